@@ -1,0 +1,120 @@
+"""Bases of one variable, rotated so that their penalty is diagonal.
+
+Column 0 of every basis is the constant. `penalty` is 0 on the columns that are fixed effects.
+"""
+
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+from scipy.interpolate import BSpline
+from scipy.special import eval_genlaguerre, eval_laguerre
+
+from bayespatial.arrays import Array
+
+
+class Basis(Protocol):
+    penalty: Array
+
+    def values(self, x: Any) -> Array: ...
+
+    def slopes(self, x: Any) -> Array: ...
+
+
+def difference_eigenvectors(size: int, order: int = 2) -> tuple[Array, Array]:
+    """The eigenvalues and vectors of a difference penalty, the same on every LAPACK."""
+    differences = np.diff(np.eye(size), order, axis=0)
+    values, vectors = np.linalg.eigh(differences.T @ differences)
+    values[:order] = 0.0
+    vectors[:, :order] = np.linalg.qr(np.vander(np.arange(size), order, increasing=True))[0]
+    return values, vectors * np.sign(vectors[-1])
+
+
+class PSpline:
+    """Cubic B-splines on even knots with a second-difference penalty (Eilers and Marx 1996).
+
+    The knots are those of mgcv's bs="ps". Beyond them the basis continues linearly.
+    """
+
+    smallest = 4
+
+    def __init__(self, x: Array, k: int) -> None:
+        margin = 0.001 * np.ptp(x)
+        self._low, self._width = x.min() - margin, np.ptp(x) + 2 * margin
+        self.penalty, rotation = difference_eigenvectors(k)
+        self._spline = BSpline(np.arange(-3, k + 1) / (k - 3), rotation * np.sqrt(k), 3)
+
+    def values(self, x: Array) -> Array:
+        position = (x - self._low) / self._width
+        inside = np.clip(position, 0, 1)
+        values = self._spline(inside)
+        if (position != inside).any():
+            values += (position - inside)[:, None] * self._spline(inside, 1)
+        return values
+
+    def slopes(self, x: Array) -> Array:
+        return self._spline(np.clip((x - self._low) / self._width, 0, 1), 1) / self._width
+
+
+def laguerre(z: Array, k: int) -> Array:
+    """The orthonormal functions exp(-z / 2) L_l(z) on z >= 0, for l = 0 to k - 1."""
+    z = np.asarray(z)[..., None]
+    return np.exp(-z / 2) * eval_laguerre(np.arange(k), z)
+
+
+class Laguerre:
+    """A constant and k Laguerre functions, whose prior variances fall with their order.
+
+    The data's range is mapped to [0, 4], so the unit of the variable does not matter.
+    """
+
+    smallest = 1
+    _SPAN = 4.0
+
+    def __init__(self, x: Array, k: int) -> None:
+        self._low, self._unit, self._k = x.min(), np.ptp(x) / self._SPAN, k
+        self.penalty = np.arange(k + 1.0) ** 2
+
+    def values(self, x: Array) -> Array:
+        inside = np.clip(x, self._low, self._low + self._SPAN * self._unit)
+        functions = laguerre((inside - self._low) / self._unit, self._k)
+        return np.c_[np.ones(len(x)), functions] + (x - inside)[:, None] * self.slopes(x)
+
+    def slopes(self, x: Array) -> Array:
+        z = np.clip((x - self._low) / self._unit, 0, self._SPAN)
+        slopes = -laguerre(z, self._k) / 2
+        orders = np.arange(self._k - 1)
+        slopes[:, 1:] -= np.exp(-z[:, None] / 2) * eval_genlaguerre(orders, 1, z[:, None])
+        return np.c_[np.zeros(len(x)), slopes / self._unit]
+
+
+def sorted_levels(values: pd.Series) -> pd.Index:
+    """The levels that occur, in an order that does not depend on that of the rows."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return pd.Index(values.cat.remove_unused_categories().cat.categories)
+    levels = pd.Index(pd.unique(values))
+    try:
+        return levels.sort_values()
+    except TypeError:
+        return levels[np.argsort(levels.astype(str))]
+
+
+class Groups:
+    """A constant and one indicator a group. A group that was not fitted has no effect."""
+
+    def __init__(self, groups: pd.Series) -> None:
+        self.levels = sorted_levels(groups)
+        self.penalty = np.r_[0.0, np.ones(len(self.levels))]
+
+    def values(self, x: Array) -> Array:
+        """`x` holds positions among the levels, or -1."""
+        out = np.zeros((len(x), len(self.penalty)))
+        out[np.arange(len(x)), x + 1] = 1.0
+        out[:, 0] = 1.0
+        return out
+
+    def slopes(self, x: Array) -> Array:
+        return np.zeros((len(x), len(self.penalty)))
+
+
+BASES: dict[str, Any] = {"pspline": PSpline, "laguerre": Laguerre}

@@ -1,0 +1,86 @@
+"""What every term offers to the code that fits it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from bayespatial.arrays import Array
+from bayespatial.terms.expression import Expression
+from bayespatial.terms.frame import Frame
+
+Rows = Any  # a slice or an array of positions
+ALL = slice(None)
+
+
+def row_product(matrices: Sequence[Array]) -> Array:
+    """The Kronecker product of the matrices' rows; the last matrix varies fastest."""
+    return reduce(lambda a, b: (a[:, :, None] * b[:, None, :]).reshape(len(a), -1), matrices)
+
+
+def product_slope(values: Sequence[Array], slopes: Sequence[Array | None]) -> Array | None:
+    """The product rule for row_product."""
+    parts = [
+        row_product([*values[:i], slope, *values[i + 1 :]])
+        for i, slope in enumerate(slopes)
+        if slope is not None
+    ]
+    return reduce(np.add, parts) if parts else None
+
+
+@dataclass(frozen=True)
+class Level:
+    """A categorical variable moved from its reference level to another."""
+
+    label: str
+    expression: Expression
+    value: Any
+    reference: Any
+
+
+class Block:
+    """The columns of one term. Its coefficients have prior precision sum_j penalties[j] / tau_j^2.
+
+    A column on which every penalty is 0 is a fixed effect.
+    """
+
+    label: str
+    names: list[str]
+    penalties: Array  # one row for each smoothing parameter
+    penalty_names: list[str]
+    size_unit: float = 1.0  # tau, times this, is in the units of the response
+    expressions: list[Expression]  # those whose change has an impact
+    copies: int = 1  # a lagged block holds its columns once for each Durbin matrix
+    lagged: bool = False
+
+    @property
+    def size(self) -> int:
+        return len(self.names) * self.copies
+
+    @property
+    def is_smooth(self) -> bool:
+        return len(self.penalties) > 0
+
+    def columns(self, frame: Frame, rows: Rows = ALL) -> Array:
+        raise NotImplementedError
+
+    def slope(self, frame: Frame, variable: Expression, rows: Rows = ALL) -> Array | None:
+        """The derivative of the columns, or None where they do not hold the variable."""
+        raise NotImplementedError
+
+    def coefficient(self, frame: Frame, term: str) -> Array | None:
+        """The columns that give this block's part of a linear term's coefficient at each row."""
+        return None
+
+    def levels(self) -> list[Level]:
+        return []
+
+    def extrapolated(self, frame: Frame) -> list[str]:
+        """A sentence for each way in which these rows lie beyond the fitted ones."""
+        return []
+
+    def keep(self, kept: Array) -> None:
+        """Give up fixed-effect columns that other terms already hold."""
+        raise NotImplementedError

@@ -1,0 +1,165 @@
+"""The Python expressions inside a formula, as checked syntax trees. Nothing here calls eval."""
+
+import ast
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from bayespatial import limits
+from bayespatial.errors import BayespatialError
+
+_QUOTED = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`""")
+_PLACEHOLDER = re.compile(r"_column_([0-9a-f]*)_")
+_MODULES = ("np.", "numpy.")
+
+
+def _hide(name: str) -> str:
+    return f"_column_{name.encode(errors='surrogatepass').hex()}_"
+
+
+def _reveal(match: re.Match[str]) -> str:
+    return bytes.fromhex(match[1]).decode(errors="surrogatepass")
+
+
+@dataclass(frozen=True)
+class Expression:
+    """Two expressions are equal when they differ only in spacing, I() or an `np.` prefix."""
+
+    key: str
+    node: ast.expr = field(compare=False, repr=False)
+    source: str = field(compare=False, repr=False)
+
+    @classmethod
+    def parse(cls, text: str) -> "Expression":
+        # Backticks are not Python, so a quoted name travels as an identifier that encodes it.
+        source = _QUOTED.sub(lambda m: m[1] or _hide(m[2]), text).strip().replace("\n", " ")
+        try:
+            node = ast.parse(source, mode="eval").body
+        except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+            raise BayespatialError(
+                f"Cannot read {text!r} in the formula. Put a column name with spaces or signs "
+                "between backticks, as in `lot size`."
+            ) from error
+        _check_depth(node, text)
+        return cls._of(node, source)
+
+    @classmethod
+    def of_column(cls, name: str) -> "Expression":
+        return cls.parse(_hide(name))
+
+    @classmethod
+    def _of(cls, node: ast.expr, source: str) -> "Expression":
+        return cls(_key(node), node, source)
+
+    @cached_property
+    def text(self) -> str:
+        """As typed, so that it can be parsed again."""
+        return _PLACEHOLDER.sub(lambda m: f"`{_reveal(m)}`", self._segment)
+
+    @cached_property
+    def label(self) -> str:
+        """As typed; a bare column goes by its name."""
+        return self.column if self.column is not None else self.text
+
+    @property
+    def _segment(self) -> str:
+        return ast.get_source_segment(self.source, self.node) or ast.unparse(self.node)
+
+    @cached_property
+    def column(self) -> str | None:
+        return _column(self.node)
+
+    @cached_property
+    def function(self) -> str | None:
+        """The name that is called, if this is a call."""
+        return _function(self.node) if self.column is None else None
+
+    @cached_property
+    def arguments(self) -> list["Expression"]:
+        """The operands that hold data. Keywords are options, and are not among them."""
+        node = self.node
+        if self.column is not None:
+            return []
+        if isinstance(node, ast.Call):
+            children = node.args[:1] if self.function == "C" else node.args
+        else:
+            children = [c for c in ast.iter_child_nodes(node) if isinstance(c, ast.expr)]
+        return [self.child(child) for child in children]
+
+    @cached_property
+    def keywords(self) -> dict[str, "Expression"]:
+        keywords = self.node.keywords if isinstance(self.node, ast.Call) else []
+        return {str(keyword.arg): self.child(keyword.value) for keyword in keywords}
+
+    def child(self, node: ast.expr) -> "Expression":
+        return self._of(node, self.source)
+
+    def walk(self) -> Iterator["Expression"]:
+        """This expression and everything inside it, the outermost first."""
+        yield self
+        for argument in self.arguments:
+            yield from argument.walk()
+
+    @cached_property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(e.column for e in self.walk() if e.column is not None))
+
+    def constant(self) -> object:
+        try:
+            return ast.literal_eval(self.node)
+        except (ValueError, TypeError, SyntaxError) as error:
+            raise BayespatialError(
+                f"{self.text} is an option in the formula, so it must be a plain number, "
+                "text or list."
+            ) from error
+
+
+def _column(node: ast.AST) -> str | None:
+    if isinstance(node, ast.Name):
+        return _PLACEHOLDER.sub(_reveal, node.id)
+    if isinstance(node, ast.Attribute):  # R-style names, such as lot.size
+        stem = _column(node.value)
+        if stem is None or stem in ("np", "numpy"):
+            return None
+        return f"{stem}.{node.attr}"
+    if isinstance(node, ast.Call) and _function(node) == "Q" and len(node.args) == 1:
+        name = node.args[0]
+        return str(name.value) if isinstance(name, ast.Constant) else None
+    return None
+
+
+def _function(node: ast.AST) -> str | None:
+    if not isinstance(node, ast.Call):
+        return None
+    name = ast.unparse(node.func)
+    return name.split(".", 1)[1] if name.startswith(_MODULES) else name
+
+
+def _key(node: ast.AST) -> str:
+    column = _column(node)
+    if column is not None:
+        return f"`{column}`"
+    if isinstance(node, ast.Call):
+        if _function(node) == "I" and len(node.args) == 1 and not node.keywords:
+            return _key(node.args[0])
+        parts = [*map(_key, node.args), *(f"{k.arg}={_key(k.value)}" for k in node.keywords)]
+        return f"{_function(node)}({','.join(parts)})"
+    children = [_key(child) for child in ast.iter_child_nodes(node)]
+    if isinstance(node, ast.Constant | ast.Attribute):
+        return ast.unparse(node)
+    return f"{type(node).__name__}({','.join(children)})"
+
+
+def _check_depth(root: ast.AST, text: str) -> None:
+    """Calls count in full; a long sum is a deep tree too, so operators count for a fifth."""
+    stack = [(root, 0.0)]
+    while stack:
+        node, depth = stack.pop()
+        if depth > limits.FORMULA_DEPTH:
+            raise BayespatialError(
+                f"{text[:40]}... is nested more than {limits.FORMULA_DEPTH} deep, which is the "
+                "limit. Compute it as a column of the data."
+            )
+        step = 1.0 if isinstance(node, ast.Call) else 0.2
+        stack += [(child, depth + step) for child in ast.iter_child_nodes(node)]

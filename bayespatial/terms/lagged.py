@@ -1,0 +1,47 @@
+"""Durbin terms: W(x) and W(s(x))."""
+
+from bayespatial.arrays import Array
+from bayespatial.errors import BayespatialError
+from bayespatial.terms.block import ALL, Block, Level, Rows
+from bayespatial.terms.expression import Expression
+from bayespatial.terms.frame import Frame
+
+
+class Lagged(Block):
+    """The columns of another block, multiplied by each Durbin matrix in turn."""
+
+    lagged = True
+
+    def __init__(self, inner: Block, frame: Frame) -> None:
+        self.inner, self.label = inner, f"W({inner.label})"
+        if frame.durbin is None:
+            raise BayespatialError(
+                f"{self.label} needs weights. Pass durbin=, lag= or error= to the model."
+            )
+        self.copies = frame.durbin.size
+        self.expressions, self.size_unit = inner.expressions, inner.size_unit
+        self.penalty_names = [f"W({name})" for name in inner.penalty_names]
+        self._follow_inner()
+
+    def _follow_inner(self) -> None:
+        self.penalties = self.inner.penalties
+        self.names = [n if self.is_smooth else f"W({n})" for n in self.inner.names]
+
+    def columns(self, frame: Frame, rows: Rows = ALL) -> Array:
+        durbin = frame.durbin
+        assert durbin is not None
+        return frame.remember(self, lambda: durbin.lag(self.inner.columns(frame)))[rows]
+
+    def slope(self, frame: Frame, variable: Expression, rows: Rows = ALL) -> Array | None:
+        """The derivative before the lag is taken."""
+        return self.inner.slope(frame, variable, rows)
+
+    def levels(self) -> list[Level]:
+        return self.inner.levels()
+
+    def extrapolated(self, frame: Frame) -> list[str]:
+        return self.inner.extrapolated(frame)
+
+    def keep(self, kept: Array) -> None:
+        self.inner.keep(kept)
+        self._follow_inner()

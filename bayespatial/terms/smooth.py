@@ -1,0 +1,249 @@
+"""s(), te() and re(): a product of bases, perhaps times a variable, as a random effect."""
+
+import ast
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from bayespatial import limits
+from bayespatial.arrays import Array, blocks
+from bayespatial.errors import BayespatialError, check_choice, check_count, count, listing
+from bayespatial.terms.bases import BASES, Basis, Groups
+from bayespatial.terms.block import ALL, Block, Level, Rows, product_slope, row_product
+from bayespatial.terms.expression import Expression
+from bayespatial.terms.frame import Frame
+from bayespatial.terms.linear import Linear, factor
+
+
+@dataclass
+class By:
+    """One column of a linear term, less `centre`, that multiplies a smooth."""
+
+    term: Linear
+    column: int
+    centre: float = 0.0
+
+    @property
+    def name(self) -> str:
+        return self.term.names[self.column]
+
+    def values(self, frame: Frame, rows: Rows = ALL) -> Array:
+        return self.term.columns(frame, rows)[:, [self.column]] - self.centre
+
+    def slope(self, frame: Frame, variable: Expression, rows: Rows) -> Array | None:
+        slope = self.term.slope(frame, variable, rows)
+        return None if slope is None else slope[:, [self.column]]
+
+
+class Margin:
+    """A basis of one expression."""
+
+    def __init__(self, expression: Expression, basis: Basis, frame: Frame) -> None:
+        self.expression, self.basis = expression, basis
+        self._range = np.min(self.inputs(frame)), np.max(self.inputs(frame))
+
+    def inputs(self, frame: Frame) -> Array:
+        return frame.numbers(self.expression)
+
+    def slope(self, frame: Frame, variable: Expression, rows: Rows) -> Array | None:
+        key = (self.expression, variable)
+        inner = frame.remember(key, lambda: frame.slope(self.expression, variable))
+        if inner is None:
+            return None
+        return self.basis.slopes(self.inputs(frame)[rows]) * inner[rows, None]
+
+    def extrapolated(self, frame: Frame) -> list[str]:
+        (low, high), x = self._range, self.inputs(frame)
+        beyond = int((np.abs(x - (low + high) / 2) > (high - low) * (0.5 + 1e-9)).sum())
+        sentence = (
+            f"{self.expression.label} lies beyond the fitted range, {low:.6g} to {high:.6g}, at "
+            f"{count(beyond, 'point')}; there its smooth continues linearly."
+        )
+        return [sentence] if beyond else []
+
+
+class GroupMargin(Margin):
+    basis: Groups
+
+    def __init__(self, expression: Expression, frame: Frame) -> None:
+        self.expression = expression
+        self._groups = Expression.parse(f"C({expression.text})")
+        self.basis = Groups(frame.value(self._groups))
+
+    def inputs(self, frame: Frame) -> Array:
+        levels, groups = self.basis.levels.astype(object), frame.value(self._groups)
+        return frame.remember(self, lambda: levels.get_indexer(np.asarray(groups, dtype=object)))
+
+    def slope(self, frame: Frame, variable: Expression, rows: Rows) -> Array | None:
+        return None
+
+    def extrapolated(self, frame: Frame) -> list[str]:
+        new = frame.value(self._groups)[self.inputs(frame) < 0].unique()
+        sentence = (
+            f"{self.expression.label} has groups that were not fitted ({listing(new)}). Their "
+            "effect is set to 0, and intervals leave out the spread between groups."
+        )
+        return [sentence] if len(new) else []
+
+
+class Smooth(Block):
+    """Columns are products of the margins' columns, so every penalty stays diagonal."""
+
+    def __init__(self, function: str, margins: list[Margin], by: By | None, frame: Frame) -> None:
+        self.function, self.margins, self.by = function, margins, by
+        self.moderators = [margin.expression for margin in margins]
+        self.varies_intercept = False
+        inside = [e.label for e in self.moderators] + ([f"by={by.name}"] if by else [])
+        self.label = f"{function}({', '.join(inside)})"
+        self.expressions = [] if function == "re" else list(self.moderators)
+        self.expressions += by.term.expressions if by else []
+        self.penalty_names = [
+            self.label if len(margins) == 1 else f"{self.label}: {e.label}" for e in self.moderators
+        ]
+        grids = np.meshgrid(*(margin.basis.penalty for margin in margins), indexing="ij")
+        self._raw_penalties = np.array([grid.ravel() for grid in grids])
+        self._kept = np.arange(grids[0].size)
+        self._centres = np.zeros(grids[0].size)
+        self._learn_moments(frame)
+        self.keep(self._kept > 0 if by is None else self._kept >= 0)
+
+    def _learn_moments(self, frame: Frame) -> None:
+        """Means and variances of the raw columns, over the rows that the smooth acts on."""
+        weights = np.ones(frame.n)
+        if self.by is not None:
+            values = self.by.values(frame)[:, 0]
+            if np.isin(values, (0, 1)).all() and values.any():
+                weights = values
+            else:
+                self.size_unit = float(np.sqrt(np.mean(values**2))) or 1.0
+        sums = np.zeros((2, len(self._kept)))
+        for rows in blocks(frame.n, len(self._kept)):
+            raw = row_product(self._bases(frame, rows))
+            sums += weights[rows] @ raw, weights[rows] @ raw**2
+        self._means, squares = sums / weights.sum()
+        if self.function != "re":
+            # tau is then the typical size of the penalised part of the function.
+            total = self._raw_penalties.sum(axis=0)
+            variance = ((squares - self._means**2)[total > 0] / total[total > 0]).sum()
+            if not variance > 1e-12:
+                raise BayespatialError(f"{self.label} has too few values to fit. Remove it.")
+            self._raw_penalties = self._raw_penalties * variance
+
+    def keep(self, kept: Array) -> None:
+        self._kept = self._kept[kept]
+        if self._kept[0] != 0 and self.function != "re":
+            self._centres = self._means
+        self.penalties = self._raw_penalties[:, self._kept]
+        self.names = [str(j) for j in self._kept]
+        if self.function == "re":
+            levels = ["(level)", *self.margins[0].basis.levels]  # type: ignore[attr-defined]
+            self.names = [str(levels[j]) for j in self._kept]
+
+    def _bases(self, frame: Frame, rows: Rows) -> list[Array]:
+        return [margin.basis.values(margin.inputs(frame)[rows]) for margin in self.margins]
+
+    def function_columns(self, frame: Frame, rows: Rows = ALL) -> Array:
+        """The smooth itself, before it multiplies its `by` variable."""
+        return (row_product(self._bases(frame, rows)) - self._centres)[:, self._kept]
+
+    def function_slope(self, frame: Frame, variable: Expression, rows: Rows = ALL) -> Array | None:
+        slopes = [margin.slope(frame, variable, rows) for margin in self.margins]
+        if all(slope is None for slope in slopes):
+            return None
+        return product_slope(self._bases(frame, rows), slopes)[:, self._kept]  # type: ignore[index]
+
+    def columns(self, frame: Frame, rows: Rows = ALL) -> Array:
+        columns = self.function_columns(frame, rows)
+        return columns if self.by is None else columns * self.by.values(frame, rows)
+
+    def slope(self, frame: Frame, variable: Expression, rows: Rows = ALL) -> Array | None:
+        own = self.function_slope(frame, variable, rows)
+        if self.by is None:
+            return own
+        by_slope = self.by.slope(frame, variable, rows)
+        values = [self.function_columns(frame, rows), self.by.values(frame, rows)]
+        return product_slope(values, [own, by_slope])
+
+    def coefficient(self, frame: Frame, term: str) -> Array | None:
+        if self.by is not None and term == self.by.name:
+            return self.function_columns(frame)
+        if term != "Intercept":
+            return None
+        if self.by is None:
+            return self.function_columns(frame) if self.varies_intercept else None
+        return -self.by.centre * self.function_columns(frame) if self.by.centre else None
+
+    def levels(self) -> list[Level]:
+        return self.by.term.levels() if self.by else []
+
+    def extrapolated(self, frame: Frame) -> list[str]:
+        return [sentence for margin in self.margins for sentence in margin.extrapolated(frame)]
+
+
+def margins(call: Expression, frame: Frame) -> list[Margin]:
+    """The margins of one s(), te() or re() call."""
+    name, arguments = call.function, call.arguments
+    allowed = {"by"} if name == "re" else {"by", "k", "basis"}
+    if unknown := set(call.keywords) - allowed:
+        raise BayespatialError(
+            f"{call.label} has no option {listing(unknown)}. It takes {listing(sorted(allowed))}."
+        )
+    if (len(arguments) < 2) if name == "te" else (len(arguments) != 1):
+        raise BayespatialError(
+            f"{call.label}: s() and re() take one variable, and te() takes two or more. "
+            "Options go by name, as in s(x, k=8)."
+        )
+    if name == "re":
+        margin = GroupMargin(arguments[0], frame)
+        if len(margin.basis.levels) < 2:
+            raise BayespatialError(f"{call.label} has a single group. Remove it.")
+        _check_size([len(margin.basis.levels)], call, frame.n)
+        return [margin]
+    basis: Any = call.keywords["basis"].constant() if "basis" in call.keywords else "pspline"
+    check_choice("basis", basis, BASES)
+    given: Any = call.keywords["k"].constant() if "k" in call.keywords else None
+    sizes = list(given) if isinstance(given, tuple | list) else [given] * len(arguments)
+    if len(sizes) != len(arguments):
+        raise BayespatialError(f"{call.label} needs one k, or one for each variable.")
+    sizes = [(8 if name == "te" else 10) if k is None else k for k in sizes]
+    for k in sizes:
+        check_count(f"In {call.label}, k", k, BASES[basis].smallest)
+    _check_size(sizes, call, frame.n)
+    return [_margin(call, e, BASES[basis], k, frame) for e, k in zip(arguments, sizes)]
+
+
+def _margin(call: Expression, expression: Expression, basis: Any, k: int, frame: Frame) -> Margin:
+    x = frame.numbers(expression)
+    distinct = len(np.unique(x))
+    if distinct < max(k, 4):
+        smaller = f"Pass k={distinct} or less, or enter" if distinct >= 4 else "Enter"
+        raise BayespatialError(
+            f"{call.label} has {k} basis functions, but {expression.label} has only "
+            f"{count(distinct, 'distinct value')}. {smaller} it linearly or as "
+            f"C({expression.text})."
+        )
+    return Margin(expression, basis(x, k), frame)
+
+
+def _check_size(sizes: list[int], call: Expression, n: int) -> None:
+    size = reduce(lambda a, b: min(a * b, 10**15), sizes, 1)
+    if size > limits.BASIS_FUNCTIONS:
+        raise BayespatialError(
+            f"{call.label} has {size:,} basis functions, which would need "
+            f"{limits.memory(size * (n + size))} of memory. The limit is "
+            f"{limits.BASIS_FUNCTIONS:,}: choose a smaller k, or fewer groups."
+        )
+
+
+def smooth_blocks(call: Expression, frame: Frame) -> list[Smooth]:
+    """One block, or one for each level of a categorical `by`."""
+    name, bases = str(call.function), margins(call, frame)
+    given = call.keywords.get("by")
+    if given is None:
+        return [Smooth(name, bases, None, frame)]
+    if isinstance(given.node, ast.Constant):
+        raise BayespatialError(f"In {call.label}, by= takes a column's name without quotes.")
+    term = Linear([factor(given, frame, reduced=False)], frame.n)
+    return [Smooth(name, bases, By(term, j), frame) for j in range(term.size)]

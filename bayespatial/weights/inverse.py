@@ -1,0 +1,125 @@
+"""Chosen entries of the multiplier S = (I - A)^-1, without forming S."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from bayespatial.arrays import Array, Matrix, Sparse
+from bayespatial.weights.logdet import solver
+from bayespatial.weights.traces import PROBES, probes, series_length
+
+# The exact method costs the sum of its cubed block sizes; this is a few seconds' worth.
+EXACT_WORK = 1e10
+SMALLEST_BLOCK = 24
+ERROR_GROUPS = 4
+
+
+@dataclass
+class Multiplier:
+    """Of one S. `diagonal` and `entries` have a row for each independent estimate of them."""
+
+    diagonal: Array
+    entries: Array  # S[j, i] for each wanted link (i, j)
+    column_sums: Array
+
+
+class SelectedInverse:
+    """The diagonal of S and its entries opposite some links, for any A with a given pattern.
+
+    Reverse Cuthill-McKee makes I - A block tridiagonal, and the same blocks of its inverse follow
+    from one sweep down and one up. Where that is too costly, two powers of A are exact and
+    probes estimate the rest.
+    """
+
+    def __init__(self, pattern: Sparse, wanted: Sparse | None, most_work: float = EXACT_WORK):
+        self.n = n = pattern.shape[0]
+        links = (sp.csr_array((n, n)) if wanted is None else wanted).tocoo()
+        self._rows, self._cols = links.row, links.col
+        graph = abs(pattern) + sp.eye_array(n)
+        graph = graph if wanted is None else graph + abs(wanted)
+        graph = sp.csr_array(graph + graph.T)
+        self._order = reverse_cuthill_mckee(graph, symmetric_mode=True)
+        self._rank = np.argsort(self._order)
+        reach = np.maximum.reduceat(self._rank[graph.indices], graph.indptr[:-1])[self._order]
+        reach = np.maximum.accumulate(reach)
+        edges = [0, n if graph.nnz > 0.1 * n * n or n <= 150 else SMALLEST_BLOCK]
+        while edges[-1] < n:
+            edges.append(min(n, max(edges[-1] + SMALLEST_BLOCK, int(reach[edges[-1] - 1]) + 1)))
+        self._edges = np.array(edges)
+        self._sizes = np.diff(edges)
+        self.work = float((self._sizes.astype(float) ** 3).sum())
+        self.exact = self.work <= most_work or len(self._sizes) == 1
+        # Each block row is stored as one dense strip: its left, middle and right blocks.
+        self._first = np.r_[0, self._edges[:-2]]
+        self._widths = np.r_[self._edges[2:], n] - self._first
+        self._starts = np.r_[0, np.cumsum(self._sizes * self._widths)]
+        self._block = np.repeat(np.arange(len(self._sizes)), self._sizes)
+
+    def __call__(self, links: Matrix, radius: float) -> Multiplier:
+        """`radius` is the spectral radius of `links`, or a bound on it."""
+        if len(self._sizes) == 1:
+            links = links if isinstance(links, np.ndarray) else links.toarray()
+            inverse = np.linalg.inv(np.eye(self.n) - links)
+            entries = inverse[self._cols, self._rows]
+            return Multiplier(inverse.diagonal()[None], entries[None], inverse.sum(axis=0))
+        links = sp.csr_array(links)
+        return self._sweep(links) if self.exact else self._probe(links, radius)
+
+    def _slot(self, rows: Array, cols: Array) -> Array:
+        rows, cols = self._rank[rows], self._rank[cols]
+        block = self._block[rows]
+        down = (rows - self._edges[block]) * self._widths[block]
+        return self._starts[block] + down + cols - self._first[block]
+
+    def _sweep(self, links: Sparse) -> Multiplier:
+        units = np.arange(self.n)
+        store, cells = np.zeros(self._starts[-1]), links.tocoo()
+        store[self._slot(cells.row, cells.col)] = -cells.data
+        store[self._slot(units, units)] += 1
+        left, middle, right = [], [], []
+        for k, size in enumerate(self._sizes):
+            strip = store[self._starts[k] : self._starts[k + 1]].reshape(size, -1)
+            before = self._edges[k] - self._first[k]
+            left.append(strip[:, :before])
+            middle.append(strip[:, before : before + size])
+            right.append(strip[:, before + size :])
+        for k in range(len(middle)):
+            schur = middle[k] - left[k] @ right[k - 1] if k else middle[k]
+            middle[k][:] = np.linalg.inv(schur)
+            right[k][:] = middle[k] @ right[k]
+        for k in reversed(range(len(middle) - 1)):
+            below = left[k + 1] @ middle[k]
+            left[k + 1][:] = -middle[k + 1] @ below
+            middle[k] -= right[k] @ left[k + 1]
+            right[k][:] = -right[k] @ middle[k + 1]
+        return Multiplier(
+            store[self._slot(units, units)][None],
+            store[self._slot(self._cols, self._rows)][None],
+            solver(links.T)(np.ones(self.n)),
+        )
+
+    def _probe(self, links: Sparse, radius: float) -> Multiplier:
+        links = links[self._order][:, self._order]
+        rows, cols = self._rank[self._rows], self._rank[self._cols]
+        signs = probes(self.n)
+        power = links @ (links @ signs)
+        tail = np.zeros_like(signs)
+        for _ in range(series_length(radius, 1e-5) - 2):
+            power = links @ power
+            tail += power
+        ones, sums = np.ones(self.n), np.ones(self.n)
+        for _ in range(10 * series_length(radius, 1e-10)):
+            ones = links.T @ ones
+            sums += ones
+            if np.abs(ones).max() < 1e-10:
+                break
+        groups = np.split(np.arange(PROBES), ERROR_GROUPS)
+        diagonal = np.array([(signs[:, g] * tail[:, g]).mean(axis=1) for g in groups])
+        diagonal += 1 + links.diagonal() + links.multiply(links.T).sum(axis=1)
+        entries = np.zeros((ERROR_GROUPS, len(rows)))
+        if len(rows):
+            entries += (rows == cols) + (links + links @ links)[cols, rows]
+            entries += [(signs[:, g][rows] * tail[:, g][cols]).mean(axis=1) for g in groups]
+        return Multiplier(diagonal[:, self._rank], entries, sums[self._rank])

@@ -1,0 +1,87 @@
+"""log|I - A| by factorisation, and its interpolation in rho."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.polynomial import chebyshev
+from scipy.linalg import lu_factor, lu_solve
+from scipy.sparse.linalg import splu
+
+from bayespatial.arrays import Array, Matrix, Sparse, dense
+
+# In u = arctanh(rho r) the log-determinant is analytic in a strip, so short panels converge fast.
+PANEL_EDGES = np.array([-8.0, -5, -3, -2, -1, 0, 1, 2, 3, 5, 8])
+PANEL_DEGREE = 12
+
+
+def is_dense(matrix: Matrix) -> bool:
+    """Whether dense algebra is the faster kind for this matrix."""
+    n = matrix.shape[0]
+    return isinstance(matrix, np.ndarray) or n <= 120 or matrix.nnz > 0.1 * n * n
+
+
+def sparse_lu(matrix: Sparse) -> Any:
+    """SuperLU, ordered for the nearly symmetric, heavy-diagonal matrices that we have."""
+    return splu(
+        sp.csc_array(matrix),
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0.01,
+        panel_size=4,
+        relax=2,
+        options={"SymmetricMode": True},
+    )
+
+
+def solver(links: Matrix) -> Callable[[Array], Array]:
+    """The function b -> (I - links)^-1 b."""
+    n = links.shape[0]
+    if is_dense(links):
+        factors = lu_factor(np.eye(n) - dense(links), check_finite=False)
+        return lambda b: lu_solve(factors, b, check_finite=False)
+    return sparse_lu(sp.eye_array(n, format="csr") - links).solve
+
+
+def exact_logdet(links: Matrix) -> float:
+    """log|I - links|."""
+    n = links.shape[0]
+    if is_dense(links):
+        return float(np.linalg.slogdet(np.eye(n) - dense(links))[1])
+    factors = sparse_lu(sp.eye_array(n, format="csr") - links)
+    return float(np.log(np.abs(factors.U.diagonal())).sum())
+
+
+class InterpolatedLogdet:
+    """log|I - x W| for a W of radius 1, from Chebyshev panels that are built when first met."""
+
+    def __init__(self, matrix: Sparse) -> None:
+        self._matrix = matrix
+        self._values: dict[float, float] = {0.0: 0.0}
+        self._panels: dict[int, Array] = {}
+
+    def _exact(self, u: float) -> float:
+        if u not in self._values:
+            self._values[u] = exact_logdet(np.tanh(u) * self._matrix)
+        return self._values[u]
+
+    def _panel(self, index: int) -> Array:
+        if index not in self._panels:
+            low, high = PANEL_EDGES[index : index + 2]
+            nodes = chebyshev.chebpts2(PANEL_DEGREE + 1)
+            values = [self._exact(u) for u in low + (nodes + 1) / 2 * (high - low)]
+            self._panels[index] = chebyshev.chebfit(nodes, values, PANEL_DEGREE)
+        return self._panels[index]
+
+    def __call__(self, x: Array) -> Array:
+        inside = np.abs(x) <= np.tanh(PANEL_EDGES[-1])
+        u = np.arctanh(np.where(inside, x, 0.0))
+        panel = np.clip(np.searchsorted(PANEL_EDGES, u, "right") - 1, 0, len(PANEL_EDGES) - 2)
+        out = np.empty(len(x))
+        for index in np.unique(panel[inside]):
+            here = inside & (panel == index)
+            low, high = PANEL_EDGES[index : index + 2]
+            position = 2 * (u[here] - low) / (high - low) - 1
+            out[here] = chebyshev.chebval(position, self._panel(index))
+        out[~inside] = [exact_logdet(value * self._matrix) for value in x[~inside]]
+        return out

@@ -1,0 +1,84 @@
+"""Power series with stochastic traces, for matrices too large to factorise many times.
+
+The first powers are exact and the probes are fixed, so each estimate is a smooth, repeatable
+function. The spread between probes measures its error.
+"""
+
+import numpy as np
+from numpy.polynomial.polynomial import polyval
+
+from bayespatial.arrays import Array, Sparse
+
+PROBES = 16
+MOST_TERMS = 1024
+
+
+def probes(n: int) -> Array:
+    return np.random.default_rng(0).integers(0, 2, (n, PROBES)) * 2.0 - 1.0
+
+
+def series_length(radius: float, tolerance: float) -> int:
+    """How many powers it takes for radius**k to fall below the tolerance."""
+    needed = np.log(tolerance) / np.log(np.clip(radius, 1e-3, 1 - 1e-9))
+    return int(np.clip(np.ceil(needed), 4, MOST_TERMS))
+
+
+def _exact_traces(matrix: Sparse, order: int) -> list[float]:
+    traces = [matrix.trace(), matrix.multiply(matrix.T).sum()]
+    if order > 2:
+        square = matrix @ matrix
+        traces += [square.multiply(matrix.T).sum(), square.multiply(square.T).sum()]
+    return traces
+
+
+class SeriesLogdet:
+    """log|I - x W| = -sum_k x^k tr(W^k) / k, for |x| r(W) < 1 (Barry and Pace 1999)."""
+
+    def __init__(self, matrix: Sparse, exact_order: int = 4) -> None:
+        self._matrix = matrix
+        if matrix.nnz > 30 * matrix.shape[0]:
+            exact_order = 2  # the square would not be sparse
+        self._exact = _exact_traces(matrix, exact_order)
+        self._probes = probes(matrix.shape[0])
+        self._power = self._probes
+        self._traces: list[Array] = []
+
+    def traces(self, terms: int) -> Array:
+        """tr(W^k) for k = 1 to terms, one column a probe."""
+        while len(self._traces) < terms:
+            self._power = self._matrix @ self._power
+            self._traces.append(np.einsum("ij,ij->j", self._probes, self._power))
+        traces = np.array(self._traces[:terms])
+        traces[: len(self._exact)] = np.array(self._exact)[:terms, None]
+        return traces
+
+    def by_probe(self, x: Array, terms: int) -> Array:
+        """Each probe's estimate. Beyond the last term, traces repeat the last odd and even one."""
+        traces = self.traces(terms + terms % 2)
+        orders = np.arange(1, len(traces) + 1)[:, None]
+        odd, even = traces[-2], traces[-1]
+        excess = (traces - np.where(orders % 2, odd, even)) / orders
+        x = x[:, None]
+        head = x * polyval(x, excess, tensor=False)
+        return -head - odd * np.arctanh(x) + even * np.log1p(-(x**2)) / 2
+
+    def estimates(self, x: Array) -> Array:
+        """One row for each x and one column a probe. The length depends on that x alone."""
+        terms = np.array([32, 128, 512])[np.searchsorted([0.65, 0.92], np.abs(x))]
+        out = np.empty((len(x), PROBES))
+        for length in np.unique(terms):
+            out[terms == length] = self.by_probe(x[terms == length], length)
+        return out
+
+    def __call__(self, x: Array) -> Array:
+        return self.estimates(x).mean(axis=1)
+
+
+def posterior_shift(estimates: Array) -> float:
+    """How far the error of a log-determinant can move any posterior mean, in posterior sds.
+
+    `estimates` holds draws by probes. To first order an error e moves a mean by its covariance
+    with e, which is at most sd(e) posterior sds; a constant error moves nothing.
+    """
+    errors = estimates - estimates.mean(axis=1, keepdims=True)
+    return float(np.sqrt(errors.var(axis=0).mean() / (estimates.shape[1] - 1)))
