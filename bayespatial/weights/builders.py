@@ -71,11 +71,17 @@ class Builders:
         *,
         lonlat: LonLat = False,
         id: Any = None,
+        exact: bool = False,
         normalize: str | None = "row",
     ) -> Self:
-        """Link Delaunay neighbours whose nearest-neighbour circles cross, as spdep does."""
+        """Link Delaunay neighbours whose nearest-neighbour circles meet.
+
+        By default a circle on the plane is the 40-sided polygon that spdep's soi.graph draws, so
+        the links are spdep's. `exact=True` uses true circles, which adds a few links in 1,000.
+        """
         ids, xy = points(data, coords, lonlat, id)
-        return cls._of_points(neighbours.sphere_of_influence(ids, xy, lonlat), data, ids, normalize)
+        matrix = neighbours.sphere_of_influence(ids, xy, lonlat, exact)
+        return cls._of_points(matrix, data, ids, normalize)
 
     @classmethod
     def contiguity(

@@ -108,8 +108,8 @@ def by_distance(
     return from_links(rows, columns, values, len(ids))
 
 
-def sphere_of_influence(ids: pd.Index, xy: Array, lonlat: LonLat) -> Sparse:
-    """Delaunay edges whose ends' nearest-neighbour circles cross, as in spdep's soi.graph."""
+def sphere_of_influence(ids: pd.Index, xy: Array, lonlat: LonLat, exact: bool) -> Sparse:
+    """Delaunay edges whose ends' nearest-neighbour circles meet, as in spdep's soi.graph."""
     space, n = embedded(xy, lonlat), len(ids)
     way_out = "Keep one row a place, or use Weights.knn or Weights.distance."
     check_distinct(ids, space, "a triangulation needs distinct points", way_out)
@@ -119,11 +119,24 @@ def sphere_of_influence(ids: pd.Index, xy: Array, lonlat: LonLat) -> Sparse:
     radius = along_surface(chords, lonlat)
     first, second = _delaunay_edges(_stereographic(space) if on_sphere(lonlat) else space)
     length = along_surface(np.linalg.norm(space[first] - space[second], axis=1), lonlat)
-    cross = length + rounding(space, length) < radius[first] + radius[second]
+    reach = radius[first] + radius[second]
+    if not exact and not on_sphere(lonlat):
+        reach *= _polygon_radius(space[first] - space[second])
+    cross = length <= reach + rounding(space, reach)
     # Qhull leaves out a point that almost coincides with another; its nearest is always an edge.
     first, second = np.append(first[cross], np.arange(n)), np.append(second[cross], closest)
     links = from_links(order[first], order[second], 1.0, n)
     return ((links + links.T) > 0).astype(float)
+
+
+def _polygon_radius(direction: Array) -> Array:
+    """How far the regular 40-gon that spdep draws for a unit circle extends in each direction.
+
+    Two such polygons meet when one centre lies in the polygon with the sum of their radii.
+    """
+    side = 2 * np.pi / 40
+    angle = np.arctan2(direction[:, 1], direction[:, 0]) % side
+    return np.cos(side / 2) / np.cos(angle - side / 2)
 
 
 def _canonical_order(ids: pd.Index, space: Array) -> tuple[Array, Array]:
