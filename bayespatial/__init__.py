@@ -16,6 +16,7 @@ _HOMES = {
     "DataWarning": "errors",
     "IdentificationWarning": "errors",
     "Weights": "weights.weights",
+    "read_table": "tables.read",
 }
 _MODULES = ["datasets"]
 

@@ -1,5 +1,7 @@
 """Recognising numbers that arrive as text."""
 
+import re
+
 import pandas as pd
 
 from bayespatial.errors import count, listing
@@ -11,17 +13,22 @@ MISSING = frozenset(
     + ["#n/a", "#na", "#n/a n/a", "#null!", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#nv"]
 )
 
-_GROUP = "['’ \u00a0\u202f\u2009]"
-_CURRENCY = r"(?:[A-Z]{0,2}\$|[€£¥₹₩₽]|USD|EUR|GBP|CHF|JPY|kr\.?|zł)"
+GROUP = "['’ \u00a0\u202f\u2009]"
+CURRENCY = r"(?:[A-Z]{0,2}\$|[€£¥₹₩₽]|USD|EUR|GBP|CHF|JPY|kr\.?|zł)"
 _SPACE = "[ \u00a0\u202f]*"
-_DIGITS = rf"(?:[0-9]+(?:[.,][0-9]+|{_GROUP}[0-9]{{3}})*[.,]?|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?"
+_DIGITS = rf"(?:[0-9]+(?:[.,][0-9]+|{GROUP}[0-9]{{3}})*[.,]?|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?"
 _SIGN = "[-+−–]?"
 _DRESSED = (
-    rf"['(<>≤≥~]?{_SPACE}{_SIGN}{_CURRENCY}?{_SPACE}{_SIGN}{_DIGITS}"
-    rf"{_SPACE}(?:{_CURRENCY}|%|‰|°|\*+)?[-)]?"
+    rf"['(<>≤≥~]?{_SPACE}{_SIGN}{CURRENCY}?{_SPACE}{_SIGN}{_DIGITS}"
+    rf"{_SPACE}(?:{CURRENCY}|%|‰|°|\*+)?[-)]?"
 )
-_PLAIN = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+PLAIN = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _DATE = r"[0-9]{1,2}\.[0-9]{1,2}\.[0-9]{2,4}"
+
+
+def is_number(text: str) -> bool:
+    """Whether a cell is a number in some convention."""
+    return bool(re.fullmatch(_DRESSED, text)) and not re.fullmatch(_DATE, text)
 
 
 def numbers_as_text(series: pd.Series) -> str | None:
@@ -35,7 +42,7 @@ def numbers_as_text(series: pd.Series) -> str | None:
     text = pd.Series(counts.index, dtype=object)
     weight = counts.to_numpy(dtype=int)
     gap = text.str.lower().isin(MISSING).to_numpy()
-    plain = text.str.fullmatch(_PLAIN).to_numpy(dtype=bool)
+    plain = text.str.fullmatch(PLAIN).to_numpy(dtype=bool)
     dressed = (text.str.fullmatch(_DRESSED) & ~text.str.fullmatch(_DATE)).to_numpy(dtype=bool)
     number = plain | dressed
     word = ~number & ~gap

@@ -1,12 +1,16 @@
 """The ways to build Weights from data: thin doors to the modules that find the links."""
 
+import os
 from typing import Any, Self
 
 import pandas as pd
 
 from bayespatial.arrays import Sparse
+from bayespatial.errors import check_choice
 from bayespatial.weights import contiguity, neighbours, pairs
 from bayespatial.weights.coordinates import LonLat, points
+from bayespatial.weights.ids import checked
+from bayespatial.weights.links import assembled
 
 
 class Builders:
@@ -121,6 +125,50 @@ class Builders:
         """
         matrix, ids = pairs.from_pairs(table, origin, destination, value, ids, gaps, symmetric)
         return cls(matrix, ids=ids, normalize=normalize)
+
+    @classmethod
+    def read(
+        cls,
+        path: str | os.PathLike,
+        *,
+        ids: Any = None,
+        normalize: str | None = None,
+        format: str | None = None,
+        values: str | None = None,
+        symmetric: bool | None = None,
+        diagonal: str = "raise",
+        gaps: str = "raise",
+        origin: str | None = None,
+        destination: str | None = None,
+        value: str | None = None,
+        sep: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        sheet: str | int | None = None,
+    ) -> Self:
+        """Read a GAL or GWT file, or a table that is a list of links or a square matrix.
+
+        Links without values are row-normalised, and values are used as given, unless `normalize`
+        says otherwise. If the values are distances, `values="binary"` ignores them and
+        `"inverse"` inverts them; both are then row-normalised. `symmetric=True` mirrors pairs
+        that are listed once, and `gaps="zero"` counts empty cells as zero.
+
+        `ids` lists every unit: it supplies the islands that a list of links leaves out, and it
+        labels, in order, the units of a file that only numbers them. `format` is "gal", "gwt",
+        "edges" or "matrix". `origin`, `destination` and `value` name the columns of a list of
+        links. The other options are those of `read_table`.
+        """
+        from bayespatial.weights.files import read_links
+
+        check_choice("values", values, [None, "given", "binary", "inverse"])
+        check_choice("diagonal", diagonal, ["raise", "drop"])
+        check_choice("gaps", gaps, ["raise", "zero"])
+        roles = {"origin": origin, "destination": destination, "value": value}
+        links = read_links(path, format, roles, sep, decimal, encoding, sheet)
+        ids = None if ids is None else checked(ids, "ids=")
+        matrix, ids = assembled(links, ids, values, diagonal, gaps, symmetric)
+        default = "row" if values in ("binary", "inverse") else links.normalize
+        return cls(matrix, ids=ids, normalize=default if normalize is None else normalize)
 
     @classmethod
     def _of_points(cls, matrix: Sparse, data: Any, ids: pd.Index, normalize: str | None) -> Self:

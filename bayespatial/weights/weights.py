@@ -1,5 +1,6 @@
 """The spatial weights matrix, with the ids of its units."""
 
+import os
 from functools import cached_property
 from html import escape
 from typing import TYPE_CHECKING, Any
@@ -186,6 +187,15 @@ class Weights(Builders):
             return self
         raw = edits.islands_linked(self._raw, self._ids, embedded(xy, lonlat), self._shares)
         return self._of(raw, self._labels, self._normalize, self._shares)
+
+    def write(self, path: str | os.PathLike, format: str | None = None) -> None:
+        """Write a .gal, .gwt or .csv file from which `Weights.read` gives this matrix back.
+
+        A CSV file lists the links, or with `format="matrix"` is a square table.
+        """
+        from bayespatial.weights import files
+
+        files.write(self._matrix, self._ids, self._normalize, path, format)
 
     @property
     def _labels(self) -> pd.Index | None:

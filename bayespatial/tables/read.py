@@ -1,0 +1,168 @@
+"""read_table: a DataFrame from a file as people save it."""
+
+import os
+import re
+from collections import Counter
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bayespatial.errors import BayespatialError, check_choice, listing, suggestion
+from bayespatial.tables import typed
+from bayespatial.tables.cells import Cells, from_text, from_workbook
+from bayespatial.tables.columns import as_ids, reading, typed_columns, unguarded
+from bayespatial.tables.decode import content, decoded, existing, suffix
+from bayespatial.tables.layout import split_header, without_extras, without_title
+from bayespatial.tables.numbers import MISSING, is_number
+
+_OTHER_FORMATS = {".xls", ".xlsb", ".ods", ".numbers", ".sav", ".sas7bdat", ".rds", ".rdata"}
+_OTHER_FORMATS |= {".rda", ".mat", ".json", ".html", ".pkl", ".npz", ".npy", ".swm", ".nc"}
+
+
+def read_table(
+    path: str | os.PathLike,
+    *,
+    id: str | None = None,
+    sep: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    header: int | None = None,
+    names: Iterable[str] | None = None,
+    missing: Any = (),
+    text: Any = (),
+    sheet: str | int | None = None,
+    layer: str | None = None,
+) -> pd.DataFrame:
+    """Read CSV, TSV, xlsx, Stata, Parquet, GeoPackage, GeoJSON or a shapefile.
+
+    The encoding, separator, decimal mark and header are found from the file. Where it does not
+    tell, an error or a warning names the line and the option that settles it. A file with
+    geometries gives a GeoDataFrame.
+
+    `id` names a column to become the index. `header` is the header's line number, from 1, and
+    `names` gives the columns of a file that has no header. `missing` lists further spellings of
+    a gap, such as -999, and `text` lists columns to leave as they are written. `sheet` and
+    `layer` choose among the tables of one file.
+    """
+    file = existing(path)
+    check_choice("decimal", decimal, [None, ".", ","])
+    missing, text = _several(missing), _several(text)
+    if file.suffix.lower() in typed.SUFFIXES:
+        given = {"sep": sep, "decimal": decimal, "header": header, "names": names, "sheet": sheet}
+        _refuse(file, {**given, "text": text or None})
+        frame = typed.read_typed(file, layer, encoding)
+        _check_names(list(frame.columns), file.name)
+        for name in frame.columns if missing else []:
+            if (gaps := frame[name].isin(missing)).any():
+                frame[name] = frame[name].mask(gaps)
+    else:
+        _refuse(file, {"layer": layer})
+        cells = without_title(read_cells(file, sep, encoding, sheet), header)
+        columns, body = _named(cells, names, trusted=header is not None)
+        for name in [*text, *([] if id is None else [id])]:
+            if name not in columns:
+                raise BayespatialError(
+                    f"{file.name} has no column {name!r}. {suggestion(name, columns)}"
+                )
+        spellings = _spellings(body, missing)
+        frame = pd.DataFrame(typed_columns(body, columns, decimal, spellings, [*text, id]))
+        if id is not None and id not in text and not frame[id].hasnans:
+            frame[id] = as_ids(frame[id])
+    if id is None:
+        return frame
+    from bayespatial.weights.ids import ids_of
+
+    index = ids_of(frame, id)
+    return frame.drop(columns=id, errors="ignore").set_axis(index)
+
+
+def read_cells(file: Path, sep: str | None, encoding: str | None, sheet: Any) -> Cells:
+    """The cells of a workbook or a delimited file, whichever its content shows it to be."""
+    data = content(file)
+    if suffix(file) in _OTHER_FORMATS or data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise BayespatialError(
+            f"{file.name} is in a format that is not supported. Save it as CSV, xlsx (without a "
+            "password), Stata or Parquet."
+        )
+    if data.startswith(b"PK\x03\x04"):
+        return from_workbook(data, file.name, sheet)
+    _refuse(file, {"sheet": sheet})
+    text = decoded(data, file.name, encoding)
+    if re.match(r"\s*<(!doctype|html|\?xml)", text, re.IGNORECASE):
+        raise BayespatialError(f"{file.name} holds a web page or XML, not a table. Save it as CSV.")
+    return from_text(text, file.name, sep)
+
+
+def _named(cells: Cells, names: Iterable[str] | None, trusted: bool) -> tuple[list[str], Cells]:
+    if names is not None:
+        columns = _several(names)
+        body = without_extras(cells, int(cells.lengths.max()))
+        body = body.columns(body.filled.any(axis=0)) if body.lengths.max() != len(columns) else body
+        if body.places.shape[1] != len(columns):
+            raise BayespatialError(
+                f"names= has {len(columns)} names, and {cells.name} has "
+                f"{body.places.shape[1]} columns."
+            )
+    else:
+        columns, body = split_header(cells)
+        if not trusted:
+            _check_header(columns, body, cells.where(0))
+        columns = unguarded(pd.Series(columns, dtype=cells.text.dtype)).tolist()
+        columns = [name or f"column_{j + 1}" for j, name in enumerate(columns)]
+    _check_names(columns, cells.name)
+    return columns, body
+
+
+def _check_header(names: list[str], body: Cells, where: str) -> None:
+    """Refuse a row of data taken for the header, and a second header taken for data."""
+    below = body.rows(slice(1, 30)) if len(body) > 1 else body
+    readings = [reading(below, places) for places in below.places.T[:50]]
+    numeric = [j for j, cells in enumerate(readings) if cells.marks and not cells.gaps.all()]
+    heads = [names[j] for j in numeric if names[j].lower() not in MISSING]
+    years = all(re.fullmatch(r"(19|20)\d\d", head) for head in heads) and len(set(heads)) > 1
+    if heads and all(map(is_number, heads)) and not years:
+        raise BayespatialError(
+            f"{where}: this looks like data, not names of columns ({listing(heads, 4)}). Pass "
+            "names= for a file without a header, or header= with the header's line number."
+        )
+    first = [cell for j, cell in enumerate(body.row(0)) if j in numeric]
+    words = [cell for cell in first if cell.lower() not in MISSING and not is_number(cell)]
+    if len(words) > 1 and not any(map(is_number, first)):
+        raise BayespatialError(
+            f"{body.where(0)}: this looks like a second header or a row of units "
+            f"({listing(map(repr, words), 4)}). Delete one of the two rows, or pass "
+            f"header={body.lines[0]} to take the names from this one."
+        )
+
+
+def _check_names(names: list[Any], file: str) -> None:
+    repeats = [repr(name) for name, times in Counter(names).items() if times > 1]
+    if repeats:
+        raise BayespatialError(
+            f"{file} has several columns named {listing(repeats)}. Give each a name of its own."
+        )
+
+
+def _spellings(body: Cells, missing: list[Any]) -> set[str]:
+    """Each marker of a gap as the file may spell it: -999 is also -999.0 and -999,00."""
+    spellings = {str(marker).strip() for marker in missing}
+    for marker in [marker for marker in spellings if re.fullmatch(r"-?\d+(\.\d+)?", marker)]:
+        whole, _, part = marker.partition(".")
+        part = part.rstrip("0")
+        pattern = f"{whole}[.,]{part}0*" if part else f"{whole}(?:[.,]0*)?"
+        spellings.update(body.text[body.text.str.fullmatch(pattern)].unique())
+    return spellings
+
+
+def _several(value: Any) -> list[Any]:
+    if value is None:
+        return []
+    return list(value) if pd.api.types.is_list_like(value) else [value]
+
+
+def _refuse(file: Path, options: dict[str, Any]) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise BayespatialError(f"{name}= does not apply to {file.name}. Leave it out.")

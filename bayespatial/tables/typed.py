@@ -1,0 +1,128 @@
+"""Formats that record the type of each column: Stata, Parquet and geographic files."""
+
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespatial.errors import BayespatialError, listing, warn
+from bayespatial.tables.layout import clean_name
+
+# How a file of each kind starts. GDAL picks its driver by content, so the content is checked.
+_GEOGRAPHIC = {
+    ".gpkg": (b"SQLite format 3",),
+    ".shp": (b"\x00\x00\x27\x0a",),
+    ".dbf": (b"\x03", b"\x04", b"\x30", b"\x83"),
+    ".geojson": (b"{",),
+    ".zip": (b"PK",),
+}
+SUFFIXES = {".dta", ".parquet", ".pq", ".geoparquet", *_GEOGRAPHIC}
+
+
+def read_typed(file: Path, layer: str | None = None, encoding: str | None = None) -> pd.DataFrame:
+    kind = file.suffix.lower()
+    try:
+        if kind == ".dta":
+            frame = _stata(file)
+        elif kind in _GEOGRAPHIC:
+            frame = _geographic(file, layer, encoding)
+        else:
+            frame = _parquet(file)
+    except BayespatialError:
+        raise
+    except Exception as error:  # each library has its own kinds
+        raise BayespatialError(
+            f"{file.name} cannot be read as a {kind} file. It may be cut short, or in another "
+            f"format. ({type(error).__name__}: {error})"
+        ) from error
+    frame.columns = [clean_name(name) if isinstance(name, str) else name for name in frame.columns]
+    for j in range(frame.shape[1]):
+        frame.isetitem(j, _plain(frame.iloc[:, j]))
+    return frame
+
+
+def _plain(column: pd.Series) -> pd.Series:
+    """Full-width numbers, since the square of an int8 overflows, and trimmed text."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
+        narrow = column.dtype.itemsize < 8
+        return column.astype(float if column.dtype.kind == "f" else np.int64) if narrow else column
+    if pd.api.types.is_numeric_dtype(column.dtype) and column.dtype.kind in "iuf":
+        whole = column.dtype.kind != "f" and not column.hasnans
+        return column.astype(np.int64 if whole else float)
+    if column.dtype == object or isinstance(column.dtype, pd.StringDtype):
+        present = column.dropna()
+        if len(present) and isinstance(present.iloc[0], Decimal):
+            return column.astype(float)
+        if len(present) and pd.api.types.infer_dtype(present) == "string":
+            trimmed = column.str.strip()
+            return trimmed.mask(trimmed == "")
+    return column
+
+
+def _stata(file: Path) -> pd.DataFrame:
+    with pd.read_stata(file, iterator=True, convert_categoricals=False) as reader:
+        frame, tables = reader.read(), reader.value_labels()
+        # pandas offers no public map from columns to their tables of labels.
+        table_names = getattr(reader, "_lbllist", frame.columns)
+    for name, table in zip(frame.columns, table_names):
+        labels: dict[Any, str] = tables.get(table, {})
+        present = np.sort(frame[name].dropna().unique()) if labels else []
+        labelled = [code for code in present if code in labels]
+        if labelled and len({labels[code] for code in labelled}) == len(present):
+            levels = [labels[code] for code in present]
+            frame[name] = pd.Categorical(frame[name].map(labels), categories=levels)
+        elif labelled:  # a quantity with a few special codes is no category
+            shown = listing(f"{code:g} = {labels[code]!r}" for code in labelled)
+            warn(
+                f"{file.name}: the labels of {name!r} ({shown}) do not name each of its values, "
+                "so it was kept as numbers. Check whether those codes mark gaps."
+            )
+    return frame
+
+
+def _parquet(file: Path) -> pd.DataFrame:
+    import pyarrow.parquet
+
+    if b"geo" in (pyarrow.parquet.read_schema(file).metadata or {}):
+        import geopandas
+
+        return geopandas.read_parquet(file)
+    return pd.read_parquet(file)
+
+
+def _geographic(file: Path, layer: str | None, encoding: str | None) -> pd.DataFrame:
+    import zipfile
+
+    import geopandas
+
+    kind = file.suffix.lower()
+    with file.open("rb") as stream:
+        if not stream.read(64).lstrip(b"\xef\xbb\xbf \r\n").startswith(_GEOGRAPHIC[kind]):
+            raise ValueError("it does not start as one does")
+    source = str(file.resolve())
+    if kind == ".zip":
+        with zipfile.ZipFile(file) as archive:
+            members = [name for name in archive.namelist() if name.lower().endswith(".shp")]
+        members = [name for name in members if not name.startswith("__MACOSX")]
+        members = [name for name in members if layer in (None, Path(name).stem)]
+        if len(members) != 1:
+            raise BayespatialError(
+                f"{file.name} must hold one shapefile, and it holds {len(members)}. Unpack it, "
+                "and name the file to read."
+            )
+        source = f"/vsizip/{source}/{members[0]}"
+    if kind == ".shp":
+        for part in (".shx", ".dbf"):
+            if not any(file.with_suffix(s).exists() for s in (part, part.upper())):
+                raise BayespatialError(
+                    f"A shapefile is several files, and {file.with_suffix(part).name} is missing. "
+                    f"Put it beside {file.name}."
+                )
+    layers = [name for name in geopandas.list_layers(source)["name"] if name != "layer_styles"]
+    if layer not in layers and (layer is not None or len(layers) != 1):
+        raise BayespatialError(
+            f"{file.name} has the layers {listing(map(repr, layers))}. Pass layer= to choose one."
+        )
+    return geopandas.read_file(source, layer=layer or layers[0], encoding=encoding)

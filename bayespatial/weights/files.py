@@ -1,0 +1,91 @@
+"""Reading and writing weights, in the format that a file's suffix or content shows."""
+
+import os
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespatial.arrays import Sparse
+from bayespatial.atomic import atomic_path
+from bayespatial.errors import BayespatialError, check_choice
+from bayespatial.limits import check_dense
+from bayespatial.tables import typed
+from bayespatial.tables.cells import Cells, from_values
+from bayespatial.tables.decode import content, decoded, existing, suffix
+from bayespatial.tables.read import read_cells
+from bayespatial.text import write_csv
+from bayespatial.weights import geoda
+from bayespatial.weights.links import Links
+from bayespatial.weights.tabular import read_tabular
+
+_FORMATS = [None, "gal", "gwt", "edges", "matrix"]
+_BY_SUFFIX = {".gal": "gal", ".gwt": "gwt", ".kwt": "gwt"}
+
+
+def read_links(
+    path: str | os.PathLike,
+    format: str | None,
+    roles: dict[str, Any],
+    sep: str | None,
+    decimal: str | None,
+    encoding: str | None,
+    sheet: Any,
+) -> Links:
+    check_choice("format", format, _FORMATS)
+    check_choice("decimal", decimal, [None, ".", ","])
+    file = existing(path)
+    # Windows hides suffixes, so Notepad turns w.gal into w.gal.txt.
+    format = format or _BY_SUFFIX.get(suffix(Path(file.name.lower().removesuffix(".txt"))))
+    if format in ("gal", "gwt"):
+        text = decoded(content(file), file.name, encoding)
+        if format == "gal":
+            return geoda.read_gal(text, file.name)
+        return geoda.read_gwt(text, file.name, decimal)
+    if file.suffix.lower() in typed.SUFFIXES:
+        cells = _cells_of(typed.read_typed(file, encoding=encoding), file.name)
+    else:
+        cells = read_cells(file, sep, encoding, sheet)
+    if format is None and cells.separator == " " and cells.row(0)[0].isdigit():
+        if cells.lengths[0] == 1 or (cells.row(0)[0] == "0" and cells.row(0)[-1][:1].isalpha()):
+            raise BayespatialError(
+                f'{file.name} starts like a GeoDa file. Pass format="gal" or format="gwt".'
+            )
+    return read_tabular(cells, format, roles, decimal)
+
+
+def write(
+    matrix: Sparse, ids: pd.Index, normalize: str, path: str | os.PathLike, format: str | None
+) -> None:
+    check_choice("format", format, _FORMATS)
+    kind = Path(path).suffix.lower()
+    format = format or {".gal": "gal", ".gwt": "gwt", ".csv": "edges"}.get(kind)
+    if format is None:
+        raise BayespatialError(f"Cannot tell a format from {path}. End it in .gal, .gwt or .csv.")
+    spelled = pd.Index([str(id).strip() for id in ids])
+    if isinstance(ids, pd.MultiIndex) or not spelled.is_unique or "" in spelled:
+        raise BayespatialError(
+            "A file needs ids that are single values, and distinct as text. Use W.relabel(ids)."
+        )
+    if format == "edges":
+        rows, columns, values = geoda.listed_links(matrix)
+        table = {"origin": ids[rows], "destination": ids[columns], "weight": values}
+        write_csv(pd.DataFrame(table), path, index=False)
+    elif format == "matrix":
+        check_dense(4 * len(ids) ** 2, "A square table", "Write a list of links instead.")
+        square = pd.DataFrame(matrix.toarray(), index=ids.rename("id"), columns=ids.rename(None))
+        write_csv(square, path)
+    else:
+        gal = format == "gal"
+        text = geoda.gal_text(matrix, ids, normalize) if gal else geoda.gwt_text(matrix, ids)
+        with atomic_path(path) as temporary:
+            temporary.write_bytes(text.encode())
+
+
+def _cells_of(frame: pd.DataFrame, name: str) -> Cells:
+    if not np.array_equal(frame.index, np.arange(len(frame))) or frame.index.name is not None:
+        frame = frame.reset_index(allow_duplicates=True)
+    rows = frame.astype(object).where(frame.notna(), None).itertuples(index=False, name=None)
+    return from_values(name, chain([[str(column) for column in frame.columns]], rows))
