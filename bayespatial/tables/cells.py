@@ -20,6 +20,7 @@ from bayespatial.limits import check_dense
 
 TEXT = pd.StringDtype("pyarrow")
 _PADDING = " \t\n\r\x0b\x0c\u00a0\u2009\u200b\u200e\u200f\u202f\u3000"
+_ALIKE = {0xA0: " ", 0x202F: " ", 0x2009: " ", **{0xFEE0 + i: chr(i) for i in range(33, 127)}}
 _SEPARATORS = ["\t", ";", "|", ","]
 
 
@@ -64,6 +65,15 @@ class Cells:
         return f"{self.name}, line {self.lines[i]}"
 
 
+def tidied(text: pd.Series) -> pd.Series:
+    """Without padding, and with one spelling for characters that look alike."""
+    text = text.str.strip(_PADDING)
+    odd = text.str.contains(r"[^\x00-\x7f]", na=False).to_numpy(dtype=bool)
+    if odd.any():
+        text[odd] = text[odd].str.translate(_ALIKE).str.normalize("NFC")
+    return text
+
+
 def gathered(name: str, rows: Iterable[tuple[int, list[str]]], separator: str | None) -> Cells:
     """Cells from (line, fields), in blocks so that few Python strings live at once."""
     parts, block, lines, sizes = [], [], [], []
@@ -75,7 +85,7 @@ def gathered(name: str, rows: Iterable[tuple[int, list[str]]], separator: str | 
             parts.append(pd.Series(block, dtype=TEXT))
             block = []
     text = pd.concat([*parts, pd.Series([*block, ""], dtype=TEXT)], ignore_index=True)
-    text = text.str.strip(_PADDING)
+    text = tidied(text)
     filled, lengths = (text != "").to_numpy(dtype=bool), np.array(sizes, dtype=int)
     if not filled.any():
         raise BayespatialError(f"{name} is empty.")

@@ -95,8 +95,9 @@ def unguarded(text: pd.Series) -> pd.Series:
 def as_ids(text: pd.Series) -> pd.Index:
     """Integers if that loses nothing, and otherwise the text."""
     text = unguarded(text)
-    if _true(text.str.fullmatch(r"(?:0|-?[1-9][0-9]{0,17})")).all():
-        return pd.Index(text.astype("int64[pyarrow]").to_numpy(dtype=np.int64))
+    whole = text.str.removesuffix(".0")
+    if _true(whole.str.fullmatch(r"(?:0|-?[1-9][0-9]{0,17})")).all():
+        return pd.Index(whole.astype("int64[pyarrow]").to_numpy(dtype=np.int64))
     return pd.Index(text.astype(str)).rename(None)
 
 
@@ -141,14 +142,17 @@ def decimal_mark(
         return cells.marks[0]
     i = int(doubtful.argmax())
     has_comma = _true(cells.bare.str.contains(",", regex=False)).any()
-    if len(seen) == 1 and not (body.separator == "," and not has_comma):
-        return next(iter(seen))
-    if body.separator in (",", " ") and not has_comma and "," not in seen:
-        return "."
     doubt = (
         f"{body.name}, line {lines[i]}: the mark in {cells.text[i]!r}, in {what}, could separate "
-        "decimals or thousands, and the rest of the file does not tell."
+        "decimals or thousands."
     )
+    if body.separator in (",", " ") and not has_comma and "," not in seen:
+        return "."
+    if len(seen) == 1 and (body.separator != "," or has_comma):
+        mark = next(iter(seen))
+        if (mark == ",") == has_comma:
+            warn(f"{doubt} Other columns suggest decimals; decimal={mark!r} confirms it.")
+        return mark
     if has_comma or "," in seen or body.separator == ";":
         raise BayespatialError(f'{doubt} Pass decimal="." or decimal=",".')
     warn(f'{doubt} It was read as a decimal point; pass decimal="." or "," to settle it.')
@@ -188,7 +192,25 @@ def _words(
     column = text.astype(str).mask(gaps).rename(name)
     if not asked and not cells.marks and _true(text.str.contains("[0-9]")).any():
         _warn_of_stray_text(cells, column, body)
+    if not asked and not cells.marks:
+        _warn_of_near_repeats(column, body)
     return column
+
+
+def _warn_of_near_repeats(column: pd.Series, body: Cells) -> None:
+    levels = column.dropna().drop_duplicates()
+    if len(levels) > len(column) / 2:
+        return
+    keys = levels.str.lower().str.rstrip(".").str.replace(" +", " ", regex=True)
+    alike = levels[keys.duplicated(keep=False) & (keys.str.len() > 2)]
+    if len(alike):
+        shown = [
+            f"{alike[i]!r} (line {body.lines[i]})" for i in keys[alike.index].sort_values().index
+        ]
+        warn(
+            f"{body.name}: the column {column.name!r} has values that differ only in case, spaces "
+            f"or a full stop: {listing(shown, 6)}. They stay different categories."
+        )
 
 
 def _warn_of_stray_text(cells: Reading, column: pd.Series, body: Cells) -> None:

@@ -1,6 +1,7 @@
 """From a path to its bytes, and from bytes to text in whatever encoding they were saved."""
 
 import codecs
+import difflib
 import gzip
 import os
 import re
@@ -8,7 +9,7 @@ import zlib
 from pathlib import Path
 
 from bayespatial import limits
-from bayespatial.errors import BayespatialError, listing, suggestion, warn
+from bayespatial.errors import BayespatialError, listing, warn
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -26,12 +27,10 @@ def existing(path: str | os.PathLike) -> Path:
     if os.path.isdir(file):
         raise BayespatialError(f"{file} is a folder. Name a file in it.")
     if not os.path.isfile(file):
-        folder = file.parent
-        beside = (
-            sorted(os.listdir(folder)) if os.access(folder, os.R_OK) and folder.is_dir() else []
-        )
-        hint = suggestion(file.name, beside) if beside else ""
-        raise BayespatialError(f"There is no file {file}. {hint if 'mean' in hint[:12] else ''}")
+        beside = os.listdir(file.parent) if os.access(f"{file.parent}/", os.R_OK) else []
+        close = difflib.get_close_matches(file.name, beside, n=1)
+        hint = f" Did you mean {close[0]!r}?" if close else ""
+        raise BayespatialError(f"There is no file {file}.{hint}")
     return file
 
 
@@ -60,23 +59,21 @@ def content(file: Path) -> bytes:
 def decoded(data: bytes, name: str, encoding: str | None = None) -> str:
     """The text, with \\n for every line break."""
     marked = next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
-    codec = encoding or marked or _wide(data)
+    codec = encoding or marked or _wide(data) or "utf-8"
     try:
-        text = data.decode(codec or "utf-8")
+        text = data.decode(codec)
     except LookupError:
         raise BayespatialError(f'encoding={encoding!r} is not known. Try "cp1252".') from None
     except UnicodeDecodeError as error:
-        if codec:
+        if encoding or codec != "utf-8":
             line = data[: error.start].decode(codec, errors="replace").count("\n") + 1
             raise BayespatialError(
                 f"{name}, line {line}: this is not {codec} text. Pass the right encoding=, or "
                 "save the file again as UTF-8."
             ) from None
         text = _from_code_page(data, name)
-    _check_text(text := text.rstrip("\x1a\x00"), name)
-    return (
-        text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    )
+    text = _without_nuls(text.rstrip("\x1a"), name).replace("\ufeff", "")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _wide(data: bytes) -> str | None:
@@ -89,23 +86,36 @@ def _wide(data: bytes) -> str | None:
     return None
 
 
-def _check_text(text: str, name: str) -> None:
+def _without_nuls(text: str, name: str) -> str:
+    """Fixed-width exports pad cells with NULs. Anywhere else, one shows a binary file."""
+    if "\x00" in text:
+        text = re.sub(r'(?<!\x00)\x00++(?=[\s,;|"]|$)', "", text)
     if "\x00" in text:
         line = text.count("\n", 0, text.index("\x00")) + 1
         raise BayespatialError(
             f"{name}, line {line}: this is not text. Check the file's suffix, or save it as CSV."
         )
+    return text
 
 
 def _from_code_page(data: bytes, name: str) -> str:
     """Code pages agree on digits and separators, so a wrong guess can only misspell words."""
-    text = codecs.charmap_decode(data, "strict", _WINDOWS_1252)[0]  # type: ignore[arg-type]
-    _check_text(text.rstrip("\x00"), name)
-    cells = re.findall(r"[^\n\r\t,;\"]+", text)
-    words = list(dict.fromkeys(cell.strip()[:30] for cell in cells if not cell.isascii()))
+    guessed: dict[str, None] = {}
+
+    def word(match: re.Match[str]) -> str:
+        raw = match[0].encode("latin-1")
+        try:
+            return raw.decode()  # files that were pasted together mix UTF-8 with a code page
+        except UnicodeDecodeError:
+            text = raw.decode("latin-1").translate(_WINDOWS_1252)
+            guessed[text[:30]] = None
+            return text
+
+    pattern = r"(?<![A-Za-z])[A-Za-z]*+[\x80-\xff][A-Za-z\x80-\xff]*"
+    text = _without_nuls(re.sub(pattern, word, data.decode("latin-1")), name)
     warn(
         f"{name} is not UTF-8, and was read as Windows-1252. If these look wrong, pass encoding= "
-        f'("cp1250", "cp1251", "mac_roman", "gbk", ...): {listing(map(repr, words), 4)}.'
+        f'("cp1250", "cp1251", "mac_roman", "gbk", ...): {listing(map(repr, guessed), 4)}.'
     )
     return text
 

@@ -26,10 +26,11 @@ def without_title(cells: Cells, header: int | None = None) -> Cells:
         if size <= usual / 2 and not (corner and sample.filled[i, 1]):
             continue
         below = [_words_only(sample, j) for j in range(i + 1, min(i + 4, len(sample)))]
-        if size < sizes[i + 1] and _words_only(sample, i) and below[0] and not any(below[1:]):
-            if len(below) > 1 and (size < sizes[i + 1] - 1 or sample.filled[i, 0]):
-                continue  # a title with commas in it, or labels over groups of columns
-        break
+        # A title with commas in it, or labels over groups of columns, has the header below it.
+        header_below = len(below) > 1 and below[0] and not any(below[1:])
+        narrower = size + (not sample.filled[i, 0]) < sizes[i + 1]
+        if not (header_below and narrower and _words_only(sample, i)):
+            break
     else:
         i = 0
     for j in range(i):
@@ -50,9 +51,9 @@ def split_header(cells: Cells) -> tuple[list[str], Cells]:
         raise BayespatialError(f"{cells.where(0)}: there are no rows of data below this line.")
     if (body.lengths == width + 1).all() and body.filled[:, width].any() and names[width - 1]:
         # R's write.table leaves the column of row names without a name.
-        if not (body.column(0).is_unique and cells.separator != ","):
-            if body.column(0).tolist() != [str(i + 1) for i in range(len(body))]:
-                _check_widths(body, width)
+        numbered = body.column(0).tolist() == [str(i + 1) for i in range(len(body))]
+        if names[0].lower() == "id" or not (numbered or cells.separator != ","):
+            _check_widths(body, width)
         warn(
             f"{cells.where(0)}: the header is one name short, so the first column was taken to "
             "hold row names, as in files from R."
@@ -72,6 +73,7 @@ def without_extras(body: Cells, width: int, header: list[str] | None = None) -> 
         j = next(j for j, name in enumerate(header) if name)
         for i in np.flatnonzero((body.column(j) == header[j]).to_numpy(dtype=bool))[:1000]:
             drop[i] = usual > 1 and body.row(i) == header
+        drop[0] |= len(body) > 2 and width > 1 and _is_units(body)
     if usual > 1:
         drop |= (sizes == 1) & body.column(lead).str.startswith("#").to_numpy(dtype=bool)
     for i in range(len(body) - 1, max(0, len(body) - 50), -1):
@@ -89,8 +91,8 @@ def without_extras(body: Cells, width: int, header: list[str] | None = None) -> 
             for i in np.flatnonzero(drop)[:20]
         ]
         warn(
-            f"{body.name}: left out {count(int(drop.sum()), 'line')} of notes, totals or repeated "
-            f"headers: {listing(shown, 5)}."
+            f"{body.name}: left out {count(int(drop.sum()), 'line')} of notes, units, totals or "
+            f"further headers: {listing(shown, 5)}."
         )
         body = body.rows(~drop)
     if not len(body):
@@ -106,6 +108,14 @@ def clean_name(name: str) -> str:
 
 def _words_only(cells: Cells, i: int) -> bool:
     return not any(map(is_number, cells.row(i)))
+
+
+def _is_units(body: Cells) -> bool:
+    """Whether the first row has words, and no number, over the columns of numbers."""
+    first, below = body.row(0), [body.row(i) for i in range(1, min(len(body), 8))]
+    given = [j for j, cell in enumerate(first) if cell.lower() not in MISSING]
+    numeric = [j for j in given if sum(is_number(row[j]) for row in below) > len(below) / 2]
+    return not any(map(is_number, first)) and (len(numeric) > 1 or 0 < len(numeric) == len(given))
 
 
 def _is_total(body: Cells, i: int) -> bool:

@@ -116,7 +116,7 @@ def _named(cells: Cells, names: Iterable[str] | None, trusted: bool) -> tuple[li
 
 
 def _check_header(names: list[str], body: Cells, where: str) -> None:
-    """Refuse a row of data taken for the header, and a second header taken for data."""
+    """Refuse a row of data that would be taken for the header."""
     below = body.rows(slice(1, 30)) if len(body) > 1 else body
     readings = [reading(below, places) for places in below.places.T[:50]]
     numeric = [j for j, cells in enumerate(readings) if cells.marks and not cells.gaps.all()]
@@ -126,14 +126,6 @@ def _check_header(names: list[str], body: Cells, where: str) -> None:
         raise BayespatialError(
             f"{where}: this looks like data, not names of columns ({listing(heads, 4)}). Pass "
             "names= for a file without a header, or header= with the header's line number."
-        )
-    first = [cell for j, cell in enumerate(body.row(0)) if j in numeric]
-    words = [cell for cell in first if cell.lower() not in MISSING and not is_number(cell)]
-    if len(words) > 1 and not any(map(is_number, first)):
-        raise BayespatialError(
-            f"{body.where(0)}: this looks like a second header or a row of units "
-            f"({listing(map(repr, words), 4)}). Delete one of the two rows, or pass "
-            f"header={body.lines[0]} to take the names from this one."
         )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayespatial.errors import BayespatialError, listing, warn
+from bayespatial.tables.cells import tidied
 from bayespatial.tables.layout import clean_name
 
 # How a file of each kind starts. GDAL picks its driver by content, so the content is checked.
@@ -56,7 +57,7 @@ def _plain(column: pd.Series) -> pd.Series:
         if len(present) and isinstance(present.iloc[0], Decimal):
             return column.astype(float)
         if len(present) and pd.api.types.infer_dtype(present) == "string":
-            trimmed = column.str.strip()
+            trimmed = tidied(column)
             return trimmed.mask(trimmed == "")
     return column
 

@@ -41,6 +41,8 @@ def read_links(
     format = format or _BY_SUFFIX.get(suffix(Path(file.name.lower().removesuffix(".txt"))))
     if format in ("gal", "gwt"):
         text = decoded(content(file), file.name, encoding)
+        if not text.strip():
+            raise BayespatialError(f"{file.name} is empty.")
         if format == "gal":
             return geoda.read_gal(text, file.name)
         return geoda.read_gwt(text, file.name, decimal)
@@ -48,11 +50,12 @@ def read_links(
         cells = _cells_of(typed.read_typed(file, encoding=encoding), file.name)
     else:
         cells = read_cells(file, sep, encoding, sheet)
-    if format is None and cells.separator == " " and cells.row(0)[0].isdigit():
-        if cells.lengths[0] == 1 or (cells.row(0)[0] == "0" and cells.row(0)[-1][:1].isalpha()):
-            raise BayespatialError(
-                f'{file.name} starts like a GeoDa file. Pass format="gal" or format="gwt".'
-            )
+    top = [cell for cell in cells.row(0) if cell]
+    counted = top[0].isdigit() if len(top) == 1 else top[0] == "0" and top[-1][0].isalpha()
+    if format is None and cells.separator == " " and counted:
+        raise BayespatialError(
+            f'{file.name} starts like a GeoDa file. Pass format="gal" or format="gwt".'
+        )
     return read_tabular(cells, format, roles, decimal)
 
 

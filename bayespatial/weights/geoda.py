@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayespatial.arrays import Sparse
 from bayespatial.errors import BayespatialError, count, listing
-from bayespatial.tables.cells import TEXT, gathered
+from bayespatial.tables.cells import TEXT, gathered, tidied
 from bayespatial.tables.columns import as_ids
 from bayespatial.tables.numbers import is_number
 from bayespatial.weights.links import Links
@@ -46,7 +46,7 @@ def read_gal(text: str, name: str) -> Links:
             f"{name}, line {number}: the header counts {count(size, 'unit')}, and the file lists "
             f"{len(units):,}. {'It may be cut short.' if len(units) < size else 'Correct one.'}"
         )
-    ids = as_ids(pd.Series(units, dtype=TEXT))
+    ids = as_ids(tidied(pd.Series(units, dtype=TEXT)))
     if not ids.is_unique:
         i = int(ids.duplicated().argmax())
         raise BayespatialError(f"{name}, line {starts[i]}: unit {ids[i]} is listed again.")
@@ -54,7 +54,7 @@ def read_gal(text: str, name: str) -> Links:
     return Links(
         name,
         ids.repeat(sizes),
-        as_ids(pd.Series(neighbours, dtype=TEXT)),
+        as_ids(tidied(pd.Series(neighbours, dtype=TEXT))),
         np.repeat(places, sizes),
         units=ids,
         normalize=ours[1] if ours else "row",
@@ -72,7 +72,7 @@ def read_gwt(text: str, name: str, decimal: str | None) -> Links:
             f"{name}, line {number}: a GWT file starts with the number of units, or with "
             f"'0 number layer id-column', and this one starts with {' '.join(header)[:60]!r}."
         )
-    cells = gathered(f"{name}", lines, " ")
+    cells = gathered(name, lines, " ")
     if (bad := (cells.lengths != 3) | (cells.filled.sum(axis=1) != 3)).any():
         i = int(bad.argmax())
         raise BayespatialError(

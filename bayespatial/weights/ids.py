@@ -176,7 +176,7 @@ def _keys(ids: pd.Index) -> pd.Index:
     text = pd.Series(ids.astype(str), dtype="string[pyarrow]").str.strip()
     odd = text.str.contains(r"[^ -~]").fillna(False)
     if odd.any():
-        text[odd] = text[odd].str.normalize("NFC")
+        text[odd] = text[odd].str.normalize("NFKC")
     idle = text.str.fullmatch(r"-?(?:0\d+|\d+\.\d*)").fillna(False)
     if idle.any():
         trimmed = text[idle].str.replace(r"^(-?)0*(\d+)", r"\1\2", regex=True)

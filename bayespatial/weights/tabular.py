@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from bayespatial.arrays import Array
-from bayespatial.errors import BayespatialError, count, listing, suggestion
+from bayespatial.errors import BayespatialError, count, listing, suggestion, warn
 from bayespatial.tables.cells import TEXT, Cells
 from bayespatial.tables.columns import as_ids, decimal_mark, reading
 from bayespatial.tables.layout import split_header, without_extras, without_title
 from bayespatial.tables.numbers import MISSING, is_number
-from bayespatial.weights.ids import positions
+from bayespatial.weights.ids import counts_from, positions
 from bayespatial.weights.links import Links
 
 _ROLES = {
@@ -62,18 +62,17 @@ def _square(cells: Cells, decimal: str | None, insist: bool) -> Links | None:
     columns = as_ids(pd.Series(top[1:], dtype=TEXT))
     rows = as_ids(sides[1:width])
     unique = columns.is_unique and rows.is_unique and "" not in top[1:]
-    numeric_corner = is_number(top[0]) and width < 4
-    if unique and not numeric_corner and (positions(rows, columns) >= 0).all():
+    # A symmetric matrix without labels also has a first row equal to its first column.
+    numeric_corner = is_number(top[0]) and not (counts_from(rows, 1) and width > 3)
+    if width > 2 and unique and not numeric_corner and (positions(rows, columns) >= 0).all():
         body = cells.rows(slice(1, None))
         body = without_extras(body, width) if height > width else body
         if len(body) == width - 1:
             return _matrix(body.columns(slice(1, None)), rows, columns, decimal)
-    corner = all(map(is_number, top)) and (height != 3 or insist or _hollow(cells))
-    if height == width and corner and (insist or _hollow(cells) or width > 3):
-        if not (unique and width > 3 and not _hollow(cells)):
-            links = _matrix(cells, pd.RangeIndex(width), pd.RangeIndex(width), decimal)
-            links.labelled = False
-            return links
+    if height == width and all(map(is_number, top)) and (insist or width > 3 or _hollow(cells)):
+        links = _matrix(cells, pd.RangeIndex(width), pd.RangeIndex(width), decimal)
+        links.labelled = False
+        return links
     body = cells.rows(slice(1, None))
     if height == width + 1 and len(set(top)) == width > 2 and all(top) and _hollow(body):
         ids = as_ids(pd.Series(top, dtype=TEXT))
@@ -81,8 +80,10 @@ def _square(cells: Cells, decimal: str | None, insist: bool) -> Links | None:
     if insist and height == width:
         for axis, line in ((columns, cells.where(0)), (rows, cells.name)):
             if not axis.is_unique:
+                repeats = listing(map(repr, axis[axis.duplicated()].unique()))
                 raise BayespatialError(
-                    f"{line}: ids are repeated ({listing(axis[axis.duplicated()].unique())})."
+                    f"{line}: ids are repeated ({repeats}). A labelled matrix has its ids in the "
+                    "first row and the first column."
                 )
         absent = positions(rows, columns) < 0
         raise BayespatialError(
@@ -140,12 +141,19 @@ def _edges(cells: Cells, roles: dict[str, Any], decimal: str | None) -> Links:
 
 
 def _has_header(cells: Cells) -> bool:
+    """A header has words over a column of numbers, or words that no link repeats."""
     top = [cell for cell in cells.row(0) if cell]
-    if len(cells) == 1 or len(top) < 2:
-        return not any(map(is_number, top))
+    if top == ["0", "1", "2"]:
+        warn(
+            f"{cells.where(0)} was read as a link from 0 to 1. If pandas wrote it as a header, "
+            'pass origin="0", destination="1" and value="2".'
+        )
+    if top[0].lower() in _ROLES["origin"] and len(top[0]) > 1:
+        return True
     if any(map(is_number, top)):
-        # pandas numbers unnamed columns from 0; as a link, 0 1 2 is as plausible.
         return False
+    if len(cells) == 1 or (len(top) > 2 and top[-1].lower() not in MISSING):
+        return True
     body = cells.rows(slice(1, None))
     return not any(body.column(j).isin(top).any() for j in range(body.places.shape[1]))
 
