@@ -79,6 +79,7 @@ def test_saved_forms_read_alike(read, form):
         (CSV.encode("utf-8-sig").replace("ü".encode(), b"\xfc"), r"1252.*: 'Zürich'\."),
         (CSV + "\nSource: county auditor\n", "7 .'Source"),
         (CSV + "Total,2002230.75,,124\n", "6 .'Total"),
+        (CSV.replace("rooms\n", "rooms\n-,-,,-\n"), "units"),
         (CSV.replace("rooms\n", "rooms\n,$,,count\n"), "units"),
         (CSV.replace("120,,", CSV.split("\n")[0] + "\n120,,"), "4 .'code"),
     ],

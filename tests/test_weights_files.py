@@ -81,6 +81,11 @@ def test_forms_with_values(read, name, content):
     assert_array_equal(dense(read(name, content)), VALUES)
 
 
+def test_a_row_of_units_is_no_link(read):
+    with pytest.warns(DataWarning, match="units"):
+        assert_array_equal(dense(read("w.csv", "from,to,weight\n-,-,-\n" + EDGES)), VALUES)
+
+
 def test_tables_in_other_formats(folder):
     square = pd.DataFrame(VALUES, list("abcd"), list("abcd"))
     square.to_excel(folder / "w.xlsx")

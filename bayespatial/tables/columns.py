@@ -63,6 +63,8 @@ def reading(cells: Cells, places: Array, missing: Collection[str] = ()) -> Readi
     text, stored = unguarded(cells.at(places)), cells.stored_numbers[places]
     gaps = _true(text.str.lower().isin(MISSING | {"none"}) | text.isin(list(missing)))
     bare, percent = text, np.zeros(len(text), dtype=bool)
+    if not _true(text.str.contains("[0-9]|[Ii][Nn][Ff]")).any():
+        return Reading(text, bare, gaps, stored, percent, dict.fromkeys(_FORMS, ~gaps))
     if not (gaps | _true(text.str.fullmatch(PLAIN))).all():
         bare = text.str.replace("[−–]", "-", regex=True).str.removeprefix("'")
         signs = bare[_true(bare.str.contains(CURRENCY))].head(1000).str.extract(f"({CURRENCY})")

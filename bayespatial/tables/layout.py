@@ -111,11 +111,11 @@ def _words_only(cells: Cells, i: int) -> bool:
 
 
 def _is_units(body: Cells) -> bool:
-    """Whether the first row has words, and no number, over the columns of numbers."""
+    """Whether the first row has no number, and either only dashes or words over numbers."""
     first, below = body.row(0), [body.row(i) for i in range(1, min(len(body), 8))]
     given = [j for j, cell in enumerate(first) if cell.lower() not in MISSING]
     numeric = [j for j in given if sum(is_number(row[j]) for row in below) > len(below) / 2]
-    return not any(map(is_number, first)) and (len(numeric) > 1 or 0 < len(numeric) == len(given))
+    return not any(map(is_number, first)) and (len(numeric) > 1 or len(numeric) == len(given))
 
 
 def _is_total(body: Cells, i: int) -> bool:

@@ -61,13 +61,14 @@ def read_table(
         _refuse(file, {"layer": layer})
         cells = without_title(read_cells(file, sep, encoding, sheet), header)
         columns, body = _named(cells, names, trusted=header is not None)
-        for name in [*text, *([] if id is None else [id])]:
+        as_text = text if id is None else [*text, id]
+        for name in as_text:
             if name not in columns:
                 raise BayespatialError(
                     f"{file.name} has no column {name!r}. {suggestion(name, columns)}"
                 )
         spellings = _spellings(body, missing)
-        frame = pd.DataFrame(typed_columns(body, columns, decimal, spellings, [*text, id]))
+        frame = pd.DataFrame(typed_columns(body, columns, decimal, spellings, as_text))
         if id is not None and id not in text and not frame[id].hasnans:
             frame[id] = as_ids(frame[id])
     if id is None:
@@ -117,6 +118,8 @@ def _named(cells: Cells, names: Iterable[str] | None, trusted: bool) -> tuple[li
 
 def _check_header(names: list[str], body: Cells, where: str) -> None:
     """Refuse a row of data that would be taken for the header."""
+    if not any(map(is_number, names)):
+        return
     below = body.rows(slice(1, 30)) if len(body) > 1 else body
     readings = [reading(below, places) for places in below.places.T[:50]]
     numeric = [j for j, cells in enumerate(readings) if cells.marks and not cells.gaps.all()]

@@ -69,7 +69,7 @@ def _stata(file: Path) -> pd.DataFrame:
         table_names = getattr(reader, "_lbllist", frame.columns)
     for name, table in zip(frame.columns, table_names):
         labels: dict[Any, str] = tables.get(table, {})
-        present = np.sort(frame[name].dropna().unique()) if labels else []
+        present = sorted(frame[name].dropna().unique()) if labels else []
         labelled = [code for code in present if code in labels]
         if labelled and len({labels[code] for code in labelled}) == len(present):
             levels = [labels[code] for code in present]

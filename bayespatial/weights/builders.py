@@ -1,6 +1,7 @@
 """The ways to build Weights from data: thin doors to the modules that find the links."""
 
 import os
+from abc import ABC, abstractmethod
 from typing import Any, Self
 
 import pandas as pd
@@ -13,7 +14,7 @@ from bayespatial.weights.ids import checked
 from bayespatial.weights.links import assembled
 
 
-class Builders:
+class Builders(ABC):
     """The alternative constructors of `Weights`.
 
     Those for points take a DataFrame with `coords` naming two columns, a GeoDataFrame (its
@@ -22,8 +23,8 @@ class Builders:
     `lonlat="planar"` vouches for planar coordinates that look like degrees.
     """
 
-    def __init__(self, source: Any, *, ids: Any = None, normalize: str | None = None) -> None:
-        raise NotImplementedError
+    @abstractmethod
+    def __init__(self, source: Any, *, ids: Any = None, normalize: str | None = None) -> None: ...
 
     @classmethod
     def knn(

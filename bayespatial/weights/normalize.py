@@ -41,6 +41,7 @@ def normalized(matrix: Sparse, how: str, ids: pd.Index) -> Sparse:
             f"Rows with negative weights (ids {listing(ids[rows])}) cannot be scaled to sum to 1. "
             'Check those values, or pass normalize="spectral", "minmax" or "none".'
         )
+    divisor: Array | float
     with np.errstate(over="ignore"):
         if how == "row":
             divisor = by_link(matrix, matrix.sum(axis=1))

@@ -104,7 +104,7 @@ def _square(values: Any) -> Sparse:
     if not sp.issparse(values):
         try:
             if isinstance(values, np.ma.MaskedArray):
-                values = values.astype(float).filled(np.nan)
+                values = np.ma.filled(values.astype(float), np.nan)
             values = np.asarray(values)
             if values.dtype.kind in "biufO":
                 values = values.astype(float, copy=False)
