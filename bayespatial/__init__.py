@@ -16,6 +16,18 @@ _HOMES = {
     "DataWarning": "errors",
     "IdentificationWarning": "errors",
     "Weights": "weights.weights",
+    "Decay": "dependence.decay",
+    "Mixture": "dependence.mixture",
+    "Model": "model",
+    "Prior": "priors",
+    "Estimate": "results.estimate",
+    "Posterior": "results.posterior",
+    "compare": "results.comparison",
+    "likelihood_ratio": "results.comparison",
+    "load": "results.saving",
+    "side_by_side": "results.journal",
+    "SAR": "distributions",
+    "logdet": "distributions",
     "read_table": "tables.read",
 }
 _MODULES = ["datasets"]

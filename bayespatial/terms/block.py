@@ -63,6 +63,10 @@ class Block:
     def is_smooth(self) -> bool:
         return len(self.penalties) > 0
 
+    @property
+    def unlagged(self) -> "Block":
+        return self
+
     def columns(self, frame: Frame, rows: Rows = ALL) -> Array:
         raise NotImplementedError
 

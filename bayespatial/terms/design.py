@@ -118,7 +118,7 @@ class Design:
             found |= {e.label: e for e in usable}
         return found | {level.label: level for block in self.blocks for level in block.levels()}
 
-    def variable(self, name: str) -> Expression | Level:
+    def variable(self, name: str, lags_too: bool = False) -> Expression | Level:
         """A variable by its label, or any numeric expression that the terms hold."""
         if name in self.variables:
             return self.variables[name]
@@ -126,7 +126,7 @@ class Design:
         wanted = "".join(str(name).split())
         for expression in held:
             typed = ["".join(text.split()) for text in (expression.label, expression.text)]
-            if wanted in typed and expression.columns and expression.function != "W":
+            if wanted in typed and expression.columns and (lags_too or expression.function != "W"):
                 self.frame.numbers(expression)
                 return expression
         raise BayespatialError(

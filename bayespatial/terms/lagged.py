@@ -23,6 +23,10 @@ class Lagged(Block):
         self.penalty_names = [f"W({name})" for name in inner.penalty_names]
         self._follow_inner()
 
+    @property
+    def unlagged(self) -> Block:
+        return self.inner
+
     def _follow_inner(self) -> None:
         self.penalties = self.inner.penalties
         self.names = [n if self.is_smooth else f"W({n})" for n in self.inner.names]

@@ -20,8 +20,8 @@ from bayespatial.terms.formula import Term
 from bayespatial.terms.frame import Frame, is_numeric
 
 _CONTRASTS = {
-    **{f"contr.{n}": getattr(TRANSFORMS["contr"], n) for n in "treatment sum helmert".split()},
-    **{f"contr.{n}": getattr(TRANSFORMS["contr"], n) for n in "poly diff SAS".split()},
+    **{f"contr.{n}": getattr(TRANSFORMS["contr"], n) for n in ["treatment", "sum", "helmert"]},
+    **{f"contr.{n}": getattr(TRANSFORMS["contr"], n) for n in ["poly", "diff", "SAS"]},
     **{n: TRANSFORMS[n] for n in ("Treatment", "Sum", "Helmert", "Poly", "Diff")},
 }
 

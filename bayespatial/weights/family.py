@@ -53,6 +53,13 @@ class Family:
         """sum_k weights[k] B_k."""
         return self.on_links(self.values @ weights)
 
+    def members(self) -> list[Sparse]:
+        columns = self.values.tocsc()
+        parts = (slice(*columns.indptr[k : k + 2]) for k in range(self.size))
+        cells = ((columns.data[p], columns.indices[p]) for p in parts)
+        shape = (self.n, self.n)
+        return [sp.csr_array((v, (self.rows[i], self.cols[i])), shape=shape) for v, i in cells]
+
     def dense(self, weights: Array) -> Array:
         """The same as an array, or a stack of them for a stack of weights."""
         out = np.zeros((*weights.shape[:-1], self.n * self.n))
@@ -72,3 +79,13 @@ class Family:
     def lag(self, columns: Array) -> Array:
         """[B_1 X, B_2 X, ...] side by side."""
         return (self._stacked @ columns).reshape(self.n, -1)
+
+    @cached_property
+    def _by_column(self) -> Sparse:
+        cells = self.values.tocoo()
+        position = (cells.col.astype(np.int64) * self.n + self.cols[cells.row], cells.row)
+        return sp.csr_array((cells.data, position), shape=(self.size * self.n, len(self.rows)))
+
+    def column_sums(self, on_links: Array) -> Array:
+        """Of each B_k with its links weighted: rows of weights by k by units."""
+        return (self._by_column @ on_links.T).T.reshape(len(on_links), self.size, self.n)

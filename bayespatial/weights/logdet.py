@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.polynomial import chebyshev
 from scipy.linalg import lu_factor, lu_solve
+from scipy.linalg.lapack import dpotrf
 from scipy.sparse.linalg import splu
 
 from bayespatial.arrays import Array, Matrix, Sparse, dense
@@ -43,10 +44,14 @@ def solver(links: Matrix) -> Callable[[Array], Array]:
     return sparse_lu(sp.eye_array(n, format="csr") - links).solve
 
 
-def exact_logdet(links: Matrix) -> float:
+def exact_logdet(links: Matrix, symmetric: bool = False) -> float:
     """log|I - links|."""
     n = links.shape[0]
     if is_dense(links):
+        if symmetric:
+            factor, failed = dpotrf((np.eye(n) - dense(links)).T, lower=1, clean=0, overwrite_a=1)
+            if not failed:
+                return float(2 * np.log(factor.diagonal()).sum())
         return float(np.linalg.slogdet(np.eye(n) - dense(links))[1])
     factors = sparse_lu(sp.eye_array(n, format="csr") - links)
     return float(np.log(np.abs(factors.U.diagonal())).sum())

@@ -1,0 +1,196 @@
+"""A_ij = g(distance_ij), with g learned (Koroglu and Sun 2016, eq. 1 and 4)."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from bayespatial.arrays import Array, Sparse
+from bayespatial.dependence import shapes
+from bayespatial.dependence.distances import Distances, check_pairs
+from bayespatial.dependence.learned import Learned
+from bayespatial.display import Shown
+from bayespatial.errors import BayespatialError, check_choice, check_count
+from bayespatial.priors import POSITIVE, Parameter, Prior, Priors, Values
+from bayespatial.weights.coordinates import LonLat, check_positive, pair_distances, points
+from bayespatial.weights.family import Family
+
+NODES = 80
+MOST_FUNCTIONS = 12
+
+
+class Decay(Shown):
+    """Lag weights that are an unknown function of distance.
+
+    `distances` is a square table labelled by id; entry (i, j) is how far j is from i. The function
+    has `k` basis functions of distance / scale: Laguerre functions, or splines, which
+    `monotone=True` keeps non-negative and non-increasing. The scale is learned unless given.
+    Pairs further apart than `cutoff` do not interact.
+    """
+
+    def __init__(
+        self,
+        distances: Any,
+        basis: str = "laguerre",
+        *,
+        k: int = 4,
+        scale: float | None = None,
+        monotone: bool = False,
+        cutoff: float | None = None,
+        ids: Any = None,
+    ) -> None:
+        check_choice("basis", basis, shapes.FREE)
+        check_count("k", k, 2 if monotone else 1)
+        if k > MOST_FUNCTIONS:
+            raise BayespatialError(f"k={k} is past the limit of {MOST_FUNCTIONS} basis functions.")
+        for name, value in (("scale", scale), ("cutoff", cutoff)):
+            if value is not None:
+                check_positive(name, value)
+        if monotone and basis != "spline":
+            raise BayespatialError('monotone=True needs basis="spline".')
+        if not isinstance(distances, Distances):
+            distances = Distances.from_table(distances, ids, cutoff)
+        check_pairs(len(distances.values), len(distances.ids))
+        self._distances: Distances = distances
+        self._options: dict[str, Any] = {
+            "basis": basis,
+            "k": int(k),
+            "scale": scale and float(scale),
+            "monotone": bool(monotone),
+            "cutoff": cutoff and float(cutoff),
+        }
+
+    @classmethod
+    def from_coords(
+        cls,
+        data: Any,
+        coords: Any = None,
+        *,
+        lonlat: LonLat = False,
+        id: Any = None,
+        cutoff: float | None = None,
+        **options: Any,
+    ) -> "Decay":
+        """From planar coordinates or, with lonlat=True, degrees; distances are then in km."""
+        ids, xy = points(data, coords, lonlat, id)
+        if cutoff is None:
+            check_pairs(len(ids) * (len(ids) - 1), len(ids))
+        labelled = isinstance(data, pd.DataFrame | pd.Series)
+        distances = Distances(ids, *pair_distances(xy, lonlat, cutoff), labelled)
+        return cls(distances, cutoff=cutoff, **options)
+
+    @property
+    def ids(self) -> pd.Index:
+        return self._distances.ids.copy()
+
+    def _bind(self, ids: pd.Index) -> "Decaying":
+        return Decaying(self._distances.aligned(ids), self._options)
+
+    def _facts(self) -> tuple[str, dict[str, str]]:
+        pairs = f"{len(self._distances.values):,}"
+        options = {name: str(value) for name, value in self._options.items()}
+        options["scale"] = str(self._options["scale"] or "learned")
+        return f"Decay over {len(self.ids):,} units", {"pairs": pairs, **options}
+
+
+class Decaying(Learned):
+    """g is linear between NODES distances, evenly spaced in log distance.
+
+    B_k is then the tent function at node k, which does not depend on the scale, so every
+    cross-product is computed once, and theta_k is g at node k.
+    """
+
+    kind = "decay"
+    own_durbin = True
+
+    def __init__(
+        self, distances: Distances, options: dict[str, Any], fitted: "Decaying | None" = None
+    ) -> None:
+        self.distances, self.options, self.ids = distances, options, distances.ids
+        self.nearest: float = fitted.nearest if fitted else distances.nearest()
+        self.reach: float = fitted.reach if fitted else options["cutoff"] or distances.values.max()
+        self._offset = self.nearest / 4
+        self._step = np.log1p(self.reach / self._offset) / (NODES - 1)
+        self.nodes = self._offset * np.expm1(self._step * np.arange(NODES))
+        tents = self._tents(distances.values)
+        self.family = Family(len(self.ids), distances.rows, distances.cols, tents)
+        self._mean_row_sums = tents.sum(axis=0) / len(self.ids)
+        kind = "monotone spline" if options["monotone"] else options["basis"]
+        self.description = f"a function of distance ({options['k']} {kind} terms)"
+
+    def _tents(self, z: Array) -> Sparse:
+        position = np.log1p(np.minimum(z, self.reach) / self._offset) / self._step
+        below = np.minimum(position.astype(np.int32), NODES - 2)
+        beyond = z > self.reach * (1 + 1e-9)
+        entries = np.c_[below + 1 - position, position - below] * ~beyond[:, None]
+        layout = (np.c_[below, below + 1].ravel(), np.arange(0, 2 * len(z) + 1, 2))
+        return sp.csr_array((entries.ravel(), *layout), shape=(len(z), NODES))
+
+    def shape_parameters(self, priors: Priors) -> list[Parameter]:
+        k, out = self.options["k"], []
+        if self.options["scale"] is None:
+            default = Prior("LogNormal", np.log(self.nearest), 1.0)
+            out.append(
+                priors._scalar("distance_scale", default, self.nearest, bounds=POSITIVE, scan=True)
+            )
+        labels = [str(order + 1) for order in range(k)]
+        if self.options["monotone"]:
+            prior = priors._choose("alpha", Prior("Dirichlet", np.ones(k)))
+            out.append(Parameter("alpha", [prior], np.full(k, 1 / k), "order", labels, unit=0.01))
+        elif k > 1:
+            # rho carries the sign and size of g, so the first coefficient is fixed at 1.
+            sds = shapes.prior_sds(k)[1:]
+            defaults = {label: Prior("Normal", 0, sd) for label, sd in zip(labels[1:], sds)}
+            out.append(priors._vector("alpha", "order", defaults, np.zeros(k - 1), unit=sds))
+        return out
+
+    def _scaled_nodes(self, values: Values) -> Array:
+        scale = values.get("distance_scale", np.array([self.options["scale"]]))
+        return self.nodes / scale[:, None]
+
+    def combination(self, values: Values) -> Array:
+        z, k = self._scaled_nodes(values), self.options["k"]
+        alpha = values.get("alpha", np.ones((1, 0)))
+        if self.options["monotone"]:
+            return (shapes.monotone(z, k) * alpha[:, None]).sum(axis=-1)
+        alpha = np.c_[np.ones(len(alpha)), alpha]
+        return (shapes.FREE[self.options["basis"]](z, k) * alpha[:, None]).sum(axis=-1)
+
+    def durbin_basis(self, values: Values) -> Array:
+        """Scaled so that the first function's rows sum to 1 on average, at any scale."""
+        k = self.options["k"]
+        basis = shapes.FREE[self.options["basis"]](self._scaled_nodes(values), k)
+        return basis * shapes.prior_sds(k) / (basis[..., 0] @ self._mean_row_sums)[:, None, None]
+
+    def at_distances(self, at: Any) -> tuple[Array, Array]:
+        if at is None:
+            at = np.linspace(self.distances.values.min(), min(self.reach, 20 * self.nearest), 100)
+        grid = np.atleast_1d(np.asarray(at, dtype=float))
+        if grid.ndim != 1 or not (grid >= 0).all():
+            raise BayespatialError("at= must be a list of distances, none negative or missing.")
+        return grid, self._tents(grid).toarray()
+
+    def subset(self, ids: pd.Index) -> "Decaying":
+        return Decaying(self.distances.subset(ids), self.options)
+
+    def extended(self, source: Any, ids: pd.Index) -> "Decaying":
+        if not isinstance(source, Decay):
+            raise BayespatialError("weights= must be a Decay over the old and the new units.")
+        given = source._distances
+        distances = given.subset(ids) if given.has_ids else given.aligned(ids)
+        if (source._options["cutoff"] or np.inf) < self.reach:
+            raise BayespatialError("weights= has a shorter cutoff than the fitted Decay has.")
+        return Decaying(distances, self.options, fitted=self)
+
+    def to_state(self) -> dict[str, Any]:
+        pairs = {name: getattr(self.distances, name) for name in ("rows", "cols", "values")}
+        return {"options": self.options, **pairs}
+
+    @staticmethod
+    def from_state(state: dict[str, Any], ids: pd.Index) -> Decay:
+        rows, cols = (np.asarray(state[name], dtype=np.int64) for name in ("rows", "cols"))
+        return Decay(Distances(ids, rows, cols, state["values"]), **state["options"])
+
+    def source(self) -> Decay:
+        return Decay(self.distances, **self.options)

@@ -1,0 +1,107 @@
+"""Distances between units, as a checked list of pairs."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespatial import limits
+from bayespatial.arrays import Array
+from bayespatial.errors import BayespatialError, count, listing, warn
+from bayespatial.weights.ids import checked, matched, positions
+
+
+@dataclass(frozen=True)
+class Distances:
+    """Ordered pairs of different units, sorted by row and then column. The row is affected."""
+
+    ids: pd.Index
+    rows: Array
+    cols: Array
+    values: Array
+    has_ids: bool = True
+
+    @classmethod
+    def from_table(cls, table: Any, ids: Any, cutoff: float | None) -> "Distances":
+        shape = getattr(table, "shape", None) or np.shape(table)
+        if len(shape) != 2 or shape[0] != shape[1] or shape[0] < 2 or hasattr(table, "nnz"):
+            raise BayespatialError(
+                "Distances must be a dense square table, labelled by id on both axes. For "
+                "coordinates use Decay.from_coords; for a table of pairs, pivot it first."
+            )
+        n = shape[0]
+        if cutoff is None:
+            check_pairs(n * (n - 1), n)
+        labelled = isinstance(table, pd.DataFrame) and ids is None
+        labels = checked(table.index if labelled else range(n) if ids is None else ids, "distances")
+        if len(labels) != n:
+            raise BayespatialError(f"The distances have {n:,} rows, and {len(labels):,} ids.")
+        if isinstance(table, pd.DataFrame):
+            order = positions(table.index, checked(table.columns, "the columns of the distances"))
+            if (order < 0).any():
+                raise BayespatialError(
+                    f"The distances have rows without a column ({listing(table.index[order < 0])})"
+                    ". Label both axes by id."
+                )
+            table = table.iloc[:, order]
+        try:
+            values = np.array(table, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise BayespatialError(f"Distances must be numbers: {error}") from error
+        np.fill_diagonal(values, 0.0)
+        endless = np.isinf(values) & (cutoff is None)
+        for bad, what in ((np.isnan(values) | endless, "missing"), (values < 0, "negative")):
+            if bad.any():
+                pairs = [f"{labels[i]} to {labels[j]}" for i, j in np.argwhere(bad)[:5]]
+                raise BayespatialError(
+                    f"The distance is {what} for {count(int(bad.sum()), 'pair')} "
+                    f"({listing(pairs)}). Correct them; for pairs that cannot interact, give a "
+                    "distance beyond cutoff=."
+                )
+        near = values <= (np.inf if cutoff is None else cutoff * (1 + 1e-12))
+        np.fill_diagonal(near, False)
+        return cls(labels, *np.nonzero(near), values[near], labelled or ids is not None)
+
+    def aligned(self, ids: pd.Index) -> "Distances":
+        """In the order of the data's ids, which must be the same units."""
+        if self.has_ids:
+            return self.taken(matched(ids, self.ids), ids)
+        if len(ids) != len(self.ids):
+            raise BayespatialError(
+                f"The data have {count(len(ids), 'row')} and the distances {len(self.ids):,}, "
+                "with no ids to match them by. Pass ids= to Decay."
+            )
+        warn("The distances have no ids, so they are matched to the data by position.")
+        return Distances(ids, self.rows, self.cols, self.values)
+
+    def subset(self, ids: pd.Index) -> "Distances":
+        found = positions(ids, self.ids)
+        if (found < 0).any():
+            raise BayespatialError(f"The distances lack the ids {listing(ids[found < 0])}.")
+        return self.taken(found, ids)
+
+    def taken(self, units: Array, ids: pd.Index) -> "Distances":
+        place = np.full(len(self.ids), -1)
+        place[units] = np.arange(len(units))
+        rows, cols = place[self.rows], place[self.cols]
+        kept = np.flatnonzero((rows >= 0) & (cols >= 0))
+        kept = kept[np.argsort(rows[kept] * len(units) + cols[kept], kind="stable")]
+        return Distances(ids, rows[kept], cols[kept], self.values[kept])
+
+    def nearest(self) -> float:
+        """The median distance from a unit to the nearest one in another place."""
+        closest = np.full(len(self.ids), np.inf)
+        apart = self.values > 0
+        np.minimum.at(closest, self.rows[apart], self.values[apart])
+        if not apart.any():
+            raise BayespatialError("No two units are a positive distance apart, within the cutoff.")
+        return float(np.median(closest[np.isfinite(closest)]))
+
+
+def check_pairs(pairs: float, n: int) -> None:
+    limits.check_dense(
+        20 * pairs,
+        f"Learning weights on {pairs:,.0f} pairs of {n:,} units",
+        "Pass cutoff= to keep only the pairs within some distance, or a smaller one.",
+    )

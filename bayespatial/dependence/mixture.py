@@ -1,0 +1,111 @@
+"""A = rho times a convex combination of candidate matrices."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespatial.arrays import Array
+from bayespatial.dependence.fixed import covering
+from bayespatial.dependence.learned import Learned
+from bayespatial.display import Shown
+from bayespatial.errors import BayespatialError, listing
+from bayespatial.priors import Parameter, Prior, Priors, Values
+from bayespatial.weights.family import Family
+from bayespatial.weights.ids import positions
+from bayespatial.weights.weights import Weights
+
+
+def checked_candidates(candidates: Any) -> dict[str, Weights]:
+    """Two or more named matrices over the same units."""
+    if not isinstance(candidates, Mapping) or len({str(name) for name in candidates}) < 2:
+        raise BayespatialError(
+            'Give two or more candidates by name, as in {"trade": W1, "language": W2}.'
+        )
+    weights = {str(name): Weights(source) for name, source in candidates.items()}
+    (first_name, first), *others = weights.items()
+    for name, other in others:
+        pair = f"The candidates {first_name!r} and {name!r}"
+        if first.has_ids != other.has_ids:
+            raise BayespatialError(f"{pair} must both have ids, or neither. Pass ids= to Weights.")
+        gaps = {
+            owner: a.ids[positions(a.ids, b.ids) < 0]
+            for owner, a, b in ((first_name, first, other), (name, other, first))
+        }
+        facts = [f"only {owner!r} has {listing(ids)}" for owner, ids in gaps.items() if len(ids)]
+        if facts:
+            raise BayespatialError(
+                f"{pair} have different ids: {'; '.join(facts)}. Keep the units that they share "
+                "with W.subset(ids)."
+            )
+    return weights
+
+
+class Mixture(Shown):
+    """Lag weights G = sum_m share_m W_m, with shares that are learned and sum to 1.
+
+    G is divided by its spectral radius, which is 1 for row-normalised candidates.
+    """
+
+    def __init__(self, candidates: Mapping[str, Any]) -> None:
+        self._candidates = checked_candidates(candidates)
+
+    @property
+    def candidates(self) -> dict[str, Weights]:
+        return dict(self._candidates)
+
+    @property
+    def ids(self) -> pd.Index:
+        return next(iter(self._candidates.values())).ids
+
+    def _bind(self, ids: pd.Index) -> "Mixed":
+        return Mixed({name: w._aligned(ids) for name, w in self._candidates.items()})
+
+    def _facts(self) -> tuple[str, dict[str, str]]:
+        return f"Mixture over {len(self.ids):,} units", {
+            name: f"{w.sparse.nnz:,} links, normalize={w.normalize!r}"
+            for name, w in self._candidates.items()
+        }
+
+
+class Mixed(Learned):
+    kind = "mixture"
+
+    def __init__(self, candidates: dict[str, Weights]) -> None:
+        self.candidates = candidates
+        self.ids = next(iter(candidates.values())).ids
+        self.description = f"a mixture of {listing(candidates)}"
+        matrices = [weights.sparse for weights in candidates.values()]
+        self.family = Family.of(matrices)
+        sums = np.array([matrix.sum(axis=1) for matrix in matrices])
+        if np.ptp(sums) < 1e-12 * sums.max() and all(m.data.min() >= 0 for m in matrices):
+            self.known_radius = float(sums.mean())
+
+    def shape_parameters(self, priors: Priors) -> list[Parameter]:
+        size = len(self.candidates)
+        prior = priors._choose("share", Prior("Dirichlet", np.ones(size)))
+        start = np.full(size, 1 / size)
+        return [Parameter("share", [prior], start, "candidate", list(self.candidates), unit=0.01)]
+
+    def combination(self, values: Values) -> Array:
+        return values["share"] / values["share"].sum(axis=1, keepdims=True)
+
+    def subset(self, ids: pd.Index) -> "Mixed":
+        return Mixed({name: weights.subset(ids) for name, weights in self.candidates.items()})
+
+    def extended(self, source: Any, ids: pd.Index) -> "Mixed":
+        if not isinstance(source, Mixture) or set(source.candidates) != set(self.candidates):
+            raise BayespatialError(f"weights= must be a Mixture of {listing(self.candidates)}.")
+        given = source.candidates
+        return Mixed({name: covering(given[name], ids, w) for name, w in self.candidates.items()})
+
+    def to_state(self) -> dict[str, Any]:
+        return {"candidates": {name: w._to_arrays() for name, w in self.candidates.items()}}
+
+    @staticmethod
+    def from_state(state: dict[str, Any], ids: pd.Index) -> Mixture:
+        return Mixture({n: Weights._from_arrays(s, ids) for n, s in state["candidates"].items()})
+
+    def source(self) -> Mixture:
+        return Mixture(self.candidates)

@@ -1,0 +1,250 @@
+"""Priors as plain descriptions. They become PyMC variables only when a graph is built."""
+
+import ast
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayespatial.arrays import Array
+from bayespatial.errors import BayespatialError, listing, suggestion
+
+# PyMC's names for the arguments, in the order in which they may be given without names.
+FAMILIES = {
+    "Normal": ("mu", "sigma"),
+    "StudentT": ("nu", "mu", "sigma"),
+    "Cauchy": ("alpha", "beta"),
+    "Laplace": ("mu", "b"),
+    "Uniform": ("lower", "upper"),
+    "Beta": ("alpha", "beta"),
+    "TruncatedNormal": ("mu", "sigma", "lower", "upper"),
+    "HalfNormal": ("sigma",),
+    "HalfStudentT": ("nu", "sigma"),
+    "HalfCauchy": ("beta",),
+    "Exponential": ("lam",),
+    "Gamma": ("alpha", "beta"),
+    "InverseGamma": ("alpha", "beta"),
+    "LogNormal": ("mu", "sigma"),
+    "Dirichlet": ("a",),
+}
+_DEFAULTS: dict[str, dict[str, Any]] = {
+    "Normal": {"mu": 0.0, "sigma": 1.0},
+    "StudentT": {"mu": 0.0, "sigma": 1.0},
+    "LogNormal": {"mu": 0.0, "sigma": 1.0},
+    "TruncatedNormal": {"mu": 0.0, "sigma": 1.0, "lower": -np.inf, "upper": np.inf},
+}
+
+
+class Prior:
+    """A PyMC distribution by name, such as Prior("Normal", mu=0, sigma=2)."""
+
+    def __init__(self, family: str, *values: Any, **named: Any) -> None:
+        matches = [name for name in FAMILIES if name.lower() == str(family).lower()]
+        if not matches:
+            raise BayespatialError(
+                f"{family!r} is not a prior that we know by name. {suggestion(family, FAMILIES)} "
+                "Any other can be given as a PyMC distribution, such as pm.Weibull.dist(1, 2)."
+            )
+        self.family = family = matches[0]
+        names = FAMILIES[family]
+        if family == "Exponential" and _is_positive(named.get("scale")):
+            named["lam"] = 1 / named.pop("scale")
+        given = {**_DEFAULTS.get(family, {}), **dict(zip(names, values)), **named}
+        if set(given) != set(names) or len(values) > len(names):
+            raise BayespatialError(f"A {family} prior takes {listing(names)}.")
+        try:
+            self.parameters = {name: np.asarray(given[name], float).tolist() for name in names}
+        except (TypeError, ValueError) as error:
+            raise BayespatialError(f"The arguments of a {family} prior must be numbers.") from error
+        self._check()
+        self._centred = False  # an intercept's prior that holds at the means of the regressors
+        self._variable: Any = None
+
+    def _check(self) -> None:
+        free = {"mu", "lower", "upper"} | ({"alpha"} if self.family == "Cauchy" else set())
+        for name, value in self.parameters.items():
+            bounded = self.family != "TruncatedNormal" or name not in ("lower", "upper")
+            if (
+                np.ndim(value) != (self.family == "Dirichlet")
+                or (bounded and not np.isfinite(value).all())
+                or (name not in free and not _is_positive(value))
+            ):
+                raise BayespatialError(f"{name}={value} does not give a proper {self.family}.")
+        if not self.parameters.get("lower", 0) < self.parameters.get("upper", 1):
+            raise BayespatialError(f"In {self}, lower must be below upper.")
+
+    @classmethod
+    def _of(cls, given: Any) -> "Prior":
+        """From a PyMC distribution, "Normal(0, 2)", ("Normal", 0, 2) or {"dist": "Normal", ...}."""
+        if isinstance(given, Prior):
+            return given
+        if isinstance(given, str):
+            return cls._parse(given)
+        if isinstance(given, Mapping):
+            rest = dict(given)
+            key = next((k for k in ("dist", "family", "distribution", "name") if k in rest), None)
+            if key:
+                return cls(rest.pop(key), **rest)
+        if isinstance(given, tuple | list) and given and isinstance(given[0], str):
+            named = given[-1] if isinstance(given[-1], Mapping) else None
+            return cls(*given[:-1], **named) if named is not None else cls(*given)
+        if getattr(given, "owner", None) is not None:
+            return cls._of_variable(given)
+        raise BayespatialError(
+            f'{given!r} is not a prior. Write "Normal(0, 2)", or pm.Normal.dist(0, 2).'
+        )
+
+    @classmethod
+    def _parse(cls, text: str) -> "Prior":
+        try:
+            call: Any = ast.parse(text.strip(), mode="eval").body
+            family = ast.unparse(call.func).removeprefix("pm.").removesuffix(".dist")
+            values = [ast.literal_eval(argument) for argument in call.args]
+            named = {str(k.arg): ast.literal_eval(k.value) for k in call.keywords}
+        except (SyntaxError, ValueError, AttributeError) as error:
+            raise BayespatialError(
+                f'Cannot read the prior {text!r}. Write it as in "Normal(mu=0, sigma=2)".'
+            ) from error
+        return cls(family, *values, **named)
+
+    @classmethod
+    def _of_variable(cls, variable: Any) -> "Prior":
+        operation = variable.owner.op
+        if not hasattr(operation, "dist_params") or variable.dtype != "float64":
+            raise BayespatialError(
+                f"{variable} is not a continuous PyMC distribution, as pm.Normal.dist(0, 2) is."
+            )
+        if variable.name is not None:
+            raise BayespatialError(
+                f"The prior {variable.name!r} belongs to another model. Make it with .dist(), as "
+                "in pm.Normal.dist(0, 2)."
+            )
+        family = type(operation).__name__.removesuffix("RV")
+        values = [p.eval(mode="FAST_COMPILE") for p in operation.dist_params(variable.owner)]
+        if family in ("Normal", "Uniform", "Beta", "StudentT", "LogNormal", "Dirichlet"):
+            return cls(family, *values)
+        if variable.ndim:
+            raise BayespatialError(f"A {family} prior must be for one number; give it no shape.")
+        prior = cls._opaque(f"{family}({', '.join(f'{float(v):.4g}' for v in values)}) from PyMC")
+        prior._variable = variable
+        return prior
+
+    @classmethod
+    def _opaque(cls, text: str) -> "Prior":
+        """A PyMC distribution that has no plain description; a saved fit keeps only its text."""
+        prior = cls.__new__(cls)
+        prior.family, prior.parameters, prior._centred, prior._variable = text, {}, False, None
+        return prior
+
+    def _to_state(self) -> dict[str, Any]:
+        return {"family": self.family, "parameters": self.parameters, "centred": self._centred}
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> "Prior":
+        if not state["parameters"]:
+            return cls._opaque(str(state["family"]))
+        prior = cls(state["family"], **state["parameters"])
+        prior._centred = bool(state["centred"])
+        return prior
+
+    def __repr__(self) -> str:
+        if not self.parameters:
+            return self.family
+        shown = {n: ", ".join(f"{v:.4g}" for v in np.ravel(x)) for n, x in self.parameters.items()}
+        text = f"{self.family}({', '.join(f'{name}={value}' for name, value in shown.items())})"
+        return text + (" for the mean response, at the regressors' means" * self._centred)
+
+
+def _is_positive(value: Any) -> bool:
+    return np.asarray(value).dtype.kind in "iuf" and bool((np.asarray(value) > 0).all())
+
+
+@dataclass
+class Parameter:
+    """A number, or a vector along a named dimension, with a prior for each element."""
+
+    name: str
+    priors: list[Prior]  # a single one for a number, or for a simplex
+    start: Any
+    dim: str | None = None
+    labels: list[str] | None = None
+    bounds: tuple[float, float] = (-np.inf, np.inf)
+    unit: Any = 0.0  # the size of a modest change; 0 where changes are relative
+    scan: bool = False  # whether to look along it for a second mode
+    reported: bool = True
+
+    @property
+    def size(self) -> int:
+        return 1 if self.labels is None else len(self.labels)
+
+    @property
+    def rows(self) -> list[str]:
+        """Its rows in a summary."""
+        return [self.name] if self.labels is None else [f"{self.name}[{x}]" for x in self.labels]
+
+
+Values = dict[str, Array]  # by parameter name; the first axis counts draws
+
+
+class Priors(Mapping[str, Prior]):
+    """A model's priors by name: the user's where given, else the defaults."""
+
+    def __init__(self, given: Mapping[str, Any] | None) -> None:
+        if given is not None and not isinstance(given, Mapping):
+            raise BayespatialError('priors= takes a dict, such as {"rho": "Uniform(0, 1)"}.')
+        self._given = {name: Prior._of(prior) for name, prior in (given or {}).items()}
+        self._chosen: dict[str, Prior] = {}
+        self._names: dict[str, None] = {}
+
+    def _choose(self, name: str, default: Prior, *others: str) -> Prior:
+        """The user's prior under this name or, failing that, under one of the other names."""
+        if name in self._chosen:
+            raise BayespatialError(
+                f"The model has two parameters called {name}. Rename that column of the data, or "
+                f"write it as I({name})."
+            )
+        self._names |= dict.fromkeys((name, *others))
+        prior = next((self._given[n] for n in (name, *others) if n in self._given), default)
+        if (prior.family == "Dirichlet") != (default.family == "Dirichlet") or np.shape(
+            prior.parameters.get("a")
+        ) != np.shape(default.parameters.get("a")):
+            raise BayespatialError(f"{prior} does not suit {name}, whose default is {default}.")
+        self._chosen[name] = prior
+        return prior
+
+    def _is_default(self, name: str) -> bool:
+        return all(self._chosen[name] is not prior for prior in self._given.values())
+
+    def _check_all_used(self) -> None:
+        for name in self._given:
+            if name not in self._names:
+                raise BayespatialError(
+                    f"The model has no parameter {name!r} to put a prior on. "
+                    f"{suggestion(name, self._names)}"
+                )
+
+    def _scalar(self, name: str, default: Prior, start: float, **options: Any) -> Parameter:
+        return Parameter(name, [self._choose(name, default)], start, **options)
+
+    def _vector(
+        self, name: str, dim: str, defaults: dict[str, Prior], start: Any, **options: Any
+    ) -> Parameter:
+        priors = [self._choose(f"{name}[{x}]", prior, name) for x, prior in defaults.items()]
+        return Parameter(name, priors, start, dim, list(defaults), **options)
+
+    def __getitem__(self, name: str) -> Prior:
+        return self._chosen[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._chosen)
+
+    def __len__(self) -> int:
+        return len(self._chosen)
+
+    def __repr__(self) -> str:
+        width = max(map(len, self), default=0)
+        return "\n".join(f"{name:<{width}} ~ {prior}" for name, prior in self.items())
+
+
+POSITIVE = (0.0, np.inf)

@@ -1,0 +1,83 @@
+"""Spatial two-stage least squares (Kelejian and Prucha 1998)."""
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from bayespatial.errors import BayespatialError, check_count, count, listing
+from bayespatial.reference import strength
+from bayespatial.reference.solution import Solution, needs, normal_solution
+from bayespatial.spec.spec import Spec
+from bayespatial.spec.stack import Stack
+from bayespatial.terms.rank import dependent_columns
+
+
+def unsuitable(spec: Spec) -> str | None:
+    return needs(spec, "fixed weights", "endogeneity", "no error", "parametric")
+
+
+def estimate(spec: Spec, stack: Stack, lags: int = 2, robust: bool | None = None) -> Solution:
+    """b = (Z'PZ)^-1 Z'Py, where P projects on X, WX, ..., W^lags X and any named instruments.
+
+    `robust` gives White's standard errors; it is the default unless the noise is plain normal.
+    """
+    check_count("lags", lags)
+    design, endogenous = spec.design, {c for e in spec.instruments for c in e.columns}
+    exogenous = np.concatenate(
+        [
+            np.full(block.size, not any(endogenous & set(e.columns) for e in block.expressions))
+            for block in design.blocks
+        ]
+    )
+    candidates = {n: c for n, c, own in zip(design.names, design.matrix().T, exogenous) if own}
+    for stage in spec.stages:
+        first = stage.regression.design
+        excluded = strength.excluded_columns(first, design)
+        candidates |= {n: c for n, c, own in zip(first.names, first.matrix().T, excluded) if own}
+    power = {name: column for name, column in candidates.items() if name != "Intercept"}
+    lag = spec.lag.source().sparse if spec.lag else None
+    for _ in range(lags if spec.lag else 0):
+        power = {f"W({name})": lag @ column for name, column in power.items()}
+        candidates |= power
+    regressors = np.c_[spec.lagged_y, design.matrix()]
+    labels = np.array([f"W({spec.response.label})"] * bool(spec.lag) + design.names)
+    instrumented = np.r_[[True] * bool(spec.lag), ~exogenous].astype(bool)
+    spare = dependent_columns([np.column_stack(list(candidates.values()))]) if candidates else {}
+    names = [name for j, name in enumerate(candidates) if j not in spare]
+    if len(names) < len(labels):
+        raise BayespatialError(
+            f"The model is not identified: {count(len(labels), 'coefficient')} need as many "
+            f"instruments, and there are {len(names)} ({listing(names)}). Add regressors or "
+            "instruments, or use a likelihood method."
+        )
+    instruments = np.column_stack([candidates[name] for name in names])
+    basis = strength.span(instruments)
+    fitted = basis @ (basis.T @ regressors)
+    if dependent_columns([fitted]):
+        raise BayespatialError(
+            f"The model is not identified: the instruments ({listing(names)}) do not move "
+            f"{listing(labels[instrumented])} apart from the other regressors."
+        )
+    orthogonal, triangle = np.linalg.qr(fitted)
+    influence = np.linalg.solve(triangle, orthogonal.T)
+    b = influence @ spec.y
+    residuals = spec.y - regressors @ b
+    variance = residuals @ residuals / spec.n
+    robust = not spec.noise.is_plain if robust is None else robust
+    covariance = (influence * (residuals**2 if robust else variance)) @ influence.T
+    table = strength.first_stage_table(
+        regressors[:, instrumented],
+        regressors[:, ~instrumented],
+        instruments,
+        labels[instrumented].tolist(),
+    )
+    strength.warn_if_weak(table)
+    point = {"sigma": np.sqrt([variance]), **({"rho": b[:1]} if spec.lag else {})}
+    point["coefficients"] = b[None, bool(spec.lag) :]
+    facts = {
+        "instruments": ", ".join(names),
+        "first stage": strength.describe_strength(table),
+        "standard errors": "robust to heteroskedasticity" if robust else "homoskedastic",
+    }
+    details = {"instruments": names, "strength": table, "sse": float(variance * spec.n)}
+    covariance = block_diag(variance / (2 * spec.n), covariance)
+    return normal_solution(spec, point, covariance, facts=facts, details=details)

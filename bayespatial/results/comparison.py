@@ -1,0 +1,124 @@
+"""Comparing fits of the same data: leave-one-out, evidence and likelihood ratios."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, softmax
+
+from bayespatial.arrays import Array
+from bayespatial.errors import BayespatialError, ConvergenceWarning, count, listing, warn
+from bayespatial.weights.ids import positions
+
+
+def check_fits(fits: Any, least: int) -> None:
+    if not isinstance(fits, Mapping) or len(fits) < least:
+        raise BayespatialError(
+            f'Give {least} or more fits by name, as in {{"a": fit, "b": other}}.'
+        )
+    for name, fit in fits.items():
+        if not hasattr(fit, "_responses"):
+            raise BayespatialError(f"{name!r} is not a fit. Call sample() or estimate() first.")
+
+
+def common_order(fits: Mapping[Any, Any]) -> dict[Any, Array]:
+    """For each fit, where the first fit's rows stand. All must hold the same observations."""
+    (first_name, first), orders = next((n, f._responses()) for n, f in fits.items()), {}
+    for name, fit in fits.items():
+        own, pair = fit._responses(), f"{first_name!r} and {name!r}"
+        same = own.index.equals(first.index)
+        unique = own.index.is_unique and first.index.is_unique
+        order = np.arange(len(own)) if same or not unique else positions(first.index, own.index)
+        if len(own) != len(first) or (order < 0).any() or not (same or unique):
+            apart = first.index.symmetric_difference(own.index, sort=False)
+            raise BayespatialError(
+                f"{pair} were fitted to different rows ({count(len(first), 'row')} and "
+                f"{len(own):,}; ids {listing(apart)}). Fit both to the same rows."
+            )
+        own = own[first.columns] if set(own.columns) == set(first.columns) else own
+        values, scale = own.to_numpy()[order], 1e-9 * first.std().max()
+        if values.shape != first.shape or not np.allclose(values, first, rtol=1e-9, atol=scale):
+            raise BayespatialError(
+                f"{pair} have different responses ({listing(first.columns)} and "
+                f"{listing(own.columns)}), so their densities cannot be compared."
+            )
+        orders[name] = order
+    return orders
+
+
+def _in_order(loo: Any, order: Array, like: Any) -> Any:
+    """The same ELPDData with its pointwise values in another fit's order."""
+    if (order == np.arange(len(order))).all() and loo.elpd_i.coords.equals(like.elpd_i.coords):
+        return loo
+    from bayespatial import compat
+
+    moved = {
+        n: getattr(like, n).copy(data=np.asarray(getattr(loo, n))[order])
+        for n in ("elpd_i", "pareto_k")
+    }
+    return compat.with_pointwise(copy.copy(loo), **moved)
+
+
+def compare(fits: Mapping[str, Any]) -> pd.DataFrame:
+    """Rank posteriors by leave-one-out, with stacking weights and the evidence beside it.
+
+    `probability` is each model's posterior probability, given that one of them is true and that
+    all are equally likely beforehand. Unlike LOO it depends on the width of the priors.
+    """
+    from bayespatial import compat
+
+    check_fits(fits, 2)
+    for name, fit in fits.items():
+        if not hasattr(fit, "log_evidence") and not hasattr(fit, "loo"):
+            raise BayespatialError(
+                f"{name!r} is a reference estimate, which has no leave-one-out. Compare posteriors, "
+                "or use aic, bic and likelihood_ratio."
+            )
+    orders = common_order(fits)
+    loos = {name: fit.loo() for name, fit in fits.items()}
+    first = next(iter(loos.values()))
+    table = compat.stacked_comparison(
+        {n: _in_order(loo, orders[n], first) for n, loo in loos.items()}
+    )
+    table["warning"] = pd.Series({name: bool(loo.warning) for name, loo in loos.items()})
+    for column in ("log_evidence", "log_evidence_se"):
+        table[column] = pd.Series({name: getattr(f, column, np.nan) for name, f in fits.items()})
+    # With instruments the evidence is that of the endogenous regressors too.
+    modelled = {
+        frozenset(getattr(getattr(f, "_spec", None), "instruments", None) or ())
+        for f in fits.values()
+    }
+    evidence = table["log_evidence"].to_numpy(dtype=float)
+    table["probability"] = softmax(evidence) if len(modelled) == 1 else np.nan
+    if failed := [repr(name) for name, fit in fits.items() if not getattr(fit, "converged", True)]:
+        warn(
+            f"{listing(failed)} did not converge, so this comparison is unsafe.", ConvergenceWarning
+        )
+    return table
+
+
+def likelihood_ratio(restricted: Any, full: Any) -> pd.Series:
+    """Test an estimate against one that nests it, on the difference in effective df.
+
+    With smooths the chi-squared distribution is an approximation. `sse_difference` is what Basile
+    et al. call the deviance in their Table 2.
+    """
+    fits = {"restricted": restricted, "full": full}
+    check_fits(fits, 2)
+    if any(getattr(fit, "loglik", None) is None for fit in fits.values()):
+        raise BayespatialError('A likelihood ratio needs two estimates by "ml" or "reml".')
+    common_order(fits)
+    statistic, df = (
+        2 * (full.loglik - restricted.loglik),
+        full.n_parameters - restricted.n_parameters,
+    )
+    if df < -0.5:
+        raise BayespatialError("The restricted model has more parameters than the full. Swap them.")
+    # A smooth that came out straight adds no parameter, and is no evidence against the line.
+    p_value = float(chdtrc(max(df, 1.0), max(statistic, 0.0)))
+    difference = restricted.sse - full.sse
+    return pd.Series(
+        {"statistic": statistic, "df": df, "p_value": p_value, "sse_difference": difference}
+    )

@@ -1,0 +1,81 @@
+"""Residuals, and the spatial dependence that is left in them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from bayespatial.arrays import Array, Sparse
+from bayespatial.errors import BayespatialError, check_count
+from bayespatial.priors import Values
+from bayespatial.results.multiplier import multiply
+from bayespatial.results.prediction import World
+from bayespatial.weights.coordinates import LonLat, along_surface, embedded
+
+KINDS = ["raw", "filtered"]
+MOST_PAIRS = 400_000
+
+
+def residuals(values: Values, world: World, kind: str) -> Array:
+    """Raw: y less its expectation S C b. Filtered: the innovations, which should be independent."""
+    if kind == "filtered":
+        return world.spec.innovations(values)
+    return world.spec.y - multiply(world.lag, values, world.trend(values))
+
+
+def replicated(values: Values, world: World, kind: str, rng: np.random.Generator) -> Array:
+    """The same for data that the model itself generates."""
+    noise = world.noise(values, rng)
+    return noise if kind == "filtered" else world.spread(values, noise + world.controls(values))
+
+
+def morans_i(rows: Array, matrix: Sparse) -> Array:
+    centred = rows - rows.mean(axis=1, keepdims=True)
+    cross = np.einsum("ij,ji->i", centred, matrix @ centred.T)
+    return rows.shape[1] / matrix.sum() * cross / np.einsum("ij,ij->i", centred, centred)
+
+
+def semivariogram(
+    residual: Array,
+    xy: Array,
+    lonlat: LonLat,
+    bins: int,
+    max_distance: float | None,
+    permutations: int,
+    seed: Any,
+) -> pd.DataFrame:
+    """Half the mean squared difference by distance, and its extremes over permuted residuals."""
+    check_count("bins", bins)
+    check_count("permutations", permutations)
+    order = np.lexsort((residual, *xy.T))  # so that the order of the rows does not matter
+    residual, space, rng = residual[order], embedded(xy[order], lonlat), np.random.default_rng(seed)
+    n = len(residual)
+    reach = max_distance or along_surface(np.linalg.norm(np.ptp(space, axis=0)), lonlat) / 2
+    tree, probe = KDTree(space), space[:: max(1, n // 200)]
+    if tree.query_ball_point(probe, reach, return_length=True).mean() * n / 2 <= 5 * MOST_PAIRS:
+        first, second = tree.query_pairs(reach, output_type="ndarray").T
+        some = rng.permutation(len(first))[:MOST_PAIRS]
+        first, second = first[some], second[some]
+    else:
+        first, second = rng.integers(0, n, (2, 2 * MOST_PAIRS))
+    distance = along_surface(np.linalg.norm(space[first] - space[second], axis=1), lonlat)
+    near = (distance <= reach) & (first != second)
+    if not near.any():
+        raise BayespatialError(f"No two units are within max_distance={reach:g}. Raise it.")
+    first, second, distance = first[near], second[near], distance[near]
+    which = np.minimum((distance / reach * bins).astype(int), bins - 1)
+    pairs = np.bincount(which, minlength=bins)
+
+    def mean(values: Array) -> Array:
+        return np.bincount(which, values, bins)[pairs > 0] / pairs[pairs > 0]
+
+    versions = [residual, *(rng.permutation(residual) for _ in range(permutations))]
+    observed, *permuted = (mean((r[first] - r[second]) ** 2 / 2) for r in versions)
+    columns = {
+        "semivariance": observed,
+        "lower": np.min(permuted, axis=0),
+        "upper": np.max(permuted, axis=0),
+        "pairs": pairs[pairs > 0],
+    }
+    return pd.DataFrame(columns, index=pd.Index(mean(distance), name="distance"))
