@@ -19,6 +19,7 @@ _HOMES = {
     "Decay": "dependence.decay",
     "Mixture": "dependence.mixture",
     "Model": "model",
+    "System": "system",
     "Prior": "priors",
     "Estimate": "results.estimate",
     "Posterior": "results.posterior",

@@ -131,6 +131,20 @@ def nuts(
     return found
 
 
+def nuts_from(model: Any, start: Mapping[str, Array], **options: Any) -> dict[str, xr.Dataset]:
+    """As `nuts`, with every chain at exactly `start`: pm.sample always adds jitter."""
+    import nutpie
+
+    options["progress_bar"] = options.pop("progressbar")
+    with quiet():
+        compiled = nutpie.compile_pymc_model(model, initial_points=dict(start), jitter_rvs=set())
+        found = groups(nutpie.sample(compiled, save_warmup=False, **options))
+    sizes = found["posterior"].sizes if "posterior" in found else {}
+    if (sizes.get("chain"), sizes.get("draw")) != (options["chains"], options["draws"]):
+        raise KeyboardInterrupt
+    return found
+
+
 def gradient_methods(cls: Any) -> Any:
     """Give an Op that defines `backward(inputs, cotangents)` the name that PyTensor calls."""
     from pytensor.graph.op import Op
@@ -196,6 +210,26 @@ def stacked_comparison(loos: Mapping[str, Any]) -> Any:
     table["elpd_diff"] = table["elpd_loo"] - table["elpd_loo"].max()
     columns = ["rank", "elpd_loo", "p_loo", "elpd_diff", "weight", "se", "dse"]
     return table[columns].astype(float).astype({"rank": int})
+
+
+def weighted_loo(loos: list[Any], weights: list[float]) -> Any:
+    """One ELPDData whose pointwise values are a weighted sum of others', with the worst k."""
+    elpd_i: Any = sum(weight * loo.elpd_i for weight, loo in zip(weights, loos))
+    k = loos[0].pareto_k.copy(data=np.max([loo.pareto_k for loo in loos], axis=0))
+    penalty = float(np.dot(weights, [loo.p for loo in loos]))
+    old = {"elpd_loo": float(elpd_i.sum()), "p_loo": penalty, "loo_i": elpd_i}
+    new = dict(zip(("elpd", "p", "elpd_i"), old.values()))
+    se, warning = float(np.sqrt(len(k) * elpd_i.var())), any(loo.warning for loo in loos)
+    shared = {"se": se, "warning": warning, "pareto_k": k}
+    if NEW_ARVIZ:
+        result, aliases = dataclasses.replace(loos[0], **new, **shared), old
+    else:
+        result, aliases = loos[0].copy(), new
+        for field, value in (old | shared).items():
+            result.at[field] = value
+    for alias, value in aliases.items():
+        object.__setattr__(result, alias, value)
+    return result
 
 
 def with_pointwise(loo: Any, elpd_i: xr.DataArray, pareto_k: xr.DataArray) -> Any:

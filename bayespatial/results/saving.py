@@ -22,6 +22,9 @@ GROUP = "bayespatial"
 KINDS = {
     "posterior": "posterior.Posterior",
     "estimate": "estimate.Estimate",
+    "system_posterior": "system_posterior.SystemPosterior",
+    "system_estimate": "system_estimate.SystemEstimate",
+    "system_local_estimate": "system_estimate.LocalEstimate",
 }
 
 
