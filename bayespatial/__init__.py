@@ -29,6 +29,8 @@ _HOMES = {
     "side_by_side": "results.journal",
     "SAR": "distributions",
     "logdet": "distributions",
+    "basis": "terms.public",
+    "simulate": "simulation",
     "read_table": "tables.read",
 }
 _MODULES = ["datasets"]

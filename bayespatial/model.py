@@ -72,7 +72,7 @@ class Model(Shown):
         """The same terms, weights and priors on another response, and perhaps other regressors."""
         spec = self._spec
         sources = {role: dependence.source() for role, dependence in spec.dependence.items()}
-        data = spec.data if table is None else table
+        data = spec.fitted_rows() if table is None else table
         options: dict[str, Any] = spec.options
         return self._of(
             Spec(data=data, sources=sources, priors=spec.priors, id=None, response=y, **options)
@@ -153,9 +153,14 @@ class Model(Shown):
 
     def sample_prior_predictive(self, draws: int = 500, *, seed: int | None = None) -> Any:
         """An ArviZ container with draws of the parameters and of the response from the prior."""
-        from bayespatial.simulate import prior_predictive
+        from bayespatial.simulation import prior_predictive
 
         return prior_predictive(self, draws, seed)
+
+    def _simulate(self, values: Any, replications: int | None, seed: int | None) -> Any:
+        from bayespatial.simulation import simulate_model
+
+        return simulate_model(self, values, replications, seed)
 
     def estimate(self, method: str, **options: Any) -> "Estimate":
         """A frequentist estimate: "ml", "reml", "2sls", "control_function", "gmm" or "np2sls"."""

@@ -31,7 +31,7 @@ def weightings(spec: Spec, multiplier: Multiplier) -> tuple[Array, Array]:
 def average_impacts(
     spec: Spec, multipliers: Multipliers, values: Values, jacobians: list[list[Own]]
 ) -> tuple[Array, Array]:
-    """Draws by variables by effects, and the standard error that probes leave in each direct one."""
+    """Draws by variables by effects, and the standard error that probes leave in a direct one."""
     b = spec.weights_on_columns(values)
     sums = None
     for node in nodes(spec.lag, values):

@@ -127,8 +127,9 @@ class Posterior(Fit):
         poor = self._spec.ids[np.asarray(result.pareto_k) > result.good_k]
         if len(poor):
             warn(
-                f"Leave-one-out is unreliable for {count(len(poor), 'unit')} (ids {listing(poor)}): "
-                f"each moves the fit so much that its Pareto k is above {result.good_k:.2f}.",
+                f"Leave-one-out is unreliable for {count(len(poor), 'unit')} (ids "
+                f"{listing(poor)}): each moves the fit so much that its Pareto k is above "
+                f"{result.good_k:.2f}.",
                 ConvergenceWarning,
             )
         return result

@@ -60,7 +60,7 @@ class Regression:
         self.names: list[str] = []
         self.parts: list[Part] = []
         self.linear: dict[int, Prior] = {}  # by position; the intercept's is among them
-        self._null_sds: dict[int, float] = {}
+        self._null: dict[int, Prior] = {}  # the parts of smooths that no penalty reaches
         self._penalties: list[tuple[str, float, slice, Array]] = []
         self.intercept: int | None = None
         for block, where in design:
@@ -72,8 +72,8 @@ class Regression:
         for row, (_, _, where, penalty) in zip(self.penalties, self._penalties):
             row[where] = penalty
         self.prior_mean, self.fixed_precision = np.zeros((2, self.size))
-        for j, sd in self._null_sds.items():
-            self.fixed_precision[j] = sd**-2
+        for j, prior in self._null.items():
+            self.fixed_precision[j] = prior.parameters["sigma"] ** -2
         self.sampled = [j for j, prior in self.linear.items() if prior.family != "Normal"]
         for j in self.linear.keys() - set(self.sampled):
             self.prior_mean[j] = self.linear[j].parameters["mu"]
@@ -107,7 +107,7 @@ class Regression:
         for offset in np.flatnonzero(~block.penalties.any(axis=0)):
             j, sd = where.start + int(offset), COEFFICIENT_SDS * self.spread / sds[offset]
             if block.is_smooth:
-                self._null_sds[j] = sd
+                self._add_null_coefficient(j, sd)
             elif columns[0] == self.design.intercept:
                 default = Prior("Normal", self.response.mean(), INTERCEPT_SDS * self.spread)
                 default._centred = True
@@ -117,6 +117,15 @@ class Regression:
                 name, group = self._tag + self.names[j], self.prefix + "beta"
                 others = [f"{group}[{self.names[j]}]", group]
                 self.linear[j] = self._priors._choose(name, Prior("Normal", 0, sd), *others)
+
+    def _add_null_coefficient(self, j: int, sd: float) -> None:
+        name = self._tag + self.names[j]
+        prior = self._null[j] = self._priors._choose(name, Prior("Normal", 0, sd))
+        if prior.family != "Normal" or prior.parameters["mu"] != 0:
+            raise BayespatialError(
+                f"{name} is the unpenalised part of a smooth, and takes only a Normal prior with "
+                "mu=0. For another prior, enter the variable linearly too."
+            )
 
     def _typical_sds(self, block: Block, grid: Array) -> Array:
         if block.copies > 1:

@@ -1,0 +1,175 @@
+"""The bayespatial command."""
+
+import argparse
+import io
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import bayespatial as bsp
+from bayespatial.errors import BayespatialError, BayespatialWarning
+
+DEMO_FORMULA = (
+    "log(price) ~ baths + s(age, k=8) + s(log(lotsize)) + s(log(livingarea)) + te(east, north, k=8)"
+)
+_OUTPUTS = ["fit.nc", "summary.csv", "impacts.csv", "impacts.png", "curves.png"]
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("bayespatial", description="Bayesian spatial econometrics.")
+    parser.add_argument("--version", action="version", version=bsp.__version__)
+    commands = parser.add_subparsers(required=True, metavar="{demo,fit}")
+
+    demo = commands.add_parser("demo", help="fit a spatial lag model to Lucas County house prices")
+    demo.add_argument("--out", default=".", metavar="FOLDER", help="where the plot goes")
+    demo.add_argument("--seed", type=_whole_number, default=1)
+    demo.set_defaults(run=_demo)
+
+    fit = commands.add_parser("fit", help="fit a model to your own files")
+    fit.add_argument("data", metavar="DATA", help="CSV, xlsx, Stata, Parquet, GeoPackage or .shp")
+    fit.add_argument("formula", metavar="FORMULA", help='such as "log(price) ~ baths + s(age)"')
+    fit.add_argument("--id", metavar="COLUMN", help="the column that holds the weights' ids")
+    fit.add_argument("--out", metavar="FOLDER", help="where to write the fit, tables and plots")
+    fit.set_defaults(run=_fit)
+    weights = fit.add_argument_group("weights: GAL, GWT, a list of links or a square table")
+    weights.add_argument("--lag", metavar="FILE", help="for the spatial lag of the response")
+    weights.add_argument("--error", metavar="FILE", help="for spatially correlated errors")
+    weights.add_argument("--durbin", metavar="FILE", help="for W(x) terms, if they differ")
+    weights.add_argument("--normalize", choices=["row", "spectral", "minmax", "none"])
+    weights.add_argument(
+        "--values", choices=["given", "binary", "inverse"], help="how to read the links' values"
+    )
+    model = fit.add_argument_group("model")
+    model.add_argument("--noise", default="normal", help='"normal", "student" or as in "~ x1"')
+    model.add_argument("--varying", metavar="TERMS", help="by which the coefficients vary")
+    model.add_argument("--missing", choices=["raise", "drop"], default="raise")
+    model.add_argument("--draws", type=_whole_number, default=1000, help="in each of 4 chains")
+    model.add_argument("--seed", type=_whole_number, default=1)
+    table = fit.add_argument_group("reading DATA, where the file does not tell")
+    table.add_argument("--sep")
+    table.add_argument("--decimal", choices=[".", ","])
+    table.add_argument("--encoding")
+    table.add_argument("--header", type=_whole_number, metavar="LINE")
+    table.add_argument("--sheet")
+    table.add_argument("--layer")
+    return parser
+
+
+def _whole_number(text: str) -> int:
+    if not (text.isascii() and text.isdigit()):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, 0 or more")
+    return int(text)
+
+
+def _folder(name: str) -> Path:
+    folder = Path(name).expanduser()
+    if any(path.exists() and not path.is_dir() for path in (folder, *folder.parents)):
+        raise BayespatialError(f"--out {name} is a file, or lies under one. Name a folder.")
+    return folder
+
+
+def _sheet() -> Any:
+    import matplotlib
+
+    matplotlib.use("Agg")
+    from bayespatial.plots import sheet
+
+    return sheet
+
+
+def _print_table(title: str, table: Any) -> None:
+    from bayespatial.display import table_text
+
+    print(f"\n{title}\n{table_text(table)}", flush=True)
+
+
+def _demo(arguments: argparse.Namespace) -> None:
+    folder = _folder(arguments.out)
+    houses = bsp.datasets.lucas(1995)
+    weights = bsp.Weights.sphere_of_influence(houses, coords=("east", "north"))
+    model = bsp.Model(DEMO_FORMULA, houses, lag=weights)
+    print(f"{model.acronym} on {len(houses):,} house sales in Lucas County, Ohio, 1995")
+    print(DEMO_FORMULA, flush=True)
+    fits = {"posterior": model.sample(seed=arguments.seed), "REML": model.estimate("reml")}
+    _print_table("The posterior beside REML, with 95% intervals", bsp.side_by_side(fits))
+    summary = fits["posterior"].summary()
+    print(f"R-hat at most {summary.r_hat.max():.3f}; ESS at least {summary.ess_bulk.min():.0f}.")
+    sheet = _sheet()
+    curved = sheet.curved_variables(fits["posterior"])
+    impacts = fits["posterior"].impacts(["baths", *curved])
+    _print_table("Average impacts on log(price), with 95% credible intervals", impacts)
+    folder.mkdir(parents=True, exist_ok=True)
+    sheet.write_figure(sheet.curve_sheet(fits, curved), folder / "bayespatial_demo.png")
+    print(f"\nWrote the effect curves to {folder / 'bayespatial_demo.png'}")
+
+
+def _fit(arguments: argparse.Namespace) -> None:
+    given = vars(arguments)
+    folder = None if arguments.out is None else _folder(arguments.out)
+    reading = ["id", "sep", "decimal", "encoding", "header", "sheet", "layer"]
+    data = bsp.read_table(arguments.data, **{name: given[name] for name in reading})
+    paths = {role: given[role] for role in ("lag", "error", "durbin") if given[role] is not None}
+    if paths and arguments.id is None:
+        raise BayespatialError(
+            "Rows meet weights by id. Pass --id with the column of the data that holds the ids."
+        )
+    outputs = [(folder / name).resolve() for name in _OUTPUTS] if folder else []
+    for path in (arguments.data, *paths.values()):
+        if Path(path).resolve() in outputs:
+            raise BayespatialError(f"The results would overwrite {path}. Pass another --out.")
+    files = {
+        path: bsp.Weights.read(path, normalize=arguments.normalize, values=arguments.values)
+        for path in dict.fromkeys(paths.values())
+    }
+    options = {name: given[name] for name in ("noise", "varying", "missing")}
+    sources = {role: files[path] for role, path in paths.items()}
+    model = bsp.Model(arguments.formula, data, **sources, **options)
+    fit = model.sample(arguments.draws, seed=arguments.seed)
+    print(fit)
+    impacts = fit.impacts()
+    if len(impacts):
+        _print_table("Average impacts, with 95% credible intervals", impacts)
+    if folder is not None:
+        print(f"\nWrote {', '.join(_write(fit, folder))} to {folder}")
+
+
+def _write(fit: Any, folder: Path) -> list[str]:
+    from bayespatial.text import write_csv
+
+    sheet, impacts = _sheet(), fit.impacts()
+    curved = sheet.curved_variables(fit)
+    folder.mkdir(parents=True, exist_ok=True)
+    fit.save(folder / "fit.nc")
+    for name in ("impacts.png", "curves.png"):  # an earlier model's must not pass for this one's
+        (folder / name).unlink(missing_ok=True)
+    write_csv(fit.summary().rename_axis("parameter"), folder / "summary.csv")
+    write_csv(impacts, folder / "impacts.csv")
+    if len(impacts):
+        sheet.write_figure(fit.plot_impacts().figure, folder / "impacts.png")
+    if curved:
+        sheet.write_figure(sheet.curve_sheet({"posterior": fit}, curved), folder / "curves.png")
+    return [name for name in _OUTPUTS if (folder / name).exists()]
+
+
+def _show_warning(message: Any, category: type[Warning], *details: Any) -> None:
+    print(f"bayespatial: warning: {message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a console may lack a name's letters
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", BayespatialWarning)
+        warnings.showwarning = _show_warning  # type: ignore[assignment]
+        try:
+            arguments.run(arguments)
+        except (BayespatialError, OSError, MemoryError) as error:
+            print(f"bayespatial: error: {str(error) or 'Out of memory.'}", file=sys.stderr)
+            return 1
+        except KeyboardInterrupt:
+            print("bayespatial: interrupted", file=sys.stderr)
+            return 130
+    return 0
