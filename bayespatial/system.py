@@ -1,0 +1,369 @@
+"""Simultaneous equations whose coefficients may vary."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from bayespatial import rows
+from bayespatial.dependence.links import Equation, check_rank, mentions
+from bayespatial.display import Shown
+from bayespatial.errors import BayespatialError, check_choice, count, listing, suggestion, warn
+from bayespatial.priors import Priors
+from bayespatial.terms.design import Design
+from bayespatial.terms.expression import Expression
+from bayespatial.terms.formula import Formula, Term, parse
+from bayespatial.terms.frame import find_column
+from bayespatial.terms.smooth import Smooth
+
+if TYPE_CHECKING:
+    from bayespatial.inference.system_parameters import Parameters
+    from bayespatial.results.system_estimate import SystemEstimate
+    from bayespatial.results.system_posterior import SystemPosterior
+
+
+class System(Shown):
+    """Equations (I - Lambda(z)) y = Gamma(z) x + error for each row, with correlated errors.
+
+    Parameters
+    ----------
+    equations
+        Formulas by name. A response that appears on another right-hand side is endogenous.
+    data
+        One row an observation. A panel may be unbalanced.
+    instruments
+        The excluded instruments of each endogenous variable. One with none named is instrumented
+        by the system's other exogenous variables. Naming a regressor here makes it endogenous.
+    varying
+        Terms by which every intercept and linear coefficient varies: "s(z) + re(group)".
+    ordered
+        The re() variables whose levels are in order. An ordered categorical needs no mention.
+    likelihood
+        "limited" identifies each equation by its instruments alone. "full" uses every exclusion,
+        and the errors' distribution too, so it is more precise if all of that is right.
+    noise
+        A formula for the log of the errors' scale; by default, the terms that the coefficients
+        vary with. "student" and "normal" give those errors with one scale for each equation.
+    tails
+        "student" (the default) or "normal".
+    priors
+        Priors by the names that `System.priors` lists.
+    id, missing
+        The column that labels rows, and "raise" or "drop" for rows with missing values.
+    """
+
+    def __init__(
+        self,
+        equations: Mapping[str, str],
+        data: pd.DataFrame,
+        *,
+        instruments: Mapping[str, str | Sequence[str]] | None = None,
+        varying: str | None = None,
+        ordered: str | Sequence[str] = (),
+        likelihood: str = "limited",
+        noise: str | None = None,
+        tails: str | None = None,
+        priors: Mapping[str, Any] | None = None,
+        id: str | None = None,
+        missing: str = "raise",
+    ) -> None:
+        check_choice("likelihood", likelihood, ["limited", "full"])
+        check_choice("tails", tails, [None, "student", "normal"])
+        if noise in ("normal", "student") and tails not in (None, noise):
+            raise BayespatialError(
+                f"noise={noise!r} contradicts tails={tails!r}. Pass one of them."
+            )
+        table = rows.identified(data, id)
+        formulas = _formulas(equations)
+        instruments = _lists(instruments)
+        named = _named_instruments(instruments, formulas, table)
+        responses = [f.response for f in formulas.values() if f.response is not None]
+        self._endogenous = list(dict.fromkeys([*responses, *named]))
+        if likelihood == "full":
+            formulas = _with_instruments(formulas, named)
+        shared = None if varying is None else _moderators(varying)
+        scale = None if noise in (None, "normal", "student") else parse(str(noise), response=False)
+        every = [*formulas.values(), *filter(None, (shared, scale))]
+        every += [Formula(None, terms, []) for terms in named.values()]
+        if any(f.lagged or any(e.function == "W" for t in f.terms for e in t) for f in every):
+            raise BayespatialError("A System has no weights, so no W(). Lag the column beforehand.")
+        columns = [column for formula in every for column in formula.columns]
+        used = rows.used_columns(table, columns)
+        self._data = rows.complete_rows(used, missing)
+        self._table = table[used.notna().all(axis=1).to_numpy()].copy()
+        self.likelihood, self._varying = likelihood, shared
+        self._student = "normal" not in (noise, tails)
+        self._equations = self._build(formulas, named)
+        self._ordered = self._ordered_moderators([ordered] if isinstance(ordered, str) else ordered)
+        self._noise = self._noise_design(scale, automatic=noise is None)
+        self._overrides = Priors(priors)._given
+        self._arguments: dict[str, Any] = {
+            "equations": dict(equations),
+            "instruments": instruments,
+            "varying": varying,
+            "ordered": [e.text for e in self._ordered],
+            "likelihood": likelihood,
+            "noise": noise,
+            "tails": tails,
+        }
+        if self._overrides:
+            _ = self._parameters  # a misnamed prior is an error now, not at sampling
+
+    def _build(
+        self, formulas: dict[str, Formula], named: dict[Expression, list[Term]]
+    ) -> list[Equation]:
+        equations = []
+        for name, formula in formulas.items():
+            with _in_equation(name):
+                equations.append(
+                    Equation(name, formula, self._data, self._varying, self._endogenous)
+                )
+        for variable in named:
+            if not any(variable in equation.endogenous for equation in equations):
+                raise BayespatialError(
+                    f"instruments= names {variable.label}, which is on no right-hand side. Its keys "
+                    "are the endogenous regressors, not the equations that hold them."
+                )
+        for equation in (e for e in equations if e.endogenous):
+            own = [term for v in equation.endogenous for term in named.get(v, [])]
+            others = [t for e in equations for t in e.exogenous_terms(self._endogenous)]
+            all_named = all(v in named for v in equation.endogenous)
+            with _in_equation(equation.name):
+                equation.set_instruments(own if all_named else own + others, own)
+                check_rank(equation, equations, self._endogenous, named)
+                equation.check_rank_in_data()
+            if equation.idle_instruments:
+                warn(
+                    f"Equation {equation.name!r} already holds {listing(equation.idle_instruments)}"
+                    ", or terms that span it, so that is no excluded instrument there."
+                )
+        return equations
+
+    def _ordered_moderators(self, names: Sequence[str]) -> list[Expression]:
+        smooths = [b for e in self._equations for b in e.design.blocks if isinstance(b, Smooth)]
+        groups = {b.moderators[0].label: b.moderators[0] for b in smooths if b.function == "re"}
+        texts = {e.text: e for e in groups.values()} | groups
+        for name in names:
+            if name not in texts:
+                raise BayespatialError(
+                    f"ordered= names {name!r}, but the system has no re({name}). "
+                    + (suggestion(name, groups) if groups else "Add it to varying=.")
+                )
+        out = []
+        for group in groups.values():
+            values = self._data[find_column(self._data, group.column)] if group.column else None
+            if group in map(texts.get, names) or getattr(getattr(values, "dtype", 0), "ordered", 0):
+                out.append(group)
+        return out
+
+    def _noise_design(self, scale: Formula | None, automatic: bool) -> Design:
+        terms = list(scale.terms) if scale else []
+        if automatic:
+            terms += self._varying.terms if self._varying else []
+            for equation in self._equations:
+                calls = [t[0] for t in equation.formula.terms if t and "by" in t[0].keywords]
+                linked = [call for call in calls if call.keywords["by"] in self._endogenous]
+                terms += [(_without_by(call),) for call in linked]
+        # One term for each moderator, whatever its options.
+        unique = {(t[0].function, *t[0].arguments) if automatic else t: t for t in terms if t}
+        for factor in (e for term in unique.values() for e in term):
+            if mentions(factor, self._endogenous):
+                raise BayespatialError(
+                    f"noise= holds {factor.label}, which is endogenous. The errors' scale may "
+                    "depend on exogenous variables only."
+                )
+        return Design(Formula(None, [(), *unique.values()], []), self._data)
+
+    @cached_property
+    def _parameters(self) -> "Parameters":
+        from bayespatial.inference.system_parameters import Parameters
+
+        return Parameters(self)
+
+    @property
+    def priors(self) -> Priors:
+        """Every prior, by the name that replaces it. An intercept's holds at the regressors' means."""
+        return self._parameters.priors
+
+    @cached_property
+    def pymc(self) -> Any:
+        """The pm.Model."""
+        from bayespatial.inference.system_graph import build_graph
+
+        return build_graph(self._parameters)
+
+    def instrument_strength(self) -> pd.DataFrame:
+        """Weak-instrument statistics of each equation, with its coefficients held constant."""
+        from bayespatial.reference.system_estimators import strength_table
+
+        return strength_table(self._equations)
+
+    def sample(
+        self,
+        draws: int = 1000,
+        *,
+        chains: int = 4,
+        tune: int | None = None,
+        seed: int | None = None,
+        method: str = "auto",
+        progressbar: bool = True,
+        thin: int | None = None,
+        target_accept: float = 0.9,
+        n_jobs: int | None = None,
+    ) -> "SystemPosterior":
+        """Draw from the posterior, by method="gibbs" or "nuts".
+
+        "auto" takes the Gibbs sampler, unless the likelihood is "full" or a prior has been replaced
+        by one of another family. It keeps every `thin`-th sweep; by default, a run of 2,000 draws
+        or more goes on until the coefficients converge, for up to 8 times as long. `n_jobs`
+        samples independent equations side by side.
+        """
+        from bayespatial.inference.system_sample import sample
+        from bayespatial.results.system_posterior import SystemPosterior
+
+        options = {"draws": draws, "chains": chains, "tune": tune, "progressbar": progressbar}
+        run = sample(self, method, seed, thin, target_accept, n_jobs, options)
+        return SystemPosterior._of_run(self, run)
+
+    def estimate(self, method: str, **options: Any) -> "SystemEstimate":
+        """A frequentist fit: "2sls", "3sls", "local_gmm" or "local_gmm_gls".
+
+        The first two take covariance= and cluster=, and "3sls" also form="gmm". The local ones
+        take bandwidths=, bootstrap=, cluster=, weighting=, seed= and n_jobs=.
+        """
+        from bayespatial.results.system_estimate import estimate
+
+        return estimate(self, method, options)
+
+    def _description(self) -> dict[str, str]:
+        facts = {"rows": f"{len(self._data):,}"}
+        for e in self._equations:
+            text = self._arguments["equations"][e.name]
+            if e.endogenous:
+                endogenous = ", ".join(v.label for v in e.endogenous)
+                text += f"\n{endogenous} instrumented by {listing(e.instrument_names, 20)}"
+            facts[f"equation {e.name}"] = text
+        if self._varying:
+            ordered = f" (ordered: {listing(e.label for e in self._ordered)})"
+            terms = " + ".join(term[0].text for term in self._varying.terms if term)
+            facts["varying"] = terms + (ordered if self._ordered else "")
+        return facts
+
+    def _likelihood_facts(self) -> dict[str, str]:
+        scale = " + ".join(block.label for block in self._noise.blocks[1:])
+        likelihood = f"{self.likelihood} information"
+        if self.likelihood == "full" and self._arguments["instruments"]:
+            likelihood += "; each named instrument also enters its variable's equation"
+        tails = "Student-t" if self._student else "normal"
+        errors = f"{tails}, {f'log scale ~ {scale}' if scale else 'constant scale'}"
+        return {"likelihood": likelihood, "errors": errors}
+
+    def _facts(self) -> tuple[str, dict[str, str]]:
+        facts = self._description() | self._likelihood_facts()
+        title = f"System of {count(len(self._equations), 'equation')}"
+        return title, facts | {"priors": self._parameters.outline()}
+
+
+@contextmanager
+def _in_equation(name: str) -> Iterator[None]:
+    try:
+        yield
+    except BayespatialError as error:
+        raise BayespatialError(f"Equation {name!r}: {error}") from None
+
+
+def _formulas(equations: Any) -> dict[str, Formula]:
+    if not isinstance(equations, Mapping) or not equations:
+        raise BayespatialError(
+            'A System takes its formulas by name, as in {"demand": "q ~ p + income", "supply": '
+            '"p ~ q + cost"}.'
+        )
+    formulas: dict[str, Formula] = {}
+    for name, text in equations.items():
+        if not isinstance(name, str) or not name.strip() or ": " in name:
+            raise BayespatialError(f"An equation's name is text without ': ', not {name!r}.")
+        with _in_equation(name):
+            formula = parse(text)
+        for other in (key for key, f in formulas.items() if f.response == formula.response):
+            raise BayespatialError(
+                f"Equations {other!r} and {name!r} have the same response. Solve one of them for "
+                'another endogenous variable, as in "q ~ p + income" and "p ~ q + cost".'
+            )
+        formulas[name] = formula
+    return formulas
+
+
+def _lists(instruments: Any) -> dict[str, list[str]]:
+    example = 'instruments= maps each endogenous regressor to a list, as in {"price": ["cost"]}.'
+    if not isinstance(instruments, Mapping | None):
+        raise BayespatialError(example)
+    out = {}
+    for key, names in (instruments or {}).items():
+        out[key] = list(names) if pd.api.types.is_list_like(names) else [names]
+        if not out[key] or not all(isinstance(name, str) for name in [key, *out[key]]):
+            raise BayespatialError(example)
+    return out
+
+
+def _named_instruments(
+    instruments: dict[str, list[str]], formulas: dict[str, Formula], table: pd.DataFrame
+) -> dict[Expression, list[Term]]:
+    def terms(text: str) -> list[Term]:
+        if text in table.columns:
+            return [(Expression.of_column(text),)]
+        formula = parse(text, response=False)
+        if formula.lagged or any(e.function in ("s", "te", "re") for t in formula.terms for e in t):
+            raise BayespatialError(f"An instrument is a column or a linear term, not {text!r}.")
+        return [term for term in formula.terms if term]
+
+    named: dict[Expression, list[Term]] = {}
+    held = [
+        e for f in formulas.values() for t in f.terms for c in t for e in (c, *c.keywords.values())
+    ]
+    for key, names in instruments.items():
+        variable = Expression.of_column(key) if key in table.columns else None
+        if variable not in held and key in formulas:
+            variable = formulas[key].response
+        variable = variable or Expression.parse(key)
+        named.setdefault(variable, []).extend(term for name in names for term in terms(name))
+    endogenous = [*named, *(f.response for f in formulas.values() if f.response)]
+    for factor in (e for terms_ in named.values() for term in terms_ for e in term):
+        if mentions(factor, endogenous):
+            raise BayespatialError(f"{factor.label} is endogenous, so it cannot be an instrument.")
+    return named
+
+
+def _with_instruments(
+    formulas: dict[str, Formula], named: dict[Expression, list[Term]]
+) -> dict[str, Formula]:
+    """The full likelihood sees only the equations, so each instrument joins its variable's."""
+    for variable in set(named) - {formula.response for formula in formulas.values()}:
+        raise BayespatialError(
+            f'likelihood="full" needs an equation for every endogenous variable, and '
+            f'{variable.label} has none. Add one, or use likelihood="limited".'  # type: ignore[union-attr]
+        )
+    return {
+        name: replace(f, terms=list(dict.fromkeys([*f.terms, *named.get(f.response, [])])))  # type: ignore[arg-type]
+        for name, f in formulas.items()
+    }
+
+
+def _moderators(varying: str) -> Formula:
+    """C(g) is read as re(g): a group's few rows cannot bear free coefficients of their own."""
+    formula = parse(varying, response=False)
+    terms = [
+        (Expression.parse(f"re({term[0].arguments[0].text})"),)
+        if len(term) == 1 and term[0].function == "C" and term[0].arguments
+        else term
+        for term in formula.terms
+    ]
+    return replace(formula, terms=terms)
+
+
+def _without_by(call: Expression) -> Expression:
+    options = [f"{key}={value.text}" for key, value in call.keywords.items() if key != "by"]
+    inside = ", ".join([*(argument.text for argument in call.arguments), *options])
+    return Expression.parse(f"{call.function}({inside})")
