@@ -105,7 +105,7 @@ class Spec:
         self.parameters += [*self.noise.parameters, *self.main.parameters()]
         self.instruments = endogenous.resolve_endogenous(named, self.design)
         self.stages = endogenous.first_stages(
-            self.instruments, self.formula, self.main, family, priors
+            self.instruments, self.formula, self.main, family, priors, self.varying
         )
         self.control = endogenous.controls("", self.stages, spread, priors)
         self.parameters += [self.control] if self.control else []
@@ -123,6 +123,12 @@ class Spec:
             raise BayespatialError(
                 f"The response's column {self.response.columns[0]} is among the regressors too. "
                 "For its spatial lag, pass lag= and leave it out of the terms."
+            )
+        sd_terms = parse_noise(str(self.options["noise"]))[1]
+        if sd_terms and set(self.response.columns) <= set(sd_terms.columns):
+            raise BayespatialError(
+                f"noise= holds the response, {self.response.label}. The standard deviation may "
+                "depend on regressors only."
             )
         if "durbin" in self.dependence and not self.has_durbin_terms:
             warn("durbin= has no effect, because the formula has no W(...) term.")
