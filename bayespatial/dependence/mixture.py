@@ -7,39 +7,19 @@ import numpy as np
 import pandas as pd
 
 from bayespatial.arrays import Array
+from bayespatial.dependence.candidates import (
+    checked_candidates,
+    first_twins,
+    for_each,
+    twins_sentence,
+)
 from bayespatial.dependence.fixed import covering
 from bayespatial.dependence.learned import Learned
 from bayespatial.display import Shown
-from bayespatial.errors import BayespatialError, listing
+from bayespatial.errors import BayespatialError, IdentificationWarning, listing, warn
 from bayespatial.priors import Parameter, Prior, Priors, Values
 from bayespatial.weights.family import Family
-from bayespatial.weights.ids import positions
 from bayespatial.weights.weights import Weights
-
-
-def checked_candidates(candidates: Any) -> dict[str, Weights]:
-    """Two or more named matrices over the same units."""
-    if not isinstance(candidates, Mapping) or len({str(name) for name in candidates}) < 2:
-        raise BayespatialError(
-            'Give two or more candidates by name, as in {"trade": W1, "language": W2}.'
-        )
-    weights = {str(name): Weights(source) for name, source in candidates.items()}
-    (first_name, first), *others = weights.items()
-    for name, other in others:
-        pair = f"The candidates {first_name!r} and {name!r}"
-        if first.has_ids != other.has_ids:
-            raise BayespatialError(f"{pair} must both have ids, or neither. Pass ids= to Weights.")
-        gaps = {
-            owner: a.ids[positions(a.ids, b.ids) < 0]
-            for owner, a, b in ((first_name, first, other), (name, other, first))
-        }
-        facts = [f"only {owner!r} has {listing(ids)}" for owner, ids in gaps.items() if len(ids)]
-        if facts:
-            raise BayespatialError(
-                f"{pair} have different ids: {'; '.join(facts)}. Keep the units that they share "
-                "with W.subset(ids)."
-            )
-    return weights
 
 
 class Mixture(Shown):
@@ -50,6 +30,10 @@ class Mixture(Shown):
 
     def __init__(self, candidates: Mapping[str, Any]) -> None:
         self._candidates = checked_candidates(candidates)
+        ids = self.ids
+        aligned = {n: w._aligned(ids) if w.has_ids else w for n, w in self._candidates.items()}
+        if sentence := twins_sentence(first_twins(aligned)):
+            warn(f"{sentence} Only the prior divides their share.", IdentificationWarning)
 
     @property
     def candidates(self) -> dict[str, Weights]:
@@ -60,7 +44,7 @@ class Mixture(Shown):
         return next(iter(self._candidates.values())).ids
 
     def _bind(self, ids: pd.Index) -> "Mixed":
-        return Mixed({name: w._aligned(ids) for name, w in self._candidates.items()})
+        return Mixed(for_each(self._candidates, lambda weights: weights._aligned(ids)))
 
     def _facts(self) -> tuple[str, dict[str, str]]:
         return f"Mixture over {len(self.ids):,} units", {

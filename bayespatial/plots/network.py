@@ -1,0 +1,128 @@
+"""Impacts between units as a directed graph (Debarsy and Ertur 2016, Figures 6 and 7)."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.lines import Line2D
+from matplotlib.patches import FancyArrowPatch
+
+from bayespatial.arrays import Array
+from bayespatial.errors import BayespatialError, IdentificationWarning, check_count, warn
+from bayespatial.plots.style import COLOURS, axes
+from bayespatial.text import plot_label
+from bayespatial.weights.coordinates import points
+
+MOST_UNITS = 500
+_POSITIVE, _NEGATIVE, _WIDEST, _LARGEST, _FONT = "0.3", "#B2182B", 3.0, 600.0, 7
+
+
+def force_layout(strength: Array, seed: int | None, steps: int = 300) -> Array:
+    """Fruchterman and Reingold (1991): all units repel each other, and links pull them together."""
+    n, pull = len(strength), np.maximum(strength, strength.T)
+    xy, spacing = np.random.default_rng(seed).random((n, 2)) - 0.5, n**-0.5
+    for heat in np.linspace(0.1, 0.001, steps):
+        gaps = xy[:, None] - xy
+        distance = np.maximum(np.linalg.norm(gaps, axis=-1), 1e-4)
+        force = (gaps * ((spacing / distance) ** 2 - pull * distance / spacing)[..., None]).sum(1)
+        force -= 2 * xy  # or units without links would drift far off
+        xy += heat * force / np.maximum(np.linalg.norm(force, axis=1, keepdims=True), heat)
+    return xy
+
+
+def _label(ax: Any, xy: Array, areas: Array, names: list[str]) -> None:
+    """Largest first. A name that would cover another is left out."""
+    ax.figure.draw_without_rendering()
+    taken: list[Any] = []
+    for j in np.argsort(-areas, kind="stable")[:100]:
+        reach = np.sqrt(areas[j]) / 2 + 0.7 * _FONT
+        for offset in [(0, 0)] * int(areas[j] > 250) + [(0, reach), (0, -reach)]:
+            style = {"ha": "center", "va": "center", "fontsize": _FONT, "zorder": 4}
+            text = ax.annotate(names[j], xy[j], offset, textcoords="offset points", **style)
+            text.set_in_layout(False)
+            box = text.get_window_extent()
+            if not any(box.overlaps(other) for other in taken):
+                taken.append(box)
+                break
+            text.remove()
+
+
+def plot_network(
+    fit: Any,
+    variable: str,
+    units: Array,
+    coords: Any,
+    data: Any,
+    links: int | None,
+    groups: pd.Series | None,
+    prob: float,
+    seed: int | None,
+    ax: Any,
+) -> Any:
+    n, ids = len(units), fit._spec.ids[units]
+    check_count("links", links := 3 * n if links is None else links)
+    if n > MOST_UNITS:
+        raise BayespatialError(
+            f"A network of {n:,} units cannot be read. Choose up to {MOST_UNITS} with units=."
+        )
+    xy = None
+    if coords is not None:
+        shapes = isinstance(coords, str) and coords == "geometry"
+        xy = points(*fit._places(data, None if shapes else coords), "planar")[1][units]
+    table = fit.pairwise_impacts(variable, ids, ids, prob=prob)
+    impact = table["estimate"].to_numpy().reshape(n, n) * (1 - np.eye(n))
+    credible = ((table["lower"] > 0) | (table["upper"] < 0)).to_numpy().reshape(n, n)
+    size, emitted = np.abs(impact) * credible, np.abs(impact).sum(axis=0)
+    strongest = np.argsort(-size, axis=None, kind="stable")[: min(links, np.count_nonzero(size))]
+    if not len(strongest):
+        warn(
+            f"No impact of {variable} between units has a {100 * prob:g}% interval that excludes "
+            "0, so the network has no arrows. A lower prob= may show some.",
+            IdentificationWarning,
+        )
+    drawn = np.zeros((n, n))
+    drawn.flat[strongest] = size.flat[strongest] / size.max()
+    ax = axes(ax, (8.0, 7.0 if xy is None else 4.5))
+    if xy is None:
+        xy = force_layout(np.sqrt(drawn), seed)
+        ax.set_axis_off()
+    elif not shapes:
+        ax.set(xlabel=plot_label(coords[0]), ylabel=plot_label(coords[1]))
+    areas = 15 + _LARGEST * min(1, 60 / n) * emitted / (emitted.max() or 1)
+    for i, j in zip(*np.unravel_index(strongest[::-1], (n, n))):
+        arrow = FancyArrowPatch(
+            xy[j],
+            xy[i],
+            arrowstyle="-|>",
+            connectionstyle="arc3,rad=0.12",
+            mutation_scale=6 + 5 * drawn[i, j],
+            linewidth=max(_WIDEST * drawn[i, j], 0.2),
+            color=_POSITIVE if impact[i, j] > 0 else _NEGATIVE,
+            alpha=0.25 + 0.5 * drawn[i, j],
+            shrinkA=np.sqrt(areas[j]) / 2,
+            shrinkB=np.sqrt(areas[i]) / 2,
+        )
+        ax.add_artist(arrow)
+    codes, names = (np.full(n, -1), []) if groups is None else pd.factorize(groups, sort=True)
+    palette = np.array(COLOURS[::-1])
+    colours = palette[np.maximum(codes, 0) % len(palette)]
+    ax.scatter(*xy.T, s=areas, c=colours, edgecolors="white", linewidths=0.6, zorder=3)
+    key = [
+        Line2D([], [], marker="o", ls="", color=palette[k % len(palette)], label=plot_label(name))
+        for k, name in enumerate(names)
+    ]
+    for sign, colour in ((1, _POSITIVE), (-1, _NEGATIVE)):
+        if (largest := (sign * impact * (drawn > 0)).max()) > 0:
+            width, label = _WIDEST * largest / size.max(), f"impact of {sign * largest:.2g}"
+            key.append(Line2D([], [], color=colour, linewidth=width, label=label))
+    if key:
+        ax.legend(handles=key, fontsize=8, frameon=False)
+    ax.set_aspect("equal", adjustable="datalim")
+    ax.set_title(
+        f"Impacts of {plot_label(variable)}: the {len(strongest):,} strongest of the "
+        f"{np.count_nonzero(size):,} whose {100 * prob:g}% intervals exclude 0\n"
+        "Arrows leave their source; a unit's area grows with what it emits",
+        fontsize=9,
+    )
+    _label(ax, xy, areas, [plot_label(i) for i in ids])
+    return ax
