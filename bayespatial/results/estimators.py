@@ -20,6 +20,7 @@ ESTIMATORS = {
     "ml": ("ml", _USUAL),
     "reml": ("reml", _USUAL),
     "2sls": ("two_stage", _USUAL),
+    "gmm": ("gmm", _USUAL),
     "control_function": ("control_function", _USUAL),
 }
 

@@ -21,6 +21,7 @@ from bayespatial.priors import Values
 from bayespatial.results import curves, impacts
 from bayespatial.results.jacobian import pieces
 from bayespatial.results.multiplier import Multipliers
+from bayespatial.results.pairwise import Pairwise
 from bayespatial.results.plotting import Plotting
 from bayespatial.results.predicting import Predicting
 from bayespatial.results.tables import summarize, tails
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
 UNIT_NUMBERS = 12_000_000  # the most draws times units that a table by unit is built from
 
 
-class Fit(Predicting, Plotting):
+class Fit(Predicting, Pairwise, Plotting):
     """Every table has the columns estimate, sd, lower and upper, equal-tailed at `prob`."""
 
     def __init__(
@@ -154,10 +155,11 @@ class Fit(Predicting, Plotting):
     ) -> pd.DataFrame:
         """Each unit's impact, by `effect`.
 
-        "direct" is that of its own variable on itself, and "indirect" that of all the others' on
-        it; "total" is their sum. "emitted" is that of its variable on all the others.
+        "direct" is that of its own variable on itself, and "indirect" (or "received") that of all
+        the others' on it; "total" is their sum. "emitted" is that of its variable on the others.
         """
-        check_choice("effect", effect, [*impacts.EFFECTS, "emitted"])
+        check_choice("effect", effect, [*impacts.EFFECTS, "received", "emitted"])
+        effect = "indirect" if effect == "received" else effect
         spec = self._spec
         jacobian = pieces(spec.design, spec.design.variable(variable))
         usual = len(self._for_multipliers(None)["sigma"])
@@ -229,6 +231,19 @@ class Fit(Predicting, Plotting):
             spec.ids,
             prob,
         )
+
+    def pseudo_r2(self, kind: str = "reduced") -> float:
+        """The squared correlation of y with S C b or, for "structural", with A y + C b."""
+        check_choice("kind", kind, ["reduced", "structural"])
+        spec = self._spec
+        if kind == "reduced":
+            predicted = spec.y - self.residuals("raw")["estimate"].to_numpy()
+        else:
+            values = self._point or self._draws
+            predicted = spec.design.times(spec.weights_on_columns(values).mean(axis=0))
+            predicted += spec.lagged_y @ spec.theta(values).mean(axis=0)
+        varies = predicted.std() > 1e-9 * spec.y.std()
+        return float(np.corrcoef(spec.y, predicted)[0, 1] ** 2) if varies else 0.0
 
     def weight_curve(
         self, at: Any = None, term: str | None = None, *, prob: float = 0.95

@@ -22,6 +22,7 @@ GROUP = "bayespatial"
 KINDS = {
     "posterior": "posterior.Posterior",
     "estimate": "estimate.Estimate",
+    "selection": "selection.Selection",
     "system_posterior": "system_posterior.SystemPosterior",
     "system_estimate": "system_estimate.SystemEstimate",
     "system_local_estimate": "system_estimate.LocalEstimate",
