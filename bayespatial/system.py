@@ -1,8 +1,6 @@
 """Simultaneous equations whose coefficients may vary."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +11,15 @@ from bayespatial.dependence.links import Equation, check_rank, mentions
 from bayespatial.display import Shown
 from bayespatial.errors import BayespatialError, check_choice, count, listing, suggestion, warn
 from bayespatial.priors import Priors
+from bayespatial.spec.system_arguments import (
+    in_equation,
+    instrument_lists,
+    named_instruments,
+    parse_equations,
+    parse_varying,
+    with_instruments,
+    without_by,
+)
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Formula, Term, parse
@@ -77,14 +84,14 @@ class System(Shown):
                 f"noise={noise!r} contradicts tails={tails!r}. Pass one of them."
             )
         table = rows.identified(data, id)
-        formulas = _formulas(equations)
-        instruments = _lists(instruments)
-        named = _named_instruments(instruments, formulas, table)
+        formulas = parse_equations(equations)
+        instruments = instrument_lists(instruments)
+        named = named_instruments(instruments, formulas, table)
         responses = [f.response for f in formulas.values() if f.response is not None]
         self._endogenous = list(dict.fromkeys([*responses, *named]))
         if likelihood == "full":
-            formulas = _with_instruments(formulas, named)
-        shared = None if varying is None else _moderators(varying)
+            formulas = with_instruments(formulas, named)
+        shared = None if varying is None else parse_varying(varying)
         scale = None if noise in (None, "normal", "student") else parse(str(noise), response=False)
         every = [*formulas.values(), *filter(None, (shared, scale))]
         every += [Formula(None, terms, []) for terms in named.values()]
@@ -117,21 +124,21 @@ class System(Shown):
     ) -> list[Equation]:
         equations = []
         for name, formula in formulas.items():
-            with _in_equation(name):
+            with in_equation(name):
                 equations.append(
                     Equation(name, formula, self._data, self._varying, self._endogenous)
                 )
         for variable in named:
             if not any(variable in equation.endogenous for equation in equations):
                 raise BayespatialError(
-                    f"instruments= names {variable.label}, which is on no right-hand side. Its keys "
-                    "are the endogenous regressors, not the equations that hold them."
+                    f"instruments= names {variable.label}, which is on no right-hand side. Its "
+                    "keys are the endogenous regressors, not the equations that hold them."
                 )
         for equation in (e for e in equations if e.endogenous):
             own = [term for v in equation.endogenous for term in named.get(v, [])]
             others = [t for e in equations for t in e.exogenous_terms(self._endogenous)]
             all_named = all(v in named for v in equation.endogenous)
-            with _in_equation(equation.name):
+            with in_equation(equation.name):
                 equation.set_instruments(own if all_named else own + others, own)
                 check_rank(equation, equations, self._endogenous, named)
                 equation.check_rank_in_data()
@@ -155,7 +162,8 @@ class System(Shown):
         out = []
         for group in groups.values():
             values = self._data[find_column(self._data, group.column)] if group.column else None
-            if group in map(texts.get, names) or getattr(getattr(values, "dtype", 0), "ordered", 0):
+            declared = values is not None and getattr(values.dtype, "ordered", False)
+            if declared or group in map(texts.get, names):
                 out.append(group)
         return out
 
@@ -166,7 +174,7 @@ class System(Shown):
             for equation in self._equations:
                 calls = [t[0] for t in equation.formula.terms if t and "by" in t[0].keywords]
                 linked = [call for call in calls if call.keywords["by"] in self._endogenous]
-                terms += [(_without_by(call),) for call in linked]
+                terms += [(without_by(call),) for call in linked]
         # One term for each moderator, whatever its options.
         unique = {(t[0].function, *t[0].arguments) if automatic else t: t for t in terms if t}
         for factor in (e for term in unique.values() for e in term):
@@ -185,7 +193,7 @@ class System(Shown):
 
     @property
     def priors(self) -> Priors:
-        """Every prior, by the name that replaces it. An intercept's holds at the regressors' means."""
+        """Every prior, by the name that replaces it. An intercept's is at the regressors' means."""
         return self._parameters.priors
 
     @cached_property
@@ -234,9 +242,14 @@ class System(Shown):
         The first two take covariance= and cluster=, and "3sls" also form="gmm". The local ones
         take bandwidths=, bootstrap=, cluster=, weighting=, seed= and n_jobs=.
         """
-        from bayespatial.results.system_estimate import estimate
+        from bayespatial.results.system_methods import estimate
 
         return estimate(self, method, options)
+
+    def _simulate(self, values: Any, replications: int | None, seed: int | None) -> Any:
+        from bayespatial.results.system_simulation import simulate_system
+
+        return simulate_system(self, values, replications, seed)
 
     def _description(self) -> dict[str, str]:
         facts = {"rows": f"{len(self._data):,}"}
@@ -265,105 +278,3 @@ class System(Shown):
         facts = self._description() | self._likelihood_facts()
         title = f"System of {count(len(self._equations), 'equation')}"
         return title, facts | {"priors": self._parameters.outline()}
-
-
-@contextmanager
-def _in_equation(name: str) -> Iterator[None]:
-    try:
-        yield
-    except BayespatialError as error:
-        raise BayespatialError(f"Equation {name!r}: {error}") from None
-
-
-def _formulas(equations: Any) -> dict[str, Formula]:
-    if not isinstance(equations, Mapping) or not equations:
-        raise BayespatialError(
-            'A System takes its formulas by name, as in {"demand": "q ~ p + income", "supply": '
-            '"p ~ q + cost"}.'
-        )
-    formulas: dict[str, Formula] = {}
-    for name, text in equations.items():
-        if not isinstance(name, str) or not name.strip() or ": " in name:
-            raise BayespatialError(f"An equation's name is text without ': ', not {name!r}.")
-        with _in_equation(name):
-            formula = parse(text)
-        for other in (key for key, f in formulas.items() if f.response == formula.response):
-            raise BayespatialError(
-                f"Equations {other!r} and {name!r} have the same response. Solve one of them for "
-                'another endogenous variable, as in "q ~ p + income" and "p ~ q + cost".'
-            )
-        formulas[name] = formula
-    return formulas
-
-
-def _lists(instruments: Any) -> dict[str, list[str]]:
-    example = 'instruments= maps each endogenous regressor to a list, as in {"price": ["cost"]}.'
-    if not isinstance(instruments, Mapping | None):
-        raise BayespatialError(example)
-    out = {}
-    for key, names in (instruments or {}).items():
-        out[key] = list(names) if pd.api.types.is_list_like(names) else [names]
-        if not out[key] or not all(isinstance(name, str) for name in [key, *out[key]]):
-            raise BayespatialError(example)
-    return out
-
-
-def _named_instruments(
-    instruments: dict[str, list[str]], formulas: dict[str, Formula], table: pd.DataFrame
-) -> dict[Expression, list[Term]]:
-    def terms(text: str) -> list[Term]:
-        if text in table.columns:
-            return [(Expression.of_column(text),)]
-        formula = parse(text, response=False)
-        if formula.lagged or any(e.function in ("s", "te", "re") for t in formula.terms for e in t):
-            raise BayespatialError(f"An instrument is a column or a linear term, not {text!r}.")
-        return [term for term in formula.terms if term]
-
-    named: dict[Expression, list[Term]] = {}
-    held = [
-        e for f in formulas.values() for t in f.terms for c in t for e in (c, *c.keywords.values())
-    ]
-    for key, names in instruments.items():
-        variable = Expression.of_column(key) if key in table.columns else None
-        if variable not in held and key in formulas:
-            variable = formulas[key].response
-        variable = variable or Expression.parse(key)
-        named.setdefault(variable, []).extend(term for name in names for term in terms(name))
-    endogenous = [*named, *(f.response for f in formulas.values() if f.response)]
-    for factor in (e for terms_ in named.values() for term in terms_ for e in term):
-        if mentions(factor, endogenous):
-            raise BayespatialError(f"{factor.label} is endogenous, so it cannot be an instrument.")
-    return named
-
-
-def _with_instruments(
-    formulas: dict[str, Formula], named: dict[Expression, list[Term]]
-) -> dict[str, Formula]:
-    """The full likelihood sees only the equations, so each instrument joins its variable's."""
-    for variable in set(named) - {formula.response for formula in formulas.values()}:
-        raise BayespatialError(
-            f'likelihood="full" needs an equation for every endogenous variable, and '
-            f'{variable.label} has none. Add one, or use likelihood="limited".'  # type: ignore[union-attr]
-        )
-    return {
-        name: replace(f, terms=list(dict.fromkeys([*f.terms, *named.get(f.response, [])])))  # type: ignore[arg-type]
-        for name, f in formulas.items()
-    }
-
-
-def _moderators(varying: str) -> Formula:
-    """C(g) is read as re(g): a group's few rows cannot bear free coefficients of their own."""
-    formula = parse(varying, response=False)
-    terms = [
-        (Expression.parse(f"re({term[0].arguments[0].text})"),)
-        if len(term) == 1 and term[0].function == "C" and term[0].arguments
-        else term
-        for term in formula.terms
-    ]
-    return replace(formula, terms=terms)
-
-
-def _without_by(call: Expression) -> Expression:
-    options = [f"{key}={value.text}" for key, value in call.keywords.items() if key != "by"]
-    inside = ", ".join([*(argument.text for argument in call.arguments), *options])
-    return Expression.parse(f"{call.function}({inside})")

@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from debarsy_ertur_design import show
 
 import bayespatial as bsp
 from bayespatial.parallel import parallel_map, spawn_seeds
@@ -48,7 +49,7 @@ def panel(design, seed):
     y = (shifts + links * shifts[:, ::-1]) / determinant[:, None]
     data = pd.DataFrame(np.c_[y, x, z], columns=["y1", "y2", "x1", "x2", "z"])
     totals = np.mean(np.c_[np.ones(ROWS), links[:, 1]] / determinant[:, None], axis=0)
-    return data.assign(country=country, period=period), links, totals
+    return data.assign(country=country, period=period, high_z=z > 0.5), links, totals
 
 
 def scores(fit, links, totals):
@@ -67,11 +68,13 @@ def scores(fit, links, totals):
 
 
 def variation(fit):
-    """How much the estimates differ between rows, and how often a slope in z is reported."""
+    """How much the estimates differ between rows, and how often a difference is reported."""
     slopes = pd.concat([fit.coefficients(term, derivative="z") for term in TERMS])
+    gaps = pd.concat([fit.contrast(term, "high_z").tail(1) for term in TERMS])
     return {
         "sd over rows": np.mean([fit.coefficients(term)["estimate"].std() for term in TERMS]),
         "slopes reported": np.mean((slopes["lower"] > 0) | (slopes["upper"] < 0)),
+        "contrasts reported": np.mean((gaps["lower"] > 0) | (gaps["upper"] < 0)),
     }
 
 
@@ -88,36 +91,31 @@ def replicate(options, seed):
     warnings.simplefilter("ignore", bsp.BayespatialWarning)
     data, links, totals = panel(options.design, seed)
     model = {"likelihood": options.likelihood, "noise": options.noise}
-    system = bsp.System(EQUATIONS, data, varying=VARYING, **model)
-    fits = {
-        "posterior": system.sample(
-            options.draws, chains=2, tune=options.tune, seed=seed, progressbar=False
-        )
-    }
+    system = bsp.System(EQUATIONS, data, varying=VARYING, ordered="period", **model)
+    sampling = {"chains": 2, "tune": options.tune, "seed": seed, "progressbar": False}
+    fits = {"posterior": system.sample(options.draws, **sampling)}
     if not options.posterior_only:
-        ordered = bsp.System(EQUATIONS, data, varying=VARYING, ordered="period")
-        fits["local GMM"] = ordered.estimate("local_gmm", seed=seed)
+        fits["local GMM"] = system.estimate("local_gmm", seed=seed)
     rows = {name: scores(fit, links, totals) | variation(fit) for name, fit in fits.items()}
     return pd.DataFrame(rows | {"least squares": least_squares(data, links)}).T
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("design", choices=["smooth", "constant"])
     parser.add_argument("--replications", type=int, default=50)
-    parser.add_argument("--likelihood", default="limited")
-    parser.add_argument("--noise", default=None)
-    parser.add_argument("--draws", type=int, default=250)
+    parser.add_argument("--likelihood", choices=["limited", "full"], default="limited")
+    parser.add_argument("--noise", help="as System takes it")
+    parser.add_argument("--draws", type=int, default=200, help="in each of two chains")
     parser.add_argument("--tune", type=int, default=100)
     parser.add_argument("--posterior-only", action="store_true")
     parser.add_argument("--n-jobs", type=int, default=1)
     options = parser.parse_args()
-    tables = parallel_map(
-        partial(replicate, options), spawn_seeds(1, options.replications), options.n_jobs
-    )
-    every = pd.concat(tables).groupby(level=0, sort=False)
-    print(vars(options), "\nMeans over replications:", every.mean().round(3).to_string(), sep="\n")
-    print("\nTheir standard errors:", every.sem().round(3).to_string(), sep="\n")
+    seeds = spawn_seeds(1, options.replications)
+    tables = parallel_map(partial(replicate, options), seeds, options.n_jobs)
+    every = pd.concat(tables).rename_axis("estimator").groupby(level=0, sort=False)
+    show(f"{options.design}: means over {len(tables)} replications", every.mean())
+    show("Their standard errors", every.sem())
     if not options.posterior_only:
         wins = sum(t.loc["posterior", "rmse"] < t.loc["local GMM", "rmse"] for t in tables)
         print(f"\nThe posterior's RMSE is below local GMM's in {wins} of {len(tables)}.")

@@ -28,7 +28,7 @@ def independent(columns: Array, given: Array) -> Array:
 
 
 def unpenalised(design: Design) -> Array:
-    return ~design.penalties.any(axis=0)
+    return np.logical_not(design.penalties.any(axis=0))
 
 
 def mentions(expression: Expression, variables: Sequence[Expression]) -> bool:
@@ -207,7 +207,8 @@ class Equation:
             if any(e.function in ("s", "te", "re") for e in term):
                 (call,) = term
                 inner = [] if call.function == "re" else call.arguments
-                offered = [(call.keywords["by"],)] if "by" in call.keywords else zip(inner)
+                factors = [call.keywords["by"]] if "by" in call.keywords else inner
+                offered: list[Term] = [(factor,) for factor in factors]
             else:
                 offered = [term] if term else []
             yield from (t for t in offered if not any(mentions(e, endogenous) for e in t))

@@ -7,6 +7,7 @@ and the first stage can move however strong the endogeneity is.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -43,8 +44,10 @@ class _Edge:
         self.columns = np.flatnonzero(control.slopes.any(axis=0))
         self.slopes = control.slopes[:, self.columns].T
         self.averages = control.average[own.index[0, self.columns], None]
-        self.shared = np.isin(source.index[0], control.inherited[0])
-        self.shared_matrix = source.matrix(source.values * self.shared)
+        shared = np.isin(source.index[0], control.inherited[0])
+        self.shared_matrix = source.matrix(source.values * shared)
+        edges = [0, *(1 + np.flatnonzero(np.diff(shared))), len(shared)]
+        self.runs = [(slice(a, b), int(shared[a])) for a, b in pairwise(edges)]
 
 
 class Sampler:
@@ -99,7 +102,8 @@ class Sampler:
             slope = (edge.slope_matrix @ theta.T).T
             weights = np.stack([-slope, (theta @ edge.average)[:, None] - slope], axis=1)
             weights *= root[:, None]
-            np.multiply(values, weights[:, edge.shared * 1], out=rows[:, :-1, copy])
+            for run, shared in edge.runs:
+                np.multiply(values[run], weights[:, shared, None], out=rows[:, run, copy])
             rows[:, -1, copy] = self.errors[edge.target] * root
         return rows.reshape(chains, len(values) + 1, -1)
 
@@ -126,7 +130,10 @@ class Sampler:
         mean, theta, tau, smoothing = self.means[r], self.theta[r], self.tau[r], self.smoothing[r]
         chains, n = roots.shape[1:]
         free = np.flatnonzero(mean.fixed[mean.index[0]])
-        columns = [smoothing.directions(rows[:, :-1], theta, self.index[r]), rows[:, free]]
+        columns = [
+            smoothing.directions(rows[:, :-1], theta, self.index[r]),
+            rows.take(free, axis=1),
+        ]
         moved = [(r, mean.index[0, free])]
         for copy, s in enumerate(affected[1:], start=1):
             if self.copies[s] == 1:

@@ -75,7 +75,8 @@ def build_factors(
     full: bool,
 ) -> list[Factor]:
     scale = parts_of(noise, ordered)
-    factors, pooled = [], []
+    factors: list[Factor] = []
+    pooled: list[Regression] = []
     for equation in equations:
         parts = parts_of(equation.design, ordered, equation.links(equation.design))
         parts = [_as_link(part) for part in parts]
@@ -200,7 +201,7 @@ def _instrument_parts(equation: Equation, parts: list[Part], exogenous: list[Par
                 names = [f"{name} for {column}" for column in part.names]
                 out.append(Part(names[0], names, link * _centred(z), part.penalties, role="link"))
         elif part.batch is not None:
-            for by, values in {None: np.ones(n), **regressors, **instruments}.items():
+            for by, values in [(None, np.ones(n)), *(regressors | instruments).items()]:
                 if (key := (block.function, *block.moderators, by)) not in held:
                     held.add(key)
                     out += _times(part, block, link, by, values)

@@ -71,9 +71,8 @@ class Noise:
         return density
 
     def _update_scale(self, r: int, density: Density) -> None:
-        predictor, theta, tau, smoothing = (
-            items[r] for items in (self.predictors, self.theta, self.tau, self.smoothing)
-        )
+        predictor, smoothing = self.predictors[r], self.smoothing[r]
+        theta, tau = self.theta[r], self.tau[r]
         precision = predictor.precision(tau)
         dense = predictor.index[0, ~predictor.grouped]
         offset = theta[:, dense] - predictor.mean[dense]

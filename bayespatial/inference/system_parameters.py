@@ -55,9 +55,7 @@ class Parameters:
         self.conjugate &= prior.family == default.family
         return prior if prior.family == default.family else default
 
-    def _vector(
-        self, name: str, labels: list[str], start: list[float], **options: object
-    ) -> Parameter:
+    def _vector(self, name: str, labels: list[str], start: list, **options: object) -> Parameter:
         priors, dim = [self.priors[label] for label in labels], DIMS[name.replace("fixed", "beta")]
         return Parameter(name, priors, np.array(start), dim[0], labels, **options)  # type: ignore[arg-type]
 

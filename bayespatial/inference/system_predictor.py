@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -34,7 +35,7 @@ class Part:
 
     @property
     def fixed(self) -> Array:
-        return ~self.penalties.any(axis=0)
+        return np.logical_not(self.penalties.any(axis=0))
 
     def keep(self, kept: Array) -> "Part":
         names = [name for name, taken in zip(self.names, kept) if taken]
@@ -141,7 +142,7 @@ class Predictor:
             offsets = np.arange(len(part.names)) if part.codes is None else part.codes[:, None]
             self.index[:, columns], self.grouped[columns] = span.start + offsets, not dense
             self.centres[span], self.penalties[taus, span] = part.centres, part.penalties
-        self.fixed = ~self.penalties.any(axis=0)
+        self.fixed: Array = np.logical_not(self.penalties.any(axis=0))
         self.names = [f"{prefix}: {name}" for part in parts for name in part.names]
         self.tau_names = [f"{prefix}: tau[{name}]" for p in parts for name in p.penalty_names]
         starts = [span.start for part, span in zip(parts, self.spans) if part.role == "intercept"]
@@ -172,8 +173,10 @@ class Predictor:
 
     def in_design(self, coefficients: Array) -> Array:
         """The coefficients of the design's own columns, from uncentred ones."""
-        own = [(p, span) for p, span in zip(self.parts, self.spans) if p.where is not None]
-        out = np.zeros((*coefficients.shape[:-1], sum(np.size(p.where) for p, _ in own)))  # type: ignore[arg-type]
+        own: list[tuple[Any, slice]] = [
+            (p, span) for p, span in zip(self.parts, self.spans) if p.where is not None
+        ]
+        out = np.zeros((*coefficients.shape[:-1], sum(len(p.where) for p, _ in own)))
         for part, span in own:
             piece = coefficients[..., span]
             out[..., part.where] = piece if part.expansion is None else piece @ part.expansion.T

@@ -1,27 +1,23 @@
-"""Data drawn from a system, with parameters that are given or come from the priors."""
+"""A system's parameters drawn from their priors, and its responses drawn given those."""
 
-import copy
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import TYPE_CHECKING
+from itertools import combinations
 
 import numpy as np
-import pandas as pd
 
 from bayespatial.arrays import Array
 from bayespatial.dependence.links import feed_back
-from bayespatial.errors import BayespatialError, suggestion
-from bayespatial.inference.system_likelihood import Factor
-from bayespatial.inference.system_parameters import Parameters, correlation_root
-from bayespatial.inference.system_predictor import Predictor
+from bayespatial.errors import BayespatialError
+from bayespatial.inference.system_likelihood import Factor, Regression
+from bayespatial.inference.system_parameters import (
+    Parameters,
+    average_coefficients,
+    correlation_root,
+)
 from bayespatial.priors import Parameter, Values
-from bayespatial.terms.frame import find_column
-
-if TYPE_CHECKING:
-    from bayespatial.system import System
+from bayespatial.terms.expression import Expression
 
 
-def _draw(vector: Parameter, rng: np.random.Generator) -> Array:
+def _from_prior(vector: Parameter, rng: np.random.Generator) -> Array:
     simple = {
         "Normal": lambda mu, sigma: rng.normal(mu, sigma),
         "HalfNormal": lambda sigma: abs(rng.normal(0, sigma)),
@@ -40,99 +36,121 @@ def _draw(vector: Parameter, rng: np.random.Generator) -> Array:
         return pm.draw(variable(vector), random_seed=rng, mode="FAST_COMPILE")
 
 
-def draw_parameters(
-    parameters: Parameters, rng: np.random.Generator, given: Mapping[str, float] | None = None
-) -> tuple[dict[Predictor, Array], Values]:
-    """Each predictor's coefficients, and the same as the posterior's named vectors."""
-    given = dict(given or {})
-    for name in (name for name in given if name not in parameters.priors):
-        raise BayespatialError(
-            f"The system has no parameter {name!r}. {suggestion(name, parameters.priors)}"
-        )
-    values = {name: _draw(vector, rng) for name, vector in parameters.vectors.items()}
+def settable(parameters: Parameters) -> dict[str, tuple[float, float]]:
+    """What can be fixed, and its range: the rows of a summary, and all that has a prior."""
+    vectors = parameters.vectors.values()
+    out = {label: vector.bounds for vector in vectors for label in vector.labels or []}
+    for r in parameters.structural:
+        assert r.equation is not None
+        out |= {f"{r.mean.prefix}: {term}": (-np.inf, np.inf) for term in r.equation.terms}
+        if not r.controls:
+            out[f"{r.mean.prefix}: sigma"] = 0.0, np.inf
+    return out | dict.fromkeys(_correlations(parameters) if parameters.full else [], (-1.0, 1.0))
+
+
+def _correlations(parameters: Parameters) -> list[str]:
+    names = [r.mean.prefix for r in parameters.structural]
+    return [f"corr[{a}, {b}]" for a, b in combinations(names, 2)]
+
+
+def draw_parameters(parameters: Parameters, given: dict[str, float], seed: int) -> Values:
+    """One draw, under the names of a posterior's variables."""
+    rng = np.random.default_rng(seed)
+    values = {name: _from_prior(vector, rng) for name, vector in parameters.vectors.items()}
     for name, vector in parameters.vectors.items():
-        for j, label in enumerate(vector.labels or []):
-            values[name][j] = given.get(label, values[name][j])
-            if not vector.bounds[0] <= values[name][j] <= vector.bounds[1]:
-                raise BayespatialError(
-                    f"{label} must lie between {vector.bounds[0]} and {vector.bounds[1]}."
-                )
+        values[name][:] = [given.get(*pair) for pair in zip(vector.labels or [], values[name])]
+    if "partial" in values:
+        _set_correlations(values["partial"], parameters, given)
     theta, taus = {}, []
     for p, beta, _, tau in parameters.spans():
         taus.append(values["tau"][tau])
         theta[p] = rng.standard_normal(p.size) / np.sqrt(p.precision(np.maximum(taus[-1], 1e-100)))
         theta[p][p.fixed] = values["beta"][beta]
-    for factor in parameters.factors:
-        for r in factor.regressions:
-            for control in r.controls:
-                source, own = control.inherited
-                shared = theta[factor.regressions[control.source].mean][source]
-                theta[r.mean][own] += theta[r.mean] @ control.average * shared
-    for p in theta:
         if p.intercept is not None and p.names[p.intercept] in given:
             theta[p] = p.uncentred(theta[p], -1)  # a given intercept holds at 0, as in a summary
-    return theta, values | parameters.pack(list(theta.values()), taus)
+    for factor in parameters.factors:
+        for r in factor.regressions:
+            own = theta[r.mean]
+            for control in r.controls:
+                _set_averages(r, own, given)
+                source, target = control.inherited
+                shared = theta[factor.regressions[control.source].mean][source]
+                own[target] += own @ control.average * shared
+            _set_averages(r, own, given)
+            if sigma := given.get(f"{r.mean.prefix}: sigma"):
+                typical = np.mean(r.noise.matrix() @ theta[r.noise])
+                theta[r.noise][r.noise.intercept] += np.log(sigma) - typical
+    return values | parameters.pack(list(theta.values()), taus)
 
 
-def redraw(
-    factor: Factor,
-    theta: dict[Predictor, Array],
-    nu: float,
-    partial: Array | None,
-    rng: np.random.Generator,
-) -> Factor:
-    """The factor with new responses. Its priors, bases and centres stay as they were."""
-    regressions, n = factor.regressions, len(factor.regressions[0].y)
-    errors = rng.standard_normal((len(regressions), n))
-    if partial is not None:
-        root = correlation_root(list(partial), len(errors))
-        errors = np.array([np.array(row) @ errors[: len(row)] for row in root])
-    if factor.student:
-        errors *= np.sqrt(nu / rng.chisquare(nu, n))
-    variables = [r.variable for r in regressions]
-    links, gaps = np.zeros((n, len(errors), len(errors))), np.empty((n, len(errors)))
-    for j, r in enumerate(regressions):
-        errors[j] *= np.exp(r.noise.matrix() @ theta[r.noise])
-        for control in r.controls:
-            errors[j] += r.mean.matrix(control.slopes) @ theta[r.mean] * errors[control.source]
-        for k, variable in enumerate(r.equation.endogenous if r.equation else []):
-            links[:, j, variables.index(variable)] = r.mean.matrix(r.mean.link(k)) @ theta[r.mean]
-        gaps[:, j] = r.mean.matrix() @ theta[r.mean] + errors[j] - r.y
-    changes, out = feed_back(links, gaps), []
-    for r, change in zip(regressions, changes.T):
-        mean = copy.copy(r.mean)
-        for k, variable in enumerate(r.equation.endogenous if r.equation else []):
-            mean.values = mean.values + r.mean.link(k) * changes[:, [variables.index(variable)]]
-        out.append(replace(r, y=r.y + change, mean=mean))
-    return replace(factor, regressions=out)
-
-
-def simulate_system(
-    system: "System", parameters: Mapping[str, float] | None = None, *, seed: int | None = None
-) -> tuple[pd.DataFrame, pd.Series]:
-    """The data with new endogenous variables, and the parameters that made them.
-
-    `parameters` fixes some, by their names in `system.priors`; the others are drawn from it.
-    Limited information describes a response twice if it is also a regressor, and then cannot
-    generate data. Such a system is simulated as likelihood="full" describes it.
-    """
-    layout = system._parameters
-    variables = [r.variable for factor in layout.factors for r in factor.regressions]
-    if len(set(variables)) < len(variables):
-        arguments = system._arguments | {"likelihood": "full"}
-        kept = type(system)(data=system._table, **arguments)._parameters.priors
-        priors = {n: p for n, p in system._overrides.items() if n in kept._names}
-        layout = type(system)(data=system._table, priors=priors, **arguments)._parameters
-    for variable in (v for v in variables if v.column is None):
-        raise BayespatialError(f"To simulate {variable.label}, compute it as a column of the data.")
-    rng = np.random.default_rng(seed)
-    theta, values = draw_parameters(layout, rng, parameters)
-    data = system._table.copy()
-    for f, factor in enumerate(layout.factors):
-        nu = values["nu"][f] if factor.student else np.inf
-        for r in redraw(factor, theta, nu, values.get("partial"), rng).regressions:
-            data[find_column(data, str(r.variable.column))] = r.y
-    pieces = [
-        pd.Series(values[n], vector.labels) for n, vector in layout.vectors.items() if vector.labels
+def _set_averages(r: Regression, theta: Array, given: dict[str, float]) -> None:
+    """Shift the level of each given coefficient, so that its mean over the rows is that value."""
+    labels = [f"{r.mean.prefix}: {term}" for term in r.equation.terms] if r.equation else []
+    if not (rows := [j for j, label in enumerate(labels) if label in given]):
+        return
+    fixed = np.flatnonzero(r.mean.fixed)
+    units = np.zeros((len(fixed), r.mean.size))
+    units[np.arange(len(fixed)), fixed] = 1.0
+    effects = average_coefficients(r, units)[:, rows]
+    names = [r.mean.names[j] for j in fixed]
+    # A smooth that holds its own level has it as its first column.
+    levels = [
+        names.index(labels[j]) if labels[j] in names else int(np.argmax(np.abs(column) > 1e-9))
+        for j, column in zip(rows, effects.T)
     ]
-    return data, pd.concat(pieces)
+    gaps = [given[labels[j]] for j in rows] - average_coefficients(r, theta)[rows]
+    theta[fixed[levels]] += np.linalg.solve(effects[levels].T, gaps)
+
+
+def _set_correlations(partial: Array, parameters: Parameters, given: dict[str, float]) -> None:
+    """Each correlation is linear in its own partial correlation, given the earlier ones."""
+    size = len(parameters.structural)
+    pairs = combinations(range(size), 2)
+    for position, (label, (a, b)) in enumerate(zip(_correlations(parameters), pairs)):
+        if label not in given:
+            continue
+        ends = []
+        for partial[position] in (0.0, 1.0):
+            root = correlation_root(list(partial), size)
+            ends.append(sum(x * y for x, y in zip(root[a], root[b])))
+        if not ends[0] < given[label] < ends[1]:
+            raise BayespatialError(
+                f"Beside the other correlations, {label} must lie between {ends[0]:.3g} and "
+                f"{ends[1]:.3g}. Give them all, as those of a positive definite matrix."
+            )
+        partial[position] = (given[label] - ends[0]) / (ends[1] - ends[0])
+
+
+def draw_responses(parameters: Parameters, values: Values, seed: int) -> dict[Expression, Array]:
+    """Every endogenous variable. No two factors may describe the same one."""
+    rng = np.random.default_rng(seed)
+    out: dict[Expression, Array] = {}
+    for f, factor in enumerate(parameters.factors):
+        errors = rng.standard_normal((len(factor.regressions), len(factor.regressions[0].y)))
+        if "partial" in values:
+            root = correlation_root(list(values["partial"]), len(errors))
+            errors = np.array([np.array(row) @ errors[: len(row)] for row in root])
+        if factor.student:
+            errors *= np.sqrt(values["nu"][f] / rng.chisquare(values["nu"][f], errors.shape[1]))
+        out |= _solve(parameters, factor, values, errors)
+    return out
+
+
+def _solve(
+    parameters: Parameters, factor: Factor, values: Values, errors: Array
+) -> dict[Expression, Array]:
+    """The equations are linear in the responses, so one step from the observed ones solves them."""
+    variables, (size, n) = [r.variable for r in factor.regressions], errors.shape
+    links, gaps = np.zeros((n, size, size)), np.empty((n, size))
+    for j, r in enumerate(factor.regressions):
+        theta = parameters.coefficients(values, r.mean)
+        errors[j] *= np.exp(r.noise.matrix() @ parameters.coefficients(values, r.noise))
+        for control in r.controls:
+            errors[j] += r.mean.matrix(control.slopes) @ theta * errors[control.source]
+        for k, variable in enumerate(r.equation.endogenous if r.equation else []):
+            links[:, j, variables.index(variable)] = r.mean.matrix(r.mean.link(k)) @ theta
+        gaps[:, j] = r.mean.matrix() @ theta + errors[j] - r.y
+    if not np.linalg.det(np.eye(size) - links).all():
+        raise BayespatialError("I - Lambda is singular at these values. Change a cross-effect.")
+    changes = feed_back(links, gaps).T
+    return {r.variable: r.y + change for r, change in zip(factor.regressions, changes)}

@@ -1,6 +1,8 @@
 """Gaussian and smoothing-parameter steps of the system sampler. The first axis is the chain."""
 
 import numpy as np
+from scipy.linalg.blas import dtrsv
+from scipy.linalg.lapack import dpotrf
 
 from bayespatial.arrays import Array
 from bayespatial.inference.system_predictor import Predictor
@@ -8,10 +10,13 @@ from bayespatial.inference.system_predictor import Predictor
 
 def gaussian(precision: Array, gradient: Array, rng: np.random.Generator) -> Array:
     """A draw from N(precision^-1 gradient, precision^-1)."""
-    units = np.einsum("cii->ci", precision) ** -0.5
-    scaled = precision * units[:, :, None] * units[:, None, :]
-    noise = np.linalg.cholesky(scaled) @ rng.standard_normal((*gradient.shape, 1))
-    return np.linalg.solve(scaled, (gradient * units)[..., None] + noise)[..., 0] * units
+    out = rng.standard_normal(gradient.shape)
+    for matrix, pull, draw in zip(precision, gradient, out) if out.size else ():
+        lower, failed = dpotrf(matrix.T, lower=True, clean=False)
+        if failed:
+            raise np.linalg.LinAlgError("A conditional precision is not positive definite.")
+        draw[:] = dtrsv(lower, draw + dtrsv(lower, pull, lower=True), lower=True, trans=1)
+    return out
 
 
 def regression_step(
@@ -61,7 +66,7 @@ class Batch:
         self, rows: Array, theta: Array, precision: Array, mean: Array, rng: np.random.Generator
     ) -> None:
         """`rows` holds whitened columns and then the residual. It and `theta` are updated."""
-        taken, q = rows[:, self.columns], self.width
+        taken, q = rows.take(self.columns, axis=1), self.width
         gram = taken[:, q:] @ taken[:, q:].mT
         if q:
             cross = self._by_group(taken.take(self.order, axis=2))
@@ -120,6 +125,7 @@ class Smoothing:
             self.coefficients[predictor.spans[i], t] = ~predictor.parts[i].fixed
             self.taus[predictor.tau_spans[i], t] = 1.0
         self.columns = self.coefficients[predictor.index[0]].T
+        self.grouped_terms = self.columns.T[predictor.grouped].nonzero()[1]
         self.margins = self.taus.sum(axis=0)
         self.owner = self.taus.nonzero()[1]
         self.rank = np.cumsum(self.taus, axis=0)[np.arange(len(self.taus)), self.owner] - 1
@@ -154,7 +160,12 @@ class Smoothing:
 
     def directions(self, columns: Array, theta: Array, index: Array) -> Array:
         """Each penalised term's fitted values: the regressor of a factor that stretches it."""
-        return self.columns @ (columns * theta.take(index, axis=1))
+        grouped = self.predictor.grouped
+        out = (self.columns * ~grouped * theta[:, None, index[:, 0]]) @ columns
+        if grouped.any():
+            effects = columns.compress(grouped, axis=-2) * theta.take(index[grouped], axis=1)
+            out[:, self.grouped_terms] = effects
+        return out
 
     def stretch_precision(self, tau: Array) -> Array:
         """Half-normal priors on tau make that factor normal about 0."""

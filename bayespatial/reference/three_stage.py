@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayespatial.arrays import Array
+from bayespatial.reference.strength import span
 
 
 @dataclass(frozen=True)
@@ -19,15 +20,6 @@ class Moments:
 
     def take(self, rows: Array) -> "Moments":
         return Moments(self.y[rows], self.regressors[rows], self.instruments[rows])
-
-
-def orthonormal(matrix: Array) -> Array:
-    """An orthonormal basis of the columns, whatever their units and rank."""
-    norms = np.linalg.norm(matrix, axis=0)
-    if not norms.any():
-        return matrix[:, :0]
-    left, values, _ = np.linalg.svd(matrix[:, norms > 0] / norms[norms > 0], full_matrices=False)
-    return left[:, values > 1e-10 * values[0]]
 
 
 def residuals(equations: Sequence[Moments], coefficients: Array) -> Array:
@@ -53,7 +45,7 @@ def stacked_least_squares(
     """
     n, size = len(equations[0].y), len(equations)
     units = np.concatenate([np.linalg.norm(e.regressors, axis=0) for e in equations])
-    bases = block_diag(*(orthonormal(e.instruments) for e in equations))
+    bases = block_diag(*(span(e.instruments) for e in equations))
     y = np.concatenate([e.y for e in equations])
     X = block_diag(*(e.regressors for e in equations)) / units
     H = projected = bases @ (bases.T @ X)

@@ -32,7 +32,7 @@ class Errors:
         return regression.y[rows] - self._times(regression.mean, rows)
 
     def loadings(self, rows: slice) -> list[list[Array]]:
-        """Each residual as a sum of independent errors of scale 1, one for each regression so far."""
+        """Each residual as a sum of independent errors of scale 1, one a regression so far."""
         out: list[list[Array]] = []
         for j, r in enumerate(self.factor.regressions):
             slopes = [(self._times(r.mean, rows, c.slopes), out[c.source]) for c in r.controls]

@@ -20,7 +20,7 @@ from bayespatial.errors import (
     warn,
 )
 from bayespatial.priors import Prior
-from bayespatial.reference.instrument_strength import WEAK
+from bayespatial.reference.strength import WEAK_F
 from bayespatial.results.encoding import encode
 from bayespatial.results.system_groups import Groups
 from bayespatial.results.tables import normal_table, summarize
@@ -116,7 +116,7 @@ class SystemFit(Groups):
         responses = [equation.response for equation in self._equations]
         frames = frames or [design.frame for design in self._designs]
         shape = self._apply(0, self._designs[0].columns(frames[0])).shape + (len(responses),) * 2
-        limits.check_dense(3 * np.prod(shape), "The feedback between equations", "Fit fewer.")
+        limits.check_dense(3.0 * np.prod(shape), "The feedback between equations", "Fit fewer.")
         out = np.zeros(shape)
         for j, (equation, design) in enumerate(zip(self._equations, self._designs)):
             for variable, link in zip(equation.endogenous, equation.links(design, frames[j])):
@@ -258,12 +258,12 @@ class SystemFit(Groups):
 
     def _weak_instruments(self) -> str:
         table = self.instrument_strength()
-        weak = table[~(table[["F", "robust_F"]].min(axis=1) >= WEAK)]
+        weak = table[~(table[["F", "robust_F"]].min(axis=1) >= WEAK_F)]
         found = [
             f"{label} (F = {r.F:.3g}, robust F = {r.robust_F:.3g})" for label, r in weak.iterrows()
         ]
         sentence = (
-            f"The instruments are weak for {listing(found)}; {WEAK:.0f} or more is wanted. The "
+            f"The instruments are weak for {listing(found)}; {WEAK_F:.0f} or more is wanted. The "
             "data say little about those effects, and estimates lean towards least squares or the "
             "prior."
         )

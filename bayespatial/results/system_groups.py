@@ -30,7 +30,8 @@ def groups_of(system: System, by: str | None) -> tuple[pd.Index, Array]:
     values = rows.used_columns(system._table, [by]).iloc[:, 0]
     if values.isna().any():
         raise BayespatialError(
-            f"{by} is missing for the ids {listing(values.index[values.isna()])}. Give every row a group."
+            f"{by} is missing for the ids {listing(values.index[values.isna()])}. "
+            "Give every row a group."
         )
     levels = sorted_levels(values).rename(by)
     return levels, levels.astype(object).get_indexer(np.asarray(values, dtype=object))

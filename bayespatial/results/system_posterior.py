@@ -7,9 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayespatial import __version__, compat
-from bayespatial.arrays import Array
 from bayespatial.errors import (
-    BayespatialError,
     ConvergenceWarning,
     IdentificationWarning,
     count,
@@ -19,46 +17,35 @@ from bayespatial.errors import (
 from bayespatial.inference import convergence
 from bayespatial.inference.system_parameters import DIMS
 from bayespatial.parallel import one_thread
-from bayespatial.results.system_errors import error_summaries, joint_loo
-from bayespatial.results.system_fit import EFFECTS, SystemFit, system_from_state
+from bayespatial.results.system_draws import SystemDraws
+from bayespatial.results.system_errors import joint_loo
+from bayespatial.results.system_fit import EFFECTS, system_from_state
 from bayespatial.results.tables import summarize
 from bayespatial.system import System
-from bayespatial.terms.expression import Expression
-from bayespatial.terms.smooth import Smooth
 
 if TYPE_CHECKING:
     from bayespatial.inference.system_sample import SystemRun
 
-ROW_NUMBERS = 4_000_000  # the most draws times rows that a table by row is built from
 MOST_NUISANCE_R_HAT = 1.1
 MOST_PRIOR_SHARE = 0.5
 
 
-class SystemPosterior(SystemFit):
+class SystemPosterior(SystemDraws):
     """Draws from a system's posterior. `idata` is ArviZ's container, and `method` what ran.
 
     `converged` is False, and `problems` says why, when the draws should not be reported.
     """
 
-    _kind, _has_point = "system_posterior", False
+    _kind = "system_posterior"
 
     def __init__(self, system: System, idata: Any, info: dict[str, Any]) -> None:
-        super().__init__(system)
-        self.idata, self.info, self.method = idata, info, info["method"]
-        self._parameters = parameters = system._parameters
         posterior = compat.groups(idata)["posterior"]
-        self._chains, length = posterior.sizes["chain"], posterior.sizes["draw"]
-        self._values = {"u": np.empty((self._chains * length, 0))}
+        chains, length = posterior.sizes["chain"], posterior.sizes["draw"]
+        values = {"u": np.empty((chains * length, 0))}
         for name in (name for name in DIMS if name in posterior):
-            self._values[name] = posterior[name].to_numpy().reshape(self._chains * length, -1)
-        self._designs = [equation.design for equation in self._equations]
-        self._draws = [
-            r.mean.in_design(r.mean.uncentred(parameters.coefficients(self._values, r.mean)))
-            for r in parameters.structural
-        ]
-        each = min(length, max(100, ROW_NUMBERS // (len(system._data) * self._chains)))
-        within = np.linspace(0, length - 1, each).round().astype(int)
-        self._some = (length * np.arange(self._chains)[:, None] + within).ravel()
+            values[name] = posterior[name].to_numpy().reshape(chains * length, -1)
+        super().__init__(system, values, chains)
+        self.idata, self.info, self.method = idata, info, info["method"]
 
     @classmethod
     def _of_run(cls, system: System, run: "SystemRun") -> "SystemPosterior":
@@ -81,46 +68,10 @@ class SystemPosterior(SystemFit):
             warn(sentence, IdentificationWarning)
         return fit
 
-    def _apply(self, j: int, columns: Array) -> Array:
-        used = np.flatnonzero(columns.any(axis=0))
-        with one_thread():
-            return self._draws[j][np.ix_(self._some, used)] @ columns[:, used].T
-
-    def _derivative(self, j: int, term: str, moderator: Expression) -> Array:
-        design = self._designs[j]
-        columns = np.zeros((design.n, design.size))
-        for block, where in design:
-            if not isinstance(block, Smooth) or block.coefficient(design.frame, term) is None:
-                continue
-            slope = block.function_slope(design.frame, moderator)
-            factor = -block.by.centre if block.by and block.by.name != term else 1.0
-            columns[:, where] = 0 if slope is None else factor * slope
-        return self._apply(j, columns)
-
-    @cached_property
-    def _averages(self) -> dict[str, Array]:
-        return {
-            f"{equation.name}: {term}": values
-            for equation, draws in zip(self._equations, self._draws)
-            for term, values in zip(equation.terms, equation.averages @ draws.T)
-        }
-
     @cached_property
     def _summary(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The draws of every row of the summary, and their diagnostics."""
-        parameters = self._parameters
-        with one_thread():
-            columns = self._averages | error_summaries(parameters, self._values, self.info["seed"])
-        own = {
-            name
-            for r in parameters.structural
-            for name in r.mean.tau_names
-            if "tau[control[" not in name
-        }
-        for name in (name for name in ("nu", "tau") if name in self._values):
-            labelled = zip(parameters.vectors[name].labels or [], self._values[name].T)
-            columns |= {label: values for label, values in labelled if name == "nu" or label in own}
-        draws = pd.DataFrame(columns)
+        draws = self._reported(self.info["seed"])
         chains = draws.to_numpy().reshape(self._chains, -1, draws.shape[1])
         return draws, convergence.diagnostics(chains, list(draws))
 
@@ -187,38 +138,6 @@ class SystemPosterior(SystemFit):
             "deliberately."
         )
         return sentence if led else ""
-
-    def curve(
-        self, term: str, over: str | None = None, at: Any = None, *, prob: float = 0.95
-    ) -> pd.DataFrame:
-        """A coefficient along a continuous moderator, averaged over the other moderators.
-
-        For "equation: x", where x has a smooth and no coefficient, it is that smooth, centred.
-        """
-        smooths = {
-            f"{equation.name}: {block.moderators[0].label}": (j, block.moderators[0].label)
-            for j, equation in enumerate(self._equations)
-            for block in equation.constant.blocks
-            if isinstance(block, Smooth) and block.by is None and block.function == "s"
-        }
-        is_smooth = term in smooths and term not in self._averages
-        j, name = smooths[term] if is_smooth else self._term(term)
-        design, moderator = self._designs[j], self._moderator(j, name if is_smooth else over)
-        x = design.frame.numbers(moderator)
-        grid = (
-            np.linspace(x.min(), x.max(), 50)
-            if at is None
-            else np.atleast_1d(np.asarray(at, float))
-        )
-        if grid.ndim != 1 or not np.isfinite(grid).all():
-            raise BayespatialError("at= must be a list of finite numbers.")
-        frames = [design.frame.replacing({moderator: np.full(design.n, value)}) for value in grid]
-        if is_smooth:
-            columns = np.array([design.columns(frame).mean(axis=0) for frame in frames])
-            columns -= design.matrix().mean(axis=0)
-        else:
-            columns = np.array([design.coefficient_columns(name, f).mean(axis=0) for f in frames])
-        return summarize(self._draws[j] @ columns.T, pd.Index(grid, name=moderator.label), prob)
 
     def impact_draws(self) -> Any:
         """An ArviZ container whose posterior group holds direct, indirect and total by variable."""
