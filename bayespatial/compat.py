@@ -69,11 +69,25 @@ def set_group(idata: Any, name: str, group: xr.Dataset) -> None:
     idata.add_groups({name: group})
 
 
+@contextmanager
+def _plain_numpy() -> Iterator[None]:
+    """ArviZ 0 would spend seconds compiling a variance with Numba."""
+    was_on = not NEW_ARVIZ and az.Numba.numba_flag
+    if was_on:
+        az.Numba.numba_flag = False
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        if was_on:
+            az.Numba.numba_flag = True
+
+
 def ess_and_rhat(chains: Array) -> tuple[Array, Array]:
     """Bulk ESS and rank-normalised R-hat for an array of chains by draws by quantities."""
     columns = list(np.moveaxis(chains, -1, 0))
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with _plain_numpy():
         ess = np.array([float(az.ess(c, method="bulk")) for c in columns])
         # One chain is judged by its two halves.
         halves = [c if len(c) > 1 else c[0, : c.size // 2 * 2].reshape(2, -1) for c in columns]
@@ -83,8 +97,7 @@ def ess_and_rhat(chains: Array) -> tuple[Array, Array]:
 def pareto_k(log_weights: Array) -> float:
     """The tail shape of importance weights; above 0.7 their mean cannot be trusted."""
     log_weights = np.maximum(log_weights - log_weights.max(), -500.0)
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with _plain_numpy():
         if NEW_ARVIZ:
             from arviz_stats.base import array_stats
 

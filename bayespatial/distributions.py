@@ -132,7 +132,8 @@ class SAR:
         **options: Any,
     ) -> Any:
         arguments, custom = cls._arguments(mu, rho, sigma, W, nu, error, lam)
-        observed, weights = options.get("observed"), Weights(W if W is not None else error)
+        observed: Any = options.get("observed")
+        weights = Weights(W if W is not None else error)
         if hasattr(observed, "iloc") and weights.has_ids:
             if not np.array_equal(matched(observed.index, weights.ids), np.arange(weights.n)):
                 raise BayespatialError(
@@ -170,7 +171,9 @@ class SAR:
         if lag is not None and errors is not None:
             errors = errors._aligned(lag.ids) if errors.has_ids or lag.has_ids else errors
         n = (lag or errors).n  # type: ignore[union-attr]
-        process = _Process(n, lag and Family.of([lag.sparse]), errors, nu is not None)
+        process = _Process(
+            n, None if lag is None else Family.of([lag.sparse]), errors, nu is not None
+        )
         theta = pt.as_tensor(rho).astype("float64")[..., None]
         jacobian = 0.0 if lag is None else logdet(lag, rho)
         return process.arguments(mu, theta, jacobian, sigma, 0.0 if nu is None else nu, lam, 0.0)

@@ -206,9 +206,7 @@ class Priors(Mapping[str, Prior]):
             )
         self._names |= dict.fromkeys((name, *others))
         prior = next((self._given[n] for n in (name, *others) if n in self._given), default)
-        if (prior.family == "Dirichlet") != (default.family == "Dirichlet") or np.shape(
-            prior.parameters.get("a")
-        ) != np.shape(default.parameters.get("a")):
+        if len(prior.parameters.get("a", [])) != len(default.parameters.get("a", [])):
             raise BayespatialError(f"{prior} does not suit {name}, whose default is {default}.")
         self._chosen[name] = prior
         return prior

@@ -32,8 +32,8 @@ def explicit_model(spec: Spec) -> pm.Model:
         mean = _mean(spec.main, tensors, (theta * spec.mean_row_sums).sum() if spec.lag else 0.0)
         process = _Process(
             spec.n,
-            spec.lag and spec.lag.family,
-            spec.error and spec.error.weights,
+            spec.lag.family if spec.lag else None,
+            spec.error.weights if spec.error else None,
             spec.noise.is_student,
         )
         others = (tensors.get("nu", 0.0), tensors.get("lambda", 0.0))

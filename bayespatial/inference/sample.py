@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pytensor
 
 from bayespatial import compat
 from bayespatial.arrays import Array
@@ -44,9 +45,11 @@ class Sampler:
         self.progressbar, self.progress = progressbar, Progress(progressbar)
         self.likelihood = likelihood(spec, stack)
         self.parameters = self.likelihood.parameters
-        self.model = collapsed_model(self.likelihood)
-        self.start = {p.name: np.array([start(p)]) for p in self.parameters}
-        self.density = Density(self.model, free_values(self.parameters, self.start))
+        # Recording where each node was made takes a quarter of the time to build the graph.
+        with pytensor.config.change_flags(traceback__limit=0):
+            self.model = collapsed_model(self.likelihood)
+            self.start = {p.name: np.array([start(p)]) for p in self.parameters}
+            self.density = Density(self.model, free_values(self.parameters, self.start))
         standard = self.density.slices.get(STANDARD)
         self.leading = standard.start if standard else self.density.size
 

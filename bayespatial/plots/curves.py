@@ -14,7 +14,8 @@ def plot_band(table: pd.DataFrame, ylabel: str, ax: Any = None, label: str | Non
     ax, table = axes(ax), table.sort_index()
     drawn = sum(line.get_gid() == "curve" for line in ax.lines)
     colour, name = COLOURS[drawn % len(COLOURS)], None if label is None else plot_label(label)
-    ax.plot(table.index, table["estimate"], color=colour, label=name, gid="curve")
+    dashes = ["-", "--", ":", "-."][drawn % 4]  # so that a curve does not hide its twin
+    ax.plot(table.index, table["estimate"], dashes, color=colour, label=name, gid="curve")
     ax.fill_between(table.index, table["lower"], table["upper"], color=colour, alpha=0.2, lw=0)
     if not drawn and table["lower"].min() <= 0 <= table["upper"].max():
         ax.axhline(0, color="0.6", lw=0.7, zorder=0)

@@ -73,7 +73,8 @@ def _mean_at(
 
 
 def _mean(columns: Any, frame: Frame, width: int) -> Array:
-    return sum(columns(frame, rows).sum(axis=0) for rows in blocks(frame.n, width)) / frame.n
+    sums = [columns(frame, rows).sum(axis=0) for rows in blocks(frame.n, width)]
+    return np.sum(sums, axis=0) / frame.n
 
 
 def _change(design: Design, block: Block, variable: Expression, grid: Array) -> Array:

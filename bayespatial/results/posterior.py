@@ -65,7 +65,7 @@ class Posterior(Fit):
         arrays = {n: v.reshape(*shape, *v.shape[1:]) for n, v in values.items() if n not in hidden}
         dims, coords = dimensions(spec)
         attrs = {"inference_library": "bayespatial", "inference_library_version": __version__}
-        attrs["sampling_method"] = info["method"]
+        attrs["sampling_method"] = str(info["method"])
         groups = {
             "posterior": compat.dataset(arrays, dims, coords, attrs=attrs),
             "sample_stats": compat.dataset(run.stats, {}, {}, attrs=attrs),
@@ -91,7 +91,7 @@ class Posterior(Fit):
             strength.warn_if_weak(self.info["strength"])
         main, names = spec.main, []
         for j, draws in zip(main.beta, self._draws.get("beta", np.zeros((0, 0))).T):
-            sd = main.linear[j].parameters.get("sigma")
+            sd = main.linear[j].parameters.get("sigma", np.inf)
             if spec.priors._is_default(main.names[j]) and (
                 draws.std() > 0.4 * sd or abs(draws.mean()) > 2 * sd
             ):
@@ -104,9 +104,13 @@ class Posterior(Fit):
                 IdentificationWarning,
             )
 
+    def parameter_draws(self) -> pd.DataFrame:
+        """The draws, chain after chain, with a column for each row of the summary."""
+        return reported(self._spec, self._draws)
+
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Posterior means, sds and intervals, with bulk ESS and R-hat."""
-        draws = reported(self._spec, self._draws)
+        draws = self.parameter_draws()
         table = summarize(draws.to_numpy(), draws.columns, prob).join(self._diagnostics)
         table.attrs["model"] = self._spec.acronym
         return table.rename_axis(columns=self._spec.acronym)

@@ -11,8 +11,7 @@ One Cholesky factorisation of Q bordered by m gives both the determinant and the
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.linalg.blas import dtrsm
-from scipy.linalg.lapack import dpotrf
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from bayespatial.arrays import Array, blocks
 from bayespatial.priors import Parameter, Values
@@ -21,6 +20,8 @@ from bayespatial.spec.spec import Spec
 from bayespatial.spec.stack import Stack
 
 _LOOP_FROM = 24  # smaller matrices go faster as one stack
+_SUBSTITUTE_UP_TO = 12
+_HALVE_ABOVE = 32
 _LOG_TWO_PI = np.log(2 * np.pi)
 
 
@@ -31,22 +32,34 @@ def cholesky(stack: Array) -> Array:
             return np.linalg.cholesky(stack)
         except np.linalg.LinAlgError:
             pass
-    factors = stack.transpose(0, 2, 1)
-    for factor in factors:
-        if dpotrf(factor, lower=1, clean=0, overwrite_a=1)[1]:
+    factors = np.ascontiguousarray(stack)
+    for factor in factors.transpose(0, 2, 1):  # LAPACK's upper triangle is our lower one
+        if dpotrf(factor, lower=0, clean=0, overwrite_a=1)[1]:
             factor[:] = np.nan
     return factors
 
 
 def inverse_factors(factors: Array) -> Array:
     """L^-T for each lower triangle L."""
-    size = factors.shape[-1]
-    identity = np.eye(size, order="F")
-    if size == 0:
-        return factors
-    if size < _LOOP_FROM:
-        return np.linalg.inv(np.tril(factors)).transpose(0, 2, 1)
-    return np.array([dtrsm(1.0, factor, identity, side=1, lower=1).T for factor in factors])
+    out = np.zeros(factors.shape)
+    _invert_lower(factors, out)
+    return out.transpose(0, 2, 1)
+
+
+def _invert_lower(factors: Array, out: Array) -> None:
+    """By halves, since matrix products run several times faster than a triangular solve."""
+    size, half = factors.shape[-1], factors.shape[-1] // 2
+    if size <= _SUBSTITUTE_UP_TO:
+        for j in range(size):
+            out[:, j, j] = 1 / factors[:, j, j]
+            out[:, j, :j] = (factors[:, [j], :j] @ out[:, :j, :j])[:, 0] * -out[:, [j], j]
+    elif size <= _HALVE_ABOVE:
+        out[:] = np.tril([dtrtri(factor.T, lower=0)[0].T for factor in factors])
+    else:
+        first, last = out[:, :half, :half], out[:, half:, half:]
+        _invert_lower(factors[:, :half, :half], first)
+        _invert_lower(factors[:, half:, half:], last)
+        np.matmul(last, -factors[:, half:, :half] @ first, out=out[:, half:, :half])
 
 
 def _add_to_diagonal(stack: Array, values: Array) -> None:

@@ -81,7 +81,8 @@ class Regression:
         self.is_centred = self.intercept is not None and self.linear[self.intercept]._centred
         self.anchor = 0.0  # the response's mean, as the intercept's prior has it
         if self.is_centred:
-            self.anchor, self.prior_mean[self.intercept] = self.prior_mean[self.intercept], 0.0
+            self.anchor = float(self.prior_mean[self.intercept])
+            self.prior_mean[self.intercept] = 0.0
         self.tau = self._smoothing_parameter()
 
     def _add_block(self, block: Block, columns: Array) -> None:

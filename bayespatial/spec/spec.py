@@ -39,7 +39,8 @@ class Spec:
         missing: str,
         response: Array | None = None,
     ) -> None:
-        self.options = {"formula": formula, "noise": noise, "varying": varying, "missing": missing}
+        self.options: dict[str, Any] = {"formula": formula, "noise": noise, "varying": varying}
+        self.options["missing"] = missing
         self.id, self.formula = id, parse(formula)
         assert self.formula.response is not None
         self.response = self.formula.response

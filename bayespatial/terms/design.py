@@ -202,7 +202,7 @@ class Design:
                     f"{block.names[j]} is {cause}, so the data cannot give it a coefficient of "
                     "its own. Remove one of these terms from the formula."
                 )
-            dropped.setdefault(block, []).append(j)
+            dropped.setdefault(block, []).append(int(j))
         for block, columns in dropped.items():
             block.keep(~np.isin(np.arange(block.size), columns))
 

@@ -1,0 +1,33 @@
+"""What the benchmarks share: Markdown tables, and measurement in a process of its own."""
+
+import json
+import resource
+import subprocess
+import sys
+
+import pandas as pd
+
+
+def markdown(table: pd.DataFrame, digits: int = 3) -> str:
+    def cell(value):
+        if isinstance(value, float):
+            return (
+                "" if pd.isna(value) else f"{value:.{digits}g}" if value < 999 else f"{value:,.0f}"
+            )
+        return str(value)
+
+    table = table.reset_index().astype(object)
+    rows = [map(str, table.columns), ["---"] * table.shape[1]]
+    rows += [map(cell, row) for row in table.itertuples(index=False)]
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+
+
+def peak_megabytes() -> float:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+
+
+def measured(*command: object) -> dict:
+    """Run a command whose last line of output is JSON, so that its peak memory is its own."""
+    done = subprocess.run(list(map(str, command)), stdout=subprocess.PIPE, text=True, check=True)
+    return json.loads(done.stdout.splitlines()[-1])

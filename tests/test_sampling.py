@@ -1,0 +1,227 @@
+"""The collapsed sampler against the explicit model, quadrature, NUTS and the plain program."""
+
+import warnings
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from cases import LUCAS_SMOOTH, assert_same_posterior, lucas, monte_carlo_error, script, world
+from scipy.special import logsumexp
+from scipy.stats import halfnorm, multivariate_normal
+
+import bayespatial as bsp
+from bayespatial import compat
+from bayespatial.inference import progress, sample
+from bayespatial.inference.independence import Independence
+
+
+@pytest.fixture(scope="module")
+def lucas_fit():
+    houses, W = lucas()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", bsp.BayespatialWarning)
+        return bsp.Model(LUCAS_SMOOTH, houses, lag=W).sample(seed=1)
+
+
+@pytest.mark.versions
+def test_the_lucas_posterior_converges_at_default_settings(lucas_fit):
+    summary = lucas_fit.summary()
+    assert lucas_fit.method == "collapsed"
+    assert summary.loc["rho", "estimate"] == pytest.approx(0.278, abs=0.002)
+    assert summary.loc["rho", "sd"] == pytest.approx(0.010, abs=0.001)
+    assert summary["r_hat"].max() <= 1.01
+    assert summary["ess_bulk"].min() >= 1000
+    assert "beta[baths]" in az.summary(lucas_fit.idata, ["beta"]).index
+
+
+def log_density(model, point):
+    function = model.compile_logp(jacobian=False, mode="FAST_COMPILE")
+    return lambda changes: float(function(point | changes))
+
+
+@pytest.mark.versions
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"lag": True},
+        {"lag": True, "error": True, "noise": "~ x"},
+        {"priors": {"x": "Normal(2, 1)"}},
+    ],
+)
+def test_the_collapsed_density_is_the_explicit_one_integrated(options):
+    """The explicit density is quadratic in the coefficients, so its integral is exact."""
+    data, W, _ = world(40, "asymmetric")
+    options = {name: W if value is True else value for name, value in options.items()}
+    model, rng = bsp.Model("y ~ x + s(z, k=5)", data, **options), np.random.default_rng(0)
+    hyper = {
+        n: rng.normal(-0.5, 0.5, v.shape) for n, v in model.pymc_collapsed.initial_point().items()
+    }
+    sizes = {n: v.shape for n, v in model.pymc.initial_point().items() if n not in hyper}
+    assert set(sizes) == {"Intercept", "beta", "u_unit"}
+    explicit, edges = (
+        log_density(model.pymc, hyper),
+        np.cumsum([np.prod(s) for s in sizes.values()]),
+    )
+
+    def at(b):
+        parts = np.split(b, edges[:-1].astype(int))
+        return explicit({n: part.reshape(s) for (n, s), part in zip(sizes.items(), parts)})
+
+    units = np.eye(int(edges[-1]))
+    zero, up = at(0 * units[0]), np.array([at(u) for u in units])
+    hessian = np.array([[at(u + v) for v in units] for u in units]) - up - up[:, None] + zero
+    gradient = up - zero - hessian.diagonal() / 2
+    integral = zero - gradient @ np.linalg.solve(hessian, gradient) / 2
+    integral -= np.linalg.slogdet(-hessian / (2 * np.pi))[1] / 2
+    assert log_density(model.pymc_collapsed, hyper)({}) == pytest.approx(integral, abs=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["row", "binary", "triangular"])
+@pytest.mark.filterwarnings("ignore::bayespatial.DataWarning")
+def test_the_posterior_and_evidence_match_quadrature(kind):
+    data, W, matrix = world(30, kind)
+    priors = {"Intercept": "Normal(1, 3)", "x": "Normal(0, 2)", "sigma": "HalfNormal(1)"}
+    fit = bsp.Model("y ~ x", data, lag=W, priors=priors).sample(seed=3)
+    x, y, high = data["x"].to_numpy(), data["y"].to_numpy(), W.rho_range[1]
+    rhos, sigmas = np.linspace(-high, high, 402)[1:-1], np.linspace(0.2, 2.5, 120)
+    residuals = y - rhos[:, None] * (matrix @ y)
+    jacobian = np.array([np.linalg.slogdet(np.eye(30) - rho * matrix)[1] for rho in rhos])
+    grid = np.array(
+        [
+            multivariate_normal(np.ones(30), 9 + 4 * np.outer(x, x) + s**2 * np.eye(30)).logpdf(
+                residuals
+            )
+            + halfnorm.logpdf(s)
+            for s in sigmas
+        ]
+    ) + (jacobian - np.log(2 * high))
+    evidence = logsumexp(grid) + np.log(np.diff(rhos)[0] * np.diff(sigmas)[0])
+    assert fit.log_evidence == pytest.approx(evidence, abs=4 * fit.log_evidence_se)
+    weights, summary = np.exp(grid - logsumexp(grid)), fit.summary()
+    for name, values, mass in (("rho", rhos, weights.sum(0)), ("sigma", sigmas, weights.sum(1))):
+        mean, error = mass @ values, monte_carlo_error(summary)[name]
+        assert summary.loc[name, "estimate"] == pytest.approx(mean, abs=4 * error)
+        sd = np.sqrt(mass @ (values - mean) ** 2)
+        assert summary.loc[name, "sd"] == pytest.approx(sd, abs=4 * error)
+
+
+@pytest.mark.versions
+def test_poor_weights_fall_back_to_nuts_which_agrees(monkeypatch):
+    data, W, _ = world(60)
+    model = bsp.Model("y ~ x + s(z, k=6)", data, lag=W)
+    fast = model.sample(seed=1)
+    monkeypatch.setattr(Independence, "has_heavy_weights", lambda self: True)
+    with pytest.warns(bsp.ConvergenceWarning, match="failed its checks"):
+        assert not model.sample(seed=1, method="collapsed").converged
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", bsp.ConvergenceWarning)  # the chains are short
+        slow = model.sample(300, chains=2, tune=200, seed=1, progressbar=False)
+    assert (fast.method, slow.method) == ("collapsed", "nuts")
+    assert "Pareto k" in repr(slow)
+    first, second = compat.groups(fast.idata), compat.groups(slow.idata)
+    assert set(first) == set(second) == {"posterior", "sample_stats", "observed_data"}
+    assert set(first["posterior"]) == set(second["posterior"])
+    assert second["posterior"].attrs["sampling_method"] == "nuts"
+    assert_same_posterior(fast.summary(), slow.summary())
+    error = np.hypot(fast.log_evidence_se, slow.log_evidence_se)
+    assert slow.log_evidence == pytest.approx(fast.log_evidence, abs=4 * error)
+
+
+def summary_of(idata, rows):
+    posterior = idata.posterior
+    chains = np.stack([posterior[name].to_numpy().reshape(4, -1, 1)[:, :, 0] for name in rows], -1)
+    columns = {"estimate": chains.mean((0, 1)), "sd": chains.std((0, 1))}
+    return pd.DataFrame(columns | {"ess_bulk": compat.ess_and_rhat(chains)[0]}, list(rows.values()))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayespatial.ConvergenceWarning")
+def test_nuts_and_the_plain_program_agree_on_lucas(lucas_fit):
+    nuts = lucas_fit.model.sample(500, seed=2, method="nuts", progressbar=False)
+    assert_same_posterior(lucas_fit.summary(), nuts.summary())
+    plain = script("models/basile.py").build(*lucas())
+    idata = pm.sample(
+        model=plain, nuts_sampler="nutpie", chains=4, random_seed=1, progressbar=False
+    )
+    rows = {"rho": "rho", "sigma": "sigma", "baths": "baths", "tau_age": "tau[s(age)]"}
+    assert_same_posterior(lucas_fit.summary(), summary_of(idata, rows), list(rows.values()))
+
+
+@pytest.mark.versions
+def test_the_plain_program_has_the_density_of_the_model():
+    houses = lucas()[0].iloc[::8]
+    W = bsp.Weights.knn(houses, coords=("east", "north"), k=4)
+    plain, model = (
+        script("models/basile.py").build(houses, W),
+        bsp.Model(LUCAS_SMOOTH, houses, lag=W),
+    )
+    rng = np.random.default_rng(0)
+    point = {name: rng.normal(0, 0.1, v.shape) for name, v in plain.initial_point().items()}
+    main, names = model._spec.main, ["age", "lotsize", "livingarea", "trend"]
+    slopes = np.concatenate([point[f"slope_{name}"] for name in names])
+    free = main.fixed_precision[main.u] > 0
+    unit = np.empty(len(main.u))
+    unit[free] = slopes / (5 * main.spread)
+    unit[~free] = np.concatenate([point[f"unit_{name}"] for name in names])
+    rho = np.tanh(point["rho_interval__"] / 2)
+    ours = {name: point[name] for name in ("rho_interval__", "sigma_log__")} | {
+        "tau_log__": np.concatenate([point[f"tau_{name}_log__"] for name in names]),
+        "beta": point["baths"][None],
+        "u_unit": unit,
+        "Intercept": point["level"]
+        + main.anchor * (1 - rho)
+        - point["baths"] * houses.baths.mean(),
+    }
+    rescaling = len(slopes) * np.log(5 * main.spread)
+    expected = log_density(plain, point)({}) + rescaling
+    assert log_density(model.pymc, ours)({}) == pytest.approx(expected, abs=1e-6)
+
+
+def test_one_seed_gives_one_result():
+    data, W, _ = world()
+    model = bsp.Model("y ~ x + s(z)", data, lag=W)
+    first, again, other = (model.sample(seed=seed).summary() for seed in (1, 1, 2))
+    pd.testing.assert_frame_equal(first, again, check_exact=True)
+    assert not first.equals(other)
+
+
+def test_short_chains_say_that_they_have_not_converged():
+    data, W, _ = world()
+    with pytest.warns(bsp.ConvergenceWarning, match="too few effective draws"):
+        fit = bsp.Model("y ~ x", data, lag=W).sample(20, seed=1)
+    assert not fit.converged
+    assert "NO." in repr(fit)
+
+
+def test_both_modes_of_lag_plus_error_are_visited():
+    """With no regressors the likelihood is symmetric in rho and lambda."""
+    data, W, matrix = world(300)
+    noise = np.random.default_rng(5).normal(size=300)
+    y = np.linalg.solve((np.eye(300) - 0.8 * matrix) @ (np.eye(300) + 0.5 * matrix), noise)
+    fit = bsp.Model("y ~ 0", data.assign(y=y), lag=W, error=W).sample(seed=1)
+    above = (fit.idata.posterior["rho"] > fit.idata.posterior["lambda"]).to_numpy()
+    assert above.mean() == pytest.approx(0.5, abs=4 * 0.5 / np.sqrt(az.ess(above * 1.0)))
+
+
+def test_long_runs_show_progress(monkeypatch, capsys):
+    clock = iter(range(0, 10**6, 2))
+    monkeypatch.setattr(progress, "time", type("Clock", (), {"monotonic": lambda: next(clock)}))
+    data, W, _ = world()
+    model = bsp.Model("y ~ x", data, lag=W)
+    model.sample(seed=1)
+    assert "Sampling: " in capsys.readouterr().err
+    model.sample(seed=1, progressbar=False)
+    assert capsys.readouterr().err == ""
+
+
+def test_nuts_that_misses_a_mode_says_so():
+    data, W, _ = world()
+    model = bsp.Model("y ~ x", data, lag=W)
+    sampler = sample.Sampler(model._spec, model._stack, 1, False)
+    modes = sampler.find_modes()
+    run, _ = sampler.collapsed(modes, 4, 200)
+    elsewhere = sample.Mode(modes[0].point + 5, modes[0].value, modes[0].covariance)
+    assert not sampler.missed_modes(run, modes)
+    assert "second mode" in sampler.missed_modes(run, [*modes, elsewhere])[0]
