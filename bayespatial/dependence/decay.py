@@ -1,5 +1,6 @@
 """A_ij = g(distance_ij), with g learned (Koroglu and Sun 2016, eq. 1 and 4)."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from bayespatial.dependence import shapes
 from bayespatial.dependence.distances import Distances, check_pairs
 from bayespatial.dependence.learned import Learned
 from bayespatial.display import Shown
-from bayespatial.errors import BayespatialError, check_choice, check_count
+from bayespatial.errors import BayespatialError, DataWarning, check_choice, check_count, warn
 from bayespatial.priors import POSITIVE, Parameter, Prior, Priors, Values
 from bayespatial.weights.coordinates import LonLat, check_positive, pair_distances, points
 from bayespatial.weights.family import Family
@@ -52,6 +53,7 @@ class Decay(Shown):
         if not isinstance(distances, Distances):
             distances = Distances.from_table(distances, ids, cutoff)
         check_pairs(len(distances.values), len(distances.ids))
+        _check_scale(scale, distances.nearest())
         self._distances: Distances = distances
         self._options: dict[str, Any] = {
             "basis": basis,
@@ -94,6 +96,19 @@ class Decay(Shown):
         return f"Decay over {len(self.ids):,} units", {"pairs": pairs, **options}
 
 
+def _check_scale(scale: float | None, nearest: float) -> None:
+    """A scale in the wrong unit leaves most units with no neighbour at all."""
+    if scale is not None and nearest > 20 * scale:
+        message = (
+            f"scale={scale:g} is tiny beside the typical distance to the nearest unit, "
+            f"{nearest:.4g}, so most units have no neighbour. Give it in the unit of the "
+            "distances, or leave it out to learn it."
+        )
+        if nearest > 200 * scale:
+            raise BayespatialError(message)
+        warn(message)
+
+
 class Decaying(Learned):
     """g is linear between NODES distances, evenly spaced in log distance.
 
@@ -109,17 +124,20 @@ class Decaying(Learned):
     ) -> None:
         self.distances, self.options, self.ids = distances, options, distances.ids
         self.nearest: float = fitted.nearest if fitted else distances.nearest()
-        self.reach: float = fitted.reach if fitted else options["cutoff"] or distances.values.max()
+        # Twice the longest distance leaves room for units that are predicted later.
+        reach = min(options["cutoff"] or np.inf, 2 * float(distances.values.max()))
+        self.reach: float = fitted.reach if fitted else reach
         self._offset = self.nearest / 4
         self._step = np.log1p(self.reach / self._offset) / (NODES - 1)
         self.nodes = self._offset * np.expm1(self._step * np.arange(NODES))
-        tents = self._tents(distances.values)
-        self.family = Family(len(self.ids), distances.rows, distances.cols, tents)
-        self._mean_row_sums = tents.sum(axis=0) / len(self.ids)
+        entries = self._functions(distances.values)
+        self.family = Family(len(self.ids), distances.rows, distances.cols, entries)
+        self._mean_row_sums = entries.sum(axis=0) / len(self.ids)
         kind = "monotone spline" if options["monotone"] else options["basis"]
         self.description = f"a function of distance ({options['k']} {kind} terms)"
 
-    def _tents(self, z: Array) -> Sparse:
+    def _functions(self, z: Array) -> Sparse:
+        """The entry of each B_k at these distances."""
         position = np.log1p(np.minimum(z, self.reach) / self._offset) / self._step
         below = np.minimum(position.astype(np.int32), NODES - 2)
         beyond = z > self.reach * (1 + 1e-9)
@@ -153,23 +171,36 @@ class Decaying(Learned):
         z, k = self._scaled_nodes(values), self.options["k"]
         alpha = values.get("alpha", np.ones((1, 0)))
         if self.options["monotone"]:
-            return (shapes.monotone(z, k) * alpha[:, None]).sum(axis=-1)
-        alpha = np.c_[np.ones(len(alpha)), alpha]
-        return (shapes.FREE[self.options["basis"]](z, k) * alpha[:, None]).sum(axis=-1)
+            basis = shapes.monotone(z, k)
+        else:
+            basis = shapes.FREE[self.options["basis"]](z, k)
+            alpha = np.c_[np.ones(len(alpha)), alpha]
+        return np.einsum("...nk,...k->...n", basis, alpha)
 
     def durbin_basis(self, values: Values) -> Array:
         """Scaled so that the first function's rows sum to 1 on average, at any scale."""
         k = self.options["k"]
         basis = shapes.FREE[self.options["basis"]](self._scaled_nodes(values), k)
-        return basis * shapes.prior_sds(k) / (basis[..., 0] @ self._mean_row_sums)[:, None, None]
+        row_sum = np.maximum(basis[..., 0] @ self._mean_row_sums, 1e-100)
+        return basis * (shapes.prior_sds(k) / row_sum[:, None, None])
 
     def at_distances(self, at: Any) -> tuple[Array, Array]:
+        known, cutoff = self.distances.values, self.options["cutoff"]
         if at is None:
-            at = np.linspace(self.distances.values.min(), min(self.reach, 20 * self.nearest), 100)
-        grid = np.atleast_1d(np.asarray(at, dtype=float))
-        if grid.ndim != 1 or not (grid >= 0).all():
+            end = cutoff or 20 * (self.options["scale"] or self.nearest)
+            at = np.linspace(known.min(), min(known.max(), max(end, 2 * self.nearest)), 100)
+        try:
+            grid = np.atleast_1d(np.asarray(at, dtype=float))
+        except (TypeError, ValueError):
+            grid = np.full(1, np.nan)
+        if grid.ndim != 1 or not len(grid) or not (grid >= 0).all():
             raise BayespatialError("at= must be a list of distances, none negative or missing.")
-        return grid, self._tents(grid).toarray()
+        if ((grid > self.reach) & (grid <= (cutoff or np.inf))).any():
+            warn(
+                f"at= reaches far beyond the longest distance, {known.max():.6g}. The weight is "
+                f"taken to be 0 beyond {self.reach:.6g}."
+            )
+        return grid, self._functions(grid).toarray()
 
     def subset(self, ids: pd.Index) -> "Decaying":
         return Decaying(self.distances.subset(ids), self.options)
@@ -181,7 +212,7 @@ class Decaying(Learned):
         distances = given.subset(ids) if given.has_ids else given.aligned(ids)
         if (source._options["cutoff"] or np.inf) < self.reach:
             raise BayespatialError("weights= has a shorter cutoff than the fitted Decay has.")
-        return Decaying(distances, self.options, fitted=self)
+        return type(self)(distances, self.options, fitted=self)
 
     def to_state(self) -> dict[str, Any]:
         pairs = {name: getattr(self.distances, name) for name in ("rows", "cols", "values")}
@@ -193,4 +224,21 @@ class Decaying(Learned):
         return Decay(Distances(ids, rows, cols, state["values"]), **state["options"])
 
     def source(self) -> Decay:
-        return Decay(self.distances, **self.options)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)  # it was given the first time
+            return Decay(self.distances, **self.options)
+
+
+class Series(Decaying):
+    """For the series estimator: the B_k are the basis functions themselves, at one scale."""
+
+    @property
+    def unit(self) -> float:
+        return self.options["scale"] or self.nearest
+
+    def _functions(self, z: Array) -> Sparse:
+        basis = shapes.FREE[self.options["basis"]]
+        near = z <= self.reach * (1 + 1e-9)
+        return sp.csr_array(
+            basis(np.where(near, z, 0) / self.unit, self.options["k"]) * near[:, None]
+        )

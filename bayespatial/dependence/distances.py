@@ -95,7 +95,10 @@ class Distances:
         apart = self.values > 0
         np.minimum.at(closest, self.rows[apart], self.values[apart])
         if not apart.any():
-            raise BayespatialError("No two units are a positive distance apart, within the cutoff.")
+            raise BayespatialError(
+                "No two units are a positive distance apart, within any cutoff. Check the "
+                "distances, and that cutoff= is in their unit."
+            )
         return float(np.median(closest[np.isfinite(closest)]))
 
 

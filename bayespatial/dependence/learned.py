@@ -1,24 +1,42 @@
 """A = rho G / r(G) for a combination G of known matrices, so that |rho| < 1 is stable."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import eigh
+from scipy.sparse.linalg import ArpackError, eigsh
 
-from bayespatial.arrays import Array, Matrix, blocks
+from bayespatial.arrays import Array, Matrix, blocks, dense
 from bayespatial.dependence.base import Dependence
 from bayespatial.errors import BayespatialError
 from bayespatial.priors import Values
 from bayespatial.weights.logdet import exact_logdet
-from bayespatial.weights.spectrum import (
-    eigenvalue_logdet,
-    extreme_eigenvalue,
-    smaller_norm,
-    spectral_radius,
-)
+from bayespatial.weights.spectrum import eigenvalue_logdet, smaller_norm, spectral_radius
 from bayespatial.weights.traces import SeriesLogdet, posterior_shift, series_length
 
 EIGENVALUE_UNITS = 150
-FACTORISATION_UNITS = 3_000
+FACTORISATION_UNITS = 20_000
+
+Method = Callable[[Array, Array], tuple[Array, Array]]  # weights and rho to radii and logdets
+
+
+def dominant_pair(matrix: Matrix) -> tuple[float, Array]:
+    """The eigenvalue of largest modulus of a symmetric matrix, and its vector."""
+    n = matrix.shape[0]
+    if n > EIGENVALUE_UNITS:
+        start = 1.0 + np.random.default_rng(0).random(n)
+        for width in (16, 80):
+            try:  # the value's error is about the square of this tolerance
+                values, vectors = eigsh(matrix, 1, v0=start, ncv=width, tol=1e-7, maxiter=100)
+                return float(values[0]), vectors[:, 0]
+            except ArpackError:
+                continue
+    if n > 4000:
+        return np.nan, np.zeros(n)
+    values, vectors = eigh(dense(matrix), driver="evd", check_finite=False)
+    j = int(np.abs(values).argmax())
+    return float(values[j]), vectors[:, j]
 
 
 class Learned(Dependence):
@@ -28,33 +46,59 @@ class Learned(Dependence):
         """The weights of G on the B_k, before G is divided by its radius."""
         raise NotImplementedError
 
+    @property
+    def is_costly(self) -> bool:
+        """Whether a sampler does better with an Emulator than with `evaluate`."""
+        most = 120 if self.known_radius else 50 if self.family.is_symmetric else 25
+        return self.family.n > most
+
     @cached_property
     def _is_exact(self) -> bool:
         return self.family.n <= FACTORISATION_UNITS or self.family.is_dense
 
     def evaluate(self, values: Values, rho: Array) -> tuple[Array, Array]:
+        return self.evaluate_by(self.exactly, values, rho)
+
+    def evaluate_by(self, method: Method, values: Values, rho: Array) -> tuple[Array, Array]:
         weights = np.broadcast_to(self.combination(values), (len(rho), self.family.size))
-        usable = np.isfinite(weights).all(axis=1) & (np.abs(weights).max(axis=1) > 1e-200)
-        usable &= np.abs(rho) <= 1
+        size = np.abs(weights) @ self.family.is_used
+        usable = np.isfinite(size) & (size > 1e-100) & (np.abs(rho) <= 1)
         radius, logdet = np.full((2, len(rho)), np.nan)
-        # Finite differences and Markov chains repeat a shape many times.
-        shapes, which = np.unique(weights[usable], axis=0, return_inverse=True)
-        small = self.family.n <= EIGENVALUE_UNITS
-        method = self._by_stacks if small else self._one_by_one
         if usable.any():
-            radius[usable], logdet[usable] = method(shapes, which.ravel(), rho[usable])
+            radius[usable], logdet[usable] = method(weights[usable], rho[usable])
         return weights / radius[:, None], logdet
+
+    def exactly(self, weights: Array, rho: Array) -> tuple[Array, Array]:
+        """r(G) and log|I - rho G / r(G)| for each row of weights."""
+        # Finite differences and Markov chains repeat a shape many times.
+        shapes, which = np.unique(weights, axis=0, return_inverse=True)
+        method = self._by_stacks if self.family.n <= EIGENVALUE_UNITS else self._one_by_one
+        return method(shapes, which.ravel(), rho)
+
+    def anchor(self, weights: Array, rho: float) -> tuple[float, float, Array]:
+        """The same for one G, and v'B_k v for the dominant eigenvector v of its symmetric part."""
+        family, size = self.family, np.abs(weights) @ self.family.is_used
+        if not 1e-100 < size < np.inf:
+            return np.nan, np.nan, np.zeros(family.size)
+        matrix, radius, plane = family.matrix(weights), self.known_radius, np.zeros(family.size)
+        if radius is None:
+            value, vector = dominant_pair(matrix if family.is_symmetric else matrix + matrix.T)
+            radius = abs(value) if family.is_symmetric else self._radius(matrix, weights)
+            plane = family.quotients(vector)
+        if not radius > 0:
+            return np.nan, np.nan, plane
+        return radius, self._logdets(matrix / radius, np.array([rho])).mean(), plane
 
     def _by_stacks(self, shapes: Array, which: Array, rho: Array) -> tuple[Array, Array]:
         family, n = self.family, self.family.n
-        if self.known_radius and not family.is_symmetric:
+        if self.known_radius:
             theta = shapes[which] * (rho / self.known_radius)[:, None]
-            stacks = (np.eye(n) - family.dense(theta[b]) for b in blocks(len(rho), n * n, 2**19))
+            stacks = (np.eye(n) - family.dense(theta[b]) for b in blocks(len(rho), n * n, 2**17))
             logdet = np.concatenate([np.linalg.slogdet(stack)[1] for stack in stacks])
             return np.full(len(rho), self.known_radius), logdet
         method = np.linalg.eigvalsh if family.is_symmetric else np.linalg.eigvals
         values = np.concatenate(
-            [method(family.dense(shapes[b])) for b in blocks(len(shapes), n * n, 2**19)]
+            [method(family.dense(shapes[b])) for b in blocks(len(shapes), n * n, 2**17)]
         )
         radius = np.abs(values).max(axis=1)
         for j in np.flatnonzero(radius == 0):
@@ -71,14 +115,17 @@ class Learned(Dependence):
                 logdet[here] = self._logdets(matrix / size, strengths).mean(axis=1)[back]
         return radius, logdet
 
+    def radius(self, weights: Array) -> float:
+        return self._radius(self.family.matrix(weights), weights)
+
     def _radius(self, matrix: Matrix, shape: Array) -> float:
         if self.known_radius:
             return self.known_radius
+        if self.family.is_symmetric:
+            return abs(dominant_pair(matrix)[0])
+        matrix = self.family.sparse(shape).copy()
+        matrix.eliminate_zeros()
         try:
-            if self.family.is_symmetric:
-                return float(abs(extreme_eigenvalue(matrix, symmetric=True)))
-            matrix = self.family.sparse(shape).copy()
-            matrix.eliminate_zeros()
             return spectral_radius(matrix) or smaller_norm(matrix)
         except BayespatialError:  # a shape so extreme that ARPACK gives up
             return np.nan

@@ -49,6 +49,26 @@ class Family:
     def _cells(self) -> Array:
         return self.rows.astype(np.int64) * self.n + self.cols
 
+    @cached_property
+    def is_used(self) -> Array:
+        """Whether each B_k has an entry that is not 0."""
+        return abs(self.values).sum(axis=0) > 0
+
+    @cached_property
+    def quadratic_forms(self) -> tuple[Array, Array]:
+        """tr(B_k B_l) and tr(B_k' B_l)."""
+        norm = (self.values.T @ self.values).toarray()
+        if self.is_symmetric:
+            return norm, norm
+        opposite = self.cols.astype(np.int64) * self.n + self.rows
+        place = np.minimum(np.searchsorted(self._cells, opposite), len(opposite) - 1)
+        mutual = np.flatnonzero(self._cells[place] == opposite)
+        return (self.values[mutual].T @ self.values[place[mutual]]).toarray(), norm
+
+    def quotients(self, vector: Array) -> Array:
+        """v'B_k v for each k."""
+        return (vector[self.rows] * vector[self.cols]) @ self.values
+
     def sparse(self, weights: Array) -> Sparse:
         """sum_k weights[k] B_k."""
         return self.on_links(self.values @ weights)
@@ -62,9 +82,15 @@ class Family:
 
     def dense(self, weights: Array) -> Array:
         """The same as an array, or a stack of them for a stack of weights."""
-        out = np.zeros((*weights.shape[:-1], self.n * self.n))
-        out[..., self._cells] = (self.values @ weights.T).T
-        return out.reshape(*weights.shape[:-1], self.n, self.n)
+        return (self._on_cells @ weights.T).T.reshape(*weights.shape[:-1], self.n, self.n)
+
+    @cached_property
+    def _on_cells(self) -> Sparse:
+        """`values` with a row for every cell of the matrix, so that nothing need be scattered."""
+        lengths = np.zeros(self.n * self.n + 1, dtype=self.values.indptr.dtype)
+        lengths[self._cells + 1] = np.diff(self.values.indptr)
+        layout = (self.values.indices, np.cumsum(lengths, dtype=lengths.dtype))
+        return sp.csr_array((self.values.data, *layout), shape=(self.n * self.n, self.size))
 
     def matrix(self, weights: Array) -> Matrix:
         """The same, in whichever form is faster."""

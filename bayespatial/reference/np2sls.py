@@ -1,0 +1,277 @@
+"""Series two-stage least squares, then local-linear coefficients (Koroglu and Sun 2016).
+
+With g, each m and each theta expanded in basis functions, the model is linear, y = V xi + u, and
+xi = (V'PV)^-1 V'Py, where P projects on the instruments (eq. 10 to 15). The second step takes the
+estimated lags from y, and fits theta again by local-linear regression (eq. 16).
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespatial.arrays import Array
+from bayespatial.dependence.shapes import laguerre
+from bayespatial.errors import (
+    BayespatialError,
+    ConvergenceWarning,
+    check_count,
+    count,
+    listing,
+    warn,
+)
+from bayespatial.parallel import parallel_map, spawn_seeds
+from bayespatial.priors import Values
+from bayespatial.reference import strength
+from bayespatial.reference.local_linear import cross_validated, local_linear
+from bayespatial.reference.series_spec import SeriesSpec, smooths
+from bayespatial.reference.solution import Solution, needs
+from bayespatial.spec.spec import Spec
+from bayespatial.spec.stack import Stack
+from bayespatial.terms.bases import Laguerre
+from bayespatial.terms.rank import dependent_columns
+from bayespatial.weights.coordinates import check_positive
+from bayespatial.weights.logdet import solver
+
+_CHUNK = 50  # replications a task
+
+
+def unsuitable(spec: Spec) -> str | None:
+    lag: Any = spec.lag
+    if lag is None or lag.kind != "decay":
+        return "its lag is not a Decay"
+    if lag.options["monotone"]:
+        return "a series estimate cannot be kept monotone"
+    curves = smooths(spec)
+    if any(b.lagged or b.function != "s" or b.moderators != curves[0].moderators for b in curves):
+        return "its smooth terms are not all s(d) or s(d, by=x) of one variable d"
+    return needs(spec, "no error", "exogenous", "normal noise")
+
+
+class FirstStep:
+    """V = [lags of y, constant-coefficient columns, series in d times each varying regressor]."""
+
+    def __init__(self, spec: SeriesSpec, terms: int, unit: float | None) -> None:
+        self.spec, self.family, design = spec, spec.lag.family, spec.design
+        in_curves = {j for v in spec.functional for j in [*range(design.size)[v.curve], v.level]}
+        self.constant = [j for j in range(design.size) if j not in in_curves]
+        self.columns = design.matrix()[:, self.constant]
+        self.x = np.column_stack([np.empty((spec.n, 0)), *(v.column for v in spec.functional)])
+        self.d, self.basis = np.zeros(spec.n), np.empty((spec.n, 0))
+        if spec.functional:
+            self.d = design.frame.numbers(smooths(spec)[0].moderators[0])
+            self.basis = laguerre((self.d - self.d.min()) / (unit or np.ptp(self.d)), terms)
+        series = (self.x[:, :, None] * self.basis[:, None, :]).reshape(spec.n, -1)
+        self.exogenous = np.c_[self.columns, series]
+        self._check_regressors()
+        self.excluded = self._excluded()
+        lags = [self.family.lag(column[:, None]) * by for column, by in self.excluded.values()]
+        self.instruments = np.column_stack([self.exogenous, *lags])
+        self._span = strength.span(self.instruments)
+        self._check_instruments()
+        self._projected = self._span.T @ self.exogenous
+
+    def _excluded(self) -> dict[str, tuple[Array, Any]]:
+        """What each instrument lags with every basis function, and then multiplies by."""
+        spec, design = self.spec, self.spec.design
+        regressors = {name: design.matrix()[:, j] for name, j in spec.linear.items()}
+        regressors |= {v.name: v.column for v in spec.functional}
+        lagged = {
+            name: column
+            for block in design.blocks
+            if block.lagged
+            for name, column in zip(block.unlagged.names, block.unlagged.columns(design.frame).T)
+        }
+        moving = {n: c for n, c in (lagged | regressors).items() if np.ptp(c) > 0}
+        out: dict[str, tuple[Array, Any]] = {
+            f"W({name})": (column, 1.0)
+            for name, column in regressors.items()
+            if f"W({name})" not in spec.weight_functions
+        }
+        for name, column in list(moving.items())[:1]:
+            out[f"W({name}):{name}"] = column, column[:, None]
+        if spec.functional:
+            out[f"W({smooths(spec)[0].moderators[0].label})"] = self.d, 1.0
+        else:  # the paper relies on the lags of d; without one, second-order lags stand in
+            out |= {
+                f"W(W({n}))": (self.family.lag(c[:, None])[:, 0], 1.0) for n, c in moving.items()
+            }
+        return out
+
+    def _check_regressors(self) -> None:
+        spec = self.spec
+        names = [v.name for v in spec.functional] + [spec.design.names[j] for j in self.constant]
+        if self.exogenous.shape[1] + self.family.size >= spec.n / 2:
+            raise BayespatialError(
+                f"The series have {self.exogenous.shape[1] + self.family.size} coefficients, too "
+                f"many for {count(spec.n, 'row')}. Lower k in the Decay, or pass a smaller terms=."
+            )
+        if names and (spare := dependent_columns([np.c_[self.x, self.columns]])):
+            raise BayespatialError(
+                f"{listing(names[j] for j in spare)} cannot be told from the other regressors. "
+                "Remove that term, or lower k or change the scale in the Decay."
+            )
+
+    def _check_instruments(self) -> None:
+        if self._span.shape[1] >= self.spec.n:
+            raise BayespatialError(
+                f"There are as many instruments as rows ({self.spec.n}), so the estimate would be "
+                "least squares. Lower k in the Decay, or use sample()."
+            )
+        if dependent_columns([self._span.T @ np.c_[self.exogenous, self.spec.lagged_y]]):
+            raise BayespatialError(
+                f"The model is not identified: the instruments ({listing(self.excluded)}) do not "
+                "tell the series terms apart. Lower k in the Decay or terms=, change the scale, "
+                "add regressors, or use sample()."
+            )
+
+    def fit(self, y: Array) -> tuple[Array, Array, Array, Array]:
+        """g's coefficients, the constant ones, the series', and y less all but the series."""
+        lags, k = self.family.lag(y[:, None]), self.family.size
+        projected = np.c_[self._span.T @ lags, self._projected]
+        norms = np.linalg.norm(projected, axis=0)
+        xi = np.linalg.lstsq(projected / norms, self._span.T @ y)[0] / norms
+        alpha, constant, series = np.split(xi, [k, k + len(self.constant)])
+        return alpha, constant, series, y - lags @ alpha - self.columns @ constant
+
+
+def _second_step(first: FirstStep, spec: SeriesSpec, bandwidth: Any, ys: Array) -> Values:
+    """Both steps, for each row of ys."""
+    alpha, constant, _, partial_y = (np.array(part) for part in zip(*map(first.fit, ys)))
+    b = np.zeros((len(ys), spec.design.size))
+    b[:, first.constant] = constant
+    if spec.functional:
+        spline = smooths(spec)[0].margins[0].basis
+        grid = np.linspace(first.d.min(), first.d.max(), 2 * len(spline.penalty))
+        theta = local_linear(first.d, first.x, partial_y.T, bandwidth, grid)
+        carried = np.tensordot(np.linalg.pinv(spline.values(grid)), theta, 1)
+        at_units = spline.values(first.d)
+        for own, term in zip(carried.transpose(1, 2, 0), spec.functional):
+            partial_y -= own @ at_units.T * term.column
+            b[:, term.curve] = own
+            if term.level is not None:
+                b[:, term.level] = own @ at_units.mean(axis=0)
+                b[:, term.curve.start] -= b[:, term.level] / at_units[0, 0]
+    rho = np.array([np.copysign(spec.lag.radius(own), own[0]) for own in alpha])
+    sigma = np.sqrt(np.mean(partial_y**2, axis=1))
+    return {"rho": rho, "direction": alpha / rho[:, None], "sigma": sigma, "coefficients": b}
+
+
+def _replicate(
+    first: FirstStep, spec: SeriesSpec, bandwidth: Any, pilot: Any, task: tuple[int, int]
+) -> Values:
+    (alpha, mean, residuals), (seed, size) = pilot, task
+    errors = np.random.default_rng(seed).choice(residuals, (size, spec.n))
+    ys = solver(first.family.matrix(alpha))((mean + errors).T).T
+    return _second_step(first, spec, bandwidth, ys)
+
+
+def _bootstrap(
+    first: FirstStep, spec: SeriesSpec, bandwidths: Any, size: int, seed: Any, n_jobs: Any
+) -> Values:
+    """Residuals are resampled around an oversmoothed fit, and the bandwidth stays as it is."""
+    alpha, constant, _, residuals = first.fit(spec.y)
+    mean = first.columns @ constant
+    if spec.functional:
+        theta = local_linear(first.d, first.x, residuals[:, None], bandwidths[1], first.d)
+        smooth = (first.x * theta[..., 0]).sum(axis=1)
+        mean, residuals = mean + smooth, residuals - smooth
+    sizes = np.diff([*range(0, size, _CHUNK), size])
+    work = partial(
+        _replicate, first, spec, bandwidths[0], (alpha, mean, residuals - residuals.mean())
+    )
+    parts = parallel_map(work, zip(spawn_seeds(seed, len(sizes)), sizes), n_jobs)
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _default_terms(spec: Spec) -> int:
+    bases = [block.margins[0].basis for block in smooths(spec)]
+    given = [len(basis.penalty) - 1 for basis in bases if isinstance(basis, Laguerre)]
+    return max(given, default=spec.lag.options["k"])  # type: ignore[union-attr]
+
+
+def estimate(
+    spec: Spec,
+    stack: Stack,
+    bootstrap: int = 999,
+    bandwidth: float | None = None,
+    terms: int | None = None,
+    moderator_scale: float | None = None,
+    seed: int | None = 0,
+    n_jobs: int | None = None,
+) -> Solution:
+    """The first step expands each coefficient in `terms` Laguerre functions of d / moderator_scale.
+
+    By default that scale is d's range, the distance scale is the Decay's or else the median
+    distance to the nearest unit, and the bandwidth is cross-validated.
+    """
+    terms = _default_terms(spec) if terms is None else terms
+    check_count("terms", terms)
+    check_count("bootstrap", bootstrap, 0)
+    for name, value in (("bandwidth", bandwidth), ("moderator_scale", moderator_scale)):
+        if value is not None:
+            check_positive(name, value)
+    coarse = SeriesSpec(spec, None)
+    first, oversmoothed = FirstStep(coarse, terms, moderator_scale), None
+    _, _, series, partial_y = first.fit(spec.y)
+    facts = {"series": f"{first.family.size} terms of distance / {coarse.lag.unit:.4g}"}
+    if coarse.functional:
+        how = "cross-validated" if bandwidth is None else "as given"
+        bandwidth = float(bandwidth or cross_validated(first.d, first.x, partial_y))
+        how += "; so wide that each curve is a line" * bool(bandwidth > 2 * np.ptp(first.d))
+        oversmoothed = bandwidth * spec.n ** (1 / 5 - 1 / 9)
+        facts["series"] += f"; {terms} Laguerre terms for each coefficient"
+        facts["second step"] = f"local-linear, bandwidth {bandwidth:.4g} ({how})"
+    else:
+        bandwidth = None
+    fine = SeriesSpec(spec, bandwidth, coarse.lag)
+    draws = point = _second_step(first, fine, bandwidth, spec.y[None])
+    names = [f"W({spec.response.label})[{j + 1}]" for j in range(first.family.size)]
+    table = strength.first_stage_table(coarse.lagged_y, first.exogenous, first.instruments, names)
+    strength.warn_if_weak(table)
+    radius = abs(float(point["rho"][0]))
+    replications = int(bootstrap) if radius < 1 else 0
+    if replications:
+        draws = _bootstrap(first, fine, (bandwidth, oversmoothed), replications, seed, n_jobs)
+    unstable = float(np.mean(~(np.abs(draws["rho"]) < 1)))
+    facts |= {
+        "instruments": ", ".join(first.excluded),
+        "first stage": strength.describe_strength(table),
+        "stable": _stability(radius, unstable),
+        "bootstrap": f"{replications:,} replications" if replications else "none",
+    }
+    details = {
+        "spectral_radius": radius,
+        "stable": radius < 1,
+        "unstable_share": unstable if replications else None,
+        "bandwidth": bandwidth,
+        "oversmoothed_bandwidth": oversmoothed,
+        "bootstrap": replications,
+        "instruments": list(first.excluded),
+        "strength": table,
+        "first_step": pd.DataFrame(
+            first.basis @ series.reshape(first.x.shape[1], first.basis.shape[1]).T,
+            index=spec.ids,
+            columns=[term.name for term in fine.functional],
+        ),
+    }
+    return Solution(point, draws, None, facts, details)
+
+
+def _stability(radius: float, unstable: float) -> str:
+    if not radius < 1:
+        warn(
+            f"The estimate of G is unstable: its spectral radius is {radius:.3g}, not below 1. It "
+            "has no impacts and no bootstrap intervals. Change the Decay's scale or k, or use "
+            "sample(), whose every draw is stable.",
+            ConvergenceWarning,
+        )
+        return f"NO: the spectral radius of G is {radius:.3g}"
+    if unstable > 0.025:
+        warn(
+            f"G is unstable in {unstable:.0%} of the bootstrap replications. Intervals for impacts "
+            "leave those out, and are unreliable; the posterior has no such problem.",
+            ConvergenceWarning,
+        )
+    return f"yes: the spectral radius of G is {radius:.3g}"
