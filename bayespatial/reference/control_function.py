@@ -1,33 +1,40 @@
 """The two-step control function estimator (Basile et al., section 3.3).
 
-Each endogenous regressor, Wy among them, is regressed on the exogenous terms and its instruments.
+Each endogenous regressor, Wy among them, is regressed on the exogenous terms and the instruments.
 The outcome is then regressed on its terms, Wy, and a smooth of each first-stage residual.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
-from scipy.stats import chi2
+from scipy.special import chdtrc
 
 from bayespatial.arrays import Array
-from bayespatial.errors import BayespatialError, check_choice, check_count
+from bayespatial.errors import BayespatialError, check_choice, check_count, warn
 from bayespatial.parallel import parallel_map, spawn_seeds
 from bayespatial.priors import Values
 from bayespatial.reference import strength
-from bayespatial.reference.profile import PenalisedFit, Profile, criteria
+from bayespatial.reference.first_stage import first_design, first_stage_estimates
+from bayespatial.reference.profile import PenalisedFit, criteria
 from bayespatial.reference.reml import values_of
-from bayespatial.reference.solution import Solution, admissible, needs, normal_solution
-from bayespatial.rows import complete_rows, used_columns
-from bayespatial.spec.endogenous import exogenous_part, joined
+from bayespatial.reference.solution import (
+    Solution,
+    admissible,
+    flatten,
+    needs,
+    normal_solution,
+)
+from bayespatial.reference.stage import Stage
+from bayespatial.spec.endogenous import check_order, excluded_columns
 from bayespatial.spec.spec import Spec
 from bayespatial.spec.stack import Stack
 from bayespatial.terms.bases import PSpline
+from bayespatial.terms.block import ALL, Rows
 from bayespatial.terms.design import Design
-from bayespatial.terms.expression import Expression
-from bayespatial.terms.formula import Formula, parse
 from bayespatial.terms.rank import dependent_columns
 
 CONTROL_FUNCTIONS = 10
@@ -38,71 +45,10 @@ def unsuitable(spec: Spec) -> str | None:
 
 
 @dataclass
-class Stage:
-    columns: Array
-    response: Array
-    penalties: Array
-    start: Array | None = None
-
-    def fit(self, rows: Array | slice = slice(None)) -> PenalisedFit:
-        """By REML. The first fit leaves its optimum as the start of later ones."""
-        table = np.c_[self.columns, self.response][rows]
-        profile = Profile((table.T @ table)[None], len(table), self.penalties)
-        point = profile.maximise(self.start).point
-        if self.start is None:
-            # A smooth that came out straight must be free to bend in a resample.
-            weight = np.einsum("ij,ij->j", self.columns, self.columns)
-            limits = [np.log((weight[row > 0] / row[row > 0]).max()) for row in self.penalties]
-            self.start = np.minimum(point, limits)
-        return profile.fit(point)
-
-
-def _lag_instruments(spec: Spec, included: Formula) -> tuple[Formula, pd.DataFrame]:
-    """W(x) for each linear term, s(W(x)) for each s(x), and W(W(x)) for each W(x)."""
-    terms, lagged, squares = [], [], {}
-    for term in included.terms:
-        if any(e.function == "W" for factor in term for e in factor.walk()):
-            continue
-        if len(term) == 1 and term[0].function == "s" and "by" not in term[0].keywords:
-            options = "".join(f", {key}={value.text}" for key, value in term[0].keywords.items())
-            terms.append((Expression.parse(f"s(W({term[0].arguments[0].text}){options})"),))
-        elif term and term[0].function not in ("s", "te", "re"):
-            lagged.append(term)
-    assert spec.lag is not None
-    if included.lagged:
-        first = Design(Formula(None, [], included.lagged), spec.data, spec.lag.family)
-        columns = spec.lag.family.lag(first.matrix())
-        fixed = ~first.penalties.any(axis=0)
-        squares = {f"W({n})": c for n, c, own in zip(first.names, columns.T, fixed) if own}
-        terms += [(Expression.of_column(name),) for name in squares]
-    return Formula(None, terms, lagged), spec.data.assign(**squares)
-
-
-def _first_designs(spec: Spec, first_stage: str | None) -> dict[str, tuple[Design, Array]]:
-    endogenous = {column for e in spec.instruments for column in e.columns}
-    included, data = exogenous_part(spec.formula, endogenous), spec.data
-    excluded = list(spec.instruments.values())
-    if first_stage is not None:
-        excluded.append(parse(first_stage, response=False))
-        if banned := (endogenous | set(spec.response.columns)) & set(excluded[-1].columns):
-            raise BayespatialError(f"first_stage= holds {banned.pop()}, which is endogenous.")
-        data = used_columns(spec.fitted_rows(), spec.columns + excluded[-1].columns)
-        data = complete_rows(data, "raise")
-    elif spec.lag:
-        lags, data = _lag_instruments(spec, joined(included, *excluded))
-        excluded.append(lags)
-    if spec.lag and spec.durbin is not spec.lag and spec.has_durbin_terms:
-        raise BayespatialError("The control function needs W(x) and the lag on the same weights.")
-    weights = spec.lag or spec.durbin
-    design = Design(joined(included, *excluded), data, weights.family if weights else None)
-    if not strength.excluded_columns(design, spec.design).any():
-        raise BayespatialError(
-            "The model is not identified: the first stage has no term that the formula leaves "
-            'out. Name some, as in first_stage="W(x) + s(W(z))".'
-        )
-    responses = {f"W({spec.response.label})": spec.lagged_y[:, 0]} if spec.lag else {}
-    responses |= {stage.expression.label: stage.regression.response for stage in spec.stages}
-    return {name: (design, response) for name, response in responses.items()}
+class Fits:
+    firsts: list[PenalisedFit]
+    second: PenalisedFit
+    inflation: float  # the variance of the structural error, over what the controls leave of it
 
 
 @dataclass
@@ -112,11 +58,13 @@ class TwoStep:
     smooth: bool
     start: Array | None = None
 
-    def fit(self, rows: Array | slice = slice(None)) -> tuple[list[PenalisedFit], Stage]:
+    def fit(self, rows: Rows = ALL) -> tuple[Fits, Stage]:
+        """Both stages' fits, and the second stage with its controls."""
         fits = [stage.fit(rows) for stage in self.firsts]
-        columns, penalties = [self.outcome.columns[rows]], [self.outcome.penalties]
+        own, response = self.outcome.columns[rows], self.outcome.response[rows]
+        columns, penalties = [own], [self.outcome.penalties]
         for stage, fit in zip(self.firsts, fits):
-            residual = stage.response[rows] - stage.columns[rows] @ fit.coefficients
+            residual = (stage.response - stage.columns @ fit.coefficients)[rows]
             if self.smooth:
                 basis = PSpline(residual, CONTROL_FUNCTIONS)
                 values = basis.values(residual)[:, 1:]
@@ -125,76 +73,77 @@ class TwoStep:
             else:
                 columns.append(residual[:, None])
                 penalties.append(np.zeros((0, 1)))
-        response = self.outcome.response[rows]
-        return fits, Stage(np.hstack(columns), response, block_diag(*penalties), self.start)
+        stage = Stage(np.hstack(columns), response, block_diag(*penalties), self.start)
+        second = stage.fit()
+        structural = response - own @ second.coefficients[: own.shape[1]]
+        return Fits(fits, second, structural @ structural / second.sse), stage
 
 
-def _resample(steps: TwoStep, seed: int) -> tuple[list[Array], PenalisedFit] | None:
+def _values(spec: Spec, fits: Fits) -> Values:
+    """sigma is that of the structural error, as in 2SLS, since predictions do without controls."""
+    size, coefficients = spec.design.size, fits.second.coefficients
+    strengths = {"rho": coefficients[size]} if spec.lag else {}
+    values = values_of(spec, fits.second, coefficients[:size], **strengths)
+    return values | {"sigma": values["sigma"] * np.sqrt(fits.inflation)}
+
+
+def _resample(steps: TwoStep, seed: int) -> Fits | None:
     n = len(steps.outcome.response)
     try:
-        fits, second = steps.fit(np.random.default_rng(seed).integers(0, n, n))
-        fit = second.fit()
+        fits, _ = steps.fit(np.random.default_rng(seed).integers(0, n, n))
     except BayespatialError:  # a resample can lose a rare category altogether
         return None
-    fit.covariance = np.empty(0)
-    return [first.coefficients for first in fits], fit
+    for fit in (*fits.firsts, fits.second):
+        fit.covariance = np.empty(0)
+    return fits
 
 
-def _values(spec: Spec, fit: PenalisedFit) -> Values:
-    size = spec.design.size
-    strengths = {"rho": fit.coefficients[size]} if spec.lag else {}
-    return values_of(spec, fit, fit.coefficients[:size], **strengths)
+def _bootstrap(steps: TwoStep, number: int, seed: int | None, n_jobs: int | None) -> list[Fits]:
+    results = parallel_map(partial(_resample, steps), spawn_seeds(seed, number), n_jobs)
+    resamples = [result for result in results if result is not None]
+    advice = "Merge rare categories, or pass bootstrap=0."
+    fact = f"Only {len(resamples)} of {number} resamples could be fitted. {advice}"
+    if len(resamples) < max(number / 2, 2):
+        raise BayespatialError(fact)
+    if len(resamples) < 0.95 * number:
+        warn(fact)
+    return resamples
 
 
-def _first_stage_report(
-    spec: Spec, designs: dict[str, tuple[Design, Array]], fits: list[PenalisedFit], draws: Array
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Each first stage's estimates, and the F of its excluded terms on effective df."""
-    rows, strengths = {}, {}
-    for k, ((name, (design, response)), fit) in enumerate(zip(designs.items(), fits)):
-        for block, where in design:
-            if block.is_smooth:
-                rows[name, f"edf[{block.label}]"] = (fit.edf[where].sum(), np.nan, np.nan)
-            for j in range(where.start, where.stop) if not block.is_smooth else ():
-                own = draws[:, k, j] if len(draws) else None
-                spread = np.sqrt(fit.covariance[j, j]) if own is None else own.std(ddof=1)
-                rows[name, design.names[j]] = (fit.coefficients[j], spread, equal_tail_p(own))
-        kept = ~strength.excluded_columns(design, spec.design)
-        penalties = design.penalties[:, kept]
-        without = Stage(design.matrix()[:, kept], response, penalties[penalties.any(axis=1)]).fit()
-        df, rest = max(fit.edf[~kept].sum(), 1.0), spec.n - fit.edf.sum()
-        gain = without.sse - fit.sse
-        strengths[name] = (gain / df / (fit.sse / rest), df, rest, gain / without.sse)
-    table = pd.DataFrame(rows, index=["estimate", "sd", "p_value"]).T
-    return table, pd.DataFrame(strengths, index=["F", "df", "df_residual", "partial_r2"]).T
-
-
-def equal_tail_p(draws: Array | None) -> float:
-    return np.nan if draws is None else 2 * min((draws <= 0).mean(), (draws > 0).mean())
-
-
-def _instrument_check(spec: Spec, design: Design, second: Stage) -> pd.DataFrame:
+def _instrument_check(first: Design, excluded: Array, second: Stage, fits: Fits) -> pd.DataFrame:
     """Footnote 14: an instrument should have no effect of its own beside the control function.
 
-    Each enters alone and linearly. Where that is collinear, as the only instrument is, NaN.
+    Each enters alone and linearly; where that is collinear, as the only instrument is, NaN. The
+    variance is that of the structural error, without which the test rejects far too often.
     """
-    excluded, rows = strength.excluded_columns(design, spec.design), {}
-    fixed = second.columns[:, ~second.penalties.any(axis=0)]
-    for block, where in design:
-        extra = design.matrix()[:, where][:, ~block.penalties.any(axis=0)]
-        size = extra.shape[1]
-        if not excluded[where.start] or not size:
+    rows, linear = {}, excluded & ~first.penalties.any(axis=0)
+    for block, where in first:
+        extra = first.matrix()[:, where][:, linear[where]]
+        if not (size := extra.shape[1]):
             continue
         rows[block.label] = (np.nan, size, np.nan)
-        if not dependent_columns([np.c_[fixed, extra]]):
+        if not dependent_columns([np.c_[second.fixed_columns(), extra]]):
             penalties = np.pad(second.penalties, ((0, 0), (0, size)))
-            fit = Stage(
-                np.c_[second.columns, extra], second.response, penalties, second.start
-            ).fit()
-            b = fit.coefficients[-size:]
-            wald = b @ np.linalg.solve(fit.covariance[-size:, -size:], b)
-            rows[block.label] = (wald, size, chi2.sf(wald, size))
+            fit = replace(second, columns=np.c_[second.columns, extra], penalties=penalties).fit()
+            b, unscaled = fit.coefficients[-size:], fit.covariance[-size:, -size:] / fit.variance
+            wald = b @ np.linalg.solve(unscaled, b) / (fits.second.variance * fits.inflation)
+            rows[block.label] = (wald, size, chdtrc(size, wald))
     return pd.DataFrame(rows, index=["wald", "df", "p_value"]).T
+
+
+def _asymptotic(spec: Spec, fits: Fits, **extras: Any) -> Solution:
+    """The second stage's covariance at the structural variance, which for lines is that of 2SLS."""
+    point, size, lags = _values(spec, fits), spec.design.size, int(bool(spec.lag))
+    total = len(flatten(point))
+    source, target = np.r_[size : size + lags, :size], np.r_[:lags, total - size : total]
+    covariance = np.zeros((total, total))
+    inflated = fits.second.covariance * fits.inflation
+    covariance[np.ix_(target, target)] = inflated[np.ix_(source, source)]
+    covariance[lags, lags] = point["sigma"][0] ** 2 / (2 * spec.n)
+    solution = normal_solution(spec, point, covariance, **extras)
+    assert solution.sd is not None
+    solution.sd |= {name: np.nan * point[name] for name in ("edf", "tau") if name in point}
+    return solution
 
 
 def estimate(
@@ -209,53 +158,47 @@ def estimate(
     """`first_stage` names the excluded terms; `control="linear"` enters residuals linearly."""
     check_choice("control", control, ["smooth", "linear"])
     check_count("bootstrap", bootstrap, 0)
-    designs, design = _first_designs(spec, first_stage), spec.design
-    firsts = [
-        Stage(first.matrix(), response, first.penalties) for first, response in designs.values()
-    ]
+    first, design = first_design(spec, first_stage), spec.design
+    names = [f"W({spec.response.label})"] * bool(spec.lag)
+    names += [stage.expression.label for stage in spec.stages]
+    endogenous = np.column_stack([spec.lagged_y, *(s.regression.response for s in spec.stages)])
+    excluded = excluded_columns(first, design)
+    check_order(names, excluded)
     penalties = np.pad(design.penalties, ((0, 0), (0, spec.lagged_y.shape[1])))
     outcome = Stage(np.c_[design.matrix(), spec.lagged_y], spec.y, penalties)
+    firsts = [Stage(first.matrix(), x, first.penalties) for x in endogenous.T]
     steps = TwoStep(firsts, outcome, control == "smooth")
     fits, second = steps.fit()
-    fit = second.fit()
-    steps.start, point = second.start, _values(spec, fit)
-    results = parallel_map(partial(_resample, steps), spawn_seeds(seed, bootstrap), n_jobs)
-    resamples = [result for result in results if result is not None]
-    if bootstrap and len(resamples) < max(bootstrap / 2, 2):
-        raise BayespatialError(
-            f"Only {len(resamples)} of {bootstrap} resamples could be fitted. Merge rare "
-            "categories, or pass bootstrap=0."
-        )
-    first_draws = np.array([coefficients for coefficients, _ in resamples])
-    table, strengths = _first_stage_report(spec, designs, fits, first_draws)
+    steps.start = second.start
+    strengths = strength.penalised_table(endogenous, first, excluded, names, fits.firsts)
     strength.warn_if_weak(strengths)
-    first = next(iter(designs.values()))[0]
-    excluded = strength.excluded_columns(first, design)
-    names = [block.label for block, where in first if excluded[where.start]]
-    control_edf = fit.edf[outcome.columns.shape[1] :].reshape(len(designs), -1).sum(axis=1)
-    details = {
-        # The second stage conditions on Wy, so it has a sum of squares but no likelihood of y.
-        **{k: v for k, v in criteria(fit, spec.n).items() if k in ("edf", "sse") or "paper" in k},
-        "instruments": names,
-        "first_stage": table,
-        "strength": strengths,
-        "instrument_check": _instrument_check(spec, first, second),
-        "control_edf": dict(zip(designs, control_edf.tolist())),
+    resamples = _bootstrap(steps, bootstrap, seed, n_jobs) if bootstrap else []
+    tables = {
+        name: first_stage_estimates(
+            first, fits.firsts[k], np.array([own.firsts[k].coefficients for own in resamples])
+        )
+        for k, name in enumerate(names)
     }
-    facts = {"instruments": ", ".join(names), "first stage": strength.describe_strength(strengths)}
+    instruments = [block.label for block, where in first if excluded[where].any()]
+    control_edf = fits.second.edf[outcome.columns.shape[1] :].reshape(len(names), -1).sum(axis=1)
+    # The second stage conditions on Wy, so it has a sum of squares but no likelihood of y.
+    measures = criteria(fits.second, spec.n)
+    details = {
+        **{name: measures[name] for name in ("edf", "sse", "aic_paper", "bic_paper")},
+        "instruments": instruments,
+        "first_stage": pd.concat(tables),
+        "strength": strengths,
+        "instrument_check": _instrument_check(first, excluded, second, fits),
+        "control_edf": dict(zip(names, control_edf.tolist())),
+    }
+    facts = {
+        "instruments": ", ".join(instruments),
+        "first stage": strength.describe_strength(strengths),
+        "standard errors": f"pairs bootstrap, {len(resamples)} of {bootstrap} resamples",
+    }
     if not bootstrap:
-        facts["standard errors"] = "too small: they ignore the first stage (bootstrap=0)"
-        where = np.r_[[design.size] * bool(spec.lag), : design.size].astype(int)
-        total = sum(value.size for value in point.values())
-        slots = np.r_[[0] * bool(spec.lag), total - design.size : total].astype(int)
-        covariance = np.zeros((total, total))
-        covariance[np.ix_(slots, slots)] = fit.covariance[np.ix_(where, where)]
-        covariance[int(bool(spec.lag)), int(bool(spec.lag))] = fit.variance / (2 * spec.n)
-        solution = normal_solution(spec, point, covariance, facts=facts, details=details)
-        assert solution.sd is not None
-        solution.sd |= {name: np.nan * point[name] for name in ("edf", "tau") if name in point}
-        return solution
-    facts["standard errors"] = f"pairs bootstrap, {len(resamples)} of {bootstrap} resamples"
-    each = [_values(spec, own) for _, own in resamples]
+        facts["standard errors"] = "asymptotic and homoskedastic (bootstrap=0)"
+        return _asymptotic(spec, fits, facts=facts, details=details)
+    point, each = _values(spec, fits), [_values(spec, own) for own in resamples]
     draws = {name: np.concatenate([values[name] for values in each]) for name in point}
     return Solution(point, admissible(spec, point, draws), None, facts, details)

@@ -5,10 +5,14 @@ import pandas as pd
 
 from bayespatial.arrays import Array
 from bayespatial.errors import IdentificationWarning, listing, warn
+from bayespatial.reference.profile import PenalisedFit
+from bayespatial.reference.stage import Stage
+from bayespatial.spec.endogenous import excluded_columns
 from bayespatial.spec.spec import Spec
 from bayespatial.terms.design import Design
 
 WEAK_F = 10.0  # Staiger and Stock's rule of thumb
+_COLUMNS = ["F", "df", "df_residual", "partial_r2"]
 
 
 def span(columns: Array) -> Array:
@@ -32,26 +36,43 @@ def first_stage_table(
         share = np.sum((outer.T @ rest) ** 2) / (rest @ rest)
         ratio = share / max(1 - share, 1e-300) * df[1] / df[0] if df[0] > 0 else 0.0
         rows.append((ratio, *df, share))
-    return pd.DataFrame(rows, index=names, columns=["F", "df", "df_residual", "partial_r2"])
+    return pd.DataFrame(rows, index=names, columns=_COLUMNS)
 
 
-def excluded_columns(design: Design, main: Design) -> Array:
-    """Which columns of a first stage belong to terms that the outcome's equation lacks."""
-    own = {"Intercept", *(block.label for block in main.blocks)}
-    return np.concatenate([np.full(block.size, block.label not in own) for block in design.blocks])
+def penalised_table(
+    endogenous: Array,
+    design: Design,
+    excluded: Array,
+    names: list[str],
+    fits: list[PenalisedFit] | None = None,
+) -> pd.DataFrame:
+    """`first_stage_table` for stages with smooths: fitted by REML, and counted in effective df."""
+    columns, penalties = design.matrix(), design.penalties[:, ~excluded]
+    inner, penalties = columns[:, ~excluded], penalties[penalties.any(axis=1)]
+
+    def both(x: Array, full: PenalisedFit | None = None) -> tuple[PenalisedFit, PenalisedFit]:
+        return full or Stage(columns, x, design.penalties).fit(), Stage(inner, x, penalties).fit()
+
+    pairs = [both(x, fits[j] if fits else None) for j, x in enumerate(endogenous.T)]
+    moved = np.column_stack([columns @ a.coefficients - inner @ b.coefficients for a, b in pairs])
+    rows = []
+    for j, (full, without) in enumerate(pairs):
+        others = np.arange(len(names)) != j
+        if others.any():
+            shared = np.linalg.lstsq(moved[:, others], moved[:, j])[0]
+            full, without = both(endogenous[:, j] - endogenous[:, others] @ shared)
+        df, rest = max(full.edf[excluded].sum() - others.sum(), 1.0), design.n - full.edf.sum()
+        gain = max(without.sse - full.sse, 0.0)
+        rows.append((gain / df / (full.sse / rest), df, rest, gain / without.sse))
+    return pd.DataFrame(rows, index=names, columns=_COLUMNS)
 
 
 def joint_first_stage_table(spec: Spec) -> pd.DataFrame:
-    """For a posterior. Penalised columns count only where the data can spare them."""
-    included, every = [], []
-    for stage in spec.stages:
-        design = stage.regression.design
-        used = ~design.penalties.any(axis=0) | (3 * design.size < spec.n)
-        every.append(design.matrix()[:, used])
-        included.append(design.matrix()[:, used & ~excluded_columns(design, spec.design)])
+    """For a posterior, whose first stages share one design."""
+    design = spec.stages[0].regression.design
     endogenous = np.column_stack([stage.regression.response for stage in spec.stages])
     names = [stage.expression.label for stage in spec.stages]
-    return first_stage_table(endogenous, included[0], np.hstack(every), names)
+    return penalised_table(endogenous, design, excluded_columns(design, spec.design), names)
 
 
 def describe_strength(table: pd.DataFrame) -> str:

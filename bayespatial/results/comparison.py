@@ -10,6 +10,8 @@ from scipy.special import chdtrc, softmax
 
 from bayespatial.arrays import Array
 from bayespatial.errors import BayespatialError, ConvergenceWarning, count, listing, warn
+from bayespatial.reference.strength import span
+from bayespatial.spec.spec import Spec
 from bayespatial.weights.ids import positions
 
 
@@ -25,7 +27,8 @@ def check_fits(fits: Any, least: int) -> None:
 
 def common_order(fits: Mapping[Any, Any]) -> dict[Any, Array]:
     """For each fit, where the first fit's rows stand. All must hold the same observations."""
-    (first_name, first), orders = next((n, f._responses()) for n, f in fits.items()), {}
+    first_name, first = next((name, fit._responses()) for name, fit in fits.items())
+    orders = {}
     for name, fit in fits.items():
         own, pair = fit._responses(), f"{first_name!r} and {name!r}"
         same = own.index.equals(first.index)
@@ -61,20 +64,26 @@ def _in_order(loo: Any, order: Array, like: Any) -> Any:
     return compat.with_pointwise(copy.copy(loo), **moved)
 
 
+def _endogenous(fit: Any) -> frozenset[str]:
+    stages = getattr(getattr(fit, "_spec", None), "stages", [])
+    return frozenset(stage.expression.label for stage in stages)
+
+
 def compare(fits: Mapping[str, Any]) -> pd.DataFrame:
     """Rank posteriors by leave-one-out, with stacking weights and the evidence beside it.
 
     `probability` is each model's posterior probability, given that one of them is true and that
-    all are equally likely beforehand. Unlike LOO it depends on the width of the priors.
+    all are equally likely beforehand. Unlike LOO it depends on the width of the priors. It and
+    the evidence are NaN if the fits treat different regressors as endogenous.
     """
     from bayespatial import compat
 
     check_fits(fits, 2)
     for name, fit in fits.items():
-        if not hasattr(fit, "log_evidence") and not hasattr(fit, "loo"):
+        if not hasattr(fit, "loo"):
             raise BayespatialError(
-                f"{name!r} is a reference estimate, which has no leave-one-out. Compare posteriors, "
-                "or use aic, bic and likelihood_ratio."
+                f"{name!r} is a reference estimate, which has no leave-one-out. Compare "
+                "posteriors, or use aic, bic and likelihood_ratio."
             )
     orders = common_order(fits)
     loos = {name: fit.loo() for name, fit in fits.items()}
@@ -83,20 +92,35 @@ def compare(fits: Mapping[str, Any]) -> pd.DataFrame:
         {n: _in_order(loo, orders[n], first) for n, loo in loos.items()}
     )
     table["warning"] = pd.Series({name: bool(loo.warning) for name, loo in loos.items()})
-    for column in ("log_evidence", "log_evidence_se"):
-        table[column] = pd.Series({name: getattr(f, column, np.nan) for name, f in fits.items()})
     # With instruments the evidence is that of the endogenous regressors too.
-    modelled = {
-        frozenset(getattr(getattr(f, "_spec", None), "instruments", None) or ())
-        for f in fits.values()
-    }
-    evidence = table["log_evidence"].to_numpy(dtype=float)
-    table["probability"] = softmax(evidence) if len(modelled) == 1 else np.nan
+    same_data = len({_endogenous(fit) for fit in fits.values()}) == 1
+    for column in ("log_evidence", "log_evidence_se"):
+        values = {name: getattr(fit, column, np.nan) for name, fit in fits.items()}
+        table[column] = pd.Series(values, dtype=float) if same_data else np.nan
+    table["probability"] = softmax(table["log_evidence"].to_numpy())
     if failed := [repr(name) for name, fit in fits.items() if not getattr(fit, "converged", True)]:
         warn(
             f"{listing(failed)} did not converge, so this comparison is unsafe.", ConvergenceWarning
         )
     return table
+
+
+def _same_links(a: Any, b: Any, order: Array) -> bool:
+    return bool(b and abs(a.matrix - b.matrix[order][:, order]).max() < 1e-9)
+
+
+def _not_nested(small: Spec, large: Spec, order: Array) -> str | None:
+    """What the restricted model has and the full one lacks. A Durbin model nests spatial errors."""
+    if small.lag and not _same_links(small.lag, large.lag, order):
+        return "its lag"
+    durbin = large.lag if large.has_durbin_terms and not small.lag else None
+    if small.error and not any(_same_links(small.error, d, order) for d in (large.error, durbin)):
+        return "its spatial errors"
+    fixed = np.flatnonzero(~small.design.penalties.any(axis=0))
+    columns, basis = small.design.matrix()[:, fixed], span(large.design.matrix()[order])
+    outside = np.linalg.norm(columns - basis @ (basis.T @ columns), axis=0)
+    lacking = fixed[outside > 1e-6 * np.linalg.norm(columns, axis=0)]
+    return listing(small.design.names[j] for j in lacking) or None
 
 
 def likelihood_ratio(restricted: Any, full: Any) -> pd.Series:
@@ -107,15 +131,21 @@ def likelihood_ratio(restricted: Any, full: Any) -> pd.Series:
     """
     fits = {"restricted": restricted, "full": full}
     check_fits(fits, 2)
-    if any(getattr(fit, "loglik", None) is None for fit in fits.values()):
+    if any(getattr(fit, "method", None) not in ("ml", "reml") for fit in fits.values()):
         raise BayespatialError('A likelihood ratio needs two estimates by "ml" or "reml".')
-    common_order(fits)
-    statistic, df = (
-        2 * (full.loglik - restricted.loglik),
-        full.n_parameters - restricted.n_parameters,
-    )
-    if df < -0.5:
-        raise BayespatialError("The restricted model has more parameters than the full. Swap them.")
+    order = common_order(fits)["full"]
+    if lacking := _not_nested(restricted._spec, full._spec, order):
+        raise BayespatialError(
+            f"The full model does not nest the restricted one: it lacks {lacking}. Give the "
+            "restricted model first, or compare the two by aic and bic."
+        )
+    statistic = 2 * (full.loglik - restricted.loglik)
+    df = full.n_parameters - restricted.n_parameters
+    if full._spec.main.tau is None and df < 0.5:
+        raise BayespatialError(
+            "The full model has no more parameters than the restricted, so there is nothing to "
+            "test. Give the restricted model first."
+        )
     # A smooth that came out straight adds no parameter, and is no evidence against the line.
     p_value = float(chdtrc(max(df, 1.0), max(statistic, 0.0)))
     difference = restricted.sse - full.sse

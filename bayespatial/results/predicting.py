@@ -1,32 +1,36 @@
 """A fit's methods for predictions and residuals."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayespatial.arrays import Array
-from bayespatial.errors import BayespatialError, check_choice
+from bayespatial.arrays import Array, Sparse
+from bayespatial.errors import BayespatialError, check_choice, check_count, warn
 from bayespatial.parallel import one_thread
 from bayespatial.priors import Values
 from bayespatial.results import residuals
 from bayespatial.results.conditional import Conditionals
-from bayespatial.results.prediction import World, in_blocks
+from bayespatial.results.places import places, surfaces
+from bayespatial.results.prediction import GIBBS_SWEEPS, World, in_blocks
 from bayespatial.results.result import Result
 from bayespatial.results.tables import summarize, tails
+from bayespatial.spec.layout import take
 from bayespatial.spec.spec import Spec
 from bayespatial.terms.smooth import Smooth
 from bayespatial.weights.coordinates import LonLat, points
-from bayespatial.weights.edits import covering
 from bayespatial.weights.weights import Weights
 
-PREDICTIVE_DRAWS = 1000
+USUAL_DRAWS = 1000
+_CHEAP_NUMBERS, _MOST_NUMBERS = 2**22, 2**25  # of draws times units
 
 
 class Predicting(Result):
     _spec: Spec
     _point: Values | None
     _for_units: Any
+    _some: Any
     _table: Any
 
     def predict(
@@ -40,47 +44,56 @@ class Predicting(Result):
         draws: int | None = None,
         seed: int | None = 0,
     ) -> pd.DataFrame:
-        """Predict the response, on its scale in the formula.
+        """Predict the response, on its scale in the formula, for the fitted units or for `new`.
 
         "trend" is the right-hand side alone, "reduced" is that times the multiplier, and
         "conditional" also uses the other units' observed outcomes. The intervals of the last two
-        are for the outcome, or with noise=False for its mean. `weights` covers old and new units.
+        are for the outcome, or with noise=False for its mean. `weights` covers old and new units;
+        rows that missing="drop" left out are in the model's own.
         """
         check_choice("kind", kind, ["trend", "reduced", "conditional"])
         tails(prob)
-        spec, rng = self._spec, np.random.default_rng(seed)
-        world = World(spec, new, weights, kind)
-        values = self._for_units(draws, world.n, 4000 if kind == "trend" else PREDICTIVE_DRAWS)
+        world, rng = World(self._spec, new, weights, kind), np.random.default_rng(seed)
         if kind == "trend":
-            return self._table(
-                lambda v: world.trend(v)[:, world.wanted], values, world.labels, prob
+            values = self._for_units(draws, len(world.wanted))
+            return self._table(partial(world.trend, rows=world.wanted), values, world.labels, prob)
+        values = self._predictive(draws, world.n if kind == "reduced" else len(world.wanted))
+        if noise and not self._spec.noise.is_estimated(values):
+            warn(
+                "This method does not estimate the noise's tails or its variance formula, so the "
+                "intervals take it to be normal with one variance. sample() does estimate them."
             )
+        world.check_stable(values)
 
-        def compute(some: Values) -> tuple[Array, Array]:
+        def simulate(some: Values) -> Any:
             if kind == "reduced":
-                return tuple(in_blocks(world.reduced, some, world.n, rng))  # type: ignore[return-value]
-            fitted = (world.wanted < spec.n) & (not world.alone)
-            means, outcomes = np.empty((2, len(some["sigma"]), len(fitted)))
-            if fitted.any():
-                pairs = zip(*Conditionals(spec, some).predictions(rng))
-                for out, parts in zip((means, outcomes), pairs):
-                    out[:, fitted] = np.hstack(parts)[:, world.wanted[fitted]]
-            if not fitted.all():
-                parts = in_blocks(world.conditional, some, world.n, rng)  # type: ignore[assignment]
-                means[:, ~fitted], outcomes[:, ~fitted] = parts
-            return means, outcomes
+                return in_blocks(world.reduced, some, world.n, rng)
+            # An interval for the mean would show the noise that few sweeps leave in it.
+            return _conditional(world, some, rng, GIBBS_SWEEPS * (1 if noise else 6))
 
         with one_thread():
-            means, outcomes = compute(values)
-            estimate = (means if self._point is None else compute(self._point)[0]).mean(axis=0)
+            means, outcomes = simulate(values)
+            estimate = (means if self._point is None else simulate(self._point)[0]).mean(axis=0)
         return summarize(outcomes if noise else means, world.labels, prob, estimate)
 
+    def _predictive(self, draws: int | None, n: int) -> Values:
+        """The draws that carry fresh noise. Where there are too few, each is used again."""
+        spec = self._spec
+        if draws is None:
+            costly = spec.noise.is_student or (spec.lag and spec.lag.learned)
+            most = USUAL_DRAWS if costly else np.clip(_CHEAP_NUMBERS // n, USUAL_DRAWS, 4000)
+            draws = int(np.clip(_MOST_NUMBERS // n, 200, most))
+        check_count("draws", draws, 2)
+        values = self._some(draws)
+        have = len(values["sigma"])
+        return take(values, np.tile(np.arange(have), max(round(draws / have), 1)))
+
     def residuals(self, kind: str = "filtered", *, prob: float = 0.95) -> pd.DataFrame:
-        """ "raw" is y less its expectation; "filtered" also has the spatial dependence removed."""
+        """Each unit's "raw" residual, y less its expectation, or its "filtered" innovation."""
         check_choice("kind", kind, residuals.KINDS)
-        spec, world = self._spec, World(self._spec)
-        values = self._for_units(None, spec.n, PREDICTIVE_DRAWS)
-        return self._table(lambda v: residuals.residuals(v, world, kind), values, spec.ids, prob)
+        spec = self._spec
+        function = partial(residuals.residuals, world=World(spec), kind=kind)
+        return self._table(function, self._for_units(None, spec.n, USUAL_DRAWS), spec.ids, prob)
 
     def moran(
         self, weights: Any = None, *, prob: float = 0.95, seed: int | None = 0
@@ -88,25 +101,36 @@ class Predicting(Result):
         """Moran's I of the raw and the filtered residuals, beside what the model would generate.
 
         `p_value` is the share of draws whose replicated I is at least the observed one. Near 0, the
-        model leaves positive dependence unexplained.
+        model leaves positive dependence unexplained; near 1, negative.
         """
-        spec, world, rng = self._spec, World(self._spec), np.random.default_rng(seed)
-        fixed = [d for d in (spec.error, spec.lag, spec.durbin) if d and not d.learned]
-        if weights is None and not fixed:
-            raise BayespatialError("The model has no fixed weights. Pass some as weights=.")
-        matrix = (
-            fixed[0].source() if weights is None else Weights(weights)._aligned(spec.ids)
-        ).sparse
-        values, rows = self._for_units(None, 4 * spec.n, PREDICTIVE_DRAWS), []
+        world, matrix, rng = World(self._spec), self._links(weights), np.random.default_rng(seed)
+        values, rows = self._for_units(None, 4 * world.n, USUAL_DRAWS), []
         for kind in residuals.KINDS:
-            observed = residuals.morans_i(residuals.residuals(values, world, kind), matrix)
-            replicated = residuals.morans_i(residuals.replicated(values, world, kind, rng), matrix)
-            point = self._point and residuals.residuals(self._point, world, kind)
-            estimate = None if self._point is None else residuals.morans_i(point, matrix)  # type: ignore[arg-type]
+
+            def statistic(some: Values, kind: str = kind) -> Array:
+                return residuals.morans_i(residuals.residuals(some, world, kind), matrix)
+
+            with one_thread():
+                observed = statistic(values)
+                estimate = None if self._point is None else statistic(self._point)
+                replicates = residuals.replicated(values, world, kind, rng)
+            replicated = residuals.morans_i(replicates, matrix)
             row = summarize(observed[:, None], [kind], prob, estimate)
             row[["replicated_lower", "replicated_upper"]] = np.quantile(replicated, tails(prob))
             rows.append(row.assign(p_value=(replicated >= observed).mean()))
         return pd.concat(rows).rename_axis("residuals")
+
+    def _links(self, weights: Any) -> Sparse:
+        spec = self._spec
+        if weights is None:
+            fixed = [d for d in (spec.error, spec.lag, spec.durbin) if d and not d.learned]
+            if not fixed:
+                raise BayespatialError("The model has no fixed weights. Pass some as weights=.")
+            return fixed[0].source().sparse
+        given = Weights(weights)
+        if given.n == len(spec.table) > spec.n:  # they cover the dropped rows too
+            return given._aligned(spec.table.index).subset(spec.ids).sparse
+        return given._aligned(spec.ids).sparse
 
     def semivariogram(
         self,
@@ -121,38 +145,33 @@ class Predicting(Result):
         seed: int | None = 0,
     ) -> pd.DataFrame:
         """The residuals' semivariance by distance; lower and upper are its permutation envelope."""
+        xy = points(*places(self._spec, data, coords, self._spec.ids), lonlat)[1]
         residual = self.residuals(kind)["estimate"].to_numpy()
-        xy = points(*self._places(data, coords), lonlat)[1]
         return residuals.semivariogram(residual, xy, lonlat, bins, max_distance, permutations, seed)
 
     def _trend(self) -> Smooth:
-        found = [
-            block
-            for block in self._spec.design.blocks
-            if isinstance(block, Smooth) and len(block.margins) == 2 and block.by is None
-        ]
+        found = [surface for surface in surfaces(self._spec) if surface.by is None]
         if len(found) != 1:
             raise BayespatialError(
                 "The model has no single te(a, b) term to serve as its spatial trend. Name the "
-                "term, and the coordinates as coords=."
+                'term, as in term("s(x)") or plot_map("trend", "s(x)").'
             )
         return found[0]
 
-    def _places(self, data: Any, coords: Any) -> tuple[pd.DataFrame, Any]:
-        """A table in the order of the fitted rows, and its coordinate columns or None for shapes."""
-        spec = self._spec
-        if data is None:
-            table = spec.fitted_rows()
-        else:
-            ids = pd.Index(data[spec.id]) if spec.id in data.columns else data.index
-            table = data.iloc[covering(spec.ids, ids, "data=")]
-        table = table.reset_index(drop=True)
-        if coords is None and not hasattr(table, "geometry"):
-            pairs = [
-                b.moderators for b in spec.design.blocks if len(getattr(b, "margins", [])) == 2
-            ]  # type: ignore[attr-defined]
-            if not pairs or any(pair != pairs[0] for pair in pairs):
-                raise BayespatialError('Name the coordinates, as in coords=("east", "north").')
-            table = pd.DataFrame({e.label: spec.design.frame.numbers(e) for e in pairs[0]})
-            coords = list(table)
-        return table, coords
+
+def _conditional(
+    world: World, values: Values, rng: np.random.Generator, sweeps: int
+) -> tuple[Array, Array]:
+    """A fitted unit is conditioned on the other fitted ones, and new units on them all."""
+    first_new = 0 if world.alone else world.spec.n
+    fitted, parts = world.wanted < first_new, []
+    if fitted.any():
+        parts.append(Conditionals(world.spec, values).predictions(world.wanted[fitted], rng))
+    if not fitted.all():
+        means, outcomes = in_blocks(world.conditional, values, world.new_links, rng, sweeps)
+        parts.append((means, outcomes))
+    if len(parts) == 1:
+        return parts[0]
+    order = np.argsort(np.argsort(~fitted, kind="stable"))
+    means, outcomes = (np.hstack(pair)[:, order] for pair in zip(*parts))
+    return means, outcomes

@@ -1,173 +1,118 @@
 """Predictions for the fitted units, and for units that join them."""
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import scipy.sparse as sp
 
-from bayespatial import rows
-from bayespatial.arrays import Array, blocks
-from bayespatial.errors import BayespatialError, listing, warn
+from bayespatial.arrays import Array, Sparse, blocks
+from bayespatial.errors import BayespatialError, warn
 from bayespatial.priors import Values
+from bayespatial.results import newcomers
 from bayespatial.results.conditional import Operator
 from bayespatial.results.multiplier import multiply
 from bayespatial.spec.layout import take
-from bayespatial.spec.noise import parse_noise
 from bayespatial.spec.spec import Spec
-from bayespatial.terms.formula import Formula
+from bayespatial.terms.block import ALL, Rows
+from bayespatial.terms.design import Design
 from bayespatial.terms.frame import Frame
-from bayespatial.weights.ids import positions
 from bayespatial.weights.logdet import sparse_lu
 from bayespatial.weights.spectrum import extreme_eigenvalue
 
 GIBBS_SWEEPS = 12
+_BURN_IN = 4
 
 
 class World:
     """The units that a prediction involves, with their weights and regressors.
 
     `wanted` are the positions of the units to report. The first `spec.n` units are the fitted
-    ones, unless the new units stand alone.
+    ones, unless the new units stand `alone`.
     """
 
     def __init__(self, spec: Spec, new: Any = None, weights: Any = None, kind: str = "") -> None:
-        self.spec, self.frame = spec, spec.design.frame
-        self.dependence, self.ids = dict(spec.dependence), spec.ids
+        self.spec, self.dependence = spec, dict(spec.dependence)
         self.wanted, self.labels, self.alone = np.arange(spec.n), spec.ids, False
-        if new is None and weights is not None:
-            raise BayespatialError("weights= goes with new units. Pass those as new=.")
+        self.frame = spec.design.frame
+        self._frames: dict[Design, Frame] = {}
         if new is not None:
             self._add(new, weights, kind)
+        elif weights is not None:
+            raise BayespatialError("weights= goes with new units. Pass those as new=.")
         self.n = self.frame.n
         self.lag, self.error = self.dependence.get("lag"), self.dependence.get("error")
 
     def _add(self, new: Any, weights: Any, kind: str) -> None:
         spec = self.spec
-        named = spec.id is not None and spec.id in getattr(new, "columns", [])
-        table = rows.identified(new, spec.id if named else None)
-        formulas = [Formula(None, spec.formula.terms, spec.formula.lagged), spec.varying]
-        formulas += [parse_noise(spec.noise.text)[1]] if kind != "trend" else []
-        formulas += list(spec.instruments.values()) if kind == "conditional" else []
-        table = rows.used_columns(table, [c for f in formulas if f for c in f.columns])
-        if table.isna().any(axis=None):
-            gaps = table.isna()
-            raise BayespatialError(
-                f"new= has missing values in {listing(table.columns[gaps.any().to_numpy()])} (ids "
-                f"{listing(table.index[gaps.any(axis=1).to_numpy()])}). Fill them in or drop them."
-            )
+        table = newcomers.regressors(spec, new, kind)
         self.labels = table.index
-        lags_x = spec.has_durbin_terms or "W(" in str(spec.options["instruments"]) + spec.noise.text
-        self.alone = not spec.dependence or (kind == "trend" and not lags_x)
+        self.alone = not spec.dependence or (kind == "trend" and not spec.has_durbin_terms)
         if self.alone:
-            self.dependence, self.ids, self.wanted = {}, table.index, np.arange(len(table))
+            self.dependence, self.wanted = {}, np.arange(len(table))
         else:
-            table = self._merged(table, kind)
-            self._extend_weights(weights)
-        durbin = next(
-            (self.dependence[r] for r in ("durbin", "lag", "error") if r in self.dependence), None
-        )
-        self.frame = spec.design.frame_for(table, durbin.family if durbin else None)
-        for sentence in spec.design.extrapolated(self.frame):
+            table, self.wanted = newcomers.merged(spec, table, kind, weights is not None)
+            self.dependence = newcomers.extended(spec, weights, table.index)
+        roles = [role for role in ("durbin", "lag", "error") if role in self.dependence]
+        family = self.dependence[roles[0]].family if roles else None
+        self.frame = spec.design.frame_for(table, family)
+        sentences = spec.design.extrapolated(self.frame)
+        if kind != "trend" and spec.noise.design:
+            sentences += spec.noise.design.extrapolated(self._frame_of(spec.noise.design))
+        for sentence in dict.fromkeys(sentences):
             warn(sentence)
 
-    def _merged(self, table: pd.DataFrame, kind: str) -> pd.DataFrame:
-        """The fitted rows and then the new ones. A fitted id takes its regressors from `table`."""
-        spec = self.spec
-        rows.check_unique(table.index)
-        self.wanted = positions(table.index, spec.ids)
-        fresh = self.wanted < 0
-        self.wanted[fresh] = spec.n + np.arange(fresh.sum())
-        both = pd.concat([spec.data[table.columns], table])
-        source = np.r_[: spec.n, np.zeros(fresh.sum(), dtype=int)]
-        source[self.wanted] = spec.n + np.arange(len(table))
-        self.ids = spec.ids.append(table.index[fresh])
-        merged = both.iloc[source].set_axis(self.ids)
-        changed = (merged.iloc[: spec.n].to_numpy() != both.iloc[: spec.n].to_numpy()).any(axis=1)
-        if changed.any() and (
-            kind == "conditional"
-            or fresh.any()
-            or isinstance(table.index, pd.RangeIndex)
-            and len(table) != spec.n
-        ):
-            raise BayespatialError(
-                f"new= reuses ids of fitted units ({listing(spec.ids[changed])}) with other "
-                "regressors. Give new units ids of their own. For a what-if on fitted units, pass "
-                'those alone, with kind="reduced".'
-            )
-        return merged
-
-    def _extend_weights(self, weights: Any) -> None:
-        spec = self.spec
-        if weights is None and len(self.ids) == spec.n:
-            return
-        if weights is None:
-            weights = spec.sources()
-            if any((positions(self.ids, d.ids) < 0).any() for d in spec.whole.values()):
-                raise BayespatialError(
-                    f"The new units ({listing(self.ids[spec.n :])}) are not in the model's "
-                    "weights. Pass weights= built in the same way on the old and the new units."
-                )
-        if not isinstance(weights, dict):
-            first, *others = (d.family for d in spec.dependence.values())
-            if any(
-                f.size != first.size
-                or abs(f.sparse(np.ones(f.size)) - first.sparse(np.ones(f.size))).max() > 1e-12
-                for f in others
-            ):
-                raise BayespatialError(
-                    "The model has different matrices, so weights= must be a dict with the keys "
-                    f"{listing(map(repr, spec.dependence))}."
-                )
-            weights = dict.fromkeys(spec.dependence, weights)
-        if set(weights) != set(spec.dependence):
-            raise BayespatialError(
-                f"weights= needs the keys {listing(map(repr, spec.dependence))}."
-            )
-        for role, fitted in spec.dependence.items():
-            source = weights[role]
-            self.dependence[role] = fitted.extended(source, self.ids)
-            if (extra := len(getattr(source, "ids", self.ids)) - len(self.ids)) > 0:
-                warn(
-                    f"The weights hold {extra:,} units that are neither fitted nor in new=. They "
-                    "are left out, and the weights renormalised."
-                )
+    def _frame_of(self, design: Design) -> Frame:
+        if self.frame is self.spec.design.frame:
+            return design.frame
+        if design not in self._frames:
+            self._frames[design] = design.frame_for(self.frame.data, self.frame.durbin)
+        return self._frames[design]
 
     def check_stable(self, values: Values) -> None:
         """More units can raise the spectral radius of weights that are not normalised by it."""
-        if self.lag and self.lag.learned and self.lag is not self.spec.lag:
-            for s in np.argsort(-np.abs(values["rho"]))[:5]:
-                links = self.lag.family.sparse(self.spec.theta(values)[s])
-                if abs(extreme_eigenvalue(links)) >= 1:
-                    raise BayespatialError(
-                        "With the new units the fitted weights are explosive. Fit the model with "
-                        'all the units, or predict with kind="trend".'
-                    )
+        for name, own, fitted in (
+            ("rho", self.lag, self.spec.lag),
+            ("lambda", self.error, self.spec.error),
+        ):
+            if own is None or own is fitted:
+                continue
+            radius = values[name].max() * own.scale
+            if own.learned:
+                strongest = self.spec.theta(values)[np.argsort(-np.abs(values[name]))[:5]]
+                radius = max(abs(extreme_eigenvalue(own.family.sparse(t))) for t in strongest)
+            if radius >= 1:
+                raise BayespatialError(
+                    f"With the new units the fitted {name} is explosive. Fit the model with all "
+                    'the units, or predict with kind="trend".'
+                )
 
-    def trend(self, values: Values) -> Array:
+    def trend(self, values: Values, rows: Rows = ALL) -> Array:
         """C b, draws by units."""
         design, b = self.spec.design, self.spec.weights_on_columns(values)
-        if self.frame is design.frame:
-            return design.times(b.T).T
-        return np.hstack([b @ design.columns(self.frame, r).T for r in blocks(self.n, design.size)])
+        rows = np.arange(self.n)[rows]
+        out = np.empty((len(b), len(rows)))
+        for part in blocks(len(rows), design.size):
+            out[:, part] = b @ self._columns(design, rows[part]).T
+        return out
 
-    def _other_frame(self, design: Any) -> Frame:
-        return design.frame_for(self.frame.data, self.frame.durbin)
+    def _columns(self, design: Design, rows: Rows) -> Array:
+        frame = self.frame if design is self.spec.design else self._frame_of(design)
+        return design.matrix(rows) if frame is design.frame else design.columns(frame, rows)
 
-    def sd(self, values: Values) -> Array:
+    def sd(self, values: Values, rows: Rows = ALL) -> Array:
         noise = self.spec.noise
-        return noise.sd(
-            values, noise.columns(self._other_frame(noise.design)) if noise.design else None
-        )
+        columns = noise.columns(self._frame_of(noise.design))[rows] if noise.design else None
+        return noise.sd(values, columns)
 
-    def controls(self, values: Values) -> Array | float:
+    def controls(self, values: Values, rows: Rows = ALL) -> Array | float:
         out: Array | float = 0.0
         for k, stage in enumerate(self.spec.stages if "control" in values else []):
             first = stage.regression
-            fitted = (
-                first.gathered(values) @ first.design.columns(self._other_frame(first.design)).T
-            )
-            out = out + values["control"][:, [k]] * (self.frame.numbers(stage.expression) - fitted)
+            fitted = first.gathered(values) @ self._columns(first.design, rows).T
+            errors = self.frame.numbers(stage.expression)[rows] - fitted
+            out = out + values["control"][:, [k]] * errors
         return out
 
     def spread(self, values: Values, innovations: Array) -> Array:
@@ -177,68 +122,102 @@ class World:
     def noise(self, values: Values, rng: np.random.Generator) -> Array:
         return self.sd(values) * self.spec.noise.draw(values, self.n, rng)
 
-    def replicate(self, values: Values, rng: np.random.Generator) -> Array:
-        """Outcomes drawn afresh, given the regressors and instruments."""
-        innovations = self.noise(values, rng) + self.controls(values)
+    def _outcomes(self, values: Values, innovations: Array) -> Array:
         errors = multiply(self.error, values, innovations, "lambda")
         return multiply(self.lag, values, self.trend(values) + errors)
 
+    def replicate(self, values: Values, rng: np.random.Generator) -> Array:
+        """Outcomes drawn afresh, given the regressors and instruments."""
+        return self._outcomes(values, self.noise(values, rng) + self.controls(values))
+
     def reduced(self, values: Values, rng: np.random.Generator) -> tuple[Array, Array]:
         """S C b, and a draw of the outcome if the regressors were set to these values."""
-        self.check_stable(values)
-        mean, innovations = multiply(self.lag, values, self.trend(values)), self.noise(values, rng)
+        innovations = self.noise(values, rng)
         if "control" in values:  # first-stage errors, which the regressors no longer reveal
-            units = rng.integers(0, self.spec.n, self.n)
-            innovations += self.spec.controls(values, units)
-        return mean[:, self.wanted], (mean + self.spread(values, innovations))[:, self.wanted]
+            units = rng.integers(0, self.spec.n, innovations.shape)
+            innovations += np.take_along_axis(np.asarray(self.spec.controls(values)), units, 1)
+        mean = multiply(self.lag, values, self.trend(values))[:, self.wanted]
+        return mean, mean + self.spread(values, innovations)[:, self.wanted]
 
-    def conditional(self, values: Values, rng: np.random.Generator) -> tuple[Array, Array]:
+    @cached_property
+    def _operator(self) -> Operator:
+        return Operator(self.n, self.lag, self.error)
+
+    @cached_property
+    def _new_columns(self) -> tuple[Array, Sparse, Sparse, Array]:
+        """The equations that hold a new outcome; those outcomes' places and entries in them; and
+        each member of R times the fitted outcomes."""
+        family, n = self._operator.transposed, self.spec.n
+        touched, first = np.unique(family.pattern[n:].indices), family.pattern.indptr[n]
+        y = np.pad(self.spec.y, (0, self.n - n))
+        known = family.column_sums(y[family.rows][None])[0][:, touched]
+        pattern = family.pattern[n:][:, touched].sorted_indices()
+        return touched, pattern, family.values[first:], known
+
+    @property
+    def new_links(self) -> int:
+        """How many numbers one draw of `conditional` holds."""
+        return self.n if self.alone else 16 * self._new_columns[1].nnz
+
+    def conditional(
+        self, values: Values, rng: np.random.Generator, sweeps: int = GIBBS_SWEEPS
+    ) -> tuple[Array, Array]:
         """The mean and a draw of the new units' outcomes, given the fitted units' ones."""
-        spec, target = self.spec, self.trend(values)
         if self.alone:
-            mean = target + self.controls(values)
+            mean = self.trend(values) + self.controls(values)
             return mean, mean + self.noise(values, rng)
-        self.check_stable(values)
-        operator = Operator(self.n, self.lag, self.error)
-        weights = operator.weights(values)
+        touched, pattern, members, known = self._new_columns
+        weights = self._operator.weights(values)
+        gap = self.trend(values, touched) + self.controls(values, touched) - weights @ known
         if self.error:
-            target -= values["lambda"][:, None] * self.error.family.lag(target.T).T
-        target += self.controls(values)
-        sds = np.broadcast_to(self.sd(values), target.shape)
-        means, draws = np.empty((2, len(target), self.n - spec.n))
-        touched = np.unique(operator.transposed.pattern[spec.n :].indices)
-        for s in range(len(target)):
-            matrix = operator.transposed.sparse(weights[s])
-            gap = (target[s] - spec.y @ matrix[: spec.n])[touched] / sds[s, touched]
-            columns = matrix[spec.n :][:, touched] / sds[s, touched]
-            nu = values["nu"][s] if "nu" in values else None
-            means[s], draws[s] = _solve_for_new(sp.csr_array(columns), gap, nu, rng)
-        order = self.wanted[self.wanted >= spec.n] - spec.n
-        return means[:, order], draws[:, order]
+            links = self.error.family.sparse(np.ones(1))[touched]
+            needed = np.unique(links.indices)
+            gap -= values["lambda"][:, None] * (self.trend(values, needed) @ links[:, needed].T)
+        sd = np.broadcast_to(self.sd(values, touched), gap.shape)
+        columns = _block_diagonal(pattern, weights @ members.T / sd[:, pattern.indices])
+        nu = np.repeat(values["nu"], len(touched)) if "nu" in values else None
+        solved = _solve_for_new(columns, (gap / sd).ravel(), nu, sweeps, rng)
+        mean, draw = solved.reshape(2, len(gap), -1)
+        return mean, draw
+
+
+def _block_diagonal(pattern: Sparse, entries: Array) -> Sparse:
+    """One copy of the pattern for each row of entries, so that many draws share one solve."""
+    (height, width), copies = pattern.shape, np.arange(len(entries))[:, None]
+    indices = (pattern.indices + width * copies).ravel()
+    starts = np.r_[0, (pattern.indptr[1:] + pattern.nnz * copies).ravel()]
+    shape = (height * len(entries), width * len(entries))
+    return sp.csr_array((entries.ravel(), indices, starts), shape=shape)
 
 
 def _solve_for_new(
-    columns: Any, gap: Array, nu: float | None, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """y given that y @ columns - gap is standard noise.
+    columns: Sparse, gap: Array, nu: Array | None, sweeps: int, rng: np.random.Generator
+) -> Array:
+    """The mean and a draw of y, given that y @ columns - gap is standard noise.
 
     Least squares on a perturbed target is an exact normal draw. Student-t noise is a scale mixture
-    of normals, so a few Gibbs sweeps over the scales do the same for it.
+    of normals, so Gibbs sweeps over the scales do the same for it.
     """
     root, means = np.ones(len(gap)), []
-    for _ in range(1 if nu is None else GIBBS_SWEEPS):
+    for _ in range(1 if nu is None else sweeps):
         scaled = columns.copy()
         scaled.data *= root[scaled.indices]
-        targets = (root * gap)[:, None] + np.c_[0 * gap, rng.standard_normal(len(gap))]
+        targets = np.c_[root * gap, root * gap + rng.standard_normal(len(gap))]
         mean, draw = sparse_lu(scaled @ scaled.T).solve(scaled @ targets).T
         means.append(mean)
         if nu is not None:
-            root = np.sqrt(rng.chisquare(nu + 1, len(gap)) / (nu + (draw @ columns - gap) ** 2))
-    return np.mean(means[len(means) // 2 :], axis=0), draw
+            root = np.sqrt(rng.chisquare(nu + 1) / (nu + (draw @ columns - gap) ** 2))
+    return np.array([np.mean(means[_BURN_IN:] or means, axis=0), draw])
 
 
-def in_blocks(method: Any, values: Values, n: int, *arguments: Any) -> list[Array]:
+def in_blocks(method: Callable[..., Any], values: Values, n: int, *arguments: Any) -> list[Array]:
     """A method's arrays of draws by units, computed a few draws at a time."""
-    parts = [method(take(values, d), *arguments) for d in blocks(len(values["sigma"]), n)]
-    parts = [part if isinstance(part, tuple) else (part,) for part in parts]
-    return [np.vstack(column) for column in zip(*parts)]
+    total = len(values["sigma"])
+    out: list[Array] = []
+    for draws in blocks(total, n):
+        parts = method(take(values, draws), *arguments)
+        parts = parts if isinstance(parts, tuple) else (parts,)
+        out = out or [np.empty((total, part.shape[1])) for part in parts]
+        for whole, part in zip(out, parts):
+            whole[draws] = part
+    return out

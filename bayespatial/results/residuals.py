@@ -11,7 +11,7 @@ from bayespatial.errors import BayespatialError, check_count
 from bayespatial.priors import Values
 from bayespatial.results.multiplier import multiply
 from bayespatial.results.prediction import World
-from bayespatial.weights.coordinates import LonLat, along_surface, embedded
+from bayespatial.weights.coordinates import LonLat, along_surface, check_positive, embedded
 
 KINDS = ["raw", "filtered"]
 MOST_PAIRS = 400_000
@@ -36,6 +36,25 @@ def morans_i(rows: Array, matrix: Sparse) -> Array:
     return rows.shape[1] / matrix.sum() * cross / np.einsum("ij,ij->i", centred, centred)
 
 
+def _pairs(space: Array, reach: float, lonlat: LonLat, rng: np.random.Generator) -> list[Array]:
+    """The pairs within reach and their distances, or a random sample where they are too many."""
+
+    def within(first: Array, second: Array) -> tuple[Array, Array, Array]:
+        distance = along_surface(np.linalg.norm(space[first] - space[second], axis=1), lonlat)
+        near = (distance <= reach) & (first != second)
+        return first[near], second[near], distance[near]
+
+    n, tree = len(space), KDTree(space)
+    share = tree.query_ball_point(space[:: max(1, n // 200)], reach, return_length=True).mean() / n
+    if share * n * n / 2 <= 5 * MOST_PAIRS:
+        pairs = tree.query_pairs(reach, output_type="ndarray")
+        batches = [within(*pairs[rng.permutation(len(pairs))[:MOST_PAIRS]].T)]
+    else:
+        rounds = min(int(np.ceil(1 / share)), 100)
+        batches = [within(*rng.integers(0, n, (2, MOST_PAIRS))) for _ in range(rounds)]
+    return [np.concatenate(parts)[:MOST_PAIRS] for parts in zip(*batches)]
+
+
 def semivariogram(
     residual: Array,
     xy: Array,
@@ -48,22 +67,15 @@ def semivariogram(
     """Half the mean squared difference by distance, and its extremes over permuted residuals."""
     check_count("bins", bins)
     check_count("permutations", permutations)
+    if max_distance is not None:
+        check_positive("max_distance", max_distance)
     order = np.lexsort((residual, *xy.T))  # so that the order of the rows does not matter
     residual, space, rng = residual[order], embedded(xy[order], lonlat), np.random.default_rng(seed)
-    n = len(residual)
-    reach = max_distance or along_surface(np.linalg.norm(np.ptp(space, axis=0)), lonlat) / 2
-    tree, probe = KDTree(space), space[:: max(1, n // 200)]
-    if tree.query_ball_point(probe, reach, return_length=True).mean() * n / 2 <= 5 * MOST_PAIRS:
-        first, second = tree.query_pairs(reach, output_type="ndarray").T
-        some = rng.permutation(len(first))[:MOST_PAIRS]
-        first, second = first[some], second[some]
-    else:
-        first, second = rng.integers(0, n, (2, 2 * MOST_PAIRS))
-    distance = along_surface(np.linalg.norm(space[first] - space[second], axis=1), lonlat)
-    near = (distance <= reach) & (first != second)
-    if not near.any():
-        raise BayespatialError(f"No two units are within max_distance={reach:g}. Raise it.")
-    first, second, distance = first[near], second[near], distance[near]
+    diagonal = np.linalg.norm(np.ptp(space, axis=0)[None], axis=1)
+    reach = max_distance or along_surface(diagonal, lonlat)[0] / 2
+    first, second, distance = _pairs(space, reach, lonlat, rng)
+    if not len(first) or not reach:
+        raise BayespatialError(f"No two places are within max_distance={reach:g}. Raise it.")
     which = np.minimum((distance / reach * bins).astype(int), bins - 1)
     pairs = np.bincount(which, minlength=bins)
 

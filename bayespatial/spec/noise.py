@@ -87,9 +87,13 @@ class Noise:
             out[:, self.penalised] = values["log_sd_unit"] / np.sqrt(precision)
         return out
 
+    def is_estimated(self, values: Values) -> bool:
+        """Moment estimators leave out all but sigma. Their noise then counts as plain normal."""
+        return all(parameter.name in values for parameter in self.parameters)
+
     def sd(self, values: Values, columns: Array | None = None) -> Array:
         """Draws by units, or draws by 1 where it is constant. For Student-t noise, the scale."""
-        if self.design is None:
+        if self.design is None or not self.is_estimated(values):
             return values["sigma"][:, None]
         columns = self.columns() if columns is None else columns
         return values["sigma"][:, None] * np.exp(self.coefficients(values) @ columns.T)
@@ -105,6 +109,6 @@ class Noise:
     def draw(self, values: Values, n: int, rng: np.random.Generator) -> Array:
         """Standardised innovations, draws by units."""
         shape = (len(values["sigma"]), n)
-        if self.is_student:
+        if "nu" in values:
             return rng.standard_t(values["nu"][:, None], shape)
         return rng.standard_normal(shape)

@@ -1,0 +1,136 @@
+"""Comparing fits: leave-one-out with stacking, the evidence, and likelihood ratios."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import logsumexp
+from towns import dense, few_draws, knn, sample, spread, town
+
+import bayespatial as bsp
+
+pytestmark = pytest.mark.filterwarnings("ignore:Leave-one-out is unreliable")
+
+
+def simulated(truth, n, seed):
+    data = town(n, seed)
+    W, signal = knn(data, 5), 1 + 2 * data["x"]
+    if truth == "SEM":
+        return data.assign(y=signal + spread(W, 0.7, data["e"])), W
+    signal += 1.5 * (truth == "SDM") * dense(W, data.index) @ data["x"]
+    return data.assign(y=spread(W, 0.6, signal + data["e"])), W
+
+
+def rivals(data, W):
+    return {
+        "SAR": bsp.Model("y ~ x", data, lag=W),
+        "SEM": bsp.Model("y ~ x", data, error=W),
+        "SDM": bsp.Model("y ~ x + W(x)", data, lag=W),
+    }
+
+
+@pytest.mark.parametrize("truth", ["SAR", "SEM", "SDM"])
+def test_the_true_model_is_preferred(truth):
+    table = bsp.compare({n: sample(m) for n, m in rivals(*simulated(truth, 250, 0)).items()})
+    assert table["probability"].idxmax() == truth
+    # SDM nests the other two, so leave-one-out can put it level with them, but not clearly ahead.
+    assert table.index[0] in (truth, "SDM")
+    assert table.loc[truth, "elpd_diff"] >= -2 * table.loc[truth, "dse"]
+    assert (table.drop({truth, "SDM"})["rank"] > table.loc[truth, "rank"]).all()
+
+
+@pytest.fixture(scope="module")
+def small():
+    data, W = simulated("SAR", 40, 1)
+    return data, W, sample(bsp.Model("y ~ x", data, lag=W))
+
+
+@pytest.mark.versions
+def test_the_table_pairs_units_by_id(small):
+    data, W, fit = small
+    other = sample(bsp.Model("y ~ x", data.iloc[::-1], error=W))
+    table, before = bsp.compare({"sar": fit, "sem": other}), other.loo().elpd_i.copy()
+    a, b = (f.loo().elpd_i.to_series()[data.index] for f in (fit, other))
+    assert list(table.index) == ["sar", "sem"] and list(table["rank"]) == [0, 1]
+    assert table.loc["sem", "elpd_diff"] == pytest.approx((b - a).sum())
+    assert table.loc["sem", "dse"] == pytest.approx(np.sqrt(40 * (b - a).var()), rel=0.02)
+    shares = np.linspace(0, 1, 1001)
+    scores = np.log(np.outer(shares, np.exp(a)) + np.outer(1 - shares, np.exp(b))).sum(axis=1)
+    assert table.loc["sar", "weight"] == pytest.approx(shares[scores.argmax()], abs=0.01)
+    odds = np.exp(fit.log_evidence - other.log_evidence)
+    assert table.loc["sar", "probability"] == pytest.approx(odds / (1 + odds))
+    assert other.loo().elpd_i.equals(before)
+    assert list(before["unit"].to_numpy()) == list(data.index[::-1])
+    assert bsp.compare({"sar": fit, "sem": other}).equals(table)
+
+
+def test_the_evidence_against_a_grid(small):
+    data, W, _ = small
+    priors = {"Intercept": "Normal(0, 3)", "x": "Normal(0, 3)", "sigma": "HalfNormal(2)"}
+    fit = sample(bsp.Model("y ~ x", data, error=W, priors=priors))
+    columns, links, logs = np.c_[np.ones(40), data["x"]], dense(W, data.index), []
+    lambdas, sigmas = np.arange(-0.995, 1, 0.01), np.arange(0.3, 4, 0.02)
+    for value in lambdas:
+        filtering = np.eye(40) - value * links
+        sizes, axes = np.linalg.eigh(9 * filtering @ columns @ (filtering @ columns).T)
+        sds = np.sqrt(np.abs(sizes) + sigmas[:, None] ** 2)
+        own = stats.norm.logpdf(axes.T @ filtering @ data["y"].to_numpy(), 0, sds).sum(axis=1)
+        logs.append(own + np.linalg.slogdet(filtering)[1] + stats.halfnorm.logpdf(sigmas, 0, 2))
+    exact = logsumexp(logs) + np.log(0.01 * 0.02 / 2)
+    assert fit.log_evidence_se < 0.03
+    assert fit.log_evidence == pytest.approx(exact, abs=4 * fit.log_evidence_se)
+
+
+@pytest.mark.filterwarnings("ignore::bayespatial.IdentificationWarning")
+def test_what_cannot_be_compared(small):
+    data, W, fit = small
+    others = {
+        "different rows.*" + data.index[0]: few_draws(bsp.Model("y ~ x", data[1:])),
+        r"different responses \(y and I": few_draws(bsp.Model("I(2 * y) ~ x", data)),
+        "reference estimate": fit.model.estimate("ml"),
+        "is not a fit": fit.model,
+    }
+    for message, other in others.items():
+        with pytest.raises(bsp.BayespatialError, match=message):
+            bsp.compare({"a": fit, "b": other})
+    for fits in ([fit, fit], {"a": fit}):
+        with pytest.raises(bsp.BayespatialError, match="2 or more fits by name"):
+            bsp.compare(fits)
+    joint = few_draws(
+        bsp.Model("y ~ x", data.assign(z=data["z"] + data["x"]), instruments={"x": "z"})
+    )
+    with pytest.warns(bsp.ConvergenceWarning, match="'b' did not converge"):
+        table = bsp.compare({"a": fit, "b": joint})
+    assert table[["log_evidence", "probability"]].isna().all(axis=None)
+    assert table["elpd_loo"].notna().all()
+
+
+def test_likelihood_ratio_and_criteria_against_least_squares():
+    data, _ = simulated("SAR", 60, 2)
+    fits, sums = [], []
+    for terms in (["x"], ["x", "z", "east"]):
+        fits.append(bsp.Model("y ~ " + " + ".join(terms), data[:: len(terms) - 2]).estimate("ml"))
+        sums.append(np.linalg.lstsq(np.c_[np.ones(60), data[terms]], data["y"])[1].item())
+    test, statistic = bsp.likelihood_ratio(*fits), 60 * np.log(sums[0] / sums[1])
+    expected = [statistic, 2, stats.chi2.sf(statistic, 2), sums[0] - sums[1]]
+    np.testing.assert_allclose(test[["statistic", "df", "p_value", "sse_difference"]], expected)
+    loglik = -30 * (np.log(2 * np.pi * sums[1] / 60) + 1)
+    assert fits[1].aic == pytest.approx(10 - 2 * loglik)
+    assert fits[1].bic == pytest.approx(5 * np.log(60) - 2 * loglik)
+
+
+def test_likelihood_ratios_need_nested_models():
+    data, W = simulated("SDM", 60, 2)
+    fits = {name: model.estimate("ml") for name, model in rivals(data, W).items()}
+    fits["other W"] = bsp.Model("y ~ x + z", data, lag=knn(data, 2)).estimate("ml")
+    fits["2sls"] = fits["SAR"].model.estimate("2sls")
+    for name in ("SAR", "SEM"):
+        assert bsp.likelihood_ratio(fits[name], fits["SDM"])["df"] == pytest.approx(1)
+    for small, large, message in [
+        ("SDM", "SAR", r"lacks W\(x\)"),
+        ("SEM", "SAR", "lacks its spatial errors"),
+        ("SAR", "other W", "lacks its lag"),
+        ("SAR", "SAR", "nothing to test"),
+        ("2sls", "SDM", 'by "ml" or "reml"'),
+    ]:
+        with pytest.raises(bsp.BayespatialError, match=message):
+            bsp.likelihood_ratio(fits[small], fits[large])
