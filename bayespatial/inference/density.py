@@ -1,9 +1,12 @@
 """A PyMC model's log density on a matrix of unconstrained points, with nothing compiled."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.graph.replace import vectorize_graph
@@ -12,7 +15,8 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import Elemwise
 
 from bayespatial.arrays import Array
-from bayespatial.priors import Values
+from bayespatial.graph.variables import free_values, variable
+from bayespatial.priors import Parameter, Values
 
 # PyTensor has no NumPy version of these, and would loop over the elements in Python.
 _UFUNCS: dict[str, Callable[..., Any]] = {
@@ -80,6 +84,8 @@ class Density:
 
     def __init__(self, model: Any, example: Values) -> None:
         self._names = [rv.name for rv in model.free_RVs]
+        self.untransformed = {v.name for v in model.free_RVs if not model.rvs_to_transforms[v]}
+        self._term: Callable[[Array], Array] | None = None
         natural, forward, backward = [], [], []
         for rv in model.free_RVs:
             value, transform = model.rvs_to_values[rv], model.rvs_to_transforms[rv]
@@ -108,8 +114,17 @@ class Density:
             for where, shape in zip(self.slices.values(), self._shapes)
         ]
 
+    def plus(self, term: Callable[[Array], Array]) -> "Density":
+        """The same with a function of the points added to it."""
+        other = copy.copy(self)
+        other._term = term
+        return other
+
     def __call__(self, points: Array) -> Array:
         (values,) = self._logp(*self._split(points))
+        if self._term is not None:
+            with np.errstate(all="ignore"):
+                values = values + self._term(points)
         return np.where(np.isfinite(values), values, -np.inf)
 
     def constrain(self, points: Array) -> Values:
@@ -118,3 +133,25 @@ class Density:
     def unconstrain(self, values: Values) -> Array:
         parts = self._forward(*(values[name] for name in self._names))
         return np.column_stack([part.reshape(len(part), -1) for part in parts])
+
+
+_last_priors: list[tuple[Any, Density]] = []
+
+
+def prior_density(parameters: list[Parameter], example: Values) -> Density:
+    """Building it is half of a small fit, so the last one is kept for a fit with its priors."""
+    key = [
+        (p.name, p.dim, p.size, p.bounds, [(q.family, dict(q.parameters)) for q in p.priors])
+        for p in parameters
+    ]
+    for known, density in _last_priors[:]:
+        if known == key:
+            return density
+    # Recording where each node was made takes a quarter of the time to build the graph.
+    with pytensor.config.change_flags(traceback__limit=0), pm.Model(model=None) as model:
+        for parameter in parameters:
+            variable(parameter)
+        density = Density(model, free_values(parameters, example))
+    if all(prior.parameters for p in parameters for prior in p.priors):  # else it has no key
+        _last_priors[:] = [(key, density)]
+    return density

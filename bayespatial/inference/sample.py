@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pytensor
 
 from bayespatial import compat
 from bayespatial.arrays import Array
@@ -14,7 +13,7 @@ from bayespatial.graph.collapsed import collapsed_model
 from bayespatial.graph.variables import free_values, start
 from bayespatial.inference import convergence
 from bayespatial.inference.bridge import bridge_evidence
-from bayespatial.inference.density import Density
+from bayespatial.inference.density import prior_density
 from bayespatial.inference.independence import Independence
 from bayespatial.inference.mode import Mode, find_mode, other_peaks
 from bayespatial.inference.progress import Progress
@@ -45,13 +44,14 @@ class Sampler:
         self.progressbar, self.progress = progressbar, Progress(progressbar)
         self.likelihood = likelihood(spec, stack)
         self.parameters = self.likelihood.parameters
-        # Recording where each node was made takes a quarter of the time to build the graph.
-        with pytensor.config.change_flags(traceback__limit=0):
-            self.model = collapsed_model(self.likelihood)
-            self.start = {p.name: np.array([start(p)]) for p in self.parameters}
-            self.density = Density(self.model, free_values(self.parameters, self.start))
+        self.start = {p.name: np.array([start(p)]) for p in self.parameters}
+        self.density = prior_density(self.parameters, self.start).plus(self._log_likelihood)
         standard = self.density.slices.get(STANDARD)
         self.leading = standard.start if standard else self.density.size
+
+    def _log_likelihood(self, points: Array) -> Array:
+        likelihood = self.likelihood
+        return likelihood.log_density(likelihood.layout.join(self.constrain(points)))[:, 0]
 
     def unconstrain(self, values: Values) -> Array:
         return self.density.unconstrain(free_values(self.parameters, values))
@@ -78,7 +78,7 @@ class Sampler:
         for p in self.parameters:
             names = free_values([p], self.start)
             where = np.r_[tuple(self.density.slices[name] for name in names)]
-            if all(self.model.rvs_to_transforms[self.model[name]] is None for name in names):
+            if self.density.untransformed.issuperset(names):
                 scales[where] = p.unit * 3
             scanned += list(where) if p.scan else []
         scales = scales[: self.leading]
@@ -167,7 +167,7 @@ class Sampler:
         self.progress.close()
         centre = take(self.density.constrain(self._whole(mode.point[None])), 0)  # type: ignore[arg-type]
         groups = compat.nuts(
-            self.model,
+            collapsed_model(self.likelihood),
             draws=draws,
             tune=tune,
             chains=chains,

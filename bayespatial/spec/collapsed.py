@@ -104,7 +104,11 @@ class Collapsed:
         if self._whole is None:
             return polynomial(self.stack.gram, values)
         sd = self.spec.noise.sd(values, self._sd_columns) / values["sigma"][:, None]
-        out = np.empty((len(sd), self.stack.width, self.stack.width))
+        width, z = self.stack.width, self._whole[0]
+        if not self.spec.error and width <= 16 and len(sd) > width and z.size * width < 2**21:
+            products = (z[:, :, None] * z[:, None]).reshape(len(z), -1)
+            return (1 / (sd * sd) @ products).reshape(-1, width, width)
+        out = np.empty((len(sd), width, width))
         for k, own in enumerate(sd):
             filtered = self._whole[0]
             if self.spec.error:
