@@ -145,6 +145,12 @@ class Independence:
         self.kept_size = kept.size**2 / (np.unique(kept, return_counts=True)[1] ** 2).sum()
         return points[kept], values[kept], np.diff(kept, prepend=-1) != 0
 
+    def preview(self, size: int) -> Array:
+        """Some rough posterior draws, which the chains will not reuse."""
+        points = self.run(1, size, 4)[0][0]
+        self._restart()
+        return points
+
     def pareto_k(self) -> float:
         return compat.pareto_k(self.log_weights) if len(self.log_weights) > 50 else np.nan
 

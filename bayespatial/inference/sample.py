@@ -114,9 +114,17 @@ class Sampler:
                 out[-1][j] *= -1
         return out
 
+    def adapted(self, modes: list[Mode]) -> Independence:
+        chains = Independence(self.density, modes, self.density.size, self.rng, self.progress)
+        chains.adapt(multimodal=len(modes) > 1)
+        return chains
+
+    def recovered(self, points: Array, info: dict[str, Any]) -> Values:
+        return self.likelihood.recover(self.constrain(points), self.rng)
+
     def _finish(self, points: Array, stats: dict[str, Array], info: dict[str, Any]) -> Run:
         chains, draws, size = points.shape
-        values = self.likelihood.recover(self.constrain(points.reshape(-1, size)), self.rng)
+        values = self.recovered(points.reshape(-1, size), info)
         table = reported(self.spec, values)
         found = convergence.diagnostics(table.to_numpy().reshape(chains, draws, -1), list(table))
         divergences = int(stats["diverging"].sum())
@@ -124,10 +132,9 @@ class Sampler:
 
     def collapsed(self, modes: list[Mode], chains: int, draws: int) -> tuple[Run | None, str]:
         """The best run that was made, and why it cannot be trusted, if it cannot."""
-        sampler = Independence(self.density, modes, self.density.size, self.rng, self.progress)
         self.progress.stage = "Adapting the proposal"
         try:
-            sampler.adapt(multimodal=len(modes) > 1)
+            sampler = self.adapted(modes)
         except (FloatingPointError, np.linalg.LinAlgError):
             return None, "no proposal could be fitted"
         self.progress.stage = "Sampling"
@@ -218,8 +225,11 @@ def sample(
     check_choice("method", method, ["auto", "collapsed", "nuts"])
     for name, value, least in (("draws", draws, 4), ("chains", chains, 1), ("tune", tune, 1)):
         check_count(name, value, least)
+    from bayespatial.inference.learned import LearnedSampler  # it builds on this module
+
+    kind = LearnedSampler if spec.lag and spec.lag.learned else Sampler
     with one_thread(), compat.quiet():
-        sampler = Sampler(spec, stack, seed, progressbar)
+        sampler = kind(spec, stack, seed, progressbar)
         try:
             modes = sampler.find_modes()
             run, fault = (None, "") if method == "nuts" else sampler.collapsed(modes, chains, draws)

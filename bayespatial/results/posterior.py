@@ -54,7 +54,7 @@ class Posterior(Fit):
     @classmethod
     def _of_run(cls, model: "Model", run: "Run") -> "Posterior":
         spec, shape = model._spec, run.stats["lp"].shape
-        values, errors = run.values, []
+        values, errors = run.values, [run.info.get("logdet_error", 0.0)]
         for name, dependence in (("rho", spec.lag), ("lambda", spec.error)):
             if dependence:
                 errors.append(

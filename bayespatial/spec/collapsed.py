@@ -9,6 +9,7 @@ One Cholesky factorisation of Q bordered by m gives both the determinant and the
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
@@ -71,6 +72,7 @@ class Collapsed:
 
     def __init__(self, spec: Spec, stack: Stack) -> None:
         self.spec, self.stack = spec, stack
+        self.lag: Any = spec.lag  # a sampler may put an emulator in its place
         self.parameters: list[Parameter] = list(spec.parameters)
         self.layout = Layout(self.parameters)
         self.size = len(stack.order)
@@ -86,8 +88,8 @@ class Collapsed:
         """The values with the lag's direction and the log-determinants beside them."""
         spec, out = self.spec, dict(values)
         out["jacobian"] = np.zeros(len(values["sigma"]))
-        if spec.lag:
-            out["direction"], out["jacobian"] = spec.lag.evaluate(values, values["rho"])
+        if spec.lag and "direction" not in values:
+            out["direction"], out["jacobian"] = self.lag.evaluate(values, values["rho"])
         if spec.error:
             out["jacobian"] = out["jacobian"] + spec.error.weights.logdet(values["lambda"])
         return out
