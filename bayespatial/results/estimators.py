@@ -22,6 +22,7 @@ ESTIMATORS = {
     "2sls": ("two_stage", _USUAL),
     "gmm": ("gmm", _USUAL),
     "control_function": ("control_function", _USUAL),
+    "np2sls": ("np2sls", "series_estimate.SeriesEstimate"),
 }
 
 

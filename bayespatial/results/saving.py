@@ -22,6 +22,7 @@ GROUP = "bayespatial"
 KINDS = {
     "posterior": "posterior.Posterior",
     "estimate": "estimate.Estimate",
+    "series_estimate": "series_estimate.SeriesEstimate",
     "selection": "selection.Selection",
     "system_posterior": "system_posterior.SystemPosterior",
     "system_estimate": "system_estimate.SystemEstimate",
