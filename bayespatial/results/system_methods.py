@@ -17,7 +17,7 @@ from bayespatial.errors import (
     suggestion,
     warn,
 )
-from bayespatial.parallel import parallel_map, spawn_seeds
+from bayespatial.parallel import one_thread, parallel_map, spawn_seeds
 from bayespatial.reference.bandwidths import cross_validate
 from bayespatial.reference.kernels import Moderators
 from bayespatial.reference.local_gmm import LocalGMM
@@ -153,7 +153,10 @@ def estimate(system: System, method: str, options: dict[str, Any]) -> SystemEsti
     options = {k: v for k, v in options.items() if k in known or k not in ("seed", "n_jobs")}
     for name in (name for name in options if name not in known):
         raise BayespatialError(f"{method!r} has no option {name}=. {suggestion(name, known)}")
-    fit = METHODS[method](system, method, **options)
+    if options.get("seed") is not None:
+        check_count("seed", options["seed"], 0)
+    with one_thread():
+        fit = METHODS[method](system, method, **options)
     if weak := fit._weak_instruments():
         warn(weak, IdentificationWarning)
     return fit
