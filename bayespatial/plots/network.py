@@ -10,6 +10,7 @@ from matplotlib.patches import FancyArrowPatch
 from bayespatial.arrays import Array
 from bayespatial.errors import BayespatialError, IdentificationWarning, check_count, warn
 from bayespatial.plots.style import COLOURS, axes
+from bayespatial.results.places import places
 from bayespatial.text import plot_label
 from bayespatial.weights.coordinates import points
 
@@ -68,7 +69,7 @@ def plot_network(
     xy = None
     if coords is not None:
         shapes = isinstance(coords, str) and coords == "geometry"
-        xy = points(*fit._places(data, None if shapes else coords), "planar")[1][units]
+        xy = points(*places(fit._spec, data, None if shapes else coords, ids), "planar")[1]
     table = fit.pairwise_impacts(variable, ids, ids, prob=prob)
     impact = table["estimate"].to_numpy().reshape(n, n) * (1 - np.eye(n))
     credible = ((table["lower"] > 0) | (table["upper"] < 0)).to_numpy().reshape(n, n)

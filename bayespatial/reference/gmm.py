@@ -22,6 +22,7 @@ from bayespatial.spec.spec import Spec
 from bayespatial.spec.stack import Stack
 
 DENSE_UNITS = 2_000
+LEAST_SPREAD = 20  # what k nearest neighbours give when k is about n / 10
 _GRID = np.linspace(-0.99, 0.99, 67)
 _STEPS = np.array([1.0, 0.3, 0.03, 0.001])
 
@@ -32,7 +33,6 @@ class Fitted:
 
     rho: Array
     b: Array
-    covariance: Array  # of (rho, b)
     signal: Array  # X b
     residuals: Array
     converged: Array
@@ -91,14 +91,13 @@ def _first_step(moments: LagMoments, basis: Array, columns: Array) -> Array:
     values, vectors = np.linalg.eigh(extra.mT @ extra)
     scales = (values > 1e-12) / np.sqrt(np.maximum(values, 1e-12))  # the independent ones
     linear = np.hstack([basis.mT @ columns, (vectors * scales[:, None]).mT @ (extra.mT @ columns)])
-    matrix = moments.matrix
-    sd = np.sqrt((matrix * (matrix + matrix.T)).sum())
-    return minimise(columns.mT @ _lag(moments, columns) / sd, linear.mT @ linear)[0]
+    form = columns.mT @ _lag(moments, columns)
+    return minimise(form / np.sqrt(moments.spread), linear.mT @ linear)[0]
 
 
 def robust_gmm(moments: LagMoments, y: Array, basis: Array) -> Fitted:
     """`y` is data sets by units, and `basis` an orthonormal basis of X, for all or for each."""
-    basis, k = basis.reshape(-1, *basis.shape[-2:]), basis.shape[-1]
+    basis = basis.reshape(-1, *basis.shape[-2:])
     lagged_y = (moments.matrix @ y.T).T
     pair = np.stack([y, lagged_y], axis=-1)
     explained, pair = basis.mT @ pair, beyond(basis, pair)
@@ -111,26 +110,43 @@ def robust_gmm(moments: LagMoments, y: Array, basis: Array) -> Fitted:
         return -v[:, 1], _times(explained, v[:, :2]) - sd * v[:, 2:], _times(columns, v)
 
     rho, b, errors = unpacked(_first_step(moments, basis, columns))
-    lagged, form, variance, slope = moments.second_step(rho, _times(basis, b) / sd, errors, columns)
-    extra = beyond(basis, lagged[..., None])
-    strength = np.linalg.norm(extra[..., 0], axis=1)
-    usable = strength > 1e-12 * np.linalg.norm(lagged, axis=1)  # not so with an intercept alone
-    unit = usable / np.where(usable, strength, 1.0)
-    instruments = np.concatenate([extra * unit[:, None, None], every], axis=-1)
-    omega = instruments.mT @ (instruments * errors[..., None] ** 2) + 1e-10 * np.eye(k + 1)
-    precision, products = np.linalg.inv(omega), instruments.mT @ columns
+    lagged, form, variance, _ = moments.second_step(rho, _times(basis, b), errors, columns)
+    instruments, precision = _linear_moments(every, lagged, errors)
+    products = instruments.mT @ columns
     v, converged = minimise(
         form / np.sqrt(variance)[:, None, None], products.mT @ precision @ products
     )
-    # D' Omega^-1 D is best conditioned for (rho, b + rho X'GXb), in which D is diagonal.
-    slopes = np.c_[strength * usable, np.ones((len(y), k))]
+    rho, b, errors = unpacked(v)
+    return Fitted(rho, b, _times(basis, b), sd * errors, converged)
+
+
+def _linear_moments(basis: Array, lagged: Array, errors: Array) -> tuple[Array, Array]:
+    """An orthonormal basis Q of [G X b, X], and the inverse of Q' diag(e^2) Q."""
+    extra = beyond(basis, lagged[..., None])
+    size = np.linalg.norm(extra, axis=1, keepdims=True)
+    usable = size > 1e-12 * np.linalg.norm(lagged, axis=1)[:, None, None]  # not with X = 1
+    instruments = np.concatenate([extra * usable / np.where(usable, size, 1.0), basis], axis=-1)
+    omega = instruments.mT @ (instruments * errors[..., None] ** 2)
+    return instruments, np.linalg.inv(omega + 1e-10 * np.eye(omega.shape[-1]))
+
+
+def robust_covariance(moments: LagMoments, fit: Fitted, basis: Array) -> tuple[Array, Array]:
+    """(D' Omega^-1 D)^-1 of (rho, b) at the estimate, and the precision that e'Pe gives rho."""
+    sd = fit.residuals.std(axis=1, keepdims=True)
+    errors, size = fit.residuals / sd, 1 + basis.shape[-1]
+    basis = np.broadcast_to(basis, (*errors.shape, size - 1))
+    lagged, _, variance, slope = moments.second_step(
+        fit.rho, fit.signal / sd, errors, basis[..., :1]
+    )
+    instruments, precision = _linear_moments(basis, lagged, errors)
+    # For (rho, b + rho X'GXb) the matrix D is diagonal, however far the response lies from 0.
+    along = _times(instruments.mT, lagged)
+    slopes = np.c_[along[:, 0], np.ones((len(sd), size - 1))]
     information = precision * slopes[:, :, None] * slopes[:, None]
     information[:, 0, 0] += slope**2 / variance
-    back = np.c_[np.ones(len(y)), np.repeat(sd, k, axis=1)][:, None] * np.eye(k + 1)
-    back[:, 1:, 0] = -sd * _times(basis.mT, lagged)
-    rho, b, errors = unpacked(v)
-    covariance = back @ np.linalg.inv(information) @ back.mT
-    return Fitted(rho, b, covariance, _times(basis, b), sd * errors, converged)
+    back = np.where(np.arange(size) > 0, sd, 1.0)[:, None] * np.eye(size)
+    back[:, 1:, 0] = -sd * along[:, 1:]
+    return back @ np.linalg.inv(information) @ back.mT, slope**2 / variance
 
 
 def _slope(x: Array, y: Array) -> Array:
@@ -141,7 +157,7 @@ def check_estimable(spec: Spec) -> None:
     """Refuse data that leave the moments nothing to work on."""
     basis = np.linalg.qr(spec.design.matrix())[0]
     pair = np.c_[spec.lagged_y, spec.y]
-    left = np.abs(np.linalg.qr(beyond(basis, pair), "r").diagonal())
+    left = np.abs(np.linalg.qr(beyond(basis, pair)).R.diagonal())
     if (left <= 1e-9 * pair.std(axis=0)).any() or spec.n < basis.shape[1] + 3:
         raise BayespatialError(
             f"The regressors fit {spec.response.label} or its lag exactly, or leave too few rows "
@@ -154,7 +170,7 @@ def unsuitable(spec: Spec) -> str | None:
 
 
 def estimate(spec: Spec, stack: Stack) -> Solution:
-    """The covariance is (D' Omega^-1 D)^-1, with D and Omega from the first step."""
+    """The covariance is (D' Omega^-1 D)^-1, with D and Omega at the final estimate."""
     assert spec.lag is not None
     check_estimable(spec)
     moments = lag_moments(spec.lag.source().sparse / spec.lag.scale, DENSE_UNITS)
@@ -162,15 +178,22 @@ def estimate(spec: Spec, stack: Stack) -> Solution:
     fit = robust_gmm(moments, spec.y[None], basis)
     if not fit.converged[0]:
         warn("The GMM search did not settle, so do not report this estimate.", ConvergenceWarning)
-    if not fit.covariance[0, 0, 0] < 0.5**2:
+    (covariance,), (from_quadratic,) = robust_covariance(moments, fit, basis)
+    if not covariance[0, 0] < 0.5**2:
         warn(
             "The moments say little about rho: its 95% interval is as wide as its whole range.",
+            IdentificationWarning,
+        )
+    elif moments.spread < LEAST_SPREAD and from_quadratic * covariance[0, 0] > 0.2:
+        warn(
+            "GMM's standard errors are probably too small: each unit has so many of the others as "
+            "neighbours that the asymptotic theory fails. Use sample() with a formula as noise=.",
             IdentificationWarning,
         )
     back = block_diag(1 / spec.lag.scale, np.linalg.inv(triangle))
     theta, squares = back @ np.r_[fit.rho, fit.b[0]], fit.residuals[0] ** 2
     point = {"sigma": np.sqrt([squares.mean()]), "rho": theta[:1], "coefficients": theta[None, 1:]}
-    covariance = block_diag(squares.var() / (4 * squares.sum()), back @ fit.covariance[0] @ back.T)
+    covariance = block_diag(squares.var() / (4 * squares.sum()), back @ covariance @ back.T)
     facts = {
         "quadratic moment": moments.description,
         "standard errors": "robust to heteroskedasticity",

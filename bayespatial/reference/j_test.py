@@ -30,7 +30,14 @@ from bayespatial.errors import (
     warn,
 )
 from bayespatial.parallel import one_thread, parallel_map, spawn_seeds
-from bayespatial.reference.gmm import Fitted, beyond, check_estimable, robust_gmm, unsuitable
+from bayespatial.reference.gmm import (
+    Fitted,
+    beyond,
+    check_estimable,
+    robust_covariance,
+    robust_gmm,
+    unsuitable,
+)
 from bayespatial.reference.lag_moments import INTERPOLATED_UNITS, lag_moments
 from bayespatial.spec.spec import Spec
 
@@ -65,7 +72,8 @@ class Contest:
 
     def informative(self, null: str, predictions: Mapping[str, Array]) -> list[str]:
         """The rivals whose prediction is no combination of the null's regressors and the others."""
-        basis, rivals = self.bases[null], []
+        basis = self.bases[null]
+        rivals: list[str] = []
         for name, prediction in predictions.items():
             rest = beyond(basis, prediction.T)
             if name != null and np.linalg.norm(rest) > 1e-12 * np.linalg.norm(prediction):
@@ -79,7 +87,8 @@ class Contest:
         basis = np.concatenate([np.broadcast_to(own, (len(y), *own.shape)), added], axis=-1)
         fit = robust_gmm(self.moments[null], y, basis)
         delta = fit.b[:, -size:, None]
-        wald = delta.mT @ np.linalg.solve(fit.covariance[:, -size:, -size:], delta)
+        covariance = robust_covariance(self.moments[null], fit, basis)[0]
+        wald = delta.mT @ np.linalg.solve(covariance[:, -size:, -size:], delta)
         return wald[:, 0, 0], fit.converged
 
     def replicated(self, task: tuple[str, list[str], Fitted, int, int]) -> Array:

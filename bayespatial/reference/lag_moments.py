@@ -9,13 +9,23 @@ import scipy.sparse as sp
 from numpy.polynomial import chebyshev
 
 from bayespatial import limits
-from bayespatial.arrays import Array, Sparse, blocks
+from bayespatial.arrays import Array, Sparse
 from bayespatial.weights.family import Family
 from bayespatial.weights.logdet import is_dense, solver
 
-INTERPOLATED_UNITS = 600
-_DEGREE, _WIDTH, _REACH = 11, 0.5, 2.5  # of panels in arctanh(rho); the error is about 1e-10
+INTERPOLATED_UNITS = 400
+_DEGREE, _WIDTH, _REACH = 11, 0.5, 3.0  # of panels in arctanh(rho); the error is about 1e-9
 _SERIES_POWERS, _SERIES_LINKS = 4, 150
+_NODES = chebyshev.chebpts1(_DEGREE + 1)
+_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
+
+
+def _derived(kind: str, g: Array) -> Array:
+    """From a stack of G: itself, its squares, P, or the products P (P + P') entry by entry."""
+    if kind in ("G", "squares"):
+        return g if kind == "G" else g * g
+    p = g * (1 - np.eye(g.shape[-1]))
+    return p if kind == "P" else p * (p + p.mT)
 
 
 class LagMoments:
@@ -25,7 +35,8 @@ class LagMoments:
 
     def __init__(self, matrix: Sparse) -> None:
         self.matrix, self.n = matrix, matrix.shape[0]
-        self._panels: dict[int, Array] = {}
+        self.spread = float((matrix * (matrix + matrix.T)).sum())  # the variance of e'We
+        self._panels: dict[tuple[int, str], Array] = {}
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_panels": {}}
@@ -34,69 +45,57 @@ class LagMoments:
         matrix = self.matrix.toarray()
         return np.linalg.solve(np.eye(self.n) - rho[:, None, None] * matrix, matrix[None])
 
-    def _operators(self, rho: Array) -> Array:
-        """G for each rho. A bootstrap interpolates it, which is ten times as fast as inverting."""
-        if len(rho) == 1 or self.n > INTERPOLATED_UNITS:
-            return self._exact(rho)
-        out = np.empty((len(rho), self.n, self.n))
-        inside = np.abs(rho) < np.tanh(_REACH)
+    def _panel(self, index: int, kind: str) -> Array:
+        if (index, kind) not in self._panels:
+            rho = np.tanh(_WIDTH * (index + (_NODES + 1) / 2))
+            g = self._exact(rho) if kind == "G" else self._panel(index, "G")
+            self._panels[index, kind] = _derived(kind, g)
+        return self._panels[index, kind]
+
+    def _times(self, rho: Array, **columns: Array) -> list[Array]:
+        """Each named kind of matrix times its columns.
+
+        A bootstrap interpolates in rho, which turns its inversions into a few matrix products.
+        """
+        out = {kind: np.empty(own.shape) for kind, own in columns.items()}
+        inside = (np.abs(rho) < np.tanh(_REACH)) & (len(rho) > 1 and self.n <= INTERPOLATED_UNITS)
         panels, position = np.divmod(np.arctanh(rho * inside) / _WIDTH, 1)
-        basis = chebyshev.chebvander(2 * position - 1, _DEGREE)
+        weights = chebyshev.chebvander(2 * position - 1, _DEGREE) @ _TO_SERIES
         for panel in np.unique(panels[inside]):
             here = inside & (panels == panel)
-            out[here] = (basis[here] @ self._panel(int(panel))).reshape(-1, self.n, self.n)
-        out[~inside] = self._exact(rho[~inside])
-        return out
-
-    def _panel(self, index: int) -> Array:
-        if index not in self._panels:
-            nodes = chebyshev.chebpts1(_DEGREE + 1)
-            values = self._exact(np.tanh(_WIDTH * (index + (nodes + 1) / 2)))
-            inverse = np.linalg.inv(chebyshev.chebvander(nodes, _DEGREE))
-            self._panels[index] = inverse @ values.reshape(len(nodes), -1)
-        return self._panels[index]
-
-    def _blocks(self, rho: Array) -> list[Array]:
-        """Sorted, so that a block lies in few panels, and never of one unless there is one."""
-        order = np.argsort(rho)
-        size = len(list(blocks(len(rho), self.n**2, 2**19)))
-        small = self.n <= INTERPOLATED_UNITS
-        return np.array_split(order, max(1, min(size, len(rho) // 2)) if small else len(rho))
+            for kind, own in columns.items():
+                flat = own[here].mT.reshape(-1, self.n)
+                at_nodes = flat @ self._panel(int(panel), kind).reshape(-1, self.n).T
+                at_nodes = at_nodes.reshape(here.sum(), -1, len(_NODES), self.n)
+                out[kind][here] = (weights[here, None, None] @ at_nodes)[:, :, 0].mT
+        for j in np.flatnonzero(~inside):
+            g = self._exact(rho[[j]])[0]
+            for kind, own in columns.items():
+                out[kind][j] = _derived(kind, g) @ own[j]
+        return list(out.values())
 
     def lagged(self, rho: Array, vectors: Array) -> Array:
         """G v."""
-        out = np.empty_like(vectors)
-        for b in self._blocks(rho):
-            out[b] = (self._operators(rho[b]) @ vectors[b, :, None])[..., 0]
-        return out
+        return self._times(rho, G=vectors[..., None])[0][..., 0]
 
     def second_step(
         self, rho: Array, signal: Array, residuals: Array, columns: Array
     ) -> tuple[Array, Array, Array, Array]:
-        """G signal, Z'PZ, and the variance and slope of e'Pe (Debarsy and Ertur, eq. 11-12)."""
-        lagged, form = np.empty_like(signal), np.empty((len(rho), *[columns.shape[-1]] * 2))
-        variance, slope = np.empty((2, len(rho)))
-        for b in self._blocks(rho):
-            squares, p = residuals[b] ** 2, self._operators(rho[b])
-            lagged[b] = (p @ signal[b, :, None])[..., 0]
-            np.einsum("kii->ki", p)[:] = 0.0
-            form[b] = columns[b].mT @ (p @ columns[b])
-            products = p + p.mT
-            products *= p
-            weighted = (squares[:, None] @ products)[:, 0]
-            variance[b] = (weighted * squares).sum(axis=1)
-            slope[b] = (products.sum(axis=1) * squares).sum(axis=1)
-        return lagged, form, variance, slope
+        """G signal, Z'PZ, and the variance and slope of e'Pe (Debarsy and Ertur, eq. 11-12).
+
+        The variance is tr(S P S (P + P')) for S = diag(e^2). Their eq. 12 transposes S P as a
+        whole, which is the same only under one variance.
+        """
+        squares = residuals[..., None] ** 2
+        lagged, off, weighted = self._times(rho, G=signal[..., None], P=columns, products=squares)
+        variance, slope = (weighted * squares).sum(axis=(1, 2)), weighted.sum(axis=(1, 2))
+        return lagged[..., 0], columns.mT @ off, variance, slope
 
     def expected_errors(self, rho: Array, residuals: Array) -> Array:
         """E(e_i | w_i'y) = G_ii s_i (G e)_i / sum_j G_ij^2 s_j, with e^2 for the variances s."""
-        out = np.empty_like(residuals)
-        for b in self._blocks(rho):
-            e, g = residuals[b, :, None], self._operators(rho[b])
-            variance = (g**2 @ e**2)[..., 0]
-            covariance = np.einsum("kii->ki", g) * residuals[b] ** 2
-            out[b] = covariance * (g @ e)[..., 0] / np.where(variance > 0, variance, 1.0)
-        return out
+        e = residuals[..., None]
+        lagged, off, variance = self._times(rho, G=e, P=e, squares=e**2)
+        return ((lagged - off) * e * lagged / np.where(variance > 0, variance, 1.0))[..., 0]
 
 
 class SeriesMoments(LagMoments):

@@ -45,7 +45,7 @@ def select_weights(
     is_auto = isinstance(noise, str) and noise == "auto"
     building["noise"] = "normal" if is_auto else noise
     priors = building.pop("priors", None)
-    first = building | {"priors": None if is_auto else priors}
+    first: dict[str, Any] = building | {"priors": None if is_auto else priors}
     models = for_each(weights, lambda w: Model(formula, data, lag=w, **first))
     if is_auto:
         data, building["noise"], priors = _with_variance_columns(data, models, priors)

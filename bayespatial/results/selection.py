@@ -54,7 +54,7 @@ class Selection(Pairwise, Result):
         self.probabilities = pd.Series(softmax(evidence), index, name="probability")
         self.choice = str(self.probabilities.idxmax())
         self.converged = all(fit.converged for fit in fits.values())
-        self._spec, self._places = fits[self.choice]._spec, fits[self.choice]._places
+        self._spec = fits[self.choice]._spec
         self._lags: dict[str, Any] = {name: fit._spec.lag for name, fit in fits.items()}
         self._twins = first_twins({name: lag.source() for name, lag in self._lags.items()})
         self.decisive, verdict = self._judged()

@@ -66,8 +66,8 @@ def variance_columns(specs: Mapping[str, Spec]) -> pd.DataFrame:
         if not endogenous & set(expression.columns):
             values = np.asarray(frame.value(expression))
             regressors[label] = 1.0 * (
-                values == variable.value if variable is not expression else values
-            )  # type: ignore[union-attr]
+                values == variable.value if isinstance(variable, Level) else values
+            )
     lags: dict[str, Any] = {name: own.lag for name, own in specs.items()}
     feedbacks = {
         f"feedback in {name}": (lag.matrix * lag.matrix.T).sum(axis=1) for name, lag in lags.items()
