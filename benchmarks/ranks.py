@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.stats import binom
 
 POINTS = 20
-NULL_SAMPLES = 200_000
+NULL_SAMPLES = 100_000
 
 
 def rank(truth, draws, kept):

@@ -78,6 +78,21 @@ def test_the_collapsed_density_is_the_explicit_one_integrated(options):
     assert log_density(model.pymc_collapsed, hyper)({}) == pytest.approx(integral, abs=1e-6)
 
 
+@pytest.mark.versions
+def test_the_sampler_runs_on_the_density_of_the_pymc_model():
+    data, W, _ = world(40)
+    priors = {"rho": "Normal(0.2, 0.5)", "x": "Laplace(0, 1)", "tau[s(z)]": "HalfCauchy(1)"}
+    model = bsp.Model("y ~ x + s(z, k=5) + re(g)", data, lag=W, priors=priors)
+    density, graph = (
+        sample.Sampler(model._spec, model._stack, 1, False).density,
+        model.pymc_collapsed,
+    )
+    logp = graph.compile_logp(mode="FAST_COMPILE")
+    points = np.random.default_rng(0).normal(size=(5, density.size))
+    expected = [logp({v.name: x for v, x in zip(graph.value_vars, point)}) for point in points]
+    np.testing.assert_allclose(density(points), expected, rtol=1e-9)
+
+
 @pytest.mark.parametrize("kind", ["row", "binary", "triangular"])
 @pytest.mark.filterwarnings("ignore::bayespatial.DataWarning")
 def test_the_posterior_and_evidence_match_quadrature(kind):

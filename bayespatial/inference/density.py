@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,15 @@ def _step(node: Any) -> Callable[..., list[Any]]:
         return lambda *inputs: [_UFUNCS[scalar](*inputs)]
     if scalar == "Cast":
         return lambda x: [np.asarray(x, dtype=node.outputs[0].dtype)]
+    if scalar in ("Add", "Mul"):
+        return lambda *inputs: [reduce(np.add if scalar == "Add" else np.multiply, inputs)]
+    if scalar == "Switch":
+        return lambda *inputs: [np.where(*inputs).astype(node.outputs[0].dtype, copy=False)]
+    name, arity, _ = (scalar and getattr(operation.scalar_op, "nfunc_spec", None)) or ("", 0, 0)
+    # This skips PyTensor's slow checks. NumPy would give a small integer a half-precision log.
+    doubles = any(variable.type.dtype == "float64" for variable in node.inputs if scalar)
+    if arity == len(node.inputs) and hasattr(np, name) and doubles:
+        return lambda *inputs: [np.asarray(getattr(np, name)(*inputs), node.outputs[0].dtype)]
     operation.prepare_node(node, None, None, "py")
 
     def run(*inputs: Any) -> list[Any]:

@@ -59,4 +59,9 @@ def profiled(spec: Spec, stack: Stack, restricted: bool) -> tuple[Values, Array,
 
 def estimate(spec: Spec, stack: Stack) -> Solution:
     values, covariance, fit = profiled(spec, stack, restricted=True)
-    return normal_solution(spec, values, covariance, details=criteria(fit, spec.n))
+    solution = normal_solution(spec, values, covariance, details=criteria(fit, spec.n))
+    if "tau" in values and solution.sd:
+        # The likelihood is flat in log tau as tau goes to 0, so there it gives no standard error.
+        at_zero = solution.sd["tau"] > 20 * values["tau"]
+        values["tau"][at_zero], solution.sd["tau"][at_zero] = 0.0, np.nan
+    return solution

@@ -37,6 +37,7 @@ ELEMENTWISE: dict[str, Rule] = {
     "arcsinh": (np.arcsinh, lambda x: (1 / np.sqrt(1 + x**2),)),
     "floor": (np.floor, _flat),
     "ceil": (np.ceil, _flat),
+    "round": (np.rint, _flat),
     "sign": (np.sign, _flat),
     "power": (np.power, _power_slopes),
     "maximum": (np.maximum, lambda a, b: (1.0 * (a >= b), 1.0 * (a < b))),
