@@ -16,13 +16,14 @@ from bayespatial.spec.system_arguments import (
     instrument_lists,
     named_instruments,
     parse_equations,
+    parse_noise,
     parse_varying,
     with_instruments,
     without_by,
 )
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
-from bayespatial.terms.formula import Formula, Term, parse
+from bayespatial.terms.formula import Formula, Term
 from bayespatial.terms.frame import find_column
 from bayespatial.terms.smooth import Smooth
 
@@ -52,8 +53,8 @@ class System(Shown):
         "limited" identifies each equation by its instruments alone. "full" uses every exclusion,
         and the errors' distribution too, so it is more precise if all of that is right.
     noise
-        A formula for the log of the errors' scale; by default, the terms that the coefficients
-        vary with. "student" and "normal" give those errors with one scale for each equation.
+        A formula for the log of the errors' scale, "~ s(z)" or "normal ~ s(z)"; by default, the
+        terms that the coefficients vary with. "student" and "normal" alone mean a constant scale.
     tails
         "student" (the default) or "normal".
     priors
@@ -78,11 +79,7 @@ class System(Shown):
         missing: str = "raise",
     ) -> None:
         check_choice("likelihood", likelihood, ["limited", "full"])
-        check_choice("tails", tails, [None, "student", "normal"])
-        if noise in ("normal", "student") and tails not in (None, noise):
-            raise BayespatialError(
-                f"noise={noise!r} contradicts tails={tails!r}. Pass one of them."
-            )
+        student, scale = parse_noise(noise, tails)
         table = rows.identified(data, id)
         formulas = parse_equations(equations)
         instruments = instrument_lists(instruments)
@@ -92,7 +89,6 @@ class System(Shown):
         if likelihood == "full":
             formulas = with_instruments(formulas, named)
         shared = None if varying is None else parse_varying(varying)
-        scale = None if noise in (None, "normal", "student") else parse(str(noise), response=False)
         every = [*formulas.values(), *filter(None, (shared, scale))]
         every += [Formula(None, terms, []) for terms in named.values()]
         if any(f.lagged or any(e.function == "W" for t in f.terms for e in t) for f in every):
@@ -102,7 +98,7 @@ class System(Shown):
         self._data = rows.complete_rows(used, missing)
         self._table = table[used.notna().all(axis=1).to_numpy()].copy()
         self.likelihood, self._varying = likelihood, shared
-        self._student = "normal" not in (noise, tails)
+        self._student = student
         self._equations = self._build(formulas, named)
         self._ordered = self._ordered_moderators([ordered] if isinstance(ordered, str) else ordered)
         self._noise = self._noise_design(scale, automatic=noise is None)

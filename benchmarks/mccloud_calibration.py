@@ -12,8 +12,8 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from debarsy_ertur_design import show
 from ranks import rank, uniformity
+from report import markdown
 
 import bayespatial as bsp
 from bayespatial.parallel import parallel_map, spawn_seeds
@@ -46,7 +46,7 @@ def replicate(options, task):
     system, seeds = task
     simulation = bsp.simulate(system, seed=seeds[0])
     fit = simulation.model.sample(25, thin=options.thin, seed=seeds[1], progressbar=False)
-    draws, truth = fit._summary[0].copy(), simulation.truth.copy()
+    draws, truth = fit.parameter_draws(), simulation.truth.copy()
     for term in [label for label in ("y1: y2", "y1: x1") if label in truth and system._varying]:
         draws[f"{term}, first row"] = fit._row_draws(term)[:, 0]
         truth[f"{term}, first row"] = simulation.coefficients(term).iloc[0]
@@ -69,4 +69,5 @@ if __name__ == "__main__":
     checks = sum(table.shape[1] for table in ranks.values())
     for name, table in ranks.items():
         title = f"{name}: {len(table)} replications, bands for {checks} checks together"
-        show(title, uniformity(table, KEPT, checks).rename_axis("quantity"), digits=4)
+        found = uniformity(table, KEPT, checks).rename_axis("quantity")
+        print(title, markdown(found), sep="\n\n", end="\n\n")

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from debarsy_ertur_design import show
+from report import markdown
 
 import bayespatial as bsp
 from bayespatial.parallel import parallel_map, spawn_seeds
@@ -106,16 +106,20 @@ if __name__ == "__main__":
     parser.add_argument("--replications", type=int, default=50)
     parser.add_argument("--likelihood", choices=["limited", "full"], default="limited")
     parser.add_argument("--noise", help="as System takes it")
-    parser.add_argument("--draws", type=int, default=200, help="in each of two chains")
-    parser.add_argument("--tune", type=int, default=100)
+    parser.add_argument("--draws", type=int, default=150, help="in each of two chains")
+    parser.add_argument("--tune", type=int, default=75)
     parser.add_argument("--posterior-only", action="store_true")
     parser.add_argument("--n-jobs", type=int, default=1)
     options = parser.parse_args()
     seeds = spawn_seeds(1, options.replications)
     tables = parallel_map(partial(replicate, options), seeds, options.n_jobs)
     every = pd.concat(tables).rename_axis("estimator").groupby(level=0, sort=False)
-    show(f"{options.design}: means over {len(tables)} replications", every.mean())
-    show("Their standard errors", every.sem())
+    print(
+        f"{options.design}: means over {len(tables)} replications",
+        markdown(every.mean()),
+        sep="\n\n",
+    )
+    print("\nTheir standard errors", markdown(every.sem(), 2), sep="\n\n")
     if not options.posterior_only:
         wins = sum(t.loc["posterior", "rmse"] < t.loc["local GMM", "rmse"] for t in tables)
         print(f"\nThe posterior's RMSE is below local GMM's in {wins} of {len(tables)}.")

@@ -53,6 +53,7 @@ def test_the_rank_condition_is_checked_in_the_equations_and_in_the_data(data):
         (TWO, {"instruments": {"w": ["z"]}}, "no right-hand side"),
         (TWO, {"instruments": {"x1": ["w"]}, "likelihood": "full"}, "x1 has none"),
         (TWO, {"likelihood": "partial"}, "Choose from"),
+        (TWO, {"noise": "cauchy"}, "is not known"),
         (TWO, {"noise": "~ y1"}, "exogenous variables only"),
         (TWO, {"noise": "normal", "tails": "student"}, "contradicts"),
         (TWO, {"varying": "re(g)", "ordered": "t"}, r"no re\(t\)"),
@@ -119,6 +120,20 @@ def test_an_ordered_categorical_is_an_ordered_moderator(data):
     declared, named, unordered = (s.estimate("local_gmm", **options).summary() for s in systems)
     pd.testing.assert_frame_equal(declared, named)
     assert not np.allclose(named["estimate"], unordered["estimate"])
+
+
+@pytest.mark.parametrize(
+    ("options", "errors"),
+    [
+        ({}, "Student-t, log scale ~ re(g)"),
+        ({"tails": "normal"}, "normal, log scale ~ re(g)"),
+        ({"noise": "student"}, "Student-t, constant scale"),
+        ({"noise": "~ z"}, "Student-t, log scale ~ z"),
+        ({"noise": "normal ~ z"}, "normal, log scale ~ z"),
+    ],
+)
+def test_the_errors_are_as_asked(data, options, errors):
+    assert f"  {errors}\n" in repr(bsp.System(TWO, data, varying="re(g)", **options))
 
 
 def test_names_stay_text_in_html(data):

@@ -12,6 +12,13 @@ from bayespatial.reference.density_test import rule_of_thumb
 from bayespatial.text import plot_label
 
 
+def _legend_above(ax: Any, handles: list[Any], names: list[str]) -> None:
+    """These plots fill their axes, so the legend gets room of its own."""
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + 0.12 * min(len(names), 5) * (high - low))
+    ax.legend(handles, names, frameon=False, fontsize="small", markerscale=2, loc="upper left")
+
+
 def plot_diagonal(table: pd.DataFrame, label: str, prob: float, ax: Any = None) -> Any:
     """The 45-degree plot of Henderson, Kumbhakar and Parmeter (2012)."""
     ax, estimate = axes(ax), table["estimate"]
@@ -23,7 +30,7 @@ def plot_diagonal(table: pd.DataFrame, label: str, prob: float, ax: Any = None) 
     ax.plot(estimate, estimate, ".", color="black", ms=2.5)
     ax.axhline(0, color="0.4", lw=0.7, ls=":")
     ax.set(xlabel=plot_label(label), ylabel="estimate and interval")
-    ax.legend(frameon=False, fontsize="small", markerscale=2)
+    _legend_above(ax, *ax.get_legend_handles_labels())
     return ax
 
 
@@ -41,7 +48,7 @@ def plot_densities(samples: dict[str, Array], label: str, ax: Any = None) -> Any
         density = [np.exp(-0.5 * ((point - values) / width) ** 2).mean() for point in grid]
         ax.plot(grid, density / (width * np.sqrt(2 * np.pi)), color=colour, label=plot_label(name))
     ax.set(xlabel=plot_label(label), ylabel="density of the rows' estimates", ylim=(0, None))
-    ax.legend(ax.lines[-len(samples) :], [plot_label(name) for name in samples], frameon=False)
+    _legend_above(ax, ax.lines[-len(samples) :], [plot_label(name) for name in samples])
     return ax
 
 
@@ -64,7 +71,7 @@ def plot_boxes(samples: dict[str, Array], label: str, quartiles: bool, ax: Any =
     if quartiles:
         ax.set_xticks(range(4), ["first", "second", "third", "fourth"])
         ax.set_xlabel("quartile within the group")
-        ax.legend(handles, names, frameon=False)
+        ax.legend(handles, names, frameon=False, fontsize="small")
     else:
         ax.set_xticks(range(size), names, rotation=90 if size > 4 else 0)
     ax.axhline(0, color="0.4", lw=0.7, ls=":")

@@ -139,6 +139,24 @@ class SystemPosterior(SystemDraws):
         )
         return sentence if led else ""
 
+    def plot_curve(
+        self,
+        term: str,
+        over: str | None = None,
+        at: Any = None,
+        *,
+        ax: Any = None,
+        label: str | None = None,
+        prob: float = 0.95,
+    ) -> Any:
+        from bayespatial.plots.curves import plot_band
+
+        return plot_band(self.curve(term, over, at, prob=prob), term, ax, label)
+
+    def parameter_draws(self) -> pd.DataFrame:
+        """The draws behind each row of the summary, chain after chain."""
+        return self._summary[0].copy()
+
     def impact_draws(self) -> Any:
         """An ArviZ container whose posterior group holds direct, indirect and total by variable."""
         labels, values, _ = self._impacts

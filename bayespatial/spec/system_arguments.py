@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from bayespatial.dependence.links import mentions
-from bayespatial.errors import BayespatialError
+from bayespatial.errors import BayespatialError, check_choice
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Formula, Term, parse
 
@@ -107,6 +107,22 @@ def parse_varying(varying: str) -> Formula:
         for term in formula.terms
     ]
     return replace(formula, terms=terms)
+
+
+def parse_noise(noise: Any, tails: str | None) -> tuple[bool, Formula | None]:
+    """Whether the errors are Student-t, and the formula of their log scale, if one is given."""
+    check_choice("tails", tails, [None, "student", "normal"])
+    if noise is None:
+        return tails != "normal", None
+    family, tilde, terms = (part.strip() for part in str(noise).partition("~"))
+    if family not in ("student", "normal") and not (tilde and not family):
+        raise BayespatialError(
+            f'noise={noise!r} is not known. Write "student", "normal", or a formula for the log '
+            'scale such as "~ s(z)" or "normal ~ s(z)".'
+        )
+    if family and tails not in (None, family):
+        raise BayespatialError(f"noise={noise!r} contradicts tails={tails!r}. Pass one of them.")
+    return "normal" not in (family, tails), parse(terms, response=False) if tilde else None
 
 
 def without_by(call: Expression) -> Expression:
