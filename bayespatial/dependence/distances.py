@@ -9,7 +9,7 @@ import pandas as pd
 from bayespatial import limits
 from bayespatial.arrays import Array
 from bayespatial.errors import BayespatialError, count, listing, warn
-from bayespatial.weights.ids import checked, matched, positions
+from bayespatial.weights.ids import checked, counts_from, matched, positions
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,8 @@ class Distances:
         if cutoff is None:
             check_pairs(n * (n - 1), n)
         labelled = isinstance(table, pd.DataFrame) and ids is None
+        # Row numbers on both axes are what a DataFrame has when nobody labelled it.
+        labelled = labelled and not all(counts_from(a, 0) and a.name is None for a in table.axes)
         labels = checked(table.index if labelled else range(n) if ids is None else ids, "distances")
         if len(labels) != n:
             raise BayespatialError(f"The distances have {n:,} rows, and {len(labels):,} ids.")

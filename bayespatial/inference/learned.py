@@ -10,7 +10,12 @@ import numpy as np
 
 from bayespatial.arrays import Array
 from bayespatial.dependence.emulator import Emulator
-from bayespatial.inference.independence import Independence, normalised, tempered
+from bayespatial.inference.independence import (
+    ADAPTED_COORDINATES,
+    Independence,
+    normalised,
+    tempered,
+)
 from bayespatial.inference.mode import Mode
 from bayespatial.inference.proposal import Blend, Student
 from bayespatial.inference.ridge import AlongRidge, Ridge, is_thin
@@ -75,11 +80,21 @@ class LearnedSampler(Sampler):
                 return AlongRidge(self.density, ridge, *arguments)
         return Independence(self.density, *arguments)
 
+    def _has_side_branches(self) -> bool:
+        """A free shape can mimic the lag with the other sign of rho, far from the mode."""
+        shape = self.spec.lag_parameters
+        is_decay = any(p.name in ("alpha", "distance_scale") for p in shape)
+        return is_decay and self.density.size <= ADAPTED_COORDINATES
+
     def adapted(self, modes: list[Mode]) -> Independence:
         self._has_adapted = True
         for _ in range(3):
             chains = self._chains(modes)
-            chains.adapt(multimodal=len(modes) > 1)
+            if self._has_side_branches():
+                chains.power = 0.7
+                chains.adapt(max(1000, 60 * self.density.size), multimodal=True)
+            else:
+                chains.adapt(multimodal=len(modes) > 1)
             if self.emulator is None:
                 return chains
             errors: list[float] = []

@@ -5,45 +5,57 @@ from scipy.optimize import minimize_scalar
 
 from bayespatial.arrays import Array, blocks
 
-MOST_LEFT_OUT = 2000  # cross-validation leaves out at most so many units, evenly spaced in d
+MOST_PAIRS = 8_000_000  # of a unit that cross-validation leaves out and one that it keeps
 
 
-def local_linear(
-    d: Array, x: Array, y: Array, bandwidth: float, at: Array, leave_out: Array | None = None
-) -> Array:
-    """theta as points by regressors by columns of y. `leave_out` names a unit for each point."""
-    n, p = x.shape
-    x, triangle = np.linalg.qr(x)  # the local normal equations square the condition number
-    squares = (x[:, :, None] * x[:, None, :]).reshape(n, -1)
-    columns = np.c_[squares, (x[:, :, None] * y[:, None, :]).reshape(n, -1)]
-    out = np.empty((len(at), p, y.shape[1]))
-    for rows in blocks(len(at), n, 2**16):
-        gaps = (d - at[rows, None]) / bandwidth
-        exponent = gaps * gaps
-        if leave_out is not None:
-            exponent[np.arange(len(gaps)), leave_out[rows]] = np.inf
-        kernel = np.exp(np.maximum(exponent.min(axis=1, keepdims=True) - exponent, -200) / 2)
-        gaps *= max(1.0, bandwidth / np.ptp(d))
-        sloped = kernel * gaps
-        first, second = kernel @ columns, sloped @ columns
-        s0, s1, s2 = (
-            sums[:, : p * p].reshape(-1, p, p) for sums in (first, second, sloped * gaps @ squares)
-        )
-        normal = np.block([[s0, s1], [s1, s2]])
+def _exponents(d: Array, at: Array, leave_out: Array | None = None) -> Array:
+    """The log kernel at a bandwidth of 1, with each point's nearest unit at 0."""
+    squares = (d - at[:, None]) ** 2
+    if leave_out is not None:
+        squares[np.arange(len(at)), leave_out] = np.inf
+    return (squares.min(axis=1, keepdims=True) - squares) / 2
+
+
+class _Products:
+    """Each unit's terms in the normal equations, which the kernel then weighs."""
+
+    def __init__(self, d: Array, x: Array, y: Array) -> None:
+        self._centre, self._range = d.mean(), np.ptp(d)
+        x, triangle = np.linalg.qr(x)  # the normal equations square the condition number
+        self._back, self._p = np.linalg.inv(triangle), x.shape[1]
+        z = np.c_[x, x * ((d - self._centre) / self._range)[:, None]]
+        self._terms = (z[:, :, None] * np.c_[z, y][:, None, :]).reshape(len(d), -1)
+
+    def solve(self, exponents: Array, bandwidth: float, at: Array) -> Array:
+        p, sums = self._p, np.empty((len(at), self._terms.shape[1]))
+        for rows in blocks(len(at), exponents.shape[1], 2**13 * p * p):
+            kernel = np.maximum(exponents[rows] / bandwidth**2, -100)  # subnormals are slow
+            sums[rows] = np.exp(kernel, out=kernel) @ self._terms
+        normal, right = np.split(sums.reshape(len(at), 2 * p, -1), [2 * p], axis=2)
         # A point with too few neighbours gets a wild estimate, which cross-validation then avoids.
-        normal += 1e-13 * np.einsum("kii->k", normal)[:, None, None] * np.eye(2 * p)
-        right = np.c_[first[:, p * p :], second[:, p * p :]].reshape(len(gaps), 2 * p, -1)
-        out[rows] = np.linalg.solve(normal, right)[:, :p]
-    return np.linalg.inv(triangle) @ out
+        normal += 1e-14 * np.einsum("kii->k", normal)[:, None, None] * np.eye(2 * p)
+        level, slope = np.split(np.linalg.solve(normal, right), 2, axis=1)
+        return self._back @ (level + slope * ((at - self._centre) / self._range)[:, None, None])
+
+
+def local_linear(d: Array, x: Array, y: Array, bandwidth: float, at: Array) -> Array:
+    """theta, as points by regressors by columns of y."""
+    products = _Products(d, x, y)
+    parts = (at[rows] for rows in blocks(len(at), len(d)))
+    return np.concatenate([products.solve(_exponents(d, own), bandwidth, own) for own in parts])
 
 
 def cross_validated(d: Array, x: Array, y: Array) -> float:
-    """The bandwidth with the least leave-one-out squared error, from 1% to 10 times d's range."""
-    units = np.argsort(d, kind="stable")[:: -(-len(d) // MOST_LEFT_OUT)]
+    """The bandwidth with the least leave-one-out squared error, from 1% to 10 times d's range.
+
+    With many units, those left out are a subset that is evenly spaced in the order of d.
+    """
+    units = np.lexsort((y, d))[:: -(-(len(d) ** 2) // max(MOST_PAIRS, 200 * len(d)))]
+    products, exponents = _Products(d, x, y[:, None]), _exponents(d, d[units], units)
 
     def loss(log_share: float) -> float:
-        theta = local_linear(d, x, y[:, None], np.ptp(d) * np.exp(log_share), d[units], units)
-        return float(np.mean((y[units] - (x[units] * theta[..., 0]).sum(axis=1)) ** 2))
+        theta = products.solve(exponents, np.ptp(d) * np.exp(log_share), d[units])[..., 0]
+        return float(np.mean((y[units] - (x[units] * theta).sum(axis=1)) ** 2))
 
     grid = np.log([*np.geomspace(0.01, 1, 13), 3, 10])
     best = int(np.argmin([loss(value) for value in grid]))
