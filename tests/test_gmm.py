@@ -234,6 +234,7 @@ def test_bad_requests_are_explained(case):
         (FORMULA, candidates, {"bootstrap": -1}, "whole number"),
         ("y ~ s(x1)", candidates, {}, "smooth terms. Use select_weights"),
         ("y ~ 1", candidates, {}, "predict nothing"),
+        ("y ~ 0", candidates, {}, "no regressor"),
     ]:
         with pytest.raises(bsp.BayespatialError, match=message), warnings.catch_warnings():
             warnings.simplefilter("error")

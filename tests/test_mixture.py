@@ -74,10 +74,14 @@ def test_the_posterior_matches_quadrature(small):
 def test_impacts_use_each_draws_own_matrix(small):
     _, candidates, fit = small
     draws = fit.idata.posterior.isel(draw=[0, -1])
-    shares, beta = np.reshape(draws["share"].values, (-1, 2)), draws["beta"].sel(term="x1")
+    shares, weights = (np.reshape(draws[name].values, (-1, 2)) for name in ("share", "direction"))
+    np.testing.assert_allclose(weights / weights.sum(axis=1, keepdims=True), shares)
+    links = np.tensordot(weights, [dense(w) for w in candidates.values()], 1)
     matrices = [
-        b * np.linalg.inv(np.eye(30) - rho * mixed(candidates, own))
-        for rho, b, own in zip(np.ravel(draws["rho"]), np.ravel(beta), shares)
+        b * np.linalg.inv(np.eye(30) - rho * own)
+        for rho, b, own in zip(
+            np.ravel(draws["rho"]), np.ravel(draws["beta"].sel(term="x1")), links
+        )
     ]
     mean = np.mean(matrices, axis=0)
     found = fit.impacts("x1", draws=8)["estimate"]["x1"]
@@ -111,6 +115,8 @@ def test_bad_mixtures_are_explained(small):
     data, candidates, _ = small
     with pytest.warns(bsp.IdentificationWarning, match="cannot tell 'B' and 'copy' apart"):
         bsp.Mixture(candidates | {"copy": shuffled(candidates["B"])})
+    with pytest.warns(bsp.DataWarning, match="different scales .* 4 for 'C'"):
+        bsp.Mixture(candidates | {"C": rivals(30)[1]["C"].renormalize("none")})
     for given, message in [
         (candidates | {"C": candidates["B"].subset(data.index[1:])}, f"'A' has {data.index[0]}"),
         (candidates | {"C": dense(candidates["B"])}, "both have ids, or neither"),

@@ -198,6 +198,7 @@ def test_equal_candidates_are_named(close):
     assert list(selection.summary().index[:2]) == ["rho[B]", "rho[double]"]
 
 
+@pytest.mark.slow
 @undecided
 def test_the_default_ignores_units_and_order_and_takes_model_options():
     data, candidates = rivals(60)

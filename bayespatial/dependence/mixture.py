@@ -34,6 +34,20 @@ class Mixture(Shown):
         aligned = {n: w._aligned(ids) if w.has_ids else w for n, w in self._candidates.items()}
         if sentence := twins_sentence(first_twins(aligned)):
             warn(f"{sentence} Only the prior divides their share.", IdentificationWarning)
+        radii = {name: w._spectrum.scale for name, w in self._candidates.items()}
+        if max(radii.values()) > 3 * min(radii.values()):
+            sizes = listing(f"{radius:.3g} for {name!r}" for name, radius in radii.items())
+            warn(
+                f"The candidates are on different scales (spectral radii {sizes}), so their shares "
+                'do not measure their importance. Give each normalize="row" or "spectral".'
+            )
+
+    @classmethod
+    def _of(cls, candidates: dict[str, Weights]) -> "Mixture":
+        """From candidates that have been checked, and warned about, before."""
+        mixture = cls.__new__(cls)
+        mixture._candidates = candidates
+        return mixture
 
     @property
     def candidates(self) -> dict[str, Weights]:
@@ -63,7 +77,7 @@ class Mixed(Learned):
         matrices = [weights.sparse for weights in candidates.values()]
         self.family = Family.of(matrices)
         sums = np.array([matrix.sum(axis=1) for matrix in matrices])
-        if np.ptp(sums) < 1e-12 * sums.max() and all(m.data.min() >= 0 for m in matrices):
+        if np.ptp(sums) < 1e-12 * sums.max() and all((m.data >= 0).all() for m in matrices):
             self.known_radius = float(sums.mean())
 
     def shape_parameters(self, priors: Priors) -> list[Parameter]:
@@ -89,7 +103,8 @@ class Mixed(Learned):
 
     @staticmethod
     def from_state(state: dict[str, Any], ids: pd.Index) -> Mixture:
-        return Mixture({n: Weights._from_arrays(s, ids) for n, s in state["candidates"].items()})
+        saved = state["candidates"]
+        return Mixture._of({name: Weights._from_arrays(own, ids) for name, own in saved.items()})
 
     def source(self) -> Mixture:
-        return Mixture(self.candidates)
+        return Mixture._of(self.candidates)

@@ -57,6 +57,7 @@ def plot_network(
     links: int | None,
     groups: pd.Series | None,
     prob: float,
+    draws: int | None,
     seed: int | None,
     ax: Any,
 ) -> Any:
@@ -70,7 +71,7 @@ def plot_network(
     if coords is not None:
         shapes = isinstance(coords, str) and coords == "geometry"
         xy = points(*places(fit._spec, data, None if shapes else coords, ids), "planar")[1]
-    table = fit.pairwise_impacts(variable, ids, ids, prob=prob)
+    table = fit.pairwise_impacts(variable, ids, ids, prob=prob, draws=draws)
     impact = table["estimate"].to_numpy().reshape(n, n) * (1 - np.eye(n))
     credible = ((table["lower"] > 0) | (table["upper"] < 0)).to_numpy().reshape(n, n)
     size, emitted = np.abs(impact) * credible, np.abs(impact).sum(axis=0)
@@ -83,7 +84,7 @@ def plot_network(
         )
     drawn = np.zeros((n, n))
     drawn.flat[strongest] = size.flat[strongest] / size.max()
-    ax = axes(ax, (8.0, 7.0 if xy is None else 4.5))
+    ax = axes(ax, (9.0, 7.0) if xy is None else (11.0, 5.0))
     if xy is None:
         xy = force_layout(np.sqrt(drawn), seed)
         ax.set_axis_off()
@@ -107,7 +108,8 @@ def plot_network(
     codes, names = (np.full(n, -1), []) if groups is None else pd.factorize(groups, sort=True)
     palette = np.array(COLOURS[::-1])
     colours = palette[np.maximum(codes, 0) % len(palette)]
-    ax.scatter(*xy.T, s=areas, c=colours, edgecolors="white", linewidths=0.6, zorder=3)
+    order = np.argsort(-areas)  # small units on top
+    ax.scatter(*xy[order].T, areas[order], colours[order], edgecolors="w", linewidths=0.6, zorder=3)
     key = [
         Line2D([], [], marker="o", ls="", color=palette[k % len(palette)], label=plot_label(name))
         for k, name in enumerate(names)
@@ -117,7 +119,8 @@ def plot_network(
             width, label = _WIDEST * largest / size.max(), f"impact of {sign * largest:.2g}"
             key.append(Line2D([], [], color=colour, linewidth=width, label=label))
     if key:
-        ax.legend(handles=key, fontsize=8, frameon=False)
+        ax.legend(handles=key, fontsize=8, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    ax.margins(0.08)
     ax.set_aspect("equal", adjustable="datalim")
     ax.set_title(
         f"Impacts of {plot_label(variable)}: the {len(strongest):,} strongest of the "

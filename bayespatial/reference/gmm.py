@@ -153,12 +153,12 @@ def _slope(x: Array, y: Array) -> Array:
     return (x * y).sum(axis=1) / np.maximum((x * x).sum(axis=1), 1e-300)
 
 
-def check_estimable(spec: Spec) -> None:
-    """Refuse data that leave the moments nothing to work on."""
+def check_estimable(spec: Spec, added: int = 0) -> None:
+    """Refuse data that leave the moments nothing to work on, once so many columns are added."""
     basis = np.linalg.qr(spec.design.matrix())[0]
     pair = np.c_[spec.lagged_y, spec.y]
     left = np.abs(np.linalg.qr(beyond(basis, pair)).R.diagonal())
-    if (left <= 1e-9 * pair.std(axis=0)).any() or spec.n < basis.shape[1] + 3:
+    if (left <= 1e-9 * pair.std(axis=0)).any() or spec.n < basis.shape[1] + added + 3:
         raise BayespatialError(
             f"The regressors fit {spec.response.label} or its lag exactly, or leave too few rows "
             "to estimate rho from. Remove terms from the formula."
@@ -166,7 +166,8 @@ def check_estimable(spec: Spec) -> None:
 
 
 def unsuitable(spec: Spec) -> str | None:
-    return needs(spec, "lag", "fixed weights", "exogenous", "no error", "parametric")
+    reason = needs(spec, "lag", "fixed weights", "exogenous", "no error", "parametric")
+    return reason or (None if spec.design.size else "it has no regressor, not even an intercept")
 
 
 def estimate(spec: Spec, stack: Stack) -> Solution:

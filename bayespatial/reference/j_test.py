@@ -157,7 +157,7 @@ def _tests(
             raise BayespatialError(
                 f"The J test does not suit this model: {reason}. Use select_weights."
             )
-        check_estimable(spec)
+        check_estimable(spec, len(specs) - 1)
     lags: dict[str, Any] = {name: spec.lag for name, spec in specs.items()}
     twins = first_twins({name: lag.source() for name, lag in lags.items()})
     distinct = {name: specs[name] for name in twins.values()}

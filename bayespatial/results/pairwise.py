@@ -204,6 +204,7 @@ class Pairwise:
         groups: Any = None,
         data: Any = None,
         prob: float = 0.95,
+        draws: int | None = None,
         seed: int | None = 0,
         ax: Any = None,
     ) -> Any:
@@ -218,7 +219,9 @@ class Pairwise:
         spec = self._spec
         shown = chosen_units(spec, units, "units")
         labels = None if groups is None else group_labels(spec, groups).iloc[shown]
-        return plot_network(self, variable, shown, coords, data, links, labels, prob, seed, ax)
+        return plot_network(
+            self, variable, shown, coords, data, links, labels, prob, draws, seed, ax
+        )
 
 
 def _pairs(affected: Any, source: Any) -> pd.MultiIndex:

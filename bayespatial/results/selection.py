@@ -143,11 +143,12 @@ class Selection(Pairwise, Result):
         """Average direct, indirect and total impacts, with the doubt about the matrix in them."""
         names = variables if variables is None or isinstance(variables, str) else list(variables)
         best = self.fits[self.choice].impacts(names, prob=prob, draws=draws)
-        table = self._averaged(
-            lambda fit, _: fit._impacts(names, draws)[1].reshape(-1, max(len(best), 1)),
-            best.index,
-            prob,
-        )
+
+        def compute(fit: Posterior, share: float) -> Array:
+            values = fit._impacts(names, draws)[1]
+            return values.reshape(len(values), len(best))
+
+        table = self._averaged(compute, best.index, prob)
         table.attrs = best.attrs
         return table
 
