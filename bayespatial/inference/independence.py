@@ -40,6 +40,8 @@ def tempered(log_weights: Array, least: float) -> Array:
 class Independence:
     """`modes` cover the first coordinates. Any others are close to standard normal by design."""
 
+    power = 1.0  # the proposal is fitted to the density to this power; below 1 it finds more tails
+
     def __init__(
         self,
         density: LogDensity,
@@ -82,6 +84,7 @@ class Independence:
         pooled = Blend(list(proposals), np.array([float(len(batch)) for batch in batches]))
         log_weights = np.concatenate(values) - pooled.log_density(points)
         self._pool = points, np.concatenate(values), normalised(log_weights)
+        log_weights -= (1 - self.power) * np.nan_to_num(np.concatenate(values), neginf=0.0)
         weights, own = tempered(log_weights, 40 + 10 * self._adapted), points[:, : self._adapted]
         parts = int(np.clip(1 / (weights**2).sum() // (15 * self._adapted), 1, parts))
         mean, covariance = moments(own, weights)
