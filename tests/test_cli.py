@@ -1,0 +1,95 @@
+"""The command line, from files as people keep them to tables and plots."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from cases import world
+
+import bayespatial as bsp
+from bayespatial.cli import main
+
+FORMULA = "y ~ x + s(z, k=6)"
+
+
+@pytest.fixture
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    data, _, matrix = world(60)
+    W = bsp.Weights(matrix, ids=data.index, normalize="row")
+    data.to_csv("data.csv")
+    W.write("w.gal")
+    return data, W
+
+
+def fit(data="data.csv", formula=FORMULA, *more):
+    return main(["fit", data, formula, "--lag", "w.gal", "--id", "id", "--out", "out", *more])
+
+
+@pytest.mark.versions
+def test_the_demo_prints_both_estimates_and_writes_its_plot(tmp_path, capsys):
+    assert main(["demo", "--out", str(tmp_path)]) == 0
+    said = capsys.readouterr()
+    rho = next(line for line in said.out.splitlines() if line.startswith("rho")).split()
+    np.testing.assert_allclose([float(rho[1]), float(rho[5])], 0.277, atol=0.002)
+    assert "indirect" in said.out
+    assert "warning" not in said.err
+    assert plt.imread(tmp_path / "bayespatial_demo.png").std() > 0
+
+
+def test_fit_writes_what_the_library_gives(files, tmp_path, capsys):
+    assert fit() == 0
+    expected = bsp.Model(FORMULA, files[0], lag=files[1]).sample(seed=1)
+    assert "Posterior: PS-SAR" in capsys.readouterr().out
+    np.testing.assert_allclose(
+        pd.read_csv("out/summary.csv", index_col=0), expected.summary(), rtol=1e-5
+    )
+    np.testing.assert_allclose(
+        pd.read_csv("out/impacts.csv", index_col=[0, 1]), expected.impacts(), rtol=1e-5
+    )
+    np.testing.assert_allclose(bsp.load("out/fit.nc").impacts(), expected.impacts(), rtol=1e-5)
+    assert {path.name for path in tmp_path.glob("out/*.png")} == {"impacts.png", "curves.png"}
+    assert fit("data.csv", "y ~ x") == 0
+    assert {path.name for path in tmp_path.glob("out/*.png")} == {"impacts.png"}
+
+
+def test_a_spreadsheets_export_gives_the_same_fit(files, tmp_path):
+    assert fit("data.csv", "y ~ x + g") == 0
+    clean = pd.read_csv("out/impacts.csv")
+    table = files[0].iloc[::-1].rename(columns={"x": " densité brute "}, index="{:06d}".format)
+    text = "Towns;;;;;;\n\n" + table.to_csv(sep=";", decimal=",") + ";;;;;;\n"
+    (tmp_path / "export.csv").write_text(text, encoding="utf-16")
+    assert fit("export.csv", "y ~ `densité brute` + g") == 0
+    found = pd.read_csv("out/impacts.csv", encoding="utf-8-sig")
+    assert found["variable"][0] == "densité brute"
+    np.testing.assert_allclose(found["estimate"], clean["estimate"], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["nowhere.csv"], "nowhere.csv"),
+        (["w.gal"], "w.gal"),
+        (["data.csv", "y ~ w"], "'w'"),
+        (["data.csv", "y ~ x +* ("], "formula"),
+        (["data.csv", FORMULA, "--id", "x"], "weights"),
+        (["data.csv", FORMULA, "--lag", "data.csv"], "data.csv"),
+        (["data.csv", FORMULA, "--out", "w.gal/out"], "Name a folder"),
+        (["data.csv", FORMULA, "--draws", "0"], "draws"),
+        (["data.csv", FORMULA, "--noise", "cauchy"], "noise"),
+    ],
+)
+def test_bad_input_ends_in_one_message(files, tmp_path, capsys, arguments, message):
+    assert fit(*arguments) == 1
+    said = capsys.readouterr().err
+    assert said.count("bayespatial: error: ") == 1
+    assert message in said
+    assert not (tmp_path / "out").exists()
+
+
+def test_weights_are_never_matched_by_position_and_inputs_never_overwritten(files, capsys):
+    assert main(["fit", "data.csv", FORMULA, "--lag", "w.gal"]) == 1
+    assert "--id" in capsys.readouterr().err
+    files[0].to_csv("summary.csv")
+    assert fit("summary.csv", FORMULA, "--out", ".") == 1
+    assert "overwrite" in capsys.readouterr().err

@@ -1,0 +1,145 @@
+"""A saved fit opens whole, runs no code, and is refused when it is damaged."""
+
+import pickle
+import subprocess
+import sys
+
+import arviz as az
+import h5py
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from cases import ROOT, world
+
+import bayespatial as bsp
+
+pytestmark = [
+    pytest.mark.versions,
+    pytest.mark.filterwarnings("ignore::bayespatial.BayespatialWarning"),
+]
+STORED = ROOT / "tests" / "data" / "saved"
+
+
+def results(fit, new, weights):
+    out = {"summary": fit.summary(), "impacts": fit.impacts(), "curve": fit.curve("x", "total")}
+    out["fitted"] = fit.predict(seed=1, draws=40)
+    out["new"] = fit.predict(new, weights=weights, seed=1, draws=40)
+    if isinstance(fit, bsp.Posterior):
+        out["loo"] = pd.DataFrame({"elpd": fit.loo().elpd_i, "evidence": fit.log_evidence})
+    return out
+
+
+@pytest.fixture(scope="module")
+def setting():
+    data, _, matrix = world(70)
+    data.index = [f"0{i} é" for i in data.index]
+    data["g"] = pd.Categorical(data["g"], ["c", "a", "b"])
+    everywhere = bsp.Weights(matrix, ids=data.index, normalize="row")
+    old, new = data.iloc[5:], data.iloc[:5]
+    return old, everywhere.subset(old.index), new, everywhere
+
+
+@pytest.fixture(scope="module")
+def posterior(setting):
+    return bsp.Model("y ~ g + s(x, k=5) + W(z)", setting[0], lag=setting[1]).sample(100, seed=1)
+
+
+def test_a_fresh_process_gives_the_same_results(setting, posterior, tmp_path):
+    data, W, new, everywhere = setting
+    priors = {"sigma": pm.Weibull.dist(1, 2)}
+    heavy = bsp.Model("y ~ poly(x, 2)", data, error=W, noise="student ~ z", priors=priors)
+    linear = bsp.Model("y ~ scale(x) + g", data, lag=W)
+    fits = [
+        posterior,
+        heavy.sample(100, seed=1, method="collapsed"),
+        posterior.model.estimate("reml"),
+    ]
+    fits += [linear.estimate(method) for method in ("ml", "2sls")]
+    for k, fit in enumerate(fits):
+        fit.save(tmp_path / f"{k}.nc")
+    (tmp_path / "in").write_bytes(pickle.dumps((new, everywhere)))
+    program = f"""
+import pickle, sys, warnings
+sys.path.insert(0, {str(ROOT / "tests")!r})
+import bayespatial as bsp
+from test_saving import results
+warnings.simplefilter("ignore")
+new, weights = pickle.load(open("in", "rb"))
+found = [results(bsp.load(f"{{k}}.nc"), new, weights) for k in range({len(fits)})]
+pickle.dump(found, open("out", "wb"))
+"""
+    subprocess.run([sys.executable, "-c", program], cwd=tmp_path, check=True)
+    for fit, found in zip(fits, pickle.loads((tmp_path / "out").read_bytes())):
+        for name, expected in results(fit, new, everywhere).items():
+            pd.testing.assert_frame_equal(found[name], expected, rtol=1e-9)
+
+
+def test_arviz_opens_the_file_as_it_is(posterior, tmp_path):
+    posterior.save(tmp_path / "fit.nc")
+    idata = az.from_netcdf(tmp_path / "fit.nc")
+    np.testing.assert_array_equal(idata.posterior["rho"], posterior.idata.posterior["rho"])
+    assert "beta[W(z)]" in az.summary(idata, ["beta"]).index
+    assert idata["bayespatial"].attrs["format_version"] == 1
+
+
+@pytest.mark.parametrize("path", sorted(STORED.glob("*.nc")), ids=lambda path: path.stem)
+def test_files_of_every_format_version_open(path):
+    """Each was written under PyMC 5, and the CSV beside it holds what it gave then."""
+    fit = bsp.load(path)
+    expected = pd.read_csv(path.with_suffix(".csv"))
+    found = pd.concat([fit.summary()[["estimate", "sd"]], fit.impacts()[["estimate", "sd"]]])
+    np.testing.assert_allclose(found, expected[["estimate", "sd"]], rtol=1e-6, atol=1e-9)
+
+
+def test_there_is_a_stored_file_of_every_kind():
+    from bayespatial.results.saving import FORMAT_VERSION, KINDS
+
+    assert {f"v{FORMAT_VERSION}_{kind}" for kind in KINDS} <= {p.stem for p in STORED.glob("*.nc")}
+
+
+@pytest.mark.parametrize("share", [0, 0.01, 0.5, 0.99])
+def test_a_truncated_file_is_refused(posterior, tmp_path, share):
+    posterior.save(path := tmp_path / "fit.nc")
+    path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
+    with pytest.raises(bsp.BayespatialError, match="truncated"):
+        bsp.load(path)
+
+
+def test_newer_edited_and_foreign_files_are_refused(posterior, tmp_path):
+    posterior.save(path := tmp_path / "fit.nc")
+    with h5py.File(path, "r+") as file:
+        file["posterior/rho"][0, 0] += 0.1
+    with pytest.raises(bsp.BayespatialError, match="damaged or edited"):
+        bsp.load(path)
+    with h5py.File(path, "r+") as file:
+        file["bayespatial"].attrs["format_version"] = 99
+    with pytest.raises(bsp.BayespatialError, match="version 99.*Upgrade"):
+        bsp.load(path)
+    posterior.idata.to_netcdf(tmp_path / "plain.nc", engine="h5netcdf")
+    with pytest.raises(bsp.BayespatialError, match="not written by fit.save"):
+        bsp.load(tmp_path / "plain.nc")
+
+
+@pytest.mark.parametrize("call", ["open('ran', 'w')", "x.to_csv('ran')", "np.save('ran', x)"])
+def test_a_formula_in_a_file_calls_only_known_functions(setting, tmp_path, monkeypatch, call):
+    monkeypatch.chdir(tmp_path)
+    fit = bsp.Model("y ~ x", setting[0]).estimate("ml")
+    fit._spec.options["formula"] = f"y ~ x + I({call})"
+    fit.save("fit.nc")
+    with pytest.raises(bsp.BayespatialError, match="known functions"):
+        bsp.load("fit.nc")
+    assert [path.name for path in tmp_path.iterdir()] == ["fit.nc"]
+
+
+def test_an_interrupted_save_leaves_the_old_file_and_no_other(posterior, tmp_path, monkeypatch):
+    def interrupted(tree, path, **options):
+        path.write_bytes(b"half")
+        raise KeyboardInterrupt
+
+    (path := tmp_path / "fit.nc").write_bytes(b"old")
+    monkeypatch.setattr("xarray.DataTree.to_netcdf", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        posterior.save(path)
+    assert list(tmp_path.iterdir()) == [path]
+    assert path.read_bytes() == b"old"
