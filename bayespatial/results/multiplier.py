@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from bayespatial.arrays import Array, Matrix
+from bayespatial.arrays import Array, Matrix, blocks
 from bayespatial.dependence.base import Dependence
 from bayespatial.errors import BayespatialError
 from bayespatial.priors import Values
@@ -21,6 +21,7 @@ from bayespatial.weights.logdet import solver
 
 MOST_NODES = 96
 _CHEAP_UNITS = 500
+_SERIES_RADIUS = 0.75  # beyond it, a few factorisations cost less than the terms of a series
 
 
 @dataclass
@@ -78,8 +79,25 @@ def nodes(lag: Dependence | None, values: Values, name: str = "rho") -> Iterator
         yield Node(lag.family.matrix(own), radius, draws, np.ones(len(draws)))
 
 
+def _by_series(links: Matrix, rho: Array, right: Array) -> Array:
+    """(I + rho W + rho^2 W^2 + ...) right, for a few draws at a time so that they stay in cache."""
+    out = np.empty(right.shape)
+    for draws in blocks(len(rho), 1, 32):
+        term = np.array(right[draws].T, dtype=float, order="C")
+        total, floor = term.copy(), 1e-9 * np.abs(term).max()
+        while max(term.max(), -term.min()) > floor:
+            term = links @ term
+            term *= rho[draws]
+            total += term
+        out[draws] = total.T
+    return out
+
+
 def multiply(lag: Dependence | None, values: Values, right: Array, name: str = "rho") -> Array:
     """S_s @ right[s] for each draw s."""
+    large = lag and not lag.learned and lag.family.n > _CHEAP_UNITS and not lag.family.is_dense
+    if lag and large and np.abs(values[name]).max() * lag.scale <= _SERIES_RADIUS:
+        return _by_series(lag.source().sparse, values[name], right)
     out = np.zeros_like(right)
     for node in nodes(lag, values, name):
         out[node.draws] += node.weights[:, None] * node.solve(right[node.draws].T).T
