@@ -22,6 +22,8 @@ from report import markdown
 import bayespatial as bsp
 
 UNITS, KEPT, BATCH = 60, 99, 25
+# A wrong Jacobian pushes these away from 0, which cancels in their own ranks over a symmetric prior.
+STRENGTHS = ["rho", "lambda"]
 BROKEN = "SAR without its log-determinant"
 
 
@@ -50,6 +52,7 @@ def models():
         "Mixture": ("y ~ x + z", {"lag": bsp.Mixture({"near": W, "alike": M})}),
         "Decay": ("y ~ x + z", {"lag": decay}),
         "PS-SAR by NUTS": ("y ~ x + s(z, k=6)", {"lag": W}),
+        "SAR, weak regressors": ("y ~ x + z", {"lag": W, "priors": {"beta": "Normal(0, 0.3)"}}),
         BROKEN: ("y ~ x + z", {"lag": W}),
     }
     return {name: bsp.Model(f, data, **options) for name, (f, options) in specifications.items()}
@@ -57,12 +60,13 @@ def models():
 
 def replicate(case, simulation, seed):
     without_logdet = mock.patch.object(bsp.Weights, "logdet", lambda self, rho: 0.0 * rho)
-    options = {"method": "nuts", "draws": 250, "chains": 2, "tune": 200} if "NUTS" in case else {}
+    options = {"method": "nuts", "draws": 300, "chains": 1, "tune": 200} if "NUTS" in case else {}
     with without_logdet if case == BROKEN else contextlib.nullcontext():
         fit = simulation.model.sample(seed=seed, progressbar=False, **options)
-    truth = simulation.truth
-    ranks = rank(truth.to_numpy(), fit.parameter_draws()[truth.index].to_numpy(), KEPT)
-    out = dict(zip(truth.index, ranks))
+    truth, table = simulation.truth, fit.parameter_draws()
+    out = dict(zip(truth.index, rank(truth.to_numpy(), table[truth.index].to_numpy(), KEPT)))
+    for name in truth.index.intersection(STRENGTHS):
+        out[f"|{name}|"] = rank(abs(truth[name]), table[name].abs().to_numpy(), KEPT)
     impacts = fit.impact_draws(draws=4 * KEPT).posterior
     for (variable, effect), value in simulation.impacts().items():
         draws = impacts[effect].sel(variable=variable).to_numpy().ravel()
@@ -88,6 +92,7 @@ def main():
     # The bands are those of the whole study, even if only some of its cases are run.
     truths = [bsp.simulate(model, seed=0) for name, model in models().items() if name != BROKEN]
     checks = sum(len(s.truth) + len(s.impacts()) // (1 if "rho" in s.truth else 3) for s in truths)
+    checks += sum(s.truth.index.isin(STRENGTHS).sum() for s in truths)
     print(f"{checks} checks; each passes with a p-value above {0.05 / checks:.5f}.\n")
     rows = {}
     for case in arguments.cases:
@@ -100,8 +105,8 @@ def main():
             "uniform": f"{found['uniform'].sum()} of {len(found)}",
             "least p-value": f"{found['p_value'].min():.2g} ({found['p_value'].idxmin()})",
             "90% coverage": f"{found['coverage'].min():.2f} to {found['coverage'].max():.2f}",
-            "fell back": table["fell back"].sum(),
-            "warned": table["warned"].sum(),
+            "fell back": int(table["fell back"].sum()),
+            "warned": int(table["warned"].sum()),
         }
         print(f"{case}, {time.monotonic() - started:.0f} s: {rows[case]}", flush=True)
     print("\n" + markdown(pd.DataFrame(rows).T.rename_axis("model")))

@@ -1,9 +1,11 @@
 """What the benchmarks share: Markdown tables, and measurement in a process of its own."""
 
 import json
+import re
 import resource
 import subprocess
 import sys
+from pathlib import Path
 
 import pandas as pd
 
@@ -23,11 +25,15 @@ def markdown(table: pd.DataFrame, digits: int = 3) -> str:
 
 
 def peak_megabytes() -> float:
+    if (status := Path("/proc/self/status")).exists():  # ru_maxrss would count the parent's too
+        return int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) * 1024 / 1e6
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
 
 
-def measured(*command: object) -> dict:
+def measured(*command: object, timeout: float | None = None) -> dict:
     """Run a command whose last line of output is JSON, so that its peak memory is its own."""
-    done = subprocess.run(list(map(str, command)), stdout=subprocess.PIPE, text=True, check=True)
+    done = subprocess.run(
+        list(map(str, command)), stdout=subprocess.PIPE, text=True, check=True, timeout=timeout
+    )
     return json.loads(done.stdout.splitlines()[-1])
