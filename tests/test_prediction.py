@@ -70,6 +70,14 @@ def test_fitted_units_against_the_dense_normal(name):
     assert_normal_mixture(own.fit.predict(draws=DRAWS), means, sds)
 
 
+def test_a_factorisation_stands_in_where_iteration_is_slow(monkeypatch):
+    own = case("two matrices")
+    arguments = own.new, "conditional", sources(own.name, own.data)
+    iterated = own.fit.predict(*arguments, draws=100)
+    monkeypatch.setattr("bayespatial.results.prediction._CG_STEPS", 1)
+    assert_frame_equal(own.fit.predict(*arguments, draws=100), iterated, rtol=1e-8)
+
+
 def test_the_trend_is_the_right_hand_side():
     own = case("sar")
     table = own.fit.predict(own.new, "trend", sources("sar", own.data))
@@ -245,6 +253,10 @@ def test_weights_that_new_units_make_explosive_are_refused(data):
     fit = bsp.Model("y ~ z", data[:80], lag=links(data[:80], 4)).estimate("ml")
     with pytest.raises(bsp.BayespatialError, match="explosive"):
         fit.predict(data[80:], weights=links(data, 30))
+    rho, sd = fit.summary().loc["rho", ["estimate", "sd"]]
+    nearly = bsp.Weights(links(data, 4).sparse / (4 * (rho + 1.5 * sd)), ids=data.index)
+    with pytest.warns(bsp.DataWarning, match=r"explosive in \d\.\d% of the draws, which are left"):
+        fit.predict(data[80:], weights=nearly)
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,7 @@ from bayespatial.weights.coordinates import LonLat, points
 from bayespatial.weights.weights import Weights
 
 USUAL_DRAWS = 1000
-_CHEAP_NUMBERS, _MOST_NUMBERS = 2**22, 2**25  # of draws times units
+_CHEAP_NUMBERS, _MOST_NUMBERS = 2**20, 2**25  # of draws times units
 
 
 class Predicting(Result):
@@ -63,7 +63,6 @@ class Predicting(Result):
                 "This method does not estimate the noise's tails or its variance formula, so the "
                 "intervals take it to be normal with one variance. sample() does estimate them."
             )
-        world.check_stable(values)
 
         def simulate(some: Values) -> Any:
             if kind == "reduced":
@@ -72,9 +71,9 @@ class Predicting(Result):
             return _conditional(world, some, rng, GIBBS_SWEEPS * (1 if noise else 6))
 
         with one_thread():
-            means, outcomes = simulate(values)
-            estimate = (means if self._point is None else simulate(self._point)[0]).mean(axis=0)
-        return summarize(outcomes if noise else means, world.labels, prob, estimate)
+            means, outcomes = simulate(world.stable(values))
+            centres = means if self._point is None else simulate(world.stable(self._point))[0]
+        return summarize(outcomes if noise else means, world.labels, prob, centres.mean(axis=0))
 
     def _predictive(self, draws: int | None, n: int) -> Values:
         """The draws that carry fresh noise. Where there are too few, each is used again."""

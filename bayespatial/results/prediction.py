@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, cg
 
 from bayespatial.arrays import Array, Sparse, blocks
 from bayespatial.errors import BayespatialError, warn
@@ -19,10 +20,11 @@ from bayespatial.terms.block import ALL, Rows
 from bayespatial.terms.design import Design
 from bayespatial.terms.frame import Frame
 from bayespatial.weights.logdet import sparse_lu
-from bayespatial.weights.spectrum import extreme_eigenvalue
+from bayespatial.weights.spectrum import extreme_eigenvalue, smaller_norm
 
 GIBBS_SWEEPS = 12
 _BURN_IN = 4
+_CG_STEPS = 60
 
 
 class World:
@@ -70,23 +72,28 @@ class World:
             self._frames[design] = design.frame_for(self.frame.data, self.frame.durbin)
         return self._frames[design]
 
-    def check_stable(self, values: Values) -> None:
-        """More units can raise the spectral radius of weights that are not normalised by it."""
-        for name, own, fitted in (
-            ("rho", self.lag, self.spec.lag),
-            ("lambda", self.error, self.spec.error),
-        ):
+    def stable(self, values: Values) -> Values:
+        """The draws that stay stable. More units can raise the spectral radius of the weights."""
+        kept = np.ones(len(values["sigma"]), dtype=bool)
+        roles = ("rho", self.lag, self.spec.lag), ("lambda", self.error, self.spec.error)
+        for name, own, fitted in roles:
             if own is None or own is fitted:
                 continue
-            radius = values[name].max() * own.scale
             if own.learned:
-                strongest = self.spec.theta(values)[np.argsort(-np.abs(values[name]))[:5]]
-                radius = max(abs(extreme_eigenvalue(own.family.sparse(t))) for t in strongest)
-            if radius >= 1:
-                raise BayespatialError(
-                    f"With the new units the fitted {name} is explosive. Fit the model with all "
-                    'the units, or predict with kind="trend".'
-                )
+                distinct, which = np.unique(self.spec.theta(values), axis=0, return_inverse=True)
+                kept &= np.array([_is_stable(own.family.sparse(t)) for t in distinct])[
+                    which.ravel()
+                ]
+            else:
+                kept &= values[name] * own.scale < 1
+        fact = f"With the new units the process is explosive in {1 - kept.mean():.1%} of the draws"
+        if kept.mean() < 0.75:
+            raise BayespatialError(
+                f'{fact}. Build the weights as they were fitted, or predict with kind="trend".'
+            )
+        if not kept.all():
+            warn(f"{fact}, which are left out. Those near them widen the intervals.")
+        return take(values, kept)
 
     def trend(self, values: Values, rows: Rows = ALL) -> Array:
         """C b, draws by units."""
@@ -181,6 +188,10 @@ class World:
         return mean, draw
 
 
+def _is_stable(links: Sparse) -> bool:
+    return smaller_norm(links) < 1 or abs(extreme_eigenvalue(links)) < 1
+
+
 def _block_diagonal(pattern: Sparse, entries: Array) -> Sparse:
     """One copy of the pattern for each row of entries, so that many draws share one solve."""
     (height, width), copies = pattern.shape, np.arange(len(entries))[:, None]
@@ -188,6 +199,21 @@ def _block_diagonal(pattern: Sparse, entries: Array) -> Sparse:
     starts = np.r_[0, (pattern.indptr[1:] + pattern.nnz * copies).ravel()]
     shape = (height * len(entries), width * len(entries))
     return sp.csr_array((entries.ravel(), indices, starts), shape=shape)
+
+
+def _least_squares(columns: Sparse, targets: list[Array]) -> list[Array]:
+    """Each y that brings y @ columns nearest to its target.
+
+    New units are mostly tied to fitted ones, so conjugate gradients take only a few steps.
+    """
+    rows, scale = columns.T, np.sqrt(columns.power(2).sum(axis=1))
+    normal = LinearOperator(
+        (len(scale),) * 2, lambda x: columns @ (rows @ (x / scale)) / scale, dtype=float
+    )
+    runs = [cg(normal, columns @ t / scale, rtol=1e-11, maxiter=_CG_STEPS) for t in targets]
+    if any(failed for _, failed in runs):
+        return list(sparse_lu(columns @ rows).solve(columns @ np.transpose(targets)).T)
+    return [solution / scale for solution, _ in runs]
 
 
 def _solve_for_new(
@@ -202,8 +228,7 @@ def _solve_for_new(
     for _ in range(1 if nu is None else sweeps):
         scaled = columns.copy()
         scaled.data *= root[scaled.indices]
-        targets = np.c_[root * gap, root * gap + rng.standard_normal(len(gap))]
-        mean, draw = sparse_lu(scaled @ scaled.T).solve(scaled @ targets).T
+        mean, draw = _least_squares(scaled, [root * gap, rng.normal(root * gap)])
         means.append(mean)
         if nu is not None:
             root = np.sqrt(rng.chisquare(nu + 1) / (nu + (draw @ columns - gap) ** 2))
