@@ -22,7 +22,7 @@ from report import markdown
 import bayespatial as bsp
 
 UNITS, KEPT, BATCH = 60, 99, 25
-# A wrong Jacobian pushes these away from 0, which cancels in their own ranks over a symmetric prior.
+# A wrong Jacobian pushes these away from 0. Over a symmetric prior, only their sizes show that.
 STRENGTHS = ["rho", "lambda"]
 BROKEN = "SAR without its log-determinant"
 

@@ -105,11 +105,12 @@ def run_plain():
 def run_spreg():
     import spreg
     from libpysal.weights import WSP
+    from scipy.sparse import csr_matrix
 
     houses, W = lucas(True)
     logs = np.log(houses[["lotsize", "livingarea"]])
     X = np.c_[houses["age"], houses["age"] ** 2, logs, houses["baths"]]
-    weights = WSP(W.sparse).to_W(silence_warnings=True)
+    weights = WSP(csr_matrix(W.sparse)).to_W(silence_warnings=True)
     started = time.perf_counter()
     fit = spreg.ML_Lag(np.log(houses[["price"]].to_numpy()), X, weights, method="LU")
     return {"seconds": time.perf_counter() - started, "rho": float(fit.rho)}

@@ -7,6 +7,7 @@ import sys
 import zipfile
 
 import nbformat
+import numpy as np
 import pytest
 from cases import ROOT
 from nbclient import NotebookClient
@@ -23,6 +24,13 @@ def test_the_readme_examples_run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(examples("README.md"), {})
     assert re.search(r"rho +0\.27", capsys.readouterr().out)
+
+
+def test_the_raw_pymc_example_has_a_density():
+    names = {}
+    exec(examples("docs/raw-pymc.md"), names)
+    model = names["model"]
+    assert np.isfinite(model.compile_logp(mode="FAST_COMPILE")(model.initial_point()))
 
 
 def test_links_between_pages_lead_somewhere():
