@@ -69,15 +69,28 @@ class LearnedSampler(Sampler):
             self.emulator.learn(measured)
         return error
 
+    def _moved_by_scale(self) -> Array:
+        """The coordinates of rho, the shape, and the size of each W(x)'s weight function."""
+        slices, main = self.density.slices, self.spec.main
+
+        def coordinates(*names: str) -> list[int]:
+            found = [where for name, where in slices.items() if name.partition("_")[0] in names]
+            return [j for where in found for j in range(where.start, where.stop)]
+
+        own = {part.label for part in main.parts if part.through == "durbin_basis"}
+        taus = zip(coordinates("tau"), main.tau.labels or []) if main.tau else zip([], [])
+        return np.array(coordinates("rho", "alpha") + [j for j, label in taus if label in own])
+
     def _chains(self, modes: list[Mode]) -> Independence:
         slices = self.density.slices
         arguments = (modes, self.density.size, self.rng, self.progress)
-        scale = slices.get("distance_scale")
-        if scale and is_thin(modes[0], scale.start):
-            shape = [s for n, s in slices.items() if n.partition("_")[0] in ("rho", "alpha")]
-            with suppress(ValueError, np.linalg.LinAlgError):  # it may be too short to trace
-                ridge = Ridge(self._leading_density, modes[0], scale.start, np.r_[tuple(shape)])
-                return AlongRidge(self.density, ridge, *arguments)
+        if "distance_scale" in slices:
+            mode, scale, rho = modes[0], slices["distance_scale"].start, slices["rho"].start
+            # Where the lag is plain to see there is a ridge, even if the mode lies at its end.
+            if is_thin(mode, scale) or mode.point[rho] ** 2 > 16 * mode.covariance[rho, rho]:
+                with suppress(ValueError, np.linalg.LinAlgError):  # it may be too short to trace
+                    ridge = Ridge(self._leading_density, mode, scale, self._moved_by_scale())
+                    return AlongRidge(self.density, ridge, *arguments)
         return Independence(self.density, *arguments)
 
     def _has_side_branches(self) -> bool:
