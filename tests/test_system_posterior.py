@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from scipy.special import softmax
 from system_cases import LINKS, THREE, TWO, quietly, short, three, two, within
 
 import bayespatial as bsp
@@ -167,6 +168,68 @@ def test_units_and_workers_change_nothing():
     np.testing.assert_allclose(
         other.coefficients("y1: y2") / 1e4, fit.coefficients("y1: y2"), rtol=1e-5
     )
+
+
+@pytest.mark.parametrize(
+    "formula", ["y1 ~ y2 + y3 + x1", "y1 ~ 0 + y2 + y3", "y1 ~ s(x1, k=4, by=y2) + y3 + re(g)"]
+)
+def test_the_sampler_keeps_track_of_its_errors(formula):
+    from bayespatial.inference.system_gibbs import Sampler
+
+    instruments = {"y2": ["x2", "x4"], "y3": "x3"}
+    varying = "s(x1, k=4) + re(g)" if formula.endswith("x1") else None
+    options = {"instruments": instruments, "varying": varying}
+    defaults = bsp.System({"a": formula}, three(90), **options).priors
+    priors = {name: "Normal(1, 2)" for name, prior in defaults.items() if prior.family == "Normal"}
+    priors["a: control[y3]"] = "Normal(-1, 2)"
+    system = bsp.System({"a": formula}, three(90), priors=priors, **options)
+    (factor,) = system._parameters.factors
+    sampler = Sampler(factor, 2, 0)
+    assert len(sampler.ridges) == 2
+    for _ in range(10):
+        sampler.sweep()
+    thetas = [theta.T for theta in sampler.state()[0][::2]]
+    residuals = [r.y[:, None] - r.mean.matrix() @ t for r, t in zip(factor.regressions, thetas)]
+    for r, theta, own, tracked in zip(factor.regressions, thetas, residuals, sampler.errors):
+        controls = sum(r.mean.matrix(c.slopes) @ theta * residuals[c.source] for c in r.controls)
+        np.testing.assert_allclose(tracked.T, own - controls, atol=1e-8)
+
+
+def test_weak_instruments_give_the_posterior_that_quadrature_does():
+    """The coefficients of y1 given y2 integrate out, which leaves pi and the two scales."""
+    data = two(40, strength=0.3).assign(y1=lambda d: d["y1"] + 3 * d["y2"] - d["x2"])
+    y, e, w = (data[name].to_numpy() for name in ("y1", "y2", "x2"))
+    priors = {
+        "a: y2": "Normal(1, 3)",
+        "a: control[y2]": "Normal(0, 4)",
+        "a: Intercept": "Normal(0, 5)",
+    }
+    priors |= {f"a: first stage[y2]: {name}": "Normal(0.2, 1)" for name in ("Intercept", "x2")}
+    priors |= {f"a: {s}log_sigma: Intercept": "Normal(0, 1e-4)" for s in ("", "first stage[y2]: ")}
+    system = bsp.System(
+        {"a": "y1 ~ y2"}, data, instruments={"y2": "x2"}, noise="normal", priors=priors
+    )
+    prior_mean, prior_precision = np.array([0, 1, 0]), np.diag([1 / 25, 1 / 9, 1 / 16])
+    grid = np.stack(
+        np.meshgrid(e.mean() + np.linspace(-0.8, 0.8, 21), np.linspace(-1, 1, 201)), -1
+    ).reshape(-1, 2)
+    v = e - grid[:, :1] - grid[:, 1:] * (w - w.mean())
+    X = np.stack([np.ones_like(v), e - e.mean() - v, v], axis=-1)
+    precision, pull = X.mT @ X + prior_precision, X.mT @ y + prior_precision @ prior_mean
+    means = np.linalg.solve(precision, pull[..., None])[..., 0]
+    log = (
+        (means * pull).sum(1)
+        - np.linalg.slogdet(precision)[1]
+        - (v**2).sum(1)
+        - ((grid - 0.2) ** 2).sum(1)
+    )
+    weights = softmax(log / 2)
+    mean = weights @ means[:, 1]
+    sd = np.sqrt(weights @ (np.linalg.inv(precision)[:, 1, 1] + means[:, 1] ** 2) - mean**2)
+    found = short(system, 120, chains=32, thin=1).summary().loc["a: y2"]
+    assert found["ess_bulk"] > 1000
+    assert found["estimate"] == pytest.approx(mean, abs=4 * sd / np.sqrt(found["ess_bulk"]))
+    assert found["sd"] == pytest.approx(sd, rel=4 / np.sqrt(found["ess_bulk"]))
 
 
 def point_and_density(system):

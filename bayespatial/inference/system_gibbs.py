@@ -19,6 +19,7 @@ from bayespatial.inference.system_likelihood import Control, Factor
 from bayespatial.inference.system_noise import Noise
 from bayespatial.inference.system_parameters import average_coefficients
 from bayespatial.inference.system_predictor import Predictor
+from bayespatial.inference.system_ridge import Ridge
 from bayespatial.inference.system_steps import Smoothing, batches, regression_step
 
 MOST_THINNING = 8
@@ -60,6 +61,12 @@ class Sampler:
             for r, regression in enumerate(factor.regressions)
             for control in regression.controls
         ]
+        last = factor.regressions[-1]
+        ridges = {
+            control.source: Ridge(control, factor.regressions[control.source], last)
+            for control in (last.controls if last.equation and last.equation.endogenous else [])
+        }
+        self.ridges = {r: ridge for r, ridge in ridges.items() if ridge.level is not None}
         self.copies = [1 + sum(e.source == r for e in self.edges) for r in range(len(means))]
         numbers = 4 * chains * max(m.values.size * c for m, c in zip(means, self.copies))
         limits.check_dense(numbers, "The sampler", "Use fewer chains, or smaller bases.")
@@ -79,12 +86,33 @@ class Sampler:
             :, None
         ]
         self.errors = self.residuals.copy()
+        for edge in self.edges:
+            own, source = means[edge.target].mean, means[edge.source].mean
+            self.errors[edge.target] -= (edge.slope_matrix @ own) * self.residuals[edge.source]
+            self.errors[edge.target] -= (edge.average @ own) * (edge.shared_matrix @ source)
 
     def sweep(self) -> None:
         roots = np.sqrt(self.noise.weights(self.errors))
         for r in range(len(self.means)):
             self._update(r, roots)
+        for r, ridge in self.ridges.items():
+            self._slide(r, ridge, roots)
         self.noise.update(self.errors)
+
+    def _slide(self, r: int, ridge: Ridge, roots: Array) -> None:
+        """Every error is linear in the share of its instruments' fit that stage r gives up."""
+        fit = (ridge.fit @ self.theta[r].T).T
+        slopes = np.zeros_like(self.errors)
+        slopes[r] = fit
+        for edge in (e for e in self.edges if e.source == r):
+            theta = self.theta[edge.target]
+            slopes[edge.target] = fit * ((theta @ edge.average) - edge.slope_matrix @ theta.T).T
+        weighted = slopes * roots**2
+        sums = ((weighted * other).sum(axis=(0, 2)) for other in (slopes, self.errors))
+        square, cross = sums
+        s = ridge.move(self.theta[r], self.tau[r], self.theta[-1], square, cross, self.rng)
+        self.errors += (1 - s)[:, None] * slopes
+        self.residuals[r] += (1 - s)[:, None] * fit
 
     def _rows(self, r: int, roots: Array) -> Array:
         """Chains by (columns, error) by rows, for every error that depends on regression r."""

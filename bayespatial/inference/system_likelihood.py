@@ -33,6 +33,7 @@ LOG_SCALE_SD, LOG_SCALE_TERMS = 2.0, 0.5
 NU_SHAPE, NU_RATE = 2.0, 0.1
 # Slopes for groups smaller than this, on average, would be that many weak instruments.
 ROWS_FOR_OWN_FIRST_STAGE = 20
+_NO_PAIRS = np.zeros((2, 0), dtype=int)
 
 
 @dataclass
@@ -42,7 +43,9 @@ class Control:
     source: int
     slopes: Array
     average: Array  # over coefficients: gives rho_bar
-    inherited: Array = field(default_factory=lambda: np.zeros((2, 0), dtype=int))  # source, own
+    # The terms that both regressions hold, as positions in the source and in its own.
+    inherited: Array = field(default_factory=lambda: _NO_PAIRS)  # smooths and random effects
+    linear: Array = field(default_factory=lambda: _NO_PAIRS)
 
 
 @dataclass
@@ -146,19 +149,18 @@ def _instrumented(equation: Equation, parts: list[Part], scale: list[Part]) -> l
     own = _regression(equation.name, equation.response, equation.y, every, scale)
     mean = own.mean
     spans = [span for part, span in zip(parts, mean.spans) if not _is_link(part)]
-    inherited = [
-        np.array([np.r_[source], np.r_[span]])
-        for part, source, span in zip(exogenous, stages[0].mean.spans, spans)
-        if part.batch is not None
-    ]
+    pairs = [np.array([np.r_[a], np.r_[b]]) for a, b in zip(stages[0].mean.spans, spans)]
+    inherited, linear = (
+        np.hstack([_NO_PAIRS, *(p for p, e in zip(pairs, exogenous) if (e.batch is None) == free)])
+        for free in (False, True)
+    )
     for k in range(len(stages)):
         slopes = -mean.link(k)
         for (owner, twin), span in zip(twins, mean.column_spans[len(parts) :]):
             slopes[:, span], mean.values[:, span] = twin.links[k] * (owner == k), 0.0
         average = np.zeros(mean.size)
         average[mean.index[0, ~mean.grouped]] = slopes[:, ~mean.grouped].mean(axis=0)
-        shared = np.hstack([np.zeros((2, 0), dtype=int), *inherited])
-        own.controls.append(Control(k, slopes, average, shared))
+        own.controls.append(Control(k, slopes, average, inherited, linear))
     return [*stages, replace(own, equation=equation)]
 
 
