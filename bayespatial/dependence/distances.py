@@ -63,7 +63,8 @@ class Distances:
                 )
         near = values <= (np.inf if cutoff is None else cutoff * (1 + 1e-12))
         np.fill_diagonal(near, False)
-        return cls(labels, *np.nonzero(near), values[near], labelled or ids is not None)
+        rows, cols = np.nonzero(near)
+        return cls(labels, rows, cols, values[near], labelled or ids is not None)
 
     def aligned(self, ids: pd.Index) -> "Distances":
         """In the order of the data's ids, which must be the same units."""
