@@ -1,15 +1,18 @@
 """The multiplier S = (I - A)^-1 over many draws, at the cost of a few.
 
 Whatever depends on S alone is computed at some nodes, and a draw's value is a weighted sum of
-theirs. For a fixed W the nodes are Chebyshev points in rho; otherwise each draw is its own node.
+theirs. For a fixed W the nodes are Chebyshev points in rho; for a large mixture of a few
+matrices they are some of the draws; otherwise each draw is its own node.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations_with_replacement
 
 import numpy as np
 from numpy.polynomial import chebyshev
+from scipy.linalg import qr
 
 from bayespatial.arrays import Array, Matrix, blocks
 from bayespatial.dependence.base import Dependence
@@ -53,6 +56,24 @@ def _interpolation(x: Array, tolerance: float) -> tuple[Array, Array] | None:
     )
 
 
+def _cubic(family: Family, theta: Array, margin: float) -> tuple[Array, Array] | None:
+    """Some draws, and weights by draws and those, that reproduce any cubic in theta.
+
+    The error is of the order of reach^4, where a posterior sd is of the order of reach / 4.
+    """
+    if family.n <= _CHEAP_UNITS or family.size > 4 or len(np.unique(theta, axis=0)) < 100:
+        return None
+    gaps = theta - theta.mean(axis=0)
+    norms = [abs(member).sum(axis=1).max() for member in family.members()]
+    if not (np.abs(gaps) @ norms).max() < 0.3 * margin:  # that ratio is the reach
+        return None
+    axes = np.c_[np.ones(len(gaps)), np.linalg.svd(gaps, full_matrices=False)[0] * len(gaps) ** 0.5]
+    terms = combinations_with_replacement(range(axes.shape[1]), 3)
+    basis = np.linalg.qr(np.column_stack([axes[:, term].prod(axis=1) for term in terms]))[0]
+    chosen = qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]]  # far apart, so stable
+    return chosen, np.linalg.solve(basis[chosen].T, basis.T).T
+
+
 def nodes(lag: Dependence | None, values: Values, name: str = "rho") -> Iterator[Node]:
     every = np.arange(len(values["sigma"]))
     if lag is None:
@@ -72,6 +93,10 @@ def nodes(lag: Dependence | None, values: Values, name: str = "rho") -> Iterator
                 yield Node(lag.family.matrix(np.array([x / lag.scale])), abs(x), every, weights)
             return
     theta = rho[:, None] * (values["direction"] if lag.learned else 1.0)
+    if lag.learned and (found := _cubic(lag.family, theta, 1 - np.abs(rho).max())):
+        for draw, weights in zip(found[0], found[1].T):
+            yield Node(lag.family.matrix(theta[draw]), abs(rho[draw]), every, weights)
+        return
     distinct, which = np.unique(theta, axis=0, return_inverse=True)
     order = np.argsort(which.ravel(), kind="stable")
     for own, draws in zip(distinct, np.split(order, np.cumsum(np.bincount(which.ravel()))[:-1])):
