@@ -24,6 +24,11 @@ import bayespatial as bsp
 UNITS, KEPT, BATCH = 60, 99, 25
 # A wrong Jacobian pushes these away from 0. Over a symmetric prior, only their sizes show that.
 STRENGTHS = ["rho", "lambda"]
+OPTIONS = {
+    "PS-SAR by NUTS": {"method": "nuts", "draws": 300, "chains": 1, "tune": 200},
+    # Its fall-backs would take hours. The runs that warn are ranked with the others.
+    "Decay": {"method": "collapsed"},
+}
 BROKEN = "SAR without its log-determinant"
 
 
@@ -60,9 +65,8 @@ def models():
 
 def replicate(case, simulation, seed):
     without_logdet = mock.patch.object(bsp.Weights, "logdet", lambda self, rho: 0.0 * rho)
-    options = {"method": "nuts", "draws": 300, "chains": 1, "tune": 200} if "NUTS" in case else {}
     with without_logdet if case == BROKEN else contextlib.nullcontext():
-        fit = simulation.model.sample(seed=seed, progressbar=False, **options)
+        fit = simulation.model.sample(seed=seed, progressbar=False, **OPTIONS.get(case, {}))
     truth, table = simulation.truth, fit.parameter_draws()
     out = dict(zip(truth.index, rank(truth.to_numpy(), table[truth.index].to_numpy(), KEPT)))
     for name in truth.index.intersection(STRENGTHS):
