@@ -3,7 +3,7 @@
 The weights link 10 nearest neighbours: among the training rows to fit, and among all to predict.
 Replication r splits the rows with seed r, and the table gives means over the replications.
 
-    python benchmarks/lucas_holdout.py [--replications 1] [--n-jobs 1] [--student]
+    python benchmarks/lucas_holdout.py [--replications 1] [--n-jobs 1]
 """
 
 import argparse
@@ -35,7 +35,7 @@ def scores(table, truth):
     }
 
 
-def replicate(seed, student):
+def replicate(seed):
     warnings.filterwarnings("ignore", ".*beyond the fitted range", bsp.DataWarning)
     houses = bsp.datasets.lucas(1995, trimmed=False)
     held = np.random.default_rng(seed).permutation(len(houses)) < len(houses) // 5
@@ -47,8 +47,6 @@ def replicate(seed, student):
         "linear SAR": bsp.Model(LINEAR, train, lag=W),
         "PS-SAR": bsp.Model(TREND, train, lag=W),
     }
-    if student:
-        models["PS-SAR, Student-t"] = bsp.Model(TREND, train, lag=W, noise="student")
     rows = {}
     for name, model in models.items():
         fit = model.sample(seed=seed, progressbar=False)
@@ -61,9 +59,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=1)
     parser.add_argument("--n-jobs", type=int, default=1)
-    parser.add_argument("--student", action="store_true")
     options = parser.parse_args()
-    tasks = (delayed(replicate)(seed, options.student) for seed in range(options.replications))
+    tasks = (delayed(replicate)(seed) for seed in range(options.replications))
     results = pd.concat(dict(enumerate(Parallel(options.n_jobs)(tasks))), names=["split", "model"])
     table = results.groupby("model", sort=False).mean()
     coverage = results["coverage of 95%"].groupby("model")
