@@ -21,6 +21,8 @@ def errors(task):
     for label, predictor in PREDICTORS.items():
         error = y - contest(cell, predictor).predicted(cell.matrix, y)
         row |= {f"bias, {label}": error.mean(), f"MSE, {label}": np.mean(error**2)}
+        if label == "first":  # its mean is ruled by the few estimates of lambda near 1
+            row["median MSE, first"] = np.median(np.mean(error**2, axis=1))
     return row
 
 
@@ -37,13 +39,13 @@ def statistics(cell, replications):
 def figure(panels, path):
     import matplotlib.pyplot as plt
 
-    layout = {"sharex": True, "figsize": (13, 5), "layout": "constrained"}
+    layout = {"sharex": True, "sharey": True, "figsize": (13, 5), "layout": "constrained"}
     figure, axes = plt.subplots(2, len(panels) // 2, **layout)
     for ax, ((n, rho), values) in zip(axes.flat, panels.items()):
         ax.plot(values["second"], color="#D55E00", linewidth=0.8, label="second predictor")
         ax.plot(values["first"], color="#0072B2", linewidth=0.8, label="first predictor")
-        ax.set_title(f"n = {n}, lambda = {rho}")
-    axes[0, 0].legend(frameon=False)
+        ax.set(title=f"n = {n}, lambda = {rho}", yscale="log")
+    figure.legend(handles=axes[0, 0].lines, loc="outside upper center", ncols=2, frameon=False)
     figure.supxlabel("replication")
     figure.supylabel("J under the true matrix, exp(-2d)")
     figure.savefig(path, dpi=70)

@@ -156,6 +156,7 @@ def test_interpolation_is_as_good_as_inversion(case):
     np.testing.assert_allclose(LagMoments(w.sparse).lagged(rho, v), wanted, rtol=1e-7, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:The structural predictor")
 @pytest.mark.parametrize("predictor", ["reduced", "structural"])
 def test_j_follows_the_papers_equations(case, predictor):
     data, candidates = case

@@ -9,6 +9,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import bayespatial as bsp
+from bayespatial.results.multiplier import multiply, nodes
 
 QUIET = {"seed": 1, "progressbar": False}
 
@@ -127,3 +128,16 @@ def test_bad_mixtures_are_explained(small):
             bsp.Mixture(given)
     with pytest.raises(bsp.BayespatialError, match="learned"):
         bsp.Model(FORMULA, data, lag=bsp.Mixture(candidates)).estimate("gmm")
+
+
+def test_a_large_mixture_interpolates_its_multiplier():
+    data, candidates = rivals(520)
+    lag, rng = bsp.Mixture(candidates)._bind(data.index), np.random.default_rng(0)
+    values = {"rho": rng.normal(0.6, 0.01, 300), "direction": rng.dirichlet([500, 300, 200], 300)}
+    values["sigma"], right = np.ones(300), data["x1"].to_numpy()
+    found = multiply(lag, values, np.tile(right, (300, 1)))
+    assert len(list(nodes(lag, values))) == 20
+    for s in np.argsort(values["rho"])[[0, 1, 100, -2, -1]]:
+        links = values["rho"][s] * lag.family.dense(values["direction"][s])
+        error = found[s] - np.linalg.solve(np.eye(520) - links, right)
+        assert (np.abs(error) < 0.005 * found.std(axis=0)).all()

@@ -158,6 +158,12 @@ def _tests(
                 f"The J test does not suit this model: {reason}. Use select_weights."
             )
         check_estimable(spec, len(specs) - 1)
+    if predictor == "structural":
+        warn(
+            "The structural predictor holds each unit's own squared residual, so its J rejects a "
+            'true null far too often, above all under skewed errors. Decide by "reduced".',
+            ConvergenceWarning,
+        )
     lags: dict[str, Any] = {name: spec.lag for name, spec in specs.items()}
     twins = first_twins({name: lag.source() for name, lag in lags.items()})
     distinct = {name: specs[name] for name in twins.values()}
