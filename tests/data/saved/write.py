@@ -1,0 +1,48 @@
+"""Writes a small fit of each kind that the current format version lacks, and what it gives.
+
+Run it under PyMC 5. It never replaces a file, since those stand for what users have saved.
+"""
+
+import sys
+import warnings
+from pathlib import Path
+
+import pandas as pd
+
+import bayespatial as bsp
+from bayespatial.results.saving import FORMAT_VERSION
+
+HERE = Path(__file__).parent
+sys.path.insert(0, str(HERE.parents[1]))
+
+
+def fits():
+    from cases import world
+
+    data, W, _ = world(60)
+    short = {"draws": 10, "chains": 2, "seed": 1, "progressbar": False}
+    near = bsp.Weights.knn(data, coords=("east", "north"), k=2)
+    decay = bsp.Decay.from_coords(data, coords=("east", "north"))
+    yield "", bsp.Model("y ~ g + s(z, k=5) + W(x)", data, lag=W, error=near).sample(**short)
+    mixed = bsp.Model("y ~ x", data, lag=bsp.Mixture({"a": W, "b": near}), noise="student ~ z")
+    yield "_mixture", mixed.sample(method="collapsed", **short)
+    learned = bsp.Model("y ~ x + W(x)", data, lag=decay)
+    yield "_decay", learned.sample(method="collapsed", **short)
+    yield "", bsp.Model("y ~ x", data, lag=W).estimate("ml")
+    yield "", bsp.Model("y ~ x", data, lag=decay).estimate("np2sls", bootstrap=10, seed=1)
+    yield "", bsp.select_weights("y ~ x", data, {"a": W, "b": near}, **short)
+    data["v"] = 0.3 * data["y"] + data["east"] / 300 + data["north"] % 1
+    equations = {"y": "y ~ v + x", "v": "v ~ y + east"}
+    yield "", bsp.System(equations, data).estimate("3sls")
+    varying = bsp.System(equations, data, varying="s(z, k=4)")
+    yield "", varying.sample(**short)
+    yield "", varying.estimate("local_gmm", bootstrap=10, seed=1)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    for suffix, fit in fits():
+        if not (path := HERE / f"v{FORMAT_VERSION}_{fit._kind}{suffix}.nc").exists():
+            fit.save(path)
+            tables = [table[["estimate", "sd"]] for table in (fit.summary(), fit.impacts())]
+            pd.concat(tables).to_csv(path.with_suffix(".csv"), index_label="row")
