@@ -261,13 +261,14 @@ def test_a_curve_that_cannot_be_drawn_is_refused(fit):
         ("s(d, by=x, k=3, basis='laguerre') + W(x)", {"noise": "student"}),
         ("x + W(x)", {"noise": "~ x", "varying": "s(d, k=5)"}),
         ("x + W(x)", {"error": True}),
+        ("x + W(d)", {"instruments": {"x": ["near_x"]}}),
         ("x + s(W(x), k=5)", {"durbin": True}),
     ],
 )
 def test_other_terms_work_with_a_decay(terms, options):
     W = bsp.Weights.knn(DATA, coords=("east", "north"), k=4)
     options = {name: W if value is True else value for name, value in options.items()}
-    data = DATA.assign(group=np.arange(N) % 5)
+    data = DATA.assign(group=np.arange(N) % 5, near_x=DATA["x"] + np.cos(np.arange(N)))
     model = bsp.Model(f"y ~ w + {terms}", data, lag=bsp.Decay(Z, "spline"), **options)
     found = sampled(model, 1000).impacts("w", draws=200)["estimate"]
     multiplier = 2 * np.linalg.inv(np.eye(N) - hollow(G(Z)))
