@@ -99,6 +99,8 @@ def excluded_columns(first: Design, main: Design) -> Array:
     named = np.concatenate([np.full(b.size, b.label not in labels) for b in first.blocks])
     # z is no instrument beside s(z), which holds the straight line under another name.
     fixed = ~main.penalties.any(axis=0)
+    # A learned W(x) has a column for each B_k, and those are not all regressors.
+    fixed &= np.concatenate([np.full(b.size, b.copies == 1) for b in main.blocks])
     suspects = np.flatnonzero(named & ~first.penalties.any(axis=0))
     pieces = (
         np.c_[np.ones(r.stop - r.start), main.matrix(r)[:, fixed], first.matrix(r)[:, suspects]]
