@@ -56,22 +56,23 @@ def _interpolation(x: Array, tolerance: float) -> tuple[Array, Array] | None:
     )
 
 
-def _cubic(family: Family, theta: Array, margin: float) -> tuple[Array, Array] | None:
-    """Some draws, and weights by draws and those, that reproduce any cubic in theta.
+def _cubic(family: Family, theta: Array, margin: float) -> tuple[Array, Array, Array] | None:
+    """The draws near the mean, some of them, and weights on those that reproduce any cubic.
 
     The error is of the order of reach^4, where a posterior sd is of the order of reach / 4.
     """
-    if family.n <= _CHEAP_UNITS or family.size > 4 or len(np.unique(theta, axis=0)) < 100:
+    if family.n <= _CHEAP_UNITS or family.size > 4:
         return None
     gaps = theta - theta.mean(axis=0)
     norms = [abs(member).sum(axis=1).max() for member in family.members()]
-    if not (np.abs(gaps) @ norms).max() < 0.3 * margin:  # that ratio is the reach
+    near = np.flatnonzero(np.abs(gaps) @ norms < 0.3 * margin)  # that ratio is the reach
+    if len(np.unique(gaps := gaps[near], axis=0)) < 100:
         return None
     axes = np.c_[np.ones(len(gaps)), np.linalg.svd(gaps, full_matrices=False)[0] * len(gaps) ** 0.5]
     terms = combinations_with_replacement(range(axes.shape[1]), 3)
     basis = np.linalg.qr(np.column_stack([axes[:, term].prod(axis=1) for term in terms]))[0]
     chosen = qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]]  # far apart, so stable
-    return chosen, np.linalg.solve(basis[chosen].T, basis.T).T
+    return near, near[chosen], np.linalg.solve(basis[chosen].T, basis.T).T
 
 
 def nodes(lag: Dependence | None, values: Values, name: str = "rho") -> Iterator[Node]:
@@ -94,11 +95,11 @@ def nodes(lag: Dependence | None, values: Values, name: str = "rho") -> Iterator
             return
     theta = rho[:, None] * (values["direction"] if lag.learned else 1.0)
     if lag.learned and (found := _cubic(lag.family, theta, 1 - np.abs(rho).max())):
-        for draw, weights in zip(found[0], found[1].T):
-            yield Node(lag.family.matrix(theta[draw]), abs(rho[draw]), every, weights)
-        return
-    distinct, which = np.unique(theta, axis=0, return_inverse=True)
-    order = np.argsort(which.ravel(), kind="stable")
+        for draw, weights in zip(found[1], found[2].T):
+            yield Node(lag.family.matrix(theta[draw]), abs(rho[draw]), found[0], weights)
+        every = np.setdiff1d(every, found[0])
+    distinct, which = np.unique(theta[every], axis=0, return_inverse=True)
+    order = every[np.argsort(which.ravel(), kind="stable")]
     for own, draws in zip(distinct, np.split(order, np.cumsum(np.bincount(which.ravel()))[:-1])):
         radius = abs(rho[draws[0]]) * lag.scale
         yield Node(lag.family.matrix(own), radius, draws, np.ones(len(draws)))
