@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import bayespatial as bsp
-from bayespatial.spec.collapsed import cholesky, inverse_factors
+from bayespatial.spec.collapsed import _solved, cholesky
 from bayespatial.weights.inverse import SelectedInverse
 from bayespatial.weights.spectrum import Spectrum
 
@@ -69,11 +69,13 @@ def test_selected_inverse_is_exact_by_sweeps_and_close_by_probes(kind):
     assert abs(probed.diagonal.mean(axis=0).sum() - S.trace()) < 4 * np.linalg.norm(tail) / 8**0.5
 
 
-@pytest.mark.parametrize("size", [1, 5, 13, 30, 77])
-def test_stacked_factors_and_their_inverses(size):
-    roots = np.random.default_rng(size).normal(size=(3, size, 2 * size))
+@pytest.mark.parametrize("size", [0, 1, 13, 23, 77])
+def test_solves_and_variances_from_stacked_bordered_factors(size):
+    rng, which = np.random.default_rng(size), np.array([0, 0, 1, 2, 2, 2])
+    roots, right = rng.normal(size=(3, size + 1, 2 * size + 2)), rng.normal(size=(6, size))
     stack = roots @ roots.transpose(0, 2, 1)
-    inverse = inverse_factors(cholesky(stack.copy()))
-    np.testing.assert_allclose(
-        inverse @ inverse.transpose(0, 2, 1), np.linalg.inv(stack), atol=1e-9
-    )
+    solutions, diagonals = _solved(cholesky(stack.copy()), which, right)
+    inner = stack[:, :-1, :-1]
+    back = np.einsum("sji,sj->si", np.linalg.cholesky(inner)[which], solutions)
+    np.testing.assert_allclose(back, right, atol=1e-9)
+    np.testing.assert_allclose(diagonals, np.einsum("kii->ki", np.linalg.inv(inner)))

@@ -12,7 +12,8 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dtrtri
+from scipy.linalg.blas import dtrsm
+from scipy.linalg.lapack import dpotrf
 
 from bayespatial.arrays import Array, blocks
 from bayespatial.priors import Parameter, Values
@@ -21,8 +22,6 @@ from bayespatial.spec.spec import Spec
 from bayespatial.spec.stack import Stack
 
 _LOOP_FROM = 24  # smaller matrices go faster as one stack
-_SUBSTITUTE_UP_TO = 12
-_HALVE_ABOVE = 32
 _LOG_TWO_PI = np.log(2 * np.pi)
 
 
@@ -42,25 +41,25 @@ def cholesky(stack: Array) -> Array:
 
 def inverse_factors(factors: Array) -> Array:
     """L^-T for each lower triangle L."""
-    out = np.zeros(factors.shape)
-    _invert_lower(factors, out)
-    return out.transpose(0, 2, 1)
+    return np.linalg.inv(np.tril(factors)).transpose(0, 2, 1)
 
 
-def _invert_lower(factors: Array, out: Array) -> None:
-    """By halves, since matrix products run several times faster than a triangular solve."""
-    size, half = factors.shape[-1], factors.shape[-1] // 2
-    if size <= _SUBSTITUTE_UP_TO:
-        for j in range(size):
-            out[:, j, j] = 1 / factors[:, j, j]
-            out[:, j, :j] = (factors[:, [j], :j] @ out[:, :j, :j])[:, 0] * -out[:, [j], j]
-    elif size <= _HALVE_ABOVE:
-        out[:] = np.tril([dtrtri(factor.T, lower=0)[0].T for factor in factors])
-    else:
-        first, last = out[:, :half, :half], out[:, half:, half:]
-        _invert_lower(factors[:, :half, :half], first)
-        _invert_lower(factors[:, half:, half:], last)
-        np.matmul(last, -factors[:, half:, :half] @ first, out=out[:, half:, :half])
+def _solved(factors: Array, which: Array, right: Array) -> tuple[Array, Array]:
+    """L^-T right[s] for the L that each sorted which[s] names, and each diagonal of (LL')^-1.
+
+    The factors still have their border. Large inverses are used one at a time, while in cache.
+    """
+    if factors.shape[-1] < _LOOP_FROM:
+        inverse = inverse_factors(factors[:, :-1, :-1])
+        solutions = (inverse[which] @ right[:, :, None])[..., 0]
+        return solutions, np.einsum("kij,kij->ki", inverse, inverse)
+    identity, edges = np.eye(factors.shape[-1], order="F"), np.flatnonzero(np.diff(which)) + 1
+    solutions, diagonals = np.empty(right.shape), np.empty((len(factors), right.shape[1]))
+    for k, (start, stop) in enumerate(zip([0, *edges], [*edges, len(which)])):
+        inverse = dtrsm(1.0, factors[k].T, identity, side=1, lower=0)[:-1, :-1]
+        solutions[start:stop] = right[start:stop] @ inverse.T
+        diagonals[k] = np.einsum("ij,ij->i", inverse, inverse)
+    return solutions, diagonals
 
 
 def _add_to_diagonal(stack: Array, values: Array) -> None:
@@ -186,12 +185,11 @@ class Collapsed:
         done = 0
         for chunk in self._chunks(distinct):
             factors, precision, _ = self._factor(chunk)
-            inverse = inverse_factors(factors[:, :-1, :-1])
             rows = slice(*np.searchsorted(which, [done, done + len(factors)]))
             local = which[rows] - done
             shocks = factors[local, -1, :-1] + standard[rows]
-            integrated[rows] = np.array([inverse[k] @ z for k, z in zip(local, shocks)])
-            edf[rows] = (1 - precision * np.einsum("kij,kij->ki", inverse, inverse))[local]
+            integrated[rows], variances = _solved(factors, local, shocks)
+            edf[rows] = (1 - precision * variances)[local]
             done += len(factors)
         out = take(distinct, which)
         for regression, own in zip(self.spec.regressions, self.stack.coefficients(integrated, out)):
