@@ -134,9 +134,10 @@ def test_a_large_mixture_interpolates_its_multiplier():
     data, candidates = rivals(520)
     lag, rng = bsp.Mixture(candidates)._bind(data.index), np.random.default_rng(0)
     values = {"rho": rng.normal(0.6, 0.01, 300), "direction": rng.dirichlet([500, 300, 200], 300)}
+    values["rho"][7] = 0.3  # too far off to be interpolated
     values["sigma"], right = np.ones(300), data["x1"].to_numpy()
     found = multiply(lag, values, np.tile(right, (300, 1)))
-    assert len(list(nodes(lag, values))) == 20
+    assert len(list(nodes(lag, values))) == 20 + 1
     for s in np.argsort(values["rho"])[[0, 1, 100, -2, -1]]:
         links = values["rho"][s] * lag.family.dense(values["direction"][s])
         error = found[s] - np.linalg.solve(np.eye(520) - links, right)
