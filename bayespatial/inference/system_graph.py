@@ -142,8 +142,13 @@ def sample_nuts(
     det(I - Lambda) = 0 would stay in the mirror solution.
     """
     vectors = [v for v in parameters.vectors.values() if v.labels]
-    vectors[0] = replace(vectors[0], start=two_stage_start(parameters))
+    # nutpie refuses a start where any slope is exactly 0, as some are at the priors' means.
+    rng, basis = np.random.default_rng(seed), parameters.coords["basis"]
+    nudge = 1e-3 * vectors[0].unit * rng.standard_normal(vectors[0].size)
+    vectors[0] = replace(vectors[0], start=two_stage_start(parameters) + nudge)
     initial = free_values(vectors, {v.name: start(v) for v in vectors})
+    if basis:
+        initial["z"] = 0.01 * rng.standard_normal(len(basis))
     found = compat.nuts_from(model, initial, seed=seed, **options)
     posterior, stats = found["posterior"], found["sample_stats"]
     values = {name: posterior[name].to_numpy() for name in DIMS if name in posterior}
