@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayespatial.atomic import atomic_path
+from bayespatial.display import table_text
 from bayespatial.errors import BayespatialError, check_choice, check_count, suggestion
 from bayespatial.results.comparison import check_fits
 from bayespatial.results.tables import COLUMNS
@@ -19,6 +20,9 @@ class SideBySide(pd.DataFrame):
     @property
     def _constructor(self) -> Any:
         return pd.DataFrame  # a slice of it may lack the columns that the layout needs
+
+    def __repr__(self) -> str:
+        return table_text(self)  # pandas would leave out the middle columns
 
     def _repr_html_(self) -> str:
         return f'<div class="tex2jax_ignore mathjax_ignore">{super()._repr_html_() or ""}</div>'
