@@ -64,7 +64,8 @@ def equation(panel, response, regressor, controls, instrument):
     v = e - constant - shared - pull * w
     # The effect multiplies the fitted e, and kappa the rest, so only the fit identifies it.
     levels = pm.Normal("links", 0, 2.5, shape=2)
-    effect, kappa = (levels + varying("links", second, 2)).T
+    links = levels + varying("links", second, 2)
+    effect, kappa = links[:, 0], links[:, 1]
     # A country's own terms are as endogenous as its errors. Else they would act as instruments.
     mean = sum(exogenous("second", second)) + (levels[1] - levels[0]) * shared
     u = y - mean - effect * (e - v) - kappa * v
