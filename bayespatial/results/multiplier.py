@@ -94,10 +94,10 @@ def nodes(lag: Dependence | None, values: Values, name: str = "rho") -> Iterator
                 yield Node(lag.family.matrix(np.array([x / lag.scale])), abs(x), every, weights)
             return
     theta = rho[:, None] * (values["direction"] if lag.learned else 1.0)
-    if lag.learned and (found := _cubic(lag.family, theta, 1 - np.abs(rho).max())):
-        for draw, weights in zip(found[1], found[2].T):
-            yield Node(lag.family.matrix(theta[draw]), abs(rho[draw]), found[0], weights)
-        every = np.setdiff1d(every, found[0])
+    if lag.learned and (cubic := _cubic(lag.family, theta, 1 - np.abs(rho).max())):
+        for draw, weights in zip(cubic[1], cubic[2].T):
+            yield Node(lag.family.matrix(theta[draw]), abs(rho[draw]), cubic[0], weights)
+        every = np.setdiff1d(every, cubic[0])
     distinct, which = np.unique(theta[every], axis=0, return_inverse=True)
     order = every[np.argsort(which.ravel(), kind="stable")]
     for own, draws in zip(distinct, np.split(order, np.cumsum(np.bincount(which.ravel()))[:-1])):
