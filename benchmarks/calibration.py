@@ -11,12 +11,13 @@ import argparse
 import contextlib
 import time
 import warnings
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from ranks import rank, uniformity
+from ranks import rank, verdict
 from report import markdown
 
 import bayespatial as bsp
@@ -92,6 +93,7 @@ def main():
     parser.add_argument("--cases", nargs="+", choices=list(models()), default=list(models()))
     parser.add_argument("--replications", type=int, default=500, help="a fifth of it for NUTS")
     parser.add_argument("--n-jobs", type=int, default=1)
+    parser.add_argument("--keep", type=Path, help="a folder for the ranks of each case")
     arguments = parser.parse_args()
     # The bands are those of the whole study, even if only some of its cases are run.
     truths = [bsp.simulate(model, seed=0) for name, model in models().items() if name != BROKEN]
@@ -103,15 +105,9 @@ def main():
         total, started = arguments.replications // (5 if "NUTS" in case else 1), time.monotonic()
         tasks = [delayed(batch)(case, k, min(BATCH, total - k)) for k in range(0, total, BATCH)]
         table = pd.DataFrame([row for part in Parallel(arguments.n_jobs)(tasks) for row in part])
-        found = uniformity(table.drop(columns=["fell back", "warned"]), KEPT, checks)
-        rows[case] = {
-            "replications": total,
-            "uniform": f"{found['uniform'].sum()} of {len(found)}",
-            "least p-value": f"{found['p_value'].min():.2g} ({found['p_value'].idxmin()})",
-            "90% coverage": f"{found['coverage'].min():.2f} to {found['coverage'].max():.2f}",
-            "fell back": int(table["fell back"].sum()),
-            "warned": int(table["warned"].sum()),
-        }
+        if arguments.keep:
+            table.to_csv(arguments.keep / f"{case}.csv")
+        rows[case] = verdict(table, KEPT, checks)
         print(f"{case}, {time.monotonic() - started:.0f} s: {rows[case]}", flush=True)
     print("\n" + markdown(pd.DataFrame(rows).T.rename_axis("model")))
 

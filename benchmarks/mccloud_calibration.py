@@ -1,25 +1,36 @@
-"""Simulation-based calibration of the default System, with its priors frozen.
+"""Simulation-based calibration of a System, with its default priors frozen.
 
 The default posterior is a product of independent factors: one for each equation with endogenous
-regressors, and one for all the others. "instrumented" and "unrelated" are those two kinds, so
-their ranks must be uniform. With feedback, limited information is not a model that can generate
-data: "feedback" draws them from the full model, and shows how near to calibrated it then is.
+regressors, and one for all the others. "instrumented" and "unrelated" are those two kinds, and
+"full" is the full likelihood, so their ranks must be uniform. With feedback, limited information is
+not a model that can generate data: "feedback" draws them from the full model, and shows how near to
+calibrated it then is.
+
+    python benchmarks/mccloud_calibration.py --n-jobs 2 [--cases full] [--keep FOLDER]
 """
 
 import argparse
+import time
 import warnings
-from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from ranks import rank, uniformity
+from joblib import Parallel, delayed
+from ranks import rank, verdict
 from report import markdown
 
 import bayespatial as bsp
-from bayespatial.parallel import parallel_map, spawn_seeds
 
 COUNTRIES, PERIODS, KEPT = 20, 6, 99
 VARYING = {"varying": "s(z, k=6) + re(country) + re(period)", "ordered": "period"}
+# Chains are shorter than the default ones, and thinned to about as many draws as are ranked.
+OPTIONS = {
+    "instrumented": {"draws": 25, "thin": 24},
+    "unrelated": {"draws": 25, "thin": 8},
+    "feedback": {"draws": 25, "thin": 8},
+    "full": {"draws": 400, "chains": 1, "tune": 400},
+}
 
 
 def template():
@@ -30,44 +41,67 @@ def template():
     return data.assign(z=rng.random(n), country=country, period=period)
 
 
-def cases():
-    data = template()
+def systems():
+    data, both_ways = template(), {"y1": "y1 ~ y2 + x1", "y2": "y2 ~ y1 + x2"}
     return {
         "instrumented": bsp.System(
             {"y1": "y1 ~ y2 + x1"}, data, instruments={"y2": "x2"}, **VARYING
         ),
         "unrelated": bsp.System({"y1": "y1 ~ x1", "y2": "y2 ~ x2"}, data, varying="s(z, k=6)"),
-        "feedback": bsp.System({"y1": "y1 ~ y2 + x1", "y2": "y2 ~ y1 + x2"}, data),
+        "feedback": bsp.System(both_ways, data),
+        "full": bsp.System(both_ways, data, likelihood="full"),
     }
 
 
-def replicate(options, task):
-    warnings.simplefilter("ignore", bsp.BayespatialWarning)
-    system, seeds = task
-    simulation = bsp.simulate(system, seed=seeds[0])
-    fit = simulation.model.sample(25, thin=options.thin, seed=seeds[1], progressbar=False)
-    draws, truth = fit.parameter_draws(), simulation.truth.copy()
-    for term in [label for label in ("y1: y2", "y1: x1") if label in truth and system._varying]:
+def varying_terms(case):
+    return {"instrumented": ["y1: y2", "y1: x1"], "unrelated": ["y1: x1"]}.get(case, [])
+
+
+def true_values(case, simulation):
+    """Impacts that are 0 by construction, or that repeat another, are left out."""
+    impacts = simulation.impacts()
+    impacts = impacts[impacts != 0].drop_duplicates()
+    out = simulation.truth.to_dict()
+    out |= {f"{effect} impact, {variable}": value for (variable, effect), value in impacts.items()}
+    out |= {f"{t}, first row": simulation.coefficients(t).iloc[0] for t in varying_terms(case)}
+    return pd.Series(out)
+
+
+def replicate(case, system, number):
+    warnings.simplefilter("ignore")
+    seed = (1 + list(OPTIONS).index(case)) * 10**6 + number
+    simulation = bsp.simulate(system, seed=seed)
+    fit = simulation.model.sample(seed=seed + 500_000, progressbar=False, **OPTIONS[case])
+    draws, truth = fit.parameter_draws(), true_values(case, simulation)
+    for effect, values in fit.impact_draws().posterior.items():
+        for variable in values["variable"].to_numpy():
+            draws[f"{effect} impact, {variable}"] = values.sel(variable=variable).to_numpy().ravel()
+    for term in varying_terms(case):
         draws[f"{term}, first row"] = fit._row_draws(term)[:, 0]
-        truth[f"{term}, first row"] = simulation.coefficients(term).iloc[0]
-    return pd.Series(rank(truth[draws.columns].to_numpy(), draws.to_numpy(), KEPT), draws.columns)
+    return dict(zip(truth.index, rank(truth.to_numpy(), draws[truth.index].to_numpy(), KEPT)))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", nargs="+", choices=OPTIONS, default=list(OPTIONS))
+    parser.add_argument("--replications", type=int, default=200, help="half of it for NUTS")
+    parser.add_argument("--n-jobs", type=int, default=1)
+    parser.add_argument("--keep", type=Path, help="a folder for the ranks of each case")
+    arguments, cases, rows = parser.parse_args(), systems(), {}
+    warnings.simplefilter("ignore")
+    # The bands are those of the whole study, even if only some of its cases are run.
+    checks = sum(len(true_values(name, bsp.simulate(s, seed=0))) for name, s in cases.items())
+    print(f"{checks} checks; each passes with a p-value above {0.05 / checks:.5f}.\n")
+    for case in arguments.cases:
+        total, started = arguments.replications // (2 if case == "full" else 1), time.monotonic()
+        tasks = (delayed(replicate)(case, cases[case], number) for number in range(total))
+        table = pd.DataFrame(Parallel(arguments.n_jobs)(tasks))
+        if arguments.keep:
+            table.to_csv(arguments.keep / f"{case}.csv")
+        rows[case] = verdict(table, KEPT, checks)
+        print(f"{case}, {time.monotonic() - started:.0f} s: {rows[case]}", flush=True)
+    print("\n" + markdown(pd.DataFrame(rows).T.rename_axis("system")))
 
 
 if __name__ == "__main__":
-    systems = cases()
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--cases", nargs="+", choices=systems, default=list(systems))
-    parser.add_argument("--replications", type=int, default=100)
-    parser.add_argument("--thin", type=int, default=8)
-    parser.add_argument("--n-jobs", type=int, default=1)
-    options = parser.parse_args()
-    seeds = np.reshape(spawn_seeds(1, 2 * options.replications), (-1, 2)).tolist()
-    ranks = {}
-    for name in options.cases:
-        tasks = [(systems[name], pair) for pair in seeds]
-        ranks[name] = pd.DataFrame(parallel_map(partial(replicate, options), tasks, options.n_jobs))
-    checks = sum(table.shape[1] for table in ranks.values())
-    for name, table in ranks.items():
-        title = f"{name}: {len(table)} replications, bands for {checks} checks together"
-        found = uniformity(table, KEPT, checks).rename_axis("quantity")
-        print(title, markdown(found), sep="\n\n", end="\n\n")
+    main()

@@ -40,3 +40,16 @@ def uniformity(ranks: pd.DataFrame, draws: int, checks: int | None = None) -> pd
     central = ((ranks + 0.5) / (draws + 1) - 0.5).abs() < 0.45
     columns = {"p_value": p, "uniform": p > 0.05 / (checks or ranks.shape[1])}
     return pd.DataFrame(columns | {"coverage": central.mean().to_numpy()}, index=ranks.columns)
+
+
+def verdict(table: pd.DataFrame, draws: int, checks: int) -> dict:
+    """A row of a study's table. Columns of booleans are counted, and all others hold ranks."""
+    flags = table.select_dtypes(bool)
+    found = uniformity(table.drop(columns=flags.columns), draws, checks)
+    return {
+        "replications": len(table),
+        "uniform": f"{found['uniform'].sum()} of {len(found)}",
+        "least p-value": f"{found['p_value'].min():.2g} ({found['p_value'].idxmin()})",
+        "90% coverage": f"{found['coverage'].min():.2f} to {found['coverage'].max():.2f}",
+        **flags.sum().to_dict(),
+    }
