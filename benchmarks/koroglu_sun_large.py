@@ -39,7 +39,6 @@ def simulated(n: int, seed: int):
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--units", type=int, default=10_000)
-    parser.add_argument("--impact-draws", type=int, default=20)
     options = parser.parse_args()
     (data, g, total), rows = simulated(options.units, 1), {}
 
@@ -52,8 +51,7 @@ def main() -> None:
     lag = timed("Decay", lambda: bsp.Decay.from_coords(data, ("east", "north"), cutoff=CUTOFF))
     model = timed("Model", lambda: bsp.Model(FORMULA, data, lag=lag))
     fit = timed("sample", lambda: model.sample(seed=1, progressbar=False))
-    draws = options.impact_draws
-    impacts = timed(f"impacts, {draws} draws", lambda: fit.impacts("x", draws=draws))
+    impacts = timed("impacts", lambda: fit.impacts("x"))
     print(lag, fit, impacts, markdown(pd.DataFrame(rows).T.rename_axis("")), sep="\n\n")
     curve = fit.weight_curve(GRID)
     covered = ((curve["lower"] <= g) & (g <= curve["upper"])).mean()

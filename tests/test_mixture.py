@@ -130,15 +130,18 @@ def test_bad_mixtures_are_explained(small):
         bsp.Model(FORMULA, data, lag=bsp.Mixture(candidates)).estimate("gmm")
 
 
-def test_a_large_mixture_interpolates_its_multiplier():
+@pytest.mark.parametrize("rho", [0.6, 0.9])
+def test_a_large_mixture_interpolates_its_multiplier(rho):
     data, candidates = rivals(520)
     lag, rng = bsp.Mixture(candidates)._bind(data.index), np.random.default_rng(0)
-    values = {"rho": rng.normal(0.6, 0.01, 300), "direction": rng.dirichlet([500, 300, 200], 300)}
-    values["rho"][7] = 0.3  # too far off to be interpolated
-    values["sigma"], right = np.ones(300), data["x1"].to_numpy()
-    found = multiply(lag, values, np.tile(right, (300, 1)))
-    assert len(list(nodes(lag, values))) == 20 + 1
-    for s in np.argsort(values["rho"])[[0, 1, 100, -2, -1]]:
-        links = values["rho"][s] * lag.family.dense(values["direction"][s])
-        error = found[s] - np.linalg.solve(np.eye(520) - links, right)
-        assert (np.abs(error) < 0.005 * found.std(axis=0)).all()
+    values = {"rho": rng.normal(rho, 0.01, 200), "direction": rng.dirichlet([500, 300, 200], 200)}
+    values["rho"][7] = 0.3  # far from all the others
+    values["sigma"], right = np.ones(200), data["x1"].to_numpy()
+    few = list(nodes(lag, values))
+    assert len(few) < 50
+    interpolated = sum(np.outer(node.weights, node.solve(right)) for node in few)
+    for found in (interpolated, multiply(lag, values, np.tile(right, (200, 1)))):
+        for s in np.argsort(values["rho"])[[0, 1, 100, -2, -1]]:
+            links = values["rho"][s] * lag.family.dense(values["direction"][s])
+            error = found[s] - np.linalg.solve(np.eye(520) - links, right)
+            assert (np.abs(error) < 0.005 * found.std(axis=0)).all()

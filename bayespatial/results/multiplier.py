@@ -1,23 +1,22 @@
 """The multiplier S = (I - A)^-1 over many draws, at the cost of a few.
 
 Whatever depends on S alone is computed at some nodes, and a draw's value is a weighted sum of
-theirs. For a fixed W the nodes are Chebyshev points in rho; for a large mixture of a few
-matrices they are some of the draws; otherwise each draw is its own node.
+theirs. For a fixed W the nodes are Chebyshev points in rho; for large learned weights
+they are some of the draws; otherwise each draw is its own node.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations_with_replacement
 
 import numpy as np
 from numpy.polynomial import chebyshev
-from scipy.linalg import qr
 
 from bayespatial.arrays import Array, Matrix, blocks
 from bayespatial.dependence.base import Dependence
 from bayespatial.errors import BayespatialError
 from bayespatial.priors import Values
+from bayespatial.results.anchors import anchors
 from bayespatial.weights.family import Family
 from bayespatial.weights.inverse import Multiplier, SelectedInverse
 from bayespatial.weights.logdet import solver
@@ -56,25 +55,6 @@ def _interpolation(x: Array, tolerance: float) -> tuple[Array, Array] | None:
     )
 
 
-def _cubic(family: Family, theta: Array, margin: float) -> tuple[Array, Array, Array] | None:
-    """The draws near the mean, some of them, and weights on those that reproduce any cubic.
-
-    The error is of the order of reach^4, where a posterior sd is of the order of reach / 4.
-    """
-    if family.n <= _CHEAP_UNITS or family.size > 4:
-        return None
-    gaps = theta - theta.mean(axis=0)
-    norms = [abs(member).sum(axis=1).max() for member in family.members()]
-    near = np.flatnonzero(np.abs(gaps) @ norms < 0.3 * margin)  # that ratio is the reach
-    if len(np.unique(gaps := gaps[near], axis=0)) < 100:
-        return None
-    axes = np.c_[np.ones(len(gaps)), np.linalg.svd(gaps, full_matrices=False)[0] * len(gaps) ** 0.5]
-    terms = combinations_with_replacement(range(axes.shape[1]), 3)
-    basis = np.linalg.qr(np.column_stack([axes[:, term].prod(axis=1) for term in terms]))[0]
-    chosen = qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]]  # far apart, so stable
-    return near, near[chosen], np.linalg.solve(basis[chosen].T, basis.T).T
-
-
 def nodes(lag: Dependence | None, values: Values, name: str = "rho") -> Iterator[Node]:
     every = np.arange(len(values["sigma"]))
     if lag is None:
@@ -94,14 +74,15 @@ def nodes(lag: Dependence | None, values: Values, name: str = "rho") -> Iterator
                 yield Node(lag.family.matrix(np.array([x / lag.scale])), abs(x), every, weights)
             return
     theta = rho[:, None] * (values["direction"] if lag.learned else 1.0)
-    if lag.learned and (cubic := _cubic(lag.family, theta, 1 - np.abs(rho).max())):
-        for draw, weights in zip(cubic[1], cubic[2].T):
-            yield Node(lag.family.matrix(theta[draw]), abs(rho[draw]), cubic[0], weights)
-        every = np.setdiff1d(every, cubic[0])
-    distinct, which = np.unique(theta[every], axis=0, return_inverse=True)
-    order = every[np.argsort(which.ravel(), kind="stable")]
-    for own, draws in zip(distinct, np.split(order, np.cumsum(np.bincount(which.ravel()))[:-1])):
-        radius = abs(rho[draws[0]]) * lag.scale
+    distinct, first, which = np.unique(theta, axis=0, return_index=True, return_inverse=True)
+    which, radii = which.ravel(), np.abs(rho[first]) * lag.scale
+    large = lag.learned and lag.family.n > _CHEAP_UNITS
+    if large and (few := anchors(lag.family, distinct, radii)):
+        for k, weights in zip(*few):
+            yield Node(lag.family.matrix(distinct[k]), radii[k], every, weights[which])
+        return
+    groups = np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))[:-1])
+    for own, radius, draws in zip(distinct, radii, groups):
         yield Node(lag.family.matrix(own), radius, draws, np.ones(len(draws)))
 
 
@@ -121,9 +102,12 @@ def _by_series(links: Matrix, rho: Array, right: Array) -> Array:
 
 def multiply(lag: Dependence | None, values: Values, right: Array, name: str = "rho") -> Array:
     """S_s @ right[s] for each draw s."""
-    large = lag and not lag.learned and lag.family.n > _CHEAP_UNITS and not lag.family.is_dense
-    if lag and large and np.abs(values[name]).max() * lag.scale <= _SERIES_RADIUS:
-        return _by_series(lag.source().sparse, values[name], right)
+    large = lag and lag.family.n > _CHEAP_UNITS and not lag.family.is_dense
+    if lag and large and np.abs(rho := values[name]).max() * lag.scale <= _SERIES_RADIUS:
+        if not lag.learned:
+            return _by_series(lag.source().sparse, rho, right)
+        shapes = map(lag.family.sparse, values["direction"])
+        return np.vstack([_by_series(W, rho[[s]], right[[s]]) for s, W in enumerate(shapes)])
     out = np.zeros_like(right)
     for node in nodes(lag, values, name):
         out[node.draws] += node.weights[:, None] * node.solve(right[node.draws].T).T
