@@ -27,7 +27,7 @@ UNITS, KEPT, BATCH = 60, 99, 25
 STRENGTHS = ["rho", "lambda"]
 OPTIONS = {
     "PS-SAR by NUTS": {"method": "nuts", "draws": 300, "chains": 1, "tune": 200},
-    # Its fall-backs would take hours. The runs that warn are ranked with the others.
+    # NUTS is slow on its ridges. A run that would fall back warns, and is ranked with the others.
     "Decay": {"method": "collapsed"},
 }
 BROKEN = "SAR without its log-determinant"

@@ -13,9 +13,12 @@ from scipy.special import eval_laguerre, logsumexp
 import bayespatial as bsp
 from bayespatial.dependence import shapes
 from bayespatial.dependence.emulator import Emulator
+from bayespatial.inference.branching import Branching
+from bayespatial.inference.learned import LearnedSampler
 from bayespatial.inference.mode import find_mode
-from bayespatial.inference.ridge import AlongRidge, Ridge, is_thin
+from bayespatial.inference.ridge import Ridge, is_thin
 from bayespatial.inference.sample import Sampler
+from bayespatial.results.multiplier import nodes
 
 FORMULA, N = "y ~ w + s(d, by=x, k=6) + W(x)", 100
 DATA, Z, G = simulated(N)
@@ -144,13 +147,36 @@ def test_a_thin_curved_ridge_is_sampled_with_its_exact_mass():
     mode = find_mode(density, np.zeros(3), np.ones(3))
     assert is_thin(mode, 0)
     ridge = Ridge(density, mode, 0, np.array([1]))
-    chains = AlongRidge(density, ridge, [mode], 3, np.random.default_rng(0), lambda _: None)
+    chains = Branching([ridge], density, [mode], 3, np.random.default_rng(0), lambda _: None)
     chains.adapt()
     points, values, _ = chains.run(1, 4000, 2)
     evidence, error = chains.log_evidence()
     assert abs(evidence) < 4 * error < 0.1
     assert abs(points[0, :, 0].mean()) < 4 / np.sqrt(chains.kept_size)
     np.testing.assert_allclose(values[0], density(points[0]))
+
+
+def test_no_mode_is_missed_when_rho_is_negative():
+    """The truth cannot lie above the highest mode. A climb from one start often ends below it."""
+    model = bsp.Model("y ~ x + w", SMALL, lag=bsp.Decay(SMALL_Z))
+    for simulation in bsp.simulate(model, {"rho": -0.9, "sigma": 0.3}, replications=8, seed=0):
+        sampler = LearnedSampler(simulation.model._spec, simulation.model._stack, 0, False)
+        truth = sampler.density(sampler.unconstrain(simulation._values))[0]
+        assert max(mode.value for mode in sampler.find_modes()) > truth - 0.01
+
+
+@pytest.mark.filterwarnings("ignore::bayespatial.ConvergenceWarning")
+def test_the_impacts_of_a_large_decay_are_interpolated_between_a_few_draws():
+    data, z, _ = simulated(520)
+    fit = sampled(bsp.Model("y ~ w + x", data, lag=bsp.Decay(z, cutoff=3.0)), draws=100)
+    values = fit._for_multipliers(None)
+    assert len(list(nodes(fit._spec.lag, values))) < 80
+    found, slopes = fit.impact_draws("w").posterior, fit.parameter_draws()["w"]
+    for s in [*np.argsort(values["rho"])[[0, -1]], *range(0, 400, 50)]:
+        S = slopes.iloc[s] * np.linalg.inv(np.eye(520) - drawn_matrices(fit, s))
+        for effect, exact in (("direct", np.trace(S) / 520), ("total", S.sum() / 520)):
+            draws = found[effect].to_numpy().ravel()
+            assert abs(draws[s] - exact) < 0.005 * draws.std()
 
 
 @pytest.mark.parametrize("options", [{}, {"basis": "spline", "cutoff": 3.0}, {"scale": 0.5}])

@@ -12,7 +12,15 @@ from scipy.special import logsumexp
 from bayespatial import compat
 from bayespatial.arrays import Array, blocks
 from bayespatial.inference.mode import LogDensity, Mode
-from bayespatial.inference.proposal import Blend, Product, Proposal, Student, Warped, moments
+from bayespatial.inference.proposal import (
+    Blend,
+    Product,
+    Proposal,
+    Student,
+    Warped,
+    log_sum,
+    moments,
+)
 
 ADAPTED_COORDINATES = 24
 MOST_ROUNDS = 10
@@ -53,11 +61,14 @@ class Independence:
         self._density, self._rng, self._report = density, rng, report
         leading = len(modes[0].point)
         self._size, self._adapted = size, size if size <= ADAPTED_COORDINATES else leading
-        shares = normalised(np.array([mode.log_mass for mode in modes]) / 2) + 0.1
-        laplace = Blend([Student(mode.point, mode.covariance, 6) for mode in modes], shares)
-        self._proposal = self._padded(laplace, leading)
+        self._proposal = self._padded(self._first(modes), leading)
         self._history: list[tuple[Proposal, Array, Array]] = []
+        self._proposed: list[Array] = []  # each proposal's log density at the points of all
         self._restart()
+
+    def _first(self, modes: list[Mode]) -> Proposal:
+        shares = normalised(np.array([mode.log_mass for mode in modes]) / 2) + 0.1
+        return Blend([Student(mode.point, mode.covariance, 6) for mode in modes], shares)
 
     def _restart(self) -> None:
         self._points, self._values = np.empty((0, self._size)), np.empty(0)
@@ -79,29 +90,43 @@ class Independence:
 
     def _refit(self, parts: int) -> None:
         """Fit to all the draws so far, weighted as if one mixture had proposed them all."""
-        proposals, batches, values = zip(*self._history)
-        points = np.vstack(batches)
-        pooled = Blend(list(proposals), np.array([float(len(batch)) for batch in batches]))
-        log_weights = np.concatenate(values) - pooled.log_density(points)
-        self._pool = points, np.concatenate(values), normalised(log_weights)
-        log_weights -= (1 - self.power) * np.nan_to_num(np.concatenate(values), neginf=0.0)
-        weights, own = tempered(log_weights, 40 + 10 * self._adapted), points[:, : self._adapted]
+        proposals, batches, found = zip(*self._history)
+        points, values = np.vstack(batches), np.concatenate(found)
+        self._proposed = [
+            np.r_[known, proposal.log_density(points[len(known) :])]
+            for proposal, known in zip(proposals, [*self._proposed, np.empty(0)], strict=True)
+        ]
+        shares = np.log([len(batch) / len(points) for batch in batches])
+        log_weights = values - log_sum(np.array(self._proposed) + shares[:, None])
+        self._pool = points, values, normalised(log_weights)
+        log_weights -= (1 - self.power) * np.nan_to_num(values, neginf=0.0)
+        weights = tempered(log_weights, 40 + 10 * self._adapted)
+        fitted = self._fitted(points[:, : self._adapted], weights, parts)
+        self._proposal = self._padded(fitted, self._adapted)
+
+    def _warped(self, points: Array, weights: Array, parts: int) -> Warped:
         parts = int(np.clip(1 / (weights**2).sum() // (15 * self._adapted), 1, parts))
-        mean, covariance = moments(own, weights)
+        return Warped(points, weights, parts, self._rng)
+
+    def _fitted(self, points: Array, weights: Array, parts: int) -> Proposal:
+        mean, covariance = moments(points, weights)
         # The wide part bounds the weights where the fitted one is too thin.
-        blend = [Warped(own, weights, parts, self._rng), Student(mean, 1.5 * covariance, 4)]
-        shares = np.array([0.93, 0.07])
-        self._proposal = self._padded(Blend(blend, shares), self._adapted)  # type: ignore[arg-type]
+        wide = Student(mean, 1.5 * covariance, 4)
+        return Blend([self._warped(points, weights, parts), wide], np.array([0.93, 0.07]))
+
+    def _explore(self, size: int) -> float:
+        """Add draws of the current proposal to the pool, and return their efficiency."""
+        points = self._proposal.draw(size, self._rng)
+        values = self._evaluate(points)
+        if not np.isfinite(values).sum() > 10 * self._adapted:
+            raise FloatingPointError("the density is 0 at most of the proposals")
+        self._history.append((self._proposal, points, values))
+        return effective_size(values - self._proposal.log_density(points)) / size
 
     def adapt(self, size: int | None = None, multimodal: bool = False) -> None:
         size, best, stalls = size or max(500, 60 * self._adapted), 0.0, 0
         for step in range(MOST_ROUNDS):
-            points = self._proposal.draw(size, self._rng)
-            values = self._evaluate(points)
-            if not np.isfinite(values).sum() > 10 * self._adapted:
-                raise FloatingPointError("the density is 0 at most of the proposals")
-            self._history.append((self._proposal, points, values))
-            efficiency = effective_size(values - self._proposal.log_density(points)) / size
+            efficiency = self._explore(size)
             good = step > 0 and efficiency > GOOD_EFFICIENCY
             self._refit(6 if multimodal or (step > 0 and not (good and step == 1)) else 1)
             stalls = stalls + 1 if efficiency < 1.15 * best else 0

@@ -10,15 +10,12 @@ import numpy as np
 
 from bayespatial.arrays import Array
 from bayespatial.dependence.emulator import Emulator
-from bayespatial.inference.independence import (
-    ADAPTED_COORDINATES,
-    Independence,
-    normalised,
-    tempered,
-)
+from bayespatial.inference.branches import branch_starts
+from bayespatial.inference.branching import Branching
+from bayespatial.inference.independence import Independence, normalised, tempered
 from bayespatial.inference.mode import Mode
 from bayespatial.inference.proposal import Blend, Student
-from bayespatial.inference.ridge import AlongRidge, Ridge, is_thin
+from bayespatial.inference.ridge import Ridge, is_thin
 from bayespatial.inference.sample import Run, Sampler
 from bayespatial.priors import Values
 
@@ -81,33 +78,50 @@ class LearnedSampler(Sampler):
         taus = zip(coordinates("tau"), main.tau.labels or []) if main.tau else zip([], [])
         return np.array(coordinates("rho", "alpha") + [j for j, label in taus if label in own])
 
-    def _chains(self, modes: list[Mode]) -> Independence:
-        slices = self.density.slices
-        arguments = (modes, self.density.size, self.rng, self.progress)
-        if "distance_scale" in slices:
-            mode, scale, rho = modes[0], slices["distance_scale"].start, slices["rho"].start
-            # Where the lag is plain to see there is a ridge, even if the mode lies at its end.
-            if is_thin(mode, scale) or mode.point[rho] ** 2 > 16 * mode.covariance[rho, rho]:
-                with suppress(ValueError, np.linalg.LinAlgError):  # it may be too short to trace
-                    ridge = Ridge(self._leading_density, mode, scale, self._moved_by_scale())
-                    return AlongRidge(self.density, ridge, *arguments)
-        return Independence(self.density, *arguments)
+    def _mirrors(self, mode: Mode) -> list[Array]:
+        starts, slices = super()._mirrors(mode), self.density.slices
+        if not self._is_decay:
+            return starts
+        scale = slices["distance_scale"].start if "distance_scale" in slices else None
+        first, prior = mode.point.copy(), self.unconstrain(self.start)[0]
+        reset = np.r_[self._moved_by_scale(), [] if scale is None else scale].astype(int)
+        first[reset] = prior[reset]
+        along = np.r_[self._moved_by_scale(), slices["sigma"].start]
+        return starts + branch_starts(
+            self._leading_density, first, slices["rho"].start, scale, along
+        )
 
-    def _has_side_branches(self) -> bool:
+    def _ridges(self, modes: list[Mode]) -> list[Ridge]:
+        slices, along = self.density.slices, self._moved_by_scale()
+        ridges: list[Ridge] = []
+        if "distance_scale" not in slices:
+            return ridges
+        scale, rho = slices["distance_scale"].start, slices["rho"].start
+        for mode in modes:
+            # Where the lag is plain to see there is a ridge, even if the mode lies at its end.
+            is_plain = mode.point[rho] ** 2 > 16 * mode.covariance[rho, rho]
+            if (is_thin(mode, scale) or is_plain) and not any(r.holds(mode) for r in ridges):
+                with suppress(ValueError, np.linalg.LinAlgError):  # it may be too short to trace
+                    ridges.append(Ridge(self._leading_density, mode, scale, along))
+        return ridges
+
+    def _adapted_once(self, modes: list[Mode]) -> Independence:
+        if not self._is_decay:
+            return super().adapted(modes)
+        arguments = (self.density, modes, self.density.size, self.rng, self.progress)
+        chains = Branching(self._ridges(modes), *arguments)
+        chains.adapt(multimodal=len(modes) > 1)
+        return chains
+
+    @property
+    def _is_decay(self) -> bool:
         """A free shape can mimic the lag with the other sign of rho, far from the mode."""
-        shape = self.spec.lag_parameters
-        is_decay = any(p.name in ("alpha", "distance_scale") for p in shape)
-        return is_decay and self.density.size <= ADAPTED_COORDINATES
+        return any(p.name in ("alpha", "distance_scale") for p in self.spec.lag_parameters)
 
     def adapted(self, modes: list[Mode]) -> Independence:
         self._has_adapted = True
         for _ in range(3):
-            chains = self._chains(modes)
-            if self._has_side_branches():
-                chains.power = 0.7
-                chains.adapt(max(1000, 60 * self.density.size), multimodal=True)
-            else:
-                chains.adapt(multimodal=len(modes) > 1)
+            chains = self._adapted_once(modes)
             if self.emulator is None:
                 return chains
             errors: list[float] = []

@@ -71,6 +71,19 @@ def find_mode(
     return found
 
 
+def conditional_mode(
+    function: LogDensity, point: Array, along: Array, tolerance: float
+) -> Mode | None:
+    """The mode in some coordinates, from a point that also fixes the others."""
+
+    def conditional(rows: Array) -> Array:
+        points = np.tile(point, (len(rows), 1))
+        points[:, along] = rows
+        return function(points)
+
+    return find_mode(conditional, point[along], np.full(len(along), 0.5), tolerance)
+
+
 def other_peaks(function: LogDensity, mode: Mode, coordinates: list[int]) -> list[Array]:
     """Points along single coordinates that are a second local maximum, and not far below."""
     offsets = np.array([-8, -6, -4.5, -3, -2, -1, 0, 1, 2, 3, 4.5])

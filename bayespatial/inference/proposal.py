@@ -4,9 +4,17 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from scipy.special import gammaln, logsumexp, ndtr
+from scipy.special import gammaln, ndtr
 
 from bayespatial.arrays import Array
+
+_MOST_FITTED = 4000  # EM on more points than this costs more than the density did
+
+
+def log_sum(terms: Array) -> Array:
+    """logsumexp down the columns of finite terms, at a third of the cost of SciPy's."""
+    top = terms.max(axis=0)
+    return top + np.log(np.exp(terms - top).sum(axis=0))
 
 
 class Proposal(Protocol):
@@ -51,7 +59,7 @@ class Blend:
         return np.array([part.log_density(points) for part in self.parts]) + shares[:, None]
 
     def log_density(self, points: Array) -> Array:
-        return np.logaddexp.reduce(self.weighted_log_densities(points), axis=0)
+        return log_sum(self.weighted_log_densities(points))
 
 
 @dataclass
@@ -126,6 +134,12 @@ def moments(points: Array, weights: Array) -> tuple[Array, Array]:
     return mean, (points - mean).T * weights @ (points - mean)
 
 
+def resampled(weights: Array, size: int, rng: np.random.Generator) -> Array:
+    """Positions by systematic resampling, in order."""
+    totals = np.cumsum(weights)
+    return np.searchsorted(totals, (rng.random() + np.arange(size)) / size * totals[-1])
+
+
 def normal_mixture(points: Array, weights: Array, parts: int, rng: np.random.Generator) -> Blend:
     """Weighted EM, with each covariance shrunk towards the overall one."""
     size, ess = points.shape[1], 1 / (weights**2).sum()
@@ -137,11 +151,14 @@ def normal_mixture(points: Array, weights: Array, parts: int, rng: np.random.Gen
         return Blend([Student(mean, overall, df)], np.ones(1))
     used = weights > 1e-3 / len(weights)
     points, weights = points[used], weights[used] / weights[used].sum()
+    if len(points) > _MOST_FITTED:
+        chosen, repeats = np.unique(resampled(weights, _MOST_FITTED, rng), return_counts=True)
+        points, weights = points[chosen], repeats / _MOST_FITTED
     centres = points[rng.choice(len(points), parts, replace=False, p=weights)]
     blend = Blend([Student((c + mean) / 2, overall, df) for c in centres], np.ones(parts))
     for _ in range(25):
         terms = blend.weighted_log_densities(points)
-        members = np.exp(terms - logsumexp(terms, axis=0)) * weights
+        members = np.exp(terms - log_sum(terms)) * weights
         members = members[members.sum(axis=1) > 0.01]
         fitted: list[Proposal] = []
         for member in members:
