@@ -7,7 +7,7 @@ PyMC takes seconds and many uses never need it.
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.1.1"
 
 _HOMES = {
     "BayespatialError": "errors",

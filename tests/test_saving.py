@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import sys
+import warnings
 
 import arviz as az
 import h5py
@@ -90,6 +91,15 @@ def test_files_of_every_format_version_open(path):
     expected = pd.read_csv(path.with_suffix(".csv"))
     found = pd.concat([fit.summary()[["estimate", "sd"]], fit.impacts()[["estimate", "sd"]]])
     np.testing.assert_allclose(found, expected[["estimate", "sd"]], rtol=1e-6, atol=1e-9)
+
+
+def test_only_a_decay_from_the_sampler_that_missed_modes_is_flagged():
+    with pytest.warns(bsp.ConvergenceWarning, match="could miss a mode"):
+        bsp.load(STORED / "v1_posterior_decay.nc")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*could miss a mode")
+        bsp.load(STORED / "v1_posterior_mixture.nc")
+        bsp.load(STORED / "v1_posterior.nc")
 
 
 def test_there_is_a_stored_file_of_every_kind():

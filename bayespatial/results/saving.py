@@ -13,7 +13,7 @@ import xarray as xr
 from bayespatial import __version__
 from bayespatial.arrays import Array
 from bayespatial.atomic import atomic_path
-from bayespatial.errors import BayespatialError
+from bayespatial.errors import BayespatialError, ConvergenceWarning, warn
 from bayespatial.results.encoding import decode, encode
 
 FORMAT_VERSION = 1
@@ -95,4 +95,16 @@ def _rebuild(ours: xr.Dataset, groups: dict[str, xr.Dataset]) -> Any:
 
         idata = compat.container({name: group.drop_encoding() for name, group in groups.items()})
     home, name = KINDS[ours.attrs["kind"]].split(".")
-    return getattr(import_module(f"bayespatial.results.{home}"), name)._from_state(state, idata)
+    fit = getattr(import_module(f"bayespatial.results.{home}"), name)._from_state(state, idata)
+    if name == "Posterior" and _may_lack_a_mode(groups["posterior"]):
+        warn(
+            "This posterior of a Decay was sampled by bayespatial 0.1.0, which could miss a mode "
+            "without saying so. Sample it again before you report it.",
+            ConvergenceWarning,
+        )
+    return fit
+
+
+def _may_lack_a_mode(posterior: xr.Dataset) -> bool:
+    is_decay = "alpha" in posterior or "distance_scale" in posterior
+    return is_decay and posterior.attrs.get("inference_library_version") == "0.1.0"
