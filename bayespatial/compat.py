@@ -137,7 +137,10 @@ def nuts(
             compute_convergence_checks=False,
             **options,
         )
-    found = groups(idata)
+    return _complete(groups(idata), chains, draws)
+
+
+def _complete(found: dict[str, xr.Dataset], chains: int, draws: int) -> dict[str, xr.Dataset]:
     sizes = found["posterior"].sizes if "posterior" in found else {}
     if (sizes.get("chain"), sizes.get("draw")) != (chains, draws):
         raise KeyboardInterrupt  # nutpie answers an interrupt with what it has so far
@@ -152,10 +155,7 @@ def nuts_from(model: Any, start: Mapping[str, Array], **options: Any) -> dict[st
     with quiet():
         compiled = nutpie.compile_pymc_model(model, initial_points=dict(start), jitter_rvs=set())
         found = groups(nutpie.sample(compiled, save_warmup=False, **options))
-    sizes = found["posterior"].sizes if "posterior" in found else {}
-    if (sizes.get("chain"), sizes.get("draw")) != (options["chains"], options["draws"]):
-        raise KeyboardInterrupt
-    return found
+    return _complete(found, options["chains"], options["draws"])
 
 
 def gradient_methods(cls: Any) -> Any:

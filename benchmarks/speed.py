@@ -35,13 +35,16 @@ PATIENCE = {"spreg": 60}  # seconds, after which a peer has plainly lost to the 
 OURS = {
     "sar": (LINEAR, False, "sample"),
     "ps_sar": (SMOOTH, False, "sample"),
+    "ps_sar_short": (SMOOTH, False, "sample"),
     "reml": (SMOOTH, False, "reml"),
     "ml_all": (LINEAR, True, "ml"),
     "ps_sar_all": (SMOOTH, True, "sample"),
 }
+DRAWS = {"ps_sar_short": 600}  # a chain; the default 1,000 give twice the ESS that is asked for
 RACES = [
     ("linear SAR posterior, 1995", "sar", "spBreg_lag", 5),
     ("PS-SAR posterior, 1995", "ps_sar", "mgcv", 15),
+    ("the same with 600 draws a chain", "ps_sar_short", "mgcv", 15),
     ("PS-SAR posterior, 1995", "ps_sar", "plain", 100),
     ("PS-SAR by REML, 1995", "reml", "mgcv", 30),
     ("linear SAR by ML, all houses", "ml_all", "lagsarlm", 1),
@@ -54,9 +57,12 @@ def lucas(everything):
     return houses, bsp.Weights.sphere_of_influence(houses, coords=("east", "north"))
 
 
-def fitted(formula, houses, W, method):
+def fitted(formula, houses, W, method, draws=1000):
     model = bsp.Model(formula, houses, lag=W)
-    fit = model.sample(seed=1, progressbar=False) if method == "sample" else model.estimate(method)
+    if method == "sample":
+        fit = model.sample(draws, seed=1, progressbar=False)
+    else:
+        fit = model.estimate(method)
     fit.impacts()
     return fit
 
@@ -72,7 +78,7 @@ def run_ours(name):
     houses, W = lucas(everything)
     finish_imports(method)
     started = time.perf_counter()
-    fit = fitted(formula, houses, W, method)
+    fit = fitted(formula, houses, W, method, DRAWS.get(name, 1000))
     seconds, summary = time.perf_counter() - started, fit.summary()
     out = {"seconds": seconds, "rho": summary.loc["rho", "estimate"]}
     return out | ({"ess": summary["ess_bulk"].min()} if method == "sample" else {})

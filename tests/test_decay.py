@@ -17,7 +17,7 @@ from bayespatial.inference.branching import Branching
 from bayespatial.inference.learned import LearnedSampler
 from bayespatial.inference.mode import find_mode
 from bayespatial.inference.ridge import Ridge, is_thin
-from bayespatial.inference.sample import Sampler
+from bayespatial.inference.sampler import Sampler
 from bayespatial.results.multiplier import nodes
 
 FORMULA, N = "y ~ w + s(d, by=x, k=6) + W(x)", 100

@@ -13,8 +13,10 @@ from scipy.stats import halfnorm, multivariate_normal
 
 import bayespatial as bsp
 from bayespatial import compat
-from bayespatial.inference import progress, sample
+from bayespatial.inference import progress
 from bayespatial.inference.independence import Independence
+from bayespatial.inference.mode import Mode
+from bayespatial.inference.sampler import Sampler
 
 
 @pytest.fixture(scope="module")
@@ -84,7 +86,7 @@ def test_the_sampler_runs_on_the_density_of_the_pymc_model():
     priors = {"rho": "Normal(0.2, 0.5)", "x": "Laplace(0, 1)", "tau[s(z)]": "HalfCauchy(1)"}
     model = bsp.Model("y ~ x + s(z, k=5) + re(g)", data, lag=W, priors=priors)
     density, graph = (
-        sample.Sampler(model._spec, model._stack, 1, False).density,
+        Sampler(model._spec, model._stack, 1, False).density,
         model.pymc_collapsed,
     )
     logp = graph.compile_logp(mode="FAST_COMPILE")
@@ -234,9 +236,9 @@ def test_long_runs_show_progress(monkeypatch, capsys):
 def test_nuts_that_misses_a_mode_says_so():
     data, W, _ = world()
     model = bsp.Model("y ~ x", data, lag=W)
-    sampler = sample.Sampler(model._spec, model._stack, 1, False)
+    sampler = Sampler(model._spec, model._stack, 1, False)
     modes = sampler.find_modes()
     run, _ = sampler.collapsed(modes, 4, 200)
-    elsewhere = sample.Mode(modes[0].point + 5, modes[0].value, modes[0].covariance)
+    elsewhere = Mode(modes[0].point + 5, modes[0].value, modes[0].covariance)
     assert not sampler.missed_modes(run, modes)
     assert "second mode" in sampler.missed_modes(run, [*modes, elsewhere])[0]

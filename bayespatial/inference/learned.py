@@ -16,7 +16,7 @@ from bayespatial.inference.independence import Independence, normalised, tempere
 from bayespatial.inference.mode import Mode
 from bayespatial.inference.proposal import Blend, Student
 from bayespatial.inference.ridge import Ridge, is_thin
-from bayespatial.inference.sample import Run, Sampler
+from bayespatial.inference.sampler import Run, Sampler
 from bayespatial.priors import Values
 
 TOLERANCE = 0.03  # in posterior sds; the Monte Carlo error of a mean of 1,000 independent draws

@@ -22,7 +22,7 @@ from bayespatial.results.tables import summarize
 from bayespatial.spec.report import dimensions, reported
 
 if TYPE_CHECKING:
-    from bayespatial.inference.sample import Run
+    from bayespatial.inference.sampler import Run
     from bayespatial.model import Model
 
 STUDENT_LOO_DRAWS = 1000  # each needs a quadrature for every unit
