@@ -25,11 +25,9 @@ import bayespatial as bsp
 UNITS, KEPT, BATCH = 60, 99, 25
 # A wrong Jacobian pushes these away from 0. Over a symmetric prior, only their sizes show that.
 STRENGTHS = ["rho", "lambda"]
-OPTIONS = {
-    "PS-SAR by NUTS": {"method": "nuts", "draws": 300, "chains": 1, "tune": 200},
-    # NUTS is slow on its ridges. A run that would fall back warns, and is ranked with the others.
-    "Decay": {"method": "collapsed"},
-}
+OPTIONS = {"PS-SAR by NUTS": {"method": "nuts", "draws": 300, "chains": 1, "tune": 200}}
+# NUTS is slow on a Decay's ridges. A run that would fall back warns, and is ranked with the others.
+OPTIONS |= dict.fromkeys(["Decay", "Decay with W(x)", "monotone Decay"], {"method": "collapsed"})
 BROKEN = "SAR without its log-determinant"
 
 
@@ -42,6 +40,7 @@ def models():
     coords = ("east", "north")
     W, M = bsp.Weights.knn(data, coords=coords, k=4), bsp.Weights.knn(data, coords=("x", "w"), k=3)
     decay = bsp.Decay.from_coords(data, coords=coords)
+    falling = bsp.Decay.from_coords(data, coords=coords, basis="spline", monotone=True, cutoff=1.5)
     specifications = {
         "SAR": ("y ~ x + z", {"lag": W}),
         "SEM": ("y ~ x + z", {"error": W}),
@@ -60,6 +59,8 @@ def models():
         "PS-SAR by NUTS": ("y ~ x + s(z, k=6)", {"lag": W}),
         "SAR, weak regressors": ("y ~ x + z", {"lag": W, "priors": {"beta": "Normal(0, 0.3)"}}),
         BROKEN: ("y ~ x + z", {"lag": W}),
+        "Decay with W(x)": ("y ~ s(z, k=5, by=x) + W(x)", {"lag": decay}),
+        "monotone Decay": ("y ~ x + z", {"lag": falling}),
     }
     return {name: bsp.Model(f, data, **options) for name, (f, options) in specifications.items()}
 
