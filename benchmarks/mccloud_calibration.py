@@ -23,6 +23,7 @@ from report import markdown
 import bayespatial as bsp
 
 COUNTRIES, PERIODS, KEPT = 20, 6, 99
+WEAK = "warned of weak instruments"
 VARYING = {"varying": "s(z, k=6) + re(country) + re(period)", "ordered": "period"}
 # Chains are shorter than the default ones, and thinned to about as many draws as are ranked.
 OPTIONS = {
@@ -78,7 +79,8 @@ def replicate(case, system, number):
             draws[f"{effect} impact, {variable}"] = values.sel(variable=variable).to_numpy().ravel()
     for term in varying_terms(case):
         draws[f"{term}, first row"] = fit._row_draws(term)[:, 0]
-    return dict(zip(truth.index, rank(truth.to_numpy(), draws[truth.index].to_numpy(), KEPT)))
+    ranks = rank(truth.to_numpy(), draws[truth.index].to_numpy(), KEPT)
+    return dict(zip(truth.index, ranks)) | {WEAK: bool(fit._weak_instruments())}
 
 
 def main():
@@ -99,6 +101,12 @@ def main():
         if arguments.keep:
             table.to_csv(arguments.keep / f"{case}.csv")
         rows[case] = verdict(table, KEPT, checks)
+        if case in (
+            "feedback",
+            "full",
+        ):  # exact ranks stay uniform in any subset chosen by the data
+            rows[f"{case}, strong instruments"] = verdict(table[~table[WEAK]], KEPT, checks)
+            rows[f"{case}, weak instruments"] = verdict(table[table[WEAK]], KEPT, checks)
         print(f"{case}, {time.monotonic() - started:.0f} s: {rows[case]}", flush=True)
     print("\n" + markdown(pd.DataFrame(rows).T.rename_axis("system")))
 
