@@ -86,7 +86,7 @@ def replicate(case, system, number):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=OPTIONS, default=list(OPTIONS))
-    parser.add_argument("--replications", type=int, default=200, help="half of it for NUTS")
+    parser.add_argument("--replications", type=int, default=500, help="a fifth of it for NUTS")
     parser.add_argument("--n-jobs", type=int, default=1)
     parser.add_argument("--keep", type=Path, help="a folder for the ranks of each case")
     arguments, cases, rows = parser.parse_args(), systems(), {}
@@ -95,16 +95,14 @@ def main():
     checks = sum(len(true_values(name, bsp.simulate(s, seed=0))) for name, s in cases.items())
     print(f"{checks} checks; each passes with a p-value above {0.05 / checks:.5f}.\n")
     for case in arguments.cases:
-        total, started = arguments.replications // (2 if case == "full" else 1), time.monotonic()
+        total, started = arguments.replications // (5 if case == "full" else 1), time.monotonic()
         tasks = (delayed(replicate)(case, cases[case], number) for number in range(total))
         table = pd.DataFrame(Parallel(arguments.n_jobs)(tasks))
         if arguments.keep:
             table.to_csv(arguments.keep / f"{case}.csv")
         rows[case] = verdict(table, KEPT, checks)
-        if case in (
-            "feedback",
-            "full",
-        ):  # exact ranks stay uniform in any subset chosen by the data
+        # Exact ranks stay uniform in any subset that is chosen by the data.
+        if case in ("feedback", "full"):
             rows[f"{case}, strong instruments"] = verdict(table[~table[WEAK]], KEPT, checks)
             rows[f"{case}, weak instruments"] = verdict(table[table[WEAK]], KEPT, checks)
         print(f"{case}, {time.monotonic() - started:.0f} s: {rows[case]}", flush=True)
