@@ -1,6 +1,7 @@
 """log|I - A| by factorisation, and its interpolation in rho."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,11 +24,11 @@ def is_dense(matrix: Matrix) -> bool:
     return isinstance(matrix, np.ndarray) or n <= 120 or matrix.nnz > 0.1 * n * n
 
 
-def sparse_lu(matrix: Sparse) -> Any:
+def sparse_lu(matrix: Sparse, ordered: bool = False) -> Any:
     """SuperLU, ordered for the nearly symmetric, heavy-diagonal matrices that we have."""
     return splu(
         sp.csc_array(matrix),
-        permc_spec="MMD_AT_PLUS_A",
+        permc_spec="NATURAL" if ordered else "MMD_AT_PLUS_A",
         diag_pivot_thresh=0.01,
         panel_size=4,
         relax=2,
@@ -44,8 +45,8 @@ def solver(links: Matrix) -> Callable[[Array], Array]:
     return sparse_lu(sp.eye_array(n, format="csr") - links).solve
 
 
-def exact_logdet(links: Matrix, symmetric: bool = False) -> float:
-    """log|I - links|."""
+def exact_logdet(links: Matrix, symmetric: bool = False, ordered: bool = False) -> float:
+    """log|I - links|. `ordered` says that the units are in a fill-reducing order already."""
     n = links.shape[0]
     if is_dense(links):
         if symmetric:
@@ -53,7 +54,7 @@ def exact_logdet(links: Matrix, symmetric: bool = False) -> float:
             if not failed:
                 return float(2 * np.log(factor.diagonal()).sum())
         return float(np.linalg.slogdet(np.eye(n) - dense(links))[1])
-    factors = sparse_lu(sp.eye_array(n, format="csr") - links)
+    factors = sparse_lu(sp.eye_array(n, format="csr") - links, ordered)
     return float(np.log(np.abs(factors.U.diagonal())).sum())
 
 
@@ -65,9 +66,18 @@ class InterpolatedLogdet:
         self._values: dict[float, float] = {0.0: 0.0}
         self._panels: dict[int, Array] = {}
 
+    @cached_property
+    def _ordered(self) -> Sparse:
+        """Finding the order is a third of a factorisation, and one order serves every x."""
+        if is_dense(self._matrix):
+            return self._matrix
+        identity = sp.eye_array(self._matrix.shape[0], format="csr")
+        order = np.argsort(sparse_lu(identity - 0.5 * self._matrix).perm_c)
+        return self._matrix[order][:, order]
+
     def _exact(self, u: float) -> float:
         if u not in self._values:
-            self._values[u] = exact_logdet(np.tanh(u) * self._matrix)
+            self._values[u] = exact_logdet(np.tanh(u) * self._ordered, ordered=True)
         return self._values[u]
 
     def _panel(self, index: int) -> Array:
