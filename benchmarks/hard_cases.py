@@ -5,7 +5,7 @@ y on a grid of the hyperparameters, and NUTS runs on the explicit PyMC model. A 
 for each parameter, the share of its draws below the judge's 2.5, 25, 50, 75 and 97.5% points is
 within 4 Monte Carlo errors of that.
 
-    python benchmarks/hard_cases.py [--data-sets 20]
+    python benchmarks/hard_cases.py [--data-sets 20] [--n-jobs 2]
 """
 
 import argparse
@@ -15,6 +15,7 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
+from joblib import Parallel, delayed
 from report import markdown
 from scipy.special import softmax
 
@@ -146,19 +147,21 @@ CASES = {
 }
 
 
+def replicate(build, judge, seed):
+    warnings.simplefilter("ignore")
+    model = build(np.random.default_rng(seed))
+    fit = model.sample(seed=seed, progressbar=False)
+    return worst_gap(fit, judge(model, fit)), not fit.converged, fit.method == "nuts"
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data-sets", type=int, default=20, help="a tenth of it for NUTS")
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore")
-    rows = {}
+    parser.add_argument("--n-jobs", type=int, default=1)
+    arguments, rows = parser.parse_args(), {}
     for name, (build, judge) in CASES.items():
-        found = []
-        for seed in range(max(1, arguments.data_sets // (10 if judge is by_nuts else 1))):
-            model = build(np.random.default_rng(seed))
-            fit = model.sample(seed=seed, progressbar=False)
-            gap = worst_gap(fit, judge(model, fit))
-            found.append((gap, not fit.converged, fit.method == "nuts"))
+        seeds = range(max(1, arguments.data_sets // (10 if judge is by_nuts else 1)))
+        found = Parallel(arguments.n_jobs)(delayed(replicate)(build, judge, s) for s in seeds)
         gaps, warned, fell_back = map(np.array, zip(*found))
         rows[name] = {
             "judge": "NUTS" if judge is by_nuts else "quadrature",
