@@ -97,6 +97,7 @@ class Sampler:
             self._update(r, roots)
         for r, ridge in self.ridges.items():
             self._slide(r, ridge, roots)
+        self.noise.update_levels(self.errors * roots)
         self.noise.update(self.errors)
 
     def _slide(self, r: int, ridge: Ridge, roots: Array) -> None:
@@ -232,7 +233,10 @@ def sample_factor(
             sampler.sweep()
             progress(chains)
 
-    advance(tune)
+    sampler.noise.climbing = True
+    advance(tune // 4)
+    sampler.noise.climbing = False
+    advance(tune - tune // 4)
     first, spacing, number = 0, thin or 1, len(factor.predictors)
     while True:
         for draw in range(first, draws):

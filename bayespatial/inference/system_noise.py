@@ -25,6 +25,7 @@ class Noise:
 
     def __init__(self, factor: Factor, chains: int, rng: np.random.Generator) -> None:
         self.factor, self.rng, self.size = factor, rng, len(factor.regressions)
+        self.climbing = False  # in early warm-up only: it leaves no distribution invariant
         self.predictors = [regression.noise for regression in factor.regressions]
         self.smoothing = [Smoothing(predictor) for predictor in self.predictors]
         shared = self.predictors[0]
@@ -51,6 +52,21 @@ class Noise:
         distance = (errors**2 * precision).sum(axis=0)
         latent = self.rng.standard_gamma((self.nu + self.size) / 2, distance.shape)
         return precision * 2 * latent / (self.nu + distance)
+
+    def update_levels(self, standardised: Array) -> None:
+        """Given the latent weights, the likelihood of each scale's level is a gamma density.
+
+        That is proposed, and the prior accepts it. Unlike a Newton step, it reaches the mode from
+        any distance.
+        """
+        sums, n = np.square(standardised).sum(axis=-1), standardised.shape[-1]
+        shifts = 0.5 * np.log(sums / self.rng.chisquare(n, sums.shape))
+        for shift, log_scale, theta, p in zip(shifts, self.log_scale, self.theta, self.predictors):
+            offset = theta[:, p.intercept] - p.mean[p.intercept]
+            ratio = -shift * (offset + shift / 2) / p.sd[p.intercept] ** 2
+            shift = np.where(self.rng.standard_exponential(len(shift)) > -ratio, shift, 0.0)
+            theta[:, p.intercept] += shift
+            log_scale += shift[:, None]
 
     def update(self, errors: Array) -> None:
         squares = errors**2
@@ -132,6 +148,9 @@ class Noise:
         moved = self.log_scale[r] + (step @ columns)[:, 0]
         after, back = at(moved, offset + step[:, 0])
         ratio = after - before + 0.5 * (noise**2 - (whitened + back) ** 2 / variance).sum(axis=1)
+        if self.climbing:
+            # Far from the mode the way back is so unlikely that even good steps would be refused.
+            ratio = np.maximum(ratio, after - before)
         ratio += log_jacobian(offset + step[:, 0]) if log_jacobian else 0.0
         accept = (self.rng.standard_exponential(len(ratio)) > -ratio)[:, None]
         np.copyto(self.log_scale[r], moved, where=accept)
