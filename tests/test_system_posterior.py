@@ -1,6 +1,7 @@
 """A system's posterior, against known truths, dense algebra and NUTS."""
 
 import runpy
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -104,6 +105,7 @@ def test_a_varying_effect_and_its_derivative_are_recovered(varying):
         np.testing.assert_allclose(slope, (up - down) / 2e-6, rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:The errors of y1 and y2 .* are correlated")
 def test_impacts_pass_through_the_inverse_at_each_row(varying):
     _, fit = varying
     first, second, own = (fit._row_draws(term) for term in ("y1: y2", "y2: y1", "y1: x1"))
@@ -117,6 +119,23 @@ def test_impacts_pass_through_the_inverse_at_each_row(varying):
 
 
 @pytest.mark.versions
+def test_impacts_across_equations_sampled_apart_warn_if_the_errors_are_correlated():
+    data = two(400)
+    fit = short(bsp.System(TWO, data))
+    for method in (fit.impacts, fit.impact_draws):
+        with pytest.warns(bsp.BayespatialWarning, match="errors of y1 and y2 .* are correlated"):
+            method()
+    apart = data.assign(y1=data["x1"] + data["w"])
+    recursive = {"y1": "y1 ~ x1", "y2": "y2 ~ y1 + x2"}
+    apart["y2"] = apart["y1"] + apart["x2"] + np.random.default_rng(1).standard_normal(400)
+    unrelated = {"y1": "y1 ~ x1", "y2": "y2 ~ x2"}
+    for system in (bsp.System(recursive, apart), bsp.System(unrelated, data)):
+        fit = short(system)
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", bsp.BayespatialWarning)
+            fit.impacts()
+
+
 def test_leave_one_out_prefers_the_varying_effect(varying):
     data, fit = varying
     constant = short(bsp.System(TWO, data.iloc[::-1]))

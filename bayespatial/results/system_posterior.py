@@ -1,6 +1,7 @@
 """A system's posterior."""
 
 from functools import cached_property
+from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 
 from bayespatial import __version__, compat
 from bayespatial.errors import (
+    BayespatialWarning,
     ConvergenceWarning,
     IdentificationWarning,
     count,
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
 
 MOST_NUISANCE_R_HAT = 1.1
 MOST_PRIOR_SHARE = 0.5
+MOST_IGNORED_CORRELATION = 0.2
 
 
 class SystemPosterior(SystemDraws):
@@ -157,8 +160,34 @@ class SystemPosterior(SystemDraws):
         """The draws behind each row of the summary, chain after chain."""
         return self._summary[0].copy()
 
+    def impacts(self, *, prob: float = 0.95) -> pd.DataFrame:
+        """Each variable's average impact on each response, through (I - Lambda)^-1, as medians.
+
+        "direct" holds the other responses still, and "indirect" is the feedback through them.
+        """
+        self._warn_of_ignored_dependence()
+        return super().impacts(prob=prob)
+
+    def _warn_of_ignored_dependence(self) -> None:
+        """Factors are sampled apart, but correlated errors make their estimates err together."""
+        factors, draws = self._parameters.factors, self._summary[0]
+        home = {r.mean.prefix: f for f in factors for r in f.regressions if r.equation}
+        names, found = [r.mean.prefix for r in self._parameters.structural], []
+        for a, b in (pair for pair in combinations(names, 2) if home[pair[0]] is not home[pair[1]]):
+            lower, median, upper = draws[f"corr[{a}, {b}]"].quantile([0.025, 0.5, 0.975])
+            if lower * upper > 0 and abs(median) > MOST_IGNORED_CORRELATION:
+                found.append(f"{a} and {b} ({median:.2f})")
+        if found and self._impacts[1][..., EFFECTS.index("indirect")].any():
+            warn(
+                f"The errors of {listing(found)} are correlated, and limited information samples "
+                "these equations apart. The intervals of indirect and total impacts may be too "
+                'narrow or too wide. System(..., likelihood="full") allows for the dependence.',
+                BayespatialWarning,
+            )
+
     def impact_draws(self) -> Any:
         """An ArviZ container whose posterior group holds direct, indirect and total by variable."""
+        self._warn_of_ignored_dependence()
         labels, values, _ = self._impacts
         shape = (self._chains, len(values) // self._chains, len(labels))
         arrays = {name: values[..., k].reshape(shape).copy() for k, name in enumerate(EFFECTS)}
