@@ -118,7 +118,6 @@ def test_impacts_pass_through_the_inverse_at_each_row(varying):
     assert found["y2: x1", "indirect"] == pytest.approx(np.median(onward))
 
 
-@pytest.mark.versions
 def test_impacts_across_equations_sampled_apart_warn_if_the_errors_are_correlated():
     data = two(400)
     fit = short(bsp.System(TWO, data))
@@ -136,6 +135,7 @@ def test_impacts_across_equations_sampled_apart_warn_if_the_errors_are_correlate
             fit.impacts()
 
 
+@pytest.mark.versions
 def test_leave_one_out_prefers_the_varying_effect(varying):
     data, fit = varying
     constant = short(bsp.System(TWO, data.iloc[::-1]))
