@@ -49,6 +49,12 @@ class Parameters:
             p.names[j] for p in self.predictors for j in np.flatnonzero(~p.fixed)
         ]
 
+    def pairs_apart(self) -> list[tuple[str, str]]:
+        """The pairs of equations that lie in different factors, in the system's order."""
+        home = {r.mean.prefix: f for f in self.factors for r in f.regressions if r.equation}
+        names = [r.mean.prefix for r in self.structural]
+        return [(a, b) for a, b in combinations(names, 2) if home[a] is not home[b]]
+
     def _choose(self, name: str, default: Prior, *others: str) -> Prior:
         """The prior in force. Where it is of another family, the default stands in its place."""
         prior = self.priors._choose(name, default, *others)

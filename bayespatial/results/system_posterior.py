@@ -1,7 +1,6 @@
 """A system's posterior."""
 
 from functools import cached_property
-from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -170,10 +169,8 @@ class SystemPosterior(SystemDraws):
 
     def _warn_of_ignored_dependence(self) -> None:
         """Factors are sampled apart, but correlated errors make their estimates err together."""
-        factors, draws = self._parameters.factors, self._summary[0]
-        home = {r.mean.prefix: f for f in factors for r in f.regressions if r.equation}
-        names, found = [r.mean.prefix for r in self._parameters.structural], []
-        for a, b in (pair for pair in combinations(names, 2) if home[pair[0]] is not home[pair[1]]):
+        draws, found = self._summary[0], []
+        for a, b in self._parameters.pairs_apart():
             lower, median, upper = draws[f"corr[{a}, {b}]"].quantile([0.025, 0.5, 0.975])
             if lower * upper > 0 and abs(median) > MOST_IGNORED_CORRELATION:
                 found.append(f"{a} and {b} ({median:.2f})")

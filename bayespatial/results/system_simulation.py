@@ -54,8 +54,7 @@ class SystemSimulation(Shown):
             labels = self._system._parameters.vectors["nu"].labels
             shared = pd.Series(self._values["nu"][0], labels)
             truth = pd.concat([truth.drop(f"{factors[0].name}: nu"), shared])
-        homes = {r.mean.prefix: f.name for f in factors for r in f.regressions}
-        apart = [f"corr[{a}, {b}]" for a in homes for b in homes if homes[a] != homes[b]]
+        apart = [f"corr[{a}, {b}]" for a, b in self._source._parameters.pairs_apart()]
         return truth.mask(truth.index.isin(apart), 0.0).rename("truth")
 
     def coefficients(self, term: str, *, derivative: str | None = None) -> pd.Series:
