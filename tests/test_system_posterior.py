@@ -118,12 +118,15 @@ def test_impacts_pass_through_the_inverse_at_each_row(varying):
     assert found["y2: x1", "indirect"] == pytest.approx(np.median(onward))
 
 
-def test_impacts_across_equations_sampled_apart_warn_if_the_errors_are_correlated():
+def test_results_across_equations_sampled_apart_warn_if_the_errors_are_correlated():
     data = two(400)
     fit = short(bsp.System(TWO, data))
-    for method in (fit.impacts, fit.impact_draws):
+    for method in (fit.impacts, fit.impact_draws, fit.predict):
         with pytest.warns(bsp.BayespatialWarning, match="errors of y1 and y2 .* are correlated"):
             method()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", bsp.BayespatialWarning)
+        fit.predict(kind="structural")
     apart = data.assign(y1=data["x1"] + data["w"])
     recursive = {"y1": "y1 ~ x1", "y2": "y2 ~ y1 + x2"}
     apart["y2"] = apart["y1"] + apart["x2"] + np.random.default_rng(1).standard_normal(400)
@@ -133,6 +136,7 @@ def test_impacts_across_equations_sampled_apart_warn_if_the_errors_are_correlate
         with warnings.catch_warnings():
             warnings.simplefilter("error", bsp.BayespatialWarning)
             fit.impacts()
+            fit.predict()
 
 
 @pytest.mark.versions
@@ -338,6 +342,17 @@ def test_the_full_likelihood_recovers_supply_and_demand():
     assert within(fit.summary(), {"y1: y2": -1.5, "y2: y1": 1.2, "corr[y1, y2]": 0.6})
     assert fit.summary().loc["y1: y2", "sd"] < 0.3
     assert np.isfinite(fit.loo().elpd)
+
+
+@pytest.mark.slow
+@pytest.mark.versions
+def test_the_full_likelihood_recovers_a_varying_effect():
+    data = two(250, wave, noise=0.4)
+    fit = short(bsp.System(TWO, data, varying="s(z, k=7)", likelihood="full"), 500, tune=500)
+    for term, truth in (("y1: y2", "true1"), ("y2: y1", "true2")):
+        assert within(fit.coefficients(term), data[truth].to_dict())
+    # Bands that are wide enough for a constant would hold any truth.
+    assert not within(fit.coefficients("y1: y2"), dict.fromkeys(data.index, 0.0))
 
 
 @pytest.mark.slow

@@ -167,18 +167,31 @@ class SystemPosterior(SystemDraws):
         self._warn_of_ignored_dependence()
         return super().impacts(prob=prob)
 
-    def _warn_of_ignored_dependence(self) -> None:
+    def predict(
+        self, new: pd.DataFrame | None = None, kind: str = "reduced", *, prob: float = 0.95
+    ) -> pd.DataFrame:
+        """Expected responses, by equation and row, without the errors' own spread.
+
+        "reduced" solves the system from the exogenous variables. "structural" is each right-hand
+        side at the observed values of the other responses.
+        """
+        table = super().predict(new, kind, prob=prob)
+        if kind == "reduced":
+            self._warn_of_ignored_dependence("reduced-form predictions")
+        return table
+
+    def _warn_of_ignored_dependence(self, what: str = "indirect and total impacts") -> None:
         """Factors are sampled apart, but correlated errors make their estimates err together."""
         draws, found = self._summary[0], []
         for a, b in self._parameters.pairs_apart():
             lower, median, upper = draws[f"corr[{a}, {b}]"].quantile([0.025, 0.5, 0.975])
             if lower * upper > 0 and abs(median) > MOST_IGNORED_CORRELATION:
                 found.append(f"{a} and {b} ({median:.2f})")
-        if found and self._impacts[1][..., EFFECTS.index("indirect")].any():
+        if found and self._links().any():
             warn(
                 f"The errors of {listing(found)} are correlated, and limited information samples "
-                "these equations apart. The intervals of indirect and total impacts may be too "
-                'narrow or too wide. System(..., likelihood="full") allows for the dependence.',
+                f"these equations apart. The intervals of {what} may be too narrow or too wide. "
+                'System(..., likelihood="full") allows for the dependence.',
                 BayespatialWarning,
             )
 
