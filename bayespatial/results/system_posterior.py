@@ -187,7 +187,8 @@ class SystemPosterior(SystemDraws):
             lower, median, upper = draws[f"corr[{a}, {b}]"].quantile([0.025, 0.5, 0.975])
             if lower * upper > 0 and abs(median) > MOST_IGNORED_CORRELATION:
                 found.append(f"{a} and {b} ({median:.2f})")
-        if found and self._links().any():
+        linked = any(e.response in o.endogenous for e in self._equations for o in self._equations)
+        if found and linked:
             warn(
                 f"The errors of {listing(found)} are correlated, and limited information samples "
                 f"these equations apart. The intervals of {what} may be too narrow or too wide. "
