@@ -259,6 +259,6 @@ if __name__ == "__main__":
         archive = subprocess.check_output(["git", "archive", arguments.commit], cwd=ROOT)
         subprocess.run(["tar", "x", "bayespatial"], input=archive, cwd=earlier, check=True)
         runs = [recorded(tree, arguments.cases, f) for tree, f in zip((earlier, ROOT), folders)]
-        if any([run.wait() for run in runs]):
+        if {run.wait() for run in runs} != {0}:
             sys.exit("A case could not be run.")
         sys.exit(bool(differences(*(pickle.loads((f / "record").read_bytes()) for f in folders))))

@@ -14,6 +14,7 @@ import pytest
 from cases import ROOT, world
 
 import bayespatial as bsp
+from bayespatial import compat
 
 pytestmark = [
     pytest.mark.versions,
@@ -129,6 +130,24 @@ def test_newer_edited_and_foreign_files_are_refused(posterior, tmp_path):
     posterior.idata.to_netcdf(tmp_path / "plain.nc", engine="h5netcdf")
     with pytest.raises(bsp.BayespatialError, match="not written by fit.save"):
         bsp.load(tmp_path / "plain.nc")
+
+
+@pytest.mark.parametrize("dim", ["coefficient", "basis", "smoothing", "errors"])
+def test_a_system_whose_parameters_stand_in_another_order_is_refused(dim, tmp_path):
+    fit = bsp.load(STORED / "v1_system_posterior.nc")
+    posterior = compat.groups(fit.idata)["posterior"]
+    compat.set_group(fit.idata, "posterior", posterior.isel({dim: slice(None, None, -1)}))
+    fit.save(path := tmp_path / "fit.nc")
+    with pytest.raises(bsp.BayespatialError, match="where its formulas now give"):
+        bsp.load(path)
+
+
+def test_a_system_estimate_under_other_labels_is_refused(tmp_path):
+    fit = bsp.load(STORED / "v1_system_estimate.nc")
+    fit._labels.reverse()
+    fit.save(path := tmp_path / "fit.nc")
+    with pytest.raises(bsp.BayespatialError, match="where its formulas now give"):
+        bsp.load(path)
 
 
 @pytest.mark.parametrize("call", ["open('ran', 'w')", "x.to_csv('ran')", "np.save('ran', x)"])

@@ -19,7 +19,7 @@ from bayespatial.parallel import one_thread, parallel_map, spawn_seeds
 from bayespatial.reference.local_gmm import LocalGMM
 from bayespatial.reference.system_estimators import moderators_of, moments_of
 from bayespatial.reference.three_stage import residuals, stacked_least_squares
-from bayespatial.results.system_fit import SystemFit, system_from_state
+from bayespatial.results.system_fit import SystemFit, check_labels, system_from_state
 from bayespatial.system import System
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
@@ -137,11 +137,14 @@ class SystemEstimate(SystemFit):
         )
 
     def _to_state(self) -> dict[str, Any]:
-        return {"system": self._system_state(), "method": self.method, "state": self._state}
+        state = {"system": self._system_state(), "method": self.method, "state": self._state}
+        return state | {"labels": self._labels}
 
     @classmethod
     def _from_state(cls, state: dict[str, Any], idata: Any) -> "SystemEstimate":
-        return cls(system_from_state(state["system"]), state["method"], state["state"])
+        fit = cls(system_from_state(state["system"]), state["method"], state["state"])
+        check_labels(state.get("labels", fit._labels), fit._labels)  # the first files have none
+        return fit
 
 
 class LocalEstimate(SystemEstimate):

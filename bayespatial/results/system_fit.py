@@ -1,7 +1,9 @@
 """The methods that every fit of a System has."""
 
 import warnings
+from collections.abc import Iterable
 from functools import cached_property
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -312,3 +314,13 @@ def system_from_state(state: dict[str, Any]) -> System:
             "its formulas and data no longer give the columns that it was fitted on"
         )
     return system
+
+
+def check_labels(saved: Iterable[str], rebuilt: list[str]) -> None:
+    """A system's draws are read by position, which is right only under the same labels."""
+    for old, new in zip_longest(map(str, saved), rebuilt):
+        if old != new:
+            raise BayespatialError(
+                f"it holds the parameter {old!r} where its formulas now give {new!r}. Open it "
+                "with the release that saved it, or fit the system again."
+            )

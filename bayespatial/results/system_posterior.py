@@ -20,7 +20,7 @@ from bayespatial.inference.system_parameters import DIMS
 from bayespatial.parallel import one_thread
 from bayespatial.results.system_draws import SystemDraws
 from bayespatial.results.system_errors import joint_loo
-from bayespatial.results.system_fit import EFFECTS, system_from_state
+from bayespatial.results.system_fit import EFFECTS, check_labels, system_from_state
 from bayespatial.results.tables import summarize
 from bayespatial.system import System
 
@@ -244,4 +244,7 @@ class SystemPosterior(SystemDraws):
 
     @classmethod
     def _from_state(cls, state: dict[str, Any], idata: Any) -> "SystemPosterior":
-        return cls(system_from_state(state["system"]), idata, state["info"])
+        system, posterior = system_from_state(state["system"]), compat.groups(idata)["posterior"]
+        for dim, labels in system._parameters.coords.items():
+            check_labels(posterior[dim].to_numpy() if dim in posterior.dims else [], labels or [])
+        return cls(system, idata, state["info"])
