@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import bayespatial as bsp
-from bayespatial.errors import BayespatialError, BayespatialWarning
+from bayespatial.base.errors import BayespatialError, BayespatialWarning
 
 DEMO_FORMULA = (
     "log(price) ~ baths + s(age, k=8) + s(log(lotsize)) + s(log(livingarea)) + te(east, north, k=8)"
@@ -80,7 +80,7 @@ def _sheet() -> Any:
 
 
 def _print_table(title: str, table: Any) -> None:
-    from bayespatial.display import table_text
+    from bayespatial.base.display import table_text
 
     print(f"\n{title}\n{table_text(table)}", flush=True)
 
@@ -136,7 +136,7 @@ def _fit(arguments: argparse.Namespace) -> None:
 
 
 def _write(fit: Any, folder: Path) -> list[str]:
-    from bayespatial.text import write_csv
+    from bayespatial.base.text import write_csv
 
     sheet, impacts = _sheet(), fit.impacts()
     curved = sheet.curved_variables(fit)

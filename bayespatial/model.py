@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from bayespatial.arrays import Array
-from bayespatial.display import Shown
+from bayespatial.base.arrays import Array
+from bayespatial.base.display import Shown
+from bayespatial.equation.spec import Spec
+from bayespatial.likelihood.stack import Stack
 from bayespatial.priors import Priors
-from bayespatial.spec.spec import Spec
-from bayespatial.spec.stack import Stack
 
 if TYPE_CHECKING:
     from bayespatial.results.estimate import Estimate
@@ -104,15 +104,15 @@ class Model(Shown):
     @cached_property
     def pymc(self) -> Any:
         """The pm.Model, with every coefficient explicit and the response observed as "y"."""
-        from bayespatial.graph.explicit import explicit_model
+        from bayespatial.likelihood.graph.explicit import explicit_model
 
         return explicit_model(self._spec)
 
     @cached_property
     def pymc_collapsed(self) -> Any:
         """The pm.Model that `sample` runs on: the same, less the coefficients."""
-        from bayespatial.graph.collapsed import collapsed_model
-        from bayespatial.spec.whitened import likelihood
+        from bayespatial.likelihood.graph.collapsed import collapsed_model
+        from bayespatial.likelihood.whitened import likelihood
 
         return collapsed_model(likelihood(self._spec, self._stack))
 
@@ -135,8 +135,8 @@ class Model(Shown):
         "auto" runs the collapsed sampler, and NUTS if that fails its checks; "collapsed" and
         "nuts" run only the one. `tune` and `target_accept` are for NUTS.
         """
-        from bayespatial.inference.sample import sample
         from bayespatial.results.posterior import Posterior
+        from bayespatial.sampling.kinds import sample
 
         run = sample(
             self._spec,
@@ -164,7 +164,7 @@ class Model(Shown):
 
     def estimate(self, method: str, **options: Any) -> "Estimate":
         """A frequentist estimate: "ml", "reml", "2sls", "control_function", "gmm" or "np2sls"."""
-        from bayespatial.results.estimators import estimate
+        from bayespatial.reference.registry import estimate
 
         return estimate(self, method, options)
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from bayespatial.arrays import Array
-from bayespatial.errors import BayespatialError, listing, suggestion
+from bayespatial.base.arrays import Array
+from bayespatial.base.errors import BayespatialError, listing, suggestion
 
 # PyMC's names for the arguments, in the order in which they may be given without names.
 FAMILIES = {

@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayespatial import limits
-from bayespatial.arrays import Array
-from bayespatial.display import Shown
-from bayespatial.errors import BayespatialError, DataWarning, check_count, suggestion
-from bayespatial.parallel import one_thread
+from bayespatial.base import limits
+from bayespatial.base.arrays import Array
+from bayespatial.base.display import Shown
+from bayespatial.base.draws import take
+from bayespatial.base.errors import BayespatialError, DataWarning, check_count, suggestion
+from bayespatial.base.parallel import one_thread
+from bayespatial.equation.report import dimensions, reported
+from bayespatial.equation.spec import Spec
+from bayespatial.prediction.predict import World, in_blocks
 from bayespatial.priors import Values
 from bayespatial.results.fit import Fit
-from bayespatial.results.prediction import World, in_blocks
-from bayespatial.spec.layout import take
-from bayespatial.spec.report import dimensions, reported
-from bayespatial.spec.spec import Spec
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import find_column
 
@@ -107,7 +107,7 @@ def simulate_model(model: "Model", given: Any, replications: int | None, seed: i
 
 
 def prior_predictive(model: "Model", draws: int, seed: int | None) -> Any:
-    from bayespatial import compat
+    from bayespatial.base import compat
 
     check_count("draws", draws)
     spec, rng = model._spec, np.random.default_rng(seed)
@@ -158,8 +158,8 @@ def _hyperparameters(
 ) -> Values:
     import pymc as pm
 
-    from bayespatial import compat
-    from bayespatial.graph.variables import variable
+    from bayespatial.base import compat
+    from bayespatial.likelihood.graph.variables import variable
 
     with compat.quiet(), pm.Model():
         variables = [variable(parameter) for parameter in spec.parameters]

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 import bayespatial as bsp
-from bayespatial.reference.j_test import Contest
+from bayespatial.selection.j_test import Contest
 
 FORMULA = "y ~ x1 + x2"
 SIDES = {100: (7.0, 2.0), 254: (8.3, 8.3)}

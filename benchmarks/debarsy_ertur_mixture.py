@@ -14,7 +14,7 @@ import pandas as pd
 from report import markdown, peak_megabytes
 
 import bayespatial as bsp
-from bayespatial.parallel import parallel_map
+from bayespatial.base.parallel import parallel_map
 
 RHO, SHARES = 0.6, [0.5, 0.3, 0.2]
 

@@ -16,7 +16,7 @@ from scipy.optimize import minimize
 from scipy.special import digamma, gammaln, logsumexp
 from scipy.stats import rankdata
 
-from bayespatial.parallel import parallel_map
+from bayespatial.base.parallel import parallel_map
 
 SEED, PROPOSALS, DF = 7001, 500, 10
 # Whether it is Student-t, what the log sd is linear in, and the prior sd of a standardised slope.

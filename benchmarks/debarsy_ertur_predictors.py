@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from debarsy_ertur_design import MATRICES, contest, paper_cells, show
 
-from bayespatial.parallel import parallel_map
+from bayespatial.base.parallel import parallel_map
 
 SEED = 2016
 PREDICTORS = {"first": "reduced", "second": "structural"}

@@ -12,7 +12,7 @@ import pandas as pd
 from debarsy_ertur_design import FORMULA, GROUPS, contest, neighbour_cells, paper_cells, show
 
 import bayespatial as bsp
-from bayespatial.parallel import parallel_map
+from bayespatial.base.parallel import parallel_map
 
 BOOTSTRAP, DRAWS = 39, 600  # 5% of 39 + 1 is whole, so the test's level is exact
 METHODS = ["GMM", "ML", "posterior", "averaged"]

@@ -23,7 +23,7 @@ from report import markdown
 from scipy.spatial.distance import squareform
 
 import bayespatial as bsp
-from bayespatial.parallel import parallel_map, spawn_seeds
+from bayespatial.base.parallel import parallel_map, spawn_seeds
 
 GRID = np.linspace(0.1, 3, 30)
 

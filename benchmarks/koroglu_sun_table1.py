@@ -21,7 +21,7 @@ from koroglu_sun_design import (
 from report import markdown
 from scipy.spatial.distance import squareform
 
-from bayespatial.parallel import parallel_map, spawn_seeds
+from bayespatial.base.parallel import parallel_map, spawn_seeds
 from bayespatial.reference.local_linear import cross_validated, local_linear
 
 COLUMNS = ["g", "m", "theta, first step", "theta", "theta, oracle", "direct", "indirect"]

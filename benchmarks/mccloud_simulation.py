@@ -13,7 +13,7 @@ import pandas as pd
 from report import markdown
 
 import bayespatial as bsp
-from bayespatial.parallel import parallel_map, spawn_seeds
+from bayespatial.base.parallel import parallel_map, spawn_seeds
 
 ROWS, COUNTRIES, PERIODS = 463, 114, 9
 EQUATIONS = {"y1": "y1 ~ y2 + x1", "y2": "y2 ~ y1 + x2"}

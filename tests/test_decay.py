@@ -11,14 +11,14 @@ from scipy import stats
 from scipy.special import eval_laguerre, logsumexp
 
 import bayespatial as bsp
+from bayespatial.base.optimize import find_mode
 from bayespatial.dependence import shapes
 from bayespatial.dependence.emulator import Emulator
-from bayespatial.inference.branching import Branching
-from bayespatial.inference.learned import LearnedSampler
-from bayespatial.inference.mode import find_mode
-from bayespatial.inference.ridge import Ridge, is_thin
-from bayespatial.inference.sampler import Sampler
-from bayespatial.results.multiplier import nodes
+from bayespatial.impacts.multiplier import nodes
+from bayespatial.sampling.branching import Branching
+from bayespatial.sampling.learned import LearnedSampler
+from bayespatial.sampling.ridge import Ridge, is_thin
+from bayespatial.sampling.sampler import Sampler
 
 FORMULA, N = "y ~ w + s(d, by=x, k=6) + W(x)", 100
 DATA, Z, G = simulated(N)

@@ -12,8 +12,8 @@ from scipy.optimize import least_squares
 
 import bayespatial as bsp
 from bayespatial.reference.gmm import robust_covariance, robust_gmm
-from bayespatial.reference.j_test import Contest
 from bayespatial.reference.lag_moments import LagMoments, SeriesMoments
+from bayespatial.selection.j_test import Contest
 
 undecided = pytest.mark.filterwarnings("ignore::bayespatial.IdentificationWarning")
 

@@ -5,7 +5,7 @@ import pytest
 from cases import GRAPHS, world
 
 import bayespatial as bsp
-from bayespatial.spec.layout import take
+from bayespatial.base.draws import take
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayespatial.BayespatialWarning")
 

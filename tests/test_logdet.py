@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import bayespatial as bsp
-from bayespatial.spec.collapsed import _solved, cholesky
+from bayespatial.likelihood.collapsed import _solved, cholesky
 from bayespatial.weights.inverse import SelectedInverse
 from bayespatial.weights.spectrum import Spectrum
 

@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 from towns import CASES, along, case, dense, draws_of, few_draws, kernel, knn, sample, spread, town
 
 import bayespatial as bsp
-from bayespatial.results import conditional
+from bayespatial.likelihood import conditional
 
 pytestmark = pytest.mark.filterwarnings("ignore:(Leave-one-out is|Estimated shape|The inplace)")
 

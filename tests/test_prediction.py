@@ -74,7 +74,7 @@ def test_a_factorisation_stands_in_where_iteration_is_slow(monkeypatch):
     own = case("two matrices")
     arguments = own.new, "conditional", sources(own.name, own.data)
     iterated = own.fit.predict(*arguments, draws=100)
-    monkeypatch.setattr("bayespatial.results.prediction._CG_STEPS", 1)
+    monkeypatch.setattr("bayespatial.prediction.predict._CG_STEPS", 1)
     assert_frame_equal(own.fit.predict(*arguments, draws=100), iterated, rtol=1e-8)
 
 

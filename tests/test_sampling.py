@@ -12,11 +12,11 @@ from scipy.special import logsumexp
 from scipy.stats import halfnorm, multivariate_normal
 
 import bayespatial as bsp
-from bayespatial import compat
-from bayespatial.inference import progress
-from bayespatial.inference.independence import Independence
-from bayespatial.inference.mode import Mode
-from bayespatial.inference.sampler import Sampler
+from bayespatial.base import compat
+from bayespatial.base.optimize import Mode
+from bayespatial.sampling import progress
+from bayespatial.sampling.independence import Independence
+from bayespatial.sampling.sampler import Sampler
 
 
 @pytest.fixture(scope="module")

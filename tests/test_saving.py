@@ -14,7 +14,7 @@ import pytest
 from cases import ROOT, world
 
 import bayespatial as bsp
-from bayespatial import compat
+from bayespatial.base import compat
 
 pytestmark = [
     pytest.mark.versions,
@@ -104,7 +104,7 @@ def test_only_a_decay_from_the_sampler_that_missed_modes_is_flagged():
 
 
 def test_there_is_a_stored_file_of_every_kind():
-    from bayespatial.results.saving import FORMAT_VERSION, KINDS
+    from bayespatial.results.storage import FORMAT_VERSION, KINDS
 
     assert {f"v{FORMAT_VERSION}_{kind}" for kind in KINDS} <= {p.stem for p in STORED.glob("*.nc")}
 

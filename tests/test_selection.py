@@ -20,7 +20,7 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 import bayespatial as bsp
-from bayespatial.results.averaging import summarize_mixture
+from bayespatial.base.averaging import summarize_mixture
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Leave-one-out is unreliable")
 undecided = pytest.mark.filterwarnings("ignore::bayespatial.IdentificationWarning")
@@ -175,7 +175,7 @@ def test_without_dependence_no_candidate_is_favoured():
 
 @pytest.mark.filterwarnings("ignore:durbin= has no effect")
 def test_the_model_without_a_lag_loses_the_terms_that_use_it(close):
-    from bayespatial.results.selecting import _without_lag
+    from bayespatial.selection.weights import _without_lag
 
     data, candidates, _ = close
     formula, priors = (
@@ -218,7 +218,7 @@ def test_the_default_ignores_units_and_order_and_takes_model_options():
 
 
 def test_many_columns_give_way_to_components():
-    from bayespatial.spec.safe_noise import variance_columns
+    from bayespatial.selection.safe_noise import variance_columns
 
     data, _ = rivals(45)
     extra = {f"z{j}": np.random.default_rng(j).lognormal(0, 3, 45) for j in range(4)}
@@ -264,7 +264,7 @@ def test_workers_do_not_change_the_result(close):
 def test_the_plain_program_has_the_same_posterior():
     import arviz as az
 
-    from bayespatial import compat
+    from bayespatial.base import compat
 
     data, candidates = countries()
     noise = TFP[TFP.index("~") :]

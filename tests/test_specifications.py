@@ -11,7 +11,7 @@ from scipy.special import logsumexp, softmax
 from towns import dense, kernel, knn, sample, spread, town
 
 import bayespatial as bsp
-from bayespatial.spec.whitened import STANDARD, Whitened
+from bayespatial.likelihood.whitened import STANDARD, Whitened
 
 R = reference("lucas_1995")
 DURBIN = f"{LUCAS_LINEAR} + W({LUCAS_LINEAR.partition('~')[2]})"

@@ -6,7 +6,7 @@ from scipy.special import softmax
 from system_cases import TWO, short, two
 
 import bayespatial as bsp
-from bayespatial.inference.system_noise import Noise
+from bayespatial.system.sampling.noise import Noise
 
 ONE = {"equations": {"y1": TWO["y1"]}, "instruments": {"y2": "x2"}}
 

@@ -12,7 +12,7 @@ from scipy.special import softmax
 from system_cases import LINKS, THREE, TWO, quietly, short, three, two, within
 
 import bayespatial as bsp
-from bayespatial import compat
+from bayespatial.base import compat
 
 
 def wave(z):
@@ -197,7 +197,7 @@ def test_units_and_workers_change_nothing():
     "formula", ["y1 ~ y2 + y3 + x1", "y1 ~ 0 + y2 + y3", "y1 ~ s(x1, k=4, by=y2) + y3 + re(g)"]
 )
 def test_the_sampler_keeps_track_of_its_errors(formula):
-    from bayespatial.inference.system_gibbs import Sampler
+    from bayespatial.system.sampling.gibbs import Sampler
 
     instruments = {"y2": ["x2", "x4"], "y3": "x3"}
     varying = "s(x1, k=4) + re(g)" if formula.endswith("x1") else None
@@ -279,8 +279,8 @@ def point_and_density(system):
 @pytest.mark.versions
 @pytest.mark.parametrize("likelihood", ["full", "limited"])
 def test_the_pymc_model_is_the_multivariate_t_with_its_jacobian(likelihood):
-    from bayespatial.results.system_draws import SystemDraws
-    from bayespatial.results.system_errors import Errors
+    from bayespatial.system.densities import Errors
+    from bayespatial.system.results.drawn import SystemDraws
 
     data = two(30)
     system = bsp.System(TWO, data, varying="re(g)", noise="student", likelihood=likelihood)

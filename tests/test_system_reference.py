@@ -8,8 +8,8 @@ from scipy.linalg import block_diag
 from system_cases import FDI, GROWTH, PAPER, THREE, TWO, fdi_panel, quietly, three, two
 
 import bayespatial as bsp
-from bayespatial.reference.bandwidths import leave_one_out_error
-from bayespatial.reference.density_test import equal_densities
+from bayespatial.system.reference.bandwidths import leave_one_out_error
+from bayespatial.system.reference.density_test import equal_densities
 
 VARYING = {"varying": "s(z) + re(g) + re(t)", "ordered": "t"}
 BANDWIDTHS = {"y1": {"z": 0.4, "g": 0.5, "t": 0.6}, "y2": {"z": 0.7, "g": 0.8, "t": 0.4}}

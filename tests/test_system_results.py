@@ -12,7 +12,7 @@ from scipy import stats
 from system_cases import THREE, TWO, quietly, short, three, two, within
 
 import bayespatial as bsp
-from bayespatial.results import taxonomy
+from bayespatial.system.results import taxonomy
 
 SAVED = Path(__file__).parent / "data"
 

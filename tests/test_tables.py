@@ -13,7 +13,7 @@ from pandas.testing import assert_frame_equal
 from bayespatial import BayespatialError, DataWarning, read_table
 from bayespatial.tables.numbers import numbers_as_text
 
-pytestmark = pytest.mark.filterwarnings("error::bayespatial.errors.DataWarning")
+pytestmark = pytest.mark.filterwarnings("error::bayespatial.base.errors.DataWarning")
 
 CLEAN = pd.DataFrame(
     {

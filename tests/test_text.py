@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.cbook import is_math_text
 
-from bayespatial.atomic import atomic_path
-from bayespatial.errors import BayespatialError
-from bayespatial.text import escape_latex, escape_markdown, plot_label, write_csv
+from bayespatial.base.atomic import atomic_path
+from bayespatial.base.errors import BayespatialError
+from bayespatial.base.text import escape_latex, escape_markdown, plot_label, write_csv
 
 
 def test_latex():

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from bayespatial import BayespatialError, DataWarning, Weights
-from bayespatial.weights.ids import positions
+from bayespatial.tables.ids import positions
 
-pytestmark = pytest.mark.filterwarnings("error::bayespatial.errors.DataWarning")
+pytestmark = pytest.mark.filterwarnings("error::bayespatial.base.errors.DataWarning")
 
 IDS = list("abcde")
 A = np.array(

@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 from bayespatial import BayespatialError, DataWarning, Weights, datasets
 from bayespatial.weights.coordinates import pair_distances
 
-pytestmark = pytest.mark.filterwarnings("error::bayespatial.errors.DataWarning")
+pytestmark = pytest.mark.filterwarnings("error::bayespatial.base.errors.DataWarning")
 
 ROOT = Path(__file__).parent
 XY = ("x", "y")

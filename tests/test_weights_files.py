@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from bayespatial import BayespatialError, DataWarning, Weights
 
-pytestmark = pytest.mark.filterwarnings("error::bayespatial.errors.DataWarning")
+pytestmark = pytest.mark.filterwarnings("error::bayespatial.base.errors.DataWarning")
 
 BINARY = np.array([[0, 1, 1, 0], [1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 0, 0]])
 VALUES = np.array([[0, 0.25, 0.75, 0], [1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 0, 0]])

@@ -4,7 +4,7 @@ from importlib.resources import files
 
 import pandas as pd
 
-from bayespatial.errors import BayespatialError
+from bayespatial.base.errors import BayespatialError
 
 __all__ = ["lucas"]
 

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespatial.arrays import Array
-from bayespatial.errors import BayespatialError
+from bayespatial.base.arrays import Array
+from bayespatial.base.errors import BayespatialError
 from bayespatial.priors import Parameter, Prior, Priors, Values
-from bayespatial.weights.family import Family
+from bayespatial.weights.matrices import Family
 
 
 class Dependence:

@@ -4,8 +4,8 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
-from bayespatial.errors import BayespatialError, listing, warn
-from bayespatial.weights.ids import positions
+from bayespatial.base.errors import BayespatialError, listing, warn
+from bayespatial.tables.ids import positions
 from bayespatial.weights.weights import Weights
 
 Value = TypeVar("Value")

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from bayespatial.arrays import Array, Sparse
+from bayespatial.base.arrays import Array, Sparse
+from bayespatial.base.display import Shown
+from bayespatial.base.errors import BayespatialError, DataWarning, check_choice, check_count, warn
 from bayespatial.dependence import shapes
 from bayespatial.dependence.distances import Distances, check_pairs
 from bayespatial.dependence.learned import Learned
-from bayespatial.display import Shown
-from bayespatial.errors import BayespatialError, DataWarning, check_choice, check_count, warn
 from bayespatial.priors import POSITIVE, Parameter, Prior, Priors, Values
 from bayespatial.weights.coordinates import LonLat, check_positive, pair_distances, points
-from bayespatial.weights.family import Family
+from bayespatial.weights.matrices import Family
 
 NODES = 80
 MOST_FUNCTIONS = 12

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespatial import limits
-from bayespatial.arrays import Array
-from bayespatial.errors import BayespatialError, count, listing, warn
-from bayespatial.weights.ids import checked, counts_from, matched, positions
+from bayespatial.base import limits
+from bayespatial.base.arrays import Array
+from bayespatial.base.errors import BayespatialError, count, listing, warn
+from bayespatial.tables.ids import checked, counts_from, matched, positions
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from bayespatial.arrays import Array
+from bayespatial.base.arrays import Array
 from bayespatial.priors import Values
 
 if TYPE_CHECKING:

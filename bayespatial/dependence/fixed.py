@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespatial.arrays import Array
+from bayespatial.base.arrays import Array
+from bayespatial.base.errors import BayespatialError
 from bayespatial.dependence.base import Dependence
-from bayespatial.errors import BayespatialError
 from bayespatial.priors import Values
-from bayespatial.weights.family import Family
+from bayespatial.weights.matrices import Family
 from bayespatial.weights.weights import Weights
 
 

@@ -4,11 +4,11 @@ from typing import Any
 
 import pandas as pd
 
+from bayespatial.base.errors import BayespatialError
 from bayespatial.dependence.base import Dependence
 from bayespatial.dependence.decay import Decaying
 from bayespatial.dependence.fixed import Fixed
 from bayespatial.dependence.mixture import Mixed
-from bayespatial.errors import BayespatialError
 from bayespatial.weights.weights import Weights
 
 KINDS: dict[str, Any] = {kind.kind: kind for kind in (Fixed, Mixed, Decaying)}

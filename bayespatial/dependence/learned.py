@@ -7,9 +7,9 @@ import numpy as np
 from scipy.linalg import eigh
 from scipy.sparse.linalg import ArpackError, eigsh
 
-from bayespatial.arrays import Array, Matrix, blocks, dense
+from bayespatial.base.arrays import Array, Matrix, blocks, dense
+from bayespatial.base.errors import BayespatialError
 from bayespatial.dependence.base import Dependence
-from bayespatial.errors import BayespatialError
 from bayespatial.priors import Values
 from bayespatial.weights.logdet import exact_logdet
 from bayespatial.weights.spectrum import eigenvalue_logdet, smaller_norm, spectral_radius

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespatial.arrays import Array
+from bayespatial.base.arrays import Array
+from bayespatial.base.display import Shown
+from bayespatial.base.errors import BayespatialError, IdentificationWarning, listing, warn
 from bayespatial.dependence.candidates import (
     checked_candidates,
     first_twins,
@@ -15,10 +17,8 @@ from bayespatial.dependence.candidates import (
 )
 from bayespatial.dependence.fixed import covering
 from bayespatial.dependence.learned import Learned
-from bayespatial.display import Shown
-from bayespatial.errors import BayespatialError, IdentificationWarning, listing, warn
 from bayespatial.priors import Parameter, Prior, Priors, Values
-from bayespatial.weights.family import Family
+from bayespatial.weights.matrices import Family
 from bayespatial.weights.weights import Weights
 
 

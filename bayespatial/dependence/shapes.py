@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.interpolate import BSpline
 
-from bayespatial.arrays import Array
+from bayespatial.base.arrays import Array
 
 
 def laguerre(z: Array, k: int) -> Array:

@@ -1,0 +1,1 @@
+"""From tables to axes. Importing any of these loads matplotlib."""

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayespatial.base.text import plot_label
 from bayespatial.plots.style import COLOURS, axes
-from bayespatial.text import plot_label
 
 
 def plot_band(table: pd.DataFrame, ylabel: str, ax: Any = None, label: str | None = None) -> Any:

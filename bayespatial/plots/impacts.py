@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespatial.errors import BayespatialError
+from bayespatial.base.errors import BayespatialError
+from bayespatial.base.text import plot_label
 from bayespatial.plots.style import COLOURS, axes
-from bayespatial.text import plot_label
 
 
 def plot_impacts(table: pd.DataFrame, response: str, prob: float, ax: Any = None) -> Any:

@@ -7,12 +7,12 @@ import pandas as pd
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
-from bayespatial.arrays import Array
-from bayespatial.errors import BayespatialError, check_choice, count, listing, warn
+from bayespatial.base.arrays import Array
+from bayespatial.base.errors import BayespatialError, check_choice, count, listing, warn
+from bayespatial.base.summaries import COLUMNS
+from bayespatial.base.text import plot_label
 from bayespatial.plots.style import axes
-from bayespatial.results.places import places
-from bayespatial.results.tables import COLUMNS
-from bayespatial.text import plot_label
+from bayespatial.prediction.places import places
 from bayespatial.weights.coordinates import numbers, points
 
 _BY_VARIABLE = ["coefficient", "direct", "indirect", "total", "emitted"]

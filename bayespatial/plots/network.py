@@ -7,11 +7,11 @@ import pandas as pd
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
 
-from bayespatial.arrays import Array
-from bayespatial.errors import BayespatialError, IdentificationWarning, check_count, warn
+from bayespatial.base.arrays import Array
+from bayespatial.base.errors import BayespatialError, IdentificationWarning, check_count, warn
+from bayespatial.base.text import plot_label
 from bayespatial.plots.style import COLOURS, axes
-from bayespatial.results.places import places
-from bayespatial.text import plot_label
+from bayespatial.prediction.places import places
 from bayespatial.weights.coordinates import points
 
 MOST_UNITS = 500

@@ -6,7 +6,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 
-from bayespatial.atomic import atomic_path
+from bayespatial.base.atomic import atomic_path
 from bayespatial.terms.smooth import Smooth
 
 

@@ -1,0 +1,1 @@
+"""The frequentist estimators, one a file, and their registry."""

@@ -13,9 +13,12 @@ import pandas as pd
 from scipy.linalg import block_diag
 from scipy.special import chdtrc
 
-from bayespatial.arrays import Array
-from bayespatial.errors import BayespatialError, check_choice, check_count, warn
-from bayespatial.parallel import parallel_map, spawn_seeds
+from bayespatial.base.arrays import Array
+from bayespatial.base.errors import BayespatialError, check_choice, check_count, warn
+from bayespatial.base.parallel import parallel_map, spawn_seeds
+from bayespatial.equation.endogenous import check_order, excluded_columns
+from bayespatial.equation.spec import Spec
+from bayespatial.likelihood.stack import Stack
 from bayespatial.priors import Values
 from bayespatial.reference import strength
 from bayespatial.reference.first_stage import first_design, first_stage_estimates
@@ -29,9 +32,6 @@ from bayespatial.reference.solution import (
     normal_solution,
 )
 from bayespatial.reference.stage import Stage
-from bayespatial.spec.endogenous import check_order, excluded_columns
-from bayespatial.spec.spec import Spec
-from bayespatial.spec.stack import Stack
 from bayespatial.terms.bases import PSpline
 from bayespatial.terms.block import ALL, Rows
 from bayespatial.terms.design import Design

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from bayespatial.arrays import Array
-from bayespatial.errors import BayespatialError, listing
+from bayespatial.base.arrays import Array
+from bayespatial.base.errors import BayespatialError, listing
+from bayespatial.equation.endogenous import exogenous_part, joined
+from bayespatial.equation.rows import complete_rows, used_columns
+from bayespatial.equation.spec import Spec
 from bayespatial.reference.profile import PenalisedFit
-from bayespatial.rows import complete_rows, used_columns
-from bayespatial.spec.endogenous import exogenous_part, joined
-from bayespatial.spec.spec import Spec
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Formula, Term, parse

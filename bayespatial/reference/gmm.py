@@ -14,12 +14,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from bayespatial.arrays import Array
-from bayespatial.errors import BayespatialError, ConvergenceWarning, IdentificationWarning, warn
+from bayespatial.base.arrays import Array
+from bayespatial.base.errors import (
+    BayespatialError,
+    ConvergenceWarning,
+    IdentificationWarning,
+    warn,
+)
+from bayespatial.equation.spec import Spec
+from bayespatial.likelihood.stack import Stack
 from bayespatial.reference.lag_moments import LagMoments, lag_moments
 from bayespatial.reference.solution import Solution, needs, normal_solution
-from bayespatial.spec.spec import Spec
-from bayespatial.spec.stack import Stack
 
 DENSE_UNITS = 2_000
 LEAST_SPREAD = 20  # what k nearest neighbours give when k is about n / 10

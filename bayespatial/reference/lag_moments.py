@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.polynomial import chebyshev
 
-from bayespatial import limits
-from bayespatial.arrays import Array, Sparse
-from bayespatial.weights.family import Family
+from bayespatial.base import limits
+from bayespatial.base.arrays import Array, Sparse
 from bayespatial.weights.logdet import is_dense, solver
+from bayespatial.weights.matrices import Family
 
 INTERPOLATED_UNITS = 400
 _DEGREE, _WIDTH, _REACH = 11, 0.5, 3.0  # of panels in arctanh(rho); the error is about 1e-9

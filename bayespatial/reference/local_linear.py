@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from bayespatial.arrays import Array, blocks
+from bayespatial.base.arrays import Array, blocks
 
 MOST_PAIRS = 8_000_000  # of a unit that cross-validation leaves out and one that it keeps
 

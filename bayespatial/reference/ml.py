@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from bayespatial.arrays import Array, dense
+from bayespatial.base.arrays import Array, dense
+from bayespatial.equation.spec import Spec
+from bayespatial.likelihood.stack import Stack
 from bayespatial.priors import Values
 from bayespatial.reference.profile import criteria
 from bayespatial.reference.reml import profiled
 from bayespatial.reference.solution import Solution, needs, normal_solution
-from bayespatial.spec.spec import Spec
-from bayespatial.spec.stack import Stack
 from bayespatial.weights.logdet import solver
 
 EXPECTED_INFORMATION_UNITS = 1000

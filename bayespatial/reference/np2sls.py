@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespatial.arrays import Array
-from bayespatial.dependence.shapes import laguerre
-from bayespatial.errors import (
+from bayespatial.base.arrays import Array
+from bayespatial.base.errors import (
     BayespatialError,
     ConvergenceWarning,
     check_count,
@@ -21,14 +20,15 @@ from bayespatial.errors import (
     listing,
     warn,
 )
-from bayespatial.parallel import parallel_map, spawn_seeds
+from bayespatial.base.parallel import parallel_map, spawn_seeds
+from bayespatial.dependence.shapes import laguerre
+from bayespatial.equation.spec import Spec
+from bayespatial.likelihood.stack import Stack
 from bayespatial.priors import Values
 from bayespatial.reference import strength
 from bayespatial.reference.local_linear import cross_validated, local_linear
 from bayespatial.reference.series_spec import SeriesSpec, smooths
 from bayespatial.reference.solution import Solution, needs
-from bayespatial.spec.spec import Spec
-from bayespatial.spec.stack import Stack
 from bayespatial.terms.bases import Laguerre
 from bayespatial.terms.rank import dependent_columns
 from bayespatial.weights.coordinates import check_positive

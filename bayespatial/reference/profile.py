@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayespatial.arrays import Array, blocks
-from bayespatial.errors import BayespatialError
-from bayespatial.inference.mode import Mode, find_mode, other_peaks
-from bayespatial.spec.collapsed import cholesky, inverse_factors, polynomial
+from bayespatial.base.arrays import Array, blocks
+from bayespatial.base.errors import BayespatialError
+from bayespatial.base.optimize import Mode, find_mode, other_peaks
+from bayespatial.likelihood.collapsed import cholesky, inverse_factors, polynomial
 from bayespatial.weights.spectrum import EIGENVALUE_UNITS, Spectrum
 
 

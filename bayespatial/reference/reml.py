@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from bayespatial.arrays import Array
-from bayespatial.errors import ConvergenceWarning, warn
+from bayespatial.base.arrays import Array
+from bayespatial.base.errors import ConvergenceWarning, warn
+from bayespatial.equation.spec import Spec
+from bayespatial.likelihood.stack import Stack
 from bayespatial.priors import Values
 from bayespatial.reference.profile import PenalisedFit, Profile, criteria
 from bayespatial.reference.solution import Solution, flatten, needs, normal_solution
-from bayespatial.spec.spec import Spec
-from bayespatial.spec.stack import Stack
 
 
 def unsuitable(spec: Spec) -> str | None:

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from bayespatial.arrays import Array
+from bayespatial.base.arrays import Array
 from bayespatial.dependence.decay import Series
+from bayespatial.equation.spec import Spec
 from bayespatial.priors import Values
-from bayespatial.spec.spec import Spec
 from bayespatial.terms.bases import PSpline
 from bayespatial.terms.block import Block
 from bayespatial.terms.lagged import Lagged

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from bayespatial.arrays import Array
-from bayespatial.errors import ConvergenceWarning, warn
+from bayespatial.base.arrays import Array
+from bayespatial.base.draws import take
+from bayespatial.base.errors import ConvergenceWarning, warn
+from bayespatial.equation.spec import Spec
 from bayespatial.priors import Values
-from bayespatial.spec.layout import take
-from bayespatial.spec.spec import Spec
 
 SIMULATIONS = 4000
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayespatial.arrays import Array
-from bayespatial.errors import BayespatialError
+from bayespatial.base.arrays import Array
+from bayespatial.base.errors import BayespatialError
 from bayespatial.reference.profile import PenalisedFit, Profile
 from bayespatial.terms.block import ALL, Rows
 from bayespatial.terms.rank import dependent_columns

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from bayespatial.arrays import Array
-from bayespatial.errors import IdentificationWarning, listing, warn
+from bayespatial.base.arrays import Array
+from bayespatial.base.errors import IdentificationWarning, listing, warn
+from bayespatial.equation.endogenous import excluded_columns
+from bayespatial.equation.spec import Spec
 from bayespatial.reference.profile import PenalisedFit
 from bayespatial.reference.stage import Stage
-from bayespatial.spec.endogenous import excluded_columns
-from bayespatial.spec.spec import Spec
 from bayespatial.terms.design import Design
 
 WEAK_F = 10.0  # Staiger and Stock's rule of thumb

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy.linalg import block_diag
 
-from bayespatial.errors import BayespatialError, check_count, count, listing
+from bayespatial.base.errors import BayespatialError, check_count, count, listing
+from bayespatial.equation.spec import Spec
+from bayespatial.likelihood.stack import Stack
 from bayespatial.reference import strength
 from bayespatial.reference.solution import Solution, needs, normal_solution
-from bayespatial.spec.spec import Spec
-from bayespatial.spec.stack import Stack
 from bayespatial.terms.rank import dependent_columns
 
 

@@ -1,0 +1,1 @@
+"""What users hold: fits, their comparisons and tables, and their files."""

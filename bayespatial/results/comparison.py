@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, softmax
 
-from bayespatial.arrays import Array
-from bayespatial.errors import BayespatialError, ConvergenceWarning, count, listing, warn
+from bayespatial.base.arrays import Array
+from bayespatial.base.errors import BayespatialError, ConvergenceWarning, count, listing, warn
+from bayespatial.equation.spec import Spec
 from bayespatial.reference.strength import span
-from bayespatial.spec.spec import Spec
-from bayespatial.weights.ids import positions
+from bayespatial.tables.ids import positions
 
 
 def check_fits(fits: Any, least: int) -> None:
@@ -55,7 +55,7 @@ def _in_order(loo: Any, order: Array, like: Any) -> Any:
     """The same ELPDData with its pointwise values in another fit's order."""
     if (order == np.arange(len(order))).all() and loo.elpd_i.coords.equals(like.elpd_i.coords):
         return loo
-    from bayespatial import compat
+    from bayespatial.base import compat
 
     moved = {
         n: getattr(like, n).copy(data=np.asarray(getattr(loo, n))[order])
@@ -76,7 +76,7 @@ def compare(fits: Mapping[str, Any]) -> pd.DataFrame:
     all are equally likely beforehand. Unlike LOO it depends on the width of the priors. It and
     the evidence are NaN if the fits treat different regressors as endogenous.
     """
-    from bayespatial import compat
+    from bayespatial.base import compat
 
     check_fits(fits, 2)
     for name, fit in fits.items():

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespatial.arrays import Array
-from bayespatial.errors import BayespatialError
+from bayespatial.base.arrays import Array
+from bayespatial.base.errors import BayespatialError
 
 
 def encode(value: Any, arrays: list[Array]) -> Any:

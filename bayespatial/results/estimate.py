@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayespatial.display import number
+from bayespatial.base.display import number
+from bayespatial.base.summaries import normal_table, summarize
+from bayespatial.equation.report import reported
 from bayespatial.priors import Values
 from bayespatial.reference.solution import Solution
 from bayespatial.results.fit import Fit
 from bayespatial.results.state import model_from_state, model_state
-from bayespatial.results.tables import normal_table, summarize
-from bayespatial.spec.report import reported
 
 if TYPE_CHECKING:
     from bayespatial.model import Model

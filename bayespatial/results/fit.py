@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayespatial.arrays import Array
-from bayespatial.errors import (
+from bayespatial.base.arrays import Array
+from bayespatial.base.draws import take
+from bayespatial.base.errors import (
     BayespatialError,
     ConvergenceWarning,
     check_choice,
@@ -16,16 +17,16 @@ from bayespatial.errors import (
     suggestion,
     warn,
 )
-from bayespatial.parallel import one_thread
+from bayespatial.base.parallel import one_thread
+from bayespatial.base.summaries import summarize, tails
+from bayespatial.impacts import averages as impacts
+from bayespatial.impacts import curves
+from bayespatial.impacts.jacobian import pieces
+from bayespatial.impacts.multiplier import Multipliers
+from bayespatial.impacts.pairs import Pairwise
 from bayespatial.priors import Values
-from bayespatial.results import curves, impacts
-from bayespatial.results.jacobian import pieces
-from bayespatial.results.multiplier import Multipliers
-from bayespatial.results.pairwise import Pairwise
 from bayespatial.results.plotting import Plotting
 from bayespatial.results.predicting import Predicting
-from bayespatial.results.tables import summarize, tails
-from bayespatial.spec.layout import take
 from bayespatial.terms.expression import Expression
 
 if TYPE_CHECKING:
@@ -142,7 +143,7 @@ class Fit(Predicting, Pairwise, Plotting):
         self, variables: str | Iterable[str] | None = None, *, draws: int | None = None
     ) -> Any:
         """An ArviZ container whose posterior group holds direct, indirect and total by variable."""
-        from bayespatial import compat
+        from bayespatial.base import compat
 
         names, values, _, _ = self._impacts(variables, draws)
         shape = (self._chains, len(values) // self._chains, len(names))

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespatial.atomic import atomic_path
-from bayespatial.display import table_text
-from bayespatial.errors import BayespatialError, check_choice, check_count, suggestion
+from bayespatial.base.atomic import atomic_path
+from bayespatial.base.display import table_text
+from bayespatial.base.errors import BayespatialError, check_choice, check_count, suggestion
+from bayespatial.base.summaries import COLUMNS
+from bayespatial.base.text import escape_latex, escape_markdown
 from bayespatial.results.comparison import check_fits
-from bayespatial.results.tables import COLUMNS
-from bayespatial.text import escape_latex, escape_markdown
 
 
 class SideBySide(pd.DataFrame):

@@ -7,23 +7,24 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayespatial import __version__, compat, limits
-from bayespatial.arrays import Array
-from bayespatial.errors import ConvergenceWarning, IdentificationWarning, count, listing, warn
-from bayespatial.inference import convergence
-from bayespatial.parallel import one_thread
+from bayespatial import __version__
+from bayespatial.base import compat, limits
+from bayespatial.base.arrays import Array
+from bayespatial.base.errors import ConvergenceWarning, IdentificationWarning, count, listing, warn
+from bayespatial.base.parallel import one_thread
+from bayespatial.base.summaries import summarize
+from bayespatial.equation.report import dimensions, reported
+from bayespatial.likelihood.conditional import Conditionals
+from bayespatial.prediction.predict import World, in_blocks
 from bayespatial.priors import Values
 from bayespatial.reference import strength
-from bayespatial.results.conditional import Conditionals
 from bayespatial.results.fit import Fit
-from bayespatial.results.prediction import World, in_blocks
 from bayespatial.results.state import model_from_state, model_state
-from bayespatial.results.tables import summarize
-from bayespatial.spec.report import dimensions, reported
+from bayespatial.sampling import convergence
 
 if TYPE_CHECKING:
-    from bayespatial.inference.sampler import Run
     from bayespatial.model import Model
+    from bayespatial.sampling.sampler import Run
 
 STUDENT_LOO_DRAWS = 1000  # each needs a quadrature for every unit
 

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespatial.arrays import Array, Sparse
-from bayespatial.errors import BayespatialError, check_choice, check_count, warn
-from bayespatial.parallel import one_thread
+from bayespatial.base.arrays import Array, Sparse
+from bayespatial.base.draws import take
+from bayespatial.base.errors import BayespatialError, check_choice, check_count, warn
+from bayespatial.base.parallel import one_thread
+from bayespatial.base.summaries import summarize, tails
+from bayespatial.equation.spec import Spec
+from bayespatial.likelihood.conditional import Conditionals
+from bayespatial.prediction import residuals
+from bayespatial.prediction.places import places, surfaces
+from bayespatial.prediction.predict import GIBBS_SWEEPS, World, in_blocks
 from bayespatial.priors import Values
-from bayespatial.results import residuals
-from bayespatial.results.conditional import Conditionals
-from bayespatial.results.places import places, surfaces
-from bayespatial.results.prediction import GIBBS_SWEEPS, World, in_blocks
 from bayespatial.results.result import Result
-from bayespatial.results.tables import summarize, tails
-from bayespatial.spec.layout import take
-from bayespatial.spec.spec import Spec
 from bayespatial.terms.smooth import Smooth
 from bayespatial.weights.coordinates import LonLat, points
 from bayespatial.weights.weights import Weights

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayespatial.display import Shown
+from bayespatial.base.display import Shown
 
 
 class Result(Shown):
@@ -30,7 +30,7 @@ class Result(Shown):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one NetCDF file, which `bayespatial.load` and ArviZ both open."""
-        from bayespatial.results.saving import save
+        from bayespatial.results.storage import save
 
         save(self, path)
 

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayespatial.arrays import Array
-from bayespatial.errors import BayespatialError, check_count, suggestion
+from bayespatial.base.arrays import Array
+from bayespatial.base.draws import take
+from bayespatial.base.errors import BayespatialError, check_count, suggestion
 from bayespatial.priors import Values
 from bayespatial.reference.series_spec import SeriesSpec
 from bayespatial.reference.solution import Solution
 from bayespatial.results.estimate import Estimate
-from bayespatial.spec.layout import take
 
 if TYPE_CHECKING:
     from bayespatial.model import Model

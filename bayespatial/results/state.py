@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from bayespatial.arrays import Array
+from bayespatial.base.arrays import Array
+from bayespatial.base.errors import BayespatialError, DataWarning
 from bayespatial.dependence.kinds import KINDS
-from bayespatial.errors import BayespatialError, DataWarning
+from bayespatial.equation.spec import Spec
 from bayespatial.model import Model
 from bayespatial.priors import Prior
-from bayespatial.spec.spec import Spec
 
 
 def _fingerprint(spec: Spec) -> Array:

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespatial.arrays import Array
-from bayespatial.errors import BayespatialError, listing
-from bayespatial.limits import check_dense
+from bayespatial.base.arrays import Array
+from bayespatial.base.errors import BayespatialError, listing
+from bayespatial.base.limits import check_dense
 
 TEXT = pd.StringDtype("pyarrow")
 _PADDING = " \t\n\r\x0b\x0c\u00a0\u2009\u200b\u200e\u200f\u202f\u3000"

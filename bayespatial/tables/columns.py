@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayespatial.arrays import Array
-from bayespatial.errors import BayespatialError, listing, warn
+from bayespatial.base.arrays import Array
+from bayespatial.base.errors import BayespatialError, listing, warn
 from bayespatial.tables.cells import Cells
 from bayespatial.tables.numbers import CURRENCY, GROUP, MISSING, PLAIN, numbers_as_text
 

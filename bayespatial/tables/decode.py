@@ -8,8 +8,8 @@ import re
 import zlib
 from pathlib import Path
 
-from bayespatial import limits
-from bayespatial.errors import BayespatialError, listing, warn
+from bayespatial.base import limits
+from bayespatial.base.errors import BayespatialError, listing, warn
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -5,7 +5,7 @@ import unicodedata
 
 import numpy as np
 
-from bayespatial.errors import BayespatialError, count, listing, warn
+from bayespatial.base.errors import BayespatialError, count, listing, warn
 from bayespatial.tables.cells import Cells
 from bayespatial.tables.numbers import MISSING, is_number
 

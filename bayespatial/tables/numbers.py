@@ -4,7 +4,7 @@ import re
 
 import pandas as pd
 
-from bayespatial.errors import count, listing
+from bayespatial.base.errors import count, listing
 
 # Compared in lower case. "None" is left out, being as often a category (no garage) as a gap.
 MISSING = frozenset(

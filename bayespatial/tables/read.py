@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayespatial.errors import BayespatialError, check_choice, listing, suggestion
+from bayespatial.base.errors import BayespatialError, check_choice, listing, suggestion
 from bayespatial.tables import typed
 from bayespatial.tables.cells import Cells, from_text, from_workbook
 from bayespatial.tables.columns import as_ids, reading, typed_columns, unguarded
@@ -73,7 +73,7 @@ def read_table(
             frame[id] = as_ids(frame[id])
     if id is None:
         return frame
-    from bayespatial.weights.ids import ids_of
+    from bayespatial.tables.ids import ids_of
 
     index = ids_of(frame, id)
     return frame.drop(columns=id, errors="ignore").set_axis(index)

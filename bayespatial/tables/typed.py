@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespatial.errors import BayespatialError, listing, warn
+from bayespatial.base.errors import BayespatialError, listing, warn
 from bayespatial.tables.cells import tidied
 from bayespatial.tables.layout import clean_name
 

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.interpolate import BSpline
 from scipy.special import eval_genlaguerre, eval_laguerre
 
-from bayespatial.arrays import Array
+from bayespatial.base.arrays import Array
 
 
 class Basis(Protocol):

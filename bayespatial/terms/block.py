@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bayespatial.arrays import Array
+from bayespatial.base.arrays import Array
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
 

@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayespatial import limits
-from bayespatial.arrays import Array, blocks
-from bayespatial.errors import BayespatialError, count, listing, suggestion
+from bayespatial.base import limits
+from bayespatial.base.arrays import Array, blocks
+from bayespatial.base.errors import BayespatialError, count, listing, suggestion
 from bayespatial.terms.block import ALL, Block, Level, Rows
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Formula, Term
@@ -18,7 +18,7 @@ from bayespatial.terms.linear import Linear, linear_blocks
 from bayespatial.terms.rank import dependent_columns
 from bayespatial.terms.smooth import By, Smooth, margins, smooth_blocks
 from bayespatial.terms.variables import common_variables
-from bayespatial.weights.family import Family
+from bayespatial.weights.matrices import Family
 
 _CACHED_NUMBERS = 2**23
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from bayespatial import limits
-from bayespatial.errors import BayespatialError
+from bayespatial.base import limits
+from bayespatial.base.errors import BayespatialError
 
 _QUOTED = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`""")
 _PLACEHOLDER = re.compile(r"_column_([0-9a-f]*)_")

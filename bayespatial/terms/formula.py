@@ -7,8 +7,8 @@ from typing import Any
 import formulaic
 from formulaic.parser.algos.tokenize import tokenize
 
-from bayespatial import limits
-from bayespatial.errors import BayespatialError
+from bayespatial.base import limits
+from bayespatial.base.errors import BayespatialError
 from bayespatial.terms.expression import Expression
 
 Term = tuple[Expression, ...]  # a product of factors; the empty product is the intercept

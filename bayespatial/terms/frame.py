@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from bayespatial import limits
-from bayespatial.arrays import Array
-from bayespatial.errors import BayespatialError, count, listing, suggestion
+from bayespatial.base import limits
+from bayespatial.base.arrays import Array
+from bayespatial.base.errors import BayespatialError, count, listing, suggestion
 from bayespatial.terms import functions
 from bayespatial.terms.expression import Expression
-from bayespatial.weights.family import Family
+from bayespatial.weights.matrices import Family
 
 
 def find_column(data: pd.DataFrame, name: str) -> Any:

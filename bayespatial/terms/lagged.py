@@ -1,7 +1,7 @@
 """Durbin terms: W(x) and W(s(x))."""
 
-from bayespatial.arrays import Array
-from bayespatial.errors import BayespatialError
+from bayespatial.base.arrays import Array
+from bayespatial.base.errors import BayespatialError
 from bayespatial.terms.block import ALL, Block, Level, Rows
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame

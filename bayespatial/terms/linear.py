@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from bayespatial import limits
-from bayespatial.arrays import Array
-from bayespatial.errors import BayespatialError, listing
+from bayespatial.base import limits
+from bayespatial.base.arrays import Array
+from bayespatial.base.errors import BayespatialError, listing
 from bayespatial.tables.numbers import numbers_as_text
 from bayespatial.terms.bases import sorted_levels
 from bayespatial.terms.block import ALL, Block, Level, Rows, product_slope, row_product

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespatial.arrays import Array
-from bayespatial.errors import BayespatialError, warn
+from bayespatial.base.arrays import Array
+from bayespatial.base.errors import BayespatialError, warn
 from bayespatial.terms.design import Design
 from bayespatial.terms.formula import parse
 

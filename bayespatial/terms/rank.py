@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from bayespatial.arrays import Array
+from bayespatial.base.arrays import Array
 
 TOLERANCE = 1e-7
 

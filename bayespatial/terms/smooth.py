@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from bayespatial import limits
-from bayespatial.arrays import Array, blocks
-from bayespatial.errors import BayespatialError, check_choice, check_count, count, listing
+from bayespatial.base import limits
+from bayespatial.base.arrays import Array, blocks
+from bayespatial.base.errors import BayespatialError, check_choice, check_count, count, listing
 from bayespatial.terms.bases import BASES, Basis, Groups
 from bayespatial.terms.block import ALL, Block, Level, Rows, product_slope, row_product
 from bayespatial.terms.expression import Expression

@@ -1,0 +1,1 @@
+"""The weights matrix: its builders, its files and its algebra."""

@@ -6,11 +6,11 @@ from typing import Any, Self
 
 import pandas as pd
 
-from bayespatial.arrays import Sparse
-from bayespatial.errors import check_choice
+from bayespatial.base.arrays import Sparse
+from bayespatial.base.errors import check_choice
+from bayespatial.tables.ids import checked
 from bayespatial.weights import contiguity, neighbours, pairs
 from bayespatial.weights.coordinates import LonLat, points
-from bayespatial.weights.ids import checked
 from bayespatial.weights.links import assembled
 
 

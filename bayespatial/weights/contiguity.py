@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespatial.arrays import Array, Sparse
-from bayespatial.errors import BayespatialError, check_choice, count, listing, warn
+from bayespatial.base.arrays import Array, Sparse
+from bayespatial.base.errors import BayespatialError, check_choice, count, listing, warn
+from bayespatial.tables.ids import ids_of
 from bayespatial.weights.coordinates import check_positive
-from bayespatial.weights.ids import ids_of
 from bayespatial.weights.sources import from_links
 
 

@@ -9,10 +9,10 @@ import pandas as pd
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from bayespatial.arrays import Array
-from bayespatial.errors import BayespatialError, count, listing, warn
-from bayespatial.limits import check_dense
-from bayespatial.weights.ids import column, ids_of
+from bayespatial.base.arrays import Array
+from bayespatial.base.errors import BayespatialError, count, listing, warn
+from bayespatial.base.limits import check_dense
+from bayespatial.tables.ids import column, ids_of
 
 EARTH_RADIUS_KM = 6371.0
 

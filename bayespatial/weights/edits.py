@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespatial.arrays import Array, Sparse
-from bayespatial.errors import BayespatialError, count, listing
+from bayespatial.base.arrays import Array, Sparse
+from bayespatial.base.errors import BayespatialError, count, listing
+from bayespatial.tables.ids import ambiguity, checked, counts_from, positions
 from bayespatial.weights.coordinates import numbers
-from bayespatial.weights.ids import ambiguity, checked, counts_from, positions
 from bayespatial.weights.neighbours import nearest
 from bayespatial.weights.normalize import by_link, normalized, rows_sum_to_one, with_values
 from bayespatial.weights.sources import from_links, taken

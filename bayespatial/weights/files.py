@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespatial.arrays import Sparse
-from bayespatial.atomic import atomic_path
-from bayespatial.errors import BayespatialError, check_choice
-from bayespatial.limits import check_dense
+from bayespatial.base.arrays import Sparse
+from bayespatial.base.atomic import atomic_path
+from bayespatial.base.errors import BayespatialError, check_choice
+from bayespatial.base.limits import check_dense
+from bayespatial.base.text import write_csv
 from bayespatial.tables import typed
 from bayespatial.tables.cells import Cells, from_values
 from bayespatial.tables.decode import content, decoded, existing, suffix
 from bayespatial.tables.read import read_cells
-from bayespatial.text import write_csv
 from bayespatial.weights import geoda
 from bayespatial.weights.links import Links
 from bayespatial.weights.tabular import read_tabular

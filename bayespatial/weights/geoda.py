@@ -7,8 +7,8 @@ from itertools import chain, islice
 import numpy as np
 import pandas as pd
 
-from bayespatial.arrays import Sparse
-from bayespatial.errors import BayespatialError, count, listing
+from bayespatial.base.arrays import Sparse
+from bayespatial.base.errors import BayespatialError, count, listing
 from bayespatial.tables.cells import TEXT, gathered, tidied
 from bayespatial.tables.columns import as_ids
 from bayespatial.tables.numbers import is_number

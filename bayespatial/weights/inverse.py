@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from bayespatial.arrays import Array, Matrix, Sparse
+from bayespatial.base.arrays import Array, Matrix, Sparse
 from bayespatial.weights.logdet import solver
 from bayespatial.weights.traces import PROBES, probes, series_length
 

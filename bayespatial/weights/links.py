@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayespatial.arrays import Array, Sparse
-from bayespatial.errors import BayespatialError, count, listing, warn
-from bayespatial.weights.ids import ambiguity, counts_from, positions
+from bayespatial.base.arrays import Array, Sparse
+from bayespatial.base.errors import BayespatialError, count, listing, warn
+from bayespatial.tables.ids import ambiguity, counts_from, positions
 from bayespatial.weights.sources import from_links
 
 

@@ -11,7 +11,7 @@ from scipy.linalg import lu_factor, lu_solve
 from scipy.linalg.lapack import dpotrf
 from scipy.sparse.linalg import splu
 
-from bayespatial.arrays import Array, Matrix, Sparse, dense
+from bayespatial.base.arrays import Array, Matrix, Sparse, dense
 
 # In u = arctanh(rho r) the log-determinant is analytic in a strip, so short panels converge fast.
 PANEL_EDGES = np.array([-8.0, -5, -3, -2, -1, 0, 1, 2, 3, 5, 8])

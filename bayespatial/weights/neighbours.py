@@ -4,9 +4,16 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import Delaunay, KDTree, QhullError
 
-from bayespatial.arrays import Array, Sparse, blocks
-from bayespatial.errors import BayespatialError, check_choice, check_count, count, listing, warn
-from bayespatial.limits import check_dense
+from bayespatial.base.arrays import Array, Sparse, blocks
+from bayespatial.base.errors import (
+    BayespatialError,
+    check_choice,
+    check_count,
+    count,
+    listing,
+    warn,
+)
+from bayespatial.base.limits import check_dense
 from bayespatial.weights.coordinates import (
     LonLat,
     along_surface,

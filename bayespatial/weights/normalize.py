@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from bayespatial.arrays import Array, Sparse
-from bayespatial.errors import BayespatialError, listing
+from bayespatial.base.arrays import Array, Sparse
+from bayespatial.base.errors import BayespatialError, listing
 
 MEANINGS = {
     "row": "each row sums to 1",

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespatial.arrays import Array, Sparse
-from bayespatial.errors import BayespatialError, check_choice, count, listing, warn
+from bayespatial.base.arrays import Array, Sparse
+from bayespatial.base.errors import BayespatialError, check_choice, count, listing, warn
+from bayespatial.tables.ids import ambiguity, as_index, checked, column, positions
 from bayespatial.weights.coordinates import numbers
-from bayespatial.weights.ids import ambiguity, as_index, checked, column, positions
 from bayespatial.weights.neighbours import id_order
 from bayespatial.weights.sources import from_links
 

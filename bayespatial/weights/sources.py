@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from bayespatial.arrays import Array, Sparse
-from bayespatial.errors import BayespatialError, check_choice, count, listing
-from bayespatial.weights.ids import checked, counts_from, positions
+from bayespatial.base.arrays import Array, Sparse
+from bayespatial.base.errors import BayespatialError, check_choice, count, listing
+from bayespatial.tables.ids import checked, counts_from, positions
 from bayespatial.weights.normalize import by_link
 
 

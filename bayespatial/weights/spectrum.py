@@ -7,8 +7,8 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from scipy.sparse.linalg import ArpackNoConvergence, eigs, eigsh
 
-from bayespatial.arrays import Array, Matrix, Sparse, blocks, dense
-from bayespatial.errors import BayespatialError
+from bayespatial.base.arrays import Array, Matrix, Sparse, blocks, dense
+from bayespatial.base.errors import BayespatialError
 from bayespatial.weights.logdet import InterpolatedLogdet, exact_logdet
 from bayespatial.weights.traces import SeriesLogdet, posterior_shift
 

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespatial.arrays import Array
-from bayespatial.errors import BayespatialError, count, listing, suggestion, warn
+from bayespatial.base.arrays import Array
+from bayespatial.base.errors import BayespatialError, count, listing, suggestion, warn
 from bayespatial.tables.cells import TEXT, Cells
 from bayespatial.tables.columns import as_ids, decimal_mark, reading
+from bayespatial.tables.ids import counts_from, positions
 from bayespatial.tables.layout import split_header, without_extras, without_title
 from bayespatial.tables.numbers import MISSING, is_number
-from bayespatial.weights.ids import counts_from, positions
 from bayespatial.weights.links import Links
 
 _ROLES = {

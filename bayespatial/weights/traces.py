@@ -7,7 +7,7 @@ function. The spread between probes measures its error.
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 
-from bayespatial.arrays import Array, Sparse
+from bayespatial.base.arrays import Array, Sparse
 
 PROBES = 16
 MOST_TERMS = 1024

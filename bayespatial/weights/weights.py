@@ -10,12 +10,12 @@ import pandas as pd
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from bayespatial.arrays import Array, Sparse
-from bayespatial.errors import BayespatialError, check_choice, count, listing, warn
+from bayespatial.base.arrays import Array, Sparse
+from bayespatial.base.errors import BayespatialError, check_choice, count, listing, warn
+from bayespatial.tables.ids import checked, matched
 from bayespatial.weights import edits
 from bayespatial.weights.builders import Builders
 from bayespatial.weights.coordinates import LonLat, embedded, points
-from bayespatial.weights.ids import checked, matched
 from bayespatial.weights.normalize import MEANINGS, normalized, rows_sum_to_one, with_values
 from bayespatial.weights.sources import labelled_matrix, taken
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import pandas as pd
 
 import bayespatial as bsp
-from bayespatial.results.saving import FORMAT_VERSION
+from bayespatial.results.storage import FORMAT_VERSION
 
 HERE = Path(__file__).parent
 sys.path.insert(0, str(HERE.parents[1]))

@@ -1,0 +1,88 @@
+"""Keeping users' text as text in LaTeX, Markdown, plots and spreadsheets."""
+
+import os
+import re
+from typing import Any
+
+import pandas as pd
+
+from bayespatial.base.atomic import atomic_path
+
+_LATEX = str.maketrans(
+    {
+        **{character: f"\\{character}" for character in "&%$#_{}"},
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        '"': r"\textquotedbl{}",
+        "`": r"\textasciigrave{}",
+    }
+)
+_MARKDOWN = str.maketrans(
+    {
+        **{character: f"\\{character}" for character in "\\`*_[]|~$"},
+        "&": "&amp;",
+        "<": "&lt;",
+        ">": "&gt;",
+    }
+)
+_NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
+
+
+def escape_latex(text: Any) -> str:
+    """Text for a cell or a caption of a LaTeX table."""
+    escaped = re.sub(r"-(?=-)", "-{}", _one_line(text).translate(_LATEX))
+    # At the start of a row, the \\ before it would take these for its own argument.
+    return "{}" + escaped if escaped.lstrip().startswith(("[", "*")) else escaped
+
+
+def escape_markdown(text: Any) -> str:
+    """Text for a cell of a Markdown table, or for the middle of a line."""
+    return _one_line(text).translate(_MARKDOWN)
+
+
+def plot_label(text: Any) -> str:
+    """Text that matplotlib will not read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def write_csv(frame: pd.DataFrame, path: str | os.PathLike, index: bool = True) -> None:
+    """Write a table atomically, in UTF-8.
+
+    Text that a spreadsheet would run as a formula gets a leading apostrophe. Numbers, negative
+    ones included, are written as they are.
+    """
+    safe = frame.copy()
+    for i, dtype in enumerate(frame.dtypes):
+        if not pd.api.types.is_numeric_dtype(dtype):
+            safe.isetitem(i, frame.iloc[:, i].astype(object).map(_inert))
+    safe.index, safe.columns = _inert_labels(frame.index), _inert_labels(frame.columns)
+    # CRLF makes the writer quote a cell that holds either character.
+    text = safe.to_csv(index=index, lineterminator="\r\n")
+    with atomic_path(path) as temporary:
+        # Excel needs the byte-order mark to recognise UTF-8; ASCII needs none.
+        temporary.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+
+
+def _one_line(text: Any) -> str:
+    return re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029]+", " ", str(text))
+
+
+def _inert(value: Any) -> Any:
+    if isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value):
+        return f"'{value}"
+    return value
+
+
+def _inert_labels(labels: pd.Index) -> pd.Index:
+    names = [_inert(name) for name in labels.names]
+    if isinstance(labels, pd.MultiIndex):
+        levels = [_inert_labels(labels.get_level_values(i)) for i in range(labels.nlevels)]
+        return pd.MultiIndex.from_arrays(levels, names=names)
+    if not pd.api.types.is_numeric_dtype(labels.dtype):
+        labels = labels.astype(object).map(_inert)
+    return labels.set_names(names)

@@ -1,0 +1,1 @@
+"""What a model is: its rows, regression, noise and instruments, checked."""

@@ -1,0 +1,179 @@
+"""Endogenous regressors, each with a first stage whose error may move with the outcome's.
+
+x_k = Q pi_k + v_k, and the outcome's innovation is sum_k control_k v_k plus noise. Each v_k
+depends on those before it in the same way, so the errors may have any covariance. As in 2SLS, Q
+holds the exogenous terms and every instrument: one left out of a stage would hide in its error.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespatial.base.arrays import Array, blocks
+from bayespatial.base.errors import BayespatialError, count, listing
+from bayespatial.equation.regression import COEFFICIENT_SDS, Regression, check_response
+from bayespatial.priors import POSITIVE, Parameter, Prior, Priors
+from bayespatial.terms.design import Design
+from bayespatial.terms.expression import Expression
+from bayespatial.terms.formula import Formula, Term, parse
+from bayespatial.terms.rank import dependent_columns
+from bayespatial.weights.matrices import Family
+
+_USAGE = 'instruments= takes a dict of names, as in {"x": ["z1", "z2"]}.'
+
+
+def _quoted(text: Any, data: pd.DataFrame) -> str:
+    """A column's name needs no backticks here."""
+    if not isinstance(text, str):
+        raise BayespatialError(_USAGE)
+    return f"`{text}`" if text in data.columns else text
+
+
+def parse_instruments(instruments: Any, data: pd.DataFrame) -> dict[Expression, Formula]:
+    if instruments is None:
+        return {}
+    if not isinstance(instruments, Mapping):
+        raise BayespatialError(_USAGE)
+    out = {}
+    for name, given in instruments.items():
+        texts = given if isinstance(given, list | tuple | pd.Index) else [given]
+        parts = [parse(_quoted(text, data), response=False) for text in texts]
+        terms = [term for part in parts for term in part.terms if term]
+        lagged = [term for part in parts for term in part.lagged]
+        if not terms + lagged:
+            raise BayespatialError(f"{name} has no instruments. Name at least one.")
+        out[Expression.parse(_quoted(name, data))] = Formula(None, terms, lagged)
+    return out
+
+
+def holds(term: Term, columns: set[str]) -> bool:
+    return bool(columns & set(Formula(None, [term], []).columns))
+
+
+def exogenous_part(
+    formula: Formula, endogenous: set[str], varying: Formula | None = None
+) -> Formula:
+    """The terms that hold no endogenous column. `varying` adds its terms to the intercept."""
+    formula = joined(formula, varying) if varying else formula
+    terms = [term for term in formula.terms if term and not holds(term, endogenous)]
+    return Formula(None, [(), *terms], [t for t in formula.lagged if not holds(t, endogenous)])
+
+
+def joined(*formulas: Formula) -> Formula:
+    terms = dict.fromkeys(term for formula in formulas for term in formula.terms)
+    lagged = dict.fromkeys(term for formula in formulas for term in formula.lagged)
+    return Formula(None, list(terms), list(lagged))
+
+
+@dataclass
+class FirstStage:
+    expression: Expression
+    regression: Regression
+    sigma: Parameter
+    earlier: Parameter | None  # how its error depends on those of the stages before it
+
+
+def resolve_endogenous(
+    instruments: dict[Expression, Formula], design: Design
+) -> dict[Expression, Formula]:
+    """A column that enters as log(x) has the first stage of log(x)."""
+    variables = [v for v in design.variables.values() if isinstance(v, Expression)]
+    out = {}
+    for named, excluded in instruments.items():
+        holding = [v for v in variables if set(named.columns) & set(v.columns)]
+        if not holding:
+            raise BayespatialError(
+                f"{named.label} has instruments, but is not a numeric regressor of the formula."
+            )
+        alone = named.column is not None and holding[0].columns == named.columns
+        out[holding[0] if alone else named] = excluded
+    return out
+
+
+def excluded_columns(first: Design, main: Design) -> Array:
+    """Which columns of a first stage the outcome's equation lacks, by name and in substance."""
+    labels = {"Intercept", *(block.label for block in main.blocks)}
+    named = np.concatenate([np.full(b.size, b.label not in labels) for b in first.blocks])
+    # z is no instrument beside s(z), which holds the straight line under another name.
+    fixed = ~main.penalties.any(axis=0)
+    # A learned W(x) has a column for each B_k, and those are not all regressors.
+    fixed &= np.concatenate([np.full(b.size, b.copies == 1) for b in main.blocks])
+    suspects = np.flatnonzero(named & ~first.penalties.any(axis=0))
+    pieces = (
+        np.c_[np.ones(r.stop - r.start), main.matrix(r)[:, fixed], first.matrix(r)[:, suspects]]
+        for r in blocks(main.n, main.size + first.size)
+    )
+    start = 1 + fixed.sum()
+    named[[suspects[j - start] for j in dependent_columns(pieces) if j >= start]] = False
+    return named
+
+
+def check_order(names: list[str], excluded: Array) -> None:
+    if excluded.sum() < len(names):
+        raise BayespatialError(
+            f"The model is not identified: for {listing(names)} it needs at least "
+            f"{count(len(names), 'instrument')} that the formula leaves out, and it has "
+            f"{excluded.sum()}. Name more, and not variables that are regressors too."
+        )
+
+
+def first_stages(
+    instruments: dict[Expression, Formula],
+    formula: Formula,
+    main: Regression,
+    durbin: Family | None,
+    priors: Priors,
+    varying: Formula | None = None,
+) -> list[FirstStage]:
+    if not instruments:
+        return []
+    frame = main.design.frame
+    endogenous = {column for expression in instruments for column in expression.columns}
+    included = exogenous_part(formula, endogenous, varying)
+    if durbin is not None and durbin.size > 1:
+        included = Formula(None, included.terms, [])
+    _check_exogenous(instruments, formula, endogenous)
+    design = Design(joined(included, *instruments.values()), frame.data, durbin)
+    if any(block.copies > 1 for block in design.blocks):
+        raise BayespatialError("W(z) as an instrument needs fixed weights: pass durbin=.")
+    check_order([e.label for e in instruments], excluded_columns(design, main.design))
+    stages: list[FirstStage] = []
+    for k, expression in enumerate(instruments):
+        x = check_response(frame.numbers(expression), expression.label)
+        prefix = f"first_stage{k + 1}_"
+        regression = Regression(design, x, priors, prefix=prefix, tag=f"{expression.label}: ")
+        default = Prior("HalfNormal", regression.spread)
+        sigma = priors._scalar(prefix + "sigma", default, regression.spread / 2, bounds=POSITIVE)
+        earlier = controls(prefix, stages, regression.spread, priors)
+        stages.append(FirstStage(expression, regression, sigma, earlier))
+    return stages
+
+
+def controls(
+    prefix: str, stages: list[FirstStage], spread: float, priors: Priors
+) -> Parameter | None:
+    """The coefficients of one equation's error on the errors of some first stages."""
+    if not stages:
+        return None
+    units = np.array([spread / stage.regression.spread for stage in stages])
+    defaults = {
+        stage.expression.label: Prior("Normal", 0, COEFFICIENT_SDS * unit)
+        for stage, unit in zip(stages, units)
+    }
+    name, dim = prefix + "control", prefix + "endogenous"
+    return priors._vector(name, dim, defaults, np.zeros(len(stages)), unit=units / 10)
+
+
+def _check_exogenous(
+    instruments: dict[Expression, Formula], formula: Formula, endogenous: set[str]
+) -> None:
+    assert formula.response is not None
+    for expression, excluded in instruments.items():
+        if used := (endogenous | set(formula.response.columns)) & set(excluded.columns):
+            raise BayespatialError(
+                f"The instruments of {expression.label} hold {listing(sorted(used))}, which is "
+                "endogenous. Name variables that affect the response only through it."
+            )

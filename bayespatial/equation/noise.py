@@ -1,0 +1,114 @@
+"""The innovations: normal or Student-t, with a constant or a modelled standard deviation."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import gammaln
+
+from bayespatial.base.arrays import Array
+from bayespatial.base.errors import BayespatialError
+from bayespatial.priors import POSITIVE, Parameter, Prior, Priors, Values
+from bayespatial.terms.design import Design
+from bayespatial.terms.formula import Formula, parse
+from bayespatial.terms.frame import Frame
+from bayespatial.weights.matrices import Family
+
+
+def parse_noise(text: str) -> tuple[bool, Formula | None]:
+    """Whether the noise is Student-t, and the formula of its log standard deviation."""
+    kind, tilde, terms = str(text).partition("~")
+    if not isinstance(text, str) or kind.strip() not in ("normal", "student", *[""] * len(tilde)):
+        raise BayespatialError(
+            f'noise={text!r} is not known. Use "normal", "student", a formula for the log '
+            'standard deviation such as "~ x1", or both, as in "student ~ x1".'
+        )
+    formula = parse(terms, response=False) if tilde else None
+    if formula is not None:  # sigma is the intercept
+        terms_only = [term for term in formula.terms if term]
+        formula = Formula(None, [(), *terms_only], formula.lagged)
+    return kind.strip() == "student", formula if formula and formula.columns else None
+
+
+class Noise:
+    """log sd_i = log sigma + (c_i - mean c)' log_sd, so sigma is that of a typical unit."""
+
+    def __init__(
+        self, text: str, data: pd.DataFrame, durbin: Family | None, priors: Priors, spread: float
+    ) -> None:
+        self.text = text
+        self.is_student, formula = parse_noise(text)
+        self.design = Design(formula, data, durbin) if formula else None
+        self.is_plain = not self.is_student and self.design is None
+        default = Prior("HalfNormal", spread)
+        self.parameters = [priors._scalar("sigma", default, spread / 2, bounds=POSITIVE)]
+        if self.is_student:
+            self.parameters.append(
+                priors._scalar("nu", Prior("Gamma", 2, 0.1), 8.0, bounds=POSITIVE)
+            )
+        if self.design is not None:
+            self._add_formula(self.design, priors)
+
+    def _add_formula(self, design: Design, priors: Priors) -> None:
+        if any(block.copies > 1 for block in design.blocks):
+            raise BayespatialError("W(x) in noise= needs fixed weights. Pass them as durbin=.")
+        columns = design.matrix()
+        self._means, sds = columns.mean(axis=0), columns.std(axis=0)
+        penalised = design.penalties.any(axis=0)
+        self.fixed, self.penalised = np.flatnonzero(~penalised)[1:], np.flatnonzero(penalised)
+        if len(self.fixed):
+            defaults = {design.names[j]: Prior("Normal", 0, 1 / sds[j]) for j in self.fixed}
+            start, unit = np.zeros(len(self.fixed)), 0.1 / sds[self.fixed]
+            self.parameters.append(priors._vector("log_sd", "sd_term", defaults, start, unit=unit))
+        if len(self.penalised):
+            sizes = {n: 0.5 / b.size_unit for b in design.blocks for n in b.penalty_names}
+            defaults = {name: Prior("Exponential", 1 / size) for name, size in sizes.items()}
+            start = np.array(list(sizes.values()))
+            names = [design.names[j] for j in self.penalised]
+            standard = [Prior("Normal", 0, 1)] * len(names)
+            self.parameters += [
+                priors._vector("log_sd_tau", "sd_penalty", defaults, start, bounds=POSITIVE),
+                Parameter(
+                    "log_sd_unit", standard, np.zeros(len(names)), "sd_basis", names,
+                    unit=0.5, reported=False,
+                ),
+            ]  # fmt: skip
+
+    def columns(self, frame: Frame | None = None) -> Array:
+        assert self.design is not None
+        columns = self.design.matrix() if frame is None else self.design.columns(frame)
+        return columns - self._means
+
+    def coefficients(self, values: Values) -> Array:
+        assert self.design is not None
+        out = np.zeros((len(values["sigma"]), self.design.size))
+        if len(self.fixed):
+            out[:, self.fixed] = values["log_sd"]
+        if len(self.penalised):
+            precision = values["log_sd_tau"] ** -2.0 @ self.design.penalties[:, self.penalised]
+            out[:, self.penalised] = values["log_sd_unit"] / np.sqrt(precision)
+        return out
+
+    def is_estimated(self, values: Values) -> bool:
+        """Moment estimators leave out all but sigma. Their noise then counts as plain normal."""
+        return all(parameter.name in values for parameter in self.parameters)
+
+    def sd(self, values: Values, columns: Array | None = None) -> Array:
+        """Draws by units, or draws by 1 where it is constant. For Student-t noise, the scale."""
+        if self.design is None or not self.is_estimated(values):
+            return values["sigma"][:, None]
+        columns = self.columns() if columns is None else columns
+        return values["sigma"][:, None] * np.exp(self.coefficients(values) @ columns.T)
+
+    def log_density(self, standardised: Array, values: Values) -> Array:
+        """Of innovations over their sd; the first axis counts draws."""
+        if not self.is_student:
+            return -0.5 * (standardised**2 + np.log(2 * np.pi))
+        nu = values["nu"].reshape(-1, *[1] * (standardised.ndim - 1))
+        constant = gammaln((nu + 1) / 2) - gammaln(nu / 2) - np.log(np.pi * nu) / 2
+        return constant - (nu + 1) / 2 * np.log1p(standardised**2 / nu)
+
+    def draw(self, values: Values, n: int, rng: np.random.Generator) -> Array:
+        """Standardised innovations, draws by units."""
+        shape = (len(values["sigma"]), n)
+        if "nu" in values:
+            return rng.standard_t(values["nu"][:, None], shape)
+        return rng.standard_normal(shape)

@@ -1,0 +1,222 @@
+"""One equation's coefficients: their priors, and how they weigh the columns of its design."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayespatial.base.arrays import Array, blocks
+from bayespatial.base.errors import BayespatialError
+from bayespatial.dependence.base import Dependence
+from bayespatial.priors import POSITIVE, Parameter, Prior, Priors, Values
+from bayespatial.terms.block import Block
+from bayespatial.terms.design import Design
+
+COEFFICIENT_SDS = 5.0
+INTERCEPT_SDS = 10.0
+
+
+def column_moments(design: Design) -> tuple[Array, Array]:
+    """Means and standard deviations of the columns."""
+    first = design.matrix(slice(0, 1))
+    sums = np.zeros((2, design.size))
+    for rows in blocks(design.n, design.size):
+        shifted = design.matrix(rows) - first
+        sums += shifted.sum(axis=0), np.einsum("ij,ij->j", shifted, shifted)
+    means, squares = sums / design.n
+    return means + first[0], np.sqrt(np.maximum(squares - means**2, 0))
+
+
+@dataclass
+class Part:
+    """Coefficients that weigh some columns directly, or through a learned lag's weights."""
+
+    label: str
+    columns: Array
+    coefficients: slice
+    through: str | None  # None, "direction" or "durbin_basis"
+    has_edf: bool
+
+
+class Regression:
+    """Coefficients are linear (`beta`, each with a prior) or penalised (`u`, normal given `tau`).
+
+    Under a learned lag W(x) has a column for each B_k, but fewer coefficients than that.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        response: Array,
+        priors: Priors,
+        lag: Dependence | None = None,
+        prefix: str = "",
+        tag: str = "",
+    ) -> None:
+        self.design, self.response, self.lag, self.prefix = design, response, lag, prefix
+        self._priors, self._tag = priors, tag
+        self.spread = float(response.std())
+        self.means, self.sds = column_moments(design)
+        self.names: list[str] = []
+        self.parts: list[Part] = []
+        self.linear: dict[int, Prior] = {}  # by position; the intercept's is among them
+        self._null: dict[int, Prior] = {}  # the parts of smooths that no penalty reaches
+        self._penalties: list[tuple[str, float, slice, Array]] = []
+        self.intercept: int | None = None
+        for block, where in design:
+            self._add_block(block, np.arange(where.start, where.stop))
+        self.size = len(self.names)
+        self.beta = [j for j in self.linear if j != self.intercept]
+        self.u = [j for j in range(self.size) if j not in self.linear]
+        self.penalties = np.zeros((len(self._penalties), self.size))
+        for row, (_, _, where, penalty) in zip(self.penalties, self._penalties):
+            row[where] = penalty
+        self.prior_mean, self.fixed_precision = np.zeros((2, self.size))
+        for j, prior in self._null.items():
+            self.fixed_precision[j] = prior.parameters["sigma"] ** -2
+        self.sampled = [j for j, prior in self.linear.items() if prior.family != "Normal"]
+        for j in self.linear.keys() - set(self.sampled):
+            self.prior_mean[j] = self.linear[j].parameters["mu"]
+            self.fixed_precision[j] = self.linear[j].parameters["sigma"] ** -2
+        self.is_centred = self.intercept is not None and self.linear[self.intercept]._centred
+        self.anchor = 0.0  # the response's mean, as the intercept's prior has it
+        if self.is_centred:
+            self.anchor = float(self.prior_mean[self.intercept])
+            self.prior_mean[self.intercept] = 0.0
+        self.tau = self._smoothing_parameter()
+
+    def _add_block(self, block: Block, columns: Array) -> None:
+        grid = columns.reshape(block.copies, -1)
+        sds = self._typical_sds(block, grid)
+        if (
+            block.copies > 1
+            and self.lag is not None
+            and self.lag.own_durbin
+            and not block.is_smooth
+        ):
+            orders = self.lag.durbin_basis({"distance_scale": np.ones(1)}).shape[-1]
+            for name, own, sd in zip(block.names, grid.T, sds):
+                names = [f"{name}[{order + 1}]" for order in range(orders)]
+                where = self._add_part(name, own, names, "durbin_basis", True)
+                self._penalties.append((name, self.spread / sd, where, np.ones(orders)))
+            return
+        names = [f"{block.label}[{n}]" for n in block.names] if block.is_smooth else block.names
+        through = "direction" if block.copies > 1 else None
+        where = self._add_part(block.label, columns, names, through, block.is_smooth)
+        for name, penalty in zip(block.penalty_names, block.penalties):
+            self._penalties.append((name, self.spread / block.size_unit, where, penalty))
+        for offset in np.flatnonzero(~block.penalties.any(axis=0)):
+            j, sd = where.start + int(offset), COEFFICIENT_SDS * self.spread / sds[offset]
+            if block.is_smooth:
+                self._add_null_coefficient(j, sd)
+            elif columns[0] == self.design.intercept:
+                default = Prior("Normal", self.response.mean(), INTERCEPT_SDS * self.spread)
+                default._centred = True
+                self.intercept = j
+                self.linear[j] = self._priors._choose(self._tag + "Intercept", default)
+            else:
+                name, group = self._tag + self.names[j], self.prefix + "beta"
+                others = [f"{group}[{self.names[j]}]", group]
+                self.linear[j] = self._priors._choose(name, Prior("Normal", 0, sd), *others)
+
+    def _add_null_coefficient(self, j: int, sd: float) -> None:
+        name = self._tag + self.names[j]
+        prior = self._null[j] = self._priors._choose(name, Prior("Normal", 0, sd))
+        if prior.family != "Normal" or prior.parameters["mu"] != 0:
+            raise BayespatialError(
+                f"{name} is the unpenalised part of a smooth, and takes only a Normal prior with "
+                "mu=0. For another prior, enter the variable linearly too."
+            )
+
+    def _typical_sds(self, block: Block, grid: Array) -> Array:
+        if block.copies > 1:
+            inner = block.unlagged.columns(self.design.frame)
+            means, sds = inner.mean(axis=0), inner.std(axis=0)
+        else:
+            means, sds = self.means[grid[0]], self.sds[grid[0]]
+        if self.design.intercept is not None:
+            return np.where(sds > 1e-9 * np.abs(means), sds, np.abs(means) + (means == 0))
+        # With no intercept the columns must carry the level of the response too.
+        level = np.hypot(self.response.mean(), self.spread) / self.spread
+        carrying = np.hypot(means, sds) / level
+        return np.where(sds > 1e-9 * np.abs(means), np.minimum(sds, carrying), carrying)
+
+    def _add_part(
+        self, label: str, columns: Array, names: list[str], through: str | None, has_edf: bool
+    ) -> slice:
+        where = slice(len(self.names), len(self.names) + len(names))
+        self.names += names
+        self.parts.append(Part(label, columns, where, through, has_edf))
+        return where
+
+    def _smoothing_parameter(self) -> Parameter | None:
+        """An exponential prior shrinks towards the null space (Simpson et al. 2017)."""
+        if not self._penalties:
+            return None
+        sizes = {name: size for name, size, _, _ in self._penalties}
+        defaults = {name: Prior("Exponential", 1 / size) for name, size in sizes.items()}
+        start = np.array(list(sizes.values())) / 2
+        name, dim = self.prefix + "tau", self.prefix + "penalty"
+        return self._priors._vector(name, dim, defaults, start, bounds=POSITIVE, scan=True)
+
+    def parameters(self) -> Iterator[Parameter]:
+        """Those that cannot be integrated out: tau, and coefficients with non-normal priors."""
+        if self.tau is not None:
+            yield self.tau
+        for j in self.sampled:
+            part = next(p for p in self.parts if p.coefficients.stop > j)
+            column = part.columns[j - part.coefficients.start]
+            unit = self.spread / (self.sds[column] or 1.0) / 10
+            yield Parameter(self.sampled_name(j), [self.linear[j]], 0.0, unit=unit, reported=False)
+
+    def sampled_name(self, j: int) -> str:
+        """The name that the explicit graph gives to this coefficient alone."""
+        is_intercept = j == self.intercept
+        return self.prefix + ("Intercept" if is_intercept else f"beta_{self.beta.index(j)}")
+
+    def precision(self, values: Values) -> Array:
+        if self.tau is None:
+            return self.fixed_precision[None]
+        return self.fixed_precision + values[self.tau.name] ** -2.0 @ self.penalties
+
+    def loading(self, part: Part, values: Values) -> Array:
+        """Draws by the part's columns by its coefficients."""
+        width = part.coefficients.stop - part.coefficients.start
+        if part.through is None:
+            return np.eye(width)[None]
+        if part.through == "direction":
+            direction = values["direction"]
+            return (direction[:, :, None, None] * np.eye(width)).reshape(len(direction), -1, width)
+        assert self.lag is not None
+        return self.lag.durbin_basis(values)
+
+    def column_weights(self, coefficients: Array, values: Values) -> Array:
+        """The weight on each column of the design."""
+        out = np.empty((len(coefficients), self.design.size))
+        for part in self.parts:
+            own = coefficients[:, part.coefficients]
+            if part.through:
+                own = (self.loading(part, values) @ own[:, :, None])[..., 0]
+            out[:, part.columns] = own
+        return out
+
+    def named(self, coefficients: Array) -> Values:
+        """Coefficients as the variables of a posterior."""
+        groups = {"Intercept": self.intercept, "beta": self.beta or None, "u": self.u or None}
+        return {self.prefix + n: coefficients[:, j] for n, j in groups.items() if j is not None}
+
+    def gathered(self, values: Values) -> Array:
+        """The inverse of `named`."""
+        out = np.empty((len(values["sigma"]), self.size))
+        for name, j in {"Intercept": self.intercept, "beta": self.beta, "u": self.u}.items():
+            if j is not None and j != []:
+                out[:, j] = values[self.prefix + name]
+        return out
+
+
+def check_response(values: Array, label: str) -> Array:
+    if not values.std() > 1e-12 * np.abs(values).max():
+        raise BayespatialError(
+            f"{label} has the same value in every row, so nothing can be fitted."
+        )
+    return values

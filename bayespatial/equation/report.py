@@ -1,0 +1,52 @@
+"""The rows of a summary, and the dimensions of a posterior's variables."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespatial.equation.spec import Spec
+from bayespatial.priors import Values
+
+
+def edf_labels(spec: Spec) -> list[str]:
+    return [part.label for part in spec.main.parts if part.has_edf]
+
+
+def reported(spec: Spec, values: Values) -> pd.DataFrame:
+    """Draws by rows, for those of the model's quantities that the values hold."""
+    columns: dict[str, Any] = {}
+
+    def add(name: str, rows: list[str]) -> None:
+        if name in values:
+            columns.update(zip(rows, np.reshape(values[name], (len(values[name]), -1)).T))
+
+    main, taus = spec.main, [r.tau for r in spec.regressions if r.tau]
+    hidden = {stage.earlier.name for stage in spec.stages if stage.earlier}
+    hidden |= {p.name for p in taus} | {stage.sigma.name for stage in spec.stages}
+    for parameter in spec.parameters:
+        if parameter.reported and parameter.name not in hidden:
+            add(parameter.name, parameter.rows)
+    add("Intercept", ["Intercept"])
+    add("beta", [main.names[j] for j in main.beta])
+    add("edf", [f"edf[{label}]" for label in edf_labels(spec)])
+    add("tau", main.tau.rows if main.tau else [])
+    for stage in spec.stages:
+        first, tag = stage.regression, f"{stage.expression.label}: "
+        add(first.prefix + "Intercept", [tag + "Intercept"])
+        add(first.prefix + "beta", [tag + first.names[j] for j in first.beta])
+        add(stage.sigma.name, [tag + "sigma"])
+    return pd.DataFrame(columns)
+
+
+def dimensions(spec: Spec) -> tuple[dict[str, list[str]], dict[str, Any]]:
+    """Each vector's dimension, and each dimension's labels."""
+    dims = {p.name: [p.dim] for p in spec.parameters if p.dim}
+    coords: dict[str, Any] = {p.dim: p.labels for p in spec.parameters if p.dim}
+    for r in spec.regressions:
+        dims[r.prefix + "beta"] = [r.prefix + "term"]
+        dims[r.prefix + "u"] = dims[r.prefix + "u_unit"] = [r.prefix + "basis"]
+        coords[r.prefix + "term"] = [r.names[j] for j in r.beta]
+        coords[r.prefix + "basis"] = [r.names[j] for j in r.u]
+    dims |= {"edf": ["smooth"], "direction": ["matrix"], "y": ["unit"]}
+    return dims, coords | {"smooth": edf_labels(spec), "unit": spec.id_labels()}

@@ -1,0 +1,67 @@
+"""The rows of the data that a model uses: their ids, and what happens to missing values."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+
+from bayespatial.base.errors import BayespatialError, check_choice, count, listing, warn
+from bayespatial.terms.frame import find_column
+
+
+def identified(data: Any, id: str | None) -> pd.DataFrame:
+    """A plain table with the ids as its index."""
+    if not isinstance(data, pd.DataFrame):
+        raise BayespatialError(
+            f"The data must be a pandas DataFrame, not {type(data).__name__}. "
+            "read_table(path) reads one from a file."
+        )
+    if len(data) == 0:
+        raise BayespatialError("The data have no rows.")
+    table = pd.DataFrame(data)
+    if id is None or (id not in table.columns and id == table.index.name):
+        return table
+    ids = table[find_column(table, id)]
+    if ids.isna().any():
+        raise BayespatialError(
+            f"The id column {id!r} is empty in {count(int(ids.isna().sum()), 'row')} "
+            f"(rows {listing(table.index[ids.isna()])}). Give every row an id."
+        )
+    return table.set_axis(pd.Index(ids))
+
+
+def check_unique(ids: pd.Index) -> None:
+    if ids.has_duplicates:
+        raise BayespatialError(
+            f"The data repeat ids ({listing(ids[ids.duplicated()].unique())}). Pass id= to name "
+            "a column that identifies each row, or call reset_index() on the data."
+        )
+
+
+def used_columns(table: pd.DataFrame, columns: Iterable[str]) -> pd.DataFrame:
+    """A copy of the named columns. A level of the index counts as a column."""
+    columns = list(dict.fromkeys(columns))
+    levels = [c for c in columns if c in table.index.names and c not in table.columns]
+    table = table.assign(**{name: table.index.get_level_values(name) for name in levels})
+    return table[list(dict.fromkeys(find_column(table, c) for c in columns))].copy()
+
+
+def complete_rows(table: pd.DataFrame, missing: str) -> pd.DataFrame:
+    """The table itself, or with missing="drop" its complete rows, which is reported."""
+    check_choice("missing", missing, ["raise", "drop"])
+    gaps = table.isna()
+    incomplete = gaps.any(axis=1).to_numpy()
+    if not incomplete.any():
+        return table
+    cause = (
+        f"{count(int(incomplete.sum()), 'row')} (ids {listing(table.index[incomplete])}) "
+        f"with missing values in {listing(table.columns[gaps.any().to_numpy()])}"
+    )
+    if missing == "raise":
+        raise BayespatialError(
+            f'The data have {cause}. Fill them in, or pass missing="drop" to leave those rows out.'
+        )
+    if incomplete.all():
+        raise BayespatialError(f"No row is complete: the data have {cause}.")
+    warn(f"Dropped {cause}.")
+    return table[~incomplete]

@@ -1,0 +1,1 @@
+"""From draws to direct, indirect and total impacts."""

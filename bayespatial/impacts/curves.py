@@ -1,0 +1,215 @@
+"""Effect curves and coefficient curves."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespatial.base.arrays import Array, blocks
+from bayespatial.base.errors import BayespatialError, listing, warn
+from bayespatial.equation.spec import Spec
+from bayespatial.impacts.averages import weightings
+from bayespatial.impacts.jacobian import lags_in
+from bayespatial.impacts.multiplier import Multipliers, nodes
+from bayespatial.priors import Values
+from bayespatial.terms.bases import PSpline
+from bayespatial.terms.block import Block
+from bayespatial.terms.design import Design
+from bayespatial.terms.expression import Expression
+from bayespatial.terms.frame import Frame
+from bayespatial.terms.smooth import Smooth
+
+GRID_POINTS = 100
+
+
+def grid_of(design: Design, variable: Expression, at: Any) -> Array:
+    x = design.frame.numbers(variable)
+    if at is None:
+        return np.linspace(x.min(), x.max(), GRID_POINTS)
+    try:
+        grid = np.atleast_1d(np.asarray(at, dtype=float))
+    except (TypeError, ValueError):
+        grid = np.full(1, np.nan)
+    if grid.ndim != 1 or not len(grid) or not np.isfinite(grid).all():
+        raise BayespatialError(f"at= must be a list of values of {variable.label}.")
+    slack = 1e-9 * np.ptp(x)
+    if grid.min() < x.min() - slack or grid.max() > x.max() + slack:
+        warn(
+            f"at= reaches beyond the data, where {variable.label} runs from {x.min():.6g} to "
+            f"{x.max():.6g}. There a smooth continues linearly."
+        )
+    return grid
+
+
+def _holds(block: Block, variable: Expression, design: Design) -> bool:
+    return block.slope(design.frame, variable, slice(0, 1)) is not None
+
+
+def _only_through(expression: Expression, variable: Expression) -> bool:
+    if expression == variable:
+        return True
+    leaf = expression.column is not None or expression.function == "W"
+    return not leaf and all(_only_through(a, variable) for a in expression.arguments)
+
+
+def _mean_at(
+    design: Design,
+    block: Block,
+    variable: Expression,
+    grid: Array,
+    inputs: list[Expression],
+    columns: Any,
+) -> Array:
+    """The mean of some columns over the data, with the variable set to each grid value."""
+    frame = design.frame
+    if all(_only_through(e, variable) for e in inputs):
+        rows = pd.DataFrame(index=range(len(grid)))
+        return columns(Frame(rows, None, frame.learned, {variable: grid}), slice(None))
+    pinned = {lag: frame.value(lag) for lag in lags_in(block)}
+    frames = (frame.replacing(pinned | {variable: np.full(frame.n, x)}) for x in grid)
+    return np.array([_mean(columns, moved, block.size) for moved in frames])
+
+
+def _mean(columns: Any, frame: Frame, width: int) -> Array:
+    sums = [columns(frame, rows).sum(axis=0) for rows in blocks(frame.n, width)]
+    return np.sum(sums, axis=0) / frame.n
+
+
+def _change(design: Design, block: Block, variable: Expression, grid: Array) -> Array:
+    """The mean change in a block's columns if every unit's variable moved to each grid value."""
+    inputs = block.expressions + (block.moderators if isinstance(block, Smooth) else [])
+    moved = _mean_at(design, block, variable, grid, inputs, block.columns)
+    return moved - _mean(block.columns, design.frame, block.size)
+
+
+def _parts(design: Design, variable: Expression, grid: Array) -> tuple[Array, Array]:
+    """The curve's columns through a unit's own terms, and through its neighbours' W(x) terms."""
+    frame = design.frame
+    own, lagged = np.zeros((2, len(grid), design.size))
+    for block, where in design:
+        if _holds(block, variable, design):
+            change = np.tile(_change(design, block.unlagged, variable, grid), block.copies)
+            (lagged if block.lagged else own)[:, where] += change
+        for lag in lags_in(block):
+            (inner,) = lag.arguments
+            if lag != variable and frame.slope(inner, variable) is not None and frame.durbin:
+                row_sum = frame.durbin.values.sum() / frame.n
+                moved = (frame.replacing({variable: np.full(frame.n, x)}) for x in grid)
+                levels = np.array([f.numbers(inner).mean() for f in moved]) * row_sum
+                lagged[:, where] += _change(design, block, lag, levels) / row_sum
+    return own, lagged
+
+
+def effect_curve(
+    spec: Spec,
+    multipliers: Callable[[], Multipliers],
+    values: Values,
+    variable: Expression,
+    grid: Array,
+    effect: str,
+) -> Array:
+    """Draws by grid points: the partial curve, times its average multiplier."""
+    own, lagged = _parts(spec.design, variable, grid)
+    b = spec.weights_on_columns(values)
+    if effect == "partial":
+        if not own.any() and lagged.any():
+            raise BayespatialError(
+                f"{variable.label} enters only through its neighbours, so it has no partial curve. "
+                'Ask for effect="total".'
+            )
+        return b @ own.T
+    family = spec.design.frame.durbin
+    on_own, on_lagged = np.zeros(len(b)), np.zeros((len(b), family.size if family else 1))
+    for node in nodes(spec.lag, values):
+        on_units, on_links = (
+            _effect(rows, effect) for rows in weightings(spec, multipliers()(node))
+        )
+        on_own[node.draws] += node.weights * on_units.mean()
+        if family and spec.has_durbin_terms:
+            on_lagged[node.draws] += np.outer(node.weights, on_links @ family.values / spec.n)
+    matrix = [k for block in spec.design.blocks for k in range(block.copies) for _ in block.names]
+    return on_own[:, None] * (b @ own.T) + (b * on_lagged[:, matrix]) @ lagged.T
+
+
+def _effect(rows: Array, effect: str) -> Array:
+    """From a row for the total and some for the direct effect."""
+    direct = rows[1:].mean(axis=0)
+    return {"direct": direct, "indirect": rows[0] - direct, "total": rows[0]}[effect]
+
+
+def smoothed_curve(
+    spec: Spec,
+    multipliers: Multipliers,
+    values: Values,
+    variable: Expression,
+    grid: Array,
+    effect: str,
+) -> Array:
+    """S f(x) at each unit, smoothed on x (Basile et al., eq. 4-6 and footnote 15)."""
+    design, frame = spec.design, spec.design.frame
+    x = frame.numbers(variable)
+    held = [
+        (block, where)
+        for block, where in design
+        if any(variable in top.walk() for top in block.expressions)
+    ]
+    basis = PSpline(x, min(10, max(4, len(np.unique(x)))))
+    at_units = basis.values(x)
+    normal = at_units.T @ at_units + np.diag(basis.penalty) * 1e-6 * spec.n
+    smoother = basis.values(grid) @ np.linalg.inv(normal)
+    columns = np.hstack([block.columns(frame) for block, _ in held])
+    columns = columns - columns.mean(axis=0)
+    b = np.hstack([spec.weights_on_columns(values)[:, where] for _, where in held])
+    out = np.zeros((len(b), len(grid)))
+    for node in nodes(spec.lag, values):
+        multiplier, total = multipliers(node), node.solve(columns)
+        parts = []
+        for block, _ in held:
+            own = block.unlagged.columns(frame)
+            own, scale = own - own.mean(axis=0), multiplier.diagonal.mean(axis=0)[None]
+            if (block.lagged or lags_in(block)) and frame.durbin:
+                scale = frame.durbin.column_sums(multiplier.entries).mean(axis=0)
+            parts += [own * factor[:, None] for factor in scale]
+        curve = smoother @ (at_units.T @ _effect(np.array([total, np.hstack(parts)]), effect))
+        out[node.draws] += node.weights[:, None] * (b[node.draws] @ curve.T)
+    return out
+
+
+def coefficient_axes(design: Design, name: str, over: str | None) -> tuple[str, Expression]:
+    """The linear term and the moderator that a name stands for; it may be either of them."""
+    pairs = [
+        (block.by.name if block.by else "Intercept", moderator)
+        for block in design.blocks
+        if isinstance(block, Smooth) and block.function != "re"
+        if block.by or block.varies_intercept
+        for moderator in block.moderators
+        if over is None or moderator == design.variable(over)
+    ]
+    found = [p for p in pairs if p[0] == name]
+    found = found or [p for p in pairs if p[1].label == name and p[0] != "Intercept"]
+    found = list(dict.fromkeys(found))
+    if len(found) != 1:
+        known = listing(f"{term} over {moderator.label}" for term, moderator in found or pairs)
+        raise BayespatialError(
+            f"{name!r} does not name one coefficient curve. Name the linear term, and the "
+            f"moderator as over=. The model has: {known or 'no varying coefficient'}."
+        )
+    return found[0]
+
+
+def coefficient_columns(design: Design, term: str, moderator: Expression, grid: Array) -> Array:
+    """A coefficient along one moderator, averaged over any others."""
+    out = np.tile(design.coefficient_columns(term).mean(axis=0), (len(grid), 1))
+    for block, where in design:
+        if not isinstance(block, Smooth) or moderator not in block.moderators:
+            continue
+        if block.coefficient(design.frame, term) is not None:
+            columns = partial(_coefficient_rows, block, term)
+            out[:, where] = _mean_at(design, block, moderator, grid, block.moderators, columns)
+    return out
+
+
+def _coefficient_rows(block: Block, term: str, frame: Frame, rows: Any) -> Any:
+    return np.asarray(block.coefficient(frame, term))[rows]

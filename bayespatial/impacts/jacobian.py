@@ -1,0 +1,149 @@
+"""J, the derivative of the right-hand side in one variable, as a sum of three kinds of piece.
+
+Every impact is a sum of the entries of J weighted by entries of S. Such a weighting is given as
+one number for each unit (the diagonal) and one for each link of the Durbin matrix.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from bayespatial.base.arrays import Array, Sparse, blocks
+from bayespatial.terms.block import ALL, Block, Level, Rows
+from bayespatial.terms.design import Design
+from bayespatial.terms.expression import Expression
+from bayespatial.terms.frame import Frame
+from bayespatial.weights.matrices import Family
+
+_CACHED_NUMBERS = 2**22
+
+
+@dataclass
+class Own:
+    """J = diag(D b): the unit's own variable enters the term."""
+
+    where: slice  # of b
+    slopes: Callable[[Rows], Array]  # rows of D
+    n: int
+
+    @cached_property
+    def _whole(self) -> Array:
+        return self.slopes(ALL)
+
+    def _width(self) -> int:
+        return self.where.stop - self.where.start
+
+    def _project(self, weights: Array) -> Array:
+        """weights @ D, without holding a large D whole."""
+        if self.n * self._width() <= _CACHED_NUMBERS:
+            return weights @ self._whole
+        return sum(weights[..., r] @ self.slopes(r) for r in blocks(self.n, self._width()))  # type: ignore[return-value]
+
+    def functional(self, on_units: Array, on_links: Array) -> Array:
+        """For each row of weights, the vector that b multiplies to give the weighted sum of J."""
+        return self._project(on_units)
+
+    def column_sums(self, on_units: Array, on_links: Array, b: Array) -> Array:
+        """Of the weighted J, draws by units."""
+        return b[:, self.where] @ self._whole.T * on_units
+
+    def row_sums(self, b: Array) -> Array:
+        return b[:, self.where] @ self._whole.T
+
+    def matrix(self, b: Array) -> Sparse:
+        """J itself, for one draw."""
+        return sp.diags_array(self._whole @ b[self.where], format="csr")
+
+
+@dataclass
+class LagInside(Own):
+    """J = diag(D b) W diag(r), as for s(W(x))."""
+
+    links: Sparse  # W diag(r), on the pattern of the Durbin matrix
+
+    def _weighted(self, on_links: Array) -> Sparse:
+        links = self.links
+        return sp.csr_array((links.data * on_links, links.indices, links.indptr), links.shape)
+
+    def functional(self, on_units: Array, on_links: Array) -> Array:
+        return self._project(np.array([self._weighted(row).sum(axis=1) for row in on_links]))
+
+    def column_sums(self, on_units: Array, on_links: Array, b: Array) -> Array:
+        return b[:, self.where] @ (self._weighted(on_links).T @ self._whole).T
+
+    def row_sums(self, b: Array) -> Array:
+        return super().row_sums(b) * self.links.sum(axis=1)
+
+    def matrix(self, b: Array) -> Sparse:
+        return super().matrix(b) @ self.links
+
+
+@dataclass
+class LagOutside(Own):
+    """J = sum_k B_k diag(D b_k), as for W(x) and W(s(x))."""
+
+    family: Family
+
+    def _by_matrix(self, b: Array) -> Array:
+        return b[..., self.where].reshape(*b.shape[:-1], self.family.size, -1)
+
+    def functional(self, on_units: Array, on_links: Array) -> Array:
+        return self._project(self.family.column_sums(on_links)).reshape(len(on_links), -1)
+
+    def column_sums(self, on_units: Array, on_links: Array, b: Array) -> Array:
+        sums = self.family.column_sums(on_links[None])[0]
+        return b[:, self.where] @ (sums[:, None, :] * self._whole.T).reshape(-1, self.n)
+
+    @cached_property
+    def _lagged(self) -> Array:
+        return self.family.lag(self._whole)
+
+    def row_sums(self, b: Array) -> Array:
+        return b[:, self.where] @ self._lagged.T
+
+    def matrix(self, b: Array) -> Sparse:
+        family = self.family
+        entries = (family.values @ self._by_matrix(b)) * self._whole[family.cols]
+        return family.on_links(entries.sum(axis=1))
+
+
+def lags_in(block: Block) -> list[Expression]:
+    """The W(...) expressions inside a block's own arguments."""
+    found = (e for top in block.expressions for e in top.walk() if e.function == "W")
+    return list(dict.fromkeys(found))
+
+
+def _difference(block: Block, frames: list[Frame], rows: Rows) -> Array:
+    return block.columns(frames[0], rows) - block.columns(frames[1], rows)
+
+
+def pieces(design: Design, variable: Expression | Level) -> list[Own]:
+    """For a level of a categorical variable, J holds the change from the reference level."""
+    frame, n, family = design.frame, design.n, design.frame.durbin
+    out: list[Own] = []
+    if isinstance(variable, Level):
+        ends = [
+            pd.Series([level] * n, dtype=object) for level in (variable.value, variable.reference)
+        ]
+        frames = [frame.replacing({variable.expression: end}) for end in ends]
+    for block, where in design:
+        slopes: Callable[[Rows], Array] | None = None
+        if isinstance(variable, Level):
+            if variable.expression in block.expressions:
+                slopes = partial(_difference, block.unlagged, frames)
+        elif block.slope(frame, variable, slice(0, 1)) is not None:
+            slopes = partial(block.slope, frame, variable)  # type: ignore[assignment]
+        if slopes and block.lagged and family:
+            out.append(LagOutside(where, slopes, n, family))
+        elif slopes:
+            out.append(Own(where, slopes, n))
+        for lag in lags_in(block) if isinstance(variable, Expression) else []:
+            inner = frame.slope(lag.arguments[0], variable)  # type: ignore[arg-type]
+            if inner is not None and family:
+                links = family.on_links(family.values @ np.ones(1) * inner[family.cols])
+                out.append(LagInside(where, partial(block.slope, frame, lag), n, links))  # type: ignore[arg-type]
+    return out

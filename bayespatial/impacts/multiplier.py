@@ -1,0 +1,128 @@
+"""The multiplier S = (I - A)^-1 over many draws, at the cost of a few.
+
+Whatever depends on S alone is computed at some nodes, and a draw's value is a weighted sum of
+theirs. For a fixed W the nodes are Chebyshev points in rho; for large learned weights
+they are some of the draws; otherwise each draw is its own node.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from bayespatial.base.arrays import Array, Matrix, blocks
+from bayespatial.base.errors import BayespatialError
+from bayespatial.dependence.base import Dependence
+from bayespatial.impacts.anchors import anchors
+from bayespatial.priors import Values
+from bayespatial.weights.inverse import Multiplier, SelectedInverse
+from bayespatial.weights.logdet import solver
+from bayespatial.weights.matrices import Family
+
+MOST_NODES = 96
+_CHEAP_UNITS = 500
+_SERIES_RADIUS = 0.75  # beyond it, a few factorisations cost less than the terms of a series
+
+
+@dataclass
+class Node:
+    links: Matrix | None  # A, or None where there is no lag
+    radius: float
+    draws: Array  # those that it contributes to
+    weights: Array
+
+    @cached_property
+    def solve(self) -> Callable[[Array], Array]:
+        return (lambda b: b) if self.links is None else solver(self.links)
+
+
+def _interpolation(x: Array, tolerance: float) -> tuple[Array, Array] | None:
+    """Nodes, and weights by draws and nodes, for a function that is analytic in the unit disc."""
+    if np.abs(x).max() >= 1 or np.ptp(x) == 0:
+        return None
+    u = np.arctanh(x)
+    middle, half = (u.max() + u.min()) / 2, np.ptp(u) / 2
+    rate = np.arcsinh(np.pi / 4 / half)  # the disc is the strip |Im u| < pi / 4
+    size = int(np.ceil((-np.log(tolerance) + 2 * half) / rate))
+    if size >= min(MOST_NODES, len(np.unique(x))):
+        return None
+    points = chebyshev.chebpts1(size := max(size, 2))
+    basis = chebyshev.chebvander((u - middle) / half, size - 1)
+    return np.tanh(middle + half * points), basis @ np.linalg.inv(
+        chebyshev.chebvander(points, size - 1)
+    )
+
+
+def nodes(lag: Dependence | None, values: Values, name: str = "rho") -> Iterator[Node]:
+    every = np.arange(len(values["sigma"]))
+    if lag is None:
+        yield Node(None, 0.0, every, np.ones(len(every)))
+        return
+    rho = values[name]
+    if not lag.learned:
+        low = -1 / lag.scale if rho.min() * lag.scale > -1 else lag.source()._spectrum.lowest_rho
+        if rho.max() * lag.scale >= 1 or rho.min() <= low:
+            raise BayespatialError(
+                f"{name} lies outside its range, {low:.4g} to {1 / lag.scale:.4g}, so the process "
+                "is explosive and has no multiplier. Use the posterior or maximum likelihood."
+            )
+        found = _interpolation(rho * lag.scale, 1e-10 if lag.family.n <= _CHEAP_UNITS else 1e-6)
+        if found:
+            for x, weights in zip(found[0], found[1].T):
+                yield Node(lag.family.matrix(np.array([x / lag.scale])), abs(x), every, weights)
+            return
+    theta = rho[:, None] * (values["direction"] if lag.learned else 1.0)
+    distinct, first, which = np.unique(theta, axis=0, return_index=True, return_inverse=True)
+    which, radii = which.ravel(), np.abs(rho[first]) * lag.scale
+    large = lag.learned and lag.family.n > _CHEAP_UNITS
+    if large and (few := anchors(lag.family, distinct, radii)):
+        for k, weights in zip(*few):
+            yield Node(lag.family.matrix(distinct[k]), radii[k], every, weights[which])
+        return
+    groups = np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))[:-1])
+    for own, radius, draws in zip(distinct, radii, groups):
+        yield Node(lag.family.matrix(own), radius, draws, np.ones(len(draws)))
+
+
+def _by_series(links: Matrix, rho: Array, right: Array) -> Array:
+    """(I + rho W + rho^2 W^2 + ...) right, for a few draws at a time so that they stay in cache."""
+    out = np.empty(right.shape)
+    for draws in blocks(len(rho), 1, 32):
+        term = np.array(right[draws].T, dtype=float, order="C")
+        total, floor = term.copy(), 1e-9 * np.abs(term).max()
+        while max(term.max(), -term.min()) > floor:
+            term = links @ term
+            term *= rho[draws]
+            total += term
+        out[draws] = total.T
+    return out
+
+
+def multiply(lag: Dependence | None, values: Values, right: Array, name: str = "rho") -> Array:
+    """S_s @ right[s] for each draw s."""
+    large = lag and lag.family.n > _CHEAP_UNITS and not lag.family.is_dense
+    if lag and large and np.abs(rho := values[name]).max() * lag.scale <= _SERIES_RADIUS:
+        if not lag.learned:
+            return _by_series(lag.source().sparse, rho, right)
+        shapes = map(lag.family.sparse, values["direction"])
+        return np.vstack([_by_series(W, rho[[s]], right[[s]]) for s, W in enumerate(shapes)])
+    out = np.zeros_like(right)
+    for node in nodes(lag, values, name):
+        out[node.draws] += node.weights[:, None] * node.solve(right[node.draws].T).T
+    return out
+
+
+class Multipliers:
+    """The entries of S that impacts need: its diagonal, column sums, and those opposite W(x)."""
+
+    def __init__(self, n: int, lag: Dependence | None, durbin: Family | None) -> None:
+        self._n, self._durbin = n, durbin
+        self.inverse = lag and SelectedInverse(lag.family.pattern, durbin and durbin.pattern)
+
+    def __call__(self, node: Node) -> Multiplier:
+        if self.inverse:
+            return self.inverse(node.links, node.radius)
+        links = 0 if self._durbin is None else len(self._durbin.rows)
+        return Multiplier(np.ones((1, self._n)), np.zeros((1, links)), np.ones(self._n))

@@ -1,0 +1,1 @@
+"""A model's densities, in NumPy and as PyMC graphs."""

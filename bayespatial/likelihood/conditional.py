@@ -1,0 +1,157 @@
+"""Each outcome given all the others, which is what leave-one-out needs when units interact.
+
+With R = (I - lambda M)(I - A), moving y_i by d moves the innovations by d times column i of R.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.special import logsumexp, softmax
+
+from bayespatial.base.arrays import Array, Sparse, blocks
+from bayespatial.dependence.base import Dependence
+from bayespatial.equation.spec import Spec
+from bayespatial.priors import Values
+from bayespatial.terms.block import ALL, Rows
+from bayespatial.weights.matrices import Family
+
+# A sinh grid is fine near a unit's own mode and reaches far into the Student-t tails.
+_STEP = 0.25
+_GRID = _STEP * np.arange(-24, 25)
+_CACHED_NUMBERS = 2**24
+
+
+class Operator:
+    """R = I - sum theta_k B_k - lambda M + lambda sum theta_k M B_k, on one pattern."""
+
+    def __init__(self, n: int, lag: Dependence | None, error: Dependence | None) -> None:
+        self._lag, self._error = lag, error
+        members = [sp.eye_array(n, format="csr")]
+        if lag:
+            members += [-member for member in lag.family.members()]
+        if error:
+            members += [-error.family.sparse(np.ones(1)) @ member for member in members]
+        self.transposed = Family.of([member.T for member in members])  # rows are columns of R
+
+    def weights(self, values: Values) -> Array:
+        """On the members of `transposed`, for each draw."""
+        out = np.ones((len(values["sigma"]), 1))
+        if self._lag:
+            out = np.c_[out, values["rho"][:, None] * values.get("direction", 1.0)]
+        return np.c_[out, values["lambda"][:, None] * out] if self._error else out
+
+
+@dataclass
+class _Block:
+    """Some units' columns of R and the innovations that they meet, over their sds."""
+
+    entries: Array  # links by draws
+    innovations: Array  # the same
+    summing: Sparse  # units by links
+    owner: Array  # the unit of each link, counted within the block
+    own: Array  # which links lie on the diagonal
+
+    def normal(self) -> tuple[Array, Array]:
+        """The move to the conditional mean, and the precision, if the noise is normal."""
+        precision = self.summing @ self.entries**2
+        return -(self.summing @ (self.entries * self.innovations)) / precision, precision
+
+    def student_kernel(self, draws: slice, nu: Array) -> Array:
+        squares = self.innovations[:, draws] ** 2
+        return -(nu + 1) / 2 * (self.summing @ np.log1p(squares / nu))
+
+    def student_grid(self, draws: slice, nu: Array) -> tuple[Array, Array, Array]:
+        """A quadrature over the moves centre + scale sinh(grid), with its log weights."""
+        entries, innovations = self.entries[:, draws], self.innovations[:, draws]
+        centre = -innovations[self.own] / entries[self.own]
+        scale = (self.summing @ entries**2) ** -0.5
+        level = (innovations + entries * centre[self.owner]) / np.sqrt(nu)
+        slope = entries * scale[self.owner] / np.sqrt(nu)
+        logs, work = np.empty((len(_GRID), *centre.shape)), np.empty_like(level)
+        for g, move in enumerate(np.sinh(_GRID)):
+            np.multiply(slope, move, out=work)
+            work += level
+            work *= work
+            work += 1
+            logs[g] = self.summing @ np.log(work, out=work)
+        widths = _STEP * np.cosh(_GRID)[:, None, None]
+        return centre, scale, -(nu + 1) / 2 * logs + np.log(widths) + np.log(scale)
+
+    def runs_of_draws(self) -> Iterator[slice]:
+        """Few enough at a time for the grid's work to stay in the cache."""
+        return blocks(self.entries.shape[1], len(self.entries), 2**15)
+
+
+class Conditionals:
+    def __init__(self, spec: Spec, values: Values) -> None:
+        self.spec, self.values, self._nu = spec, values, values.get("nu")
+        self._operator = Operator(spec.n, spec.lag, spec.error)
+        self._weights = np.ascontiguousarray(self._operator.weights(values).T)
+        self._b = spec.weights_on_columns(values)
+        self._sd_columns = spec.noise.columns() if spec.noise.design else None
+        small = spec.n * len(self._b) <= _CACHED_NUMBERS
+        self._all = np.ascontiguousarray(self._innovations(ALL)) if small else None
+
+    def _innovations(self, rows: Rows) -> Array:
+        return self.spec.innovations(self.values, rows, self._b).T
+
+    def _block(self, units: Array) -> _Block:
+        family = self._operator.transposed
+        first = family.pattern.indptr[units]
+        counts = family.pattern.indptr[units + 1] - first
+        starts, owner = np.r_[0, counts.cumsum()], np.repeat(np.arange(len(units)), counts)
+        local = np.arange(starts[-1])
+        links = local + (first - starts[:-1])[owner]
+        rows, which = np.unique(family.cols[links], return_inverse=True)
+        columns = None if self._sd_columns is None else self._sd_columns[rows]
+        sd = self.spec.noise.sd(self.values, columns).T
+        innovations = (self._innovations(rows) if self._all is None else self._all[rows]) / sd
+        entries = family.values[links] @ self._weights / (sd[which] if len(sd) > 1 else sd)
+        summing = sp.csr_array((np.ones(len(local)), local, starts))
+        own = family.rows[links] == family.cols[links]
+        return _Block(entries, innovations[which], summing, owner, own)
+
+    def _runs(self, length: int) -> Iterator[slice]:
+        depth = len(self._operator.transposed.rows) // self.spec.n + 1
+        return blocks(length, len(self._b) * depth, 2**21)
+
+    def log_densities(self) -> Iterator[Array]:
+        """log p(y_i | the others), draws by units, a block of units at a time."""
+        for run in self._runs(self.spec.n):
+            block = self._block(np.arange(run.start, run.stop))
+            if self._nu is None:
+                move, precision = block.normal()
+                yield 0.5 * (np.log(precision / (2 * np.pi)) - precision * move**2).T
+            elif not (self.spec.lag or self.spec.error):
+                noise = self.spec.noise
+                yield noise.log_density(block.innovations.T, self.values) + np.log(block.entries.T)
+            else:
+                parts = [
+                    block.student_kernel(draws, self._nu[draws])
+                    - logsumexp(block.student_grid(draws, self._nu[draws])[2], axis=0)
+                    for draws in block.runs_of_draws()
+                ]
+                yield np.hstack(parts).T
+
+    def predictions(self, wanted: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """The mean of y_i given the others, and a draw of it: draws by the wanted units."""
+        means, outcomes = np.empty((2, len(self._b), len(wanted)))
+        for run in self._runs(len(wanted)):
+            block, y = self._block(wanted[run]), self.spec.y[wanted[run]]
+            if self._nu is None:
+                mean, precision = block.normal()
+                draw = mean + rng.standard_normal(mean.shape) / np.sqrt(precision)
+            else:
+                grids = (block.student_grid(d, self._nu[d]) for d in block.runs_of_draws())
+                mean, draw = np.concatenate([_mean_and_draw(*grid, rng) for grid in grids], axis=-1)
+            means[:, run], outcomes[:, run] = y + mean.T, y + draw.T
+        return means, outcomes
+
+
+def _mean_and_draw(centre: Array, scale: Array, logs: Array, rng: np.random.Generator) -> Array:
+    weights = softmax(logs, axis=0)
+    cell = (weights.cumsum(axis=0) < rng.random(centre.shape)).sum(axis=0)
+    where = _GRID[0] + _STEP * (cell + rng.random(cell.shape) - 0.5)
+    return centre + scale * np.array([np.tensordot(np.sinh(_GRID), weights, 1), np.sinh(where)])

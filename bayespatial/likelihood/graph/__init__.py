@@ -1,0 +1,1 @@
+"""The PyMC graphs. Importing any of these loads PyMC."""

@@ -1,0 +1,179 @@
+"""The SAR distribution and the log-determinant, for users' own PyMC models."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.polynomial import chebyshev, polynomial
+
+from bayespatial.base.arrays import Array, Sparse
+from bayespatial.base.errors import BayespatialError
+from bayespatial.tables.ids import matched
+from bayespatial.weights.logdet import PANEL_DEGREE, PANEL_EDGES, solver
+from bayespatial.weights.matrices import Family
+from bayespatial.weights.spectrum import EIGENVALUE_UNITS
+from bayespatial.weights.weights import Weights
+
+
+def logdet(weights: Any, rho: Any) -> Any:
+    """log|I - rho W| as a differentiable PyTensor expression; -inf outside the stable range."""
+    weights = Weights(weights)
+    spectrum, rho = weights._spectrum, pt.as_tensor(rho).astype("float64")
+    stable = pt.abs(rho) * spectrum.scale < 1
+    if spectrum.radius == 0:
+        return 0 * rho
+    if weights.n <= EIGENVALUE_UNITS:
+        roots, r = spectrum._eigenvalues, rho[..., None]
+        value = pt.log((1 - r * roots.real) ** 2 + (r * roots.imag) ** 2).sum(axis=-1) / 2
+        return pt.switch(stable, value, -np.inf)
+    nodes = chebyshev.chebpts2(PANEL_DEGREE + 1)
+    middles, halves = (PANEL_EDGES[1:] + PANEL_EDGES[:-1]) / 2, np.diff(PANEL_EDGES) / 2
+    values = spectrum.logdet(np.tanh(middles + halves * nodes[:, None]) / spectrum.scale)
+    table = pt.as_tensor(np.c_[middles, halves, polynomial.polyfit(nodes, values, PANEL_DEGREE).T])
+    limit = np.tanh(PANEL_EDGES[-1])
+    u = pt.arctanh(pt.clip(rho * spectrum.scale, -limit, limit))
+    panel = table[(u[..., None] >= PANEL_EDGES[1:-1]).sum(axis=-1)]
+    position, value = (u - panel[..., 0]) / panel[..., 1], 0.0
+    for power in range(PANEL_DEGREE, -1, -1):
+        value = value * position + panel[..., 2 + power]
+    return pt.switch(stable, value, -np.inf)
+
+
+def _times(matrix: Sparse, vector: Any) -> Any:
+    """matrix @ vector along the last axis, in operations that every back end has."""
+    cells = matrix.tocoo()
+    turned = pt.moveaxis(vector[..., cells.col] * cells.data, -1, 0)
+    zeros = pt.zeros((matrix.shape[0], *(turned.shape[i] for i in range(1, turned.ndim))))
+    return pt.moveaxis(pt.inc_subtensor(zeros[cells.row], turned), 0, -1)
+
+
+class _Process:
+    """(I - lam M) ((I - sum_k theta_k B_k) y - mu) = shift + sd * noise."""
+
+    SIGNATURE = "(n),(k),(),(n),(),(),(n)->(n)"
+
+    def __init__(self, n: int, lag: Family | None, error: Weights | None, student: bool) -> None:
+        self.n, self.lag, self.error, self.student = n, lag, error, student
+
+    def logp(
+        self, y: Any, mu: Any, theta: Any, jacobian: Any, sd: Any, nu: Any, lam: Any, shift: Any
+    ) -> Any:
+        residual = y - mu
+        if self.lag is not None:
+            lags = _times(self.lag._stacked, y)
+            shape = (*(lags.shape[i] for i in range(lags.ndim - 1)), self.n, self.lag.size)
+            residual -= (lags.reshape(shape) * theta[..., None, :]).sum(axis=-1)
+        if self.error is not None:
+            residual -= lam[..., None] * _times(self.error.sparse, residual)
+            jacobian = jacobian + logdet(self.error, lam)
+        if self.student:
+            noise = pm.StudentT.dist(nu=nu[..., None], mu=shift, sigma=sd)
+        else:
+            noise = pm.Normal.dist(shift, sd)
+        return jacobian + pm.logp(noise, residual).sum(axis=-1)
+
+    def random(self, *parameters: Array, rng: Any = None, size: Any = None) -> Array:
+        cores = (1, 1, 0, 1, 0, 0, 1)
+        batches = [np.shape(p)[: np.ndim(p) - core] for p, core in zip(parameters, cores)]
+        batch = np.broadcast_shapes(*batches) if size is None else tuple(size)
+        spread = [
+            np.broadcast_to(p, batch + np.shape(p)[len(own) :])
+            for p, own in zip(parameters, batches)
+        ]
+        out = np.empty((*batch, self.n))
+        solvers: dict[Any, Callable[[Array], Array]] = {}
+        for index in np.ndindex(*batch):
+            mu, theta, _, sd, nu, lam, shift = (p[index] for p in spread)
+            noise = rng.standard_t(nu, self.n) if self.student else rng.standard_normal(self.n)
+            out[index] = shift + sd * noise
+            if self.error is not None:
+                out[index] = solver(lam * self.error.sparse)(out[index])
+            out[index] += mu
+            if self.lag is not None:
+                if (key := theta.tobytes()) not in solvers:
+                    solvers = {key: solver(self.lag.matrix(theta))}
+                out[index] = solvers[key](out[index])
+        return out
+
+    def support_point(self, rv: Any, size: Any, mu: Any, *others: Any) -> Any:
+        return pt.zeros_like(rv) + mu
+
+    def arguments(
+        self, mu: Any, theta: Any, jacobian: Any, sd: Any, nu: Any, lam: Any, shift: Any
+    ) -> tuple[list[Any], dict[str, Any]]:
+        """The positional and the named arguments of pm.CustomDist."""
+        mu, sd, shift = (pt.as_tensor(v) + np.zeros(self.n) for v in (mu, sd, shift))
+        scalars = [pt.as_tensor(v).astype("float64") for v in (jacobian, nu, lam)]
+        methods = {"logp": self.logp, "random": self.random, "support_point": self.support_point}
+        options = {**methods, "signature": self.SIGNATURE, "class_name": "SAR"}
+        return [mu, theta, scalars[0], sd, *scalars[1:], shift], options
+
+
+class SAR:
+    """The distribution of y = rho W y + mu + u, with u = lam M u + noise, for use in a pm.Model.
+
+    Vectors are in the order of `W.ids`; an observed Series in another order is refused.
+    `sigma` is a number or a vector, `nu` makes the noise Student-t, and `error` is M.
+    """
+
+    def __new__(  # type: ignore[misc]
+        cls,
+        name: str,
+        mu: Any = 0.0,
+        rho: Any = 0.0,
+        sigma: Any = 1.0,
+        W: Any = None,
+        *,
+        nu: Any = None,
+        error: Any = None,
+        lam: Any = 0.0,
+        **options: Any,
+    ) -> Any:
+        arguments, custom = cls._arguments(mu, rho, sigma, W, nu, error, lam)
+        observed: Any = options.get("observed")
+        weights = Weights(W if W is not None else error)
+        if hasattr(observed, "iloc") and weights.has_ids:
+            if not np.array_equal(matched(observed.index, weights.ids), np.arange(weights.n)):
+                raise BayespatialError(
+                    "The observed values are not in the order of the weights, so mu may not be "
+                    "either. Sort the data first, with data.loc[W.ids]."
+                )
+            options["observed"] = observed.to_numpy(dtype=float)
+        return pm.CustomDist(name, *arguments, **custom, **options)
+
+    @classmethod
+    def dist(
+        cls,
+        mu: Any = 0.0,
+        rho: Any = 0.0,
+        sigma: Any = 1.0,
+        W: Any = None,
+        *,
+        nu: Any = None,
+        error: Any = None,
+        lam: Any = 0.0,
+        **options: Any,
+    ) -> Any:
+        """The same outside a model, for pm.logp and pm.draw."""
+        arguments, custom = cls._arguments(mu, rho, sigma, W, nu, error, lam)
+        return pm.CustomDist.dist(*arguments, **custom, **options)
+
+    @staticmethod
+    def _arguments(
+        mu: Any, rho: Any, sigma: Any, W: Any, nu: Any, error: Any, lam: Any
+    ) -> tuple[list[Any], dict[str, Any]]:
+        if W is None and error is None:
+            raise BayespatialError("SAR needs weights: pass W=, error= or both.")
+        lag = None if W is None else Weights(W)
+        errors = None if error is None else Weights(error)
+        if lag is not None and errors is not None:
+            errors = errors._aligned(lag.ids) if errors.has_ids or lag.has_ids else errors
+        n = (lag or errors).n  # type: ignore[union-attr]
+        process = _Process(
+            n, None if lag is None else Family.of([lag.sparse]), errors, nu is not None
+        )
+        theta = pt.as_tensor(rho).astype("float64")[..., None]
+        jacobian = 0.0 if lag is None else logdet(lag, rho)
+        return process.arguments(mu, theta, jacobian, sigma, 0.0 if nu is None else nu, lam, 0.0)

@@ -1,0 +1,62 @@
+"""A NumPy function as one PyTensor Op, so that nothing need be compiled to evaluate it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from pytensor.graph.replace import _vectorize_node
+
+from bayespatial.base import compat
+from bayespatial.base.arrays import Array
+
+Batched = Callable[[Array], Array]  # rows of inputs to rows of outputs
+
+
+def jacobian(function: Batched, point: Array, units: Array) -> Array:
+    """Inputs by outputs, from one batch of differences. Steps go towards 0, away from bounds."""
+    steps = 1e-6 * np.where(point > 0, -1, 1) * (np.abs(point) + units)
+    values = function(np.vstack([point, point + np.diag(steps)]))
+    return (values[1:] - values[0]) / steps[:, None]
+
+
+@compat.gradient_methods
+class VectorFunction(Op):
+    """Maps a vector to a vector, or each row of a matrix in a single call."""
+
+    gufunc_signature = "(k)->(m)"
+
+    def __init__(
+        self, function: Batched, size: int, slopes: Callable[[Array], Array] | None = None
+    ) -> None:
+        self.function, self.size, self.slopes = function, size, slopes
+
+    def make_node(self, point: Any) -> Apply:
+        point = pt.as_tensor(point)
+        shape = (*point.type.shape[:-1], self.size)
+        return Apply(self, [point], [pt.tensor(dtype="float64", shape=shape)])
+
+    def perform(self, node: Apply, inputs: list[Array], outputs: list[Any]) -> None:
+        (points,) = inputs
+        with np.errstate(all="ignore"):
+            values = self.function(points.reshape(-1, points.shape[-1]))
+        outputs[0][0] = np.ascontiguousarray(values).reshape(*points.shape[:-1], self.size)
+
+    def backward(self, inputs: list[Any], cotangents: list[Any]) -> list[Any]:
+        slopes, (point,) = self.slopes, inputs
+        assert slopes is not None
+        width = point.type.shape[-1]
+        flat = VectorFunction(lambda rows: np.array([slopes(r) for r in rows]), width * self.size)
+        return [(flat(point).reshape((width, self.size)) * cotangents[0]).sum(axis=1)]
+
+
+@_vectorize_node.register(VectorFunction)
+def _whole_batch(op: VectorFunction, node: Apply, points: Any) -> Apply:
+    return op.make_node(points)
+
+
+def joined(tensors: list[Any], size: int) -> Any:
+    """Scalars and vectors as one vector of known length."""
+    return pt.specify_shape(pt.concatenate([pt.atleast_1d(t) for t in tensors]), size)

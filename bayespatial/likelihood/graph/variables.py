@@ -1,0 +1,110 @@
+"""Parameters as PyMC variables."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.transforms import _default_transform
+
+from bayespatial.base.arrays import Array
+from bayespatial.base.errors import BayespatialError
+from bayespatial.priors import Parameter, Prior
+
+_HALF_LINE = ("HalfNormal", "HalfStudentT", "HalfCauchy", "Exponential", "Gamma", "InverseGamma")
+
+
+def support(prior: Prior) -> tuple[float, float]:
+    if prior._variable is not None:
+        variable = prior._variable
+        transform = _default_transform(variable.owner.op, variable)
+        if transform is None:
+            return -np.inf, np.inf
+        ends = [transform.backward(pt.constant(end), *variable.owner.inputs) for end in (-1e3, 1e3)]
+        with np.errstate(over="ignore"):
+            low, high = (float(end.eval(mode="FAST_COMPILE")) for end in ends)
+        return low, high
+    if not prior.parameters:
+        raise BayespatialError(
+            f"A saved fit keeps only the name of the prior {prior}. To sample again, build the "
+            "Model with that prior."
+        )
+    if prior.family in (*_HALF_LINE, "LogNormal", "Beta", "Dirichlet"):
+        return 0.0, 1.0 if prior.family in ("Beta", "Dirichlet") else np.inf
+    return prior.parameters.get("lower", -np.inf), prior.parameters.get("upper", np.inf)
+
+
+def interval(prior: Prior, parameter: Parameter) -> tuple[float, float]:
+    """Where both the prior and the model allow a value."""
+    (low, high), (least, most) = support(prior), parameter.bounds
+    if not max(low, least) < min(high, most):
+        raise BayespatialError(
+            f"The prior {prior} lies outside the range of {parameter.name}, {least:g} to {most:g}."
+        )
+    return max(low, least), min(high, most)
+
+
+def _scalar(name: str, prior: Prior, parameter: Parameter) -> Any:
+    low, high = interval(prior, parameter)
+    if prior.family == "Uniform":
+        return pm.Uniform(name, low, high)
+    if prior._variable is None:
+        variable = getattr(pm, prior.family).dist(**prior.parameters)
+    else:
+        variable = pm.distributions.shape_utils.change_dist_size(prior._variable, ())
+    if (low, high) != support(prior):
+        limits = [end if np.isfinite(end) else None for end in (low, high)]
+        return pm.Truncated(name, variable, *limits)
+    return pm.modelcontext(None).register_rv(variable, name)
+
+
+def is_one_variable(parameter: Parameter) -> bool:
+    """Whether a vector's priors are of one family, so that one PyMC variable holds them."""
+    first = parameter.priors[0]
+    return first.family == "Dirichlet" or all(
+        prior.family == first.family
+        and prior.parameters
+        and interval(prior, parameter) == support(prior)
+        for prior in parameter.priors
+    )
+
+
+def variable(parameter: Parameter) -> Any:
+    """Add a parameter to the current PyMC model. A prior is cut to the parameter's range."""
+    name, priors, dim = parameter.name, parameter.priors, parameter.dim
+    if dim is None:
+        return _scalar(name, priors[0], parameter)
+    pm.modelcontext(None).add_coord(dim, parameter.labels)
+    family, keys = priors[0].family, priors[0].parameters
+    if family == "Dirichlet":
+        return pm.Dirichlet(name, np.array(keys["a"]), dims=dim)
+    if is_one_variable(parameter):
+        arguments = {key: np.array([prior.parameters[key] for prior in priors]) for key in keys}
+        return getattr(pm, family)(name, **arguments, dims=dim)
+    elements = [_scalar(f"{name}_{j}", prior, parameter) for j, prior in enumerate(priors)]
+    return pm.Deterministic(name, pt.stack(elements), dims=dim)
+
+
+def free_values(parameters: Iterable[Parameter], values: dict[str, Array]) -> dict[str, Array]:
+    """Values of parameters under the names of the PyMC variables that hold them."""
+    out = {}
+    for parameter in parameters:
+        value = values[parameter.name]
+        if parameter.dim is None or is_one_variable(parameter):
+            out[parameter.name] = value
+        else:
+            out |= {f"{parameter.name}_{j}": value[..., j] for j in range(parameter.size)}
+    return out
+
+
+def start(parameter: Parameter) -> Array:
+    """The parameter's usual start, moved inside its prior where need be."""
+    values = np.array(parameter.start, dtype=float, ndmin=1)
+    units = np.broadcast_to(parameter.unit, values.shape)
+    for j, prior in enumerate(parameter.priors):
+        low, high = interval(prior, parameter)
+        if not low < values[j] < high:
+            step = min(units[j] or abs(low) or 1.0, (high - low) / 2)
+            values[j] = low + step if values[j] <= low else high - step
+    return values if parameter.dim else values[0]

@@ -1,0 +1,151 @@
+"""The columns that every residual of a model is a combination of, and their cross-products."""
+
+from functools import cached_property
+
+import numpy as np
+
+from bayespatial.base import limits
+from bayespatial.base.arrays import Array, blocks
+from bayespatial.equation.spec import Spec
+from bayespatial.priors import Values
+from bayespatial.terms.block import ALL, Rows
+
+
+class Stack:
+    """Z = [plain columns | other columns, y, B_k y, first stages].
+
+    A plain column has a normal coefficient of its own. The others are combined by a map that
+    depends on the hyperparameters, so that an innovation is [Z_plain, Z_other map] @ (-b, 1).
+    """
+
+    def __init__(self, spec: Spec) -> None:
+        self.spec = spec
+        main = spec.main
+        offsets = np.cumsum([0] + [regression.size for regression in spec.regressions])
+        self.slices = [slice(a, b) for a, b in zip(offsets, offsets[1:])]
+        self.n_coefficients = int(offsets[-1])
+        self.sampled = {
+            offset + j: regression.sampled_name(j)
+            for regression, offset in zip(spec.regressions, offsets)
+            for j in regression.sampled
+        }
+        self._plain_parts = [
+            part
+            for part in main.parts
+            if not part.through
+            and not any(part.coefficients.start <= j < part.coefficients.stop for j in main.sampled)
+        ]
+        self._mapped_parts = [p for p in main.parts if all(p is not q for q in self._plain_parts)]
+        every = np.arange(self.n_coefficients)
+        plain = [j for part in self._plain_parts for j in every[part.coefficients]]
+        self._mapped = np.setdiff1d(every, plain)
+        self._integrated = np.flatnonzero(~np.isin(self._mapped, list(self.sampled)))
+        self.order = np.r_[plain, self._mapped[self._integrated]].astype(int)  # of the integrated
+        self.n_plain = len(plain)
+        parts = self._plain_parts + self._mapped_parts
+        self._columns = np.array([c for part in parts for c in part.columns], dtype=int)
+        self.n_filtered = main.design.size + 1 + spec.lagged_y.shape[1]
+        self.width = self.n_filtered + sum(s.regression.size + 1 for s in spec.stages)
+        # Centring keeps the cross-products well conditioned, and is where the intercept's prior is.
+        shifts = [np.r_[main.means[self._columns], main.anchor, main.anchor * spec.mean_row_sums]]
+        shifts += [np.r_[s.regression.means, s.regression.anchor] for s in spec.stages]
+        positions = [self._columns, *(np.arange(s.regression.size) for s in spec.stages)]
+        for shift, regression, columns in zip(shifts, spec.regressions, positions):
+            shift[: len(columns)][columns == regression.design.intercept] = 0.0
+            shift *= regression.is_centred
+        self._shift = np.concatenate(shifts)
+
+    def columns(self, rows: Rows = ALL) -> Array:
+        spec = self.spec
+        pieces = [spec.design.matrix(rows)[:, self._columns], spec.y[rows], spec.lagged_y[rows]]
+        for stage in spec.stages:
+            pieces += [stage.regression.design.matrix(rows), stage.regression.response[rows]]
+        return np.column_stack(pieces) - self._shift
+
+    def lagged_columns(self, rows: Rows = ALL) -> Array:
+        """Rows of M Z. First stages are not filtered, so their columns are 0."""
+        assert self.spec.error is not None
+        links = self.spec.error.matrix[rows]
+        needed = np.unique(links.indices)
+        out = links[:, needed] @ self.columns(needed)
+        out[:, self.n_filtered :] = 0.0
+        return out
+
+    def whole(self) -> Array:
+        """Z, with M Z after it along the first axis if the errors are spatial."""
+        way_out = 'Use noise="normal", which never holds them all.'
+        limits.check_dense(3 * self.spec.n * self.width, "The columns of this model", way_out)
+        return np.array([self.columns(), *([self.lagged_columns()] if self.spec.error else [])])
+
+    @cached_property
+    def gram(self) -> Array:
+        """The coefficients of (Z - lambda M Z)'(Z - lambda M Z) as a polynomial in lambda."""
+        spec, total = self.spec, 0.0
+        depth = 1 + (spec.error.matrix.nnz // spec.n if spec.error else 0)
+        for rows in blocks(spec.n, self.width * min(depth, 8)):
+            lagged = [self.lagged_columns(rows)] if spec.error else []
+            total = total + cross_products([self.columns(rows), *lagged])
+        return np.asarray(total)
+
+    def plain_gram(self) -> tuple[Array, Array]:
+        """For fixed weights: the cross-products of [C, y, Wy], and what was taken off each."""
+        order = np.r_[np.argsort(self._columns), len(self._columns) : self.n_filtered]
+        return self.gram[:, order][:, :, order], self._shift[order]
+
+    def maps(self, values: Values) -> list[Array]:
+        """For each equation: draws by other columns by (mapped coefficients, response)."""
+        spec, draws = self.spec, len(values["sigma"])
+        shape = (draws, self.width - self.n_plain, len(self._mapped) + 1)
+        raw = [np.zeros(shape) for _ in spec.regressions]
+        row = column = 0
+        for part in self._mapped_parts:
+            loading = spec.main.loading(part, values)
+            raw[0][:, row : row + loading.shape[1], column : column + loading.shape[2]] = loading
+            row, column = row + loading.shape[1], column + loading.shape[2]
+        raw[0][:, row, -1] = 1.0
+        raw[0][:, row + 1 : self.n_filtered - self.n_plain, -1] = -spec.theta(values)
+        row = self.n_filtered - self.n_plain
+        for own, stage in zip(raw[1:], spec.stages):
+            size = stage.regression.size
+            own[:, row : row + size, column : column + size] = np.eye(size)
+            own[:, row + size, -1] = 1.0
+            row, column = row + size + 1, column + size
+        maps = []
+        for own, control in zip(raw, [spec.control, *(stage.earlier for stage in spec.stages)]):
+            for k in range(control.size if control else 0):
+                own = own - values[control.name][:, k, None, None] * raw[1 + k]  # type: ignore[union-attr]
+            maps.append(self._with_sampled_in_response(own, values))
+        return maps
+
+    def _with_sampled_in_response(self, mapping: Array, values: Values) -> Array:
+        if not self.sampled:
+            return mapping
+        out = mapping[:, :, [*self._integrated, -1]]
+        for j, name in self.sampled.items():
+            out[:, :, -1] -= mapping[:, :, np.searchsorted(self._mapped, j)] * values[name][:, None]
+        return out
+
+    def coefficients(self, integrated: Array, values: Values) -> list[Array]:
+        """Each regression's coefficients in its own order, with the centring undone."""
+        spec = self.spec
+        every = np.empty((len(integrated), self.n_coefficients))
+        every[:, self.order] = integrated
+        for j, name in self.sampled.items():
+            every[:, j] = values[name]
+        out = [every[:, where] for where in self.slices]
+        for regression, own in zip(spec.regressions, out):
+            if regression.is_centred:
+                level, own[:, regression.intercept] = own[:, regression.intercept].copy(), 0.0
+                lag = spec.theta(values) @ spec.mean_row_sums if regression is spec.main else 0.0
+                at_means = regression.column_weights(own, values) @ regression.means
+                own[:, regression.intercept] = level + regression.anchor * (1 - lag) - at_means
+        return out
+
+
+def cross_products(pair: list[Array] | Array) -> Array:
+    """Of Z alone, or of Z - lambda M Z by powers of lambda."""
+    own = pair[0].T @ pair[0]
+    if len(pair) == 1:
+        return own[None]
+    mixed = pair[0].T @ pair[1]
+    return np.array([own, -mixed - mixed.T, pair[1].T @ pair[1]])

@@ -1,0 +1,1 @@
+"""From draws to outcomes and residuals, for fitted units and new ones."""

@@ -1,0 +1,133 @@
+"""New units beside the fitted ones: their rows, and the weights that cover both."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespatial.base.arrays import Array
+from bayespatial.base.errors import BayespatialError, count, listing, warn
+from bayespatial.dependence.base import Dependence
+from bayespatial.equation import rows
+from bayespatial.equation.noise import parse_noise
+from bayespatial.equation.spec import Spec
+from bayespatial.tables.ids import counts_from, positions
+from bayespatial.terms.formula import Formula
+
+
+def by_id(spec: Spec, table: Any) -> pd.DataFrame:
+    """Indexed by the model's id column where the table has it."""
+    named = spec.id is not None and spec.id in getattr(table, "columns", [])
+    return rows.identified(table, spec.id if named else None)
+
+
+def regressors(spec: Spec, new: Any, kind: str) -> pd.DataFrame:
+    """The columns of `new` that this kind of prediction reads."""
+    formulas = [Formula(None, spec.formula.terms, spec.formula.lagged), spec.varying]
+    formulas += [parse_noise(spec.noise.text)[1]] if kind != "trend" else []
+    formulas += list(spec.instruments.values()) if kind == "conditional" else []
+    table = rows.used_columns(by_id(spec, new), [c for f in formulas if f for c in f.columns])
+    gaps = table.isna()
+    if gaps.any(axis=None):
+        raise BayespatialError(
+            f"new= has missing values in {listing(table.columns[gaps.any().to_numpy()])} (ids "
+            f"{listing(table.index[gaps.any(axis=1).to_numpy()])}). Fill them in or drop them."
+        )
+    return table
+
+
+def _differ(old: pd.DataFrame, new: pd.DataFrame) -> Array:
+    """Row by row, beyond what a trip through a text file does to numbers."""
+    out = np.zeros(len(old), dtype=bool)
+    for (_, a), (_, b) in zip(old.items(), new.items()):
+        if a.dtype.kind in "biuf" and b.dtype.kind in "biuf":
+            out |= ~np.isclose(a.to_numpy(float), b.to_numpy(float), rtol=1e-10, atol=0)
+        else:
+            out |= a.to_numpy(object) != b.to_numpy(object)
+    return out
+
+
+def merged(
+    spec: Spec, table: pd.DataFrame, kind: str, has_weights: bool
+) -> tuple[pd.DataFrame, Array]:
+    """The fitted rows and then the new ones, and where the rows of `table` stand among them.
+
+    A fitted id takes its regressors from `table`, which makes the prediction a what-if.
+    """
+    rows.check_unique(table.index)
+    wanted, old = positions(table.index, spec.ids), spec.data[table.columns]
+    fresh = wanted < 0
+    changed = table.index[~fresh][_differ(old.iloc[wanted[~fresh]], table[~fresh])]
+    # A table that numbers its own rows, or comes with weights, is meant to hold new units.
+    clash = len(table) != spec.n and (counts_from(table.index, 0) or has_weights)
+    if len(changed) and (kind == "conditional" or fresh.any() or clash):
+        raise BayespatialError(
+            f"new= reuses ids of fitted units ({listing(changed)}) with other regressors. Give "
+            "new units ids of their own. For a what-if, pass all the fitted rows and no others, "
+            'with kind="reduced".'
+        )
+    wanted[fresh] = spec.n + np.arange(fresh.sum())
+    source = np.arange(spec.n + fresh.sum())
+    source[wanted] = spec.n + np.arange(len(table))
+    ids = spec.ids.append(table.index[fresh])
+    return pd.concat([old, table]).iloc[source].set_axis(ids), wanted
+
+
+def _share_one_matrix(spec: Spec) -> bool:
+    first, *others = (dependence.family for dependence in spec.dependence.values())
+    ones = np.ones(first.size)
+    return all(
+        other.size == first.size and abs(other.sparse(ones) - first.sparse(ones)).max() <= 1e-12
+        for other in others
+    )
+
+
+def _by_role(spec: Spec, weights: Any, ids: pd.Index) -> Mapping[str, Any]:
+    if weights is None:
+        if any((positions(ids, d.ids) < 0).any() for d in spec.whole.values()):
+            raise BayespatialError(
+                f"The new units ({listing(ids[spec.n :])}) are not in the model's weights. "
+                "Pass weights= built in the same way on the old and the new units."
+            )
+        return spec.sources()
+    if not isinstance(weights, Mapping) and _share_one_matrix(spec):
+        return dict.fromkeys(spec.dependence, weights)
+    if not isinstance(weights, Mapping) or set(weights) != set(spec.dependence):
+        raise BayespatialError(
+            "For this model's matrices, weights= must be a dict with the keys "
+            f"{listing(map(repr, spec.dependence))}."
+        )
+    return weights
+
+
+def extended(spec: Spec, weights: Any, ids: pd.Index) -> dict[str, Dependence]:
+    """The model's dependence among the units `ids`, of which the fitted ones come first."""
+    if weights is None and len(ids) == spec.n:
+        return dict(spec.dependence)
+    sources, extra = _by_role(spec, weights, ids), 0
+    was_dropped = (positions(ids[spec.n :], spec.table.index) >= 0).any()
+    out = {}
+    for role, source in sources.items():
+        labelled = getattr(source, "has_ids", not hasattr(source, "shape")) or hasattr(
+            source, "loc"
+        )
+        if was_dropped and not labelled:
+            raise BayespatialError(
+                "weights= has no ids, so it is not clear where the dropped rows stand in it. "
+                "Leave it out to use the model's own weights, or pass ids= to Weights."
+            )
+        out[role] = spec.dependence[role].extended(source, ids)
+        extra = max(extra, len(getattr(source, "ids", ids)) - len(ids))
+    if extra:
+        warn(
+            f"The weights hold {count(extra, 'unit')} neither fitted nor in new=. They are left "
+            "out, and the weights renormalised."
+        )
+    if "lag" in out and len(islands := out["lag"].islands().intersection(ids[spec.n :])):
+        warn(
+            f"The weights leave {count(len(islands), 'new unit')} without neighbours (ids "
+            f"{listing(islands)}). An island's lag is 0, which distorts its prediction when the "
+            "response is far from 0. Link each to its nearest unit (W.link_islands)."
+        )
+    return out

@@ -1,0 +1,248 @@
+"""Predictions for the fitted units, and for units that join them."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, cg
+
+from bayespatial.base.arrays import Array, Sparse, blocks
+from bayespatial.base.draws import take
+from bayespatial.base.errors import BayespatialError, warn
+from bayespatial.equation.spec import Spec
+from bayespatial.impacts.multiplier import multiply
+from bayespatial.likelihood.conditional import Operator
+from bayespatial.prediction import new_units as newcomers
+from bayespatial.priors import Values
+from bayespatial.terms.block import ALL, Rows
+from bayespatial.terms.design import Design
+from bayespatial.terms.frame import Frame
+from bayespatial.weights.logdet import sparse_lu
+from bayespatial.weights.spectrum import extreme_eigenvalue, smaller_norm
+
+GIBBS_SWEEPS = 12
+_BURN_IN = 4
+_CG_STEPS = 60
+
+
+class World:
+    """The units that a prediction involves, with their weights and regressors.
+
+    `wanted` are the positions of the units to report. The first `spec.n` units are the fitted
+    ones, unless the new units stand `alone`.
+    """
+
+    def __init__(self, spec: Spec, new: Any = None, weights: Any = None, kind: str = "") -> None:
+        self.spec, self.dependence = spec, dict(spec.dependence)
+        self.wanted, self.labels, self.alone = np.arange(spec.n), spec.ids, False
+        self.frame = spec.design.frame
+        self._frames: dict[Design, Frame] = {}
+        if new is not None:
+            self._add(new, weights, kind)
+        elif weights is not None:
+            raise BayespatialError("weights= goes with new units. Pass those as new=.")
+        self.n = self.frame.n
+        self.lag, self.error = self.dependence.get("lag"), self.dependence.get("error")
+
+    def _add(self, new: Any, weights: Any, kind: str) -> None:
+        spec = self.spec
+        table = newcomers.regressors(spec, new, kind)
+        self.labels = table.index
+        self.alone = not spec.dependence or (kind == "trend" and not spec.has_durbin_terms)
+        if self.alone:
+            self.dependence, self.wanted = {}, np.arange(len(table))
+        else:
+            table, self.wanted = newcomers.merged(spec, table, kind, weights is not None)
+            self.dependence = newcomers.extended(spec, weights, table.index)
+        roles = [role for role in ("durbin", "lag", "error") if role in self.dependence]
+        family = self.dependence[roles[0]].family if roles else None
+        self.frame = spec.design.frame_for(table, family)
+        sentences = spec.design.extrapolated(self.frame)
+        if kind != "trend" and spec.noise.design:
+            sentences += spec.noise.design.extrapolated(self._frame_of(spec.noise.design))
+        for sentence in dict.fromkeys(sentences):
+            warn(sentence)
+
+    def _frame_of(self, design: Design) -> Frame:
+        if self.frame is self.spec.design.frame:
+            return design.frame
+        if design not in self._frames:
+            self._frames[design] = design.frame_for(self.frame.data, self.frame.durbin)
+        return self._frames[design]
+
+    def stable(self, values: Values) -> Values:
+        """The draws that stay stable. More units can raise the spectral radius of the weights."""
+        kept = np.ones(len(values["sigma"]), dtype=bool)
+        roles = ("rho", self.lag, self.spec.lag), ("lambda", self.error, self.spec.error)
+        for name, own, fitted in roles:
+            if own is None or own is fitted:
+                continue
+            if own.learned:
+                distinct, which = np.unique(self.spec.theta(values), axis=0, return_inverse=True)
+                kept &= np.array([_is_stable(own.family.sparse(t)) for t in distinct])[
+                    which.ravel()
+                ]
+            else:
+                kept &= values[name] * own.scale < 1
+        fact = f"With the new units the process is explosive in {1 - kept.mean():.1%} of the draws"
+        if kept.mean() < 0.75:
+            raise BayespatialError(
+                f'{fact}. Build the weights as they were fitted, or predict with kind="trend".'
+            )
+        if not kept.all():
+            warn(f"{fact}, which are left out. Those near them widen the intervals.")
+        return take(values, kept)
+
+    def trend(self, values: Values, rows: Rows = ALL) -> Array:
+        """C b, draws by units."""
+        design, b = self.spec.design, self.spec.weights_on_columns(values)
+        rows = np.arange(self.n)[rows]
+        out = np.empty((len(b), len(rows)))
+        for part in blocks(len(rows), design.size):
+            out[:, part] = b @ self._columns(design, rows[part]).T
+        return out
+
+    def _columns(self, design: Design, rows: Rows) -> Array:
+        frame = self.frame if design is self.spec.design else self._frame_of(design)
+        return design.matrix(rows) if frame is design.frame else design.columns(frame, rows)
+
+    def sd(self, values: Values, rows: Rows = ALL) -> Array:
+        noise = self.spec.noise
+        columns = noise.columns(self._frame_of(noise.design))[rows] if noise.design else None
+        return noise.sd(values, columns)
+
+    def controls(self, values: Values, rows: Rows = ALL) -> Array | float:
+        out: Array | float = 0.0
+        for k, stage in enumerate(self.spec.stages if "control" in values else []):
+            first = stage.regression
+            fitted = first.gathered(values) @ self._columns(first.design, rows).T
+            errors = self.frame.numbers(stage.expression)[rows] - fitted
+            out = out + values["control"][:, [k]] * errors
+        return out
+
+    def spread(self, values: Values, innovations: Array) -> Array:
+        """What innovations add to the outcomes."""
+        return multiply(self.lag, values, multiply(self.error, values, innovations, "lambda"))
+
+    def noise(self, values: Values, rng: np.random.Generator) -> Array:
+        return self.sd(values) * self.spec.noise.draw(values, self.n, rng)
+
+    def _outcomes(self, values: Values, innovations: Array) -> Array:
+        errors = multiply(self.error, values, innovations, "lambda")
+        return multiply(self.lag, values, self.trend(values) + errors)
+
+    def replicate(self, values: Values, rng: np.random.Generator) -> Array:
+        """Outcomes drawn afresh, given the regressors and instruments."""
+        return self._outcomes(values, self.noise(values, rng) + self.controls(values))
+
+    def reduced(self, values: Values, rng: np.random.Generator) -> tuple[Array, Array]:
+        """S C b, and a draw of the outcome if the regressors were set to these values."""
+        innovations = self.noise(values, rng)
+        if "control" in values:  # first-stage errors, which the regressors no longer reveal
+            units = rng.integers(0, self.spec.n, innovations.shape)
+            innovations += np.take_along_axis(np.asarray(self.spec.controls(values)), units, 1)
+        mean = multiply(self.lag, values, self.trend(values))[:, self.wanted]
+        return mean, mean + self.spread(values, innovations)[:, self.wanted]
+
+    @cached_property
+    def _operator(self) -> Operator:
+        return Operator(self.n, self.lag, self.error)
+
+    @cached_property
+    def _new_columns(self) -> tuple[Array, Sparse, Sparse, Array]:
+        """The equations that hold a new outcome; those outcomes' places and entries in them; and
+        each member of R times the fitted outcomes."""
+        family, n = self._operator.transposed, self.spec.n
+        touched, first = np.unique(family.pattern[n:].indices), family.pattern.indptr[n]
+        y = np.pad(self.spec.y, (0, self.n - n))
+        known = family.column_sums(y[family.rows][None])[0][:, touched]
+        pattern = family.pattern[n:][:, touched].sorted_indices()
+        return touched, pattern, family.values[first:], known
+
+    @property
+    def new_links(self) -> int:
+        """How many numbers one draw of `conditional` holds."""
+        return self.n if self.alone else 16 * self._new_columns[1].nnz
+
+    def conditional(
+        self, values: Values, rng: np.random.Generator, sweeps: int = GIBBS_SWEEPS
+    ) -> tuple[Array, Array]:
+        """The mean and a draw of the new units' outcomes, given the fitted units' ones."""
+        if self.alone:
+            mean = self.trend(values) + self.controls(values)
+            return mean, mean + self.noise(values, rng)
+        touched, pattern, members, known = self._new_columns
+        weights = self._operator.weights(values)
+        gap = self.trend(values, touched) + self.controls(values, touched) - weights @ known
+        if self.error:
+            links = self.error.family.sparse(np.ones(1))[touched]
+            needed = np.unique(links.indices)
+            gap -= values["lambda"][:, None] * (self.trend(values, needed) @ links[:, needed].T)
+        sd = np.broadcast_to(self.sd(values, touched), gap.shape)
+        columns = _block_diagonal(pattern, weights @ members.T / sd[:, pattern.indices])
+        nu = np.repeat(values["nu"], len(touched)) if "nu" in values else None
+        solved = _solve_for_new(columns, (gap / sd).ravel(), nu, sweeps, rng)
+        mean, draw = solved.reshape(2, len(gap), -1)
+        return mean, draw
+
+
+def _is_stable(links: Sparse) -> bool:
+    return smaller_norm(links) < 1 or abs(extreme_eigenvalue(links)) < 1
+
+
+def _block_diagonal(pattern: Sparse, entries: Array) -> Sparse:
+    """One copy of the pattern for each row of entries, so that many draws share one solve."""
+    (height, width), copies = pattern.shape, np.arange(len(entries))[:, None]
+    indices = (pattern.indices + width * copies).ravel()
+    starts = np.r_[0, (pattern.indptr[1:] + pattern.nnz * copies).ravel()]
+    shape = (height * len(entries), width * len(entries))
+    return sp.csr_array((entries.ravel(), indices, starts), shape=shape)
+
+
+def _least_squares(columns: Sparse, targets: list[Array]) -> list[Array]:
+    """Each y that brings y @ columns nearest to its target.
+
+    New units are mostly tied to fitted ones, so conjugate gradients take only a few steps.
+    """
+    rows, scale = columns.T, np.sqrt(columns.power(2).sum(axis=1))
+    normal = LinearOperator(
+        (len(scale),) * 2, lambda x: columns @ (rows @ (x / scale)) / scale, dtype=float
+    )
+    runs = [cg(normal, columns @ t / scale, rtol=1e-11, maxiter=_CG_STEPS) for t in targets]
+    if any(failed for _, failed in runs):
+        return list(sparse_lu(columns @ rows).solve(columns @ np.transpose(targets)).T)
+    return [solution / scale for solution, _ in runs]
+
+
+def _solve_for_new(
+    columns: Sparse, gap: Array, nu: Array | None, sweeps: int, rng: np.random.Generator
+) -> Array:
+    """The mean and a draw of y, given that y @ columns - gap is standard noise.
+
+    Least squares on a perturbed target is an exact normal draw. Student-t noise is a scale mixture
+    of normals, so Gibbs sweeps over the scales do the same for it.
+    """
+    root, means = np.ones(len(gap)), []
+    for _ in range(1 if nu is None else sweeps):
+        scaled = columns.copy()
+        scaled.data *= root[scaled.indices]
+        mean, draw = _least_squares(scaled, [root * gap, rng.normal(root * gap)])
+        means.append(mean)
+        if nu is not None:
+            root = np.sqrt(rng.chisquare(nu + 1) / (nu + (draw @ columns - gap) ** 2))
+    return np.array([np.mean(means[_BURN_IN:] or means, axis=0), draw])
+
+
+def in_blocks(method: Callable[..., Any], values: Values, n: int, *arguments: Any) -> list[Array]:
+    """A method's arrays of draws by units, computed a few draws at a time."""
+    total = len(values["sigma"])
+    out: list[Array] = []
+    for draws in blocks(total, n):
+        parts = method(take(values, draws), *arguments)
+        parts = parts if isinstance(parts, tuple) else (parts,)
+        out = out or [np.empty((total, part.shape[1])) for part in parts]
+        for whole, part in zip(out, parts):
+            whole[draws] = part
+    return out

@@ -1,0 +1,93 @@
+"""Residuals, and the spatial dependence that is left in them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from bayespatial.base.arrays import Array, Sparse
+from bayespatial.base.errors import BayespatialError, check_count
+from bayespatial.impacts.multiplier import multiply
+from bayespatial.prediction.predict import World
+from bayespatial.priors import Values
+from bayespatial.weights.coordinates import LonLat, along_surface, check_positive, embedded
+
+KINDS = ["raw", "filtered"]
+MOST_PAIRS = 400_000
+
+
+def residuals(values: Values, world: World, kind: str) -> Array:
+    """Raw: y less its expectation S C b. Filtered: the innovations, which should be independent."""
+    if kind == "filtered":
+        return world.spec.innovations(values)
+    return world.spec.y - multiply(world.lag, values, world.trend(values))
+
+
+def replicated(values: Values, world: World, kind: str, rng: np.random.Generator) -> Array:
+    """The same for data that the model itself generates."""
+    noise = world.noise(values, rng)
+    return noise if kind == "filtered" else world.spread(values, noise + world.controls(values))
+
+
+def morans_i(rows: Array, matrix: Sparse) -> Array:
+    centred = rows - rows.mean(axis=1, keepdims=True)
+    cross = np.einsum("ij,ji->i", centred, matrix @ centred.T)
+    return rows.shape[1] / matrix.sum() * cross / np.einsum("ij,ij->i", centred, centred)
+
+
+def _pairs(space: Array, reach: float, lonlat: LonLat, rng: np.random.Generator) -> list[Array]:
+    """The pairs within reach and their distances, or a random sample where they are too many."""
+
+    def within(first: Array, second: Array) -> tuple[Array, Array, Array]:
+        distance = along_surface(np.linalg.norm(space[first] - space[second], axis=1), lonlat)
+        near = (distance <= reach) & (first != second)
+        return first[near], second[near], distance[near]
+
+    n, tree = len(space), KDTree(space)
+    share = tree.query_ball_point(space[:: max(1, n // 200)], reach, return_length=True).mean() / n
+    if share * n * n / 2 <= 5 * MOST_PAIRS:
+        pairs = tree.query_pairs(reach, output_type="ndarray")
+        batches = [within(*pairs[rng.permutation(len(pairs))[:MOST_PAIRS]].T)]
+    else:
+        rounds = min(int(np.ceil(1 / share)), 100)
+        batches = [within(*rng.integers(0, n, (2, MOST_PAIRS))) for _ in range(rounds)]
+    return [np.concatenate(parts)[:MOST_PAIRS] for parts in zip(*batches)]
+
+
+def semivariogram(
+    residual: Array,
+    xy: Array,
+    lonlat: LonLat,
+    bins: int,
+    max_distance: float | None,
+    permutations: int,
+    seed: Any,
+) -> pd.DataFrame:
+    """Half the mean squared difference by distance, and its extremes over permuted residuals."""
+    check_count("bins", bins)
+    check_count("permutations", permutations)
+    if max_distance is not None:
+        check_positive("max_distance", max_distance)
+    order = np.lexsort((residual, *xy.T))  # so that the order of the rows does not matter
+    residual, space, rng = residual[order], embedded(xy[order], lonlat), np.random.default_rng(seed)
+    diagonal = np.linalg.norm(np.ptp(space, axis=0)[None], axis=1)
+    reach = max_distance or along_surface(diagonal, lonlat)[0] / 2
+    first, second, distance = _pairs(space, reach, lonlat, rng)
+    if not len(first) or not reach:
+        raise BayespatialError(f"No two places are within max_distance={reach:g}. Raise it.")
+    which = np.minimum((distance / reach * bins).astype(int), bins - 1)
+    pairs = np.bincount(which, minlength=bins)
+
+    def mean(values: Array) -> Array:
+        return np.bincount(which, values, bins)[pairs > 0] / pairs[pairs > 0]
+
+    versions = [residual, *(rng.permutation(residual) for _ in range(permutations))]
+    observed, *permuted = (mean((r[first] - r[second]) ** 2 / 2) for r in versions)
+    columns = {
+        "semivariance": observed,
+        "lower": np.min(permuted, axis=0),
+        "upper": np.max(permuted, axis=0),
+        "pairs": pairs[pairs > 0],
+    }
+    return pd.DataFrame(columns, index=pd.Index(mean(distance), name="distance"))

@@ -1,0 +1,1 @@
+"""The samplers, their checks and the evidence."""

@@ -1,0 +1,209 @@
+"""The steps of sampling a model: its modes, the collapsed chains and their checks, and NUTS."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespatial.base import compat
+from bayespatial.base.arrays import Array
+from bayespatial.base.draws import take
+from bayespatial.base.errors import BayespatialError
+from bayespatial.base.optimize import Mode, find_mode, other_peaks
+from bayespatial.equation.report import reported
+from bayespatial.equation.spec import Spec
+from bayespatial.likelihood.graph.collapsed import collapsed_model
+from bayespatial.likelihood.graph.variables import free_values, start
+from bayespatial.likelihood.stack import Stack
+from bayespatial.likelihood.whitened import STANDARD, likelihood
+from bayespatial.priors import Values
+from bayespatial.sampling import convergence
+from bayespatial.sampling.bridge import bridge_evidence
+from bayespatial.sampling.density import prior_density
+from bayespatial.sampling.independence import Independence
+from bayespatial.sampling.progress import Progress
+
+MOST_THINNING = 24
+EFFECTIVE_SHARE = 0.34  # of the draws; at the default 4,000 that is well over 1,000
+
+
+@dataclass
+class Run:
+    values: Values  # chain after chain along the first axis
+    stats: dict[str, Array]  # chains by draws
+    diagnostics: pd.DataFrame
+    info: dict[str, Any]
+    problems: list[str] = field(default_factory=list)
+
+
+class Sampler:
+    def __init__(self, spec: Spec, stack: Stack, seed: int | None, progressbar: bool) -> None:
+        self.spec, self.rng = spec, np.random.default_rng(seed)
+        self.progressbar, self.progress = progressbar, Progress(progressbar)
+        self.likelihood = likelihood(spec, stack)
+        self.parameters = self.likelihood.parameters
+        self.start = {p.name: np.array([start(p)]) for p in self.parameters}
+        self.density = prior_density(self.parameters, self.start).plus(self._log_likelihood)
+        standard = self.density.slices.get(STANDARD)
+        self.leading = standard.start if standard else self.density.size
+
+    def _log_likelihood(self, points: Array) -> Array:
+        likelihood = self.likelihood
+        return likelihood.log_density(likelihood.layout.join(self.constrain(points)))[:, 0]
+
+    def unconstrain(self, values: Values) -> Array:
+        return self.density.unconstrain(free_values(self.parameters, values))
+
+    def constrain(self, points: Array) -> Values:
+        values = self.density.constrain(points)
+        for p in self.parameters:
+            if p.name not in values:
+                values[p.name] = np.column_stack([values[f"{p.name}_{j}"] for j in range(p.size)])
+        return values
+
+    def _whole(self, leading: Array) -> Array:
+        return np.pad(leading, ((0, 0), (0, self.density.size - self.leading)))
+
+    def _leading_density(self, leading: Array) -> Array:
+        self.progress(len(leading))
+        return self.density(self._whole(leading))
+
+    def find_modes(self) -> list[Mode]:
+        """The highest first."""
+        self.progress.stage = "Finding the mode"
+        first = self.unconstrain(self.start)[0, : self.leading]
+        scales, scanned = np.ones(self.density.size), []
+        for p in self.parameters:
+            names = free_values([p], self.start)
+            where = np.r_[tuple(self.density.slices[name] for name in names)]
+            if self.density.untransformed.issuperset(names):
+                scales[where] = p.unit * 3
+            scanned += list(where) if p.scan else []
+        scales = scales[: self.leading]
+        best = find_mode(self._leading_density, first, scales)
+        for _ in range(2):
+            if best and self.likelihood.retune(self.constrain(self._whole(best.point[None]))):
+                best = find_mode(self._leading_density, best.point, scales)
+        if best is None:
+            raise BayespatialError(
+                "The posterior density cannot be computed. The regressors may fit the response "
+                "exactly, or a prior may rule the data out; print the model to see its priors."
+            )
+        modes = [best]
+        for point in self._mirrors(best) + other_peaks(self._leading_density, best, scanned):
+            mode = find_mode(self._leading_density, point, scales)
+            if mode and not any(known.is_near(mode.point) for known in modes):
+                modes.append(mode)
+        modes.sort(key=lambda mode: -mode.log_mass)
+        return [mode for mode in modes if mode.log_mass > modes[0].log_mass - 15]
+
+    def _mirrors(self, mode: Mode) -> list[Array]:
+        """Starts where a second mode is known to hide: rho and lambda swapped, or rho's sign."""
+        spec, slices, out = self.spec, self.density.slices, []
+        if spec.lag and spec.error:
+            rho, lam = slices["rho"], slices["lambda"]
+            for pair in ((mode.point[lam][0], mode.point[rho][0]), (1.5, -1.0), (-1.0, 1.5)):
+                out.append(mode.point.copy())
+                out[-1][rho], out[-1][lam] = pair
+        if spec.lag and spec.lag.learned:
+            j = slices["rho"].start
+            if mode.point[j] ** 2 < 25 * mode.covariance[j, j]:
+                out.append(mode.point.copy())
+                out[-1][j] *= -1
+        return out
+
+    def adapted(self, modes: list[Mode]) -> Independence:
+        chains = Independence(self.density, modes, self.density.size, self.rng, self.progress)
+        chains.adapt(multimodal=len(modes) > 1)
+        return chains
+
+    def recovered(self, points: Array, info: dict[str, Any]) -> Values:
+        return self.likelihood.recover(self.constrain(points), self.rng)
+
+    def _finish(self, points: Array, stats: dict[str, Array], info: dict[str, Any]) -> Run:
+        chains, draws, size = points.shape
+        values = self.recovered(points.reshape(-1, size), info)
+        table = reported(self.spec, values)
+        found = convergence.diagnostics(table.to_numpy().reshape(chains, draws, -1), list(table))
+        divergences = int(stats["diverging"].sum())
+        return Run(values, stats, found, info, convergence.problems(found, divergences))
+
+    def collapsed(self, modes: list[Mode], chains: int, draws: int) -> tuple[Run | None, str]:
+        """The best run that was made, and why it cannot be trusted, if it cannot."""
+        self.progress.stage = "Adapting the proposal"
+        try:
+            sampler = self.adapted(modes)
+        except (FloatingPointError, np.linalg.LinAlgError):
+            return None, "no proposal could be fitted"
+        self.progress.stage = "Sampling"
+        thin, refits, retries, total = 1, 0, 0, chains * draws
+        while True:
+            points, lp, moved = sampler.run(chains, draws, thin)
+            heavy, short = sampler.has_heavy_weights(), EFFECTIVE_SHARE * total / sampler.kept_size
+            if (heavy or short * thin > 6) and refits < 2:
+                sampler.learn_from_run()
+                refits += 1
+                continue
+            if short > 1 and thin < MOST_THINNING:
+                thin = min(int(np.ceil(thin * min(short, 3))), MOST_THINNING)
+                continue
+            evidence, error = sampler.log_evidence()
+            info = {
+                "method": "collapsed",
+                "log_evidence": evidence,
+                "log_evidence_se": error,
+                "acceptance": sampler.acceptance,
+                "pareto_k": sampler.pareto_k(),
+                "thin": thin,
+            }
+            stats = {"lp": lp, "accepted": moved, "diverging": np.zeros_like(moved)}
+            run = self._finish(points, stats, info)
+            if heavy:
+                return run, f"its importance weights have Pareto k = {info['pareto_k']:.2f}"
+            # Short chains fail these checks by chance, and NUTS would fail them too.
+            weak = run.diagnostics["ess_bulk"].min() < total / 4 or bool(run.problems)
+            if weak and total >= 1000 and thin < MOST_THINNING and retries < 2:
+                thin, retries = min(2 * thin, MOST_THINNING), retries + 1
+                continue
+            failed = bool(run.problems) and (total >= 2000 or short > 1)
+            return run, "its chains mixed poorly" if failed else ""
+
+    def nuts(self, mode: Mode, chains: int, draws: int, tune: int, target_accept: float) -> Run:
+        self.progress.close()
+        centre = take(self.density.constrain(self._whole(mode.point[None])), 0)  # type: ignore[arg-type]
+        groups = compat.nuts(
+            collapsed_model(self.likelihood),
+            draws=draws,
+            tune=tune,
+            chains=chains,
+            seed=int(self.rng.integers(2**31)),
+            target_accept=target_accept,
+            progressbar=self.progressbar,
+            start=centre,
+        )
+        flat = {
+            name: groups["posterior"][name].to_numpy().reshape(chains * draws, *value.shape)
+            for name, value in centre.items()
+        }
+        points = self.density.unconstrain(flat).reshape(chains, draws, -1)
+        stats = {n: v.to_numpy() for n, v in groups["sample_stats"].items() if v.ndim == 2}
+        stats = {name: value for name, value in stats.items() if value.dtype.kind in "biuf"}
+        stats["lp"] = self.density(points.reshape(chains * draws, -1)).reshape(chains, draws)
+        evidence, error = bridge_evidence(self.density, points, self.rng)
+        info = {"method": "nuts", "log_evidence": evidence, "log_evidence_se": error}
+        return self._finish(points, stats, info)
+
+    def missed_modes(self, run: Run, modes: list[Mode]) -> list[str]:
+        """NUTS chains that all stay in one mode agree with each other, and are wrong."""
+        points = self.unconstrain(run.values)[:, : self.leading]
+        gaps = [points - mode.point for mode in modes]
+        distances = [
+            np.einsum("ij,ij->i", gap @ np.linalg.inv(mode.covariance), gap)
+            for gap, mode in zip(gaps, modes)
+        ]
+        visits = np.bincount(np.argmin(distances, axis=0), minlength=len(modes)) / len(points)
+        masses = np.exp([mode.log_mass - modes[0].log_mass for mode in modes])
+        if (visits < 0.1 * masses / masses.sum() - 0.001).any():
+            return ["The posterior has a second mode, which the chains hardly visited."]
+        return []

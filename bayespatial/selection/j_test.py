@@ -1,0 +1,276 @@
+"""J tests between weights matrices, and the minimum-J choice (Debarsy and Ertur 2016, 3 and 4).
+
+The null model gains each rival's prediction as a regressor. J is the Wald statistic of those, by
+robust GMM, and a wild bootstrap under the null gives its p-value.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from bayespatial.base.arrays import Array, blocks
+from bayespatial.base.display import Shown
+from bayespatial.base.errors import (
+    BayespatialError,
+    ConvergenceWarning,
+    IdentificationWarning,
+    check_choice,
+    check_count,
+    suggestion,
+    warn,
+)
+from bayespatial.base.parallel import one_thread, parallel_map, spawn_seeds
+from bayespatial.dependence.candidates import (
+    checked_candidates,
+    first_twins,
+    for_each,
+    joined,
+    twins_sentence,
+)
+from bayespatial.equation.spec import Spec
+from bayespatial.reference.gmm import (
+    Fitted,
+    beyond,
+    check_estimable,
+    robust_covariance,
+    robust_gmm,
+    unsuitable,
+)
+from bayespatial.reference.lag_moments import INTERPOLATED_UNITS, lag_moments
+
+LEVEL = 0.05
+_TASK_DRAWS = 200
+
+
+class Contest:
+    """Distinct candidates on one set of units. Responses come as data sets by units."""
+
+    def __init__(self, specs: Mapping[str, Spec], predictor: str) -> None:
+        self.predictor, self.moments, self.bases = predictor, {}, {}
+        for name, spec in specs.items():
+            assert spec.lag is not None
+            dense_units = spec.n if predictor == "structural" else INTERPOLATED_UNITS
+            self.moments[name] = lag_moments(spec.lag.source().sparse / spec.lag.scale, dense_units)
+            self.bases[name] = np.linalg.qr(spec.design.matrix())[0]
+
+    def fit(self, name: str, y: Array) -> Fitted:
+        return robust_gmm(self.moments[name], y, self.bases[name])
+
+    def outcomes(self, name: str, rho: Array, right: Array) -> Array:
+        """(I - rho W)^-1 right."""
+        return right + rho[:, None] * self.moments[name].lagged(rho, right)
+
+    def predicted(self, name: str, y: Array) -> Array:
+        """By the reduced form (eq. 16), or given the neighbours' outcomes too (eq. 17)."""
+        fit = self.fit(name, y)
+        if self.predictor == "reduced":
+            return self.outcomes(name, fit.rho, fit.signal)
+        return y - fit.residuals + self.moments[name].expected_errors(fit.rho, fit.residuals)
+
+    def informative(self, null: str, predictions: Mapping[str, Array]) -> list[str]:
+        """The rivals whose prediction is no combination of the null's regressors and the others."""
+        basis = self.bases[null]
+        rivals: list[str] = []
+        for name, prediction in predictions.items():
+            rest = beyond(basis, prediction.T)
+            if name != null and np.linalg.norm(rest) > 1e-12 * np.linalg.norm(prediction):
+                basis, rivals = np.c_[basis, rest / np.linalg.norm(rest)], [*rivals, name]
+        return rivals
+
+    def statistics(self, null: str, y: Array, predictions: list[Array]) -> tuple[Array, Array]:
+        """J (eq. 23), and whether its search settled."""
+        own, size = self.bases[null], len(predictions)
+        added = np.linalg.qr(beyond(own, np.stack(predictions, axis=-1)))[0]
+        basis = np.concatenate([np.broadcast_to(own, (len(y), *own.shape)), added], axis=-1)
+        fit = robust_gmm(self.moments[null], y, basis)
+        delta = fit.b[:, -size:, None]
+        covariance = robust_covariance(self.moments[null], fit, basis)[0]
+        wald = delta.mT @ np.linalg.solve(covariance[:, -size:, -size:], delta)
+        return wald[:, 0, 0], fit.converged
+
+    def replicated(self, task: tuple[str, list[str], Fitted, int, int]) -> Array:
+        """J on samples from the fitted null whose residuals have their signs flipped at random."""
+        null, rivals, fit, draws, seed = task
+        signs = np.random.default_rng(seed).choice([-1.0, 1.0], (draws, fit.residuals.size))
+        y = self.outcomes(null, np.repeat(fit.rho, draws), fit.signal + signs * fit.residuals)
+        return self.statistics(null, y, [self.predicted(name, y) for name in rivals])[0]
+
+    def table(
+        self, y: Array, nulls: list[str], bootstrap: int, seed: int | None, n_jobs: int | None
+    ) -> pd.DataFrame:
+        """The tests of one response. A null's result does not depend on which others are tested."""
+        y, names = y[None], list(self.moments)
+        predictions = {name: self.predicted(name, y) for name in names}
+        seeds, rows, tasks = dict(zip(names, spawn_seeds(seed, len(names)))), {}, []
+        sizes = [b.stop - b.start for b in blocks(bootstrap, max(y.size, 2000), 2000 * _TASK_DRAWS)]
+        for null in nulls:
+            if not (rivals := self.informative(null, predictions)):
+                raise BayespatialError(
+                    f"The rivals of {null!r} predict nothing beyond its own regressors, so J is "
+                    "not defined. Add a regressor that varies between units, or use select_weights."
+                )
+            fit = self.fit(null, y)
+            (statistic,), (settled,) = self.statistics(null, y, [predictions[r] for r in rivals])
+            rows[null] = {
+                "statistic": statistic,
+                "df": len(rivals),
+                "p_value": np.nan,
+                "p_asymptotic": chdtrc(len(rivals), statistic),
+                "rho": fit.rho[0],
+                "converged": settled and fit.converged[0],
+            }
+            own_seeds = spawn_seeds(seeds[null], len(sizes))
+            tasks += [(null, rivals, fit, size, own) for size, own in zip(sizes, own_seeds)]
+        results = parallel_map(self.replicated, tasks, n_jobs)
+        for null, row in rows.items() if bootstrap else []:
+            draws = np.concatenate([out for out, task in zip(results, tasks) if task[0] == null])
+            row["p_value"] = (1 + np.sum(~(draws < row["statistic"]))) / (1 + bootstrap)
+        return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def _tests(
+    formula: str,
+    data: pd.DataFrame,
+    candidates: Any,
+    null: str | None,
+    predictor: str,
+    bootstrap: int,
+    seed: int | None,
+    n_jobs: int | None,
+    id: str | None,
+    missing: str,
+) -> tuple[pd.DataFrame, dict[str, str]]:
+    """A row for the null, or for every candidate, and each candidate's first twin."""
+    check_choice("predictor", predictor, ["reduced", "structural"])
+    check_count("bootstrap", bootstrap, 0)
+    weights = checked_candidates(candidates)
+    if null is not None and null not in weights:
+        raise BayespatialError(f"null={null!r} is not a candidate. {suggestion(null, weights)}")
+    specs = for_each(
+        weights, lambda w: Spec(formula, data, {"lag": w}, "normal", None, None, None, id, missing)
+    )
+    for spec in specs.values():
+        if reason := unsuitable(spec):
+            raise BayespatialError(
+                f"The J test does not suit this model: {reason}. Use select_weights."
+            )
+        check_estimable(spec, len(specs) - 1)
+    if predictor == "structural":
+        warn(
+            "The structural predictor holds each unit's own squared residual, so its J rejects a "
+            'true null far too often, above all under skewed errors. Decide by "reduced".',
+            ConvergenceWarning,
+        )
+    lags: dict[str, Any] = {name: spec.lag for name, spec in specs.items()}
+    twins = first_twins({name: lag.source() for name, lag in lags.items()})
+    distinct = {name: specs[name] for name in twins.values()}
+    wanted = list(weights) if null is None else [null]
+    nulls = list(dict.fromkeys(twins[name] for name in wanted))
+    if len(distinct) == 1:  # no rival adds anything
+        row = {"statistic": 0.0, "df": 0, "p_value": 1.0, "p_asymptotic": 1.0}
+        return pd.DataFrame(row, index=pd.Index(wanted, name="null")), twins
+    with one_thread():
+        table = Contest(distinct, predictor).table(spec.y, nulls, bootstrap, seed, n_jobs)
+    for name, rho in table["rho"].items():
+        if (
+            rho >= 1
+            or rho <= -1
+            and rho <= lags[name].source()._spectrum.lowest_rho * lags[name].scale
+        ):
+            warn(
+                f"With {name!r} the estimate of rho is outside its range, so the process is "
+                "explosive and that test is unreliable.",
+                ConvergenceWarning,
+            )
+    if len(failed := table.index[~table["converged"]]):
+        warn(f"With {joined(failed)} the GMM search did not settle.", ConvergenceWarning)
+    table = table.loc[[twins[name] for name in wanted]].drop(columns=["rho", "converged"])
+    return table.set_axis(pd.Index(wanted, name="null")), twins
+
+
+def j_test(
+    formula: str,
+    data: pd.DataFrame,
+    candidates: Mapping[str, Any],
+    null: str | None = None,
+    *,
+    predictor: str = "reduced",
+    bootstrap: int = 399,
+    seed: int | None = None,
+    n_jobs: int | None = None,
+    id: str | None = None,
+    missing: str = "raise",
+) -> pd.Series:
+    """Test that `null`, by default the first candidate, is the right matrix, against the others.
+
+    `predictor` is "reduced" or "structural". The result holds statistic, df, p_value (from so many
+    `bootstrap` samples) and p_asymptotic.
+    """
+    null = next(iter(checked_candidates(candidates))) if null is None else str(null)
+    table, twins = _tests(
+        formula, data, candidates, null, predictor, bootstrap, seed, n_jobs, id, missing
+    )
+    if sentence := twins_sentence(twins):
+        warn(sentence, IdentificationWarning)
+    return table.iloc[0]
+
+
+class MinimumJ(Shown):
+    """`table` has each candidate's test as the null, and `choice` is the one with the least J.
+
+    `decisive` says whether it alone survives its test at 5%, and `verdict` says so in words.
+    """
+
+    def __init__(self, table: pd.DataFrame, twins: dict[str, str], facts: dict[str, str]) -> None:
+        self.table, self._given = table, facts
+        self.choice = str(table["statistic"].idxmin())
+        p_values = table["p_value"].fillna(table["p_asymptotic"])
+        kept = list(table.index[p_values > LEVEL])
+        self.decisive = kept == [self.choice]
+        if self.decisive:
+            verdict = f"The data favour {self.choice!r}: every other candidate is rejected at 5%."
+        elif not kept:
+            verdict = "Every candidate is rejected at 5%, so the right matrix may be none of them."
+        elif len(kept) == 1:
+            verdict = f"{self.choice!r} has the least J, but only {kept[0]!r} survives at 5%."
+        elif len({twins[name] for name in kept}) > 1:
+            verdict = f"The data cannot tell {joined(kept)} apart: none is rejected at 5%."
+        else:
+            verdict = ""
+        self.verdict = f"{verdict} {twins_sentence(twins)}".strip()
+
+    def _facts(self) -> tuple[str, dict[str, str]]:
+        return "Minimum-J test", self._given | {"choice": self.choice, "verdict": self.verdict}
+
+    def _shown_table(self) -> pd.DataFrame:
+        return self.table
+
+
+def mj_test(
+    formula: str,
+    data: pd.DataFrame,
+    candidates: Mapping[str, Any],
+    *,
+    predictor: str = "reduced",
+    bootstrap: int = 399,
+    seed: int | None = None,
+    n_jobs: int | None = None,
+    id: str | None = None,
+    missing: str = "raise",
+) -> MinimumJ:
+    """Test each candidate against all the others, and choose the least J (Hagemann 2012).
+
+    The options are those of `j_test`. With bootstrap=0 the verdict rests on p_asymptotic.
+    """
+    table, twins = _tests(
+        formula, data, candidates, None, predictor, bootstrap, seed, n_jobs, id, missing
+    )
+    facts = {"formula": formula, "predictor": predictor}
+    facts["p-values"] = f"{bootstrap:,} wild bootstrap samples" if bootstrap else "asymptotic only"
+    result = MinimumJ(table, twins, facts)
+    if not result.decisive or twins_sentence(twins):
+        warn(result.verdict, IdentificationWarning)
+    return result

@@ -1,0 +1,1 @@
+"""Simultaneous equations: what is System's alone."""

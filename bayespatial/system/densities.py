@@ -1,0 +1,131 @@
+"""A system's errors at each draw: their densities, for leave-one-out, and their summaries."""
+
+from collections import Counter
+from collections.abc import Iterator
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from bayespatial.base import compat
+from bayespatial.base.arrays import Array, blocks
+from bayespatial.priors import Values
+from bayespatial.system.factors import Factor, Regression
+from bayespatial.system.parameters import Parameters, correlation_root, whitened
+from bayespatial.system.sampling.noise import student_log_density
+from bayespatial.terms.predictor import Predictor
+
+
+class Errors:
+    """One factor's errors, as draws by rows."""
+
+    def __init__(self, parameters: Parameters, factor: Factor, values: Values) -> None:
+        self.factor, self.values = factor, values
+        self.theta = {p: parameters.coefficients(values, p) for p in factor.predictors}
+        position = next(f for f, other in enumerate(parameters.factors) if other is factor)
+        self.nu = values["nu"][:, [position]] if factor.student else np.array(np.inf)
+
+    def _times(self, predictor: Predictor, rows: slice, values: Array | None = None) -> Array:
+        return (predictor.matrix(values)[rows] @ self.theta[predictor].T).T
+
+    def residual(self, regression: Regression, rows: slice) -> Array:
+        return regression.y[rows] - self._times(regression.mean, rows)
+
+    def loadings(self, rows: slice) -> list[list[Array]]:
+        """Each residual as a sum of independent errors of scale 1, one a regression so far."""
+        out: list[list[Array]] = []
+        for j, r in enumerate(self.factor.regressions):
+            slopes = [(self._times(r.mean, rows, c.slopes), out[c.source]) for c in r.controls]
+            earlier = [sum(s * row[k] for s, row in slopes if k < len(row)) for k in range(j)]
+            out.append([*earlier, np.exp(self._times(r.noise, rows))])  # type: ignore[list-item]
+        if "partial" in self.values:
+            root = correlation_root(list(self.values["partial"].T[..., None]), len(out))
+            out = [[own[-1] * entry for entry in row] for own, row in zip(out, root)]
+        return out
+
+    def log_density(self, rows: slice, size: int) -> Array:
+        """Of the first `size` regressions' responses."""
+        regressions, root = self.factor.regressions[:size], self.loadings(rows)[:size]
+        errors = whitened([self.residual(r, rows) for r in regressions], root)
+        out = student_log_density(np.square(errors).sum(axis=0), self.nu, size)
+        out -= sum(np.log(row[-1]) for row in root)
+        if "partial" in self.values:
+            variables = [r.variable for r in regressions]
+            operator = np.tile(np.eye(size), (*out.shape, 1, 1))
+            for j, r in enumerate(regressions):
+                for k, variable in enumerate(r.equation.endogenous if r.equation else []):
+                    operator[..., j, variables.index(variable)] = -self._times(
+                        r.mean, rows, r.mean.link(k)
+                    )
+            out += np.linalg.slogdet(operator)[1]
+        return out
+
+
+def joint_loo(parameters: Parameters, values: Values, chains: int, ids: Any) -> Any:
+    """Leave-one-out of each row's whole vector of responses.
+
+    Under limited information a response is described once in every factor that holds it, and
+    those descriptions share its weight equally. With two equations that each hold the other's
+    response, that is the mean of two joint log densities.
+    """
+    responses = {r.variable for r in parameters.structural}
+    times = Counter(r.variable for factor in parameters.factors for r in factor.regressions)
+    loos, weights = [], []
+    for factor in parameters.factors:
+        errors = Errors(parameters, factor, values)
+        shares = [(r.variable in responses) / times[r.variable] for r in factor.regressions]
+
+        def densities(size: int, errors: Errors = errors) -> Iterator[Array]:
+            for rows in blocks(len(ids), len(values["beta"]) * size**2):
+                block = errors.log_density(rows, size)
+                yield block.reshape(chains, -1, block.shape[1])
+
+        # By the chain rule, a regression's own part is the difference of two joint densities.
+        for size, weight in enumerate(-np.diff([*shares, 0.0]), start=1):
+            if weight:
+                loos.append(compat.psis_loo(densities(size), ids))
+                weights.append(weight)
+    return compat.weighted_loo(loos, weights)
+
+
+def error_summaries(parameters: Parameters, values: Values, seed: int) -> dict[str, Array]:
+    """Each structural error's typical scale, and the correlation of every two.
+
+    Limited information has no parameter for the correlation between two factors. There it is that
+    of the standardised residuals, with Bayesian-bootstrap weights for its sampling error.
+    """
+    n, draws = len(parameters.structural[0].y), len(values["beta"])
+    every = [Errors(parameters, factor, values) for factor in parameters.factors]
+    homes = [
+        next(
+            (f, j)
+            for f, e in enumerate(every)
+            for j, r in enumerate(e.factor.regressions)
+            if r is own
+        )
+        for own in parameters.structural
+    ]
+    pairs, rng = list(combinations(range(len(homes)), 2)), np.random.default_rng(seed)
+    logs, sums = np.zeros((len(homes), draws)), np.zeros((len(pairs), 3, draws))
+    for rows in blocks(n, 4 * draws * len(homes)):
+        loadings = [errors.loadings(rows) for errors in every]
+        own = [loadings[f][j] for f, j in homes]
+        scales = [np.sqrt(sum(np.square(entry) for entry in row)) for row in own]
+        logs += np.log(scales).sum(axis=-1)
+        standard = [
+            every[f].residual(r, rows) / s
+            for (f, _), r, s in zip(homes, parameters.structural, scales)
+        ]
+        weights = rng.standard_exponential(scales[0].shape)
+        for total, (a, b) in zip(sums, pairs):
+            if homes[a][0] == homes[b][0]:
+                correlation = sum(x * y for x, y in zip(own[a], own[b])) / (scales[a] * scales[b])
+                total += [correlation.sum(axis=1), *[np.full(draws, correlation.shape[1])] * 2]
+            else:
+                x, y = standard[a], standard[b]
+                total += (weights * np.array([x * y, x * x, y * y])).sum(axis=-1)
+    names = [r.mean.prefix for r in parameters.structural]
+    out = {f"{name}: sigma": np.exp(total / n) for name, total in zip(names, logs)}
+    for (both, first, second), (a, b) in zip(sums, pairs):
+        out[f"corr[{names[a]}, {names[b]}]"] = both / np.sqrt(first * second)
+    return out

@@ -1,0 +1,267 @@
+"""The links of a system: which responses enter which equation, and what identifies them.
+
+For each row, (I - Lambda) y = Gamma x + error. An entry of Lambda is the slope of one equation's
+right-hand side in another's response.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bayespatial.base.arrays import Array
+from bayespatial.base.errors import BayespatialError, count, listing
+from bayespatial.terms.design import Design
+from bayespatial.terms.expression import Expression
+from bayespatial.terms.formula import Formula, Term
+from bayespatial.terms.frame import Frame
+from bayespatial.terms.linear import linear_blocks
+from bayespatial.terms.rank import dependent_columns
+from bayespatial.terms.smooth import Smooth
+
+
+def independent(columns: Array, given: Array) -> Array:
+    """Which columns add something to `given` and to the columns before them."""
+    dependent = dependent_columns([np.c_[given, columns]]) if columns.size else {}
+    return ~np.isin(given.shape[1] + np.arange(columns.shape[1]), list(dependent))
+
+
+def unpenalised(design: Design) -> Array:
+    return np.logical_not(design.penalties.any(axis=0))
+
+
+def mentions(expression: Expression, variables: Sequence[Expression]) -> bool:
+    return any(set(v.columns) <= set(expression.columns) for v in variables)
+
+
+def _outside(expression: Expression, variables: Sequence[Expression]) -> set[str]:
+    """The columns that it reads other than through these variables."""
+    if expression in variables:
+        return set()
+    inner = (_outside(argument, variables) for argument in expression.arguments)
+    return set().union(*inner) if expression.column is None else {expression.column}
+
+
+class Equation:
+    """One structural equation, linear in its endogenous regressors."""
+
+    def __init__(
+        self,
+        name: str,
+        formula: Formula,
+        data: pd.DataFrame,
+        varying: Formula | None,
+        endogenous: Sequence[Expression],
+    ) -> None:
+        assert formula.response is not None
+        self.name, self.formula, self.response = name, formula, formula.response
+        self.constant = Design(formula, data)  # as the formula stands, before varying= acts on it
+        self.design = Design(formula, data, varying=varying) if varying else self.constant
+        self.y = self.design.frame.numbers(self.response)
+        if not np.ptp(self.y) > 0:
+            raise BayespatialError(f"{self.response.label} is the same in every row.")
+        held = [e for block in self.design.blocks for e in block.expressions]
+        smooths = [block for block in self.design.blocks if isinstance(block, Smooth)]
+        self.moderators = list(dict.fromkeys(e for block in smooths for e in block.moderators))
+        self.endogenous = [v for v in endogenous if any(v in e.walk() for e in held)]
+        self._check_endogenous(held, endogenous)
+        self.instrument_names: list[str] = []
+        self.instrument_terms: list[Term] = []
+        self.idle_instruments: list[str] = []
+        self.instruments = np.empty((len(data), 0))
+
+    def _check_endogenous(self, held: list[Expression], every: Sequence[Expression]) -> None:
+        for expression in held + self.moderators:
+            if mentions(expression, [self.response]):
+                raise BayespatialError(
+                    f"Its response, {self.response.label}, is on its right-hand side too. Put a "
+                    "lagged response in a column of its own."
+                )
+            stray = [v for v in every if set(v.columns) <= _outside(expression, every)]
+            if stray:
+                raise BayespatialError(
+                    f"{expression.label} is a function of the endogenous {stray[0].label}. "
+                    f"Write it as {stray[0].text}, so that the system is linear in it."
+                )
+            if expression not in every and mentions(expression, every):
+                self._refuse_curvature(expression.label)
+        for expression in self.moderators:
+            if mentions(expression, every):
+                self._refuse_curvature(f"A smooth or random effect of {expression.label}")
+        for block in self.design.blocks:
+            if sum(e in every for e in block.expressions) > 1:
+                self._refuse_curvature(block.label)
+
+    @staticmethod
+    def _refuse_curvature(what: str) -> None:
+        raise BayespatialError(
+            f"{what} is not linear in the endogenous variables. They may enter as they are, times "
+            "an exogenous variable (y:x), or with a varying coefficient (s(x, by=y))."
+        )
+
+    def links(self, design: Design, frame: Frame | None = None) -> list[Array]:
+        """For each endogenous regressor, the matrix that turns coefficients into its effect."""
+        return [slope_columns(design, frame or design.frame, v) for v in self.endogenous]
+
+    @cached_property
+    def terms(self) -> list[str]:
+        """The names of what has a coefficient."""
+        linear = [
+            name for block in self.design.blocks if not block.is_smooth for name in block.names
+        ]
+        smooths = [block for block in self.design.blocks if isinstance(block, Smooth)]
+        return list(dict.fromkeys(linear + [block.by.name for block in smooths if block.by]))
+
+    @cached_property
+    def averages(self) -> Array:
+        """The matrix that turns the design's coefficients into each term's mean over the rows."""
+        means = [self.design.coefficient_columns(term).mean(axis=0) for term in self.terms]
+        return np.reshape(means, (len(means), self.design.size))
+
+    def endogenous_columns(self, design: Design) -> Array:
+        mask = np.zeros(design.size, dtype=bool)
+        for block, where in design:
+            mask[where] = any(e in self.endogenous for e in block.expressions)
+        return mask
+
+    def exogenous_matrix(self, design: Design) -> Array:
+        return design.matrix()[:, unpenalised(design) & ~self.endogenous_columns(design)]
+
+    def set_instruments(self, terms: list[Term], named: list[Term]) -> None:
+        """Keep the candidates that this equation excludes, and check the order condition."""
+        frame = self.constant.frame
+        smoothed = {column for e in self.moderators for column in e.columns}
+        free = [
+            t for t in dict.fromkeys(terms) if not {c for e in t for c in e.columns} <= smoothed
+        ]
+        candidates = [b for b in linear_blocks([(), *free], frame) if b.factors]
+        names = [name for block in candidates for name in block.names]
+        owners = [tuple(block.expressions) for block in candidates for _ in block.names]
+        columns = np.hstack([self.instruments, *(block.columns(frame) for block in candidates)])
+        kept = np.flatnonzero(independent(columns, self.exogenous_matrix(self.design)))
+        self.instrument_names, self.instruments = [names[j] for j in kept], columns[:, kept]
+        self.instrument_terms = list(dict.fromkeys(owners[j] for j in kept))
+        usable = [set(term) for term in self.instrument_terms]
+        idle = [":".join(e.label for e in term) for term in named if set(term) not in usable]
+        self.idle_instruments = idle
+        missing = len(self.endogenous) - len(kept)
+        if missing > 0:
+            held = f" ({listing(self.instrument_names)})" if len(kept) else ""
+            why = f" {listing(idle)} adds nothing to the equation's own terms." if idle else ""
+            raise BayespatialError(
+                f"It is not identified (order condition): it has "
+                f"{count(len(self.endogenous), 'endogenous regressor')} "
+                f"({listing(v.label for v in self.endogenous)}) and "
+                f"{count(len(kept), 'excluded instrument')}{held}, so it lacks "
+                f"{count(missing, 'instrument')}.{why} Name a variable that it leaves out, as in "
+                f"instruments={{{self.endogenous[-1].label!r}: ['z']}}."
+            )
+
+    @cached_property
+    def linear_form(self) -> tuple[list[str], Array, Array, Array]:
+        """The unpenalised part: the endogenous columns' names, and three matrices.
+
+        They are the endogenous, the exogenous and the excluded columns. Where an endogenous
+        regressor is multiplied by a variable, so are the instruments.
+        """
+        design = self.constant
+        chosen = unpenalised(design) & self.endogenous_columns(design)
+        factors = [column for link in self.links(design) for column in link[:, chosen].T]
+        exogenous = self.exogenous_matrix(design)
+        excluded = np.hstack([self.instruments, *(self.instruments * f[:, None] for f in factors)])
+        names = [name for name, taken in zip(design.names, chosen) if taken]
+        kept = independent(excluded, exogenous)
+        return names, design.matrix()[:, chosen], exogenous, excluded[:, kept]
+
+    def check_rank_in_data(self) -> None:
+        names, endogenous, exogenous, excluded = self.linear_form
+        every = np.c_[exogenous, excluded]
+        if every.shape[1] >= len(every):
+            raise BayespatialError(
+                f"It has {count(every.shape[1], 'instrument')} and exogenous regressors in all, "
+                f"but only {count(len(every), 'row')}. Use fewer."
+            )
+        basis = np.linalg.qr(every)[0]
+        fitted = basis @ (basis.T @ endogenous)
+        lost = ~independent(fitted, exogenous)
+        lost |= np.linalg.norm(fitted, axis=0) < 1e-9 * np.linalg.norm(endogenous, axis=0)
+        if lost.any():
+            raise BayespatialError(
+                f"It is not identified (rank condition): in these data its instruments "
+                f"({listing(self.instrument_names)}) say nothing about "
+                f"{listing(np.array(names)[lost])} beyond its other regressors. It lacks an "
+                "instrument that moves that variable."
+            )
+        copied = ~independent(endogenous, every)
+        if copied.any():
+            raise BayespatialError(
+                f"{listing(np.array(names)[copied])} is an exact function of the instruments and "
+                "the other regressors. Substitute that identity into the equations, or remove "
+                "the instrument that copies it."
+            )
+
+    def exogenous_terms(self, endogenous: Sequence[Expression]) -> Iterator[Term]:
+        """What it offers the others as instruments. A smooth offers its variables, linearly."""
+        for term in self.formula.terms:
+            if any(e.function in ("s", "te", "re") for e in term):
+                (call,) = term
+                inner = [] if call.function == "re" else call.arguments
+                factors = [call.keywords["by"]] if "by" in call.keywords else inner
+                offered: list[Term] = [(factor,) for factor in factors]
+            else:
+                offered = [term] if term else []
+            yield from (t for t in offered if not any(mentions(e, endogenous) for e in t))
+
+
+def slope_columns(design: Design, frame: Frame, variable: Expression) -> Array:
+    """The derivative of every column of the design."""
+    out = np.zeros((frame.n, design.size))
+    for block, where in design:
+        slope = block.slope(frame, variable)
+        out[:, where] = 0 if slope is None else slope
+    return out
+
+
+def check_rank(
+    equation: Equation,
+    equations: Sequence[Equation],
+    endogenous: Sequence[Expression],
+    named: Mapping[Expression, list[Term]],
+) -> None:
+    """The rank condition, from which terms enter where.
+
+    Coefficients in general position stand for the unknown ones. The reduced form must then tie
+    the equation's endogenous regressors to its excluded instruments with full rank.
+    """
+    rng = np.random.default_rng(0)
+    terms = [set(term) for term in equation.instrument_terms]
+    # Any term may be the one with several columns, so that no identified equation is refused.
+    widths = [len(equation.instrument_names) - len(terms) + 1] * len(terms)
+    links, shifts = np.zeros((len(endogenous),) * 2), np.zeros((len(endogenous), len(terms)))
+    for i, variable in enumerate(endogenous):
+        own = [e for e in equations if e.response == variable]
+        moved_by = [
+            *named.get(variable, []),
+            *(t for e in own for t in e.exogenous_terms(endogenous)),
+        ]
+        # A variable with no equation of its own may respond to anything.
+        shifts[i] = [not own or term in map(set, moved_by) for term in terms]
+        links[i] = [any(v in e.endogenous for e in own) for v in endogenous]
+    shifts = np.repeat(shifts, widths, axis=1)
+    links, shifts = (m * rng.uniform(0.5, 1, m.shape) / len(endogenous) for m in (links, shifts))
+    reduced = np.linalg.solve(np.eye(len(links)) - links, shifts)
+    rank = np.linalg.matrix_rank(reduced[[endogenous.index(v) for v in equation.endogenous]], 1e-10)
+    if rank < len(equation.endogenous):
+        raise BayespatialError(
+            f"It is not identified (rank condition): its excluded instruments "
+            f"({listing(equation.instrument_names)}) move its endogenous regressors "
+            f"({listing(v.label for v in equation.endogenous)}) in only "
+            f"{count(int(rank), 'independent way')}. It lacks a variable that shifts another of "
+            "their equations, and not its own."
+        )
+
+
+def feed_back(links: Array, shifts: Array) -> Array:
+    """(I - Lambda)^-1 shifts, for stacks of matrices and of vectors."""
+    return np.linalg.solve(np.eye(links.shape[-1]) - links, shifts[..., None])[..., 0]

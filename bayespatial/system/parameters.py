@@ -1,0 +1,165 @@
+"""A system's parameters as a few named vectors, with the user's priors or the defaults."""
+
+from collections.abc import Iterator
+from itertools import combinations
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bayespatial.base.arrays import Array
+from bayespatial.base.errors import count
+from bayespatial.priors import POSITIVE, Parameter, Prior, Priors, Values
+from bayespatial.system.factors import Regression, build_factors
+from bayespatial.terms.predictor import Predictor
+
+if TYPE_CHECKING:
+    from bayespatial.system.model import System
+
+LKJ_ETA = 2.0
+DIMS = {
+    "beta": ["coefficient"],
+    "u": ["basis"],
+    "tau": ["smoothing"],
+    "nu": ["errors"],
+    "partial": ["pair"],
+}
+
+
+class Parameters:
+    """`beta` holds the unpenalised coefficients of every predictor, and `u` the penalised ones."""
+
+    def __init__(self, system: "System") -> None:
+        self.full = system.likelihood == "full"
+        self.factors = build_factors(
+            system._equations, system._noise, system._ordered, system._student, self.full
+        )
+        self.predictors = [p for factor in self.factors for p in factor.predictors]
+        every = [r for factor in self.factors for r in factor.regressions]
+        self.structural = [next(r for r in every if r.equation is e) for e in system._equations]
+        self.priors = Priors(system._overrides)
+        self.conjugate = not self.full  # whether the Gibbs sampler can take these priors
+        self.vectors = {"beta": self._fixed(), "tau": self._smoothing()}
+        if system._student:
+            self.vectors["nu"] = self._tails()
+        if self.full and len(self.structural) > 1:
+            self.vectors["partial"] = self._correlations()
+        self.priors._check_all_used()
+        self.coords = {DIMS[name][0]: vector.labels for name, vector in self.vectors.items()}
+        self.coords["basis"] = [
+            p.names[j] for p in self.predictors for j in np.flatnonzero(~p.fixed)
+        ]
+
+    def pairs_apart(self) -> list[tuple[str, str]]:
+        """The pairs of equations that lie in different factors, in the system's order."""
+        home = {r.mean.prefix: f for f in self.factors for r in f.regressions if r.equation}
+        names = [r.mean.prefix for r in self.structural]
+        return [(a, b) for a, b in combinations(names, 2) if home[a] is not home[b]]
+
+    def _choose(self, name: str, default: Prior, *others: str) -> Prior:
+        """The prior in force. Where it is of another family, the default stands in its place."""
+        prior = self.priors._choose(name, default, *others)
+        self.conjugate &= prior.family == default.family
+        return prior if prior.family == default.family else default
+
+    def _vector(self, name: str, labels: list[str], start: list, **options: object) -> Parameter:
+        priors, dim = [self.priors[label] for label in labels], DIMS[name.replace("fixed", "beta")]
+        return Parameter(name, priors, np.array(start), dim[0], labels, **options)  # type: ignore[arg-type]
+
+    def _fixed(self) -> Parameter:
+        cells = [(p, int(j)) for p in self.predictors for j in np.flatnonzero(p.fixed)]
+        for p, j in cells:
+            chosen = self._choose(p.names[j], Prior("Normal", p.mean[j], p.sd[j]))
+            p.mean[j], p.sd[j] = chosen.parameters["mu"], chosen.parameters["sigma"]
+        labels, units = [p.names[j] for p, j in cells], [p.sd[j] / 10 for p, j in cells]
+        return self._vector("fixed", labels, [p.mean[j] for p, j in cells], unit=np.array(units))
+
+    def _smoothing(self) -> Parameter:
+        for p in self.predictors:
+            for j, name in enumerate(p.tau_names):
+                chosen = self._choose(name, Prior("HalfNormal", p.tau_scale[j]), "tau")
+                p.tau_scale[j] = chosen.parameters["sigma"]
+        labels = [name for p in self.predictors for name in p.tau_names]
+        start = [scale / 4 for p in self.predictors for scale in p.tau_scale]
+        return self._vector("tau", labels, start, bounds=POSITIVE)
+
+    def _tails(self) -> Parameter:
+        labels = [f"{factor.name}: nu" for factor in self.factors]
+        for factor, label in zip(self.factors, labels):
+            chosen = self._choose(label, Prior("Gamma", *factor.nu_prior), "nu").parameters
+            factor.nu_prior = chosen["alpha"], chosen["beta"]
+        return self._vector("nu", labels, [10.0] * len(labels), bounds=POSITIVE)
+
+    def _correlations(self) -> Parameter:
+        """Beta priors on a vine's partial correlations are LKJ (Lewandowski et al. 2009)."""
+        names, labels = [r.mean.prefix for r in self.structural], []
+        for k, j in combinations(range(len(names)), 2):
+            given = f" | {', '.join(names[:k])}" if k else ""
+            labels.append(f"(1 + corr[{names[k]}, {names[j]}{given}]) / 2")
+            shape = LKJ_ETA + (len(names) - 2 - k) / 2
+            self._choose(labels[-1], Prior("Beta", shape, shape))
+        return self._vector("partial", labels, [0.5] * len(labels), bounds=(0.0, 1.0))
+
+    def spans(self) -> Iterator[tuple[Predictor, slice, slice, slice]]:
+        """Where each predictor stands in beta, u and tau."""
+        edges = np.zeros(3, dtype=int)
+        for p in self.predictors:
+            ends = edges + [p.fixed.sum(), (~p.fixed).sum(), len(p.tau_scale)]
+            beta, u, tau = (slice(int(a), int(b)) for a, b in zip(edges, ends))
+            yield p, beta, u, tau
+            edges = ends
+
+    def pack(self, coefficients: list[Array], tau: list[Array]) -> Values:
+        """From each predictor's own arrays, whose intercepts hold at the regressors' means."""
+        pairs = list(zip(self.predictors, coefficients))
+        return {
+            "beta": np.concatenate([p.uncentred(c)[..., p.fixed] for p, c in pairs], axis=-1),
+            "u": np.concatenate([c[..., ~p.fixed] for p, c in pairs], axis=-1),
+            "tau": np.concatenate(tau, axis=-1),
+        }
+
+    def coefficients(self, values: Values, predictor: Predictor) -> Array:
+        """One predictor's coefficients, as `pack` takes them."""
+        _, beta, u, _ = next(span for span in self.spans() if span[0] is predictor)
+        out = np.empty((*values["beta"].shape[:-1], predictor.size))
+        out[..., predictor.fixed], out[..., ~predictor.fixed] = (
+            values["beta"][..., beta],
+            values["u"][..., u],
+        )
+        return predictor.uncentred(out, -1)
+
+    def outline(self) -> str:
+        """The priors of the equations' own unpenalised coefficients, and a count of the rest."""
+        shown = [r.mean.names[j] for r in self.structural for j in np.flatnonzero(r.mean.fixed)]
+        shown += [n for n in self.priors if n not in shown and not self.priors._is_default(n)]
+        lines = [f"{name} ~ {self.priors[name]}" for name in shown]
+        return "\n".join(
+            [*lines, f"and {count(len(self.priors) - len(shown), 'other')}: see .priors"]
+        )
+
+
+def average_coefficients(regression: Regression, coefficients: Array) -> Array:
+    """The coefficient of each linear term of an equation, averaged over the rows."""
+    assert regression.equation is not None
+    in_design = regression.mean.in_design(regression.mean.uncentred(coefficients))
+    return in_design @ regression.equation.averages.T
+
+
+def correlation_root(partial: list, size: int) -> list[list]:
+    """The lower Cholesky factor from (1 + partial correlations) / 2, for arrays or tensors."""
+    found = dict(zip(combinations(range(size), 2), partial))
+    root: list[list] = []
+    for j in range(size):
+        row, left = [], 1.0
+        for k in range(j):
+            row.append((2 * found[k, j] - 1) * left)
+            left = left * (1 - (2 * found[k, j] - 1) ** 2) ** 0.5
+        root.append([*row, left])
+    return root
+
+
+def whitened(errors: list, root: list[list]) -> list:
+    """root^-1 errors, by forward substitution."""
+    out: list = []
+    for error, row in zip(errors, root):
+        out.append((error - sum(entry * done for entry, done in zip(row, out))) / row[-1])
+    return out

@@ -1,0 +1,79 @@
+"""Plots of a system's coefficients, which have one estimate for each row of the data."""
+
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespatial.base.arrays import Array
+from bayespatial.base.text import plot_label
+from bayespatial.plots.style import COLOURS, axes
+from bayespatial.system.reference.density_test import rule_of_thumb
+
+
+def _legend_above(ax: Any, handles: list[Any], names: list[str]) -> None:
+    """These plots fill their axes, so the legend gets room of its own."""
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + 0.12 * min(len(names), 5) * (high - low))
+    ax.legend(handles, names, frameon=False, fontsize="small", markerscale=2, loc="upper left")
+
+
+def plot_diagonal(table: pd.DataFrame, label: str, prob: float, ax: Any = None) -> Any:
+    """The 45-degree plot of Henderson, Kumbhakar and Parmeter (2012)."""
+    ax, estimate = axes(ax), table["estimate"]
+    clear = ((table["lower"] > 0) | (table["upper"] < 0)).to_numpy()
+    for chosen, colour, verb in ((~clear, COLOURS[5], "holds"), (clear, COLOURS[1], "excludes")):
+        name = f"{100 * prob:g}% interval {verb} 0 ({chosen.sum():,} rows)"
+        ax.plot(estimate[chosen], table["upper"][chosen], "v", color=colour, ms=2.5, label=name)
+        ax.plot(estimate[chosen], table["lower"][chosen], "^", color=colour, ms=2.5)
+    ax.plot(estimate, estimate, ".", color="black", ms=2.5)
+    ax.axhline(0, color="0.4", lw=0.7, ls=":")
+    ax.set(xlabel=plot_label(label), ylabel="estimate and interval")
+    _legend_above(ax, *ax.get_legend_handles_labels())
+    return ax
+
+
+def plot_densities(samples: dict[str, Array], label: str, ax: Any = None) -> Any:
+    ax = axes(ax)
+    for (name, values), colour in zip(samples.items(), cycle(COLOURS)):
+        if not np.ptp(values) > 1e-10 * np.abs(values).max():
+            ax.axvline(values[0], color=colour, label=plot_label(name))
+            continue
+        width = rule_of_thumb(values)
+        around = np.quantile(values, np.linspace(0, 1, 60))[:, None] + width * np.linspace(
+            -3, 3, 13
+        )
+        grid = np.unique(around)
+        density = [np.exp(-0.5 * ((point - values) / width) ** 2).mean() for point in grid]
+        ax.plot(grid, density / (width * np.sqrt(2 * np.pi)), color=colour, label=plot_label(name))
+    ax.set(xlabel=plot_label(label), ylabel="density of the rows' estimates", ylim=(0, None))
+    _legend_above(ax, ax.lines[-len(samples) :], [plot_label(name) for name in samples])
+    return ax
+
+
+def plot_boxes(samples: dict[str, Array], label: str, quartiles: bool, ax: Any = None) -> Any:
+    ax, size, handles = axes(ax), len(samples), []
+    for k, (values, colour) in enumerate(zip(samples.values(), cycle(COLOURS))):
+        pieces = np.array_split(np.sort(values), 4) if quartiles else [values]
+        drawn = ax.boxplot(
+            pieces,
+            positions=np.arange(4) + 0.8 * ((k + 0.5) / size - 0.5) if quartiles else [k],
+            widths=0.7 / size if quartiles else 0.5,
+            patch_artist=True,
+            manage_ticks=False,
+            boxprops={"facecolor": colour, "alpha": 0.7},
+            medianprops={"color": "black"},
+            flierprops={"markersize": 2},
+        )
+        handles.append(drawn["boxes"][0])
+    names = [plot_label(name) for name in samples]
+    if quartiles:
+        ax.set_xticks(range(4), ["first", "second", "third", "fourth"])
+        ax.set_xlabel("quartile within the group")
+        ax.legend(handles, names, frameon=False, fontsize="small")
+    else:
+        ax.set_xticks(range(size), names, rotation=90 if size > 4 else 0)
+    ax.axhline(0, color="0.4", lw=0.7, ls=":")
+    ax.set_ylabel(plot_label(label))
+    return ax

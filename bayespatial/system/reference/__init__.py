@@ -1,0 +1,1 @@
+"""A system's frequentist estimators."""

@@ -1,0 +1,53 @@
+"""Bandwidths for local GMM by least-squares cross-validation."""
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.stats import qmc
+
+from bayespatial.base.arrays import Array
+from bayespatial.system.reference.local_gmm import LocalGMM
+
+# A continuous bandwidth is searched in standard deviations of its variable.
+_CONTINUOUS, _DISCRETE = np.log([0.05, 100.0]), np.log([0.002, 1.0])
+_CACHED_DISTANCES = 2**24
+
+
+def leave_one_out_error(estimator: LocalGMM, h: Array, distances: Array | None = None) -> float:
+    """One equation's share of eq. 4.6 in McCloud, Delgado and Kumbhakar (2017), as a mean."""
+    with np.errstate(all="ignore"):
+        errors = estimator.y - estimator.predict(h[None], estimator.rows, distances=distances)
+        value = float(np.mean(errors**2))
+    return value if np.isfinite(value) else np.inf
+
+
+def cross_validate(estimator: LocalGMM) -> Array:
+    """The best bandwidths found for one equation. The search uses no random numbers.
+
+    Wherever a local first stage vanishes the criterion has a pole, so it has many local minima.
+    We scan a Sobol grid, and refine its two best points by Nelder-Mead.
+    """
+    moderators, rows = estimator.moderators, estimator.rows
+    size = len(moderators.names)
+    units = np.where(moderators.continuous, moderators.values.std(axis=0), 1.0)
+    low, high = np.where(moderators.continuous[:, None], _CONTINUOUS, _DISCRETE).T
+    small = size * len(rows) ** 2 <= _CACHED_DISTANCES
+    distances = moderators.distances(rows, rows) if small else None
+
+    def bandwidths(position: Array) -> Array:
+        return units * np.exp(high - position * (high - low))
+
+    def criterion(position: Array) -> float:
+        error = leave_one_out_error(estimator, bandwidths(position), distances)
+        return float(np.log(np.clip(error, 1e-300, 1e300)))
+
+    # The grid starts at 0, the widest bandwidths, so the choice is never worse than those.
+    grid = qmc.Sobol(size, scramble=False).random_base2(min(3 + size, 7))
+    found = []
+    for start in grid[np.argsort([criterion(point) for point in grid], kind="stable")[:2]]:
+        simplex = np.vstack([start, start + np.diag(np.where(start < 0.5, 0.1, -0.1))])
+        options = {"initial_simplex": simplex, "maxfev": 20 * size, "xatol": 5e-3, "fatol": 1e-4}
+        bounds = [(0, 1)] * size
+        found.append(
+            minimize(criterion, start, method="Nelder-Mead", bounds=bounds, options=options)
+        )
+    return bandwidths(min(found, key=lambda result: result.fun).x)

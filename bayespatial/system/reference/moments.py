@@ -1,0 +1,85 @@
+"""From a system's equations to the arrays that its reference estimators take."""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayespatial.base.arrays import Array
+from bayespatial.base.errors import BayespatialError, listing
+from bayespatial.reference.strength import first_stage_table, span
+from bayespatial.system.equation import Equation
+from bayespatial.system.reference.kernels import Moderators
+from bayespatial.system.reference.three_stage import Moments
+from bayespatial.terms.expression import Expression
+from bayespatial.terms.smooth import Smooth
+
+
+def moments_of(equation: Equation, method: str) -> Moments:
+    smooths = [block.label for block in equation.constant.blocks if block.is_smooth]
+    if smooths:
+        raise BayespatialError(
+            f"{method!r} takes linear formulas, and equation {equation.name!r} holds "
+            f"{listing(smooths)}. Use sample(); or move the moderators to varying=, and use "
+            '"local_gmm" or "local_gmm_gls".'
+        )
+    _, _, exogenous, excluded = equation.linear_form
+    return Moments(equation.y, equation.constant.matrix(), np.c_[exogenous, excluded])
+
+
+def share_instruments(moments: Sequence[Moments]) -> bool:
+    ranks = [span(m.instruments).shape[1] for m in moments]
+    return min(ranks) == span(np.hstack([m.instruments for m in moments])).shape[1]
+
+
+def moderators_of(
+    equations: Sequence[Equation], ordered: Collection[Expression]
+) -> tuple[list[Expression], Moderators]:
+    """s() and te() name continuous moderators, and re() categorical ones."""
+    found: dict[Expression, tuple[str, Array]] = {}
+    for equation in equations:
+        for block in (b for b in equation.design.blocks if isinstance(b, Smooth)):
+            for margin in block.margins:
+                category = "ordered" if margin.expression in ordered else "unordered"
+                kind = category if block.function == "re" else "continuous"
+                if found.get(margin.expression, ("",))[0] != "continuous":
+                    found[margin.expression] = kind, margin.inputs(equation.design.frame)
+    if not found:
+        raise BayespatialError(
+            'Local GMM needs moderators, as in varying="s(z) + re(group)". With constant '
+            'coefficients, use "2sls" or "3sls".'
+        )
+    kinds, values = zip(*found.values())
+    names = tuple(expression.label for expression in found)
+    return list(found), Moderators(names, kinds, np.column_stack(values).astype(float))
+
+
+def strength_table(equations: Sequence[Equation]) -> pd.DataFrame:
+    rows = {}
+    for equation in (e for e in equations if e.endogenous):
+        names, endogenous, exogenous, excluded = equation.linear_form
+        classical = first_stage_table(endogenous, exogenous, np.c_[exogenous, excluded], names)["F"]
+        robust, joint = _robust_and_joint(endogenous, exogenous, excluded)
+        for name, *own in zip(names, classical, robust):
+            rows[f"{equation.name}: {name}"] = [*own, joint, excluded.shape[1]]
+    columns = ["F", "robust_F", "cragg_donald_F", "instruments"]
+    return pd.DataFrame(list(rows.values()), index=list(rows), columns=columns)
+
+
+def _robust_and_joint(endogenous: Array, exogenous: Array, excluded: Array) -> tuple[Array, float]:
+    """Each regressor's conditional F under heteroskedasticity, and Cragg and Donald's (1993) F."""
+    included = span(exogenous)
+    E = endogenous - included @ (included.T @ endogenous)
+    E = E / np.linalg.norm(E, axis=0)
+    Z = span(excluded - included @ (included.T @ excluded))
+    (n, k), number = Z.shape, E.shape[1]
+    freedom = n - included.shape[1] - k
+    explained, robust = Z.T @ E, np.empty(number)
+    for j in range(number):
+        others = np.arange(number) != j
+        own = E[:, j] - E[:, others] @ np.linalg.lstsq(explained[:, others], explained[:, j])[0]
+        slopes = Z.T @ own
+        meat = (Z * (own - Z @ slopes)[:, None] ** 2).T @ Z * n / freedom
+        robust[j] = slopes @ np.linalg.pinv(meat) @ slopes
+    smallest = np.linalg.svd(Z.T @ span(E), compute_uv=False)[-1] ** 2
+    return robust / (k - number + 1), float(smallest / max(1 - smallest, 1e-300) * freedom / k)

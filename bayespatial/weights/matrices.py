@@ -1,0 +1,117 @@
+"""Known matrices B_1 ... B_K, stored so that any combination of them is cheap to form."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from bayespatial.base.arrays import Array, Matrix, Sparse
+from bayespatial.weights.logdet import is_dense
+
+
+class Family:
+    """`values[link, k]` is the entry of B_k on that link; links are sorted by row, then column."""
+
+    def __init__(self, n: int, rows: Array, cols: Array, values: Sparse) -> None:
+        self.n, self.rows, self.cols, self.values = n, rows, cols, values
+        self.size = values.shape[1]
+        self._starts = np.r_[0, np.cumsum(np.bincount(rows, minlength=n))]
+
+    @classmethod
+    def of(cls, matrices: Sequence[Sparse]) -> "Family":
+        n = matrices[0].shape[0]
+        cells = [matrix.tocoo() for matrix in matrices]
+        keys = np.concatenate([c.row.astype(np.int64) * n + c.col for c in cells])
+        links, position = np.unique(keys, return_inverse=True)
+        member = np.repeat(np.arange(len(cells)), [c.nnz for c in cells])
+        entries = np.concatenate([c.data for c in cells])
+        values = sp.csr_array((entries, (position, member)), shape=(len(links), len(cells)))
+        return cls(n, links // n, links % n, values)
+
+    def on_links(self, entries: Array) -> Sparse:
+        return sp.csr_array((entries, self.cols, self._starts), shape=(self.n, self.n))
+
+    @cached_property
+    def pattern(self) -> Sparse:
+        return self.on_links(np.ones(len(self.rows)))
+
+    @cached_property
+    def is_dense(self) -> bool:
+        return is_dense(self.pattern)
+
+    @cached_property
+    def is_symmetric(self) -> bool:
+        mix = self.sparse(np.random.default_rng(0).random(self.size))
+        return bool(abs(mix - mix.T).max() <= 1e-12 * abs(mix).max())
+
+    @cached_property
+    def _cells(self) -> Array:
+        return self.rows.astype(np.int64) * self.n + self.cols
+
+    @cached_property
+    def is_used(self) -> Array:
+        """Whether each B_k has an entry that is not 0."""
+        return abs(self.values).sum(axis=0) > 0
+
+    @cached_property
+    def quadratic_forms(self) -> tuple[Array, Array]:
+        """tr(B_k B_l) and tr(B_k' B_l)."""
+        norm = (self.values.T @ self.values).toarray()
+        if self.is_symmetric:
+            return norm, norm
+        opposite = self.cols.astype(np.int64) * self.n + self.rows
+        place = np.minimum(np.searchsorted(self._cells, opposite), len(opposite) - 1)
+        mutual = np.flatnonzero(self._cells[place] == opposite)
+        return (self.values[mutual].T @ self.values[place[mutual]]).toarray(), norm
+
+    def quotients(self, vector: Array) -> Array:
+        """v'B_k v for each k."""
+        return (vector[self.rows] * vector[self.cols]) @ self.values
+
+    def sparse(self, weights: Array) -> Sparse:
+        """sum_k weights[k] B_k."""
+        return self.on_links(self.values @ weights)
+
+    def members(self) -> list[Sparse]:
+        columns = self.values.tocsc()
+        parts = (slice(*columns.indptr[k : k + 2]) for k in range(self.size))
+        cells = ((columns.data[p], columns.indices[p]) for p in parts)
+        shape = (self.n, self.n)
+        return [sp.csr_array((v, (self.rows[i], self.cols[i])), shape=shape) for v, i in cells]
+
+    def dense(self, weights: Array) -> Array:
+        """The same as an array, or a stack of them for a stack of weights."""
+        return (self._on_cells @ weights.T).T.reshape(*weights.shape[:-1], self.n, self.n)
+
+    @cached_property
+    def _on_cells(self) -> Sparse:
+        """`values` with a row for every cell of the matrix, so that nothing need be scattered."""
+        lengths = np.zeros(self.n * self.n + 1, dtype=self.values.indptr.dtype)
+        lengths[self._cells + 1] = np.diff(self.values.indptr)
+        layout = (self.values.indices, np.cumsum(lengths, dtype=lengths.dtype))
+        return sp.csr_array((self.values.data, *layout), shape=(self.n * self.n, self.size))
+
+    def matrix(self, weights: Array) -> Matrix:
+        """The same, in whichever form is faster."""
+        return self.dense(weights) if self.is_dense else self.sparse(weights)
+
+    @cached_property
+    def _stacked(self) -> Sparse:
+        cells = self.values.tocoo()
+        position = (self.rows[cells.row] * self.size + cells.col, self.cols[cells.row])
+        return sp.csr_array((cells.data, position), shape=(self.n * self.size, self.n))
+
+    def lag(self, columns: Array) -> Array:
+        """[B_1 X, B_2 X, ...] side by side."""
+        return (self._stacked @ columns).reshape(self.n, -1)
+
+    @cached_property
+    def _by_column(self) -> Sparse:
+        cells = self.values.tocoo()
+        position = (cells.col.astype(np.int64) * self.n + self.cols[cells.row], cells.row)
+        return sp.csr_array((cells.data, position), shape=(self.size * self.n, len(self.rows)))
+
+    def column_sums(self, on_links: Array) -> Array:
+        """Of each B_k with its links weighted: rows of weights by k by units."""
+        return (self._by_column @ on_links.T).T.reshape(len(on_links), self.size, self.n)
