@@ -1,15 +1,22 @@
-"""The bayespatial command."""
+"""The bayespatial command. Imports that load pandas wait, so that --help is quick."""
+
+from __future__ import annotations
 
 import argparse
 import io
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import bayespatial as bsp
 from bayespatial.base.errors import BayespatialError, BayespatialWarning
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 DEMO_FORMULA = (
     "log(price) ~ baths + s(age, k=8) + s(log(lotsize)) + s(log(livingarea)) + te(east, north, k=8)"
@@ -70,16 +77,26 @@ def _folder(name: str) -> Path:
     return folder
 
 
-def _sheet() -> Any:
+def _figures() -> ModuleType:
     import matplotlib
 
     matplotlib.use("Agg")
-    from bayespatial.plots import sheet
+    from bayespatial.plots import style
 
-    return sheet
+    return style
 
 
-def _print_table(title: str, table: Any) -> None:
+def _write_curves(fits: Mapping[str, bsp.Fit], variables: list[str], path: Path) -> None:
+    """The total effect of each variable, one curve a fit."""
+    figures = _figures()
+    panels = figures.panels(len(variables), "Total effects, with 95% intervals")
+    for k, (variable, ax) in enumerate(zip(variables, panels)):
+        for name, fit in fits.items():
+            fit.plot_curve(variable, "total", ax=ax, label=name if k == 0 else None)
+    figures.write_figure(panels[0].figure, path)
+
+
+def _print_table(title: str, table: pd.DataFrame) -> None:
     from bayespatial.base.display import table_text
 
     print(f"\n{title}\n{table_text(table)}", flush=True)
@@ -96,12 +113,11 @@ def _demo(arguments: argparse.Namespace) -> None:
     _print_table("The posterior beside REML, with 95% intervals", bsp.side_by_side(fits))
     summary = fits["posterior"].summary()
     print(f"R-hat at most {summary.r_hat.max():.3f}; ESS at least {summary.ess_bulk.min():.0f}.")
-    sheet = _sheet()
-    curved = sheet.curved_variables(fits["posterior"])
+    curved = model.spec.design.curved_variables
     impacts = fits["posterior"].impacts(["baths", *curved])
     _print_table("Average impacts on log(price), with 95% credible intervals", impacts)
     folder.mkdir(parents=True, exist_ok=True)
-    sheet.write_figure(sheet.curve_sheet(fits, curved), folder / "bayespatial_demo.png")
+    _write_curves(fits, curved, folder / "bayespatial_demo.png")
     print(f"\nWrote the effect curves to {folder / 'bayespatial_demo.png'}")
 
 
@@ -119,13 +135,11 @@ def _fit(arguments: argparse.Namespace) -> None:
     for path in (arguments.data, *paths.values()):
         if Path(path).resolve() in outputs:
             raise BayespatialError(f"The results would overwrite {path}. Pass another --out.")
-    files = {
-        path: bsp.Weights.read(path, normalize=arguments.normalize, values=arguments.values)
-        for path in dict.fromkeys(paths.values())
-    }
+    read = partial(bsp.Weights.read, normalize=arguments.normalize, values=arguments.values)
+    files = {path: read(path) for path in dict.fromkeys(paths.values())}
     options = {name: given[name] for name in ("noise", "varying", "missing")}
-    sources = {role: files[path] for role, path in paths.items()}
-    model = bsp.Model(arguments.formula, data, **sources, **options)
+    options |= {role: files[path] for role, path in paths.items()}
+    model = bsp.Model(arguments.formula, data, **options)
     fit = model.sample(arguments.draws, seed=arguments.seed)
     print(fit)
     impacts = fit.impacts()
@@ -135,11 +149,11 @@ def _fit(arguments: argparse.Namespace) -> None:
         print(f"\nWrote {', '.join(_write(fit, folder))} to {folder}")
 
 
-def _write(fit: Any, folder: Path) -> list[str]:
+def _write(fit: bsp.Posterior, folder: Path) -> list[str]:
     from bayespatial.base.text import write_csv
 
-    sheet, impacts = _sheet(), fit.impacts()
-    curved = sheet.curved_variables(fit)
+    figures, impacts = _figures(), fit.impacts()
+    curved = fit.spec.design.curved_variables
     folder.mkdir(parents=True, exist_ok=True)
     fit.save(folder / "fit.nc")
     for name in ("impacts.png", "curves.png"):  # an earlier model's must not pass for this one's
@@ -147,13 +161,13 @@ def _write(fit: Any, folder: Path) -> list[str]:
     write_csv(fit.summary().rename_axis("parameter"), folder / "summary.csv")
     write_csv(impacts, folder / "impacts.csv")
     if len(impacts):
-        sheet.write_figure(fit.plot_impacts().figure, folder / "impacts.png")
+        figures.write_figure(fit.plot_impacts().figure, folder / "impacts.png")
     if curved:
-        sheet.write_figure(sheet.curve_sheet({"posterior": fit}, curved), folder / "curves.png")
+        _write_curves({"posterior": fit}, curved, folder / "curves.png")
     return [name for name in _OUTPUTS if (folder / name).exists()]
 
 
-def _show_warning(message: Any, category: type[Warning], *details: Any) -> None:
+def _show_warning(message: Warning, category: type[Warning], *place: str | int | None) -> None:
     print(f"bayespatial: warning: {message}", file=sys.stderr)
 
 

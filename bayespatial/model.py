@@ -2,19 +2,32 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Literal, TypeAlias, Unpack, get_args
 
 import pandas as pd
 
-from bayespatial.base.arrays import Array
+from bayespatial.base.checks import check_choice, check_count
 from bayespatial.base.display import Shown
-from bayespatial.equation.spec import Spec
+from bayespatial.base.foreign import Container, PyMCModel
+from bayespatial.base.parallel import one_thread
+from bayespatial.dependence.decay import Decay
+from bayespatial.dependence.mixture import Mixture
+from bayespatial.equation.endogenous import Instruments, instrument_lists
+from bayespatial.equation.rows import Missing
+from bayespatial.equation.spec import Options, Spec, specify
 from bayespatial.likelihood.stack import Stack
-from bayespatial.priors import Priors
+from bayespatial.prediction.prior import prior_predictive
+from bayespatial.priors import PriorLike, Priors
+from bayespatial.reference.registry import ESTIMATORS, EstimateOptions, Method, chosen
+from bayespatial.results.estimate import Estimate
+from bayespatial.results.series_estimate import SeriesEstimate
+from bayespatial.weights.sources import WeightsLike
 
 if TYPE_CHECKING:
-    from bayespatial.results.estimate import Estimate
     from bayespatial.results.posterior import Posterior
+
+
+SamplingMethod: TypeAlias = Literal["auto", "collapsed", "nuts"]
 
 
 class Model(Shown):
@@ -49,75 +62,63 @@ class Model(Shown):
         formula: str,
         data: pd.DataFrame,
         *,
-        lag: Any = None,
-        error: Any = None,
-        durbin: Any = None,
+        lag: WeightsLike | Mixture | Decay | None = None,
+        error: WeightsLike | None = None,
+        durbin: WeightsLike | None = None,
         noise: str = "normal",
         varying: str | None = None,
-        instruments: Mapping[str, Any] | None = None,
-        priors: Mapping[str, Any] | None = None,
+        instruments: Instruments | None = None,
+        priors: Mapping[str, PriorLike] | None = None,
         id: str | None = None,
-        missing: str = "raise",
+        missing: Missing = "raise",
     ) -> None:
-        sources = {"lag": lag, "error": error, "durbin": durbin}
-        self._spec = Spec(formula, data, sources, noise, varying, instruments, priors, id, missing)
-
-    @classmethod
-    def _of(cls, spec: Spec) -> "Model":
-        model = cls.__new__(cls)
-        model._spec = spec
-        return model
-
-    def _with_response(self, y: Array, table: pd.DataFrame | None = None) -> "Model":
-        """The same terms, weights and priors on another response, and perhaps other regressors."""
-        spec = self._spec
-        sources = {role: dependence.source() for role, dependence in spec.dependence.items()}
-        data = spec.fitted_rows() if table is None else table
-        options: dict[str, Any] = spec.options
-        return self._of(
-            Spec(data=data, sources=sources, priors=spec.priors, id=None, response=y, **options)
+        named = None if instruments is None else instrument_lists(instruments)
+        options = Options(
+            formula=formula, noise=noise, varying=varying, missing=missing, instruments=named
         )
+        sources = {"lag": lag, "error": error, "durbin": durbin}
+        self.spec = specify(options, data, sources, priors, id)
 
     @property
     def formula(self) -> str:
-        return str(self._spec.options["formula"])
+        return self.spec.options["formula"]
 
     @property
     def acronym(self) -> str:
         """What the specification amounts to: SAR, PS-SDM and so on."""
-        return self._spec.acronym
+        return self.spec.acronym
 
     @property
     def ids(self) -> pd.Index:
         """The ids of the rows that are fitted."""
-        return self._spec.ids.copy()
+        return self.spec.ids.copy()
 
     @property
     def priors(self) -> Priors:
         """Every prior by name. Pass it as priors= to freeze them in another model."""
-        return self._spec.priors
+        return self.spec.priors
 
     @cached_property
     def _stack(self) -> Stack:
-        return Stack(self._spec)
+        return Stack(self.spec)
 
     @cached_property
-    def pymc(self) -> Any:
+    def pymc(self) -> PyMCModel:
         """The pm.Model, with every coefficient explicit and the response observed as "y"."""
         from bayespatial.likelihood.graph.explicit import explicit_model
 
-        return explicit_model(self._spec)
+        return explicit_model(self.spec)
 
     @cached_property
-    def pymc_collapsed(self) -> Any:
+    def pymc_collapsed(self) -> PyMCModel:
         """The pm.Model that `sample` runs on: the same, less the coefficients."""
         from bayespatial.likelihood.graph.collapsed import collapsed_model
-        from bayespatial.likelihood.whitened import likelihood
+        from bayespatial.sampling.kinds import likelihood_of
 
-        return collapsed_model(likelihood(self._spec, self._stack))
+        return collapsed_model(likelihood_of(self.spec, self._stack))
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"_spec": self._spec}  # graphs are rebuilt, not sent to workers
+    def __getstate__(self) -> dict[str, Spec]:
+        return {"spec": self.spec}  # graphs are rebuilt, not sent to workers
 
     def sample(
         self,
@@ -125,7 +126,7 @@ class Model(Shown):
         *,
         chains: int = 4,
         seed: int | None = None,
-        method: str = "auto",
+        method: SamplingMethod = "auto",
         tune: int = 500,
         target_accept: float = 0.9,
         progressbar: bool = True,
@@ -135,47 +136,35 @@ class Model(Shown):
         "auto" runs the collapsed sampler, and NUTS if that fails its checks; "collapsed" and
         "nuts" run only the one. `tune` and `target_accept` are for NUTS.
         """
-        from bayespatial.results.posterior import Posterior
-        from bayespatial.sampling.kinds import sample
+        from bayespatial.base import compat
+        from bayespatial.results.posterior import posterior_of
+        from bayespatial.sampling.kinds import sampler_of
 
-        run = sample(
-            self._spec,
-            self._stack,
-            draws=draws,
-            chains=chains,
-            tune=tune,
-            seed=seed,
-            method=method,
-            target_accept=target_accept,
-            progressbar=progressbar,
-        )
-        return Posterior._of_run(self, run)
+        check_choice("method", method, get_args(SamplingMethod))
+        for name, value, least in (("draws", draws, 4), ("chains", chains, 1), ("tune", tune, 1)):
+            check_count(name, value, least)
+        with one_thread(), compat.quiet():
+            sampler = sampler_of(self.spec, self._stack, seed, progressbar)
+            run = sampler.run(method, chains, draws, tune, target_accept)
+        return posterior_of(self, run)
 
-    def sample_prior_predictive(self, draws: int = 500, *, seed: int | None = None) -> Any:
+    def sample_prior_predictive(self, draws: int = 500, *, seed: int | None = None) -> Container:
         """An ArviZ container with draws of the parameters and of the response from the prior."""
-        from bayespatial.simulation import prior_predictive
+        return prior_predictive(self._stack, draws, seed)
 
-        return prior_predictive(self, draws, seed)
-
-    def _simulate(self, values: Any, replications: int | None, seed: int | None) -> Any:
-        from bayespatial.simulation import simulate_model
-
-        return simulate_model(self, values, replications, seed)
-
-    def estimate(self, method: str, **options: Any) -> "Estimate":
+    def estimate(self, method: Method, **options: Unpack[EstimateOptions]) -> Estimate:
         """A frequentist estimate: "ml", "reml", "2sls", "control_function", "gmm" or "np2sls"."""
-        from bayespatial.reference.registry import estimate
-
-        return estimate(self, method, options)
-
-    def _description(self) -> dict[str, str]:
-        spec = self._spec
-        dropped = len(spec.table) - spec.n
-        facts = {"formula": self.formula, "units": f"{spec.n:,}"}
-        facts["units"] += f" ({dropped:,} dropped)" if dropped else ""
-        facts |= {role: dependence.description for role, dependence in spec.dependence.items()}
-        chosen = {name: spec.options[name] for name in ("noise", "varying", "instruments")}
-        return facts | {name: str(value) for name, value in chosen.items() if value}
+        function = chosen(ESTIMATORS, method, options, self.spec)
+        with one_thread():
+            solution = function(self.spec, self._stack)
+        return (SeriesEstimate if method == "np2sls" else Estimate)(self, method, solution)
 
     def _facts(self) -> tuple[str, dict[str, str]]:
-        return f"Model: {self.acronym}", self._description() | {"priors": repr(self.priors)}
+        return f"Model: {self.acronym}", self.spec.description() | {"priors": repr(self.priors)}
+
+
+def model_of(spec: Spec) -> Model:
+    """For a specification that has been checked already."""
+    model = Model.__new__(Model)
+    model.spec = spec
+    return model

@@ -1,14 +1,16 @@
 """Priors as plain descriptions. They become PyMC variables only when a graph is built."""
 
 import ast
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, TypeAlias, TypedDict, Unpack
 
 import numpy as np
 
-from bayespatial.base.arrays import Array
+from bayespatial.base.arrays import Array, ArrayLike, Values, spans
+from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError, listing, suggestion
+from bayespatial.base.foreign import TensorVariable
 
 # PyMC's names for the arguments, in the order in which they may be given without names.
 FAMILIES = {
@@ -28,7 +30,7 @@ FAMILIES = {
     "LogNormal": ("mu", "sigma"),
     "Dirichlet": ("a",),
 }
-_DEFAULTS: dict[str, dict[str, Any]] = {
+_DEFAULTS: dict[str, dict[str, float]] = {
     "Normal": {"mu": 0.0, "sigma": 1.0},
     "StudentT": {"mu": 0.0, "sigma": 1.0},
     "LogNormal": {"mu": 0.0, "sigma": 1.0},
@@ -39,7 +41,7 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
 class Prior:
     """A PyMC distribution by name, such as Prior("Normal", mu=0, sigma=2)."""
 
-    def __init__(self, family: str, *values: Any, **named: Any) -> None:
+    def __init__(self, family: str, *values: ArrayLike, **named: ArrayLike) -> None:
         matches = [name for name in FAMILIES if name.lower() == str(family).lower()]
         if not matches:
             raise BayespatialError(
@@ -49,7 +51,7 @@ class Prior:
         self.family = family = matches[0]
         names = FAMILIES[family]
         if family == "Exponential" and _is_positive(named.get("scale")):
-            named["lam"] = 1 / named.pop("scale")
+            named["lam"] = 1 / np.asarray(named.pop("scale"))
         given = {**_DEFAULTS.get(family, {}), **dict(zip(names, values)), **named}
         if set(given) != set(names) or len(values) > len(names):
             raise BayespatialError(f"A {family} prior takes {listing(names)}.")
@@ -59,7 +61,7 @@ class Prior:
             raise BayespatialError(f"The arguments of a {family} prior must be numbers.") from error
         self._check()
         self._centred = False  # an intercept's prior that holds at the means of the regressors
-        self._variable: Any = None
+        self._variable: TensorVariable | None = None
 
     def _check(self) -> None:
         free = {"mu", "lower", "upper"} | ({"alpha"} if self.family == "Cauchy" else set())
@@ -109,7 +111,7 @@ class Prior:
         return cls(family, *values, **named)
 
     @classmethod
-    def _of_variable(cls, variable: Any) -> "Prior":
+    def _of_variable(cls, variable: TensorVariable) -> "Prior":
         operation = variable.owner.op
         if not hasattr(operation, "dist_params") or variable.dtype != "float64":
             raise BayespatialError(
@@ -137,11 +139,11 @@ class Prior:
         prior.family, prior.parameters, prior._centred, prior._variable = text, {}, False, None
         return prior
 
-    def _to_state(self) -> dict[str, Any]:
+    def _to_state(self) -> State:
         return {"family": self.family, "parameters": self.parameters, "centred": self._centred}
 
     @classmethod
-    def _from_state(cls, state: dict[str, Any]) -> "Prior":
+    def _from_state(cls, state: State) -> "Prior":
         if not state["parameters"]:
             return cls._opaque(str(state["family"]))
         prior = cls(state["family"], **state["parameters"])
@@ -156,7 +158,22 @@ class Prior:
         return text + (" for the mean response, at the regressors' means" * self._centred)
 
 
-def _is_positive(value: Any) -> bool:
+class _Distribution(Protocol):
+    """What a PyMC distribution's dist() returns."""
+
+    def eval(self) -> Array: ...
+
+
+PriorLike: TypeAlias = (
+    Prior
+    | str
+    | _Distribution
+    | Sequence[str | float | Mapping[str, float]]
+    | Mapping[str, str | float]
+)
+
+
+def _is_positive(value: ArrayLike | None) -> bool:
     return np.asarray(value).dtype.kind in "iuf" and bool((np.asarray(value) > 0).all())
 
 
@@ -166,11 +183,11 @@ class Parameter:
 
     name: str
     priors: list[Prior]  # a single one for a number, or for a simplex
-    start: Any
+    start: Array | float
     dim: str | None = None
     labels: list[str] | None = None
     bounds: tuple[float, float] = (-np.inf, np.inf)
-    unit: Any = 0.0  # the size of a modest change; 0 where changes are relative
+    unit: Array | float = 0.0  # the size of a modest change; 0 where changes are relative
     scan: bool = False  # whether to look along it for a second mode
     reported: bool = True
 
@@ -184,52 +201,28 @@ class Parameter:
         return [self.name] if self.labels is None else [f"{self.name}[{x}]" for x in self.labels]
 
 
-Values = dict[str, Array]  # by parameter name; the first axis counts draws
+class Layout:
+    """Where each parameter stands in one flat vector."""
+
+    def __init__(self, parameters: list[Parameter]) -> None:
+        self.parameters = parameters
+        self._spans = spans(parameter.size for parameter in parameters)
+        self.size = self._spans[-1].stop
+        self.units = np.concatenate([np.broadcast_to(p.unit, p.size) for p in parameters])
+
+    def split(self, points: Array) -> Values:
+        pairs = zip(self.parameters, self._spans)
+        return {p.name: points[:, where if p.dim else where.start] for p, where in pairs}
+
+    def join(self, values: Values) -> Array:
+        return np.column_stack([values[parameter.name] for parameter in self.parameters])
 
 
 class Priors(Mapping[str, Prior]):
     """A model's priors by name: the user's where given, else the defaults."""
 
-    def __init__(self, given: Mapping[str, Any] | None) -> None:
-        if given is not None and not isinstance(given, Mapping):
-            raise BayespatialError('priors= takes a dict, such as {"rho": "Uniform(0, 1)"}.')
-        self._given = {name: Prior._of(prior) for name, prior in (given or {}).items()}
-        self._chosen: dict[str, Prior] = {}
-        self._names: dict[str, None] = {}
-
-    def _choose(self, name: str, default: Prior, *others: str) -> Prior:
-        """The user's prior under this name or, failing that, under one of the other names."""
-        if name in self._chosen:
-            raise BayespatialError(
-                f"The model has two parameters called {name}. Rename that column of the data, or "
-                f"write it as I({name})."
-            )
-        self._names |= dict.fromkeys((name, *others))
-        prior = next((self._given[n] for n in (name, *others) if n in self._given), default)
-        if len(prior.parameters.get("a", [])) != len(default.parameters.get("a", [])):
-            raise BayespatialError(f"{prior} does not suit {name}, whose default is {default}.")
-        self._chosen[name] = prior
-        return prior
-
-    def _is_default(self, name: str) -> bool:
-        return all(self._chosen[name] is not prior for prior in self._given.values())
-
-    def _check_all_used(self) -> None:
-        for name in self._given:
-            if name not in self._names:
-                raise BayespatialError(
-                    f"The model has no parameter {name!r} to put a prior on. "
-                    f"{suggestion(name, self._names)}"
-                )
-
-    def _scalar(self, name: str, default: Prior, start: float, **options: Any) -> Parameter:
-        return Parameter(name, [self._choose(name, default)], start, **options)
-
-    def _vector(
-        self, name: str, dim: str, defaults: dict[str, Prior], start: Any, **options: Any
-    ) -> Parameter:
-        priors = [self._choose(f"{name}[{x}]", prior, name) for x, prior in defaults.items()]
-        return Parameter(name, priors, start, dim, list(defaults), **options)
+    def __init__(self, chosen: Mapping[str, Prior]) -> None:
+        self._chosen = dict(chosen)
 
     def __getitem__(self, name: str) -> Prior:
         return self._chosen[name]
@@ -243,6 +236,60 @@ class Priors(Mapping[str, Prior]):
     def __repr__(self) -> str:
         width = max(map(len, self), default=0)
         return "\n".join(f"{name:<{width}} ~ {prior}" for name, prior in self.items())
+
+
+class _Range(TypedDict, total=False):
+    bounds: tuple[float, float]
+    unit: Array | float
+    scan: bool
+
+
+class PriorChooser:
+    """While a model is built, each part asks it for the priors of its own parameters."""
+
+    def __init__(self, given: Mapping[str, PriorLike] | None) -> None:
+        if given is not None and not isinstance(given, Mapping):
+            raise BayespatialError('priors= takes a dict, such as {"rho": "Uniform(0, 1)"}.')
+        self.given = {name: Prior._of(prior) for name, prior in (given or {}).items()}
+        self._chosen: dict[str, Prior] = {}
+        self._names: dict[str, None] = {}
+
+    def choose(self, name: str, default: Prior, *others: str) -> Prior:
+        """The user's prior under this name or, failing that, under one of the other names."""
+        if name in self._chosen:
+            raise BayespatialError(
+                f"The model has two parameters called {name}. Rename that column of the data, or "
+                f"write it as I({name})."
+            )
+        self._names |= dict.fromkeys((name, *others))
+        prior = next((self.given[n] for n in (name, *others) if n in self.given), default)
+        if len(prior.parameters.get("a", [])) != len(default.parameters.get("a", [])):
+            raise BayespatialError(f"{prior} does not suit {name}, whose default is {default}.")
+        self._chosen[name] = prior
+        return prior
+
+    def finished(self) -> Priors:
+        """All that were chosen. A given prior that nothing asked for is an error."""
+        for name in self.given:
+            if name not in self._names:
+                raise BayespatialError(
+                    f"The model has no parameter {name!r} to put a prior on. "
+                    f"{suggestion(name, self._names)}"
+                )
+        return Priors(self._chosen)
+
+    def defaults(self) -> set[str]:
+        """The names whose priors the user left to us."""
+        return {name for name, prior in self._chosen.items() if prior not in self.given.values()}
+
+    def scalar(self, name: str, default: Prior, start: float, **more: Unpack[_Range]) -> Parameter:
+        return Parameter(name, [self.choose(name, default)], start, **more)
+
+    def vector(
+        self, name: str, dim: str, defaults: dict[str, Prior], start: Array, **more: Unpack[_Range]
+    ) -> Parameter:
+        priors = [self.choose(f"{name}[{x}]", prior, name) for x, prior in defaults.items()]
+        return Parameter(name, priors, start, dim, list(defaults), **more)
 
 
 POSITIVE = (0.0, np.inf)

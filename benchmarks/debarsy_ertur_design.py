@@ -90,7 +90,7 @@ def contest(cell, predictor="reduced"):
 @lru_cache(maxsize=2)
 def _contest(n, names, predictor):
     data = regressors(n).assign(y=np.arange(n))  # the responses come later
-    specs = {name: bsp.Model(FORMULA, data, lag=matrices(n)[name])._spec for name in names}
+    specs = {name: bsp.Model(FORMULA, data, lag=matrices(n)[name]).spec for name in names}
     return Contest(specs, predictor)
 
 

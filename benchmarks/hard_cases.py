@@ -65,7 +65,7 @@ def twelve_smooths(rng):
 
 def by_quadrature(model, fit):
     """Quantiles of rho, sigma and a third hyperparameter, lambda or tau, if there is one."""
-    spec, priors = model._spec, model.priors
+    spec, priors = model.spec, model.priors
     y, links, n = spec.y, spec.lag.matrix.toarray(), spec.n
     roots = np.linalg.eigvals(links)
     edges = {"rho": np.tanh(np.linspace(-4, 5.5, 2 * FINE))}

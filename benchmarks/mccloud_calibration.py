@@ -21,6 +21,7 @@ from ranks import rank, verdict
 from report import markdown
 
 import bayespatial as bsp
+from bayespatial.system.reference.moments import weak_instruments
 
 COUNTRIES, PERIODS, KEPT = 20, 6, 99
 WEAK = "warned of weak instruments"
@@ -80,7 +81,7 @@ def replicate(case, system, number):
     for term in varying_terms(case):
         draws[f"{term}, first row"] = fit._row_draws(term)[:, 0]
     ranks = rank(truth.to_numpy(), draws[truth.index].to_numpy(), KEPT)
-    return dict(zip(truth.index, ranks)) | {WEAK: bool(fit._weak_instruments())}
+    return dict(zip(truth.index, ranks)) | {WEAK: bool(weak_instruments(fit.instrument_strength()))}
 
 
 def main():

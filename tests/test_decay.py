@@ -16,7 +16,7 @@ from bayespatial.dependence import shapes
 from bayespatial.dependence.emulator import Emulator
 from bayespatial.impacts.multiplier import nodes
 from bayespatial.sampling.branching import Branching
-from bayespatial.sampling.learned import LearnedSampler
+from bayespatial.sampling.kinds import likelihood_of, sampler_of
 from bayespatial.sampling.ridge import Ridge, is_thin
 from bayespatial.sampling.sampler import Sampler
 
@@ -31,8 +31,8 @@ def fit():
 
 
 def drawn_matrices(fit, draws):
-    spec = fit._spec
-    return spec.lag.family.dense(spec.theta(fit._draws)[draws])
+    spec = fit.spec
+    return spec.lag.matrices.dense(spec.theta(fit.draws.values)[draws])
 
 
 def test_the_bases_are_what_they_say():
@@ -93,12 +93,12 @@ def test_the_truth_lies_in_the_bands(fit):
 
 
 def test_impacts_are_those_of_each_draws_dense_multiplier(fit):
-    found, spec = fit.impact_draws("x")["posterior"], fit._spec
+    found, spec = fit.impact_draws("x")["posterior"], fit.spec
     (part,) = (part for part in spec.main.parts if part.through)
-    b = spec.weights_on_columns(fit._draws)
+    b = spec.weights_on_columns(fit.draws.values)
     for s, lag in zip([0, 77], drawn_matrices(fit, [0, 77])):
         own = spec.design.coefficient_columns("x") @ b[s]
-        right = spec.lag.family.dense(b[s, part.columns]) + np.diag(own)
+        right = spec.lag.matrices.dense(b[s, part.columns]) + np.diag(own)
         effects = np.linalg.solve(np.eye(N) - lag, right)
         assert found["direct"].to_numpy()[0, s, 0] == pytest.approx(effects.trace() / N)
         assert found["total"].to_numpy()[0, s, 0] == pytest.approx(effects.sum() / N)
@@ -107,7 +107,7 @@ def test_impacts_are_those_of_each_draws_dense_multiplier(fit):
 def test_every_draw_is_stable_even_at_the_edge():
     data, z, _ = simulated(60, radius=0.999, noise=1.0)
     fit = sampled(bsp.Model("y ~ x + w", data, lag=bsp.Decay(z, k=2)))
-    rho = fit._draws["rho"]
+    rho = fit.draws.values["rho"]
     highest = np.argsort(-np.abs(rho))[:300]
     radii = np.abs(np.linalg.eigvalsh(drawn_matrices(fit, highest))).max(axis=1)
     assert 0.99 < radii.max() < 1
@@ -130,7 +130,7 @@ def test_the_emulator_knows_its_own_error(kind):
     errors = []
     for method in (emulator.evaluate, lag.evaluate):
         direction, logdet = method(new, new["rho"])
-        matrices = lag.family.dense(direction)
+        matrices = lag.matrices.dense(direction)
         radius = np.abs(np.linalg.eigvals(matrices)).max(axis=1)
         exact = np.linalg.slogdet(np.eye(len(z)) - new["rho"][:, None, None] * matrices)[1]
         errors.append(np.sqrt(np.mean((logdet - exact - np.log(radius)) ** 2)))
@@ -160,7 +160,7 @@ def test_no_mode_is_missed_when_rho_is_negative():
     """The truth cannot lie above the highest mode. A climb from one start often ends below it."""
     model = bsp.Model("y ~ x + w", SMALL, lag=bsp.Decay(SMALL_Z))
     for simulation in bsp.simulate(model, {"rho": -0.9, "sigma": 0.3}, replications=8, seed=0):
-        sampler = LearnedSampler(simulation.model._spec, simulation.model._stack, 0, False)
+        sampler = sampler_of(simulation.model.spec, simulation.model._stack, 0, False)
         truth = sampler.density(sampler.unconstrain(simulation._values))[0]
         assert max(mode.value for mode in sampler.find_modes()) > truth - 0.01
 
@@ -170,7 +170,7 @@ def test_the_impacts_of_a_large_decay_are_interpolated_between_a_few_draws():
     data, z, _ = simulated(520)
     fit = sampled(bsp.Model("y ~ w + x", data, lag=bsp.Decay(z, cutoff=3.0)), draws=100)
     values = fit._for_multipliers(None)
-    assert len(list(nodes(fit._spec.lag, values))) < 80
+    assert len(list(nodes(fit.spec.lag, values))) < 80
     found, slopes = fit.impact_draws("w").posterior, fit.parameter_draws()["w"]
     for s in [*np.argsort(values["rho"])[[0, -1]], *range(0, 400, 50)]:
         S = slopes.iloc[s] * np.linalg.inv(np.eye(520) - drawn_matrices(fit, s))
@@ -185,10 +185,10 @@ def test_the_unit_of_distance_leaves_the_posterior_density_as_it_is(options):
     for unit in (1.0, 1609.344):
         scaled = {n: v * unit if isinstance(v, float) else v for n, v in options.items()}
         model = bsp.Model(FORMULA, SMALL, lag=bsp.Decay(SMALL_Z * unit, **scaled))
-        sampler = Sampler(model._spec, model._stack, 0, False)
+        sampler = Sampler(model.spec, likelihood_of(model.spec, model._stack), 0, False)
         first = sampler.unconstrain(sampler.start)
         points = first + np.random.default_rng(0).normal(0, 0.5, (10, first.size))
-        curve = model._spec.lag.at_distances(np.array([0.3, 1.5]) * unit)[1]
+        curve = model.spec.lag.at_distances(np.array([0.3, 1.5]) * unit)[1]
         found.append(np.r_[sampler.density(points), curve.ravel()])
     assert np.isfinite(found).all()
     np.testing.assert_allclose(*found, atol=1e-8)
@@ -197,12 +197,12 @@ def test_the_unit_of_distance_leaves_the_posterior_density_as_it_is(options):
 def test_a_monotone_spline_falls_in_every_draw_and_ends_at_the_cutoff():
     lag = bsp.Decay(SMALL_Z, "spline", monotone=True, cutoff=2.5)
     fit = sampled(bsp.Model("y ~ x + w", SMALL, lag=lag, priors={"rho": "Uniform(0, 1)"}))
-    spec = fit._spec
-    curves = spec.theta(fit._draws) @ spec.lag.at_distances(np.linspace(0, 3, 61))[1].T
+    spec = fit.spec
+    curves = spec.theta(fit.draws.values) @ spec.lag.at_distances(np.linspace(0, 3, 61))[1].T
     assert (np.diff(curves) <= 1e-12).all()
     assert (curves[:, :10] > 0).all()
     assert (curves[:, 51:] == 0).all()
-    assert len(spec.lag.family.rows) == (hollow(SMALL_Z <= 2.5) > 0).sum(axis=None).sum()
+    assert len(spec.lag.matrices.rows) == (hollow(SMALL_Z <= 2.5) > 0).sum(axis=None).sum()
 
 
 @pytest.mark.versions
@@ -316,7 +316,7 @@ def test_the_plain_program_is_the_same_model():
     edges = np.cumsum([start[name].size for name in names])
 
     def collapsed(s):
-        own = {name: values[s] for name, values in fit._draws.items()}
+        own = {name: values[s] for name, values in fit.draws.values.items()}
         point = {"rho_interval__": 2 * np.arctanh(own["rho"]), "alpha": own["alpha"]}
         point |= {f"{name}_log__": np.log(own[name]) for name in ("sigma", "distance_scale")}
         point |= {"tau_m_log__": np.log(own["tau"][0]), "tau_log__": np.log(own["tau"][1:])}

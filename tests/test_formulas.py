@@ -103,7 +103,7 @@ def test_any_text_fits_or_is_refused(text):
     ],
 )
 def test_columns_are_those_of_formulaic(terms):
-    design = bsp.Model(f"y ~ {terms}", DATA)._spec.design
+    design = bsp.Model(f"y ~ {terms}", DATA).spec.design
     expected = formulaic.model_matrix(terms, DATA).to_numpy(dtype=float)
     assert design.size == expected.shape[1]
     gaps = np.abs(design.matrix()[:, :, None] - expected[:, None]).max(axis=0)
@@ -111,6 +111,6 @@ def test_columns_are_those_of_formulaic(terms):
 
 
 def test_a_durbin_term_is_the_lag_of_its_column():
-    design = bsp.Model("y ~ W(log(z)) + W(g)", DATA, lag=W)._spec.design
+    design = bsp.Model("y ~ W(log(z)) + W(g)", DATA, lag=W).spec.design
     columns = np.c_[np.log(DATA["z"]), DATA["g"] == "b", DATA["g"] == "c"]
     np.testing.assert_allclose(design.matrix()[:, 1:], MATRIX @ columns)

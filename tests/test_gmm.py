@@ -171,7 +171,7 @@ def test_j_follows_the_papers_equations(case, predictor):
 def test_the_bootstrap_refits_every_model_on_samples_from_the_null(case):
     data, candidates = case
     y, x, (a, b, _) = data["y"].to_numpy(), design(data), map(dense, candidates.values())
-    specs = {name: bsp.Model(FORMULA, data, lag=candidates[name])._spec for name in "AB"}
+    specs = {name: bsp.Model(FORMULA, data, lag=candidates[name]).spec for name in "AB"}
     contest = Contest(specs, "reduced")
     found = contest.replicated(("B", ["A"], contest.fit("B", y[None]), 4, 9))
     theta, _, e = written_out(y, x, b)

@@ -18,9 +18,9 @@ FORMULAS = [
 
 
 def right_hand_side(fit, values, data):
-    design = fit._spec.design
+    design = fit.spec.design
     columns = design.columns(design.frame_for(data, design.frame.durbin))
-    return columns @ fit._spec.weights_on_columns(values)[0]
+    return columns @ fit.spec.weights_on_columns(values)[0]
 
 
 def dense_effects(fit, values, data, matrix, column):
@@ -75,7 +75,7 @@ def test_linear_impacts_follow_the_textbook_formula_draw_by_draw(kind):
 def test_posterior_impacts_pass_through_smooths():
     data, W, matrix = world(40)
     fit = bsp.Model(FORMULAS[1], data, lag=W).sample(100, seed=1)
-    effects = dense_effects(fit, take(fit._draws, slice(7, 8)), data, matrix, "z")
+    effects = dense_effects(fit, take(fit.draws.values, slice(7, 8)), data, matrix, "z")
     draws = fit.impact_draws("z").posterior.isel(chain=0, draw=7, variable=0)
     found = [draws[effect] for effect in ("direct", "indirect", "total")]
     np.testing.assert_allclose(found, averages(effects), rtol=1e-5)

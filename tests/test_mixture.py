@@ -34,7 +34,7 @@ def test_the_log_determinant_is_that_of_the_combination(n, k, rows):
     shares, rho = np.array([[0.2, 0.3, 0.5], [0.9, 0.05, 0.05]]), np.array([0.9, -0.6])
     for own, r, direction, logdet in zip(shares, rho, *lag.evaluate({"share": shares}, rho)):
         matrix = mixed(candidates, own)
-        np.testing.assert_allclose(lag.family.dense(direction), matrix, atol=1e-8)
+        np.testing.assert_allclose(lag.matrices.dense(direction), matrix, atol=1e-8)
         assert logdet == pytest.approx(np.linalg.slogdet(np.eye(n) - r * matrix)[1], abs=1e-5)
 
 
@@ -142,6 +142,6 @@ def test_a_large_mixture_interpolates_its_multiplier(rho):
     interpolated = sum(np.outer(node.weights, node.solve(right)) for node in few)
     for found in (interpolated, multiply(lag, values, np.tile(right, (200, 1)))):
         for s in np.argsort(values["rho"])[[0, 1, 100, -2, -1]]:
-            links = values["rho"][s] * lag.family.dense(values["direction"][s])
+            links = values["rho"][s] * lag.matrices.dense(values["direction"][s])
             error = found[s] - np.linalg.solve(np.eye(520) - links, right)
             assert (np.abs(error) < 0.005 * found.std(axis=0)).all()

@@ -9,6 +9,7 @@ from decay_cases import GROWTH, countries, hollow, matrix_of, simulated, theta
 from scipy.special import eval_laguerre
 
 import bayespatial as bsp
+from bayespatial.model import model_of
 from bayespatial.reference.local_linear import cross_validated, local_linear
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayespatial.IdentificationWarning")
@@ -106,7 +107,8 @@ def test_the_bootstrap_has_the_spread_of_new_samples(fit):
     mean = 1 + true @ DATA["x"] + theta(DATA["d"]) * DATA["x"] + 2 * DATA["w"]
     for _ in range(40):
         y = np.linalg.solve(np.eye(N) - true, mean + rng.normal(0, 0.3, N))
-        again = fit.model._with_response(y).estimate("np2sls", bootstrap=0, terms=3, bandwidth=0.1)
+        model = model_of(fit.model.spec.with_response(y))
+        again = model.estimate("np2sls", bootstrap=0, terms=3, bandwidth=0.1)
         found.append(again.summary()["estimate"])
     rows = ["g[1]", "w", "x", "W(x)[1]"]
     ratio = fit.summary().loc[rows, "sd"] / pd.DataFrame(found)[rows].std()

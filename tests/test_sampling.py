@@ -16,7 +16,7 @@ from bayespatial.base import compat
 from bayespatial.base.optimize import Mode
 from bayespatial.sampling import progress
 from bayespatial.sampling.independence import Independence
-from bayespatial.sampling.sampler import Sampler
+from bayespatial.sampling.kinds import sampler_of
 
 
 @pytest.fixture(scope="module")
@@ -86,7 +86,7 @@ def test_the_sampler_runs_on_the_density_of_the_pymc_model():
     priors = {"rho": "Normal(0.2, 0.5)", "x": "Laplace(0, 1)", "tau[s(z)]": "HalfCauchy(1)"}
     model = bsp.Model("y ~ x + s(z, k=5) + re(g)", data, lag=W, priors=priors)
     density, graph = (
-        Sampler(model._spec, model._stack, 1, False).density,
+        sampler_of(model.spec, model._stack, 1, False).density,
         model.pymc_collapsed,
     )
     logp = graph.compile_logp(mode="FAST_COMPILE")
@@ -176,7 +176,7 @@ def test_the_plain_program_has_the_density_of_the_model():
     )
     rng = np.random.default_rng(0)
     point = {name: rng.normal(0, 0.1, v.shape) for name, v in plain.initial_point().items()}
-    main, names = model._spec.main, ["age", "lotsize", "livingarea", "trend"]
+    main, names = model.spec.main, ["age", "lotsize", "livingarea", "trend"]
     slopes = np.concatenate([point[f"slope_{name}"] for name in names])
     free = main.fixed_precision[main.u] > 0
     unit = np.empty(len(main.u))
@@ -236,7 +236,7 @@ def test_long_runs_show_progress(monkeypatch, capsys):
 def test_nuts_that_misses_a_mode_says_so():
     data, W, _ = world()
     model = bsp.Model("y ~ x", data, lag=W)
-    sampler = Sampler(model._spec, model._stack, 1, False)
+    sampler = sampler_of(model.spec, model._stack, 1, False)
     modes = sampler.find_modes()
     run, _ = sampler.collapsed(modes, 4, 200)
     elsewhere = Mode(modes[0].point + 5, modes[0].value, modes[0].covariance)

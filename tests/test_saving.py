@@ -104,9 +104,12 @@ def test_only_a_decay_from_the_sampler_that_missed_modes_is_flagged():
 
 
 def test_there_is_a_stored_file_of_every_kind():
-    from bayespatial.results.storage import FORMAT_VERSION, KINDS
+    from bayespatial.loading import RESULTS
+    from bayespatial.results.storage import FORMAT_VERSION
 
-    assert {f"v{FORMAT_VERSION}_{kind}" for kind in KINDS} <= {p.stem for p in STORED.glob("*.nc")}
+    assert {f"v{FORMAT_VERSION}_{kind}" for kind in RESULTS} <= {
+        p.stem for p in STORED.glob("*.nc")
+    }
 
 
 @pytest.mark.parametrize("share", [0, 0.01, 0.5, 0.99])
@@ -154,7 +157,7 @@ def test_a_system_estimate_under_other_labels_is_refused(tmp_path):
 def test_a_formula_in_a_file_calls_only_known_functions(setting, tmp_path, monkeypatch, call):
     monkeypatch.chdir(tmp_path)
     fit = bsp.Model("y ~ x", setting[0]).estimate("ml")
-    fit._spec.options["formula"] = f"y ~ x + I({call})"
+    fit.spec.options["formula"] = f"y ~ x + I({call})"
     fit.save("fit.nc")
     with pytest.raises(bsp.BayespatialError, match="known functions"):
         bsp.load("fit.nc")

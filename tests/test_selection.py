@@ -20,7 +20,7 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 import bayespatial as bsp
-from bayespatial.base.averaging import summarize_mixture
+from bayespatial.base.summaries import summarize_mixture
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Leave-one-out is unreliable")
 undecided = pytest.mark.filterwarnings("ignore::bayespatial.IdentificationWarning")
@@ -225,7 +225,7 @@ def test_many_columns_give_way_to_components():
     data, formula = outcome(data, 0).assign(**extra), " + ".join([FORMULA, *extra])
     weights = {str(k): rivals(45, k=k)[1]["A"] for k in range(2, 9)}
     columns = variance_columns(
-        {k: bsp.Model(formula, data, lag=w)._spec for k, w in weights.items()}
+        {k: bsp.Model(formula, data, lag=w).spec for k, w in weights.items()}
     )
     assert columns.shape == (45, 7) and all("component" in name for name in columns)
     assert (columns.min() == 0).all() and (columns.max() == 1).all()

@@ -94,7 +94,7 @@ def test_frozen_priors_do_not_depend_on_the_response():
     simulation = bsp.simulate(model, {"rho": 0.3}, seed=1)
     np.testing.assert_allclose(np.log(simulation.data["z"]), simulation.response)
     again = bsp.Model(model.formula, simulation.data, lag=W, priors=model.priors)
-    np.testing.assert_allclose(again._spec.main.fixed_precision, model._spec.main.fixed_precision)
+    np.testing.assert_allclose(again.spec.main.fixed_precision, model.spec.main.fixed_precision)
 
 
 def test_simulated_endogenous_regressors_move_with_the_noise():

@@ -13,6 +13,7 @@ from system_cases import LINKS, THREE, TWO, quietly, short, three, two, within
 
 import bayespatial as bsp
 from bayespatial.base import compat
+from bayespatial.base.draws import Draws
 
 
 def wave(z):
@@ -81,7 +82,7 @@ def test_the_share_of_the_prior_is_its_share_of_the_precision():
         0.8, abs=0.25
     )
     other = bsp.System(TWO, data, priors={"y1: y2": ("Laplace", 0.4, sd / 2)})
-    assert not other._parameters.conjugate
+    assert not other.spec.parameters.conjugate
 
 
 def test_a_short_run_says_that_it_has_not_converged():
@@ -197,7 +198,7 @@ def test_units_and_workers_change_nothing():
     "formula", ["y1 ~ y2 + y3 + x1", "y1 ~ 0 + y2 + y3", "y1 ~ s(x1, k=4, by=y2) + y3 + re(g)"]
 )
 def test_the_sampler_keeps_track_of_its_errors(formula):
-    from bayespatial.system.sampling.gibbs import Sampler
+    from bayespatial.system.sampling.gibbs import Gibbs
 
     instruments = {"y2": ["x2", "x4"], "y3": "x3"}
     varying = "s(x1, k=4) + re(g)" if formula.endswith("x1") else None
@@ -206,8 +207,8 @@ def test_the_sampler_keeps_track_of_its_errors(formula):
     priors = {name: "Normal(1, 2)" for name, prior in defaults.items() if prior.family == "Normal"}
     priors["a: control[y3]"] = "Normal(-1, 2)"
     system = bsp.System({"a": formula}, three(90), priors=priors, **options)
-    (factor,) = system._parameters.factors
-    sampler = Sampler(factor, 2, 0)
+    (factor,) = system.spec.parameters.factors
+    sampler = Gibbs(factor, 2, 0)
     assert len(sampler.ridges) == 2
     for _ in range(10):
         sampler.sweep()
@@ -285,12 +286,12 @@ def test_the_pymc_model_is_the_multivariate_t_with_its_jacobian(likelihood):
     data = two(30)
     system = bsp.System(TWO, data, varying="re(g)", noise="student", likelihood=likelihood)
     values, density = point_and_density(system)
-    layout = system._parameters
+    layout = system.spec.parameters
     every = [Errors(layout, f, values).log_density(slice(None), 2).sum() for f in layout.factors]
     assert sum(every) == pytest.approx(density)
     if likelihood == "full":
         fit, beta = (
-            SystemDraws(system, values, 1),
+            SystemDraws(system.spec, layout, Draws(values), 0),
             dict(zip(layout.coords["coefficient"], values["beta"][0])),
         )
         b = {

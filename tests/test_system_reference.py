@@ -189,7 +189,9 @@ def test_cross_validation_minimises_the_papers_criterion():
     expected = (
         errors_of(data, literal(data, [], "instruments", leave_out=True)[:, :, 0]) ** 2
     ).mean(axis=0)
-    for (estimator, h), (_, best), value in zip(fixed._estimators, searched._estimators, expected):
+    for (estimator, h), (_, best), value in zip(
+        fixed._solution.estimators, searched._solution.estimators, expected
+    ):
         assert leave_one_out_error(estimator, h[0]) == pytest.approx(value)
         assert leave_one_out_error(estimator, best[0]) <= value
 

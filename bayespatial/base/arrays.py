@@ -1,13 +1,19 @@
 """Type aliases and small array helpers."""
 
-from collections.abc import Iterator
-from typing import Any, TypeAlias
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import pairwise
+from typing import TypeAlias
 
 import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike as ArrayLike
 
 Array: TypeAlias = np.ndarray
-Sparse: TypeAlias = Any  # scipy.sparse.csr_array
-Matrix: TypeAlias = Any  # either of the above
+Sparse: TypeAlias = sp.csr_array
+Matrix: TypeAlias = Array | Sparse
+Values: TypeAlias = dict[str, Array]  # by parameter name; the first axis counts draws
+Dims: TypeAlias = Mapping[str, Sequence[str]]  # the axes of each vector
+Coordinates: TypeAlias = Mapping[str, ArrayLike]  # the labels along each axis
 
 
 def blocks(length: int, width: int, numbers: int = 2**22) -> Iterator[slice]:
@@ -19,3 +25,8 @@ def blocks(length: int, width: int, numbers: int = 2**22) -> Iterator[slice]:
 
 def dense(matrix: Matrix) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def spans(sizes: Iterable[int]) -> list[slice]:
+    """Where pieces of these sizes stand when they are laid end to end."""
+    return [slice(int(a), int(b)) for a, b in pairwise(np.cumsum([0, *sizes]))]

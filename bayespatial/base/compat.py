@@ -1,16 +1,19 @@
 """Every call that differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
 
+import copy
 import dataclasses
 import logging
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from bayespatial.base.arrays import Array
+from bayespatial.base.arrays import Array, ArrayLike, Coordinates, Dims, Values
+from bayespatial.base.foreign import Container, ELPDData, PyMCModel
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
@@ -35,32 +38,28 @@ def quiet() -> Iterator[None]:
 
 
 def dataset(
-    arrays: Mapping[str, Array],
-    dims: Mapping[str, Iterable[str]],
-    coords: Mapping[str, Any],
-    sampled: bool = True,
-    attrs: Mapping[str, Any] | None = None,
+    arrays: Values, dims: Dims, coords: Coordinates, sampled: bool = True, **attrs: str
 ) -> xr.Dataset:
     """`dims` names each array's own axes; with `sampled`, chain and draw come before them."""
     lead = ("chain", "draw") if sampled else ()
     variables = {name: ((*lead, *dims.get(name, ())), array) for name, array in arrays.items()}
     sizes = {d: size for axes, array in variables.values() for d, size in zip(axes, array.shape)}
     labels = {d: np.asarray(coords[d]) if d in coords else np.arange(n) for d, n in sizes.items()}
-    return xr.Dataset(variables, coords=labels, attrs=dict(attrs or {}))
+    return xr.Dataset(variables, coords=labels, attrs=attrs)
 
 
-def container(groups: Mapping[str, xr.Dataset]) -> Any:
+def container(groups: Mapping[str, xr.Dataset]) -> Container:
     """An InferenceData under ArviZ 0, and a DataTree under ArviZ 1."""
     return xr.DataTree.from_dict(dict(groups)) if NEW_ARVIZ else az.InferenceData(**groups)
 
 
-def groups(idata: Any) -> dict[str, xr.Dataset]:
+def groups(idata: Container) -> dict[str, xr.Dataset]:
     if isinstance(idata, xr.DataTree):
         return {name: child.to_dataset() for name, child in idata.children.items()}
     return {name: idata[name] for name in idata.groups()}
 
 
-def set_group(idata: Any, name: str, group: xr.Dataset) -> None:
+def set_group(idata: Container, name: str, group: xr.Dataset) -> None:
     if NEW_ARVIZ:
         idata[name] = group
         return
@@ -105,39 +104,21 @@ def pareto_k(log_weights: Array) -> float:
         return float(az.psislw(log_weights)[1])
 
 
-def nuts(
-    model: Any,
-    *,
-    draws: int,
-    tune: int,
-    chains: int,
-    seed: int,
-    target_accept: float = 0.9,
-    progressbar: bool = False,
-    start: Mapping[str, Array] | None = None,
-) -> dict[str, xr.Dataset]:
-    """NUTS by nutpie, which runs its chains in threads: there is no process to spawn or strand."""
+def nuts(model: PyMCModel, start: Values, seed: int, **options: Any) -> dict[str, xr.Dataset]:
+    """NUTS by nutpie, which runs its chains in threads: there is no process to spawn or strand.
+
+    `options` are pm.sample's draws, tune, chains, target_accept and progressbar.
+    """
     import pymc as pm
 
-    options: dict[str, Any] = {}
-    if start and NEW_ARVIZ:
+    if NEW_ARVIZ:
         options["initvals"] = dict(start)
-    elif start:
+    else:
         model.rvs_to_initial_values.update({model[name]: value for name, value in start.items()})
+    options |= {"nuts_sampler": "nutpie", "compute_convergence_checks": False}
     with quiet():
-        idata = pm.sample(
-            draws,
-            tune=tune,
-            chains=chains,
-            random_seed=seed,
-            model=model,
-            nuts_sampler="nutpie",
-            target_accept=target_accept,
-            progressbar=progressbar,
-            compute_convergence_checks=False,
-            **options,
-        )
-    return _complete(groups(idata), chains, draws)
+        found = groups(pm.sample(model=model, random_seed=seed, **options))
+    return _complete(found, options["chains"], options["draws"])
 
 
 def _complete(found: dict[str, xr.Dataset], chains: int, draws: int) -> dict[str, xr.Dataset]:
@@ -147,7 +128,9 @@ def _complete(found: dict[str, xr.Dataset], chains: int, draws: int) -> dict[str
     return found
 
 
-def nuts_from(model: Any, start: Mapping[str, Array], **options: Any) -> dict[str, xr.Dataset]:
+def nuts_from(
+    model: PyMCModel, start: Mapping[str, Array], **options: Any
+) -> dict[str, xr.Dataset]:
     """As `nuts`, with every chain at exactly `start`: pm.sample always adds jitter."""
     import nutpie
 
@@ -158,7 +141,7 @@ def nuts_from(model: Any, start: Mapping[str, Array], **options: Any) -> dict[st
     return _complete(found, options["chains"], options["draws"])
 
 
-def gradient_methods(cls: Any) -> Any:
+def gradient_methods(cls: type) -> type:
     """Give an Op that defines `backward(inputs, cotangents)` the name that PyTensor calls."""
     from pytensor.graph.op import Op
 
@@ -167,53 +150,56 @@ def gradient_methods(cls: Any) -> Any:
     return cls
 
 
-def psis_loo(log_density_blocks: Iterable[Array], ids: Any, name: str = "y") -> Any:
-    """ArviZ's ELPDData, from blocks of chains by draws by units that are never held together.
-
-    It answers to both versions' names: elpd and elpd_loo, p and p_loo, elpd_i and loo_i.
-    """
+def psis_loo(log_density_blocks: Iterable[Array], ids: ArrayLike) -> ELPDData:
+    """ArviZ's ELPDData, from blocks of chains by draws by units that are never held together."""
     pointwise, shapes, penalty = [], [], 0.0
     for block in log_density_blocks:
-        group = dataset({name: block}, {name: ["unit"]}, {})
+        group = dataset({"y": block}, {"y": ["unit"]}, {})
         some = container({"posterior": group.isel(unit=[0]), "log_likelihood": group})
         # Relative efficiency only sets the length of the smoothed tail.
         efficiency = ess_and_rhat(block.sum(axis=-1, keepdims=True))[0][0] / block[..., 0].size
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
-            part = az.loo(
-                some, pointwise=True, reff=float(np.clip(np.nan_to_num(efficiency), 0.1, 1))
-            )
+            reff = float(np.clip(np.nan_to_num(efficiency), 0.1, 1))
+            part = az.loo(some, pointwise=True, reff=reff)
         pointwise.append(np.asarray(part.elpd_i if NEW_ARVIZ else part.loo_i))
         shapes.append(np.asarray(part.pareto_k))
         penalty += float(part.p if NEW_ARVIZ else part.p_loo)
-    elpd_i, k = (
-        xr.DataArray(np.concatenate(pieces), {"unit": np.asarray(ids)}, "unit", label)
-        for pieces, label in ((pointwise, "elpd_i"), (shapes, "pareto_k"))
-    )
+    units = {"unit": np.asarray(ids)}
+    elpd_i = xr.DataArray(np.concatenate(pointwise), units, "unit", "elpd_i")
+    k = xr.DataArray(np.concatenate(shapes), units, "unit", "pareto_k")
+    return _loo_result(part, elpd_i, k, penalty)
+
+
+def weighted_loo(loos: Sequence[ELPDData], weights: Sequence[float]) -> ELPDData:
+    """One ELPDData whose pointwise values are a weighted sum of others', with the worst k."""
+    elpd_i = sum(weight * loo.elpd_i for weight, loo in zip(weights, loos))
+    k = loos[0].pareto_k.copy(data=np.max([loo.pareto_k for loo in loos], axis=0))
+    return _loo_result(loos[0], elpd_i, k, float(np.dot(weights, [loo.p for loo in loos])))
+
+
+def _loo_result(like: ELPDData, elpd_i: xr.DataArray, k: xr.DataArray, penalty: float) -> ELPDData:
+    """It answers to both versions' names: elpd and elpd_loo, p and p_loo, elpd_i and loo_i."""
     old = {"elpd_loo": float(elpd_i.sum()), "p_loo": penalty, "loo_i": elpd_i}
     new = dict(zip(("elpd", "p", "elpd_i"), old.values()))
-    shared = {
-        "se": float(np.sqrt(len(elpd_i) * elpd_i.var())),
-        "n_data_points": len(elpd_i),
-        "warning": bool((k > part.good_k).any()),
-        "pareto_k": k,
-    }
+    se, warning = float(np.sqrt(len(k) * elpd_i.var())), bool((k > like.good_k).any())
+    shared = {"se": se, "n_data_points": len(k), "warning": warning, "pareto_k": k}
     if NEW_ARVIZ:
         per_unit = ("log_weights", "p_loo_i", "influence_pareto_k", "n_eff_i")
-        cleared = {field: None for field in per_unit if hasattr(part, field)}
-        result, aliases = dataclasses.replace(part, **new, **shared, **cleared), old
+        cleared = {field: None for field in per_unit if hasattr(like, field)}
+        result, aliases = dataclasses.replace(like, **new, **shared, **cleared), old
     else:
-        fields = {**part, **old, **shared}
+        fields = {**like, **old, **shared}
         values = np.empty(len(fields), dtype=object)
         for position, value in enumerate(fields.values()):
             values[position] = value
-        result, aliases = type(part)(values, index=list(fields)), new
+        result, aliases = type(like)(values, index=list(fields)), new
     for alias, value in aliases.items():
         object.__setattr__(result, alias, value)
     return result
 
 
-def stacked_comparison(loos: Mapping[str, Any]) -> Any:
+def stacked_comparison(loos: Mapping[str, ELPDData]) -> pd.DataFrame:
     """ArviZ's table with stacking weights, under one set of names. elpd_diff is 0 or less."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -225,29 +211,10 @@ def stacked_comparison(loos: Mapping[str, Any]) -> Any:
     return table[columns].astype(float).astype({"rank": int})
 
 
-def weighted_loo(loos: list[Any], weights: list[float]) -> Any:
-    """One ELPDData whose pointwise values are a weighted sum of others', with the worst k."""
-    elpd_i: Any = sum(weight * loo.elpd_i for weight, loo in zip(weights, loos))
-    k = loos[0].pareto_k.copy(data=np.max([loo.pareto_k for loo in loos], axis=0))
-    penalty = float(np.dot(weights, [loo.p for loo in loos]))
-    old = {"elpd_loo": float(elpd_i.sum()), "p_loo": penalty, "loo_i": elpd_i}
-    new = dict(zip(("elpd", "p", "elpd_i"), old.values()))
-    se, warning = float(np.sqrt(len(k) * elpd_i.var())), any(loo.warning for loo in loos)
-    shared = {"se": se, "warning": warning, "pareto_k": k}
-    if NEW_ARVIZ:
-        result, aliases = dataclasses.replace(loos[0], **new, **shared), old
-    else:
-        result, aliases = loos[0].copy(), new
-        for field, value in (old | shared).items():
-            result.at[field] = value
-    for alias, value in aliases.items():
-        object.__setattr__(result, alias, value)
-    return result
-
-
-def with_pointwise(loo: Any, elpd_i: xr.DataArray, pareto_k: xr.DataArray) -> Any:
-    """Set the pointwise values of an ELPDData."""
+def with_pointwise(loo: ELPDData, elpd_i: xr.DataArray, pareto_k: xr.DataArray) -> ELPDData:
+    """A copy with the same pointwise values in another order."""
     if NEW_ARVIZ:
         return dataclasses.replace(loo, elpd_i=elpd_i, pareto_k=pareto_k)
+    loo = copy.copy(loo)
     loo.at["loo_i"], loo.at["pareto_k"] = elpd_i, pareto_k
     return loo

@@ -1,27 +1,65 @@
-"""Where each parameter stands in one flat vector."""
+"""Draws of named parameters: their number, their chains, and their thinning."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from bayespatial.base.arrays import Array
-from bayespatial.priors import Parameter, Values
+from bayespatial.base.arrays import Array, Coordinates, Dims, Values
+from bayespatial.base.checks import check_count
+from bayespatial.base.foreign import Dataset
 
 
-class Layout:
-    def __init__(self, parameters: list[Parameter]) -> None:
-        self.parameters = parameters
-        self._edges = np.cumsum([0] + [parameter.size for parameter in parameters])
-        self.size = int(self._edges[-1])
-        self.units = np.concatenate([np.broadcast_to(p.unit, p.size) for p in parameters])
-
-    def split(self, points: Array) -> Values:
-        return {
-            p.name: points[:, start:stop] if p.dim else points[:, start]
-            for p, start, stop in zip(self.parameters, self._edges, self._edges[1:])
-        }
-
-    def join(self, values: Values) -> Array:
-        return np.column_stack([values[parameter.name] for parameter in self.parameters])
+def n_draws(values: Values) -> int:
+    return len(next(iter(values.values())))
 
 
-def take(values: Values, draws: Array | slice) -> Values:
+def take(values: Values, draws: Array | slice | int) -> Values:
     return {name: value[draws] for name, value in values.items()}
+
+
+def joined_draws(parts: Sequence[Values]) -> Values:
+    """One after another, under the names of the last."""
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[-1]}
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Chains of equal length, one after another along the first axis of every value."""
+
+    values: Values
+    chains: int = 1
+
+    @classmethod
+    def of_chains(cls, arrays: Mapping[str, Array]) -> "Draws":
+        """From arrays of chains by draws, which are copied."""
+        chains, length = next(iter(arrays.values())).shape[:2]
+        flat = {n: v.reshape(chains * length, *v.shape[2:]).copy() for n, v in arrays.items()}
+        return cls(flat, chains)
+
+    def __len__(self) -> int:
+        return n_draws(self.values)
+
+    def by_chain(self, array: Array) -> Array:
+        """Anything that has a row for each draw, or for each of some thinned ones."""
+        return array.reshape(self.chains, len(array) // self.chains, *array.shape[1:])
+
+    def spaced(self, each: int) -> Array:
+        """The positions of so many draws from each chain, evenly spaced."""
+        length = len(self) // self.chains
+        within = np.linspace(0, length - 1, min(each, length)).round().astype(int)
+        return (np.arange(self.chains)[:, None] * length + within).ravel()
+
+    def thinned(self, most: int | None) -> Values:
+        """At most so many draws, as many from each chain."""
+        if most is None or most >= len(self):
+            return self.values
+        check_count("draws", most, 2)
+        return take(self.values, self.spaced(max(1, most // self.chains)))
+
+    def group(self, dims: Dims, coords: Coordinates, **attrs: str) -> Dataset:
+        """As one group of an ArviZ container."""
+        from bayespatial.base import compat
+
+        arrays = {name: self.by_chain(value) for name, value in self.values.items()}
+        return compat.dataset(arrays, dims, coords, True, **attrs)

@@ -3,9 +3,8 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from pathlib import Path
-from typing import Any
 
 _PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]
 
@@ -38,7 +37,7 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def listing(items: Iterable[Any], most: int = 8) -> str:
+def listing(items: Iterable[Hashable], most: int = 8) -> str:
     """The first few culprits, and how many more there are."""
     items = list(items)
     shown = ", ".join(str(item) for item in items[:most])
@@ -50,20 +49,8 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def suggestion(name: Any, known: Iterable[Any]) -> str:
+def suggestion(name: Hashable, known: Iterable[Hashable]) -> str:
     """A sentence that offers the closest known name, or else lists them."""
     names = [str(item) for item in known]
     close = difflib.get_close_matches(str(name), names, n=1)
     return f"Did you mean {close[0]!r}?" if close else f"Choose from: {listing(names, 20)}."
-
-
-def check_choice(name: str, value: Any, choices: Iterable[Any]) -> None:
-    choices = list(choices)
-    if not isinstance(value, str | None) or value not in choices:
-        options = listing(map(repr, choices), 20)
-        raise BayespatialError(f"{name}={value!r} is not known. Choose from {options}.")
-
-
-def check_count(name: str, value: Any, least: int = 1) -> None:
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
-        raise BayespatialError(f"{name}={value!r} must be a whole number, {least} or more.")

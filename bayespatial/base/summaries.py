@@ -1,14 +1,16 @@
 """From draws to the four columns that every result has."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from bayespatial.base.arrays import Array
+from bayespatial.base.arrays import Array, blocks
 from bayespatial.base.errors import BayespatialError
 
+Labels: TypeAlias = pd.Index | Sequence[str] | None
 COLUMNS = ["estimate", "sd", "lower", "upper"]
 
 
@@ -18,7 +20,9 @@ def tails(prob: float) -> list[float]:
     return [(1 - prob) / 2, (1 + prob) / 2]
 
 
-def summarize(draws: Array, index: Any, prob: float, estimate: Array | None = None) -> pd.DataFrame:
+def summarize(
+    draws: Array, index: Labels, prob: float, estimate: Array | None = None
+) -> pd.DataFrame:
     """Draws by rows to an equal-tailed table. The estimate is the mean, unless it is given."""
     lower, upper = np.quantile(draws, tails(prob), axis=0)
     centre = draws.mean(axis=0) if estimate is None else estimate
@@ -26,7 +30,29 @@ def summarize(draws: Array, index: Any, prob: float, estimate: Array | None = No
     return pd.DataFrame(dict(zip(COLUMNS, (centre, sd, lower, upper))), index=index)
 
 
-def normal_table(estimate: Array, sd: Array, index: Any, prob: float) -> pd.DataFrame:
+def normal_table(estimate: Array, sd: Array, index: Labels, prob: float) -> pd.DataFrame:
     reach = ndtri(tails(prob)[1]) * sd
     columns = (estimate, sd, estimate - reach, estimate + reach)
     return pd.DataFrame(dict(zip(COLUMNS, columns)), index=index)
+
+
+def summarize_mixture(
+    parts: Sequence[Array], probabilities: Sequence[float], index: pd.Index, prob: float
+) -> pd.DataFrame:
+    """The mean, sd and quantiles of the mixture of the parts, which are draws by rows."""
+    weights = np.concatenate([np.full(len(d), p / len(d)) for d, p in zip(parts, probabilities)])
+    weights /= weights.sum()
+    out = np.empty((len(COLUMNS), len(index)))
+    for rows in blocks(len(index), len(weights)):
+        draws = np.vstack([part[:, rows] for part in parts])
+        out[0, rows] = mean = weights @ draws
+        out[1, rows] = np.sqrt(weights @ (draws - mean) ** 2)
+        levels = tails(prob)
+        out[2:, rows] = np.quantile(draws, levels, axis=0, weights=weights, method="inverted_cdf")
+    return pd.DataFrame(out.T, index=index, columns=COLUMNS)
+
+
+def titled(table: pd.DataFrame, model: str) -> pd.DataFrame:
+    """A summary that says which model it is of."""
+    table.attrs["model"] = model
+    return table.rename_axis(columns=model)

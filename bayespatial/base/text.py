@@ -2,7 +2,7 @@
 
 import os
 import re
-from typing import Any
+from collections.abc import Hashable
 
 import pandas as pd
 
@@ -21,31 +21,25 @@ _LATEX = str.maketrans(
         "`": r"\textasciigrave{}",
     }
 )
-_MARKDOWN = str.maketrans(
-    {
-        **{character: f"\\{character}" for character in "\\`*_[]|~$"},
-        "&": "&amp;",
-        "<": "&lt;",
-        ">": "&gt;",
-    }
-)
+_MARKDOWN = {ord(character): f"\\{character}" for character in "\\`*_[]|~$"}
+_MARKDOWN |= {ord("&"): "&amp;", ord("<"): "&lt;", ord(">"): "&gt;"}
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
 
 
-def escape_latex(text: Any) -> str:
+def escape_latex(text: Hashable) -> str:
     """Text for a cell or a caption of a LaTeX table."""
     escaped = re.sub(r"-(?=-)", "-{}", _one_line(text).translate(_LATEX))
     # At the start of a row, the \\ before it would take these for its own argument.
     return "{}" + escaped if escaped.lstrip().startswith(("[", "*")) else escaped
 
 
-def escape_markdown(text: Any) -> str:
+def escape_markdown(text: Hashable) -> str:
     """Text for a cell of a Markdown table, or for the middle of a line."""
     return _one_line(text).translate(_MARKDOWN)
 
 
-def plot_label(text: Any) -> str:
+def plot_label(text: Hashable) -> str:
     """Text that matplotlib will not read as mathematics."""
     return str(text).replace("$", r"\$")
 
@@ -68,11 +62,11 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike, index: bool = True) 
         temporary.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
 
 
-def _one_line(text: Any) -> str:
+def _one_line(text: Hashable) -> str:
     return re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029]+", " ", str(text))
 
 
-def _inert(value: Any) -> Any:
+def _inert(value: Hashable) -> Hashable:
     if isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value):
         return f"'{value}"
     return value

@@ -1,14 +1,18 @@
 """What every kind of dependence offers: A = sum_k theta_k B_k, as a function of parameters."""
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from bayespatial.base.arrays import Array
+from bayespatial.base.arrays import Array, ArrayLike, Values
+from bayespatial.base.display import Shown
+from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError
-from bayespatial.priors import Parameter, Prior, Priors, Values
-from bayespatial.weights.matrices import Family
+from bayespatial.priors import Parameter, Prior, PriorChooser
+from bayespatial.weights.matrices import Matrices
+from bayespatial.weights.sources import WeightsLike
+from bayespatial.weights.weights import Weights
 
 
 class Dependence:
@@ -16,19 +20,24 @@ class Dependence:
 
     kind: str  # its name in a saved fit
     description: str
-    family: Family
+    matrices: Matrices
     ids: pd.Index
     scale: float = 1.0  # rho is stable for |rho| scale < 1
     learned: bool = True  # whether G has parameters
     own_durbin: bool = False  # whether each W(x) gets a weight function of its own
 
-    def strength(self, priors: Priors, name: str) -> Parameter:
+    @property
+    def lowest_rho(self) -> float:
+        """I - rho G has an inverse down to here, which may lie beyond the stable range."""
+        return -1 / self.scale
+
+    def strength(self, priors: PriorChooser, name: str) -> Parameter:
         """rho or lambda. The default is uniform on rho r(G), so evidence is comparable."""
         bound = 1 / self.scale
         default = Prior("Uniform", -bound, bound)
-        return priors._scalar(name, default, 0.3 * bound, bounds=(-bound, bound), unit=bound / 10)
+        return priors.scalar(name, default, 0.3 * bound, bounds=(-bound, bound), unit=bound / 10)
 
-    def shape_parameters(self, priors: Priors) -> list[Parameter]:
+    def shape_parameters(self, priors: PriorChooser) -> list[Parameter]:
         return []
 
     def evaluate(self, values: Values, rho: Array) -> tuple[Array, Array]:
@@ -43,26 +52,37 @@ class Dependence:
         """Draws by B_k by basis functions, each scaled to its prior sd, under own_durbin."""
         raise NotImplementedError
 
-    def at_distances(self, at: Any) -> tuple[Array, Array]:
+    def at_distances(self, at: ArrayLike | None) -> tuple[Array, Array]:
         """A grid, and the matrix that turns weights on the B_k into a function on it."""
         raise BayespatialError(
             "These weights are not a function of distance. Use a Decay as lag= to learn one."
         )
 
     def islands(self) -> pd.Index:
-        return self.ids[np.bincount(self.family.rows, minlength=self.family.n) == 0]
+        return self.ids[np.bincount(self.matrices.rows, minlength=self.matrices.n) == 0]
 
     def subset(self, ids: pd.Index) -> "Dependence":
         """The dependence among some of the units, as a new model would have it."""
         raise NotImplementedError
 
-    def extended(self, source: Any, ids: pd.Index) -> "Dependence":
+    def extended(self, source: "Source", ids: pd.Index) -> "Dependence":
         """The same kind on other units, such that the fitted weights on the B_k still apply."""
         raise NotImplementedError
 
-    def to_state(self) -> dict[str, Any]:
+    def to_state(self) -> State:
         raise NotImplementedError
 
-    def source(self) -> Any:
+    def source(self) -> "Weights | Learnable":
         """The public object that this came from, in the order of `ids`."""
         raise NotImplementedError
+
+
+class Learnable(Shown):
+    """What users pass as lag= for weights that are learned."""
+
+    def _bind(self, ids: pd.Index) -> Dependence:
+        """The dependence in the order of the data's ids."""
+        raise NotImplementedError
+
+
+Source: TypeAlias = WeightsLike | Learnable

@@ -1,18 +1,16 @@
-"""Rival weights matrices: checking them, finding twins, and saying whose a warning is."""
+"""Rival weights matrices: checking them, and finding twins."""
 
-import warnings
-from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from collections.abc import Mapping
 
-from bayespatial.base.errors import BayespatialError, listing, warn
+from bayespatial.base.errors import BayespatialError, listing
+from bayespatial.base.notices import quoted
+from bayespatial.dependence.base import Learnable
 from bayespatial.tables.ids import positions
+from bayespatial.weights.sources import WeightsLike
 from bayespatial.weights.weights import Weights
 
-Value = TypeVar("Value")
-Notices = list[tuple[str, type[Warning]]]
 
-
-def checked_candidates(candidates: Any) -> dict[str, Weights]:
+def checked_candidates(candidates: Mapping[str, WeightsLike]) -> dict[str, Weights]:
     """Two or more named matrices over the same units."""
     if not isinstance(candidates, Mapping) or len(candidates) < 2:
         raise BayespatialError(
@@ -32,10 +30,8 @@ def checked_candidates(candidates: Any) -> dict[str, Weights]:
                 f"{pair} have {first.n:,} and {other.n:,} units, and no ids. Pass ids= to Weights, "
                 "then keep the units that they share with W.subset(ids)."
             )
-        gaps = {
-            owner: a.ids[positions(a.ids, b.ids) < 0]
-            for owner, a, b in ((first_name, first, other), (name, other, first))
-        }
+        sides = ((first_name, first, other), (name, other, first))
+        gaps = {owner: a.ids[positions(a.ids, b.ids) < 0] for owner, a, b in sides}
         facts = [f"only {owner!r} has {listing(ids)}" for owner, ids in gaps.items() if len(ids)]
         if facts:
             raise BayespatialError(
@@ -45,8 +41,8 @@ def checked_candidates(candidates: Any) -> dict[str, Weights]:
     return weights
 
 
-def _checked(name: str, source: Any) -> Weights:
-    if hasattr(source, "_bind"):
+def _checked(name: str, source: WeightsLike) -> Weights:
+    if isinstance(source, Learnable):
         raise BayespatialError(
             f"The candidate {name!r} must be Weights. To set a Mixture or a Decay against other "
             "weights, fit each and use compare."
@@ -72,36 +68,5 @@ def first_twins(aligned: Mapping[str, Weights]) -> dict[str, str]:
 def twins_sentence(twins: Mapping[str, str]) -> str:
     """Names the candidates that are one matrix; empty if there are none."""
     groups = [[name for name in twins if twins[name] == first] for first in twins]
-    return " ".join(
-        f"The data cannot tell {joined(group)} apart: they are the same matrix, up to a factor."
-        for group in groups
-        if len(group) > 1
-    )
-
-
-def joined(names: Any) -> str:
-    *others, last = map(repr, names)
-    return f"{', '.join(others)} and {last}" if others else last
-
-
-def noticing(function: Callable[..., Value], *args: Any, **options: Any) -> tuple[Value, Notices]:
-    """A function's value, and the warnings that it would have given."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        value = function(*args, **options)
-    return value, [(str(notice.message), notice.category) for notice in caught]
-
-
-def warn_by_candidate(notices: Mapping[str, Notices]) -> None:
-    """Give each warning once, with the candidates that it is about unless that is all of them."""
-    for notice in dict.fromkeys(notice for own in notices.values() for notice in own):
-        names = [name for name, own in notices.items() if notice in own]
-        prefix = "" if len(names) == len(notices) else f"With {joined(names)}: "
-        warn(prefix + notice[0], notice[1])
-
-
-def for_each(candidates: Mapping[str, Any], function: Callable[[Any], Value]) -> dict[str, Value]:
-    """The function of each candidate, with warnings that name it."""
-    found = {name: noticing(function, candidate) for name, candidate in candidates.items()}
-    warn_by_candidate({name: notices for name, (_, notices) in found.items()})
-    return {name: value for name, (value, _) in found.items()}
+    sentence = "The data cannot tell {} apart: they are the same matrix, up to a factor."
+    return " ".join(sentence.format(quoted(group)) for group in groups if len(group) > 1)

@@ -1,27 +1,43 @@
 """A_ij = g(distance_ij), with g learned (Koroglu and Sun 2016, eq. 1 and 4)."""
 
-import warnings
-from typing import Any
+from collections.abc import Hashable
+from typing import Literal, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from bayespatial.base.arrays import Array, Sparse
-from bayespatial.base.display import Shown
-from bayespatial.base.errors import BayespatialError, DataWarning, check_choice, check_count, warn
+from bayespatial.base.arrays import Array, ArrayLike, Sparse, Values
+from bayespatial.base.checks import check_choice, check_count, check_positive, checked_grid
+from bayespatial.base.encoding import State
+from bayespatial.base.errors import BayespatialError, warn
+from bayespatial.base.notices import silenced
 from bayespatial.dependence import shapes
+from bayespatial.dependence.base import Learnable, Source
 from bayespatial.dependence.distances import Distances, check_pairs
 from bayespatial.dependence.learned import Learned
-from bayespatial.priors import POSITIVE, Parameter, Prior, Priors, Values
-from bayespatial.weights.coordinates import LonLat, check_positive, pair_distances, points
-from bayespatial.weights.matrices import Family
+from bayespatial.priors import POSITIVE, Parameter, Prior, PriorChooser
+from bayespatial.tables.ids import Ids
+from bayespatial.weights.coordinates import Coords, LonLat, Points, pair_distances, points
+from bayespatial.weights.matrices import Matrices
+from bayespatial.weights.sources import MatrixLike
 
 NODES = 80
 MOST_FUNCTIONS = 12
 
 
-class Decay(Shown):
+class _Shape(TypedDict, total=False):
+    basis: Literal["laguerre", "spline"]
+    k: int
+    scale: float | None
+    monotone: bool
+
+
+class _Options(_Shape):
+    cutoff: float | None
+
+
+class Decay(Learnable):
     """Lag weights that are an unknown function of distance.
 
     `distances` is a square table labelled by id; entry (i, j) is how far j is from i. The function
@@ -32,14 +48,14 @@ class Decay(Shown):
 
     def __init__(
         self,
-        distances: Any,
-        basis: str = "laguerre",
+        distances: MatrixLike | Distances,
+        basis: Literal["laguerre", "spline"] = "laguerre",
         *,
         k: int = 4,
         scale: float | None = None,
         monotone: bool = False,
         cutoff: float | None = None,
-        ids: Any = None,
+        ids: Ids | None = None,
     ) -> None:
         check_choice("basis", basis, shapes.FREE)
         check_count("k", k, 2 if monotone else 1)
@@ -55,7 +71,7 @@ class Decay(Shown):
         check_pairs(len(distances.values), len(distances.ids))
         _check_scale(scale, distances.nearest())
         self._distances: Distances = distances
-        self._options: dict[str, Any] = {
+        self._options: _Options = {
             "basis": basis,
             "k": int(k),
             "scale": scale and float(scale),
@@ -66,13 +82,13 @@ class Decay(Shown):
     @classmethod
     def from_coords(
         cls,
-        data: Any,
-        coords: Any = None,
+        data: Points,
+        coords: Coords = None,
         *,
         lonlat: LonLat = False,
-        id: Any = None,
+        id: Hashable = None,
         cutoff: float | None = None,
-        **options: Any,
+        **options: Unpack[_Shape],
     ) -> "Decay":
         """From planar coordinates or, with lonlat=True, degrees; distances are then in km."""
         ids, xy = points(data, coords, lonlat, id)
@@ -120,7 +136,7 @@ class Decaying(Learned):
     own_durbin = True
 
     def __init__(
-        self, distances: Distances, options: dict[str, Any], fitted: "Decaying | None" = None
+        self, distances: Distances, options: _Options, fitted: "Decaying | None" = None
     ) -> None:
         self.distances, self.options, self.ids = distances, options, distances.ids
         self.nearest: float = fitted.nearest if fitted else distances.nearest()
@@ -131,7 +147,7 @@ class Decaying(Learned):
         self._step = np.log1p(self.reach / self._offset) / (NODES - 1)
         self.nodes = self._offset * np.expm1(self._step * np.arange(NODES))
         entries = self._functions(distances.values)
-        self.family = Family(len(self.ids), distances.rows, distances.cols, entries)
+        self.matrices = Matrices(len(self.ids), distances.rows, distances.cols, entries)
         self._mean_row_sums = entries.sum(axis=0) / len(self.ids)
         kind = "monotone spline" if options["monotone"] else options["basis"]
         self.description = f"a function of distance ({options['k']} {kind} terms)"
@@ -145,22 +161,21 @@ class Decaying(Learned):
         layout = (np.c_[below, below + 1].ravel(), np.arange(0, 2 * len(z) + 1, 2))
         return sp.csr_array((entries.ravel(), *layout), shape=(len(z), NODES))
 
-    def shape_parameters(self, priors: Priors) -> list[Parameter]:
+    def shape_parameters(self, priors: PriorChooser) -> list[Parameter]:
         k, out = self.options["k"], []
         if self.options["scale"] is None:
             default = Prior("LogNormal", np.log(self.nearest), 1.0)
-            out.append(
-                priors._scalar("distance_scale", default, self.nearest, bounds=POSITIVE, scan=True)
-            )
+            own = priors.scalar("distance_scale", default, self.nearest, bounds=POSITIVE, scan=True)
+            out.append(own)
         labels = [str(order + 1) for order in range(k)]
         if self.options["monotone"]:
-            prior = priors._choose("alpha", Prior("Dirichlet", np.ones(k)))
+            prior = priors.choose("alpha", Prior("Dirichlet", np.ones(k)))
             out.append(Parameter("alpha", [prior], np.full(k, 1 / k), "order", labels, unit=0.01))
         elif k > 1:
             # rho carries the sign and size of g, so the first coefficient is fixed at 1.
             sds = shapes.prior_sds(k)[1:]
             defaults = {label: Prior("Normal", 0, sd) for label, sd in zip(labels[1:], sds)}
-            out.append(priors._vector("alpha", "order", defaults, np.zeros(k - 1), unit=sds))
+            out.append(priors.vector("alpha", "order", defaults, np.zeros(k - 1), unit=sds))
         return out
 
     def _scaled_nodes(self, values: Values) -> Array:
@@ -184,17 +199,12 @@ class Decaying(Learned):
         row_sum = np.maximum(basis[..., 0] @ self._mean_row_sums, 1e-100)
         return basis * (shapes.prior_sds(k) / row_sum[:, None, None])
 
-    def at_distances(self, at: Any) -> tuple[Array, Array]:
+    def at_distances(self, at: ArrayLike | None) -> tuple[Array, Array]:
         known, cutoff = self.distances.values, self.options["cutoff"]
         if at is None:
             end = cutoff or 20 * (self.options["scale"] or self.nearest)
             at = np.linspace(known.min(), min(known.max(), max(end, 2 * self.nearest)), 100)
-        try:
-            grid = np.atleast_1d(np.asarray(at, dtype=float))
-        except (TypeError, ValueError):
-            grid = np.full(1, np.nan)
-        if grid.ndim != 1 or not len(grid) or not (grid >= 0).all():
-            raise BayespatialError("at= must be a list of distances, none negative or missing.")
+        grid = checked_grid(at, "distances, none negative or missing", lambda z: z >= 0)
         if ((grid > self.reach) & (grid <= (cutoff or np.inf))).any():
             warn(
                 f"at= reaches far beyond the longest distance, {known.max():.6g}. The weight is "
@@ -205,7 +215,7 @@ class Decaying(Learned):
     def subset(self, ids: pd.Index) -> "Decaying":
         return Decaying(self.distances.subset(ids), self.options)
 
-    def extended(self, source: Any, ids: pd.Index) -> "Decaying":
+    def extended(self, source: Source, ids: pd.Index) -> "Decaying":
         if not isinstance(source, Decay):
             raise BayespatialError("weights= must be a Decay over the old and the new units.")
         given = source._distances
@@ -214,18 +224,17 @@ class Decaying(Learned):
             raise BayespatialError("weights= has a shorter cutoff than the fitted Decay has.")
         return type(self)(distances, self.options, fitted=self)
 
-    def to_state(self) -> dict[str, Any]:
+    def to_state(self) -> State:
         pairs = {name: getattr(self.distances, name) for name in ("rows", "cols", "values")}
         return {"options": self.options, **pairs}
 
     @staticmethod
-    def from_state(state: dict[str, Any], ids: pd.Index) -> Decay:
+    def from_state(state: State, ids: pd.Index) -> Decay:
         rows, cols = (np.asarray(state[name], dtype=np.int64) for name in ("rows", "cols"))
         return Decay(Distances(ids, rows, cols, state["values"]), **state["options"])
 
     def source(self) -> Decay:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataWarning)  # it was given the first time
+        with silenced():
             return Decay(self.distances, **self.options)
 
 
@@ -239,6 +248,5 @@ class Series(Decaying):
     def _functions(self, z: Array) -> Sparse:
         basis = shapes.FREE[self.options["basis"]]
         near = z <= self.reach * (1 + 1e-9)
-        return sp.csr_array(
-            basis(np.where(near, z, 0) / self.unit, self.options["k"]) * near[:, None]
-        )
+        scaled = np.where(near, z, 0) / self.unit
+        return sp.csr_array(basis(scaled, self.options["k"]) * near[:, None])

@@ -9,7 +9,7 @@ import pandas as pd
 from bayespatial.base import limits
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, count, listing, warn
-from bayespatial.tables.ids import checked, counts_from, matched, positions
+from bayespatial.tables.ids import Ids, checked, counts_from, matched, positions
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Distances:
     has_ids: bool = True
 
     @classmethod
-    def from_table(cls, table: Any, ids: Any, cutoff: float | None) -> "Distances":
+    def from_table(cls, table: Any, ids: Ids | None, cutoff: float | None) -> "Distances":
         shape = getattr(table, "shape", None) or np.shape(table)
         if len(shape) != 2 or shape[0] != shape[1] or shape[0] < 2 or hasattr(table, "nnz"):
             raise BayespatialError(
@@ -106,8 +106,6 @@ class Distances:
 
 
 def check_pairs(pairs: float, n: int) -> None:
-    limits.check_dense(
-        20 * pairs,
-        f"Learning weights on {pairs:,.0f} pairs of {n:,} units",
-        "Pass cutoff= to keep only the pairs within some distance, or a smaller one.",
-    )
+    way_out = "Pass cutoff= to keep only the pairs within some distance, or a smaller one."
+    what = f"Learning weights on {pairs:,.0f} pairs of {n:,} units"
+    limits.check_dense(20 * pairs, what, way_out)

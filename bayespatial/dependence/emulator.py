@@ -12,16 +12,14 @@ An error in the radius only rescales rho: the density is still that of the matri
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from bayespatial.base.arrays import Array
-from bayespatial.priors import Values
-
-if TYPE_CHECKING:
-    from bayespatial.dependence.learned import Learned
+from bayespatial.base.arrays import Array, Values
+from bayespatial.base.draws import take
+from bayespatial.dependence.learned import Learned
 
 _TESTED_DRAWS = 24
 
@@ -57,12 +55,13 @@ def interpolant(points: Array, values: Array) -> Callable[[Array], Array]:
 class Emulator:
     """Stands in for a Learned's `evaluate`. It belongs to one run, so a seed gives one result."""
 
-    def __init__(self, lag: "Learned") -> None:
-        self._lag, family = lag, lag.family
-        self._square, norm = family.quadratic_forms
+    def __init__(self, lag: Learned) -> None:
+        self._lag, matrices = lag, lag.matrices
+        self.is_retired = False  # once it has proved too rough; `evaluate` is then exact
+        self._square, norm = matrices.quadratic_forms
         values, vectors = np.linalg.eigh(norm)
         self._root = vectors * np.sqrt(np.maximum(values, 0))
-        rows, numbers = np.empty((0, family.size)), np.empty(0)
+        rows, numbers = np.empty((0, matrices.size)), np.empty(0)
         self._known, self._worst_radius = Measured(rows, numbers, numbers, rows), 0.0
 
     def _unit(self, weights: Array) -> tuple[Array, Array]:
@@ -91,19 +90,20 @@ class Emulator:
     @property
     def _is_skewed(self) -> bool:
         """Whether the quotients bound only the symmetric part's radius."""
-        return not (self._lag.known_radius or self._lag.family.is_symmetric)
+        return not (self._lag.known_radius or self._lag.matrices.is_symmetric)
 
     def _emulated(self, weights: Array, rho: Array) -> tuple[Array, Array]:
         radius, known, factor, arguments = self._parts(weights, rho)
         return radius, known + factor * np.clip(self._remainder(arguments), *self._range)
 
     def evaluate(self, values: Values, rho: Array) -> tuple[Array, Array]:
-        return self._lag.evaluate_by(self._emulated, values, rho)
+        method = self._lag.exactly if self.is_retired else self._emulated
+        return self._lag.evaluate_by(method, values, rho)
 
     def measure(self, values: Values) -> Measured:
         lag, rho = self._lag, values["rho"]
         rho = np.where(rho < 0, -1, 1) * np.clip(np.abs(rho), 1e-3, 0.9999)  # h is 0 / 0 at 0
-        weights = np.broadcast_to(lag.combination(values), (len(rho), lag.family.size))
+        weights = np.broadcast_to(lag.combination(values), (len(rho), lag.matrices.size))
         found = [lag.anchor(own, strength) for own, strength in zip(weights, rho)]
         radius, logdets, planes = (np.array(column) for column in zip(*found))
         good = np.isfinite(logdets)
@@ -139,7 +139,7 @@ class Emulator:
         """
         rho, earlier = values["rho"], self._worst_radius
         some = np.unique(np.linspace(0, len(rho) - 1, _TESTED_DRAWS).astype(int))
-        self.tested = self.measure({name: value[some] for name, value in values.items()})
+        self.tested = self.measure(take(values, some))
         error = self.error(self.tested)
         directions, worst = self.evaluate(values, rho)[0], max(earlier, self._worst_radius)
         sizes, first, which = np.unique(-np.abs(rho), return_index=True, return_inverse=True)

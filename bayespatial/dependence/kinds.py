@@ -1,27 +1,30 @@
 """From what the user passed, or a file holds, to a Dependence."""
 
-from typing import Any
+from collections.abc import Callable
 
 import pandas as pd
 
+from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError
-from bayespatial.dependence.base import Dependence
+from bayespatial.dependence.base import Dependence, Learnable, Source
 from bayespatial.dependence.decay import Decaying
 from bayespatial.dependence.fixed import Fixed
 from bayespatial.dependence.mixture import Mixed
 from bayespatial.weights.weights import Weights
 
-KINDS: dict[str, Any] = {kind.kind: kind for kind in (Fixed, Mixed, Decaying)}
+KINDS: dict[str, Callable[[State, pd.Index], Source]] = {
+    kind.kind: kind.from_state for kind in (Fixed, Mixed, Decaying)
+}
 
 
-def bind(source: Any, ids: pd.Index, argument: str) -> Dependence:
+def bind(source: Source, ids: pd.Index, argument: str) -> Dependence:
     """The dependence in the order of the data's ids."""
     if isinstance(source, str | dict):
         raise BayespatialError(
             f"{argument}= takes Weights. Use Weights.read(path) for a file, and Mixture or "
             "select_weights for several candidates."
         )
-    if not hasattr(source, "_bind"):
+    if not isinstance(source, Learnable):
         return Fixed(Weights(source)._aligned(ids))
     if argument != "lag":
         raise BayespatialError(f"{argument}= takes Weights; a Mixture or a Decay goes in lag=.")

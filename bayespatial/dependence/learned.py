@@ -7,10 +7,9 @@ import numpy as np
 from scipy.linalg import eigh
 from scipy.sparse.linalg import ArpackError, eigsh
 
-from bayespatial.base.arrays import Array, Matrix, blocks, dense
+from bayespatial.base.arrays import Array, Matrix, Values, blocks, dense
 from bayespatial.base.errors import BayespatialError
 from bayespatial.dependence.base import Dependence
-from bayespatial.priors import Values
 from bayespatial.weights.logdet import exact_logdet
 from bayespatial.weights.spectrum import eigenvalue_logdet, smaller_norm, spectral_radius
 from bayespatial.weights.traces import SeriesLogdet, posterior_shift, series_length
@@ -49,19 +48,19 @@ class Learned(Dependence):
     @property
     def is_costly(self) -> bool:
         """Whether a sampler does better with an Emulator than with `evaluate`."""
-        most = 120 if self.known_radius else 50 if self.family.is_symmetric else 25
-        return self.family.n > most
+        most = 120 if self.known_radius else 50 if self.matrices.is_symmetric else 25
+        return self.matrices.n > most
 
     @cached_property
     def _is_exact(self) -> bool:
-        return self.family.n <= FACTORISATION_UNITS or self.family.is_dense
+        return self.matrices.n <= FACTORISATION_UNITS or self.matrices.is_dense
 
     def evaluate(self, values: Values, rho: Array) -> tuple[Array, Array]:
         return self.evaluate_by(self.exactly, values, rho)
 
     def evaluate_by(self, method: Method, values: Values, rho: Array) -> tuple[Array, Array]:
-        weights = np.broadcast_to(self.combination(values), (len(rho), self.family.size))
-        size = np.abs(weights) @ self.family.is_used
+        weights = np.broadcast_to(self.combination(values), (len(rho), self.matrices.size))
+        size = np.abs(weights) @ self.matrices.is_used
         usable = np.isfinite(size) & (size > 1e-100) & (np.abs(rho) <= 1)
         radius, logdet = np.full((2, len(rho)), np.nan)
         if usable.any():
@@ -72,43 +71,42 @@ class Learned(Dependence):
         """r(G) and log|I - rho G / r(G)| for each row of weights."""
         # Finite differences and Markov chains repeat a shape many times.
         shapes, which = np.unique(weights, axis=0, return_inverse=True)
-        method = self._by_stacks if self.family.n <= EIGENVALUE_UNITS else self._one_by_one
+        method = self._by_stacks if self.matrices.n <= EIGENVALUE_UNITS else self._one_by_one
         return method(shapes, which.ravel(), rho)
 
     def anchor(self, weights: Array, rho: float) -> tuple[float, float, Array]:
         """The same for one G, and v'B_k v for the dominant eigenvector v of its symmetric part."""
-        family, size = self.family, np.abs(weights) @ self.family.is_used
+        matrices, size = self.matrices, np.abs(weights) @ self.matrices.is_used
         if not 1e-100 < size < np.inf:
-            return np.nan, np.nan, np.zeros(family.size)
-        matrix, radius, plane = family.matrix(weights), self.known_radius, np.zeros(family.size)
+            return np.nan, np.nan, np.zeros(matrices.size)
+        matrix, radius, plane = matrices.matrix(weights), self.known_radius, np.zeros(matrices.size)
         if radius is None:
-            value, vector = dominant_pair(matrix if family.is_symmetric else matrix + matrix.T)
-            radius = abs(value) if family.is_symmetric else self._radius(matrix, weights)
-            plane = family.quotients(vector)
+            value, vector = dominant_pair(matrix if matrices.is_symmetric else matrix + matrix.T)
+            radius = abs(value) if matrices.is_symmetric else self._radius(matrix, weights)
+            plane = matrices.quotients(vector)
         if not radius > 0:
             return np.nan, np.nan, plane
         return radius, self._logdets(matrix / radius, np.array([rho])).mean(), plane
 
     def _by_stacks(self, shapes: Array, which: Array, rho: Array) -> tuple[Array, Array]:
-        family, n = self.family, self.family.n
+        matrices, n = self.matrices, self.matrices.n
         if self.known_radius:
             theta = shapes[which] * (rho / self.known_radius)[:, None]
-            stacks = (np.eye(n) - family.dense(theta[b]) for b in blocks(len(rho), n * n, 2**17))
+            stacks = (np.eye(n) - matrices.dense(theta[b]) for b in blocks(len(rho), n * n, 2**17))
             logdet = np.concatenate([np.linalg.slogdet(stack)[1] for stack in stacks])
             return np.full(len(rho), self.known_radius), logdet
-        method = np.linalg.eigvalsh if family.is_symmetric else np.linalg.eigvals
-        values = np.concatenate(
-            [method(family.dense(shapes[b])) for b in blocks(len(shapes), n * n, 2**17)]
-        )
+        method = np.linalg.eigvalsh if matrices.is_symmetric else np.linalg.eigvals
+        runs = blocks(len(shapes), n * n, 2**17)
+        values = np.concatenate([method(matrices.dense(shapes[b])) for b in runs])
         radius = np.abs(values).max(axis=1)
         for j in np.flatnonzero(radius == 0):
-            radius[j] = smaller_norm(family.sparse(shapes[j])) or np.nan
+            radius[j] = smaller_norm(matrices.sparse(shapes[j])) or np.nan
         return radius[which], eigenvalue_logdet(values[which] * (rho / radius[which])[:, None])
 
     def _one_by_one(self, shapes: Array, which: Array, rho: Array) -> tuple[Array, Array]:
         radius, logdet = np.full((2, len(rho)), np.nan)
         for j, shape in enumerate(shapes):
-            matrix, here = self.family.matrix(shape), np.flatnonzero(which == j)
+            matrix, here = self.matrices.matrix(shape), np.flatnonzero(which == j)
             radius[here] = size = self._radius(matrix, shape)
             if size > 0:
                 strengths, back = np.unique(rho[here], return_inverse=True)
@@ -116,14 +114,14 @@ class Learned(Dependence):
         return radius, logdet
 
     def radius(self, weights: Array) -> float:
-        return self._radius(self.family.matrix(weights), weights)
+        return self._radius(self.matrices.matrix(weights), weights)
 
     def _radius(self, matrix: Matrix, shape: Array) -> float:
         if self.known_radius:
             return self.known_radius
-        if self.family.is_symmetric:
+        if self.matrices.is_symmetric:
             return abs(dominant_pair(matrix)[0])
-        matrix = self.family.sparse(shape).copy()
+        matrix = self.matrices.sparse(shape).copy()
         matrix.eliminate_zeros()
         try:
             return spectral_radius(matrix) or smaller_norm(matrix)
@@ -133,7 +131,7 @@ class Learned(Dependence):
     def _logdets(self, matrix: Matrix, rho: Array) -> Array:
         """One column for each independent estimate."""
         if self._is_exact:
-            return np.array([[exact_logdet(r * matrix, self.family.is_symmetric)] for r in rho])
+            return np.array([[exact_logdet(r * matrix, self.matrices.is_symmetric)] for r in rho])
         terms = min(series_length(np.abs(rho).max(), 1e-5), 200)
         return SeriesLogdet(matrix, exact_order=2).by_probe(rho, terms)
 
@@ -141,5 +139,5 @@ class Learned(Dependence):
         if self._is_exact:
             return 0.0
         some = np.linspace(0, len(rho) - 1, 40).astype(int)
-        estimates = [self._logdets(self.family.sparse(direction[s]), rho[[s]])[0] for s in some]
+        estimates = [self._logdets(self.matrices.sparse(direction[s]), rho[[s]])[0] for s in some]
         return posterior_shift(np.array(estimates))

@@ -1,34 +1,31 @@
 """A = rho times a convex combination of candidate matrices."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayespatial.base.arrays import Array
-from bayespatial.base.display import Shown
+from bayespatial.base.arrays import Array, Values
+from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError, IdentificationWarning, listing, warn
-from bayespatial.dependence.candidates import (
-    checked_candidates,
-    first_twins,
-    for_each,
-    twins_sentence,
-)
+from bayespatial.base.notices import for_each
+from bayespatial.dependence.base import Learnable, Source
+from bayespatial.dependence.candidates import checked_candidates, first_twins, twins_sentence
 from bayespatial.dependence.fixed import covering
 from bayespatial.dependence.learned import Learned
-from bayespatial.priors import Parameter, Prior, Priors, Values
-from bayespatial.weights.matrices import Family
+from bayespatial.priors import Parameter, Prior, PriorChooser
+from bayespatial.weights.matrices import Matrices
+from bayespatial.weights.sources import WeightsLike
 from bayespatial.weights.weights import Weights
 
 
-class Mixture(Shown):
+class Mixture(Learnable):
     """Lag weights G = sum_m share_m W_m, with shares that are learned and sum to 1.
 
     G is divided by its spectral radius, which is 1 for row-normalised candidates.
     """
 
-    def __init__(self, candidates: Mapping[str, Any]) -> None:
+    def __init__(self, candidates: Mapping[str, WeightsLike]) -> None:
         self._candidates = checked_candidates(candidates)
         ids = self.ids
         aligned = {n: w._aligned(ids) if w.has_ids else w for n, w in self._candidates.items()}
@@ -75,14 +72,14 @@ class Mixed(Learned):
         self.ids = next(iter(candidates.values())).ids
         self.description = f"a mixture of {listing(candidates)}"
         matrices = [weights.sparse for weights in candidates.values()]
-        self.family = Family.of(matrices)
+        self.matrices = Matrices.of(matrices)
         sums = np.array([matrix.sum(axis=1) for matrix in matrices])
         if np.ptp(sums) < 1e-12 * sums.max() and all((m.data >= 0).all() for m in matrices):
             self.known_radius = float(sums.mean())
 
-    def shape_parameters(self, priors: Priors) -> list[Parameter]:
+    def shape_parameters(self, priors: PriorChooser) -> list[Parameter]:
         size = len(self.candidates)
-        prior = priors._choose("share", Prior("Dirichlet", np.ones(size)))
+        prior = priors.choose("share", Prior("Dirichlet", np.ones(size)))
         start = np.full(size, 1 / size)
         return [Parameter("share", [prior], start, "candidate", list(self.candidates), unit=0.01)]
 
@@ -92,17 +89,17 @@ class Mixed(Learned):
     def subset(self, ids: pd.Index) -> "Mixed":
         return Mixed({name: weights.subset(ids) for name, weights in self.candidates.items()})
 
-    def extended(self, source: Any, ids: pd.Index) -> "Mixed":
+    def extended(self, source: Source, ids: pd.Index) -> "Mixed":
         if not isinstance(source, Mixture) or set(source.candidates) != set(self.candidates):
             raise BayespatialError(f"weights= must be a Mixture of {listing(self.candidates)}.")
         given = source.candidates
         return Mixed({name: covering(given[name], ids, w) for name, w in self.candidates.items()})
 
-    def to_state(self) -> dict[str, Any]:
+    def to_state(self) -> State:
         return {"candidates": {name: w._to_arrays() for name, w in self.candidates.items()}}
 
     @staticmethod
-    def from_state(state: dict[str, Any], ids: pd.Index) -> Mixture:
+    def from_state(state: State, ids: pd.Index) -> Mixture:
         saved = state["candidates"]
         return Mixture._of({name: Weights._from_arrays(own, ids) for name, own in saved.items()})
 

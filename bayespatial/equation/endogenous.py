@@ -5,9 +5,9 @@ depends on those before it in the same way, so the errors may have any covarianc
 holds the exogenous terms and every instrument: one left out of a stage would hide in its error.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,38 +15,44 @@ import pandas as pd
 from bayespatial.base.arrays import Array, blocks
 from bayespatial.base.errors import BayespatialError, count, listing
 from bayespatial.equation.regression import COEFFICIENT_SDS, Regression, check_response
-from bayespatial.priors import POSITIVE, Parameter, Prior, Priors
+from bayespatial.priors import POSITIVE, Parameter, Prior, PriorChooser
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Formula, Term, parse
 from bayespatial.terms.rank import dependent_columns
-from bayespatial.weights.matrices import Family
 
-_USAGE = 'instruments= takes a dict of names, as in {"x": ["z1", "z2"]}.'
-
-
-def _quoted(text: Any, data: pd.DataFrame) -> str:
-    """A column's name needs no backticks here."""
-    if not isinstance(text, str):
-        raise BayespatialError(_USAGE)
-    return f"`{text}`" if text in data.columns else text
+Instruments: TypeAlias = Mapping[str, str | Iterable[str]]
+_USAGE = (
+    "instruments= takes a dict that maps each endogenous regressor to a list of names, as in "
+    '{"x": ["z1", "z2"]}.'
+)
 
 
-def parse_instruments(instruments: Any, data: pd.DataFrame) -> dict[Expression, Formula]:
-    if instruments is None:
-        return {}
-    if not isinstance(instruments, Mapping):
+def instrument_lists(instruments: Instruments | None) -> dict[str, list[str]]:
+    """instruments= as plain data."""
+    if not isinstance(instruments, Mapping | None):
         raise BayespatialError(_USAGE)
     out = {}
-    for name, given in instruments.items():
-        texts = given if isinstance(given, list | tuple | pd.Index) else [given]
-        parts = [parse(_quoted(text, data), response=False) for text in texts]
-        terms = [term for part in parts for term in part.terms if term]
-        lagged = [term for part in parts for term in part.lagged]
-        if not terms + lagged:
-            raise BayespatialError(f"{name} has no instruments. Name at least one.")
-        out[Expression.parse(_quoted(name, data))] = Formula(None, terms, lagged)
+    for name, given in (instruments or {}).items():
+        out[name] = [given] if isinstance(given, str) or not np.iterable(given) else list(given)
+        if not all(isinstance(text, str) for text in [name, *out[name]]):
+            raise BayespatialError(_USAGE)
     return out
+
+
+def variable_named(text: str, data: pd.DataFrame) -> Expression:
+    """A column's name needs no backticks here."""
+    return Expression.of_column(text) if text in data.columns else Expression.parse(text)
+
+
+def instrument_terms(name: str, texts: list[str], data: pd.DataFrame) -> Formula:
+    """The excluded instruments of one regressor."""
+    columns = {t: Formula(None, [(Expression.of_column(t),)], []) for t in texts if t in data}
+    parts = [columns.get(text) or parse(text, response=False) for text in texts]
+    whole = joined(*parts)
+    if not any(whole.terms + whole.lagged):
+        raise BayespatialError(f"{name} has no instruments. {_USAGE}")
+    return Formula(None, list(filter(None, whole.terms)), whole.lagged)
 
 
 def holds(term: Term, columns: set[str]) -> bool:
@@ -98,10 +104,10 @@ def excluded_columns(first: Design, main: Design) -> Array:
     labels = {"Intercept", *(block.label for block in main.blocks)}
     named = np.concatenate([np.full(b.size, b.label not in labels) for b in first.blocks])
     # z is no instrument beside s(z), which holds the straight line under another name.
-    fixed = ~main.penalties.any(axis=0)
+    fixed = main.unpenalised.copy()
     # A learned W(x) has a column for each B_k, and those are not all regressors.
     fixed &= np.concatenate([np.full(b.size, b.copies == 1) for b in main.blocks])
-    suspects = np.flatnonzero(named & ~first.penalties.any(axis=0))
+    suspects = np.flatnonzero(named & first.unpenalised)
     pieces = (
         np.c_[np.ones(r.stop - r.start), main.matrix(r)[:, fixed], first.matrix(r)[:, suspects]]
         for r in blocks(main.n, main.size + first.size)
@@ -123,20 +129,19 @@ def check_order(names: list[str], excluded: Array) -> None:
 def first_stages(
     instruments: dict[Expression, Formula],
     formula: Formula,
+    varying: Formula | None,
     main: Regression,
-    durbin: Family | None,
-    priors: Priors,
-    varying: Formula | None = None,
+    priors: PriorChooser,
 ) -> list[FirstStage]:
     if not instruments:
         return []
-    frame = main.design.frame
+    frame, durbin = main.design.frame, main.design.frame.durbin
     endogenous = {column for expression in instruments for column in expression.columns}
     included = exogenous_part(formula, endogenous, varying)
     if durbin is not None and durbin.size > 1:
         included = Formula(None, included.terms, [])
     _check_exogenous(instruments, formula, endogenous)
-    design = Design(joined(included, *instruments.values()), frame.data, durbin)
+    design = Design.of(joined(included, *instruments.values()), frame.data, durbin)
     if any(block.copies > 1 for block in design.blocks):
         raise BayespatialError("W(z) as an instrument needs fixed weights: pass durbin=.")
     check_order([e.label for e in instruments], excluded_columns(design, main.design))
@@ -146,25 +151,23 @@ def first_stages(
         prefix = f"first_stage{k + 1}_"
         regression = Regression(design, x, priors, prefix=prefix, tag=f"{expression.label}: ")
         default = Prior("HalfNormal", regression.spread)
-        sigma = priors._scalar(prefix + "sigma", default, regression.spread / 2, bounds=POSITIVE)
+        sigma = priors.scalar(prefix + "sigma", default, regression.spread / 2, bounds=POSITIVE)
         earlier = controls(prefix, stages, regression.spread, priors)
         stages.append(FirstStage(expression, regression, sigma, earlier))
     return stages
 
 
 def controls(
-    prefix: str, stages: list[FirstStage], spread: float, priors: Priors
+    prefix: str, stages: list[FirstStage], spread: float, priors: PriorChooser
 ) -> Parameter | None:
     """The coefficients of one equation's error on the errors of some first stages."""
     if not stages:
         return None
     units = np.array([spread / stage.regression.spread for stage in stages])
-    defaults = {
-        stage.expression.label: Prior("Normal", 0, COEFFICIENT_SDS * unit)
-        for stage, unit in zip(stages, units)
-    }
+    labels = [stage.expression.label for stage in stages]
+    defaults = {x: Prior("Normal", 0, COEFFICIENT_SDS * unit) for x, unit in zip(labels, units)}
     name, dim = prefix + "control", prefix + "endogenous"
-    return priors._vector(name, dim, defaults, np.zeros(len(stages)), unit=units / 10)
+    return priors.vector(name, dim, defaults, np.zeros(len(stages)), unit=units / 10)
 
 
 def _check_exogenous(

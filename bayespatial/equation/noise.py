@@ -1,53 +1,72 @@
 """The innovations: normal or Student-t, with a constant or a modelled standard deviation."""
 
+from dataclasses import replace
+from types import ModuleType, SimpleNamespace
+from typing import Literal, TypeAlias, get_args
+
 import numpy as np
 import pandas as pd
 from scipy.special import gammaln
 
-from bayespatial.base.arrays import Array
+from bayespatial.base.arrays import Array, Values
+from bayespatial.base.draws import n_draws
 from bayespatial.base.errors import BayespatialError
-from bayespatial.priors import POSITIVE, Parameter, Prior, Priors, Values
+from bayespatial.priors import POSITIVE, Parameter, Prior, PriorChooser
 from bayespatial.terms.design import Design
 from bayespatial.terms.formula import Formula, parse
 from bayespatial.terms.frame import Frame
-from bayespatial.weights.matrices import Family
+from bayespatial.weights.matrices import Durbin
+
+Tails: TypeAlias = Literal["normal", "student"]
+_NUMPY = SimpleNamespace(gammaln=gammaln, log=np.log, log1p=np.log1p)
 
 
-def parse_noise(text: str) -> tuple[bool, Formula | None]:
-    """Whether the noise is Student-t, and the formula of its log standard deviation."""
-    kind, tilde, terms = str(text).partition("~")
-    if not isinstance(text, str) or kind.strip() not in ("normal", "student", *[""] * len(tilde)):
+def parse_noise(text: str) -> tuple[str, Formula | None]:
+    """The tails that noise= names, if any, and its formula for the log scale, if that varies."""
+    tails, tilde, terms = (part.strip() for part in str(text).partition("~"))
+    if not isinstance(text, str) or tails not in (*get_args(Tails), *[""] * len(tilde)):
         raise BayespatialError(
             f'noise={text!r} is not known. Use "normal", "student", a formula for the log '
             'standard deviation such as "~ x1", or both, as in "student ~ x1".'
         )
     formula = parse(terms, response=False) if tilde else None
-    if formula is not None:  # sigma is the intercept
-        terms_only = [term for term in formula.terms if term]
-        formula = Formula(None, [(), *terms_only], formula.lagged)
-    return kind.strip() == "student", formula if formula and formula.columns else None
+    if formula is None or not formula.columns:
+        return tails, None
+    return tails, Formula(None, [(), *filter(None, formula.terms)], formula.lagged)  # () is sigma
+
+
+def student_log_density(
+    distance: Array, nu: Array | None, size: int = 1, math: SimpleNamespace | ModuleType = _NUMPY
+) -> Array:
+    """A standard t in `size` dimensions at a squared distance, or with nu=None a normal.
+
+    `math` may be pytensor.tensor, for a graph.
+    """
+    if nu is None:
+        return -0.5 * (distance + size * np.log(2 * np.pi))
+    gammas = math.gammaln((nu + size) / 2) - math.gammaln(nu / 2)
+    return gammas - size / 2 * math.log(np.pi * nu) - (nu + size) / 2 * math.log1p(distance / nu)
 
 
 class Noise:
     """log sd_i = log sigma + (c_i - mean c)' log_sd, so sigma is that of a typical unit."""
 
     def __init__(
-        self, text: str, data: pd.DataFrame, durbin: Family | None, priors: Priors, spread: float
+        self, text: str, data: pd.DataFrame, durbin: Durbin, priors: PriorChooser, spread: float
     ) -> None:
-        self.text = text
-        self.is_student, formula = parse_noise(text)
-        self.design = Design(formula, data, durbin) if formula else None
+        tails, self.formula = parse_noise(text)
+        self.is_student = tails == "student"
+        self.design = Design.of(self.formula, data, durbin) if self.formula else None
         self.is_plain = not self.is_student and self.design is None
         default = Prior("HalfNormal", spread)
-        self.parameters = [priors._scalar("sigma", default, spread / 2, bounds=POSITIVE)]
+        self.parameters = [priors.scalar("sigma", default, spread / 2, bounds=POSITIVE)]
         if self.is_student:
-            self.parameters.append(
-                priors._scalar("nu", Prior("Gamma", 2, 0.1), 8.0, bounds=POSITIVE)
-            )
+            nu = priors.scalar("nu", Prior("Gamma", 2, 0.1), 8.0, bounds=POSITIVE)
+            self.parameters.append(nu)
         if self.design is not None:
             self._add_formula(self.design, priors)
 
-    def _add_formula(self, design: Design, priors: Priors) -> None:
+    def _add_formula(self, design: Design, priors: PriorChooser) -> None:
         if any(block.copies > 1 for block in design.blocks):
             raise BayespatialError("W(x) in noise= needs fixed weights. Pass them as durbin=.")
         columns = design.matrix()
@@ -57,20 +76,16 @@ class Noise:
         if len(self.fixed):
             defaults = {design.names[j]: Prior("Normal", 0, 1 / sds[j]) for j in self.fixed}
             start, unit = np.zeros(len(self.fixed)), 0.1 / sds[self.fixed]
-            self.parameters.append(priors._vector("log_sd", "sd_term", defaults, start, unit=unit))
+            self.parameters.append(priors.vector("log_sd", "sd_term", defaults, start, unit=unit))
         if len(self.penalised):
             sizes = {n: 0.5 / b.size_unit for b in design.blocks for n in b.penalty_names}
             defaults = {name: Prior("Exponential", 1 / size) for name, size in sizes.items()}
             start = np.array(list(sizes.values()))
             names = [design.names[j] for j in self.penalised]
             standard = [Prior("Normal", 0, 1)] * len(names)
-            self.parameters += [
-                priors._vector("log_sd_tau", "sd_penalty", defaults, start, bounds=POSITIVE),
-                Parameter(
-                    "log_sd_unit", standard, np.zeros(len(names)), "sd_basis", names,
-                    unit=0.5, reported=False,
-                ),
-            ]  # fmt: skip
+            tau = priors.vector("log_sd_tau", "sd_penalty", defaults, start, bounds=POSITIVE)
+            units = Parameter("log_sd_unit", standard, np.zeros(len(names)), "sd_basis", names)
+            self.parameters += [tau, replace(units, unit=0.5, reported=False)]
 
     def columns(self, frame: Frame | None = None) -> Array:
         assert self.design is not None
@@ -79,7 +94,7 @@ class Noise:
 
     def coefficients(self, values: Values) -> Array:
         assert self.design is not None
-        out = np.zeros((len(values["sigma"]), self.design.size))
+        out = np.zeros((n_draws(values), self.design.size))
         if len(self.fixed):
             out[:, self.fixed] = values["log_sd"]
         if len(self.penalised):
@@ -100,15 +115,12 @@ class Noise:
 
     def log_density(self, standardised: Array, values: Values) -> Array:
         """Of innovations over their sd; the first axis counts draws."""
-        if not self.is_student:
-            return -0.5 * (standardised**2 + np.log(2 * np.pi))
-        nu = values["nu"].reshape(-1, *[1] * (standardised.ndim - 1))
-        constant = gammaln((nu + 1) / 2) - gammaln(nu / 2) - np.log(np.pi * nu) / 2
-        return constant - (nu + 1) / 2 * np.log1p(standardised**2 / nu)
+        nu = values["nu"].reshape(-1, *[1] * (standardised.ndim - 1)) if self.is_student else None
+        return student_log_density(standardised**2, nu)
 
     def draw(self, values: Values, n: int, rng: np.random.Generator) -> Array:
         """Standardised innovations, draws by units."""
-        shape = (len(values["sigma"]), n)
+        shape = (n_draws(values), n)
         if "nu" in values:
             return rng.standard_t(values["nu"][:, None], shape)
         return rng.standard_normal(shape)

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayespatial.base.arrays import Array, blocks
+from bayespatial.base.arrays import Array, Values, blocks
+from bayespatial.base.draws import n_draws
 from bayespatial.base.errors import BayespatialError
 from bayespatial.dependence.base import Dependence
-from bayespatial.priors import POSITIVE, Parameter, Prior, Priors, Values
+from bayespatial.priors import POSITIVE, Parameter, Prior, PriorChooser
 from bayespatial.terms.block import Block
 from bayespatial.terms.design import Design
 
@@ -48,7 +49,7 @@ class Regression:
         self,
         design: Design,
         response: Array,
-        priors: Priors,
+        priors: PriorChooser,
         lag: Dependence | None = None,
         prefix: str = "",
         tag: str = "",
@@ -113,15 +114,15 @@ class Regression:
                 default = Prior("Normal", self.response.mean(), INTERCEPT_SDS * self.spread)
                 default._centred = True
                 self.intercept = j
-                self.linear[j] = self._priors._choose(self._tag + "Intercept", default)
+                self.linear[j] = self._priors.choose(self._tag + "Intercept", default)
             else:
                 name, group = self._tag + self.names[j], self.prefix + "beta"
                 others = [f"{group}[{self.names[j]}]", group]
-                self.linear[j] = self._priors._choose(name, Prior("Normal", 0, sd), *others)
+                self.linear[j] = self._priors.choose(name, Prior("Normal", 0, sd), *others)
 
     def _add_null_coefficient(self, j: int, sd: float) -> None:
         name = self._tag + self.names[j]
-        prior = self._null[j] = self._priors._choose(name, Prior("Normal", 0, sd))
+        prior = self._null[j] = self._priors.choose(name, Prior("Normal", 0, sd))
         if prior.family != "Normal" or prior.parameters["mu"] != 0:
             raise BayespatialError(
                 f"{name} is the unpenalised part of a smooth, and takes only a Normal prior with "
@@ -157,7 +158,7 @@ class Regression:
         defaults = {name: Prior("Exponential", 1 / size) for name, size in sizes.items()}
         start = np.array(list(sizes.values())) / 2
         name, dim = self.prefix + "tau", self.prefix + "penalty"
-        return self._priors._vector(name, dim, defaults, start, bounds=POSITIVE, scan=True)
+        return self._priors.vector(name, dim, defaults, start, bounds=POSITIVE, scan=True)
 
     def parameters(self) -> Iterator[Parameter]:
         """Those that cannot be integrated out: tau, and coefficients with non-normal priors."""
@@ -207,7 +208,7 @@ class Regression:
 
     def gathered(self, values: Values) -> Array:
         """The inverse of `named`."""
-        out = np.empty((len(values["sigma"]), self.size))
+        out = np.empty((n_draws(values), self.size))
         for name, j in {"Intercept": self.intercept, "beta": self.beta, "u": self.u}.items():
             if j is not None and j != []:
                 out[:, j] = values[self.prefix + name]

@@ -1,21 +1,15 @@
 """The rows of a summary, and the dimensions of a posterior's variables."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
+from bayespatial.base.arrays import Array, Coordinates, Dims, Values
 from bayespatial.equation.spec import Spec
-from bayespatial.priors import Values
-
-
-def edf_labels(spec: Spec) -> list[str]:
-    return [part.label for part in spec.main.parts if part.has_edf]
 
 
 def reported(spec: Spec, values: Values) -> pd.DataFrame:
     """Draws by rows, for those of the model's quantities that the values hold."""
-    columns: dict[str, Any] = {}
+    columns: dict[str, Array] = {}
 
     def add(name: str, rows: list[str]) -> None:
         if name in values:
@@ -29,7 +23,7 @@ def reported(spec: Spec, values: Values) -> pd.DataFrame:
             add(parameter.name, parameter.rows)
     add("Intercept", ["Intercept"])
     add("beta", [main.names[j] for j in main.beta])
-    add("edf", [f"edf[{label}]" for label in edf_labels(spec)])
+    add("edf", [f"edf[{part.label}]" for part in main.parts if part.has_edf])
     add("tau", main.tau.rows if main.tau else [])
     for stage in spec.stages:
         first, tag = stage.regression, f"{stage.expression.label}: "
@@ -39,14 +33,15 @@ def reported(spec: Spec, values: Values) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def dimensions(spec: Spec) -> tuple[dict[str, list[str]], dict[str, Any]]:
+def dimensions(spec: Spec) -> tuple[Dims, Coordinates]:
     """Each vector's dimension, and each dimension's labels."""
     dims = {p.name: [p.dim] for p in spec.parameters if p.dim}
-    coords: dict[str, Any] = {p.dim: p.labels for p in spec.parameters if p.dim}
+    coords = {p.dim: p.labels or [] for p in spec.parameters if p.dim}
     for r in spec.regressions:
         dims[r.prefix + "beta"] = [r.prefix + "term"]
         dims[r.prefix + "u"] = dims[r.prefix + "u_unit"] = [r.prefix + "basis"]
         coords[r.prefix + "term"] = [r.names[j] for j in r.beta]
         coords[r.prefix + "basis"] = [r.names[j] for j in r.u]
+    coords["smooth"] = [part.label for part in spec.main.parts if part.has_edf]
     dims |= {"edf": ["smooth"], "direction": ["matrix"], "y": ["unit"]}
-    return dims, coords | {"smooth": edf_labels(spec), "unit": spec.id_labels()}
+    return dims, coords | {"unit": spec.id_labels()}

@@ -1,15 +1,22 @@
 """The rows of the data that a model uses: their ids, and what happens to missing values."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Literal, TypeAlias
 
+import numpy as np
 import pandas as pd
 
-from bayespatial.base.errors import BayespatialError, check_choice, count, listing, warn
+from bayespatial.base.arrays import Array
+from bayespatial.base.checks import check_choice
+from bayespatial.base.errors import BayespatialError, count, listing, warn
+from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import find_column
 
+Missing: TypeAlias = Literal["raise", "drop"]
+_INVERSES = {"log": np.exp, "log1p": np.expm1}
 
-def identified(data: Any, id: str | None) -> pd.DataFrame:
+
+def identified(data: pd.DataFrame, id: str | None) -> pd.DataFrame:
     """A plain table with the ids as its index."""
     if not isinstance(data, pd.DataFrame):
         raise BayespatialError(
@@ -65,3 +72,17 @@ def complete_rows(table: pd.DataFrame, missing: str) -> pd.DataFrame:
         raise BayespatialError(f"No row is complete: the data have {cause}.")
     warn(f"Dropped {cause}.")
     return table[~incomplete]
+
+
+def with_values(table: pd.DataFrame, expression: Expression, values: Array) -> pd.DataFrame:
+    """A copy of the table in which a column, or the log of one, has these values."""
+    if expression.function in _INVERSES and len(expression.arguments) == 1:
+        return with_values(table, expression.arguments[0], _INVERSES[expression.function](values))
+    if expression.column is None:
+        raise BayespatialError(
+            f"{expression.label} cannot be solved for a column of the data. Compute it as a column "
+            "of its own, and use that in the formula."
+        )
+    table = table.copy()
+    table[find_column(table, expression.column)] = values
+    return table

@@ -1,151 +1,125 @@
 """A model's data, weights, terms and priors, checked and aligned. Later layers read this."""
 
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias, TypedDict
 
 import numpy as np
 import pandas as pd
 
-from bayespatial.base.arrays import Array
+from bayespatial.base.arrays import Array, Values
+from bayespatial.base.draws import n_draws
 from bayespatial.base.errors import BayespatialError, count, listing, warn
-from bayespatial.dependence.base import Dependence
+from bayespatial.base.notices import silenced
+from bayespatial.dependence.base import Dependence, Source
 from bayespatial.dependence.fixed import Fixed
 from bayespatial.dependence.kinds import bind
 from bayespatial.equation import endogenous, rows
 from bayespatial.equation.noise import Noise, parse_noise
 from bayespatial.equation.regression import Regression, check_response
-from bayespatial.priors import Parameter, Priors, Values
-from bayespatial.terms.block import ALL, Rows
+from bayespatial.equation.rows import Missing
+from bayespatial.priors import Parameter, PriorChooser, PriorLike, Priors
+from bayespatial.terms.block import ALL, Positions
 from bayespatial.terms.design import Design
-from bayespatial.terms.formula import parse
+from bayespatial.terms.expression import Expression
+from bayespatial.terms.formula import Formula, parse
+from bayespatial.terms.frame import Frame
 
-ROLES = ("lag", "error", "durbin")
+_FrameOf: TypeAlias = Callable[[Design], Frame]  # other units, as each design reads them
 
 
+class Options(TypedDict):
+    """A Model's arguments that are plain data. Saved fits hold them under these names."""
+
+    formula: str
+    noise: str
+    varying: str | None
+    missing: Missing
+    instruments: dict[str, list[str]] | None
+
+
+@dataclass(frozen=True, eq=False)
 class Spec:
-    """(I - lambda M) ((I - A) y - C b) = controls + noise."""
+    """(I - lambda M) ((I - A) y - C b) = controls + noise. `specify` builds one."""
 
-    def __init__(
-        self,
-        formula: str,
-        data: Any,
-        sources: dict[str, Any],
-        noise: str,
-        varying: str | None,
-        instruments: Any,
-        priors: Any,
-        id: str | None,
-        missing: str,
-        response: Array | None = None,
-    ) -> None:
-        self.options: dict[str, Any] = {"formula": formula, "noise": noise, "varying": varying}
-        self.options["missing"] = missing
-        self.id, self.formula = id, parse(formula)
-        assert self.formula.response is not None
-        self.response = self.formula.response
-        self.varying = None if varying is None else parse(varying, response=False)
-        table = rows.identified(data, id)
-        self.given = data.set_axis(table.index).copy()  # for maps: coordinates and geometries
-        named = endogenous.parse_instruments(instruments, table)
-        self.options["instruments"] = instruments and {
-            name: [given] if isinstance(given, str) else list(given)
-            for name, given in instruments.items()
-        }
-        formulas = [self.formula, self.varying, parse_noise(noise)[1], *named.values()]
-        self.columns = [column for f in formulas if f for column in f.columns]
-        self.table = rows.used_columns(table, self.columns)  # with the rows that were dropped
-        self.data = rows.complete_rows(self.table, missing)
-        self.ids, self.n = self.data.index, len(self.data)
-        self._bind_weights(sources)
-        self.replaced_response = response
-        self._build(named, Priors(priors))
+    options: Options
+    id: str | None
+    formula: Formula
+    response: Expression
+    varying: Formula | None
+    given: pd.DataFrame  # every column, for maps: coordinates and geometries
+    table: pd.DataFrame  # the columns that are used, with the rows that were dropped
+    whole: dict[str, Dependence]  # by role, over the dropped rows too
+    dependence: dict[str, Dependence]
+    design: Design
+    y: Array
+    replaced_response: Array | None  # y, where it was simulated and is not the table's
+    noise: Noise
+    main: Regression
+    instruments: dict[Expression, Formula]
+    stages: list[endogenous.FirstStage]
+    control: Parameter | None
+    lag_parameters: list[Parameter]
+    parameters: list[Parameter]  # all that cannot be integrated out
+    priors: Priors
+    default_priors: set[str]
 
-    def _bind_weights(self, sources: dict[str, Any]) -> None:
-        given = {role: sources[role] for role in ROLES if sources.get(role) is not None}
-        if given:
-            rows.check_unique(self.table.index)
-        self.whole: dict[str, Dependence] = {}  # over the dropped rows too
-        kept: dict[str, Dependence] = {}
-        for role, source in given.items():
-            twin = next((r for r in self.whole if given[r] is source), None)
-            if twin and not self.whole[twin].learned:
-                self.whole[role], kept[role] = self.whole[twin], kept[twin]
-                continue
-            on_kept_rows = getattr(source, "n", None) == self.n and getattr(source, "has_ids", 0)
-            whole = self.whole[role] = bind(
-                source, self.ids if on_kept_rows else self.table.index, role
-            )
-            kept[role] = whole if len(whole.ids) == self.n else whole.subset(self.ids)
-        self.lag = kept.get("lag")
-        self.error: Fixed | None = kept.get("error")  # type: ignore[assignment]
-        self.durbin = kept.get("durbin") or self.lag or self.error
-        self.dependence = kept
+    @property
+    def data(self) -> pd.DataFrame:
+        return self.design.frame.data
 
-    def _build(self, named: dict[Any, Any], priors: Priors) -> None:
-        family = self.durbin.family if self.durbin else None
-        self.design = Design(self.formula, self.data, family, self.varying)
-        y = self.replaced_response
-        self.y = self.design.frame.numbers(self.response) if y is None else y
-        check_response(self.y, self.response.label)
-        self._check_terms()
-        self._warn_of_islands()
-        self.priors = priors
-        self.parameters: list[Parameter] = []
-        if self.lag:
-            self.parameters += [
-                self.lag.strength(priors, "rho"),
-                *self.lag.shape_parameters(priors),
-            ]
-        self.lag_parameters = list(self.parameters)
-        if self.error:
-            self.parameters.append(self.error.strength(priors, "lambda"))
-        spread = float(self.y.std())
-        self.noise = Noise(str(self.options["noise"]), self.data, family, priors, spread)
-        self.main = Regression(self.design, self.y, priors, self.lag)
-        self.parameters += [*self.noise.parameters, *self.main.parameters()]
-        self.instruments = endogenous.resolve_endogenous(named, self.design)
-        self.stages = endogenous.first_stages(
-            self.instruments, self.formula, self.main, family, priors, self.varying
-        )
-        self.control = endogenous.controls("", self.stages, spread, priors)
-        self.parameters += [self.control] if self.control else []
-        for stage in self.stages:
-            self.parameters += [stage.sigma, *stage.regression.parameters()]
-            self.parameters += [stage.earlier] if stage.earlier else []
-        self.regressions = [self.main, *(stage.regression for stage in self.stages)]
-        priors._check_all_used()
+    @property
+    def ids(self) -> pd.Index:
+        return self.data.index
 
-    def _check_terms(self) -> None:
-        held = [e for block in self.design.blocks for e in block.expressions]
-        if len(self.response.columns) == 1 and any(
-            e.columns == self.response.columns for e in held
-        ):
-            raise BayespatialError(
-                f"The response's column {self.response.columns[0]} is among the regressors too. "
-                "For its spatial lag, pass lag= and leave it out of the terms."
-            )
-        sd_terms = parse_noise(str(self.options["noise"]))[1]
-        if sd_terms and set(self.response.columns) <= set(sd_terms.columns):
-            raise BayespatialError(
-                f"noise= holds the response, {self.response.label}. The standard deviation may "
-                "depend on regressors only."
-            )
-        if "durbin" in self.dependence and not self.has_durbin_terms:
-            warn("durbin= has no effect, because the formula has no W(...) term.")
+    @property
+    def n(self) -> int:
+        return self.design.n
 
-    def _warn_of_islands(self) -> None:
-        if self.lag and len(islands := self.lag.islands()):
-            warn(
-                f"The weights have {count(len(islands), 'island')} (ids {listing(islands)}). An "
-                "island's lag is 0, which makes it an outlier and distorts rho when the response "
-                "is far from 0. Link each to its nearest unit (W.link_islands), or give the "
-                "islands an intercept of their own with an indicator column."
-            )
+    @property
+    def lag(self) -> Dependence | None:
+        return self.dependence.get("lag")
+
+    @property
+    def fixed_lag(self) -> Fixed:
+        """For code that has made sure of a known W."""
+        assert isinstance(self.lag, Fixed)
+        return self.lag
+
+    @property
+    def error(self) -> Fixed | None:
+        error = self.dependence.get("error")
+        return error if isinstance(error, Fixed) else None
+
+    @property
+    def durbin(self) -> Dependence | None:
+        return durbin_of(self.dependence)
+
+    @property
+    def strengths(self) -> dict[str, Dependence]:
+        """The lag and the spatial errors, where there are any, by their parameters' names."""
+        return {name: d for name, d in (("rho", self.lag), ("lambda", self.error)) if d}
+
+    @property
+    def regressions(self) -> list[Regression]:
+        return [self.main, *(stage.regression for stage in self.stages)]
+
+    @property
+    def endogenous_columns(self) -> set[str]:
+        return {column for expression in self.instruments for column in expression.columns}
 
     @cached_property
-    def has_durbin_terms(self) -> bool:
-        held = [e for block in self.design.blocks for top in block.expressions for e in top.walk()]
-        return bool(self.formula.lagged) or any(e.function == "W" for e in held)
+    def weight_functions(self) -> dict[str, Array]:
+        """The design's columns of each W(x) that has a weight function of its own."""
+        if not (self.durbin and self.durbin.own_durbin):
+            return {}
+        return {
+            name: np.arange(where.start + j, where.stop, len(block.names))
+            for block, where in self.design
+            if block.lagged and not block.is_smooth
+            for j, name in enumerate(block.names)
+        }
 
     @cached_property
     def acronym(self) -> str:
@@ -155,7 +129,7 @@ class Spec:
             (False, True): ("SEM", "SDEM"),
             (True, True): ("SARSAR", "GNS"),
         }[self.lag is not None, self.error is not None]
-        name = durbin if self.has_durbin_terms else plain
+        name = durbin if self.design.has_lags else plain
         if not any(block.is_smooth for block in self.design.blocks):
             return name
         return "PS" if name == "linear model" else f"PS-{name}"
@@ -163,37 +137,42 @@ class Spec:
     @cached_property
     def lagged_y(self) -> Array:
         """B_k y, units by k."""
-        return self.lag.family.lag(self.y[:, None]) if self.lag else np.zeros((self.n, 0))
+        return self.lag.matrices.lag(self.y[:, None]) if self.lag else np.zeros((self.n, 0))
 
     @cached_property
     def mean_row_sums(self) -> Array:
         """Of each B_k."""
-        return self.lag.family.values.sum(axis=0) / self.n if self.lag else np.zeros(0)
+        return self.lag.matrices.values.sum(axis=0) / self.n if self.lag else np.zeros(0)
 
     def theta(self, values: Values) -> Array:
         """The weights of A on the B_k, draws by k."""
         if self.lag is None:
-            return np.zeros((len(values["sigma"]), 0))
+            return np.zeros((n_draws(values), 0))
         return values["rho"][:, None] * values.get("direction", 1.0)
 
     def weights_on_columns(self, values: Values) -> Array:
         """b in C b, draws by columns."""
+        if "coefficients" in values:  # from an estimator that weighs the columns themselves
+            return values["coefficients"]
         return self.main.column_weights(self.main.gathered(values), values)
 
-    def controls(self, values: Values, rows: Rows = ALL) -> Array | float:
+    def controls(
+        self, values: Values, rows: Positions = ALL, frame_of: _FrameOf | None = None
+    ) -> Array | float:
         """The part of each innovation that the first-stage errors predict."""
         out: Array | float = 0.0
         for k, stage in enumerate(self.stages if "control" in values else []):
-            first = stage.regression
-            errors = first.response[rows] - first.gathered(values) @ first.design.matrix(rows).T
-            out = out + values["control"][:, [k]] * errors
+            design = stage.regression.design
+            frame = frame_of(design) if frame_of else design.frame
+            fitted = stage.regression.gathered(values) @ design.columns_on(frame, rows).T
+            out = out + values["control"][:, [k]] * (frame.numbers(stage.expression)[rows] - fitted)
         return out
 
-    def innovations(self, values: Values, rows: Rows = ALL, b: Array | None = None) -> Array:
+    def innovations(self, values: Values, rows: Positions = ALL, b: Array | None = None) -> Array:
         """What the model takes to be independent noise, draws by units."""
         b, theta = self.weights_on_columns(values) if b is None else b, self.theta(values)
 
-        def disturbances(some: Rows) -> Array:
+        def disturbances(some: Positions) -> Array:
             return self.y[some] - theta @ self.lagged_y[some].T - b @ self.design.matrix(some).T
 
         out = disturbances(rows) - self.controls(values, rows)
@@ -215,7 +194,123 @@ class Spec:
         if self.ids.has_duplicates:
             return pd.RangeIndex(self.n)
         plain = self.ids.nlevels == 1 and self.ids.dtype.kind in "iuf"
-        return pd.Index(
-            np.asarray(self.ids) if plain else [str(i) for i in self.ids],
-            dtype=None if plain else object,
+        labels = np.asarray(self.ids) if plain else [str(i) for i in self.ids]
+        return pd.Index(labels, dtype=None if plain else object)
+
+    def responses(self) -> pd.DataFrame:
+        return pd.DataFrame({self.response.label: self.y}, index=self.ids)
+
+    def description(self) -> dict[str, str]:
+        dropped = len(self.table) - self.n
+        facts = {"formula": self.options["formula"], "units": f"{self.n:,}"}
+        facts["units"] += f" ({dropped:,} dropped)" if dropped else ""
+        facts |= {role: dependence.description for role, dependence in self.dependence.items()}
+        chosen = {name: self.options.get(name) for name in ("noise", "varying", "instruments")}
+        return facts | {name: str(value) for name, value in chosen.items() if value}
+
+    def with_response(self, y: Array, table: pd.DataFrame | None = None) -> "Spec":
+        """The same terms, weights and priors on another response, and perhaps other regressors."""
+        sources = {role: dependence.source() for role, dependence in self.dependence.items()}
+        data = self.fitted_rows() if table is None else table
+        with silenced():
+            return specify(self.options, data, sources, self.priors, replaced_response=y)
+
+
+def specify(
+    options: Options,
+    given: pd.DataFrame,
+    sources: Mapping[str, Source | None],
+    priors: Mapping[str, PriorLike] | None = None,
+    id: str | None = None,
+    replaced_response: Array | None = None,
+) -> Spec:
+    """Check a model's arguments, align its weights with its rows, and choose its priors."""
+    formula, text = parse(options["formula"]), options["varying"]
+    assert formula.response is not None
+    response, varying = formula.response, None if text is None else parse(text, response=False)
+    table = rows.identified(given, id)
+    given = given.set_axis(table.index).copy()
+    named = {
+        endogenous.variable_named(name, table): endogenous.instrument_terms(name, texts, table)
+        for name, texts in (options["instruments"] or {}).items()
+    }
+    scale = parse_noise(options["noise"])[1]
+    formulas = [formula, varying, scale, *named.values()]
+    table = rows.used_columns(table, [column for f in formulas if f for column in f.columns])
+    data = rows.complete_rows(table, options["missing"])
+    whole, kept = _bound(sources, table.index, data.index)
+    lag, error, durbin = kept.get("lag"), kept.get("error"), durbin_of(kept)
+    matrices, chooser = durbin.matrices if durbin else None, PriorChooser(priors)
+
+    design = Design.of(formula, data, matrices, varying)
+    y = design.frame.numbers(response) if replaced_response is None else replaced_response
+    check_response(y, response.label)
+    _check_terms(design, response, scale)
+    if "durbin" in kept and not design.has_lags:
+        warn("durbin= has no effect, because the formula has no W(...) term.")
+    _warn_of_islands(lag)
+
+    of_lag = [lag.strength(chooser, "rho"), *lag.shape_parameters(chooser)] if lag else []
+    parameters = [*of_lag, error.strength(chooser, "lambda") if error else None]
+    noise = Noise(options["noise"], data, matrices, chooser, float(y.std()))
+    main = Regression(design, y, chooser, lag)
+    instruments = endogenous.resolve_endogenous(named, design)
+    stages = endogenous.first_stages(instruments, formula, varying, main, chooser)
+    control = endogenous.controls("", stages, main.spread, chooser)
+    parameters += [*noise.parameters, *main.parameters(), control]
+    for stage in stages:
+        parameters += [stage.sigma, *stage.regression.parameters(), stage.earlier]
+    return Spec(
+        options, id, formula, response, varying, given, table, whole, kept, design, y,
+        replaced_response, noise, main, instruments, stages, control, of_lag,
+        [p for p in parameters if p], chooser.finished(), chooser.defaults(),
+    )  # fmt: skip
+
+
+def durbin_of(dependence: Mapping[str, Dependence]) -> Dependence | None:
+    """The weights of W(x) terms."""
+    return dependence.get("durbin") or dependence.get("lag") or dependence.get("error")
+
+
+def _bound(
+    sources: Mapping[str, Source | None], every: pd.Index, ids: pd.Index
+) -> tuple[dict[str, Dependence], dict[str, Dependence]]:
+    """Each role's dependence over every row, and over the rows that are fitted."""
+    given = {role: source for role, source in sources.items() if source is not None}
+    if given:
+        rows.check_unique(every)
+    whole: dict[str, Dependence] = {}
+    kept: dict[str, Dependence] = {}
+    for role, source in given.items():
+        twin = next((r for r in whole if given[r] is source), None)
+        if twin and not whole[twin].learned:
+            whole[role], kept[role] = whole[twin], kept[twin]
+            continue
+        on_kept_rows = getattr(source, "n", None) == len(ids) and getattr(source, "has_ids", 0)
+        own = whole[role] = bind(source, ids if on_kept_rows else every, role)
+        kept[role] = own if len(own.ids) == len(ids) else own.subset(ids)
+    return whole, kept
+
+
+def _check_terms(design: Design, response: Expression, scale: Formula | None) -> None:
+    held = [e for block in design.blocks for e in block.expressions]
+    if len(response.columns) == 1 and any(e.columns == response.columns for e in held):
+        raise BayespatialError(
+            f"The response's column {response.columns[0]} is among the regressors too. "
+            "For its spatial lag, pass lag= and leave it out of the terms."
+        )
+    if scale and set(response.columns) <= set(scale.columns):
+        raise BayespatialError(
+            f"noise= holds the response, {response.label}. The standard deviation may "
+            "depend on regressors only."
+        )
+
+
+def _warn_of_islands(lag: Dependence | None) -> None:
+    if lag and len(islands := lag.islands()):
+        warn(
+            f"The weights have {count(len(islands), 'island')} (ids {listing(islands)}). An "
+            "island's lag is 0, which makes it an outlier and distorts rho when the response "
+            "is far from 0. Link each to its nearest unit (W.link_islands), or give the "
+            "islands an intercept of their own with an indicator column."
         )

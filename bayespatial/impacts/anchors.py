@@ -10,14 +10,14 @@ from scipy.linalg import solve_triangular
 
 from bayespatial.base.arrays import Array
 from bayespatial.weights.logdet import solver
-from bayespatial.weights.matrices import Family
+from bayespatial.weights.matrices import Matrices
 
 TOLERANCE = 0.005  # for the worst draw, as a share of the spread of the sketches
 _SKETCHED_UNITS, _MOST_ANCHORS, _MOST_TERMS = 1000, 200, 150
 
 
-def _sketch(family: Family, theta: Array, radius: float, probes: Array) -> Array:
-    links = family.matrix(theta).T
+def _sketch(matrices: Matrices, theta: Array, radius: float, probes: Array) -> Array:
+    links = matrices.matrix(theta).T
     if radius**_MOST_TERMS > 1e-8:
         return solver(links)(probes)
     term, total = probes, probes.copy()
@@ -27,15 +27,15 @@ def _sketch(family: Family, theta: Array, radius: float, probes: Array) -> Array
     return total
 
 
-def anchors(family: Family, theta: Array, radii: Array) -> tuple[Array, Array] | None:
+def anchors(matrices: Matrices, theta: Array, radii: Array) -> tuple[Array, Array] | None:
     """Rows of theta, and weights by those and all rows. None if half of them would be needed."""
-    rng, n = np.random.default_rng(0), family.n
+    rng, n = np.random.default_rng(0), matrices.n
     most = min(len(theta) // 2, _MOST_ANCHORS, n // 4)
     if most < 10 or radii.max() >= 1:
         return None
     probes, units = np.c_[np.ones(n), rng.choice([-1.0, 1.0], n)], rng.permutation(n)
     kept = units[:_SKETCHED_UNITS]
-    sketches = np.array([_sketch(family, *draw, probes)[kept] for draw in zip(theta, radii)])
+    sketches = np.array([_sketch(matrices, *draw, probes)[kept] for draw in zip(theta, radii)])
     sketches -= sketches.mean(axis=0)
     spread = np.sqrt((sketches**2).sum(axis=1).mean(axis=0))
     gaps = (sketches / np.maximum(spread, 1e-12)).reshape(len(theta), -1)

@@ -3,39 +3,30 @@
 With S = (I - A)^-1, direct = tr(S J) / n, total = 1'S J 1 / n, and indirect is the difference.
 """
 
-import numpy as np
+from typing import Literal, TypeAlias, get_args
 
-from bayespatial.base.arrays import Array
-from bayespatial.equation.spec import Spec
+import numpy as np
+import pandas as pd
+
+from bayespatial.base.arrays import Array, Values
+from bayespatial.base.draws import Draws
+from bayespatial.base.foreign import Container
 from bayespatial.impacts.jacobian import Own
 from bayespatial.impacts.multiplier import Multipliers, multiply, nodes
-from bayespatial.priors import Values
-from bayespatial.weights.inverse import Multiplier
 
-EFFECTS = ["direct", "indirect", "total"]
-
-
-def multipliers_of(spec: Spec) -> Multipliers:
-    return Multipliers(
-        spec.n, spec.lag, spec.design.frame.durbin if spec.has_durbin_terms else None
-    )
-
-
-def weightings(spec: Spec, multiplier: Multiplier) -> tuple[Array, Array]:
-    """Weights on J's diagonal and links: a row for the total, then one for each direct estimate."""
-    family, sums = spec.design.frame.durbin, multiplier.column_sums
-    on_links = sums[family.rows] if family and spec.has_durbin_terms else np.zeros(0)
-    return np.vstack([sums, multiplier.diagonal]), np.vstack([on_links, multiplier.entries])
+Effect: TypeAlias = Literal["direct", "indirect", "total"]
+EFFECTS = list(get_args(Effect))
 
 
 def average_impacts(
-    spec: Spec, multipliers: Multipliers, values: Values, jacobians: list[list[Own]]
+    multipliers: Multipliers, values: Values, jacobians: list[list[Own]]
 ) -> tuple[Array, Array]:
     """Draws by variables by effects, and the standard error that probes leave in a direct one."""
+    spec = multipliers.spec
     b = spec.weights_on_columns(values)
     sums = None
     for node in nodes(spec.lag, values):
-        on_units, on_links = weightings(spec, multipliers(node))
+        on_units, on_links = multipliers.weightings(node)
         if sums is None:
             sums = np.zeros((len(b), len(jacobians), len(on_units)))
         own = b[node.draws] * (node.weights / spec.n)[:, None]
@@ -50,9 +41,10 @@ def average_impacts(
 
 
 def unit_impacts(
-    spec: Spec, multipliers: Multipliers, values: Values, jacobian: list[Own], effect: str
+    multipliers: Multipliers, values: Values, jacobian: list[Own], effect: str
 ) -> Array:
     """Draws by units: the diagonal of S J, or its row sums (received) or column sums (emitted)."""
+    spec = multipliers.spec
     b = spec.weights_on_columns(values)
     out = np.zeros((len(b), spec.n))
     if effect in ("total", "indirect"):
@@ -61,13 +53,24 @@ def unit_impacts(
         return out
     for node in nodes(spec.lag, values):
         weights = []
-        for rows in weightings(spec, multipliers(node)):
+        for rows in multipliers.weightings(node):
             direct = rows[1:].mean(axis=0)
-            weights.append(
-                {"direct": direct, "indirect": -direct, "emitted": rows[0] - direct}[effect]
-            )
+            by_effect = {"direct": direct, "indirect": -direct, "emitted": rows[0] - direct}
+            weights.append(by_effect[effect])
         for piece in jacobian:
-            out[node.draws] += piece.column_sums(
-                weights[0], weights[1], b[node.draws] * node.weights[:, None]
-            )
+            own = b[node.draws] * node.weights[:, None]
+            out[node.draws] += piece.column_sums(weights[0], weights[1], own)
     return out
+
+
+def impact_container(impacts: Array, variables: list[str], chains: int) -> Container:
+    """From draws by variables by effects."""
+    from bayespatial.base import compat
+
+    draws = Draws({effect: impacts[..., k].copy() for k, effect in enumerate(EFFECTS)}, chains)
+    group = draws.group(dict.fromkeys(EFFECTS, ["variable"]), {"variable": variables})
+    return compat.container({"posterior": group})
+
+
+def impact_rows(variables: list[str]) -> pd.MultiIndex:
+    return pd.MultiIndex.from_product([variables, EFFECTS], names=["variable", "effect"])

@@ -2,20 +2,16 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayespatial.base.arrays import Array, blocks
+from bayespatial.base.arrays import Array, ArrayLike, Values, blocks
+from bayespatial.base.checks import checked_grid
 from bayespatial.base.errors import BayespatialError, listing, warn
-from bayespatial.equation.spec import Spec
-from bayespatial.impacts.averages import weightings
-from bayespatial.impacts.jacobian import lags_in
 from bayespatial.impacts.multiplier import Multipliers, nodes
-from bayespatial.priors import Values
 from bayespatial.terms.bases import PSpline
-from bayespatial.terms.block import Block
+from bayespatial.terms.block import Block, Positions
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
@@ -24,16 +20,11 @@ from bayespatial.terms.smooth import Smooth
 GRID_POINTS = 100
 
 
-def grid_of(design: Design, variable: Expression, at: Any) -> Array:
+def grid_of(design: Design, variable: Expression, at: ArrayLike | None) -> Array:
     x = design.frame.numbers(variable)
     if at is None:
         return np.linspace(x.min(), x.max(), GRID_POINTS)
-    try:
-        grid = np.atleast_1d(np.asarray(at, dtype=float))
-    except (TypeError, ValueError):
-        grid = np.full(1, np.nan)
-    if grid.ndim != 1 or not len(grid) or not np.isfinite(grid).all():
-        raise BayespatialError(f"at= must be a list of values of {variable.label}.")
+    grid = checked_grid(at, f"values of {variable.label}")
     slack = 1e-9 * np.ptp(x)
     if grid.min() < x.min() - slack or grid.max() > x.max() + slack:
         warn(
@@ -60,19 +51,19 @@ def _mean_at(
     variable: Expression,
     grid: Array,
     inputs: list[Expression],
-    columns: Any,
+    columns: Callable[[Frame, Positions], Array],
 ) -> Array:
     """The mean of some columns over the data, with the variable set to each grid value."""
     frame = design.frame
     if all(_only_through(e, variable) for e in inputs):
         rows = pd.DataFrame(index=range(len(grid)))
         return columns(Frame(rows, None, frame.learned, {variable: grid}), slice(None))
-    pinned = {lag: frame.value(lag) for lag in lags_in(block)}
+    pinned = {lag: frame.value(lag) for lag in block.inner_lags}
     frames = (frame.replacing(pinned | {variable: np.full(frame.n, x)}) for x in grid)
     return np.array([_mean(columns, moved, block.size) for moved in frames])
 
 
-def _mean(columns: Any, frame: Frame, width: int) -> Array:
+def _mean(columns: Callable[[Frame, Positions], Array], frame: Frame, width: int) -> Array:
     sums = [columns(frame, rows).sum(axis=0) for rows in blocks(frame.n, width)]
     return np.sum(sums, axis=0) / frame.n
 
@@ -92,7 +83,7 @@ def _parts(design: Design, variable: Expression, grid: Array) -> tuple[Array, Ar
         if _holds(block, variable, design):
             change = np.tile(_change(design, block.unlagged, variable, grid), block.copies)
             (lagged if block.lagged else own)[:, where] += change
-        for lag in lags_in(block):
+        for lag in block.inner_lags:
             (inner,) = lag.arguments
             if lag != variable and frame.slope(inner, variable) is not None and frame.durbin:
                 row_sum = frame.durbin.values.sum() / frame.n
@@ -103,14 +94,10 @@ def _parts(design: Design, variable: Expression, grid: Array) -> tuple[Array, Ar
 
 
 def effect_curve(
-    spec: Spec,
-    multipliers: Callable[[], Multipliers],
-    values: Values,
-    variable: Expression,
-    grid: Array,
-    effect: str,
+    multipliers: Multipliers, values: Values, variable: Expression, grid: Array, effect: str
 ) -> Array:
     """Draws by grid points: the partial curve, times its average multiplier."""
+    spec = multipliers.spec
     own, lagged = _parts(spec.design, variable, grid)
     b = spec.weights_on_columns(values)
     if effect == "partial":
@@ -120,15 +107,13 @@ def effect_curve(
                 'Ask for effect="total".'
             )
         return b @ own.T
-    family = spec.design.frame.durbin
-    on_own, on_lagged = np.zeros(len(b)), np.zeros((len(b), family.size if family else 1))
+    matrices = spec.design.frame.durbin
+    on_own, on_lagged = np.zeros(len(b)), np.zeros((len(b), matrices.size if matrices else 1))
     for node in nodes(spec.lag, values):
-        on_units, on_links = (
-            _effect(rows, effect) for rows in weightings(spec, multipliers()(node))
-        )
+        on_units, on_links = (_effect(rows, effect) for rows in multipliers.weightings(node))
         on_own[node.draws] += node.weights * on_units.mean()
-        if family and spec.has_durbin_terms:
-            on_lagged[node.draws] += np.outer(node.weights, on_links @ family.values / spec.n)
+        if matrices and spec.design.has_lags:
+            on_lagged[node.draws] += np.outer(node.weights, on_links @ matrices.values / spec.n)
     matrix = [k for block in spec.design.blocks for k in range(block.copies) for _ in block.names]
     return on_own[:, None] * (b @ own.T) + (b * on_lagged[:, matrix]) @ lagged.T
 
@@ -140,21 +125,13 @@ def _effect(rows: Array, effect: str) -> Array:
 
 
 def smoothed_curve(
-    spec: Spec,
-    multipliers: Multipliers,
-    values: Values,
-    variable: Expression,
-    grid: Array,
-    effect: str,
+    multipliers: Multipliers, values: Values, variable: Expression, grid: Array, effect: str
 ) -> Array:
     """S f(x) at each unit, smoothed on x (Basile et al., eq. 4-6 and footnote 15)."""
+    spec = multipliers.spec
     design, frame = spec.design, spec.design.frame
     x = frame.numbers(variable)
-    held = [
-        (block, where)
-        for block, where in design
-        if any(variable in top.walk() for top in block.expressions)
-    ]
+    held = [(b, where) for b, where in design if any(variable in e.walk() for e in b.expressions)]
     basis = PSpline(x, min(10, max(4, len(np.unique(x)))))
     at_units = basis.values(x)
     normal = at_units.T @ at_units + np.diag(basis.penalty) * 1e-6 * spec.n
@@ -169,7 +146,7 @@ def smoothed_curve(
         for block, _ in held:
             own = block.unlagged.columns(frame)
             own, scale = own - own.mean(axis=0), multiplier.diagonal.mean(axis=0)[None]
-            if (block.lagged or lags_in(block)) and frame.durbin:
+            if (block.lagged or block.inner_lags) and frame.durbin:
                 scale = frame.durbin.column_sums(multiplier.entries).mean(axis=0)
             parts += [own * factor[:, None] for factor in scale]
         curve = smoother @ (at_units.T @ _effect(np.array([total, np.hstack(parts)]), effect))
@@ -181,8 +158,8 @@ def coefficient_axes(design: Design, name: str, over: str | None) -> tuple[str, 
     """The linear term and the moderator that a name stands for; it may be either of them."""
     pairs = [
         (block.by.name if block.by else "Intercept", moderator)
-        for block in design.blocks
-        if isinstance(block, Smooth) and block.function != "re"
+        for block in design.smooths
+        if block.function != "re"
         if block.by or block.varies_intercept
         for moderator in block.moderators
         if over is None or moderator == design.variable(over)
@@ -211,5 +188,5 @@ def coefficient_columns(design: Design, term: str, moderator: Expression, grid: 
     return out
 
 
-def _coefficient_rows(block: Block, term: str, frame: Frame, rows: Any) -> Any:
+def _coefficient_rows(block: Block, term: str, frame: Frame, rows: Positions) -> Array:
     return np.asarray(block.coefficient(frame, term))[rows]

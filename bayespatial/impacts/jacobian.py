@@ -13,11 +13,11 @@ import pandas as pd
 import scipy.sparse as sp
 
 from bayespatial.base.arrays import Array, Sparse, blocks
-from bayespatial.terms.block import ALL, Block, Level, Rows
+from bayespatial.terms.block import ALL, Block, Level, Positions
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
-from bayespatial.weights.matrices import Family
+from bayespatial.weights.matrices import Matrices
 
 _CACHED_NUMBERS = 2**22
 
@@ -27,7 +27,7 @@ class Own:
     """J = diag(D b): the unit's own variable enters the term."""
 
     where: slice  # of b
-    slopes: Callable[[Rows], Array]  # rows of D
+    slopes: Callable[[Positions], Array]  # rows of D
     n: int
 
     @cached_property
@@ -86,64 +86,61 @@ class LagInside(Own):
 class LagOutside(Own):
     """J = sum_k B_k diag(D b_k), as for W(x) and W(s(x))."""
 
-    family: Family
+    matrices: Matrices
 
     def _by_matrix(self, b: Array) -> Array:
-        return b[..., self.where].reshape(*b.shape[:-1], self.family.size, -1)
+        return b[..., self.where].reshape(*b.shape[:-1], self.matrices.size, -1)
 
     def functional(self, on_units: Array, on_links: Array) -> Array:
-        return self._project(self.family.column_sums(on_links)).reshape(len(on_links), -1)
+        return self._project(self.matrices.column_sums(on_links)).reshape(len(on_links), -1)
 
     def column_sums(self, on_units: Array, on_links: Array, b: Array) -> Array:
-        sums = self.family.column_sums(on_links[None])[0]
+        sums = self.matrices.column_sums(on_links[None])[0]
         return b[:, self.where] @ (sums[:, None, :] * self._whole.T).reshape(-1, self.n)
 
     @cached_property
     def _lagged(self) -> Array:
-        return self.family.lag(self._whole)
+        return self.matrices.lag(self._whole)
 
     def row_sums(self, b: Array) -> Array:
         return b[:, self.where] @ self._lagged.T
 
     def matrix(self, b: Array) -> Sparse:
-        family = self.family
-        entries = (family.values @ self._by_matrix(b)) * self._whole[family.cols]
-        return family.on_links(entries.sum(axis=1))
+        matrices = self.matrices
+        entries = (matrices.values @ self._by_matrix(b)) * self._whole[matrices.cols]
+        return matrices.on_links(entries.sum(axis=1))
 
 
-def lags_in(block: Block) -> list[Expression]:
-    """The W(...) expressions inside a block's own arguments."""
-    found = (e for top in block.expressions for e in top.walk() if e.function == "W")
-    return list(dict.fromkeys(found))
-
-
-def _difference(block: Block, frames: list[Frame], rows: Rows) -> Array:
+def _difference(block: Block, frames: list[Frame], rows: Positions) -> Array:
     return block.columns(frames[0], rows) - block.columns(frames[1], rows)
 
 
 def pieces(design: Design, variable: Expression | Level) -> list[Own]:
     """For a level of a categorical variable, J holds the change from the reference level."""
-    frame, n, family = design.frame, design.n, design.frame.durbin
+    frame, n, matrices = design.frame, design.n, design.frame.durbin
     out: list[Own] = []
     if isinstance(variable, Level):
-        ends = [
-            pd.Series([level] * n, dtype=object) for level in (variable.value, variable.reference)
-        ]
+        levels = (variable.value, variable.reference)
+        ends = [pd.Series([level] * n, dtype=object) for level in levels]
         frames = [frame.replacing({variable.expression: end}) for end in ends]
     for block, where in design:
-        slopes: Callable[[Rows], Array] | None = None
+        slopes: Callable[[Positions], Array] | None = None
         if isinstance(variable, Level):
             if variable.expression in block.expressions:
                 slopes = partial(_difference, block.unlagged, frames)
         elif block.slope(frame, variable, slice(0, 1)) is not None:
             slopes = partial(block.slope, frame, variable)  # type: ignore[assignment]
-        if slopes and block.lagged and family:
-            out.append(LagOutside(where, slopes, n, family))
+        if slopes and block.lagged and matrices:
+            out.append(LagOutside(where, slopes, n, matrices))
         elif slopes:
             out.append(Own(where, slopes, n))
-        for lag in lags_in(block) if isinstance(variable, Expression) else []:
+        for lag in block.inner_lags if isinstance(variable, Expression) else []:
             inner = frame.slope(lag.arguments[0], variable)  # type: ignore[arg-type]
-            if inner is not None and family:
-                links = family.on_links(family.values @ np.ones(1) * inner[family.cols])
+            if inner is not None and matrices:
+                links = matrices.on_links(matrices.values @ np.ones(1) * inner[matrices.cols])
                 out.append(LagInside(where, partial(block.slope, frame, lag), n, links))  # type: ignore[arg-type]
     return out
+
+
+def jacobian_of(design: Design, name: str) -> list[Own]:
+    return pieces(design, design.variable(name))

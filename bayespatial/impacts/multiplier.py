@@ -12,14 +12,15 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from bayespatial.base.arrays import Array, Matrix, blocks
+from bayespatial.base.arrays import Array, Matrix, Values, blocks
+from bayespatial.base.draws import n_draws
 from bayespatial.base.errors import BayespatialError
 from bayespatial.dependence.base import Dependence
+from bayespatial.dependence.fixed import Fixed
+from bayespatial.equation.spec import Spec
 from bayespatial.impacts.anchors import anchors
-from bayespatial.priors import Values
 from bayespatial.weights.inverse import Multiplier, SelectedInverse
 from bayespatial.weights.logdet import solver
-from bayespatial.weights.matrices import Family
 
 MOST_NODES = 96
 _CHEAP_UNITS = 500
@@ -50,40 +51,39 @@ def _interpolation(x: Array, tolerance: float) -> tuple[Array, Array] | None:
         return None
     points = chebyshev.chebpts1(size := max(size, 2))
     basis = chebyshev.chebvander((u - middle) / half, size - 1)
-    return np.tanh(middle + half * points), basis @ np.linalg.inv(
-        chebyshev.chebvander(points, size - 1)
-    )
+    at_points = chebyshev.chebvander(points, size - 1)
+    return np.tanh(middle + half * points), basis @ np.linalg.inv(at_points)
 
 
 def nodes(lag: Dependence | None, values: Values, name: str = "rho") -> Iterator[Node]:
-    every = np.arange(len(values["sigma"]))
+    every = np.arange(n_draws(values))
     if lag is None:
         yield Node(None, 0.0, every, np.ones(len(every)))
         return
     rho = values[name]
     if not lag.learned:
-        low = -1 / lag.scale if rho.min() * lag.scale > -1 else lag.source()._spectrum.lowest_rho
+        low = -1 / lag.scale if rho.min() * lag.scale > -1 else lag.lowest_rho
         if rho.max() * lag.scale >= 1 or rho.min() <= low:
             raise BayespatialError(
                 f"{name} lies outside its range, {low:.4g} to {1 / lag.scale:.4g}, so the process "
                 "is explosive and has no multiplier. Use the posterior or maximum likelihood."
             )
-        found = _interpolation(rho * lag.scale, 1e-10 if lag.family.n <= _CHEAP_UNITS else 1e-6)
+        found = _interpolation(rho * lag.scale, 1e-10 if lag.matrices.n <= _CHEAP_UNITS else 1e-6)
         if found:
             for x, weights in zip(found[0], found[1].T):
-                yield Node(lag.family.matrix(np.array([x / lag.scale])), abs(x), every, weights)
+                yield Node(lag.matrices.matrix(np.array([x / lag.scale])), abs(x), every, weights)
             return
     theta = rho[:, None] * (values["direction"] if lag.learned else 1.0)
     distinct, first, which = np.unique(theta, axis=0, return_index=True, return_inverse=True)
     which, radii = which.ravel(), np.abs(rho[first]) * lag.scale
-    large = lag.learned and lag.family.n > _CHEAP_UNITS
-    if large and (few := anchors(lag.family, distinct, radii)):
+    large = lag.learned and lag.matrices.n > _CHEAP_UNITS
+    if large and (few := anchors(lag.matrices, distinct, radii)):
         for k, weights in zip(*few):
-            yield Node(lag.family.matrix(distinct[k]), radii[k], every, weights[which])
+            yield Node(lag.matrices.matrix(distinct[k]), radii[k], every, weights[which])
         return
     groups = np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))[:-1])
     for own, radius, draws in zip(distinct, radii, groups):
-        yield Node(lag.family.matrix(own), radius, draws, np.ones(len(draws)))
+        yield Node(lag.matrices.matrix(own), radius, draws, np.ones(len(draws)))
 
 
 def _by_series(links: Matrix, rho: Array, right: Array) -> Array:
@@ -102,11 +102,11 @@ def _by_series(links: Matrix, rho: Array, right: Array) -> Array:
 
 def multiply(lag: Dependence | None, values: Values, right: Array, name: str = "rho") -> Array:
     """S_s @ right[s] for each draw s."""
-    large = lag and lag.family.n > _CHEAP_UNITS and not lag.family.is_dense
+    large = lag and lag.matrices.n > _CHEAP_UNITS and not lag.matrices.is_dense
     if lag and large and np.abs(rho := values[name]).max() * lag.scale <= _SERIES_RADIUS:
-        if not lag.learned:
-            return _by_series(lag.source().sparse, rho, right)
-        shapes = map(lag.family.sparse, values["direction"])
+        if isinstance(lag, Fixed):
+            return _by_series(lag.matrix, rho, right)
+        shapes = map(lag.matrices.sparse, values["direction"])
         return np.vstack([_by_series(W, rho[[s]], right[[s]]) for s, W in enumerate(shapes)])
     out = np.zeros_like(right)
     for node in nodes(lag, values, name):
@@ -117,12 +117,22 @@ def multiply(lag: Dependence | None, values: Values, right: Array, name: str = "
 class Multipliers:
     """The entries of S that impacts need: its diagonal, column sums, and those opposite W(x)."""
 
-    def __init__(self, n: int, lag: Dependence | None, durbin: Family | None) -> None:
-        self._n, self._durbin = n, durbin
-        self.inverse = lag and SelectedInverse(lag.family.pattern, durbin and durbin.pattern)
+    def __init__(self, spec: Spec) -> None:
+        self.spec, self._durbin = spec, spec.design.frame.durbin if spec.design.has_lags else None
+
+    @cached_property
+    def inverse(self) -> SelectedInverse | None:
+        lag, wanted = self.spec.lag, self._durbin.pattern if self._durbin else None
+        return SelectedInverse(lag.matrices.pattern, wanted) if lag else None
 
     def __call__(self, node: Node) -> Multiplier:
-        if self.inverse:
+        if self.inverse and node.links is not None:
             return self.inverse(node.links, node.radius)
-        links = 0 if self._durbin is None else len(self._durbin.rows)
-        return Multiplier(np.ones((1, self._n)), np.zeros((1, links)), np.ones(self._n))
+        n, links = self.spec.n, len(self._durbin.rows) if self._durbin else 0
+        return Multiplier(np.ones((1, n)), np.zeros((1, links)), np.ones(n))
+
+    def weightings(self, node: Node) -> tuple[Array, Array]:
+        """Weights on J's diagonal and links: a row for the total, then each direct estimate's."""
+        found = self(node)
+        on_links = found.column_sums[self._durbin.rows] if self._durbin else np.zeros(0)
+        return np.vstack([found.column_sums, found.diagonal]), np.vstack([on_links, found.entries])

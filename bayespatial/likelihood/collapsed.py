@@ -9,17 +9,19 @@ One Cholesky factorisation of Q bordered by m gives both the determinant and the
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from scipy.linalg.blas import dtrsm
 from scipy.linalg.lapack import dpotrf
 
-from bayespatial.base.arrays import Array, blocks
-from bayespatial.base.draws import Layout, take
+from bayespatial.base.arrays import Array, Values, blocks
+from bayespatial.base.draws import n_draws, take
+from bayespatial.dependence.base import Dependence
+from bayespatial.dependence.emulator import Emulator
 from bayespatial.equation.spec import Spec
+from bayespatial.likelihood.base import Likelihood
 from bayespatial.likelihood.stack import Stack
-from bayespatial.priors import Parameter, Values
+from bayespatial.priors import Layout
 
 _LOOP_FROM = 24  # smaller matrices go faster as one stack
 _LOG_TWO_PI = np.log(2 * np.pi)
@@ -66,29 +68,24 @@ def _add_to_diagonal(stack: Array, values: Array) -> None:
     np.einsum("kii->ki", stack)[:, : values.shape[1]] += values
 
 
-class Collapsed:
+class Collapsed(Likelihood):
     """log p(y | hyperparameters) for normal noise, and exact draws of the coefficients."""
 
-    def __init__(self, spec: Spec, stack: Stack) -> None:
-        self.spec, self.stack = spec, stack
-        self.lag: Any = spec.lag  # a sampler may put an emulator in its place
-        self.parameters: list[Parameter] = list(spec.parameters)
+    def __init__(self, spec: Spec, stack: Stack, lag: Dependence | Emulator | None) -> None:
+        self.spec, self.stack, self._lag = spec, stack, lag
+        self.parameters = list(spec.parameters)
         self.layout = Layout(self.parameters)
         self.size = len(stack.order)
         self._mean = np.concatenate([r.prior_mean for r in spec.regressions])[stack.order]
         self._whole = None if spec.noise.is_plain else stack.whole()
         self._sd_columns = spec.noise.columns() if spec.noise.design else None
 
-    def retune(self, values: Values) -> bool:
-        """Adapt to the neighbourhood of a point. Says whether the density has changed form."""
-        return False
-
     def completed(self, values: Values) -> Values:
         """The values with the lag's direction and the log-determinants beside them."""
         spec, out = self.spec, dict(values)
-        out["jacobian"] = np.zeros(len(values["sigma"]))
-        if spec.lag and "direction" not in values:
-            out["direction"], out["jacobian"] = self.lag.evaluate(values, values["rho"])
+        out["jacobian"] = np.zeros(n_draws(values))
+        if self._lag and "direction" not in values:
+            out["direction"], out["jacobian"] = self._lag.evaluate(values, values["rho"])
         if spec.error:
             out["jacobian"] = out["jacobian"] + spec.error.weights.logdet(values["lambda"])
         return out
@@ -97,7 +94,7 @@ class Collapsed:
         stack = self.stack
         width = stack.width * (self.size + 1 if self._whole is None else stack.width)
         width += 0 if self._whole is None else self.spec.n
-        for draws in blocks(len(values["sigma"]), width, 2**19):
+        for draws in blocks(n_draws(values), width, 2**19):
             yield take(values, draws)
 
     def _gram(self, values: Values) -> Array:
@@ -162,14 +159,9 @@ class Collapsed:
         return self._normal_density(values, factors, precision)
 
     def log_density(self, points: Array) -> Array:
-        """One row for each row of points, which are laid out as `layout` says."""
         values = self.completed(self.layout.split(points))
         out = np.concatenate([self._log_density(chunk) for chunk in self._chunks(values)])
         return np.where(np.isfinite(out), out, -np.inf)[:, None]
-
-    def exact_slopes(self, point: Array) -> Array:
-        """The gradient in the last few parameters, which finite differences can then skip."""
-        return np.zeros(0)
 
     def _standard_draws(self, values: Values, which: Array, rng: np.random.Generator) -> Array:
         return rng.standard_normal((len(which), self.size))

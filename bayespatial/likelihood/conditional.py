@@ -10,12 +10,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import logsumexp, softmax
 
-from bayespatial.base.arrays import Array, Sparse, blocks
+from bayespatial.base.arrays import Array, Sparse, Values, blocks
+from bayespatial.base.draws import n_draws
 from bayespatial.dependence.base import Dependence
 from bayespatial.equation.spec import Spec
-from bayespatial.priors import Values
-from bayespatial.terms.block import ALL, Rows
-from bayespatial.weights.matrices import Family
+from bayespatial.terms.block import ALL, Positions
+from bayespatial.weights.matrices import Matrices
 
 # A sinh grid is fine near a unit's own mode and reaches far into the Student-t tails.
 _STEP = 0.25
@@ -30,14 +30,14 @@ class Operator:
         self._lag, self._error = lag, error
         members = [sp.eye_array(n, format="csr")]
         if lag:
-            members += [-member for member in lag.family.members()]
+            members += [-member for member in lag.matrices.members()]
         if error:
-            members += [-error.family.sparse(np.ones(1)) @ member for member in members]
-        self.transposed = Family.of([member.T for member in members])  # rows are columns of R
+            members += [-error.matrices.sparse(np.ones(1)) @ member for member in members]
+        self.transposed = Matrices.of([member.T for member in members])  # rows are columns of R
 
     def weights(self, values: Values) -> Array:
         """On the members of `transposed`, for each draw."""
-        out = np.ones((len(values["sigma"]), 1))
+        out = np.ones((n_draws(values), 1))
         if self._lag:
             out = np.c_[out, values["rho"][:, None] * values.get("direction", 1.0)]
         return np.c_[out, values["lambda"][:, None] * out] if self._error else out
@@ -94,23 +94,23 @@ class Conditionals:
         small = spec.n * len(self._b) <= _CACHED_NUMBERS
         self._all = np.ascontiguousarray(self._innovations(ALL)) if small else None
 
-    def _innovations(self, rows: Rows) -> Array:
+    def _innovations(self, rows: Positions) -> Array:
         return self.spec.innovations(self.values, rows, self._b).T
 
     def _block(self, units: Array) -> _Block:
-        family = self._operator.transposed
-        first = family.pattern.indptr[units]
-        counts = family.pattern.indptr[units + 1] - first
+        matrices = self._operator.transposed
+        first = matrices.pattern.indptr[units]
+        counts = matrices.pattern.indptr[units + 1] - first
         starts, owner = np.r_[0, counts.cumsum()], np.repeat(np.arange(len(units)), counts)
         local = np.arange(starts[-1])
         links = local + (first - starts[:-1])[owner]
-        rows, which = np.unique(family.cols[links], return_inverse=True)
+        rows, which = np.unique(matrices.cols[links], return_inverse=True)
         columns = None if self._sd_columns is None else self._sd_columns[rows]
         sd = self.spec.noise.sd(self.values, columns).T
         innovations = (self._innovations(rows) if self._all is None else self._all[rows]) / sd
-        entries = family.values[links] @ self._weights / (sd[which] if len(sd) > 1 else sd)
+        entries = matrices.values[links] @ self._weights / (sd[which] if len(sd) > 1 else sd)
         summing = sp.csr_array((np.ones(len(local)), local, starts))
-        own = family.rows[links] == family.cols[links]
+        own = matrices.rows[links] == matrices.cols[links]
         return _Block(entries, innovations[which], summing, owner, own)
 
     def _runs(self, length: int) -> Iterator[slice]:

@@ -5,10 +5,10 @@ from functools import cached_property
 import numpy as np
 
 from bayespatial.base import limits
-from bayespatial.base.arrays import Array, blocks
+from bayespatial.base.arrays import Array, Values, blocks, spans
+from bayespatial.base.draws import n_draws
 from bayespatial.equation.spec import Spec
-from bayespatial.priors import Values
-from bayespatial.terms.block import ALL, Rows
+from bayespatial.terms.block import ALL, Positions
 
 
 class Stack:
@@ -21,20 +21,15 @@ class Stack:
     def __init__(self, spec: Spec) -> None:
         self.spec = spec
         main = spec.main
-        offsets = np.cumsum([0] + [regression.size for regression in spec.regressions])
-        self.slices = [slice(a, b) for a, b in zip(offsets, offsets[1:])]
-        self.n_coefficients = int(offsets[-1])
+        self.slices = spans(regression.size for regression in spec.regressions)
+        self.n_coefficients = self.slices[-1].stop
         self.sampled = {
-            offset + j: regression.sampled_name(j)
-            for regression, offset in zip(spec.regressions, offsets)
+            where.start + j: regression.sampled_name(j)
+            for regression, where in zip(spec.regressions, self.slices)
             for j in regression.sampled
         }
-        self._plain_parts = [
-            part
-            for part in main.parts
-            if not part.through
-            and not any(part.coefficients.start <= j < part.coefficients.stop for j in main.sampled)
-        ]
+        free = ~np.isin(np.arange(main.size), main.sampled)
+        self._plain_parts = [p for p in main.parts if not p.through and free[p.coefficients].all()]
         self._mapped_parts = [p for p in main.parts if all(p is not q for q in self._plain_parts)]
         every = np.arange(self.n_coefficients)
         plain = [j for part in self._plain_parts for j in every[part.coefficients]]
@@ -55,14 +50,14 @@ class Stack:
             shift *= regression.is_centred
         self._shift = np.concatenate(shifts)
 
-    def columns(self, rows: Rows = ALL) -> Array:
+    def columns(self, rows: Positions = ALL) -> Array:
         spec = self.spec
         pieces = [spec.design.matrix(rows)[:, self._columns], spec.y[rows], spec.lagged_y[rows]]
         for stage in spec.stages:
             pieces += [stage.regression.design.matrix(rows), stage.regression.response[rows]]
         return np.column_stack(pieces) - self._shift
 
-    def lagged_columns(self, rows: Rows = ALL) -> Array:
+    def lagged_columns(self, rows: Positions = ALL) -> Array:
         """Rows of M Z. First stages are not filtered, so their columns are 0."""
         assert self.spec.error is not None
         links = self.spec.error.matrix[rows]
@@ -94,7 +89,7 @@ class Stack:
 
     def maps(self, values: Values) -> list[Array]:
         """For each equation: draws by other columns by (mapped coefficients, response)."""
-        spec, draws = self.spec, len(values["sigma"])
+        spec, draws = self.spec, n_draws(values)
         shape = (draws, self.width - self.n_plain, len(self._mapped) + 1)
         raw = [np.zeros(shape) for _ in spec.regressions]
         row = column = 0

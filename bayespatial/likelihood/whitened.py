@@ -8,14 +8,14 @@ so neither sampler meets the funnel between a smooth's coefficients and its tau.
 import numpy as np
 from scipy.linalg.blas import dtrsv
 
-from bayespatial.base.arrays import Array
-from bayespatial.base.draws import Layout
+from bayespatial.base.arrays import Array, Values
+from bayespatial.dependence.base import Dependence
+from bayespatial.dependence.emulator import Emulator
 from bayespatial.equation.spec import Spec
+from bayespatial.likelihood.base import STANDARD
 from bayespatial.likelihood.collapsed import Collapsed, polynomial
 from bayespatial.likelihood.stack import Stack, cross_products
-from bayespatial.priors import Parameter, Prior, Values
-
-STANDARD = "whitened"
+from bayespatial.priors import Layout, Parameter, Prior
 
 
 class Whitened(Collapsed):
@@ -23,14 +23,13 @@ class Whitened(Collapsed):
 
     _whole: Array
 
-    def __init__(self, spec: Spec, stack: Stack) -> None:
-        super().__init__(spec, stack)
+    def __init__(self, spec: Spec, stack: Stack, lag: Dependence | Emulator | None) -> None:
+        super().__init__(spec, stack, lag)
         if self.size:
             labels, priors = list(map(str, range(self.size))), [Prior("Normal", 0, 1)] * self.size
             start = np.zeros(self.size)
-            self.parameters.append(
-                Parameter(STANDARD, priors, start, "axis", labels, unit=1.0, reported=False)
-            )
+            standard = Parameter(STANDARD, priors, start, "axis", labels, unit=1.0, reported=False)
+            self.parameters.append(standard)
             self.layout = Layout(self.parameters)
         self._approximate(np.ones(spec.n), np.zeros(spec.n))
 
@@ -113,7 +112,3 @@ class Whitened(Collapsed):
 
     def _standard_draws(self, values: Values, which: Array, rng: np.random.Generator) -> Array:
         return values.get(STANDARD, np.zeros((len(which), 0)))
-
-
-def likelihood(spec: Spec, stack: Stack) -> Collapsed:
-    return (Whitened if spec.noise.is_student else Collapsed)(spec, stack)

@@ -1,42 +1,17 @@
 """One value a unit, on points or polygons."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
 from bayespatial.base.arrays import Array
-from bayespatial.base.errors import BayespatialError, check_choice, count, listing, warn
-from bayespatial.base.summaries import COLUMNS
+from bayespatial.base.errors import BayespatialError, count, listing, warn
+from bayespatial.base.foreign import OnAxes
 from bayespatial.base.text import plot_label
 from bayespatial.plots.style import axes
-from bayespatial.prediction.places import places
-from bayespatial.weights.coordinates import numbers, points
-
-_BY_VARIABLE = ["coefficient", "direct", "indirect", "total", "emitted"]
-
-
-def _values(fit: Any, what: Any, variable: str | None, column: str) -> tuple[pd.Series, str]:
-    if isinstance(what, pd.Series):
-        return what, "" if what.name is None else str(what.name)
-    if isinstance(what, pd.DataFrame):
-        check_choice("column", column, what.columns)
-        return what[column], column
-    check_choice("what", what, ["trend", *_BY_VARIABLE, "raw", "filtered"])
-    check_choice("column", column, COLUMNS)
-    if what in _BY_VARIABLE and variable is None:
-        raise BayespatialError(f'Name the variable too, as in plot_map("{what}", "x").')
-    if what == "trend":
-        table, label = fit.term(variable), variable or "spatial trend"
-    elif what == "coefficient":
-        table, label = fit.coefficients(variable), f"coefficient of {variable}"
-    elif what in _BY_VARIABLE:
-        table, label = fit.unit_impacts(variable, what), f"{what} impact of {variable}"
-    else:
-        table, label = fit.residuals(what), f"{what} residual"
-    return table[column], label if column == "estimate" else f"{label} ({column})"
+from bayespatial.weights.coordinates import Coords, numbers, points
 
 
 def _colours(values: Array) -> ScalarMappable:
@@ -51,10 +26,9 @@ def _colours(values: Array) -> ScalarMappable:
 
 
 def plot_map(
-    fit: Any, what: Any, variable: str | None, coords: Any, data: Any, column: str, ax: Any
-) -> Any:
-    series, label = _values(fit, what, variable, column)
-    table, coords = places(fit._spec, data, coords, series.index)
+    series: pd.Series, label: str, table: pd.DataFrame, coords: Coords, ax: OnAxes
+) -> Axes:
+    """`table` has a row for each value, with the columns `coords` or else with shapes."""
     values = numbers(series, label)
     shown = np.isfinite(values)
     if coords is None:

@@ -1,20 +1,19 @@
 """Impacts between units as a directed graph (Debarsy and Ertur 2016, Figures 6 and 7)."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
+from matplotlib.transforms import Bbox
 
 from bayespatial.base.arrays import Array
-from bayespatial.base.errors import BayespatialError, IdentificationWarning, check_count, warn
+from bayespatial.base.errors import IdentificationWarning, warn
+from bayespatial.base.foreign import OnAxes
 from bayespatial.base.text import plot_label
 from bayespatial.plots.style import COLOURS, axes
-from bayespatial.prediction.places import places
-from bayespatial.weights.coordinates import points
+from bayespatial.weights.coordinates import Coords
 
-MOST_UNITS = 500
 _POSITIVE, _NEGATIVE, _WIDEST, _LARGEST, _FONT = "0.3", "#B2182B", 3.0, 600.0, 7
 
 
@@ -31,10 +30,10 @@ def force_layout(strength: Array, seed: int | None, steps: int = 300) -> Array:
     return xy
 
 
-def _label(ax: Any, xy: Array, areas: Array, names: list[str]) -> None:
+def _label(ax: Axes, xy: Array, areas: Array, names: list[str]) -> None:
     """Largest first. A name that would cover another is left out."""
     ax.figure.draw_without_rendering()
-    taken: list[Any] = []
+    taken: list[Bbox] = []
     for j in np.argsort(-areas, kind="stable")[:100]:
         reach = np.sqrt(areas[j]) / 2 + 0.7 * _FONT
         for offset in [(0, 0)] * int(areas[j] > 250) + [(0, reach), (0, -reach)]:
@@ -49,29 +48,19 @@ def _label(ax: Any, xy: Array, areas: Array, names: list[str]) -> None:
 
 
 def plot_network(
-    fit: Any,
+    table: pd.DataFrame,
     variable: str,
-    units: Array,
-    coords: Any,
-    data: Any,
-    links: int | None,
+    xy: Array | None,
+    axis_names: Coords,
+    links: int,
     groups: pd.Series | None,
     prob: float,
-    draws: int | None,
     seed: int | None,
-    ax: Any,
-) -> Any:
-    n, ids = len(units), fit._spec.ids[units]
-    check_count("links", links := 3 * n if links is None else links)
-    if n > MOST_UNITS:
-        raise BayespatialError(
-            f"A network of {n:,} units cannot be read. Choose up to {MOST_UNITS} with units=."
-        )
-    xy = None
-    if coords is not None:
-        shapes = isinstance(coords, str) and coords == "geometry"
-        xy = points(*places(fit._spec, data, None if shapes else coords, ids), "planar")[1]
-    table = fit.pairwise_impacts(variable, ids, ids, prob=prob, draws=draws)
+    ax: OnAxes,
+) -> Axes:
+    """`table` holds the impact of every unit on every other. Without `xy` they are laid out."""
+    ids = table.index.levels[0]
+    n = len(ids)
     impact = table["estimate"].to_numpy().reshape(n, n) * (1 - np.eye(n))
     credible = ((table["lower"] > 0) | (table["upper"] < 0)).to_numpy().reshape(n, n)
     size, emitted = np.abs(impact) * credible, np.abs(impact).sum(axis=0)
@@ -88,8 +77,8 @@ def plot_network(
     if xy is None:
         xy = force_layout(np.sqrt(drawn), seed)
         ax.set_axis_off()
-    elif not shapes:
-        ax.set(xlabel=plot_label(coords[0]), ylabel=plot_label(coords[1]))
+    elif axis_names is not None:
+        ax.set(xlabel=plot_label(axis_names[0]), ylabel=plot_label(axis_names[1]))
     areas = 15 + _LARGEST * min(1, 60 / n) * emitted / (emitted.max() or 1)
     for i, j in zip(*np.unravel_index(strongest[::-1], (n, n))):
         arrow = FancyArrowPatch(

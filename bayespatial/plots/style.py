@@ -1,15 +1,34 @@
-"""What the plots share."""
+"""What the plots share: their colours, their figures and their files."""
 
-from typing import Any
+import os
 
 import matplotlib.pyplot as plt
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bayespatial.base.atomic import atomic_path
+from bayespatial.base.foreign import OnAxes
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers and in grey.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]
 
 
-def axes(ax: Any, size: tuple[float, float] = (5.5, 3.8)) -> Any:
+def axes(ax: OnAxes, size: tuple[float, float] = (5.5, 3.8)) -> Axes:
     if ax is None:
         ax = plt.subplots(figsize=size, layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def panels(number: int, title: str) -> list[Axes]:
+    columns = min(3, number)
+    rows = -(-number // columns)
+    figure = plt.figure(figsize=(4 * columns, 3.4 * rows), layout="constrained")
+    figure.suptitle(title)
+    return [figure.add_subplot(rows, columns, k + 1) for k in range(number)]
+
+
+def write_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
+    with atomic_path(path) as temporary:
+        figure.savefig(temporary, dpi=130)
+    plt.close(figure)

@@ -1,31 +1,32 @@
 """New units beside the fitted ones: their rows, and the weights that cover both."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, count, listing, warn
-from bayespatial.dependence.base import Dependence
+from bayespatial.dependence.base import Dependence, Source
 from bayespatial.equation import rows
-from bayespatial.equation.noise import parse_noise
 from bayespatial.equation.spec import Spec
 from bayespatial.tables.ids import counts_from, positions
 from bayespatial.terms.formula import Formula
 
+Sources: TypeAlias = Source | Mapping[str, Source] | None  # one for every role, or one for each
 
-def by_id(spec: Spec, table: Any) -> pd.DataFrame:
+
+def by_id(spec: Spec, table: pd.DataFrame) -> pd.DataFrame:
     """Indexed by the model's id column where the table has it."""
     named = spec.id is not None and spec.id in getattr(table, "columns", [])
     return rows.identified(table, spec.id if named else None)
 
 
-def regressors(spec: Spec, new: Any, kind: str) -> pd.DataFrame:
+def regressors(spec: Spec, new: pd.DataFrame, kind: str) -> pd.DataFrame:
     """The columns of `new` that this kind of prediction reads."""
     formulas = [Formula(None, spec.formula.terms, spec.formula.lagged), spec.varying]
-    formulas += [parse_noise(spec.noise.text)[1]] if kind != "trend" else []
+    formulas += [spec.noise.formula] if kind != "trend" else []
     formulas += list(spec.instruments.values()) if kind == "conditional" else []
     table = rows.used_columns(by_id(spec, new), [c for f in formulas if f for c in f.columns])
     gaps = table.isna()
@@ -75,7 +76,7 @@ def merged(
 
 
 def _share_one_matrix(spec: Spec) -> bool:
-    first, *others = (dependence.family for dependence in spec.dependence.values())
+    first, *others = (dependence.matrices for dependence in spec.dependence.values())
     ones = np.ones(first.size)
     return all(
         other.size == first.size and abs(other.sparse(ones) - first.sparse(ones)).max() <= 1e-12
@@ -83,7 +84,7 @@ def _share_one_matrix(spec: Spec) -> bool:
     )
 
 
-def _by_role(spec: Spec, weights: Any, ids: pd.Index) -> Mapping[str, Any]:
+def _by_role(spec: Spec, weights: Sources, ids: pd.Index) -> Mapping[str, Source]:
     if weights is None:
         if any((positions(ids, d.ids) < 0).any() for d in spec.whole.values()):
             raise BayespatialError(
@@ -101,7 +102,7 @@ def _by_role(spec: Spec, weights: Any, ids: pd.Index) -> Mapping[str, Any]:
     return weights
 
 
-def extended(spec: Spec, weights: Any, ids: pd.Index) -> dict[str, Dependence]:
+def extended(spec: Spec, weights: Sources, ids: pd.Index) -> dict[str, Dependence]:
     """The model's dependence among the units `ids`, of which the fitted ones come first."""
     if weights is None and len(ids) == spec.n:
         return dict(spec.dependence)
@@ -109,9 +110,8 @@ def extended(spec: Spec, weights: Any, ids: pd.Index) -> dict[str, Dependence]:
     was_dropped = (positions(ids[spec.n :], spec.table.index) >= 0).any()
     out = {}
     for role, source in sources.items():
-        labelled = getattr(source, "has_ids", not hasattr(source, "shape")) or hasattr(
-            source, "loc"
-        )
+        has_ids = getattr(source, "has_ids", not hasattr(source, "shape"))
+        labelled = has_ids or hasattr(source, "loc")
         if was_dropped and not labelled:
             raise BayespatialError(
                 "weights= has no ids, so it is not clear where the dropped rows stand in it. "

@@ -1,7 +1,5 @@
 """Where a fit's units lie, for maps and semivariograms."""
 
-from typing import Any
-
 import pandas as pd
 
 from bayespatial.base.errors import BayespatialError, count, listing
@@ -9,14 +7,15 @@ from bayespatial.equation.spec import Spec
 from bayespatial.prediction.new_units import by_id
 from bayespatial.tables.ids import positions
 from bayespatial.terms.smooth import Smooth
+from bayespatial.weights.coordinates import Coords
 
 
 def surfaces(spec: Spec) -> list[Smooth]:
     """The model's te(a, b) terms."""
-    return [b for b in spec.design.blocks if isinstance(b, Smooth) and len(b.margins) == 2]
+    return [b for b in spec.design.smooths if len(b.margins) == 2]
 
 
-def _rows(spec: Spec, data: Any, ids: pd.Index) -> pd.DataFrame:
+def _rows(spec: Spec, data: pd.DataFrame | None, ids: pd.Index) -> pd.DataFrame:
     if data is None and ids.equals(spec.ids):
         return spec.fitted_rows()
     table = spec.given if data is None else data
@@ -29,7 +28,9 @@ def _rows(spec: Spec, data: Any, ids: pd.Index) -> pd.DataFrame:
     return table.iloc[found].set_axis(ids)
 
 
-def places(spec: Spec, data: Any, coords: Any, ids: pd.Index) -> tuple[pd.DataFrame, Any]:
+def places(
+    spec: Spec, data: pd.DataFrame | None, coords: Coords, ids: pd.Index
+) -> tuple[pd.DataFrame, Coords]:
     """A row for each of the ids, and its coordinate columns, or None if it has shapes."""
     table = _rows(spec, data, ids)
     table = table if table.index.is_unique else table.reset_index(drop=True)

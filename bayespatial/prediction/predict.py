@@ -2,26 +2,28 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg
 
-from bayespatial.base.arrays import Array, Sparse, blocks
-from bayespatial.base.draws import take
+from bayespatial.base.arrays import Array, Sparse, Values, blocks
+from bayespatial.base.draws import n_draws, take
 from bayespatial.base.errors import BayespatialError, warn
-from bayespatial.equation.spec import Spec
+from bayespatial.equation.spec import Spec, durbin_of
 from bayespatial.impacts.multiplier import multiply
-from bayespatial.likelihood.conditional import Operator
-from bayespatial.prediction import new_units as newcomers
-from bayespatial.priors import Values
-from bayespatial.terms.block import ALL, Rows
+from bayespatial.likelihood.conditional import Conditionals, Operator
+from bayespatial.prediction import new_units
+from bayespatial.prediction.new_units import Sources
+from bayespatial.terms.block import ALL, Positions
 from bayespatial.terms.design import Design
 from bayespatial.terms.frame import Frame
 from bayespatial.weights.logdet import sparse_lu
 from bayespatial.weights.spectrum import extreme_eigenvalue, smaller_norm
 
+Kind: TypeAlias = Literal["trend", "reduced", "conditional"]
 GIBBS_SWEEPS = 12
 _BURN_IN = 4
 _CG_STEPS = 60
@@ -34,7 +36,9 @@ class World:
     ones, unless the new units stand `alone`.
     """
 
-    def __init__(self, spec: Spec, new: Any = None, weights: Any = None, kind: str = "") -> None:
+    def __init__(
+        self, spec: Spec, new: pd.DataFrame | None = None, weights: Sources = None, kind: str = ""
+    ) -> None:
         self.spec, self.dependence = spec, dict(spec.dependence)
         self.wanted, self.labels, self.alone = np.arange(spec.n), spec.ids, False
         self.frame = spec.design.frame
@@ -46,19 +50,18 @@ class World:
         self.n = self.frame.n
         self.lag, self.error = self.dependence.get("lag"), self.dependence.get("error")
 
-    def _add(self, new: Any, weights: Any, kind: str) -> None:
+    def _add(self, new: pd.DataFrame, weights: Sources, kind: str) -> None:
         spec = self.spec
-        table = newcomers.regressors(spec, new, kind)
+        table = new_units.regressors(spec, new, kind)
         self.labels = table.index
-        self.alone = not spec.dependence or (kind == "trend" and not spec.has_durbin_terms)
+        self.alone = not spec.dependence or (kind == "trend" and not spec.design.has_lags)
         if self.alone:
             self.dependence, self.wanted = {}, np.arange(len(table))
         else:
-            table, self.wanted = newcomers.merged(spec, table, kind, weights is not None)
-            self.dependence = newcomers.extended(spec, weights, table.index)
-        roles = [role for role in ("durbin", "lag", "error") if role in self.dependence]
-        family = self.dependence[roles[0]].family if roles else None
-        self.frame = spec.design.frame_for(table, family)
+            table, self.wanted = new_units.merged(spec, table, kind, weights is not None)
+            self.dependence = new_units.extended(spec, weights, table.index)
+        durbin = durbin_of(self.dependence)
+        self.frame = spec.design.frame_for(table, durbin.matrices if durbin else None)
         sentences = spec.design.extrapolated(self.frame)
         if kind != "trend" and spec.noise.design:
             sentences += spec.noise.design.extrapolated(self._frame_of(spec.noise.design))
@@ -74,16 +77,15 @@ class World:
 
     def stable(self, values: Values) -> Values:
         """The draws that stay stable. More units can raise the spectral radius of the weights."""
-        kept = np.ones(len(values["sigma"]), dtype=bool)
+        kept = np.ones(n_draws(values), dtype=bool)
         roles = ("rho", self.lag, self.spec.lag), ("lambda", self.error, self.spec.error)
         for name, own, fitted in roles:
             if own is None or own is fitted:
                 continue
             if own.learned:
                 distinct, which = np.unique(self.spec.theta(values), axis=0, return_inverse=True)
-                kept &= np.array([_is_stable(own.family.sparse(t)) for t in distinct])[
-                    which.ravel()
-                ]
+                is_stable = np.array([_is_stable(own.matrices.sparse(t)) for t in distinct])
+                kept &= is_stable[which.ravel()]
             else:
                 kept &= values[name] * own.scale < 1
         fact = f"With the new units the process is explosive in {1 - kept.mean():.1%} of the draws"
@@ -95,32 +97,22 @@ class World:
             warn(f"{fact}, which are left out. Those near them widen the intervals.")
         return take(values, kept)
 
-    def trend(self, values: Values, rows: Rows = ALL) -> Array:
+    def trend(self, values: Values, rows: Positions = ALL) -> Array:
         """C b, draws by units."""
         design, b = self.spec.design, self.spec.weights_on_columns(values)
         rows = np.arange(self.n)[rows]
         out = np.empty((len(b), len(rows)))
         for part in blocks(len(rows), design.size):
-            out[:, part] = b @ self._columns(design, rows[part]).T
+            out[:, part] = b @ design.columns_on(self.frame, rows[part]).T
         return out
 
-    def _columns(self, design: Design, rows: Rows) -> Array:
-        frame = self.frame if design is self.spec.design else self._frame_of(design)
-        return design.matrix(rows) if frame is design.frame else design.columns(frame, rows)
-
-    def sd(self, values: Values, rows: Rows = ALL) -> Array:
+    def sd(self, values: Values, rows: Positions = ALL) -> Array:
         noise = self.spec.noise
         columns = noise.columns(self._frame_of(noise.design))[rows] if noise.design else None
         return noise.sd(values, columns)
 
-    def controls(self, values: Values, rows: Rows = ALL) -> Array | float:
-        out: Array | float = 0.0
-        for k, stage in enumerate(self.spec.stages if "control" in values else []):
-            first = stage.regression
-            fitted = first.gathered(values) @ self._columns(first.design, rows).T
-            errors = self.frame.numbers(stage.expression)[rows] - fitted
-            out = out + values["control"][:, [k]] * errors
-        return out
+    def controls(self, values: Values, rows: Positions = ALL) -> Array | float:
+        return self.spec.controls(values, rows, self._frame_of)
 
     def spread(self, values: Values, innovations: Array) -> Array:
         """What innovations add to the outcomes."""
@@ -154,12 +146,12 @@ class World:
     def _new_columns(self) -> tuple[Array, Sparse, Sparse, Array]:
         """The equations that hold a new outcome; those outcomes' places and entries in them; and
         each member of R times the fitted outcomes."""
-        family, n = self._operator.transposed, self.spec.n
-        touched, first = np.unique(family.pattern[n:].indices), family.pattern.indptr[n]
+        matrices, n = self._operator.transposed, self.spec.n
+        touched, first = np.unique(matrices.pattern[n:].indices), matrices.pattern.indptr[n]
         y = np.pad(self.spec.y, (0, self.n - n))
-        known = family.column_sums(y[family.rows][None])[0][:, touched]
-        pattern = family.pattern[n:][:, touched].sorted_indices()
-        return touched, pattern, family.values[first:], known
+        known = matrices.column_sums(y[matrices.rows][None])[0][:, touched]
+        pattern = matrices.pattern[n:][:, touched].sorted_indices()
+        return touched, pattern, matrices.values[first:], known
 
     @property
     def new_links(self) -> int:
@@ -177,7 +169,7 @@ class World:
         weights = self._operator.weights(values)
         gap = self.trend(values, touched) + self.controls(values, touched) - weights @ known
         if self.error:
-            links = self.error.family.sparse(np.ones(1))[touched]
+            links = self.error.matrices.sparse(np.ones(1))[touched]
             needed = np.unique(links.indices)
             gap -= values["lambda"][:, None] * (self.trend(values, needed) @ links[:, needed].T)
         sd = np.broadcast_to(self.sd(values, touched), gap.shape)
@@ -207,9 +199,8 @@ def _least_squares(columns: Sparse, targets: list[Array]) -> list[Array]:
     New units are mostly tied to fitted ones, so conjugate gradients take only a few steps.
     """
     rows, scale = columns.T, np.sqrt(columns.power(2).sum(axis=1))
-    normal = LinearOperator(
-        (len(scale),) * 2, lambda x: columns @ (rows @ (x / scale)) / scale, dtype=float
-    )
+    shape = (len(scale),) * 2
+    normal = LinearOperator(shape, lambda x: columns @ (rows @ (x / scale)) / scale, dtype=float)
     runs = [cg(normal, columns @ t / scale, rtol=1e-11, maxiter=_CG_STEPS) for t in targets]
     if any(failed for _, failed in runs):
         return list(sparse_lu(columns @ rows).solve(columns @ np.transpose(targets)).T)
@@ -235,9 +226,11 @@ def _solve_for_new(
     return np.array([np.mean(means[_BURN_IN:] or means, axis=0), draw])
 
 
-def in_blocks(method: Callable[..., Any], values: Values, n: int, *arguments: Any) -> list[Array]:
+def in_blocks(
+    method: Callable[..., Any], values: Values, n: int, *arguments: np.random.Generator | int
+) -> list[Array]:
     """A method's arrays of draws by units, computed a few draws at a time."""
-    total = len(values["sigma"])
+    total = n_draws(values)
     out: list[Array] = []
     for draws in blocks(total, n):
         parts = method(take(values, draws), *arguments)
@@ -246,3 +239,23 @@ def in_blocks(method: Callable[..., Any], values: Values, n: int, *arguments: An
         for whole, part in zip(out, parts):
             whole[draws] = part
     return out
+
+
+def conditional_predictions(
+    world: World, values: Values, rng: np.random.Generator, noise: bool
+) -> tuple[Array, Array]:
+    """A fitted unit is conditioned on the other fitted ones, and new units on them all."""
+    first_new = 0 if world.alone else world.spec.n
+    fitted, parts = world.wanted < first_new, []
+    if fitted.any():
+        parts.append(Conditionals(world.spec, values).predictions(world.wanted[fitted], rng))
+    if not fitted.all():
+        # An interval for the mean would show the noise that few sweeps leave in it.
+        sweeps = GIBBS_SWEEPS * (1 if noise else 6)
+        means, outcomes = in_blocks(world.conditional, values, world.new_links, rng, sweeps)
+        parts.append((means, outcomes))
+    if len(parts) == 1:
+        return parts[0]
+    order = np.argsort(np.argsort(~fitted, kind="stable"))
+    means, outcomes = (np.hstack(pair)[:, order] for pair in zip(*parts))
+    return means, outcomes

@@ -1,19 +1,24 @@
 """Residuals, and the spatial dependence that is left in them."""
 
-from typing import Any
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from bayespatial.base.arrays import Array, Sparse
-from bayespatial.base.errors import BayespatialError, check_count
+from bayespatial.base.arrays import Array, Sparse, Values
+from bayespatial.base.checks import check_count, check_positive
+from bayespatial.base.errors import BayespatialError
+from bayespatial.dependence.fixed import Fixed
+from bayespatial.equation.spec import Spec
 from bayespatial.impacts.multiplier import multiply
 from bayespatial.prediction.predict import World
-from bayespatial.priors import Values
-from bayespatial.weights.coordinates import LonLat, along_surface, check_positive, embedded
+from bayespatial.weights.coordinates import LonLat, along_surface, embedded
+from bayespatial.weights.sources import WeightsLike
+from bayespatial.weights.weights import Weights
 
-KINDS = ["raw", "filtered"]
+Residual: TypeAlias = Literal["raw", "filtered"]
+KINDS = list(get_args(Residual))
 MOST_PAIRS = 400_000
 
 
@@ -62,7 +67,7 @@ def semivariogram(
     bins: int,
     max_distance: float | None,
     permutations: int,
-    seed: Any,
+    seed: int | None,
 ) -> pd.DataFrame:
     """Half the mean squared difference by distance, and its extremes over permuted residuals."""
     check_count("bins", bins)
@@ -84,10 +89,19 @@ def semivariogram(
 
     versions = [residual, *(rng.permutation(residual) for _ in range(permutations))]
     observed, *permuted = (mean((r[first] - r[second]) ** 2 / 2) for r in versions)
-    columns = {
-        "semivariance": observed,
-        "lower": np.min(permuted, axis=0),
-        "upper": np.max(permuted, axis=0),
-        "pairs": pairs[pairs > 0],
-    }
+    envelope = {"lower": np.min(permuted, axis=0), "upper": np.max(permuted, axis=0)}
+    columns = {"semivariance": observed, **envelope, "pairs": pairs[pairs > 0]}
     return pd.DataFrame(columns, index=pd.Index(mean(distance), name="distance"))
+
+
+def moran_matrix(spec: Spec, weights: WeightsLike | None) -> Sparse:
+    """The given weights on the fitted rows, or else the model's own."""
+    if weights is None:
+        fixed = [d for d in (spec.error, spec.lag, spec.durbin) if isinstance(d, Fixed)]
+        if not fixed:
+            raise BayespatialError("The model has no fixed weights. Pass some as weights=.")
+        return fixed[0].matrix
+    given = Weights(weights)
+    if given.n == len(spec.table) > spec.n:  # they cover the dropped rows too
+        return given._aligned(spec.table.index).subset(spec.ids).sparse
+    return given._aligned(spec.ids).sparse

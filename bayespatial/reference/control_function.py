@@ -6,38 +6,110 @@ The outcome is then regressed on its terms, Wy, and a smooth of each first-stage
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 from scipy.special import chdtrc
 
-from bayespatial.base.arrays import Array
-from bayespatial.base.errors import BayespatialError, check_choice, check_count, warn
+from bayespatial.base.arrays import Array, Values
+from bayespatial.base.checks import check_choice, check_count
+from bayespatial.base.draws import joined_draws
+from bayespatial.base.encoding import State
+from bayespatial.base.errors import BayespatialError, listing, warn
 from bayespatial.base.parallel import parallel_map, spawn_seeds
-from bayespatial.equation.endogenous import check_order, excluded_columns
+from bayespatial.equation.endogenous import check_order, excluded_columns, exogenous_part, joined
+from bayespatial.equation.rows import complete_rows, used_columns
 from bayespatial.equation.spec import Spec
 from bayespatial.likelihood.stack import Stack
-from bayespatial.priors import Values
 from bayespatial.reference import strength
-from bayespatial.reference.first_stage import first_design, first_stage_estimates
-from bayespatial.reference.profile import PenalisedFit, criteria
+from bayespatial.reference.profile import PenalisedFit, Stage, criteria
 from bayespatial.reference.reml import values_of
-from bayespatial.reference.solution import (
-    Solution,
-    admissible,
-    flatten,
-    needs,
-    normal_solution,
-)
-from bayespatial.reference.stage import Stage
+from bayespatial.reference.solution import Solution, admissible, flatten, needs, normal_solution
 from bayespatial.terms.bases import PSpline
-from bayespatial.terms.block import ALL, Rows
+from bayespatial.terms.block import ALL, Positions
 from bayespatial.terms.design import Design
+from bayespatial.terms.expression import Expression
+from bayespatial.terms.formula import Formula, Term, parse
+from bayespatial.terms.functions import SMOOTHS
 from bayespatial.terms.rank import dependent_columns
 
 CONTROL_FUNCTIONS = 10
+
+
+def _lag_instruments(spec: Spec, exogenous: Formula) -> tuple[Formula, pd.DataFrame]:
+    """W(x) for each linear term, s(W(x)) for each s(x), and W(W(x)) for each W(x)."""
+    assert spec.lag is not None
+    terms: list[Term] = []
+    lagged: list[Term] = []
+    for term in exogenous.terms:
+        if not term or any(e.function == "W" for factor in term for e in factor.walk()):
+            continue
+        call = term[0]
+        if call.function == "s" and "by" not in call.keywords:
+            options = "".join(f", {key}={value.text}" for key, value in call.keywords.items())
+            terms.append((Expression.parse(f"s(W({call.arguments[0].text}){options})"),))
+        elif call.function not in SMOOTHS:
+            lagged.append(term)
+    twice = {}
+    if exogenous.lagged:
+        once = Design.of(Formula(None, [], exogenous.lagged), spec.data, spec.lag.matrices)
+        columns, fixed = spec.lag.matrices.lag(once.matrix()), once.unpenalised
+        twice = {f"W({once.names[j]})": columns[:, j] for j in np.flatnonzero(fixed)}
+        terms += [(Expression.of_column(name),) for name in twice]
+    return Formula(None, terms, _new_lags(spec, exogenous, lagged)), spec.data.assign(**twice)
+
+
+def _new_lags(spec: Spec, exogenous: Formula, lagged: list[Term]) -> list[Term]:
+    """Without those that add nothing, as W(region) does when no link crosses a border."""
+    assert spec.lag is not None
+    own = Design.of(exogenous, spec.data, spec.lag.matrices)
+    columns, kept = own.matrix()[:, own.unpenalised], []
+    for term in lagged:
+        inner = Design.of(Formula(None, [(), term], []), spec.data).matrix()[:, 1:]
+        wider = np.c_[columns, spec.lag.matrices.lag(inner)]
+        if not dependent_columns([wider]):
+            columns = wider
+            kept.append(term)
+    return kept
+
+
+def first_design(spec: Spec, first_stage: str | None) -> Design:
+    """The exogenous terms, the named instruments, and `first_stage` or else the spatial lags."""
+    if spec.lag and spec.durbin is not spec.lag and spec.design.has_lags:
+        raise BayespatialError("The control function needs W(x) and the lag on the same weights.")
+    endogenous = spec.endogenous_columns
+    included = exogenous_part(spec.formula, endogenous, spec.varying)
+    exogenous, data = joined(included, *spec.instruments.values()), spec.data
+    if first_stage is not None:
+        chosen = parse(first_stage, response=False)
+        if banned := (endogenous | set(spec.response.columns)) & set(chosen.columns):
+            raise BayespatialError(
+                f"first_stage= holds {listing(sorted(banned))}, which is endogenous. Remove it."
+            )
+        wanted = [*spec.table.columns, *chosen.columns]
+        data = complete_rows(used_columns(spec.fitted_rows(), wanted), "raise")
+        exogenous = joined(exogenous, chosen)
+    elif spec.lag:
+        lags, data = _lag_instruments(spec, exogenous)
+        exogenous = joined(exogenous, lags)
+    weights = spec.lag or spec.durbin
+    return Design.of(exogenous, data, weights.matrices if weights else None)
+
+
+def first_stage_estimates(design: Design, fit: PenalisedFit, draws: Array) -> pd.DataFrame:
+    """Linear coefficients, with bootstrap p-values if there are draws, and each smooth's edf."""
+    sd, p_value = np.sqrt(fit.covariance.diagonal()), np.full(design.size, np.nan)
+    if len(draws):
+        above = (draws > 0).mean(axis=0)
+        sd, p_value = draws.std(axis=0, ddof=1), 2 * np.minimum(above, 1 - above)
+    rows = {}
+    for block, where in design:
+        if block.is_smooth:
+            rows[f"edf[{block.label}]"] = (fit.edf[where].sum(), np.nan, np.nan)
+        else:
+            rows.update(zip(block.names, zip(fit.coefficients[where], sd[where], p_value[where])))
+    return pd.DataFrame(rows, index=["estimate", "sd", "p_value"]).T
 
 
 def unsuitable(spec: Spec) -> str | None:
@@ -58,7 +130,7 @@ class TwoStep:
     smooth: bool
     start: Array | None = None
 
-    def fit(self, rows: Rows = ALL) -> tuple[Fits, Stage]:
+    def fit(self, rows: Positions = ALL) -> tuple[Fits, Stage]:
         """Both stages' fits, and the second stage with its controls."""
         fits = [stage.fit(rows) for stage in self.firsts]
         own, response = self.outcome.columns[rows], self.outcome.response[rows]
@@ -116,7 +188,7 @@ def _instrument_check(first: Design, excluded: Array, second: Stage, fits: Fits)
     Each enters alone and linearly; where that is collinear, as the only instrument is, NaN. The
     variance is that of the structural error, without which the test rejects far too often.
     """
-    rows, linear = {}, excluded & ~first.penalties.any(axis=0)
+    rows, linear = {}, excluded & first.unpenalised
     for block, where in first:
         extra = first.matrix()[:, where][:, linear[where]]
         if not (size := extra.shape[1]):
@@ -131,7 +203,7 @@ def _instrument_check(first: Design, excluded: Array, second: Stage, fits: Fits)
     return pd.DataFrame(rows, index=["wald", "df", "p_value"]).T
 
 
-def _asymptotic(spec: Spec, fits: Fits, **extras: Any) -> Solution:
+def _asymptotic(spec: Spec, fits: Fits, facts: dict[str, str], details: State) -> Solution:
     """The second stage's covariance at the structural variance, which for lines is that of 2SLS."""
     point, size, lags = _values(spec, fits), spec.design.size, int(bool(spec.lag))
     total = len(flatten(point))
@@ -140,7 +212,7 @@ def _asymptotic(spec: Spec, fits: Fits, **extras: Any) -> Solution:
     inflated = fits.second.covariance * fits.inflation
     covariance[np.ix_(target, target)] = inflated[np.ix_(source, source)]
     covariance[lags, lags] = point["sigma"][0] ** 2 / (2 * spec.n)
-    solution = normal_solution(spec, point, covariance, **extras)
+    solution = normal_solution(spec, point, covariance, facts, details)
     assert solution.sd is not None
     solution.sd |= {name: np.nan * point[name] for name in ("edf", "tau") if name in point}
     return solution
@@ -173,12 +245,8 @@ def estimate(
     strengths = strength.penalised_table(endogenous, first, excluded, names, fits.firsts)
     strength.warn_if_weak(strengths)
     resamples = _bootstrap(steps, bootstrap, seed, n_jobs) if bootstrap else []
-    tables = {
-        name: first_stage_estimates(
-            first, fits.firsts[k], np.array([own.firsts[k].coefficients for own in resamples])
-        )
-        for k, name in enumerate(names)
-    }
+    again = [np.array([r.firsts[k].coefficients for r in resamples]) for k in range(len(names))]
+    tables = dict(zip(names, map(partial(first_stage_estimates, first), fits.firsts, again)))
     instruments = [block.label for block, where in first if excluded[where].any()]
     control_edf = fits.second.edf[outcome.columns.shape[1] :].reshape(len(names), -1).sum(axis=1)
     # The second stage conditions on Wy, so it has a sum of squares but no likelihood of y.
@@ -198,7 +266,6 @@ def estimate(
     }
     if not bootstrap:
         facts["standard errors"] = "asymptotic and homoskedastic (bootstrap=0)"
-        return _asymptotic(spec, fits, facts=facts, details=details)
-    point, each = _values(spec, fits), [_values(spec, own) for own in resamples]
-    draws = {name: np.concatenate([values[name] for values in each]) for name in point}
+        return _asymptotic(spec, fits, facts, details)
+    point, draws = _values(spec, fits), joined_draws([_values(spec, own) for own in resamples])
     return Solution(point, admissible(spec, point, draws), None, facts, details)

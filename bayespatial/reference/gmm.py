@@ -118,9 +118,8 @@ def robust_gmm(moments: LagMoments, y: Array, basis: Array) -> Fitted:
     lagged, form, variance, _ = moments.second_step(rho, _times(basis, b), errors, columns)
     instruments, precision = _linear_moments(every, lagged, errors)
     products = instruments.mT @ columns
-    v, converged = minimise(
-        form / np.sqrt(variance)[:, None, None], products.mT @ precision @ products
-    )
+    quadratic = form / np.sqrt(variance)[:, None, None]
+    v, converged = minimise(quadratic, products.mT @ precision @ products)
     rho, b, errors = unpacked(v)
     return Fitted(rho, b, _times(basis, b), sd * errors, converged)
 
@@ -140,9 +139,8 @@ def robust_covariance(moments: LagMoments, fit: Fitted, basis: Array) -> tuple[A
     sd = fit.residuals.std(axis=1, keepdims=True)
     errors, size = fit.residuals / sd, 1 + basis.shape[-1]
     basis = np.broadcast_to(basis, (*errors.shape, size - 1))
-    lagged, _, variance, slope = moments.second_step(
-        fit.rho, fit.signal / sd, errors, basis[..., :1]
-    )
+    signal = fit.signal / sd
+    lagged, _, variance, slope = moments.second_step(fit.rho, signal, errors, basis[..., :1])
     instruments, precision = _linear_moments(basis, lagged, errors)
     # For (rho, b + rho X'GXb) the matrix D is diagonal, however far the response lies from 0.
     along = _times(instruments.mT, lagged)
@@ -177,9 +175,8 @@ def unsuitable(spec: Spec) -> str | None:
 
 def estimate(spec: Spec, stack: Stack) -> Solution:
     """The covariance is (D' Omega^-1 D)^-1, with D and Omega at the final estimate."""
-    assert spec.lag is not None
     check_estimable(spec)
-    moments = lag_moments(spec.lag.source().sparse / spec.lag.scale, DENSE_UNITS)
+    moments = lag_moments(spec.fixed_lag.matrix / spec.fixed_lag.scale, DENSE_UNITS)
     basis, triangle = np.linalg.qr(spec.design.matrix())
     fit = robust_gmm(moments, spec.y[None], basis)
     if not fit.converged[0]:
@@ -196,13 +193,11 @@ def estimate(spec: Spec, stack: Stack) -> Solution:
             "neighbours that the asymptotic theory fails. Use sample() with a formula as noise=.",
             IdentificationWarning,
         )
-    back = block_diag(1 / spec.lag.scale, np.linalg.inv(triangle))
+    back = block_diag(1 / spec.fixed_lag.scale, np.linalg.inv(triangle))
     theta, squares = back @ np.r_[fit.rho, fit.b[0]], fit.residuals[0] ** 2
     point = {"sigma": np.sqrt([squares.mean()]), "rho": theta[:1], "coefficients": theta[None, 1:]}
     covariance = block_diag(squares.var() / (4 * squares.sum()), back @ covariance @ back.T)
-    facts = {
-        "quadratic moment": moments.description,
-        "standard errors": "robust to heteroskedasticity",
-    }
+    facts = {"quadratic moment": moments.description}
+    facts["standard errors"] = "robust to heteroskedasticity"
     details = {"sse": float(squares.sum()), "converged": bool(fit.converged[0])}
-    return normal_solution(spec, point, covariance, facts=facts, details=details)
+    return normal_solution(spec, point, covariance, facts, details)

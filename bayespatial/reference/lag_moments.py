@@ -11,7 +11,7 @@ from numpy.polynomial import chebyshev
 from bayespatial.base import limits
 from bayespatial.base.arrays import Array, Sparse
 from bayespatial.weights.logdet import is_dense, solver
-from bayespatial.weights.matrices import Family
+from bayespatial.weights.matrices import Matrices
 
 INTERPOLATED_UNITS = 400
 _DEGREE, _WIDTH, _REACH = 11, 0.5, 3.0  # of panels in arctanh(rho); the error is about 1e-9
@@ -112,7 +112,7 @@ class SeriesMoments(LagMoments):
             if (power := powers[-1] @ matrix).nnz > _SERIES_LINKS * self.n:
                 break
             powers.append(power)
-        self._series = Family.of([power - sp.diags_array(power.diagonal()) for power in powers])
+        self._series = Matrices.of([power - sp.diags_array(power.diagonal()) for power in powers])
         self.description = f"the series of G up to W^{len(powers)}, less its diagonal"
 
     def lagged(self, rho: Array, vectors: Array) -> Array:

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from bayespatial.base.arrays import Array, dense
+from bayespatial.base.arrays import Array, Values, dense
 from bayespatial.equation.spec import Spec
 from bayespatial.likelihood.stack import Stack
-from bayespatial.priors import Values
 from bayespatial.reference.profile import criteria
 from bayespatial.reference.reml import profiled
 from bayespatial.reference.solution import Solution, needs, normal_solution
@@ -23,7 +22,7 @@ def expected_covariance(spec: Spec, values: Values) -> Array:
     n, sigma, design = spec.n, values["sigma"][0], spec.design.matrix()
     operators, columns = [], design
     if spec.lag:
-        lag = spec.lag.source().sparse
+        lag = spec.fixed_lag.matrix
         operators.append(solver(values["rho"][0] * lag)(dense(lag)))
         columns = np.c_[operators[0] @ (design @ values["coefficients"][0]), design]
     if spec.error:
@@ -49,4 +48,4 @@ def estimate(spec: Spec, stack: Stack) -> Solution:
     if expected:
         covariance = expected_covariance(spec, values)
     facts = {"standard errors": f"{'expected' if expected else 'observed'} information"}
-    return normal_solution(spec, values, covariance, facts=facts, details=criteria(fit, spec.n))
+    return normal_solution(spec, values, covariance, facts, criteria(fit, spec.n))

@@ -6,45 +6,40 @@ estimated lags from y, and fits theta again by local-linear regression (eq. 16).
 """
 
 from functools import partial
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from bayespatial.base.arrays import Array
-from bayespatial.base.errors import (
-    BayespatialError,
-    ConvergenceWarning,
-    check_count,
-    count,
-    listing,
-    warn,
-)
+from bayespatial.base.arrays import Array, Values
+from bayespatial.base.checks import check_count, check_positive
+from bayespatial.base.draws import joined_draws
+from bayespatial.base.errors import BayespatialError, ConvergenceWarning, count, listing, warn
 from bayespatial.base.parallel import parallel_map, spawn_seeds
+from bayespatial.dependence.decay import Decaying, Series
 from bayespatial.dependence.shapes import laguerre
 from bayespatial.equation.spec import Spec
 from bayespatial.likelihood.stack import Stack
-from bayespatial.priors import Values
 from bayespatial.reference import strength
 from bayespatial.reference.local_linear import cross_validated, local_linear
-from bayespatial.reference.series_spec import SeriesSpec, smooths
+from bayespatial.reference.series_form import linear_columns, series_form, series_lag, varying_terms
 from bayespatial.reference.solution import Solution, needs
 from bayespatial.terms.bases import Laguerre
 from bayespatial.terms.rank import dependent_columns
-from bayespatial.weights.coordinates import check_positive
 from bayespatial.weights.logdet import solver
 
 _CHUNK = 50  # replications a task
+_Pilot: TypeAlias = tuple[Array, Array, Array]  # the weights of G, the mean, and the residuals
 
 
 def unsuitable(spec: Spec) -> str | None:
-    lag: Any = spec.lag
-    if lag is None or lag.kind != "decay":
+    if not isinstance(lag := spec.lag, Decaying):
         return "its lag is not a Decay"
     if lag.options["monotone"]:
         return "a series estimate cannot be kept monotone"
-    curves = smooths(spec)
-    if any(b.lagged or b.function != "s" or b.moderators != curves[0].moderators for b in curves):
+    curves = spec.design.smooths
+    lagged = any(block.lagged and block.is_smooth for block in spec.design.blocks)
+    if lagged or any(b.function != "s" or b.moderators != curves[0].moderators for b in curves):
         return "its smooth terms are not all s(d) or s(d, by=x) of one variable d"
     return needs(spec, "no error", "exogenous", "normal noise")
 
@@ -52,59 +47,56 @@ def unsuitable(spec: Spec) -> str | None:
 class FirstStep:
     """V = [lags of y, constant-coefficient columns, series in d times each varying regressor]."""
 
-    def __init__(self, spec: SeriesSpec, terms: int, unit: float | None) -> None:
-        self.spec, self.family, design = spec, spec.lag.family, spec.design
-        in_curves = {j for v in spec.functional for j in [*range(design.size)[v.curve], v.level]}
+    def __init__(self, spec: Spec, lag: Series, terms: int, unit: float | None) -> None:
+        self.spec, self.lag, self.matrices, design = spec, lag, lag.matrices, spec.design
+        self.varying = varying_terms(design)
+        in_curves = {j for v in self.varying for j in [*range(design.size)[v.curve], v.level]}
         self.constant = [j for j in range(design.size) if j not in in_curves]
         self.columns = design.matrix()[:, self.constant]
-        self.x = np.column_stack([np.empty((spec.n, 0)), *(v.column for v in spec.functional)])
+        self.x = np.column_stack([np.empty((spec.n, 0)), *(v.column for v in self.varying)])
         self.d, self.basis = np.zeros(spec.n), np.empty((spec.n, 0))
-        if spec.functional:
-            self.d = design.frame.numbers(smooths(spec)[0].moderators[0])
+        if self.varying:
+            self.d = design.frame.numbers(spec.design.smooths[0].moderators[0])
             self.basis = laguerre((self.d - self.d.min()) / (unit or np.ptp(self.d)), terms)
         series = (self.x[:, :, None] * self.basis[:, None, :]).reshape(spec.n, -1)
         self.exogenous = np.c_[self.columns, series]
         self._check_regressors()
         self.excluded = self._excluded()
-        lags = [self.family.lag(column[:, None]) * by for column, by in self.excluded.values()]
+        lags = [self.matrices.lag(column[:, None]) * by for column, by in self.excluded.values()]
         self.instruments = np.column_stack([self.exogenous, *lags])
         self._span = strength.span(self.instruments)
         self._check_instruments()
         self._projected = self._span.T @ self.exogenous
 
-    def _excluded(self) -> dict[str, tuple[Array, Any]]:
+    def _excluded(self) -> dict[str, tuple[Array, Array | float]]:
         """What each instrument lags with every basis function, and then multiplies by."""
         spec, design = self.spec, self.spec.design
-        regressors = {name: design.matrix()[:, j] for name, j in spec.linear.items()}
-        regressors |= {v.name: v.column for v in spec.functional}
-        lagged = {
-            name: column
-            for block in design.blocks
-            if block.lagged
-            for name, column in zip(block.unlagged.names, block.unlagged.columns(design.frame).T)
-        }
+        regressors = {name: design.matrix()[:, j] for name, j in linear_columns(design).items()}
+        regressors |= {v.name: v.column for v in self.varying}
+        inner = [block.unlagged for block in design.blocks if block.lagged]
+        lagged = {n: column for b in inner for n, column in zip(b.names, b.columns(design.frame).T)}
         moving = {n: c for n, c in (lagged | regressors).items() if np.ptp(c) > 0}
-        out: dict[str, tuple[Array, Any]] = {
+        out: dict[str, tuple[Array, Array | float]] = {
             f"W({name})": (column, 1.0)
             for name, column in regressors.items()
             if f"W({name})" not in spec.weight_functions
         }
         for name, column in list(moving.items())[:1]:
             out[f"W({name}):{name}"] = column, column[:, None]
-        if spec.functional:
-            out[f"W({smooths(spec)[0].moderators[0].label})"] = self.d, 1.0
+        if self.varying:
+            out[f"W({spec.design.smooths[0].moderators[0].label})"] = self.d, 1.0
         else:  # the paper relies on the lags of d; without one, second-order lags stand in
             out |= {
-                f"W(W({n}))": (self.family.lag(c[:, None])[:, 0], 1.0) for n, c in moving.items()
+                f"W(W({n}))": (self.matrices.lag(c[:, None])[:, 0], 1.0) for n, c in moving.items()
             }
         return out
 
     def _check_regressors(self) -> None:
         spec = self.spec
-        names = [v.name for v in spec.functional] + [spec.design.names[j] for j in self.constant]
-        if self.exogenous.shape[1] + self.family.size >= spec.n / 2:
+        names = [v.name for v in self.varying] + [spec.design.names[j] for j in self.constant]
+        if self.exogenous.shape[1] + self.matrices.size >= spec.n / 2:
             raise BayespatialError(
-                f"The series have {self.exogenous.shape[1] + self.family.size} coefficients, too "
+                f"The series have {self.exogenous.shape[1] + self.matrices.size} coefficients, too "
                 f"many for {count(spec.n, 'row')}. Lower k in the Decay, or pass a smaller terms=."
             )
         if names and (spare := dependent_columns([np.c_[self.x, self.columns]])):
@@ -128,7 +120,7 @@ class FirstStep:
 
     def fit(self, y: Array) -> tuple[Array, Array, Array, Array]:
         """g's coefficients, the constant ones, the series', and y less all but the series."""
-        lags, k = self.family.lag(y[:, None]), self.family.size
+        lags, k = self.matrices.lag(y[:, None]), self.matrices.size
         projected = np.c_[self._span.T @ lags, self._projected]
         norms = np.linalg.norm(projected, axis=0)
         xi = np.linalg.lstsq(projected / norms, self._span.T @ y)[0] / norms
@@ -136,59 +128,57 @@ class FirstStep:
         return alpha, constant, series, y - lags @ alpha - self.columns @ constant
 
 
-def _second_step(first: FirstStep, spec: SeriesSpec, bandwidth: Any, ys: Array) -> Values:
+def _second_step(first: FirstStep, spec: Spec, bandwidth: float, ys: Array) -> Values:
     """Both steps, for each row of ys."""
     alpha, constant, _, partial_y = (np.array(part) for part in zip(*map(first.fit, ys)))
     b = np.zeros((len(ys), spec.design.size))
     b[:, first.constant] = constant
-    if spec.functional:
-        spline = smooths(spec)[0].margins[0].basis
+    if first.varying:
+        spline = spec.design.smooths[0].margins[0].basis
         grid = np.linspace(first.d.min(), first.d.max(), 2 * len(spline.penalty))
         theta = local_linear(first.d, first.x, partial_y.T, bandwidth, grid)
         carried = np.tensordot(np.linalg.pinv(spline.values(grid)), theta, 1)
         at_units = spline.values(first.d)
-        for own, term in zip(carried.transpose(1, 2, 0), spec.functional):
+        for own, term in zip(carried.transpose(1, 2, 0), varying_terms(spec.design)):
             partial_y -= own @ at_units.T * term.column
             b[:, term.curve] = own
             if term.level is not None:
                 b[:, term.level] = own @ at_units.mean(axis=0)
                 b[:, term.curve.start] -= b[:, term.level] / at_units[0, 0]
-    rho = np.array([np.copysign(spec.lag.radius(own), own[0]) for own in alpha])
+    rho = np.array([np.copysign(first.lag.radius(own), own[0]) for own in alpha])
     sigma = np.sqrt(np.mean(partial_y**2, axis=1))
     return {"rho": rho, "direction": alpha / rho[:, None], "sigma": sigma, "coefficients": b}
 
 
 def _replicate(
-    first: FirstStep, spec: SeriesSpec, bandwidth: Any, pilot: Any, task: tuple[int, int]
+    first: FirstStep, spec: Spec, bandwidth: float, pilot: _Pilot, task: tuple[int, int]
 ) -> Values:
     (alpha, mean, residuals), (seed, size) = pilot, task
     errors = np.random.default_rng(seed).choice(residuals, (size, spec.n))
-    ys = solver(first.family.matrix(alpha))((mean + errors).T).T
+    ys = solver(first.matrices.matrix(alpha))((mean + errors).T).T
     return _second_step(first, spec, bandwidth, ys)
 
 
 def _bootstrap(
-    first: FirstStep, spec: SeriesSpec, bandwidths: Any, size: int, seed: Any, n_jobs: Any
+    first: FirstStep, spec: Spec, widths: Array, size: int, seed: int | None, n_jobs: int | None
 ) -> Values:
     """Residuals are resampled around an oversmoothed fit, and the bandwidth stays as it is."""
     alpha, constant, _, residuals = first.fit(spec.y)
     mean = first.columns @ constant
-    if spec.functional:
-        theta = local_linear(first.d, first.x, residuals[:, None], bandwidths[1], first.d)
+    if first.varying:
+        theta = local_linear(first.d, first.x, residuals[:, None], widths[1], first.d)
         smooth = (first.x * theta[..., 0]).sum(axis=1)
         mean, residuals = mean + smooth, residuals - smooth
     sizes = np.diff([*range(0, size, _CHUNK), size])
-    work = partial(
-        _replicate, first, spec, bandwidths[0], (alpha, mean, residuals - residuals.mean())
-    )
-    parts = parallel_map(work, zip(spawn_seeds(seed, len(sizes)), sizes), n_jobs)
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    pilot = (alpha, mean, residuals - residuals.mean())
+    work = partial(_replicate, first, spec, widths[0], pilot)
+    return joined_draws(parallel_map(work, zip(spawn_seeds(seed, len(sizes)), sizes), n_jobs))
 
 
-def _default_terms(spec: Spec) -> int:
-    bases = [block.margins[0].basis for block in smooths(spec)]
+def _default_terms(spec: Spec, lag: Series) -> int:
+    bases = [block.margins[0].basis for block in spec.design.smooths]
     given = [len(basis.penalty) - 1 for basis in bases if isinstance(basis, Laguerre)]
-    return max(given, default=spec.lag.options["k"])  # type: ignore[union-attr]
+    return max(given, default=lag.options["k"])
 
 
 def estimate(
@@ -206,17 +196,18 @@ def estimate(
     By default that scale is d's range, the distance scale is the Decay's or else the median
     distance to the nearest unit, and the bandwidth is cross-validated.
     """
-    terms = _default_terms(spec) if terms is None else terms
+    lag = series_lag(spec)
+    terms = _default_terms(spec, lag) if terms is None else terms
     check_count("terms", terms)
     check_count("bootstrap", bootstrap, 0)
     for name, value in (("bandwidth", bandwidth), ("moderator_scale", moderator_scale)):
         if value is not None:
             check_positive(name, value)
-    coarse = SeriesSpec(spec, None)
-    first, oversmoothed = FirstStep(coarse, terms, moderator_scale), None
+    coarse = series_form(spec, lag, None)
+    first, oversmoothed = FirstStep(coarse, lag, terms, moderator_scale), 0.0
     _, _, series, partial_y = first.fit(spec.y)
-    facts = {"series": f"{first.family.size} terms of distance / {coarse.lag.unit:.4g}"}
-    if coarse.functional:
+    facts = {"series": f"{first.matrices.size} terms of distance / {lag.unit:.4g}"}
+    if first.varying:
         how = "cross-validated" if bandwidth is None else "as given"
         bandwidth = float(bandwidth or cross_validated(first.d, first.x, partial_y))
         how += "; so wide that each curve is a line" * bool(bandwidth > 2 * np.ptp(first.d))
@@ -224,16 +215,16 @@ def estimate(
         facts["series"] += f"; {terms} Laguerre terms for each coefficient"
         facts["second step"] = f"local-linear, bandwidth {bandwidth:.4g} ({how})"
     else:
-        bandwidth = None
-    fine = SeriesSpec(spec, bandwidth, coarse.lag)
+        bandwidth = 0.0
+    fine = series_form(spec, lag, bandwidth)
     draws = point = _second_step(first, fine, bandwidth, spec.y[None])
-    names = [f"W({spec.response.label})[{j + 1}]" for j in range(first.family.size)]
+    names = [f"W({spec.response.label})[{j + 1}]" for j in range(first.matrices.size)]
     table = strength.first_stage_table(coarse.lagged_y, first.exogenous, first.instruments, names)
     strength.warn_if_weak(table)
     radius = abs(float(point["rho"][0]))
     replications = int(bootstrap) if radius < 1 else 0
     if replications:
-        draws = _bootstrap(first, fine, (bandwidth, oversmoothed), replications, seed, n_jobs)
+        draws = _bootstrap(first, fine, np.r_[bandwidth, oversmoothed], replications, seed, n_jobs)
     unstable = float(np.mean(~(np.abs(draws["rho"]) < 1)))
     facts |= {
         "instruments": ", ".join(first.excluded),
@@ -245,15 +236,15 @@ def estimate(
         "spectral_radius": radius,
         "stable": radius < 1,
         "unstable_share": unstable if replications else None,
-        "bandwidth": bandwidth,
-        "oversmoothed_bandwidth": oversmoothed,
+        "bandwidth": bandwidth or None,
+        "oversmoothed_bandwidth": oversmoothed or None,
         "bootstrap": replications,
         "instruments": list(first.excluded),
         "strength": table,
         "first_step": pd.DataFrame(
             first.basis @ series.reshape(first.x.shape[1], first.basis.shape[1]).T,
             index=spec.ids,
-            columns=[term.name for term in fine.functional],
+            columns=[term.name for term in first.varying],
         ),
     }
     return Solution(point, draws, None, facts, details)

@@ -8,6 +8,8 @@ from bayespatial.base.arrays import Array, blocks
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.optimize import Mode, find_mode, other_peaks
 from bayespatial.likelihood.collapsed import cholesky, inverse_factors, polynomial
+from bayespatial.terms.block import ALL, Positions
+from bayespatial.terms.rank import dependent_columns
 from bayespatial.weights.spectrum import EIGENVALUE_UNITS, Spectrum
 
 
@@ -93,9 +95,8 @@ class Profile:
         if spatial == 1 and self.n <= EIGENVALUE_UNITS:
             pairs += [[-2.0], [3.0]]
         tolerance = 1e-7 if smoothing else 1e-11
-        modes = [
-            find_mode(self, np.r_[pair, smoothing], np.ones(size), tolerance) for pair in pairs
-        ]
+        scales = np.ones(size)
+        modes = [find_mode(self, np.r_[pair, smoothing], scales, tolerance) for pair in pairs]
         best = self._checked(max(modes, key=lambda mode: mode.value if mode else -np.inf))
         for point in other_peaks(self, best, list(range(spatial, size))):
             other = find_mode(self, point, np.ones(size), tolerance)
@@ -147,3 +148,40 @@ def criteria(fit: PenalisedFit, n: int) -> dict[str, float]:
         "aic_paper": float(np.log(fit.sse) + 2 * edf / n),
         "bic_paper": float(np.log(fit.sse) + np.log(n) * edf / n),
     }
+
+
+@dataclass
+class Stage:
+    columns: Array
+    response: Array
+    penalties: Array
+    start: Array | None = None
+
+    def fixed_columns(self, rows: Positions = ALL) -> Array:
+        return self.columns[:, ~self.penalties.any(axis=0)][rows]
+
+    def fit(self, rows: Positions = ALL) -> PenalisedFit:
+        """The first fit leaves its optimum as the start of later ones."""
+        if dependent_columns([self.fixed_columns(rows)]):
+            raise BayespatialError(
+                "The model is not identified: the instruments do not move the endogenous "
+                "regressors apart from the other terms."
+            )
+        table = np.c_[self.columns, self.response][rows]
+        # Beside an intercept, centring loses nothing and keeps the cross-products accurate.
+        shift = np.r_[0, table[:, 1:].mean(axis=0)] * (table[:, 0] == 1).all()
+        table -= shift
+        gram = table.T @ table
+        profile = Profile(gram[None], len(table), self.penalties)
+        point = profile.maximise(self.start).point
+        if self.start is None:
+            # A smooth that came out straight must be free to bend in a resample.
+            weight = gram.diagonal()[:-1]
+            limits = [np.log((weight[row > 0] / row[row > 0]).max()) for row in self.penalties]
+            self.start = np.minimum(point, limits)
+        fit, uncentre = profile.fit(point), np.eye(len(shift) - 1)
+        uncentre[0] -= shift[:-1]
+        fit.coefficients = uncentre @ fit.coefficients
+        fit.coefficients[0] += shift[-1]
+        fit.covariance = uncentre @ fit.covariance @ uncentre.T
+        return fit

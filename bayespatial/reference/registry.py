@@ -1,51 +1,73 @@
-"""The reference estimators of a Model, by name.
-
-Each is a module of the reference package with `unsuitable(spec)`, which gives a reason or None,
-and `estimate(spec, stack, **options)`.
-"""
+"""The reference estimators by name, and the one way to call them."""
 
 import inspect
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Generic, Literal, TypeAlias, TypedDict, TypeVar
 
-from bayespatial.base.errors import BayespatialError, listing
-from bayespatial.base.parallel import one_thread
+from bayespatial.base.errors import BayespatialError, listing, suggestion
+from bayespatial.equation.spec import Spec
+from bayespatial.reference import control_function, gmm, ml, np2sls, reml, two_stage
+from bayespatial.reference.solution import Solution
 
-if TYPE_CHECKING:
-    from bayespatial.model import Model
+Method: TypeAlias = Literal["ml", "reml", "2sls", "gmm", "control_function", "np2sls"]
+Specified = TypeVar("Specified")
+Solved = TypeVar("Solved")
 
-_USUAL = "estimate.Estimate"
-# name: (its module under reference, its class under results)
-ESTIMATORS = {
-    "ml": ("ml", _USUAL),
-    "reml": ("reml", _USUAL),
-    "2sls": ("two_stage", _USUAL),
-    "gmm": ("gmm", _USUAL),
-    "control_function": ("control_function", _USUAL),
-    "np2sls": ("np2sls", "series_estimate.SeriesEstimate"),
+
+class EstimateOptions(TypedDict, total=False):
+    """Those of all the methods together. Each method refuses the others'."""
+
+    lags: int
+    robust: bool | None
+    first_stage: str | None
+    control: Literal["smooth", "linear"]
+    bootstrap: int
+    bandwidth: float | None
+    terms: int | None
+    moderator_scale: float | None
+    seed: int | None
+    n_jobs: int | None
+
+
+@dataclass(frozen=True)
+class Estimator(Generic[Specified, Solved]):
+    """The arguments of `estimate` that have defaults are the method's options."""
+
+    estimate: Callable[..., Solved]
+    unsuitable: Callable[[Specified], str | None] = lambda spec: None  # the reason, if it is
+
+
+ESTIMATORS: dict[str, Estimator[Spec, Solution]] = {
+    "ml": Estimator(ml.estimate, ml.unsuitable),
+    "reml": Estimator(reml.estimate, reml.unsuitable),
+    "2sls": Estimator(two_stage.estimate, two_stage.unsuitable),
+    "gmm": Estimator(gmm.estimate, gmm.unsuitable),
+    "control_function": Estimator(control_function.estimate, control_function.unsuitable),
+    "np2sls": Estimator(np2sls.estimate, np2sls.unsuitable),
 }
 
 
-def _module(method: str) -> Any:
-    return import_module(f"bayespatial.reference.{ESTIMATORS[method][0]}")
-
-
-def estimate(model: "Model", method: str, options: dict[str, Any]) -> Any:
-    spec, known = model._spec, isinstance(method, str) and method in ESTIMATORS
-    reason = _module(method).unsuitable(spec) if known else "there is no such method"
-    if reason:
-        suited = [repr(name) for name in ESTIMATORS if not _module(name).unsuitable(spec)]
+def chosen(
+    estimators: Mapping[str, Estimator[Specified, Solved]],
+    method: str,
+    options: Mapping[str, Any],
+    spec: Specified,
+    owner: str = "this model",
+) -> Callable[..., Solved]:
+    """The method's function with its options, having checked that both suit the specification."""
+    known = isinstance(method, str) and method in estimators
+    if reason := estimators[method].unsuitable(spec) if known else "there is no such method":
+        suited = [repr(name) for name, other in estimators.items() if not other.unsuitable(spec)]
         way_out = f"Use {listing(suited)}, or sample()." if suited else "Only sample() fits it."
-        raise BayespatialError(f"{method!r} does not suit this model: {reason}. {way_out}")
-    function = _module(method).estimate
-    allowed = list(inspect.signature(function).parameters)[2:]
+        raise BayespatialError(f"{method!r} does not suit {owner}: {reason}. {way_out}")
+    function = estimators[method].estimate
+    parameters = inspect.signature(function).parameters.values()
+    allowed = [p.name for p in parameters if p.default is not p.empty]
     # Seeds and workers mean nothing to some methods, but a loop over methods may pass them.
     options = {k: v for k, v in options.items() if k in allowed or k not in ("seed", "n_jobs")}
-    if unknown := set(options) - set(allowed):
-        raise BayespatialError(
-            f"{method!r} has no option {listing(unknown)}. It takes {listing(allowed) or 'none'}."
-        )
-    with one_thread():
-        solution = function(spec, model._stack, **options)
-    home, name = ESTIMATORS[method][1].split(".")
-    return getattr(import_module(f"bayespatial.results.{home}"), name)(model, method, solution)
+    if unknown := [name for name in options if name not in allowed]:
+        hint = suggestion(unknown[0], allowed) if allowed else "It takes none."
+        raise BayespatialError(f"{method!r} has no option {listing(unknown)}. {hint}")
+    return partial(function, **options)

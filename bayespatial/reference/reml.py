@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from bayespatial.base.arrays import Array
+from bayespatial.base.arrays import Array, Values
 from bayespatial.base.errors import ConvergenceWarning, warn
+from bayespatial.dependence.fixed import Fixed
 from bayespatial.equation.spec import Spec
 from bayespatial.likelihood.stack import Stack
-from bayespatial.priors import Values
 from bayespatial.reference.profile import PenalisedFit, Profile, criteria
 from bayespatial.reference.solution import Solution, flatten, needs, normal_solution
 
@@ -27,8 +27,7 @@ def values_of(spec: Spec, fit: PenalisedFit, coefficients: Array, **strengths: f
 def profiled(spec: Spec, stack: Stack, restricted: bool) -> tuple[Values, Array, PenalisedFit]:
     """The estimates, and their covariance by the delta method from the profile's curvature."""
     gram, shift = stack.plain_gram()
-    pairs = (("rho", spec.lag), ("lambda", spec.error))
-    spectra = {name: dependence.source()._spectrum for name, dependence in pairs if dependence}
+    spectra = {name: d.spectrum for name, d in spec.strengths.items() if isinstance(d, Fixed)}
     profile = Profile(gram, spec.n, spec.design.penalties, spectra, restricted)
     mode, size = profile.maximise(), spec.design.size
     uncentre = np.eye(size)
@@ -59,7 +58,7 @@ def profiled(spec: Spec, stack: Stack, restricted: bool) -> tuple[Values, Array,
 
 def estimate(spec: Spec, stack: Stack) -> Solution:
     values, covariance, fit = profiled(spec, stack, restricted=True)
-    solution = normal_solution(spec, values, covariance, details=criteria(fit, spec.n))
+    solution = normal_solution(spec, values, covariance, {}, criteria(fit, spec.n))
     if "tau" in values and solution.sd:
         # The likelihood is flat in log tau as tau goes to 0, so there it gives no standard error.
         at_zero = solution.sd["tau"] > 20 * values["tau"]

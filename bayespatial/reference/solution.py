@@ -1,15 +1,14 @@
 """What a reference estimator hands back."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
-from bayespatial.base.arrays import Array
-from bayespatial.base.draws import take
+from bayespatial.base.arrays import Array, Values
+from bayespatial.base.draws import n_draws, take
+from bayespatial.base.encoding import State
 from bayespatial.base.errors import ConvergenceWarning, warn
 from bayespatial.equation.spec import Spec
-from bayespatial.priors import Values
 
 SIMULATIONS = 4000
 
@@ -22,7 +21,7 @@ class Solution:
     draws: Values
     sd: Values | None  # None where the draws are a bootstrap, which the summary then uses
     facts: dict[str, str] = field(default_factory=dict)  # printed with the estimate
-    details: dict[str, Any] = field(default_factory=dict)  # attributes of the estimate
+    details: State = field(default_factory=dict)  # attributes of the estimate
 
 
 def flatten(values: Values) -> Array:
@@ -48,12 +47,10 @@ def normal_draws(mean: Array, covariance: Array, size: int = SIMULATIONS) -> Arr
 
 def admissible(spec: Spec, point: Values, draws: Values) -> Values:
     """The draws at which the multipliers exist. It is reported when many are lost."""
-    kept = np.ones(len(draws["sigma"]), dtype=bool)
-    for name, dependence in (("rho", spec.lag), ("lambda", spec.error)):
-        if dependence is None:
-            continue
+    kept = np.ones(n_draws(draws), dtype=bool)
+    for name, dependence in spec.strengths.items():
         high = 1 / dependence.scale
-        low = -high if draws[name].min() > -high else dependence.source()._spectrum.lowest_rho
+        low = -high if draws[name].min() > -high else dependence.lowest_rho
         inside = (low < draws[name]) & (draws[name] < high)
         if not low < point[name][0] < high:
             warn(
@@ -73,12 +70,14 @@ def admissible(spec: Spec, point: Values, draws: Values) -> Values:
     return take(draws, kept)
 
 
-def normal_solution(spec: Spec, point: Values, covariance: Array, **extras: Any) -> Solution:
+def normal_solution(
+    spec: Spec, point: Values, covariance: Array, facts: dict[str, str], details: State
+) -> Solution:
     """`covariance` is that of flatten(point)."""
     draws = unflatten(normal_draws(flatten(point), covariance), point)
     draws["sigma"] = np.abs(draws["sigma"])
     sd = unflatten(np.sqrt(np.maximum(covariance.diagonal(), 0))[None], point)
-    return Solution(point, admissible(spec, point, draws), sd, **extras)
+    return Solution(point, admissible(spec, point, draws), sd, facts, details)
 
 
 def needs(spec: Spec, *conditions: str) -> str | None:

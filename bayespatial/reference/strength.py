@@ -7,11 +7,13 @@ from bayespatial.base.arrays import Array
 from bayespatial.base.errors import IdentificationWarning, listing, warn
 from bayespatial.equation.endogenous import excluded_columns
 from bayespatial.equation.spec import Spec
-from bayespatial.reference.profile import PenalisedFit
-from bayespatial.reference.stage import Stage
+from bayespatial.reference.profile import PenalisedFit, Stage
 from bayespatial.terms.design import Design
 
 WEAK_F = 10.0  # Staiger and Stock's rule of thumb
+WANTED = f"{WEAK_F:.0f} or more is wanted"
+LEANING = "The data say little about those effects, and estimates lean towards least squares or "
+LEANING += "the prior."
 _COLUMNS = ["F", "df", "df_residual", "partial_r2"]
 
 
@@ -80,11 +82,6 @@ def describe_strength(table: pd.DataFrame) -> str:
 
 
 def warn_if_weak(table: pd.DataFrame) -> None:
-    weak = table[~(table["F"] >= WEAK_F)]
-    if len(weak):
-        warn(
-            f"The instruments are weak (first-stage {describe_strength(weak)}; {WEAK_F:.0f} or "
-            "more is wanted). The data say little about those effects, and estimates lean towards "
-            "least squares or the prior.",
-            IdentificationWarning,
-        )
+    if len(weak := table[~(table["F"] >= WEAK_F)]):
+        sentence = f"The instruments are weak (first-stage {describe_strength(weak)}; {WANTED})."
+        warn(f"{sentence} {LEANING}", IdentificationWarning)

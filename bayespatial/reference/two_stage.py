@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.linalg import block_diag
 
-from bayespatial.base.errors import BayespatialError, check_count, count, listing
+from bayespatial.base.checks import check_count
+from bayespatial.base.errors import BayespatialError, count, listing
 from bayespatial.equation.spec import Spec
 from bayespatial.likelihood.stack import Stack
 from bayespatial.reference import strength
@@ -21,20 +22,16 @@ def estimate(spec: Spec, stack: Stack, lags: int = 2, robust: bool | None = None
     `robust` gives White's standard errors; it is the default unless the noise is plain normal.
     """
     check_count("lags", lags)
-    design, endogenous = spec.design, {c for e in spec.instruments for c in e.columns}
-    exogenous = np.concatenate(
-        [
-            np.full(block.size, not any(endogenous & set(e.columns) for e in block.expressions))
-            for block in design.blocks
-        ]
-    )
+    design, endogenous = spec.design, spec.endogenous_columns
+    holds = [any(endogenous & set(e.columns) for e in b.expressions) for b in design.blocks]
+    exogenous = ~np.repeat(holds, [block.size for block in design.blocks]).astype(bool)
     candidates = {n: c for n, c, own in zip(design.names, design.matrix().T, exogenous) if own}
     for stage in spec.stages:
         first = stage.regression.design
         excluded = strength.excluded_columns(first, design)
         candidates |= {n: c for n, c, own in zip(first.names, first.matrix().T, excluded) if own}
     power = {name: column for name, column in candidates.items() if name != "Intercept"}
-    lag = spec.lag.source().sparse if spec.lag else None
+    lag = spec.fixed_lag.matrix if spec.lag else None
     for _ in range(lags if spec.lag else 0):
         power = {f"W({name})": lag @ column for name, column in power.items()}
         candidates |= power
@@ -64,12 +61,8 @@ def estimate(spec: Spec, stack: Stack, lags: int = 2, robust: bool | None = None
     variance = residuals @ residuals / spec.n
     robust = not spec.noise.is_plain if robust is None else robust
     covariance = (influence * (residuals**2 if robust else variance)) @ influence.T
-    table = strength.first_stage_table(
-        regressors[:, instrumented],
-        regressors[:, ~instrumented],
-        instruments,
-        labels[instrumented].tolist(),
-    )
+    sides = regressors[:, instrumented], regressors[:, ~instrumented]
+    table = strength.first_stage_table(*sides, instruments, labels[instrumented].tolist())
     strength.warn_if_weak(table)
     point = {"sigma": np.sqrt([variance]), **({"rho": b[:1]} if spec.lag else {})}
     point["coefficients"] = b[None, bool(spec.lag) :]
@@ -80,4 +73,4 @@ def estimate(spec: Spec, stack: Stack, lags: int = 2, robust: bool | None = None
     }
     details = {"instruments": names, "strength": table, "sse": float(variance * spec.n)}
     covariance = block_diag(variance / (2 * spec.n), covariance)
-    return normal_solution(spec, point, covariance, facts=facts, details=details)
+    return normal_solution(spec, point, covariance, facts, details)

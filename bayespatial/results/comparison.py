@@ -1,8 +1,6 @@
 """Comparing fits of the same data: leave-one-out, evidence and likelihood ratios."""
 
-import copy
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,27 +8,32 @@ from scipy.special import chdtrc, softmax
 
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, ConvergenceWarning, count, listing, warn
+from bayespatial.base.foreign import ELPDData
+from bayespatial.dependence.base import Dependence
+from bayespatial.dependence.fixed import Fixed
 from bayespatial.equation.spec import Spec
 from bayespatial.reference.strength import span
+from bayespatial.results.estimate import Estimate
+from bayespatial.results.result import Result, Sampled
 from bayespatial.tables.ids import positions
 
 
-def check_fits(fits: Any, least: int) -> None:
+def check_fits(fits: Mapping[str, Result], least: int) -> None:
     if not isinstance(fits, Mapping) or len(fits) < least:
         raise BayespatialError(
             f'Give {least} or more fits by name, as in {{"a": fit, "b": other}}.'
         )
     for name, fit in fits.items():
-        if not hasattr(fit, "_responses"):
+        if not isinstance(fit, Result):
             raise BayespatialError(f"{name!r} is not a fit. Call sample() or estimate() first.")
 
 
-def common_order(fits: Mapping[Any, Any]) -> dict[Any, Array]:
+def common_order(fits: Mapping[str, Result]) -> dict[str, Array]:
     """For each fit, where the first fit's rows stand. All must hold the same observations."""
-    first_name, first = next((name, fit._responses()) for name, fit in fits.items())
+    first_name, first = next((name, fit.spec.responses()) for name, fit in fits.items())
     orders = {}
     for name, fit in fits.items():
-        own, pair = fit._responses(), f"{first_name!r} and {name!r}"
+        own, pair = fit.spec.responses(), f"{first_name!r} and {name!r}"
         same = own.index.equals(first.index)
         unique = own.index.is_unique and first.index.is_unique
         order = np.arange(len(own)) if same or not unique else positions(first.index, own.index)
@@ -51,25 +54,22 @@ def common_order(fits: Mapping[Any, Any]) -> dict[Any, Array]:
     return orders
 
 
-def _in_order(loo: Any, order: Array, like: Any) -> Any:
+def _in_order(loo: ELPDData, order: Array, like: ELPDData) -> ELPDData:
     """The same ELPDData with its pointwise values in another fit's order."""
-    if (order == np.arange(len(order))).all() and loo.elpd_i.coords.equals(like.elpd_i.coords):
-        return loo
     from bayespatial.base import compat
 
-    moved = {
-        n: getattr(like, n).copy(data=np.asarray(getattr(loo, n))[order])
-        for n in ("elpd_i", "pareto_k")
-    }
-    return compat.with_pointwise(copy.copy(loo), **moved)
+    if (order == np.arange(len(order))).all() and loo.elpd_i.coords.equals(like.elpd_i.coords):
+        return loo
+    elpd_i, k = (like.elpd_i.copy(data=np.asarray(v)[order]) for v in (loo.elpd_i, loo.pareto_k))
+    return compat.with_pointwise(loo, elpd_i, k)
 
 
-def _endogenous(fit: Any) -> frozenset[str]:
-    stages = getattr(getattr(fit, "_spec", None), "stages", [])
+def _endogenous(fit: Result) -> frozenset[str]:
+    stages = fit.spec.stages if isinstance(fit.spec, Spec) else []
     return frozenset(stage.expression.label for stage in stages)
 
 
-def compare(fits: Mapping[str, Any]) -> pd.DataFrame:
+def compare(fits: Mapping[str, Result]) -> pd.DataFrame:
     """Rank posteriors by leave-one-out, with stacking weights and the evidence beside it.
 
     `probability` is each model's posterior probability, given that one of them is true and that
@@ -80,17 +80,16 @@ def compare(fits: Mapping[str, Any]) -> pd.DataFrame:
 
     check_fits(fits, 2)
     for name, fit in fits.items():
-        if not hasattr(fit, "loo"):
+        if not isinstance(fit, Sampled):
             raise BayespatialError(
                 f"{name!r} is a reference estimate, which has no leave-one-out. Compare "
                 "posteriors, or use aic, bic and likelihood_ratio."
             )
     orders = common_order(fits)
-    loos = {name: fit.loo() for name, fit in fits.items()}
+    loos = {name: fit.loo() for name, fit in fits.items() if isinstance(fit, Sampled)}
     first = next(iter(loos.values()))
-    table = compat.stacked_comparison(
-        {n: _in_order(loo, orders[n], first) for n, loo in loos.items()}
-    )
+    aligned = {n: _in_order(loo, orders[n], first) for n, loo in loos.items()}
+    table = compat.stacked_comparison(aligned)
     table["warning"] = pd.Series({name: bool(loo.warning) for name, loo in loos.items()})
     # With instruments the evidence is that of the endogenous regressors too.
     same_data = len({_endogenous(fit) for fit in fits.values()}) == 1
@@ -105,25 +104,27 @@ def compare(fits: Mapping[str, Any]) -> pd.DataFrame:
     return table
 
 
-def _same_links(a: Any, b: Any, order: Array) -> bool:
-    return bool(b and abs(a.matrix - b.matrix[order][:, order]).max() < 1e-9)
+def _same_links(a: Dependence, b: Dependence | None, order: Array) -> bool:
+    if not (isinstance(a, Fixed) and isinstance(b, Fixed)):
+        return False
+    return bool(abs(a.matrix - b.matrix[order][:, order]).max() < 1e-9)
 
 
 def _not_nested(small: Spec, large: Spec, order: Array) -> str | None:
     """What the restricted model has and the full one lacks. A Durbin model nests spatial errors."""
     if small.lag and not _same_links(small.lag, large.lag, order):
         return "its lag"
-    durbin = large.lag if large.has_durbin_terms and not small.lag else None
+    durbin = large.lag if large.design.has_lags and not small.lag else None
     if small.error and not any(_same_links(small.error, d, order) for d in (large.error, durbin)):
         return "its spatial errors"
-    fixed = np.flatnonzero(~small.design.penalties.any(axis=0))
+    fixed = np.flatnonzero(small.design.unpenalised)
     columns, basis = small.design.matrix()[:, fixed], span(large.design.matrix()[order])
     outside = np.linalg.norm(columns - basis @ (basis.T @ columns), axis=0)
     lacking = fixed[outside > 1e-6 * np.linalg.norm(columns, axis=0)]
     return listing(small.design.names[j] for j in lacking) or None
 
 
-def likelihood_ratio(restricted: Any, full: Any) -> pd.Series:
+def likelihood_ratio(restricted: Estimate, full: Estimate) -> pd.Series:
     """Test an estimate against one that nests it, on the difference in effective df.
 
     With smooths the chi-squared distribution is an approximation. `sse_difference` is what Basile
@@ -131,24 +132,22 @@ def likelihood_ratio(restricted: Any, full: Any) -> pd.Series:
     """
     fits = {"restricted": restricted, "full": full}
     check_fits(fits, 2)
-    if any(getattr(fit, "method", None) not in ("ml", "reml") for fit in fits.values()):
+    if any(fit.method not in ("ml", "reml") for fit in fits.values()):
         raise BayespatialError('A likelihood ratio needs two estimates by "ml" or "reml".')
     order = common_order(fits)["full"]
-    if lacking := _not_nested(restricted._spec, full._spec, order):
+    if lacking := _not_nested(restricted.spec, full.spec, order):
         raise BayespatialError(
             f"The full model does not nest the restricted one: it lacks {lacking}. Give the "
             "restricted model first, or compare the two by aic and bic."
         )
     statistic = 2 * (full.loglik - restricted.loglik)
     df = full.n_parameters - restricted.n_parameters
-    if full._spec.main.tau is None and df < 0.5:
+    if full.spec.main.tau is None and df < 0.5:
         raise BayespatialError(
             "The full model has no more parameters than the restricted, so there is nothing to "
             "test. Give the restricted model first."
         )
     # A smooth that came out straight adds no parameter, and is no evidence against the line.
     p_value = float(chdtrc(max(df, 1.0), max(statistic, 0.0)))
-    difference = restricted.sse - full.sse
-    return pd.Series(
-        {"statistic": statistic, "df": df, "p_value": p_value, "sse_difference": difference}
-    )
+    test = {"statistic": statistic, "df": df, "p_value": p_value}
+    return pd.Series(test | {"sse_difference": restricted.sse - full.sse})

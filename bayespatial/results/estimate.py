@@ -1,17 +1,20 @@
 """A reference estimate, with the methods of a posterior."""
 
+from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from bayespatial.base.arrays import Values
 from bayespatial.base.display import number
-from bayespatial.base.summaries import normal_table, summarize
+from bayespatial.base.draws import Draws
+from bayespatial.base.encoding import State
+from bayespatial.base.summaries import normal_table, summarize, titled
 from bayespatial.equation.report import reported
-from bayespatial.priors import Values
 from bayespatial.reference.solution import Solution
 from bayespatial.results.fit import Fit
-from bayespatial.results.state import model_from_state, model_state
+from bayespatial.results.storage import spec_state
 
 if TYPE_CHECKING:
     from bayespatial.model import Model
@@ -28,9 +31,10 @@ class Estimate(Fit):
 
     def __init__(self, model: "Model", method: str, solution: Solution) -> None:
         self._solution = solution
-        self.details: dict[str, Any] = dict.fromkeys(["loglik", "aic", "bic"]) | solution.details
-        self._spec = model._spec
-        super().__init__(model, method, self._named(solution.draws), 1, self._named(solution.point))
+        self.details: State = dict.fromkeys(["loglik", "aic", "bic"]) | solution.details
+        self.spec = model.spec
+        draws, point = self._named(solution.draws), self._named(solution.point)
+        super().__init__(model, method, Draws(draws), point)
 
     def __getattr__(self, name: str) -> Any:
         details = self.__dict__.get("details", {})
@@ -40,16 +44,16 @@ class Estimate(Fit):
 
     def _named(self, values: Values) -> Values:
         rest = {name: value for name, value in values.items() if name != "coefficients"}
-        return rest | self._spec.main.named(values["coefficients"])
+        return rest | self.spec.main.named(values["coefficients"])
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Estimates, standard errors and intervals; a bootstrap adds equal-tail p-values."""
-        spec, sd = self._spec, self._solution.sd
+        spec, sd = self.spec, self._solution.sd
         assert self._point is not None
         point = reported(spec, self._point).iloc[0]
         positive = point.index.str.startswith(("edf[", "tau[")) | (point.index == "sigma")
         if sd is None:
-            draws = reported(spec, self._draws).to_numpy()
+            draws = reported(spec, self.draws.values).to_numpy()
             table = summarize(draws, point.index, prob, point.to_numpy())
             above = (draws > 0).mean(axis=0)
             table["p_value"] = np.where(positive, np.nan, 2 * np.minimum(above, 1 - above))
@@ -57,21 +61,16 @@ class Estimate(Fit):
             errors = reported(spec, self._named(sd)).to_numpy()[0]
             table = normal_table(point.to_numpy(), errors, point.index, prob)
             table.loc[positive, "lower"] = table["lower"][positive].clip(lower=0)
-        table.attrs["model"] = spec.acronym
-        return table.rename_axis(columns=spec.acronym)
+        return titled(table, spec.acronym)
 
     def _facts(self) -> tuple[str, dict[str, str]]:
         defined = {name: self.details[name] for name in ("loglik", "aic", "bic")}
         facts = {name: f"{value:.2f}" for name, value in defined.items() if value is not None}
-        if self.details.get("edf") and self._spec.main.tau:
+        if self.details.get("edf") and self.spec.main.tau:
             facts["edf"] = number(self.details["edf"])
-        title = f"Estimate by {self.method}: {self._spec.acronym}"
-        return title, self.model._description() | self._solution.facts | facts
+        title = f"Estimate by {self.method}: {self.spec.acronym}"
+        return title, self.model.spec.description() | self._solution.facts | facts
 
-    def _to_state(self) -> dict[str, Any]:
-        solution = dict(vars(self._solution))
-        return {"model": model_state(self.model), "method": self.method, "solution": solution}
-
-    @classmethod
-    def _from_state(cls, state: dict[str, Any], idata: Any) -> "Estimate":
-        return cls(model_from_state(state["model"]), state["method"], Solution(**state["solution"]))
+    def _to_state(self) -> State:
+        solution = {f.name: getattr(self._solution, f.name) for f in fields(Solution)}
+        return {"model": spec_state(self.model.spec), "method": self.method, "solution": solution}

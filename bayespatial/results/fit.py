@@ -1,122 +1,145 @@
 """The methods that a posterior and a reference estimate share."""
 
-from collections.abc import Callable, Iterable
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Literal, TypeAlias, TypedDict, Unpack, get_args
 
 import numpy as np
 import pandas as pd
 
-from bayespatial.base.arrays import Array
-from bayespatial.base.draws import take
-from bayespatial.base.errors import (
-    BayespatialError,
-    ConvergenceWarning,
-    check_choice,
-    check_count,
-    suggestion,
-    warn,
-)
+from bayespatial.base.arrays import Array, ArrayLike, Values
+from bayespatial.base.checks import check_choice, check_count
+from bayespatial.base.draws import Draws, joined_draws, n_draws, take
+from bayespatial.base.errors import BayespatialError, ConvergenceWarning, suggestion, warn
+from bayespatial.base.foreign import Axes, Container, OnAxes
 from bayespatial.base.parallel import one_thread
-from bayespatial.base.summaries import summarize, tails
-from bayespatial.impacts import averages as impacts
+from bayespatial.base.summaries import COLUMNS, Labels, summarize, tails
 from bayespatial.impacts import curves
-from bayespatial.impacts.jacobian import pieces
+from bayespatial.impacts.averages import Effect, average_impacts, impact_container, impact_rows
+from bayespatial.impacts.jacobian import jacobian_of
 from bayespatial.impacts.multiplier import Multipliers
-from bayespatial.impacts.pairs import Pairwise
-from bayespatial.priors import Values
-from bayespatial.results.plotting import Plotting
-from bayespatial.results.predicting import Predicting
-from bayespatial.terms.expression import Expression
+from bayespatial.prediction import residuals
+from bayespatial.prediction.new_units import Sources
+from bayespatial.prediction.places import places, surfaces
+from bayespatial.prediction.predict import Kind, World, conditional_predictions, in_blocks
+from bayespatial.prediction.residuals import Residual
+from bayespatial.results.impacts import ImpactResult, Names, OfDraws, unit_draws
+from bayespatial.terms.block import ALL, Positions
+from bayespatial.terms.smooth import Smooth
+from bayespatial.weights.coordinates import Coords, LonLat, points
+from bayespatial.weights.sources import WeightsLike
 
 if TYPE_CHECKING:
     from bayespatial.model import Model
 
-UNIT_NUMBERS = 12_000_000  # the most draws times units that a table by unit is built from
+CurveEffect: TypeAlias = Literal["partial", Effect, "coefficient"]
+CurveMethod: TypeAlias = Literal["multiplier", "smoothed"]
+Mapped: TypeAlias = Literal["trend", "coefficient", Effect, "emitted", Residual]
+USUAL_DRAWS = 1000
+_CHEAP_NUMBERS, _MOST_NUMBERS = 2**20, 2**25  # of draws times units
 
 
-class Fit(Predicting, Pairwise, Plotting):
+class _SemivariogramOptions(TypedDict, total=False):
+    data: pd.DataFrame | None
+    lonlat: LonLat
+    bins: int
+    max_distance: float | None
+    permutations: int
+    seed: int | None
+
+
+class Fit(ImpactResult):
     """Every table has the columns estimate, sd, lower and upper, equal-tailed at `prob`."""
 
     def __init__(
-        self, model: "Model", method: str, draws: Values, chains: int, point: Values | None = None
+        self, model: "Model", method: str, draws: Draws, point: Values | None = None
     ) -> None:
-        self.model, self.method = model, method
-        self._spec, self._draws, self._chains, self._point = model._spec, draws, chains, point
-        self._impact_cache: dict[Any, tuple[Array, Array | None, Array]] = {}
-
-    def _responses(self) -> pd.DataFrame:
-        return pd.DataFrame({self._spec.response.label: self._spec.y}, index=self._spec.ids)
+        self.model, self.spec, self.method = model, model.spec, method
+        self.draws, self._point = draws, point
+        self._impact_cache: dict[Hashable, tuple[Array, Array | None, Array]] = {}
 
     def _some(self, most: int | None) -> Values:
-        """At most so many draws, as many from each chain, evenly spaced."""
-        total = len(self._draws["sigma"])
-        if most is None or most >= total:
-            return self._draws
-        check_count("draws", most, 2)
-        length, each = total // self._chains, max(1, most // self._chains)
-        within = np.linspace(0, length - 1, each).round().astype(int)
-        return take(self._draws, (np.arange(self._chains)[:, None] * length + within).ravel())
+        """At most so many of the draws that have a multiplier."""
+        return self.draws.thinned(most)
+
+    def _check_multiplier(self) -> None:
+        """Refuse if there is none, which only a series estimate may lack."""
+
+    def _has_spread(self, draws: Values) -> bool:
+        """False where a lone draw stands for an estimate that has no bootstrap."""
+        return True
+
+    def _masked(self, table: pd.DataFrame, draws: Values) -> pd.DataFrame:
+        gaps = dict.fromkeys(COLUMNS[1:], np.nan)
+        return table if self._has_spread(draws) else table.assign(**gaps)
 
     def _for_multipliers(self, draws: int | None) -> Values:
         """Learned weights need an inverse for every draw, so large models use fewer."""
-        lag, n = self._spec.lag, self._spec.n
+        self._check_multiplier()
+        lag, n = self.spec.lag, self.spec.n
         usual = None if not (lag and lag.learned) or n <= 150 else 1000 if n <= 1000 else 400
         return self._some(usual if draws is None else draws)
 
     def _for_units(self, draws: int | None, n: int, usual: int = 4000) -> Values:
-        return self._some(min(usual, max(200, UNIT_NUMBERS // n)) if draws is None else draws)
+        return self._some(unit_draws(draws, n, usual))
 
-    def _evaluate(self, function: Callable[[Values], Array], draws: Values) -> tuple[Array, Any]:
+    def _for_coefficients(self) -> Values:
+        return self._for_units(None, self.spec.n)
+
+    def _evaluate(
+        self, function: Callable[[Values], Array], draws: Values
+    ) -> tuple[Array, Array | None]:
         """A function's draws, and its value at the point estimate if there is one."""
         with one_thread():
             if self._point is None:
                 return function(draws), None
-            out = function({n: np.concatenate([self._point[n], v]) for n, v in draws.items()})
+            out = function(joined_draws([self._point, draws]))
         return out[1:], out[0]
 
     def _table(
-        self, function: Callable[[Values], Array], draws: Values, index: Any, prob: float
+        self, function: Callable[[Values], Array], draws: Values, index: Labels, prob: float
     ) -> pd.DataFrame:
         tails(prob)
         values, estimate = self._evaluate(function, draws)
-        return summarize(values, index, prob, estimate)
+        return self._masked(summarize(values, index, prob, estimate), draws)
 
-    def _linear_table(self, columns: Array, draws: Values, index: Any, prob: float) -> pd.DataFrame:
-        return self._table(
-            lambda v: self._spec.weights_on_columns(v) @ columns.T, draws, index, prob
-        )
+    def _linear_table(
+        self, columns: Array, draws: Values, index: Labels, prob: float, where: Positions = ALL
+    ) -> pd.DataFrame:
+        """Of some columns, which stand `where` among the design's, times their coefficients."""
+        weights = self.spec.weights_on_columns
+        return self._table(lambda v: weights(v)[:, where] @ columns.T, draws, index, prob)
+
+    def _unit_table(
+        self, function: OfDraws, index: pd.Index, prob: float, draws: int | None, width: int
+    ) -> pd.DataFrame:
+        values = self._for_units(draws, width, n_draws(self._for_multipliers(None)))
+        return self._table(partial(function, self._multipliers), values, index, prob)
 
     @cached_property
     def _multipliers(self) -> Multipliers:
-        return impacts.multipliers_of(self._spec)
+        return Multipliers(self.spec)
 
-    def _impacts(self, variables: Any, draws: int | None) -> tuple[list[str], Array, Any, Array]:
-        design = self._spec.design
+    def _impacts(
+        self, variables: Names, draws: int | None
+    ) -> tuple[list[str], Array, Array | None, Array]:
+        design = self.spec.design
         names = [variables] if isinstance(variables, str) else variables
         names = list(design.variables if names is None else names)
         if (key := (tuple(names), draws)) not in self._impact_cache:
-            jacobians, errors = [pieces(design, design.variable(name)) for name in names], []
+            jacobians, errors = [jacobian_of(design, name) for name in names], []
 
             def compute(values: Values) -> Array:
-                out, error = impacts.average_impacts(
-                    self._spec, self._multipliers, values, jacobians
-                )
+                out, error = average_impacts(self._multipliers, values, jacobians)
                 errors.append(error)
                 return out
 
-            self._impact_cache[key] = (
-                *self._evaluate(compute, self._for_multipliers(draws)),
-                errors[0],
-            )
+            values, point = self._evaluate(compute, self._for_multipliers(draws))
+            self._impact_cache[key] = values, point, errors[0]
         return names, *self._impact_cache[key]
 
     def impacts(
-        self,
-        variables: str | Iterable[str] | None = None,
-        *,
-        prob: float = 0.95,
-        draws: int | None = None,
+        self, variables: Names = None, *, prob: float = 0.95, draws: int | None = None
     ) -> pd.DataFrame:
         """Average direct, indirect and total impacts of each variable, through all its terms.
 
@@ -124,60 +147,31 @@ class Fit(Predicting, Pairwise, Plotting):
         they leave in an impact, as a share of that impact's sd.
         """
         names, values, point, errors = self._impacts(variables, draws)
-        index = pd.MultiIndex.from_product([names, impacts.EFFECTS], names=["variable", "effect"])
         estimate = None if point is None else point.ravel()
-        table = summarize(values.reshape(len(values), -1), index, prob, estimate)
+        table = summarize(values.reshape(len(values), -1), impact_rows(names), prob, estimate)
         sds = values[..., :2].std(axis=0).min(axis=-1)
-        table.attrs["trace_error"] = worst = float(
-            (errors / np.where(sds > 0, sds, 1)).max(initial=0)
-        )
+        shares = errors / np.where(sds > 0, sds, 1)
+        table.attrs["trace_error"] = worst = float((shares).max(initial=0))
         if worst > 0.1:
             warn(
                 f"The split into direct and indirect impacts rests on approximate traces, whose "
                 f"error is up to {worst:.2f} of an impact's sd. Total impacts are exact.",
                 ConvergenceWarning,
             )
-        return table
+        return self._masked(table, self._some(2))
 
-    def impact_draws(
-        self, variables: str | Iterable[str] | None = None, *, draws: int | None = None
-    ) -> Any:
+    def impact_draws(self, variables: Names = None, *, draws: int | None = None) -> Container:
         """An ArviZ container whose posterior group holds direct, indirect and total by variable."""
-        from bayespatial.base import compat
-
         names, values, _, _ = self._impacts(variables, draws)
-        shape = (self._chains, len(values) // self._chains, len(names))
-        arrays = {e: values[..., k].reshape(shape).copy() for k, e in enumerate(impacts.EFFECTS)}
-        group = compat.dataset(arrays, dict.fromkeys(arrays, ["variable"]), {"variable": names})
-        return compat.container({"posterior": group})
-
-    def unit_impacts(
-        self, variable: str, effect: str = "total", *, prob: float = 0.95, draws: int | None = None
-    ) -> pd.DataFrame:
-        """Each unit's impact, by `effect`.
-
-        "direct" is that of its own variable on itself, and "indirect" (or "received") that of all
-        the others' on it; "total" is their sum. "emitted" is that of its variable on the others.
-        """
-        check_choice("effect", effect, [*impacts.EFFECTS, "received", "emitted"])
-        effect = "indirect" if effect == "received" else effect
-        spec = self._spec
-        jacobian = pieces(spec.design, spec.design.variable(variable))
-        usual = len(self._for_multipliers(None)["sigma"])
-        return self._table(
-            lambda v: impacts.unit_impacts(spec, self._multipliers, v, jacobian, effect),
-            self._for_units(draws, spec.n, usual),
-            spec.ids,
-            prob,
-        )
+        return impact_container(values, names, self.draws.chains)
 
     def curve(
         self,
         variable: str,
-        effect: str = "partial",
-        at: Any = None,
+        effect: CurveEffect = "partial",
+        at: ArrayLike | None = None,
         *,
-        method: str = "multiplier",
+        method: CurveMethod = "multiplier",
         over: str | None = None,
         prob: float = 0.95,
     ) -> pd.DataFrame:
@@ -187,81 +181,281 @@ class Fit(Predicting, Pairwise, Plotting):
         scale that by the average multiplier or, with method="smoothed", follow Basile et al.
         "coefficient" is a varying coefficient along its moderator, which `over` names if need be.
         """
-        check_choice("effect", effect, ["partial", *impacts.EFFECTS, "coefficient"])
-        check_choice("method", method, ["multiplier", "smoothed"])
-        spec, design = self._spec, self._spec.design
+        check_choice("effect", effect, get_args(CurveEffect))
+        check_choice("method", method, get_args(CurveMethod))
+        design = self.spec.design
         if effect == "coefficient":
             term, moderator = curves.coefficient_axes(design, variable, over)
             grid = curves.grid_of(design, moderator, at)
             columns = curves.coefficient_columns(design, term, moderator, grid)
-            return self._linear_table(
-                columns, self._draws, pd.Index(grid, name=moderator.label), prob
-            )
-        found = design.variable(variable, lags_too=effect == "partial")
-        if not isinstance(found, Expression):
-            raise BayespatialError(f"{variable} is a category, so it has impacts but no curve.")
+            along = pd.Index(grid, name=moderator.label)
+            return self._linear_table(columns, self.draws.values, along, prob)
+        found = design.numeric_variable(variable, lags_too=effect == "partial")
         grid = curves.grid_of(design, found, at)
-
-        def compute(values: Values) -> Array:
-            if method == "smoothed" and effect != "partial":
-                return curves.smoothed_curve(spec, self._multipliers, values, found, grid, effect)
-            return curves.effect_curve(spec, lambda: self._multipliers, values, found, grid, effect)
-
-        draws = self._draws if effect == "partial" else self._for_multipliers(None)
+        smoothed = method == "smoothed" and effect != "partial"
+        function = curves.smoothed_curve if smoothed else curves.effect_curve
+        compute = partial(function, self._multipliers, variable=found, grid=grid, effect=effect)
+        draws = self.draws.values if effect == "partial" else self._for_multipliers(None)
         return self._table(compute, draws, pd.Index(grid, name=found.label), prob)
 
     def coefficients(self, term: str, *, prob: float = 0.95) -> pd.DataFrame:
         """A linear term's coefficient at each row of the data, its varying parts included."""
-        spec = self._spec
-        by_label = {b.label: b.by.name for b in spec.design.blocks if getattr(b, "by", None)}  # type: ignore[attr-defined]
+        spec = self.spec
+        by_label = {block.label: block.by.name for block in spec.design.smooths if block.by}
         columns = spec.design.coefficient_columns(by_label.get(term, term))
-        return self._linear_table(columns, self._for_units(None, spec.n), spec.ids, prob)
+        return self._linear_table(columns, self._for_coefficients(), spec.ids, prob)
 
     def term(self, label: str | None = None, *, prob: float = 0.95) -> pd.DataFrame:
         """One term's part of the right-hand side at each unit; by default the spatial trend."""
-        spec = self._spec
+        spec = self.spec
         found = {block.label: (block, where) for block, where in spec.design}
         label = label or self._trend().label
         if label not in found:
             raise BayespatialError(f"The model has no term {label!r}. {suggestion(label, found)}")
         block, where = found[label]
         columns = block.columns(spec.design.frame)
-        return self._table(
-            lambda v: spec.weights_on_columns(v)[:, where] @ columns.T,
-            self._for_units(None, spec.n),
-            spec.ids,
-            prob,
-        )
+        return self._linear_table(columns, self._for_units(None, spec.n), spec.ids, prob, where)
 
-    def pseudo_r2(self, kind: str = "reduced") -> float:
+    def pseudo_r2(self, kind: Literal["reduced", "structural"] = "reduced") -> float:
         """The squared correlation of y with S C b or, for "structural", with A y + C b."""
         check_choice("kind", kind, ["reduced", "structural"])
-        spec = self._spec
+        spec = self.spec
         if kind == "reduced":
             predicted = spec.y - self.residuals("raw")["estimate"].to_numpy()
         else:
-            values = self._point or self._draws
+            values = self._point or self.draws.values
             predicted = spec.design.times(spec.weights_on_columns(values).mean(axis=0))
             predicted += spec.lagged_y @ spec.theta(values).mean(axis=0)
         varies = predicted.std() > 1e-9 * spec.y.std()
         return float(np.corrcoef(spec.y, predicted)[0, 1] ** 2) if varies else 0.0
 
     def weight_curve(
-        self, at: Any = None, term: str | None = None, *, prob: float = 0.95
+        self, at: ArrayLike | None = None, term: str | None = None, *, prob: float = 0.95
     ) -> pd.DataFrame:
         """A Decay's weight by distance: g for the lag, or the function of one W(x) term."""
-        spec = self._spec
+        spec = self.spec
         if spec.lag is None:
             raise BayespatialError("The model has no lag. Use a Decay as lag= to learn weights.")
         grid, tents = spec.lag.at_distances(at)
         index = pd.Index(grid, name="distance")
         if term is None:
-            return self._table(lambda v: spec.theta(v) @ tents.T, self._draws, index, prob)
-        parts = {part.label: part for part in spec.main.parts if part.through == "durbin_basis"}
-        part = parts.get(term) or parts.get(f"W({term})")
-        if part is None:
-            hint = suggestion(term, parts) if parts else "The formula has no W(x) term."
+            return self._table(lambda v: spec.theta(v) @ tents.T, self.draws.values, index, prob)
+        known = spec.weight_functions
+        own = known.get(term, known.get(f"W({term})"))
+        if own is None:
+            hint = suggestion(term, known) if known else "The formula has no W(x) term."
             raise BayespatialError(f"{term!r} has no weight function of its own. {hint}")
-        columns = np.zeros((len(grid), spec.design.size))
-        columns[:, part.columns] = tents
-        return self._linear_table(columns, self._draws, index, prob)
+        return self._linear_table(tents, self.draws.values, index, prob, own)
+
+    def predict(
+        self,
+        new: pd.DataFrame | None = None,
+        kind: Kind = "conditional",
+        weights: Sources = None,
+        *,
+        noise: bool = True,
+        prob: float = 0.95,
+        draws: int | None = None,
+        seed: int | None = 0,
+    ) -> pd.DataFrame:
+        """Predict the response, on its scale in the formula, for the fitted units or for `new`.
+
+        "trend" is the right-hand side alone, "reduced" is that times the multiplier, and
+        "conditional" also uses the other units' observed outcomes. The intervals of the last two
+        are for the outcome, or with noise=False for its mean. `weights` covers old and new units;
+        rows that missing="drop" left out are in the model's own.
+        """
+        check_choice("kind", kind, get_args(Kind))
+        tails(prob)
+        if kind != "trend":
+            self._check_multiplier()
+        world, rng = World(self.spec, new, weights, kind), np.random.default_rng(seed)
+        if kind == "trend":
+            values = self._for_units(draws, len(world.wanted))
+            return self._table(partial(world.trend, rows=world.wanted), values, world.labels, prob)
+        values = self._predictive(draws, world.n if kind == "reduced" else len(world.wanted))
+        if noise and not self.spec.noise.is_estimated(values):
+            warn(
+                "This method does not estimate the noise's tails or its variance formula, so the "
+                "intervals take it to be normal with one variance. sample() does estimate them."
+            )
+
+        def simulate(some: Values) -> Sequence[Array]:
+            if kind == "reduced":
+                return in_blocks(world.reduced, some, world.n, rng)
+            return conditional_predictions(world, some, rng, noise)
+
+        with one_thread():
+            means, outcomes = simulate(world.stable(values))
+            centres = means if self._point is None else simulate(world.stable(self._point))[0]
+        table = summarize(outcomes if noise else means, world.labels, prob, centres.mean(axis=0))
+        return self._masked(table, self._some(2))
+
+    def _predictive(self, draws: int | None, n: int) -> Values:
+        """The draws that carry fresh noise. Where there are too few, each is used again."""
+        spec = self.spec
+        if draws is None:
+            costly = spec.noise.is_student or (spec.lag and spec.lag.learned)
+            most = USUAL_DRAWS if costly else np.clip(_CHEAP_NUMBERS // n, USUAL_DRAWS, 4000)
+            draws = int(np.clip(_MOST_NUMBERS // n, 200, most))
+        check_count("draws", draws, 2)
+        values = self._some(draws)
+        have = n_draws(values)
+        return take(values, np.tile(np.arange(have), max(round(draws / have), 1)))
+
+    def residuals(self, kind: Residual = "filtered", *, prob: float = 0.95) -> pd.DataFrame:
+        """Each unit's "raw" residual, y less its expectation, or its "filtered" innovation."""
+        check_choice("kind", kind, residuals.KINDS)
+        if kind == "raw":
+            self._check_multiplier()
+        spec = self.spec
+        function = partial(residuals.residuals, world=World(spec), kind=kind)
+        return self._table(function, self._for_units(None, spec.n, USUAL_DRAWS), spec.ids, prob)
+
+    def moran(
+        self, weights: WeightsLike | None = None, *, prob: float = 0.95, seed: int | None = 0
+    ) -> pd.DataFrame:
+        """Moran's I of the raw and the filtered residuals, beside what the model would generate.
+
+        `p_value` is the share of draws whose replicated I is at least the observed one. Near 0, the
+        model leaves positive dependence unexplained; near 1, negative.
+        """
+        self._check_multiplier()
+        if not self._has_spread(self._some(2)):
+            raise BayespatialError("Moran's test needs the bootstrap. Estimate with bootstrap=999.")
+        world, matrix = World(self.spec), residuals.moran_matrix(self.spec, weights)
+        rng = np.random.default_rng(seed)
+        values, rows = self._for_units(None, 4 * world.n, USUAL_DRAWS), []
+        for kind in residuals.KINDS:
+
+            def statistic(some: Values, kind: str = kind) -> Array:
+                return residuals.morans_i(residuals.residuals(some, world, kind), matrix)
+
+            with one_thread():
+                observed = statistic(values)
+                estimate = None if self._point is None else statistic(self._point)
+                replicates = residuals.replicated(values, world, kind, rng)
+            replicated = residuals.morans_i(replicates, matrix)
+            row = summarize(observed[:, None], [kind], prob, estimate)
+            row[["replicated_lower", "replicated_upper"]] = np.quantile(replicated, tails(prob))
+            rows.append(row.assign(p_value=(replicated >= observed).mean()))
+        return pd.concat(rows).rename_axis("residuals")
+
+    def semivariogram(
+        self,
+        kind: Residual = "filtered",
+        coords: Coords = None,
+        *,
+        data: pd.DataFrame | None = None,
+        lonlat: LonLat = False,
+        bins: int = 15,
+        max_distance: float | None = None,
+        permutations: int = 99,
+        seed: int | None = 0,
+    ) -> pd.DataFrame:
+        """The residuals' semivariance by distance; lower and upper are its permutation envelope."""
+        xy = points(*places(self.spec, data, coords, self.spec.ids), lonlat)[1]
+        residual = self.residuals(kind)["estimate"].to_numpy()
+        return residuals.semivariogram(residual, xy, lonlat, bins, max_distance, permutations, seed)
+
+    def _trend(self) -> Smooth:
+        found = [surface for surface in surfaces(self.spec) if surface.by is None]
+        if len(found) != 1:
+            raise BayespatialError(
+                "The model has no single te(a, b) term to serve as its spatial trend. Name the "
+                'term, as in term("s(x)") or plot_map("trend", "s(x)").'
+            )
+        return found[0]
+
+    def plot_curve(
+        self,
+        variable: str,
+        effect: CurveEffect = "partial",
+        at: ArrayLike | None = None,
+        *,
+        ax: OnAxes = None,
+        label: str | None = None,
+        method: CurveMethod = "multiplier",
+        over: str | None = None,
+        prob: float = 0.95,
+    ) -> Axes:
+        """Draw the table of `curve`. Like every plot, it takes `ax=` and returns it."""
+        from bayespatial.plots.intervals import add_rug, plot_band
+
+        table = self.curve(variable, effect, at, method=method, over=over, prob=prob)
+        design, along = self.spec.design, table.index.name
+        ylabel = f"{effect} effect on {self.spec.response.label}"
+        if effect == "coefficient":
+            ylabel = "coefficient" if variable == along else f"coefficient of {variable}"
+        x = design.frame.numbers(design.numeric_variable(along, lags_too=True))
+        return add_rug(plot_band(table, ylabel, ax, label), x, table)
+
+    def plot_weight_curve(
+        self,
+        at: ArrayLike | None = None,
+        term: str | None = None,
+        *,
+        ax: OnAxes = None,
+        label: str | None = None,
+        prob: float = 0.95,
+    ) -> Axes:
+        """Draw the table of `weight_curve`."""
+        from bayespatial.plots.intervals import plot_band
+
+        table = self.weight_curve(at, term, prob=prob)
+        return plot_band(table, f"weight in {term or 'the lag'}", ax, label)
+
+    def plot_semivariogram(
+        self,
+        kind: Residual = "filtered",
+        coords: Coords = None,
+        *,
+        ax: OnAxes = None,
+        **options: Unpack[_SemivariogramOptions],
+    ) -> Axes:
+        """Draw the table of `semivariogram`."""
+        from bayespatial.plots.intervals import plot_semivariogram
+
+        return plot_semivariogram(self.semivariogram(kind, coords, **options), kind, ax)
+
+    def plot_map(
+        self,
+        what: Mapped | pd.Series | pd.DataFrame = "trend",
+        variable: str | None = None,
+        *,
+        coords: Coords = None,
+        data: pd.DataFrame | None = None,
+        column: str = "estimate",
+        ax: OnAxes = None,
+    ) -> Axes:
+        """Map the "trend", a "coefficient", each unit's impact, residuals, or any table by unit.
+
+        Impacts go by "direct", "indirect", "total" or "emitted", and residuals by "raw" or
+        "filtered". A GeoDataFrame, as the model's data or as `data`, is drawn by its shapes.
+        """
+        from bayespatial.plots.maps import plot_map
+
+        series, label = self._mapped(what, variable, column)
+        return plot_map(series, label, *places(self.spec, data, coords, series.index), ax)
+
+    def _mapped(
+        self, what: Mapped | pd.Series | pd.DataFrame, variable: str | None, column: str
+    ) -> tuple[pd.Series, str]:
+        if isinstance(what, pd.Series):
+            return what, "" if what.name is None else str(what.name)
+        if isinstance(what, pd.DataFrame):
+            check_choice("column", column, what.columns)
+            return what[column], column
+        check_choice("what", what, get_args(Mapped))
+        check_choice("column", column, COLUMNS)
+        if what == "trend":
+            table, label = self.term(variable), variable or "spatial trend"
+        elif what == "raw" or what == "filtered":
+            table, label = self.residuals(what), f"{what} residual"
+        elif variable is None:
+            raise BayespatialError(f'Name the variable too, as in plot_map("{what}", "x").')
+        elif what == "coefficient":
+            table, label = self.coefficients(variable), f"coefficient of {variable}"
+        else:
+            table, label = self.unit_impacts(variable, what), f"{what} impact of {variable}"
+        return table[column], label if column == "estimate" else f"{label} ({column})"

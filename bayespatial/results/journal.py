@@ -1,24 +1,34 @@
 """Several fits in one table, as a DataFrame or as a journal prints it."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+import os
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Literal, TextIO, TypeAlias, overload
 
 import numpy as np
 import pandas as pd
 
 from bayespatial.base.atomic import atomic_path
+from bayespatial.base.checks import check_choice, check_count
 from bayespatial.base.display import table_text
-from bayespatial.base.errors import BayespatialError, check_choice, check_count, suggestion
+from bayespatial.base.errors import BayespatialError, suggestion
 from bayespatial.base.summaries import COLUMNS
 from bayespatial.base.text import escape_latex, escape_markdown
 from bayespatial.results.comparison import check_fits
+from bayespatial.results.result import Result, Sampled
+
+_Fits: TypeAlias = Mapping[str, Result]
+_What: TypeAlias = Literal["summary", "impacts"]
+_Rows: TypeAlias = Iterable[Hashable] | None
+_Text: TypeAlias = Literal["latex", "markdown"]
+_Show: TypeAlias = Literal["interval", "sd"]
+_Buffer: TypeAlias = TextIO | str | os.PathLike[str] | None
 
 
 class SideBySide(pd.DataFrame):
     """A DataFrame whose to_latex() and to_markdown() set each estimate over its uncertainty."""
 
     @property
-    def _constructor(self) -> Any:
+    def _constructor(self) -> type[pd.DataFrame]:
         return pd.DataFrame  # a slice of it may lack the columns that the layout needs
 
     def __repr__(self) -> str:
@@ -54,7 +64,9 @@ class SideBySide(pd.DataFrame):
         }
         return body, footer, note[show]
 
-    def to_latex(self, buf: Any = None, *, digits: int = 3, show: str = "interval") -> Any:
+    def to_latex(
+        self, buf: _Buffer = None, *, digits: int = 3, show: _Show = "interval"
+    ) -> str | None:
         """A tabular that needs no package. `show` is "interval" or "sd"."""
         body, footer, note = self._rows(digits, show)
 
@@ -77,7 +89,9 @@ class SideBySide(pd.DataFrame):
         ]
         return _deliver(lines, buf)
 
-    def to_markdown(self, buf: Any = None, *, digits: int = 3, show: str = "interval") -> Any:
+    def to_markdown(
+        self, buf: _Buffer = None, *, digits: int = 3, show: _Show = "interval"
+    ) -> str | None:
         body, footer, note = self._rows(digits, show)
         rows = [[escape_markdown(cell) for cell in body[0]], [":--", *[":-:"] * (len(body[0]) - 1)]]
         rows += [[escape_markdown(cells[0]), *cells[1:]] for cells in body[1:]]
@@ -85,11 +99,11 @@ class SideBySide(pd.DataFrame):
         return _deliver([*(f"| {' | '.join(cells)} |" for cells in rows), "", note], buf)
 
 
-def _deliver(lines: list[str], buf: Any) -> str | None:
+def _deliver(lines: list[str], buf: _Buffer) -> str | None:
     text = "\n".join(lines) + "\n"
     if buf is None:
         return text
-    if hasattr(buf, "write"):
+    if not isinstance(buf, str | os.PathLike):
         buf.write(text)
     else:
         with atomic_path(buf) as temporary:
@@ -97,14 +111,22 @@ def _deliver(lines: list[str], buf: Any) -> str | None:
     return None
 
 
+@overload
 def side_by_side(
-    fits: Mapping[str, Any],
-    what: str = "summary",
+    fits: _Fits, what: _What = ..., *, rows: _Rows = ..., prob: float = ..., format: None = ...
+) -> SideBySide: ...
+@overload
+def side_by_side(
+    fits: _Fits, what: _What = ..., *, rows: _Rows = ..., prob: float = ..., format: _Text
+) -> str: ...
+def side_by_side(
+    fits: _Fits,
+    what: _What = "summary",
     *,
-    rows: Iterable[Any] | None = None,
+    rows: _Rows = None,
     prob: float = 0.95,
-    format: str | None = None,
-) -> Any:
+    format: _Text | None = None,
+) -> SideBySide | str:
     """The summaries, or with what="impacts" the impacts, under columns (fit, statistic).
 
     `rows` chooses and orders the rows. With format="latex" or "markdown" the result is text.
@@ -113,7 +135,7 @@ def side_by_side(
     check_choice("what", what, ["summary", "impacts"])
     check_choice("format", format, [None, "latex", "markdown"])
     tables = {name: getattr(fit, what)(prob=prob)[COLUMNS] for name, fit in fits.items()}
-    labels: list[Any] = []
+    labels: list[Hashable] = []
     for table in tables.values():  # a new row goes after the one that precedes it in its own table
         position = 0
         for label in table.index:
@@ -138,11 +160,8 @@ def side_by_side(
             str(table.attrs.get("model", getattr(getattr(f, "model", None), "acronym", "")))
             for f, table in zip(fits.values(), tables.values())
         ],
-        "Method": [
-            "posterior" if hasattr(f, "idata") else str(getattr(f, "method", ""))
-            for f in fits.values()
-        ],
-        "Observations": [f"{len(fit._responses()):,}" for fit in fits.values()],
+        "Method": ["posterior" if isinstance(f, Sampled) else f.method for f in fits.values()],
+        "Observations": [f"{len(fit.spec.responses()):,}" for fit in fits.values()],
     }
     out.attrs = {"prob": prob, "footer": {name: row for name, row in footer.items() if any(row)}}
     return out if format is None else getattr(out, f"to_{format}")()

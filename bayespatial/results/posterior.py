@@ -1,193 +1,157 @@
 """A model's posterior."""
 
 from collections.abc import Iterator
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from bayespatial import __version__
 from bayespatial.base import compat, limits
-from bayespatial.base.arrays import Array
-from bayespatial.base.errors import ConvergenceWarning, IdentificationWarning, count, listing, warn
-from bayespatial.base.parallel import one_thread
-from bayespatial.base.summaries import summarize
+from bayespatial.base.arrays import Array, Values
+from bayespatial.base.draws import Draws, n_draws
+from bayespatial.base.encoding import State
+from bayespatial.base.errors import ConvergenceWarning, IdentificationWarning, listing, warn
+from bayespatial.base.foreign import Container, ELPDData
+from bayespatial.base.summaries import summarize, titled
 from bayespatial.equation.report import dimensions, reported
+from bayespatial.likelihood.base import STANDARD
 from bayespatial.likelihood.conditional import Conditionals
 from bayespatial.prediction.predict import World, in_blocks
-from bayespatial.priors import Values
 from bayespatial.reference import strength
 from bayespatial.results.fit import Fit
-from bayespatial.results.state import model_from_state, model_state
+from bayespatial.results.result import Sampled
+from bayespatial.results.storage import spec_state
 from bayespatial.sampling import convergence
+from bayespatial.sampling.run import Run, draws_in
 
 if TYPE_CHECKING:
     from bayespatial.model import Model
-    from bayespatial.sampling.sampler import Run
 
 STUDENT_LOO_DRAWS = 1000  # each needs a quadrature for every unit
 
 
-class Posterior(Fit):
+class Posterior(Fit, Sampled):
     """Draws from a model's posterior. `idata` is ArviZ's container, and `method` what ran.
 
     `converged` is False, and `problems` says why, when the draws should not be reported.
+    `diagnostics` holds the bulk ESS and R-hat of each row of the summary.
     `log_evidence` is log p(y), with the Monte Carlo standard error `log_evidence_se`.
     """
 
     _kind = "posterior"
 
     def __init__(
-        self, model: "Model", idata: Any, info: dict[str, Any], diagnostics: pd.DataFrame
+        self, model: "Model", idata: Container, info: State, diagnostics: pd.DataFrame
     ) -> None:
-        posterior = compat.groups(idata)["posterior"]
-        draws = {
-            str(n): v.to_numpy().reshape(-1, *v.shape[2:]).copy() for n, v in posterior.items()
-        }
-        super().__init__(model, info["method"], draws, posterior.sizes["chain"])
-        self.idata, self.info, self._diagnostics = idata, info, diagnostics
-        self.problems: list[str] = list(info["problems"])
-        self.converged = not self.problems
+        super().__init__(model, info["method"], draws_in(idata))
+        self.idata, self.info, self.diagnostics = idata, info, diagnostics
         self.log_evidence = float(info["log_evidence"])
         self.log_evidence_se = float(info["log_evidence_se"])
 
-    @classmethod
-    def _of_run(cls, model: "Model", run: "Run") -> "Posterior":
-        spec, shape = model._spec, run.stats["lp"].shape
-        values, errors = run.values, [run.info.get("logdet_error", 0.0)]
-        for name, dependence in (("rho", spec.lag), ("lambda", spec.error)):
-            if dependence:
-                errors.append(
-                    dependence.logdet_error(values[name], values.get("direction", values[name]))
-                )
-        info = run.info | {"problems": run.problems, "logdet_error": float(sum(errors))}
-        hidden = {"jacobian", "whitened", *([] if spec.lag and spec.lag.learned else ["direction"])}
-        arrays = {n: v.reshape(*shape, *v.shape[1:]) for n, v in values.items() if n not in hidden}
-        dims, coords = dimensions(spec)
-        attrs = {"inference_library": "bayespatial", "inference_library_version": __version__}
-        attrs["sampling_method"] = str(info["method"])
-        groups = {
-            "posterior": compat.dataset(arrays, dims, coords, attrs=attrs),
-            "sample_stats": compat.dataset(run.stats, {}, {}, attrs=attrs),
-            "observed_data": compat.dataset({"y": spec.y.copy()}, dims, coords, sampled=False),
-        }
-        if spec.stages:
-            info["strength"] = strength.joint_first_stage_table(spec)
-        fit = cls(model, compat.container(groups), info, run.diagnostics)
-        fit._warn()
-        return fit
-
-    def _warn(self) -> None:
-        spec = self._spec
-        if self.problems:
-            warn(convergence.message(self.problems), ConvergenceWarning)
-        if self.info["logdet_error"] > 0.1:
-            warn(
-                "The log-determinant is approximate, and its error can move an estimate by "
-                f"{self.info['logdet_error']:.2f} of its posterior sd.",
-                ConvergenceWarning,
-            )
-        if spec.stages:
-            strength.warn_if_weak(self.info["strength"])
-        main, names = spec.main, []
-        for j, draws in zip(main.beta, self._draws.get("beta", np.zeros((0, 0))).T):
-            sd = main.linear[j].parameters.get("sigma", np.inf)
-            if spec.priors._is_default(main.names[j]) and (
-                draws.std() > 0.4 * sd or abs(draws.mean()) > 2 * sd
-            ):
-                names.append(main.names[j])
-        if names:
-            warn(
-                f"The default prior shapes the estimates of {listing(names)}: the terms are nearly "
-                "collinear or weakly identified. Centre a variable before taking its powers and "
-                "products, or set priors= deliberately.",
-                IdentificationWarning,
-            )
-
     def parameter_draws(self) -> pd.DataFrame:
         """The draws, chain after chain, with a column for each row of the summary."""
-        return reported(self._spec, self._draws)
+        return reported(self.spec, self.draws.values)
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Posterior means, sds and intervals, with bulk ESS and R-hat."""
         draws = self.parameter_draws()
-        table = summarize(draws.to_numpy(), draws.columns, prob).join(self._diagnostics)
-        table.attrs["model"] = self._spec.acronym
-        return table.rename_axis(columns=self._spec.acronym)
+        table = summarize(draws.to_numpy(), draws.columns, prob).join(self.diagnostics)
+        return titled(table, self.spec.acronym)
 
     def _log_densities(self, values: Values) -> Iterator[Array]:
-        for block in Conditionals(self._spec, values).log_densities():
-            yield block.reshape(self._chains, -1, block.shape[-1])
+        return map(self.draws.by_chain, Conditionals(self.spec, values).log_densities())
 
-    @cached_property
-    def _loo(self) -> Any:
-        values = self._some(STUDENT_LOO_DRAWS if self._spec.noise.is_student else None)
-        with one_thread():
-            return compat.psis_loo(self._log_densities(values), self._spec.id_labels())
+    def _leave_one_out(self) -> ELPDData:
+        values = self._some(STUDENT_LOO_DRAWS if self.spec.noise.is_student else None)
+        return compat.psis_loo(self._log_densities(values), self.spec.id_labels())
 
-    def loo(self) -> Any:
-        """PSIS leave-one-out from each unit's density given the others, as ArviZ's ELPDData."""
-        result = self._loo
-        poor = self._spec.ids[np.asarray(result.pareto_k) > result.good_k]
-        if len(poor):
-            warn(
-                f"Leave-one-out is unreliable for {count(len(poor), 'unit')} (ids "
-                f"{listing(poor)}): each moves the fit so much that its Pareto k is above "
-                f"{result.good_k:.2f}.",
-                ConvergenceWarning,
-            )
-        return result
-
-    def add_log_likelihood(self) -> Any:
+    def add_log_likelihood(self) -> Container:
         """Put each unit's log density given the others into `idata`, for az.loo and az.compare."""
-        size = len(self._draws["sigma"]) * self._spec.n
-        limits.check_dense(
-            size, "The log-likelihood", "fit.loo() and compare() never hold it whole."
-        )
-        densities = np.concatenate(list(self._log_densities(self._draws)), axis=-1)
-        group = compat.dataset({"y": densities}, *dimensions(self._spec))
+        size = len(self.draws) * self.spec.n
+        way_out = "fit.loo() and compare() never hold it whole."
+        limits.check_dense(size, "The log-likelihood", way_out)
+        densities = np.concatenate(list(self._log_densities(self.draws.values)), axis=-1)
+        group = compat.dataset({"y": densities}, *dimensions(self.spec))
         compat.set_group(self.idata, "log_likelihood", group)
         return self.idata
 
     def sample_posterior_predictive(
         self, draws: int | None = None, *, seed: int | None = None
-    ) -> Any:
+    ) -> Container:
         """Put replicated responses into `idata`, from all the draws or so many of them."""
-        values, n = self._some(draws), self._spec.n
-        limits.check_dense(2 * len(values["sigma"]) * n, "The replicates", "Pass a smaller draws=.")
-        (y,) = in_blocks(World(self._spec).replicate, values, n, np.random.default_rng(seed))
-        group = compat.dataset({"y": y.reshape(self._chains, -1, n)}, *dimensions(self._spec))
+        values, n = self._some(draws), self.spec.n
+        limits.check_dense(2 * n_draws(values) * n, "The replicates", "Pass a smaller draws=.")
+        (y,) = in_blocks(World(self.spec).replicate, values, n, np.random.default_rng(seed))
+        group = Draws({"y": y}, self.draws.chains).group(*dimensions(self.spec))
         compat.set_group(self.idata, "posterior_predictive", group)
         return self.idata
 
     def _facts(self) -> tuple[str, dict[str, str]]:
-        info, total = self.info, len(self._draws["sigma"])
-        facts = self.model._description()
-        facts["sampler"] = (
-            f"{self.method}, {self._chains} chains of {total // self._chains:,} draws"
-        )
+        info, chains = self.info, self.draws.chains
+        facts = self.model.spec.description()
+        facts["sampler"] = f"{self.method}, {chains} chains of {len(self.draws) // chains:,} draws"
         if info.get("fallback"):
             facts["sampler"] += f" (the collapsed sampler gave way: {info['fallback']})"
-        facts["converged"] = "yes" if self.converged else "NO. " + " ".join(self.problems)
-        facts["log evidence"] = (
-            f"{self.log_evidence:.2f} (Monte Carlo error {self.log_evidence_se:.2g})"
-        )
-        if info["logdet_error"]:
-            facts["log-determinant"] = (
-                f"approximate, to {info['logdet_error']:.1g} of a posterior sd"
-            )
+        facts["converged"] = self._convergence()
+        evidence, error = self.log_evidence, self.log_evidence_se
+        facts["log evidence"] = f"{evidence:.2f} (Monte Carlo error {error:.2g})"
+        if error := info["logdet_error"]:
+            facts["log-determinant"] = f"approximate, to {error:.1g} of a posterior sd"
         if "strength" in info:
             facts["first stage"] = strength.describe_strength(info["strength"])
-        return f"Posterior: {self._spec.acronym}", facts
+        return f"Posterior: {self.spec.acronym}", facts
 
-    def _to_state(self) -> dict[str, Any]:
-        return {
-            "model": model_state(self.model),
-            "info": self.info,
-            "diagnostics": self._diagnostics,
-        }
+    def _to_state(self) -> State:
+        return posterior_state(self)
 
-    @classmethod
-    def _from_state(cls, state: dict[str, Any], idata: Any) -> "Posterior":
-        return cls(model_from_state(state["model"]), idata, state["info"], state["diagnostics"])
+
+def posterior_of(model: "Model", run: Run) -> Posterior:
+    """The fit of a fresh run, with a warning for each doubt about it."""
+    spec, values = model.spec, run.draws.values
+    errors = [
+        dependence.logdet_error(values[name], values.get("direction", values[name]))
+        for name, dependence in spec.strengths.items()
+    ]
+    error = float(sum(errors, run.info.get("logdet_error", 0.0)))
+    info = run.info | {"problems": run.problems, "logdet_error": error}
+    if spec.stages:
+        info["strength"] = strength.joint_first_stage_table(spec)
+    hidden = {"jacobian", STANDARD, *([] if spec.lag and spec.lag.learned else ["direction"])}
+    shown = Draws({n: v for n, v in values.items() if n not in hidden}, run.draws.chains)
+    idata = replace(run, draws=shown).container(spec.y, *dimensions(spec))
+    _warn(fit := Posterior(model, idata, info, run.diagnostics))
+    return fit
+
+
+def _warn(fit: Posterior) -> None:
+    spec = fit.spec
+    if fit.problems:
+        warn(convergence.message(fit.problems), ConvergenceWarning)
+    if fit.info["logdet_error"] > 0.1:
+        warn(
+            "The log-determinant is approximate, and its error can move an estimate by "
+            f"{fit.info['logdet_error']:.2f} of its posterior sd.",
+            ConvergenceWarning,
+        )
+    if spec.stages:
+        strength.warn_if_weak(fit.info["strength"])
+    main, names = spec.main, []
+    for j, draws in zip(main.beta, fit.draws.values.get("beta", np.zeros((0, 0))).T):
+        sd = main.linear[j].parameters.get("sigma", np.inf)
+        if main.names[j] in spec.default_priors and (
+            draws.std() > 0.4 * sd or abs(draws.mean()) > 2 * sd
+        ):
+            names.append(main.names[j])
+    if names:
+        warn(
+            f"The default prior shapes the estimates of {listing(names)}: the terms are nearly "
+            "collinear or weakly identified. Centre a variable before taking its powers and "
+            "products, or set priors= deliberately.",
+            IdentificationWarning,
+        )
+
+
+def posterior_state(fit: Posterior) -> State:
+    """All but the draws, which are in `idata`."""
+    return {"model": spec_state(fit.spec), "info": fit.info, "diagnostics": fit.diagnostics}

@@ -1,38 +1,90 @@
-"""What every kind of fit can do: show itself, be compared, and be saved."""
+"""What every kind of fit can do, and what every posterior can."""
 
 import os
-from typing import Any
+from functools import cached_property
+from typing import Protocol
 
+import numpy as np
 import pandas as pd
 
 from bayespatial.base.display import Shown
+from bayespatial.base.encoding import State
+from bayespatial.base.errors import ConvergenceWarning, count, listing, warn
+from bayespatial.base.foreign import Container, ELPDData
+from bayespatial.base.parallel import one_thread
+from bayespatial.results.storage import write
+
+
+class Specification(Protocol):
+    """A Spec or a SystemSpec."""
+
+    def responses(self) -> pd.DataFrame:
+        """The observed responses by id. Fits can be compared only if these are the same."""
 
 
 class Result(Shown):
-    """A subclass is listed in results/saving.py under its `_kind`."""
+    """loading.py rebuilds a subclass from its `_kind` and its `_to_state()`."""
 
     _kind: str
+    spec: Specification
+    method: str
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         raise NotImplementedError
 
-    def _responses(self) -> pd.DataFrame:
-        """The observed responses by id. Fits can be compared only if these are the same."""
-        raise NotImplementedError
-
-    def _to_state(self) -> dict[str, Any]:
+    def _to_state(self) -> State:
         """Nested dicts and lists of plain values, arrays and pandas objects."""
-        raise NotImplementedError
-
-    @classmethod
-    def _from_state(cls, state: dict[str, Any], idata: Any) -> "Result":
         raise NotImplementedError
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one NetCDF file, which `bayespatial.load` and ArviZ both open."""
-        from bayespatial.results.storage import save
-
-        save(self, path)
+        write(path, self._kind, self._to_state(), getattr(self, "idata", None))
 
     def _shown_table(self) -> pd.DataFrame:
         return self.summary()
+
+
+class Sampled(Result):
+    """`idata` is ArviZ's container, and `method` what ran.
+
+    `converged` is False, and `problems` says why, when the draws should not be reported.
+    """
+
+    idata: Container
+    info: State
+    _poor_loo, _row_noun = "unreliable", "unit"  # for the warning of `loo`
+
+    @property
+    def problems(self) -> list[str]:
+        return list(self.info["problems"])
+
+    @property
+    def converged(self) -> bool:
+        return not self.problems
+
+    def _leave_one_out(self) -> ELPDData:
+        raise NotImplementedError
+
+    @cached_property
+    def _loo(self) -> ELPDData:
+        with one_thread():
+            return self._leave_one_out()
+
+    def loo(self) -> ELPDData:
+        """PSIS leave-one-out, as ArviZ's ELPDData.
+
+        It rests on each unit's density given the others; in a system, on that of each row's whole
+        vector of responses.
+        """
+        loo, ids = self._loo, self.spec.responses().index
+        if len(poor := ids[np.asarray(loo.pareto_k) > loo.good_k]):
+            warn(
+                f"Leave-one-out is {self._poor_loo} for {count(len(poor), self._row_noun)} (ids "
+                f"{listing(poor)}): each moves the fit so much that its Pareto k is above "
+                f"{loo.good_k:.2f}.",
+                ConvergenceWarning,
+            )
+        return loo
+
+    def _convergence(self) -> str:
+        return "yes" if self.converged else "NO. " + " ".join(self.problems)

@@ -36,7 +36,6 @@ def bridge_evidence(
             break
     first, second = expit(at_proposal - estimate), expit(estimate - at_posterior)
     ess = compat.ess_and_rhat(second.reshape(len(chains), -1, 1))[0][0]
-    variance = (
-        first.var() / first.mean() ** 2 / len(first) + second.var() / second.mean() ** 2 / ess
-    )
+    variance = first.var() / first.mean() ** 2 / len(first)
+    variance += second.var() / second.mean() ** 2 / ess
     return estimate, float(np.sqrt(variance))

@@ -9,18 +9,18 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import Elemwise
 
-from bayespatial.base.arrays import Array
+from bayespatial.base.arrays import Array, Values, spans
 from bayespatial.likelihood.graph.variables import free_values, variable
-from bayespatial.priors import Parameter, Values
+from bayespatial.priors import Parameter
 
 # PyTensor has no NumPy version of these, and would loop over the elements in Python.
-_UFUNCS: dict[str, Callable[..., Any]] = {
+_UFUNCS: dict[str, Callable[..., Array]] = {
     "Softplus": lambda x: np.logaddexp(0, x),
     "Identity": lambda x: x,
     "Second": lambda a, b: np.broadcast_arrays(a, b)[1],
@@ -28,9 +28,9 @@ _UFUNCS: dict[str, Callable[..., Any]] = {
 }
 
 
-def _without_checks(outputs: list[Any]) -> list[Any]:
+def _without_checks(outputs: list[Variable]) -> list[Variable]:
     """Checks of parameters would raise for a whole batch; a bad point gets NaN without them."""
-    new: dict[Any, Any] = {}
+    new: dict[Variable, Variable] = {}
     for node in toposort(outputs):
         inputs = [new.get(variable, variable) for variable in node.inputs]
         if isinstance(node.op, CheckAndRaise):
@@ -40,7 +40,7 @@ def _without_checks(outputs: list[Any]) -> list[Any]:
     return [new.get(output, output) for output in outputs]
 
 
-def _step(node: Any) -> Callable[..., list[Any]]:
+def _step(node: Apply) -> Callable[..., list[Array]]:
     operation = node.op
     scalar = type(operation.scalar_op).__name__ if isinstance(operation, Elemwise) else None
     if scalar in _UFUNCS:
@@ -58,7 +58,7 @@ def _step(node: Any) -> Callable[..., list[Any]]:
         return lambda *inputs: [np.asarray(getattr(np, name)(*inputs), node.outputs[0].dtype)]
     operation.prepare_node(node, None, None, "py")
 
-    def run(*inputs: Any) -> list[Any]:
+    def run(*inputs: Array) -> list[Array]:
         cells: list[list[Any]] = [[None] for _ in node.outputs]
         operation.perform(node, inputs, cells)
         return [cell[0] for cell in cells]
@@ -66,9 +66,9 @@ def _step(node: Any) -> Callable[..., list[Any]]:
     return run
 
 
-def interpreted(inputs: list[Any], outputs: list[Any]) -> Callable[..., list[Array]]:
+def interpreted(inputs: list[Variable], outputs: list[Variable]) -> Callable[..., list[Array]]:
     """Runs a graph by each Op's NumPy method. Linking it would take longer than sampling does."""
-    known: dict[Any, Any] = {}
+    known: dict[Variable, Array] = {}
     steps = []
     for node in toposort(outputs, blockers=inputs):
         known |= {v: v.data for v in node.inputs if isinstance(v, Constant)}
@@ -92,37 +92,32 @@ def interpreted(inputs: list[Any], outputs: list[Any]) -> Callable[..., list[Arr
 class Density:
     """`example` holds one draw of each free variable, from which their sizes are read."""
 
-    def __init__(self, model: Any, example: Values) -> None:
+    def __init__(self, model: pm.Model, example: Values) -> None:
         self._names = [rv.name for rv in model.free_RVs]
         self.untransformed = {v.name for v in model.free_RVs if not model.rvs_to_transforms[v]}
         self._term: Callable[[Array], Array] | None = None
         natural, forward, backward = [], [], []
         for rv in model.free_RVs:
             value, transform = model.rvs_to_values[rv], model.rvs_to_transforms[rv]
-            natural.append(rv.type())
-            forward.append(
-                transform.forward(natural[-1], *rv.owner.inputs) if transform else natural[-1]
-            )
+            natural.append(own := rv.type())
+            forward.append(transform.forward(own, *rv.owner.inputs) if transform else own)
             backward.append(transform.backward(value, *rv.owner.inputs) if transform else value)
         self._forward = self._batched(natural, forward)
         self._backward = self._batched(model.value_vars, backward)
         self._logp = self._batched(model.value_vars, [model.logp()])
         first = self._forward(*(example[name] for name in self._names))
         self._shapes = [value.shape[1:] for value in first]
-        edges = np.cumsum([0] + [value[0].size for value in first])
-        self.slices = {n: slice(a, b) for n, a, b in zip(self._names, edges, edges[1:])}
-        self.size = int(edges[-1])
+        self.slices = dict(zip(self._names, spans(value[0].size for value in first)))
+        self.size = sum(value[0].size for value in first)
 
     @staticmethod
-    def _batched(inputs: list[Any], outputs: list[Any]) -> Callable[..., list[Array]]:
+    def _batched(inputs: list[Variable], outputs: list[Variable]) -> Callable[..., list[Array]]:
         rows = [pt.tensor(dtype="float64", shape=(None, *v.type.shape)) for v in inputs]
         return interpreted(rows, vectorize_graph(_without_checks(outputs), dict(zip(inputs, rows))))
 
     def _split(self, points: Array) -> list[Array]:
-        return [
-            points[:, where].reshape(len(points), *shape)
-            for where, shape in zip(self.slices.values(), self._shapes)
-        ]
+        pieces = zip(self.slices.values(), self._shapes)
+        return [points[:, where].reshape(len(points), *shape) for where, shape in pieces]
 
     def plus(self, term: Callable[[Array], Array]) -> "Density":
         """The same with a function of the points added to it."""

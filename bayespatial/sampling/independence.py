@@ -4,14 +4,13 @@ The proposal is frozen before the chains start, so they are true Markov chains, 
 what they say, and the mean importance weight estimates the evidence.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy.special import logsumexp
 
 from bayespatial.base import compat
 from bayespatial.base.arrays import Array, blocks
 from bayespatial.base.optimize import LogDensity, Mode
+from bayespatial.sampling.progress import Progress
 from bayespatial.sampling.proposal import (
     Blend,
     Product,
@@ -56,7 +55,7 @@ class Independence:
         modes: list[Mode],
         size: int,
         rng: np.random.Generator,
-        report: Callable[[int], None],
+        report: Progress,
     ) -> None:
         self._density, self._rng, self._report = density, rng, report
         leading = len(modes[0].point)
@@ -155,10 +154,8 @@ class Independence:
         self._extend(chains * draws * thin)
         pool, pool_values, pool_weights = self._pool
         first = self._rng.choice(len(pool), chains, p=pool_weights)  # so no burn-in is needed
-        points, values = (
-            np.vstack([self._points, pool[first]]),
-            np.r_[self._values, pool_values[first]],
-        )
+        points = np.vstack([self._points, pool[first]])
+        values = np.r_[self._values, pool_values[first]]
         starts = pool_values[first] - self._proposal.log_density(pool[first])
         weights, uniforms = np.r_[self.log_weights, starts].tolist(), self._uniforms.tolist()
         states = np.empty((chains, draws * thin), dtype=int)

@@ -1,44 +1,24 @@
-"""Samples a model: the collapsed sampler first, and NUTS when its checks fail."""
+"""Which likelihood and which sampler a model gets."""
 
-from bayespatial.base import compat
-from bayespatial.base.errors import BayespatialError, check_choice, check_count
-from bayespatial.base.parallel import one_thread
+from bayespatial.dependence.base import Dependence
+from bayespatial.dependence.emulator import Emulator
+from bayespatial.dependence.learned import Learned
 from bayespatial.equation.spec import Spec
+from bayespatial.likelihood.base import Likelihood
+from bayespatial.likelihood.collapsed import Collapsed
 from bayespatial.likelihood.stack import Stack
+from bayespatial.likelihood.whitened import Whitened
 from bayespatial.sampling.learned import LearnedSampler
-from bayespatial.sampling.sampler import Run, Sampler
+from bayespatial.sampling.sampler import Sampler
 
 
-def sample(
-    spec: Spec,
-    stack: Stack,
-    *,
-    draws: int,
-    chains: int,
-    tune: int,
-    seed: int | None,
-    method: str,
-    target_accept: float,
-    progressbar: bool,
-) -> Run:
-    check_choice("method", method, ["auto", "collapsed", "nuts"])
-    for name, value, least in (("draws", draws, 4), ("chains", chains, 1), ("tune", tune, 1)):
-        check_count(name, value, least)
-    kind = LearnedSampler if spec.lag and spec.lag.learned else Sampler
-    with one_thread(), compat.quiet():
-        sampler = kind(spec, stack, seed, progressbar)
-        try:
-            modes = sampler.find_modes()
-            run, fault = (None, "") if method == "nuts" else sampler.collapsed(modes, chains, draws)
-            if method == "collapsed" and run is None:
-                raise BayespatialError(f'The collapsed sampler failed: {fault}. Use method="nuts".')
-            if run is None or (fault and method == "auto"):
-                run = sampler.nuts(modes[0], chains, draws, tune, target_accept)
-                run.problems += sampler.missed_modes(run, modes)
-                run.info["fallback"] = fault
-            elif fault:
-                run.problems.append(f"The collapsed sampler failed its checks: {fault}.")
-        finally:
-            sampler.progress.close()
-    run.info["modes"] = len(modes)
-    return run
+def likelihood_of(spec: Spec, stack: Stack, lag: Dependence | Emulator | None = None) -> Likelihood:
+    """`lag` stands in for the model's own, where that is costly to evaluate."""
+    return (Whitened if spec.noise.is_student else Collapsed)(spec, stack, lag or spec.lag)
+
+
+def sampler_of(spec: Spec, stack: Stack, seed: int | None, progressbar: bool) -> Sampler:
+    if not isinstance(spec.lag, Learned):
+        return Sampler(spec, likelihood_of(spec, stack), seed, progressbar)
+    emulator = Emulator(spec.lag) if spec.lag.is_costly else None
+    return LearnedSampler(emulator, spec, likelihood_of(spec, stack, emulator), seed, progressbar)

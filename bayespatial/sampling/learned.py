@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from bayespatial.base.arrays import Array
+from bayespatial.base.arrays import Array, Values
+from bayespatial.base.encoding import State
 from bayespatial.base.optimize import Mode
 from bayespatial.dependence.emulator import Emulator
-from bayespatial.priors import Values
-from bayespatial.sampling.branches import branch_starts
-from bayespatial.sampling.branching import Branching
+from bayespatial.sampling.branching import Branching, branch_starts
 from bayespatial.sampling.independence import Independence, normalised, tempered
 from bayespatial.sampling.proposal import Blend, Student
 from bayespatial.sampling.ridge import Ridge, is_thin
-from bayespatial.sampling.sampler import Run, Sampler
+from bayespatial.sampling.run import Run
+from bayespatial.sampling.sampler import Sampler
 
 TOLERANCE = 0.03  # in posterior sds; the Monte Carlo error of a mean of 1,000 independent draws
 EXACT_UNITS = 200  # up to here a run can afford to do without an emulator that fails
@@ -26,14 +26,15 @@ _POINTS, _MOST_ROUNDS = 32, 6
 
 
 class LearnedSampler(Sampler):
-    emulator: Emulator | None = None
-    _has_adapted = False
+    """`emulator` is the one that the likelihood evaluates the lag by, if it has one."""
+
+    def __init__(self, emulator: Emulator | None, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.emulator, self._has_adapted = emulator, False
 
     def find_modes(self) -> list[Mode]:
-        lag: Any = self.spec.lag
-        if not lag.is_costly:
+        if (emulator := self.emulator) is None:
             return super().find_modes()
-        self.likelihood.lag = self.emulator = emulator = Emulator(lag)
         self.progress.stage = "Computing log-determinants"
         first = self.unconstrain(self.start)
         spread = np.ones(first.shape[1])
@@ -87,9 +88,8 @@ class LearnedSampler(Sampler):
         reset = np.r_[self._moved_by_scale(), [] if scale is None else scale].astype(int)
         first[reset] = prior[reset]
         along = np.r_[self._moved_by_scale(), slices["sigma"].start]
-        return starts + branch_starts(
-            self._leading_density, first, slices["rho"].start, scale, along
-        )
+        rho = slices["rho"].start
+        return starts + branch_starts(self._leading_density, first, rho, scale, along)
 
     def _ridges(self, modes: list[Mode]) -> list[Ridge]:
         slices, along = self.density.slices, self._moved_by_scale()
@@ -128,7 +128,8 @@ class LearnedSampler(Sampler):
             while len(errors) < _MOST_ROUNDS and not (errors and errors[-1] < TOLERANCE):
                 errors.append(self._train(chains.preview(_POINTS), TOLERANCE))
             if not errors[-1] < 2 * TOLERANCE and self.spec.n <= EXACT_UNITS:
-                self.likelihood.lag, self.emulator = self.spec.lag, None
+                self.emulator.is_retired = True
+                self.emulator = None
             if max(errors) < 2 * _ROUGH:
                 break
             modes = Sampler.find_modes(self)
@@ -149,7 +150,7 @@ class LearnedSampler(Sampler):
                 self.adapted([mode])  # for the emulator's sake
         return super().nuts(mode, chains, draws, tune, target_accept)
 
-    def recovered(self, points: Array, info: dict[str, Any]) -> Values:
+    def recovered(self, points: Array, info: State) -> Values:
         values = self.constrain(points)
         if self.emulator is not None:
             values["direction"], info["logdet_error"] = self.emulator.settled(values)

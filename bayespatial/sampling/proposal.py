@@ -118,10 +118,8 @@ class Warped:
         return scores, log_slope
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
-        scores = self._base.draw(size, rng).T
-        return np.column_stack(
-            [np.interp(z, self._KNOTS, m) for z, m in zip(scores, self._margins)]
-        )
+        pairs = zip(self._base.draw(size, rng).T, self._margins)
+        return np.column_stack([np.interp(z, self._KNOTS, margin) for z, margin in pairs])
 
     def log_density(self, points: Array) -> Array:
         scores, log_slope = self._scores(points)

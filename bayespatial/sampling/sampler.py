@@ -1,52 +1,59 @@
 """The steps of sampling a model: its modes, the collapsed chains and their checks, and NUTS."""
 
-from dataclasses import dataclass, field
-from typing import Any
-
 import numpy as np
-import pandas as pd
 
 from bayespatial.base import compat
-from bayespatial.base.arrays import Array
-from bayespatial.base.draws import take
+from bayespatial.base.arrays import Array, Values
+from bayespatial.base.draws import Draws, take
+from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.optimize import Mode, find_mode, other_peaks
 from bayespatial.equation.report import reported
 from bayespatial.equation.spec import Spec
+from bayespatial.likelihood.base import STANDARD, Likelihood
 from bayespatial.likelihood.graph.collapsed import collapsed_model
 from bayespatial.likelihood.graph.variables import free_values, start
-from bayespatial.likelihood.stack import Stack
-from bayespatial.likelihood.whitened import STANDARD, likelihood
-from bayespatial.priors import Values
 from bayespatial.sampling import convergence
 from bayespatial.sampling.bridge import bridge_evidence
 from bayespatial.sampling.density import prior_density
 from bayespatial.sampling.independence import Independence
 from bayespatial.sampling.progress import Progress
+from bayespatial.sampling.run import Run
 
 MOST_THINNING = 24
 EFFECTIVE_SHARE = 0.34  # of the draws; at the default 4,000 that is well over 1,000
 
 
-@dataclass
-class Run:
-    values: Values  # chain after chain along the first axis
-    stats: dict[str, Array]  # chains by draws
-    diagnostics: pd.DataFrame
-    info: dict[str, Any]
-    problems: list[str] = field(default_factory=list)
-
-
 class Sampler:
-    def __init__(self, spec: Spec, stack: Stack, seed: int | None, progressbar: bool) -> None:
+    def __init__(
+        self, spec: Spec, likelihood: Likelihood, seed: int | None, progressbar: bool
+    ) -> None:
         self.spec, self.rng = spec, np.random.default_rng(seed)
         self.progressbar, self.progress = progressbar, Progress(progressbar)
-        self.likelihood = likelihood(spec, stack)
+        self.likelihood = likelihood
         self.parameters = self.likelihood.parameters
         self.start = {p.name: np.array([start(p)]) for p in self.parameters}
         self.density = prior_density(self.parameters, self.start).plus(self._log_likelihood)
         standard = self.density.slices.get(STANDARD)
         self.leading = standard.start if standard else self.density.size
+
+    def run(self, method: str, chains: int, draws: int, tune: int, target_accept: float) -> Run:
+        """The collapsed sampler first, and NUTS when its checks fail."""
+        try:
+            modes = self.find_modes()
+            run, fault = (None, "") if method == "nuts" else self.collapsed(modes, chains, draws)
+            if method == "collapsed" and run is None:
+                raise BayespatialError(f'The collapsed sampler failed: {fault}. Use method="nuts".')
+            if run is None or (fault and method == "auto"):
+                run = self.nuts(modes[0], chains, draws, tune, target_accept)
+                run.problems += self.missed_modes(run, modes)
+                run.info["fallback"] = fault
+            elif fault:
+                run.problems.append(f"The collapsed sampler failed its checks: {fault}.")
+        finally:
+            self.progress.close()
+        run.info["modes"] = len(modes)
+        return run
 
     def _log_likelihood(self, points: Array) -> Array:
         likelihood = self.likelihood
@@ -118,16 +125,16 @@ class Sampler:
         chains.adapt(multimodal=len(modes) > 1)
         return chains
 
-    def recovered(self, points: Array, info: dict[str, Any]) -> Values:
+    def recovered(self, points: Array, info: State) -> Values:
         return self.likelihood.recover(self.constrain(points), self.rng)
 
-    def _finish(self, points: Array, stats: dict[str, Array], info: dict[str, Any]) -> Run:
+    def _finish(self, points: Array, stats: dict[str, Array], info: State) -> Run:
         chains, draws, size = points.shape
         values = self.recovered(points.reshape(-1, size), info)
         table = reported(self.spec, values)
         found = convergence.diagnostics(table.to_numpy().reshape(chains, draws, -1), list(table))
-        divergences = int(stats["diverging"].sum())
-        return Run(values, stats, found, info, convergence.problems(found, divergences))
+        problems = convergence.problems(found, int(stats["diverging"].sum()))
+        return Run(Draws(values, chains), stats, info, found, problems)
 
     def collapsed(self, modes: list[Mode], chains: int, draws: int) -> tuple[Run | None, str]:
         """The best run that was made, and why it cannot be trusted, if it cannot."""
@@ -171,21 +178,12 @@ class Sampler:
 
     def nuts(self, mode: Mode, chains: int, draws: int, tune: int, target_accept: float) -> Run:
         self.progress.close()
-        centre = take(self.density.constrain(self._whole(mode.point[None])), 0)  # type: ignore[arg-type]
-        groups = compat.nuts(
-            collapsed_model(self.likelihood),
-            draws=draws,
-            tune=tune,
-            chains=chains,
-            seed=int(self.rng.integers(2**31)),
-            target_accept=target_accept,
-            progressbar=self.progressbar,
-            start=centre,
-        )
-        flat = {
-            name: groups["posterior"][name].to_numpy().reshape(chains * draws, *value.shape)
-            for name, value in centre.items()
-        }
+        centre = take(self.density.constrain(self._whole(mode.point[None])), 0)
+        options = {"draws": draws, "tune": tune, "chains": chains, "target_accept": target_accept}
+        model, seed = collapsed_model(self.likelihood), int(self.rng.integers(2**31))
+        groups = compat.nuts(model, centre, seed, progressbar=self.progressbar, **options)
+        free = {name: groups["posterior"][name].to_numpy() for name in centre}
+        flat = Draws.of_chains(free).values
         points = self.density.unconstrain(flat).reshape(chains, draws, -1)
         stats = {n: v.to_numpy() for n, v in groups["sample_stats"].items() if v.ndim == 2}
         stats = {name: value for name, value in stats.items() if value.dtype.kind in "biuf"}
@@ -196,12 +194,9 @@ class Sampler:
 
     def missed_modes(self, run: Run, modes: list[Mode]) -> list[str]:
         """NUTS chains that all stay in one mode agree with each other, and are wrong."""
-        points = self.unconstrain(run.values)[:, : self.leading]
-        gaps = [points - mode.point for mode in modes]
-        distances = [
-            np.einsum("ij,ij->i", gap @ np.linalg.inv(mode.covariance), gap)
-            for gap, mode in zip(gaps, modes)
-        ]
+        points = self.unconstrain(run.draws.values)[:, : self.leading]
+        gaps = [(points - mode.point, np.linalg.inv(mode.covariance)) for mode in modes]
+        distances = [np.einsum("ij,ij->i", gap @ precision, gap) for gap, precision in gaps]
         visits = np.bincount(np.argmin(distances, axis=0), minlength=len(modes)) / len(points)
         masses = np.exp([mode.log_mass - modes[0].log_mass for mode in modes])
         if (visits < 0.1 * masses / masses.sum() - 0.001).any():

@@ -5,41 +5,30 @@ robust GMM, and a wild bootstrap under the null gives its p-value.
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
 from bayespatial.base.arrays import Array, blocks
+from bayespatial.base.checks import check_choice, check_count
 from bayespatial.base.display import Shown
 from bayespatial.base.errors import (
     BayespatialError,
     ConvergenceWarning,
     IdentificationWarning,
-    check_choice,
-    check_count,
     suggestion,
     warn,
 )
+from bayespatial.base.notices import for_each, quoted
 from bayespatial.base.parallel import one_thread, parallel_map, spawn_seeds
-from bayespatial.dependence.candidates import (
-    checked_candidates,
-    first_twins,
-    for_each,
-    joined,
-    twins_sentence,
-)
-from bayespatial.equation.spec import Spec
-from bayespatial.reference.gmm import (
-    Fitted,
-    beyond,
-    check_estimable,
-    robust_covariance,
-    robust_gmm,
-    unsuitable,
-)
+from bayespatial.dependence.candidates import checked_candidates, first_twins, twins_sentence
+from bayespatial.equation.rows import Missing
+from bayespatial.equation.spec import Options, Spec, specify
+from bayespatial.reference import gmm
 from bayespatial.reference.lag_moments import INTERPOLATED_UNITS, lag_moments
+from bayespatial.weights.sources import WeightsLike
 
 LEVEL = 0.05
 _TASK_DRAWS = 200
@@ -51,13 +40,13 @@ class Contest:
     def __init__(self, specs: Mapping[str, Spec], predictor: str) -> None:
         self.predictor, self.moments, self.bases = predictor, {}, {}
         for name, spec in specs.items():
-            assert spec.lag is not None
             dense_units = spec.n if predictor == "structural" else INTERPOLATED_UNITS
-            self.moments[name] = lag_moments(spec.lag.source().sparse / spec.lag.scale, dense_units)
+            matrix = spec.fixed_lag.matrix / spec.fixed_lag.scale
+            self.moments[name] = lag_moments(matrix, dense_units)
             self.bases[name] = np.linalg.qr(spec.design.matrix())[0]
 
-    def fit(self, name: str, y: Array) -> Fitted:
-        return robust_gmm(self.moments[name], y, self.bases[name])
+    def fit(self, name: str, y: Array) -> gmm.Fitted:
+        return gmm.robust_gmm(self.moments[name], y, self.bases[name])
 
     def outcomes(self, name: str, rho: Array, right: Array) -> Array:
         """(I - rho W)^-1 right."""
@@ -75,7 +64,7 @@ class Contest:
         basis = self.bases[null]
         rivals: list[str] = []
         for name, prediction in predictions.items():
-            rest = beyond(basis, prediction.T)
+            rest = gmm.beyond(basis, prediction.T)
             if name != null and np.linalg.norm(rest) > 1e-12 * np.linalg.norm(prediction):
                 basis, rivals = np.c_[basis, rest / np.linalg.norm(rest)], [*rivals, name]
         return rivals
@@ -83,15 +72,15 @@ class Contest:
     def statistics(self, null: str, y: Array, predictions: list[Array]) -> tuple[Array, Array]:
         """J (eq. 23), and whether its search settled."""
         own, size = self.bases[null], len(predictions)
-        added = np.linalg.qr(beyond(own, np.stack(predictions, axis=-1)))[0]
+        added = np.linalg.qr(gmm.beyond(own, np.stack(predictions, axis=-1)))[0]
         basis = np.concatenate([np.broadcast_to(own, (len(y), *own.shape)), added], axis=-1)
-        fit = robust_gmm(self.moments[null], y, basis)
+        fit = gmm.robust_gmm(self.moments[null], y, basis)
         delta = fit.b[:, -size:, None]
-        covariance = robust_covariance(self.moments[null], fit, basis)[0]
+        covariance = gmm.robust_covariance(self.moments[null], fit, basis)[0]
         wald = delta.mT @ np.linalg.solve(covariance[:, -size:, -size:], delta)
         return wald[:, 0, 0], fit.converged
 
-    def replicated(self, task: tuple[str, list[str], Fitted, int, int]) -> Array:
+    def replicated(self, task: tuple[str, list[str], gmm.Fitted, int, int]) -> Array:
         """J on samples from the fitted null whose residuals have their signs flipped at random."""
         null, rivals, fit, draws, seed = task
         signs = np.random.default_rng(seed).choice([-1.0, 1.0], (draws, fit.residuals.size))
@@ -134,14 +123,14 @@ class Contest:
 def _tests(
     formula: str,
     data: pd.DataFrame,
-    candidates: Any,
+    candidates: Mapping[str, WeightsLike],
     null: str | None,
     predictor: str,
     bootstrap: int,
     seed: int | None,
     n_jobs: int | None,
     id: str | None,
-    missing: str,
+    missing: Missing,
 ) -> tuple[pd.DataFrame, dict[str, str]]:
     """A row for the null, or for every candidate, and each candidate's first twin."""
     check_choice("predictor", predictor, ["reduced", "structural"])
@@ -149,23 +138,24 @@ def _tests(
     weights = checked_candidates(candidates)
     if null is not None and null not in weights:
         raise BayespatialError(f"null={null!r} is not a candidate. {suggestion(null, weights)}")
-    specs = for_each(
-        weights, lambda w: Spec(formula, data, {"lag": w}, "normal", None, None, None, id, missing)
+    options = Options(
+        formula=formula, noise="normal", varying=None, missing=missing, instruments=None
     )
+    specs = for_each(weights, lambda w: specify(options, data, {"lag": w}, id=id))
     for spec in specs.values():
-        if reason := unsuitable(spec):
+        if reason := gmm.unsuitable(spec):
             raise BayespatialError(
                 f"The J test does not suit this model: {reason}. Use select_weights."
             )
-        check_estimable(spec, len(specs) - 1)
+        gmm.check_estimable(spec, len(specs) - 1)
     if predictor == "structural":
         warn(
             "The structural predictor holds each unit's own squared residual, so its J rejects a "
             'true null far too often, above all under skewed errors. Decide by "reduced".',
             ConvergenceWarning,
         )
-    lags: dict[str, Any] = {name: spec.lag for name, spec in specs.items()}
-    twins = first_twins({name: lag.source() for name, lag in lags.items()})
+    lags = {name: spec.fixed_lag for name, spec in specs.items()}
+    twins = first_twins({name: lag.weights for name, lag in lags.items()})
     distinct = {name: specs[name] for name in twins.values()}
     wanted = list(weights) if null is None else [null]
     nulls = list(dict.fromkeys(twins[name] for name in wanted))
@@ -175,18 +165,14 @@ def _tests(
     with one_thread():
         table = Contest(distinct, predictor).table(spec.y, nulls, bootstrap, seed, n_jobs)
     for name, rho in table["rho"].items():
-        if (
-            rho >= 1
-            or rho <= -1
-            and rho <= lags[name].source()._spectrum.lowest_rho * lags[name].scale
-        ):
+        if rho >= 1 or rho <= -1 and rho <= lags[name].lowest_rho * lags[name].scale:
             warn(
                 f"With {name!r} the estimate of rho is outside its range, so the process is "
                 "explosive and that test is unreliable.",
                 ConvergenceWarning,
             )
     if len(failed := table.index[~table["converged"]]):
-        warn(f"With {joined(failed)} the GMM search did not settle.", ConvergenceWarning)
+        warn(f"With {quoted(failed)} the GMM search did not settle.", ConvergenceWarning)
     table = table.loc[[twins[name] for name in wanted]].drop(columns=["rho", "converged"])
     return table.set_axis(pd.Index(wanted, name="null")), twins
 
@@ -194,15 +180,15 @@ def _tests(
 def j_test(
     formula: str,
     data: pd.DataFrame,
-    candidates: Mapping[str, Any],
+    candidates: Mapping[str, WeightsLike],
     null: str | None = None,
     *,
-    predictor: str = "reduced",
+    predictor: Literal["reduced", "structural"] = "reduced",
     bootstrap: int = 399,
     seed: int | None = None,
     n_jobs: int | None = None,
     id: str | None = None,
-    missing: str = "raise",
+    missing: Missing = "raise",
 ) -> pd.Series:
     """Test that `null`, by default the first candidate, is the right matrix, against the others.
 
@@ -237,7 +223,7 @@ class MinimumJ(Shown):
         elif len(kept) == 1:
             verdict = f"{self.choice!r} has the least J, but only {kept[0]!r} survives at 5%."
         elif len({twins[name] for name in kept}) > 1:
-            verdict = f"The data cannot tell {joined(kept)} apart: none is rejected at 5%."
+            verdict = f"The data cannot tell {quoted(kept)} apart: none is rejected at 5%."
         else:
             verdict = ""
         self.verdict = f"{verdict} {twins_sentence(twins)}".strip()
@@ -252,14 +238,14 @@ class MinimumJ(Shown):
 def mj_test(
     formula: str,
     data: pd.DataFrame,
-    candidates: Mapping[str, Any],
+    candidates: Mapping[str, WeightsLike],
     *,
-    predictor: str = "reduced",
+    predictor: Literal["reduced", "structural"] = "reduced",
     bootstrap: int = 399,
     seed: int | None = None,
     n_jobs: int | None = None,
     id: str | None = None,
-    missing: str = "raise",
+    missing: Missing = "raise",
 ) -> MinimumJ:
     """Test each candidate against all the others, and choose the least J (Hagemann 2012).
 

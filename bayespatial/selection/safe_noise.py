@@ -7,7 +7,6 @@ outlier in a column would get a variance of its own, and then be fitted exactly.
 """
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -59,7 +58,7 @@ def variance_columns(specs: Mapping[str, Spec]) -> pd.DataFrame:
     All candidates get all the columns, so that none can win by explaining the variance.
     """
     spec = next(iter(specs.values()))
-    frame, endogenous = spec.design.frame, {c for e in spec.instruments for c in e.columns}
+    frame, endogenous = spec.design.frame, spec.endogenous_columns
     regressors = {}
     for label, variable in spec.design.variables.items():
         expression = variable.expression if isinstance(variable, Level) else variable
@@ -68,10 +67,8 @@ def variance_columns(specs: Mapping[str, Spec]) -> pd.DataFrame:
             regressors[label] = 1.0 * (
                 values == variable.value if isinstance(variable, Level) else values
             )
-    lags: dict[str, Any] = {name: own.lag for name, own in specs.items()}
-    feedbacks = {
-        f"feedback in {name}": (lag.matrix * lag.matrix.T).sum(axis=1) for name, lag in lags.items()
-    }
+    lags = {name: own.fixed_lag.matrix for name, own in specs.items()}
+    feedbacks = {f"feedback in {name}": (W * W.T).sum(axis=1) for name, W in lags.items()}
     most = int(np.clip(spec.n // ROWS_A_REGRESSOR, 3, MOST_REGRESSORS))
     columns = _at_most(most, regressors, "regressors")
     columns |= _at_most(MOST_FEEDBACKS, feedbacks, "feedback")

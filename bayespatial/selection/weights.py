@@ -1,38 +1,197 @@
-"""Fits one model under each of several weights matrices."""
+"""Fits one model under each of several weights matrices, and averages over them."""
 
 import inspect
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
+from scipy.special import softmax
 
+from bayespatial.base import compat
+from bayespatial.base.arrays import Array
+from bayespatial.base.draws import n_draws
+from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError, IdentificationWarning, suggestion, warn
-from bayespatial.base.parallel import parallel_map, spawn_seeds
-from bayespatial.dependence.candidates import (
-    Notices,
-    checked_candidates,
-    for_each,
-    joined,
-    noticing,
-    twins_sentence,
-    warn_by_candidate,
-)
-from bayespatial.model import Model
-from bayespatial.results.posterior import Posterior
-from bayespatial.selection.averaged import Selection
+from bayespatial.base.notices import Notices, for_each, noticing, quoted, warn_by_candidate
+from bayespatial.base.parallel import one_thread, parallel_map, spawn_seeds
+from bayespatial.base.summaries import summarize_mixture, tails, titled
+from bayespatial.dependence.candidates import checked_candidates, first_twins, twins_sentence
+from bayespatial.equation.endogenous import Instruments
+from bayespatial.equation.rows import Missing
+from bayespatial.impacts.multiplier import Multipliers
+from bayespatial.model import Model, SamplingMethod
+from bayespatial.priors import PriorLike
+from bayespatial.results.comparison import compare
+from bayespatial.results.impacts import FEWEST_DRAWS, ImpactResult, Names, OfDraws, unit_draws
+from bayespatial.results.posterior import Posterior, posterior_state
+from bayespatial.sampling.run import draws_in
 from bayespatial.selection.safe_noise import SLOPE_PRIOR, variance_columns
+from bayespatial.weights.sources import WeightsLike
+
+DECISIVE_PROBABILITY = 0.9
+DECISIVE_FACTOR = 10.0  # the Bayes factor over no lag at all
+_NEGLIGIBLE = 1e-12
+
+
+def twins_among(fits: Mapping[str, Posterior]) -> dict[str, str]:
+    return first_twins({name: fit.spec.fixed_lag.weights for name, fit in fits.items()})
+
+
+class Selection(ImpactResult):
+    """What `select_weights` returns.
+
+    `fits` holds each candidate's Posterior, and `choice` names the most probable. `decisive` says
+    whether the data single it out, and `verdict` says so in words. `table` sets the candidates side
+    by side. Every other table averages over them, by their probabilities.
+    """
+
+    _kind = "selection"
+    method = "model average"
+
+    def __init__(self, fits: dict[str, Posterior], unlagged: float | None) -> None:
+        """`unlagged` is the log evidence without any candidate, where the verdict needs it."""
+        self.fits, self._unlagged = fits, unlagged
+        evidence = [fit.log_evidence for fit in fits.values()]
+        index = pd.Index(list(fits), name="candidate")
+        self.probabilities = pd.Series(softmax(evidence), index, name="probability")
+        self.choice = str(self.probabilities.idxmax())
+        self.converged = all(fit.converged for fit in fits.values())
+        self.spec = fits[self.choice].spec
+        self._twins = twins_among(fits)
+        self._multipliers = {name: Multipliers(fit.spec) for name, fit in fits.items()}
+        self.decisive, verdict = self._judged()
+        self.verdict = f"{verdict} {twins_sentence(self._twins)}".strip()
+
+    def _judged(self) -> tuple[bool, str]:
+        ranked = self.probabilities.sort_values(ascending=False, kind="stable")
+        likely = list(ranked.index[: 1 + (ranked.cumsum() < DECISIVE_PROBABILITY).sum()])
+        if len(likely) > 1:
+            if len({self._twins[name] for name in likely}) == 1:
+                return False, ""
+            return False, (
+                f"The data cannot tell {quoted(likely)} apart: the most probable has probability "
+                f"{ranked.iloc[0]:.2f}. The averaged impacts carry that uncertainty."
+            )
+        if self._unlagged is not None:
+            gain = self.fits[self.choice].log_evidence - self._unlagged
+            if not gain >= np.log(DECISIVE_FACTOR):
+                return False, (
+                    "The data cannot tell the candidates apart: they show little dependence under "
+                    f"any. The Bayes factor of {self.choice!r} over no lag is {np.exp(gain):.2g}."
+                )
+        return True, f"The data favour {self.choice!r}, with probability {ranked.iloc[0]:.3f}."
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """Each candidate's probability and evidence, leave-one-out and stacking weight, and rho."""
+        for_each(self.fits, Posterior.loo)
+        loo = noticing(compare, self.fits)[0].rename(
+            columns={"weight": "stacking_weight", "warning": "loo_warning"}
+        )
+        columns = ["log_evidence", "log_evidence_se", "elpd_loo", "elpd_diff", "dse"]
+        shown = loo[[*columns, "stacking_weight", "loo_warning"]]
+        table = self.probabilities.to_frame().join(shown)
+        rho = [fit.draws.values["rho"] for fit in self.fits.values()]
+        return table.assign(rho=[r.mean() for r in rho], rho_sd=[r.std(ddof=1) for r in rho])
+
+    def _averaged(
+        self, function: Callable[[str, float], Array], index: pd.Index, prob: float
+    ) -> pd.DataFrame:
+        """The table of function(candidate, its probability), which gives draws by rows."""
+        tails(prob)
+        likely = self.probabilities[self.probabilities > _NEGLIGIBLE]
+        parts = [function(name, share) for name, share in likely.items()]
+        return summarize_mixture(parts, list(likely), index, prob)
+
+    def _unit_table(
+        self, function: OfDraws, index: pd.Index, prob: float, draws: int | None, width: int
+    ) -> pd.DataFrame:
+        def compute(name: str, share: float) -> Array:
+            own = self.fits[name].draws
+            total = n_draws(own.thinned(unit_draws(draws, width)))
+            values = own.thinned(max(int(share * total), min(total, FEWEST_DRAWS // 2)))
+            with one_thread():
+                return function(self._multipliers[name], values)
+
+        return self._averaged(compute, index, prob)
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """Averaged parameters.
+
+        Where the candidates' spectral radii differ, their rhos are on different scales, and each
+        has a row of its own, given that candidate.
+        """
+        draws = {name: fit.parameter_draws() for name, fit in self.fits.items()}
+        rows = [r for r in draws[self.choice] if all(r in d for d in draws.values())]
+        table = self._averaged(lambda name, _: draws[name][rows].to_numpy(), rows, prob)
+        scales = [fit.spec.fixed_lag.scale for fit in self.fits.values()]
+        if np.ptp(scales) > 1e-6 * max(scales):
+            own = {f"rho[{name}]": fit.summary(prob).loc["rho"] for name, fit in self.fits.items()}
+            table = pd.concat([pd.DataFrame(own).T[table.columns], table.drop("rho")])
+        return titled(table, self.spec.acronym)
+
+    def impacts(
+        self, variables: Names = None, *, prob: float = 0.95, draws: int | None = None
+    ) -> pd.DataFrame:
+        """Average direct, indirect and total impacts, with the doubt about the matrix in them."""
+        names = variables if variables is None or isinstance(variables, str) else list(variables)
+        best = self.fits[self.choice].impacts(names, prob=prob, draws=draws)
+
+        def compute(name: str, share: float) -> Array:
+            found = self.fits[name].impact_draws(names, draws=draws)
+            values = np.stack(list(draws_in(found).values.values()), axis=-1)
+            return values.reshape(len(values), len(best))
+
+        table = self._averaged(compute, best.index, prob)
+        table.attrs = best.attrs
+        return table
+
+    def _facts(self) -> tuple[str, dict[str, str]]:
+        facts = self.spec.description()
+        del facts["lag"]
+        failed = [name for name, fit in self.fits.items() if not fit.converged]
+        facts["converged"] = f"NO, not with {quoted(failed)}" if failed else "yes"
+        return f"Selection of weights: {self.spec.acronym}", facts | {"verdict": self.verdict}
+
+    def _shown_table(self) -> pd.DataFrame:
+        return self.table
+
+    def _to_state(self) -> State:
+        def plain(fit: Posterior) -> State:
+            groups = compat.groups(fit.idata)
+            return {name: group.to_dict(data="array") for name, group in groups.items()}
+
+        fits = {name: (posterior_state(fit), plain(fit)) for name, fit in self.fits.items()}
+        return {"fits": fits, "unlagged": self._unlagged}
+
+
+class _Options(TypedDict, total=False):
+    error: WeightsLike | None
+    durbin: WeightsLike | None
+    varying: str | None
+    instruments: Instruments | None
+    priors: Mapping[str, PriorLike] | None
+    id: str | None
+    missing: Missing
+    draws: int
+    chains: int
+    method: SamplingMethod
+    tune: int
+    target_accept: float
+    progressbar: bool
 
 
 def select_weights(
     formula: str,
     data: pd.DataFrame,
-    candidates: Mapping[str, Any],
+    candidates: Mapping[str, WeightsLike],
     *,
     noise: str = "auto",
     seed: int | None = None,
     n_jobs: int | None = None,
-    **options: Any,
+    **options: Unpack[_Options],
 ) -> Selection:
     """The posterior probability of each candidate as `lag=`, all being equally likely beforehand.
 
@@ -58,14 +217,14 @@ def select_weights(
     fits = {name: fit for name, (fit, _) in zip(models, runs)}
     if failed := [name for name, fit in fits.items() if not np.isfinite(fit.log_evidence)]:
         raise BayespatialError(
-            f"There are too few draws to estimate the evidence of {joined(failed)}. Raise draws=."
+            f"There are too few draws to estimate the evidence of {quoted(failed)}. Raise draws=."
         )
     result = Selection(fits, None)
     if result.decisive:
         # With no dependence at all, the candidate that says least about rho can still win.
         unlagged = noticing(_without_lag, fits[result.choice].model, data, building)[0]
         result = Selection(fits, _sample((unlagged, sampling))[0].log_evidence)
-    if not result.decisive or twins_sentence(result._twins):
+    if not result.decisive or twins_sentence(twins_among(fits)):
         warn(result.verdict, IdentificationWarning)
     return result
 
@@ -74,24 +233,21 @@ def _sample(task: tuple[Model, dict[str, Any]]) -> tuple[Posterior, Notices]:
     return noticing(task[0].sample, **task[1])
 
 
-def _sorted_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+def _sorted_options(options: _Options) -> list[dict[str, Any]]:
     """Those for Model, and those for Model.sample."""
     building, sampling = (list(inspect.signature(f).parameters) for f in (Model, Model.sample))
     known = [n for n in building + sampling if n not in ("self", "formula", "data", "lag")]
     if unknown := [name for name in options if name not in known]:
         hint = "The candidates are the lag." if "lag" in unknown else suggestion(unknown[0], known)
-        raise BayespatialError(f"select_weights has no option {joined(unknown)}. {hint}")
-    return (
-        {name: value for name, value in options.items() if name in building},
-        {name: value for name, value in options.items() if name in sampling},
-    )
+        raise BayespatialError(f"select_weights has no option {quoted(unknown)}. {hint}")
+    return [{k: v for k, v in options.items() if k in names} for names in (building, sampling)]
 
 
 def _with_variance_columns(
-    data: pd.DataFrame, models: dict[str, Model], priors: Any
-) -> tuple[pd.DataFrame, str, Any]:
+    data: pd.DataFrame, models: dict[str, Model], priors: Mapping[str, PriorLike] | None
+) -> tuple[pd.DataFrame, str, Mapping[str, PriorLike] | None]:
     """The data, noise and priors that noise="auto" stands for."""
-    specs = {name: model._spec for name, model in models.items()}
+    specs = {name: model.spec for name, model in models.items()}
     columns = variance_columns(specs)
     if columns.columns.empty:
         return data, "normal", priors
@@ -104,8 +260,8 @@ def _with_variance_columns(
 
 def _without_lag(model: Model, data: pd.DataFrame, options: dict[str, Any]) -> Model:
     """The same model and priors, less the lag and the W(x) terms that use it."""
-    spec, formula = model._spec, model.formula
-    if spec.has_durbin_terms and options.get("durbin") is None:
+    spec, formula = model.spec, model.formula
+    if spec.design.has_lags and options.get("durbin") is None:
         terms = [
             ":".join(factor.text for factor in term) or "1"
             for term in spec.formula.terms

@@ -3,16 +3,16 @@
 from collections import Counter
 from collections.abc import Iterator
 from itertools import combinations
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from bayespatial.base import compat
-from bayespatial.base.arrays import Array, blocks
-from bayespatial.priors import Values
+from bayespatial.base.arrays import Array, Values, blocks
+from bayespatial.base.draws import Draws, n_draws
+from bayespatial.base.foreign import ELPDData
+from bayespatial.equation.noise import student_log_density
 from bayespatial.system.factors import Factor, Regression
-from bayespatial.system.parameters import Parameters, correlation_root, whitened
-from bayespatial.system.sampling.noise import student_log_density
+from bayespatial.system.parameters import Parameters, corr_label, correlation_root, whitened
 from bayespatial.terms.predictor import Predictor
 
 
@@ -23,7 +23,7 @@ class Errors:
         self.factor, self.values = factor, values
         self.theta = {p: parameters.coefficients(values, p) for p in factor.predictors}
         position = next(f for f, other in enumerate(parameters.factors) if other is factor)
-        self.nu = values["nu"][:, [position]] if factor.student else np.array(np.inf)
+        self.nu = values["nu"][:, [position]] if factor.student else None
 
     def _times(self, predictor: Predictor, rows: slice, values: Array | None = None) -> Array:
         return (predictor.matrix(values)[rows] @ self.theta[predictor].T).T
@@ -50,35 +50,32 @@ class Errors:
         out = student_log_density(np.square(errors).sum(axis=0), self.nu, size)
         out -= sum(np.log(row[-1]) for row in root)
         if "partial" in self.values:
-            variables = [r.variable for r in regressions]
             operator = np.tile(np.eye(size), (*out.shape, 1, 1))
-            for j, r in enumerate(regressions):
-                for k, variable in enumerate(r.equation.endogenous if r.equation else []):
-                    operator[..., j, variables.index(variable)] = -self._times(
-                        r.mean, rows, r.mean.link(k)
-                    )
+            for j, k, predictor, slopes in self.factor.links():
+                operator[..., j, k] = -self._times(predictor, rows, slopes)
             out += np.linalg.slogdet(operator)[1]
         return out
 
 
-def joint_loo(parameters: Parameters, values: Values, chains: int, ids: Any) -> Any:
+def joint_loo(parameters: Parameters, draws: Draws, ids: pd.Index) -> ELPDData:
     """Leave-one-out of each row's whole vector of responses.
 
     Under limited information a response is described once in every factor that holds it, and
     those descriptions share its weight equally. With two equations that each hold the other's
     response, that is the mean of two joint log densities.
     """
+    from bayespatial.base import compat
+
     responses = {r.variable for r in parameters.structural}
     times = Counter(r.variable for factor in parameters.factors for r in factor.regressions)
     loos, weights = [], []
     for factor in parameters.factors:
-        errors = Errors(parameters, factor, values)
+        errors = Errors(parameters, factor, draws.values)
         shares = [(r.variable in responses) / times[r.variable] for r in factor.regressions]
 
         def densities(size: int, errors: Errors = errors) -> Iterator[Array]:
-            for rows in blocks(len(ids), len(values["beta"]) * size**2):
-                block = errors.log_density(rows, size)
-                yield block.reshape(chains, -1, block.shape[1])
+            for rows in blocks(len(ids), len(draws) * size**2):
+                yield draws.by_chain(errors.log_density(rows, size))
 
         # By the chain rule, a regression's own part is the difference of two joint densities.
         for size, weight in enumerate(-np.diff([*shares, 0.0]), start=1):
@@ -94,17 +91,10 @@ def error_summaries(parameters: Parameters, values: Values, seed: int) -> dict[s
     Limited information has no parameter for the correlation between two factors. There it is that
     of the standardised residuals, with Bayesian-bootstrap weights for its sampling error.
     """
-    n, draws = len(parameters.structural[0].y), len(values["beta"])
+    n, draws = len(parameters.structural[0].y), n_draws(values)
     every = [Errors(parameters, factor, values) for factor in parameters.factors]
-    homes = [
-        next(
-            (f, j)
-            for f, e in enumerate(every)
-            for j, r in enumerate(e.factor.regressions)
-            if r is own
-        )
-        for own in parameters.structural
-    ]
+    at = {id(r): (f, j) for f, e in enumerate(every) for j, r in enumerate(e.factor.regressions)}
+    homes = [at[id(own)] for own in parameters.structural]
     pairs, rng = list(combinations(range(len(homes)), 2)), np.random.default_rng(seed)
     logs, sums = np.zeros((len(homes), draws)), np.zeros((len(pairs), 3, draws))
     for rows in blocks(n, 4 * draws * len(homes)):
@@ -112,10 +102,8 @@ def error_summaries(parameters: Parameters, values: Values, seed: int) -> dict[s
         own = [loadings[f][j] for f, j in homes]
         scales = [np.sqrt(sum(np.square(entry) for entry in row)) for row in own]
         logs += np.log(scales).sum(axis=-1)
-        standard = [
-            every[f].residual(r, rows) / s
-            for (f, _), r, s in zip(homes, parameters.structural, scales)
-        ]
+        sides = zip(homes, parameters.structural, scales)
+        standard = [every[f].residual(r, rows) / scale for (f, _), r, scale in sides]
         weights = rng.standard_exponential(scales[0].shape)
         for total, (a, b) in zip(sums, pairs):
             if homes[a][0] == homes[b][0]:
@@ -127,5 +115,5 @@ def error_summaries(parameters: Parameters, values: Values, seed: int) -> dict[s
     names = [r.mean.prefix for r in parameters.structural]
     out = {f"{name}: sigma": np.exp(total / n) for name, total in zip(names, logs)}
     for (both, first, second), (a, b) in zip(sums, pairs):
-        out[f"corr[{names[a]}, {names[b]}]"] = both / np.sqrt(first * second)
+        out[corr_label(names[a], names[b])] = both / np.sqrt(first * second)
     return out

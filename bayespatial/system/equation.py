@@ -18,17 +18,12 @@ from bayespatial.terms.formula import Formula, Term
 from bayespatial.terms.frame import Frame
 from bayespatial.terms.linear import linear_blocks
 from bayespatial.terms.rank import dependent_columns
-from bayespatial.terms.smooth import Smooth
 
 
 def independent(columns: Array, given: Array) -> Array:
     """Which columns add something to `given` and to the columns before them."""
     dependent = dependent_columns([np.c_[given, columns]]) if columns.size else {}
     return ~np.isin(given.shape[1] + np.arange(columns.shape[1]), list(dependent))
-
-
-def unpenalised(design: Design) -> Array:
-    return np.logical_not(design.penalties.any(axis=0))
 
 
 def mentions(expression: Expression, variables: Sequence[Expression]) -> bool:
@@ -47,29 +42,33 @@ class Equation:
     """One structural equation, linear in its endogenous regressors."""
 
     def __init__(
-        self,
-        name: str,
-        formula: Formula,
-        data: pd.DataFrame,
-        varying: Formula | None,
-        endogenous: Sequence[Expression],
+        self, name: str, formula: Formula, constant: Design, design: Design, every: list[Expression]
     ) -> None:
+        """`constant` is the formula as it stands, and `design` what varying= makes of it.
+
+        `every` holds all the endogenous variables of the system.
+        """
         assert formula.response is not None
         self.name, self.formula, self.response = name, formula, formula.response
-        self.constant = Design(formula, data)  # as the formula stands, before varying= acts on it
-        self.design = Design(formula, data, varying=varying) if varying else self.constant
+        self.constant, self.design = constant, design
         self.y = self.design.frame.numbers(self.response)
         if not np.ptp(self.y) > 0:
             raise BayespatialError(f"{self.response.label} is the same in every row.")
         held = [e for block in self.design.blocks for e in block.expressions]
-        smooths = [block for block in self.design.blocks if isinstance(block, Smooth)]
-        self.moderators = list(dict.fromkeys(e for block in smooths for e in block.moderators))
-        self.endogenous = [v for v in endogenous if any(v in e.walk() for e in held)]
-        self._check_endogenous(held, endogenous)
+        moderators = (e for block in design.smooths for e in block.moderators)
+        self.moderators = list(dict.fromkeys(moderators))
+        self.endogenous = [v for v in every if any(v in e.walk() for e in held)]
+        self._check_endogenous(held, every)
         self.instrument_names: list[str] = []
         self.instrument_terms: list[Term] = []
         self.idle_instruments: list[str] = []
-        self.instruments = np.empty((len(data), 0))
+        self.instruments = np.empty((design.n, 0))
+
+    def on(self, data: pd.DataFrame) -> "Equation":
+        """On other values of the same rows, with the knots and centres that it has."""
+        constant = Design(self.constant.frame_for(data), self.constant.blocks)
+        design = Design(self.design.frame_for(data), self.design.blocks)
+        return Equation(self.name, self.formula, constant, design, self.endogenous)
 
     def _check_endogenous(self, held: list[Expression], every: Sequence[Expression]) -> None:
         for expression in held + self.moderators:
@@ -107,10 +106,8 @@ class Equation:
     @cached_property
     def terms(self) -> list[str]:
         """The names of what has a coefficient."""
-        linear = [
-            name for block in self.design.blocks if not block.is_smooth for name in block.names
-        ]
-        smooths = [block for block in self.design.blocks if isinstance(block, Smooth)]
+        linear = [name for b in self.design.blocks if not b.is_smooth for name in b.names]
+        smooths = self.design.smooths
         return list(dict.fromkeys(linear + [block.by.name for block in smooths if block.by]))
 
     @cached_property
@@ -126,15 +123,14 @@ class Equation:
         return mask
 
     def exogenous_matrix(self, design: Design) -> Array:
-        return design.matrix()[:, unpenalised(design) & ~self.endogenous_columns(design)]
+        return design.matrix()[:, design.unpenalised & ~self.endogenous_columns(design)]
 
     def set_instruments(self, terms: list[Term], named: list[Term]) -> None:
         """Keep the candidates that this equation excludes, and check the order condition."""
         frame = self.constant.frame
         smoothed = {column for e in self.moderators for column in e.columns}
-        free = [
-            t for t in dict.fromkeys(terms) if not {c for e in t for c in e.columns} <= smoothed
-        ]
+        unique = dict.fromkeys(terms)
+        free = [t for t in unique if not {c for e in t for c in e.columns} <= smoothed]
         candidates = [b for b in linear_blocks([(), *free], frame) if b.factors]
         names = [name for block in candidates for name in block.names]
         owners = [tuple(block.expressions) for block in candidates for _ in block.names]
@@ -166,7 +162,7 @@ class Equation:
         regressor is multiplied by a variable, so are the instruments.
         """
         design = self.constant
-        chosen = unpenalised(design) & self.endogenous_columns(design)
+        chosen = design.unpenalised & self.endogenous_columns(design)
         factors = [column for link in self.links(design) for column in link[:, chosen].T]
         exogenous = self.exogenous_matrix(design)
         excluded = np.hstack([self.instruments, *(self.instruments * f[:, None] for f in factors)])
@@ -241,10 +237,8 @@ def check_rank(
     links, shifts = np.zeros((len(endogenous),) * 2), np.zeros((len(endogenous), len(terms)))
     for i, variable in enumerate(endogenous):
         own = [e for e in equations if e.response == variable]
-        moved_by = [
-            *named.get(variable, []),
-            *(t for e in own for t in e.exogenous_terms(endogenous)),
-        ]
+        offered = [term for e in own for term in e.exogenous_terms(endogenous)]
+        moved_by = named.get(variable, []) + offered
         # A variable with no equation of its own may respond to anything.
         shifts[i] = [not own or term in map(set, moved_by) for term in terms]
         links[i] = [any(v in e.endogenous for e in own) for v in endogenous]

@@ -14,7 +14,7 @@ Equations without endogenous regressors share one factor, as seemingly unrelated
 full-information likelihood is one factor of all the equations, with a Jacobian.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -69,13 +69,16 @@ class Factor:
     def predictors(self) -> list[Predictor]:
         return [p for r in self.regressions for p in (r.mean, r.noise)]
 
+    def links(self) -> Iterator[tuple[int, int, Predictor, Array]]:
+        """Each entry of Lambda: its row and column, and the predictor and values that give it."""
+        variables = [r.variable for r in self.regressions]
+        for j, r in enumerate(self.regressions):
+            for k, variable in enumerate(r.equation.endogenous if r.equation else []):
+                yield j, variables.index(variable), r.mean, r.mean.link(k)
+
 
 def build_factors(
-    equations: Sequence[Equation],
-    noise: Design,
-    ordered: Collection[Expression],
-    student: bool,
-    full: bool,
+    equations: list[Equation], noise: Design, ordered: list[Expression], student: bool, full: bool
 ) -> list[Factor]:
     scale = parts_of(noise, ordered)
     factors: list[Factor] = []
@@ -169,9 +172,8 @@ def _control_part(part: Part, k: int, variable: Expression) -> Part:
     if part.label == variable.label:
         name = f"control[{variable.label}]"
         return replace(part, label=name, names=[name], where=None, centres=0.0)
-    names, penalty_names = (
-        [f"control[{n}]" for n in ns] for ns in (part.names, part.penalty_names)
-    )
+    names = [f"control[{name}]" for name in part.names]
+    penalty_names = [f"control[{name}]" for name in part.penalty_names]
     return replace(part, names=names, penalty_names=penalty_names, where=None, centres=0.0)
 
 
@@ -185,17 +187,10 @@ def _instrument_parts(equation: Equation, parts: list[Part], exogenous: list[Par
     instruments = dict(zip(equation.instrument_names, equation.instruments.T))
     out = [Part("Intercept", ["Intercept"], np.ones((n, 1)), none, role="intercept")]
     out += [Part(name, [name], _centred(z), none, role="link") for name, z in instruments.items()]
-    regressors = {
-        name: column
-        for part in exogenous
-        if part.batch is None and part.role == "exogenous"
-        for name, column in zip(part.names, part.values.T)
-    }
-    held = {
-        (b.function, *b.moderators, b.by.name if b.by else None)
-        for b in (part.block for part in exogenous)
-        if isinstance(b, Smooth)
-    }
+    linear = [part for part in exogenous if part.batch is None and part.role == "exogenous"]
+    regressors = {name: column for p in linear for name, column in zip(p.names, p.values.T)}
+    smooths = [part.block for part in exogenous if isinstance(part.block, Smooth)]
+    held = {(b.function, *b.moderators, b.by.name if b.by else None) for b in smooths}
     for part in filter(_is_link, parts):
         block, link = part.block, next(link for link in part.links if link.any())
         if not isinstance(block, Smooth):
@@ -228,16 +223,10 @@ def _times(part: Part, block: Smooth, link: Array, by: str | None, values: Array
         return []
     inside = [e.label for e in block.moderators] + ([] if by is None else [f"by={by}"])
     label = f"{block.function}({', '.join(inside)})"
-    names, penalty_names = (
-        [label + name.removeprefix(block.label) for name in ns]
-        for ns in (part.names, part.penalty_names)
-    )
+    names = [label + name.removeprefix(block.label) for name in part.names]
+    taus = [label + name.removeprefix(block.label) for name in part.penalty_names]
     role, columns = "exogenous" if by is None else "varying", link * values[:, None]
-    return [
-        Part(
-            label, names, columns, part.penalties, penalty_names, size, role, part.codes, part.batch
-        )
-    ]
+    return [Part(label, names, columns, part.penalties, taus, size, role, part.codes, part.batch)]
 
 
 def _fixed_columns(part: Part) -> Array:

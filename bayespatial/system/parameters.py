@@ -1,19 +1,17 @@
 """A system's parameters as a few named vectors, with the user's priors or the defaults."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import combinations
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayespatial.base.arrays import Array
+from bayespatial.base.arrays import Array, ArrayLike, Values
 from bayespatial.base.errors import count
-from bayespatial.priors import POSITIVE, Parameter, Prior, Priors, Values
-from bayespatial.system.factors import Regression, build_factors
+from bayespatial.priors import POSITIVE, Parameter, Prior, PriorChooser
+from bayespatial.system.equation import Equation
+from bayespatial.system.factors import Factor, Regression
 from bayespatial.terms.predictor import Predictor
-
-if TYPE_CHECKING:
-    from bayespatial.system.model import System
 
 LKJ_ETA = 2.0
 DIMS = {
@@ -28,26 +26,25 @@ DIMS = {
 class Parameters:
     """`beta` holds the unpenalised coefficients of every predictor, and `u` the penalised ones."""
 
-    def __init__(self, system: "System") -> None:
-        self.full = system.likelihood == "full"
-        self.factors = build_factors(
-            system._equations, system._noise, system._ordered, system._student, self.full
-        )
+    def __init__(
+        self, factors: list[Factor], equations: list[Equation], full: bool, given: dict[str, Prior]
+    ) -> None:
+        self.factors, self.full = factors, full
         self.predictors = [p for factor in self.factors for p in factor.predictors]
         every = [r for factor in self.factors for r in factor.regressions]
-        self.structural = [next(r for r in every if r.equation is e) for e in system._equations]
-        self.priors = Priors(system._overrides)
+        self.structural = [next(r for r in every if r.equation is e) for e in equations]
+        self._chooser = PriorChooser(given)
+        self._chosen: dict[str, Prior] = {}
         self.conjugate = not self.full  # whether the Gibbs sampler can take these priors
         self.vectors = {"beta": self._fixed(), "tau": self._smoothing()}
-        if system._student:
+        if factors[0].student:
             self.vectors["nu"] = self._tails()
         if self.full and len(self.structural) > 1:
             self.vectors["partial"] = self._correlations()
-        self.priors._check_all_used()
-        self.coords = {DIMS[name][0]: vector.labels for name, vector in self.vectors.items()}
-        self.coords["basis"] = [
-            p.names[j] for p in self.predictors for j in np.flatnonzero(~p.fixed)
-        ]
+        self.priors = self._chooser.finished()
+        self.coords = {DIMS[name][0]: vector.labels or [] for name, vector in self.vectors.items()}
+        basis = [p.names[j] for p in self.predictors for j in np.flatnonzero(~p.fixed)]
+        self.coords["basis"] = basis
 
     def pairs_apart(self) -> list[tuple[str, str]]:
         """The pairs of equations that lie in different factors, in the system's order."""
@@ -57,13 +54,15 @@ class Parameters:
 
     def _choose(self, name: str, default: Prior, *others: str) -> Prior:
         """The prior in force. Where it is of another family, the default stands in its place."""
-        prior = self.priors._choose(name, default, *others)
+        prior = self._chosen[name] = self._chooser.choose(name, default, *others)
         self.conjugate &= prior.family == default.family
         return prior if prior.family == default.family else default
 
-    def _vector(self, name: str, labels: list[str], start: list, **options: object) -> Parameter:
-        priors, dim = [self.priors[label] for label in labels], DIMS[name.replace("fixed", "beta")]
-        return Parameter(name, priors, np.array(start), dim[0], labels, **options)  # type: ignore[arg-type]
+    def _vector(
+        self, name: str, labels: list[str], start: ArrayLike, bounds: tuple[float, float]
+    ) -> Parameter:
+        priors = [self._chosen[label] for label in labels]
+        return Parameter(name, priors, np.array(start), DIMS[name][0], labels, bounds)
 
     def _fixed(self) -> Parameter:
         cells = [(p, int(j)) for p in self.predictors for j in np.flatnonzero(p.fixed)]
@@ -71,7 +70,8 @@ class Parameters:
             chosen = self._choose(p.names[j], Prior("Normal", p.mean[j], p.sd[j]))
             p.mean[j], p.sd[j] = chosen.parameters["mu"], chosen.parameters["sigma"]
         labels, units = [p.names[j] for p, j in cells], [p.sd[j] / 10 for p, j in cells]
-        return self._vector("fixed", labels, [p.mean[j] for p, j in cells], unit=np.array(units))
+        vector = self._vector("beta", labels, [p.mean[j] for p, j in cells], (-np.inf, np.inf))
+        return replace(vector, name="fixed", unit=np.array(units))
 
     def _smoothing(self) -> Parameter:
         for p in self.predictors:
@@ -121,20 +121,18 @@ class Parameters:
         """One predictor's coefficients, as `pack` takes them."""
         _, beta, u, _ = next(span for span in self.spans() if span[0] is predictor)
         out = np.empty((*values["beta"].shape[:-1], predictor.size))
-        out[..., predictor.fixed], out[..., ~predictor.fixed] = (
-            values["beta"][..., beta],
-            values["u"][..., u],
-        )
+        out[..., predictor.fixed] = values["beta"][..., beta]
+        out[..., ~predictor.fixed] = values["u"][..., u]
         return predictor.uncentred(out, -1)
 
     def outline(self) -> str:
         """The priors of the equations' own unpenalised coefficients, and a count of the rest."""
         shown = [r.mean.names[j] for r in self.structural for j in np.flatnonzero(r.mean.fixed)]
-        shown += [n for n in self.priors if n not in shown and not self.priors._is_default(n)]
+        defaults = self._chooser.defaults()
+        shown += [n for n in self.priors if n not in shown and n not in defaults]
         lines = [f"{name} ~ {self.priors[name]}" for name in shown]
-        return "\n".join(
-            [*lines, f"and {count(len(self.priors) - len(shown), 'other')}: see .priors"]
-        )
+        others = count(len(self.priors) - len(shown), "other")
+        return "\n".join([*lines, f"and {others}: see .priors"])
 
 
 def average_coefficients(regression: Regression, coefficients: Array) -> Array:
@@ -142,6 +140,10 @@ def average_coefficients(regression: Regression, coefficients: Array) -> Array:
     assert regression.equation is not None
     in_design = regression.mean.in_design(regression.mean.uncentred(coefficients))
     return in_design @ regression.equation.averages.T
+
+
+def corr_label(first: str, second: str) -> str:
+    return f"corr[{first}, {second}]"
 
 
 def correlation_root(partial: list, size: int) -> list[list]:

@@ -1,25 +1,31 @@
 """Plots of a system's coefficients, which have one estimate for each row of the data."""
 
+from __future__ import annotations
+
 from itertools import cycle
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from bayespatial.base.arrays import Array
+from bayespatial.base.foreign import Axes, OnAxes
 from bayespatial.base.text import plot_label
 from bayespatial.plots.style import COLOURS, axes
 from bayespatial.system.reference.density_test import rule_of_thumb
 
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
 
-def _legend_above(ax: Any, handles: list[Any], names: list[str]) -> None:
+
+def _legend_above(ax: Axes, handles: list[Artist], names: list[str]) -> None:
     """These plots fill their axes, so the legend gets room of its own."""
     low, high = ax.get_ylim()
     ax.set_ylim(low, high + 0.12 * min(len(names), 5) * (high - low))
     ax.legend(handles, names, frameon=False, fontsize="small", markerscale=2, loc="upper left")
 
 
-def plot_diagonal(table: pd.DataFrame, label: str, prob: float, ax: Any = None) -> Any:
+def plot_diagonal(table: pd.DataFrame, label: str, prob: float, ax: OnAxes = None) -> Axes:
     """The 45-degree plot of Henderson, Kumbhakar and Parmeter (2012)."""
     ax, estimate = axes(ax), table["estimate"]
     clear = ((table["lower"] > 0) | (table["upper"] < 0)).to_numpy()
@@ -34,16 +40,15 @@ def plot_diagonal(table: pd.DataFrame, label: str, prob: float, ax: Any = None) 
     return ax
 
 
-def plot_densities(samples: dict[str, Array], label: str, ax: Any = None) -> Any:
+def plot_densities(samples: dict[str, Array], label: str, ax: OnAxes = None) -> Axes:
     ax = axes(ax)
     for (name, values), colour in zip(samples.items(), cycle(COLOURS)):
         if not np.ptp(values) > 1e-10 * np.abs(values).max():
             ax.axvline(values[0], color=colour, label=plot_label(name))
             continue
         width = rule_of_thumb(values)
-        around = np.quantile(values, np.linspace(0, 1, 60))[:, None] + width * np.linspace(
-            -3, 3, 13
-        )
+        centres = np.quantile(values, np.linspace(0, 1, 60))[:, None]
+        around = centres + width * np.linspace(-3, 3, 13)
         grid = np.unique(around)
         density = [np.exp(-0.5 * ((point - values) / width) ** 2).mean() for point in grid]
         ax.plot(grid, density / (width * np.sqrt(2 * np.pi)), color=colour, label=plot_label(name))
@@ -52,7 +57,7 @@ def plot_densities(samples: dict[str, Array], label: str, ax: Any = None) -> Any
     return ax
 
 
-def plot_boxes(samples: dict[str, Array], label: str, quartiles: bool, ax: Any = None) -> Any:
+def plot_boxes(samples: dict[str, Array], label: str, quartiles: bool, ax: OnAxes = None) -> Axes:
     ax, size, handles = axes(ax), len(samples), []
     for k, (values, colour) in enumerate(zip(samples.values(), cycle(COLOURS))):
         pieces = np.array_split(np.sort(values), 4) if quartiles else [values]

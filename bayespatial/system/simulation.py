@@ -1,31 +1,41 @@
 """Data drawn from a system, with the truth under the labels of a fit's tables."""
 
-import copy
-import warnings
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
-from bayespatial.base.arrays import Array
+from bayespatial.base.arrays import Array, ArrayLike, Values
+from bayespatial.base.checks import checked_value
 from bayespatial.base.display import Shown
-from bayespatial.base.errors import BayespatialError, BayespatialWarning, listing, suggestion
+from bayespatial.base.draws import Draws
+from bayespatial.base.errors import BayespatialError, BayespatialWarning, listing
+from bayespatial.base.notices import silenced
 from bayespatial.base.parallel import one_thread, spawn_seeds
-from bayespatial.equation import rows
-from bayespatial.priors import Prior, Values
-from bayespatial.simulation import _with_values
-from bayespatial.system.generative import draw_parameters, draw_responses, settable
-from bayespatial.system.model import System
+from bayespatial.equation.rows import with_values
+from bayespatial.priors import Parameter
+from bayespatial.system.equation import feed_back
+from bayespatial.system.factors import Factor, Regression
+from bayespatial.system.model import System, system_of
+from bayespatial.system.parameters import (
+    Parameters,
+    average_coefficients,
+    corr_label,
+    correlation_root,
+)
 from bayespatial.system.results.drawn import SystemDraws
+from bayespatial.system.spec import SystemSpec
 from bayespatial.terms.expression import Expression
 
 
 class SystemSimulation(Shown):
     """One data set. `model` is the same System on it, with the priors that it was drawn from."""
 
-    def __init__(self, system: System, source: System, values: Values, data: pd.DataFrame) -> None:
+    def __init__(
+        self, system: SystemSpec, source: SystemSpec, values: Values, data: pd.DataFrame
+    ) -> None:
         self._system, self._source, self._values, self._data = system, source, values, data
 
     @property
@@ -35,81 +45,79 @@ class SystemSimulation(Shown):
 
     @cached_property
     def model(self) -> System:
-        return _rebuilt(self._system, self._data, self._system.priors)
+        return system_of(self._system.rebuilt(self._data, self._system.parameters.priors))
 
     @property
     def response(self) -> pd.DataFrame:
-        return self._fit._responses()
+        return self._fit.spec.responses()
 
     @cached_property
     def _fit(self) -> SystemDraws:
         values = {name: value[None] for name, value in self._values.items()}
-        return SystemDraws(_moved(self._source, self._data), values, 1)
+        return SystemDraws(self._source.on(self._data), self._source.parameters, Draws(values), 0)
 
     @cached_property
     def truth(self) -> pd.Series:
         """Under the rows of a summary: a coefficient that varies is averaged over the rows."""
-        truth, factors = self._fit._reported(0).iloc[0], self._source._parameters.factors
-        if self._source.likelihood != self._system.likelihood and "nu" in self._values:
-            labels = self._system._parameters.vectors["nu"].labels
+        truth, factors = self._fit.parameter_draws().iloc[0], self._source.parameters.factors
+        if self._source.full != self._system.full and "nu" in self._values:
+            labels = self._system.parameters.vectors["nu"].labels
             shared = pd.Series(self._values["nu"][0], labels)
             truth = pd.concat([truth.drop(f"{factors[0].name}: nu"), shared])
-        apart = [f"corr[{a}, {b}]" for a, b in self._source._parameters.pairs_apart()]
+        apart = [corr_label(a, b) for a, b in self._source.parameters.pairs_apart()]
         return truth.mask(truth.index.isin(apart), 0.0).rename("truth")
 
     def coefficients(self, term: str, *, derivative: str | None = None) -> pd.Series:
         return self._fit.coefficients(term, derivative=derivative)["estimate"].rename("truth")
 
-    def curve(self, term: str, over: str | None = None, at: Any = None) -> pd.Series:
+    def curve(self, term: str, over: str | None = None, at: ArrayLike | None = None) -> pd.Series:
         return self._fit.curve(term, over, at)["estimate"].rename("truth")
 
     def impacts(self) -> pd.Series:
         """The true average impacts, under the rows of `fit.impacts()`."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", BayespatialWarning)  # they are about uncertainty
+        with silenced(BayespatialWarning):  # they are about uncertainty
             return self._fit.impacts()["estimate"].rename("truth")
 
     def _facts(self) -> tuple[str, dict[str, str]]:
-        return (
-            "Simulation of a system",
-            self._source._description() | self._source._likelihood_facts(),
-        )
+        facts = self._source.description() | self._source.likelihood_facts()
+        return "Simulation of a system", facts
 
     def _shown_table(self) -> pd.DataFrame:
         return self.truth.to_frame()
 
 
-def simulate_system(system: System, given: Any, replications: int | None, seed: int | None) -> Any:
+def system_simulations(
+    system: SystemSpec, given: Mapping[str, float] | pd.Series | None, number: int, seed: int | None
+) -> list[SystemSimulation]:
     if not isinstance(given, Mapping | pd.Series | None):
         raise BayespatialError('values= takes a dict, such as {"demand: price": -1.0}.')
     given = {} if given is None else dict(given.items())
     source = _generating(system, given)
-    given, seeds = _checked(system, source, given), spawn_seeds(seed, 2 * (replications or 1))
+    given, seeds = _checked(system, source, given), spawn_seeds(seed, 2 * number)
     with one_thread():
-        out = [_one(system, source, given, *pair) for pair in zip(seeds[::2], seeds[1::2])]
-    return out[0] if replications is None else out
+        return [_one(system, source, given, *pair) for pair in zip(seeds[::2], seeds[1::2])]
 
 
 def _one(
-    system: System, source: System, given: dict[str, float], first: int, second: int
+    system: SystemSpec, source: SystemSpec, given: dict[str, float], first: int, second: int
 ) -> SystemSimulation:
-    def draw(source: System) -> tuple[Values, pd.DataFrame]:
-        values = draw_parameters(source._parameters, given, first)
-        return values, _filled(source, draw_responses(source._parameters, values, second))
+    def draw(source: SystemSpec) -> tuple[Values, pd.DataFrame]:
+        values = draw_parameters(source.parameters, given, first)
+        return values, _filled(source, draw_responses(source.parameters, values, second))
 
     values, data = draw(source)
-    if source.likelihood == "limited" and any(e.endogenous for e in source._equations):
+    if not source.full and any(e.endogenous for e in source.equations):
         # Priors hold at the regressors' means. The same seeds give the same regressors again.
-        source = _rebuilt(source, data, source.priors)
+        source = source.rebuilt(data, source.parameters.priors)
         values, data = draw(source)
     return SystemSimulation(system, source, values, data)
 
 
-def _generating(system: System, given: dict[str, Any]) -> System:
+def _generating(system: SystemSpec, given: dict[str, float]) -> SystemSpec:
     """Limited information describes a response twice if it is also a regressor, so it cannot
     generate it. Nor has it the errors' correlations as parameters. The full description does both.
     """
-    parameters, responses = system._parameters, {e.response for e in system._equations}
+    parameters, responses = system.parameters, {e.response for e in system.equations}
     variables = [r.variable for factor in parameters.factors for r in factor.regressions]
     twice = len(set(variables)) < len(variables)
     if parameters.full or not (twice or given.keys() - settable(parameters).keys()):
@@ -121,58 +129,168 @@ def _generating(system: System, given: dict[str, Any]) -> System:
             f"Simulating this system needs an equation for every endogenous variable. Add one "
             f"for {listing(outside)}."
         )
-    names = _rebuilt(system, system._table, {}, likelihood="full").priors
-    priors = {name: prior for name, prior in system.priors.items() if name in names}
+    names = system.rebuilt(system.table, {}, full=True).parameters.priors
+    priors = {name: prior for name, prior in parameters.priors.items() if name in names}
     if "nu" in parameters.vectors:
         priors["nu"] = parameters.vectors["nu"].priors[0]
-    return _rebuilt(system, system._table, priors, likelihood="full")
+    return system.rebuilt(system.table, priors, full=True)
 
 
-def _checked(system: System, source: System, given: dict[str, Any]) -> dict[str, float]:
-    bounds = settable(source._parameters)
+def _checked(system: SystemSpec, source: SystemSpec, given: dict[str, float]) -> dict[str, float]:
+    bounds = settable(source.parameters)
     out: dict[str, float] = {}
-    tails = [
-        s._parameters.vectors["nu"].labels or [] if s._student else [] for s in (system, source)
-    ]
+    tails = [s.parameters.vectors["nu"].labels or [] if s.student else [] for s in (system, source)]
     aliases = dict.fromkeys(["nu", *(tails[0] if source is not system else [])], tails[1])
     for typed, value in given.items():
         for name in aliases.get(typed) or [typed]:
-            if name not in bounds:
-                raise BayespatialError(
-                    f"The system has no parameter {name!r} to fix. {suggestion(name, bounds)}"
-                )
-            low, high = bounds[name]
-            number = isinstance(value, int | float | np.number)
-            if not number or not (low < value < high or (value == 0 and ": tau[" in name)):
-                raise BayespatialError(f"{name}={value!r} must be a number in ({low:g}, {high:g}).")
-            if out.setdefault(name, float(value)) != value:
+            is_off = name in bounds and ": tau[" in name and np.array_equal(value, 0)
+            number = 0.0 if is_off else checked_value(name, value, bounds, "system")
+            if out.setdefault(name, number) != number:
                 raise BayespatialError("Equations that are simulated together share one nu.")
     return out
 
 
-def _filled(system: System, responses: dict[Expression, Array]) -> pd.DataFrame:
-    data = system._table
+def _filled(system: SystemSpec, responses: dict[Expression, Array]) -> pd.DataFrame:
+    data = system.table
     for variable, values in responses.items():
-        data = _with_values(data, variable, values)
+        data = with_values(data, variable, values)
     return data
 
 
-def _rebuilt(
-    system: System, data: pd.DataFrame, priors: Mapping[str, Prior], **changes: Any
-) -> System:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", BayespatialWarning)  # they were given when it was built
-        return System(data=data, priors=priors, **system._arguments | changes)
+def _from_prior(vector: Parameter, rng: np.random.Generator) -> Array:
+    simple = {
+        "Normal": lambda mu, sigma: rng.normal(mu, sigma),
+        "HalfNormal": lambda sigma: abs(rng.normal(0, sigma)),
+        "Gamma": lambda alpha, beta: rng.gamma(alpha, 1 / beta),
+        "Beta": lambda alpha, beta: rng.beta(alpha, beta),
+    }
+    if all(prior.family in simple for prior in vector.priors):
+        values = np.array([simple[p.family](**p.parameters) for p in vector.priors])  # type: ignore[operator]
+        if ((vector.bounds[0] < values) & (values < vector.bounds[1])).all():
+            return values
+    import pymc as pm
+
+    from bayespatial.likelihood.graph.variables import variable
+
+    with pm.Model():
+        return pm.draw(variable(vector), random_seed=rng, mode="FAST_COMPILE")
 
 
-def _moved(system: System, data: pd.DataFrame) -> System:
-    """On new responses, with the old centres, which the drawn coefficients belong to."""
-    out = copy.copy(system)
-    out._table, out._data = data, rows.used_columns(data, system._data.columns)
-    out._equations = [copy.copy(equation) for equation in system._equations]
-    for equation in out._equations:
-        design = equation.design = copy.copy(equation.design)
-        design.frame = design.frame_for(out._data)
-        vars(design).pop("_whole", None)
-        equation.y = design.frame.numbers(equation.response)
+def settable(parameters: Parameters) -> dict[str, tuple[float, float]]:
+    """What can be fixed, and its range: the rows of a summary, and all that has a prior."""
+    vectors = parameters.vectors.values()
+    out = {label: vector.bounds for vector in vectors for label in vector.labels or []}
+    for r in parameters.structural:
+        assert r.equation is not None
+        out |= {f"{r.mean.prefix}: {term}": (-np.inf, np.inf) for term in r.equation.terms}
+        if not r.controls:
+            out[f"{r.mean.prefix}: sigma"] = 0.0, np.inf
+    return out | dict.fromkeys(_correlations(parameters) if parameters.full else [], (-1.0, 1.0))
+
+
+def _correlations(parameters: Parameters) -> list[str]:
+    names = [r.mean.prefix for r in parameters.structural]
+    return [corr_label(a, b) for a, b in combinations(names, 2)]
+
+
+def draw_parameters(parameters: Parameters, given: dict[str, float], seed: int) -> Values:
+    """One draw, under the names of a posterior's variables."""
+    rng = np.random.default_rng(seed)
+    values = {name: _from_prior(vector, rng) for name, vector in parameters.vectors.items()}
+    for name, vector in parameters.vectors.items():
+        values[name][:] = [given.get(*pair) for pair in zip(vector.labels or [], values[name])]
+    if "partial" in values:
+        _set_correlations(values["partial"], parameters, given)
+    theta, taus = {}, []
+    for p, beta, _, tau in parameters.spans():
+        taus.append(values["tau"][tau])
+        theta[p] = rng.standard_normal(p.size) / np.sqrt(p.precision(np.maximum(taus[-1], 1e-100)))
+        theta[p][p.fixed] = values["beta"][beta]
+        if p.intercept is not None and p.names[p.intercept] in given:
+            theta[p] = p.uncentred(theta[p], -1)  # a given intercept holds at 0, as in a summary
+    for factor in parameters.factors:
+        for r in factor.regressions:
+            own = theta[r.mean]
+            for control in r.controls:
+                _set_averages(r, own, given)
+                source, target = control.inherited
+                shared = theta[factor.regressions[control.source].mean][source]
+                own[target] += own @ control.average * shared
+            _set_averages(r, own, given)
+            if sigma := given.get(f"{r.mean.prefix}: sigma"):
+                typical = np.mean(r.noise.matrix() @ theta[r.noise])
+                theta[r.noise][r.noise.intercept] += np.log(sigma) - typical
+    return values | parameters.pack(list(theta.values()), taus)
+
+
+def _set_averages(r: Regression, theta: Array, given: dict[str, float]) -> None:
+    """Shift the level of each given coefficient, so that its mean over the rows is that value."""
+    labels = [f"{r.mean.prefix}: {term}" for term in r.equation.terms] if r.equation else []
+    if not (rows := [j for j, label in enumerate(labels) if label in given]):
+        return
+    fixed = np.flatnonzero(r.mean.fixed)
+    units = np.zeros((len(fixed), r.mean.size))
+    units[np.arange(len(fixed)), fixed] = 1.0
+    effects = average_coefficients(r, units)[:, rows]
+    names = [r.mean.names[j] for j in fixed]
+    # A smooth that holds its own level has it as its first column.
+    levels = [
+        names.index(labels[j]) if labels[j] in names else int(np.argmax(np.abs(column) > 1e-9))
+        for j, column in zip(rows, effects.T)
+    ]
+    gaps = [given[labels[j]] for j in rows] - average_coefficients(r, theta)[rows]
+    theta[fixed[levels]] += np.linalg.solve(effects[levels].T, gaps)
+
+
+def _set_correlations(partial: Array, parameters: Parameters, given: dict[str, float]) -> None:
+    """Each correlation is linear in its own partial correlation, given the earlier ones."""
+    size = len(parameters.structural)
+    pairs = combinations(range(size), 2)
+    for position, (label, (a, b)) in enumerate(zip(_correlations(parameters), pairs)):
+        if label not in given:
+            continue
+        ends = []
+        for partial[position] in (0.0, 1.0):
+            root = correlation_root(list(partial), size)
+            ends.append(sum(x * y for x, y in zip(root[a], root[b])))
+        if not ends[0] < given[label] < ends[1]:
+            raise BayespatialError(
+                f"Beside the other correlations, {label} must lie between {ends[0]:.3g} and "
+                f"{ends[1]:.3g}. Give them all, as those of a positive definite matrix."
+            )
+        partial[position] = (given[label] - ends[0]) / (ends[1] - ends[0])
+
+
+def draw_responses(parameters: Parameters, values: Values, seed: int) -> dict[Expression, Array]:
+    """Every endogenous variable. No two factors may describe the same one."""
+    rng = np.random.default_rng(seed)
+    out: dict[Expression, Array] = {}
+    for f, factor in enumerate(parameters.factors):
+        errors = rng.standard_normal((len(factor.regressions), len(factor.regressions[0].y)))
+        if "partial" in values:
+            root = correlation_root(list(values["partial"]), len(errors))
+            errors = np.array([np.array(row) @ errors[: len(row)] for row in root])
+        if factor.student:
+            errors *= np.sqrt(values["nu"][f] / rng.chisquare(values["nu"][f], errors.shape[1]))
+        out |= _solve(parameters, factor, values, errors)
     return out
+
+
+def _solve(
+    parameters: Parameters, factor: Factor, values: Values, errors: Array
+) -> dict[Expression, Array]:
+    """The equations are linear in the responses, so one step from the observed ones solves them."""
+    size, n = errors.shape
+    links, gaps = np.zeros((n, size, size)), np.empty((n, size))
+    for j, r in enumerate(factor.regressions):
+        theta = parameters.coefficients(values, r.mean)
+        errors[j] *= np.exp(r.noise.matrix() @ parameters.coefficients(values, r.noise))
+        for control in r.controls:
+            errors[j] += r.mean.matrix(control.slopes) @ theta * errors[control.source]
+        gaps[:, j] = r.mean.matrix() @ theta + errors[j] - r.y
+    for j, k, p, slopes in factor.links():
+        links[:, j, k] = p.matrix(slopes) @ parameters.coefficients(values, p)
+    if not np.linalg.det(np.eye(size) - links).all():
+        raise BayespatialError("I - Lambda is singular at these values. Change a cross-effect.")
+    changes = feed_back(links, gaps).T
+    return {r.variable: r.y + change for r, change in zip(factor.regressions, changes)}

@@ -53,15 +53,15 @@ class Cells:
     def column(self, j: int) -> pd.Series:
         return self.at(self.places[:, j])
 
-    def rows(self, keep: Any) -> "Cells":
+    def rows(self, keep: Array | np.bool_ | slice) -> "Cells":
         return replace(
             self, places=self.places[keep], lines=self.lines[keep], lengths=self.lengths[keep]
         )
 
-    def columns(self, keep: Any) -> "Cells":
+    def columns(self, keep: Array | np.bool_ | slice) -> "Cells":
         return replace(self, places=self.places[:, keep])
 
-    def where(self, i: Any) -> str:
+    def where(self, i: int | np.integer) -> str:
         return f"{self.name}, line {self.lines[i]}"
 
 

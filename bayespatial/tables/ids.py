@@ -1,6 +1,7 @@
 """Ids of units: checking them, and matching them across integer, float and text forms."""
 
-from typing import Any
+from collections.abc import Collection, Hashable
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -8,8 +9,10 @@ import pandas as pd
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, count, listing, suggestion
 
+Ids: TypeAlias = Collection[Hashable]
 
-def as_index(ids: Any) -> pd.Index:
+
+def as_index(ids: Ids) -> pd.Index:
     """Any ordered collection of ids as an Index of its own, with a plain dtype."""
     if isinstance(ids, set | frozenset | pd.DataFrame) or not pd.api.types.is_list_like(ids):
         raise BayespatialError(
@@ -26,7 +29,7 @@ def as_index(ids: Any) -> pd.Index:
     return index.copy(deep=True)
 
 
-def checked(ids: Any, where: str, way_out: str = "Each unit needs an id of its own.") -> pd.Index:
+def checked(ids: Ids, where: str, way_out: str = "Each unit needs an id of its own.") -> pd.Index:
     """The ids as an Index, refusing gaps and repeats."""
     index = as_index(ids)
     if not isinstance(index, pd.MultiIndex) and index.hasnans:
@@ -41,7 +44,7 @@ def checked(ids: Any, where: str, way_out: str = "Each unit needs an id of its o
     return index
 
 
-def ids_of(data: pd.DataFrame, id: Any = None) -> pd.Index:
+def ids_of(data: pd.DataFrame, id: Hashable = None) -> pd.Index:
     """The index of a table, or the column that `id` names."""
     if id is None or (id not in data.columns and id == data.index.name):
         way_out = "Each unit needs one row; pass id= to name a column that tells them apart."
@@ -49,7 +52,7 @@ def ids_of(data: pd.DataFrame, id: Any = None) -> pd.Index:
     return checked(column(data, id), f"the column {id!r}")
 
 
-def column(data: pd.DataFrame, name: Any) -> pd.Series:
+def column(data: pd.DataFrame, name: Hashable) -> pd.Series:
     """One column, or an error that offers the nearest name."""
     if not pd.api.types.is_hashable(name):
         raise BayespatialError(f"Expected the name of a column, and got a {type(name).__name__}.")

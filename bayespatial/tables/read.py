@@ -3,17 +3,19 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
-from bayespatial.base.errors import BayespatialError, check_choice, listing, suggestion
+from bayespatial.base.checks import check_choice
+from bayespatial.base.errors import BayespatialError, listing, suggestion
 from bayespatial.tables import typed
 from bayespatial.tables.cells import Cells, from_text, from_workbook
 from bayespatial.tables.columns import as_ids, reading, typed_columns, unguarded
 from bayespatial.tables.decode import content, decoded, existing, suffix
+from bayespatial.tables.ids import ids_of
 from bayespatial.tables.layout import split_header, without_extras, without_title
 from bayespatial.tables.numbers import MISSING, is_number
 
@@ -26,12 +28,12 @@ def read_table(
     *,
     id: str | None = None,
     sep: str | None = None,
-    decimal: str | None = None,
+    decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
     header: int | None = None,
     names: Iterable[str] | None = None,
-    missing: Any = (),
-    text: Any = (),
+    missing: str | float | Iterable[str | float] = (),
+    text: str | Iterable[str] = (),
     sheet: str | int | None = None,
     layer: str | None = None,
 ) -> pd.DataFrame:
@@ -73,13 +75,12 @@ def read_table(
             frame[id] = as_ids(frame[id])
     if id is None:
         return frame
-    from bayespatial.tables.ids import ids_of
 
     index = ids_of(frame, id)
     return frame.drop(columns=id, errors="ignore").set_axis(index)
 
 
-def read_cells(file: Path, sep: str | None, encoding: str | None, sheet: Any) -> Cells:
+def read_cells(file: Path, sep: str | None, encoding: str | None, sheet: str | int | None) -> Cells:
     """The cells of a workbook or a delimited file, whichever its content shows it to be."""
     data = content(file)
     if suffix(file) in _OTHER_FORMATS or data.startswith(b"\xd0\xcf\x11\xe0"):
@@ -132,7 +133,7 @@ def _check_header(names: list[str], body: Cells, where: str) -> None:
         )
 
 
-def _check_names(names: list[Any], file: str) -> None:
+def _check_names(names: Sequence[Hashable], file: str) -> None:
     repeats = [repr(name) for name, times in Counter(names).items() if times > 1]
     if repeats:
         raise BayespatialError(
@@ -140,7 +141,7 @@ def _check_names(names: list[Any], file: str) -> None:
         )
 
 
-def _spellings(body: Cells, missing: list[Any]) -> set[str]:
+def _spellings(body: Cells, missing: list[str | float]) -> set[str]:
     """Each marker of a gap as the file may spell it: -999 is also -999.0 and -999,00."""
     spellings = {str(marker).strip() for marker in missing}
     for marker in [marker for marker in spellings if re.fullmatch(r"-?\d+(\.\d+)?", marker)]:
@@ -157,7 +158,7 @@ def _several(value: Any) -> list[Any]:
     return list(value) if pd.api.types.is_list_like(value) else [value]
 
 
-def _refuse(file: Path, options: dict[str, Any]) -> None:
+def _refuse(file: Path, options: Mapping[str, Hashable | Iterable[str]]) -> None:
     for name, value in options.items():
         if value is not None:
             raise BayespatialError(f"{name}= does not apply to {file.name}. Leave it out.")

@@ -1,5 +1,6 @@
 """Formats that record the type of each column: Stata, Parquet and geographic files."""
 
+import zipfile
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -94,8 +95,6 @@ def _parquet(file: Path) -> pd.DataFrame:
 
 
 def _geographic(file: Path, layer: str | None, encoding: str | None) -> pd.DataFrame:
-    import zipfile
-
     import geopandas
 
     kind = file.suffix.lower()

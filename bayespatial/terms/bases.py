@@ -3,7 +3,7 @@
 Column 0 of every basis is the constant. `penalty` is 0 on the columns that are fixed effects.
 """
 
-from typing import Any, Protocol
+from typing import Literal, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,9 +16,9 @@ from bayespatial.base.arrays import Array
 class Basis(Protocol):
     penalty: Array
 
-    def values(self, x: Any) -> Array: ...
+    def values(self, x: Array) -> Array: ...
 
-    def slopes(self, x: Any) -> Array: ...
+    def slopes(self, x: Array) -> Array: ...
 
 
 def difference_eigenvectors(size: int, order: int = 2) -> tuple[Array, Array]:
@@ -117,4 +117,5 @@ class Groups:
         return np.zeros((len(x), len(self.penalty)))
 
 
-BASES: dict[str, Any] = {"pspline": PSpline, "laguerre": Laguerre}
+BasisName: TypeAlias = Literal["pspline", "laguerre"]
+BASES: dict[str, type[PSpline | Laguerre]] = {"pspline": PSpline, "laguerre": Laguerre}

@@ -1,9 +1,9 @@
 """What every term offers to the code that fits it."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from bayespatial.base.arrays import Array
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
 
-Rows = Any  # a slice or an array of positions
+Positions: TypeAlias = slice | Array  # of rows
 ALL = slice(None)
 
 
@@ -22,11 +22,8 @@ def row_product(matrices: Sequence[Array]) -> Array:
 
 def product_slope(values: Sequence[Array], slopes: Sequence[Array | None]) -> Array | None:
     """The product rule for row_product."""
-    parts = [
-        row_product([*values[:i], slope, *values[i + 1 :]])
-        for i, slope in enumerate(slopes)
-        if slope is not None
-    ]
+    known = [(i, slope) for i, slope in enumerate(slopes) if slope is not None]
+    parts = [row_product([*values[:i], slope, *values[i + 1 :]]) for i, slope in known]
     return reduce(np.add, parts) if parts else None
 
 
@@ -36,8 +33,8 @@ class Level:
 
     label: str
     expression: Expression
-    value: Any
-    reference: Any
+    value: Hashable
+    reference: Hashable
 
 
 class Block:
@@ -67,10 +64,16 @@ class Block:
     def unlagged(self) -> "Block":
         return self
 
-    def columns(self, frame: Frame, rows: Rows = ALL) -> Array:
+    @property
+    def inner_lags(self) -> list[Expression]:
+        """The W(...) expressions inside its own arguments."""
+        found = (e for top in self.expressions for e in top.walk() if e.function == "W")
+        return list(dict.fromkeys(found))
+
+    def columns(self, frame: Frame, rows: Positions = ALL) -> Array:
         raise NotImplementedError
 
-    def slope(self, frame: Frame, variable: Expression, rows: Rows = ALL) -> Array | None:
+    def slope(self, frame: Frame, variable: Expression, rows: Positions = ALL) -> Array | None:
         """The derivative of the columns, or None where they do not hold the variable."""
         raise NotImplementedError
 

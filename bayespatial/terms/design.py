@@ -1,70 +1,74 @@
 """The right-hand side of a formula on a table: blocks of columns, frozen at fit time."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from bayespatial.base import limits
-from bayespatial.base.arrays import Array, blocks
+from bayespatial.base.arrays import Array, blocks, spans
 from bayespatial.base.errors import BayespatialError, count, listing, suggestion
-from bayespatial.terms.block import ALL, Block, Level, Rows
+from bayespatial.terms.block import ALL, Block, Level, Positions
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Formula, Term
 from bayespatial.terms.frame import Frame, is_numeric
-from bayespatial.terms.functions import SMOOTHS
+from bayespatial.terms.functions import EXPANSIONS, SMOOTHS
 from bayespatial.terms.lagged import Lagged
 from bayespatial.terms.linear import Linear, linear_blocks
 from bayespatial.terms.rank import dependent_columns
 from bayespatial.terms.smooth import By, Smooth, margins, smooth_blocks
-from bayespatial.terms.variables import common_variables
-from bayespatial.weights.matrices import Family
+from bayespatial.weights.matrices import Durbin
 
 _CACHED_NUMBERS = 2**23
+_WRAPPERS = ("W", "C", *EXPANSIONS)
 
 
 class Design:
     """The matrix C of a model, whose coefficients are fixed effects or penalised ones."""
 
-    def __init__(
-        self,
-        formula: Formula,
-        data: pd.DataFrame,
-        durbin: Family | None = None,
-        varying: Formula | None = None,
-    ) -> None:
-        self.frame = frame = Frame(data, durbin)
-        self.n = len(data)
+    def __init__(self, frame: Frame, blocks: list[Block]) -> None:
+        self.frame, self.blocks, self.n = frame, blocks, frame.n
+        self.slices = spans(block.size for block in blocks)
+        self.size = sum(block.size for block in blocks)
+
+    @staticmethod
+    def of(
+        formula: Formula, data: pd.DataFrame, durbin: Durbin = None, varying: Formula | None = None
+    ) -> "Design":
+        frame = Frame(data, durbin)
         own = _blocks(formula.terms, frame)
         own += _varying_blocks(varying, own, frame) if varying else []
         inner = _blocks([(), *formula.lagged], frame)[1:] if formula.lagged else []
         every = own + [Lagged(block, frame) for block in inner]
-        self.blocks: list[Block] = sorted(every, key=lambda block: block.is_smooth)
-        self._check_blocks()
-        _mark_varying_intercepts(self.blocks)
-        self._make_fixed_effects_independent()
-        edges = np.cumsum([0] + [block.size for block in self.blocks])
-        self.slices = [slice(int(a), int(b)) for a, b in zip(edges, edges[1:])]
-        self.size = int(edges[-1])
+        every.sort(key=lambda block: block.is_smooth)
+        _check_blocks(every, frame.n)
+        _mark_varying_intercepts(every)
+        _make_fixed_effects_independent(every, frame)
+        return Design(frame, every)
 
     def __iter__(self) -> "zip[tuple[Block, slice]]":
         return zip(self.blocks, self.slices)
 
-    def frame_for(self, data: pd.DataFrame, durbin: Family | None = None) -> Frame:
+    def frame_for(self, data: pd.DataFrame, durbin: Durbin = None) -> Frame:
         """Other rows, to be evaluated with the fitted knots, centres and levels."""
         return Frame(data, durbin, self.frame.learned)
 
-    def columns(self, frame: Frame, rows: Rows = ALL) -> Array:
+    def columns(self, frame: Frame, rows: Positions = ALL) -> Array:
         empty = np.empty((frame.n, 0))[rows]
         return np.hstack([empty, *(block.columns(frame, rows) for block in self.blocks)])
 
-    def matrix(self, rows: Rows = ALL) -> Array:
+    def matrix(self, rows: Positions = ALL) -> Array:
         """Rows of C on the fitted data. A large C is never held whole."""
         if self.n * self.size <= _CACHED_NUMBERS:
             return self._whole[rows]
         if rows is ALL:
             limits.check_dense(self.n * self.size, "The design matrix", "Use smaller bases.")
         return self.columns(self.frame, rows)
+
+    def columns_on(self, frame: Frame, rows: Positions) -> Array:
+        """As `columns`, from memory where the rows are the fitted ones."""
+        return self.matrix(rows) if frame is self.frame else self.columns(frame, rows)
 
     @cached_property
     def _whole(self) -> Array:
@@ -106,17 +110,34 @@ class Design:
         return out
 
     @cached_property
+    def unpenalised(self) -> Array:
+        """Which columns are fixed effects."""
+        return np.logical_not(self.penalties.any(axis=0))
+
+    @cached_property
+    def smooths(self) -> list[Smooth]:
+        """The s(), te() and re() terms that are not lagged."""
+        return [block for block in self.blocks if isinstance(block, Smooth)]
+
+    @cached_property
+    def has_lags(self) -> bool:
+        """Whether it has Durbin terms."""
+        return any(block.lagged or block.inner_lags for block in self.blocks)
+
+    @cached_property
     def variables(self) -> dict[str, Expression | Level]:
         """What impacts are reported for: numeric variables, and the levels of categorical ones."""
         expressions = [e for block in self.blocks for e in block.expressions]
         numeric = [e for e in expressions if is_numeric(self.frame.value(e))]
-        found: dict[str, Expression | Level] = {}
-        for variable in common_variables(numeric):
-            # x in I(x == "a") is text, and its impact is that of the comparison.
-            around = [e for top in numeric for e in top.walk() if variable in e.arguments]
-            usable = [variable] if is_numeric(self.frame.value(variable)) else around
-            found |= {e.label: e for e in usable}
-        return found | {level.label: level for block in self.blocks for level in block.levels()}
+        return impact_variables(numeric, self.frame, self.blocks)
+
+    @property
+    def curved_variables(self) -> list[str]:
+        """Those that have a smooth of their own."""
+        smooths = [b.unlagged for b in self.blocks if isinstance(b.unlagged, Smooth)]
+        own = [s.moderators[0] for s in smooths if s.function == "s" and not s.by]
+        held = [e for moderator in own for e in moderator.walk()]
+        return [name for name, variable in self.variables.items() if variable in held]
 
     def variable(self, name: str, lags_too: bool = False) -> Expression | Level:
         """A variable by its label, or any numeric expression that the terms hold."""
@@ -133,13 +154,18 @@ class Design:
             f"The model has no variable {name!r}. {suggestion(name, self.variables)}"
         )
 
+    def numeric_variable(self, name: str, lags_too: bool = False) -> Expression:
+        if not isinstance(found := self.variable(name, lags_too), Expression):
+            raise BayespatialError(f"{name} is a category, so it has impacts but no curve.")
+        return found
+
     def coefficient_columns(self, term: str, frame: Frame | None = None) -> Array:
         """The matrix that turns the coefficients into a term's own coefficient at each row."""
         frame = frame or self.frame
         parts = [(block.coefficient(frame, term), where) for block, where in self]
         if all(part is None for part, _ in parts):
             known = [n for b in self.blocks if isinstance(b, Linear) for n in b.names]
-            known += [b.by.name for b in self.blocks if isinstance(b, Smooth) and b.by]
+            known += [b.by.name for b in self.smooths if b.by]
             raise BayespatialError(
                 f"The model has no coefficient of {term!r}. {suggestion(term, set(known))}"
             )
@@ -150,61 +176,6 @@ class Design:
 
     def extrapolated(self, frame: Frame) -> list[str]:
         return list(dict.fromkeys(s for block in self.blocks for s in block.extrapolated(frame)))
-
-    def _check_blocks(self) -> None:
-        labels = pd.Index([block.label for block in self.blocks if block.is_smooth])
-        if labels.has_duplicates:
-            raise BayespatialError(
-                f"The model holds {listing(labels[labels.duplicated()])} twice. Remove one; note "
-                "that varying= adds its terms for the intercept and for each linear term."
-            )
-        size = sum(block.size for block in self.blocks)
-        if size > limits.COEFFICIENTS:
-            raise BayespatialError(
-                f"The model has {size:,} coefficients, which would need "
-                f"{limits.memory(size * (self.n + size))} of memory. The limit is "
-                f"{limits.COEFFICIENTS:,}: use smaller bases or fewer groups."
-            )
-        for top in (e for block in self.blocks for e in block.expressions):
-            lags = [e for e in top.walk() if e.function == "W"]
-            inside_lag = any(top in block.expressions for block in self.blocks if block.lagged)
-            nested = any(i.function == "W" for e in lags for a in e.arguments for i in a.walk())
-            if nested or (lags and inside_lag):
-                raise BayespatialError(
-                    f"{top.label} is lagged twice. For a second-order lag, compute W.sparse @ x "
-                    "as a column of the data."
-                )
-
-    def _make_fixed_effects_independent(self) -> None:
-        """Refuse collinear linear terms. A smooth gives up what the terms before it hold."""
-        single = [block for block in self.blocks if block.copies == 1]
-        fixed = [~block.penalties.any(axis=0) for block in single]
-        owners = [(b, j) for b, mask in zip(single, fixed) for j in np.flatnonzero(mask)]
-        if len(owners) >= self.n:
-            raise BayespatialError(
-                f"The model has {count(len(owners), 'unpenalised coefficient')}, but the data have "
-                f"only {count(self.n, 'row')}. Use fewer terms."
-            )
-        if not owners:
-            return
-        frame = self.frame.replacing({})  # lagged columns are remembered, and are about to change
-        pieces = (
-            np.hstack([b.columns(frame, rows)[:, m] for b, m in zip(single, fixed) if m.any()])
-            for rows in blocks(self.n, sum(block.size for block in single))
-        )
-        dropped: dict[Block, list[int]] = {}
-        for column, causes in dependent_columns(pieces).items():
-            block, j = owners[column]
-            if not block.is_smooth:
-                others = [owners[c][0].names[owners[c][1]] for c in causes]
-                cause = f"collinear with {listing(others)}" if others else "0 in every row"
-                raise BayespatialError(
-                    f"{block.names[j]} is {cause}, so the data cannot give it a coefficient of "
-                    "its own. Remove one of these terms from the formula."
-                )
-            dropped.setdefault(block, []).append(int(j))
-        for block, columns in dropped.items():
-            block.keep(~np.isin(np.arange(block.size), columns))
 
 
 def _is_smooth(term: Term) -> bool:
@@ -250,3 +221,94 @@ def _mark_varying_intercepts(every: list[Block]) -> None:
     shared = [block.moderators for block in smooths if block.by]
     for block in smooths:
         block.varies_intercept |= block.function == "re" or block.moderators in shared
+
+
+def _check_blocks(every: list[Block], n: int) -> None:
+    labels = pd.Index([block.label for block in every if block.is_smooth])
+    if labels.has_duplicates:
+        raise BayespatialError(
+            f"The model holds {listing(labels[labels.duplicated()])} twice. Remove one; note "
+            "that varying= adds its terms for the intercept and for each linear term."
+        )
+    size = sum(block.size for block in every)
+    if size > limits.COEFFICIENTS:
+        raise BayespatialError(
+            f"The model has {size:,} coefficients, which would need "
+            f"{limits.memory(size * (n + size))} of memory. The limit is "
+            f"{limits.COEFFICIENTS:,}: use smaller bases or fewer groups."
+        )
+    for top in (e for block in every for e in block.expressions):
+        lags = [e for e in top.walk() if e.function == "W"]
+        inside_lag = any(top in block.expressions for block in every if block.lagged)
+        nested = any(i.function == "W" for e in lags for a in e.arguments for i in a.walk())
+        if nested or (lags and inside_lag):
+            raise BayespatialError(
+                f"{top.label} is lagged twice. For a second-order lag, compute W.sparse @ x "
+                "as a column of the data."
+            )
+
+
+def _make_fixed_effects_independent(every: list[Block], frame: Frame) -> None:
+    """Refuse collinear linear terms. A smooth gives up what the terms before it hold."""
+    single = [block for block in every if block.copies == 1]
+    fixed = [~block.penalties.any(axis=0) for block in single]
+    owners = [(b, j) for b, mask in zip(single, fixed) for j in np.flatnonzero(mask)]
+    if len(owners) >= frame.n:
+        raise BayespatialError(
+            f"The model has {count(len(owners), 'unpenalised coefficient')}, but the data have "
+            f"only {count(frame.n, 'row')}. Use fewer terms."
+        )
+    if not owners:
+        return
+    frame = frame.replacing({})  # lagged columns are remembered, and are about to change
+    pieces = (
+        np.hstack([b.columns(frame, rows)[:, m] for b, m in zip(single, fixed) if m.any()])
+        for rows in blocks(frame.n, sum(block.size for block in single))
+    )
+    dropped: dict[Block, list[int]] = {}
+    for column, causes in dependent_columns(pieces).items():
+        block, j = owners[column]
+        if not block.is_smooth:
+            others = [owners[c][0].names[owners[c][1]] for c in causes]
+            cause = f"collinear with {listing(others)}" if others else "0 in every row"
+            raise BayespatialError(
+                f"{block.names[j]} is {cause}, so the data cannot give it a coefficient of "
+                "its own. Remove one of these terms from the formula."
+            )
+        dropped.setdefault(block, []).append(int(j))
+    for block, columns in dropped.items():
+        block.keep(~np.isin(np.arange(block.size), columns))
+
+
+def _paths(expression: Expression, column: str) -> Iterator[list[Expression]]:
+    """For each mention of the column, the expressions around it that could be a variable."""
+    if expression.column == column:
+        yield [expression]
+    wraps = any(inner.function in _WRAPPERS for inner in expression.walk())
+    for argument in expression.arguments:
+        for path in _paths(argument, column):
+            yield path if wraps else [expression, *path]
+
+
+def _common_variables(expressions: list[Expression]) -> list[Expression]:
+    """For each column, the largest expression that holds every mention of it.
+
+    So log(x) stays an elasticity, and age with I(age**2) gives age.
+    """
+    variables = []
+    for column in dict.fromkeys(c for expression in expressions for c in expression.columns):
+        first, *others = (path for e in expressions for path in _paths(e, column))
+        variables.append(next(e for e in first if all(e in path for path in others)))
+    return list(dict.fromkeys(variables))
+
+
+def impact_variables(
+    numeric: list[Expression], frame: Frame, blocks: list[Block]
+) -> dict[str, Expression | Level]:
+    """By label: the variables of some numeric expressions, and the levels of the categories."""
+    found: dict[str, Expression | Level] = {}
+    for variable in _common_variables(numeric):
+        # x in I(x == "a") is text, and its impact is that of the comparison.
+        around = [e for top in numeric for e in top.walk() if variable in e.arguments]
+        found |= {e.label: e for e in ([variable] if is_numeric(frame.value(variable)) else around)}
+    return found | {level.label: level for block in blocks for level in block.levels()}

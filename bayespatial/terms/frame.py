@@ -2,8 +2,9 @@
 
 import ast
 import unicodedata
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,16 +15,16 @@ from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, count, listing, suggestion
 from bayespatial.terms import functions
 from bayespatial.terms.expression import Expression
-from bayespatial.weights.matrices import Family
+from bayespatial.weights.matrices import Durbin
+
+_Kept = TypeVar("_Kept")
 
 
-def find_column(data: pd.DataFrame, name: str) -> Any:
+def find_column(data: pd.DataFrame, name: str) -> Hashable:
     """The data's label for a name in a formula, in which Python has normalised the accents."""
-    found = [label for label in data.columns if label == name] or [
-        label
-        for label in data.columns
-        if unicodedata.normalize("NFKC", str(label)) == unicodedata.normalize("NFKC", name)
-    ]
+    plain = partial(unicodedata.normalize, "NFKC")
+    found = [label for label in data.columns if label == name]
+    found = found or [label for label in data.columns if plain(str(label)) == plain(str(name))]
     if not found:
         raise BayespatialError(
             f"The data have no column {name!r}. {suggestion(name, data.columns)}"
@@ -33,7 +34,7 @@ def find_column(data: pd.DataFrame, name: str) -> Any:
     return found[0]
 
 
-def is_numeric(values: Any) -> bool:
+def is_numeric(values: Array | pd.Series | str) -> bool:
     return not isinstance(values, pd.Series | str)
 
 
@@ -46,20 +47,20 @@ class Frame:
     def __init__(
         self,
         data: pd.DataFrame,
-        durbin: Family | None = None,
+        durbin: Durbin = None,
         learned: dict[str, Any] | None = None,
-        replaced: dict[Expression, Any] | None = None,
+        replaced: Mapping[Expression, Array | pd.Series] | None = None,
     ) -> None:
         self.data, self.durbin = data, durbin
         self.n = len(data)
         self.learned = {} if learned is None else learned
         self._values: dict[Any, Any] = dict(replaced or {})
 
-    def replacing(self, replaced: dict[Expression, Any]) -> "Frame":
+    def replacing(self, replaced: Mapping[Expression, Array | pd.Series]) -> "Frame":
         """The same table, in which some expressions take other values."""
         return Frame(self.data, self.durbin, self.learned, replaced)
 
-    def remember(self, key: Any, compute: Callable[[], Any]) -> Any:
+    def remember(self, key: Hashable, compute: Callable[[], _Kept]) -> _Kept:
         if key not in self._values:
             self._values[key] = compute()
         return self._values[key]
@@ -160,7 +161,7 @@ class Frame:
             f"neither. Compute it as a column of the data.{hint}"
         )
 
-    def _operand(self, expression: Expression) -> Any:
+    def _operand(self, expression: Expression) -> Array:
         values = self.value(expression)
         if not is_numeric(values):
             shown = listing(map(repr, pd.unique(np.atleast_1d(np.asarray(values, object)))), 4)
@@ -170,7 +171,7 @@ class Frame:
             )
         return values
 
-    def _column(self, name: str) -> Any:
+    def _column(self, name: str) -> Array | pd.Series:
         values = self.data[find_column(self.data, name)]
         if values.dtype == object:
             values = values.infer_objects()

@@ -2,18 +2,19 @@
 
 import ast
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-Rule = tuple[Callable[..., Any], Callable[..., tuple[Any, ...]]]
+from bayespatial.base.arrays import Array
+
+Rule = tuple[Callable[..., Array], Callable[..., tuple[Array | float, ...]]]
 
 
-def _flat(*values: Any) -> tuple[float, ...]:
+def _flat(*values: Array) -> tuple[float, ...]:
     return (0.0,) * len(values)
 
 
-def _power_slopes(base: Any, exponent: Any) -> tuple[Any, Any]:
+def _power_slopes(base: Array, exponent: Array) -> tuple[Array, Array]:
     return exponent * base ** (exponent - 1), base**exponent * np.log(base)
 
 
@@ -60,7 +61,7 @@ OPERATORS: dict[type, Rule] = {
     ast.Invert: (np.logical_not, _flat),
 }
 
-COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
+COMPARISONS: dict[type, np.ufunc] = {
     ast.Eq: np.equal,
     ast.NotEq: np.not_equal,
     ast.Lt: np.less,

@@ -2,7 +2,7 @@
 
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError
-from bayespatial.terms.block import ALL, Block, Level, Rows
+from bayespatial.terms.block import ALL, Block, Level, Positions
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
 
@@ -31,12 +31,12 @@ class Lagged(Block):
         self.penalties = self.inner.penalties
         self.names = [n if self.is_smooth else f"W({n})" for n in self.inner.names]
 
-    def columns(self, frame: Frame, rows: Rows = ALL) -> Array:
+    def columns(self, frame: Frame, rows: Positions = ALL) -> Array:
         durbin = frame.durbin
         assert durbin is not None
         return frame.remember(self, lambda: durbin.lag(self.inner.columns(frame)))[rows]
 
-    def slope(self, frame: Frame, variable: Expression, rows: Rows = ALL) -> Array | None:
+    def slope(self, frame: Frame, variable: Expression, rows: Positions = ALL) -> Array | None:
         """The derivative before the lag is taken."""
         return self.inner.slope(frame, variable, rows)
 

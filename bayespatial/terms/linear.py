@@ -14,7 +14,7 @@ from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, listing
 from bayespatial.tables.numbers import numbers_as_text
 from bayespatial.terms.bases import sorted_levels
-from bayespatial.terms.block import ALL, Block, Level, Rows, product_slope, row_product
+from bayespatial.terms.block import ALL, Block, Level, Positions, product_slope, row_product
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Term
 from bayespatial.terms.frame import Frame, is_numeric
@@ -37,13 +37,13 @@ class Numeric:
         parts = [f"[{j + 1}]" for j in range(values.shape[1])] if values.ndim > 1 else [""]
         self.names = [expression.label + part for part in parts]
 
-    def columns(self, frame: Frame, rows: Rows) -> Array:
+    def columns(self, frame: Frame, rows: Positions) -> Array:
         values = frame.value(self.expression)
         if not is_numeric(values):
             frame.numbers(self.expression)
         return values.reshape(frame.n, -1)[rows]
 
-    def slope(self, frame: Frame, variable: Expression, rows: Rows) -> Array | None:
+    def slope(self, frame: Frame, variable: Expression, rows: Positions) -> Array | None:
         key = (self.expression, variable)
         slope = frame.remember(key, lambda: frame.slope(self.expression, variable))
         return None if slope is None else slope.reshape(frame.n, -1)[rows]
@@ -74,10 +74,10 @@ class Categorical:
         self._coding = np.asarray(coding, dtype=float)
         self.reference = self.levels[int(np.argmin(against.any(axis=1)))]
 
-    def columns(self, frame: Frame, rows: Rows) -> Array:
+    def columns(self, frame: Frame, rows: Positions) -> Array:
         return self._coding[frame.remember((self, "codes"), lambda: self._codes(frame))[rows]]
 
-    def slope(self, frame: Frame, variable: Expression, rows: Rows) -> Array | None:
+    def slope(self, frame: Frame, variable: Expression, rows: Positions) -> Array | None:
         return None
 
     def _codes(self, frame: Frame) -> Array:
@@ -91,11 +91,8 @@ class Categorical:
         return codes
 
     def moves(self) -> list[Level]:
-        return [
-            Level(f"{self.expression.label}[T.{level}]", self.expression, level, self.reference)
-            for level in self.levels
-            if level != self.reference
-        ]
+        name, others = self.expression.label, [x for x in self.levels if x != self.reference]
+        return [Level(f"{name}[T.{x}]", self.expression, x, self.reference) for x in others]
 
 
 def _refuse_numbers_as_text(expression: Expression, values: Any) -> None:
@@ -147,11 +144,11 @@ class Linear(Block):
         self.names = [":".join(names) or "Intercept" for names in combinations]
         self.penalties, self.penalty_names = np.zeros((0, len(self.names))), []
 
-    def columns(self, frame: Frame, rows: Rows = ALL) -> Array:
+    def columns(self, frame: Frame, rows: Positions = ALL) -> Array:
         ones = [np.broadcast_to(1.0, (frame.n, 1))[rows]]
         return row_product([factor.columns(frame, rows) for factor in self.factors] or ones)
 
-    def slope(self, frame: Frame, variable: Expression, rows: Rows = ALL) -> Array | None:
+    def slope(self, frame: Frame, variable: Expression, rows: Positions = ALL) -> Array | None:
         slopes = [factor.slope(frame, variable, rows) for factor in self.factors]
         return product_slope([factor.columns(frame, rows) for factor in self.factors], slopes)
 

@@ -1,13 +1,12 @@
-"""A linear predictor of a system, with its priors, held so that random effects stay sparse."""
+"""A design's columns term by term, held so that random effects stay sparse."""
 
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from bayespatial.base.arrays import Array, Sparse
+from bayespatial.base.arrays import Array, Sparse, spans
 from bayespatial.terms.block import Block
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
@@ -128,9 +127,9 @@ class Predictor:
 
     def __init__(self, prefix: str, parts: Sequence[Part]) -> None:
         self.prefix, self.parts = prefix, list(parts)
-        self.spans = _spans([len(part.names) for part in parts])
-        self.column_spans = _spans([part.values.shape[1] for part in parts])
-        self.tau_spans = _spans([len(part.penalties) for part in parts])
+        self.spans = spans([len(part.names) for part in parts])
+        self.column_spans = spans([part.values.shape[1] for part in parts])
+        self.tau_spans = spans([len(part.penalties) for part in parts])
         self.size = self.spans[-1].stop
         self.values = np.hstack([part.values for part in parts])
         self.index = np.empty(self.values.shape, dtype=np.intp)
@@ -173,16 +172,9 @@ class Predictor:
 
     def in_design(self, coefficients: Array) -> Array:
         """The coefficients of the design's own columns, from uncentred ones."""
-        own: list[tuple[Any, slice]] = [
-            (p, span) for p, span in zip(self.parts, self.spans) if p.where is not None
-        ]
-        out = np.zeros((*coefficients.shape[:-1], sum(len(p.where) for p, _ in own)))
-        for part, span in own:
+        own = [(p, p.where, at) for p, at in zip(self.parts, self.spans) if p.where is not None]
+        out = np.zeros((*coefficients.shape[:-1], sum(len(where) for _, where, _ in own)))
+        for part, where, span in own:
             piece = coefficients[..., span]
-            out[..., part.where] = piece if part.expansion is None else piece @ part.expansion.T
+            out[..., where] = piece if part.expansion is None else piece @ part.expansion.T
         return out
-
-
-def _spans(sizes: Sequence[int]) -> list[slice]:
-    edges = np.cumsum([0, *sizes])
-    return [slice(int(a), int(b)) for a, b in zip(edges, edges[1:])]

@@ -1,13 +1,15 @@
 """The columns and penalties of a smooth, for users' own PyMC models."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayespatial.base.arrays import Array
+from bayespatial.base.arrays import Array, ArrayLike
 from bayespatial.base.errors import BayespatialError, warn
+from bayespatial.base.foreign import TensorVariable
+from bayespatial.terms.bases import BasisName
 from bayespatial.terms.design import Design
 from bayespatial.terms.formula import parse
 
@@ -25,11 +27,11 @@ class SmoothBasis:
     penalties: Array
     _design: Design = field(repr=False)
 
-    def sd(self, tau: Any) -> Any:
+    def sd(self, tau: Array | TensorVariable) -> Array | TensorVariable:
         """The prior sds of u, for an array or a PyMC variable with one tau for each variable."""
         return (tau[:, None] ** -2.0 * self.penalties).sum(axis=0) ** -0.5
 
-    def at(self, *variables: Any) -> "SmoothBasis":
+    def at(self, *variables: ArrayLike) -> "SmoothBasis":
         """The same functions at other values."""
         if len(variables) != len(self.penalties):
             raise BayespatialError(f"at() needs {len(self.penalties)} variables, as basis() had.")
@@ -39,16 +41,18 @@ class SmoothBasis:
         return _split(self._design, self._design.columns(frame))
 
 
-def basis(*variables: Any, k: Any = None, basis: str = "pspline") -> SmoothBasis:
+def basis(
+    *variables: ArrayLike, k: int | Sequence[int] | None = None, basis: BasisName = "pspline"
+) -> SmoothBasis:
     """The basis that s() builds for one variable, and te() for several."""
     table = _table(variables)
     options = f"basis={basis!r}" + ("" if k is None else f", k={np.asarray(k).tolist()!r}")
     call = f"{'s' if len(variables) == 1 else 'te'}({', '.join(table.columns)}, {options})"
-    design = Design(parse(call, response=False), table)
+    design = Design.of(parse(call, response=False), table)
     return _split(design, design.matrix())
 
 
-def _table(variables: tuple[Any, ...]) -> pd.DataFrame:
+def _table(variables: tuple[ArrayLike, ...]) -> pd.DataFrame:
     arrays = [np.asarray(variable) for variable in variables]
     if not arrays or any(a.ndim != 1 or len(a) != len(arrays[0]) for a in arrays):
         raise BayespatialError("A basis takes one or more vectors of the same length.")

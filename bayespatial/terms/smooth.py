@@ -9,9 +9,10 @@ import numpy as np
 
 from bayespatial.base import limits
 from bayespatial.base.arrays import Array, blocks
-from bayespatial.base.errors import BayespatialError, check_choice, check_count, count, listing
-from bayespatial.terms.bases import BASES, Basis, Groups
-from bayespatial.terms.block import ALL, Block, Level, Rows, product_slope, row_product
+from bayespatial.base.checks import check_choice, check_count
+from bayespatial.base.errors import BayespatialError, count, listing
+from bayespatial.terms.bases import BASES, Basis, Groups, Laguerre, PSpline
+from bayespatial.terms.block import ALL, Block, Level, Positions, product_slope, row_product
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
 from bayespatial.terms.linear import Linear, factor
@@ -29,10 +30,10 @@ class By:
     def name(self) -> str:
         return self.term.names[self.column]
 
-    def values(self, frame: Frame, rows: Rows = ALL) -> Array:
+    def values(self, frame: Frame, rows: Positions = ALL) -> Array:
         return self.term.columns(frame, rows)[:, [self.column]] - self.centre
 
-    def slope(self, frame: Frame, variable: Expression, rows: Rows) -> Array | None:
+    def slope(self, frame: Frame, variable: Expression, rows: Positions) -> Array | None:
         slope = self.term.slope(frame, variable, rows)
         return None if slope is None else slope[:, [self.column]]
 
@@ -47,7 +48,7 @@ class Margin:
     def inputs(self, frame: Frame) -> Array:
         return frame.numbers(self.expression)
 
-    def slope(self, frame: Frame, variable: Expression, rows: Rows) -> Array | None:
+    def slope(self, frame: Frame, variable: Expression, rows: Positions) -> Array | None:
         key = (self.expression, variable)
         inner = frame.remember(key, lambda: frame.slope(self.expression, variable))
         if inner is None:
@@ -76,7 +77,7 @@ class GroupMargin(Margin):
         levels, groups = self.basis.levels.astype(object), frame.value(self._groups)
         return frame.remember(self, lambda: levels.get_indexer(np.asarray(groups, dtype=object)))
 
-    def slope(self, frame: Frame, variable: Expression, rows: Rows) -> Array | None:
+    def slope(self, frame: Frame, variable: Expression, rows: Positions) -> Array | None:
         return None
 
     def extrapolated(self, frame: Frame) -> list[str]:
@@ -141,24 +142,26 @@ class Smooth(Block):
             levels = ["(level)", *self.margins[0].basis.levels]  # type: ignore[attr-defined]
             self.names = [str(levels[j]) for j in self._kept]
 
-    def _bases(self, frame: Frame, rows: Rows) -> list[Array]:
+    def _bases(self, frame: Frame, rows: Positions) -> list[Array]:
         return [margin.basis.values(margin.inputs(frame)[rows]) for margin in self.margins]
 
-    def function_columns(self, frame: Frame, rows: Rows = ALL) -> Array:
+    def function_columns(self, frame: Frame, rows: Positions = ALL) -> Array:
         """The smooth itself, before it multiplies its `by` variable."""
         return (row_product(self._bases(frame, rows)) - self._centres)[:, self._kept]
 
-    def function_slope(self, frame: Frame, variable: Expression, rows: Rows = ALL) -> Array | None:
+    def function_slope(
+        self, frame: Frame, variable: Expression, rows: Positions = ALL
+    ) -> Array | None:
         slopes = [margin.slope(frame, variable, rows) for margin in self.margins]
         if all(slope is None for slope in slopes):
             return None
         return product_slope(self._bases(frame, rows), slopes)[:, self._kept]  # type: ignore[index]
 
-    def columns(self, frame: Frame, rows: Rows = ALL) -> Array:
+    def columns(self, frame: Frame, rows: Positions = ALL) -> Array:
         columns = self.function_columns(frame, rows)
         return columns if self.by is None else columns * self.by.values(frame, rows)
 
-    def slope(self, frame: Frame, variable: Expression, rows: Rows = ALL) -> Array | None:
+    def slope(self, frame: Frame, variable: Expression, rows: Positions = ALL) -> Array | None:
         own = self.function_slope(frame, variable, rows)
         if self.by is None:
             return own
@@ -214,7 +217,9 @@ def margins(call: Expression, frame: Frame) -> list[Margin]:
     return [_margin(call, e, BASES[basis], k, frame) for e, k in zip(arguments, sizes)]
 
 
-def _margin(call: Expression, expression: Expression, basis: Any, k: int, frame: Frame) -> Margin:
+def _margin(
+    call: Expression, expression: Expression, basis: type[PSpline | Laguerre], k: int, frame: Frame
+) -> Margin:
     x = frame.numbers(expression)
     distinct = len(np.unique(x))
     if distinct < max(k, 4):

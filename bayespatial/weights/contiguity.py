@@ -1,18 +1,21 @@
 """Links between polygons that touch."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayespatial.base.arrays import Array, Sparse
-from bayespatial.base.errors import BayespatialError, check_choice, count, listing, warn
+from bayespatial.base.checks import check_choice, check_positive
+from bayespatial.base.errors import BayespatialError, count, listing, warn
 from bayespatial.tables.ids import ids_of
-from bayespatial.weights.coordinates import check_positive
 from bayespatial.weights.sources import from_links
 
 
-def contiguity(data: Any, kind: str, tolerance: float, id: Any) -> tuple[Sparse, pd.Index]:
+def contiguity(
+    data: pd.DataFrame, kind: str, tolerance: float, id: Hashable
+) -> tuple[Sparse, pd.Index]:
     import shapely
 
     check_choice("kind", kind, ["queen", "rook"])

@@ -1,15 +1,16 @@
 """Coordinates of units: reading and checking them, and the distances between them."""
 
 import re
-from numbers import Real
-from typing import Any, Literal, TypeAlias
+from collections.abc import Hashable, Sequence
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from bayespatial.base.arrays import Array
+from bayespatial.base.arrays import Array, ArrayLike
+from bayespatial.base.checks import check_positive
 from bayespatial.base.errors import BayespatialError, count, listing, warn
 from bayespatial.base.limits import check_dense
 from bayespatial.tables.ids import column, ids_of
@@ -18,6 +19,8 @@ EARTH_RADIUS_KM = 6371.0
 
 # "planar" vouches for coordinates that would otherwise be suspected of being degrees.
 LonLat: TypeAlias = bool | Literal["planar"]
+Points: TypeAlias = pd.DataFrame | pd.Series | ArrayLike  # a table, its shapes, or an n x 2 array
+Coords: TypeAlias = Sequence[Hashable] | None  # the names of two columns
 
 _LONGITUDE = {"lon", "long", "lng", "longitude", "longitud", "intptlon"}
 _LATITUDE = {"lat", "latitude", "latitud", "intptlat"}
@@ -31,7 +34,9 @@ def on_sphere(lonlat: LonLat) -> bool:
     raise BayespatialError(f'lonlat={lonlat!r} must be True, False or "planar".')
 
 
-def points(data: Any, coords: Any, lonlat: LonLat, id: Any = None) -> tuple[pd.Index, Array]:
+def points(
+    data: Points, coords: Coords, lonlat: LonLat, id: Hashable = None
+) -> tuple[pd.Index, Array]:
     """The ids and an n x 2 array of coordinates, from two columns, geometries or an array."""
     spherical = on_sphere(lonlat)
     geographic, names = None, ["", ""]
@@ -114,7 +119,7 @@ def along_surface(chords: Array, lonlat: LonLat) -> Array:
     return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(chords / (2 * EARTH_RADIUS_KM), 1))
 
 
-def rounding(space: Array, distance: Any) -> Any:
+def rounding(space: Array, distance: Array | float) -> Array | float:
     """How far two equal distances can differ by rounding, as after a change of units."""
     return 1e-12 * distance + 8 * np.finfo(float).eps * np.abs(space).max()
 
@@ -131,14 +136,7 @@ def check_distinct(ids: pd.Index, space: Array, why: str, way_out: str) -> None:
         )
 
 
-def check_positive(name: str, value: Any, zero: bool = False) -> None:
-    number = isinstance(value, Real) and not isinstance(value, bool)
-    if not number or not np.isfinite(float(value)) or value < 0 or (value == 0 and not zero):
-        least = "0 or more" if zero else "above 0"
-        raise BayespatialError(f"{name}={value!r} must be a finite number, {least}.")
-
-
-def numbers(values: pd.Series, name: Any) -> Array:
+def numbers(values: pd.Series, name: Hashable) -> Array:
     """A column as floats, with NaN for its gaps."""
     if values.dtype == object:
         values = values.infer_objects()
@@ -153,7 +151,7 @@ def numbers(values: pd.Series, name: Any) -> Array:
     return values.to_numpy(dtype=float, na_value=np.nan)
 
 
-def _from_array(data: Any, coords: Any, id: Any) -> Array:
+def _from_array(data: Points, coords: Coords, id: Hashable) -> Array:
     try:
         xy = np.array(data, dtype=float)
     except (TypeError, ValueError):
@@ -166,7 +164,7 @@ def _from_array(data: Any, coords: Any, id: Any) -> Array:
     return xy
 
 
-def _centroids(data: Any) -> tuple[Array, bool | None]:
+def _centroids(data: pd.DataFrame) -> tuple[Array, bool | None]:
     geometry = getattr(data, "geometry", None)
     if not hasattr(geometry, "crs"):
         raise BayespatialError(

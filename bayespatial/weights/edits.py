@@ -1,7 +1,6 @@
 """New matrices from old: fewer units, scaled rows, and links for islands."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -50,7 +49,7 @@ def subset(raw: Sparse, units: Array, shares: bool) -> Sparse:
     return part
 
 
-def scaled(matrix: Sparse, by: Any, ids: pd.Index) -> Sparse:
+def scaled(matrix: Sparse, by: pd.Series, ids: pd.Index) -> Sparse:
     if isinstance(by, Mapping):
         by = pd.Series(dict(by))
     if not isinstance(by, pd.Series):

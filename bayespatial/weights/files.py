@@ -3,14 +3,15 @@
 import os
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
 
 from bayespatial.base.arrays import Sparse
 from bayespatial.base.atomic import atomic_path
-from bayespatial.base.errors import BayespatialError, check_choice
+from bayespatial.base.checks import check_choice
+from bayespatial.base.errors import BayespatialError
 from bayespatial.base.limits import check_dense
 from bayespatial.base.text import write_csv
 from bayespatial.tables import typed
@@ -21,18 +22,19 @@ from bayespatial.weights import geoda
 from bayespatial.weights.links import Links
 from bayespatial.weights.tabular import read_tabular
 
-_FORMATS = [None, "gal", "gwt", "edges", "matrix"]
+Format: TypeAlias = Literal["gal", "gwt", "edges", "matrix"]
+_FORMATS = [None, *get_args(Format)]
 _BY_SUFFIX = {".gal": "gal", ".gwt": "gwt", ".kwt": "gwt"}
 
 
 def read_links(
     path: str | os.PathLike,
     format: str | None,
-    roles: dict[str, Any],
+    roles: dict[str, str | None],
     sep: str | None,
     decimal: str | None,
     encoding: str | None,
-    sheet: Any,
+    sheet: str | int | None,
 ) -> Links:
     check_choice("format", format, _FORMATS)
     check_choice("decimal", decimal, [None, ".", ","])

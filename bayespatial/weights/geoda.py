@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from itertools import chain, islice
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -51,14 +52,10 @@ def read_gal(text: str, name: str) -> Links:
         i = int(ids.duplicated().argmax())
         raise BayespatialError(f"{name}, line {starts[i]}: unit {ids[i]} is listed again.")
     ours = _OURS.fullmatch(header[2]) if len(header) > 2 else None
-    return Links(
-        name,
-        ids.repeat(sizes),
-        as_ids(tidied(pd.Series(neighbours, dtype=TEXT))),
-        np.repeat(places, sizes),
-        units=ids,
-        normalize=ours[1] if ours else "row",
-    )
+    normalize: Any = ours[1] if ours else "row"  # the pattern admits only our own names
+    columns = as_ids(tidied(pd.Series(neighbours, dtype=TEXT)))
+    rows, where = ids.repeat(sizes), np.repeat(places, sizes)
+    return Links(name, rows, columns, where, units=ids, normalize=normalize)
 
 
 def read_gwt(text: str, name: str, decimal: str | None) -> Links:

@@ -94,11 +94,9 @@ class SelectedInverse:
             left[k + 1][:] = -middle[k + 1] @ below
             middle[k] -= right[k] @ left[k + 1]
             right[k][:] = -right[k] @ middle[k + 1]
-        return Multiplier(
-            store[self._slot(units, units)][None],
-            store[self._slot(self._cols, self._rows)][None],
-            solver(links.T)(np.ones(self.n)),
-        )
+        diagonal = store[self._slot(units, units)]
+        entries = store[self._slot(self._cols, self._rows)]
+        return Multiplier(diagonal[None], entries[None], solver(links.T)(np.ones(self.n)))
 
     def _probe(self, links: Sparse, radius: float) -> Multiplier:
         links = links[self._order][:, self._order]

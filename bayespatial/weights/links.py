@@ -8,6 +8,7 @@ import pandas as pd
 from bayespatial.base.arrays import Array, Sparse
 from bayespatial.base.errors import BayespatialError, count, listing, warn
 from bayespatial.tables.ids import ambiguity, counts_from, positions
+from bayespatial.weights.normalize import Normalize
 from bayespatial.weights.sources import from_links
 
 
@@ -20,7 +21,7 @@ class Links:
     values: Array | None = None
     units: pd.Index | None = None  # where the file lists them all
     size: int | None = None  # where it only counts them
-    normalize: str | None = None  # what suits this kind of file
+    normalize: Normalize | None = None  # what suits this kind of file
     doubt: str = ""  # why the values may be distances, not weights
     labelled: bool = True
 

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.polynomial import chebyshev
 from scipy.linalg import lu_factor, lu_solve
 from scipy.linalg.lapack import dpotrf
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from bayespatial.base.arrays import Array, Matrix, Sparse, dense
 
@@ -24,7 +23,7 @@ def is_dense(matrix: Matrix) -> bool:
     return isinstance(matrix, np.ndarray) or n <= 120 or matrix.nnz > 0.1 * n * n
 
 
-def sparse_lu(matrix: Sparse, ordered: bool = False) -> Any:
+def sparse_lu(matrix: Sparse, ordered: bool = False) -> SuperLU:
     """SuperLU, ordered for the nearly symmetric, heavy-diagonal matrices that we have."""
     return splu(
         sp.csc_array(matrix),

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,7 +11,7 @@ from bayespatial.base.arrays import Array, Matrix, Sparse
 from bayespatial.weights.logdet import is_dense
 
 
-class Family:
+class Matrices:
     """`values[link, k]` is the entry of B_k on that link; links are sorted by row, then column."""
 
     def __init__(self, n: int, rows: Array, cols: Array, values: Sparse) -> None:
@@ -19,7 +20,7 @@ class Family:
         self._starts = np.r_[0, np.cumsum(np.bincount(rows, minlength=n))]
 
     @classmethod
-    def of(cls, matrices: Sequence[Sparse]) -> "Family":
+    def of(cls, matrices: Sequence[Sparse]) -> "Matrices":
         n = matrices[0].shape[0]
         cells = [matrix.tocoo() for matrix in matrices]
         keys = np.concatenate([c.row.astype(np.int64) * n + c.col for c in cells])
@@ -97,14 +98,14 @@ class Family:
         return self.dense(weights) if self.is_dense else self.sparse(weights)
 
     @cached_property
-    def _stacked(self) -> Sparse:
+    def stacked(self) -> Sparse:
         cells = self.values.tocoo()
         position = (self.rows[cells.row] * self.size + cells.col, self.cols[cells.row])
         return sp.csr_array((cells.data, position), shape=(self.n * self.size, self.n))
 
     def lag(self, columns: Array) -> Array:
         """[B_1 X, B_2 X, ...] side by side."""
-        return (self._stacked @ columns).reshape(self.n, -1)
+        return (self.stacked @ columns).reshape(self.n, -1)
 
     @cached_property
     def _by_column(self) -> Sparse:
@@ -115,3 +116,6 @@ class Family:
     def column_sums(self, on_links: Array) -> Array:
         """Of each B_k with its links weighted: rows of weights by k by units."""
         return (self._by_column @ on_links.T).T.reshape(len(on_links), self.size, self.n)
+
+
+Durbin: TypeAlias = Matrices | None  # those of W(x) terms, if the model has weights

@@ -5,25 +5,11 @@ import pandas as pd
 from scipy.spatial import Delaunay, KDTree, QhullError
 
 from bayespatial.base.arrays import Array, Sparse, blocks
-from bayespatial.base.errors import (
-    BayespatialError,
-    check_choice,
-    check_count,
-    count,
-    listing,
-    warn,
-)
+from bayespatial.base.checks import check_choice, check_count, check_positive
+from bayespatial.base.errors import BayespatialError, count, listing, warn
 from bayespatial.base.limits import check_dense
-from bayespatial.weights.coordinates import (
-    LonLat,
-    along_surface,
-    check_distinct,
-    check_positive,
-    embedded,
-    on_sphere,
-    pair_distances,
-    rounding,
-)
+from bayespatial.weights import coordinates
+from bayespatial.weights.coordinates import LonLat
 from bayespatial.weights.sources import from_links
 
 
@@ -34,7 +20,9 @@ def knn(ids: pd.Index, xy: Array, lonlat: LonLat, k: int, ties: str) -> Sparse:
     if k >= n:
         raise BayespatialError(f"k={k} is too large: each of {n:,} units has {n - 1:,} others.")
     check_dense(3 * n * int(k), f"{k:,} neighbours for each of {n:,} units", "Pass a smaller k=.")
-    rows, columns, tied = nearest(ids, embedded(xy, lonlat), int(k), keep_ties=ties == "all")
+    rows, columns, tied = nearest(
+        ids, coordinates.embedded(xy, lonlat), int(k), keep_ties=ties == "all"
+    )
     if len(tied) and ties == "break":
         warn(
             f"For {count(len(tied), 'unit')} (ids {listing(ids[tied])}) several others tie for "
@@ -52,7 +40,7 @@ def nearest(
     # Of many units at one place only the first few can win a tie.
     candidates = order if keep_ties else order[rank_at_place < k + 2]
     tree = KDTree(space[candidates], balanced_tree=False)
-    relative, floor = rounding(np.zeros(1), 1.0), rounding(space, 0.0)
+    relative, floor = coordinates.rounding(np.zeros(1), 1.0), coordinates.rounding(space, 0.0)
     pending = order if of is None else of
     rows, columns, tied, links, width = [], [], [], 0, k + 2
     while len(pending):
@@ -100,36 +88,40 @@ def by_distance(
         check_positive("power", power, zero=True)
     if power:
         way_out = "Use scale= or threshold= without power=, or Weights.knn."
-        check_distinct(ids, embedded(xy, lonlat), "1 / 0 is infinite", way_out)
-    rows, columns, distances = pair_distances(xy, lonlat, threshold, name="threshold")
+        coordinates.check_distinct(
+            ids, coordinates.embedded(xy, lonlat), "1 / 0 is infinite", way_out
+        )
+    rows, columns, distances = coordinates.pair_distances(xy, lonlat, threshold, name="threshold")
     values = distances ** -float(power or 0)
     if scale is not None:
         values *= np.exp(-distances / scale)
     if not values.any():
-        space = embedded(xy, lonlat)
-        gaps = along_surface(KDTree(space).query(space, k=2)[0][:, 1], lonlat)
+        space = coordinates.embedded(xy, lonlat)
+        gaps = coordinates.along_surface(KDTree(space).query(space, k=2)[0][:, 1], lonlat)
         raise BayespatialError(
             f"No unit has a neighbour: the nearest lies {gaps.min():.4g} to {gaps.max():.4g}"
-            f"{' km' if on_sphere(lonlat) else ''} away. Raise threshold= or scale=."
+            f"{' km' if coordinates.on_sphere(lonlat) else ''} away. Raise threshold= or scale=."
         )
     return from_links(rows, columns, values, len(ids))
 
 
 def sphere_of_influence(ids: pd.Index, xy: Array, lonlat: LonLat, exact: bool) -> Sparse:
     """Delaunay edges whose ends' nearest-neighbour circles meet, as in spdep's soi.graph."""
-    space, n = embedded(xy, lonlat), len(ids)
+    space, n = coordinates.embedded(xy, lonlat), len(ids)
     way_out = "Keep one row a place, or use Weights.knn or Weights.distance."
-    check_distinct(ids, space, "a triangulation needs distinct points", way_out)
+    coordinates.check_distinct(ids, space, "a triangulation needs distinct points", way_out)
     order = np.lexsort(space.T[::-1])
     space = space[order]
     chords, closest = (part[:, 1] for part in KDTree(space).query(space, k=2))
-    radius = along_surface(chords, lonlat)
-    first, second = _delaunay_edges(_stereographic(space) if on_sphere(lonlat) else space)
-    length = along_surface(np.linalg.norm(space[first] - space[second], axis=1), lonlat)
+    radius = coordinates.along_surface(chords, lonlat)
+    first, second = _delaunay_edges(
+        _stereographic(space) if coordinates.on_sphere(lonlat) else space
+    )
+    length = coordinates.along_surface(np.linalg.norm(space[first] - space[second], axis=1), lonlat)
     reach = radius[first] + radius[second]
-    if not exact and not on_sphere(lonlat):
+    if not exact and not coordinates.on_sphere(lonlat):
         reach *= _polygon_radius(space[first] - space[second])
-    cross = length <= reach + rounding(space, reach)
+    cross = length <= reach + coordinates.rounding(space, reach)
     # Qhull leaves out a point that almost coincides with another; its nearest is always an edge.
     first, second = np.append(first[cross], np.arange(n)), np.append(second[cross], closest)
     links = from_links(order[first], order[second], 1.0, n)

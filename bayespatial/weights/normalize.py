@@ -1,12 +1,16 @@
 """Normalisations of a weights matrix. Each keeps the pattern of links."""
 
+from typing import Literal, TypeAlias
+
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
 from bayespatial.base.arrays import Array, Sparse
 from bayespatial.base.errors import BayespatialError, listing
+from bayespatial.weights.spectrum import Spectrum
 
+Normalize: TypeAlias = Literal["row", "spectral", "minmax", "none"]
 MEANINGS = {
     "row": "each row sums to 1",
     "spectral": "divided by the spectral radius",
@@ -48,8 +52,6 @@ def normalized(matrix: Sparse, how: str, ids: pd.Index) -> Sparse:
         elif how == "minmax":
             divisor = min(abs(matrix).sum(axis=axis).max() for axis in (0, 1))
         else:
-            from bayespatial.weights.spectrum import Spectrum
-
             divisor = Spectrum(matrix.copy()).scale
     if not np.isfinite(divisor).all():
         raise BayespatialError("The weights are too large to add up. Divide them by a constant.")

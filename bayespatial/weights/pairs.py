@@ -1,21 +1,28 @@
 """Links from a table with one row for each pair of units."""
 
+from collections.abc import Hashable
 from itertools import islice
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayespatial.base.arrays import Array, Sparse
-from bayespatial.base.errors import BayespatialError, check_choice, count, listing, warn
-from bayespatial.tables.ids import ambiguity, as_index, checked, column, positions
+from bayespatial.base.checks import check_choice
+from bayespatial.base.errors import BayespatialError, count, listing, warn
+from bayespatial.tables.ids import Ids, ambiguity, as_index, checked, column, positions
 from bayespatial.weights.coordinates import numbers
 from bayespatial.weights.neighbours import id_order
 from bayespatial.weights.sources import from_links
 
 
 def from_pairs(
-    table: Any, origin: Any, destination: Any, value: Any, ids: Any, gaps: str, symmetric: bool
+    table: pd.DataFrame,
+    origin: Hashable,
+    destination: Hashable,
+    value: Hashable,
+    ids: Ids | None,
+    gaps: str,
+    symmetric: bool,
 ) -> tuple[Sparse, pd.Index]:
     check_choice("gaps", gaps, ["raise", "zero"])
     if not isinstance(table, pd.DataFrame) or not len(table):
@@ -58,7 +65,7 @@ def from_pairs(
     return from_links(rows, columns, values, len(units)), units
 
 
-def _end(table: pd.DataFrame, name: Any) -> pd.Index:
+def _end(table: pd.DataFrame, name: Hashable) -> pd.Index:
     ids = as_index(column(table, name))
     if ids.hasnans:
         raise BayespatialError(
@@ -68,7 +75,7 @@ def _end(table: pd.DataFrame, name: Any) -> pd.Index:
     return ids
 
 
-def _values(table: pd.DataFrame, value: Any) -> Array:
+def _values(table: pd.DataFrame, value: Hashable) -> Array:
     if value is None:
         return np.ones(len(table))
     if isinstance(value, pd.Series):

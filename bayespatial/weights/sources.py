@@ -1,25 +1,47 @@
 """From a user's matrix, table or libpysal object to one checked sparse matrix and its ids."""
 
+from collections.abc import Sequence
 from pathlib import PurePath
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
 from bayespatial.base.arrays import Array, Sparse
-from bayespatial.base.errors import BayespatialError, check_choice, count, listing
-from bayespatial.tables.ids import checked, counts_from, positions
+from bayespatial.base.checks import check_choice
+from bayespatial.base.errors import BayespatialError, count, listing
+from bayespatial.tables.ids import Ids, checked, counts_from, positions
 from bayespatial.weights.normalize import by_link
 
 
-def labelled_matrix(source: Any, ids: Any, diagonal: str) -> tuple[Sparse, pd.Index | None]:
+class _Shaped(Protocol):
+    """A NumPy or SciPy matrix, or a DataFrame."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+
+class _Linked(Protocol):
+    """Weights, or a libpysal Graph or W."""
+
+    @property
+    def sparse(self) -> _Shaped: ...
+
+
+MatrixLike: TypeAlias = _Shaped | Sequence[Sequence[float]]
+WeightsLike: TypeAlias = _Linked | MatrixLike
+
+
+def labelled_matrix(
+    source: WeightsLike, given: Ids | None, diagonal: str
+) -> tuple[Sparse, pd.Index | None]:
     """A canonical copy of the source, and its ids if it has any."""
     check_choice("diagonal", diagonal, ["raise", "drop"])
     values, labels = _unpacked(source)
     matrix = _square(values)
-    if ids is not None:
-        ids = checked(ids, "ids=")
+    if given is not None:
+        ids = checked(given, "ids=")
         if len(ids) != matrix.shape[0]:
             raise BayespatialError(
                 f"ids= has {count(len(ids), 'id')} and the matrix has {matrix.shape[0]:,} rows. "
@@ -57,7 +79,7 @@ def taken(matrix: Sparse, units: Array) -> Sparse:
     return part
 
 
-def _unpacked(source: Any) -> tuple[Any, pd.Index | None]:
+def _unpacked(source: Any) -> tuple[MatrixLike, pd.Index | None]:
     if isinstance(source, str | PurePath):
         raise BayespatialError(f"To read weights from a file, use Weights.read({str(source)!r}).")
     if isinstance(source, pd.DataFrame):
@@ -74,7 +96,7 @@ def _unpacked(source: Any) -> tuple[Any, pd.Index | None]:
     return source, None
 
 
-def _from_frame(frame: pd.DataFrame) -> tuple[Any, pd.Index | None]:
+def _from_frame(frame: pd.DataFrame) -> tuple[Array, pd.Index | None]:
     if frame.shape[0] != frame.shape[1]:
         raise BayespatialError(
             f"Weights must be square, and this table has {count(frame.shape[0], 'row')} and "

@@ -1,7 +1,6 @@
 """Weights in a table: a list of edges, or a square matrix with or without labels."""
 
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,7 +22,9 @@ _ROLES = {
 }
 
 
-def read_tabular(cells: Cells, format: str | None, roles: dict[str, Any], decimal: Any) -> Links:
+def read_tabular(
+    cells: Cells, format: str | None, roles: dict[str, str | None], decimal: str | None
+) -> Links:
     if format != "edges" and not any(roles.values()):
         # A sparse matrix with blanks for zeros has rows that look like titles.
         for start in (without_title(cells), cells):
@@ -118,7 +119,7 @@ def _matrix(body: Cells, rows: pd.Index, columns: pd.Index, decimal: str | None)
     return Links(body.name, rows[i], columns[j], body.lines[i], values[linked], units=rows)
 
 
-def _edges(cells: Cells, roles: dict[str, Any], decimal: str | None) -> Links:
+def _edges(cells: Cells, roles: dict[str, str | None], decimal: str | None) -> Links:
     if any(roles.values()) or _has_header(cells):
         names, body = split_header(cells)
     else:
@@ -158,7 +159,9 @@ def _has_header(cells: Cells) -> bool:
     return not any(body.column(j).isin(top).any() for j in range(body.places.shape[1]))
 
 
-def _columns(names: list[str], roles: dict[str, Any], cells: Cells) -> tuple[int, int, int | None]:
+def _columns(
+    names: list[str], roles: dict[str, str | None], cells: Cells
+) -> tuple[int, int, int | None]:
     """The columns of origin, destination and value: as told, as named, or else in that order."""
     found = {}
     for role, name in roles.items():

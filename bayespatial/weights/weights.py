@@ -1,9 +1,9 @@
 """The spatial weights matrix, with the ids of its units."""
 
 import os
+from collections.abc import Hashable
 from functools import cached_property
-from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,16 +11,25 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from bayespatial.base.arrays import Array, Sparse
-from bayespatial.base.errors import BayespatialError, check_choice, count, listing, warn
-from bayespatial.tables.ids import checked, matched
-from bayespatial.weights import edits
-from bayespatial.weights.builders import Builders
-from bayespatial.weights.coordinates import LonLat, embedded, points
-from bayespatial.weights.normalize import MEANINGS, normalized, rows_sum_to_one, with_values
-from bayespatial.weights.sources import labelled_matrix, taken
+from bayespatial.base.checks import check_choice
+from bayespatial.base.display import Shown
+from bayespatial.base.encoding import State
+from bayespatial.base.errors import BayespatialError, count, listing, warn
+from bayespatial.tables.ids import Ids, checked, matched
+from bayespatial.weights import contiguity, edits, files, neighbours, pairs
+from bayespatial.weights.coordinates import Coords, LonLat, Points, embedded, points
+from bayespatial.weights.links import assembled
+from bayespatial.weights.normalize import (
+    MEANINGS,
+    Normalize,
+    normalized,
+    rows_sum_to_one,
+    with_values,
+)
+from bayespatial.weights.sources import WeightsLike, labelled_matrix, taken
+from bayespatial.weights.spectrum import Spectrum
 
-if TYPE_CHECKING:
-    from bayespatial.weights.spectrum import Spectrum
+_Diagonal: TypeAlias = Literal["raise", "drop"]
 
 
 class _LazySpectrum:
@@ -30,23 +39,31 @@ class _LazySpectrum:
         self.matrix = matrix
 
     @cached_property
-    def value(self) -> "Spectrum":
-        from bayespatial.weights.spectrum import Spectrum
-
+    def value(self) -> Spectrum:
         return Spectrum(self.matrix.copy())
 
 
-class Weights(Builders):
+class Weights(Shown):
     """A spatial weights matrix W. Entry (i, j) is the weight of unit j in the lag of unit i.
 
     `source` is a libpysal Graph or W, a SciPy or NumPy matrix, or a DataFrame labelled by id on
     both axes. `ids` labels the rows of a source that has no ids. Values are used as given, unless
     `normalize` is "row", "spectral" or "minmax". A diagonal that is not zero is an error, unless
     `diagonal="drop"`. Weights never change: every method returns new ones.
+
+    The builders for points take a DataFrame with `coords` naming two columns, a GeoDataFrame (its
+    centroids) or an n x 2 array. Ids come from the index, or the column that `id` names. With
+    `lonlat=True` coordinates are longitude and latitude, and distances great-circle kilometres;
+    `lonlat="planar"` vouches for planar coordinates that look like degrees.
     """
 
     def __init__(
-        self, source: Any, *, ids: Any = None, normalize: str | None = None, diagonal: str = "raise"
+        self,
+        source: WeightsLike,
+        *,
+        ids: Ids | None = None,
+        normalize: Normalize | None = None,
+        diagonal: _Diagonal = "raise",
     ) -> None:
         if isinstance(source, Weights):
             same = source if ids is None else source._aligned(ids)
@@ -62,7 +79,7 @@ class Weights(Builders):
         ids: pd.Index | None,
         normalize: str | None,
         shares: bool,
-        matrix: Sparse = None,
+        matrix: Sparse | None = None,
     ) -> None:
         self._normalize = "none" if normalize is None else normalize
         check_choice("normalize", self._normalize, MEANINGS)
@@ -85,6 +102,156 @@ class Weights(Builders):
         weights = cls.__new__(cls)
         weights._set(*state)
         return weights
+
+    @classmethod
+    def knn(
+        cls,
+        data: Points,
+        coords: Coords = None,
+        k: int = 6,
+        *,
+        lonlat: LonLat = False,
+        id: Hashable = None,
+        ties: Literal["break", "all"] = "break",
+        normalize: Normalize | None = "row",
+    ) -> Self:
+        """Link each unit to its `k` nearest.
+
+        A tie for the last place goes to the lower coordinates and then the lower id, whatever
+        the order of the rows. `ties="all"` keeps every tied unit instead.
+        """
+        ids, xy = points(data, coords, lonlat, id)
+        return cls._of_points(neighbours.knn(ids, xy, lonlat, k, ties), data, ids, normalize)
+
+    @classmethod
+    def distance(
+        cls,
+        data: Points,
+        coords: Coords = None,
+        *,
+        threshold: float | None = None,
+        power: float | None = None,
+        scale: float | None = None,
+        lonlat: LonLat = False,
+        id: Hashable = None,
+        normalize: Normalize | None = "row",
+    ) -> Self:
+        """Weigh a pair at distance d by exp(-d / scale) / d**power, if d <= threshold.
+
+        Give any of the three. `threshold` alone is a distance band; without it, every pair is
+        linked.
+        """
+        ids, xy = points(data, coords, lonlat, id)
+        matrix = neighbours.by_distance(ids, xy, lonlat, threshold, power, scale)
+        return cls._of_points(matrix, data, ids, normalize)
+
+    @classmethod
+    def sphere_of_influence(
+        cls,
+        data: Points,
+        coords: Coords = None,
+        *,
+        lonlat: LonLat = False,
+        id: Hashable = None,
+        exact: bool = False,
+        normalize: Normalize | None = "row",
+    ) -> Self:
+        """Link Delaunay neighbours whose nearest-neighbour circles meet.
+
+        By default a circle on the plane is the 40-sided polygon that spdep's soi.graph draws, so
+        the links are spdep's. `exact=True` uses true circles, which adds a few links in 1,000.
+        """
+        ids, xy = points(data, coords, lonlat, id)
+        matrix = neighbours.sphere_of_influence(ids, xy, lonlat, exact)
+        return cls._of_points(matrix, data, ids, normalize)
+
+    @classmethod
+    def contiguity(
+        cls,
+        data: pd.DataFrame,
+        kind: Literal["queen", "rook"] = "queen",
+        *,
+        tolerance: float = 0.0,
+        id: Hashable = None,
+        normalize: Normalize | None = "row",
+    ) -> Self:
+        """Link polygons that share a point ("queen") or an edge ("rook").
+
+        Boundaries within `tolerance` of each other, in the geometry's units, count as touching.
+        """
+        matrix, ids = contiguity.contiguity(data, kind, tolerance, id)
+        return cls(matrix, ids=ids, normalize=normalize)
+
+    @classmethod
+    def from_pairs(
+        cls,
+        table: pd.DataFrame,
+        origin: Hashable,
+        destination: Hashable,
+        value: Hashable = None,
+        *,
+        ids: Ids | None = None,
+        gaps: Literal["raise", "zero"] = "raise",
+        symmetric: bool = False,
+        normalize: Normalize | None = "row",
+    ) -> Self:
+        """Weights from a table with a row for each pair. The origin is the unit affected.
+
+        `value` is a column's name, or the values themselves; without it each row is a link of
+        weight 1. `ids` chooses the units and their order. A pair that is absent or has no value
+        is an error, unless `gaps="zero"`. `symmetric=True` mirrors pairs that are listed once.
+        """
+        matrix, ids = pairs.from_pairs(table, origin, destination, value, ids, gaps, symmetric)
+        return cls(matrix, ids=ids, normalize=normalize)
+
+    @classmethod
+    def read(
+        cls,
+        path: str | os.PathLike,
+        *,
+        ids: Ids | None = None,
+        normalize: Normalize | None = None,
+        format: files.Format | None = None,
+        values: Literal["given", "binary", "inverse"] | None = None,
+        symmetric: bool | None = None,
+        diagonal: _Diagonal = "raise",
+        gaps: Literal["raise", "zero"] = "raise",
+        origin: str | None = None,
+        destination: str | None = None,
+        value: str | None = None,
+        sep: str | None = None,
+        decimal: Literal[".", ","] | None = None,
+        encoding: str | None = None,
+        sheet: str | int | None = None,
+    ) -> Self:
+        """Read a GAL or GWT file, or a table that is a list of links or a square matrix.
+
+        Links without values are row-normalised, and values are used as given, unless `normalize`
+        says otherwise. If the values are distances, `values="binary"` ignores them and
+        `"inverse"` inverts them; both are then row-normalised. `symmetric=True` mirrors pairs
+        that are listed once, and `gaps="zero"` counts empty cells as zero.
+
+        `ids` lists every unit: it supplies the islands that a list of links leaves out, and it
+        labels, in order, the units of a file that only numbers them. `format` is "gal", "gwt",
+        "edges" or "matrix". `origin`, `destination` and `value` name the columns of a list of
+        links. The other options are those of `read_table`.
+        """
+        check_choice("values", values, [None, "given", "binary", "inverse"])
+        check_choice("diagonal", diagonal, ["raise", "drop"])
+        check_choice("gaps", gaps, ["raise", "zero"])
+        roles = {"origin": origin, "destination": destination, "value": value}
+        links = files.read_links(path, format, roles, sep, decimal, encoding, sheet)
+        ids = None if ids is None else checked(ids, "ids=")
+        matrix, ids = assembled(links, ids, values, diagonal, gaps, symmetric)
+        default = "row" if values in ("binary", "inverse") else links.normalize
+        return cls(matrix, ids=ids, normalize=default if normalize is None else normalize)
+
+    @classmethod
+    def _of_points(
+        cls, matrix: Sparse, data: Points, ids: pd.Index, normalize: Normalize | None
+    ) -> Self:
+        labelled = isinstance(data, pd.DataFrame | pd.Series)
+        return cls(matrix, ids=ids if labelled else None, normalize=normalize)
 
     @property
     def sparse(self) -> Sparse:
@@ -119,7 +286,7 @@ class Weights(Builders):
         return int(connected_components(self._matrix, directed=False, return_labels=False))
 
     @property
-    def _spectrum(self) -> "Spectrum":
+    def _spectrum(self) -> Spectrum:
         return self._lazy.value
 
     @property
@@ -132,36 +299,36 @@ class Weights(Builders):
         bound = 1 / float(self._spectrum.scale)
         return -bound, bound
 
-    def logdet(self, rho: Any) -> Any:
+    def logdet(self, rho: float | Array) -> Array:
         """log |I - rho W|, for a number or an array of them."""
         return self._spectrum.logdet(rho)
 
-    def subset(self, ids: Any) -> "Weights":
+    def subset(self, ids: Ids) -> "Weights":
         """Those units, in that order, normalised afresh as these weights were."""
-        ids = checked(ids, "the ids to keep")
-        units = edits.located(ids, self._ids)
+        kept = checked(ids, "the ids to keep")
+        units = edits.located(kept, self._ids)
         raw = edits.subset(self._raw, units, self._shares)
         cut_off = (np.diff(raw.indptr) == 0) & (np.diff(self._raw.indptr)[units] > 0)
         if cut_off.any():
             warn(
                 f"The subset leaves {count(int(cut_off.sum()), 'new island')} without neighbours "
-                f"(ids {listing(ids[cut_off])}). Build the weights afresh on the units that "
+                f"(ids {listing(kept[cut_off])}). Build the weights afresh on the units that "
                 "remain, or use W.link_islands(data, coords=)."
             )
-        return self._of(raw, ids if self._has_ids else None, self._normalize, self._shares)
+        return self._of(raw, kept if self._has_ids else None, self._normalize, self._shares)
 
-    def renormalize(self, how: str) -> "Weights":
+    def renormalize(self, how: Normalize) -> "Weights":
         """The original values under another normalisation; "none" gives them back."""
         return self._of(self._raw, self._labels, how, self._shares)
 
-    def relabel(self, ids: Any) -> "Weights":
+    def relabel(self, ids: Ids) -> "Weights":
         """The same matrix with new ids, one for each row in its present order."""
         ids = checked(ids, "the new ids")
         if len(ids) != self.n:
             raise BayespatialError(f"The weights have {self.n:,} units, and got {len(ids):,} ids.")
         return self._reordered(None, ids)
 
-    def scale_rows(self, by: pd.Series, normalize: str | None = None) -> "Weights":
+    def scale_rows(self, by: pd.Series, normalize: Normalize | None = None) -> "Weights":
         """Multiply each row, as normalised, by its unit's value in a Series indexed by id.
 
         With `normalize="minmax"` this is the interaction matrix of Debarsy and Ertur.
@@ -172,7 +339,7 @@ class Weights(Builders):
         return self._of(raw, self._labels, normalize, self._shares or self._normalize == "row")
 
     def link_islands(
-        self, data: Any, coords: Any = None, *, lonlat: LonLat = False, id: Any = None
+        self, data: Points, coords: Coords = None, *, lonlat: LonLat = False, id: Hashable = None
     ) -> "Weights":
         """Link each island to its nearest unit, with the smallest weight of any present link.
 
@@ -188,13 +355,11 @@ class Weights(Builders):
         raw = edits.islands_linked(self._raw, self._ids, embedded(xy, lonlat), self._shares)
         return self._of(raw, self._labels, self._normalize, self._shares)
 
-    def write(self, path: str | os.PathLike, format: str | None = None) -> None:
+    def write(self, path: str | os.PathLike, format: files.Format | None = None) -> None:
         """Write a .gal, .gwt or .csv file from which `Weights.read` gives this matrix back.
 
         A CSV file lists the links, or with `format="matrix"` is a square table.
         """
-        from bayespatial.weights import files
-
         files.write(self._matrix, self._ids, self._normalize, path, format)
 
     @property
@@ -242,7 +407,7 @@ class Weights(Builders):
         }
 
     @classmethod
-    def _from_arrays(cls, state: dict[str, Any], ids: pd.Index | None = None) -> "Weights":
+    def _from_arrays(cls, state: State, ids: pd.Index | None = None) -> "Weights":
         try:
             links = [np.array(state[key], dtype=np.int32) for key in ("indices", "indptr")]
             n = len(links[1]) - 1
@@ -261,12 +426,12 @@ class Weights(Builders):
         ids = None if ids is None else checked(ids, "the saved weights")
         return cls._of(raw, ids, normalize, shares, matrix)
 
-    def _facts(self) -> dict[str, str]:
+    def _facts(self) -> tuple[str, dict[str, str]]:
         degrees, islands = np.diff(self._matrix.indptr), self.islands
         meaning = MEANINGS[self._normalize]
         if self._normalize == "none" and rows_sum_to_one(self._matrix):
             meaning += "; rows sum to 1"
-        return {
+        return "Weights", {
             "units": f"{self.n:,}" + ("" if self._has_ids else " (no ids: matched by position)"),
             "links": f"{self._matrix.nnz:,} ({degrees.min():,} to {degrees.max():,} a unit, "
             f"mean {degrees.mean():.1f})",
@@ -274,15 +439,3 @@ class Weights(Builders):
             "islands": f"{len(islands):,} (ids {listing(islands)})" if len(islands) else "0",
             "components": f"{self.n_components:,}",
         }
-
-    def __repr__(self) -> str:
-        return "\n".join(["Weights", *(f"  {k:<15}{v}" for k, v in self._facts().items())])
-
-    def _repr_html_(self) -> str:
-        cell = 'style="text-align:left"'
-        rows = "".join(
-            f"<tr><th {cell}>{name}</th><td {cell}>{escape(fact)}</td></tr>"
-            for name, fact in self._facts().items()
-        )
-        classes = "tex2jax_ignore mathjax_ignore"
-        return f'<table class="{classes}"><caption>Weights</caption>{rows}</table>'

@@ -4,12 +4,12 @@ import numpy as np
 import pymc as pm
 
 from bayespatial.base.arrays import Array
-from bayespatial.likelihood.collapsed import Collapsed
+from bayespatial.likelihood.base import Likelihood
 from bayespatial.likelihood.graph.ops import VectorFunction, jacobian, joined
 from bayespatial.likelihood.graph.variables import variable
 
 
-def collapsed_model(likelihood: Collapsed) -> pm.Model:
+def collapsed_model(likelihood: Likelihood) -> pm.Model:
     layout = likelihood.layout
 
     def slopes(point: Array) -> Array:

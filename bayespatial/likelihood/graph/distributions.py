@@ -1,23 +1,28 @@
 """The SAR distribution and the log-determinant, for users' own PyMC models."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.polynomial import chebyshev, polynomial
+from pytensor.tensor import TensorVariable
 
 from bayespatial.base.arrays import Array, Sparse
 from bayespatial.base.errors import BayespatialError
+from bayespatial.likelihood.graph.variables import Tensor
 from bayespatial.tables.ids import matched
 from bayespatial.weights.logdet import PANEL_DEGREE, PANEL_EDGES, solver
-from bayespatial.weights.matrices import Family
+from bayespatial.weights.matrices import Matrices
+from bayespatial.weights.sources import WeightsLike
 from bayespatial.weights.spectrum import EIGENVALUE_UNITS
 from bayespatial.weights.weights import Weights
 
+_W: TypeAlias = WeightsLike | None
 
-def logdet(weights: Any, rho: Any) -> Any:
+
+def logdet(weights: WeightsLike, rho: Tensor) -> TensorVariable:
     """log|I - rho W| as a differentiable PyTensor expression; -inf outside the stable range."""
     weights = Weights(weights)
     spectrum, rho = weights._spectrum, pt.as_tensor(rho).astype("float64")
@@ -41,7 +46,7 @@ def logdet(weights: Any, rho: Any) -> Any:
     return pt.switch(stable, value, -np.inf)
 
 
-def _times(matrix: Sparse, vector: Any) -> Any:
+def _times(matrix: Sparse, vector: TensorVariable) -> TensorVariable:
     """matrix @ vector along the last axis, in operations that every back end has."""
     cells = matrix.tocoo()
     turned = pt.moveaxis(vector[..., cells.col] * cells.data, -1, 0)
@@ -49,20 +54,19 @@ def _times(matrix: Sparse, vector: Any) -> Any:
     return pt.moveaxis(pt.inc_subtensor(zeros[cells.row], turned), 0, -1)
 
 
-class _Process:
+class Process:
     """(I - lam M) ((I - sum_k theta_k B_k) y - mu) = shift + sd * noise."""
 
     SIGNATURE = "(n),(k),(),(n),(),(),(n)->(n)"
 
-    def __init__(self, n: int, lag: Family | None, error: Weights | None, student: bool) -> None:
+    def __init__(self, n: int, lag: Matrices | None, error: Weights | None, student: bool) -> None:
         self.n, self.lag, self.error, self.student = n, lag, error, student
 
-    def logp(
-        self, y: Any, mu: Any, theta: Any, jacobian: Any, sd: Any, nu: Any, lam: Any, shift: Any
-    ) -> Any:
+    def logp(self, y: TensorVariable, *parameters: TensorVariable) -> TensorVariable:
+        mu, theta, jacobian, sd, nu, lam, shift = parameters
         residual = y - mu
         if self.lag is not None:
-            lags = _times(self.lag._stacked, y)
+            lags = _times(self.lag.stacked, y)
             shape = (*(lags.shape[i] for i in range(lags.ndim - 1)), self.n, self.lag.size)
             residual -= (lags.reshape(shape) * theta[..., None, :]).sum(axis=-1)
         if self.error is not None:
@@ -74,7 +78,9 @@ class _Process:
             noise = pm.Normal.dist(shift, sd)
         return jacobian + pm.logp(noise, residual).sum(axis=-1)
 
-    def random(self, *parameters: Array, rng: Any = None, size: Any = None) -> Array:
+    def random(
+        self, *parameters: Array, rng: np.random.Generator, size: Sequence[int] | None = None
+    ) -> Array:
         cores = (1, 1, 0, 1, 0, 0, 1)
         batches = [np.shape(p)[: np.ndim(p) - core] for p, core in zip(parameters, cores)]
         batch = np.broadcast_shapes(*batches) if size is None else tuple(size)
@@ -83,7 +89,7 @@ class _Process:
             for p, own in zip(parameters, batches)
         ]
         out = np.empty((*batch, self.n))
-        solvers: dict[Any, Callable[[Array], Array]] = {}
+        solvers: dict[bytes, Callable[[Array], Array]] = {}
         for index in np.ndindex(*batch):
             mu, theta, _, sd, nu, lam, shift = (p[index] for p in spread)
             noise = rng.standard_t(nu, self.n) if self.student else rng.standard_normal(self.n)
@@ -97,13 +103,14 @@ class _Process:
                 out[index] = solvers[key](out[index])
         return out
 
-    def support_point(self, rv: Any, size: Any, mu: Any, *others: Any) -> Any:
+    def support_point(
+        self, rv: TensorVariable, size: Tensor, mu: Tensor, *others: Tensor
+    ) -> TensorVariable:
         return pt.zeros_like(rv) + mu
 
-    def arguments(
-        self, mu: Any, theta: Any, jacobian: Any, sd: Any, nu: Any, lam: Any, shift: Any
-    ) -> tuple[list[Any], dict[str, Any]]:
-        """The positional and the named arguments of pm.CustomDist."""
+    def arguments(self, *parameters: Tensor) -> tuple[list[Tensor], dict[str, Any]]:
+        """The positional and the named arguments of pm.CustomDist, from those of `logp`."""
+        mu, theta, jacobian, sd, nu, lam, shift = parameters
         mu, sd, shift = (pt.as_tensor(v) + np.zeros(self.n) for v in (mu, sd, shift))
         scalars = [pt.as_tensor(v).astype("float64") for v in (jacobian, nu, lam)]
         methods = {"logp": self.logp, "random": self.random, "support_point": self.support_point}
@@ -121,19 +128,19 @@ class SAR:
     def __new__(  # type: ignore[misc]
         cls,
         name: str,
-        mu: Any = 0.0,
-        rho: Any = 0.0,
-        sigma: Any = 1.0,
-        W: Any = None,
+        mu: Tensor = 0.0,
+        rho: Tensor = 0.0,
+        sigma: Tensor = 1.0,
+        W: _W = None,
         *,
-        nu: Any = None,
-        error: Any = None,
-        lam: Any = 0.0,
+        nu: Tensor | None = None,
+        error: _W = None,
+        lam: Tensor = 0.0,
         **options: Any,
-    ) -> Any:
-        arguments, custom = cls._arguments(mu, rho, sigma, W, nu, error, lam)
+    ) -> TensorVariable:
+        arguments, custom = _arguments(mu, rho, sigma, W, nu, error, lam)
         observed: Any = options.get("observed")
-        weights = Weights(W if W is not None else error)
+        weights = Weights(next(source for source in (W, error) if source is not None))
         if hasattr(observed, "iloc") and weights.has_ids:
             if not np.array_equal(matched(observed.index, weights.ids), np.arange(weights.n)):
                 raise BayespatialError(
@@ -146,34 +153,32 @@ class SAR:
     @classmethod
     def dist(
         cls,
-        mu: Any = 0.0,
-        rho: Any = 0.0,
-        sigma: Any = 1.0,
-        W: Any = None,
+        mu: Tensor = 0.0,
+        rho: Tensor = 0.0,
+        sigma: Tensor = 1.0,
+        W: _W = None,
         *,
-        nu: Any = None,
-        error: Any = None,
-        lam: Any = 0.0,
+        nu: Tensor | None = None,
+        error: _W = None,
+        lam: Tensor = 0.0,
         **options: Any,
-    ) -> Any:
+    ) -> TensorVariable:
         """The same outside a model, for pm.logp and pm.draw."""
-        arguments, custom = cls._arguments(mu, rho, sigma, W, nu, error, lam)
+        arguments, custom = _arguments(mu, rho, sigma, W, nu, error, lam)
         return pm.CustomDist.dist(*arguments, **custom, **options)
 
-    @staticmethod
-    def _arguments(
-        mu: Any, rho: Any, sigma: Any, W: Any, nu: Any, error: Any, lam: Any
-    ) -> tuple[list[Any], dict[str, Any]]:
-        if W is None and error is None:
-            raise BayespatialError("SAR needs weights: pass W=, error= or both.")
-        lag = None if W is None else Weights(W)
-        errors = None if error is None else Weights(error)
-        if lag is not None and errors is not None:
-            errors = errors._aligned(lag.ids) if errors.has_ids or lag.has_ids else errors
-        n = (lag or errors).n  # type: ignore[union-attr]
-        process = _Process(
-            n, None if lag is None else Family.of([lag.sparse]), errors, nu is not None
-        )
-        theta = pt.as_tensor(rho).astype("float64")[..., None]
-        jacobian = 0.0 if lag is None else logdet(lag, rho)
-        return process.arguments(mu, theta, jacobian, sigma, 0.0 if nu is None else nu, lam, 0.0)
+
+def _arguments(
+    mu: Tensor, rho: Tensor, sigma: Tensor, W: _W, nu: Tensor | None, error: _W, lam: Tensor
+) -> tuple[list[Tensor], dict[str, Any]]:
+    if W is None and error is None:
+        raise BayespatialError("SAR needs weights: pass W=, error= or both.")
+    lag = None if W is None else Weights(W)
+    errors = None if error is None else Weights(error)
+    if lag is not None and errors is not None:
+        errors = errors._aligned(lag.ids) if errors.has_ids or lag.has_ids else errors
+    n = (lag or errors).n  # type: ignore[union-attr]
+    process = Process(n, None if lag is None else Matrices.of([lag.sparse]), errors, nu is not None)
+    theta = pt.as_tensor(rho).astype("float64")[..., None]
+    jacobian = 0.0 if lag is None else logdet(lag, rho)
+    return process.arguments(mu, theta, jacobian, sigma, 0.0 if nu is None else nu, lam, 0.0)

@@ -1,19 +1,18 @@
 """The PyMC model with every coefficient in it, and the response as an observed variable."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
-from bayespatial.base.arrays import Array
-from bayespatial.base.draws import Layout
+from bayespatial.base.arrays import Array, Values
+from bayespatial.dependence.fixed import Fixed
 from bayespatial.equation.regression import Regression
 from bayespatial.equation.spec import Spec
-from bayespatial.likelihood.graph.distributions import _Process, logdet
+from bayespatial.likelihood.graph.distributions import Process, logdet
 from bayespatial.likelihood.graph.ops import VectorFunction, jacobian, joined
-from bayespatial.likelihood.graph.variables import variable
-from bayespatial.priors import Parameter, Prior, Values
+from bayespatial.likelihood.graph.variables import Tensor, variable
+from bayespatial.priors import Layout, Parameter, Prior
 
 
 def explicit_model(spec: Spec) -> pm.Model:
@@ -21,7 +20,7 @@ def explicit_model(spec: Spec) -> pm.Model:
         own = {r.sampled_name(j) for r in spec.regressions for j in r.sampled}
         tensors = {p.name: variable(p) for p in spec.parameters if p.name not in own}
         theta, jacobian = _lag(spec, tensors)
-        errors: list[Any] = []
+        errors: list[TensorVariable] = []
         for stage in spec.stages:
             first = stage.regression
             mean = _mean(first, tensors, 0.0)
@@ -30,32 +29,29 @@ def explicit_model(spec: Spec) -> pm.Model:
             pm.Normal(first.prefix + "x", mean + shift, sigma, observed=first.response, dims="unit")
             errors.append(first.response - mean)
         mean = _mean(spec.main, tensors, (theta * spec.mean_row_sums).sum() if spec.lag else 0.0)
-        process = _Process(
-            spec.n,
-            spec.lag.family if spec.lag else None,
-            spec.error.weights if spec.error else None,
-            spec.noise.is_student,
-        )
+        lag, error = spec.lag.matrices if spec.lag else None, spec.error
+        process = Process(spec.n, lag, error.weights if error else None, spec.noise.is_student)
         others = (tensors.get("nu", 0.0), tensors.get("lambda", 0.0))
         shift = _controls(spec.control, tensors, errors)
-        arguments, options = process.arguments(
-            mean, theta, jacobian, _sd(spec, tensors), *others, shift
-        )
+        sd = _sd(spec, tensors)
+        arguments, options = process.arguments(mean, theta, jacobian, sd, *others, shift)
         pm.CustomDist("y", *arguments, **options, observed=spec.y, dims="unit")
     return model
 
 
-def _controls(parameter: Parameter | None, tensors: dict[str, Any], errors: list[Any]) -> Any:
+def _controls(
+    parameter: Parameter | None, tensors: dict[str, TensorVariable], errors: list[TensorVariable]
+) -> TensorVariable:
     return sum(tensors[parameter.name][k] * v for k, v in enumerate(errors)) if parameter else 0.0
 
 
-def _lag(spec: Spec, tensors: dict[str, Any]) -> tuple[Any, Any]:
+def _lag(spec: Spec, tensors: dict[str, TensorVariable]) -> tuple[TensorVariable, TensorVariable]:
     """theta and log|I - A|. A learned lag also leaves the loadings of W(x) among the tensors."""
     lag = spec.lag
     if lag is None:
         return pt.zeros(1), 0.0
-    if not lag.learned:
-        return tensors["rho"][None], logdet(lag.source(), tensors["rho"])
+    if isinstance(lag, Fixed):
+        return tensors["rho"][None], logdet(lag.weights, tensors["rho"])
     layout = Layout(spec.lag_parameters)
 
     def numbers(points: Array) -> Array:
@@ -66,7 +62,7 @@ def _lag(spec: Spec, tensors: dict[str, Any]) -> tuple[Any, Any]:
         return np.c_[log_determinant, direction, basis.reshape(len(points), -1)]
 
     start = np.concatenate([np.ravel(p.start) for p in layout.parameters])
-    size, k = numbers(start[None]).shape[1], lag.family.size
+    size, k = numbers(start[None]).shape[1], lag.matrices.size
     op = VectorFunction(numbers, size, lambda point: jacobian(numbers, point, layout.units))
     out = op(joined([tensors[p.name] for p in layout.parameters], layout.size))
     tensors["direction"] = out[1 : k + 1]
@@ -75,7 +71,9 @@ def _lag(spec: Spec, tensors: dict[str, Any]) -> tuple[Any, Any]:
     return tensors["rho"] * tensors["direction"], out[0]
 
 
-def _mean(regression: Regression, tensors: dict[str, Any], mean_lag: Any) -> Any:
+def _mean(
+    regression: Regression, tensors: dict[str, TensorVariable], mean_lag: Tensor
+) -> TensorVariable:
     """C b, having added the regression's coefficients to the model."""
     prefix, design = regression.prefix, regression.design
     coefficients = pt.zeros(regression.size)
@@ -112,7 +110,7 @@ def _mean(regression: Regression, tensors: dict[str, Any], mean_lag: Any) -> Any
     return mean + pm.Normal(prefix + "Intercept", centre, prior.parameters["sigma"])
 
 
-def _sd(spec: Spec, tensors: dict[str, Any]) -> Any:
+def _sd(spec: Spec, tensors: dict[str, TensorVariable]) -> TensorVariable:
     noise, log_sd = spec.noise, 0.0
     if noise.design is None:
         return tensors["sigma"]

@@ -1,13 +1,13 @@
 """A NumPy function as one PyTensor Op, so that nothing need be compiled to evaluate it."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.graph.replace import _vectorize_node
+from pytensor.tensor import TensorVariable
 
 from bayespatial.base import compat
 from bayespatial.base.arrays import Array
@@ -33,18 +33,20 @@ class VectorFunction(Op):
     ) -> None:
         self.function, self.size, self.slopes = function, size, slopes
 
-    def make_node(self, point: Any) -> Apply:
+    def make_node(self, point: TensorVariable) -> Apply:
         point = pt.as_tensor(point)
         shape = (*point.type.shape[:-1], self.size)
         return Apply(self, [point], [pt.tensor(dtype="float64", shape=shape)])
 
-    def perform(self, node: Apply, inputs: list[Array], outputs: list[Any]) -> None:
+    def perform(self, node: Apply, inputs: list[Array], outputs: list[list[Array]]) -> None:
         (points,) = inputs
         with np.errstate(all="ignore"):
             values = self.function(points.reshape(-1, points.shape[-1]))
         outputs[0][0] = np.ascontiguousarray(values).reshape(*points.shape[:-1], self.size)
 
-    def backward(self, inputs: list[Any], cotangents: list[Any]) -> list[Any]:
+    def backward(
+        self, inputs: list[TensorVariable], cotangents: list[TensorVariable]
+    ) -> list[TensorVariable]:
         slopes, (point,) = self.slopes, inputs
         assert slopes is not None
         width = point.type.shape[-1]
@@ -53,10 +55,10 @@ class VectorFunction(Op):
 
 
 @_vectorize_node.register(VectorFunction)
-def _whole_batch(op: VectorFunction, node: Apply, points: Any) -> Apply:
+def _whole_batch(op: VectorFunction, node: Apply, points: TensorVariable) -> Apply:
     return op.make_node(points)
 
 
-def joined(tensors: list[Any], size: int) -> Any:
+def joined(tensors: list[TensorVariable], size: int) -> TensorVariable:
     """Scalars and vectors as one vector of known length."""
     return pt.specify_shape(pt.concatenate([pt.atleast_1d(t) for t in tensors]), size)

@@ -1,17 +1,19 @@
 """Parameters as PyMC variables."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.transforms import _default_transform
+from pytensor.tensor import TensorVariable
 
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError
 from bayespatial.priors import Parameter, Prior
 
+Tensor: TypeAlias = TensorVariable | Array | float
 _HALF_LINE = ("HalfNormal", "HalfStudentT", "HalfCauchy", "Exponential", "Gamma", "InverseGamma")
 
 
@@ -45,7 +47,7 @@ def interval(prior: Prior, parameter: Parameter) -> tuple[float, float]:
     return max(low, least), min(high, most)
 
 
-def _scalar(name: str, prior: Prior, parameter: Parameter) -> Any:
+def _scalar(name: str, prior: Prior, parameter: Parameter) -> TensorVariable:
     low, high = interval(prior, parameter)
     if prior.family == "Uniform":
         return pm.Uniform(name, low, high)
@@ -70,7 +72,7 @@ def is_one_variable(parameter: Parameter) -> bool:
     )
 
 
-def variable(parameter: Parameter) -> Any:
+def variable(parameter: Parameter) -> TensorVariable:
     """Add a parameter to the current PyMC model. A prior is cut to the parameter's range."""
     name, priors, dim = parameter.name, parameter.priors, parameter.dim
     if dim is None:

@@ -1,8 +1,9 @@
 """Bandwidths for local GMM by least-squares cross-validation."""
 
+from functools import partial
+
 import numpy as np
 from scipy.optimize import minimize
-from scipy.stats import qmc
 
 from bayespatial.base.arrays import Array
 from bayespatial.system.reference.local_gmm import LocalGMM
@@ -26,6 +27,8 @@ def cross_validate(estimator: LocalGMM) -> Array:
     Wherever a local first stage vanishes the criterion has a pole, so it has many local minima.
     We scan a Sobol grid, and refine its two best points by Nelder-Mead.
     """
+    from scipy.stats import qmc  # half a second, which no other estimator needs
+
     moderators, rows = estimator.moderators, estimator.rows
     size = len(moderators.names)
     units = np.where(moderators.continuous, moderators.values.std(axis=0), 1.0)
@@ -46,8 +49,6 @@ def cross_validate(estimator: LocalGMM) -> Array:
     for start in grid[np.argsort([criterion(point) for point in grid], kind="stable")[:2]]:
         simplex = np.vstack([start, start + np.diag(np.where(start < 0.5, 0.1, -0.1))])
         options = {"initial_simplex": simplex, "maxfev": 20 * size, "xatol": 5e-3, "fatol": 1e-4}
-        bounds = [(0, 1)] * size
-        found.append(
-            minimize(criterion, start, method="Nelder-Mead", bounds=bounds, options=options)
-        )
+        search = partial(minimize, method="Nelder-Mead", bounds=[(0, 1)] * size, options=options)
+        found.append(search(criterion, start))
     return bandwidths(min(found, key=lambda result: result.fun).x)

@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 
 from bayespatial.base.arrays import Array, blocks
 from bayespatial.system.reference.kernels import Moderators
-from bayespatial.system.reference.three_stage import Moments
+from bayespatial.system.reference.moments import Moments
 
 _SINGULAR = 1e13
 
@@ -182,10 +182,6 @@ class LocalGMM:
 
     def estimate(self, bandwidths: Array) -> list[Array]:
         return [b[0] for b in self.apply(bandwidths, self.y[:, :, None])]
-
-    def residuals(self, estimates: list[Array]) -> Array:
-        pairs = zip(self.equations, estimates)
-        return np.column_stack([e.y - (e.regressors * b[:, 0]).sum(axis=1) for e, b in pairs])
 
     def wild_bootstrap(
         self, bandwidths: Array, errors: Array, number: int, clusters: Array, seed: int

@@ -1,18 +1,29 @@
-"""From a system's equations to the arrays that its reference estimators take."""
+"""A system's equations as the arrays that its estimators take, and their instruments' strength."""
 
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, listing
-from bayespatial.reference.strength import first_stage_table, span
+from bayespatial.reference.strength import LEANING, WANTED, WEAK_F, first_stage_table, span
 from bayespatial.system.equation import Equation
 from bayespatial.system.reference.kernels import Moderators
-from bayespatial.system.reference.three_stage import Moments
 from bayespatial.terms.expression import Expression
-from bayespatial.terms.smooth import Smooth
+
+
+@dataclass(frozen=True)
+class Moments:
+    """One equation, y = regressors @ b + error, whose error is orthogonal to the instruments."""
+
+    y: Array
+    regressors: Array
+    instruments: Array  # the exogenous regressors among them
+
+    def take(self, rows: Array) -> "Moments":
+        return Moments(self.y[rows], self.regressors[rows], self.instruments[rows])
 
 
 def moments_of(equation: Equation, method: str) -> Moments:
@@ -38,7 +49,7 @@ def moderators_of(
     """s() and te() name continuous moderators, and re() categorical ones."""
     found: dict[Expression, tuple[str, Array]] = {}
     for equation in equations:
-        for block in (b for b in equation.design.blocks if isinstance(b, Smooth)):
+        for block in equation.design.smooths:
             for margin in block.margins:
                 category = "ordered" if margin.expression in ordered else "unordered"
                 kind = category if block.function == "re" else "continuous"
@@ -83,3 +94,12 @@ def _robust_and_joint(endogenous: Array, exogenous: Array, excluded: Array) -> t
         robust[j] = slopes @ np.linalg.pinv(meat) @ slopes
     smallest = np.linalg.svd(Z.T @ span(E), compute_uv=False)[-1] ** 2
     return robust / (k - number + 1), float(smallest / max(1 - smallest, 1e-300) * freedom / k)
+
+
+def weak_instruments(table: pd.DataFrame) -> str:
+    """A sentence on the weak ones in a `strength_table`; empty if there are none."""
+    weak = table[~(table[["F", "robust_F"]].min(axis=1) >= WEAK_F)]
+    each = weak.iterrows()
+    found = [f"{label} (F = {r.F:.3g}, robust F = {r.robust_F:.3g})" for label, r in each]
+    sentence = f"The instruments are weak for {listing(found)}; {WANTED}. {LEANING}"
+    return sentence if found else ""

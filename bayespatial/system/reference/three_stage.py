@@ -1,25 +1,21 @@
 """Two- and three-stage least squares for a system with constant coefficients."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from bayespatial.base.arrays import Array
+from bayespatial.base.checks import check_choice
+from bayespatial.base.encoding import State
+from bayespatial.base.errors import IdentificationWarning, warn
 from bayespatial.reference.strength import span
+from bayespatial.system.reference.holdout import HoldOut
+from bayespatial.system.reference.moments import Moments, moments_of, share_instruments
+from bayespatial.system.spec import SystemSpec
 
-
-@dataclass(frozen=True)
-class Moments:
-    """One equation, y = regressors @ b + error, whose error is orthogonal to the instruments."""
-
-    y: Array
-    regressors: Array
-    instruments: Array  # the exogenous regressors among them
-
-    def take(self, rows: Array) -> "Moments":
-        return Moments(self.y[rows], self.regressors[rows], self.instruments[rows])
+_SIMULATED = 2000  # draws from the estimates' normal distribution, for impacts
 
 
 def residuals(equations: Sequence[Moments], coefficients: Array) -> Array:
@@ -73,3 +69,73 @@ def stacked_least_squares(
         for meat in (scores.T @ scores, H.T @ across(sigma, H))
     )
     return coefficients / units, robust, classical
+
+
+class ConstantSolution:
+    """`state` is what a saved fit holds, from which the rest follows."""
+
+    def __init__(self, spec: SystemSpec, method: str, state: State) -> None:
+        self.state, self.moments = state, [moments_of(e, method) for e in spec.equations]
+
+    @cached_property
+    def draws(self) -> list[Array]:
+        """The estimate, then normal draws that have exactly its covariance."""
+        estimate, covariance = self.state["coefficients"], self.state["covariance"]
+        sd = np.sqrt(np.diag(covariance)) + 1e-300
+        values, vectors = np.linalg.eigh(covariance / sd / sd[:, None])
+        root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T * sd
+        z = np.random.default_rng(0).standard_normal((max(_SIMULATED, 2 * len(sd)), len(sd)))
+        z -= z.mean(axis=0)
+        z = np.linalg.solve(np.linalg.cholesky(z.T @ z / (len(z) - 1)), z.T).T
+        edges = np.cumsum([m.regressors.shape[1] for m in self.moments])[:-1]
+        return np.split(np.vstack([estimate, estimate + z @ root]), edges, axis=1)
+
+    def errors(self) -> Array:
+        return residuals(self.moments, self.state["coefficients"])
+
+    def predictor(self) -> HoldOut:
+        return partial(_predict, self.moments, self.state["form"])
+
+
+def _predict(moments: list[Moments], form: str, train: Array, test: Array) -> Array:
+    held_out = [m.take(test) for m in moments]
+    y = np.column_stack([m.y for m in held_out])
+    if not all(m.regressors[train].any(axis=0).all() for m in moments):
+        return y * np.nan
+    try:
+        coefficients = stacked_least_squares([m.take(train) for m in moments], form)[0]
+        return y - residuals(held_out, coefficients)
+    except np.linalg.LinAlgError:
+        return y * np.nan
+
+
+def least_squares(
+    method: str,
+    spec: SystemSpec,
+    covariance: str = "robust",
+    cluster: str | None = None,
+    form: str | None = None,
+) -> ConstantSolution:
+    allowed = ["robust", "classical"] if cluster is None else ["robust"]
+    check_choice("covariance", covariance, allowed)
+    check_choice("form", form, [None, "gmm"] if method == "3sls" else [None])
+    moments = [moments_of(equation, method) for equation in spec.equations]
+    facts = {"standard errors": covariance if cluster is None else f"clustered by {cluster}"}
+    if spec.varying:
+        facts["varying"] = "not used: these coefficients are constant"
+        warn(
+            f"{method!r} holds the coefficients constant. To let them vary, use "
+            '"local_gmm" or sample().'
+        )
+    endogenous = any(equation.endogenous for equation in spec.equations)
+    if method == "3sls" and form is None and endogenous and not share_instruments(moments):
+        warn(
+            "The equations have different instruments, and then the usual 3SLS formula is not "
+            'consistent in general. estimate("3sls", form="gmm") is.',
+            IdentificationWarning,
+        )
+    clusters = None if cluster is None else spec.groups(cluster)[1]
+    coefficients, robust, classical = stacked_least_squares(moments, form or method, clusters)
+    chosen = robust if covariance == "robust" else classical
+    state = {"coefficients": coefficients, "covariance": chosen, "form": form or method}
+    return ConstantSolution(spec, method, state | {"facts": facts})

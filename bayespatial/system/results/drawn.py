@@ -1,21 +1,20 @@
 """What follows from draws of a system's parameters, whether sampled or simulated."""
 
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayespatial.base.arrays import Array
-from bayespatial.base.errors import (
-    BayespatialError,
-)
+from bayespatial.base.arrays import Array, ArrayLike
+from bayespatial.base.checks import checked_grid
+from bayespatial.base.draws import Draws
 from bayespatial.base.parallel import one_thread
 from bayespatial.base.summaries import summarize
-from bayespatial.priors import Values
 from bayespatial.system.densities import error_summaries
-from bayespatial.system.model import System
+from bayespatial.system.parameters import Parameters
 from bayespatial.system.results.fit import SystemFit
+from bayespatial.system.spec import SystemSpec
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.smooth import Smooth
 
@@ -23,27 +22,25 @@ ROW_NUMBERS = 4_000_000  # the most draws times rows that a table by row is buil
 
 
 class SystemDraws(SystemFit):
-    """The first axis of every array in `values` counts the draws, chain after chain."""
+    """`seed` fixes the bootstrap weights behind the correlations of separate factors' errors."""
 
     _has_point = False
 
-    def __init__(self, system: System, values: Values, chains: int) -> None:
-        super().__init__(system)
-        self._values, self._chains, length = values, chains, len(values["beta"]) // chains
-        self._parameters = parameters = system._parameters
+    def __init__(self, spec: SystemSpec, parameters: Parameters, draws: Draws, seed: int) -> None:
+        super().__init__(spec)
+        self.draws = replace(draws, values={"u": np.empty((len(draws), 0))} | draws.values)
+        self._parameters, self._seed = parameters, seed
         self._designs = [equation.design for equation in self._equations]
-        self._draws = [
-            r.mean.in_design(r.mean.uncentred(parameters.coefficients(self._values, r.mean)))
+        self._coefficients = [
+            r.mean.in_design(r.mean.uncentred(parameters.coefficients(self.draws.values, r.mean)))
             for r in parameters.structural
         ]
-        each = min(length, max(100, ROW_NUMBERS // (len(system._data) * self._chains)))
-        within = np.linspace(0, length - 1, each).round().astype(int)
-        self._some = (length * np.arange(self._chains)[:, None] + within).ravel()
+        self._some = draws.spaced(max(100, ROW_NUMBERS // (len(spec.data) * draws.chains)))
 
     def _apply(self, j: int, columns: Array) -> Array:
         used = np.flatnonzero(columns.any(axis=0))
         with one_thread():
-            return self._draws[j][np.ix_(self._some, used)] @ columns[:, used].T
+            return self._coefficients[j][np.ix_(self._some, used)] @ columns[:, used].T
 
     def _derivative(self, j: int, term: str, moderator: Expression) -> Array:
         design = self._designs[j]
@@ -60,28 +57,28 @@ class SystemDraws(SystemFit):
     def _averages(self) -> dict[str, Array]:
         return {
             f"{equation.name}: {term}": values
-            for equation, draws in zip(self._equations, self._draws)
+            for equation, draws in zip(self._equations, self._coefficients)
             for term, values in zip(equation.terms, equation.averages @ draws.T)
         }
 
-    def _reported(self, seed: int) -> pd.DataFrame:
-        """The draws of every row of a summary."""
+    @cached_property
+    def _reported(self) -> pd.DataFrame:
         parameters = self._parameters
         with one_thread():
-            columns = self._averages | error_summaries(parameters, self._values, seed)
-        own = {
-            name
-            for r in parameters.structural
-            for name in r.mean.tau_names
-            if "tau[control[" not in name
-        }
-        for name in (name for name in ("nu", "tau") if name in self._values):
-            labelled = zip(parameters.vectors[name].labels or [], self._values[name].T)
+            columns = self._averages | error_summaries(parameters, self.draws.values, self._seed)
+        taus = [name for r in parameters.structural for name in r.mean.tau_names]
+        own = {name for name in taus if "tau[control[" not in name}
+        for name in (name for name in ("nu", "tau") if name in self.draws.values):
+            labelled = zip(parameters.vectors[name].labels or [], self.draws.values[name].T)
             columns |= {label: values for label, values in labelled if name == "nu" or label in own}
         return pd.DataFrame(columns)
 
+    def parameter_draws(self) -> pd.DataFrame:
+        """The draws behind each row of the summary, chain after chain."""
+        return self._reported.copy()
+
     def curve(
-        self, term: str, over: str | None = None, at: Any = None, *, prob: float = 0.95
+        self, term: str, over: str | None = None, at: ArrayLike | None = None, *, prob: float = 0.95
     ) -> pd.DataFrame:
         """A coefficient along a continuous moderator, averaged over the other moderators.
 
@@ -90,24 +87,20 @@ class SystemDraws(SystemFit):
         smooths = {
             f"{equation.name}: {block.moderators[0].label}": (j, block.moderators[0].label)
             for j, equation in enumerate(self._equations)
-            for block in equation.constant.blocks
-            if isinstance(block, Smooth) and block.by is None and block.function == "s"
+            for block in equation.constant.smooths
+            if block.by is None and block.function == "s"
         }
         is_smooth = term in smooths and term not in self._averages
         j, name = smooths[term] if is_smooth else self._term(term)
         design, moderator = self._designs[j], self._moderator(j, name if is_smooth else over)
         x = design.frame.numbers(moderator)
-        grid = (
-            np.linspace(x.min(), x.max(), 50)
-            if at is None
-            else np.atleast_1d(np.asarray(at, float))
-        )
-        if grid.ndim != 1 or not np.isfinite(grid).all():
-            raise BayespatialError("at= must be a list of finite numbers.")
+        even = np.linspace(x.min(), x.max(), 50)
+        grid = checked_grid(even if at is None else at, "finite numbers")
         frames = [design.frame.replacing({moderator: np.full(design.n, value)}) for value in grid]
         if is_smooth:
             columns = np.array([design.columns(frame).mean(axis=0) for frame in frames])
             columns -= design.matrix().mean(axis=0)
         else:
             columns = np.array([design.coefficient_columns(name, f).mean(axis=0) for f in frames])
-        return summarize(self._draws[j] @ columns.T, pd.Index(grid, name=moderator.label), prob)
+        index = pd.Index(grid, name=moderator.label)
+        return summarize(self._coefficients[j] @ columns.T, index, prob)

@@ -1,87 +1,88 @@
 """The methods that every fit of a System has."""
 
-import warnings
-from collections.abc import Iterable
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
-from itertools import zip_longest
-from typing import Any
+from itertools import combinations
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from bayespatial.base import limits
-from bayespatial.base.arrays import Array
+from bayespatial.base.arrays import Array, ArrayLike
+from bayespatial.base.checks import check_choice, check_count
+from bayespatial.base.encoding import State, encode
 from bayespatial.base.errors import (
     BayespatialError,
-    BayespatialWarning,
     IdentificationWarning,
-    check_choice,
     listing,
     suggestion,
     warn,
 )
-from bayespatial.base.summaries import normal_table, summarize
+from bayespatial.base.foreign import Axes, OnAxes
+from bayespatial.base.summaries import Labels, normal_table, summarize
 from bayespatial.equation import rows
-from bayespatial.priors import Prior
-from bayespatial.reference.strength import WEAK_F
-from bayespatial.results.encoding import encode
+from bayespatial.impacts.averages import impact_rows
+from bayespatial.results.result import Result
+from bayespatial.results.storage import fingerprint
 from bayespatial.system.equation import feed_back, mentions, slope_columns
-from bayespatial.system.model import System
-from bayespatial.system.results.groups import Groups
+from bayespatial.system.reference.density_test import equal_densities
+from bayespatial.system.reference.moments import strength_table
+from bayespatial.system.results import taxonomy
+from bayespatial.system.spec import SystemSpec
 from bayespatial.terms.block import Level
-from bayespatial.terms.design import Design
+from bayespatial.terms.design import Design, impact_variables
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame, find_column, is_numeric
-from bayespatial.terms.variables import common_variables
 
-EFFECTS = ["direct", "indirect", "total"]
+Form: TypeAlias = Literal["reduced", "structural"]
+FED_BACK = "indirect and total impacts"
 
 
-class SystemFit(Groups):
+class SystemFit(Result):
     """Tables have the columns estimate, sd, lower and upper. Labels read "equation: term".
 
     A subclass gives `_designs`, and `_apply`, which turns columns of one into draws by rows. In a
     reference estimate, the first draw is the estimate itself.
     """
 
-    method: str
+    spec: SystemSpec
+    _has_point: bool
     _designs: list[Design]
 
-    def __init__(self, system: System) -> None:
-        self.system, self._equations = system, system._equations
+    def __init__(self, spec: SystemSpec) -> None:
+        self.spec, self._equations = spec, spec.equations
 
     def _apply(self, j: int, columns: Array) -> Array:
         raise NotImplementedError
 
     def _derivative(self, j: int, term: str, moderator: Expression) -> Array:
-        raise NotImplementedError
+        raise BayespatialError(f"{self.method!r} has constant coefficients, so no derivatives.")
 
     def _slope(self, j: int, variable: Expression) -> Array:
         """Of an equation's right-hand side."""
         design = self._designs[j]
         return self._apply(j, slope_columns(design, design.frame, variable))
 
-    def _table(self, values: Array, index: Any, prob: float) -> pd.DataFrame:
+    def _table(self, values: Array, index: Labels, prob: float) -> pd.DataFrame:
         if not self._has_point:
             return summarize(values, index, prob)
         return normal_table(values[0], values[1:].std(axis=0, ddof=1), index, prob)
 
-    def _ratio_table(self, values: Array, index: Any, prob: float) -> pd.DataFrame:
+    def _ratio_table(self, values: Array, index: Labels, prob: float) -> pd.DataFrame:
         """For what (I - Lambda)^-1 multiplies, whose distribution may have no mean."""
         if self._has_point:
             return summarize(values[1:], index, prob, values[0])
         return summarize(values, index, prob, np.median(values, axis=0))
 
-    def _responses(self) -> pd.DataFrame:
-        responses = {equation.response.label: equation.y for equation in self._equations}
-        return pd.DataFrame(responses, index=self.system._data.index)
+    def _warn_of_ignored_dependence(self, what: str) -> None:
+        """Called for whatever joins the equations, in case they were fitted apart."""
 
     def _term(self, label: str) -> tuple[int, str]:
-        known = {
-            f"{equation.name}: {term}": (j, term)
-            for j, equation in enumerate(self._equations)
-            for term in equation.terms
-        }
+        equations = enumerate(self._equations)
+        known = {f"{e.name}: {term}": (j, term) for j, e in equations for term in e.terms}
         packed = {name.replace(": ", ":", 1): value for name, value in known.items()}
         if not isinstance(label, str) or label not in (known | packed):
             raise BayespatialError(
@@ -91,7 +92,7 @@ class SystemFit(Groups):
         return (known | packed)[label]
 
     def _moderator(self, j: int, name: str | None) -> Expression:
-        blocks: list[Any] = [b for b in self._equations[j].design.blocks if b.is_smooth]
+        blocks = self._equations[j].design.smooths
         known = {e.label: e for b in blocks if b.function != "re" for e in b.moderators}
         if name is None and len(known) == 1:
             return next(iter(known.values()))
@@ -112,7 +113,7 @@ class SystemFit(Groups):
         self, term: str, *, derivative: str | None = None, prob: float = 0.95
     ) -> pd.DataFrame:
         """A coefficient at each row of the data, or its derivative in a continuous moderator."""
-        return self._table(self._row_draws(term, derivative), self.system._data.index, prob)
+        return self._table(self._row_draws(term, derivative), self.spec.data.index, prob)
 
     def _links(self, frames: list[Frame] | None = None) -> Array:
         """Lambda, as draws by rows by equations by equations."""
@@ -142,24 +143,16 @@ class SystemFit(Groups):
         numeric = [
             e for e, d in held if is_numeric(d.frame.value(e)) and not mentions(e, responses)
         ]
-        frame = designs[0].frame
-        found: dict[str, Expression | Level] = {}
-        for variable in common_variables(numeric):
-            around = [e for top in numeric for e in top.walk() if variable in e.arguments]
-            found |= {
-                e.label: e for e in ([variable] if is_numeric(frame.value(variable)) else around)
-            }
-        return found | {v.label: v for d in designs for b in d.blocks for v in b.levels()}
+        return impact_variables(numeric, designs[0].frame, [b for d in designs for b in d.blocks])
 
     def _variable_designs(self) -> list[Design]:
         return self._designs
 
     def _level_effects(self, level: Level) -> tuple[Array, Array]:
         """Moving every row from the reference level to this one, with its errors as they are."""
-        data, observed = self.system._data, self._right_hand_sides(self._frames(self.system._data))
-        inner = (
-            level.expression.arguments[0] if level.expression.function == "C" else level.expression
-        )
+        data, observed = self.spec.data, self._right_hand_sides(self._frames(self.spec.data))
+        outer = level.expression
+        inner = outer.arguments[0] if outer.function == "C" else outer
         ends = []
         for value in (level.value, level.reference):
             if inner.column is None:
@@ -200,6 +193,7 @@ class SystemFit(Groups):
         "direct" holds the other responses still, and "indirect" is the feedback through them.
         A posterior's estimates are medians, because a ratio need not have a mean.
         """
+        self._warn_of_ignored_dependence(FED_BACK)
         labels, values, crossing = self._impacts
         if crossing > 0.025:
             warn(
@@ -208,11 +202,10 @@ class SystemFit(Groups):
                 "unreliable, and their sd means nothing.",
                 IdentificationWarning,
             )
-        index = pd.MultiIndex.from_product([labels, EFFECTS], names=["variable", "effect"])
-        return self._ratio_table(values.reshape(len(values), -1), index, prob)
+        return self._ratio_table(values.reshape(len(values), -1), impact_rows(labels), prob)
 
     def predict(
-        self, new: pd.DataFrame | None = None, kind: str = "reduced", *, prob: float = 0.95
+        self, new: pd.DataFrame | None = None, kind: Form = "reduced", *, prob: float = 0.95
     ) -> pd.DataFrame:
         """Expected responses, by equation and row, without the errors' own spread.
 
@@ -220,23 +213,23 @@ class SystemFit(Groups):
         side at the observed values of the other responses.
         """
         check_choice("kind", kind, ["reduced", "structural"])
-        data = self.system._data if new is None else self._new_rows(new, kind)
+        data = self.spec.data if new is None else self._new_rows(new, kind)
         frames = self._frames(data)
         values = self._right_hand_sides(frames)
         if kind == "reduced":
             y = np.column_stack([frames[0].numbers(e.response) for e in self._equations])
             values = y + feed_back(self._links(frames), values - y)
+            self._warn_of_ignored_dependence("reduced-form predictions")
         table = self._ratio_table if kind == "reduced" else self._table
-        tables = {
-            e.name: table(values[..., j], data.index, prob) for j, e in enumerate(self._equations)
-        }
+        names = [equation.name for equation in self._equations]
+        tables = {name: table(values[..., j], data.index, prob) for j, name in enumerate(names)}
         return pd.concat(tables, names=["equation"])
 
     def _new_rows(self, new: pd.DataFrame, kind: str) -> pd.DataFrame:
-        fitted, new = self.system._data, rows.identified(new, None)
-        formulas = [e.formula for e in self._equations] + [*filter(None, [self.system._varying])]
+        fitted, new = self.spec.data, rows.identified(new, None)
+        formulas = [e.formula for e in self._equations] + [*filter(None, [self.spec.varying])]
         responses = [c for e in self._equations for c in e.response.columns]
-        needed = [c for f in formulas for t in f.terms for e in t for c in _columns(e)]
+        needed = [c for f in formulas for c in replace(f, response=None).columns]
         # Any value will do for a response that cancels, as all do in the reduced form.
         spare = {c for c in responses if kind == "reduced" or c not in needed}
         new = new.assign(**{c: fitted[find_column(fitted, c)].iloc[0] for c in spare})
@@ -248,7 +241,7 @@ class SystemFit(Groups):
 
     def instrument_strength(self) -> pd.DataFrame:
         """Weak-instrument statistics of each equation, with its coefficients held constant."""
-        return self.system.instrument_strength()
+        return strength_table(self._equations)
 
     def _with_strength(self, summary: pd.DataFrame) -> pd.DataFrame:
         statistics = {}
@@ -259,34 +252,185 @@ class SystemFit(Groups):
         extra = pd.DataFrame({"estimate": pd.Series(statistics, dtype=float)})
         return pd.concat([summary, extra]) if statistics else summary
 
-    def _weak_instruments(self) -> str:
-        table = self.instrument_strength()
-        weak = table[~(table[["F", "robust_F"]].min(axis=1) >= WEAK_F)]
-        found = [
-            f"{label} (F = {r.F:.3g}, robust F = {r.robust_F:.3g})" for label, r in weak.iterrows()
-        ]
-        sentence = (
-            f"The instruments are weak for {listing(found)}; {WEAK_F:.0f} or more is wanted. The "
-            "data say little about those effects, and estimates lean towards least squares or the "
-            "prior."
+    def _pair(self, pair: Sequence[str] | None) -> list[int]:
+        names = [equation.name for equation in self._equations]
+        pair = names[::-1] if pair is None else pair
+        if isinstance(pair, str) or len(set(pair)) != 2 or len(pair) != 2:
+            raise BayespatialError(
+                f"A taxonomy is of two equations. Name them as pair=, from {listing(names)}."
+            )
+        for name in (name for name in pair if name not in names):
+            raise BayespatialError(
+                f"The system has no equation {name!r}. {suggestion(name, names)}"
+            )
+        return [names.index(name) for name in pair]
+
+    def taxonomy(
+        self,
+        by: str | None = None,
+        *,
+        rule: Literal["paper", "probability"] | None = None,
+        rope: float | Sequence[float] | None = None,
+        pair: Sequence[str] | None = None,
+        prob: float = 0.95,
+    ) -> pd.DataFrame:
+        """Each group's kind of relationship between two responses, in the paper's nine cells.
+
+        With rule="paper", a cell is True if half or more of the group's rows have each effect's
+        sign, where zero means that the interval holds 0. So a group may be in several or in none.
+        With rule="probability", a posterior's default, a cell holds the probability of the group's
+        average effects, where zero means within `rope` of it: one number, or one for the effect
+        of each of `pair`. The column `kind` follows the paper's rule in both.
+        """
+        rule = rule or ("paper" if self._has_point else "probability")
+        check_choice("rule", rule, ["paper"] + ["probability"] * (not self._has_point))
+        if rule == "paper" and rope is not None:
+            raise BayespatialError('rope= is for a posterior\'s rule="probability".')
+        (levels, codes), positions = self.spec.groups(by), self._pair(pair)
+        first, second = (self._equations[j] for j in positions)
+        effects = [self._slope(j, e.response) for j, e in zip(positions[::-1], (first, second))]
+        tables = [self._table(effect, None, prob) for effect in effects]
+        intervals = [(t["lower"].to_numpy(), t["upper"].to_numpy()) for t in tables]
+        members = taxonomy.by_majority(intervals, codes)
+        names = taxonomy.kind_names(first.name, second.name)
+        if rule == "paper":
+            table = pd.DataFrame(members, levels, names)
+            note = f"zero: the {100 * prob:g}% interval holds 0"
+        else:
+            ratio = second.y.std() / first.y.std()
+            reach = _rope(taxonomy.ROPE * np.array([ratio, 1 / ratio]) if rope is None else rope)
+            shares = taxonomy.probabilities([_means(effect, codes) for effect in effects], reach)
+            table = pd.DataFrame(shares, levels, names)
+            sides = ((second, first), (first, second))
+            labels = [f"{a.name}: {b.response.label}" for a, b in sides]
+            table.attrs["rope"] = dict(zip(labels, reach.tolist()))
+            note = "rope: " + ", ".join(f"{name} \u00b1{r:.3g}" for name, r in zip(labels, reach))
+        table.insert(0, "kind", ["; ".join(np.array(names)[row]) or "none" for row in members])
+        return table.rename_axis(columns=note)
+
+    def taxonomy_counts(
+        self, by: str | None = None, *, pair: Sequence[str] | None = None, prob: float = 0.95
+    ) -> pd.DataFrame:
+        """The paper's Table 1: how many groups are in each cell, and how many in that one alone."""
+        members = self.taxonomy(by, rule="paper", pair=pair, prob=prob).iloc[:, 1:]
+        distinct = members[members.sum(axis=1) == 1]
+        counts = {"groups": members.sum(), "distinct": distinct.sum()}
+        return pd.DataFrame(counts).rename_axis("kind")
+
+    def contrast(
+        self, term: str, by: str, *, derivative: str | None = None, prob: float = 0.95
+    ) -> pd.DataFrame:
+        """Each group's average coefficient, and the difference between every two groups."""
+        levels, codes = self.spec.groups(by)
+        if len(levels) > 50:
+            raise BayespatialError(
+                f"{by} has {len(levels):,} groups, and a contrast takes up to 50."
+            )
+        means = _means(self._row_draws(term, derivative), codes)
+        pairs = list(combinations(range(len(levels)), 2))
+        values = np.column_stack([means, *(means[:, b] - means[:, a] for a, b in pairs)])
+        labels = [f"{by} = {level}" for level in levels]
+        labels += [f"({labels[b]}) - ({labels[a]})" for a, b in pairs]
+        # A constant coefficient's differences are rounding errors, which have no sign.
+        values[np.abs(values) < 1e-12 * np.abs(means).max(axis=1, keepdims=True)] = 0.0
+        table = self._table(values, labels, prob)
+        return table if self._has_point else table.assign(p_positive=(values > 0).mean(axis=0))
+
+    def density_test(
+        self,
+        term: str,
+        by: str,
+        *,
+        derivative: str | None = None,
+        cluster: str | None = None,
+        replications: int = 999,
+        seed: int | None = None,
+    ) -> pd.Series:
+        """Li, Maasoumi and Racine's test that two groups' estimates have one density.
+
+        As in the paper, it takes the estimates for data, so it ignores their error: `contrast`
+        does not. `cluster` keeps the rows of a unit together under the null.
+        """
+        check_count("replications", replications, 19)
+        (levels, codes), clusters = self.spec.groups(by), self.spec.groups(cluster)[1]
+        if len(levels) != 2 or np.bincount(codes).min() < 2:
+            raise BayespatialError(
+                f"The test compares two groups of several rows; {by} has {listing(levels)}."
+            )
+        if len(np.unique(2 * clusters + codes)) != len(np.unique(clusters)):
+            raise BayespatialError(f"{by} changes within {cluster}, so that cannot be the cluster.")
+        values = self.coefficients(term, derivative=derivative)["estimate"].to_numpy()
+        if not np.ptp(values) > 1e-10 * np.abs(values).max():
+            raise BayespatialError(f"{term} is the same in every row, so it has no density.")
+        found = equal_densities(values, codes == 0, replications, seed, clusters)
+        return pd.Series(found, ["statistic", "p_value", "bandwidth"])
+
+    def plot_coefficients(
+        self, term: str, *, derivative: str | None = None, prob: float = 0.95, ax: OnAxes = None
+    ) -> Axes:
+        """The 45-degree plot: each row's estimate against itself, between its interval's ends."""
+        from bayespatial.system.plots import plot_diagonal
+
+        table = self.coefficients(term, derivative=derivative, prob=prob)
+        return plot_diagonal(table, _label(term, derivative), prob, ax)
+
+    def _samples(self, term: str, by: str | None, derivative: str | None) -> dict[str, Array]:
+        values = self.coefficients(term, derivative=derivative)["estimate"].to_numpy()
+        if by is None:
+            return {"all rows": values}
+        levels, codes = self.spec.groups(by)
+        return {f"{by} = {level}": values[codes == j] for j, level in enumerate(levels)}
+
+    def plot_density(
+        self, term: str, by: str | None = None, *, derivative: str | None = None, ax: OnAxes = None
+    ) -> Axes:
+        """The density of the rows' estimates in each group."""
+        from bayespatial.system.plots import plot_densities
+
+        return plot_densities(self._samples(term, by, derivative), _label(term, derivative), ax)
+
+    def plot_box(
+        self,
+        term: str,
+        by: str | None = None,
+        *,
+        derivative: str | None = None,
+        quartiles: bool = False,
+        ax: OnAxes = None,
+    ) -> Axes:
+        """Box plots of the rows' estimates by group, or within each group's quartiles."""
+        from bayespatial.system.plots import plot_boxes
+
+        samples = self._samples(term, by, derivative)
+        return plot_boxes(samples, _label(term, derivative), quartiles, ax)
+
+
+def _means(values: Array, codes: Array) -> Array:
+    shares = sparse.csr_array((1 / np.bincount(codes)[codes], (codes, np.arange(len(codes)))))
+    return (shares @ values.T).T
+
+
+def _rope(given: ArrayLike) -> Array:
+    values = np.asarray(given)
+    if values.dtype.kind not in "iuf" or values.shape not in ((), (2,)) or not (values >= 0).all():
+        raise BayespatialError(
+            f"rope={given!r} must be a number that is 0 or more, or two of them."
         )
-        return sentence if found else ""
-
-    def _system_state(self) -> dict[str, Any]:
-        system = self.system
-        kept = [c in system._data.columns or _can_save(v) for c, v in system._table.items()]
-        return {
-            "arguments": system._arguments,
-            "table": system._table.loc[:, kept],
-            "priors": {name: prior._to_state() for name, prior in system._overrides.items()},
-            "fingerprint": _fingerprint(system),
-        }
+    return np.broadcast_to(values, 2).astype(float)
 
 
-def _columns(expression: Expression) -> list[str]:
-    return expression.columns + (
-        expression.keywords["by"].columns if "by" in expression.keywords else []
-    )
+def system_state(spec: SystemSpec) -> State:
+    kept = [c in spec.data.columns or _can_save(values) for c, values in spec.table.items()]
+    return {
+        "arguments": spec.arguments,
+        "table": spec.table.loc[:, kept],
+        "priors": {name: prior._to_state() for name, prior in spec.given_priors.items()},
+        "fingerprint": system_fingerprint(spec),
+    }
+
+
+def system_fingerprint(spec: SystemSpec) -> Array:
+    return fingerprint(np.hstack([e.design.matrix(slice(200)) for e in spec.equations]))
 
 
 def _can_save(values: pd.Series) -> bool:
@@ -298,30 +442,5 @@ def _can_save(values: pd.Series) -> bool:
     return True
 
 
-def _fingerprint(system: System) -> Array:
-    """Each column of the designs against a fixed vector, and the size of that sum's terms."""
-    columns = np.hstack([equation.design.matrix(slice(200)) for equation in system._equations])
-    return np.array([np.cos(np.arange(len(columns))) @ columns, np.abs(columns).sum(axis=0)])
-
-
-def system_from_state(state: dict[str, Any]) -> System:
-    priors = {name: Prior._from_state(saved) for name, saved in state["priors"].items()}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", BayespatialWarning)  # they were given when it was fitted
-        system = System(data=state["table"], priors=priors, **state["arguments"])
-    saved, rebuilt = state["fingerprint"], _fingerprint(system)
-    if saved.shape != rebuilt.shape or (np.abs(saved - rebuilt) > 1e-7 * saved[1] + 1e-12).any():
-        raise BayespatialError(
-            "its formulas and data no longer give the columns that it was fitted on"
-        )
-    return system
-
-
-def check_labels(saved: Iterable[str], rebuilt: list[str]) -> None:
-    """A system's draws are read by position, which is right only under the same labels."""
-    for old, new in zip_longest(map(str, saved), rebuilt):
-        if old != new:
-            raise BayespatialError(
-                f"it holds the parameter {old!r} where its formulas now give {new!r}. Open it "
-                "with the release that saved it, or fit the system again."
-            )
+def _label(term: str, derivative: str | None) -> str:
+    return term if derivative is None else f"slope of {term} in {derivative}"

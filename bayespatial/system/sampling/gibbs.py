@@ -18,8 +18,8 @@ from bayespatial.sampling.gibbs import Smoothing, batches, regression_step
 from bayespatial.sampling.progress import Progress
 from bayespatial.system.factors import Control, Factor
 from bayespatial.system.parameters import average_coefficients
-from bayespatial.system.sampling.noise import Noise
-from bayespatial.system.sampling.ridge import Ridge
+from bayespatial.system.sampling.noise import NoiseSteps
+from bayespatial.system.sampling.ridge import RidgeStep
 from bayespatial.terms.predictor import Predictor
 
 MOST_THINNING = 8
@@ -51,7 +51,7 @@ class _Edge:
         self.runs = [(slice(a, b), int(shared[a])) for a, b in pairwise(edges)]
 
 
-class Sampler:
+class Gibbs:
     def __init__(self, factor: Factor, chains: int, seed: int) -> None:
         self.rng = rng = np.random.default_rng(seed)
         self.regressions = factor.regressions
@@ -63,7 +63,7 @@ class Sampler:
         ]
         last = factor.regressions[-1]
         ridges = {
-            control.source: Ridge(control, factor.regressions[control.source], last)
+            control.source: RidgeStep(control, factor.regressions[control.source], last)
             for control in (last.controls if last.equation and last.equation.endogenous else [])
         }
         self.ridges = {r: ridge for r, ridge in ridges.items() if ridge.level is not None}
@@ -76,15 +76,12 @@ class Sampler:
         self.values = [np.ascontiguousarray(mean.values.T) for mean in means]
         self.index = [np.tile(mean.index.T, copies) for mean, copies in zip(means, self.copies)]
         self.theta = [np.tile(mean.mean, (chains, 1)) for mean in means]
-        self.tau = [
-            mean.tau_scale * rng.uniform(0.05, 0.5, (chains, len(mean.tau_scale))) for mean in means
-        ]
-        self.noise = Noise(factor, chains, rng)
+        self.tau = [m.tau_scale * rng.uniform(0.05, 0.5, (chains, len(m.tau_scale))) for m in means]
+        self.noise = NoiseSteps(factor, chains, rng)
         # Each regression's own residual, and its error once the controls are taken out.
         self.residuals = np.array([np.tile(r.y, (chains, 1)) for r in self.regressions])
-        self.residuals -= np.array([m @ mean.mean for m, mean in zip(self.matrices, means)])[
-            :, None
-        ]
+        at_prior = np.array([m @ mean.mean for m, mean in zip(self.matrices, means)])
+        self.residuals -= at_prior[:, None]
         self.errors = self.residuals.copy()
         for edge in self.edges:
             own, source = means[edge.target].mean, means[edge.source].mean
@@ -100,7 +97,7 @@ class Sampler:
         self.noise.update_levels(self.errors * roots)
         self.noise.update(self.errors)
 
-    def _slide(self, r: int, ridge: Ridge, roots: Array) -> None:
+    def _slide(self, r: int, ridge: RidgeStep, roots: Array) -> None:
         """Every error is linear in the share of its instruments' fit that stage r gives up."""
         fit = (ridge.fit @ self.theta[r].T).T
         slopes = np.zeros_like(self.errors)
@@ -109,9 +106,8 @@ class Sampler:
             theta = self.theta[edge.target]
             slopes[edge.target] = fit * ((theta @ edge.average) - edge.slope_matrix @ theta.T).T
         weighted = slopes * roots**2
-        sums = ((weighted * other).sum(axis=(0, 2)) for other in (slopes, self.errors))
-        square, cross = sums
-        s = ridge.move(self.theta[r], self.tau[r], self.theta[-1], square, cross, self.rng)
+        sums = [(weighted * other).sum(axis=(0, 2)) for other in (slopes, self.errors)]
+        s = ridge.move(self.theta[r], self.tau[r], self.theta[-1], sums, self.rng)
         self.errors += (1 - s)[:, None] * slopes
         self.residuals[r] += (1 - s)[:, None] * fit
 
@@ -159,10 +155,8 @@ class Sampler:
         mean, theta, tau, smoothing = self.means[r], self.theta[r], self.tau[r], self.smoothing[r]
         chains, n = roots.shape[1:]
         free = np.flatnonzero(mean.fixed[mean.index[0]])
-        columns = [
-            smoothing.directions(rows[:, :-1], theta, self.index[r]),
-            rows.take(free, axis=1),
-        ]
+        directions = smoothing.directions(rows[:, :-1], theta, self.index[r])
+        columns = [directions, rows.take(free, axis=1)]
         moved = [(r, mean.index[0, free])]
         for copy, s in enumerate(affected[1:], start=1):
             if self.copies[s] == 1:
@@ -178,12 +172,9 @@ class Sampler:
         precision = [np.tile(self.means[s].sd[at] ** -2.0, (chains, 1)) for s, at in moved]
         offsets = [self.theta[s][:, at] - self.means[s].mean[at] for s, at in moved]
         stacked = np.concatenate([*columns, rows[:, -1:]], axis=1)
-        step = regression_step(
-            stacked @ stacked.mT,
-            np.hstack([stiffness, *precision]),
-            np.hstack([np.ones_like(stiffness), *offsets]),
-            self.rng,
-        )
+        offset = np.hstack([np.ones_like(stiffness), *offsets])
+        gram = stacked @ stacked.mT
+        step = regression_step(gram, np.hstack([stiffness, *precision]), offset, self.rng)
         edges = np.cumsum([column.shape[1] for column in columns])[:-1]
         jacobian = smoothing.log_jacobian(1 + step[:, : edges[0]])
         step *= (self.rng.standard_exponential(chains) > -jacobian)[:, None]
@@ -216,14 +207,14 @@ def sample_factor(
     draws: int,
     tune: int,
     chains: int,
-    thin: int | None = 1,
-    progressbar: bool = False,
+    thin: int | None,
+    progressbar: bool,
 ) -> FactorDraws:
     """With thin=None, the run doubles in length until the equations' coefficients converge."""
     factor, seed = task
     # Once it has freed a block this large, glibc keeps our temporaries, which halves the time.
     np.empty(4_000_000)
-    sampler, progress = Sampler(factor, chains, seed), Progress(progressbar)
+    sampler, progress = Gibbs(factor, chains, seed), Progress(progressbar)
     progress.stage = f"Sampling {factor.name}"
     sizes = [p.size for p in factor.predictors] + [len(p.tau_scale) for p in factor.predictors]
     kept = [np.empty((chains, draws, size)) for size in [*sizes, 1]]

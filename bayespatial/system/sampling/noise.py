@@ -3,24 +3,16 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import gammaln
 
 from bayespatial.base.arrays import Array
+from bayespatial.equation.noise import student_log_density
 from bayespatial.sampling.gibbs import Smoothing
 from bayespatial.system.factors import Factor
 
 Density = Callable[[Array], tuple[Array, Array]]  # log scales to log likelihoods and their slopes
 
 
-def student_log_density(distance: Array, nu: Array, size: int) -> Array:
-    """A standard multivariate t at a squared distance. An infinite nu gives the normal."""
-    if np.isinf(nu).all():
-        return -0.5 * (distance + size * np.log(2 * np.pi))
-    constant = gammaln((nu + size) / 2) - gammaln(nu / 2) - size / 2 * np.log(np.pi * nu)
-    return constant - (nu + size) / 2 * np.log1p(distance / nu)
-
-
-class Noise:
+class NoiseSteps:
     """The state of one factor's error model. The first axis of every array is the chain."""
 
     def __init__(self, factor: Factor, chains: int, rng: np.random.Generator) -> None:
@@ -33,15 +25,13 @@ class Noise:
         self.theta = [np.tile(p.mean, (chains, 1)) for p in self.predictors]
         for theta in self.theta:
             theta[:, shared.intercept] += rng.uniform(-0.5, 0.5, chains)
-        self.tau = [
-            p.tau_scale * rng.uniform(0.1, 1, (chains, len(p.tau_scale))) for p in self.predictors
-        ]
+        scales = [predictor.tau_scale for predictor in self.predictors]
+        self.tau = [scale * rng.uniform(0.1, 1, (chains, len(scale))) for scale in scales]
         for theta, tau, p in zip(self.theta, self.tau, self.predictors):
             spread = p.precision(tau)[:, ~p.fixed] ** -0.5
             theta[:, ~p.fixed] = spread * rng.standard_normal(spread.shape)
-        self.nu = (
-            rng.uniform(3, 30, (chains, 1)) if factor.student else np.full((chains, 1), np.inf)
-        )
+        shape = chains, 1
+        self.nu = rng.uniform(3, 30, shape) if factor.student else np.full(shape, np.inf)
         self.log_scale = np.array([(self.matrix @ theta.T).T for theta in self.theta])
 
     def weights(self, errors: Array) -> Array:
@@ -96,10 +86,8 @@ class Noise:
         theta[:, dense] += self._newton(r, density, columns, precision[:, dense], offset)
         for part, span in zip(predictor.parts, predictor.spans):
             if part.codes is not None:
-                effects = theta[:, span]
-                self._by_level(
-                    r, density, part.codes, part.values[:, 0], effects, precision[:, span]
-                )
+                x, effects = part.values[:, 0], theta[:, span]
+                self._by_level(r, density, part.codes, x, effects, precision[:, span])
                 if (part.values == 1).all():
                     self._trade_with_intercept(r, span, precision)
         if tau.size:
@@ -166,13 +154,10 @@ class Noise:
 
         def at(log_scale: Array, effects: Array) -> tuple[Array, Array]:
             value, slope = density(log_scale)
-            sums = (
-                np.bincount(cells, v.ravel()).reshape(effects.shape) for v in (value, slope * x)
-            )
-            value, slope = sums
-            return value - 0.5 * precision * effects**2, share * spread * (
-                slope - precision * effects
-            )
+            value = np.bincount(cells, value.ravel()).reshape(effects.shape)
+            slope = np.bincount(cells, (slope * x).ravel()).reshape(effects.shape)
+            drift = share * spread * (slope - precision * effects)
+            return value - 0.5 * precision * effects**2, drift
 
         before, drift = at(self.log_scale[r], effects)
         noise = self.rng.standard_normal(effects.shape)

@@ -13,7 +13,7 @@ from bayespatial.base.arrays import Array
 from bayespatial.system.factors import Control, Regression
 
 
-class Ridge:
+class RidgeStep:
     def __init__(self, control: Control, stage: Regression, structural: Regression) -> None:
         self.first, self.second = first, second = stage.mean, structural.mean
         self.average, (self.source, self.own) = control.average, control.linear
@@ -41,19 +41,14 @@ class Ridge:
         return None
 
     def move(
-        self,
-        first: Array,
-        tau: Array,
-        second: Array,
-        square: Array,
-        cross: Array,
-        rng: np.random.Generator,
+        self, first: Array, tau: Array, second: Array, sums: list[Array], rng: np.random.Generator
     ) -> Array:
         """Update the coefficients and return s.
 
         The log likelihood is -square d^2 / 2 - cross d in d = 1 - s. That and the first stage's
         priors make a normal proposal, which the other priors and the Jacobian accept or refuse.
         """
+        square, cross = sums
         sd, free = self.first.sd[self.free], first[:, self.free]
         stiffness = ((tau / self.first.tau_scale)[:, self.taus] ** 2).sum(axis=1)
         precision = square + stiffness + ((free / sd) ** 2).sum(axis=1)

@@ -1,12 +1,14 @@
 """Nested plain data as JSON and numeric arrays. Nothing in it can name code to run."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError
+
+State: TypeAlias = dict[str, Any]  # what a file holds, which nothing vouches for until it is used
 
 
 def encode(value: Any, arrays: list[Array]) -> Any:

@@ -1,0 +1,55 @@
+"""Checks of the options of public calls."""
+
+from collections.abc import Callable, Iterable, Mapping
+from numbers import Real
+
+import numpy as np
+
+from bayespatial.base.arrays import Array, ArrayLike
+from bayespatial.base.errors import BayespatialError, listing, suggestion
+
+
+def check_choice(name: str, value: str | None, choices: Iterable[str | None]) -> None:
+    choices = list(choices)
+    if not isinstance(value, str | None) or value not in choices:
+        options = listing(map(repr, choices), 20)
+        raise BayespatialError(f"{name}={value!r} is not known. Choose from {options}.")
+
+
+def check_count(name: str, value: int, least: int = 1) -> None:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+        raise BayespatialError(f"{name}={value!r} must be a whole number, {least} or more.")
+
+
+def check_positive(name: str, value: float, zero: bool = False) -> None:
+    number = isinstance(value, Real) and not isinstance(value, bool)
+    if not number or not np.isfinite(float(value)) or value < 0 or (value == 0 and not zero):
+        least = "0 or more" if zero else "above 0"
+        raise BayespatialError(f"{name}={value!r} must be a finite number, {least}.")
+
+
+def checked_grid(
+    at: ArrayLike, requirement: str, valid: Callable[[Array], Array] = np.isfinite
+) -> Array:
+    """A user's at= as a vector of numbers."""
+    try:
+        grid = np.atleast_1d(np.asarray(at, dtype=float))
+    except (TypeError, ValueError):
+        grid = np.full(1, np.nan)
+    if grid.ndim != 1 or not len(grid) or not valid(grid).all():
+        raise BayespatialError(f"at= must be a list of {requirement}.")
+    return grid
+
+
+def checked_value(
+    name: str, value: float, bounds: Mapping[str, tuple[float, float]], owner: str
+) -> float:
+    """A value at which a simulation fixes a parameter."""
+    if name not in bounds:
+        raise BayespatialError(
+            f"The {owner} has no parameter {name!r} to fix. {suggestion(name, bounds)}"
+        )
+    low, high = bounds[name]
+    if not isinstance(value, int | float | np.number) or not low < value < high:
+        raise BayespatialError(f"{name}={value!r} must be a number in ({low:g}, {high:g}).")
+    return float(value)

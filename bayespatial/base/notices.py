@@ -1,0 +1,54 @@
+"""Warnings that are held back: given once for several fits, or not given a second time."""
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import ParamSpec, TypeVar
+
+from bayespatial.base.errors import DataWarning, warn
+
+Value = TypeVar("Value")
+Candidate = TypeVar("Candidate")
+Given = ParamSpec("Given")
+Notices = list[tuple[str, type[Warning]]]
+
+
+def quoted(names: Iterable[str]) -> str:
+    """'a', 'b' and 'c'."""
+    *others, last = map(repr, names)
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def noticing(
+    function: Callable[Given, Value], *args: Given.args, **options: Given.kwargs
+) -> tuple[Value, Notices]:
+    """A function's value, and the warnings that it would have given."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        value = function(*args, **options)
+    return value, [(str(notice.message), notice.category) for notice in caught]
+
+
+def warn_by_candidate(notices: Mapping[str, Notices]) -> None:
+    """Give each warning once, with the candidates that it is about unless that is all of them."""
+    for notice in dict.fromkeys(notice for own in notices.values() for notice in own):
+        names = [name for name, own in notices.items() if notice in own]
+        prefix = "" if len(names) == len(notices) else f"With {quoted(names)}: "
+        warn(prefix + notice[0], notice[1])
+
+
+def for_each(
+    candidates: Mapping[str, Candidate], function: Callable[[Candidate], Value]
+) -> dict[str, Value]:
+    """The function of each candidate, with warnings that name it."""
+    found = {name: noticing(function, candidate) for name, candidate in candidates.items()}
+    warn_by_candidate({name: notices for name, (_, notices) in found.items()})
+    return {name: value for name, (value, _) in found.items()}
+
+
+@contextmanager
+def silenced(category: type[Warning] = DataWarning) -> Iterator[None]:
+    """Mostly for building something again, whose warnings the user had the first time."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", category)
+        yield

@@ -1,0 +1,31 @@
+"""What a sampler needs of a likelihood."""
+
+import numpy as np
+
+from bayespatial.base.arrays import Array, Values
+from bayespatial.priors import Layout, Parameter
+
+STANDARD = "whitened"  # a last parameter, if any, whose posterior is near N(0, I) by design
+
+
+class Likelihood:
+    """log p(y | parameters), with whatever else the model holds integrated out."""
+
+    parameters: list[Parameter]
+    layout: Layout
+
+    def log_density(self, points: Array) -> Array:
+        """One row for each row of points, which are laid out as `layout` says."""
+        raise NotImplementedError
+
+    def exact_slopes(self, point: Array) -> Array:
+        """The gradient in the last few parameters, which finite differences can then skip."""
+        return np.zeros(0)
+
+    def retune(self, values: Values) -> bool:
+        """Adapt to the neighbourhood of a point. Says whether the density has changed form."""
+        return False
+
+    def recover(self, values: Values, rng: np.random.Generator) -> Values:
+        """The values, with draws of what was integrated out given them."""
+        raise NotImplementedError

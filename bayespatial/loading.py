@@ -1,0 +1,167 @@
+"""Opens a saved fit: checks the file, builds its model again, and hands that to the result."""
+
+import json
+import os
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
+from itertools import zip_longest
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayespatial.base import compat
+from bayespatial.base.arrays import Array
+from bayespatial.base.encoding import State, decode
+from bayespatial.base.errors import BayespatialError, BayespatialWarning, ConvergenceWarning, warn
+from bayespatial.base.notices import silenced
+from bayespatial.dependence.kinds import KINDS
+from bayespatial.equation.spec import specify
+from bayespatial.model import Model, model_of
+from bayespatial.priors import Prior
+from bayespatial.reference.solution import Solution
+from bayespatial.results.estimate import Estimate
+from bayespatial.results.posterior import Posterior
+from bayespatial.results.result import Result
+from bayespatial.results.series_estimate import SeriesEstimate
+from bayespatial.results.storage import FORMAT_VERSION, GROUP, file_digest, spec_fingerprint
+from bayespatial.selection.weights import Selection
+from bayespatial.system.model import System, system_of
+from bayespatial.system.reference.three_stage import ConstantSolution
+from bayespatial.system.reference.varying import LocalSolution
+from bayespatial.system.results.estimate import LocalEstimate, SystemEstimate
+from bayespatial.system.results.fit import system_fingerprint
+from bayespatial.system.results.posterior import SystemPosterior
+from bayespatial.system.spec import specify_system
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Open a fit that `fit.save` wrote. No code from the file is run."""
+    if not Path(path).is_file():
+        raise BayespatialError(f"There is no file {os.fspath(path)!r}.")
+    try:
+        with xr.open_datatree(Path(path), engine="h5netcdf") as tree:
+            groups = {name: child.to_dataset().load() for name, child in tree.children.items()}
+    except Exception as error:  # HDF5 fails in many ways
+        raise BayespatialError(
+            f"{path} is truncated, damaged or not a saved fit. Copy it again, or refit the model."
+        ) from error
+    if GROUP not in groups:
+        raise BayespatialError(f"{path} was not written by fit.save. ArviZ may open it.")
+    ours = groups.pop(GROUP)
+    try:
+        if (version := int(ours.attrs["format_version"])) <= FORMAT_VERSION:
+            return _rebuild(ours, groups)
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
+        raise BayespatialError(f"Cannot open the fit in {path}: {error}") from error
+    raise BayespatialError(
+        f"{path} has format version {version}, which is newer than the {FORMAT_VERSION} that this "
+        "release reads. Upgrade bayespatial."
+    )
+
+
+def _rebuild(ours: xr.Dataset, groups: dict[str, xr.Dataset]) -> Result:
+    arrays = [ours[f"array{j}"].to_numpy() for j in range(len(ours.data_vars))]
+    if file_digest(arrays, groups) != ours.attrs["sha256"]:
+        raise ValueError("it was damaged or edited after it was saved.")
+    if ours.attrs["kind"] not in RESULTS:
+        raise ValueError(f"its kind, {ours.attrs['kind']!r}, needs a newer bayespatial.")
+    state = decode(json.loads(arrays[-1].tobytes()), arrays)
+    fit = RESULTS[ours.attrs["kind"]](state, {n: g.drop_encoding() for n, g in groups.items()})
+    if isinstance(fit, Posterior) and _may_lack_a_mode(groups["posterior"]):
+        warn(
+            "This posterior of a Decay was sampled by bayespatial 0.1.0, which could miss a mode "
+            "without saying so. Sample it again before you report it.",
+            ConvergenceWarning,
+        )
+    return fit
+
+
+def _may_lack_a_mode(posterior: xr.Dataset) -> bool:
+    is_decay = "alpha" in posterior or "distance_scale" in posterior
+    return is_decay and posterior.attrs.get("inference_library_version") == "0.1.0"
+
+
+def _check_columns(saved: Array, rebuilt: Array) -> None:
+    if saved.shape != rebuilt.shape or (np.abs(saved - rebuilt) > 1e-7 * saved[1] + 1e-12).any():
+        raise BayespatialError(
+            "its formula and data no longer give the columns that it was fitted on"
+        )
+
+
+def _check_labels(saved: Iterable[str], rebuilt: list[str]) -> None:
+    """A system's draws are read by position, which is right only under the same labels."""
+    for old, new in zip_longest(map(str, saved), rebuilt):
+        if old != new:
+            raise BayespatialError(
+                f"it holds the parameter {old!r} where its formulas now give {new!r}. Open it "
+                "with the release that saved it, or fit the system again."
+            )
+
+
+def _priors(state: State) -> dict[str, Prior]:
+    return {name: Prior._from_state(saved) for name, saved in state["priors"].items()}
+
+
+def _model(state: State) -> Model:
+    saved = state["weights"].items()
+    sources = {role: KINDS[own["kind"]](own["state"], own["ids"]) for role, own in saved}
+    priors = _priors(state)
+    with silenced():
+        spec = specify(state["options"], state["table"], sources, priors, None, state["response"])
+    _check_columns(state["fingerprint"], spec_fingerprint(spec))
+    return model_of(replace(spec, id=state["id"]))  # the table has the ids as its index already
+
+
+def _system(state: State) -> System:
+    with silenced(BayespatialWarning):
+        spec = specify_system(state["arguments"], state["table"], _priors(state))
+    _check_columns(state["fingerprint"], system_fingerprint(spec))
+    return system_of(spec)
+
+
+def _posterior(state: State, groups: dict[str, xr.Dataset]) -> Posterior:
+    idata = compat.container(groups)
+    return Posterior(_model(state["model"]), idata, state["info"], state["diagnostics"])
+
+
+def _estimate(kind: type[Estimate], state: State, groups: dict[str, xr.Dataset]) -> Estimate:
+    return kind(_model(state["model"]), state["method"], Solution(**state["solution"]))
+
+
+def _selection(state: State, groups: dict[str, xr.Dataset]) -> Selection:
+    fits = {
+        name: _posterior(own, {group: xr.Dataset.from_dict(d) for group, d in plain.items()})
+        for name, (own, plain) in state["fits"].items()
+    }
+    return Selection(fits, state["unlagged"])
+
+
+def _system_posterior(state: State, groups: dict[str, xr.Dataset]) -> SystemPosterior:
+    system, posterior = _system(state["system"]), groups["posterior"]
+    for dim, labels in system.spec.parameters.coords.items():
+        _check_labels(posterior[dim].to_numpy() if dim in posterior.dims else [], labels)
+    return SystemPosterior(system, compat.container(groups), state["info"])
+
+
+def _system_estimate(is_local: bool, state: State, groups: dict[str, xr.Dataset]) -> SystemEstimate:
+    system, method = _system(state["system"]), state["method"]
+    if "labels" in state:  # the earliest files have only the columns' fingerprint
+        _check_labels(state["labels"], system.spec.coefficient_labels())
+    if is_local:
+        return LocalEstimate(system, method, LocalSolution(system.spec, method, state["state"]))
+    return SystemEstimate(system, method, ConstantSolution(system.spec, method, state["state"]))
+
+
+# The only results that a file can ask for, by their `_kind`.
+RESULTS: dict[str, Callable[[State, dict[str, xr.Dataset]], Result]] = {
+    "posterior": _posterior,
+    "estimate": partial(_estimate, Estimate),
+    "series_estimate": partial(_estimate, SeriesEstimate),
+    "selection": _selection,
+    "system_posterior": _system_posterior,
+    "system_estimate": partial(_system_estimate, False),
+    "system_local_estimate": partial(_system_estimate, True),
+}

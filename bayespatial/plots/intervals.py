@@ -1,0 +1,66 @@
+"""Estimates with their intervals: curves with bands, and impacts with bars."""
+
+import numpy as np
+import pandas as pd
+
+from bayespatial.base.arrays import Array
+from bayespatial.base.errors import BayespatialError
+from bayespatial.base.foreign import Axes, OnAxes
+from bayespatial.base.text import plot_label
+from bayespatial.plots.style import COLOURS, axes
+
+
+def plot_band(
+    table: pd.DataFrame, ylabel: str, ax: OnAxes = None, label: str | None = None
+) -> Axes:
+    """Each further call on the same axes takes the next colour."""
+    ax, table = axes(ax), table.sort_index()
+    drawn = sum(line.get_gid() == "curve" for line in ax.lines)
+    colour, name = COLOURS[drawn % len(COLOURS)], None if label is None else plot_label(label)
+    dashes = ["-", "--", ":", "-."][drawn % 4]  # so that a curve does not hide its twin
+    ax.plot(table.index, table["estimate"], dashes, color=colour, label=name, gid="curve")
+    ax.fill_between(table.index, table["lower"], table["upper"], color=colour, alpha=0.2, lw=0)
+    if not drawn and table["lower"].min() <= 0 <= table["upper"].max():
+        ax.axhline(0, color="0.6", lw=0.7, zorder=0)
+    ax.set(xlabel=plot_label(table.index.name), ylabel=plot_label(ylabel))
+    if label is not None:
+        ax.legend(frameon=False)
+    return ax
+
+
+def add_rug(ax: Axes, x: Array, table: pd.DataFrame) -> Axes:
+    """It shows where the first curve on the axes rests on data."""
+    if sum(line.get_gid() == "curve" for line in ax.lines) == 1:
+        x = np.sort(x[(x >= table.index.min()) & (x <= table.index.max())])
+        x = x[np.linspace(0, len(x) - 1, min(len(x), 500)).astype(int)]
+        style = {"color": "0.3", "alpha": 0.3, "ms": 6, "transform": ax.get_xaxis_transform()}
+        ax.plot(x, np.full(len(x), 0.015), "|", **style)
+    return ax
+
+
+def plot_semivariogram(table: pd.DataFrame, kind: str, ax: OnAxes) -> Axes:
+    ax = axes(ax)
+    envelope = {"color": "0.85", "lw": 0, "label": "permutation envelope"}
+    ax.fill_between(table.index, table["lower"], table["upper"], **envelope)
+    name = f"{kind} residuals"
+    ax.plot(table.index, table["semivariance"], "o-", ms=4, color=COLOURS[0], label=name)
+    ax.set(xlabel="distance", ylabel="semivariance", ylim=(0, None))
+    ax.legend(frameon=False, loc="lower right")
+    return ax
+
+
+def plot_impacts(table: pd.DataFrame, response: str, prob: float, ax: OnAxes = None) -> Axes:
+    if table.empty:
+        raise BayespatialError("The model has no regressors, so it has no impacts to plot.")
+    variables, effects = (table.index.unique(level) for level in (0, 1))
+    ax, rows = axes(ax, (6, 1.3 + 0.6 * len(variables))), np.arange(len(variables))
+    for k, (effect, colour, marker) in enumerate(zip(effects, COLOURS, "os^")):
+        own, y = table.xs(effect, level=1), rows + 0.22 * (k - 1)
+        ax.hlines(y, own["lower"], own["upper"], color=colour)
+        ax.plot(own["estimate"], y, marker, color=colour, ms=4.5, label=effect)
+    ax.axvline(0, color="0.6", lw=0.7, zorder=0)
+    ax.set_yticks(rows, [plot_label(variable) for variable in variables])
+    ax.set_ylim(len(variables) - 0.5, -0.5)
+    ax.set_xlabel(plot_label(f"impact on {response}, with {100 * prob:g}% intervals"))
+    ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
+    return ax

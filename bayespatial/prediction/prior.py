@@ -1,0 +1,92 @@
+"""A model's parameters and responses, drawn from its priors."""
+
+import numpy as np
+
+from bayespatial.base import limits
+from bayespatial.base.arrays import Array, Values
+from bayespatial.base.checks import check_count
+from bayespatial.base.draws import Draws, n_draws
+from bayespatial.base.errors import BayespatialError
+from bayespatial.base.foreign import Container
+from bayespatial.base.parallel import one_thread
+from bayespatial.equation.report import dimensions
+from bayespatial.equation.spec import Spec
+from bayespatial.likelihood.stack import Stack
+from bayespatial.prediction.predict import World, in_blocks
+
+
+def prior_predictive(stack: Stack, draws: int, seed: int | None) -> Container:
+    from bayespatial.base import compat
+
+    check_count("draws", draws)
+    spec, rng = stack.spec, np.random.default_rng(seed)
+    limits.check_dense(2 * draws * spec.n, "The replicates", "Pass a smaller draws=.")
+    with one_thread():
+        values = draw_hyperparameters(spec, draws, {}, rng)
+        values |= draw_coefficients(stack, values, {}, rng)
+        (y,) = in_blocks(World(spec).replicate, values, spec.n, rng)
+    axes = dimensions(spec)
+    groups = {"prior": Draws(values).group(*axes), "prior_predictive": Draws({"y": y}).group(*axes)}
+    observed = compat.dataset({"y": spec.y.copy()}, *axes, sampled=False)
+    return compat.container(groups | {"observed_data": observed})
+
+
+def coefficient_rows(spec: Spec) -> list[dict[str, int]]:
+    """For each regression, its linear coefficients' positions by their rows in a summary."""
+    tags = ["", *(f"{stage.expression.label}: " for stage in spec.stages)]
+    return [{tag + r.names[j]: j for j in r.linear} for tag, r in zip(tags, spec.regressions)]
+
+
+def draw_hyperparameters(
+    spec: Spec, draws: int, given: dict[str, float], rng: np.random.Generator
+) -> Values:
+    import pymc as pm
+
+    from bayespatial.base import compat
+    from bayespatial.likelihood.graph.variables import variable
+
+    with compat.quiet(), pm.Model():
+        variables = [variable(parameter) for parameter in spec.parameters]
+        drawn = pm.draw(variables, draws, random_seed=rng, mode="FAST_COMPILE")
+    values = {}
+    for parameter, own in zip(spec.parameters, drawn):
+        own = np.array(own, dtype=float).reshape(draws, parameter.size)
+        fixed = np.isin(parameter.rows, list(given))
+        own[:, fixed] = [given[row] for row in parameter.rows if row in given]
+        if parameter.priors[0].family == "Dirichlet":
+            _fill_simplex(own, fixed, parameter.name)
+        values[parameter.name] = own if parameter.dim else own[:, 0]
+    if spec.lag and spec.lag.learned:
+        values["direction"] = spec.lag.evaluate(values, values["rho"])[0]
+    return values
+
+
+def _fill_simplex(shares: Array, fixed: Array, name: str) -> None:
+    left = 1 - shares[0, fixed].sum()
+    if shares.min() < 0 or left < -1e-9 or (fixed.all() and left > 1e-9):
+        raise BayespatialError(f"The values of {name} must be positive and add up to 1.")
+    if not fixed.all():
+        shares[:, ~fixed] *= max(left, 0) / shares[:, ~fixed].sum(axis=1, keepdims=True)
+
+
+def draw_coefficients(
+    stack: Stack, values: Values, given: dict[str, float], rng: np.random.Generator
+) -> Values:
+    spec, draws = stack.spec, n_draws(values)
+    values, rows, pieces = dict(values), coefficient_rows(spec), []
+    for regression, own_rows in zip(spec.regressions, rows):
+        with np.errstate(divide="ignore"):  # coefficients with other priors are among the values
+            sds = np.nan_to_num(regression.precision(values) ** -0.5, posinf=0.0)
+        own = regression.prior_mean + sds * rng.standard_normal((draws, regression.size))
+        for row in own_rows.keys() & given.keys():
+            own[:, own_rows[row]] = given[row]
+            if own_rows[row] in regression.sampled:
+                values[regression.sampled_name(own_rows[row])] = own[:, own_rows[row]]
+        pieces.append(own)
+    out: Values = {}
+    drawn = stack.coefficients(np.hstack(pieces)[:, stack.order], values)
+    for regression, own_rows, own in zip(spec.regressions, rows, drawn):
+        for row in own_rows.keys() & given.keys():  # undoing the centring moved the intercept
+            own[:, own_rows[row]] = given[row]
+        out |= regression.named(own)
+    return out

@@ -1,0 +1,192 @@
+"""The methods for impacts on units and between them, which fits and their averages share."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Literal, TypeAlias, get_args
+
+import numpy as np
+import pandas as pd
+
+from bayespatial.base import limits
+from bayespatial.base.arrays import Array, Values
+from bayespatial.base.checks import check_choice, check_count
+from bayespatial.base.errors import BayespatialError
+from bayespatial.base.foreign import Axes, OnAxes
+from bayespatial.equation.spec import Spec
+from bayespatial.impacts import averages, pairs
+from bayespatial.impacts.averages import Effect
+from bayespatial.impacts.jacobian import jacobian_of
+from bayespatial.impacts.multiplier import Multipliers
+from bayespatial.prediction.places import places
+from bayespatial.results.result import Result
+from bayespatial.weights.coordinates import Coords, points
+
+Names: TypeAlias = str | Iterable[str] | None  # of one variable, of several, or all
+UnitEffect: TypeAlias = Literal[Effect, "received", "emitted"]
+OfDraws: TypeAlias = Callable[[Multipliers, Values], Array]  # gives draws by rows
+FEWEST_DRAWS = 200
+UNIT_NUMBERS = 12_000_000  # the most draws times units that a table by unit is built from
+NETWORK_UNITS = 500
+
+
+def unit_draws(draws: int | None, width: int, usual: int = 4000) -> int:
+    """How many draws to use, where each needs so many numbers."""
+    return min(usual, max(FEWEST_DRAWS, UNIT_NUMBERS // width)) if draws is None else draws
+
+
+class ImpactResult(Result):
+    """A unit's variable is the source of an impact, and another unit's response is affected."""
+
+    spec: Spec
+
+    def impacts(
+        self, variables: Names = None, *, prob: float = 0.95, draws: int | None = None
+    ) -> pd.DataFrame:
+        raise NotImplementedError
+
+    def _unit_table(
+        self, function: OfDraws, index: pd.Index, prob: float, draws: int | None, width: int
+    ) -> pd.DataFrame:
+        """Summarise a function that holds about `width` numbers for each draw."""
+        raise NotImplementedError
+
+    def unit_impacts(
+        self,
+        variable: str,
+        effect: UnitEffect = "total",
+        *,
+        prob: float = 0.95,
+        draws: int | None = None,
+    ) -> pd.DataFrame:
+        """Each unit's impact, by `effect`.
+
+        "direct" is that of its own variable on itself, and "indirect" (or "received") that of all
+        the others' on it; "total" is their sum. "emitted" is that of its variable on the others.
+        """
+        check_choice("effect", effect, get_args(UnitEffect))
+        which = "indirect" if effect == "received" else effect
+
+        def compute(multipliers: Multipliers, values: Values) -> Array:
+            jacobian = jacobian_of(multipliers.spec.design, variable)
+            return averages.unit_impacts(multipliers, values, jacobian, which)
+
+        return self._unit_table(compute, self.spec.ids, prob, draws, self.spec.n)
+
+    def pairwise_impacts(
+        self,
+        variable: str,
+        rows: pairs.Units = None,
+        columns: pairs.Units = None,
+        *,
+        prob: float = 0.95,
+        draws: int | None = None,
+    ) -> pd.DataFrame:
+        """The impact of each unit's variable on each unit's response, by (affected, source).
+
+        `table["estimate"].unstack()` is the matrix. `rows` chooses the affected units by id, and
+        `columns` the sources.
+        """
+        spec = self.spec
+        affected = pairs.chosen_units(spec, rows, "rows")
+        sources = pairs.chosen_units(spec, columns, "columns")
+        limits.check_dense(
+            3 * (draws or FEWEST_DRAWS) * len(affected) * len(sources),
+            f"The draws of {len(affected):,} by {len(sources):,} impacts",
+            "Choose some units with rows= and columns=, or use unit_impacts or group_impacts.",
+        )
+
+        def compute(multipliers: Multipliers, values: Values) -> Array:
+            jacobian = jacobian_of(multipliers.spec.design, variable)
+            out = pairs.entries(multipliers.spec, values, jacobian, affected, sources)
+            return out.reshape(len(out), -1)
+
+        index = pairs.pair_rows(*(spec.ids[units].to_flat_index() for units in (affected, sources)))
+        return self._unit_table(compute, index, prob, draws, len(index))
+
+    def feedback(
+        self, variable: str, *, prob: float = 0.95, draws: int | None = None
+    ) -> pd.DataFrame:
+        """The part of each unit's direct impact that comes back to it through other units."""
+        compute = partial(pairs.feedback, variable=variable)
+        return self._unit_table(compute, self.spec.ids, prob, draws, self.spec.n)
+
+    def group_impacts(
+        self,
+        variable: str,
+        groups: pairs.Grouping,
+        per: Literal["source", "affected", "pair"] = "source",
+        *,
+        prob: float = 0.95,
+        draws: int | None = None,
+    ) -> pd.DataFrame:
+        """Average indirect impacts within and between groups, by (affected, source).
+
+        `groups` is a column's name or a Series by id. per="source" is the impact of one unit on
+        all the others of a group, "affected" that of a whole group on one unit, and "pair" that of
+        one unit on one other.
+        """
+        check_choice("per", per, ["source", "affected", "pair"])
+        codes, names = pd.factorize(pairs.group_labels(self.spec, groups), sort=True)
+        width = len(names) * self.spec.n
+        size = 3 * (draws or FEWEST_DRAWS) * width
+        limits.check_dense(size, f"{len(names):,} groups", "Use fewer groups.")
+        members = 1.0 * (np.arange(len(names))[:, None] == codes)
+        sizes = members.sum(axis=1)
+        links = np.maximum(np.outer(sizes, sizes) - np.diag(sizes), 1)
+        divisor = {"source": sizes, "affected": sizes[:, None], "pair": links}[per]
+
+        def compute(multipliers: Multipliers, values: Values) -> Array:
+            sums = pairs.group_sums(multipliers, values, variable, members)
+            return (sums / divisor).reshape(-1, sizes.size**2)
+
+        return self._unit_table(compute, pairs.pair_rows(names, names), prob, draws, width)
+
+    def plot_impacts(
+        self,
+        variables: Names = None,
+        *,
+        ax: OnAxes = None,
+        prob: float = 0.95,
+        draws: int | None = None,
+    ) -> Axes:
+        """Draw the table of `impacts`."""
+        from bayespatial.plots.intervals import plot_impacts
+
+        table = self.impacts(variables, prob=prob, draws=draws)
+        return plot_impacts(table, self.spec.response.label, prob, ax)
+
+    def plot_network(
+        self,
+        variable: str,
+        coords: Coords = None,
+        *,
+        links: int | None = None,
+        units: pairs.Units = None,
+        groups: pairs.Grouping | None = None,
+        data: pd.DataFrame | None = None,
+        prob: float = 0.95,
+        draws: int | None = None,
+        seed: int | None = 0,
+        ax: OnAxes = None,
+    ) -> Axes:
+        """Draw the strongest impacts whose intervals exclude 0, as arrows from their sources.
+
+        A unit's area grows with what it emits to those shown. Units are laid out by force, or at
+        `coords`: two columns of the data, or "geometry". `links` is the most arrows, by default
+        three a unit; `units` chooses some by id, and `groups` colours them.
+        """
+        from bayespatial.plots.network import plot_network
+
+        spec, shown = self.spec, pairs.chosen_units(self.spec, units, "units")
+        labels = None if groups is None else pairs.group_labels(spec, groups).iloc[shown]
+        n, ids = len(shown), spec.ids[shown]
+        check_count("links", links := 3 * n if links is None else links)
+        if n > NETWORK_UNITS:
+            raise BayespatialError(
+                f"A network of {n:,} units cannot be read. Choose up to {NETWORK_UNITS} with "
+                "units=."
+            )
+        names = None if isinstance(coords, str) and coords == "geometry" else coords
+        xy = None if coords is None else points(*places(spec, data, names, ids), "planar")[1]
+        table = self.pairwise_impacts(variable, ids, ids, prob=prob, draws=draws)
+        return plot_network(table, variable, xy, names, links, labels, prob, seed, ax)

@@ -1,0 +1,150 @@
+"""A system's varying coefficients, by local GMM."""
+
+from collections.abc import Mapping
+from functools import cached_property, partial
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from bayespatial.base import limits
+from bayespatial.base.arrays import Array
+from bayespatial.base.checks import check_choice, check_count
+from bayespatial.base.encoding import State
+from bayespatial.base.errors import BayespatialError, IdentificationWarning, count, listing, warn
+from bayespatial.base.parallel import one_thread, parallel_map, spawn_seeds
+from bayespatial.system.reference.bandwidths import cross_validate
+from bayespatial.system.reference.holdout import HoldOut
+from bayespatial.system.reference.kernels import Moderators
+from bayespatial.system.reference.local_gmm import LocalGMM
+from bayespatial.system.reference.moments import moderators_of, moments_of
+from bayespatial.system.spec import SystemSpec
+
+Bandwidths: TypeAlias = Mapping[str, float] | Mapping[str, Mapping[str, float]] | pd.DataFrame
+
+
+class LocalSolution:
+    """`state` is what a saved fit holds, from which the rest follows."""
+
+    def __init__(self, spec: SystemSpec, method: str, state: State) -> None:
+        self.state, self.moments = state, [moments_of(e, method) for e in spec.equations]
+        expressions, self.moderators = moderators_of(spec.equations, spec.ordered)
+        self.continuous = [e for e, c in zip(expressions, self.moderators.continuous) if c]
+        self._spec = spec
+
+    @cached_property
+    def estimators(self) -> list[tuple[LocalGMM, Array]]:
+        """One for all the equations, or one for each, with its bandwidths."""
+        state, h = self.state, self.state["bandwidths"]
+        build = partial(LocalGMM, moderators=self.moderators, weighting=state["weighting"])
+        if state["precision"] is not None:
+            return [(build(self.moments, precision=state["precision"]), h)]
+        return [(build([moments]), h[[j]]) for j, moments in enumerate(self.moments)]
+
+    @cached_property
+    def _point(self) -> list[Array]:
+        with one_thread():
+            estimates = [b for estimator, h in self.estimators for b in estimator.estimate(h)]
+        for equation, b in zip(self._spec.equations, estimates):
+            singular = self._spec.data.index[np.isnan(b).any(axis=(1, 2))]
+            if len(singular):
+                raise BayespatialError(
+                    f"Equation {equation.name!r}: the local moments are singular at "
+                    f"{count(len(singular), 'row')} (ids {listing(singular)}). Pass wider "
+                    "bandwidths=, and keep a continuous moderator out of the formulas, since "
+                    "local-linear fitting already holds it."
+                )
+        return estimates
+
+    def errors(self) -> Array:
+        pairs = zip(self.moments, self._point)
+        return np.column_stack([m.y - (m.regressors * b[:, 0]).sum(axis=1) for m, b in pairs])
+
+    @cached_property
+    def draws(self) -> list[Array]:
+        """For each equation: the estimate and its replications, by rows, (level, slopes), terms."""
+        state, errors = self.state, self.errors()
+        size = state["bootstrap"] * sum(b.size for b in self._point)
+        limits.check_dense(3 * size, "The bootstrap", "Pass a smaller bootstrap=.")
+        shifts: list[Array] = []
+        with one_thread():
+            for estimator, h in self.estimators:
+                own = errors[:, len(shifts) : len(shifts) + len(h)]
+                shifts += estimator.wild_bootstrap(
+                    h, own, state["bootstrap"], state["clusters"], state["seed"]
+                )
+        return [np.concatenate([b[None], b + shift]) for b, shift in zip(self._point, shifts)]
+
+    def predictor(self) -> HoldOut:
+        return partial(_predict, self.estimators)
+
+
+def _predict(estimators: list[tuple[LocalGMM, Array]], train: Array, test: Array) -> Array:
+    share = len(train) / (len(train) + len(test))
+    parts = [e.predict(e.moderators.rescaled(h, share), test, train) for e, h in estimators]
+    return np.hstack(parts)
+
+
+def _given_bandwidths(given: Any, names: list[str], moderators: Moderators) -> Array:
+    """By moderator, or by equation and then moderator."""
+    given = given.to_dict("index") if isinstance(given, pd.DataFrame) else given
+    nested = isinstance(given, Mapping) and set(given) == set(names)
+    nested = nested and all(isinstance(value, Mapping) for value in given.values())
+    out = []
+    for own in [given[name] for name in names] if nested else [given] * len(names):
+        if not isinstance(own, Mapping) or set(own) != set(moderators.names):
+            raise BayespatialError(
+                f"bandwidths= takes a number for each of {listing(moderators.names)}, in a dict, "
+                f"or such a dict for each of the equations {listing(names)}."
+            )
+        for name, continuous in zip(moderators.names, moderators.continuous):
+            h = own[name]
+            number = isinstance(h, int | float | np.number)
+            if not number or not (h > 0 if continuous else 0 <= h <= 1):
+                allowed = "positive" if continuous else "between 0 and 1"
+                raise BayespatialError(f"The bandwidth of {name} must be {allowed}, not {h!r}.")
+        out.append([own[name] for name in moderators.names])
+    return np.array(out, dtype=float)
+
+
+def local_gmm(
+    method: str,
+    spec: SystemSpec,
+    bandwidths: Bandwidths | None = None,
+    bootstrap: int = 399,
+    cluster: str | None = None,
+    weighting: str = "instruments",
+    seed: int | None = None,
+    n_jobs: int | None = None,
+) -> LocalSolution:
+    check_count("bootstrap", bootstrap, 2)
+    check_choice("weighting", weighting, ["instruments", "identity"])
+    equations, clusters = spec.equations, spec.groups(cluster)[1]
+    moments = [moments_of(equation, method) for equation in equations]
+    moderators = moderators_of(equations, spec.ordered)[1]
+    if bandwidths is None:
+        singles = [LocalGMM([m], moderators, weighting=weighting) for m in moments]
+        h = np.array(parallel_map(cross_validate, singles, n_jobs))
+    else:
+        h = _given_bandwidths(bandwidths, [e.name for e in equations], moderators)
+    shown = [", ".join(f"{n} {value:.3g}" for n, value in zip(moderators.names, own)) for own in h]
+    facts = {"bandwidths": "\n".join(f"{e.name}: {text}" for e, text in zip(equations, shown))}
+    by = f", by {cluster}" if cluster else ""
+    facts["standard errors"] = f"{bootstrap} wild bootstrap draws{by}"
+    state = {"bandwidths": h, "weighting": weighting, "precision": None, "facts": facts}
+    state |= {"bootstrap": bootstrap, "clusters": clusters, "seed": spawn_seeds(seed, 1)[0]}
+    fit = LocalSolution(spec, method, state)
+    errors = fit.errors()
+    if method == "local_gmm_gls":
+        held = {name for e in equations for name in e.constant.names}
+        if outside := [name for e in equations for name in e.instrument_names if name not in held]:
+            warn(
+                f"GMM-GLS takes each instrument to be uncorrelated with every equation's error, "
+                f"but no formula holds {listing(outside)}. Add each to the equation of the "
+                'variable that it moves, or use "local_gmm".',
+                IdentificationWarning,
+            )
+        precision = np.linalg.inv(errors.T @ errors / len(errors))
+        fit = LocalSolution(spec, method, state | {"precision": precision})
+    _ = fit.draws  # a bootstrap that is too large is an error now
+    return fit
