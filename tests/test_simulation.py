@@ -141,7 +141,7 @@ def test_posterior_predictive_draws_follow_each_posterior_draw():
 def test_the_check_of_ranks_passes_uniform_ones_and_fails_others():
     rng = np.random.default_rng(0)
     ranks = pd.DataFrame(rng.integers(0, 100, (500, 400)))
-    uniformity = script("benchmarks/ranks.py").uniformity
+    uniformity = script("benchmarks/calibration/ranks.py").uniformity
     rejected = (uniformity(ranks, 99)["p_value"] < 0.1).mean()
     assert rejected == pytest.approx(0.1, abs=4 * np.sqrt(0.09 / 400))
     narrow = (100 * stats.norm.cdf(rng.normal(0, 1.5, (500, 3)))).astype(int).clip(0, 99)

@@ -1,0 +1,117 @@
+"""Simulation-based calibration (Talts et al. 2018) of every kind of Model.
+
+Each replication draws parameters from the frozen default priors and data from the model, samples
+with the default settings, and ranks the truth among the draws. If the sampler is right, the ranks
+are uniform. The last case drops the log-determinant, and must fail.
+
+    python -m benchmarks.calibration.models --n-jobs 2 [--cases SAR PS-SAR] [--replications 500]
+"""
+
+import argparse
+import contextlib
+import time
+import warnings
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+import bayespatial as bsp
+from benchmarks.calibration.ranks import rank, verdict
+from benchmarks.report import markdown
+
+UNITS, KEPT, BATCH = 60, 99, 25
+# A wrong Jacobian pushes these away from 0. Over a symmetric prior, only their sizes show that.
+STRENGTHS = ["rho", "lambda"]
+OPTIONS = {"PS-SAR by NUTS": {"method": "nuts", "draws": 300, "chains": 1, "tune": 200}}
+# NUTS is slow on a Decay's ridges. A run that would fall back warns, and is ranked with the others.
+OPTIONS |= dict.fromkeys(["Decay", "Decay with W(x)", "monotone Decay"], {"method": "collapsed"})
+BROKEN = "SAR without its log-determinant"
+
+
+def models():
+    rng = np.random.default_rng(0)
+    columns = ["east", "north", "x", "z", "w", "y"]
+    data = pd.DataFrame(rng.normal(size=(UNITS, len(columns))), columns=columns)
+    data["g"] = np.arange(UNITS) % 6
+    data["e"] = data["w"] + rng.normal(size=UNITS)
+    coords = ("east", "north")
+    W, M = bsp.Weights.knn(data, coords=coords, k=4), bsp.Weights.knn(data, coords=("x", "w"), k=3)
+    decay = bsp.Decay.from_coords(data, coords=coords)
+    falling = bsp.Decay.from_coords(data, coords=coords, basis="spline", monotone=True, cutoff=1.5)
+    specifications = {
+        "SAR": ("y ~ x + z", {"lag": W}),
+        "SEM": ("y ~ x + z", {"error": W}),
+        "SDM": ("y ~ x + W(x)", {"lag": W}),
+        "SARSAR": ("y ~ x + z", {"lag": W, "error": M}),
+        "PS": ("y ~ x + s(z, k=6)", {}),
+        "PS-SAR": ("y ~ x + s(z, k=6) + te(east, north, k=4)", {"lag": W}),
+        "PS-SEM": ("y ~ x + s(z, k=6)", {"error": W}),
+        "PS-SDM": ("y ~ s(z, k=6) + s(W(z), k=5)", {"lag": W}),
+        "varying coefficients": ("y ~ s(z, k=6, by=x) + re(g)", {"lag": W}),
+        "variance formula": ("y ~ x + z", {"lag": W, "noise": "~ x"}),
+        "Student-t noise": ("y ~ x + z", {"lag": W, "noise": "student"}),
+        "instruments": ("y ~ x + e", {"lag": W, "instruments": {"e": ["w"]}}),
+        "Mixture": ("y ~ x + z", {"lag": bsp.Mixture({"near": W, "alike": M})}),
+        "Decay": ("y ~ x + z", {"lag": decay}),
+        "PS-SAR by NUTS": ("y ~ x + s(z, k=6)", {"lag": W}),
+        "SAR, weak regressors": ("y ~ x + z", {"lag": W, "priors": {"beta": "Normal(0, 0.3)"}}),
+        BROKEN: ("y ~ x + z", {"lag": W}),
+        "Decay with W(x)": ("y ~ s(z, k=5, by=x) + W(x)", {"lag": decay}),
+        "monotone Decay": ("y ~ x + z", {"lag": falling}),
+    }
+    return {name: bsp.Model(f, data, **options) for name, (f, options) in specifications.items()}
+
+
+def replicate(case, simulation, seed):
+    without_logdet = mock.patch.object(bsp.Weights, "logdet", lambda self, rho: 0.0 * rho)
+    with without_logdet if case == BROKEN else contextlib.nullcontext():
+        fit = simulation.model.sample(seed=seed, progressbar=False, **OPTIONS.get(case, {}))
+    truth, table = simulation.truth, fit.parameter_draws()
+    out = dict(zip(truth.index, rank(truth.to_numpy(), table[truth.index].to_numpy(), KEPT)))
+    for name in truth.index.intersection(STRENGTHS):
+        out[f"|{name}|"] = rank(abs(truth[name]), table[name].abs().to_numpy(), KEPT)
+    impacts = fit.impact_draws(draws=4 * KEPT).posterior
+    for (variable, effect), value in simulation.impacts().items():
+        draws = impacts[effect].sel(variable=variable).to_numpy().ravel()
+        if effect == "direct" or "rho" in truth:  # without a lag the others repeat it, or are 0
+            out[f"{effect} impact of {variable}"] = rank(value, draws, KEPT)
+    return out | {"fell back": bool(fit.info.get("fallback")), "warned": not fit.converged}
+
+
+def batch(case, start, size):
+    warnings.simplefilter("ignore")
+    model = models()[case]
+    seed = list(models()).index(case) * 10**6 + start
+    simulations = bsp.simulate(model, replications=size, seed=seed)
+    return [replicate(case, s, seed + 500_000 + k) for k, s in enumerate(simulations)]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", nargs="+", choices=list(models()), default=list(models()))
+    parser.add_argument("--replications", type=int, default=500, help="a fifth of it for NUTS")
+    parser.add_argument("--n-jobs", type=int, default=1)
+    parser.add_argument("--keep", type=Path, help="a folder for the ranks of each case")
+    arguments = parser.parse_args()
+    # The bands are those of the whole study, even if only some of its cases are run.
+    truths = [bsp.simulate(model, seed=0) for name, model in models().items() if name != BROKEN]
+    checks = sum(len(s.truth) + len(s.impacts()) // (1 if "rho" in s.truth else 3) for s in truths)
+    checks += sum(s.truth.index.isin(STRENGTHS).sum() for s in truths)
+    print(f"{checks} checks; each passes with a p-value above {0.05 / checks:.5f}.\n")
+    rows = {}
+    for case in arguments.cases:
+        total, started = arguments.replications // (5 if "NUTS" in case else 1), time.monotonic()
+        tasks = [delayed(batch)(case, k, min(BATCH, total - k)) for k in range(0, total, BATCH)]
+        table = pd.DataFrame([row for part in Parallel(arguments.n_jobs)(tasks) for row in part])
+        if arguments.keep:
+            table.to_csv(arguments.keep / f"{case}.csv")
+        rows[case] = verdict(table, KEPT, checks)
+        print(f"{case}, {time.monotonic() - started:.0f} s: {rows[case]}", flush=True)
+    print("\n" + markdown(pd.DataFrame(rows).T.rename_axis("model")))
+
+
+if __name__ == "__main__":
+    main()
