@@ -26,6 +26,8 @@ def file_digest(arrays: list[Array], groups: dict[str, Dataset]) -> str:
 
 
 def write(path: str | os.PathLike[str], kind: str, state: State, idata: Container | None) -> None:
+    import h5netcdf  # noqa: F401  (these two are the engine that xarray is asked for)
+    import h5py  # noqa: F401
     import xarray as xr
 
     groups: dict[str, Dataset] = {}
