@@ -152,8 +152,7 @@ def _fit(arguments: argparse.Namespace) -> None:
 def _write(fit: bsp.Posterior, folder: Path) -> list[str]:
     from bayespatial.base.text import write_csv
 
-    figures, impacts = _figures(), fit.impacts()
-    curved = fit.spec.design.curved_variables
+    impacts, curved = fit.impacts(), fit.spec.design.curved_variables
     folder.mkdir(parents=True, exist_ok=True)
     fit.save(folder / "fit.nc")
     for name in ("impacts.png", "curves.png"):  # an earlier model's must not pass for this one's
@@ -161,7 +160,7 @@ def _write(fit: bsp.Posterior, folder: Path) -> list[str]:
     write_csv(fit.summary().rename_axis("parameter"), folder / "summary.csv")
     write_csv(impacts, folder / "impacts.csv")
     if len(impacts):
-        figures.write_figure(fit.plot_impacts().figure, folder / "impacts.png")
+        _figures().write_figure(fit.plot_impacts().figure, folder / "impacts.png")
     if curved:
         _write_curves({"posterior": fit}, curved, folder / "curves.png")
     return [name for name in _OUTPUTS if (folder / name).exists()]

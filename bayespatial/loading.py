@@ -15,7 +15,7 @@ import xarray as xr
 from bayespatial.base import compat
 from bayespatial.base.arrays import Array
 from bayespatial.base.encoding import State, decode
-from bayespatial.base.errors import BayespatialError, BayespatialWarning, ConvergenceWarning, warn
+from bayespatial.base.errors import BayespatialError, ConvergenceWarning, warn
 from bayespatial.base.notices import silenced
 from bayespatial.dependence.kinds import KINDS
 from bayespatial.equation.spec import specify
@@ -116,7 +116,7 @@ def _model(state: State) -> Model:
 
 
 def _system(state: State) -> System:
-    with silenced(BayespatialWarning):
+    with silenced():
         spec = specify_system(state["arguments"], state["table"], _priors(state))
     _check_columns(state["fingerprint"], system_fingerprint(spec))
     return system_of(spec)

@@ -3,7 +3,7 @@
 import ast
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeAlias, TypedDict, Unpack
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
@@ -164,13 +164,8 @@ class _Distribution(Protocol):
     def eval(self) -> Array: ...
 
 
-PriorLike: TypeAlias = (
-    Prior
-    | str
-    | _Distribution
-    | Sequence[str | float | Mapping[str, float]]
-    | Mapping[str, str | float]
-)
+_Written: TypeAlias = Sequence[str | float | Mapping[str, float]] | Mapping[str, str | float]
+PriorLike: TypeAlias = Prior | str | _Distribution | _Written
 
 
 def _is_positive(value: ArrayLike | None) -> bool:
@@ -238,12 +233,6 @@ class Priors(Mapping[str, Prior]):
         return "\n".join(f"{name:<{width}} ~ {prior}" for name, prior in self.items())
 
 
-class _Range(TypedDict, total=False):
-    bounds: tuple[float, float]
-    unit: Array | float
-    scan: bool
-
-
 class PriorChooser:
     """While a model is built, each part asks it for the priors of its own parameters."""
 
@@ -251,12 +240,12 @@ class PriorChooser:
         if given is not None and not isinstance(given, Mapping):
             raise BayespatialError('priors= takes a dict, such as {"rho": "Uniform(0, 1)"}.')
         self.given = {name: Prior._of(prior) for name, prior in (given or {}).items()}
-        self._chosen: dict[str, Prior] = {}
+        self.chosen: dict[str, Prior] = {}
         self._names: dict[str, None] = {}
 
     def choose(self, name: str, default: Prior, *others: str) -> Prior:
         """The user's prior under this name or, failing that, under one of the other names."""
-        if name in self._chosen:
+        if name in self.chosen:
             raise BayespatialError(
                 f"The model has two parameters called {name}. Rename that column of the data, or "
                 f"write it as I({name})."
@@ -265,7 +254,7 @@ class PriorChooser:
         prior = next((self.given[n] for n in (name, *others) if n in self.given), default)
         if len(prior.parameters.get("a", [])) != len(default.parameters.get("a", [])):
             raise BayespatialError(f"{prior} does not suit {name}, whose default is {default}.")
-        self._chosen[name] = prior
+        self.chosen[name] = prior
         return prior
 
     def finished(self) -> Priors:
@@ -276,17 +265,17 @@ class PriorChooser:
                     f"The model has no parameter {name!r} to put a prior on. "
                     f"{suggestion(name, self._names)}"
                 )
-        return Priors(self._chosen)
+        return Priors(self.chosen)
 
     def defaults(self) -> set[str]:
         """The names whose priors the user left to us."""
-        return {name for name, prior in self._chosen.items() if prior not in self.given.values()}
+        return {name for name, prior in self.chosen.items() if prior not in self.given.values()}
 
-    def scalar(self, name: str, default: Prior, start: float, **more: Unpack[_Range]) -> Parameter:
+    def scalar(self, name: str, default: Prior, start: float, **more: Any) -> Parameter:
         return Parameter(name, [self.choose(name, default)], start, **more)
 
     def vector(
-        self, name: str, dim: str, defaults: dict[str, Prior], start: Array, **more: Unpack[_Range]
+        self, name: str, dim: str, defaults: dict[str, Prior], start: Array, **more: Any
     ) -> Parameter:
         priors = [self.choose(f"{name}[{x}]", prior, name) for x, prior in defaults.items()]
         return Parameter(name, priors, start, dim, list(defaults), **more)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import ParamSpec, TypeVar
 
-from bayespatial.base.errors import DataWarning, warn
+from bayespatial.base.errors import BayespatialWarning, warn
 
 Value = TypeVar("Value")
 Candidate = TypeVar("Candidate")
@@ -47,8 +47,8 @@ def for_each(
 
 
 @contextmanager
-def silenced(category: type[Warning] = DataWarning) -> Iterator[None]:
+def silenced() -> Iterator[None]:
     """Mostly for building something again, whose warnings the user had the first time."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", category)
+        warnings.simplefilter("ignore", BayespatialWarning)
         yield

@@ -97,8 +97,7 @@ class Emulator:
         return radius, known + factor * np.clip(self._remainder(arguments), *self._range)
 
     def evaluate(self, values: Values, rho: Array) -> tuple[Array, Array]:
-        method = self._lag.exactly if self.is_retired else self._emulated
-        return self._lag.evaluate_by(method, values, rho)
+        return self._lag.evaluate(values, rho, None if self.is_retired else self._emulated)
 
     def measure(self, values: Values) -> Measured:
         lag, rho = self._lag, values["rho"]

@@ -55,16 +55,14 @@ class Learned(Dependence):
     def _is_exact(self) -> bool:
         return self.matrices.n <= FACTORISATION_UNITS or self.matrices.is_dense
 
-    def evaluate(self, values: Values, rho: Array) -> tuple[Array, Array]:
-        return self.evaluate_by(self.exactly, values, rho)
-
-    def evaluate_by(self, method: Method, values: Values, rho: Array) -> tuple[Array, Array]:
+    def evaluate(self, values: Values, rho: Array, by: Method | None = None) -> tuple[Array, Array]:
+        """`by` stands in for `exactly`."""
         weights = np.broadcast_to(self.combination(values), (len(rho), self.matrices.size))
         size = np.abs(weights) @ self.matrices.is_used
         usable = np.isfinite(size) & (size > 1e-100) & (np.abs(rho) <= 1)
         radius, logdet = np.full((2, len(rho)), np.nan)
         if usable.any():
-            radius[usable], logdet[usable] = method(weights[usable], rho[usable])
+            radius[usable], logdet[usable] = (by or self.exactly)(weights[usable], rho[usable])
         return weights / radius[:, None], logdet
 
     def exactly(self, weights: Array, rho: Array) -> tuple[Array, Array]:

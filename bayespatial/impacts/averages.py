@@ -22,8 +22,7 @@ def average_impacts(
     multipliers: Multipliers, values: Values, jacobians: list[list[Own]]
 ) -> tuple[Array, Array]:
     """Draws by variables by effects, and the standard error that probes leave in a direct one."""
-    spec = multipliers.spec
-    b = spec.weights_on_columns(values)
+    spec, b = multipliers.spec, multipliers.spec.weights_on_columns(values)
     sums = None
     for node in nodes(spec.lag, values):
         on_units, on_links = multipliers.weightings(node)
@@ -44,8 +43,7 @@ def unit_impacts(
     multipliers: Multipliers, values: Values, jacobian: list[Own], effect: str
 ) -> Array:
     """Draws by units: the diagonal of S J, or its row sums (received) or column sums (emitted)."""
-    spec = multipliers.spec
-    b = spec.weights_on_columns(values)
+    spec, b = multipliers.spec, multipliers.spec.weights_on_columns(values)
     out = np.zeros((len(b), spec.n))
     if effect in ("total", "indirect"):
         out += multiply(spec.lag, values, sum(piece.row_sums(b) for piece in jacobian) + out)

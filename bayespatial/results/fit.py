@@ -65,13 +65,11 @@ class Fit(ImpactResult):
     def _check_multiplier(self) -> None:
         """Refuse if there is none, which only a series estimate may lack."""
 
-    def _has_spread(self, draws: Values) -> bool:
-        """False where a lone draw stands for an estimate that has no bootstrap."""
-        return True
-
     def _masked(self, table: pd.DataFrame, draws: Values) -> pd.DataFrame:
-        gaps = dict.fromkeys(COLUMNS[1:], np.nan)
-        return table if self._has_spread(draws) else table.assign(**gaps)
+        """A series estimate without a bootstrap has a lone draw, and so no interval."""
+        if self._point is not None and n_draws(draws) < 2:
+            table[COLUMNS[1:]] = np.nan
+        return table
 
     def _for_multipliers(self, draws: int | None) -> Values:
         """Learned weights need an inverse for every draw, so large models use fewer."""
@@ -151,7 +149,7 @@ class Fit(ImpactResult):
         table = summarize(values.reshape(len(values), -1), impact_rows(names), prob, estimate)
         sds = values[..., :2].std(axis=0).min(axis=-1)
         shares = errors / np.where(sds > 0, sds, 1)
-        table.attrs["trace_error"] = worst = float((shares).max(initial=0))
+        table.attrs["trace_error"] = worst = float(shares.max(initial=0))
         if worst > 0.1:
             warn(
                 f"The split into direct and indirect impacts rests on approximate traces, whose "
@@ -321,7 +319,7 @@ class Fit(ImpactResult):
         model leaves positive dependence unexplained; near 1, negative.
         """
         self._check_multiplier()
-        if not self._has_spread(self._some(2)):
+        if n_draws(self._some(2)) < 2:
             raise BayespatialError("Moran's test needs the bootstrap. Estimate with bootstrap=999.")
         world, matrix = World(self.spec), residuals.moran_matrix(self.spec, weights)
         rng = np.random.default_rng(seed)

@@ -88,8 +88,7 @@ class Posterior(Fit, Sampled):
         return self.idata
 
     def _facts(self) -> tuple[str, dict[str, str]]:
-        info, chains = self.info, self.draws.chains
-        facts = self.model.spec.description()
+        info, chains, facts = self.info, self.draws.chains, self.spec.description()
         facts["sampler"] = f"{self.method}, {chains} chains of {len(self.draws) // chains:,} draws"
         if info.get("fallback"):
             facts["sampler"] += f" (the collapsed sampler gave way: {info['fallback']})"

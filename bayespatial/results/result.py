@@ -54,11 +54,11 @@ class Sampled(Result):
     info: State
     _poor_loo, _row_noun = "unreliable", "unit"  # for the warning of `loo`
 
-    @property
+    @cached_property
     def problems(self) -> list[str]:
         return list(self.info["problems"])
 
-    @property
+    @cached_property
     def converged(self) -> bool:
         return not self.problems
 

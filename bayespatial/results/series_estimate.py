@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayespatial.base.arrays import Values
 from bayespatial.base.checks import check_count
-from bayespatial.base.draws import n_draws, take
+from bayespatial.base.draws import take
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.summaries import titled
 from bayespatial.reference.series_form import linear_columns, series_form, series_lag, varying_terms
@@ -50,9 +50,6 @@ class SeriesEstimate(Estimate):
 
     def _for_coefficients(self) -> Values:
         return self.draws.values  # they need no multiplier, so the unstable replications count
-
-    def _has_spread(self, draws: Values) -> bool:
-        return n_draws(draws) > 1
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """rho is the spectral radius of G, with the sign of g[1]; g[l] and W(x)[l] weigh the

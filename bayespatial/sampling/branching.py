@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayespatial.base.arrays import Array
+from bayespatial.base.arrays import Array, log_sum
 from bayespatial.base.optimize import LogDensity, Mode, conditional_mode
 from bayespatial.sampling.independence import ADAPTED_COORDINATES, Independence, tempered
-from bayespatial.sampling.proposal import Blend, Proposal, Student, log_sum, moments, resampled
+from bayespatial.sampling.proposal import Blend, Proposal, Student, moments, resampled
 from bayespatial.sampling.ridge import Bent, Ridge
 
 _PATCHES, _CLOUD = 24, 2000

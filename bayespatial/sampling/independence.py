@@ -8,18 +8,10 @@ import numpy as np
 from scipy.special import logsumexp
 
 from bayespatial.base import compat
-from bayespatial.base.arrays import Array, blocks
+from bayespatial.base.arrays import Array, blocks, log_sum
 from bayespatial.base.optimize import LogDensity, Mode
 from bayespatial.sampling.progress import Progress
-from bayespatial.sampling.proposal import (
-    Blend,
-    Product,
-    Proposal,
-    Student,
-    Warped,
-    log_sum,
-    moments,
-)
+from bayespatial.sampling.proposal import Blend, Product, Proposal, Student, Warped, moments
 
 ADAPTED_COORDINATES = 24
 MOST_ROUNDS = 10

@@ -6,15 +6,9 @@ from typing import Protocol
 import numpy as np
 from scipy.special import gammaln, ndtr
 
-from bayespatial.base.arrays import Array
+from bayespatial.base.arrays import Array, log_sum
 
 _MOST_FITTED = 4000  # EM on more points than this costs more than the density did
-
-
-def log_sum(terms: Array) -> Array:
-    """logsumexp down the columns of finite terms, at a third of the cost of SciPy's."""
-    top = terms.max(axis=0)
-    return top + np.log(np.exp(terms - top).sum(axis=0))
 
 
 class Proposal(Protocol):

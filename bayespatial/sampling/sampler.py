@@ -30,8 +30,7 @@ class Sampler:
     ) -> None:
         self.spec, self.rng = spec, np.random.default_rng(seed)
         self.progressbar, self.progress = progressbar, Progress(progressbar)
-        self.likelihood = likelihood
-        self.parameters = self.likelihood.parameters
+        self.likelihood, self.parameters = likelihood, likelihood.parameters
         self.start = {p.name: np.array([start(p)]) for p in self.parameters}
         self.density = prior_density(self.parameters, self.start).plus(self._log_likelihood)
         standard = self.density.slices.get(STANDARD)

@@ -107,8 +107,7 @@ class Equation:
     def terms(self) -> list[str]:
         """The names of what has a coefficient."""
         linear = [name for b in self.design.blocks if not b.is_smooth for name in b.names]
-        smooths = self.design.smooths
-        return list(dict.fromkeys(linear + [block.by.name for block in smooths if block.by]))
+        return list(dict.fromkeys(linear + [b.by.name for b in self.design.smooths if b.by]))
 
     @cached_property
     def averages(self) -> Array:

@@ -57,6 +57,11 @@ class Regression:
     controls: list[Control]
     equation: Equation | None  # None for a first stage
 
+    def averages(self, coefficients: Array) -> Array:
+        """The coefficient of each linear term of its equation, averaged over the rows."""
+        assert self.equation is not None
+        return self.mean.in_design(self.mean.uncentred(coefficients)) @ self.equation.averages.T
+
 
 @dataclass
 class Factor:

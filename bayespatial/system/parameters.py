@@ -10,7 +10,7 @@ from bayespatial.base.arrays import Array, ArrayLike, Values
 from bayespatial.base.errors import count
 from bayespatial.priors import POSITIVE, Parameter, Prior, PriorChooser
 from bayespatial.system.equation import Equation
-from bayespatial.system.factors import Factor, Regression
+from bayespatial.system.factors import Factor
 from bayespatial.terms.predictor import Predictor
 
 LKJ_ETA = 2.0
@@ -34,7 +34,6 @@ class Parameters:
         every = [r for factor in self.factors for r in factor.regressions]
         self.structural = [next(r for r in every if r.equation is e) for e in equations]
         self._chooser = PriorChooser(given)
-        self._chosen: dict[str, Prior] = {}
         self.conjugate = not self.full  # whether the Gibbs sampler can take these priors
         self.vectors = {"beta": self._fixed(), "tau": self._smoothing()}
         if factors[0].student:
@@ -54,14 +53,14 @@ class Parameters:
 
     def _choose(self, name: str, default: Prior, *others: str) -> Prior:
         """The prior in force. Where it is of another family, the default stands in its place."""
-        prior = self._chosen[name] = self._chooser.choose(name, default, *others)
+        prior = self._chooser.choose(name, default, *others)
         self.conjugate &= prior.family == default.family
         return prior if prior.family == default.family else default
 
     def _vector(
         self, name: str, labels: list[str], start: ArrayLike, bounds: tuple[float, float]
     ) -> Parameter:
-        priors = [self._chosen[label] for label in labels]
+        priors = [self._chooser.chosen[label] for label in labels]
         return Parameter(name, priors, np.array(start), DIMS[name][0], labels, bounds)
 
     def _fixed(self) -> Parameter:
@@ -133,13 +132,6 @@ class Parameters:
         lines = [f"{name} ~ {self.priors[name]}" for name in shown]
         others = count(len(self.priors) - len(shown), "other")
         return "\n".join([*lines, f"and {others}: see .priors"])
-
-
-def average_coefficients(regression: Regression, coefficients: Array) -> Array:
-    """The coefficient of each linear term of an equation, averaged over the rows."""
-    assert regression.equation is not None
-    in_design = regression.mean.in_design(regression.mean.uncentred(coefficients))
-    return in_design @ regression.equation.averages.T
 
 
 def corr_label(first: str, second: str) -> str:

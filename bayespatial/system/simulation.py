@@ -11,7 +11,7 @@ from bayespatial.base.arrays import Array, ArrayLike, Values
 from bayespatial.base.checks import checked_value
 from bayespatial.base.display import Shown
 from bayespatial.base.draws import Draws
-from bayespatial.base.errors import BayespatialError, BayespatialWarning, listing
+from bayespatial.base.errors import BayespatialError, listing
 from bayespatial.base.notices import silenced
 from bayespatial.base.parallel import one_thread, spawn_seeds
 from bayespatial.equation.rows import with_values
@@ -19,12 +19,7 @@ from bayespatial.priors import Parameter
 from bayespatial.system.equation import feed_back
 from bayespatial.system.factors import Factor, Regression
 from bayespatial.system.model import System, system_of
-from bayespatial.system.parameters import (
-    Parameters,
-    average_coefficients,
-    corr_label,
-    correlation_root,
-)
+from bayespatial.system.parameters import Parameters, corr_label, correlation_root
 from bayespatial.system.results.drawn import SystemDraws
 from bayespatial.system.spec import SystemSpec
 from bayespatial.terms.expression import Expression
@@ -75,7 +70,7 @@ class SystemSimulation(Shown):
 
     def impacts(self) -> pd.Series:
         """The true average impacts, under the rows of `fit.impacts()`."""
-        with silenced(BayespatialWarning):  # they are about uncertainty
+        with silenced():  # they are about uncertainty
             return self._fit.impacts()["estimate"].rename("truth")
 
     def _facts(self) -> tuple[str, dict[str, str]]:
@@ -231,14 +226,14 @@ def _set_averages(r: Regression, theta: Array, given: dict[str, float]) -> None:
     fixed = np.flatnonzero(r.mean.fixed)
     units = np.zeros((len(fixed), r.mean.size))
     units[np.arange(len(fixed)), fixed] = 1.0
-    effects = average_coefficients(r, units)[:, rows]
+    effects = r.averages(units)[:, rows]
     names = [r.mean.names[j] for j in fixed]
     # A smooth that holds its own level has it as its first column.
     levels = [
         names.index(labels[j]) if labels[j] in names else int(np.argmax(np.abs(column) > 1e-9))
         for j, column in zip(rows, effects.T)
     ]
-    gaps = [given[labels[j]] for j in rows] - average_coefficients(r, theta)[rows]
+    gaps = [given[labels[j]] for j in rows] - r.averages(theta)[rows]
     theta[fixed[levels]] += np.linalg.solve(effects[levels].T, gaps)
 
 

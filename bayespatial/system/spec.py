@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayespatial.base.arrays import Array
 from bayespatial.base.checks import check_choice
-from bayespatial.base.errors import BayespatialError, BayespatialWarning, listing, suggestion, warn
+from bayespatial.base.errors import BayespatialError, listing, suggestion, warn
 from bayespatial.base.notices import silenced
 from bayespatial.equation import rows
 from bayespatial.equation.endogenous import instrument_terms
@@ -76,7 +76,7 @@ class SystemSpec:
         """The same arguments on another table, and perhaps under the full likelihood."""
         arguments = self.arguments.copy()
         arguments["likelihood"] = "full" if full else arguments["likelihood"]
-        with silenced(BayespatialWarning):
+        with silenced():
             return specify_system(arguments, table, priors)
 
     def on(self, table: pd.DataFrame) -> "SystemSpec":

@@ -20,9 +20,8 @@ def knn(ids: pd.Index, xy: Array, lonlat: LonLat, k: int, ties: str) -> Sparse:
     if k >= n:
         raise BayespatialError(f"k={k} is too large: each of {n:,} units has {n - 1:,} others.")
     check_dense(3 * n * int(k), f"{k:,} neighbours for each of {n:,} units", "Pass a smaller k=.")
-    rows, columns, tied = nearest(
-        ids, coordinates.embedded(xy, lonlat), int(k), keep_ties=ties == "all"
-    )
+    space = coordinates.embedded(xy, lonlat)
+    rows, columns, tied = nearest(ids, space, int(k), keep_ties=ties == "all")
     if len(tied) and ties == "break":
         warn(
             f"For {count(len(tied), 'unit')} (ids {listing(ids[tied])}) several others tie for "
@@ -88,9 +87,8 @@ def by_distance(
         check_positive("power", power, zero=True)
     if power:
         way_out = "Use scale= or threshold= without power=, or Weights.knn."
-        coordinates.check_distinct(
-            ids, coordinates.embedded(xy, lonlat), "1 / 0 is infinite", way_out
-        )
+        space = coordinates.embedded(xy, lonlat)
+        coordinates.check_distinct(ids, space, "1 / 0 is infinite", way_out)
     rows, columns, distances = coordinates.pair_distances(xy, lonlat, threshold, name="threshold")
     values = distances ** -float(power or 0)
     if scale is not None:
@@ -114,9 +112,8 @@ def sphere_of_influence(ids: pd.Index, xy: Array, lonlat: LonLat, exact: bool) -
     space = space[order]
     chords, closest = (part[:, 1] for part in KDTree(space).query(space, k=2))
     radius = coordinates.along_surface(chords, lonlat)
-    first, second = _delaunay_edges(
-        _stereographic(space) if coordinates.on_sphere(lonlat) else space
-    )
+    flat = _stereographic(space) if coordinates.on_sphere(lonlat) else space
+    first, second = _delaunay_edges(flat)
     length = coordinates.along_surface(np.linalg.norm(space[first] - space[second], axis=1), lonlat)
     reach = radius[first] + radius[second]
     if not exact and not coordinates.on_sphere(lonlat):

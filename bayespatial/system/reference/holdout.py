@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeAlias
 
 import numpy as np
 
@@ -10,30 +9,24 @@ from bayespatial.base.arrays import Array
 from bayespatial.base.checks import check_count
 from bayespatial.base.errors import BayespatialError, count, warn
 from bayespatial.base.parallel import parallel_map, spawn_seeds
-from bayespatial.system.reference.moments import Moments
+from bayespatial.system.reference.registry import SystemSolution
 
-HoldOut: TypeAlias = Callable[[Array, Array], Array]  # from some rows, the responses at others
 _SPLITS_A_TASK = 50
 
 
 def goodness_of_fit(
-    moments: list[Moments],
-    errors: Array,
-    predict: HoldOut,
-    splits: int,
-    share: float,
-    seed: int | None,
-    n_jobs: int | None,
+    fit: SystemSolution, splits: int, share: float, seed: int | None, n_jobs: int | None
 ) -> dict[str, Array]:
     """The columns of the table, with an entry for each equation."""
     check_count("splits", splits)
-    y = np.column_stack([m.y for m in moments])
-    least = max(m.instruments.shape[1] for m in moments) + 1
+    y = np.column_stack([m.y for m in fit.moments])
+    least = max(m.instruments.shape[1] for m in fit.moments) + 1
     if not least <= share * len(y) <= len(y) - 3:
         raise BayespatialError(f"share={share!r} must leave {least} rows to fit, and 3 to predict.")
     seeds = spawn_seeds(seed, splits)
     tasks = [seeds[start : start + _SPLITS_A_TASK] for start in range(0, splits, _SPLITS_A_TASK)]
-    scores = np.concatenate(parallel_map(partial(_score_splits, predict, y, share), tasks, n_jobs))
+    score = partial(_score_splits, fit.predictor(), y, share)
+    scores = np.concatenate(parallel_map(score, tasks, n_jobs))
     fine = np.isfinite(scores[:, 1]).all(axis=1)
     if not fine.all():
         warn(
@@ -42,7 +35,7 @@ def goodness_of_fit(
         )
     r2, aspe = scores[fine].swapaxes(0, 1)
     return {
-        "r2": _squared_correlation(y, y - errors),
+        "r2": _squared_correlation(y, y - fit.errors()),
         "r2_out": r2.mean(axis=0),
         "aspe": aspe.mean(axis=0),
         "aspe_median": np.median(aspe, axis=0),
@@ -55,7 +48,9 @@ def _squared_correlation(y: Array, fitted: Array) -> Array:
         return (y * fitted).sum(axis=0) ** 2 / ((y**2).sum(axis=0) * (fitted**2).sum(axis=0))
 
 
-def _score_splits(predict: HoldOut, y: Array, share: float, seeds: list[int]) -> Array:
+def _score_splits(
+    predict: Callable[[Array, Array], Array], y: Array, share: float, seeds: list[int]
+) -> Array:
     scores = []
     for seed in seeds:
         order = np.random.default_rng(seed).permutation(len(y))

@@ -101,5 +101,4 @@ def weak_instruments(table: pd.DataFrame) -> str:
     weak = table[~(table[["F", "robust_F"]].min(axis=1) >= WEAK_F)]
     each = weak.iterrows()
     found = [f"{label} (F = {r.F:.3g}, robust F = {r.robust_F:.3g})" for label, r in each]
-    sentence = f"The instruments are weak for {listing(found)}; {WANTED}. {LEANING}"
-    return sentence if found else ""
+    return f"The instruments are weak for {listing(found)}; {WANTED}. {LEANING}" if found else ""

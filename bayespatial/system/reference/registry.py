@@ -9,6 +9,7 @@ from bayespatial.system.reference.varying import Bandwidths, LocalSolution, loca
 from bayespatial.system.spec import SystemSpec
 
 Method: TypeAlias = Literal["2sls", "3sls", "local_gmm", "local_gmm_gls"]
+SystemSolution: TypeAlias = ConstantSolution | LocalSolution
 
 
 class Options(TypedDict, total=False):
@@ -24,7 +25,7 @@ class Options(TypedDict, total=False):
     n_jobs: int | None
 
 
-ESTIMATORS: dict[str, Estimator[SystemSpec, ConstantSolution | LocalSolution]] = {
+ESTIMATORS: dict[str, Estimator[SystemSpec, SystemSolution]] = {
     "2sls": Estimator(partial(least_squares, "2sls")),
     "3sls": Estimator(partial(least_squares, "3sls")),
     "local_gmm": Estimator(partial(local_gmm, "local_gmm")),

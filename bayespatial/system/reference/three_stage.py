@@ -1,6 +1,6 @@
 """Two- and three-stage least squares for a system with constant coefficients."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -11,7 +11,6 @@ from bayespatial.base.checks import check_choice
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import IdentificationWarning, warn
 from bayespatial.reference.strength import span
-from bayespatial.system.reference.holdout import HoldOut
 from bayespatial.system.reference.moments import Moments, moments_of, share_instruments
 from bayespatial.system.spec import SystemSpec
 
@@ -93,7 +92,8 @@ class ConstantSolution:
     def errors(self) -> Array:
         return residuals(self.moments, self.state["coefficients"])
 
-    def predictor(self) -> HoldOut:
+    def predictor(self) -> Callable[[Array, Array], Array]:
+        """From some rows, the responses at others."""
         return partial(_predict, self.moments, self.state["form"])
 
 

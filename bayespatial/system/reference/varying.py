@@ -1,6 +1,6 @@
 """A system's varying coefficients, by local GMM."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from typing import Any, TypeAlias
 
@@ -14,7 +14,6 @@ from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError, IdentificationWarning, count, listing, warn
 from bayespatial.base.parallel import one_thread, parallel_map, spawn_seeds
 from bayespatial.system.reference.bandwidths import cross_validate
-from bayespatial.system.reference.holdout import HoldOut
 from bayespatial.system.reference.kernels import Moderators
 from bayespatial.system.reference.local_gmm import LocalGMM
 from bayespatial.system.reference.moments import moderators_of, moments_of
@@ -75,7 +74,8 @@ class LocalSolution:
                 )
         return [np.concatenate([b[None], b + shift]) for b, shift in zip(self._point, shifts)]
 
-    def predictor(self) -> HoldOut:
+    def predictor(self) -> Callable[[Array, Array], Array]:
+        """From some rows, the responses at others."""
         return partial(_predict, self.estimators)
 
 

@@ -12,7 +12,7 @@ from bayespatial.base.errors import BayespatialError
 from bayespatial.system.parameters import corr_label
 from bayespatial.system.reference.holdout import goodness_of_fit
 from bayespatial.system.reference.moments import weak_instruments
-from bayespatial.system.reference.three_stage import ConstantSolution
+from bayespatial.system.reference.registry import SystemSolution
 from bayespatial.system.reference.varying import LocalSolution
 from bayespatial.system.results.fit import SystemFit, system_state
 from bayespatial.terms.design import Design
@@ -27,9 +27,7 @@ class SystemEstimate(SystemFit):
 
     _kind, _has_point = "system_estimate", True
 
-    def __init__(
-        self, system: "System", method: str, solution: ConstantSolution | LocalSolution
-    ) -> None:
+    def __init__(self, system: "System", method: str, solution: SystemSolution) -> None:
         super().__init__(system.spec)
         self.system, self.method, self._solution = system, method, solution
         self._designs = [equation.constant for equation in self._equations]
@@ -72,10 +70,7 @@ class SystemEstimate(SystemFit):
         random `share` of the rows and predicts the rest (McCloud et al., section 4.5). A few
         splits can dominate the mean ASPE, so its median is given too.
         """
-        own = self._solution
-        columns = goodness_of_fit(
-            own.moments, own.errors(), own.predictor(), splits, share, seed, n_jobs
-        )
+        columns = goodness_of_fit(self._solution, splits, share, seed, n_jobs)
         return pd.DataFrame(columns, index=[equation.name for equation in self._equations])
 
     def _facts(self) -> tuple[str, dict[str, str]]:
@@ -111,9 +106,8 @@ class LocalEstimate(SystemEstimate):
         return np.einsum("snm,nm->sn", self._solution.draws[j][:, :, 0], columns)
 
     def _derivative(self, j: int, term: str, moderator: Expression) -> Array:
-        return self._solution.draws[j][
-            :, :, 1 + self._solution.continuous.index(moderator), self._designs[j].names.index(term)
-        ]
+        slope = 1 + self._solution.continuous.index(moderator)
+        return self._solution.draws[j][:, :, slope, self._designs[j].names.index(term)]
 
     def _slope(self, j: int, variable: Expression) -> Array:
         out, design = super()._slope(j, variable), self._designs[j]

@@ -58,9 +58,8 @@ class SystemPosterior(SystemDraws, Sampled):
         """Coefficients averaged over the rows, the errors, how much each coefficient varies (tau),
         and weak-instrument statistics. `idata` also holds the first stages and the variances.
         """
-        draws, diagnostics = self._reported, self.diagnostics
-        table = summarize(draws.to_numpy(), draws.columns, prob).join(diagnostics)
-        return self._with_strength(table)
+        table = summarize(self._reported.to_numpy(), self._reported.columns, prob)
+        return self._with_strength(table.join(self.diagnostics))
 
     @cached_property
     def problems(self) -> list[str]:

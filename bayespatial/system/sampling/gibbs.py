@@ -17,7 +17,6 @@ from bayespatial.sampling.convergence import LEAST_ESS, MOST_R_HAT
 from bayespatial.sampling.gibbs import Smoothing, batches, regression_step
 from bayespatial.sampling.progress import Progress
 from bayespatial.system.factors import Control, Factor
-from bayespatial.system.parameters import average_coefficients
 from bayespatial.system.sampling.noise import NoiseSteps
 from bayespatial.system.sampling.ridge import RidgeStep
 from bayespatial.terms.predictor import Predictor
@@ -197,7 +196,7 @@ class Gibbs:
 
 def _converged(factor: Factor, coefficients: list[Array]) -> bool:
     pairs = zip(factor.regressions, coefficients[::2])
-    averages = np.concatenate([average_coefficients(r, c) for r, c in pairs if r.equation], axis=-1)
+    averages = np.concatenate([r.averages(c) for r, c in pairs if r.equation], axis=-1)
     ess, r_hat = compat.ess_and_rhat(averages)
     return bool((ess >= 1.25 * LEAST_ESS).all() and (r_hat <= MOST_R_HAT).all())
 
