@@ -108,9 +108,10 @@ def _priors(state: State) -> dict[str, Prior]:
 def _model(state: State) -> Model:
     saved = state["weights"].items()
     sources = {role: KINDS[own["kind"]](own["state"], own["ids"]) for role, own in saved}
-    priors = _priors(state)
+    priors, options = _priors(state), state["options"].copy()
+    options.setdefault("adjust", False)  # format 1 has only the textbook posterior
     with silenced():
-        spec = specify(state["options"], state["table"], sources, priors, None, state["response"])
+        spec = specify(options, state["table"], sources, priors, None, state["response"])
     _check_columns(state["fingerprint"], spec_fingerprint(spec))
     return model_of(replace(spec, id=state["id"]))  # the table has the ids as its index already
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Literal, TypeAlias, Unpack, get_args
 
 import pandas as pd
 
-from bayespatial.base.checks import check_choice, check_count
+from bayespatial.base.checks import check_choice, check_count, check_flag
 from bayespatial.base.display import Shown
 from bayespatial.base.foreign import Container, PyMCModel
 from bayespatial.base.parallel import one_thread
@@ -36,7 +36,7 @@ class Model(Shown):
     Parameters
     ----------
     formula
-        formulaic's syntax, with s(), te(), re() and W().
+        formulaic's syntax, with s(), te(), re(), fe() and W().
     data
         One row a unit. Rows meet the weights by the index, or by the column that `id` names.
     lag
@@ -55,6 +55,9 @@ class Model(Shown):
         By parameter name: PyMC distributions, or text such as "Normal(0, 1)".
     missing
         "raise", or "drop" to leave out incomplete rows and renormalise the weights.
+    adjust
+        Whether the default priors follow the multiplier, without which dummies, fixed effects and
+        trends pull rho down. False gives the textbook posterior.
     """
 
     def __init__(
@@ -71,10 +74,16 @@ class Model(Shown):
         priors: Mapping[str, PriorLike] | None = None,
         id: str | None = None,
         missing: Missing = "raise",
+        adjust: bool = True,
     ) -> None:
         named = None if instruments is None else instrument_lists(instruments)
         options = Options(
-            formula=formula, noise=noise, varying=varying, missing=missing, instruments=named
+            formula=formula,
+            noise=noise,
+            varying=varying,
+            missing=missing,
+            instruments=named,
+            adjust=check_flag("adjust", adjust),
         )
         sources = {"lag": lag, "error": error, "durbin": durbin}
         self.spec = specify(options, data, sources, priors, id)

@@ -1,6 +1,7 @@
 """Priors as plain descriptions. They become PyMC variables only when a graph is built."""
 
 import ast
+import copy
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
@@ -41,6 +42,10 @@ _DEFAULTS: dict[str, dict[str, float]] = {
 class Prior:
     """A PyMC distribution by name, such as Prior("Normal", mu=0, sigma=2)."""
 
+    _centred = False  # an intercept's prior that holds at the means of the regressors
+    _follows = False  # its scale is multiplied by a factor that follows the multiplier
+    _variable: TensorVariable | None = None
+
     def __init__(self, family: str, *values: ArrayLike, **named: ArrayLike) -> None:
         matches = [name for name in FAMILIES if name.lower() == str(family).lower()]
         if not matches:
@@ -60,8 +65,6 @@ class Prior:
         except (TypeError, ValueError) as error:
             raise BayespatialError(f"The arguments of a {family} prior must be numbers.") from error
         self._check()
-        self._centred = False  # an intercept's prior that holds at the means of the regressors
-        self._variable: TensorVariable | None = None
 
     def _check(self) -> None:
         free = {"mu", "lower", "upper"} | ({"alpha"} if self.family == "Cauchy" else set())
@@ -136,18 +139,26 @@ class Prior:
     def _opaque(cls, text: str) -> "Prior":
         """A PyMC distribution that has no plain description; a saved fit keeps only its text."""
         prior = cls.__new__(cls)
-        prior.family, prior.parameters, prior._centred, prior._variable = text, {}, False, None
+        prior.family, prior.parameters = text, {}
         return prior
 
     def _to_state(self) -> State:
-        return {"family": self.family, "parameters": self.parameters, "centred": self._centred}
+        flags = {"centred": self._centred, "follows": self._follows}
+        return {"family": self.family, "parameters": self.parameters, **flags}
+
+    def _following(self, follows: bool) -> "Prior":
+        if follows == self._follows:
+            return self
+        other = copy.copy(self)
+        other._follows = follows
+        return other
 
     @classmethod
     def _from_state(cls, state: State) -> "Prior":
         if not state["parameters"]:
             return cls._opaque(str(state["family"]))
         prior = cls(state["family"], **state["parameters"])
-        prior._centred = bool(state["centred"])
+        prior._centred, prior._follows = bool(state["centred"]), bool(state.get("follows"))
         return prior
 
     def __repr__(self) -> str:
@@ -155,7 +166,8 @@ class Prior:
             return self.family
         shown = {n: ", ".join(f"{v:.4g}" for v in np.ravel(x)) for n, x in self.parameters.items()}
         text = f"{self.family}({', '.join(f'{name}={value}' for name, value in shown.items())})"
-        return text + (" for the mean response, at the regressors' means" * self._centred)
+        text += " for the mean response, at the regressors' means" * self._centred
+        return text + ", its scale adjusted to follow the multiplier" * self._follows
 
 
 class _Distribution(Protocol):
@@ -236,15 +248,21 @@ class Priors(Mapping[str, Prior]):
 class PriorChooser:
     """While a model is built, each part asks it for the priors of its own parameters."""
 
-    def __init__(self, given: Mapping[str, PriorLike] | None) -> None:
+    def __init__(self, given: Mapping[str, PriorLike] | None, adjust: bool = False) -> None:
         if given is not None and not isinstance(given, Mapping):
             raise BayespatialError('priors= takes a dict, such as {"rho": "Uniform(0, 1)"}.')
         self.given = {name: Prior._of(prior) for name, prior in (given or {}).items()}
         self.chosen: dict[str, Prior] = {}
+        self.defaults: set[str] = set()  # the names whose priors the user left to us
+        self._adjust = adjust
         self._names: dict[str, None] = {}
 
-    def choose(self, name: str, default: Prior, *others: str) -> Prior:
-        """The user's prior under this name or, failing that, under one of the other names."""
+    def choose(self, name: str, default: Prior, *others: str, can_follow: bool = False) -> Prior:
+        """The user's prior under this name or, failing that, under one of the other names.
+
+        Where the parameter `can_follow` the multiplier, a default does so if the model adjusts, and
+        a given prior if it did in the model that it came from.
+        """
         if name in self.chosen:
             raise BayespatialError(
                 f"The model has two parameters called {name}. Rename that column of the data, or "
@@ -254,7 +272,10 @@ class PriorChooser:
         prior = next((self.given[n] for n in (name, *others) if n in self.given), default)
         if len(prior.parameters.get("a", [])) != len(default.parameters.get("a", [])):
             raise BayespatialError(f"{prior} does not suit {name}, whose default is {default}.")
-        self.chosen[name] = prior
+        if prior is default:
+            self.defaults.add(name)
+        follows = can_follow and (self._adjust if prior is default else prior._follows)
+        self.chosen[name] = prior = prior._following(follows)
         return prior
 
     def finished(self) -> Priors:
@@ -266,10 +287,6 @@ class PriorChooser:
                     f"{suggestion(name, self._names)}"
                 )
         return Priors(self.chosen)
-
-    def defaults(self) -> set[str]:
-        """The names whose priors the user left to us."""
-        return {name for name, prior in self.chosen.items() if prior not in self.given.values()}
 
     def scalar(self, name: str, default: Prior, start: float, **more: Any) -> Parameter:
         return Parameter(name, [self.choose(name, default)], start, **more)

@@ -60,6 +60,25 @@ class Simulation(Shown):
     ) -> pd.Series:
         return self._fit.curve(variable, effect, at)["estimate"].rename("truth")
 
+    def fixed_effects(self, variable: str | None = None) -> pd.Series:
+        """The true effects of one fe() term.
+
+        Parameters
+        ----------
+        variable
+            What stands inside fe(). It can be left out if there is one such term.
+
+        Returns
+        -------
+        pandas.Series
+            By group, as in `fit.fixed_effects()`.
+
+        Examples
+        --------
+        >>> bsp.simulate(model, seed=1).fixed_effects("region")  # doctest: +SKIP
+        """
+        return self._fit.fixed_effects(variable)["estimate"].rename("truth")
+
     def weight_curve(self, at: ArrayLike | None = None, term: str | None = None) -> pd.Series:
         return self._fit.weight_curve(at, term)["estimate"].rename("truth")
 
@@ -117,12 +136,12 @@ def _simulations(model: Model, given: _Given, number: int, seed: int | None) -> 
     with one_thread():
         hyperparameters = draw_hyperparameters(spec, number, given, rng)
         for k in range(number):
-            source, values = model, take(hyperparameters, slice(k, k + 1))
-            values |= draw_coefficients(stack, values, given, rng)
+            source, own = model, take(hyperparameters, slice(k, k + 1))
+            values = own | draw_coefficients(stack, own, given, rng)
             if spec.stages:  # the outcome's priors depend on the regressors, so those come first
                 source = _with_new_regressors(model, values, rng)
-                again = draw_coefficients(Stack(source.spec), values, given, rng)
-                values |= source.spec.main.named(source.spec.main.gathered(again))
+                again = draw_coefficients(Stack(source.spec), own, given, rng)
+                values |= {n: v for n, v in again.items() if not n.startswith("first_stage")}
             out.append(Simulation(source, values, World(source.spec).replicate(values, rng)[0]))
     return out
 
@@ -143,10 +162,12 @@ def _with_new_regressors(model: Model, values: Values, rng: np.random.Generator)
     spec = model.spec
     table, errors = spec.fitted_rows(), list[Array]()
     for stage in spec.stages:
-        error = values[stage.sigma.name] * rng.standard_normal(spec.n)
+        error = values[stage.sigma.name] * spec.design.within(rng.standard_normal(spec.n))
         if stage.earlier:
             error += values[stage.earlier.name][0] @ errors
         errors.append(error)
-        mean = stage.regression.design.times(stage.regression.gathered(values)[0])
+        columns = stage.columns()
+        mean = columns[:, :-1] @ stage.regression.gathered(values)[0]
+        mean += stage.regression.response - columns[:, -1]  # what fe() terms absorb stays
         table = with_values(table, stage.expression, mean + error)
     return model_of(spec.with_response(spec.y, table))

@@ -2,7 +2,7 @@
 
     log(price) = rho W log(price) + baths + f(age) + f(lot size) + f(living area) + f(place) + noise
 
-Every coefficient is explicit. The priors are those that bayespatial.Model would choose.
+Every coefficient is explicit. The priors are those of bayespatial.Model with adjust=False.
 """
 
 import arviz as az

@@ -3,7 +3,7 @@
     ln TFP = rho W ln TFP + investment + R&D + labour growth + noise
 
 The 55 countries are a public stand-in for the paper's data; see data/growth/SOURCES.md. Every
-coefficient is explicit. The priors are those that bayespatial.Model would choose.
+coefficient is explicit. The priors are those of bayespatial.Model with adjust=False.
 """
 
 from pathlib import Path

@@ -2,7 +2,7 @@
 
     growth = G growth + M log(y60) + x'theta(log openness) + noise,    G = g(z), M = m(z)
 
-Every coefficient is explicit. The priors are those that bayespatial.Model would choose.
+Every coefficient is explicit. The priors are those of bayespatial.Model with adjust=False.
 """
 
 from pathlib import Path

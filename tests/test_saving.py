@@ -82,7 +82,7 @@ def test_arviz_opens_the_file_as_it_is(posterior, tmp_path):
     idata = az.from_netcdf(tmp_path / "fit.nc")
     np.testing.assert_array_equal(idata.posterior["rho"], posterior.idata.posterior["rho"])
     assert "beta[W(z)]" in az.summary(idata, ["beta"]).index
-    assert idata["bayespatial"].attrs["format_version"] == 1
+    assert idata["bayespatial"].attrs["format_version"] == 2
 
 
 @pytest.mark.parametrize("path", sorted(STORED.glob("*.nc")), ids=lambda path: path.stem)

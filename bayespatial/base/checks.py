@@ -21,6 +21,12 @@ def check_count(name: str, value: int, least: int = 1) -> None:
         raise BayespatialError(f"{name}={value!r} must be a whole number, {least} or more.")
 
 
+def check_flag(name: str, value: bool) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise BayespatialError(f"{name}={value!r} must be True or False.")
+    return bool(value)
+
+
 def check_positive(name: str, value: float, zero: bool = False) -> None:
     number = isinstance(value, Real) and not isinstance(value, bool)
     if not number or not np.isfinite(float(value)) or value < 0 or (value == 0 and not zero):

@@ -7,6 +7,7 @@ holds the exogenous terms and every instrument: one left out of a stage would hi
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -16,9 +17,11 @@ from bayespatial.base.arrays import Array, blocks
 from bayespatial.base.errors import BayespatialError, count, listing
 from bayespatial.equation.regression import COEFFICIENT_SDS, Regression, check_response
 from bayespatial.priors import POSITIVE, Parameter, Prior, PriorChooser
+from bayespatial.terms.block import ALL, Positions
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Formula, Term, parse
+from bayespatial.terms.frame import Frame
 from bayespatial.terms.rank import dependent_columns
 
 Instruments: TypeAlias = Mapping[str, str | Iterable[str]]
@@ -81,6 +84,25 @@ class FirstStage:
     sigma: Parameter
     earlier: Parameter | None  # how its error depends on those of the stages before it
 
+    @cached_property
+    def _group_means(self) -> Array:
+        """The fe() terms' fit to each column and, last, to the regressor."""
+        design = self.regression.design
+        assert design.absorbed is not None
+        return design.absorbed.projection.coefficients(
+            np.c_[design.matrix(), self.regression.response]
+        )
+
+    def columns(self, rows: Positions = ALL, frame: Frame | None = None) -> Array:
+        """Its columns and then the regressor, within the groups of any fe() terms."""
+        design = self.regression.design
+        frame = frame or design.frame
+        own = design.matrix(rows) if frame is design.frame else design.columns(frame, rows)
+        own = np.c_[own, frame.numbers(self.expression)[rows]]
+        if design.absorbed:
+            own -= design.absorbed.columns(frame)[rows] @ self._group_means
+        return own
+
 
 def resolve_endogenous(
     instruments: dict[Expression, Formula], design: Design
@@ -103,15 +125,17 @@ def excluded_columns(first: Design, main: Design) -> Array:
     """Which columns of a first stage the outcome's equation lacks, by name and in substance."""
     labels = {"Intercept", *(block.label for block in main.blocks)}
     named = np.concatenate([np.full(b.size, b.label not in labels) for b in first.blocks])
-    # z is no instrument beside s(z), which holds the straight line under another name.
-    fixed = main.unpenalised.copy()
-    # A learned W(x) has a column for each B_k, and those are not all regressors.
-    fixed &= np.concatenate([np.full(b.size, b.copies == 1) for b in main.blocks])
+    # z is no instrument beside s(z), which holds the straight line under another name. A learned
+    # W(x) has a column for each B_k, and those are not all regressors.
+    single = np.repeat([b.copies == 1 for b in main.blocks], [b.size for b in main.blocks])
+    fixed = single[main.unpenalised].astype(bool)
     suspects = np.flatnonzero(named & first.unpenalised)
-    pieces = (
-        np.c_[np.ones(r.stop - r.start), main.matrix(r)[:, fixed], first.matrix(r)[:, suspects]]
-        for r in blocks(main.n, main.size + first.size)
+    parts: Iterable[Array] = (
+        np.c_[main.unpenalised_columns(rows)[:, fixed], first.matrix(rows)[:, suspects]]
+        for rows in blocks(main.n, main.ungrouped.size + first.size)
     )
+    parts = [main.within(np.vstack(list(parts)))] if main.absorbed else parts
+    pieces = (np.c_[np.ones(len(part)), part] for part in parts)
     start = 1 + fixed.sum()
     named[[suspects[j - start] for j in dependent_columns(pieces) if j >= start]] = False
     return named
@@ -141,7 +165,7 @@ def first_stages(
     if durbin is not None and durbin.size > 1:
         included = Formula(None, included.terms, [])
     _check_exogenous(instruments, formula, endogenous)
-    design = Design.of(joined(included, *instruments.values()), frame.data, durbin)
+    design = Design.of(joined(included, *instruments.values()), frame.data, durbin, absorbing=True)
     if any(block.copies > 1 for block in design.blocks):
         raise BayespatialError("W(z) as an instrument needs fixed weights: pass durbin=.")
     check_order([e.label for e in instruments], excluded_columns(design, main.design))

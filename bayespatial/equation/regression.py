@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from bayespatial.base.draws import n_draws
 from bayespatial.base.errors import BayespatialError
 from bayespatial.dependence.base import Dependence
 from bayespatial.priors import POSITIVE, Parameter, Prior, PriorChooser
-from bayespatial.terms.block import Block
+from bayespatial.terms.block import ALL, Block, Positions
 from bayespatial.terms.design import Design
 
 COEFFICIENT_SDS = 5.0
@@ -19,6 +20,10 @@ INTERCEPT_SDS = 10.0
 
 def column_moments(design: Design) -> tuple[Array, Array]:
     """Means and standard deviations of the columns."""
+    if design.grouped.any():  # centring would fill their columns in, so they count as centred
+        means, sds = np.zeros((2, design.size))
+        means[~design.grouped], sds[~design.grouped] = column_moments(design.ungrouped)
+        return means, sds
     first = design.matrix(slice(0, 1))
     sums = np.zeros((2, design.size))
     for rows in blocks(design.n, design.size):
@@ -61,8 +66,8 @@ class Regression:
         self.names: list[str] = []
         self.parts: list[Part] = []
         self.linear: dict[int, Prior] = {}  # by position; the intercept's is among them
-        self._null: dict[int, Prior] = {}  # the parts of smooths that no penalty reaches
-        self._penalties: list[tuple[str, float, slice, Array]] = []
+        self.null: dict[int, Prior] = {}  # the parts of smooths that no penalty reaches
+        self._penalties: list[tuple[str, float, Part, Array]] = []
         self.intercept: int | None = None
         for block, where in design:
             self._add_block(block, np.arange(where.start, where.stop))
@@ -70,10 +75,10 @@ class Regression:
         self.beta = [j for j in self.linear if j != self.intercept]
         self.u = [j for j in range(self.size) if j not in self.linear]
         self.penalties = np.zeros((len(self._penalties), self.size))
-        for row, (_, _, where, penalty) in zip(self.penalties, self._penalties):
-            row[where] = penalty
+        for row, (_, _, part, penalty) in zip(self.penalties, self._penalties):
+            row[part.coefficients] = penalty
         self.prior_mean, self.fixed_precision = np.zeros((2, self.size))
-        for j, prior in self._null.items():
+        for j, prior in self.null.items():
             self.fixed_precision[j] = prior.parameters["sigma"] ** -2
         self.sampled = [j for j, prior in self.linear.items() if prior.family != "Normal"]
         for j in self.linear.keys() - set(self.sampled):
@@ -85,6 +90,25 @@ class Regression:
             self.anchor = float(self.prior_mean[self.intercept])
             self.prior_mean[self.intercept] = 0.0
         self.tau = self._smoothing_parameter()
+        # A first stage is fitted within the groups, so only the outcome's effects have a prior.
+        self.fe = self._prior_of_absorbed() if design.absorbed and not prefix else None
+        if self.fe:
+            self.is_centred, self.anchor = True, self.fe.parameters["mu"]
+
+    def _choose(self, name: str, default: Prior, *others: str, can_follow: bool = True) -> Prior:
+        follows = can_follow and self.lag is not None
+        return self._priors.choose(name, default, *others, can_follow=follows)
+
+    def _prior_of_absorbed(self) -> Prior:
+        """That of the coefficient on each of their orthogonal patterns, of mean square 1."""
+        default = Prior("Normal", self.response.mean(), COEFFICIENT_SDS * self.spread)
+        default._centred = True
+        if (prior := self._choose("fe", default)).family != "Normal":
+            raise BayespatialError(
+                f"Absorbed effects take only a Normal prior, not {prior}. For another, write C(g) "
+                "or re(g) in place of fe(g)."
+            )
+        return prior
 
     def _add_block(self, block: Block, columns: Array) -> None:
         grid = columns.reshape(block.copies, -1)
@@ -98,14 +122,14 @@ class Regression:
             orders = self.lag.durbin_basis({"distance_scale": np.ones(1)}).shape[-1]
             for name, own, sd in zip(block.names, grid.T, sds):
                 names = [f"{name}[{order + 1}]" for order in range(orders)]
-                where = self._add_part(name, own, names, "durbin_basis", True)
-                self._penalties.append((name, self.spread / sd, where, np.ones(orders)))
+                self._add_part(name, own, names, "durbin_basis", True)
+                self._penalties.append((name, self.spread / sd, self.parts[-1], np.ones(orders)))
             return
         names = [f"{block.label}[{n}]" for n in block.names] if block.is_smooth else block.names
         through = "direction" if block.copies > 1 else None
         where = self._add_part(block.label, columns, names, through, block.is_smooth)
         for name, penalty in zip(block.penalty_names, block.penalties):
-            self._penalties.append((name, self.spread / block.size_unit, where, penalty))
+            self._penalties.append((name, self.spread / block.size_unit, self.parts[-1], penalty))
         for offset in np.flatnonzero(~block.penalties.any(axis=0)):
             j, sd = where.start + int(offset), COEFFICIENT_SDS * self.spread / sds[offset]
             if block.is_smooth:
@@ -114,15 +138,15 @@ class Regression:
                 default = Prior("Normal", self.response.mean(), INTERCEPT_SDS * self.spread)
                 default._centred = True
                 self.intercept = j
-                self.linear[j] = self._priors.choose(self._tag + "Intercept", default)
+                self.linear[j] = self._choose(self._tag + "Intercept", default)
             else:
                 name, group = self._tag + self.names[j], self.prefix + "beta"
                 others = [f"{group}[{self.names[j]}]", group]
-                self.linear[j] = self._priors.choose(name, Prior("Normal", 0, sd), *others)
+                self.linear[j] = self._choose(name, Prior("Normal", 0, sd), *others)
 
     def _add_null_coefficient(self, j: int, sd: float) -> None:
         name = self._tag + self.names[j]
-        prior = self._null[j] = self._priors.choose(name, Prior("Normal", 0, sd))
+        prior = self.null[j] = self._choose(name, Prior("Normal", 0, sd))
         if prior.family != "Normal" or prior.parameters["mu"] != 0:
             raise BayespatialError(
                 f"{name} is the unpenalised part of a smooth, and takes only a Normal prior with "
@@ -135,7 +159,7 @@ class Regression:
             means, sds = inner.mean(axis=0), inner.std(axis=0)
         else:
             means, sds = self.means[grid[0]], self.sds[grid[0]]
-        if self.design.intercept is not None:
+        if self.design.intercept is not None or self.design.absorbed:
             return np.where(sds > 1e-9 * np.abs(means), sds, np.abs(means) + (means == 0))
         # With no intercept the columns must carry the level of the response too.
         level = np.hypot(self.response.mean(), self.spread) / self.spread
@@ -154,11 +178,12 @@ class Regression:
         """An exponential prior shrinks towards the null space (Simpson et al. 2017)."""
         if not self._penalties:
             return None
-        sizes = {name: size for name, size, _, _ in self._penalties}
-        defaults = {name: Prior("Exponential", 1 / size) for name, size in sizes.items()}
-        start = np.array(list(sizes.values())) / 2
-        name, dim = self.prefix + "tau", self.prefix + "penalty"
-        return self._priors.vector(name, dim, defaults, start, bounds=POSITIVE, scan=True)
+        name, dim, priors = self.prefix + "tau", self.prefix + "penalty", {}
+        for label, size, part, _ in self._penalties:
+            default, is_term = Prior("Exponential", 1 / size), part.through != "durbin_basis"
+            priors[label] = self._choose(f"{name}[{label}]", default, name, can_follow=is_term)
+        start = np.array([size for _, size, _, _ in self._penalties]) / 2
+        return Parameter(name, list(priors.values()), start, dim, list(priors), POSITIVE, scan=True)
 
     def parameters(self) -> Iterator[Parameter]:
         """Those that cannot be integrated out: tau, and coefficients with non-normal priors."""
@@ -175,10 +200,31 @@ class Regression:
         is_intercept = j == self.intercept
         return self.prefix + ("Intercept" if is_intercept else f"beta_{self.beta.index(j)}")
 
-    def precision(self, values: Values) -> Array:
+    def precision(self, values: Values, which: Positions = ALL) -> Array:
+        """Of the priors of some coefficients. "scales" are a `Scaling`'s, where they follow one."""
+        fixed = self.fixed_precision[None, which]
+        if self.lag and "scales" in values:
+            fixed = fixed / values["scales"][:, self.factor_of[which]] ** 2
         if self.tau is None:
-            return self.fixed_precision[None]
-        return self.fixed_precision + values[self.tau.name] ** -2.0 @ self.penalties
+            return fixed
+        return fixed + values[self.tau.name] ** -2.0 @ self.penalties[:, which]
+
+    @cached_property
+    def factor_of(self) -> Array:
+        """For each coefficient whose prior follows the multiplier, its part's position; else -1."""
+        out, priors = np.full(self.size, -1), self.linear | self.null
+        for k, part in enumerate(self.parts):
+            own = range(self.size)[part.coefficients]
+            out[[j for j in own if j in priors and priors[j]._follows]] = k
+        return out
+
+    @cached_property
+    def grouped(self) -> Array:
+        """Which coefficients are the effects of a sparse re() term."""
+        out = np.zeros(self.size, dtype=bool)
+        for part in self.parts:
+            out[part.coefficients] = False if part.through else self.design.grouped[part.columns]
+        return out
 
     def loading(self, part: Part, values: Values) -> Array:
         """Draws by the part's columns by its coefficients."""

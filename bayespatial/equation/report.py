@@ -43,5 +43,10 @@ def dimensions(spec: Spec) -> tuple[Dims, Coordinates]:
         coords[r.prefix + "term"] = [r.names[j] for j in r.beta]
         coords[r.prefix + "basis"] = [r.names[j] for j in r.u]
     coords["smooth"] = [part.label for part in spec.main.parts if part.has_edf]
+    coords["group"] = spec.design.absorbed.names if spec.design.absorbed else []
+    dims |= {"fe": ["group"], "fe_contrast": ["contrast"]}
     dims |= {"edf": ["smooth"], "direction": ["matrix"], "y": ["unit"]}
-    return dims, coords | {"unit": spec.id_labels()}
+    return dims, coords | {
+        "unit": spec.id_labels(),
+        "contrast": np.arange(spec.design.absorbed_rank),
+    }

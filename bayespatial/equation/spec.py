@@ -19,6 +19,7 @@ from bayespatial.equation import endogenous, rows
 from bayespatial.equation.noise import Noise, parse_noise
 from bayespatial.equation.regression import Regression, check_response
 from bayespatial.equation.rows import Missing
+from bayespatial.equation.scaling import Scaling, scaling_of
 from bayespatial.priors import Parameter, PriorChooser, PriorLike, Priors
 from bayespatial.terms.block import ALL, Positions
 from bayespatial.terms.design import Design
@@ -37,6 +38,7 @@ class Options(TypedDict):
     varying: str | None
     missing: Missing
     instruments: dict[str, list[str]] | None
+    adjust: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +112,10 @@ class Spec:
         return {column for expression in self.instruments for column in expression.columns}
 
     @cached_property
+    def scaling(self) -> Scaling | None:
+        return scaling_of(self.main)
+
+    @cached_property
     def weight_functions(self) -> dict[str, Array]:
         """The design's columns of each W(x) that has a weight function of its own."""
         if not (self.durbin and self.durbin.own_durbin):
@@ -156,16 +162,40 @@ class Spec:
             return values["coefficients"]
         return self.main.column_weights(self.main.gathered(values), values)
 
+    def trend(
+        self, values: Values, b: Array, rows: Positions = ALL, frame: Frame | None = None
+    ) -> Array:
+        """C b, draws by units, with the absorbed effects if the values hold them."""
+        design, out = self.design, self.design.fitted(b, frame, rows)
+        if design.absorbed and "fe" in values:
+            out += values["fe"] @ design.absorbed.columns(frame or design.frame)[rows].T
+        return out
+
+    def scales(self, rho: Array, direction: Array, logdet: Array) -> Values:
+        """The factors of the priors that follow the multiplier, given log|I - A|."""
+        return {"scales": self.scaling(rho, direction, logdet)} if self.scaling else {}
+
+    def absorbed_sd(self, values: Values) -> Values:
+        """The scale of the fe() terms' prior at each draw, if there are any."""
+        if self.main.fe is None:
+            return {}
+        factor = values["scales"][:, self.scaling.of_absorbed] if self.scaling else 1.0
+        return {"fe_sd": np.full(n_draws(values), self.main.fe.parameters["sigma"]) * factor}
+
+    def absorbed_mean(self, values: Values) -> Array:
+        """Their prior mean, which holds at the regressors' means as a default intercept's does."""
+        level = self.main.anchor * (1 - self.theta(values) @ self.mean_row_sums)
+        return level - self.weights_on_columns(values) @ self.main.means
+
     def controls(
         self, values: Values, rows: Positions = ALL, frame_of: _FrameOf | None = None
     ) -> Array | float:
         """The part of each innovation that the first-stage errors predict."""
         out: Array | float = 0.0
         for k, stage in enumerate(self.stages if "control" in values else []):
-            design = stage.regression.design
-            frame = frame_of(design) if frame_of else design.frame
-            fitted = stage.regression.gathered(values) @ design.columns_on(frame, rows).T
-            out = out + values["control"][:, [k]] * (frame.numbers(stage.expression)[rows] - fitted)
+            own = stage.columns(rows, frame_of(stage.regression.design) if frame_of else None)
+            errors = own[:, -1] - stage.regression.gathered(values) @ own[:, :-1].T
+            out = out + values["control"][:, [k]] * errors
         return out
 
     def innovations(self, values: Values, rows: Positions = ALL, b: Array | None = None) -> Array:
@@ -173,7 +203,7 @@ class Spec:
         b, theta = self.weights_on_columns(values) if b is None else b, self.theta(values)
 
         def disturbances(some: Positions) -> Array:
-            return self.y[some] - theta @ self.lagged_y[some].T - b @ self.design.matrix(some).T
+            return self.y[some] - theta @ self.lagged_y[some].T - self.trend(values, b, some)
 
         out = disturbances(rows) - self.controls(values, rows)
         if self.error:
@@ -206,6 +236,8 @@ class Spec:
         facts["units"] += f" ({dropped:,} dropped)" if dropped else ""
         facts |= {role: dependence.description for role, dependence in self.dependence.items()}
         chosen = {name: self.options.get(name) for name in ("noise", "varying", "instruments")}
+        if absorbed := self.design.absorbed:
+            facts["absorbed"] = f"{count(absorbed.rank, 'effect')} of {listing(absorbed.labels)}"
         return facts | {name: str(value) for name, value in chosen.items() if value}
 
     def with_response(self, y: Array, table: pd.DataFrame | None = None) -> "Spec":
@@ -240,9 +272,9 @@ def specify(
     data = rows.complete_rows(table, options["missing"])
     whole, kept = _bound(sources, table.index, data.index)
     lag, error, durbin = kept.get("lag"), kept.get("error"), durbin_of(kept)
-    matrices, chooser = durbin.matrices if durbin else None, PriorChooser(priors)
+    matrices, chooser = durbin.matrices if durbin else None, PriorChooser(priors, options["adjust"])
 
-    design = Design.of(formula, data, matrices, varying)
+    design = Design.of(formula, data, matrices, varying, absorbing=True, sparse=True)
     y = design.frame.numbers(response) if replaced_response is None else replaced_response
     check_response(y, response.label)
     _check_terms(design, response, scale)
@@ -263,7 +295,7 @@ def specify(
     return Spec(
         options, id, formula, response, varying, given, table, whole, kept, design, y,
         replaced_response, noise, main, instruments, stages, control, of_lag,
-        [p for p in parameters if p], chooser.finished(), chooser.defaults(),
+        [p for p in parameters if p], chooser.finished(), chooser.defaults,
     )  # fmt: skip
 
 

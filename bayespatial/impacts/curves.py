@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from bayespatial.base.arrays import Array, ArrayLike, Values, blocks
+from bayespatial.base.arrays import Array, ArrayLike, Values, blocks, dense
 from bayespatial.base.checks import checked_grid
 from bayespatial.base.errors import BayespatialError, listing, warn
 from bayespatial.impacts.multiplier import Multipliers, nodes
@@ -136,7 +136,7 @@ def smoothed_curve(
     at_units = basis.values(x)
     normal = at_units.T @ at_units + np.diag(basis.penalty) * 1e-6 * spec.n
     smoother = basis.values(grid) @ np.linalg.inv(normal)
-    columns = np.hstack([block.columns(frame) for block, _ in held])
+    columns = np.hstack([dense(block.columns(frame)) for block, _ in held])
     columns = columns - columns.mean(axis=0)
     b = np.hstack([spec.weights_on_columns(values)[:, where] for _, where in held])
     out = np.zeros((len(b), len(grid)))
@@ -144,7 +144,7 @@ def smoothed_curve(
         multiplier, total = multipliers(node), node.solve(columns)
         parts = []
         for block, _ in held:
-            own = block.unlagged.columns(frame)
+            own = dense(block.unlagged.columns(frame))
             own, scale = own - own.mean(axis=0), multiplier.diagonal.mean(axis=0)[None]
             if (block.lagged or block.inner_lags) and frame.durbin:
                 scale = frame.durbin.column_sums(multiplier.entries).mean(axis=0)
@@ -189,4 +189,6 @@ def coefficient_columns(design: Design, term: str, moderator: Expression, grid: 
 
 
 def _coefficient_rows(block: Block, term: str, frame: Frame, rows: Positions) -> Array:
-    return np.asarray(block.coefficient(frame, term))[rows]
+    columns = block.coefficient(frame, term)
+    assert columns is not None
+    return dense(columns[rows])

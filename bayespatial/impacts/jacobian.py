@@ -39,7 +39,7 @@ class Own:
 
     def _project(self, weights: Array) -> Array:
         """weights @ D, without holding a large D whole."""
-        if self.n * self._width() <= _CACHED_NUMBERS:
+        if self.n * self._width() <= _CACHED_NUMBERS or sp.issparse(self.slopes(slice(0, 1))):
             return weights @ self._whole
         return sum(weights[..., r] @ self.slopes(r) for r in blocks(self.n, self._width()))  # type: ignore[return-value]
 

@@ -9,41 +9,42 @@ One Cholesky factorisation of Q bordered by m gives both the determinant and the
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.blas import dtrsm
-from scipy.linalg.lapack import dpotrf
 
+from bayespatial.base import limits
 from bayespatial.base.arrays import Array, Values, blocks
 from bayespatial.base.draws import n_draws, take
+from bayespatial.base.errors import warn
 from bayespatial.dependence.base import Dependence
 from bayespatial.dependence.emulator import Emulator
 from bayespatial.equation.spec import Spec
+from bayespatial.likelihood.algebra import LOOP_FROM, cholesky, inverse_factors, polynomial
 from bayespatial.likelihood.base import Likelihood
+from bayespatial.likelihood.groups import Eliminated, Groups, Moments
 from bayespatial.likelihood.stack import Stack
 from bayespatial.priors import Layout
+from bayespatial.terms.block import ALL
 
-_LOOP_FROM = 24  # smaller matrices go faster as one stack
 _LOG_TWO_PI = np.log(2 * np.pi)
+_SLOW_WORK = 3e8  # multiplications for one evaluation, of which sampling makes some ten thousand
+_KEPT_EFFECTS, _KEPT_WORK = 2**22, 2e9  # beyond these, fixed effects are drawn when they are needed
+_STEP = 1e-5
 
 
-def cholesky(stack: Array) -> Array:
-    """Lower factors, or NaN. The upper triangles hold leftovers, and the input is destroyed."""
-    if stack.shape[-1] < _LOOP_FROM:
-        try:
-            return np.linalg.cholesky(stack)
-        except np.linalg.LinAlgError:
-            pass
-    factors = np.ascontiguousarray(stack)
-    for factor in factors.transpose(0, 2, 1):  # LAPACK's upper triangle is our lower one
-        if dpotrf(factor, lower=0, clean=0, overwrite_a=1)[1]:
-            factor[:] = np.nan
-    return factors
+class Factored(NamedTuple):
+    factors: Array  # the bordered factor of sigma^2 Q
+    precision: Array  # sigma^2 P
+    mapping: Array  # the outcome equation's
+    groups: Eliminated | None
 
-
-def inverse_factors(factors: Array) -> Array:
-    """L^-T for each lower triangle L."""
-    return np.linalg.inv(np.tril(factors)).transpose(0, 2, 1)
+    def log_determinants(self) -> Array:
+        """(log|P| - log|Q|) / 2, over the groups' effects too."""
+        diagonal = np.einsum("kii->ki", self.factors)[:, :-1]
+        own = np.log(self.precision).sum(axis=1) / 2 - np.log(diagonal).sum(axis=1)
+        return own + self.groups.log_ratio if self.groups else own
 
 
 def _solved(factors: Array, which: Array, right: Array) -> tuple[Array, Array]:
@@ -51,7 +52,7 @@ def _solved(factors: Array, which: Array, right: Array) -> tuple[Array, Array]:
 
     The factors still have their border. Large inverses are used one at a time, while in cache.
     """
-    if factors.shape[-1] < _LOOP_FROM:
+    if factors.shape[-1] < LOOP_FROM:
         inverse = inverse_factors(factors[:, :-1, :-1])
         solutions = (inverse[which] @ right[:, :, None])[..., 0]
         return solutions, np.einsum("kij,kij->ki", inverse, inverse)
@@ -62,6 +63,14 @@ def _solved(factors: Array, which: Array, right: Array) -> tuple[Array, Array]:
         solutions[start:stop] = right[start:stop] @ inverse.T
         diagonals[k] = np.einsum("ij,ij->i", inverse, inverse)
     return solutions, diagonals
+
+
+def _effects(groups: Eliminated, which: Array, combination: Array, shocks: Array) -> Array:
+    """Draws that share the factor that the sorted `which` names stand side by side."""
+    repeat = np.arange(len(which)) - np.searchsorted(which, which)
+    wide = np.zeros((which[-1] + 1, combination.shape[1] + shocks.shape[1], repeat.max() + 1))
+    wide[which, :, repeat] = np.c_[combination, shocks]
+    return groups.effects(*np.split(wide, [combination.shape[1]], axis=1))[which, :, repeat]
 
 
 def _add_to_diagonal(stack: Array, values: Array) -> None:
@@ -79,21 +88,41 @@ class Collapsed(Likelihood):
         self._mean = np.concatenate([r.prior_mean for r in spec.regressions])[stack.order]
         self._whole = None if spec.noise.is_plain else stack.whole()
         self._sd_columns = spec.noise.columns() if spec.noise.design else None
+        self._groups, self._plain = (
+            stack.groups,
+            stack.plain_groups if spec.noise.is_plain else None,
+        )
+        self._is_pooled = not self._groups or bool(self._plain and self._plain.is_pooled)
+        if self._groups and not self._is_pooled and self._groups.band.work > _SLOW_WORK:
+            warn(
+                f"Spatial errors or crossed groupings tie {self._groups.size:,} groups together, "
+                "so sampling will be slow. Fewer groups make it faster."
+            )
+        own = [stack.order[stack.order < spec.main.size]]
+        own += [
+            np.setdiff1d(np.arange(s.regression.size), s.regression.sampled) for s in spec.stages
+        ]
+        self._integrated = own
 
     def completed(self, values: Values) -> Values:
-        """The values with the lag's direction and the log-determinants beside them."""
+        """The values with the lag's direction, the priors' factors and the log-determinants."""
         spec, out = self.spec, dict(values)
         out["jacobian"] = np.zeros(n_draws(values))
-        if self._lag and "direction" not in values:
-            out["direction"], out["jacobian"] = self._lag.evaluate(values, values["rho"])
+        if self._lag and (spec.scaling or "direction" not in values):
+            direction, out["jacobian"] = self._lag.evaluate(values, values["rho"])
+            out.setdefault("direction", direction)
+            out |= spec.scales(values["rho"], direction, out["jacobian"])
         if spec.error:
             out["jacobian"] = out["jacobian"] + spec.error.weights.logdet(values["lambda"])
-        return out
+        return out | spec.absorbed_sd(out)
 
-    def _chunks(self, values: Values) -> Iterator[Values]:
+    def _chunks(self, values: Values, for_effects: bool = False) -> Iterator[Values]:
         stack = self.stack
         width = stack.width * (self.size + 1 if self._whole is None else stack.width)
         width += 0 if self._whole is None else self.spec.n
+        if self._groups and (for_effects or not self._is_pooled):
+            rows = self._groups.size if self._whole is None else self.spec.n
+            width += rows * stack.width + self._groups.band.numbers
         for draws in blocks(n_draws(values), width, 2**19):
             yield take(values, draws)
 
@@ -115,13 +144,26 @@ class Collapsed(Likelihood):
             np.matmul(filtered.T, filtered, out=out[k])
         return out
 
+    def _moments(self, groups: Groups, values: Values) -> Moments:
+        assert self._whole is not None
+        weights = (values["sigma"][:, None] / self.spec.noise.sd(values, self._sd_columns)) ** 2
+        return Moments(groups.cross(self._whole, ALL, weights), groups.entries(weights))
+
+    def _eliminated(self, values: Values, for_effects: bool) -> Eliminated | None:
+        if not (groups := self._groups):
+            return None
+        if self._plain:
+            return self._plain.eliminate(values, groups.ridge(values), for_effects)
+        moments = self._moments(groups, values)
+        return groups.eliminate(self._gram(values), moments, values, groups.ridge(values))
+
     def _maps(self, values: Values) -> list[Array]:
         return self.stack.maps(values)
 
-    def _factor(self, values: Values) -> tuple[Array, Array, Array]:
-        """The bordered factor of sigma^2 Q, sigma^2 P, and the outcome equation's map."""
+    def _factor(self, values: Values, for_effects: bool = False) -> Factored:
         spec, plain = self.spec, self.stack.n_plain
-        variance, gram = values["sigma"] ** 2, self._gram(values)
+        variance, groups = values["sigma"] ** 2, self._eliminated(values, for_effects)
+        gram = groups.gram if groups else self._gram(values)
         mapping, *first_maps = self._maps(values)
         bordered = np.empty((len(variance), self.size + 1, self.size + 1))
         bordered[:, :plain, :plain] = gram[:, :plain, :plain]
@@ -133,73 +175,101 @@ class Collapsed(Likelihood):
             products = first.transpose(0, 2, 1) @ self.stack.gram[0, plain:, plain:] @ first
             ratio = variance / values[stage.sigma.name] ** 2
             bordered[:, plain:, plain:] += ratio[:, None, None] * products
-        precisions = [r.precision(values) * variance[:, None] for r in spec.regressions]
-        precision = np.hstack(precisions)[:, self.stack.order]
+        pairs = zip(spec.regressions, self._integrated)
+        precision = np.hstack([r.precision(values, own) * variance[:, None] for r, own in pairs])
         _add_to_diagonal(bordered, precision)
         if self._mean.any():
             bordered[:, -1, :-1] += precision * self._mean
             bordered[:, :-1, -1] += precision * self._mean
             bordered[:, -1, -1] += precision @ self._mean**2
-        return cholesky(bordered), precision, mapping
+        return Factored(cholesky(bordered), precision, mapping, groups)
 
-    def _normal_density(self, values: Values, factors: Array, precision: Array) -> Array:
-        spec, diagonal = self.spec, np.einsum("kii->ki", factors)
+    def _normal_density(self, values: Values, factored: Factored) -> Array:
+        spec = self.spec
         sds = [values["sigma"], *(values[stage.sigma.name] for stage in spec.stages)]
+        logs = np.log(sds) + _LOG_TWO_PI / 2
         return (
             values["jacobian"]
-            - spec.n * (np.log(sds) + _LOG_TWO_PI / 2).sum(axis=0)
-            + np.log(precision).sum(axis=1) / 2
-            - np.log(diagonal[:, :-1]).sum(axis=1)
-            - (diagonal[:, -1] / values["sigma"]) ** 2 / 2
+            - spec.n * logs.sum(axis=0)
+            + spec.design.absorbed_rank * logs[1:].sum(axis=0)  # first stages are within groups
+            + factored.log_determinants()
+            - (factored.factors[:, -1, -1] / values["sigma"]) ** 2 / 2
+            + (spec.scaling.log_tau_ratio(values) if spec.scaling else 0.0)
         )
 
     def _log_density(self, values: Values) -> Array:
         # The log sds are centred, so a variance formula adds nothing to their sum.
-        factors, precision, _ = self._factor(values)
-        return self._normal_density(values, factors, precision)
+        return self._normal_density(values, self._factor(values))
 
     def log_density(self, points: Array) -> Array:
         values = self.completed(self.layout.split(points))
         out = np.concatenate([self._log_density(chunk) for chunk in self._chunks(values)])
         return np.where(np.isfinite(out), out, -np.inf)[:, None]
 
-    def _standard_draws(self, values: Values, which: Array, rng: np.random.Generator) -> Array:
-        return rng.standard_normal((len(which), self.size))
+    def _standard_draws(self, values: Values, size: int, rng: np.random.Generator) -> Array:
+        return rng.standard_normal((n_draws(values), size))
+
+    def _combination(self, b: Array, mapping: Array) -> Array:
+        """The weights on Z of the innovations, before the groups' effects."""
+        plain = self.stack.n_plain
+        other = mapping @ np.c_[-b[:, plain:], np.ones(len(b))][:, :, None]
+        return np.c_[-b[:, :plain], other[..., 0]]
+
+    def _effects_kept(self, draws: int) -> int:
+        """How many effects of groups each draw holds: all, or none."""
+        if not (groups := self._groups):
+            return 0
+        if len(groups.taus) or self.spec.noise.is_student:
+            what = "The draws of the groups' effects"
+            limits.check_dense(4 * draws * groups.size, what, "Pass a smaller draws=, or use fe().")
+            return groups.size
+        is_cheap = draws * groups.size <= _KEPT_EFFECTS and draws * groups.band.work <= _KEPT_WORK
+        return groups.size * is_cheap
+
+    def _random_edf(self, values: Values, factored: Factored) -> Array:
+        """Draws by sparse re() terms. It is minus the slope of the determinants in log tau."""
+        taus = self._groups.taus if self._groups else np.zeros(0, dtype=int)
+        out, before = np.empty((n_draws(values), len(taus))), factored.log_determinants()
+        for k, j in enumerate(taus):
+            tau = values["tau"] * np.exp(_STEP * (np.arange(values["tau"].shape[1]) == j))
+            out[:, k] = (before - self._factor(values | {"tau": tau}).log_determinants()) / _STEP
+        return out
 
     def recover(self, values: Values, rng: np.random.Generator) -> Values:
         """The values with coefficients drawn given them, and each term's effective df."""
-        points = self.layout.join(values)
+        points, size = self.layout.join(values), self.size
         fresh = np.r_[True, (points[1:] != points[:-1]).any(axis=1)]  # chains repeat their state
-        which = np.cumsum(fresh) - 1
+        which, kept = np.cumsum(fresh) - 1, self._effects_kept(len(points))
         distinct = self.completed(take(values, fresh))
-        standard = self._standard_draws(values, which, rng) * values["sigma"][:, None]
-        integrated, edf = np.empty((2, len(which), self.size))
-        done = 0
-        for chunk in self._chunks(distinct):
-            factors, precision, _ = self._factor(chunk)
+        drawn = self._standard_draws(values, size + kept, rng) * values["sigma"][:, None]
+        edf, done = [], 0
+        for chunk in self._chunks(distinct, bool(kept)):
+            factored = self._factor(chunk, bool(kept))
+            factors, precision, mapping, groups = factored
             rows = slice(*np.searchsorted(which, [done, done + len(factors)]))
             local = which[rows] - done
-            shocks = factors[local, -1, :-1] + standard[rows]
-            integrated[rows], variances = _solved(factors, local, shocks)
-            edf[rows] = (1 - precision * variances)[local]
+            shocks = factors[local, -1, :-1] + drawn[rows, :size]
+            drawn[rows, :size], variances = _solved(factors, local, shocks)
+            if groups and kept:
+                combination = self._combination(drawn[rows, :size], mapping[local])
+                drawn[rows, size:] = _effects(groups, local, combination, drawn[rows, size:])
+            edf.append(np.c_[1 - precision * variances, self._random_edf(chunk, factored)][local])
             done += len(factors)
-        out = take(distinct, which)
-        for regression, own in zip(self.spec.regressions, self.stack.coefficients(integrated, out)):
+        return self._named(take(distinct, which), drawn, np.vstack(edf))
+
+    def _named(self, out: Values, drawn: Array, edf: Array) -> Values:
+        spec, groups, size = self.spec, self._groups, self.size
+        integrated = np.delete(drawn, np.s_[size : size + spec.design.absorbed_rank], axis=1)
+        for regression, own in zip(spec.regressions, self.stack.coefficients(integrated, out)):
             out |= regression.named(own)
             if regression.u:
                 unit = own * np.sqrt(regression.precision(out))
                 out[regression.prefix + "u_unit"] = unit[:, regression.u]
-        counted = [part.coefficients for part in self.spec.main.parts if part.has_edf]
-        if counted:
-            order = self.stack.order
+        if groups and groups.n_absorbed and drawn.shape[1] > size:
+            out |= groups.absorbed(drawn[:, size:], spec.absorbed_mean(out))
+        if counted := [part.coefficients for part in spec.main.parts if part.has_edf]:
+            firsts = spec.main.penalties[groups.taus if groups else []].argmax(axis=1)
+            order = np.r_[self.stack.order, firsts]
             members = np.array([(c.start <= order) & (order < c.stop) for c in counted])
             out["edf"] = edf @ members.T
         return out
-
-
-def polynomial(gram: Array, values: Values) -> Array:
-    """The cross-products at each draw's lambda."""
-    if len(gram) == 1:
-        return gram
-    powers = np.vander(values["lambda"], 3, increasing=True)
-    return (powers @ gram.reshape(3, -1)).reshape(-1, *gram.shape[1:])

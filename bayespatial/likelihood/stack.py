@@ -8,6 +8,7 @@ from bayespatial.base import limits
 from bayespatial.base.arrays import Array, Values, blocks, spans
 from bayespatial.base.draws import n_draws
 from bayespatial.equation.spec import Spec
+from bayespatial.likelihood.groups import Groups, PlainGroups
 from bayespatial.terms.block import ALL, Positions
 
 
@@ -32,19 +33,22 @@ class Stack:
         self._plain_parts = [p for p in main.parts if not p.through and free[p.coefficients].all()]
         self._mapped_parts = [p for p in main.parts if all(p is not q for q in self._plain_parts)]
         every = np.arange(self.n_coefficients)
-        plain = [j for part in self._plain_parts for j in every[part.coefficients]]
-        self._mapped = np.setdiff1d(every, plain)
+        self.grouped = np.flatnonzero(main.grouped)
+        plain = [j for p in self._plain_parts for j in every[p.coefficients] if not main.grouped[j]]
+        self._mapped = np.setdiff1d(every, [*plain, *self.grouped])
         self._integrated = np.flatnonzero(~np.isin(self._mapped, list(self.sampled)))
         self.order = np.r_[plain, self._mapped[self._integrated]].astype(int)  # of the integrated
         self.n_plain = len(plain)
         parts = self._plain_parts + self._mapped_parts
-        self._columns = np.array([c for part in parts for c in part.columns], dtype=int)
-        self.n_filtered = main.design.size + 1 + spec.lagged_y.shape[1]
+        held = np.array([c for part in parts for c in part.columns], dtype=int)
+        held = held[~main.design.grouped[held]]
+        self._columns = (np.cumsum(~main.design.grouped) - 1)[held]  # among the ungrouped ones
+        self.n_filtered = len(held) + 1 + spec.lagged_y.shape[1]
         self.width = self.n_filtered + sum(s.regression.size + 1 for s in spec.stages)
         # Centring keeps the cross-products well conditioned, and is where the intercept's prior is.
-        shifts = [np.r_[main.means[self._columns], main.anchor, main.anchor * spec.mean_row_sums]]
+        shifts = [np.r_[main.means[held], main.anchor, main.anchor * spec.mean_row_sums]]
         shifts += [np.r_[s.regression.means, s.regression.anchor] for s in spec.stages]
-        positions = [self._columns, *(np.arange(s.regression.size) for s in spec.stages)]
+        positions = [held, *(np.arange(s.regression.size) for s in spec.stages)]
         for shift, regression, columns in zip(shifts, spec.regressions, positions):
             shift[: len(columns)][columns == regression.design.intercept] = 0.0
             shift *= regression.is_centred
@@ -52,9 +56,8 @@ class Stack:
 
     def columns(self, rows: Positions = ALL) -> Array:
         spec = self.spec
-        pieces = [spec.design.matrix(rows)[:, self._columns], spec.y[rows], spec.lagged_y[rows]]
-        for stage in spec.stages:
-            pieces += [stage.regression.design.matrix(rows), stage.regression.response[rows]]
+        pieces = [spec.design.ungrouped.matrix(rows)[:, self._columns], spec.y[rows]]
+        pieces += [spec.lagged_y[rows], *(stage.columns(rows) for stage in spec.stages)]
         return np.column_stack(pieces) - self._shift
 
     def lagged_columns(self, rows: Positions = ALL) -> Array:
@@ -73,19 +76,38 @@ class Stack:
         return np.array([self.columns(), *([self.lagged_columns()] if self.spec.error else [])])
 
     @cached_property
-    def gram(self) -> Array:
-        """The coefficients of (Z - lambda M Z)'(Z - lambda M Z) as a polynomial in lambda."""
-        spec, total = self.spec, 0.0
+    def groups(self) -> Groups | None:
+        """The sparse columns, which Z leaves out."""
+        return Groups(self.spec) if self.spec.design.absorbed or len(self.grouped) else None
+
+    @cached_property
+    def _products(self) -> tuple[Array, Array]:
+        spec, own, with_groups = self.spec, 0.0, 0.0
         depth = 1 + (spec.error.matrix.nnz // spec.n if spec.error else 0)
         for rows in blocks(spec.n, self.width * min(depth, 8)):
-            lagged = [self.lagged_columns(rows)] if spec.error else []
-            total = total + cross_products([self.columns(rows), *lagged])
-        return np.asarray(total)
+            pair = [self.columns(rows), *([self.lagged_columns(rows)] if spec.error else [])]
+            own = own + cross_products(pair)
+            with_groups = with_groups + (self.groups.cross(pair, rows) if self.groups else 0.0)
+        return np.asarray(own), np.asarray(with_groups)
 
-    def plain_gram(self) -> tuple[Array, Array]:
-        """For fixed weights: the cross-products of [C, y, Wy], and what was taken off each."""
+    @property
+    def gram(self) -> Array:
+        """The coefficients of (Z - lambda M Z)'(Z - lambda M Z) as a polynomial in lambda."""
+        return self._products[0]
+
+    @cached_property
+    def plain_groups(self) -> PlainGroups | None:
+        return PlainGroups(self.groups, *self._products) if self.groups else None
+
+    def plain_gram(self) -> tuple[Array, Array, PlainGroups | None]:
+        """For fixed weights: the cross-products of [C, y, Wy], what was taken off each, and the
+        groups on the same columns."""
         order = np.r_[np.argsort(self._columns), len(self._columns) : self.n_filtered]
-        return self.gram[:, order][:, :, order], self._shift[order]
+        gram = self.gram[:, order][:, :, order]
+        groups = (
+            PlainGroups(self.groups, gram, self._products[1][..., order]) if self.groups else None
+        )
+        return gram, self._shift[order], groups
 
     def maps(self, values: Values) -> list[Array]:
         """For each equation: draws by other columns by (mapped coefficients, response)."""
@@ -121,15 +143,18 @@ class Stack:
         return out
 
     def coefficients(self, integrated: Array, values: Values) -> list[Array]:
-        """Each regression's coefficients in its own order, with the centring undone."""
+        """Each regression's coefficients in its own order, with the centring undone.
+
+        `integrated` holds those of `order`, and then the `grouped` ones.
+        """
         spec = self.spec
         every = np.empty((len(integrated), self.n_coefficients))
-        every[:, self.order] = integrated
+        every[:, np.r_[self.order, self.grouped]] = integrated
         for j, name in self.sampled.items():
             every[:, j] = values[name]
         out = [every[:, where] for where in self.slices]
         for regression, own in zip(spec.regressions, out):
-            if regression.is_centred:
+            if regression.is_centred and regression.intercept is not None:
                 level, own[:, regression.intercept] = own[:, regression.intercept].copy(), 0.0
                 lag = spec.theta(values) @ spec.mean_row_sums if regression is spec.main else 0.0
                 at_means = regression.column_weights(own, values) @ regression.means

@@ -62,6 +62,11 @@ class World:
             self.dependence = new_units.extended(spec, weights, table.index)
         durbin = durbin_of(self.dependence)
         self.frame = spec.design.frame_for(table, durbin.matrices if durbin else None)
+        if absorbed := spec.design.absorbed:
+            absorbed.columns(self.frame)  # refuses new groups
+            absorbed.warn_if_disconnected(
+                "A prediction that joins groups of two sets is arbitrary."
+            )
         sentences = spec.design.extrapolated(self.frame)
         if kind != "trend" and spec.noise.design:
             sentences += spec.noise.design.extrapolated(self._frame_of(spec.noise.design))
@@ -98,12 +103,12 @@ class World:
         return take(values, kept)
 
     def trend(self, values: Values, rows: Positions = ALL) -> Array:
-        """C b, draws by units."""
-        design, b = self.spec.design, self.spec.weights_on_columns(values)
+        """C b and the absorbed effects, draws by units."""
+        spec, b = self.spec, self.spec.weights_on_columns(values)
         rows = np.arange(self.n)[rows]
         out = np.empty((len(b), len(rows)))
-        for part in blocks(len(rows), design.size):
-            out[:, part] = b @ design.columns_on(self.frame, rows[part]).T
+        for part in blocks(len(rows), spec.design.ungrouped.size):
+            out[:, part] = spec.trend(values, b, rows[part], self.frame)
         return out
 
     def sd(self, values: Values, rows: Positions = ALL) -> Array:

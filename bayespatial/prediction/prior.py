@@ -25,7 +25,7 @@ def prior_predictive(stack: Stack, draws: int, seed: int | None) -> Container:
         values = draw_hyperparameters(spec, draws, {}, rng)
         values |= draw_coefficients(stack, values, {}, rng)
         (y,) = in_blocks(World(spec).replicate, values, spec.n, rng)
-    axes = dimensions(spec)
+    axes, values = dimensions(spec), {n: v for n, v in values.items() if n != "logdet"}
     groups = {"prior": Draws(values).group(*axes), "prior_predictive": Draws({"y": y}).group(*axes)}
     observed = compat.dataset({"y": spec.y.copy()}, *axes, sampled=False)
     return compat.container(groups | {"observed_data": observed})
@@ -56,8 +56,9 @@ def draw_hyperparameters(
         if parameter.priors[0].family == "Dirichlet":
             _fill_simplex(own, fixed, parameter.name)
         values[parameter.name] = own if parameter.dim else own[:, 0]
-    if spec.lag and spec.lag.learned:
-        values["direction"] = spec.lag.evaluate(values, values["rho"])[0]
+    if spec.lag and (spec.lag.learned or spec.scaling):
+        direction, values["logdet"] = spec.lag.evaluate(values, values["rho"])
+        values |= {"direction": direction} if spec.lag.learned else {}
     return values
 
 
@@ -72,8 +73,10 @@ def _fill_simplex(shares: Array, fixed: Array, name: str) -> None:
 def draw_coefficients(
     stack: Stack, values: Values, given: dict[str, float], rng: np.random.Generator
 ) -> Values:
-    spec, draws = stack.spec, n_draws(values)
-    values, rows, pieces = dict(values), coefficient_rows(spec), []
+    """The coefficients, with tau multiplied by its factor, which depends on the regressors too."""
+    spec, draws, out = stack.spec, n_draws(values), _scaled(stack.spec, values, given)
+    values, rows, pieces = values | out, coefficient_rows(spec), []
+    out.pop("scales", None)
     for regression, own_rows in zip(spec.regressions, rows):
         with np.errstate(divide="ignore"):  # coefficients with other priors are among the values
             sds = np.nan_to_num(regression.precision(values) ** -0.5, posinf=0.0)
@@ -83,10 +86,24 @@ def draw_coefficients(
             if own_rows[row] in regression.sampled:
                 values[regression.sampled_name(own_rows[row])] = own[:, own_rows[row]]
         pieces.append(own)
-    out: Values = {}
-    drawn = stack.coefficients(np.hstack(pieces)[:, stack.order], values)
+    drawn = stack.coefficients(np.hstack(pieces)[:, np.r_[stack.order, stack.grouped]], values)
     for regression, own_rows, own in zip(spec.regressions, rows, drawn):
         for row in own_rows.keys() & given.keys():  # undoing the centring moved the intercept
             own[:, own_rows[row]] = given[row]
         out |= regression.named(own)
+    if spec.design.absorbed:
+        projection, out = spec.design.absorbed.projection, out | spec.absorbed_sd(values)
+        rows_drawn = np.sqrt(spec.n) * out["fe_sd"] * rng.standard_normal((spec.n, draws))
+        effects = projection.coefficients(rows_drawn + spec.absorbed_mean(values | out))
+        out["fe"] = projection.normalised(effects.T)
+    return out
+
+
+def _scaled(spec: Spec, values: Values, given: dict[str, float]) -> Values:
+    if not spec.scaling:
+        return {}
+    out = spec.scales(values["rho"], values.get("direction", np.ones(1)), values["logdet"])
+    if spec.main.tau:
+        factors = np.where(np.isin(spec.main.tau.rows, list(given)), -1, spec.scaling.of_tau)
+        out["tau"] = values["tau"] * out["scales"][:, factors]
     return out

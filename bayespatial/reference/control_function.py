@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 from scipy.linalg import block_diag
 from scipy.special import chdtrc
 
@@ -23,18 +24,20 @@ from bayespatial.equation.rows import complete_rows, used_columns
 from bayespatial.equation.spec import Spec
 from bayespatial.likelihood.stack import Stack
 from bayespatial.reference import strength
-from bayespatial.reference.profile import PenalisedFit, Stage, criteria
-from bayespatial.reference.reml import values_of
+from bayespatial.reference.likelihood import values_of
+from bayespatial.reference.profile import PenalisedFit, criteria
 from bayespatial.reference.solution import Solution, admissible, flatten, needs, normal_solution
+from bayespatial.reference.stage import Stage
 from bayespatial.terms.bases import PSpline
-from bayespatial.terms.block import ALL, Positions
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Formula, Term, parse
 from bayespatial.terms.functions import SMOOTHS
+from bayespatial.terms.projection import Projection, indicators
 from bayespatial.terms.rank import dependent_columns
 
 CONTROL_FUNCTIONS = 10
+SMALL_GROUP = 20  # below this mean size, repeated rows would distort what fe() leaves of a group
 
 
 def _lag_instruments(spec: Spec, exogenous: Formula) -> tuple[Formula, pd.DataFrame]:
@@ -49,7 +52,7 @@ def _lag_instruments(spec: Spec, exogenous: Formula) -> tuple[Formula, pd.DataFr
         if call.function == "s" and "by" not in call.keywords:
             options = "".join(f", {key}={value.text}" for key, value in call.keywords.items())
             terms.append((Expression.parse(f"s(W({call.arguments[0].text}){options})"),))
-        elif call.function not in SMOOTHS:
+        elif call.function not in (*SMOOTHS, "fe"):
             lagged.append(term)
     twice = {}
     if exogenous.lagged:
@@ -63,12 +66,12 @@ def _lag_instruments(spec: Spec, exogenous: Formula) -> tuple[Formula, pd.DataFr
 def _new_lags(spec: Spec, exogenous: Formula, lagged: list[Term]) -> list[Term]:
     """Without those that add nothing, as W(region) does when no link crosses a border."""
     assert spec.lag is not None
-    own = Design.of(exogenous, spec.data, spec.lag.matrices)
+    own = Design.of(exogenous, spec.data, spec.lag.matrices, absorbing=True)
     columns, kept = own.matrix()[:, own.unpenalised], []
     for term in lagged:
         inner = Design.of(Formula(None, [(), term], []), spec.data).matrix()[:, 1:]
         wider = np.c_[columns, spec.lag.matrices.lag(inner)]
-        if not dependent_columns([wider]):
+        if not dependent_columns([own.within(wider)]):
             columns = wider
             kept.append(term)
     return kept
@@ -94,7 +97,7 @@ def first_design(spec: Spec, first_stage: str | None) -> Design:
         lags, data = _lag_instruments(spec, exogenous)
         exogenous = joined(exogenous, lags)
     weights = spec.lag or spec.durbin
-    return Design.of(exogenous, data, weights.matrices if weights else None)
+    return Design.of(exogenous, data, weights.matrices if weights else None, absorbing=True)
 
 
 def first_stage_estimates(design: Design, fit: PenalisedFit, draws: Array) -> pd.DataFrame:
@@ -130,13 +133,33 @@ class TwoStep:
     smooth: bool
     start: Array | None = None
 
-    def fit(self, rows: Positions = ALL) -> tuple[Fits, Stage]:
+    @property
+    def clusters(self) -> Array | None:
+        """Each row's group, where whole groups are resampled."""
+        groups = self.outcome.absorbed
+        is_small = groups and groups.n < SMALL_GROUP * len(groups.first)
+        return groups.codes[groups.largest] if groups and is_small else None
+
+    def resampled(self, rng: np.random.Generator) -> "TwoStep":
+        n, groups, clusters = len(self.outcome.response), self.outcome.absorbed, self.clusters
+        if clusters is None:
+            rows = rng.integers(0, n, n)
+        else:
+            members = sp.csr_array(indicators(clusters, size := clusters.max() + 1).T)
+            copies, rows = members[rng.integers(0, size, size)].nonzero()
+        if groups:
+            codes = [copies if own is clusters else own[rows] for own in groups.codes]
+            groups = Projection([np.unique(own, return_inverse=True)[1] for own in codes])
+        firsts = [stage.resampled(rows, groups) for stage in self.firsts]
+        return replace(self, firsts=firsts, outcome=self.outcome.resampled(rows, groups))
+
+    def fit(self) -> tuple[Fits, Stage]:
         """Both stages' fits, and the second stage with its controls."""
-        fits = [stage.fit(rows) for stage in self.firsts]
-        own, response = self.outcome.columns[rows], self.outcome.response[rows]
-        columns, penalties = [own], [self.outcome.penalties]
+        fits = [stage.fit() for stage in self.firsts]
+        outcome = self.outcome
+        columns, penalties = [outcome.columns], [outcome.penalties]
         for stage, fit in zip(self.firsts, fits):
-            residual = (stage.response - stage.columns @ fit.coefficients)[rows]
+            residual = stage.residuals(fit.coefficients)
             if self.smooth:
                 basis = PSpline(residual, CONTROL_FUNCTIONS)
                 values = basis.values(residual)[:, 1:]
@@ -145,9 +168,11 @@ class TwoStep:
             else:
                 columns.append(residual[:, None])
                 penalties.append(np.zeros((0, 1)))
-        stage = Stage(np.hstack(columns), response, block_diag(*penalties), self.start)
+        stage = replace(
+            outcome, columns=np.hstack(columns), penalties=block_diag(*penalties), start=self.start
+        )
         second = stage.fit()
-        structural = response - own @ second.coefficients[: own.shape[1]]
+        structural = outcome.residuals(second.coefficients[: outcome.columns.shape[1]])
         return Fits(fits, second, structural @ structural / second.sse), stage
 
 
@@ -160,9 +185,8 @@ def _values(spec: Spec, fits: Fits) -> Values:
 
 
 def _resample(steps: TwoStep, seed: int) -> Fits | None:
-    n = len(steps.outcome.response)
     try:
-        fits, _ = steps.fit(np.random.default_rng(seed).integers(0, n, n))
+        fits, _ = steps.resampled(np.random.default_rng(seed)).fit()
     except BayespatialError:  # a resample can lose a rare category altogether
         return None
     for fit in (*fits.firsts, fits.second):
@@ -194,7 +218,7 @@ def _instrument_check(first: Design, excluded: Array, second: Stage, fits: Fits)
         if not (size := extra.shape[1]):
             continue
         rows[block.label] = (np.nan, size, np.nan)
-        if not dependent_columns([np.c_[second.fixed_columns(), extra]]):
+        if not dependent_columns([second.within(np.c_[second.fixed_columns(), extra])]):
             penalties = np.pad(second.penalties, ((0, 0), (0, size)))
             fit = replace(second, columns=np.c_[second.columns, extra], penalties=penalties).fit()
             b, unscaled = fit.coefficients[-size:], fit.covariance[-size:, -size:] / fit.variance
@@ -211,7 +235,7 @@ def _asymptotic(spec: Spec, fits: Fits, facts: dict[str, str], details: State) -
     covariance = np.zeros((total, total))
     inflated = fits.second.covariance * fits.inflation
     covariance[np.ix_(target, target)] = inflated[np.ix_(source, source)]
-    covariance[lags, lags] = point["sigma"][0] ** 2 / (2 * spec.n)
+    covariance[lags, lags] = point["sigma"][0] ** 2 / (2 * (spec.n - spec.design.absorbed_rank))
     solution = normal_solution(spec, point, covariance, facts, details)
     assert solution.sd is not None
     solution.sd |= {name: np.nan * point[name] for name in ("edf", "tau") if name in point}
@@ -237,8 +261,8 @@ def estimate(
     excluded = excluded_columns(first, design)
     check_order(names, excluded)
     penalties = np.pad(design.penalties, ((0, 0), (0, spec.lagged_y.shape[1])))
-    outcome = Stage(np.c_[design.matrix(), spec.lagged_y], spec.y, penalties)
-    firsts = [Stage(first.matrix(), x, first.penalties) for x in endogenous.T]
+    outcome = Stage(np.c_[design.matrix(), spec.lagged_y], spec.y, penalties, design.projection)
+    firsts = [Stage(first.matrix(), x, first.penalties, design.projection) for x in endogenous.T]
     steps = TwoStep(firsts, outcome, control == "smooth")
     fits, second = steps.fit()
     steps.start = second.start
@@ -250,7 +274,7 @@ def estimate(
     instruments = [block.label for block, where in first if excluded[where].any()]
     control_edf = fits.second.edf[outcome.columns.shape[1] :].reshape(len(names), -1).sum(axis=1)
     # The second stage conditions on Wy, so it has a sum of squares but no likelihood of y.
-    measures = criteria(fits.second, spec.n)
+    measures = criteria(fits.second, spec.n, design.absorbed_rank)
     details = {
         **{name: measures[name] for name in ("edf", "sse", "aic_paper", "bic_paper")},
         "instruments": instruments,
@@ -259,10 +283,11 @@ def estimate(
         "instrument_check": _instrument_check(first, excluded, second, fits),
         "control_edf": dict(zip(names, control_edf.tolist())),
     }
+    kind = "pairs bootstrap" if steps.clusters is None else "bootstrap of whole groups"
     facts = {
         "instruments": ", ".join(instruments),
         "first stage": strength.describe_strength(strengths),
-        "standard errors": f"pairs bootstrap, {len(resamples)} of {bootstrap} resamples",
+        "standard errors": f"{kind}, {len(resamples)} of {bootstrap} resamples",
     }
     if not bootstrap:
         facts["standard errors"] = "asymptotic and homoskedastic (bootstrap=0)"

@@ -25,6 +25,7 @@ from bayespatial.equation.spec import Spec
 from bayespatial.likelihood.stack import Stack
 from bayespatial.reference.lag_moments import LagMoments, lag_moments
 from bayespatial.reference.solution import Solution, needs, normal_solution
+from bayespatial.reference.strength import beyond
 
 DENSE_UNITS = 2_000
 LEAST_SPREAD = 20  # what k nearest neighbours give when k is about n / 10
@@ -45,12 +46,6 @@ class Fitted:
 
 def _times(matrices: Array, vectors: Array) -> Array:
     return (matrices @ vectors[..., None])[..., 0]
-
-
-def beyond(basis: Array, columns: Array) -> Array:
-    """The columns less their projection on an orthonormal basis."""
-    rest = columns - basis @ (basis.mT @ columns)
-    return rest - basis @ (basis.mT @ rest)  # once more, for what rounding left
 
 
 def _lag(moments: LagMoments, columns: Array) -> Array:
@@ -169,7 +164,7 @@ def check_estimable(spec: Spec, added: int = 0) -> None:
 
 
 def unsuitable(spec: Spec) -> str | None:
-    reason = needs(spec, "lag", "fixed weights", "exogenous", "no error", "parametric")
+    reason = needs(spec, "lag", "fixed weights", "exogenous", "no error", "parametric", "no fe")
     return reason or (None if spec.design.size else "it has no regressor, not even an intercept")
 
 

@@ -4,10 +4,11 @@ import numpy as np
 
 from bayespatial.base.arrays import Array, Values, dense
 from bayespatial.equation.spec import Spec
+from bayespatial.likelihood.absorbed import with_absorbed
 from bayespatial.likelihood.stack import Stack
-from bayespatial.reference.profile import criteria
-from bayespatial.reference.reml import profiled
-from bayespatial.reference.solution import Solution, needs, normal_solution
+from bayespatial.reference.likelihood import Maximum
+from bayespatial.reference.solution import Solution, needs
+from bayespatial.reference.strength import beyond, span
 from bayespatial.weights.logdet import solver
 
 EXPECTED_INFORMATION_UNITS = 1000
@@ -17,35 +18,44 @@ def unsuitable(spec: Spec) -> str | None:
     return needs(spec, "fixed weights", "exogenous", "normal noise", "parametric")
 
 
-def expected_covariance(spec: Spec, values: Values) -> Array:
-    """The inverse of the information matrix of (rho, lambda, sigma, b)."""
-    n, sigma, design = spec.n, values["sigma"][0], spec.design.matrix()
+def expected_covariance(spec: Spec, values: Values, adjust: bool | None = None) -> Array:
+    """The inverse of the information matrix of (rho, lambda, sigma, b).
+
+    Its traces run over the dimensions that the columns adjusted for leave (Lee and Yu 2010).
+    """
+    sigma, design, projection = values["sigma"][0], spec.design.matrix(), spec.design.projection
     operators, columns = [], design
+    absorbed = dense(projection.columns) if projection else np.zeros((spec.n, 0))
     if spec.lag:
         lag = spec.fixed_lag.matrix
         operators.append(solver(values["rho"][0] * lag)(dense(lag)))
-        columns = np.c_[operators[0] @ (design @ values["coefficients"][0]), design]
+        trend = spec.trend(with_absorbed(spec, values, drawn=False), values["coefficients"])[0]
+        columns = np.c_[operators[0] @ trend, design]
     if spec.error:
         links = values["lambda"][0] * spec.error.matrix
-        columns = columns - links @ columns
+        columns, absorbed = columns - links @ columns, absorbed - links @ absorbed
         operators = [solver(links.T)((g - links @ g).T).T for g in operators]
         operators.append(solver(links)(dense(spec.error.matrix)))
-    k = len(operators)
+    absorbed = span(absorbed)
+    columns, k = beyond(absorbed, columns), len(operators)
+    taken = absorbed[:, : 0 if adjust is False else None]
+    taken = np.c_[taken, span(columns[:, bool(spec.lag) :])] if adjust else taken
     information = np.zeros((k + 1 + design.shape[1],) * 2)
     in_mean = np.r_[[0] * bool(spec.lag), k + 1 : len(information)].astype(int)
     information[np.ix_(in_mean, in_mean)] = columns.T @ columns / sigma**2
-    for i, first in enumerate(operators):
-        information[i, :k] += [(first * (second + second.T)).sum() for second in operators]
+    for i, first in enumerate(beyond(taken, operator) for operator in operators):
+        both = first.T + beyond(taken, first.T).T
+        information[i, :k] += [(both * second).sum() for second in operators]
         information[i, k] = information[k, i] = 2 * first.trace() / sigma
-    information[k, k] = 2 * n / sigma**2
+    information[k, k] = 2 * (spec.n - taken.shape[1]) / sigma**2
     scale = np.outer(*[information.diagonal() ** -0.5] * 2)
-    return np.linalg.inv(information * scale) * scale
+    return np.linalg.inv((information + information.T) / 2 * scale) * scale
 
 
-def estimate(spec: Spec, stack: Stack) -> Solution:
-    values, covariance, fit = profiled(spec, stack, restricted=False)
-    expected = spec.n <= EXPECTED_INFORMATION_UNITS
+def estimate(spec: Spec, stack: Stack, adjust: bool | None = None) -> Solution:
+    maximum, expected = Maximum(spec, stack, False, adjust), spec.n <= EXPECTED_INFORMATION_UNITS
+    covariance = maximum.covariance
     if expected:
-        covariance = expected_covariance(spec, values)
+        covariance = expected_covariance(spec, maximum.values, maximum.adjust)
     facts = {"standard errors": f"{'expected' if expected else 'observed'} information"}
-    return normal_solution(spec, values, covariance, facts, criteria(fit, spec.n))
+    return maximum.solution(covariance, facts)

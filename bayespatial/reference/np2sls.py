@@ -41,6 +41,8 @@ def unsuitable(spec: Spec) -> str | None:
     lagged = any(block.lagged and block.is_smooth for block in spec.design.blocks)
     if lagged or any(b.function != "s" or b.moderators != curves[0].moderators for b in curves):
         return "its smooth terms are not all s(d) or s(d, by=x) of one variable d"
+    if curves and spec.design.absorbed:
+        return "its local-linear step cannot absorb fe() terms"
     return needs(spec, "no error", "exogenous", "normal noise")
 
 
@@ -59,11 +61,11 @@ class FirstStep:
             self.d = design.frame.numbers(spec.design.smooths[0].moderators[0])
             self.basis = laguerre((self.d - self.d.min()) / (unit or np.ptp(self.d)), terms)
         series = (self.x[:, :, None] * self.basis[:, None, :]).reshape(spec.n, -1)
-        self.exogenous = np.c_[self.columns, series]
+        self.exogenous = design.within(np.c_[self.columns, series])
         self._check_regressors()
         self.excluded = self._excluded()
         lags = [self.matrices.lag(column[:, None]) * by for column, by in self.excluded.values()]
-        self.instruments = np.column_stack([self.exogenous, *lags])
+        self.instruments = design.within(np.column_stack([self.exogenous, *lags]))
         self._span = strength.span(self.instruments)
         self._check_instruments()
         self._projected = self._span.T @ self.exogenous
@@ -99,14 +101,16 @@ class FirstStep:
                 f"The series have {self.exogenous.shape[1] + self.matrices.size} coefficients, too "
                 f"many for {count(spec.n, 'row')}. Lower k in the Decay, or pass a smaller terms=."
             )
-        if names and (spare := dependent_columns([np.c_[self.x, self.columns]])):
+        if names and (
+            spare := dependent_columns([spec.design.within(np.c_[self.x, self.columns])])
+        ):
             raise BayespatialError(
                 f"{listing(names[j] for j in spare)} cannot be told from the other regressors. "
                 "Remove that term, or lower k or change the scale in the Decay."
             )
 
     def _check_instruments(self) -> None:
-        if self._span.shape[1] >= self.spec.n:
+        if self._span.shape[1] >= self.spec.n - self.spec.design.absorbed_rank:
             raise BayespatialError(
                 f"There are as many instruments as rows ({self.spec.n}), so the estimate would be "
                 "least squares. Lower k in the Decay, or use sample()."
@@ -146,7 +150,9 @@ def _second_step(first: FirstStep, spec: Spec, bandwidth: float, ys: Array) -> V
                 b[:, term.level] = own @ at_units.mean(axis=0)
                 b[:, term.curve.start] -= b[:, term.level] / at_units[0, 0]
     rho = np.array([np.copysign(first.lag.radius(own), own[0]) for own in alpha])
-    sigma = np.sqrt(np.mean(partial_y**2, axis=1))
+    sigma = np.sqrt(
+        (spec.design.within(partial_y.T).T ** 2).sum(axis=1) / (spec.n - spec.design.absorbed_rank)
+    )
     return {"rho": rho, "direction": alpha / rho[:, None], "sigma": sigma, "coefficients": b}
 
 
@@ -169,6 +175,9 @@ def _bootstrap(
         theta = local_linear(first.d, first.x, residuals[:, None], widths[1], first.d)
         smooth = (first.x * theta[..., 0]).sum(axis=1)
         mean, residuals = mean + smooth, residuals - smooth
+    if rank := spec.design.absorbed_rank:
+        left = spec.design.within(residuals)
+        mean, residuals = mean + residuals - left, left * np.sqrt(spec.n / (spec.n - rank))
     sizes = np.diff([*range(0, size, _CHUNK), size])
     pilot = (alpha, mean, residuals - residuals.mean())
     work = partial(_replicate, first, spec, widths[0], pilot)
@@ -219,7 +228,8 @@ def estimate(
     fine = series_form(spec, lag, bandwidth)
     draws = point = _second_step(first, fine, bandwidth, spec.y[None])
     names = [f"W({spec.response.label})[{j + 1}]" for j in range(first.matrices.size)]
-    table = strength.first_stage_table(coarse.lagged_y, first.exogenous, first.instruments, names)
+    columns = coarse.design.within(coarse.lagged_y), first.exogenous, first.instruments
+    table = strength.first_stage_table(*columns, names, spec.design.absorbed_rank)
     strength.warn_if_weak(table)
     radius = abs(float(point["rho"][0]))
     replications = int(bootstrap) if radius < 1 else 0

@@ -4,13 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayespatial.base.arrays import Array, blocks
+from bayespatial.base.arrays import Array, Values, blocks
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.optimize import Mode, find_mode, other_peaks
-from bayespatial.likelihood.collapsed import cholesky, inverse_factors, polynomial
-from bayespatial.terms.block import ALL, Positions
-from bayespatial.terms.rank import dependent_columns
+from bayespatial.likelihood.algebra import cholesky, inverse_factors, polynomial
+from bayespatial.likelihood.groups import Eliminated, PlainGroups
+from bayespatial.reference.adjustment import LagAdjustment
 from bayespatial.weights.spectrum import EIGENVALUE_UNITS, Spectrum
+
+_STEP = 0.01  # in the log of a ridge; wide, since standard errors difference the result again
 
 
 @dataclass
@@ -23,13 +25,16 @@ class PenalisedFit:
     covariance: Array  # of the coefficients, given everything else
     sse: float
     jacobian: float
+    random_edf: Array  # of each sparse re() term, whose effects the fields above leave out
 
 
 class Profile:
     """Basile et al., eq. 11, with A = I - rho W; or the likelihood itself if not `restricted`.
 
     `gram` holds the cross-products of [C, y, Wy] by powers of lambda. A point is rho and lambda on
-    the real line, and then the logs of the smoothing parameters.
+    the real line, and then the logs of the smoothing parameters. `groups` are columns beside
+    those of C. Their fixed effects are integrated out if `transformed`, as all are if `restricted`.
+    `adjustment` is taken from the lag's log-determinant.
     """
 
     def __init__(
@@ -39,46 +44,81 @@ class Profile:
         penalties: Array,
         spectra: dict[str, Spectrum] | None = None,
         restricted: bool = True,
+        groups: PlainGroups | None = None,
+        transformed: bool = False,
+        adjustment: LagAdjustment | None = None,
     ) -> None:
         self.gram, self.n, self.penalties, self.restricted = gram, n, penalties, restricted
         self.spectra, self.size = spectra or {}, penalties.shape[1]
         self._penalised = penalties.any(axis=0)
+        self.groups, self.adjustment, self._integrates = (
+            groups,
+            adjustment,
+            restricted or transformed,
+        )
+        self._random = groups.groups.taus if groups else np.zeros(0, dtype=int)
         self.df = n - restricted * int((~self._penalised).sum())
+        self.df -= groups.groups.n_absorbed if groups and self._integrates else 0
         self._lowest = {
-            name: s.lowest_rho if n <= EIGENVALUE_UNITS else -1 / s.scale
+            name: s.lowest_rho
+            if n <= EIGENVALUE_UNITS and self._may_be_unstable(name)
+            else -1 / s.scale
             for name, s in self.spectra.items()
         }
 
-    def _factor(self, points: Array) -> tuple[dict[str, Array], Array, Array]:
+    def _may_be_unstable(self, name: str) -> bool:
+        """The adjustment is a series, which needs the stable range."""
+        return not (self.adjustment and name == "rho")
+
+    def eliminated(
+        self, strengths: Values, smoothing: Array, for_effects: bool = False
+    ) -> Eliminated:
+        if not self.groups:
+            return Eliminated(polynomial(self.gram, strengths), np.zeros(1))
+        flat = np.zeros((len(smoothing), int(self.groups.groups.n_absorbed > 0)))
+        return self.groups.eliminate(
+            strengths, np.c_[flat, smoothing[:, self._random]], for_effects
+        )
+
+    def _factor(self, points: Array) -> tuple[Values, Array, Array, Array]:
+        """The strengths, the penalties, the bordered factors, and the determinants' term."""
         strengths = {}
         for (name, spectrum), u in zip(self.spectra.items(), points.T):
             low, high = self._lowest[name], 1 / spectrum.scale
             strengths[name] = low + (high - low) / (1 + np.exp(-u) * high / -low)
-        gram, p = polynomial(self.gram, strengths), self.size
+        smoothing, p = np.exp(points[:, len(strengths) :]), self.size
+        left = self.eliminated(strengths, smoothing)
+        gram = left.gram
         bordered = np.broadcast_to(gram[:, : p + 1, : p + 1], (len(points), p + 1, p + 1)).copy()
         if "rho" in strengths:
             rho = strengths["rho"][:, None]
             bordered[:, p] -= rho * gram[:, p + 1, : p + 1]
             bordered[:, :, p] -= rho * gram[:, p + 1, : p + 1]
             bordered[:, p, p] += rho[:, 0] ** 2 * gram[:, p + 1, p + 1]
-        penalty = np.exp(points[:, len(strengths) :]) @ self.penalties
+        penalty = smoothing @ self.penalties
         np.einsum("kii->ki", bordered)[:, :p] += penalty
-        return strengths, penalty, cholesky(bordered)
-
-    def _jacobian(self, strengths: dict[str, Array]) -> Array | int:
-        return sum(self.spectra[name].logdet(value) for name, value in strengths.items())
+        factors, determinants = cholesky(bordered), left.log_ratio * self._integrates
+        if self.restricted:
+            logs = np.log(np.einsum("kii->ki", factors)[:, :-1]).sum(axis=1)
+            determinants = determinants + (
+                np.log(penalty[:, self._penalised]).sum(axis=1) / 2 - logs
+            )
+        return strengths, penalty, factors, determinants
 
     def _values(self, points: Array) -> Array:
-        strengths, penalty, factors = self._factor(points)
-        logs = np.log(np.einsum("kii->ki", factors))
-        value = self._jacobian(strengths) - self.df * logs[:, -1]
-        if self.restricted:
-            value += np.log(penalty[:, self._penalised]).sum(axis=1) / 2 - logs[:, :-1].sum(axis=1)
+        strengths, _, factors, determinants = self._factor(points)
+        logdets = {name: self.spectra[name].logdet(value) for name, value in strengths.items()}
+        value = sum(logdets.values()) - self.df * np.log(factors[:, -1, -1]) + determinants
+        if self.adjustment:
+            value -= self.adjustment(strengths["rho"], logdets["rho"])
         return np.where(np.isfinite(value), value, -np.inf)
 
     def __call__(self, points: Array) -> Array:
         with np.errstate(all="ignore"):
-            chunks = blocks(len(points), self.gram[0].size, 2**19)
+            width = self.gram[0].size
+            if self.groups and not self.groups.is_pooled:
+                width += self.groups.groups.band.numbers + self.groups.groups.size * self.size
+            chunks = blocks(len(points), width, 2**19)
             return np.concatenate([self._values(points[chunk]) for chunk in chunks])
 
     def maximise(self, start: Array | None = None) -> Mode:
@@ -90,7 +130,11 @@ class Profile:
             return self._checked(find_mode(self, start, np.ones(size), 1e-4))
         # At first the penalty about equals the data's weight on each smooth's smoothest column.
         weight = self.gram[0].diagonal()[: self.size]
-        smoothing = [np.log((weight[row > 0] / row[row > 0]).max() / 100) for row in self.penalties]
+        most = [(weight[row > 0] / row[row > 0]).max(initial=0) for row in self.penalties]
+        if self.groups:
+            for j, own in zip(self._random, self.groups.groups.typical_weights()):
+                most[j] = 100 * own
+        smoothing = [np.log(own / 100) for own in most]
         pairs = [[0.6] * spatial, *([[1.5, -1], [-1, 1.5]] if spatial == 2 else [])]
         if spatial == 1 and self.n <= EIGENVALUE_UNITS:
             pairs += [[-2.0], [3.0]]
@@ -102,7 +146,11 @@ class Profile:
             other = find_mode(self, point, np.ones(size), tolerance)
             best = other if other and other.value > best.value + 1e-6 else best
         for (name, spectrum), u in zip(self.spectra.items(), best.point):
-            if u < -5 and spectrum.lowest_rho < 1.001 * self._lowest[name]:
+            if (
+                u < -5
+                and self._may_be_unstable(name)
+                and spectrum.lowest_rho < 1.001 * self._lowest[name]
+            ):
                 self._lowest[name] = spectrum.lowest_rho  # it pressed against the stable range
                 return self.maximise()
         return best
@@ -116,11 +164,26 @@ class Profile:
             )
         return mode
 
+    def point_of(self, fit: PenalisedFit) -> Array:
+        """Where another profile's fit lies, or as near to it as this one's range allows."""
+        spatial = []
+        for name, value in fit.strengths.items():
+            low, high = self._lowest[name], 1 / self.spectra[name].scale
+            share = np.clip((value - low) / (high - low), 0.01, 1 - 1e-4)
+            spatial.append(np.log(share / (1 - share) * high / -low))
+        return np.r_[spatial, np.log(fit.smoothing)]
+
     def fit(self, point: Array) -> PenalisedFit:
-        strengths, (penalty,), factors = self._factor(point[None])
+        strengths, (penalty,), factors, _ = self._factor(point[None])
         root = inverse_factors(factors[:, :-1, :-1])[0]
         inverse, coefficients = root @ root.T, root @ factors[0, -1, :-1]
-        penalised_sse = factors[0, -1, -1] ** 2
+        penalised_sse, random_edf = factors[0, -1, -1] ** 2, np.zeros(0)
+        sse = penalised_sse - penalty @ coefficients**2
+        if len(self._random):  # a ridge's slopes give its term's df and its sum of squares
+            steps = _STEP * np.eye(len(point))[len(strengths) + self._random]
+            up, down = self._factor(point + steps), self._factor(point - steps)
+            random_edf = (up[3] - down[3]) / _STEP
+            sse -= (up[2][:, -1, -1] ** 2 - down[2][:, -1, -1] ** 2).sum() / (2 * _STEP)
         return PenalisedFit(
             {name: float(value[0]) for name, value in strengths.items()},
             coefficients,
@@ -128,14 +191,15 @@ class Profile:
             np.exp(point[len(strengths) :]),
             1 - penalty * inverse.diagonal(),
             inverse * penalised_sse / self.df,
-            float(penalised_sse - penalty @ coefficients**2),
-            float(np.sum(self._jacobian(strengths))),
+            float(sse),
+            float(sum(self.spectra[name].logdet(value)[0] for name, value in strengths.items())),
+            random_edf,
         )
 
 
-def criteria(fit: PenalisedFit, n: int) -> dict[str, float]:
+def criteria(fit: PenalisedFit, n: int, absorbed: int = 0) -> dict[str, float]:
     """The log-likelihood at the estimates, and the information criteria that count the edf."""
-    edf = float(fit.edf.sum())
+    edf = float(fit.edf.sum() + fit.random_edf.sum() + absorbed)
     loglik = fit.jacobian - n / 2 * (np.log(2 * np.pi * fit.sse / n) + 1)
     parameters = edf + len(fit.strengths) + 1
     return {
@@ -148,40 +212,3 @@ def criteria(fit: PenalisedFit, n: int) -> dict[str, float]:
         "aic_paper": float(np.log(fit.sse) + 2 * edf / n),
         "bic_paper": float(np.log(fit.sse) + np.log(n) * edf / n),
     }
-
-
-@dataclass
-class Stage:
-    columns: Array
-    response: Array
-    penalties: Array
-    start: Array | None = None
-
-    def fixed_columns(self, rows: Positions = ALL) -> Array:
-        return self.columns[:, ~self.penalties.any(axis=0)][rows]
-
-    def fit(self, rows: Positions = ALL) -> PenalisedFit:
-        """The first fit leaves its optimum as the start of later ones."""
-        if dependent_columns([self.fixed_columns(rows)]):
-            raise BayespatialError(
-                "The model is not identified: the instruments do not move the endogenous "
-                "regressors apart from the other terms."
-            )
-        table = np.c_[self.columns, self.response][rows]
-        # Beside an intercept, centring loses nothing and keeps the cross-products accurate.
-        shift = np.r_[0, table[:, 1:].mean(axis=0)] * (table[:, 0] == 1).all()
-        table -= shift
-        gram = table.T @ table
-        profile = Profile(gram[None], len(table), self.penalties)
-        point = profile.maximise(self.start).point
-        if self.start is None:
-            # A smooth that came out straight must be free to bend in a resample.
-            weight = gram.diagonal()[:-1]
-            limits = [np.log((weight[row > 0] / row[row > 0]).max()) for row in self.penalties]
-            self.start = np.minimum(point, limits)
-        fit, uncentre = profile.fit(point), np.eye(len(shift) - 1)
-        uncentre[0] -= shift[:-1]
-        fit.coefficients = uncentre @ fit.coefficients
-        fit.coefficients[0] += shift[-1]
-        fit.covariance = uncentre @ fit.covariance @ uncentre.T
-        return fit

@@ -19,6 +19,7 @@ Solved = TypeVar("Solved")
 class EstimateOptions(TypedDict, total=False):
     """Those of all the methods together. Each method refuses the others'."""
 
+    adjust: bool | None
     lags: int
     robust: bool | None
     first_stage: str | None

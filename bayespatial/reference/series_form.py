@@ -48,7 +48,8 @@ def series_form(spec: Spec, lag: Series, bandwidth: float | None) -> Spec:
     """Its draws must hold `coefficients`, one for each column of its design."""
     dependence = spec.dependence | {"lag": lag}
     frame = spec.design.frame_for(spec.data, dependence.get("durbin", lag).matrices)
-    design = Design(frame, [_converted(block, frame, bandwidth) for block in spec.design.blocks])
+    converted = [_converted(block, frame, bandwidth) for block in spec.design.blocks]
+    design = Design(frame, converted, spec.design.absorbed)
     return replace(spec, dependence=dependence, design=design)
 
 

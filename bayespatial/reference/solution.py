@@ -89,6 +89,7 @@ def needs(spec: Spec, *conditions: str) -> str | None:
         "normal noise": (not spec.noise.is_plain, "its noise is not normal with one variance"),
         "exogenous": (spec.stages, "it has endogenous regressors"),
         "no error": (spec.error, "it has spatial errors"),
+        "no fe": (spec.design.absorbed, "its moments do not hold once fe() terms are absorbed"),
         "lag": (not spec.lag, "it has no lag"),
         "endogeneity": (not spec.lag and not spec.stages, "it has nothing to instrument"),
     }

@@ -7,7 +7,8 @@ from bayespatial.base.arrays import Array
 from bayespatial.base.errors import IdentificationWarning, listing, warn
 from bayespatial.equation.endogenous import excluded_columns
 from bayespatial.equation.spec import Spec
-from bayespatial.reference.profile import PenalisedFit, Stage
+from bayespatial.reference.profile import PenalisedFit
+from bayespatial.reference.stage import Stage
 from bayespatial.terms.design import Design
 
 WEAK_F = 10.0  # Staiger and Stock's rule of thumb
@@ -24,14 +25,23 @@ def span(columns: Array) -> Array:
     return vectors[:, values > 1e-9 * values.max(initial=0)]
 
 
+def beyond(basis: Array, columns: Array) -> Array:
+    """The columns less their projection on an orthonormal basis."""
+    rest = columns - basis @ (basis.mT @ columns)
+    return rest - basis @ (basis.mT @ rest)  # once more, for what rounding left
+
+
 def first_stage_table(
-    endogenous: Array, included: Array, every: Array, names: list[str]
+    endogenous: Array, included: Array, every: Array, names: list[str], absorbed: int = 0
 ) -> pd.DataFrame:
-    """Each regressor's F given the others (Sanderson and Windmeijer 2016), and partial R^2."""
+    """Each regressor's F given the others (Sanderson and Windmeijer 2016), and partial R^2.
+
+    The columns may be what so many `absorbed` effects leave.
+    """
     inner, outer = span(included), span(every)
     x = endogenous - inner @ (inner.T @ endogenous)
     fitted, rows = outer @ (outer.T @ x), []
-    df = outer.shape[1] - inner.shape[1] - len(names) + 1, len(x) - outer.shape[1]
+    df = outer.shape[1] - inner.shape[1] - len(names) + 1, len(x) - outer.shape[1] - absorbed
     for j in range(len(names)):
         others = np.arange(len(names)) != j
         rest = x[:, j] - x[:, others] @ np.linalg.lstsq(fitted[:, others], x[:, j])[0]
@@ -53,17 +63,18 @@ def penalised_table(
     inner, penalties = columns[:, ~excluded], penalties[penalties.any(axis=1)]
 
     def both(x: Array, full: PenalisedFit | None = None) -> tuple[PenalisedFit, PenalisedFit]:
-        return full or Stage(columns, x, design.penalties).fit(), Stage(inner, x, penalties).fit()
+        full = full or Stage(columns, x, design.penalties, design.projection).fit()
+        return full, Stage(inner, x, penalties, design.projection).fit()
 
     pairs = [both(x, fits[j] if fits else None) for j, x in enumerate(endogenous.T)]
     moved = np.column_stack([columns @ a.coefficients - inner @ b.coefficients for a, b in pairs])
-    rows = []
+    moved, n, rows = design.within(moved), design.n - design.absorbed_rank, []
     for j, (full, without) in enumerate(pairs):
         others = np.arange(len(names)) != j
         if others.any():
             shared = np.linalg.lstsq(moved[:, others], moved[:, j])[0]
             full, without = both(endogenous[:, j] - endogenous[:, others] @ shared)
-        df, rest = max(full.edf[excluded].sum() - others.sum(), 1.0), design.n - full.edf.sum()
+        df, rest = max(full.edf[excluded].sum() - others.sum(), 1.0), n - full.edf.sum()
         gain = max(without.sse - full.sse, 0.0)
         rows.append((gain / df / (full.sse / rest), df, rest, gain / without.sse))
     return pd.DataFrame(rows, index=names, columns=_COLUMNS)

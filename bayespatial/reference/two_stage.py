@@ -35,7 +35,10 @@ def estimate(spec: Spec, stack: Stack, lags: int = 2, robust: bool | None = None
     for _ in range(lags if spec.lag else 0):
         power = {f"W({name})": lag @ column for name, column in power.items()}
         candidates |= power
-    regressors = np.c_[spec.lagged_y, design.matrix()]
+    # Lags come first, and fe() terms are taken out afterwards.
+    candidates = {name: design.within(column) for name, column in candidates.items()}
+    regressors, y = design.within(np.c_[spec.lagged_y, design.matrix()]), design.within(spec.y)
+    df = spec.n - design.absorbed_rank
     labels = np.array([f"W({spec.response.label})"] * bool(spec.lag) + design.names)
     instrumented = np.r_[[True] * bool(spec.lag), ~exogenous].astype(bool)
     spare = dependent_columns([np.column_stack(list(candidates.values()))]) if candidates else {}
@@ -56,13 +59,15 @@ def estimate(spec: Spec, stack: Stack, lags: int = 2, robust: bool | None = None
         )
     orthogonal, triangle = np.linalg.qr(fitted)
     influence = np.linalg.solve(triangle, orthogonal.T)
-    b = influence @ spec.y
-    residuals = spec.y - regressors @ b
-    variance = residuals @ residuals / spec.n
+    b = influence @ y
+    residuals = y - regressors @ b
+    variance = residuals @ residuals / df
     robust = not spec.noise.is_plain if robust is None else robust
-    covariance = (influence * (residuals**2 if robust else variance)) @ influence.T
+    covariance = (influence * (residuals**2 * (spec.n / df) if robust else variance)) @ influence.T
     sides = regressors[:, instrumented], regressors[:, ~instrumented]
-    table = strength.first_stage_table(*sides, instruments, labels[instrumented].tolist())
+    table = strength.first_stage_table(
+        *sides, instruments, labels[instrumented].tolist(), design.absorbed_rank
+    )
     strength.warn_if_weak(table)
     point = {"sigma": np.sqrt([variance]), **({"rho": b[:1]} if spec.lag else {})}
     point["coefficients"] = b[None, bool(spec.lag) :]
@@ -71,6 +76,6 @@ def estimate(spec: Spec, stack: Stack, lags: int = 2, robust: bool | None = None
         "first stage": strength.describe_strength(table),
         "standard errors": "robust to heteroskedasticity" if robust else "homoskedastic",
     }
-    details = {"instruments": names, "strength": table, "sse": float(variance * spec.n)}
-    covariance = block_diag(variance / (2 * spec.n), covariance)
+    details = {"instruments": names, "strength": table, "sse": float(variance * df)}
+    covariance = block_diag(variance / (2 * df), covariance)
     return normal_solution(spec, point, covariance, facts, details)

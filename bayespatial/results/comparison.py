@@ -12,7 +12,7 @@ from bayespatial.base.foreign import ELPDData
 from bayespatial.dependence.base import Dependence
 from bayespatial.dependence.fixed import Fixed
 from bayespatial.equation.spec import Spec
-from bayespatial.reference.strength import span
+from bayespatial.reference.strength import beyond, span
 from bayespatial.results.estimate import Estimate
 from bayespatial.results.result import Result, Sampled
 from bayespatial.tables.ids import positions
@@ -64,9 +64,15 @@ def _in_order(loo: ELPDData, order: Array, like: ELPDData) -> ELPDData:
     return compat.with_pointwise(loo, elpd_i, k)
 
 
+def _absorbed(spec: Spec) -> list[str]:
+    return spec.design.absorbed.labels if spec.design.absorbed else []
+
+
 def _endogenous(fit: Result) -> frozenset[str]:
-    stages = fit.spec.stages if isinstance(fit.spec, Spec) else []
-    return frozenset(stage.expression.label for stage in stages)
+    """The regressors that the evidence covers, and the groups within which it does."""
+    if not isinstance(fit.spec, Spec) or not fit.spec.stages:
+        return frozenset()
+    return frozenset([*(stage.expression.label for stage in fit.spec.stages), *_absorbed(fit.spec)])
 
 
 def compare(fits: Mapping[str, Result]) -> pd.DataFrame:
@@ -117,9 +123,12 @@ def _not_nested(small: Spec, large: Spec, order: Array) -> str | None:
     durbin = large.lag if large.design.has_lags and not small.lag else None
     if small.error and not any(_same_links(small.error, d, order) for d in (large.error, durbin)):
         return "its spatial errors"
+    if lacking_groups := [label for label in _absorbed(small) if label not in _absorbed(large)]:
+        return listing(lacking_groups)
     fixed = np.flatnonzero(small.design.unpenalised)
-    columns, basis = small.design.matrix()[:, fixed], span(large.design.matrix()[order])
-    outside = np.linalg.norm(columns - basis @ (basis.T @ columns), axis=0)
+    columns = small.design.unpenalised_columns()[np.argsort(order)]
+    basis = span(large.design.within(large.design.ungrouped.matrix()))
+    outside = np.linalg.norm(beyond(basis, large.design.within(columns)), axis=0)
     lacking = fixed[outside > 1e-6 * np.linalg.norm(columns, axis=0)]
     return listing(small.design.names[j] for j in lacking) or None
 
@@ -139,6 +148,12 @@ def likelihood_ratio(restricted: Estimate, full: Estimate) -> pd.Series:
         raise BayespatialError(
             f"The full model does not nest the restricted one: it lacks {lacking}. Give the "
             "restricted model first, or compare the two by aic and bic."
+        )
+    sizes = {fit.details.get("n_effective", fit.spec.n) for fit in fits.values()}
+    if len(sizes) > 1 or any(fit.details.get("adjust") for fit in fits.values()):
+        raise BayespatialError(
+            "These likelihoods are adjusted for different columns, so their ratio is no test. "
+            "Give both models the same fe() terms and leave adjust= out, or pass adjust=False."
         )
     statistic = 2 * (full.loglik - restricted.loglik)
     df = full.n_parameters - restricted.n_parameters

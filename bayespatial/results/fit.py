@@ -18,6 +18,7 @@ from bayespatial.impacts import curves
 from bayespatial.impacts.averages import Effect, average_impacts, impact_container, impact_rows
 from bayespatial.impacts.jacobian import jacobian_of
 from bayespatial.impacts.multiplier import Multipliers
+from bayespatial.likelihood.absorbed import with_absorbed
 from bayespatial.prediction import residuals
 from bayespatial.prediction.new_units import Sources
 from bayespatial.prediction.places import places, surfaces
@@ -81,6 +82,27 @@ class Fit(ImpactResult):
     def _for_units(self, draws: int | None, n: int, usual: int = 4000) -> Values:
         return self._some(unit_draws(draws, n, usual))
 
+    def _outcome_width(self, n: int) -> int:
+        """Absorbed effects that a fit does not hold are drawn from all its rows."""
+        is_held = not self.spec.design.absorbed or "fe" in self.draws.values
+        return n if is_held else max(n, self.spec.n)
+
+    def _for_outcomes(self, draws: int | None, n: int, usual: int = 4000) -> Values:
+        return self._with_absorbed(self._for_units(draws, self._outcome_width(n), usual))
+
+    def _with_absorbed(self, values: Values) -> Values:
+        if not self.spec.design.absorbed:
+            return values
+        held = {}
+        if self._point and self.spec.error:  # near 1, a draw of lambda hides the effects' level
+            held["lambda"] = np.repeat(self._point["lambda"], n_draws(values))
+        with one_thread():
+            return values | {"fe": with_absorbed(self.spec, values | held)["fe"]}
+
+    @cached_property
+    def _whole_point(self) -> Values | None:
+        return self._point and with_absorbed(self.spec, self._point, drawn=False)
+
     def _for_coefficients(self) -> Values:
         return self._for_units(None, self.spec.n)
 
@@ -89,9 +111,9 @@ class Fit(ImpactResult):
     ) -> tuple[Array, Array | None]:
         """A function's draws, and its value at the point estimate if there is one."""
         with one_thread():
-            if self._point is None:
+            if (point := self._whole_point if "fe" in draws else self._point) is None:
                 return function(draws), None
-            out = function(joined_draws([self._point, draws]))
+            out = function(joined_draws([point, draws]))
         return out[1:], out[0]
 
     def _table(
@@ -214,6 +236,36 @@ class Fit(ImpactResult):
         columns = block.columns(spec.design.frame)
         return self._linear_table(columns, self._for_units(None, spec.n), spec.ids, prob, where)
 
+    def fixed_effects(self, variable: str | None = None, *, prob: float = 0.95) -> pd.DataFrame:
+        """The effects that one fe() term absorbs.
+
+        The formula's first fe() term holds the intercept. The effects of each later one average 0
+        over the rows.
+
+        Parameters
+        ----------
+        variable
+            What stands inside fe(). It can be left out if there is one such term.
+        prob
+            The probability of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row a group, with the columns estimate, sd, lower and upper.
+
+        Examples
+        --------
+        >>> fit = bsp.Model("y ~ x + fe(region)", data, lag=W).sample()  # doctest: +SKIP
+        >>> fit.fixed_effects("region")  # doctest: +SKIP
+        """
+        if not (absorbed := self.spec.design.absorbed):
+            raise BayespatialError("The formula has no fe() term. C() terms are in summary().")
+        groups, where = absorbed.groups(variable)
+        absorbed.warn_if_disconnected("This table is one of many ways to split those sums.")
+        draws = self._for_outcomes(None, len(groups))
+        return self._table(lambda values: values["fe"][:, where], draws, groups, prob)
+
     def pseudo_r2(self, kind: Literal["reduced", "structural"] = "reduced") -> float:
         """The squared correlation of y with S C b or, for "structural", with A y + C b."""
         check_choice("kind", kind, ["reduced", "structural"])
@@ -222,8 +274,11 @@ class Fit(ImpactResult):
             predicted = spec.y - self.residuals("raw")["estimate"].to_numpy()
         else:
             values = self._point or self.draws.values
-            predicted = spec.design.times(spec.weights_on_columns(values).mean(axis=0))
-            predicted += spec.lagged_y @ spec.theta(values).mean(axis=0)
+            if spec.design.absorbed:
+                values = self._whole_point or self._for_outcomes(None, spec.n)
+            means = {name: value.mean(axis=0, keepdims=True) for name, value in values.items()}
+            b = spec.weights_on_columns(values).mean(axis=0, keepdims=True)
+            predicted = spec.trend(means, b)[0] + spec.lagged_y @ spec.theta(values).mean(axis=0)
         varies = predicted.std() > 1e-9 * spec.y.std()
         return float(np.corrcoef(spec.y, predicted)[0, 1] ** 2) if varies else 0.0
 
@@ -269,9 +324,10 @@ class Fit(ImpactResult):
             self._check_multiplier()
         world, rng = World(self.spec, new, weights, kind), np.random.default_rng(seed)
         if kind == "trend":
-            values = self._for_units(draws, len(world.wanted))
+            values = self._for_outcomes(draws, len(world.wanted))
             return self._table(partial(world.trend, rows=world.wanted), values, world.labels, prob)
-        values = self._predictive(draws, world.n if kind == "reduced" else len(world.wanted))
+        width = self._outcome_width(world.n if kind == "reduced" else len(world.wanted))
+        values, point = self._predictive(draws, width), self._whole_point
         if noise and not self.spec.noise.is_estimated(values):
             warn(
                 "This method does not estimate the noise's tails or its variance formula, so the "
@@ -285,7 +341,7 @@ class Fit(ImpactResult):
 
         with one_thread():
             means, outcomes = simulate(world.stable(values))
-            centres = means if self._point is None else simulate(world.stable(self._point))[0]
+            centres = means if point is None else simulate(world.stable(point))[0]
         table = summarize(outcomes if noise else means, world.labels, prob, centres.mean(axis=0))
         return self._masked(table, self._some(2))
 
@@ -297,7 +353,7 @@ class Fit(ImpactResult):
             most = USUAL_DRAWS if costly else np.clip(_CHEAP_NUMBERS // n, USUAL_DRAWS, 4000)
             draws = int(np.clip(_MOST_NUMBERS // n, 200, most))
         check_count("draws", draws, 2)
-        values = self._some(draws)
+        values = self._with_absorbed(self._some(draws))
         have = n_draws(values)
         return take(values, np.tile(np.arange(have), max(round(draws / have), 1)))
 
@@ -308,7 +364,7 @@ class Fit(ImpactResult):
             self._check_multiplier()
         spec = self.spec
         function = partial(residuals.residuals, world=World(spec), kind=kind)
-        return self._table(function, self._for_units(None, spec.n, USUAL_DRAWS), spec.ids, prob)
+        return self._table(function, self._for_outcomes(None, spec.n, USUAL_DRAWS), spec.ids, prob)
 
     def moran(
         self, weights: WeightsLike | None = None, *, prob: float = 0.95, seed: int | None = 0
@@ -323,7 +379,7 @@ class Fit(ImpactResult):
             raise BayespatialError("Moran's test needs the bootstrap. Estimate with bootstrap=999.")
         world, matrix = World(self.spec), residuals.moran_matrix(self.spec, weights)
         rng = np.random.default_rng(seed)
-        values, rows = self._for_units(None, 4 * world.n, USUAL_DRAWS), []
+        values, rows = self._for_outcomes(None, 4 * world.n, USUAL_DRAWS), []
         for kind in residuals.KINDS:
 
             def statistic(some: Values, kind: str = kind) -> Array:
@@ -331,7 +387,7 @@ class Fit(ImpactResult):
 
             with one_thread():
                 observed = statistic(values)
-                estimate = None if self._point is None else statistic(self._point)
+                estimate = None if self._whole_point is None else statistic(self._whole_point)
                 replicates = residuals.replicated(values, world, kind, rng)
             replicated = residuals.morans_i(replicates, matrix)
             row = summarize(observed[:, None], [kind], prob, estimate)

@@ -60,7 +60,10 @@ class Posterior(Fit, Sampled):
         return titled(table, self.spec.acronym)
 
     def _log_densities(self, values: Values) -> Iterator[Array]:
-        return map(self.draws.by_chain, Conditionals(self.spec, values).log_densities())
+        return map(
+            self.draws.by_chain,
+            Conditionals(self.spec, self._with_absorbed(values)).log_densities(),
+        )
 
     def _leave_one_out(self) -> ELPDData:
         values = self._some(STUDENT_LOO_DRAWS if self.spec.noise.is_student else None)
@@ -82,6 +85,7 @@ class Posterior(Fit, Sampled):
         """Put replicated responses into `idata`, from all the draws or so many of them."""
         values, n = self._some(draws), self.spec.n
         limits.check_dense(2 * n_draws(values) * n, "The replicates", "Pass a smaller draws=.")
+        values = self._with_absorbed(values)
         (y,) = in_blocks(World(self.spec).replicate, values, n, np.random.default_rng(seed))
         group = Draws({"y": y}, self.draws.chains).group(*dimensions(self.spec))
         compat.set_group(self.idata, "posterior_predictive", group)
@@ -116,14 +120,19 @@ def posterior_of(model: "Model", run: Run) -> Posterior:
     info = run.info | {"problems": run.problems, "logdet_error": error}
     if spec.stages:
         info["strength"] = strength.joint_first_stage_table(spec)
-    hidden = {"jacobian", STANDARD, *([] if spec.lag and spec.lag.learned else ["direction"])}
+    hidden = {
+        "jacobian",
+        "scales",
+        STANDARD,
+        *([] if spec.lag and spec.lag.learned else ["direction"]),
+    }
     shown = Draws({n: v for n, v in values.items() if n not in hidden}, run.draws.chains)
     idata = replace(run, draws=shown).container(spec.y, *dimensions(spec))
-    _warn(fit := Posterior(model, idata, info, run.diagnostics))
+    _warn(fit := Posterior(model, idata, info, run.diagnostics), values.get("scales"))
     return fit
 
 
-def _warn(fit: Posterior) -> None:
+def _warn(fit: Posterior, scales: Array | None) -> None:
     spec = fit.spec
     if fit.problems:
         warn(convergence.message(fit.problems), ConvergenceWarning)
@@ -138,6 +147,7 @@ def _warn(fit: Posterior) -> None:
     main, names = spec.main, []
     for j, draws in zip(main.beta, fit.draws.values.get("beta", np.zeros((0, 0))).T):
         sd = main.linear[j].parameters.get("sigma", np.inf)
+        sd *= 1.0 if scales is None else scales[:, main.factor_of[j]].mean()
         if main.names[j] in spec.default_priors and (
             draws.std() > 0.4 * sd or abs(draws.mean()) > 2 * sd
         ):

@@ -13,7 +13,7 @@ from bayespatial.base.foreign import Container, Dataset
 from bayespatial.base.version import __version__
 from bayespatial.equation.spec import Spec
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 GROUP = "bayespatial"
 
 

@@ -28,6 +28,7 @@ from bayespatial.equation.rows import Missing
 from bayespatial.equation.spec import Options, Spec, specify
 from bayespatial.reference import gmm
 from bayespatial.reference.lag_moments import INTERPOLATED_UNITS, lag_moments
+from bayespatial.reference.strength import beyond
 from bayespatial.weights.sources import WeightsLike
 
 LEVEL = 0.05
@@ -64,7 +65,7 @@ class Contest:
         basis = self.bases[null]
         rivals: list[str] = []
         for name, prediction in predictions.items():
-            rest = gmm.beyond(basis, prediction.T)
+            rest = beyond(basis, prediction.T)
             if name != null and np.linalg.norm(rest) > 1e-12 * np.linalg.norm(prediction):
                 basis, rivals = np.c_[basis, rest / np.linalg.norm(rest)], [*rivals, name]
         return rivals
@@ -72,7 +73,7 @@ class Contest:
     def statistics(self, null: str, y: Array, predictions: list[Array]) -> tuple[Array, Array]:
         """J (eq. 23), and whether its search settled."""
         own, size = self.bases[null], len(predictions)
-        added = np.linalg.qr(gmm.beyond(own, np.stack(predictions, axis=-1)))[0]
+        added = np.linalg.qr(beyond(own, np.stack(predictions, axis=-1)))[0]
         basis = np.concatenate([np.broadcast_to(own, (len(y), *own.shape)), added], axis=-1)
         fit = gmm.robust_gmm(self.moments[null], y, basis)
         delta = fit.b[:, -size:, None]
@@ -139,7 +140,12 @@ def _tests(
     if null is not None and null not in weights:
         raise BayespatialError(f"null={null!r} is not a candidate. {suggestion(null, weights)}")
     options = Options(
-        formula=formula, noise="normal", varying=None, missing=missing, instruments=None
+        formula=formula,
+        noise="normal",
+        varying=None,
+        missing=missing,
+        instruments=None,
+        adjust=False,
     )
     specs = for_each(weights, lambda w: specify(options, data, {"lag": w}, id=id))
     for spec in specs.values():

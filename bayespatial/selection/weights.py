@@ -175,6 +175,7 @@ class _Options(TypedDict, total=False):
     priors: Mapping[str, PriorLike] | None
     id: str | None
     missing: Missing
+    adjust: bool
     draws: int
     chains: int
     method: SamplingMethod

@@ -127,7 +127,7 @@ class Parameters:
     def outline(self) -> str:
         """The priors of the equations' own unpenalised coefficients, and a count of the rest."""
         shown = [r.mean.names[j] for r in self.structural for j in np.flatnonzero(r.mean.fixed)]
-        defaults = self._chooser.defaults()
+        defaults = self._chooser.defaults
         shown += [n for n in self.priors if n not in shown and n not in defaults]
         lines = [f"{name} ~ {self.priors[name]}" for name in shown]
         others = count(len(self.priors) - len(shown), "other")

@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from bayespatial.base.arrays import Array
+from bayespatial.base.arrays import Array, blocks, dense
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
 
@@ -51,6 +51,7 @@ class Block:
     expressions: list[Expression]  # those whose change has an impact
     copies: int = 1  # a lagged block holds its columns once for each Durbin matrix
     lagged: bool = False
+    is_sparse: bool = False  # whether its columns and slopes come as sparse matrices
 
     @property
     def size(self) -> int:
@@ -91,3 +92,26 @@ class Block:
     def keep(self, kept: Array) -> None:
         """Give up fixed-effect columns that other terms already hold."""
         raise NotImplementedError
+
+
+class Unpenalised(Block):
+    """Those columns of another block that no penalty reaches, as a dense matrix."""
+
+    def __init__(self, whole: Block) -> None:
+        self._whole, self._which = whole, np.flatnonzero(~whole.penalties.any(axis=0))
+        self.names = [whole.names[j] for j in self._which]
+        self.penalties, self.penalty_names = np.zeros((0, len(self.names))), []
+
+    def columns(self, frame: Frame, rows: Positions = ALL) -> Array:
+        if not self.size:
+            return np.empty((frame.n, 0))[rows]
+        return dense(self._whole.columns(frame, rows)[:, self._which])
+
+
+def typical_function(block: Block, frame: Frame) -> Array:
+    """One fixed draw from the prior of a smooth's penalised part, at each row."""
+    penalty = np.tile(block.penalties.sum(axis=0), block.copies)
+    shocks = np.tile(np.random.default_rng(0).standard_normal(len(block.names)), block.copies)
+    b = np.where(penalty > 0, shocks / np.sqrt(penalty + (penalty == 0)), 0.0)
+    width = 1 if block.is_sparse else block.size
+    return np.concatenate([block.columns(frame, rows) @ b for rows in blocks(frame.n, width)])

@@ -5,19 +5,22 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
 from bayespatial.base import limits
-from bayespatial.base.arrays import Array, blocks, spans
-from bayespatial.base.errors import BayespatialError, count, listing, suggestion
-from bayespatial.terms.block import ALL, Block, Level, Positions
+from bayespatial.base.arrays import Array, Matrix, Sparse, dense, spans
+from bayespatial.base.errors import BayespatialError, listing, suggestion
+from bayespatial.terms.absorbed import Absorbed
+from bayespatial.terms.block import ALL, Block, Level, Positions, Unpenalised
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Formula, Term
 from bayespatial.terms.frame import Frame, is_numeric
 from bayespatial.terms.functions import EXPANSIONS, SMOOTHS
+from bayespatial.terms.identification import make_fixed_effects_independent, unabsorbed
 from bayespatial.terms.lagged import Lagged
 from bayespatial.terms.linear import Linear, linear_blocks
-from bayespatial.terms.rank import dependent_columns
-from bayespatial.terms.smooth import By, Smooth, margins, smooth_blocks
+from bayespatial.terms.projection import Projection
+from bayespatial.terms.smooth import By, Smooth, margins, smooth_block, smooth_blocks
 from bayespatial.weights.matrices import Durbin
 
 _CACHED_NUMBERS = 2**23
@@ -27,25 +30,36 @@ _WRAPPERS = ("W", "C", *EXPANSIONS)
 class Design:
     """The matrix C of a model, whose coefficients are fixed effects or penalised ones."""
 
-    def __init__(self, frame: Frame, blocks: list[Block]) -> None:
-        self.frame, self.blocks, self.n = frame, blocks, frame.n
+    def __init__(self, frame: Frame, blocks: list[Block], absorbed: Absorbed | None = None) -> None:
+        self.frame, self.blocks, self.n, self.absorbed = frame, blocks, frame.n, absorbed
         self.slices = spans(block.size for block in blocks)
         self.size = sum(block.size for block in blocks)
 
     @staticmethod
     def of(
-        formula: Formula, data: pd.DataFrame, durbin: Durbin = None, varying: Formula | None = None
+        formula: Formula,
+        data: pd.DataFrame,
+        durbin: Durbin = None,
+        varying: Formula | None = None,
+        absorbing: bool = False,
+        sparse: bool = False,
     ) -> "Design":
-        frame = Frame(data, durbin)
-        own = _blocks(formula.terms, frame)
-        own += _varying_blocks(varying, own, frame) if varying else []
-        inner = _blocks([(), *formula.lagged], frame)[1:] if formula.lagged else []
-        every = own + [Lagged(block, frame) for block in inner]
+        """The last two say whether the caller can take fe() terms, and sparse re() ones."""
+        frame, calls = Frame(data, durbin), [t[0] for t in formula.terms if _is_absorbed(t)]
+        absorbed = Absorbed(calls, frame) if calls and absorbing else None
+        terms = formula.terms
+        if absorbed:  # they hold the intercept, so the other terms are coded as beside one
+            terms = [(), *(term for term in terms if term and not _is_absorbed(term))]
+        own = _blocks(terms, frame, sparse)
+        own += _varying_blocks(varying, own, frame, sparse) if varying else []
+        inner = _blocks([(), *formula.lagged], frame, False)[1:] if formula.lagged else []
+        every = own[bool(absorbed) :] + [Lagged(block, frame) for block in inner]
         every.sort(key=lambda block: block.is_smooth)
         _check_blocks(every, frame.n)
+        every = unabsorbed(every, absorbed, frame) if absorbed else every
         _mark_varying_intercepts(every)
-        _make_fixed_effects_independent(every, frame)
-        return Design(frame, every)
+        make_fixed_effects_independent(every, absorbed, frame)
+        return Design(frame, every, absorbed)
 
     def __iter__(self) -> "zip[tuple[Block, slice]]":
         return zip(self.blocks, self.slices)
@@ -56,7 +70,7 @@ class Design:
 
     def columns(self, frame: Frame, rows: Positions = ALL) -> Array:
         empty = np.empty((frame.n, 0))[rows]
-        return np.hstack([empty, *(block.columns(frame, rows) for block in self.blocks)])
+        return np.hstack([empty, *(dense(block.columns(frame, rows)) for block in self.blocks)])
 
     def matrix(self, rows: Positions = ALL) -> Array:
         """Rows of C on the fitted data. A large C is never held whole."""
@@ -66,18 +80,55 @@ class Design:
             limits.check_dense(self.n * self.size, "The design matrix", "Use smaller bases.")
         return self.columns(self.frame, rows)
 
-    def columns_on(self, frame: Frame, rows: Positions) -> Array:
-        """As `columns`, from memory where the rows are the fitted ones."""
-        return self.matrix(rows) if frame is self.frame else self.columns(frame, rows)
-
     @cached_property
     def _whole(self) -> Array:
         return self.columns(self.frame)
 
-    def times(self, coefficients: Array) -> Array:
-        """C @ coefficients."""
-        pieces = [self.matrix(rows) @ coefficients for rows in blocks(self.n, self.size)]
-        return np.concatenate(pieces)
+    @cached_property
+    def grouped(self) -> Array:
+        """Which columns are the indicators of a sparse re() term."""
+        out = np.zeros(self.size, dtype=bool)
+        for block, where in self:
+            out[where] = block.penalties.any(axis=0) if block.is_sparse else False
+        return out
+
+    @cached_property
+    def ungrouped(self) -> "Design":
+        """The design of the other columns."""
+        if not self.grouped.any():
+            return self
+        return Design(self.frame, [Unpenalised(b) if b.is_sparse else b for b in self.blocks])
+
+    def group_columns(self, frame: Frame, rows: Positions = ALL) -> list[Sparse]:
+        """The `grouped` columns, term by term."""
+        sparse = (block for block in self.blocks if block.is_sparse)
+        return [block.columns(frame, rows)[:, block.penalties.any(axis=0)] for block in sparse]
+
+    def fitted(self, b: Array, frame: Frame | None = None, rows: Positions = ALL) -> Array:
+        """C b for each row of b, on the fitted units or on others."""
+        frame, own = frame or self.frame, self.ungrouped
+        columns = own.matrix(rows) if frame is self.frame else own.columns(frame, rows)
+        if own is self:
+            return b @ columns.T
+        columns = sp.hstack([sp.csr_array(columns), *self.group_columns(frame, rows)], "csr")
+        order = np.argsort(np.argsort(self.grouped, kind="stable"))
+        return b @ columns[:, order].T
+
+    def unpenalised_columns(self, rows: Positions = ALL) -> Array:
+        return self.ungrouped.matrix(rows)[:, self.ungrouped.unpenalised]
+
+    @property
+    def projection(self) -> Projection | None:
+        return self.absorbed.projection if self.absorbed else None
+
+    @property
+    def absorbed_rank(self) -> int:
+        """The degrees of freedom that fe() terms take."""
+        return self.absorbed.rank if self.absorbed else 0
+
+    def within(self, columns: Array) -> Array:
+        """What the fe() terms leave of some columns on the fitted rows."""
+        return self.absorbed.projection.within(columns) if self.absorbed else columns
 
     @cached_property
     def names(self) -> list[str]:
@@ -159,7 +210,7 @@ class Design:
             raise BayespatialError(f"{name} is a category, so it has impacts but no curve.")
         return found
 
-    def coefficient_columns(self, term: str, frame: Frame | None = None) -> Array:
+    def coefficient_columns(self, term: str, frame: Frame | None = None) -> Matrix:
         """The matrix that turns the coefficients into a term's own coefficient at each row."""
         frame = frame or self.frame
         parts = [(block.coefficient(frame, term), where) for block, where in self]
@@ -169,6 +220,10 @@ class Design:
             raise BayespatialError(
                 f"The model has no coefficient of {term!r}. {suggestion(term, set(known))}"
             )
+        if self.grouped.any():
+            sizes = [(frame.n, block.size) for block in self.blocks]
+            own = [size if part is None else part for (part, _), size in zip(parts, sizes)]
+            return sp.hstack([sp.csr_array(piece) for piece in own], "csr")
         out = np.zeros((frame.n, self.size))
         for part, where in parts:
             out[:, where] = 0 if part is None else part
@@ -178,17 +233,21 @@ class Design:
         return list(dict.fromkeys(s for block in self.blocks for s in block.extrapolated(frame)))
 
 
+def _is_absorbed(term: Term) -> bool:
+    return len(term) == 1 and term[0].function == "fe"
+
+
 def _is_smooth(term: Term) -> bool:
     return len(term) == 1 and term[0].function in SMOOTHS
 
 
-def _blocks(terms: list[Term], frame: Frame) -> list[Block]:
+def _blocks(terms: list[Term], frame: Frame, sparse: bool) -> list[Block]:
     linear = linear_blocks([term for term in terms if not _is_smooth(term)], frame)
-    smooth = [block for t in terms if _is_smooth(t) for block in smooth_blocks(t[0], frame)]
+    smooth = [b for t in terms if _is_smooth(t) for b in smooth_blocks(t[0], frame, sparse)]
     return [*sorted(linear, key=lambda block: bool(block.factors)), *smooth]
 
 
-def _varying_blocks(varying: Formula, own: list[Block], frame: Frame) -> list[Block]:
+def _varying_blocks(varying: Formula, own: list[Block], frame: Frame, sparse: bool) -> list[Block]:
     """Each term of `varying` for the intercept, and times each linear column but W(x)."""
     terms = [term for term in varying.terms if term]
     plain = all(_is_smooth(term) and "by" not in term[0].keywords for term in terms)
@@ -200,9 +259,9 @@ def _varying_blocks(varying: Formula, own: list[Block], frame: Frame) -> list[Bl
     has_intercept = any(not block.factors for block in linear)
     out: list[Block] = []
     for (call,) in terms:
-        name, bases = str(call.function), margins(call, frame)
+        bases = margins(call, frame)
         if has_intercept:
-            smooth = Smooth(name, bases, None, frame)
+            smooth = smooth_block(call, bases, None, frame, sparse)
             smooth.varies_intercept = True
             out.append(smooth)
         for block in linear:
@@ -211,7 +270,8 @@ def _varying_blocks(varying: Formula, own: list[Block], frame: Frame) -> list[Bl
             ):
                 # With x centred, the prior does not depend on where its zero happens to be.
                 centres = block.columns(frame).mean(axis=0) * has_intercept
-                out += [Smooth(name, bases, By(block, j, c), frame) for j, c in enumerate(centres)]
+                factors = [By(block, j, centre) for j, centre in enumerate(centres)]
+                out += [smooth_block(call, bases, by, frame, sparse) for by in factors]
     return out
 
 
@@ -230,7 +290,7 @@ def _check_blocks(every: list[Block], n: int) -> None:
             f"The model holds {listing(labels[labels.duplicated()])} twice. Remove one; note "
             "that varying= adds its terms for the intercept and for each linear term."
         )
-    size = sum(block.size for block in every)
+    size = sum(block.size for block in every if not block.is_sparse)
     if size > limits.COEFFICIENTS:
         raise BayespatialError(
             f"The model has {size:,} coefficients, which would need "
@@ -246,38 +306,6 @@ def _check_blocks(every: list[Block], n: int) -> None:
                 f"{top.label} is lagged twice. For a second-order lag, compute W.sparse @ x "
                 "as a column of the data."
             )
-
-
-def _make_fixed_effects_independent(every: list[Block], frame: Frame) -> None:
-    """Refuse collinear linear terms. A smooth gives up what the terms before it hold."""
-    single = [block for block in every if block.copies == 1]
-    fixed = [~block.penalties.any(axis=0) for block in single]
-    owners = [(b, j) for b, mask in zip(single, fixed) for j in np.flatnonzero(mask)]
-    if len(owners) >= frame.n:
-        raise BayespatialError(
-            f"The model has {count(len(owners), 'unpenalised coefficient')}, but the data have "
-            f"only {count(frame.n, 'row')}. Use fewer terms."
-        )
-    if not owners:
-        return
-    frame = frame.replacing({})  # lagged columns are remembered, and are about to change
-    pieces = (
-        np.hstack([b.columns(frame, rows)[:, m] for b, m in zip(single, fixed) if m.any()])
-        for rows in blocks(frame.n, sum(block.size for block in single))
-    )
-    dropped: dict[Block, list[int]] = {}
-    for column, causes in dependent_columns(pieces).items():
-        block, j = owners[column]
-        if not block.is_smooth:
-            others = [owners[c][0].names[owners[c][1]] for c in causes]
-            cause = f"collinear with {listing(others)}" if others else "0 in every row"
-            raise BayespatialError(
-                f"{block.names[j]} is {cause}, so the data cannot give it a coefficient of "
-                "its own. Remove one of these terms from the formula."
-            )
-        dropped.setdefault(block, []).append(int(j))
-    for block, columns in dropped.items():
-        block.keep(~np.isin(np.arange(block.size), columns))
 
 
 def _paths(expression: Expression, column: str) -> Iterator[list[Expression]]:

@@ -155,6 +155,11 @@ class Frame:
                 f"{expression.label} must be a term of its own, or stand inside W(). "
                 "For an interaction use by=, as in s(d, by=x)."
             )
+        if name == "fe":
+            raise BayespatialError(
+                f"{expression.label} must be a term of its own, in the formula of a Model. "
+                "Elsewhere, write C() or re() in its place."
+            )
         hint = "" if name is None else f" {suggestion(name, functions.KNOWN)}"
         raise BayespatialError(
             f"A formula may use only arithmetic and known functions, and {expression.label} is "

@@ -6,9 +6,10 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from bayespatial.base import limits
-from bayespatial.base.arrays import Array, blocks
+from bayespatial.base.arrays import Array, Sparse, blocks
 from bayespatial.base.checks import check_choice, check_count
 from bayespatial.base.errors import BayespatialError, count, listing
 from bayespatial.terms.bases import BASES, Basis, Groups, Laguerre, PSpline
@@ -16,6 +17,9 @@ from bayespatial.terms.block import ALL, Block, Level, Positions, product_slope,
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
 from bayespatial.terms.linear import Linear, factor
+from bayespatial.terms.projection import indicators
+
+SPARSE_GROUPS = 100  # up to here dense columns are as fast
 
 
 @dataclass
@@ -80,8 +84,12 @@ class GroupMargin(Margin):
     def slope(self, frame: Frame, variable: Expression, rows: Positions) -> Array | None:
         return None
 
+    def unknown(self, frame: Frame) -> Array:
+        """The groups of these rows that were not fitted."""
+        return frame.value(self._groups)[self.inputs(frame) < 0].unique()
+
     def extrapolated(self, frame: Frame) -> list[str]:
-        new = frame.value(self._groups)[self.inputs(frame) < 0].unique()
+        new = self.unknown(frame)
         sentence = (
             f"{self.expression.label} has groups that were not fitted ({listing(new)}). Their "
             "effect is set to 0, and intervals leave out the spread between groups."
@@ -119,18 +127,19 @@ class Smooth(Block):
                 weights = values
             else:
                 self.size_unit = float(np.sqrt(np.mean(values**2))) or 1.0
+        if self.function == "re":
+            return
         sums = np.zeros((2, len(self._kept)))
         for rows in blocks(frame.n, len(self._kept)):
             raw = row_product(self._bases(frame, rows))
             sums += weights[rows] @ raw, weights[rows] @ raw**2
         self._means, squares = sums / weights.sum()
-        if self.function != "re":
-            # tau is then the typical size of the penalised part of the function.
-            total = self._raw_penalties.sum(axis=0)
-            variance = ((squares - self._means**2)[total > 0] / total[total > 0]).sum()
-            if not variance > 1e-12:
-                raise BayespatialError(f"{self.label} has too few values to fit. Remove it.")
-            self._raw_penalties = self._raw_penalties * variance
+        # tau is then the typical size of the penalised part of the function.
+        total = self._raw_penalties.sum(axis=0)
+        variance = ((squares - self._means**2)[total > 0] / total[total > 0]).sum()
+        if not variance > 1e-12:
+            raise BayespatialError(f"{self.label} has too few values to fit. Remove it.")
+        self._raw_penalties = self._raw_penalties * variance
 
     def keep(self, kept: Array) -> None:
         self._kept = self._kept[kept]
@@ -185,6 +194,40 @@ class Smooth(Block):
         return [sentence for margin in self.margins for sentence in margin.extrapolated(frame)]
 
 
+class SparseEffect(Smooth):
+    """re() with so many groups that its columns are held as sparse matrices."""
+
+    is_sparse = True
+
+    def function_columns(self, frame: Frame, rows: Positions = ALL) -> Sparse:
+        codes = self.margins[0].inputs(frame)[rows]
+        level = sp.csr_array(np.ones((len(codes), int(self._kept[0] == 0))))
+        return sp.hstack([level, indicators(codes, len(self.margins[0].basis.penalty) - 1)], "csr")
+
+    def columns(self, frame: Frame, rows: Positions = ALL) -> Sparse:
+        return sp.csr_array(super().columns(frame, rows))
+
+    def slope(self, frame: Frame, variable: Expression, rows: Positions = ALL) -> Sparse | None:
+        slope = self.by.slope(frame, variable, rows) if self.by else None
+        return None if slope is None else sp.csr_array(self.function_columns(frame, rows) * slope)
+
+
+def smooth_block(
+    call: Expression, bases: list[Margin], by: By | None, frame: Frame, sparse: bool
+) -> Smooth:
+    """`sparse` says whether what fits the design can take a sparse block."""
+    sizes = [len(margin.basis.penalty) - 1 for margin in bases]
+    if call.function == "re" and sparse and sizes[0] > SPARSE_GROUPS:
+        return SparseEffect("re", bases, by, frame)
+    if call.function == "re" and sizes[0] > limits.BASIS_FUNCTIONS:
+        raise BayespatialError(
+            f"{call.label} has {sizes[0]:,} groups. A Model's formula takes any number, but W(), "
+            f"noise=, a first stage and a System take {limits.BASIS_FUNCTIONS:,}. Use fewer groups "
+            "or, with instruments, fe()."
+        )
+    return Smooth(str(call.function), bases, by, frame)
+
+
 def margins(call: Expression, frame: Frame) -> list[Margin]:
     """The margins of one s(), te() or re() call."""
     name, arguments = call.function, call.arguments
@@ -202,7 +245,6 @@ def margins(call: Expression, frame: Frame) -> list[Margin]:
         margin = GroupMargin(arguments[0], frame)
         if len(margin.basis.levels) < 2:
             raise BayespatialError(f"{call.label} has a single group. Remove it.")
-        _check_size([len(margin.basis.levels)], call, frame.n)
         return [margin]
     basis: Any = call.keywords["basis"].constant() if "basis" in call.keywords else "pspline"
     check_choice("basis", basis, BASES)
@@ -238,17 +280,17 @@ def _check_size(sizes: list[int], call: Expression, n: int) -> None:
         raise BayespatialError(
             f"{call.label} has {size:,} basis functions, which would need "
             f"{limits.memory(size * (n + size))} of memory. The limit is "
-            f"{limits.BASIS_FUNCTIONS:,}: choose a smaller k, or fewer groups."
+            f"{limits.BASIS_FUNCTIONS:,}: choose a smaller k."
         )
 
 
-def smooth_blocks(call: Expression, frame: Frame) -> list[Smooth]:
+def smooth_blocks(call: Expression, frame: Frame, sparse: bool) -> list[Smooth]:
     """One block, or one for each level of a categorical `by`."""
-    name, bases = str(call.function), margins(call, frame)
+    bases = margins(call, frame)
     given = call.keywords.get("by")
     if given is None:
-        return [Smooth(name, bases, None, frame)]
+        return [smooth_block(call, bases, None, frame, sparse)]
     if isinstance(given.node, ast.Constant):
         raise BayespatialError(f"In {call.label}, by= takes a column's name without quotes.")
     term = Linear([factor(given, frame, reduced=False)], frame.n)
-    return [Smooth(name, bases, By(term, j), frame) for j in range(term.size)]
+    return [smooth_block(call, bases, By(term, j), frame, sparse) for j in range(term.size)]

@@ -23,12 +23,22 @@ def series_length(radius: float, tolerance: float) -> int:
     return int(np.clip(np.ceil(needed), 4, MOST_TERMS))
 
 
-def _exact_traces(matrix: Sparse, order: int) -> list[float]:
+def exact_traces(matrix: Sparse, order: int) -> list[float]:
     traces = [matrix.trace(), matrix.multiply(matrix.T).sum()]
     if order > 2:
         square = matrix @ matrix
         traces += [square.multiply(matrix.T).sum(), square.multiply(square.T).sum()]
     return traces
+
+
+def series_parts(traces: Array) -> tuple[Array, Array, Array]:
+    """-sum_k x^k traces_k / k as -sum_k x^k excess_k - odd arctanh(x) + even log(1 - x^2) / 2.
+
+    Beyond the last term, the traces repeat the last odd and even one.
+    """
+    orders = np.arange(1, len(traces) + 1)[:, None]
+    odd, even = traces[-2], traces[-1]
+    return (traces - np.where(orders % 2, odd, even)) / orders, odd, even
 
 
 class SeriesLogdet:
@@ -38,7 +48,7 @@ class SeriesLogdet:
         self._matrix = matrix
         if matrix.nnz > 30 * matrix.shape[0]:
             exact_order = 2  # the square would not be sparse
-        self._exact = _exact_traces(matrix, exact_order)
+        self._exact = exact_traces(matrix, exact_order)
         self._probes = probes(matrix.shape[0])
         self._power = self._probes
         self._traces: list[Array] = []
@@ -53,11 +63,8 @@ class SeriesLogdet:
         return traces
 
     def by_probe(self, x: Array, terms: int) -> Array:
-        """Each probe's estimate. Beyond the last term, traces repeat the last odd and even one."""
-        traces = self.traces(terms + terms % 2)
-        orders = np.arange(1, len(traces) + 1)[:, None]
-        odd, even = traces[-2], traces[-1]
-        excess = (traces - np.where(orders % 2, odd, even)) / orders
+        """Each probe's estimate."""
+        excess, odd, even = series_parts(self.traces(terms + terms % 2))
         x = x[:, None]
         head = x * polyval(x, excess, tensor=False)
         return -head - odd * np.arctanh(x) + even * np.log1p(-(x**2)) / 2

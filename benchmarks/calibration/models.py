@@ -35,7 +35,7 @@ def models():
     rng = np.random.default_rng(0)
     columns = ["east", "north", "x", "z", "w", "y"]
     data = pd.DataFrame(rng.normal(size=(UNITS, len(columns))), columns=columns)
-    data["g"] = np.arange(UNITS) % 6
+    data["g"], data["half"] = np.arange(UNITS) % 6, data["east"] > 0
     data["e"] = data["w"] + rng.normal(size=UNITS)
     coords = ("east", "north")
     W, M = bsp.Weights.knn(data, coords=coords, k=4), bsp.Weights.knn(data, coords=("x", "w"), k=3)
@@ -61,6 +61,8 @@ def models():
         BROKEN: ("y ~ x + z", {"lag": W}),
         "Decay with W(x)": ("y ~ s(z, k=5, by=x) + W(x)", {"lag": decay}),
         "monotone Decay": ("y ~ x + z", {"lag": falling}),
+        "fixed effects": ("y ~ x + fe(g) + fe(half)", {"lag": W, "error": M}),
+        "fixed effects, instruments": ("y ~ e + fe(g)", {"lag": W, "instruments": {"e": ["w"]}}),
     }
     return {name: bsp.Model(f, data, **options) for name, (f, options) in specifications.items()}
 

@@ -44,7 +44,8 @@ def small():
     data, candidates = rivals(30)
     candidates = {"A": candidates["A"].scale_rows(1 + data["x1"] / 4), "B": candidates["B"]}
     data = outcome(data, 0.5 * mixed(candidates, [0.3, 0.7]))
-    return data, candidates, bsp.Model(FORMULA, data, lag=bsp.Mixture(candidates)).sample(**QUIET)
+    model = bsp.Model(FORMULA, data, lag=bsp.Mixture(candidates), adjust=False)
+    return data, candidates, model.sample(**QUIET)
 
 
 def test_the_posterior_matches_quadrature(small):

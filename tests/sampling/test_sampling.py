@@ -50,18 +50,27 @@ def log_density(model, point):
         {"lag": True},
         {"lag": True, "error": True, "noise": "~ x"},
         {"priors": {"x": "Normal(2, 1)"}},
+        {"lag": "Mixture", "terms": "W(x) + s(z, k=4)", "priors": {"W(x)": "Normal(0, 1)"}},
+        {"lag": "Decay", "terms": "W(x) + g"},
+        {"lag": True, "error": True, "terms": "x + fe(g) + fe(I(z > 2))"},
+        {"lag": True, "terms": "x + fe(g)", "instruments": {"x": "east"}},
     ],
 )
 def test_the_collapsed_density_is_the_explicit_one_integrated(options):
     """The explicit density is quadratic in the coefficients, so its integral is exact."""
     data, W, _ = world(40, "asymmetric")
     options = {name: W if value is True else value for name, value in options.items()}
-    model, rng = bsp.Model("y ~ x + s(z, k=5)", data, **options), np.random.default_rng(0)
+    if options.get("lag") == "Mixture":
+        options["lag"] = bsp.Mixture({"a": W, "b": bsp.Weights.knn(data, ("east", "north"), k=2)})
+    elif options.get("lag") == "Decay":
+        options["lag"] = bsp.Decay.from_coords(data, ("east", "north"))
+    formula = "y ~ " + options.pop("terms", "x + s(z, k=5)")
+    model, rng = bsp.Model(formula, data, **options), np.random.default_rng(0)
     hyper = {
         n: rng.normal(-0.5, 0.5, v.shape) for n, v in model.pymc_collapsed.initial_point().items()
     }
     sizes = {n: v.shape for n, v in model.pymc.initial_point().items() if n not in hyper}
-    assert set(sizes) == {"Intercept", "beta", "u_unit"}
+    assert set(sizes) <= {"Intercept", "beta", "u_unit", "fe_contrast", "first_stage1_beta"}
     explicit, edges = (
         log_density(model.pymc, hyper),
         np.cumsum([np.prod(s) for s in sizes.values()]),
@@ -163,7 +172,8 @@ def test_nuts_and_the_plain_program_agree_on_lucas(lucas_fit):
         model=plain, nuts_sampler="nutpie", chains=4, random_seed=1, progressbar=False
     )
     rows = {"rho": "rho", "sigma": "sigma", "baths": "baths", "tau_age": "tau[s(age)]"}
-    assert_same_posterior(lucas_fit.summary(), summary_of(idata, rows), list(rows.values()))
+    textbook = bsp.Model(LUCAS_SMOOTH, lucas()[0], lag=lucas()[1], adjust=False).sample(seed=1)
+    assert_same_posterior(textbook.summary(), summary_of(idata, rows), list(rows.values()))
 
 
 @pytest.mark.versions
@@ -172,7 +182,7 @@ def test_the_plain_program_has_the_density_of_the_model():
     W = bsp.Weights.knn(houses, coords=("east", "north"), k=4)
     plain, model = (
         script("models/basile.py").build(houses, W),
-        bsp.Model(LUCAS_SMOOTH, houses, lag=W),
+        bsp.Model(LUCAS_SMOOTH, houses, lag=W, adjust=False),
     )
     rng = np.random.default_rng(0)
     point = {name: rng.normal(0, 0.1, v.shape) for name, v in plain.initial_point().items()}

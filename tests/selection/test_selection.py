@@ -49,12 +49,18 @@ def quadrature(data, w, log_sd=0.0):
     y, x, n = data["y"].to_numpy(), data[["x1", "x2"]].to_numpy(), len(data)
     x = (x - x.mean(axis=0)) / x.std(axis=0)
     scale = np.exp(-log_sd * x[:, 0])
-    prior = y.var() * (10**2 + 5**2 * x @ x.T) * np.outer(scale, scale)
-    values, vectors = np.linalg.eigh(prior)
     rho, sigma = np.linspace(-0.995, 0.995, 200), np.arange(0.005, 4, 0.01)
-    errors = ((y - y.mean()) - rho[:, None] * (w @ y - y.mean())) * scale @ vectors
-    variances = values + sigma[:, None] ** 2
-    density = -(errors**2 @ (1 / variances).T + np.log(2 * np.pi * variances).sum(axis=1)) / 2
+    columns = np.c_[np.full(n, 10), 5 * x] * y.std()
+    basis, (roots, vectors) = np.linalg.qr(columns)[0], np.linalg.eig(w)
+    on_roots = basis.T @ vectors * np.linalg.solve(vectors, basis).T
+    factors = np.exp(np.log(1 - rho[:, None] * roots) @ on_roots.T).real  # from q' log(I - A) q
+    axes, lengths, _ = np.linalg.svd(scale[:, None] * columns * factors[:, None], False)
+    errors = ((y - y.mean()) - rho[:, None] * (w @ y - y.mean())) * scale
+    along = (errors[:, None] @ axes) ** 2
+    variances = lengths[:, None] ** 2 + sigma[:, None] ** 2
+    rest = ((errors**2).sum(axis=1)[:, None] - along.sum(axis=2)) / sigma**2
+    rest += (n - 3) * np.log(2 * np.pi * sigma**2)
+    density = -(rest + (along / variances + np.log(2 * np.pi * variances)).sum(axis=2)) / 2
     density += np.linalg.slogdet(np.eye(n) - rho[:, None, None] * w)[1][:, None]
     return logsumexp(density + stats.halfnorm.logpdf(sigma, scale=y.std())) + np.log(0.01**2 / 2)
 

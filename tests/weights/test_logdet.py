@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import bayespatial as bsp
-from bayespatial.likelihood.collapsed import _solved, cholesky
+from bayespatial.likelihood.algebra import cholesky
+from bayespatial.likelihood.collapsed import _solved
 from bayespatial.weights.inverse import SelectedInverse
 from bayespatial.weights.spectrum import Spectrum
 

@@ -46,7 +46,7 @@ def logdet(weights: WeightsLike, rho: Tensor) -> TensorVariable:
     return pt.switch(stable, value, -np.inf)
 
 
-def _times(matrix: Sparse, vector: TensorVariable) -> TensorVariable:
+def sparse_times(matrix: Sparse, vector: TensorVariable) -> TensorVariable:
     """matrix @ vector along the last axis, in operations that every back end has."""
     cells = matrix.tocoo()
     turned = pt.moveaxis(vector[..., cells.col] * cells.data, -1, 0)
@@ -66,11 +66,11 @@ class Process:
         mu, theta, jacobian, sd, nu, lam, shift = parameters
         residual = y - mu
         if self.lag is not None:
-            lags = _times(self.lag.stacked, y)
+            lags = sparse_times(self.lag.stacked, y)
             shape = (*(lags.shape[i] for i in range(lags.ndim - 1)), self.n, self.lag.size)
             residual -= (lags.reshape(shape) * theta[..., None, :]).sum(axis=-1)
         if self.error is not None:
-            residual -= lam[..., None] * _times(self.error.sparse, residual)
+            residual -= lam[..., None] * sparse_times(self.error.sparse, residual)
             jacobian = jacobian + logdet(self.error, lam)
         if self.student:
             noise = pm.StudentT.dist(nu=nu[..., None], mu=shift, sigma=sd)

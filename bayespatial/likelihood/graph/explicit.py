@@ -3,32 +3,47 @@
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import scipy.sparse as sp
 from pytensor.tensor import TensorVariable
 
 from bayespatial.base.arrays import Array, Values
+from bayespatial.base.errors import BayespatialError
 from bayespatial.dependence.fixed import Fixed
+from bayespatial.dependence.projected import SERIES_TERMS, FixedShares
 from bayespatial.equation.regression import Regression
 from bayespatial.equation.spec import Spec
-from bayespatial.likelihood.graph.distributions import Process, logdet
+from bayespatial.likelihood.graph.distributions import Process, logdet, sparse_times
 from bayespatial.likelihood.graph.ops import VectorFunction, jacobian, joined
 from bayespatial.likelihood.graph.variables import Tensor, variable
 from bayespatial.priors import Layout, Parameter, Prior
+from bayespatial.terms.absorbed import Absorbed
+from bayespatial.terms.projection import FACTORISED_GROUPS
 
 
 def explicit_model(spec: Spec) -> pm.Model:
     with pm.Model(coords={"unit": spec.id_labels()}) as model:
         own = {r.sampled_name(j) for r in spec.regressions for j in r.sampled}
-        tensors = {p.name: variable(p) for p in spec.parameters if p.name not in own}
+        tensors = {p.name: variable(p) for p in spec.lag_parameters}
         theta, jacobian = _lag(spec, tensors)
+        for p in spec.parameters:
+            if p.name not in own and p.name not in tensors:
+                scaling = spec.scaling if p is spec.main.tau else None
+                tensors[p.name] = variable(p, scaling and tensors["scales"][scaling.of_tau])
         errors: list[TensorVariable] = []
         for stage in spec.stages:
             first = stage.regression
-            mean = _mean(first, tensors, 0.0)
+            columns = stage.columns()
+            mean, x = _mean(first, tensors, 0.0, columns[:, :-1])[0], columns[:, -1]
             shift = _controls(stage.earlier, tensors, errors)
             sigma = tensors[stage.sigma.name]
-            pm.Normal(first.prefix + "x", mean + shift, sigma, observed=first.response, dims="unit")
-            errors.append(first.response - mean)
-        mean = _mean(spec.main, tensors, (theta * spec.mean_row_sums).sum() if spec.lag else 0.0)
+            pm.Normal(first.prefix + "x", mean + shift, sigma, observed=x, dims="unit")
+            if rank := spec.design.absorbed_rank:  # within the groups x has fewer dimensions
+                pm.Potential(first.prefix + "within", rank * pt.log(np.sqrt(2 * np.pi) * sigma))
+            errors.append(x - mean)
+        mean_lag = (theta * spec.mean_row_sums).sum() if spec.lag else 0.0
+        mean, level = _mean(spec.main, tensors, mean_lag, spec.design.ungrouped.matrix())
+        if spec.design.absorbed:
+            mean += _absorbed(spec, spec.design.absorbed, tensors, level)
         lag, error = spec.lag.matrices if spec.lag else None, spec.error
         process = Process(spec.n, lag, error.weights if error else None, spec.noise.is_student)
         others = (tensors.get("nu", 0.0), tensors.get("lambda", 0.0))
@@ -46,12 +61,17 @@ def _controls(
 
 
 def _lag(spec: Spec, tensors: dict[str, TensorVariable]) -> tuple[TensorVariable, TensorVariable]:
-    """theta and log|I - A|. A learned lag also leaves the loadings of W(x) among the tensors."""
-    lag = spec.lag
+    """theta and log|I - A|. It leaves the priors' factors and W(x)'s loadings among the tensors."""
+    lag, scaling = spec.lag, spec.scaling
     if lag is None:
         return pt.zeros(1), 0.0
     if isinstance(lag, Fixed):
-        return tensors["rho"][None], logdet(lag.weights, tensors["rho"])
+        rho = tensors["rho"]
+        whole = logdet(lag.weights, rho)
+        if scaling and isinstance(scaling.shares, FixedShares):
+            powers = (rho * lag.scale) ** np.arange(1.0, SERIES_TERMS + 1)
+            tensors["scales"] = pt.exp(scaling.shares.at_powers(powers, whole, pt) @ scaling.means)
+        return rho[None], whole
     layout = Layout(spec.lag_parameters)
 
     def numbers(points: Array) -> Array:
@@ -59,35 +79,53 @@ def _lag(spec: Spec, tensors: dict[str, TensorVariable]) -> tuple[TensorVariable
         direction, log_determinant = lag.evaluate(values, values["rho"])
         basis = lag.durbin_basis(values) if lag.own_durbin else np.zeros((1, 0, 0))
         basis = np.broadcast_to(basis, (len(points), *basis.shape[1:]))
-        return np.c_[log_determinant, direction, basis.reshape(len(points), -1)]
+        scales = spec.scales(values["rho"], direction, log_determinant).values()
+        return np.column_stack(
+            [log_determinant, direction, basis.reshape(len(points), -1), *scales]
+        )
 
     start = np.concatenate([np.ravel(p.start) for p in layout.parameters])
     size, k = numbers(start[None]).shape[1], lag.matrices.size
     op = VectorFunction(numbers, size, lambda point: jacobian(numbers, point, layout.units))
     out = op(joined([tensors[p.name] for p in layout.parameters], layout.size))
     tensors["direction"] = out[1 : k + 1]
+    if scaling:
+        size -= scaling.means.shape[1]
+        tensors["scales"] = out[size:]
     if lag.own_durbin:
-        tensors["durbin_basis"] = out[k + 1 :].reshape((k, (size - k - 1) // k))
+        tensors["durbin_basis"] = out[k + 1 : size].reshape((k, (size - k - 1) // k))
     return tensors["rho"] * tensors["direction"], out[0]
 
 
 def _mean(
-    regression: Regression, tensors: dict[str, TensorVariable], mean_lag: Tensor
-) -> TensorVariable:
-    """C b, having added the regression's coefficients to the model."""
+    regression: Regression, tensors: dict[str, TensorVariable], mean_lag: Tensor, columns: Array
+) -> tuple[TensorVariable, TensorVariable]:
+    """C b, having added the regression's coefficients to the model, and the mean of a centred
+    prior on its level. `columns` are those that are not grouped."""
     prefix, design = regression.prefix, regression.design
-    coefficients = pt.zeros(regression.size)
+    coefficients, scales = (
+        pt.zeros(regression.size),
+        tensors.get("scales") if regression.lag else None,
+    )
+
+    def factors(which: list[int]) -> TensorVariable:
+        return pt.ones(len(which)) if scales is None else scales[regression.factor_of[which]]
+
     if regression.beta:
         priors = [regression.linear[j] for j in regression.beta]
         labels = [regression.names[j] for j in regression.beta]
-        beta = variable(Parameter(prefix + "beta", priors, 0.0, prefix + "term", labels))
+        beta = variable(
+            Parameter(prefix + "beta", priors, 0.0, prefix + "term", labels),
+            None if scales is None else factors(regression.beta),
+        )
         coefficients = coefficients[regression.beta].set(beta)
     if regression.u:
         labels, u = [regression.names[j] for j in regression.u], regression.u
         standard = [Prior("Normal", 0, 1)] * len(u)
         unit = variable(Parameter(prefix + "u_unit", standard, 0.0, prefix + "basis", labels))
         tau = tensors[prefix + "tau"][:, None]
-        precision = regression.fixed_precision[u] + (regression.penalties[:, u] / tau**2).sum(0)
+        precision = regression.fixed_precision[u] / factors(u) ** 2
+        precision += (regression.penalties[:, u] / tau**2).sum(0)
         smooth = pm.Deterministic(prefix + "u", unit / pt.sqrt(precision), dims=prefix + "basis")
         coefficients = coefficients[u].set(smooth)
     weights = coefficients
@@ -100,14 +138,50 @@ def _mean(
             elif part.through:
                 own = (tensors["durbin_basis"] * own).sum(axis=1)
             weights = weights[part.columns].set(own)
-    mean = pt.dot(design.matrix(), weights) if design.size else 0.0
+    mean = 0.0
+    if design.grouped.any():
+        indicators = sp.hstack(design.group_columns(design.frame), "csr")
+        mean = sparse_times(indicators, weights[np.flatnonzero(design.grouped)])
+    if columns.shape[1]:
+        mean += pt.dot(columns, weights[np.flatnonzero(~design.grouped)])
+    centre = regression.anchor * (1 - mean_lag) - (regression.means * weights).sum()
     if regression.intercept is None:
-        return mean
+        return mean, centre
     prior = regression.linear[regression.intercept]
     if not regression.is_centred:
-        return mean + variable(Parameter(prefix + "Intercept", [prior], 0.0))
-    centre = regression.anchor * (1 - mean_lag) - (regression.means * weights).sum()
-    return mean + pm.Normal(prefix + "Intercept", centre, prior.parameters["sigma"])
+        return mean + variable(Parameter(prefix + "Intercept", [prior], 0.0)), centre
+    sd = prior.parameters["sigma"] * factors([regression.intercept])[0]
+    return mean + pm.Normal(prefix + "Intercept", centre, sd), centre
+
+
+def _absorbed(
+    spec: Spec, absorbed: Absorbed, tensors: dict[str, TensorVariable], level: TensorVariable
+) -> TensorVariable:
+    """The fe() terms at each row, from their independent `Projection.contrasts`."""
+    projection, first = absorbed.projection, len(absorbed.projection.first)
+    if projection.root is None:
+        raise BayespatialError(
+            f"model.pymc takes {FACTORISED_GROUPS:,} groups beside those of the largest fe() term. "
+            "Use model.pymc_collapsed, or sample()."
+        )
+    assert spec.main.fe is not None
+    model = pm.modelcontext(None)
+    model.add_coords({"group": absorbed.names, "contrast": np.arange(absorbed.rank)})
+    factor = tensors["scales"][spec.scaling.of_absorbed] if spec.scaling else pt.ones(())
+    sd = pm.Deterministic("fe_sd", spec.main.fe.parameters["sigma"] * factor)
+    counts = np.r_[projection.counts[projection.first], np.ones(len(projection.rest))]
+    means = level * (np.arange(absorbed.rank) < first)
+    contrasts = pm.Normal("fe_contrast", means, sd * np.sqrt(spec.n / counts), dims="contrast")
+    effects = pt.zeros(projection.size)[projection.first].set(contrasts[:first])
+    if len(projection.rest):
+        rest = pt.dot(contrasts[first:], np.linalg.inv(projection.root))
+        effects = effects[projection.rest].set(rest)
+        effects = effects[projection.first].inc(-sparse_times(projection.shares, rest))
+    for where in projection.spans[1:]:
+        mean = pt.dot(effects[where], projection.counts[where]) / spec.n
+        effects = effects[where].inc(-mean)[projection.spans[0]].inc(mean)
+    effects = pm.Deterministic("fe", effects, dims="group")
+    return sum(effects[where.start + own] for where, own in zip(projection.spans, projection.codes))
 
 
 def _sd(spec: Spec, tensors: dict[str, TensorVariable]) -> TensorVariable:

@@ -1,6 +1,6 @@
 """Parameters as PyMC variables."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import TypeAlias
 
 import numpy as np
@@ -47,12 +47,20 @@ def interval(prior: Prior, parameter: Parameter) -> tuple[float, float]:
     return max(low, least), min(high, most)
 
 
-def _scalar(name: str, prior: Prior, parameter: Parameter) -> TensorVariable:
+def _scaled(arguments: Mapping[str, Tensor], factor: Tensor | None) -> Mapping[str, Tensor]:
+    """Only normal and exponential priors follow the multiplier."""
+    if factor is None:
+        return arguments
+    name, power = ("sigma", 1) if "sigma" in arguments else ("lam", -1)
+    return {**arguments, name: arguments[name] * factor**power}
+
+
+def _scalar(name: str, prior: Prior, parameter: Parameter, factor: Tensor | None) -> TensorVariable:
     low, high = interval(prior, parameter)
     if prior.family == "Uniform":
         return pm.Uniform(name, low, high)
     if prior._variable is None:
-        variable = getattr(pm, prior.family).dist(**prior.parameters)
+        variable = getattr(pm, prior.family).dist(**_scaled(prior.parameters, factor))
     else:
         variable = pm.distributions.shape_utils.change_dist_size(prior._variable, ())
     if (low, high) != support(prior):
@@ -72,19 +80,30 @@ def is_one_variable(parameter: Parameter) -> bool:
     )
 
 
-def variable(parameter: Parameter) -> TensorVariable:
-    """Add a parameter to the current PyMC model. A prior is cut to the parameter's range."""
+def variable(parameter: Parameter, factors: TensorVariable | None = None) -> TensorVariable:
+    """Add a parameter to the current PyMC model. A prior is cut to the parameter's range.
+
+    `factors` has one for each prior, and multiplies the scale of those that follow the multiplier.
+    """
     name, priors, dim = parameter.name, parameter.priors, parameter.dim
+    follows = [factors is not None and prior._follows for prior in priors]
+
+    def element(label: str, j: int) -> TensorVariable:
+        factor = factors[j] if factors is not None and follows[j] else None
+        return _scalar(label, priors[j], parameter, factor)
+
     if dim is None:
-        return _scalar(name, priors[0], parameter)
+        return element(name, 0)
     pm.modelcontext(None).add_coord(dim, parameter.labels)
     family, keys = priors[0].family, priors[0].parameters
     if family == "Dirichlet":
         return pm.Dirichlet(name, np.array(keys["a"]), dims=dim)
     if is_one_variable(parameter):
         arguments = {key: np.array([prior.parameters[key] for prior in priors]) for key in keys}
-        return getattr(pm, family)(name, **arguments, dims=dim)
-    elements = [_scalar(f"{name}_{j}", prior, parameter) for j, prior in enumerate(priors)]
+        return getattr(pm, family)(
+            name, **_scaled(arguments, factors if any(follows) else None), dims=dim
+        )
+    elements = [element(f"{name}_{j}", j) for j in range(len(priors))]
     return pm.Deterministic(name, pt.stack(elements), dims=dim)
 
 

@@ -29,6 +29,8 @@ def fits():
     learned = bsp.Model("y ~ x + W(x)", data, lag=decay)
     yield "_decay", learned.sample(method="collapsed", **short)
     yield "", bsp.Model("y ~ x", data, lag=W).estimate("ml")
+    grouped = bsp.Model("y ~ x + fe(g)", data, lag=W)
+    yield "_absorbed", grouped.sample(**short)
     yield "", bsp.Model("y ~ x", data, lag=decay).estimate("np2sls", bootstrap=10, seed=1)
     yield "", bsp.select_weights("y ~ x", data, {"a": W, "b": near}, **short)
     data["v"] = 0.3 * data["y"] + data["east"] / 300 + data["north"] % 1

@@ -1,0 +1,134 @@
+"""tr(Q' log(I - A) Q): the share of the log-determinant that lies on some columns.
+
+It is -sum_j rho^j m_j / j, with the moments m_j = tr(Q' G^j Q). Columns that are constant have the
+share log(1 - rho) each, and columns with no spatial pattern a 1 / n part of the whole.
+"""
+
+from collections.abc import Sequence
+from types import ModuleType
+
+import numpy as np
+import scipy.sparse as sp
+
+from bayespatial.base.arrays import Array, Matrix, Sparse, dense
+from bayespatial.dependence.base import Dependence
+from bayespatial.dependence.fixed import Fixed
+from bayespatial.weights.traces import PROBES, exact_traces, probes, series_parts
+
+SERIES_TERMS, _WORK = 128, 3e7  # multiplications for one Q that no one notices
+_EXACT_WORK = 4e8  # up to here every column of a sparse Q is carried through, and beyond it probes
+_LEARNED_TERMS = 32
+
+
+class FixedShares:
+    """For a known W, by the series. Each of `bases` gives one column of the result."""
+
+    def __init__(self, lag: Fixed, bases: Sequence[Matrix]) -> None:
+        self.scale, matrix = lag.scale, lag.matrix / lag.scale
+        self.of_whole, moments = np.zeros(len(bases)), np.zeros((SERIES_TERMS, len(bases)))
+        for j, basis in enumerate(bases):
+            low = None if isinstance(basis, np.ndarray) else _sparse_moments(matrix, basis)
+            if low is not None and _is_share_of_whole(matrix, low, basis.shape[1]):
+                self.of_whole[j] = basis.shape[1] / basis.shape[0]
+                continue
+            own = _moments(matrix, basis)
+            if low is not None:
+                own[: len(low)] = low
+            moments[:, j] = np.r_[own, np.resize(own[-2:], SERIES_TERMS - len(own))]
+        self.excess, self.odd, self.even = series_parts(moments)
+
+    def __call__(self, rho: Array, direction: Array, logdet: Array) -> Array:
+        x = rho * self.scale
+        with np.errstate(all="ignore"):
+            powers = np.vander(
+                np.where(np.abs(x) < 1, x, np.nan), SERIES_TERMS + 1, increasing=True
+            )
+            return self.at_powers(powers[:, 1:], logdet[:, None], np)
+
+    def at_powers(self, powers: Array, logdet: Array, math: ModuleType) -> Array:
+        """From those of rho r(W). `math` is NumPy or pytensor.tensor."""
+        x = powers[..., :1]
+        tails = self.even * math.log1p(-(x**2)) / 2 - self.odd * math.arctanh(x)
+        return logdet * self.of_whole + tails - math.dot(powers, self.excess)
+
+
+def _sparse_moments(matrix: Sparse, basis: Sparse) -> Array:
+    """The first few, from powers on both sides of Q that stay sparse."""
+    left, right, out = basis, basis, []
+    for _ in range(2):
+        right = matrix @ right
+        out.append(left.multiply(right).sum())
+        left = matrix.T @ left
+        out.append(left.multiply(right).sum())
+        if right.nnz * matrix.nnz > 100 * matrix.shape[0] ** 2:
+            break
+    return np.array(out)
+
+
+def _is_share_of_whole(matrix: Sparse, moments: Array, size: int) -> bool:
+    """As the effects of units are in a balanced panel, whose W is the same in every period."""
+    for order in (2, len(moments)):
+        whole = np.array(exact_traces(matrix, order)) * size / matrix.shape[0]
+        if not np.allclose(moments[:order], whole, rtol=1e-10, atol=1e-10):
+            return False
+    return bool(moments[1] > 0)
+
+
+def _moments(matrix: Sparse, basis: Matrix) -> Array:
+    n, size = basis.shape
+    if not isinstance(basis, np.ndarray):
+        is_cheap = 32 * matrix.nnz * size <= _EXACT_WORK or size <= PROBES
+        basis = basis.toarray() if is_cheap else basis @ probes(size) / np.sqrt(PROBES)
+    # A few columns among very many rows move nothing, so a short series serves them.
+    fewest = 6 if 100 * size**2 < n else 32 if basis.shape[1] == size else 16
+    terms = int(np.clip(_WORK / (matrix.nnz * basis.shape[1]), fewest, SERIES_TERMS)) // 2 * 2
+    power, out = basis, np.empty(terms)
+    for j in range(terms):
+        power = matrix @ power
+        out[j] = np.vdot(basis, power)
+    return out
+
+
+class LearnedShares:
+    """For weights that change with every draw, from the first two moments, which are exact.
+
+    With a the mean of m_1 over the columns, m_j falls as a / sqrt(a^2 + (1 - a^2) j): so does the
+    chance that a random walk is still in the region where it began. What that leaves of m_2 has no
+    spatial pattern, and so takes its part of the whole log-determinant.
+    """
+
+    def __init__(self, lag: Dependence, bases: Sequence[Matrix]) -> None:
+        members, first, second = lag.matrices.members(), [], []
+        for basis in bases:
+            right = _flattened([member @ basis for member in members])
+            first.append(dense(right @ _flattened([basis]).T)[:, 0])
+            second.append(dense(_flattened([member.T @ basis for member in members]) @ right.T))
+        self._sizes = np.array([(basis * basis).sum() for basis in bases])
+        self._first = np.transpose(first) / self._sizes
+        self._forms = np.array([*second, *lag.matrices.quadratic_forms])
+
+    def __call__(self, rho: Array, direction: Array, logdet: Array) -> Array:
+        *second, square, norm = ((direction @ self._forms) * direction).sum(axis=-1)
+        a, orders = direction @ self._first, np.arange(1, _LEARNED_TERMS + 1)
+        falls = 1 - np.minimum(a[..., None] ** 2, 1)
+        moments = a[..., None] / np.sqrt(1 + falls * (orders - 1))
+        with np.errstate(all="ignore"):
+            powers = np.vander(rho, _LEARNED_TERMS + 1, increasing=True)[:, 1:] / orders
+            head = ((moments - moments[..., -1:]) * powers[:, None]).sum(axis=-1)
+            smooth = moments[..., -1] * np.log1p(-rho)[:, None] - head
+            # Where few links run both ways tr(G^2) is near 0, and so is the log-determinant.
+            whole = logdet * square / (square**2 + (0.02 * norm) ** 2)
+        left = np.transpose(second) - self._sizes * moments[..., 1]
+        return self._sizes * smooth + left * whole[:, None]
+
+
+def _flattened(matrices: list[Matrix]) -> Matrix:
+    """Each as one row."""
+    if isinstance(matrices[0], np.ndarray):
+        return np.reshape(matrices, (len(matrices), -1))
+    return sp.vstack([matrix.reshape(1, -1) for matrix in matrices], "csr")
+
+
+def shares_on(lag: Dependence, bases: Sequence[Matrix]) -> FixedShares | LearnedShares:
+    """A function of rho, the weights of G and log|I - A| that gives draws by bases."""
+    return FixedShares(lag, bases) if isinstance(lag, Fixed) else LearnedShares(lag, bases)

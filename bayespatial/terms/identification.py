@@ -1,0 +1,99 @@
+"""Which terms the data can tell apart from the others, and from the absorbed effects."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from bayespatial.base.arrays import Array, blocks
+from bayespatial.base.errors import BayespatialError, count, listing, warn
+from bayespatial.terms.absorbed import Absorbed
+from bayespatial.terms.block import Block, Unpenalised, typical_function
+from bayespatial.terms.frame import Frame
+from bayespatial.terms.rank import dependent_columns
+from bayespatial.terms.smooth import Smooth
+
+
+def unabsorbed(every: list[Block], absorbed: Absorbed, frame: Frame) -> list[Block]:
+    """Refuse a smooth that the effects absorb whole, unless it is varying='s own addition."""
+    kept = []
+    for block in every:
+        column = typical_function(block, frame) if block.is_smooth else None
+        if column is None or absorbed.projection.within(column).any():
+            kept.append(block)
+        elif isinstance(block, Smooth) and block.varies_intercept:
+            if block.expressions:
+                warn(
+                    f"{absorbed.culprits(column)} absorbs the intercept's {block.label}, so the "
+                    f"impacts of {block.moderators[0].label} are those through the slopes alone."
+                )
+        else:
+            raise _absorbed(block.label, absorbed.culprits(column))
+    return kept
+
+
+def _absorbed(name: str, culprits: str) -> BayespatialError:
+    return BayespatialError(
+        f"{name} is absorbed by {culprits}: it does not vary beyond those groups, so the data "
+        "cannot give it an effect of its own. Remove it, or use re() for the groups."
+    )
+
+
+def make_fixed_effects_independent(
+    every: list[Block], absorbed: Absorbed | None, frame: Frame
+) -> None:
+    """Refuse collinear linear terms. A smooth gives up what the terms before it hold."""
+    single = [block for block in every if block.copies == 1]
+    owners = [(b, j) for b in single for j in np.flatnonzero(~b.penalties.any(axis=0))]
+    if (total := len(owners) + (absorbed.rank if absorbed else 0)) >= frame.n:
+        raise BayespatialError(
+            f"The model has {count(total, 'unpenalised coefficient')}, but the data have only "
+            f"{count(frame.n, 'row')}. Use fewer terms{', or larger groups' * bool(absorbed)}."
+        )
+    if absorbed:
+        _check_learned_lags([block for block in every if block.copies > 1], absorbed, frame)
+    if not owners:
+        return
+    frame = frame.replacing({})  # lagged columns are remembered, and are about to change
+    fixed, width = list(map(Unpenalised, single)), sum(b.size for b in single if not b.is_sparse)
+    pieces: Iterable[Array] = (
+        np.hstack([block.columns(frame, rows) for block in fixed])
+        for rows in blocks(frame.n, width)
+    )
+    lost: dict[int, str] = {}
+    if absorbed:
+        columns = np.vstack(list(pieces))
+        pieces = [left := absorbed.projection.within(columns)]
+        lost = {
+            j: absorbed.culprits(columns[:, j]) for j, own in enumerate(left.T) if not own.any()
+        }
+    dropped: dict[Block, list[int]] = {}
+    for column, causes in dependent_columns(pieces).items():
+        block, j = owners[column]
+        if block.is_smooth:
+            dropped.setdefault(block, []).append(int(j))
+        elif column in lost:
+            raise _absorbed(block.names[j], lost[column])
+        else:
+            others = [owners[c][0].names[owners[c][1]] for c in causes]
+            others += absorbed.labels if absorbed else []
+            cause = f"collinear with {listing(others)}" if others else "0 in every row"
+            raise BayespatialError(
+                f"{block.names[j]} is {cause}, so the data cannot give it a coefficient of "
+                "its own. Remove one of these terms from the formula."
+            )
+    for label, culprits in {owners[j][0].label: names for j, names in lost.items()}.items():
+        warn(
+            f"A straight-line part of {label} is absorbed by {culprits}, so its curves and impacts "
+            "leave that part out."
+        )
+    for block, given_up in dropped.items():
+        block.keep(~np.isin(np.arange(block.size), given_up))
+
+
+def _check_learned_lags(lagged: list[Block], absorbed: Absorbed, frame: Frame) -> None:
+    """Under learned weights W(x) has a column for each B_k, and is lost only if all of them are."""
+    for block in (block for block in lagged if not block.is_smooth):
+        columns = block.columns(frame).reshape(frame.n, block.copies, -1)
+        for name, own in zip(block.names, columns.transpose(2, 0, 1)):
+            if not absorbed.projection.within(own).any():
+                raise _absorbed(name, absorbed.culprits(own.sum(axis=1)))
