@@ -15,7 +15,7 @@ from bayespatial.dependence.base import Dependence
 from bayespatial.dependence.fixed import Fixed
 from bayespatial.weights.traces import PROBES, exact_traces, probes, series_parts
 
-SERIES_TERMS, _WORK = 128, 3e7  # multiplications for one Q that no one notices
+_MOST_TERMS, _WORK = 128, 3e7  # multiplications for one Q that no one notices
 _EXACT_WORK = 4e8  # up to here every column of a sparse Q is carried through, and beyond it probes
 _LEARNED_TERMS = 32
 
@@ -25,7 +25,7 @@ class FixedShares:
 
     def __init__(self, lag: Fixed, bases: Sequence[Matrix]) -> None:
         self.scale, matrix = lag.scale, lag.matrix / lag.scale
-        self.of_whole, moments = np.zeros(len(bases)), np.zeros((SERIES_TERMS, len(bases)))
+        self.of_whole, moments = np.zeros(len(bases)), np.zeros((_MOST_TERMS, len(bases)))
         for j, basis in enumerate(bases):
             low = None if isinstance(basis, np.ndarray) else _sparse_moments(matrix, basis)
             if low is not None and _is_share_of_whole(matrix, low, basis.shape[1]):
@@ -34,15 +34,15 @@ class FixedShares:
             own = _moments(matrix, basis)
             if low is not None:
                 own[: len(low)] = low
-            moments[:, j] = np.r_[own, np.resize(own[-2:], SERIES_TERMS - len(own))]
-        self.excess, self.odd, self.even = series_parts(moments)
+            moments[:, j] = np.r_[own, np.resize(own[-2:], _MOST_TERMS - len(own))]
+        excess, self.odd, self.even = series_parts(moments)
+        self.terms = 1 + np.flatnonzero(excess.any(axis=1)).max(initial=0)
+        self.excess = excess[: self.terms]
 
     def __call__(self, rho: Array, direction: Array, logdet: Array) -> Array:
         x = rho * self.scale
         with np.errstate(all="ignore"):
-            powers = np.vander(
-                np.where(np.abs(x) < 1, x, np.nan), SERIES_TERMS + 1, increasing=True
-            )
+            powers = np.vander(np.where(np.abs(x) < 1, x, np.nan), self.terms + 1, increasing=True)
             return self.at_powers(powers[:, 1:], logdet[:, None], np)
 
     def at_powers(self, powers: Array, logdet: Array, math: ModuleType) -> Array:
@@ -80,8 +80,10 @@ def _moments(matrix: Sparse, basis: Matrix) -> Array:
         is_cheap = 32 * matrix.nnz * size <= _EXACT_WORK or size <= PROBES
         basis = basis.toarray() if is_cheap else basis @ probes(size) / np.sqrt(PROBES)
     # A few columns among very many rows move nothing, so a short series serves them.
-    fewest = 6 if 100 * size**2 < n else 32 if basis.shape[1] == size else 16
-    terms = int(np.clip(_WORK / (matrix.nnz * basis.shape[1]), fewest, SERIES_TERMS)) // 2 * 2
+    fewest, most = 32 if basis.shape[1] == size else 16, _MOST_TERMS
+    if 1000 * size**2 < n:
+        fewest, most = 6, 24
+    terms = int(np.clip(_WORK / (matrix.nnz * basis.shape[1]), fewest, most)) // 2 * 2
     power, out = basis, np.empty(terms)
     for j in range(terms):
         power = matrix @ power

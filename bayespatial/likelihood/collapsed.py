@@ -40,10 +40,10 @@ class Factored(NamedTuple):
     mapping: Array  # the outcome equation's
     groups: Eliminated | None
 
-    def log_determinants(self) -> Array:
+    def log_determinants(self, plus: Array | float = 0.0) -> Array:
         """(log|P| - log|Q|) / 2, over the groups' effects too."""
         diagonal = np.einsum("kii->ki", self.factors)[:, :-1]
-        own = np.log(self.precision).sum(axis=1) / 2 - np.log(diagonal).sum(axis=1)
+        own = plus + np.log(self.precision).sum(axis=1) / 2 - np.log(diagonal).sum(axis=1)
         return own + self.groups.log_ratio if self.groups else own
 
 
@@ -189,10 +189,8 @@ class Collapsed(Likelihood):
         sds = [values["sigma"], *(values[stage.sigma.name] for stage in spec.stages)]
         logs = np.log(sds) + _LOG_TWO_PI / 2
         return (
-            values["jacobian"]
-            - spec.n * logs.sum(axis=0)
+            factored.log_determinants(values["jacobian"] - spec.n * logs.sum(axis=0))
             + spec.design.absorbed_rank * logs[1:].sum(axis=0)  # first stages are within groups
-            + factored.log_determinants()
             - (factored.factors[:, -1, -1] / values["sigma"]) ** 2 / 2
             + (spec.scaling.log_tau_ratio(values) if spec.scaling else 0.0)
         )

@@ -37,22 +37,22 @@ def world(n, rng, mean, rho=0.0, lam=0.0):
 
 def small(rng):
     data, W = world(30, rng, lambda d: 1 + d["x0"], rho=0.5)
-    return bsp.Model("y ~ x0", data, lag=W)
+    return bsp.Model("y ~ x0", data, lag=W, adjust=False)
 
 
 def near_unit_root(rng):
     data, W = world(200, rng, lambda d: 1 + d["x0"], rho=0.98)
-    return bsp.Model("y ~ x0", data, lag=W)
+    return bsp.Model("y ~ x0", data, lag=W, adjust=False)
 
 
 def straight_line(rng):
     data, W = world(200, rng, lambda d: 2 * d["x0"], rho=0.5)
-    return bsp.Model("y ~ s(x0)", data, lag=W)
+    return bsp.Model("y ~ s(x0)", data, lag=W, adjust=False)
 
 
 def two_modes(rng):
     data, W = world(200, rng, lambda d: 0.1 * d["x0"], rho=0.7, lam=-0.4)
-    return bsp.Model("y ~ x0", data, lag=W, error=W)
+    return bsp.Model("y ~ x0", data, lag=W, error=W, adjust=False)
 
 
 def twelve_smooths(rng):
@@ -60,7 +60,9 @@ def twelve_smooths(rng):
         return sum(np.sin((j % 4) * 2 * d[f"x{j}"]) for j in range(12))
 
     data, W = world(300, rng, mean, rho=0.5)
-    return bsp.Model("y ~ " + " + ".join(f"s(x{j}, k=6)" for j in range(12)), data, lag=W)
+    return bsp.Model(
+        "y ~ " + " + ".join(f"s(x{j}, k=6)" for j in range(12)), data, lag=W, adjust=False
+    )
 
 
 def by_quadrature(model, fit):

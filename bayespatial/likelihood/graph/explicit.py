@@ -9,7 +9,7 @@ from pytensor.tensor import TensorVariable
 from bayespatial.base.arrays import Array, Values
 from bayespatial.base.errors import BayespatialError
 from bayespatial.dependence.fixed import Fixed
-from bayespatial.dependence.projected import SERIES_TERMS, FixedShares
+from bayespatial.dependence.projected import FixedShares
 from bayespatial.equation.regression import Regression
 from bayespatial.equation.spec import Spec
 from bayespatial.likelihood.graph.distributions import Process, logdet, sparse_times
@@ -69,7 +69,7 @@ def _lag(spec: Spec, tensors: dict[str, TensorVariable]) -> tuple[TensorVariable
         rho = tensors["rho"]
         whole = logdet(lag.weights, rho)
         if scaling and isinstance(scaling.shares, FixedShares):
-            powers = (rho * lag.scale) ** np.arange(1.0, SERIES_TERMS + 1)
+            powers = (rho * lag.scale) ** np.arange(1.0, scaling.shares.terms + 1)
             tensors["scales"] = pt.exp(scaling.shares.at_powers(powers, whole, pt) @ scaling.means)
         return rho[None], whole
     layout = Layout(spec.lag_parameters)
