@@ -52,6 +52,9 @@ def _parser() -> argparse.ArgumentParser:
     model.add_argument("--noise", default="normal", help='"normal", "student" or as in "~ x1"')
     model.add_argument("--varying", metavar="TERMS", help="by which the coefficients vary")
     model.add_argument("--missing", choices=["raise", "drop"], default="raise")
+    model.add_argument(
+        "--no-adjust", dest="adjust", action="store_false", help="the textbook's priors"
+    )
     model.add_argument("--draws", type=_whole_number, default=1000, help="in each of 4 chains")
     model.add_argument("--seed", type=_whole_number, default=1)
     table = fit.add_argument_group("reading DATA, where the file does not tell")
@@ -137,7 +140,7 @@ def _fit(arguments: argparse.Namespace) -> None:
             raise BayespatialError(f"The results would overwrite {path}. Pass another --out.")
     read = partial(bsp.Weights.read, normalize=arguments.normalize, values=arguments.values)
     files = {path: read(path) for path in dict.fromkeys(paths.values())}
-    options = {name: given[name] for name in ("noise", "varying", "missing")}
+    options = {name: given[name] for name in ("noise", "varying", "missing", "adjust")}
     options |= {role: files[path] for role, path in paths.items()}
     model = bsp.Model(arguments.formula, data, **options)
     fit = model.sample(arguments.draws, seed=arguments.seed)

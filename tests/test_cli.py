@@ -49,7 +49,8 @@ def test_fit_writes_what_the_library_gives(files, tmp_path, capsys):
     )
     np.testing.assert_allclose(bsp.load("out/fit.nc").impacts(), expected.impacts(), rtol=1e-5)
     assert {path.name for path in tmp_path.glob("out/*.png")} == {"impacts.png", "curves.png"}
-    assert fit("data.csv", "y ~ x") == 0
+    assert fit("data.csv", "y ~ x", "--no-adjust") == 0
+    assert "multiplier" not in repr(bsp.load("out/fit.nc").model)
     assert {path.name for path in tmp_path.glob("out/*.png")} == {"impacts.png"}
 
 

@@ -94,6 +94,11 @@ def test_files_of_every_format_version_open(path):
     np.testing.assert_allclose(found, expected[["estimate", "sd"]], rtol=1e-6, atol=1e-9)
 
 
+def test_a_fit_of_the_first_format_opens_with_the_textbook_priors():
+    assert "multiplier" not in repr(bsp.load(STORED / "v1_posterior.nc").model)
+    assert "multiplier" in repr(bsp.load(STORED / "v2_posterior.nc").model)
+
+
 def test_only_a_decay_from_the_sampler_that_missed_modes_is_flagged():
     with pytest.warns(bsp.ConvergenceWarning, match="could miss a mode"):
         bsp.load(STORED / "v1_posterior_decay.nc")

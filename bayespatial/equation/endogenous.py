@@ -18,7 +18,7 @@ from bayespatial.base.errors import BayespatialError, count, listing
 from bayespatial.equation.regression import COEFFICIENT_SDS, Regression, check_response
 from bayespatial.priors import POSITIVE, Parameter, Prior, PriorChooser
 from bayespatial.terms.block import ALL, Positions
-from bayespatial.terms.design import Design
+from bayespatial.terms.design import Design, is_absorbed
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Formula, Term, parse
 from bayespatial.terms.frame import Frame
@@ -55,7 +55,17 @@ def instrument_terms(name: str, texts: list[str], data: pd.DataFrame) -> Formula
     whole = joined(*parts)
     if not any(whole.terms + whole.lagged):
         raise BayespatialError(f"{name} has no instruments. {_USAGE}")
-    return Formula(None, list(filter(None, whole.terms)), whole.lagged)
+    return as_instruments(whole)
+
+
+def as_instruments(formula: Formula) -> Formula:
+    """Without an intercept. A first stage absorbs the outcome's groups, and no others."""
+    if absorbed := [term[0].label for term in formula.terms if is_absorbed(term)]:
+        raise BayespatialError(
+            f"{absorbed[0]} cannot be an instrument. Write C() in its place if the groups are "
+            "excluded from the outcome's equation, or else move it to the model's formula."
+        )
+    return Formula(None, list(filter(None, formula.terms)), formula.lagged)
 
 
 def holds(term: Term, columns: set[str]) -> bool:
@@ -124,7 +134,7 @@ def resolve_endogenous(
 def excluded_columns(first: Design, main: Design) -> Array:
     """Which columns of a first stage the outcome's equation lacks, by name and in substance."""
     labels = {"Intercept", *(block.label for block in main.blocks)}
-    named = np.concatenate([np.full(b.size, b.label not in labels) for b in first.blocks])
+    named = np.array([b.label not in labels for b in first.blocks for _ in range(b.size)], bool)
     # z is no instrument beside s(z), which holds the straight line under another name. A learned
     # W(x) has a column for each B_k, and those are not all regressors.
     single = np.repeat([b.copies == 1 for b in main.blocks], [b.size for b in main.blocks])

@@ -19,7 +19,13 @@ from bayespatial.base.draws import joined_draws
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError, listing, warn
 from bayespatial.base.parallel import parallel_map, spawn_seeds
-from bayespatial.equation.endogenous import check_order, excluded_columns, exogenous_part, joined
+from bayespatial.equation.endogenous import (
+    as_instruments,
+    check_order,
+    excluded_columns,
+    exogenous_part,
+    joined,
+)
 from bayespatial.equation.rows import complete_rows, used_columns
 from bayespatial.equation.spec import Spec
 from bayespatial.likelihood.stack import Stack
@@ -85,7 +91,7 @@ def first_design(spec: Spec, first_stage: str | None) -> Design:
     included = exogenous_part(spec.formula, endogenous, spec.varying)
     exogenous, data = joined(included, *spec.instruments.values()), spec.data
     if first_stage is not None:
-        chosen = parse(first_stage, response=False)
+        chosen = as_instruments(parse(first_stage, response=False))
         if banned := (endogenous | set(spec.response.columns)) & set(chosen.columns):
             raise BayespatialError(
                 f"first_stage= holds {listing(sorted(banned))}, which is endogenous. Remove it."

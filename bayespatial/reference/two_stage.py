@@ -45,8 +45,8 @@ def estimate(spec: Spec, stack: Stack, lags: int = 2, robust: bool | None = None
     names = [name for j, name in enumerate(candidates) if j not in spare]
     if len(names) < len(labels):
         raise BayespatialError(
-            f"The model is not identified: {count(len(labels), 'coefficient')} need as many "
-            f"instruments, and there are {len(names)} ({listing(names)}). Add regressors or "
+            f"The model is not identified: it has {count(len(labels), 'coefficient')} and only "
+            f"{count(len(names), 'instrument')} ({listing(names) or 'none'}). Add regressors or "
             "instruments, or use a likelihood method."
         )
     instruments = np.column_stack([candidates[name] for name in names])

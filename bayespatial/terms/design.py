@@ -45,11 +45,11 @@ class Design:
         sparse: bool = False,
     ) -> "Design":
         """The last two say whether the caller can take fe() terms, and sparse re() ones."""
-        frame, calls = Frame(data, durbin), [t[0] for t in formula.terms if _is_absorbed(t)]
+        frame, calls = Frame(data, durbin), [t[0] for t in formula.terms if is_absorbed(t)]
         absorbed = Absorbed(calls, frame) if calls and absorbing else None
         terms = formula.terms
         if absorbed:  # they hold the intercept, so the other terms are coded as beside one
-            terms = [(), *(term for term in terms if term and not _is_absorbed(term))]
+            terms = [(), *(term for term in terms if term and not is_absorbed(term))]
         own = _blocks(terms, frame, sparse)
         own += _varying_blocks(varying, own, frame, sparse) if varying else []
         inner = _blocks([(), *formula.lagged], frame, False)[1:] if formula.lagged else []
@@ -233,7 +233,7 @@ class Design:
         return list(dict.fromkeys(s for block in self.blocks for s in block.extrapolated(frame)))
 
 
-def _is_absorbed(term: Term) -> bool:
+def is_absorbed(term: Term) -> bool:
     return len(term) == 1 and term[0].function == "fe"
 
 

@@ -76,7 +76,7 @@ def lag_and_error():
     return Design("y ~ x + C(region)", data, roles, links, effects, errors=errors)
 
 
-def panel(units, periods, binary=False):
+def panel(units, periods, binary=False, terms="fe(unit) + fe(period)"):
     rng, links = np.random.default_rng(periods), places(units)[2]
     if binary:
         links = 1.0 * (links + links.T > 0)
@@ -85,7 +85,8 @@ def panel(units, periods, binary=False):
     links, data = np.kron(np.eye(periods), links), pd.DataFrame({"unit": unit, "period": period})
     effects = rng.normal(size=units)[unit] + rng.normal(size=periods)[period]
     roles = {"lag": bsp.Weights(sp.csr_array(links), ids=data.index, normalize=None)}
-    return Design("y ~ x + fe(unit) + fe(period)", data, roles, links, effects)
+    reference = "reml" if "re(" in terms else "ml"
+    return Design(f"y ~ x + {terms}", data, roles, links, effects, reference=reference)
 
 
 def intercept():
@@ -134,6 +135,7 @@ DESIGNS = {
     "Mixture": mixture,
     "Decay": decay,
     "te(k=6), wiggly trend": lambda: trend(1.5, k=6),
+    "30 by 10, re() and dummies": lambda: panel(30, 10, terms="re(unit) + C(period)"),
 }
 
 
