@@ -95,9 +95,8 @@ class Regression:
         if self.fe:
             self.is_centred, self.anchor = True, self.fe.parameters["mu"]
 
-    def _choose(self, name: str, default: Prior, *others: str, can_follow: bool = True) -> Prior:
-        follows = can_follow and self.lag is not None
-        return self._priors.choose(name, default, *others, can_follow=follows)
+    def _choose(self, name: str, default: Prior, *others: str) -> Prior:
+        return self._priors.choose(name, default, *others, can_follow=self.lag is not None)
 
     def _prior_of_absorbed(self) -> Prior:
         """That of the coefficient on each of their orthogonal patterns, of mean square 1."""
@@ -179,9 +178,9 @@ class Regression:
         if not self._penalties:
             return None
         name, dim, priors = self.prefix + "tau", self.prefix + "penalty", {}
-        for label, size, part, _ in self._penalties:
-            default, is_term = Prior("Exponential", 1 / size), part.through != "durbin_basis"
-            priors[label] = self._choose(f"{name}[{label}]", default, name, can_follow=is_term)
+        for label, size, _, _ in self._penalties:
+            default = Prior("Exponential", 1 / size)
+            priors[label] = self._priors.choose(f"{name}[{label}]", default, name)
         start = np.array([size for _, size, _, _ in self._penalties]) / 2
         return Parameter(name, list(priors.values()), start, dim, list(priors), POSITIVE, scan=True)
 

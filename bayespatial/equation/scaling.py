@@ -3,15 +3,16 @@
 Each unpenalised column takes a dimension out of the residuals, which the log-determinant still
 counts. That pulls rho down wherever the columns are smooth in space. Prior sds times factors whose
 logs add up to tr(P log(I - A)), for the projection P on those columns, cancel it.
+
+The prior of tau does not follow: scaling it too pushed rho up under a wiggly trend.
 """
 
 import numpy as np
 
-from bayespatial.base.arrays import Array, Matrix, Values, blocks
+from bayespatial.base.arrays import Array, Matrix, blocks
 from bayespatial.dependence.base import Dependence
 from bayespatial.dependence.projected import shares_on
 from bayespatial.equation.regression import Regression
-from bayespatial.terms.block import typical_function
 from bayespatial.terms.design import Design
 
 
@@ -21,46 +22,26 @@ def orthonormal(design: Design, columns: Array) -> Array:
 
 
 class Scaling:
-    """Its factors are by columns: one for each part's unpenalised coefficients, one for each part's
-    tau, one for the absorbed effects, and last a 1 for whatever does not follow.
+    """Its factors are by columns: one for each part's unpenalised coefficients, one for the
+    absorbed effects, and last a 1 for whatever does not follow.
     """
 
     def __init__(self, main: Regression, lag: Dependence) -> None:
         design, parts = main.design, len(main.parts)
-        self.of_absorbed = 2 * parts if main.fe and main.fe._follows else -1
-        self.of_tau = np.full(len(main.penalties), -1)
-        for j, prior in enumerate(main.tau.priors if main.tau else []):
-            own = [main.penalties[j, part.coefficients].any() for part in main.parts]
-            self.of_tau[j] = parts + np.argmax(own) if prior._follows else -1
-
+        self.of_absorbed = parts if main.fe and main.fe._follows else -1
         bases = _unpenalised_bases(main)
-        for factor in np.unique(self.of_tau[self.of_tau >= 0]):
-            first = main.parts[factor - parts].columns[0]
-            block = next(block for block, where in design if where.stop > first)
-            typical = typical_function(block, design.frame)
-            bases.append((factor, orthonormal(design, (typical - typical.mean())[:, None])))
         if design.absorbed and self.of_absorbed >= 0:
             bases += [(self.of_absorbed, own) for own in design.absorbed.projection.bases()]
         self.shares = shares_on(lag, [basis for _, basis in bases])
-        self.means = np.zeros((len(bases), 2 * parts + 2))  # from shares to the logs of factors
+        self.means = np.zeros((len(bases), parts + 2))  # from shares to the logs of factors
         sizes = np.zeros(self.means.shape[1])
         for row, (factor, basis) in zip(self.means, bases):
             row[factor] = 1.0
             sizes[factor] += (basis * basis).sum()
-        # A tensor smooth is one term, so its smoothing parameters share one factor between them.
-        sharing = np.bincount(self.of_tau[self.of_tau >= 0], minlength=len(sizes))
-        self.means /= np.maximum(sizes, 1) * np.maximum(sharing, 1)
-        self._rates = [p.parameters.get("lam", 0) for p in (main.tau.priors if main.tau else [])]
+        self.means /= np.maximum(sizes, 1)
 
     def __call__(self, rho: Array, direction: Array, logdet: Array) -> Array:
         return np.exp(self.shares(rho, direction, logdet) @ self.means)
-
-    def log_tau_ratio(self, values: Values) -> Array | float:
-        """The log density of tau under its scaled exponential priors, less the plain ones'."""
-        if not (self.of_tau >= 0).any():
-            return 0.0
-        scales = values["scales"][:, self.of_tau]
-        return (values["tau"] * (1 - 1 / scales)) @ self._rates - np.log(scales).sum(axis=1)
 
 
 def _unpenalised_bases(main: Regression) -> list[tuple[int, Matrix]]:
@@ -92,6 +73,5 @@ def _unpenalised_bases(main: Regression) -> list[tuple[int, Matrix]]:
 
 def scaling_of(main: Regression) -> Scaling | None:
     """None if no prior follows the multiplier."""
-    priors = [*(main.tau.priors if main.tau else []), *filter(None, [main.fe])]
-    follows = (main.factor_of >= 0).any() or any(prior._follows for prior in priors)
+    follows = (main.factor_of >= 0).any() or (main.fe and main.fe._follows)
     return Scaling(main, main.lag) if main.lag and follows else None

@@ -192,7 +192,6 @@ class Collapsed(Likelihood):
             factored.log_determinants(values["jacobian"] - spec.n * logs.sum(axis=0))
             + spec.design.absorbed_rank * logs[1:].sum(axis=0)  # first stages are within groups
             - (factored.factors[:, -1, -1] / values["sigma"]) ** 2 / 2
-            + (spec.scaling.log_tau_ratio(values) if spec.scaling else 0.0)
         )
 
     def _log_density(self, values: Values) -> Array:

@@ -73,10 +73,11 @@ def _fill_simplex(shares: Array, fixed: Array, name: str) -> None:
 def draw_coefficients(
     stack: Stack, values: Values, given: dict[str, float], rng: np.random.Generator
 ) -> Values:
-    """The coefficients, with tau multiplied by its factor, which depends on the regressors too."""
-    spec, draws, out = stack.spec, n_draws(values), _scaled(stack.spec, values, given)
-    values, rows, pieces = values | out, coefficient_rows(spec), []
-    out.pop("scales", None)
+    spec, draws, out = stack.spec, n_draws(values), {}
+    if spec.scaling:
+        direction = values.get("direction", np.ones(1))
+        values = values | spec.scales(values["rho"], direction, values["logdet"])
+    values, rows, pieces = dict(values), coefficient_rows(spec), []
     for regression, own_rows in zip(spec.regressions, rows):
         with np.errstate(divide="ignore"):  # coefficients with other priors are among the values
             sds = np.nan_to_num(regression.precision(values) ** -0.5, posinf=0.0)
@@ -96,14 +97,4 @@ def draw_coefficients(
         rows_drawn = np.sqrt(spec.n) * out["fe_sd"] * rng.standard_normal((spec.n, draws))
         effects = projection.coefficients(rows_drawn + spec.absorbed_mean(values | out))
         out["fe"] = projection.normalised(effects.T)
-    return out
-
-
-def _scaled(spec: Spec, values: Values, given: dict[str, float]) -> Values:
-    if not spec.scaling:
-        return {}
-    out = spec.scales(values["rho"], values.get("direction", np.ones(1)), values["logdet"])
-    if spec.main.tau:
-        factors = np.where(np.isin(spec.main.tau.rows, list(given)), -1, spec.scaling.of_tau)
-        out["tau"] = values["tau"] * out["scales"][:, factors]
     return out

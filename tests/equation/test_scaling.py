@@ -60,7 +60,7 @@ def test_defaults_say_that_they_follow_and_a_users_prior_is_left_alone():
     data, W, matrix = regions()
     model = bsp.Model("y ~ x + s(z, k=5) + C(region)", data, lag=W, priors={"x": "Normal(0, 2)"})
     following = {name for name, prior in model.priors.items() if FOLLOWS in repr(prior)}
-    assert following == set(model.priors) - {"rho", "sigma", "x"}
+    assert following == set(model.priors) - {"rho", "sigma", "x", "tau[s(z)]"}
     assert log_factors(model, 0.6, matrix)[model.spec.main.names.index("x")] == 0
     for options in ({"lag": W, "adjust": False}, {"error": W}, {}):
         assert FOLLOWS not in repr(bsp.Model("y ~ x + C(region)", data, **options))

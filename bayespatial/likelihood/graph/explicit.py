@@ -27,8 +27,7 @@ def explicit_model(spec: Spec) -> pm.Model:
         theta, jacobian = _lag(spec, tensors)
         for p in spec.parameters:
             if p.name not in own and p.name not in tensors:
-                scaling = spec.scaling if p is spec.main.tau else None
-                tensors[p.name] = variable(p, scaling and tensors["scales"][scaling.of_tau])
+                tensors[p.name] = variable(p)
         errors: list[TensorVariable] = []
         for stage in spec.stages:
             first = stage.regression

@@ -48,11 +48,8 @@ def interval(prior: Prior, parameter: Parameter) -> tuple[float, float]:
 
 
 def _scaled(arguments: Mapping[str, Tensor], factor: Tensor | None) -> Mapping[str, Tensor]:
-    """Only normal and exponential priors follow the multiplier."""
-    if factor is None:
-        return arguments
-    name, power = ("sigma", 1) if "sigma" in arguments else ("lam", -1)
-    return {**arguments, name: arguments[name] * factor**power}
+    """Only normal priors follow the multiplier."""
+    return arguments if factor is None else {**arguments, "sigma": arguments["sigma"] * factor}
 
 
 def _scalar(name: str, prior: Prior, parameter: Parameter, factor: Tensor | None) -> TensorVariable:
