@@ -67,7 +67,7 @@ class Regression:
         self.parts: list[Part] = []
         self.linear: dict[int, Prior] = {}  # by position; the intercept's is among them
         self.null: dict[int, Prior] = {}  # the parts of smooths that no penalty reaches
-        self._penalties: list[tuple[str, float, Part, Array]] = []
+        self._penalties: list[tuple[str, float, slice, Array]] = []
         self.intercept: int | None = None
         for block, where in design:
             self._add_block(block, np.arange(where.start, where.stop))
@@ -75,8 +75,8 @@ class Regression:
         self.beta = [j for j in self.linear if j != self.intercept]
         self.u = [j for j in range(self.size) if j not in self.linear]
         self.penalties = np.zeros((len(self._penalties), self.size))
-        for row, (_, _, part, penalty) in zip(self.penalties, self._penalties):
-            row[part.coefficients] = penalty
+        for row, (_, _, where, penalty) in zip(self.penalties, self._penalties):
+            row[where] = penalty
         self.prior_mean, self.fixed_precision = np.zeros((2, self.size))
         for j, prior in self.null.items():
             self.fixed_precision[j] = prior.parameters["sigma"] ** -2
@@ -121,14 +121,14 @@ class Regression:
             orders = self.lag.durbin_basis({"distance_scale": np.ones(1)}).shape[-1]
             for name, own, sd in zip(block.names, grid.T, sds):
                 names = [f"{name}[{order + 1}]" for order in range(orders)]
-                self._add_part(name, own, names, "durbin_basis", True)
-                self._penalties.append((name, self.spread / sd, self.parts[-1], np.ones(orders)))
+                where = self._add_part(name, own, names, "durbin_basis", True)
+                self._penalties.append((name, self.spread / sd, where, np.ones(orders)))
             return
         names = [f"{block.label}[{n}]" for n in block.names] if block.is_smooth else block.names
         through = "direction" if block.copies > 1 else None
         where = self._add_part(block.label, columns, names, through, block.is_smooth)
         for name, penalty in zip(block.penalty_names, block.penalties):
-            self._penalties.append((name, self.spread / block.size_unit, self.parts[-1], penalty))
+            self._penalties.append((name, self.spread / block.size_unit, where, penalty))
         for offset in np.flatnonzero(~block.penalties.any(axis=0)):
             j, sd = where.start + int(offset), COEFFICIENT_SDS * self.spread / sds[offset]
             if block.is_smooth:
@@ -177,12 +177,11 @@ class Regression:
         """An exponential prior shrinks towards the null space (Simpson et al. 2017)."""
         if not self._penalties:
             return None
-        name, dim, priors = self.prefix + "tau", self.prefix + "penalty", {}
-        for label, size, _, _ in self._penalties:
-            default = Prior("Exponential", 1 / size)
-            priors[label] = self._priors.choose(f"{name}[{label}]", default, name)
-        start = np.array([size for _, size, _, _ in self._penalties]) / 2
-        return Parameter(name, list(priors.values()), start, dim, list(priors), POSITIVE, scan=True)
+        sizes = {name: size for name, size, _, _ in self._penalties}
+        defaults = {name: Prior("Exponential", 1 / size) for name, size in sizes.items()}
+        start = np.array(list(sizes.values())) / 2
+        name, dim = self.prefix + "tau", self.prefix + "penalty"
+        return self._priors.vector(name, dim, defaults, start, bounds=POSITIVE, scan=True)
 
     def parameters(self) -> Iterator[Parameter]:
         """Those that cannot be integrated out: tau, and coefficients with non-normal priors."""

@@ -88,10 +88,8 @@ class Collapsed(Likelihood):
         self._mean = np.concatenate([r.prior_mean for r in spec.regressions])[stack.order]
         self._whole = None if spec.noise.is_plain else stack.whole()
         self._sd_columns = spec.noise.columns() if spec.noise.design else None
-        self._groups, self._plain = (
-            stack.groups,
-            stack.plain_groups if spec.noise.is_plain else None,
-        )
+        self._groups = stack.groups
+        self._plain = stack.plain_groups if spec.noise.is_plain else None
         self._is_pooled = not self._groups or bool(self._plain and self._plain.is_pooled)
         if self._groups and not self._is_pooled and self._groups.band.work > _SLOW_WORK:
             warn(

@@ -51,11 +51,8 @@ class Profile:
         self.gram, self.n, self.penalties, self.restricted = gram, n, penalties, restricted
         self.spectra, self.size = spectra or {}, penalties.shape[1]
         self._penalised = penalties.any(axis=0)
-        self.groups, self.adjustment, self._integrates = (
-            groups,
-            adjustment,
-            restricted or transformed,
-        )
+        self.groups, self.adjustment = groups, adjustment
+        self._integrates = restricted or transformed
         self._random = groups.groups.taus if groups else np.zeros(0, dtype=int)
         self.df = n - restricted * int((~self._penalised).sum())
         self.df -= groups.groups.n_absorbed if groups and self._integrates else 0

@@ -60,10 +60,8 @@ class Posterior(Fit, Sampled):
         return titled(table, self.spec.acronym)
 
     def _log_densities(self, values: Values) -> Iterator[Array]:
-        return map(
-            self.draws.by_chain,
-            Conditionals(self.spec, self._with_absorbed(values)).log_densities(),
-        )
+        conditionals = Conditionals(self.spec, self._with_absorbed(values))
+        return map(self.draws.by_chain, conditionals.log_densities())
 
     def _leave_one_out(self) -> ELPDData:
         values = self._some(STUDENT_LOO_DRAWS if self.spec.noise.is_student else None)
@@ -120,12 +118,8 @@ def posterior_of(model: "Model", run: Run) -> Posterior:
     info = run.info | {"problems": run.problems, "logdet_error": error}
     if spec.stages:
         info["strength"] = strength.joint_first_stage_table(spec)
-    hidden = {
-        "jacobian",
-        "scales",
-        STANDARD,
-        *([] if spec.lag and spec.lag.learned else ["direction"]),
-    }
+    hidden = {"jacobian", "scales", STANDARD}
+    hidden |= set() if spec.lag and spec.lag.learned else {"direction"}
     shown = Draws({n: v for n, v in values.items() if n not in hidden}, run.draws.chains)
     idata = replace(run, draws=shown).container(spec.y, *dimensions(spec))
     _warn(fit := Posterior(model, idata, info, run.diagnostics), values.get("scales"))

@@ -102,10 +102,8 @@ def _mean(
     """C b, having added the regression's coefficients to the model, and the mean of a centred
     prior on its level. `columns` are those that are not grouped."""
     prefix, design = regression.prefix, regression.design
-    coefficients, scales = (
-        pt.zeros(regression.size),
-        tensors.get("scales") if regression.lag else None,
-    )
+    coefficients = pt.zeros(regression.size)
+    scales = tensors.get("scales") if regression.lag else None
 
     def factors(which: list[int]) -> TensorVariable:
         return pt.ones(len(which)) if scales is None else scales[regression.factor_of[which]]
