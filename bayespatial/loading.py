@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 from itertools import zip_longest
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -19,6 +19,7 @@ from bayespatial.base.errors import BayespatialError, ConvergenceWarning, warn
 from bayespatial.base.notices import silenced
 from bayespatial.dependence.kinds import KINDS
 from bayespatial.equation.spec import specify
+from bayespatial.migration import readings
 from bayespatial.model import Model, model_of
 from bayespatial.priors import Prior
 from bayespatial.reference.solution import Solution
@@ -35,6 +36,8 @@ from bayespatial.system.results.estimate import LocalEstimate, SystemEstimate
 from bayespatial.system.results.fit import system_fingerprint
 from bayespatial.system.results.posterior import SystemPosterior
 from bayespatial.system.spec import specify_system
+
+_Built = TypeVar("_Built", Model, System)
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -105,6 +108,22 @@ def _priors(state: State) -> dict[str, Prior]:
     return {name: Prior._from_state(saved) for name, saved in state["priors"].items()}
 
 
+def _migrating(build: Callable[[State], _Built]) -> Callable[[State], _Built]:
+    """Build from the first reading of a state that gives the fitted columns."""
+
+    def built(state: State) -> _Built:
+        errors = []
+        for reading in readings(state):
+            try:
+                return build(reading)
+            except BayespatialError as error:
+                errors.append(error)
+        raise errors[0]
+
+    return built
+
+
+@_migrating
 def _model(state: State) -> Model:
     saved = state["weights"].items()
     sources = {role: KINDS[own["kind"]](own["state"], own["ids"]) for role, own in saved}
@@ -116,6 +135,7 @@ def _model(state: State) -> Model:
     return model_of(replace(spec, id=state["id"]))  # the table has the ids as its index already
 
 
+@_migrating
 def _system(state: State) -> System:
     with silenced():
         spec = specify_system(state["arguments"], state["table"], _priors(state))

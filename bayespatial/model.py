@@ -21,6 +21,7 @@ from bayespatial.priors import PriorLike, Priors
 from bayespatial.reference.registry import ESTIMATORS, EstimateOptions, Method, chosen
 from bayespatial.results.estimate import Estimate
 from bayespatial.results.series_estimate import SeriesEstimate
+from bayespatial.tables.kinds import Table
 from bayespatial.weights.sources import WeightsLike
 
 if TYPE_CHECKING:
@@ -63,7 +64,7 @@ class Model(Shown):
     def __init__(
         self,
         formula: str,
-        data: pd.DataFrame,
+        data: Table,
         *,
         lag: WeightsLike | Mixture | Decay | None = None,
         error: WeightsLike | None = None,

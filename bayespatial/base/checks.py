@@ -39,7 +39,8 @@ def checked_grid(
 ) -> Array:
     """A user's at= as a vector of numbers."""
     try:
-        grid = np.atleast_1d(np.asarray(at, dtype=float))
+        is_time = np.asarray(at).dtype.kind in "mM"  # NumPy would count its ticks
+        grid = np.atleast_1d(np.asarray(np.nan if is_time else at, dtype=float))
     except (TypeError, ValueError):
         grid = np.full(1, np.nan)
     if grid.ndim != 1 or not len(grid) or not valid(grid).all():

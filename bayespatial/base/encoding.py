@@ -1,6 +1,8 @@
 """Nested plain data as JSON and numeric arrays. Nothing in it can name code to run."""
 
+import datetime
 from typing import Any, TypeAlias
+from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 import pandas as pd
@@ -9,12 +11,18 @@ from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError
 
 State: TypeAlias = dict[str, Any]  # what a file holds, which nothing vouches for until it is used
+_HELD_WHOLE = (
+    pd.arrays.DatetimeArray,
+    pd.arrays.TimedeltaArray,
+    pd.arrays.IntegerArray,
+    pd.arrays.BooleanArray,
+)
 
 
 def encode(value: Any, arrays: list[Array]) -> Any:
     """JSON for the value; its numeric arrays are appended to `arrays`."""
     if isinstance(value, np.generic):
-        value = value.item()
+        value = pd.Index([value])[0] if value.dtype.kind in "mM" else value.item()
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if value is pd.NA or value is pd.NaT:
@@ -45,6 +53,17 @@ def _parts(value: Any, arrays: list[Array]) -> tuple[str, list[Any]]:
         return "categories", [value.codes, value.categories, bool(value.ordered)]
     if isinstance(value, pd.Timestamp):
         return "time", [value.isoformat()]
+    if isinstance(value, pd.Timedelta):
+        return "duration", [value.value]
+    if type(value) is datetime.date:
+        return "date", [value.isoformat()]
+    if isinstance(value, pd.arrays.DatetimeArray):
+        zone = None if value.tz is None else _zone(value.tz)
+        return "times", [value.asi8, value.unit, zone]
+    if isinstance(value, pd.arrays.TimedeltaArray):
+        return "durations", [value.asi8, value.unit]
+    if isinstance(value, pd.arrays.IntegerArray | pd.arrays.BooleanArray):
+        return "gapped", [value.to_numpy(value.dtype.numpy_dtype, na_value=0), value.isna()]
     if isinstance(value, pd.Period):
         return "period", [str(value), value.freqstr]
     if isinstance(value, pd.Interval):
@@ -63,13 +82,36 @@ def _parts(value: Any, arrays: list[Array]) -> tuple[str, list[Any]]:
 def _plain(values: pd.Series | pd.Index) -> Any:
     if isinstance(values.dtype, pd.CategoricalDtype):
         return pd.Categorical(values)
+    if isinstance(values.array, _HELD_WHOLE):
+        return values.array
     if values.dtype.kind not in "biuf":
         return np.asarray(values.astype(object))
     if isinstance(values.dtype, np.dtype):
         return values.to_numpy()
-    if values.isna().any():
-        return values.to_numpy(dtype=float, na_value=np.nan)
-    return values.to_numpy(dtype=values.dtype.numpy_dtype)
+    return values.to_numpy(dtype=float, na_value=np.nan)
+
+
+def _zone(zone: datetime.tzinfo) -> str | float:
+    """Its name or, if it is a fixed offset, its seconds."""
+    offset = zone.utcoffset(None)
+    if offset is not None:
+        return offset.total_seconds()
+    # dateutil's zones have no name, and the instants are what a model reads.
+    return str(zone) if str(zone) in available_timezones() else 0.0
+
+
+def _times(ticks: Array, unit: str, zone: str | float | None) -> pd.arrays.DatetimeArray:
+    times = pd.array(ticks.view(f"M8[{unit}]"))
+    if zone is None:
+        return times
+    named = isinstance(zone, str)
+    place = ZoneInfo(zone) if named else datetime.timezone(datetime.timedelta(seconds=zone))  # type: ignore[arg-type]
+    return times.tz_localize("UTC").tz_convert(place)
+
+
+def _gapped(values: Array, gaps: Array) -> pd.api.extensions.ExtensionArray:
+    kind = pd.arrays.BooleanArray if values.dtype == bool else pd.arrays.IntegerArray
+    return kind(values, gaps)
 
 
 def _objects(items: list[Any], shape: list[int]) -> Array:
@@ -92,6 +134,11 @@ _BUILDERS: dict[str, Any] = {
     "index": lambda values, name: pd.Index(values, name=name, tupleize_cols=False),
     "categories": lambda codes, levels, ordered: pd.Categorical.from_codes(codes, levels, ordered),
     "time": pd.Timestamp,
+    "times": _times,
+    "date": datetime.date.fromisoformat,
+    "duration": pd.Timedelta,
+    "durations": lambda ticks, unit: pd.array(ticks.view(f"m8[{unit}]")),
+    "gapped": _gapped,
     "period": pd.Period,
     "interval": pd.Interval,
     "objects": _objects,

@@ -17,6 +17,7 @@ from bayespatial.base.arrays import Array, blocks
 from bayespatial.base.errors import BayespatialError, count, listing
 from bayespatial.equation.regression import COEFFICIENT_SDS, Regression, check_response
 from bayespatial.priors import POSITIVE, Parameter, Prior, PriorChooser
+from bayespatial.tables.names import has_column
 from bayespatial.terms.block import ALL, Positions
 from bayespatial.terms.design import Design, is_absorbed
 from bayespatial.terms.expression import Expression
@@ -45,12 +46,13 @@ def instrument_lists(instruments: Instruments | None) -> dict[str, list[str]]:
 
 def variable_named(text: str, data: pd.DataFrame) -> Expression:
     """A column's name needs no backticks here."""
-    return Expression.of_column(text) if text in data.columns else Expression.parse(text)
+    return Expression.of_column(text) if has_column(data, text) else Expression.parse(text)
 
 
 def instrument_terms(name: str, texts: list[str], data: pd.DataFrame) -> Formula:
     """The excluded instruments of one regressor."""
-    columns = {t: Formula(None, [(Expression.of_column(t),)], []) for t in texts if t in data}
+    names = [text for text in texts if has_column(data, text)]
+    columns = {t: Formula(None, [(Expression.of_column(t),)], []) for t in names}
     parts = [columns.get(text) or parse(text, response=False) for text in texts]
     whole = joined(*parts)
     if not any(whole.terms + whole.lagged):

@@ -1,6 +1,6 @@
 """The rows of the data that a model uses: their ids, and what happens to missing values."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -9,26 +9,28 @@ import pandas as pd
 from bayespatial.base.arrays import Array
 from bayespatial.base.checks import check_choice
 from bayespatial.base.errors import BayespatialError, count, listing, warn
+from bayespatial.tables.kinds import Table, as_pandas, plain_index, plain_table
+from bayespatial.tables.names import column, find_column, is_level
 from bayespatial.terms.expression import Expression
-from bayespatial.terms.frame import find_column
 
 Missing: TypeAlias = Literal["raise", "drop"]
 _INVERSES = {"log": np.exp, "log1p": np.expm1}
 
 
-def identified(data: pd.DataFrame, id: str | None) -> pd.DataFrame:
-    """A plain table with the ids as its index."""
+def identified(data: Table, id: str | None) -> pd.DataFrame:
+    """A pandas table with the ids as its index."""
+    data = as_pandas(data)
     if not isinstance(data, pd.DataFrame):
         raise BayespatialError(
-            f"The data must be a pandas DataFrame, not {type(data).__name__}. "
+            f"The data must be a pandas DataFrame, or a polars or Arrow table, not "
+            f"{type(data).__name__}. "
             "read_table(path) reads one from a file."
         )
     if len(data) == 0:
         raise BayespatialError("The data have no rows.")
-    table = pd.DataFrame(data)
-    if id is None or (id not in table.columns and id == table.index.name):
-        return table
-    ids = table[find_column(table, id)]
+    if id is None:
+        return data.set_axis(plain_index(data.index))
+    ids, table = column(data, id), data
     if ids.isna().any():
         raise BayespatialError(
             f"The id column {id!r} is empty in {count(int(ids.isna().sum()), 'row')} "
@@ -46,11 +48,21 @@ def check_unique(ids: pd.Index) -> None:
 
 
 def used_columns(table: pd.DataFrame, columns: Iterable[str]) -> pd.DataFrame:
-    """A copy of the named columns. A level of the index counts as a column."""
-    columns = list(dict.fromkeys(columns))
-    levels = [c for c in columns if c in table.index.names and c not in table.columns]
-    table = table.assign(**{name: table.index.get_level_values(name) for name in levels})
-    return table[list(dict.fromkeys(find_column(table, c) for c in columns))].copy()
+    """A plain copy of the named columns, under those names. A level of the index counts as one."""
+    found = {name: column(table, name) for name in dict.fromkeys(columns)}
+    return pd.DataFrame({name: own.array for name, own in found.items()}, index=table.index)
+
+
+def check_spelling(table: pd.DataFrame, columns: Iterable[str]) -> None:
+    """Two spellings of one column would count as two variables."""
+    first: dict[Hashable, str] = {}
+    for name in dict.fromkeys(columns):
+        label = find_column(table.index.names if is_level(table, name) else table, name)
+        if first.setdefault(label, name) != name:
+            raise BayespatialError(
+                f"{first[label]} and {name} both stand for the column {label!r}. Spell it alike "
+                "everywhere, or add the column that is missing."
+            )
 
 
 def complete_rows(table: pd.DataFrame, missing: str) -> pd.DataFrame:
@@ -71,7 +83,7 @@ def complete_rows(table: pd.DataFrame, missing: str) -> pd.DataFrame:
     if incomplete.all():
         raise BayespatialError(f"No row is complete: the data have {cause}.")
     warn(f"Dropped {cause}.")
-    return table[~incomplete]
+    return plain_table(table[~incomplete])
 
 
 def with_values(table: pd.DataFrame, expression: Expression, values: Array) -> pd.DataFrame:

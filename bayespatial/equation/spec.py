@@ -21,6 +21,7 @@ from bayespatial.equation.regression import Regression, check_response
 from bayespatial.equation.rows import Missing
 from bayespatial.equation.scaling import Scaling, scaling_of
 from bayespatial.priors import Parameter, PriorChooser, PriorLike, Priors
+from bayespatial.tables.kinds import Table
 from bayespatial.terms.block import ALL, Positions
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
@@ -235,6 +236,8 @@ class Spec:
         facts = {"formula": self.options["formula"], "units": f"{self.n:,}"}
         facts["units"] += f" ({dropped:,} dropped)" if dropped else ""
         facts |= {role: dependence.description for role, dependence in self.dependence.items()}
+        if dates := self.design.frame.dates:
+            facts["dates"] = f"{listing(dates.values())}, in days since 1970-01-01"
         chosen = {name: self.options.get(name) for name in ("noise", "varying", "instruments")}
         if absorbed := self.design.absorbed:
             facts["absorbed"] = f"{count(absorbed.rank, 'effect')} of {listing(absorbed.labels)}"
@@ -250,7 +253,7 @@ class Spec:
 
 def specify(
     options: Options,
-    given: pd.DataFrame,
+    given: Table,
     sources: Mapping[str, Source | None],
     priors: Mapping[str, PriorLike] | None = None,
     id: str | None = None,
@@ -260,15 +263,16 @@ def specify(
     formula, text = parse(options["formula"]), options["varying"]
     assert formula.response is not None
     response, varying = formula.response, None if text is None else parse(text, response=False)
-    table = rows.identified(given, id)
-    given = given.set_axis(table.index).copy()
+    table = given = rows.identified(given, id).copy()
     named = {
         endogenous.variable_named(name, table): endogenous.instrument_terms(name, texts, table)
         for name, texts in (options["instruments"] or {}).items()
     }
     scale = parse_noise(options["noise"])[1]
     formulas = [formula, varying, scale, *named.values()]
-    table = rows.used_columns(table, [column for f in formulas if f for column in f.columns])
+    columns = [column for f in formulas if f for column in f.columns]
+    rows.check_spelling(table, columns)
+    table = rows.used_columns(table, columns)
     data = rows.complete_rows(table, options["missing"])
     whole, kept = _bound(sources, table.index, data.index)
     lag, error, durbin = kept.get("lag"), kept.get("error"), durbin_of(kept)

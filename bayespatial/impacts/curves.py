@@ -10,6 +10,7 @@ from bayespatial.base.arrays import Array, ArrayLike, Values, blocks, dense
 from bayespatial.base.checks import checked_grid
 from bayespatial.base.errors import BayespatialError, listing, warn
 from bayespatial.impacts.multiplier import Multipliers, nodes
+from bayespatial.tables.kinds import as_days
 from bayespatial.terms.bases import PSpline
 from bayespatial.terms.block import Block, Positions
 from bayespatial.terms.design import Design
@@ -24,6 +25,8 @@ def grid_of(design: Design, variable: Expression, at: ArrayLike | None) -> Array
     x = design.frame.numbers(variable)
     if at is None:
         return np.linspace(x.min(), x.max(), GRID_POINTS)
+    if variable.key in design.frame.dates:
+        at = as_days(at)
     grid = checked_grid(at, f"values of {variable.label}")
     slack = 1e-9 * np.ptp(x)
     if grid.min() < x.min() - slack or grid.max() > x.max() + slack:

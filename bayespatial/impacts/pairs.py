@@ -15,7 +15,8 @@ from bayespatial.equation.spec import Spec
 from bayespatial.impacts.averages import unit_impacts
 from bayespatial.impacts.jacobian import Own, jacobian_of
 from bayespatial.impacts.multiplier import Multipliers, Node, multiply, nodes
-from bayespatial.tables.ids import Ids, checked, column, positions
+from bayespatial.tables.ids import Ids, checked, positions
+from bayespatial.tables.names import column
 from bayespatial.weights.edits import covering
 from bayespatial.weights.logdet import solver
 

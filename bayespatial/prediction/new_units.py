@@ -12,18 +12,20 @@ from bayespatial.dependence.base import Dependence, Source
 from bayespatial.equation import rows
 from bayespatial.equation.spec import Spec
 from bayespatial.tables.ids import counts_from, positions
+from bayespatial.tables.kinds import Table, elapsed_days, is_time
+from bayespatial.tables.names import has_column
 from bayespatial.terms.formula import Formula
 
 Sources: TypeAlias = Source | Mapping[str, Source] | None  # one for every role, or one for each
 
 
-def by_id(spec: Spec, table: pd.DataFrame) -> pd.DataFrame:
+def by_id(spec: Spec, table: Table) -> pd.DataFrame:
     """Indexed by the model's id column where the table has it."""
-    named = spec.id is not None and spec.id in getattr(table, "columns", [])
-    return rows.identified(table, spec.id if named else None)
+    table = rows.identified(table, None)
+    return rows.identified(table, spec.id) if spec.id and has_column(table, spec.id) else table
 
 
-def regressors(spec: Spec, new: pd.DataFrame, kind: str) -> pd.DataFrame:
+def regressors(spec: Spec, new: Table, kind: str) -> pd.DataFrame:
     """The columns of `new` that this kind of prediction reads."""
     formulas = [Formula(None, spec.formula.terms, spec.formula.lagged), spec.varying]
     formulas += [spec.noise.formula] if kind != "trend" else []
@@ -42,7 +44,9 @@ def _differ(old: pd.DataFrame, new: pd.DataFrame) -> Array:
     """Row by row, beyond what a trip through a text file does to numbers."""
     out = np.zeros(len(old), dtype=bool)
     for (_, a), (_, b) in zip(old.items(), new.items()):
-        if a.dtype.kind in "biuf" and b.dtype.kind in "biuf":
+        if is_time(a) or is_time(b):
+            out |= elapsed_days(a) != elapsed_days(b)
+        elif a.dtype.kind in "biuf" and b.dtype.kind in "biuf":
             out |= ~np.isclose(a.to_numpy(float), b.to_numpy(float), rtol=1e-10, atol=0)
         else:
             out |= a.to_numpy(object) != b.to_numpy(object)
@@ -57,7 +61,7 @@ def merged(
     A fitted id takes its regressors from `table`, which makes the prediction a what-if.
     """
     rows.check_unique(table.index)
-    wanted, old = positions(table.index, spec.ids), spec.data[table.columns]
+    wanted, old = positions(table.index, spec.ids), rows.used_columns(spec.data, table.columns)
     fresh = wanted < 0
     changed = table.index[~fresh][_differ(old.iloc[wanted[~fresh]], table[~fresh])]
     # A table that numbers its own rows, or comes with weights, is meant to hold new units.

@@ -18,8 +18,8 @@ def surfaces(spec: Spec) -> list[Smooth]:
 def _rows(spec: Spec, data: pd.DataFrame | None, ids: pd.Index) -> pd.DataFrame:
     if data is None and ids.equals(spec.ids):
         return spec.fitted_rows()
-    table = spec.given if data is None else data
-    found = positions(ids, spec.table.index if data is None else by_id(spec, data).index)
+    table = spec.given if data is None else by_id(spec, data)
+    found = positions(ids, table.index)
     if (found < 0).any():
         raise BayespatialError(
             f"There is no place for {count(int((found < 0).sum()), 'unit')} (ids "

@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
-import pandas as pd
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg
 
@@ -17,6 +16,7 @@ from bayespatial.impacts.multiplier import multiply
 from bayespatial.likelihood.conditional import Conditionals, Operator
 from bayespatial.prediction import new_units
 from bayespatial.prediction.new_units import Sources
+from bayespatial.tables.kinds import Table
 from bayespatial.terms.block import ALL, Positions
 from bayespatial.terms.design import Design
 from bayespatial.terms.frame import Frame
@@ -37,7 +37,7 @@ class World:
     """
 
     def __init__(
-        self, spec: Spec, new: pd.DataFrame | None = None, weights: Sources = None, kind: str = ""
+        self, spec: Spec, new: Table | None = None, weights: Sources = None, kind: str = ""
     ) -> None:
         self.spec, self.dependence = spec, dict(spec.dependence)
         self.wanted, self.labels, self.alone = np.arange(spec.n), spec.ids, False
@@ -50,7 +50,7 @@ class World:
         self.n = self.frame.n
         self.lag, self.error = self.dependence.get("lag"), self.dependence.get("error")
 
-    def _add(self, new: pd.DataFrame, weights: Sources, kind: str) -> None:
+    def _add(self, new: Table, weights: Sources, kind: str) -> None:
         spec = self.spec
         table = new_units.regressors(spec, new, kind)
         self.labels = table.index

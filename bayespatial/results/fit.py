@@ -25,6 +25,7 @@ from bayespatial.prediction.places import places, surfaces
 from bayespatial.prediction.predict import Kind, World, conditional_predictions, in_blocks
 from bayespatial.prediction.residuals import Residual
 from bayespatial.results.impacts import ImpactResult, Names, OfDraws, unit_draws
+from bayespatial.tables.kinds import Table
 from bayespatial.terms.block import ALL, Positions
 from bayespatial.terms.smooth import Smooth
 from bayespatial.weights.coordinates import Coords, LonLat, points
@@ -302,7 +303,7 @@ class Fit(ImpactResult):
 
     def predict(
         self,
-        new: pd.DataFrame | None = None,
+        new: Table | None = None,
         kind: Kind = "conditional",
         weights: Sources = None,
         *,

@@ -29,6 +29,7 @@ from bayespatial.equation.spec import Options, Spec, specify
 from bayespatial.reference import gmm
 from bayespatial.reference.lag_moments import INTERPOLATED_UNITS, lag_moments
 from bayespatial.reference.strength import beyond
+from bayespatial.tables.kinds import Table
 from bayespatial.weights.sources import WeightsLike
 
 LEVEL = 0.05
@@ -123,7 +124,7 @@ class Contest:
 
 def _tests(
     formula: str,
-    data: pd.DataFrame,
+    data: Table,
     candidates: Mapping[str, WeightsLike],
     null: str | None,
     predictor: str,
@@ -185,7 +186,7 @@ def _tests(
 
 def j_test(
     formula: str,
-    data: pd.DataFrame,
+    data: Table,
     candidates: Mapping[str, WeightsLike],
     null: str | None = None,
     *,
@@ -243,7 +244,7 @@ class MinimumJ(Shown):
 
 def mj_test(
     formula: str,
-    data: pd.DataFrame,
+    data: Table,
     candidates: Mapping[str, WeightsLike],
     *,
     predictor: Literal["reduced", "structural"] = "reduced",

@@ -28,6 +28,7 @@ from bayespatial.results.impacts import FEWEST_DRAWS, ImpactResult, Names, OfDra
 from bayespatial.results.posterior import Posterior, posterior_state
 from bayespatial.sampling.run import draws_in
 from bayespatial.selection.safe_noise import SLOPE_PRIOR, variance_columns
+from bayespatial.tables.kinds import Table, as_pandas
 from bayespatial.weights.sources import WeightsLike
 
 DECISIVE_PROBABILITY = 0.9
@@ -186,7 +187,7 @@ class _Options(TypedDict, total=False):
 
 def select_weights(
     formula: str,
-    data: pd.DataFrame,
+    data: Table,
     candidates: Mapping[str, WeightsLike],
     *,
     noise: str = "auto",
@@ -200,7 +201,7 @@ def select_weights(
     regressor and with each unit's feedback. Other options go to `Model` (priors=, id=, error= and
     so on) or to `Model.sample` (draws=, method= and so on). W(x) terms use each candidate in turn.
     """
-    weights = checked_candidates(candidates)
+    weights, data = checked_candidates(candidates), as_pandas(data)
     building, sampling = _sorted_options(options)
     is_auto = isinstance(noise, str) and noise == "auto"
     building["noise"] = "normal" if is_auto else noise

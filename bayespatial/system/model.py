@@ -21,6 +21,7 @@ from bayespatial.system.reference.moments import strength_table, weak_instrument
 from bayespatial.system.reference.varying import LocalSolution
 from bayespatial.system.results.estimate import LocalEstimate, SystemEstimate
 from bayespatial.system.spec import Arguments, Information, SystemSpec, specify_system
+from bayespatial.tables.kinds import Table
 
 if TYPE_CHECKING:
     from bayespatial.system.results.posterior import SystemPosterior
@@ -59,7 +60,7 @@ class System(Shown):
     def __init__(
         self,
         equations: Mapping[str, str],
-        data: pd.DataFrame,
+        data: Table,
         *,
         instruments: Instruments | None = None,
         varying: str | None = None,

@@ -21,11 +21,12 @@ from bayespatial.priors import Prior, PriorChooser, PriorLike
 from bayespatial.system.equation import Equation, check_rank, mentions
 from bayespatial.system.factors import build_factors
 from bayespatial.system.parameters import Parameters
+from bayespatial.tables.kinds import Table
+from bayespatial.tables.names import find_column, has_column
 from bayespatial.terms.bases import sorted_levels
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Formula, Term, parse
-from bayespatial.terms.frame import find_column
 from bayespatial.terms.functions import SMOOTHS
 
 Information: TypeAlias = Literal["limited", "full"]
@@ -116,6 +117,9 @@ class SystemSpec:
                 endogenous = ", ".join(v.label for v in e.endogenous)
                 text += f"\n{endogenous} instrumented by {listing(e.instrument_names, 20)}"
             facts[f"equation {e.name}"] = text
+        dates = {name for e in self.equations for name in e.design.frame.dates.values()}
+        if dates:
+            facts["dates"] = f"{listing(sorted(dates))}, in days since 1970-01-01"
         if self.varying:
             ordered = f" (ordered: {listing(e.label for e in self.ordered)})"
             terms = " + ".join(term[0].text for term in self.varying.terms if term)
@@ -134,7 +138,7 @@ class SystemSpec:
 
 def specify_system(
     arguments: Arguments,
-    given: pd.DataFrame,
+    given: Table,
     priors: Mapping[str, PriorLike] | None,
     id: str | None = None,
     missing: Missing = "raise",
@@ -152,9 +156,11 @@ def specify_system(
     every += [Formula(None, terms, []) for terms in named.values()]
     if any(f.lagged or any(e.function == "W" for t in f.terms for e in t) for f in every):
         raise BayespatialError("A System has no weights, so no W(). Lag the column beforehand.")
-    used = rows.used_columns(table, [column for formula in every for column in formula.columns])
+    columns = [column for formula in every for column in formula.columns]
+    rows.check_spelling(table, columns)
+    used = rows.used_columns(table, columns)
     data = rows.complete_rows(used, missing)
-    table = table[used.notna().all(axis=1).to_numpy()].copy()
+    table = pd.DataFrame(table)[used.notna().all(axis=1).to_numpy()].copy()
 
     equations = _equations(formulas, named, data, varying, endogenous)
     ordered = _ordered_moderators(arguments["ordered"], equations, data)
@@ -286,7 +292,7 @@ def named_instruments(
     calls = [call for formula in formulas.values() for term in formula.terms for call in term]
     held = [e for call in calls for e in (call, *call.keywords.values())]
     for key, names in instruments.items():
-        variable = Expression.of_column(key) if key in table.columns else None
+        variable = Expression.of_column(key) if has_column(table, key) else None
         if variable not in held and key in formulas:
             variable = formulas[key].response
         variable = variable or Expression.parse(key)

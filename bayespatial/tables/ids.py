@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bayespatial.base.arrays import Array
-from bayespatial.base.errors import BayespatialError, count, listing, suggestion
+from bayespatial.base.errors import BayespatialError, count, listing
+from bayespatial.tables.kinds import plain_index
+from bayespatial.tables.names import column
 
 Ids: TypeAlias = Collection[Hashable]
 
@@ -20,10 +22,12 @@ def as_index(ids: Ids) -> pd.Index:
             f"{type(ids).__name__}."
         )
     if isinstance(ids, pd.MultiIndex):
-        return ids.copy()
+        return plain_index(ids)
     if isinstance(ids, np.ndarray) and ids.ndim != 1:
         raise BayespatialError(f"Ids must have one dimension, and these have {ids.ndim}.")
-    index = pd.Index(ids if hasattr(ids, "dtype") or isinstance(ids, range) else list(ids))
+    is_known = isinstance(ids, range | np.ndarray | pd.Index | pd.Series)
+    index = pd.Index(ids if is_known else list(ids))
+    index = index if isinstance(index, pd.MultiIndex) else plain_index(index)
     if isinstance(index, pd.CategoricalIndex):
         index = pd.Index(np.asarray(index), name=index.name)
     return index.copy(deep=True)
@@ -46,24 +50,10 @@ def checked(ids: Ids, where: str, way_out: str = "Each unit needs an id of its o
 
 def ids_of(data: pd.DataFrame, id: Hashable = None) -> pd.Index:
     """The index of a table, or the column that `id` names."""
-    if id is None or (id not in data.columns and id == data.index.name):
+    if id is None:
         way_out = "Each unit needs one row; pass id= to name a column that tells them apart."
         return checked(data.index, "the data", way_out)
     return checked(column(data, id), f"the column {id!r}")
-
-
-def column(data: pd.DataFrame, name: Hashable) -> pd.Series:
-    """One column, or an error that offers the nearest name."""
-    if not pd.api.types.is_hashable(name):
-        raise BayespatialError(f"Expected the name of a column, and got a {type(name).__name__}.")
-    if name not in data.columns:
-        if name is not None and name in data.index.names:
-            return pd.Series(data.index.get_level_values(name), index=data.index)
-        raise BayespatialError(f"There is no column {name!r}. {suggestion(name, data.columns)}")
-    values = data[name]
-    if isinstance(values, pd.DataFrame):
-        raise BayespatialError(f"Several columns are named {name!r}. Rename or drop all but one.")
-    return values
 
 
 def counts_from(ids: pd.Index, start: int) -> bool:

@@ -10,13 +10,14 @@ from typing import Any, Literal
 import pandas as pd
 
 from bayespatial.base.checks import check_choice
-from bayespatial.base.errors import BayespatialError, listing, suggestion
+from bayespatial.base.errors import BayespatialError, listing
 from bayespatial.tables import typed
 from bayespatial.tables.cells import Cells, from_text, from_workbook
 from bayespatial.tables.columns import as_ids, reading, typed_columns, unguarded
 from bayespatial.tables.decode import content, decoded, existing, suffix
 from bayespatial.tables.ids import ids_of
 from bayespatial.tables.layout import split_header, without_extras, without_title
+from bayespatial.tables.names import find_column
 from bayespatial.tables.numbers import MISSING, is_number
 
 _OTHER_FORMATS = {".xls", ".xlsb", ".ods", ".numbers", ".sav", ".sas7bdat", ".rds", ".rdata"}
@@ -63,12 +64,9 @@ def read_table(
         _refuse(file, {"layer": layer})
         cells = without_title(read_cells(file, sep, encoding, sheet), header)
         columns, body = _named(cells, names, trusted=header is not None)
+        text = [find_column(columns, name, file.name) for name in text]
+        id = None if id is None else str(find_column(columns, id, file.name))
         as_text = text if id is None else [*text, id]
-        for name in as_text:
-            if name not in columns:
-                raise BayespatialError(
-                    f"{file.name} has no column {name!r}. {suggestion(name, columns)}"
-                )
         spellings = _spellings(body, missing)
         frame = pd.DataFrame(typed_columns(body, columns, decimal, spellings, as_text))
         if id is not None and id not in text and not frame[id].hasnans:
@@ -77,7 +75,7 @@ def read_table(
         return frame
 
     index = ids_of(frame, id)
-    return frame.drop(columns=id, errors="ignore").set_axis(index)
+    return frame.drop(columns=index.name, errors="ignore").set_axis(index)
 
 
 def read_cells(file: Path, sep: str | None, encoding: str | None, sheet: str | int | None) -> Cells:

@@ -41,11 +41,11 @@ def read_typed(file: Path, layer: str | None = None, encoding: str | None = None
         ) from error
     frame.columns = [clean_name(name) if isinstance(name, str) else name for name in frame.columns]
     for j in range(frame.shape[1]):
-        frame.isetitem(j, _plain(frame.iloc[:, j]))
+        frame.isetitem(j, _widened(frame.iloc[:, j]))
     return frame
 
 
-def _plain(column: pd.Series) -> pd.Series:
+def _widened(column: pd.Series) -> pd.Series:
     """Full-width numbers, since the square of an int8 overflows, and trimmed text."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
         narrow = column.dtype.itemsize < 8

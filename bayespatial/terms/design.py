@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from bayespatial.base import limits
 from bayespatial.base.arrays import Array, Matrix, Sparse, dense, spans
-from bayespatial.base.errors import BayespatialError, listing, suggestion
+from bayespatial.base.errors import BayespatialError, listing, suggestion, warn
 from bayespatial.terms.absorbed import Absorbed
 from bayespatial.terms.block import ALL, Block, Level, Positions, Unpenalised
 from bayespatial.terms.expression import Expression
@@ -52,8 +52,7 @@ class Design:
             terms = [(), *(term for term in terms if term and not is_absorbed(term))]
         own = _blocks(terms, frame, sparse)
         own += _varying_blocks(varying, own, frame, sparse) if varying else []
-        inner = _blocks([(), *formula.lagged], frame, False)[1:] if formula.lagged else []
-        every = own[bool(absorbed) :] + [Lagged(block, frame) for block in inner]
+        every = own[bool(absorbed) :] + _lagged_blocks(formula.lagged, frame, () in terms)
         every.sort(key=lambda block: block.is_smooth)
         _check_blocks(every, frame.n)
         every = unabsorbed(every, absorbed, frame) if absorbed else every
@@ -143,7 +142,7 @@ class Design:
 
     @cached_property
     def intercept(self) -> int | None:
-        found = [where.start for block, where in self if not block.expressions + [*block.penalties]]
+        found = [w.start for b, w in self if not (b.expressions or b.is_smooth or b.lagged)]
         return found[0] if found else None
 
     @cached_property
@@ -245,6 +244,20 @@ def _blocks(terms: list[Term], frame: Frame, sparse: bool) -> list[Block]:
     linear = linear_blocks([term for term in terms if not _is_smooth(term)], frame)
     smooth = [b for t in terms if _is_smooth(t) for b in smooth_blocks(t[0], frame, sparse)]
     return [*sorted(linear, key=lambda block: bool(block.factors)), *smooth]
+
+
+def _lagged_blocks(terms: list[Term], frame: Frame, has_intercept: bool) -> list[Block]:
+    if not terms:
+        return []
+    inner = _blocks([(), *filter(None, terms)], frame, False)
+    if () not in terms:
+        return [Lagged(block, frame) for block in inner[1:]]
+    lagged: list[Block] = [Lagged(block, frame) for block in inner]
+    sums = lagged[0].columns(frame)
+    if has_intercept and np.ptp(sums, axis=0).max() <= 1e-6 * np.abs(sums).max():
+        warn("The lag of the intercept is the same in every row, so the intercept stands for it.")
+        return lagged[1:]
+    return lagged
 
 
 def _varying_blocks(varying: Formula, own: list[Block], frame: Frame, sparse: bool) -> list[Block]:

@@ -79,7 +79,7 @@ class Expression:
     def arguments(self) -> list["Expression"]:
         """The operands that hold data. Keywords are options, and are not among them."""
         node = self.node
-        if self.column is not None:
+        if self.column is not None or isinstance(node, ast.Attribute):
             return []
         if isinstance(node, ast.Call):
             children = node.args[:1] if self.function == "C" else node.args

@@ -47,13 +47,13 @@ def parse(text: str, response: bool = True) -> Formula:
         if inside is None:
             terms.append(_term(term, typed))
         else:
-            inner = parse(inside, response=False)
-            if inner.lagged or not any(inner.terms):
+            inner = parse(f"0 + {inside}", response=False)  # only a typed 1 is lagged
+            if inner.lagged or not inner.terms:
                 raise BayespatialError(
                     f"W({inside}) must hold terms without W. For a second-order lag, compute "
                     "W.sparse @ x as a column of the data."
                 )
-            lagged += [term for term in inner.terms if term]
+            lagged += inner.terms
     left = _term(sides[0][0], typed) if response else (None,)
     if not left:
         raise BayespatialError(f"The response of {text!r} must be a column of the data.")

@@ -1,9 +1,7 @@
 """Evaluates expressions on a table, with exact derivatives."""
 
 import ast
-import unicodedata
 from collections.abc import Callable, Hashable, Mapping
-from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,30 +10,44 @@ from formulaic.transforms import TRANSFORMS
 
 from bayespatial.base import limits
 from bayespatial.base.arrays import Array
-from bayespatial.base.errors import BayespatialError, count, listing, suggestion
+from bayespatial.base.errors import BayespatialError, count, listing, suggestion, warn
+from bayespatial.tables.kinds import elapsed_days, is_time, spells_dates
+from bayespatial.tables.names import find_column
 from bayespatial.terms import functions
 from bayespatial.terms.expression import Expression
 from bayespatial.weights.matrices import Durbin
 
 _Kept = TypeVar("_Kept")
-
-
-def find_column(data: pd.DataFrame, name: str) -> Hashable:
-    """The data's label for a name in a formula, in which Python has normalised the accents."""
-    plain = partial(unicodedata.normalize, "NFKC")
-    found = [label for label in data.columns if label == name]
-    found = found or [label for label in data.columns if plain(str(label)) == plain(str(name))]
-    if not found:
-        raise BayespatialError(
-            f"The data have no column {name!r}. {suggestion(name, data.columns)}"
-        )
-    if len(found) > 1:
-        raise BayespatialError(f"The data have {len(found)} columns {name!r}. Rename all but one.")
-    return found[0]
+_MOST_PERIODS, _ROWS_A_PERIOD = 400, 10
 
 
 def is_numeric(values: Array | pd.Series | str) -> bool:
     return not isinstance(values, pd.Series | str)
+
+
+def _are_days(values: pd.Series, name: str) -> bool:
+    """Whether text that spells dates is elapsed time. Dates that recur are periods instead."""
+    if not spells_dates(values):
+        return False
+    distinct = values.nunique()
+    are_days = distinct > min(_MOST_PERIODS, len(values) / _ROWS_A_PERIOD)
+    reading = "elapsed days" if are_days else "categories"
+    warn(
+        f"{name} is text that spells {count(distinct, 'date')}, and is read as {reading}. Write "
+        f"C({name}) for a dummy for each, or apply pandas.to_datetime to it for elapsed days."
+    )
+    return are_days
+
+
+def _ranks(comparison: Expression, levels: pd.Index, values: Array | pd.Series | str) -> Array:
+    values = np.atleast_1d(np.asarray(values, dtype=object))
+    ranks = levels.astype(object).get_indexer(values)
+    if (ranks < 0).any():
+        raise BayespatialError(
+            f"In {comparison.label}, {listing(map(repr, pd.unique(values[ranks < 0])))} is not "
+            f"among the ordered levels, {listing(levels)}."
+        )
+    return ranks
 
 
 class Frame:
@@ -122,16 +134,16 @@ class Frame:
     def _compute(self, expression: Expression) -> Any:
         node, name, arguments = expression.node, expression.function, expression.arguments
         if expression.column is not None:
-            return self._column(expression.column)
+            return self._column(expression)
         if isinstance(node, ast.Constant) and isinstance(node.value, int | float | str):
             return node.value
         if isinstance(node, ast.Attribute) and node.attr in functions.CONSTANTS:
             return functions.CONSTANTS[node.attr]
         if isinstance(node, ast.Compare) and len(node.ops) == 1:
-            operands = [self.value(argument) for argument in arguments]
-            operands = [v if is_numeric(v) else np.asarray(v, dtype=object) for v in operands]
-            if type(node.ops[0]) in functions.COMPARISONS:
-                return functions.COMPARISONS[type(node.ops[0])](*operands).astype(float)
+            compare = functions.COMPARISONS.get(type(node.ops[0]))
+            if compare is not None:
+                is_order = compare not in (np.equal, np.not_equal)
+                return compare(*self._comparable(expression, is_order)).astype(float)
         if name == "C":
             return self._categories(arguments[0])
         if name == "W":
@@ -172,21 +184,56 @@ class Frame:
             shown = listing(map(repr, pd.unique(np.atleast_1d(np.asarray(values, object)))), 4)
             raise BayespatialError(
                 f"{expression.label} holds text or categories ({shown}), where the formula needs "
-                "numbers. Convert it with pandas.to_numeric, or read the file with read_table."
+                "numbers. Convert it with pandas.to_numeric or pandas.to_datetime, or read the "
+                "file with read_table."
             )
         return values
 
-    def _column(self, name: str) -> Array | pd.Series:
-        values = self.data[find_column(self.data, name)]
-        if values.dtype == object:
-            values = values.infer_objects()
+    def _comparable(self, comparison: Expression, is_order: bool) -> list[Array]:
+        """Text beside a date is a date, and beside an ordered category one of its levels."""
+        operands = [self.value(argument) for argument in comparison.arguments]
+        for argument, own in zip(comparison.arguments, operands):
+            if argument.key in self.dates:
+                return [v if is_numeric(v) else elapsed_days(pd.Series(v)) for v in operands]
+            if is_order and (levels := self._order_of(argument, own)) is not None:
+                return [_ranks(comparison, levels, v) for v in operands]
+        return [v if is_numeric(v) else np.asarray(v, dtype=object) for v in operands]
+
+    def _order_of(self, argument: Expression, values: Any) -> pd.Index | None:
+        """The fitted order, whatever kind of column new rows bring."""
+        orders, dtype = self.learned.setdefault("orders", {}), getattr(values, "dtype", None)
+        if argument.key not in orders:
+            # Levels that are sorted compare as their values do, with any value.
+            is_special = (
+                isinstance(dtype, pd.CategoricalDtype)
+                and not dtype.categories.is_monotonic_increasing
+            )
+            orders[argument.key] = dtype.categories if is_special and dtype.ordered else None
+            if is_special and not dtype.ordered:
+                warn(
+                    f"{argument.label} is not an ordered category, so its values are compared as "
+                    "text is. For the order of its levels, apply .cat.as_ordered() to it."
+                )
+        return orders[argument.key]
+
+    @property
+    def dates(self) -> dict[str, str]:
+        """The labels of the columns that count as days since 1970, by their expressions' keys."""
+        return self.learned.setdefault("dates", {})
+
+    def _column(self, expression: Expression) -> Array | pd.Series:
+        values, name = self._categories(expression), expression.label
+        values = values.infer_objects() if values.dtype == object else values
+        if values.dtype.kind == "c":
+            raise BayespatialError(f"{name} holds complex numbers. Convert it to real ones.")
+        if name not in (seen := self.learned.setdefault("columns", set())):
+            seen.add(name)
+            if values.dtype.kind != "m" and (is_time(values) or _are_days(values, name)):
+                self.dates[expression.key] = name
         if values.dtype.kind in "biuf":
             return values.to_numpy(dtype=float, na_value=np.nan)
-        if values.dtype.kind in "mMc":
-            raise BayespatialError(
-                f"{name} holds dates, durations or complex numbers. Convert it to plain numbers "
-                "or to categories."
-            )
+        if values.dtype.kind == "m" or expression.key in self.dates:
+            return elapsed_days(values)
         return values
 
     def _categories(self, argument: Expression) -> pd.Series:

@@ -13,13 +13,15 @@ from bayespatial.base.arrays import Array, ArrayLike
 from bayespatial.base.checks import check_positive
 from bayespatial.base.errors import BayespatialError, count, listing, warn
 from bayespatial.base.limits import check_dense
-from bayespatial.tables.ids import column, ids_of
+from bayespatial.tables.ids import ids_of
+from bayespatial.tables.kinds import Table, as_pandas, plain
+from bayespatial.tables.names import column
 
 EARTH_RADIUS_KM = 6371.0
 
 # "planar" vouches for coordinates that would otherwise be suspected of being degrees.
 LonLat: TypeAlias = bool | Literal["planar"]
-Points: TypeAlias = pd.DataFrame | pd.Series | ArrayLike  # a table, its shapes, or an n x 2 array
+Points: TypeAlias = Table | pd.Series | ArrayLike  # a table, its shapes, or an n x 2 array
 Coords: TypeAlias = Sequence[Hashable] | None  # the names of two columns
 
 _LONGITUDE = {"lon", "long", "lng", "longitude", "longitud", "intptlon"}
@@ -34,12 +36,18 @@ def on_sphere(lonlat: LonLat) -> bool:
     raise BayespatialError(f'lonlat={lonlat!r} must be True, False or "planar".')
 
 
+def located(data: Points, coords: Coords, id: Hashable) -> Points:
+    """Another library's table as pandas's, unless it is to be read as an n x 2 array."""
+    return data if coords is None and id is None else as_pandas(data)
+
+
 def points(
     data: Points, coords: Coords, lonlat: LonLat, id: Hashable = None
 ) -> tuple[pd.Index, Array]:
     """The ids and an n x 2 array of coordinates, from two columns, geometries or an array."""
     spherical = on_sphere(lonlat)
     geographic, names = None, ["", ""]
+    data = located(data, coords, id)
     if not isinstance(data, pd.DataFrame | pd.Series):
         xy = _from_array(data, coords, id)
         ids = pd.RangeIndex(len(xy))
@@ -138,8 +146,7 @@ def check_distinct(ids: pd.Index, space: Array, why: str, way_out: str) -> None:
 
 def numbers(values: pd.Series, name: Hashable) -> Array:
     """A column as floats, with NaN for its gaps."""
-    if values.dtype == object:
-        values = values.infer_objects()
+    values = plain(values)
     if not pd.api.types.is_numeric_dtype(values.dtype) or values.dtype.kind == "c":
         text = values.dropna().astype(str)
         odd = text[pd.to_numeric(text, errors="coerce").isna()]

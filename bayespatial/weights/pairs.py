@@ -9,14 +9,16 @@ import pandas as pd
 from bayespatial.base.arrays import Array, Sparse
 from bayespatial.base.checks import check_choice
 from bayespatial.base.errors import BayespatialError, count, listing, warn
-from bayespatial.tables.ids import Ids, ambiguity, as_index, checked, column, positions
+from bayespatial.tables.ids import Ids, ambiguity, as_index, checked, positions
+from bayespatial.tables.kinds import Table, as_pandas
+from bayespatial.tables.names import column
 from bayespatial.weights.coordinates import numbers
 from bayespatial.weights.neighbours import id_order
 from bayespatial.weights.sources import from_links
 
 
 def from_pairs(
-    table: pd.DataFrame,
+    table: Table,
     origin: Hashable,
     destination: Hashable,
     value: Hashable,
@@ -25,6 +27,7 @@ def from_pairs(
     symmetric: bool,
 ) -> tuple[Sparse, pd.Index]:
     check_choice("gaps", gaps, ["raise", "zero"])
+    table = as_pandas(table)
     if not isinstance(table, pd.DataFrame) or not len(table):
         raise BayespatialError("The pairs must be a DataFrame with one row for each pair.")
     ends = [_end(table, name) for name in (origin, destination)]

@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from bayespatial.base.arrays import Array
-from bayespatial.base.errors import BayespatialError, count, listing, suggestion, warn
+from bayespatial.base.errors import BayespatialError, count, listing, warn
 from bayespatial.tables.cells import TEXT, Cells
 from bayespatial.tables.columns import as_ids, decimal_mark, reading
 from bayespatial.tables.ids import counts_from, positions
 from bayespatial.tables.layout import split_header, without_extras, without_title
+from bayespatial.tables.names import find_column
 from bayespatial.tables.numbers import MISSING, is_number
 from bayespatial.weights.links import Links
 
@@ -166,11 +167,7 @@ def _columns(
     found = {}
     for role, name in roles.items():
         if name is not None:
-            if name not in names:
-                raise BayespatialError(
-                    f"{cells.name} has no column {name!r}. {suggestion(name, names)}"
-                )
-            found[role] = names.index(name)
+            found[role] = names.index(str(find_column(names, name, cells.name)))
     free = [j for j, name in enumerate(names) if name and j not in found.values()]
     for role, words in _ROLES.items():
         named = [j for j in free if words & set(re.findall("[a-z]+", names[j].lower()))]

@@ -16,6 +16,7 @@ from bayespatial.base.display import Shown
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError, count, listing, warn
 from bayespatial.tables.ids import Ids, checked, matched
+from bayespatial.tables.kinds import Table
 from bayespatial.weights import contiguity, edits, files, neighbours, pairs
 from bayespatial.weights.coordinates import Coords, LonLat, Points, embedded, points
 from bayespatial.weights.links import assembled
@@ -185,7 +186,7 @@ class Weights(Shown):
     @classmethod
     def from_pairs(
         cls,
-        table: pd.DataFrame,
+        table: Table,
         origin: Hashable,
         destination: Hashable,
         value: Hashable = None,

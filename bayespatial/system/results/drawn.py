@@ -15,6 +15,7 @@ from bayespatial.system.densities import error_summaries
 from bayespatial.system.parameters import Parameters
 from bayespatial.system.results.fit import SystemFit
 from bayespatial.system.spec import SystemSpec
+from bayespatial.tables.kinds import as_days
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.smooth import Smooth
 
@@ -95,6 +96,7 @@ class SystemDraws(SystemFit):
         design, moderator = self._designs[j], self._moderator(j, name if is_smooth else over)
         x = design.frame.numbers(moderator)
         even = np.linspace(x.min(), x.max(), 50)
+        at = as_days(at) if at is not None and moderator.key in design.frame.dates else at
         grid = checked_grid(even if at is None else at, "finite numbers")
         frames = [design.frame.replacing({moderator: np.full(design.n, value)}) for value in grid]
         if is_smooth:

@@ -32,10 +32,12 @@ from bayespatial.system.reference.density_test import equal_densities
 from bayespatial.system.reference.moments import strength_table
 from bayespatial.system.results import taxonomy
 from bayespatial.system.spec import SystemSpec
+from bayespatial.tables.kinds import Table, plain, plain_table
+from bayespatial.tables.names import find_column, is_level
 from bayespatial.terms.block import Level
 from bayespatial.terms.design import Design, impact_variables
 from bayespatial.terms.expression import Expression
-from bayespatial.terms.frame import Frame, find_column, is_numeric
+from bayespatial.terms.frame import Frame, is_numeric
 
 Form: TypeAlias = Literal["reduced", "structural"]
 FED_BACK = "indirect and total impacts"
@@ -205,7 +207,7 @@ class SystemFit(Result):
         return self._ratio_table(values.reshape(len(values), -1), impact_rows(labels), prob)
 
     def predict(
-        self, new: pd.DataFrame | None = None, kind: Form = "reduced", *, prob: float = 0.95
+        self, new: Table | None = None, kind: Form = "reduced", *, prob: float = 0.95
     ) -> pd.DataFrame:
         """Expected responses, by equation and row, without the errors' own spread.
 
@@ -225,14 +227,14 @@ class SystemFit(Result):
         tables = {name: table(values[..., j], data.index, prob) for j, name in enumerate(names)}
         return pd.concat(tables, names=["equation"])
 
-    def _new_rows(self, new: pd.DataFrame, kind: str) -> pd.DataFrame:
+    def _new_rows(self, new: Table, kind: str) -> pd.DataFrame:
         fitted, new = self.spec.data, rows.identified(new, None)
         formulas = [e.formula for e in self._equations] + [*filter(None, [self.spec.varying])]
         responses = [c for e in self._equations for c in e.response.columns]
         needed = [c for f in formulas for c in replace(f, response=None).columns]
         # Any value will do for a response that cancels, as all do in the reduced form.
         spare = {c for c in responses if kind == "reduced" or c not in needed}
-        new = new.assign(**{c: fitted[find_column(fitted, c)].iloc[0] for c in spare})
+        new = new.assign(**{c: fitted[c].iloc[0] for c in spare})
         data = rows.complete_rows(rows.used_columns(new, [*needed, *responses]), "raise")
         pairs = zip(self._designs, self._frames(data))
         for sentence in dict.fromkeys(s for d, frame in pairs for s in d.extrapolated(frame)):
@@ -420,10 +422,11 @@ def _rope(given: ArrayLike) -> Array:
 
 
 def system_state(spec: SystemSpec) -> State:
-    kept = [c in spec.data.columns or _can_save(values) for c, values in spec.table.items()]
+    used = {find_column(spec.table, c) for c in spec.data if not is_level(spec.table, c)}
+    kept = [c in used or _can_save(values) for c, values in spec.table.items()]
     return {
         "arguments": spec.arguments,
-        "table": spec.table.loc[:, kept],
+        "table": plain_table(spec.table.loc[:, kept]),
         "priors": {name: prior._to_state() for name, prior in spec.given_priors.items()},
         "fingerprint": system_fingerprint(spec),
     }
@@ -436,7 +439,7 @@ def system_fingerprint(spec: SystemSpec) -> Array:
 def _can_save(values: pd.Series) -> bool:
     """Columns beyond the model's are kept for by=, unless they hold objects such as shapes."""
     try:
-        encode(values, [])
+        encode(plain(values), [])
     except BayespatialError:
         return False
     return True
