@@ -9,7 +9,7 @@ import pandas as pd
 from bayespatial.base.checks import check_choice, check_count, check_flag
 from bayespatial.base.display import Shown
 from bayespatial.base.foreign import Container, PyMCModel
-from bayespatial.base.parallel import one_thread
+from bayespatial.base.numerics import numerical_work
 from bayespatial.dependence.decay import Decay
 from bayespatial.dependence.mixture import Mixture
 from bayespatial.equation.endogenous import Instruments, instrument_lists
@@ -88,6 +88,10 @@ class Model(Shown):
         )
         sources = {"lag": lag, "error": error, "durbin": durbin}
         self.spec = specify(options, data, sources, priors, id)
+        if any(prior._variable is not None for prior in self.priors.values()):
+            from bayespatial.sampling.density import check_priors
+
+            check_priors(self.spec.parameters)
 
     @property
     def formula(self) -> str:
@@ -153,7 +157,7 @@ class Model(Shown):
         check_choice("method", method, get_args(SamplingMethod))
         for name, value, least in (("draws", draws, 4), ("chains", chains, 1), ("tune", tune, 1)):
             check_count(name, value, least)
-        with one_thread(), compat.quiet():
+        with numerical_work(), compat.quiet():
             sampler = sampler_of(self.spec, self._stack, seed, progressbar)
             run = sampler.run(method, chains, draws, tune, target_accept)
         return posterior_of(self, run)
@@ -165,7 +169,7 @@ class Model(Shown):
     def estimate(self, method: Method, **options: Unpack[EstimateOptions]) -> Estimate:
         """A frequentist estimate: "ml", "reml", "2sls", "control_function", "gmm" or "np2sls"."""
         function = chosen(ESTIMATORS, method, options, self.spec)
-        with one_thread():
+        with numerical_work():
             solution = function(self.spec, self._stack)
         return (SeriesEstimate if method == "np2sls" else Estimate)(self, method, solution)
 

@@ -31,6 +31,8 @@ FAMILIES = {
     "LogNormal": ("mu", "sigma"),
     "Dirichlet": ("a",),
 }
+_POSITIVE_FAMILIES = ["HalfNormal", "HalfStudentT", "HalfCauchy", "Exponential", "Gamma"]
+_POSITIVE_FAMILIES += ["InverseGamma", "LogNormal"]
 _DEFAULTS: dict[str, dict[str, float]] = {
     "Normal": {"mu": 0.0, "sigma": 1.0},
     "StudentT": {"mu": 0.0, "sigma": 1.0},
@@ -45,6 +47,7 @@ class Prior:
     _centred = False  # an intercept's prior that holds at the means of the regressors
     _follows = False  # its scale is multiplied by a factor that follows the multiplier
     _variable: TensorVariable | None = None
+    _ends = -np.inf, np.inf  # of the support of a distribution that has no plain description
 
     def __init__(self, family: str, *values: ArrayLike, **named: ArrayLike) -> None:
         matches = [name for name in FAMILIES if name.lower() == str(family).lower()]
@@ -58,13 +61,25 @@ class Prior:
         if family == "Exponential" and _is_positive(named.get("scale")):
             named["lam"] = 1 / np.asarray(named.pop("scale"))
         given = {**_DEFAULTS.get(family, {}), **dict(zip(names, values)), **named}
-        if set(given) != set(names) or len(values) > len(names):
-            raise BayespatialError(f"A {family} prior takes {listing(names)}.")
+        if (
+            set(given) != set(names)
+            or len(values) > len(names)
+            or named.keys() & names[: len(values)]
+        ):
+            raise BayespatialError(f"A {family} prior takes {listing(names)}, each once.")
         try:
             self.parameters = {name: np.asarray(given[name], float).tolist() for name in names}
         except (TypeError, ValueError) as error:
             raise BayespatialError(f"The arguments of a {family} prior must be numbers.") from error
         self._check()
+
+    @property
+    def _support(self) -> tuple[float, float]:
+        if not self.parameters:
+            return self._ends
+        if self.family in (*_POSITIVE_FAMILIES, "Beta", "Dirichlet"):
+            return 0.0, 1.0 if self.family in ("Beta", "Dirichlet") else np.inf
+        return self.parameters.get("lower", -np.inf), self.parameters.get("upper", np.inf)
 
     def _check(self) -> None:
         free = {"mu", "lower", "upper"} | ({"alpha"} if self.family == "Cauchy" else set())
@@ -115,25 +130,28 @@ class Prior:
 
     @classmethod
     def _of_variable(cls, variable: TensorVariable) -> "Prior":
-        operation = variable.owner.op
-        if not hasattr(operation, "dist_params") or variable.dtype != "float64":
-            raise BayespatialError(
-                f"{variable} is not a continuous PyMC distribution, as pm.Normal.dist(0, 2) is."
+        from bayespatial.base import distributions
+
+        distributions.check_distribution(variable)
+        family, arguments = distributions.family_of(variable), distributions.arguments_of(variable)
+        is_single = all(value.size == 1 for value in arguments.values())
+        if family == "Dirichlet" or (family in FAMILIES and is_single):
+            return cls(
+                family,
+                **{n: v if family == "Dirichlet" else v.item() for n, v in arguments.items()},
             )
-        if variable.name is not None:
-            raise BayespatialError(
-                f"The prior {variable.name!r} belongs to another model. Make it with .dist(), as "
-                "in pm.Normal.dist(0, 2)."
-            )
-        family = type(operation).__name__.removesuffix("RV")
-        values = [p.eval(mode="FAST_COMPILE") for p in operation.dist_params(variable.owner)]
-        if family in ("Normal", "Uniform", "Beta", "StudentT", "LogNormal", "Dirichlet"):
-            return cls(family, *values)
         if variable.ndim:
-            raise BayespatialError(f"A {family} prior must be for one number; give it no shape.")
-        prior = cls._opaque(f"{family}({', '.join(f'{float(v):.4g}' for v in values)}) from PyMC")
-        prior._variable = variable
+            raise BayespatialError(
+                f"A {family} prior must be for one number. Give it no shape, and name each "
+                "coefficient that needs its own."
+            )
+        prior = cls._opaque(distributions.described(variable))
+        prior._variable, prior._ends = variable, distributions.support_of(variable)
         return prior
+
+    @property
+    def _is_flat(self) -> bool:
+        return self.family.startswith(("Flat(", "HalfFlat("))
 
     @classmethod
     def _opaque(cls, text: str) -> "Prior":
@@ -143,7 +161,7 @@ class Prior:
         return prior
 
     def _to_state(self) -> State:
-        flags = {"centred": self._centred, "follows": self._follows}
+        flags = {"centred": self._centred, "follows": self._follows, "ends": self._ends}
         return {"family": self.family, "parameters": self.parameters, **flags}
 
     def _following(self, follows: bool) -> "Prior":
@@ -156,7 +174,9 @@ class Prior:
     @classmethod
     def _from_state(cls, state: State) -> "Prior":
         if not state["parameters"]:
-            return cls._opaque(str(state["family"]))
+            prior = cls._opaque(str(state["family"]))
+            prior._ends = state.get("ends", prior._ends)
+            return prior
         prior = cls(state["family"], **state["parameters"])
         prior._centred, prior._follows = bool(state["centred"]), bool(state.get("follows"))
         return prior
@@ -206,6 +226,10 @@ class Parameter:
     def rows(self) -> list[str]:
         """Its rows in a summary."""
         return [self.name] if self.labels is None else [f"{self.name}[{x}]" for x in self.labels]
+
+    @property
+    def is_improper(self) -> bool:
+        return any(prior._is_flat for prior in self.priors) and np.isinf(self.bounds).any()
 
 
 class Layout:

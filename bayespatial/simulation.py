@@ -12,7 +12,7 @@ from bayespatial.base.checks import check_count, checked_value
 from bayespatial.base.display import Shown
 from bayespatial.base.draws import Draws, take
 from bayespatial.base.errors import BayespatialError
-from bayespatial.base.parallel import one_thread
+from bayespatial.base.numerics import numerical_work
 from bayespatial.equation.report import reported
 from bayespatial.equation.rows import with_values
 from bayespatial.equation.spec import Spec
@@ -133,7 +133,7 @@ def simulate(
 def _simulations(model: Model, given: _Given, number: int, seed: int | None) -> list[Simulation]:
     rng, spec, out = np.random.default_rng(seed), model.spec, []
     given, stack = _checked(spec, given), Stack(spec)
-    with one_thread():
+    with numerical_work():
         hyperparameters = draw_hyperparameters(spec, number, given, rng)
         for k in range(number):
             source, own = model, take(hyperparameters, slice(k, k + 1))

@@ -2,6 +2,7 @@
 
 import difflib
 import sys
+import traceback
 import warnings
 from collections.abc import Hashable, Iterable
 from pathlib import Path
@@ -31,10 +32,10 @@ class IdentificationWarning(BayespatialWarning):
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn, pointing at the user's line rather than ours."""
-    level, frame = 2, sys._getframe(1)
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)
+    # Frames of functools or joblib can stand between ours, so the outermost of ours counts.
+    frames = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe())]
+    ours = [level for level, name in enumerate(frames, 1) if name.startswith(_PACKAGE)]
+    warnings.warn(message, category, stacklevel=ours[-1] + 1)
 
 
 def listing(items: Iterable[Hashable], most: int = 8) -> str:

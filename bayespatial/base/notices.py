@@ -29,20 +29,24 @@ def noticing(
     return value, [(str(notice.message), notice.category) for notice in caught]
 
 
-def warn_by_candidate(notices: Mapping[str, Notices]) -> None:
-    """Give each warning once, with the candidates that it is about unless that is all of them."""
+def warn_by_candidate(notices: Mapping[str, Notices], always_named: bool = False) -> None:
+    """Give each warning once, with its candidates; by default, not if that is all of them."""
     for notice in dict.fromkeys(notice for own in notices.values() for notice in own):
         names = [name for name, own in notices.items() if notice in own]
-        prefix = "" if len(names) == len(notices) else f"With {quoted(names)}: "
+        prefix = (
+            "" if len(names) == len(notices) and not always_named else f"With {quoted(names)}: "
+        )
         warn(prefix + notice[0], notice[1])
 
 
 def for_each(
-    candidates: Mapping[str, Candidate], function: Callable[[Candidate], Value]
+    candidates: Mapping[str, Candidate],
+    function: Callable[[Candidate], Value],
+    always_named: bool = False,
 ) -> dict[str, Value]:
     """The function of each candidate, with warnings that name it."""
     found = {name: noticing(function, candidate) for name, candidate in candidates.items()}
-    warn_by_candidate({name: notices for name, (_, notices) in found.items()})
+    warn_by_candidate({name: notices for name, (_, notices) in found.items()}, always_named)
     return {name: value for name, (value, _) in found.items()}
 
 

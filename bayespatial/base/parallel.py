@@ -1,26 +1,14 @@
 """Many independent fits through joblib, with results that do not depend on the workers."""
 
 from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager
-from functools import cache
 from typing import TypeVar
 
 import numpy as np
-import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks for it)
-from threadpoolctl import ThreadpoolController
+
+from bayespatial.base.numerics import numerical_work
 
 Task = TypeVar("Task")
 Output = TypeVar("Output")
-
-
-@cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def one_thread() -> AbstractContextManager[ThreadpoolController]:
-    """Small factorisations are faster on one thread, and their rounding is then repeatable."""
-    return _controller().limit(limits=1)
 
 
 def spawn_seeds(seed: int | None, number: int) -> list[int]:
@@ -29,7 +17,7 @@ def spawn_seeds(seed: int | None, number: int) -> list[int]:
 
 
 def _run(function: Callable[[Task], Output], task: Task) -> Output:
-    with one_thread():
+    with numerical_work():
         return function(task)
 
 

@@ -27,15 +27,29 @@ class Dependence:
     own_durbin: bool = False  # whether each W(x) gets a weight function of its own
 
     @property
-    def lowest_rho(self) -> float:
-        """I - rho G has an inverse down to here, which may lie beyond the stable range."""
-        return -1 / self.scale
+    def bound(self) -> float:
+        """Of the usual range of rho, on either side of 0."""
+        return 1 / self.scale
+
+    def limits(self, rho: Array | float = -np.inf) -> tuple[float, float]:
+        """Where I - rho G has an inverse, which may reach beyond the usual range.
+
+        That can be costly to find, so the usual lower end stands for it if all of `rho` is above.
+        """
+        return -self.bound, self.bound
 
     def strength(self, priors: PriorChooser, name: str) -> Parameter:
-        """rho or lambda. The default is uniform on rho r(G), so evidence is comparable."""
-        bound = 1 / self.scale
-        default = Prior("Uniform", -bound, bound)
-        return priors.scalar(name, default, 0.3 * bound, bounds=(-bound, bound), unit=bound / 10)
+        """rho or lambda. The default is uniform on rho r(G), so evidence is comparable.
+
+        A prior with an end of its own beyond the usual range takes it as far as the model allows.
+        """
+        bound, unit = self.bound, 1 / self.scale
+        prior = priors.choose(name, Prior("Uniform", -bound, bound))
+        low, high = (end if np.isfinite(end) else 0.0 for end in prior._support)
+        low, high = min(low, -bound), max(high, bound)
+        least, most = self.limits(low * (1 - 1e-9))
+        bounds = max(low, least), min(high, most)
+        return Parameter(name, [prior], 0.3 * unit, bounds=bounds, unit=unit / 10)
 
     def shape_parameters(self, priors: PriorChooser) -> list[Parameter]:
         return []
@@ -65,8 +79,8 @@ class Dependence:
         """The dependence among some of the units, as a new model would have it."""
         raise NotImplementedError
 
-    def extended(self, source: "Source", ids: pd.Index) -> "Dependence":
-        """The same kind on other units, such that the fitted weights on the B_k still apply."""
+    def extended(self, source: "Source", data: pd.DataFrame) -> "Dependence":
+        """The same kind on more rows, such that the fitted weights on the B_k still apply."""
         raise NotImplementedError
 
     def to_state(self) -> State:
@@ -80,8 +94,8 @@ class Dependence:
 class Learnable(Shown):
     """What users pass as lag= for weights that are learned."""
 
-    def _bind(self, ids: pd.Index) -> Dependence:
-        """The dependence in the order of the data's ids."""
+    def _bind(self, data: pd.DataFrame) -> Dependence:
+        """The dependence in the order of the data, whose index holds the ids."""
         raise NotImplementedError
 
 

@@ -1,6 +1,7 @@
 """A_ij = g(distance_ij), with g learned (Koroglu and Sun 2016, eq. 1 and 4)."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Literal, TypedDict, Unpack
 
 import numpy as np
@@ -8,7 +9,13 @@ import pandas as pd
 import scipy.sparse as sp
 
 from bayespatial.base.arrays import Array, ArrayLike, Sparse, Values
-from bayespatial.base.checks import check_choice, check_count, check_positive, checked_grid
+from bayespatial.base.checks import (
+    check_choice,
+    check_count,
+    check_flag,
+    check_positive,
+    checked_grid,
+)
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError, warn
 from bayespatial.base.notices import silenced
@@ -18,7 +25,17 @@ from bayespatial.dependence.distances import Distances, check_pairs
 from bayespatial.dependence.learned import Learned
 from bayespatial.priors import POSITIVE, Parameter, Prior, PriorChooser
 from bayespatial.tables.ids import Ids
-from bayespatial.weights.coordinates import Coords, LonLat, Points, pair_distances, points
+from bayespatial.weights.coordinates import (
+    Coords,
+    LonLat,
+    Points,
+    built_from,
+    located,
+    pair_distances,
+    points,
+    warn_of_repeats,
+    warn_of_units,
+)
 from bayespatial.weights.matrices import Matrices
 from bayespatial.weights.sources import MatrixLike
 
@@ -31,6 +48,7 @@ class _Shape(TypedDict, total=False):
     k: int
     scale: float | None
     monotone: bool
+    center: bool | None
 
 
 class _Options(_Shape):
@@ -44,6 +62,10 @@ class Decay(Learnable):
     has `k` basis functions of distance / scale: Laguerre functions, or splines, which
     `monotone=True` keeps non-negative and non-increasing. The scale is learned unless given.
     Pairs further apart than `cutoff` do not interact.
+
+    The rows of such weights have unequal sums, so the answer depends on where the zeros of the
+    response and of the lagged regressors lie. `center=True` lags their deviations from their means,
+    which removes that. Left out, it is False, with a warning where that matters.
     """
 
     def __init__(
@@ -56,6 +78,7 @@ class Decay(Learnable):
         monotone: bool = False,
         cutoff: float | None = None,
         ids: Ids | None = None,
+        center: bool | None = None,
     ) -> None:
         check_choice("basis", basis, shapes.FREE)
         check_count("k", k, 2 if monotone else 1)
@@ -77,6 +100,7 @@ class Decay(Learnable):
             "scale": scale and float(scale),
             "monotone": bool(monotone),
             "cutoff": cutoff and float(cutoff),
+            "center": None if center is None else check_flag("center", center),
         }
 
     @classmethod
@@ -91,19 +115,22 @@ class Decay(Learnable):
         **options: Unpack[_Shape],
     ) -> "Decay":
         """From planar coordinates or, with lonlat=True, degrees; distances are then in km."""
-        ids, xy = points(data, coords, lonlat, id)
+        ids, xy = points(data := located(data, coords, id), coords, lonlat, id)
+        warn_of_repeats(ids, xy)
         if cutoff is None:
             check_pairs(len(ids) * (len(ids) - 1), len(ids))
         labelled = isinstance(data, pd.DataFrame | pd.Series)
-        distances = Distances(ids, *pair_distances(xy, lonlat, cutoff), labelled)
-        return cls(distances, cutoff=cutoff, **options)
+        pairs, provenance = pair_distances(xy, lonlat, cutoff), built_from(data, coords, xy, "")
+        decay = cls(Distances(ids, *pairs, labelled, provenance), cutoff=cutoff, **options)
+        warn_of_units(data, coords, cutoff=cutoff, scale=options.get("scale"))
+        return decay
 
     @property
     def ids(self) -> pd.Index:
         return self._distances.ids.copy()
 
-    def _bind(self, ids: pd.Index) -> "Decaying":
-        return Decaying(self._distances.aligned(ids), self._options)
+    def _bind(self, data: pd.DataFrame) -> "Decaying":
+        return Decaying(self._distances.aligned(data), self._options)
 
     def _facts(self) -> tuple[str, dict[str, str]]:
         pairs = f"{len(self._distances.values):,}"
@@ -148,9 +175,13 @@ class Decaying(Learned):
         self.nodes = self._offset * np.expm1(self._step * np.arange(NODES))
         entries = self._functions(distances.values)
         self.matrices = Matrices(len(self.ids), distances.rows, distances.cols, entries)
+        self.matrices.centred = bool(options["center"])
         self._mean_row_sums = entries.sum(axis=0) / len(self.ids)
         kind = "monotone spline" if options["monotone"] else options["basis"]
         self.description = f"a function of distance ({options['k']} {kind} terms)"
+        self.description += f" on {len(distances.values):,} pairs"
+        self.description += f" within {options['cutoff']:g}" if options["cutoff"] else ""
+        self.description += ", of deviations from the mean" * self.matrices.centred
 
     def _functions(self, z: Array) -> Sparse:
         """The entry of each B_k at these distances."""
@@ -215,14 +246,33 @@ class Decaying(Learned):
     def subset(self, ids: pd.Index) -> "Decaying":
         return Decaying(self.distances.subset(ids), self.options)
 
-    def extended(self, source: Source, ids: pd.Index) -> "Decaying":
+    def extended(self, source: Source, data: pd.DataFrame) -> "Decaying":
         if not isinstance(source, Decay):
             raise BayespatialError("weights= must be a Decay over the old and the new units.")
         given = source._distances
-        distances = given.subset(ids) if given.has_ids else given.aligned(ids)
-        if (source._options["cutoff"] or np.inf) < self.reach:
+        distances = (given.subset(data.index) if given.has_ids else given).aligned(data)
+        factor = self._unit_of(distances)
+        if (source._options["cutoff"] or np.inf) * factor < self.reach * (1 - 1e-9):
             raise BayespatialError("weights= has a shorter cutoff than the fitted Decay has.")
+        distances = replace(distances, values=distances.values * factor)
         return type(self)(distances, self.options, fitted=self)
+
+    def _unit_of(self, distances: Distances) -> float:
+        """What turns other distances, which cover the fitted units first, into the fitted ones."""
+        old, n = self.distances, len(distances.ids)
+        cells = (own.rows.astype(np.int64) * n + own.cols for own in (old, distances))
+        _, first, second = np.intersect1d(*cells, assume_unique=True, return_indices=True)
+        fitted, given = old.values[first], distances.values[second]
+        factor = float(np.median(fitted[given > 0] / given[given > 0])) if given.any() else np.nan
+        if np.isclose(given * factor, fitted, rtol=0.02).sum() <= 0.9 * len(given):
+            warn(
+                "Among the fitted units, weights= has other distances than the fitted Decay. Build "
+                "it in the same way, with the same ids for the same units."
+            )
+        elif abs(factor - 1) > 0.02 and n > len(old.ids):
+            warn(f"weights= has its distances in another unit. They were taken times {factor:.4g}.")
+            return factor
+        return 1.0
 
     def to_state(self) -> State:
         pairs = {name: getattr(self.distances, name) for name in ("rows", "cols", "values")}

@@ -1,6 +1,6 @@
 """Distances between units, as a checked list of pairs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,8 @@ import pandas as pd
 from bayespatial.base import limits
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, count, listing, warn
-from bayespatial.tables.ids import Ids, checked, counts_from, matched, positions
+from bayespatial.tables.ids import Ids, checked, counts_from, positions
+from bayespatial.weights.provenance import Provenance
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Distances:
     cols: Array
     values: Array
     has_ids: bool = True
+    provenance: Provenance = Provenance().settled()
 
     @classmethod
     def from_table(cls, table: Any, ids: Ids | None, cutoff: float | None) -> "Distances":
@@ -33,10 +35,11 @@ class Distances:
         n = shape[0]
         if cutoff is None:
             check_pairs(n * (n - 1), n)
-        labelled = isinstance(table, pd.DataFrame) and ids is None
+        labelled = isinstance(table, pd.DataFrame)
         # Row numbers on both axes are what a DataFrame has when nobody labelled it.
         labelled = labelled and not all(counts_from(a, 0) and a.name is None for a in table.axes)
-        labels = checked(table.index if labelled else range(n) if ids is None else ids, "distances")
+        own = table.index if labelled else range(n)
+        labels = checked(own if ids is None else ids, "distances")
         if len(labels) != n:
             raise BayespatialError(f"The distances have {n:,} rows, and {len(labels):,} ids.")
         if isinstance(table, pd.DataFrame):
@@ -47,6 +50,9 @@ class Distances:
                     ". Label both axes by id."
                 )
             table = table.iloc[:, order]
+            # Its own ids in another order choose the rows, as they do for Weights.
+            if labelled and ((rows := positions(labels, table.index)) >= 0).all():
+                table = table.iloc[rows, rows]
         try:
             values = np.array(table, dtype=float)
         except (TypeError, ValueError) as error:
@@ -64,12 +70,14 @@ class Distances:
         near = values <= (np.inf if cutoff is None else cutoff * (1 + 1e-12))
         np.fill_diagonal(near, False)
         rows, cols = np.nonzero(near)
-        return cls(labels, rows, cols, values[near], labelled or ids is not None)
+        provenance = Provenance.of_ids(labels if labelled and ids is None else None)
+        return cls(labels, rows, cols, values[near], labelled or ids is not None, provenance)
 
-    def aligned(self, ids: pd.Index) -> "Distances":
-        """In the order of the data's ids, which must be the same units."""
+    def aligned(self, data: pd.DataFrame) -> "Distances":
+        """In the order of the data, which must hold the same units."""
+        ids = data.index
         if self.has_ids:
-            return self.taken(matched(ids, self.ids), ids)
+            return self.taken(self.provenance.order(self.ids, data), ids)
         if len(ids) != len(self.ids):
             raise BayespatialError(
                 f"The data have {count(len(ids), 'row')} and the distances {len(self.ids):,}, "
@@ -82,7 +90,7 @@ class Distances:
         found = positions(ids, self.ids)
         if (found < 0).any():
             raise BayespatialError(f"The distances lack the ids {listing(ids[found < 0])}.")
-        return self.taken(found, ids)
+        return replace(self.taken(found, ids), provenance=self.provenance.taken(found))
 
     def taken(self, units: Array, ids: pd.Index) -> "Distances":
         place = np.full(len(self.ids), -1)

@@ -7,9 +7,10 @@ import pandas as pd
 
 from bayespatial.base.arrays import Array, Values
 from bayespatial.base.encoding import State
-from bayespatial.base.errors import BayespatialError
+from bayespatial.base.errors import BayespatialError, count, warn
 from bayespatial.dependence.base import Dependence, Learnable, Source
 from bayespatial.weights.matrices import Matrices
+from bayespatial.weights.normalize import by_link
 from bayespatial.weights.weights import Weights
 
 
@@ -22,7 +23,10 @@ class Fixed(Dependence):
         self.spectrum = weights._spectrum
         if self.matrix.nnz == 0:
             raise BayespatialError("The weights have no links. Build them with more neighbours.")
-        self.description = f"{self.matrix.nnz:,} links, normalize={weights.normalize!r}"
+
+    @property
+    def description(self) -> str:  # type: ignore[override]
+        return self.weights._description
 
     @cached_property
     def matrices(self) -> Matrices:  # type: ignore[override]
@@ -33,8 +37,12 @@ class Fixed(Dependence):
         return self.spectrum.scale
 
     @property
-    def lowest_rho(self) -> float:
-        return self.spectrum.lowest_rho
+    def bound(self) -> float:
+        return self.spectrum.bound
+
+    def limits(self, rho: Array | float = -np.inf) -> tuple[float, float]:
+        high = self.spectrum.highest_rho
+        return -high if np.min(rho) > -high else self.spectrum.lowest_rho, high
 
     def evaluate(self, values: Values, rho: Array) -> tuple[Array, Array]:
         return np.ones((len(rho), 1)), self.weights.logdet(rho)
@@ -45,8 +53,8 @@ class Fixed(Dependence):
     def subset(self, ids: pd.Index) -> "Fixed":
         return Fixed(self.weights.subset(ids))
 
-    def extended(self, source: Source, ids: pd.Index) -> "Fixed":
-        return Fixed(covering(source, ids, self.weights))
+    def extended(self, source: Source, data: pd.DataFrame) -> "Fixed":
+        return Fixed(covering(source, data, self.weights))
 
     def to_state(self) -> State:
         return self.weights._to_arrays()
@@ -59,8 +67,11 @@ class Fixed(Dependence):
         return self.weights
 
 
-def covering(source: Source, ids: pd.Index, fitted: Weights) -> Weights:
-    """Weights for prediction, on which the fitted rho must mean what it meant."""
+def covering(source: Source, data: pd.DataFrame, fitted: Weights) -> Weights:
+    """Weights for prediction, on which the fitted rho must mean what it meant.
+
+    The fitted units are the first rows of `data`.
+    """
     if isinstance(source, Learnable):
         raise BayespatialError("The model was fitted with Weights, so weights= must be too.")
     weights = Weights(source)
@@ -72,6 +83,30 @@ def covering(source: Source, ids: pd.Index, fitted: Weights) -> Weights:
             f"The model was fitted with normalize={fitted.normalize!r}, and these weights are "
             f"scaled otherwise (normalize={weights.normalize!r}). Build them in the same way."
         )
-    if weights.has_ids and weights.n > len(ids):
-        weights = weights.subset(ids)
-    return weights._aligned(ids)
+    if weights.has_ids and weights.n > len(data):
+        weights = weights.subset(data.index)
+    weights = weights._aligned(data.index, data)
+    old, whole = fitted._matrix, weights._matrix
+    new = whole[: fitted.n][:, : fitted.n]
+    shared = old.multiply(new != 0), new.multiply(old != 0)
+    ratios = shared[0].data / shared[1].data
+    # Rows that gained no new neighbour are mostly as they were, but for a common factor.
+    untouched = np.diff(whole.indptr)[: fitted.n] == np.diff(new.indptr)
+    steady = ratios[by_link(shared[0], untouched)]
+    factor = float(np.median(steady if len(steady) else ratios)) if len(ratios) else 1.0
+    factor = 1.0 if all(stochastic) else factor
+    changed = abs(new * factor - old).sum(axis=1) > 1e-4 * abs(old).sum(axis=1)
+    foreign = 1 - len(ratios) / new.nnz if new.nnz else 0.0
+    if foreign > 0.1 or changed[untouched].sum() > 0.6 * max(untouched.sum(), 8):
+        warn(
+            f"Among the fitted units, weights= differs from the fitted weights: {foreign:.0%} of "
+            f"its links are new, and {count(int(changed[untouched].sum()), 'row')} without a new "
+            "neighbour changed. Build it in the same way, with the same ids for the same units."
+        )
+    if abs(factor - 1) < 1e-9:
+        return weights
+    if weights.normalize == "none":
+        if weights.n == fitted.n:  # with no new units, another scale is a what-if
+            return weights
+        warn(f"weights= is not on the fitted weights' scale. It was taken times {factor:.4g}.")
+    return weights._times(factor)

@@ -17,15 +17,15 @@ KINDS: dict[str, Callable[[State, pd.Index], Source]] = {
 }
 
 
-def bind(source: Source, ids: pd.Index, argument: str) -> Dependence:
-    """The dependence in the order of the data's ids."""
+def bind(source: Source, data: pd.DataFrame, argument: str) -> Dependence:
+    """The dependence in the order of the data, whose index holds the ids."""
     if isinstance(source, str | dict):
         raise BayespatialError(
             f"{argument}= takes Weights. Use Weights.read(path) for a file, and Mixture or "
             "select_weights for several candidates."
         )
     if not isinstance(source, Learnable):
-        return Fixed(Weights(source)._aligned(ids))
+        return Fixed(Weights(source)._aligned(data.index, data))
     if argument != "lag":
         raise BayespatialError(f"{argument}= takes Weights; a Mixture or a Decay goes in lag=.")
-    return source._bind(ids)
+    return source._bind(data)

@@ -122,7 +122,7 @@ class Learned(Dependence):
         matrix = self.matrices.sparse(shape).copy()
         matrix.eliminate_zeros()
         try:
-            return spectral_radius(matrix) or smaller_norm(matrix)
+            return spectral_radius(matrix, proved=False) or smaller_norm(matrix)
         except BayespatialError:  # a shape so extreme that ARPACK gives up
             return np.nan
 

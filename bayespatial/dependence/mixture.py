@@ -54,14 +54,12 @@ class Mixture(Learnable):
     def ids(self) -> pd.Index:
         return next(iter(self._candidates.values())).ids
 
-    def _bind(self, ids: pd.Index) -> "Mixed":
-        return Mixed(for_each(self._candidates, lambda weights: weights._aligned(ids)))
+    def _bind(self, data: pd.DataFrame) -> "Mixed":
+        return Mixed(for_each(self._candidates, lambda own: own._aligned(data.index, data)))
 
     def _facts(self) -> tuple[str, dict[str, str]]:
-        return f"Mixture over {len(self.ids):,} units", {
-            name: f"{w.sparse.nnz:,} links, normalize={w.normalize!r}"
-            for name, w in self._candidates.items()
-        }
+        facts = {name: weights._description for name, weights in self._candidates.items()}
+        return f"Mixture over {len(self.ids):,} units", facts
 
 
 class Mixed(Learned):
@@ -70,12 +68,16 @@ class Mixed(Learned):
     def __init__(self, candidates: dict[str, Weights]) -> None:
         self.candidates = candidates
         self.ids = next(iter(candidates.values())).ids
-        self.description = f"a mixture of {listing(candidates)}"
         matrices = [weights.sparse for weights in candidates.values()]
         self.matrices = Matrices.of(matrices)
         sums = np.array([matrix.sum(axis=1) for matrix in matrices])
         if np.ptp(sums) < 1e-12 * sums.max() and all((m.data >= 0).all() for m in matrices):
             self.known_radius = float(sums.mean())
+
+    @property
+    def description(self) -> str:  # type: ignore[override]
+        own = (f"{name}: {weights._description}" for name, weights in self.candidates.items())
+        return "\n".join([f"a mixture of {listing(self.candidates)}", *own])
 
     def shape_parameters(self, priors: PriorChooser) -> list[Parameter]:
         size = len(self.candidates)
@@ -89,11 +91,12 @@ class Mixed(Learned):
     def subset(self, ids: pd.Index) -> "Mixed":
         return Mixed({name: weights.subset(ids) for name, weights in self.candidates.items()})
 
-    def extended(self, source: Source, ids: pd.Index) -> "Mixed":
+    def extended(self, source: Source, data: pd.DataFrame) -> "Mixed":
         if not isinstance(source, Mixture) or set(source.candidates) != set(self.candidates):
             raise BayespatialError(f"weights= must be a Mixture of {listing(self.candidates)}.")
         given = source.candidates
-        return Mixed({name: covering(given[name], ids, w) for name, w in self.candidates.items()})
+        pairs = {name: (given[name], data, own) for name, own in self.candidates.items()}
+        return Mixed(for_each(pairs, lambda arguments: covering(*arguments)))
 
     def to_state(self) -> State:
         return {"candidates": {name: w._to_arrays() for name, w in self.candidates.items()}}

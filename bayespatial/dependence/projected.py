@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from bayespatial.base.arrays import Array, Matrix, Sparse, dense
+from bayespatial.base.foreign import TensorVariable
 from bayespatial.dependence.base import Dependence
 from bayespatial.dependence.fixed import Fixed
 from bayespatial.weights.traces import PROBES, exact_traces, probes, series_parts
@@ -18,6 +19,7 @@ from bayespatial.weights.traces import PROBES, exact_traces, probes, series_part
 _MOST_TERMS, _WORK = 128, 3e7  # multiplications for one Q that no one notices
 _EXACT_WORK = 4e8  # up to here every column of a sparse Q is carried through, and beyond it probes
 _LEARNED_TERMS = 32
+_TRUSTED = 0.98
 
 
 class FixedShares:
@@ -38,18 +40,28 @@ class FixedShares:
         excess, self.odd, self.even = series_parts(moments)
         self.terms = 1 + np.flatnonzero(excess.any(axis=1)).max(initial=0)
         self.excess = excess[: self.terms]
+        # Beyond these the series cannot be trusted, and the shares stay as they are there.
+        self._trusted = -_TRUSTED, 1.0 if lag.spectrum.radius else _TRUSTED
+        self._has_tails = bool(lag.spectrum.radius or self.odd.any() or self.even.any())
+        if not self._has_tails:  # without cycles the series may come to an end
+            self._trusted = -np.inf, np.inf
 
     def __call__(self, rho: Array, direction: Array, logdet: Array) -> Array:
-        x = rho * self.scale
         with np.errstate(all="ignore"):
-            powers = np.vander(np.where(np.abs(x) < 1, x, np.nan), self.terms + 1, increasing=True)
-            return self.at_powers(powers[:, 1:], logdet[:, None], np)
+            x = np.clip(rho * self.scale, *self._trusted)
+            powers = np.vander(x, self.terms + 1, increasing=True)[:, 1:]
+            return self._at_powers(powers, logdet[:, None], np)
 
-    def at_powers(self, powers: Array, logdet: Array, math: ModuleType) -> Array:
-        """From those of rho r(W). `math` is NumPy or pytensor.tensor."""
-        x = powers[..., :1]
-        tails = self.even * math.log1p(-(x**2)) / 2 - self.odd * math.arctanh(x)
-        return logdet * self.of_whole + tails - math.dot(powers, self.excess)
+    def graph(self, rho: TensorVariable, logdet: TensorVariable, pt: ModuleType) -> TensorVariable:
+        """The same for one rho, given pytensor.tensor."""
+        x = pt.clip(rho * self.scale, *self._trusted)
+        return self._at_powers(x ** np.arange(1.0, self.terms + 1), logdet, pt)
+
+    def _at_powers(self, powers: Array, logdet: Array, math: ModuleType) -> Array:
+        x, out = powers[..., :1], logdet * self.of_whole - math.dot(powers, self.excess)
+        if not self._has_tails:
+            return out
+        return out + self.even * math.log1p(-(x**2)) / 2 - self.odd * math.arctanh(x)
 
 
 def _sparse_moments(matrix: Sparse, basis: Sparse) -> Array:

@@ -15,6 +15,8 @@ from bayespatial.dependence.projected import shares_on
 from bayespatial.equation.regression import Regression
 from bayespatial.terms.design import Design
 
+LOG_FACTORS = -30.0, 30.0  # without cycles the shares can grow past what a float holds
+
 
 def orthonormal(design: Design, columns: Array) -> Array:
     """A basis of what the absorbed effects leave of some columns, in their order."""
@@ -41,7 +43,7 @@ class Scaling:
         self.means /= np.maximum(sizes, 1)
 
     def __call__(self, rho: Array, direction: Array, logdet: Array) -> Array:
-        return np.exp(self.shares(rho, direction, logdet) @ self.means)
+        return np.exp(np.clip(self.shares(rho, direction, logdet) @ self.means, *LOG_FACTORS))
 
 
 def _unpenalised_bases(main: Regression) -> list[tuple[int, Matrix]]:

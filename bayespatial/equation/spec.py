@@ -12,10 +12,12 @@ from bayespatial.base.arrays import Array, Values
 from bayespatial.base.draws import n_draws
 from bayespatial.base.errors import BayespatialError, count, listing, warn
 from bayespatial.base.notices import silenced
+from bayespatial.base.numerics import explained
 from bayespatial.dependence.base import Dependence, Source
 from bayespatial.dependence.fixed import Fixed
 from bayespatial.dependence.kinds import bind
 from bayespatial.equation import endogenous, rows
+from bayespatial.equation.identification import warn_if_unidentified, warn_of_zero
 from bayespatial.equation.noise import Noise, parse_noise
 from bayespatial.equation.regression import Regression, check_response
 from bayespatial.equation.rows import Missing
@@ -143,8 +145,21 @@ class Spec:
 
     @cached_property
     def lagged_y(self) -> Array:
-        """B_k y, units by k."""
-        return self.lag.matrices.lag(self.y[:, None]) if self.lag else np.zeros((self.n, 0))
+        """B_k (y - origin), units by k."""
+        if self.lag is None:
+            return np.zeros((self.n, 0))
+        return self.lag.matrices.lag(self.y[:, None] - self.origin)
+
+    @cached_property
+    def origin(self) -> float:
+        """What is taken off the response before its lag. A simulated one leaves it as it was."""
+        is_centred = self.lag and self.lag.matrices.centred
+        return float(self.design.frame.numbers(self.response).mean()) if is_centred else 0.0
+
+    @property
+    def mean_lags(self) -> Array:
+        """Of each B_k, if the response were its prior's mean in every row."""
+        return (self.main.anchor - self.origin) * self.mean_row_sums
 
     @cached_property
     def mean_row_sums(self) -> Array:
@@ -185,7 +200,7 @@ class Spec:
 
     def absorbed_mean(self, values: Values) -> Array:
         """Their prior mean, which holds at the regressors' means as a default intercept's does."""
-        level = self.main.anchor * (1 - self.theta(values) @ self.mean_row_sums)
+        level = self.main.anchor - self.theta(values) @ self.mean_lags
         return level - self.weights_on_columns(values) @ self.main.means
 
     def controls(
@@ -251,6 +266,7 @@ class Spec:
             return specify(self.options, data, sources, self.priors, replaced_response=y)
 
 
+@explained()
 def specify(
     options: Options,
     given: Table,
@@ -274,7 +290,7 @@ def specify(
     rows.check_spelling(table, columns)
     table = rows.used_columns(table, columns)
     data = rows.complete_rows(table, options["missing"])
-    whole, kept = _bound(sources, table.index, data.index)
+    whole, kept = _bound(sources, given, table.notna().all(axis=1).to_numpy())
     lag, error, durbin = kept.get("lag"), kept.get("error"), durbin_of(kept)
     matrices, chooser = durbin.matrices if durbin else None, PriorChooser(priors, options["adjust"])
 
@@ -285,6 +301,8 @@ def specify(
     if "durbin" in kept and not design.has_lags:
         warn("durbin= has no effect, because the formula has no W(...) term.")
     _warn_of_islands(lag)
+    warn_if_unidentified(design, y, kept)
+    warn_of_zero(design, y, response.label, lag)
 
     of_lag = [lag.strength(chooser, "rho"), *lag.shape_parameters(chooser)] if lag else []
     parameters = [*of_lag, error.strength(chooser, "lambda") if error else None]
@@ -309,12 +327,13 @@ def durbin_of(dependence: Mapping[str, Dependence]) -> Dependence | None:
 
 
 def _bound(
-    sources: Mapping[str, Source | None], every: pd.Index, ids: pd.Index
+    sources: Mapping[str, Source | None], data: pd.DataFrame, is_kept: Array
 ) -> tuple[dict[str, Dependence], dict[str, Dependence]]:
     """Each role's dependence over every row, and over the rows that are fitted."""
     given = {role: source for role, source in sources.items() if source is not None}
+    ids = data.index[is_kept]
     if given:
-        rows.check_unique(every)
+        rows.check_unique(data.index)
     whole: dict[str, Dependence] = {}
     kept: dict[str, Dependence] = {}
     for role, source in given.items():
@@ -322,8 +341,9 @@ def _bound(
         if twin and not whole[twin].learned:
             whole[role], kept[role] = whole[twin], kept[twin]
             continue
-        on_kept_rows = getattr(source, "n", None) == len(ids) and getattr(source, "has_ids", 0)
-        own = whole[role] = bind(source, ids if on_kept_rows else every, role)
+        on_kept_rows = getattr(source, "n", None) == len(ids) < len(data)
+        on_kept_rows = on_kept_rows and getattr(source, "has_ids", False)
+        own = whole[role] = bind(source, data[is_kept] if on_kept_rows else data, role)
         kept[role] = own if len(own.ids) == len(ids) else own.subset(ids)
     return whole, kept
 

@@ -44,15 +44,31 @@ def _interpolation(x: Array, tolerance: float) -> tuple[Array, Array] | None:
     if np.abs(x).max() >= 1 or np.ptp(x) == 0:
         return None
     u = np.arctanh(x)
-    middle, half = (u.max() + u.min()) / 2, np.ptp(u) / 2
+    half = np.ptp(u) / 2
     rate = np.arcsinh(np.pi / 4 / half)  # the disc is the strip |Im u| < pi / 4
     size = int(np.ceil((-np.log(tolerance) + 2 * half) / rate))
     if size >= min(MOST_NODES, len(np.unique(x))):
         return None
-    points = chebyshev.chebpts1(size := max(size, 2))
+    points, weights = _chebyshev(u, max(size, 2))
+    return np.tanh(points), weights
+
+
+def _chebyshev(u: Array, size: int) -> tuple[Array, Array]:
+    middle, half, points = (u.max() + u.min()) / 2, np.ptp(u) / 2, chebyshev.chebpts1(size)
     basis = chebyshev.chebvander((u - middle) / half, size - 1)
-    at_points = chebyshev.chebvander(points, size - 1)
-    return np.tanh(middle + half * points), basis @ np.linalg.inv(at_points)
+    return middle + half * points, basis @ np.linalg.inv(chebyshev.chebvander(points, size - 1))
+
+
+def _tested_interpolation(links: Matrix, x: Array) -> tuple[Array, Array] | None:
+    """Beyond the unit disc no rate is known, so the nodes must reproduce S at the extreme draws."""
+    probe, ends = np.random.default_rng(0).random(links.shape[0]), [x.argmin(), x.argmax()]
+    exact = np.array([solver(end * links)(probe) for end in x[ends]])
+    for size in (size for size in (12, 40) if size < len(np.unique(x))):
+        points, weights = _chebyshev(x, size)
+        found = weights[ends] @ np.array([solver(point * links)(probe) for point in points])
+        if (np.abs(found - exact).max(axis=1) < 1e-6 * np.abs(exact).max(axis=1)).all():
+            return points, weights
+    return None
 
 
 def nodes(lag: Dependence | None, values: Values, name: str = "rho") -> Iterator[Node]:
@@ -62,16 +78,19 @@ def nodes(lag: Dependence | None, values: Values, name: str = "rho") -> Iterator
         return
     rho = values[name]
     if not lag.learned:
-        low = -1 / lag.scale if rho.min() * lag.scale > -1 else lag.lowest_rho
-        if rho.max() * lag.scale >= 1 or rho.min() <= low:
+        low, high = lag.limits(rho)
+        if rho.max() >= high or rho.min() <= low:
             raise BayespatialError(
-                f"{name} lies outside its range, {low:.4g} to {1 / lag.scale:.4g}, so the process "
-                "is explosive and has no multiplier. Use the posterior or maximum likelihood."
+                f"{name} lies outside its range, {low:.4g} to {high:.4g}, so the process is "
+                "explosive and has no multiplier. Use the posterior or maximum likelihood."
             )
-        found = _interpolation(rho * lag.scale, 1e-10 if lag.matrices.n <= _CHEAP_UNITS else 1e-6)
+        x, is_cheap = rho * lag.scale, lag.matrices.n <= _CHEAP_UNITS
+        found = _interpolation(x, 1e-10 if is_cheap else 1e-6)
+        if not is_cheap and np.abs(x).max() >= 1:
+            found = _tested_interpolation(lag.matrices.matrix(np.array([1 / lag.scale])), x)
         if found:
-            for x, weights in zip(found[0], found[1].T):
-                yield Node(lag.matrices.matrix(np.array([x / lag.scale])), abs(x), every, weights)
+            for at, own in zip(found[0], found[1].T):
+                yield Node(lag.matrices.matrix(np.array([at / lag.scale])), abs(at), every, own)
             return
     theta = rho[:, None] * (values["direction"] if lag.learned else 1.0)
     distinct, first, which = np.unique(theta, axis=0, return_index=True, return_inverse=True)

@@ -46,7 +46,7 @@ class Stack:
         self.n_filtered = len(held) + 1 + spec.lagged_y.shape[1]
         self.width = self.n_filtered + sum(s.regression.size + 1 for s in spec.stages)
         # Centring keeps the cross-products well conditioned, and is where the intercept's prior is.
-        shifts = [np.r_[main.means[held], main.anchor, main.anchor * spec.mean_row_sums]]
+        shifts = [np.r_[main.means[held], main.anchor, spec.mean_lags]]
         shifts += [np.r_[s.regression.means, s.regression.anchor] for s in spec.stages]
         positions = [held, *(np.arange(s.regression.size) for s in spec.stages)]
         for shift, regression, columns in zip(shifts, spec.regressions, positions):
@@ -156,9 +156,9 @@ class Stack:
         for regression, own in zip(spec.regressions, out):
             if regression.is_centred and regression.intercept is not None:
                 level, own[:, regression.intercept] = own[:, regression.intercept].copy(), 0.0
-                lag = spec.theta(values) @ spec.mean_row_sums if regression is spec.main else 0.0
+                lag = spec.theta(values) @ spec.mean_lags if regression is spec.main else 0.0
                 at_means = regression.column_weights(own, values) @ regression.means
-                own[:, regression.intercept] = level + regression.anchor * (1 - lag) - at_means
+                own[:, regression.intercept] = level + regression.anchor - lag - at_means
         return out
 
 

@@ -106,12 +106,22 @@ def _by_role(spec: Spec, weights: Sources, ids: pd.Index) -> Mapping[str, Source
     return weights
 
 
-def extended(spec: Spec, weights: Sources, ids: pd.Index) -> dict[str, Dependence]:
+def _places(table: pd.DataFrame) -> pd.DataFrame:
+    """The columns that may say where a unit lies."""
+    is_numeric = np.array([dtype.kind in "iuf" for dtype in table.dtypes], dtype=bool)
+    return pd.DataFrame(table).loc[:, is_numeric & ~table.columns.duplicated()]
+
+
+def extended(spec: Spec, weights: Sources, ids: pd.Index, new: Table) -> dict[str, Dependence]:
     """The model's dependence among the units `ids`, of which the fitted ones come first."""
     if weights is None and len(ids) == spec.n:
         return dict(spec.dependence)
     sources, extra = _by_role(spec, weights, ids), 0
     was_dropped = (positions(ids[spec.n :], spec.table.index) >= 0).any()
+    # So that weights can be checked against the places that they were built from.
+    fresh = by_id(spec, new)
+    parts = spec.fitted_rows(), fresh[positions(fresh.index, spec.ids) < 0]
+    data = pd.concat([_places(part) for part in parts]).set_axis(ids)
     out = {}
     for role, source in sources.items():
         has_ids = getattr(source, "has_ids", not hasattr(source, "shape"))
@@ -121,7 +131,7 @@ def extended(spec: Spec, weights: Sources, ids: pd.Index) -> dict[str, Dependenc
                 "weights= has no ids, so it is not clear where the dropped rows stand in it. "
                 "Leave it out to use the model's own weights, or pass ids= to Weights."
             )
-        out[role] = spec.dependence[role].extended(source, ids)
+        out[role] = spec.dependence[role].extended(source, data)
         extra = max(extra, len(getattr(source, "ids", ids)) - len(ids))
     if extra:
         warn(

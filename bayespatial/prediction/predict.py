@@ -59,7 +59,7 @@ class World:
             self.dependence, self.wanted = {}, np.arange(len(table))
         else:
             table, self.wanted = new_units.merged(spec, table, kind, weights is not None)
-            self.dependence = new_units.extended(spec, weights, table.index)
+            self.dependence = new_units.extended(spec, weights, table.index, new)
         durbin = durbin_of(self.dependence)
         self.frame = spec.design.frame_for(table, durbin.matrices if durbin else None)
         if absorbed := spec.design.absorbed:
@@ -92,7 +92,8 @@ class World:
                 is_stable = np.array([_is_stable(own.matrices.sparse(t)) for t in distinct])
                 kept &= is_stable[which.ravel()]
             else:
-                kept &= values[name] * own.scale < 1
+                low, high = own.limits(values[name])
+                kept &= (low < values[name]) & (values[name] < high)
         fact = f"With the new units the process is explosive in {1 - kept.mean():.1%} of the draws"
         if kept.mean() < 0.75:
             raise BayespatialError(
@@ -111,6 +112,13 @@ class World:
             out[:, part] = spec.trend(values, b, rows[part], self.frame)
         return out
 
+    def sides(self, values: Values, rows: Positions = ALL) -> Array:
+        """What the multiplier acts on: the trend, less the lag of the response's origin."""
+        if not (self.lag and self.spec.origin):
+            return self.trend(values, rows)
+        lags = self.lag.matrices.lag(np.full((self.n, 1), self.spec.origin))[rows]
+        return self.trend(values, rows) - self.spec.theta(values) @ lags.T
+
     def sd(self, values: Values, rows: Positions = ALL) -> Array:
         noise = self.spec.noise
         columns = noise.columns(self._frame_of(noise.design))[rows] if noise.design else None
@@ -128,7 +136,7 @@ class World:
 
     def _outcomes(self, values: Values, innovations: Array) -> Array:
         errors = multiply(self.error, values, innovations, "lambda")
-        return multiply(self.lag, values, self.trend(values) + errors)
+        return multiply(self.lag, values, self.sides(values) + errors)
 
     def replicate(self, values: Values, rng: np.random.Generator) -> Array:
         """Outcomes drawn afresh, given the regressors and instruments."""
@@ -140,7 +148,7 @@ class World:
         if "control" in values:  # first-stage errors, which the regressors no longer reveal
             units = rng.integers(0, self.spec.n, innovations.shape)
             innovations += np.take_along_axis(np.asarray(self.spec.controls(values)), units, 1)
-        mean = multiply(self.lag, values, self.trend(values))[:, self.wanted]
+        mean = multiply(self.lag, values, self.sides(values))[:, self.wanted]
         return mean, mean + self.spread(values, innovations)[:, self.wanted]
 
     @cached_property
@@ -172,11 +180,11 @@ class World:
             return mean, mean + self.noise(values, rng)
         touched, pattern, members, known = self._new_columns
         weights = self._operator.weights(values)
-        gap = self.trend(values, touched) + self.controls(values, touched) - weights @ known
+        gap = self.sides(values, touched) + self.controls(values, touched) - weights @ known
         if self.error:
             links = self.error.matrices.sparse(np.ones(1))[touched]
             needed = np.unique(links.indices)
-            gap -= values["lambda"][:, None] * (self.trend(values, needed) @ links[:, needed].T)
+            gap -= values["lambda"][:, None] * (self.sides(values, needed) @ links[:, needed].T)
         sd = np.broadcast_to(self.sd(values, touched), gap.shape)
         columns = _block_diagonal(pattern, weights @ members.T / sd[:, pattern.indices])
         nu = np.repeat(values["nu"], len(touched)) if "nu" in values else None

@@ -8,7 +8,7 @@ from bayespatial.base.checks import check_count
 from bayespatial.base.draws import Draws, n_draws
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.foreign import Container
-from bayespatial.base.parallel import one_thread
+from bayespatial.base.numerics import numerical_work
 from bayespatial.equation.report import dimensions
 from bayespatial.equation.spec import Spec
 from bayespatial.likelihood.stack import Stack
@@ -21,7 +21,7 @@ def prior_predictive(stack: Stack, draws: int, seed: int | None) -> Container:
     check_count("draws", draws)
     spec, rng = stack.spec, np.random.default_rng(seed)
     limits.check_dense(2 * draws * spec.n, "The replicates", "Pass a smaller draws=.")
-    with one_thread():
+    with numerical_work():
         values = draw_hyperparameters(spec, draws, {}, rng)
         values |= draw_coefficients(stack, values, {}, rng)
         (y,) = in_blocks(World(spec).replicate, values, spec.n, rng)
@@ -40,14 +40,11 @@ def coefficient_rows(spec: Spec) -> list[dict[str, int]]:
 def draw_hyperparameters(
     spec: Spec, draws: int, given: dict[str, float], rng: np.random.Generator
 ) -> Values:
-    import pymc as pm
-
     from bayespatial.base import compat
-    from bayespatial.likelihood.graph.variables import variable
+    from bayespatial.likelihood.graph.variables import drawn_from
 
-    with compat.quiet(), pm.Model():
-        variables = [variable(parameter) for parameter in spec.parameters]
-        drawn = pm.draw(variables, draws, random_seed=rng, mode="FAST_COMPILE")
+    with compat.quiet():
+        drawn = drawn_from(spec.parameters, draws, rng, given | _sampled_names(spec, given))
     values = {}
     for parameter, own in zip(spec.parameters, drawn):
         own = np.array(own, dtype=float).reshape(draws, parameter.size)
@@ -60,6 +57,17 @@ def draw_hyperparameters(
         direction, values["logdet"] = spec.lag.evaluate(values, values["rho"])
         values |= {"direction": direction} if spec.lag.learned else {}
     return values
+
+
+def _sampled_names(spec: Spec, given: dict[str, float]) -> dict[str, float]:
+    """The given coefficients, under the names of their parameters."""
+    pairs = zip(spec.regressions, coefficient_rows(spec))
+    return {
+        r.sampled_name(j): given[row]
+        for r, rows in pairs
+        for row, j in rows.items()
+        if row in given and j in r.sampled
+    }
 
 
 def _fill_simplex(shares: Array, fixed: Array, name: str) -> None:

@@ -26,7 +26,7 @@ def residuals(values: Values, world: World, kind: str) -> Array:
     """Raw: y less its expectation S C b. Filtered: the innovations, which should be independent."""
     if kind == "filtered":
         return world.spec.innovations(values)
-    return world.spec.y - multiply(world.lag, values, world.trend(values))
+    return world.spec.y - multiply(world.lag, values, world.sides(values))
 
 
 def replicated(values: Values, world: World, kind: str, rng: np.random.Generator) -> Array:
@@ -103,5 +103,5 @@ def moran_matrix(spec: Spec, weights: WeightsLike | None) -> Sparse:
         return fixed[0].matrix
     given = Weights(weights)
     if given.n == len(spec.table) > spec.n:  # they cover the dropped rows too
-        return given._aligned(spec.table.index).subset(spec.ids).sparse
-    return given._aligned(spec.ids).sparse
+        return given._aligned(spec.table.index, spec.given).subset(spec.ids).sparse
+    return given._aligned(spec.ids, spec.fitted_rows()).sparse

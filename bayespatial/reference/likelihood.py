@@ -111,7 +111,7 @@ class Maximum:
         return values | {"coefficients": out}
 
     def _warn_if_biased(self, sd: Values) -> None:
-        profile = self._profile_of(True, True)
+        profile = self._profile_of(True, True).as_wide_as(self._profile)
         with suppress(BayespatialError):  # no adjusted likelihood, and so nothing to compare with
             fit = profile.fit(profile.maximise(profile.point_of(self.fit)).point)
             warn_if_moved(self.values, sd, fit.strengths | {"sigma": np.sqrt(fit.variance)})

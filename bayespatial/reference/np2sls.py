@@ -77,6 +77,11 @@ class FirstStep:
         regressors |= {v.name: v.column for v in self.varying}
         inner = [block.unlagged for block in design.blocks if block.lagged]
         lagged = {n: column for b in inner for n, column in zip(b.names, b.columns(design.frame).T)}
+        if self.matrices.centred:
+            lagged, regressors = (
+                {n: c - c.mean() if np.ptp(c) else c for n, c in own.items()}
+                for own in (lagged, regressors)
+            )
         moving = {n: c for n, c in (lagged | regressors).items() if np.ptp(c) > 0}
         out: dict[str, tuple[Array, Array | float]] = {
             f"W({name})": (column, 1.0)
@@ -124,7 +129,7 @@ class FirstStep:
 
     def fit(self, y: Array) -> tuple[Array, Array, Array, Array]:
         """g's coefficients, the constant ones, the series', and y less all but the series."""
-        lags, k = self.matrices.lag(y[:, None]), self.matrices.size
+        lags, k = self.matrices.lag(y[:, None] - self.spec.origin), self.matrices.size
         projected = np.c_[self._span.T @ lags, self._projected]
         norms = np.linalg.norm(projected, axis=0)
         xi = np.linalg.lstsq(projected / norms, self._span.T @ y)[0] / norms
@@ -161,7 +166,7 @@ def _replicate(
 ) -> Values:
     (alpha, mean, residuals), (seed, size) = pilot, task
     errors = np.random.default_rng(seed).choice(residuals, (size, spec.n))
-    ys = solver(first.matrices.matrix(alpha))((mean + errors).T).T
+    ys = spec.origin + solver(first.matrices.matrix(alpha))((mean - spec.origin + errors).T).T
     return _second_step(first, spec, bandwidth, ys)
 
 

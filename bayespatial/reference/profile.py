@@ -56,16 +56,14 @@ class Profile:
         self._random = groups.groups.taus if groups else np.zeros(0, dtype=int)
         self.df = n - restricted * int((~self._penalised).sum())
         self.df -= groups.groups.n_absorbed if groups and self._integrates else 0
-        self._lowest = {
-            name: s.lowest_rho
-            if n <= EIGENVALUE_UNITS and self._may_be_unstable(name)
-            else -1 / s.scale
+        self._ranges = {
+            name: (s.lowest_rho if n <= EIGENVALUE_UNITS and s.radius else -s.bound, s.bound)
             for name, s in self.spectra.items()
         }
 
-    def _may_be_unstable(self, name: str) -> bool:
-        """The adjustment is a series, which needs the stable range."""
-        return not (self.adjustment and name == "rho")
+    def as_wide_as(self, other: "Profile") -> "Profile":
+        self._ranges = dict(other._ranges)
+        return self
 
     def eliminated(
         self, strengths: Values, smoothing: Array, for_effects: bool = False
@@ -80,8 +78,7 @@ class Profile:
     def _factor(self, points: Array) -> tuple[Values, Array, Array, Array]:
         """The strengths, the penalties, the bordered factors, and the determinants' term."""
         strengths = {}
-        for (name, spectrum), u in zip(self.spectra.items(), points.T):
-            low, high = self._lowest[name], 1 / spectrum.scale
+        for (name, (low, high)), u in zip(self._ranges.items(), points.T):
             strengths[name] = low + (high - low) / (1 + np.exp(-u) * high / -low)
         smoothing, p = np.exp(points[:, len(strengths) :]), self.size
         left = self.eliminated(strengths, smoothing)
@@ -143,12 +140,12 @@ class Profile:
             other = find_mode(self, point, np.ones(size), tolerance)
             best = other if other and other.value > best.value + 1e-6 else best
         for (name, spectrum), u in zip(self.spectra.items(), best.point):
-            if (
-                u < -5
-                and self._may_be_unstable(name)
-                and spectrum.lowest_rho < 1.001 * self._lowest[name]
-            ):
-                self._lowest[name] = spectrum.lowest_rho  # it pressed against the stable range
+            low, high = self._ranges[name]
+            if abs(u) > 5 and not spectrum.radius and high < 1e6 * spectrum.bound:
+                self._ranges[name] = 10 * low, 10 * high  # without cycles there is no bound
+                return self.maximise()
+            if u < -5 and spectrum.radius and spectrum.lowest_rho < 1.001 * low:
+                self._ranges[name] = spectrum.lowest_rho, high  # it pressed on the stable range
                 return self.maximise()
         return best
 
@@ -165,7 +162,7 @@ class Profile:
         """Where another profile's fit lies, or as near to it as this one's range allows."""
         spatial = []
         for name, value in fit.strengths.items():
-            low, high = self._lowest[name], 1 / self.spectra[name].scale
+            low, high = self._ranges[name]
             share = np.clip((value - low) / (high - low), 0.01, 1 - 1e-4)
             spatial.append(np.log(share / (1 - share) * high / -low))
         return np.r_[spatial, np.log(fit.smoothing)]

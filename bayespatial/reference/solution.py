@@ -49,8 +49,7 @@ def admissible(spec: Spec, point: Values, draws: Values) -> Values:
     """The draws at which the multipliers exist. It is reported when many are lost."""
     kept = np.ones(n_draws(draws), dtype=bool)
     for name, dependence in spec.strengths.items():
-        high = 1 / dependence.scale
-        low = -high if draws[name].min() > -high else dependence.lowest_rho
+        low, high = dependence.limits(np.r_[draws[name], point[name]])
         inside = (low < draws[name]) & (draws[name] < high)
         if not low < point[name][0] < high:
             warn(

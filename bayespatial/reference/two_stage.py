@@ -49,6 +49,12 @@ def estimate(spec: Spec, stack: Stack, lags: int = 2, robust: bool | None = None
             f"{count(len(names), 'instrument')} ({listing(names) or 'none'}). Add regressors or "
             "instruments, or use a likelihood method."
         )
+    if len(names) >= df:
+        raise BayespatialError(
+            f"There are as many instruments as rows ({df:,}), so the estimate would be least "
+            "squares. Write fe() in place of C() for many dummies, pass a smaller lags=, or use a "
+            "likelihood method."
+        )
     instruments = np.column_stack([candidates[name] for name in names])
     basis = strength.span(instruments)
     fitted = basis @ (basis.T @ regressors)

@@ -7,8 +7,16 @@ import pandas as pd
 from scipy.special import chdtrc, softmax
 
 from bayespatial.base.arrays import Array
-from bayespatial.base.errors import BayespatialError, ConvergenceWarning, count, listing, warn
+from bayespatial.base.errors import (
+    BayespatialError,
+    ConvergenceWarning,
+    IdentificationWarning,
+    count,
+    listing,
+    warn,
+)
 from bayespatial.base.foreign import ELPDData
+from bayespatial.base.notices import for_each, quoted
 from bayespatial.dependence.base import Dependence
 from bayespatial.dependence.fixed import Fixed
 from bayespatial.equation.spec import Spec
@@ -92,7 +100,8 @@ def compare(fits: Mapping[str, Result]) -> pd.DataFrame:
                 "posteriors, or use aic, bic and likelihood_ratio."
             )
     orders = common_order(fits)
-    loos = {name: fit.loo() for name, fit in fits.items() if isinstance(fit, Sampled)}
+    sampled = {name: fit for name, fit in fits.items() if isinstance(fit, Sampled)}
+    loos = for_each(sampled, Sampled.loo, always_named=True)
     first = next(iter(loos.values()))
     aligned = {n: _in_order(loo, orders[n], first) for n, loo in loos.items()}
     table = compat.stacked_comparison(aligned)
@@ -103,6 +112,11 @@ def compare(fits: Mapping[str, Result]) -> pd.DataFrame:
         values = {name: getattr(fit, column, np.nan) for name, fit in fits.items()}
         table[column] = pd.Series(values, dtype=float) if same_data else np.nan
     table["probability"] = softmax(table["log_evidence"].to_numpy())
+    if improper := [name for name, fit in fits.items() if not getattr(fit, "_is_proper", True)]:
+        warn(
+            f"{quoted(improper)} has an improper prior, and so no evidence and no probability.",
+            IdentificationWarning,
+        )
     if failed := [repr(name) for name, fit in fits.items() if not getattr(fit, "converged", True)]:
         warn(
             f"{listing(failed)} did not converge, so this comparison is unsafe.", ConvergenceWarning

@@ -12,7 +12,7 @@ from bayespatial.base.checks import check_choice, check_count
 from bayespatial.base.draws import Draws, joined_draws, n_draws, take
 from bayespatial.base.errors import BayespatialError, ConvergenceWarning, suggestion, warn
 from bayespatial.base.foreign import Axes, Container, OnAxes
-from bayespatial.base.parallel import one_thread
+from bayespatial.base.numerics import numerical_work
 from bayespatial.base.summaries import COLUMNS, Labels, summarize, tails
 from bayespatial.impacts import curves
 from bayespatial.impacts.averages import Effect, average_impacts, impact_container, impact_rows
@@ -24,6 +24,7 @@ from bayespatial.prediction.new_units import Sources
 from bayespatial.prediction.places import places, surfaces
 from bayespatial.prediction.predict import Kind, World, conditional_predictions, in_blocks
 from bayespatial.prediction.residuals import Residual
+from bayespatial.results.cautions import warn_of_heavy_tails
 from bayespatial.results.impacts import ImpactResult, Names, OfDraws, unit_draws
 from bayespatial.tables.kinds import Table
 from bayespatial.terms.block import ALL, Positions
@@ -97,7 +98,7 @@ class Fit(ImpactResult):
         held = {}
         if self._point and self.spec.error:  # near 1, a draw of lambda hides the effects' level
             held["lambda"] = np.repeat(self._point["lambda"], n_draws(values))
-        with one_thread():
+        with numerical_work():
             return values | {"fe": with_absorbed(self.spec, values | held)["fe"]}
 
     @cached_property
@@ -111,7 +112,7 @@ class Fit(ImpactResult):
         self, function: Callable[[Values], Array], draws: Values
     ) -> tuple[Array, Array | None]:
         """A function's draws, and its value at the point estimate if there is one."""
-        with one_thread():
+        with numerical_work():
             if (point := self._whole_point if "fe" in draws else self._point) is None:
                 return function(draws), None
             out = function(joined_draws([point, draws]))
@@ -179,6 +180,8 @@ class Fit(ImpactResult):
                 f"error is up to {worst:.2f} of an impact's sd. Total impacts are exact.",
                 ConvergenceWarning,
             )
+        if point is None:
+            warn_of_heavy_tails(values, names)
         return self._masked(table, self._some(2))
 
     def impact_draws(self, variables: Names = None, *, draws: int | None = None) -> Container:
@@ -340,7 +343,7 @@ class Fit(ImpactResult):
                 return in_blocks(world.reduced, some, world.n, rng)
             return conditional_predictions(world, some, rng, noise)
 
-        with one_thread():
+        with numerical_work():
             means, outcomes = simulate(world.stable(values))
             centres = means if point is None else simulate(world.stable(point))[0]
         table = summarize(outcomes if noise else means, world.labels, prob, centres.mean(axis=0))
@@ -386,7 +389,7 @@ class Fit(ImpactResult):
             def statistic(some: Values, kind: str = kind) -> Array:
                 return residuals.morans_i(residuals.residuals(some, world, kind), matrix)
 
-            with one_thread():
+            with numerical_work():
                 observed = statistic(values)
                 estimate = None if self._whole_point is None else statistic(self._whole_point)
                 replicates = residuals.replicated(values, world, kind, rng)

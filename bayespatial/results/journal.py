@@ -11,6 +11,7 @@ from bayespatial.base.atomic import atomic_path
 from bayespatial.base.checks import check_choice, check_count
 from bayespatial.base.display import table_text
 from bayespatial.base.errors import BayespatialError, suggestion
+from bayespatial.base.notices import for_each
 from bayespatial.base.summaries import COLUMNS
 from bayespatial.base.text import escape_latex, escape_markdown
 from bayespatial.results.comparison import check_fits
@@ -134,7 +135,7 @@ def side_by_side(
     check_fits(fits, 1)
     check_choice("what", what, ["summary", "impacts"])
     check_choice("format", format, [None, "latex", "markdown"])
-    tables = {name: getattr(fit, what)(prob=prob)[COLUMNS] for name, fit in fits.items()}
+    tables = for_each(fits, lambda fit: getattr(fit, what)(prob=prob)[COLUMNS], always_named=True)
     labels: list[Hashable] = []
     for table in tables.values():  # a new row goes after the one that precedes it in its own table
         position = 0

@@ -11,7 +11,7 @@ from bayespatial.base import compat, limits
 from bayespatial.base.arrays import Array, Values
 from bayespatial.base.draws import Draws, n_draws
 from bayespatial.base.encoding import State
-from bayespatial.base.errors import ConvergenceWarning, IdentificationWarning, listing, warn
+from bayespatial.base.errors import ConvergenceWarning, IdentificationWarning, warn
 from bayespatial.base.foreign import Container, ELPDData
 from bayespatial.base.summaries import summarize, titled
 from bayespatial.equation.report import dimensions, reported
@@ -19,6 +19,7 @@ from bayespatial.likelihood.base import STANDARD
 from bayespatial.likelihood.conditional import Conditionals
 from bayespatial.prediction.predict import World, in_blocks
 from bayespatial.reference import strength
+from bayespatial.results.cautions import cautions
 from bayespatial.results.fit import Fit
 from bayespatial.results.result import Sampled
 from bayespatial.results.storage import spec_state
@@ -36,7 +37,8 @@ class Posterior(Fit, Sampled):
 
     `converged` is False, and `problems` says why, when the draws should not be reported.
     `diagnostics` holds the bulk ESS and R-hat of each row of the summary.
-    `log_evidence` is log p(y), with the Monte Carlo standard error `log_evidence_se`.
+    `log_evidence` is log p(y), with the Monte Carlo standard error `log_evidence_se`. Under an
+    improper prior both are NaN.
     """
 
     _kind = "posterior"
@@ -46,8 +48,9 @@ class Posterior(Fit, Sampled):
     ) -> None:
         super().__init__(model, info["method"], draws_in(idata))
         self.idata, self.info, self.diagnostics = idata, info, diagnostics
-        self.log_evidence = float(info["log_evidence"])
-        self.log_evidence_se = float(info["log_evidence_se"])
+        self._is_proper = not any(p.is_improper for p in self.spec.parameters)
+        self.log_evidence = float(info["log_evidence"]) if self._is_proper else np.nan
+        self.log_evidence_se = float(info["log_evidence_se"]) if self._is_proper else np.nan
 
     def parameter_draws(self) -> pd.DataFrame:
         """The draws, chain after chain, with a column for each row of the summary."""
@@ -97,10 +100,14 @@ class Posterior(Fit, Sampled):
         facts["converged"] = self._convergence()
         evidence, error = self.log_evidence, self.log_evidence_se
         facts["log evidence"] = f"{evidence:.2f} (Monte Carlo error {error:.2g})"
+        if not self._is_proper:
+            facts["log evidence"] = "none, because a prior is improper"
         if error := info["logdet_error"]:
             facts["log-determinant"] = f"approximate, to {error:.1g} of a posterior sd"
         if "strength" in info:
             facts["first stage"] = strength.describe_strength(info["strength"])
+        if info.get("cautions"):
+            facts["caution"] = "\n".join(info["cautions"])
         return f"Posterior: {self.spec.acronym}", facts
 
     def _to_state(self) -> State:
@@ -116,17 +123,18 @@ def posterior_of(model: "Model", run: Run) -> Posterior:
     ]
     error = float(sum(errors, run.info.get("logdet_error", 0.0)))
     info = run.info | {"problems": run.problems, "logdet_error": error}
+    info["cautions"] = cautions(spec, values)
     if spec.stages:
         info["strength"] = strength.joint_first_stage_table(spec)
     hidden = {"jacobian", "scales", STANDARD}
     hidden |= set() if spec.lag and spec.lag.learned else {"direction"}
     shown = Draws({n: v for n, v in values.items() if n not in hidden}, run.draws.chains)
     idata = replace(run, draws=shown).container(spec.y, *dimensions(spec))
-    _warn(fit := Posterior(model, idata, info, run.diagnostics), values.get("scales"))
+    _warn(fit := Posterior(model, idata, info, run.diagnostics))
     return fit
 
 
-def _warn(fit: Posterior, scales: Array | None) -> None:
+def _warn(fit: Posterior) -> None:
     spec = fit.spec
     if fit.problems:
         warn(convergence.message(fit.problems), ConvergenceWarning)
@@ -138,21 +146,8 @@ def _warn(fit: Posterior, scales: Array | None) -> None:
         )
     if spec.stages:
         strength.warn_if_weak(fit.info["strength"])
-    main, names = spec.main, []
-    for j, draws in zip(main.beta, fit.draws.values.get("beta", np.zeros((0, 0))).T):
-        sd = main.linear[j].parameters.get("sigma", np.inf)
-        sd *= 1.0 if scales is None else scales[:, main.factor_of[j]].mean()
-        if main.names[j] in spec.default_priors and (
-            draws.std() > 0.4 * sd or abs(draws.mean()) > 2 * sd
-        ):
-            names.append(main.names[j])
-    if names:
-        warn(
-            f"The default prior shapes the estimates of {listing(names)}: the terms are nearly "
-            "collinear or weakly identified. Centre a variable before taking its powers and "
-            "products, or set priors= deliberately.",
-            IdentificationWarning,
-        )
+    for sentence in fit.info["cautions"]:
+        warn(sentence, IdentificationWarning)
 
 
 def posterior_state(fit: Posterior) -> State:

@@ -11,7 +11,7 @@ from bayespatial.base.display import Shown
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import ConvergenceWarning, count, listing, warn
 from bayespatial.base.foreign import Container, ELPDData
-from bayespatial.base.parallel import one_thread
+from bayespatial.base.numerics import numerical_work
 from bayespatial.results.storage import write
 
 
@@ -67,7 +67,7 @@ class Sampled(Result):
 
     @cached_property
     def _loo(self) -> ELPDData:
-        with one_thread():
+        with numerical_work():
             return self._leave_one_out()
 
     def loo(self) -> ELPDData:

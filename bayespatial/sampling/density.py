@@ -1,7 +1,8 @@
 """A PyMC model's log density on a matrix of unconstrained points, with nothing compiled."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -15,8 +16,10 @@ from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import Elemwise
 
+from bayespatial.base import compat
 from bayespatial.base.arrays import Array, Values, spans
-from bayespatial.likelihood.graph.variables import free_values, variable
+from bayespatial.base.errors import BayespatialError
+from bayespatial.likelihood.graph.variables import free_values, interval, start, variable
 from bayespatial.priors import Parameter
 
 # PyTensor has no NumPy version of these, and would loop over the elements in Python.
@@ -160,3 +163,33 @@ def prior_density(parameters: list[Parameter], example: Values) -> Density:
     if all(prior.parameters for p in parameters for prior in p.priors):  # else it has no key
         _last_priors[:] = [(key, density)]
     return density
+
+
+def check_priors(parameters: Iterable[Parameter]) -> None:
+    """Refuse, by name, a user's distribution whose density cannot be had on its parameter."""
+    for p in parameters:
+        for row, prior in zip(p.rows, p.priors):
+            if prior._variable is None:
+                continue
+            own = replace(
+                p,
+                priors=[prior],
+                dim=None,
+                labels=None,
+                start=np.ravel(p.start)[0],
+                unit=np.ravel(p.unit)[0],
+            )
+            try:
+                with compat.quiet():
+                    example = {p.name: np.array([start(own)])}
+                    density = prior_density([own], example)
+                    density(np.tile(density.unconstrain(example), (2, 1)))
+            except BayespatialError:
+                raise
+            except Exception as error:  # PyMC has no one error for what it cannot do
+                cut = ", cut to its range," * (interval(prior, p) != prior._support)
+                name = row if p.reported else "a coefficient"
+                raise BayespatialError(
+                    f"The prior {prior} cannot stand on {name}: PyMC has no density for it{cut} "
+                    f"that we can evaluate ({type(error).__name__}). Choose another."
+                ) from error

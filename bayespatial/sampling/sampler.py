@@ -22,6 +22,7 @@ from bayespatial.sampling.run import Run
 
 MOST_THINNING = 24
 EFFECTIVE_SHARE = 0.34  # of the draws; at the default 4,000 that is well over 1,000
+_OFFSETS = np.sinh(np.arange(-60, 61) / 10) / 25  # fine near 0, and out to 8 on either side
 
 
 class Sampler:
@@ -117,6 +118,25 @@ class Sampler:
             if mode.point[j] ** 2 < 25 * mode.covariance[j, j]:
                 out.append(mode.point.copy())
                 out[-1][j] *= -1
+        return out + self._rival_starts(mode)
+
+    def _rival_starts(self, mode: Mode) -> list[Array]:
+        """A prior that is not normal can have modes of its own, or yield to the data far away."""
+        out = []
+        for p in self.parameters:
+            is_coefficient = not p.reported and p.dim is None
+            for name, prior in zip(free_values([p], self.start), p.priors):
+                if not (is_coefficient or prior._variable is not None):
+                    continue
+                along = np.r_[self.density.slices[name]]
+                starts = np.tile(mode.point, (len(_OFFSETS), 1))
+                scale = 10 * p.unit if name in self.density.untransformed else 1.0
+                starts[:, along[0]] += _OFFSETS * np.mean(scale)
+                values = self._leading_density(starts)
+                peaks = (values > np.r_[np.inf, values[:-1]]) & (values > np.r_[values[1:], np.inf])
+                likelihood = self._log_likelihood(self._whole(starts))
+                peaks[np.argmax(likelihood)] = True
+                out += list(starts[peaks & (_OFFSETS != 0)])
         return out
 
     def adapted(self, modes: list[Mode]) -> Independence:

@@ -22,7 +22,8 @@ from bayespatial.base.errors import (
     warn,
 )
 from bayespatial.base.notices import for_each, quoted
-from bayespatial.base.parallel import one_thread, parallel_map, spawn_seeds
+from bayespatial.base.numerics import numerical_work
+from bayespatial.base.parallel import parallel_map, spawn_seeds
 from bayespatial.dependence.candidates import checked_candidates, first_twins, twins_sentence
 from bayespatial.equation.rows import Missing
 from bayespatial.equation.spec import Options, Spec, specify
@@ -169,10 +170,11 @@ def _tests(
     if len(distinct) == 1:  # no rival adds anything
         row = {"statistic": 0.0, "df": 0, "p_value": 1.0, "p_asymptotic": 1.0}
         return pd.DataFrame(row, index=pd.Index(wanted, name="null")), twins
-    with one_thread():
+    with numerical_work():
         table = Contest(distinct, predictor).table(spec.y, nulls, bootstrap, seed, n_jobs)
     for name, rho in table["rho"].items():
-        if rho >= 1 or rho <= -1 and rho <= lags[name].lowest_rho * lags[name].scale:
+        low, high = lags[name].limits(rho := rho / lags[name].scale)
+        if not low < rho < high:
             warn(
                 f"With {name!r} the estimate of rho is outside its range, so the process is "
                 "explosive and that test is unreliable.",

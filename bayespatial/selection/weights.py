@@ -15,7 +15,8 @@ from bayespatial.base.draws import n_draws
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError, IdentificationWarning, suggestion, warn
 from bayespatial.base.notices import Notices, for_each, noticing, quoted, warn_by_candidate
-from bayespatial.base.parallel import one_thread, parallel_map, spawn_seeds
+from bayespatial.base.numerics import numerical_work
+from bayespatial.base.parallel import parallel_map, spawn_seeds
 from bayespatial.base.summaries import summarize_mixture, tails, titled
 from bayespatial.dependence.candidates import checked_candidates, first_twins, twins_sentence
 from bayespatial.equation.endogenous import Instruments
@@ -54,7 +55,8 @@ class Selection(ImpactResult):
     def __init__(self, fits: dict[str, Posterior], unlagged: float | None) -> None:
         """`unlagged` is the log evidence without any candidate, where the verdict needs it."""
         self.fits, self._unlagged = fits, unlagged
-        evidence = [fit.log_evidence for fit in fits.values()]
+        # An improper prior that all candidates share has no evidence, but cancels between them.
+        evidence = [fit.info["log_evidence"] for fit in fits.values()]
         index = pd.Index(list(fits), name="candidate")
         self.probabilities = pd.Series(softmax(evidence), index, name="probability")
         self.choice = str(self.probabilities.idxmax())
@@ -76,7 +78,7 @@ class Selection(ImpactResult):
                 f"{ranked.iloc[0]:.2f}. The averaged impacts carry that uncertainty."
             )
         if self._unlagged is not None:
-            gain = self.fits[self.choice].log_evidence - self._unlagged
+            gain = self.fits[self.choice].info["log_evidence"] - self._unlagged
             if not gain >= np.log(DECISIVE_FACTOR):
                 return False, (
                     "The data cannot tell the candidates apart: they show little dependence under "
@@ -87,7 +89,7 @@ class Selection(ImpactResult):
     @cached_property
     def table(self) -> pd.DataFrame:
         """Each candidate's probability and evidence, leave-one-out and stacking weight, and rho."""
-        for_each(self.fits, Posterior.loo)
+        for_each(self.fits, Posterior.loo, always_named=True)
         loo = noticing(compare, self.fits)[0].rename(
             columns={"weight": "stacking_weight", "warning": "loo_warning"}
         )
@@ -113,7 +115,7 @@ class Selection(ImpactResult):
             own = self.fits[name].draws
             total = n_draws(own.thinned(unit_draws(draws, width)))
             values = own.thinned(max(int(share * total), min(total, FEWEST_DRAWS // 2)))
-            with one_thread():
+            with numerical_work():
                 return function(self._multipliers[name], values)
 
         return self._averaged(compute, index, prob)
@@ -138,7 +140,10 @@ class Selection(ImpactResult):
     ) -> pd.DataFrame:
         """Average direct, indirect and total impacts, with the doubt about the matrix in them."""
         names = variables if variables is None or isinstance(variables, str) else list(variables)
-        best = self.fits[self.choice].impacts(names, prob=prob, draws=draws)
+        chosen = {self.choice: self.fits[self.choice]}
+        (best,) = for_each(
+            chosen, lambda fit: fit.impacts(names, prob=prob, draws=draws), True
+        ).values()
 
         def compute(name: str, share: float) -> Array:
             found = self.fits[name].impact_draws(names, draws=draws)
@@ -151,7 +156,8 @@ class Selection(ImpactResult):
 
     def _facts(self) -> tuple[str, dict[str, str]]:
         facts = self.spec.description()
-        del facts["lag"]
+        own = (f"{name}: {fit.spec.fixed_lag.description}" for name, fit in self.fits.items())
+        facts["lag"] = "\n".join(own)
         failed = [name for name, fit in self.fits.items() if not fit.converged]
         facts["converged"] = f"NO, not with {quoted(failed)}" if failed else "yes"
         return f"Selection of weights: {self.spec.acronym}", facts | {"verdict": self.verdict}
@@ -215,9 +221,9 @@ def select_weights(
     # One seed for all: equal candidates then get equal evidence, in whatever order they come.
     sampling["seed"] = spawn_seeds(None, 1)[0] if seed is None else seed
     runs = parallel_map(_sample, [(model, sampling) for model in models.values()], n_jobs)
-    warn_by_candidate({name: notices for name, (_, notices) in zip(models, runs)})
+    warn_by_candidate({name: notices for name, (_, notices) in zip(models, runs)}, True)
     fits = {name: fit for name, (fit, _) in zip(models, runs)}
-    if failed := [name for name, fit in fits.items() if not np.isfinite(fit.log_evidence)]:
+    if failed := [name for name, fit in fits.items() if np.isnan(fit.info["log_evidence"])]:
         raise BayespatialError(
             f"There are too few draws to estimate the evidence of {quoted(failed)}. Raise draws=."
         )
@@ -225,7 +231,7 @@ def select_weights(
     if result.decisive:
         # With no dependence at all, the candidate that says least about rho can still win.
         unlagged = noticing(_without_lag, fits[result.choice].model, data, building)[0]
-        result = Selection(fits, _sample((unlagged, sampling))[0].log_evidence)
+        result = Selection(fits, _sample((unlagged, sampling))[0].info["log_evidence"])
     if not result.decisive or twins_sentence(twins_among(fits)):
         warn(result.verdict, IdentificationWarning)
     return result

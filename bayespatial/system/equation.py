@@ -12,6 +12,7 @@ import pandas as pd
 
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, count, listing
+from bayespatial.base.numerics import explained
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Formula, Term
@@ -255,6 +256,22 @@ def check_rank(
         )
 
 
+def check_independent(names: Sequence[str], columns: Array, given: Array | None = None) -> None:
+    """Refuse equations whose errors cannot have a joint density. `columns` has one for each."""
+    given = np.empty((len(columns), 0)) if given is None else given
+    for j, causes in dependent_columns([np.c_[given, columns]]).items():
+        if j >= (first := given.shape[1]):
+            tied = [repr(names[k - first]) for k in [*causes, j] if k >= first]
+            raise BayespatialError(
+                f"The responses of {listing(tied)} add up exactly, as shares do, so their errors "
+                "have no joint distribution. Leave one of these equations out."
+                if len(tied) > 1
+                else f"The regressors fit the response of {tied[0]} exactly. Leave that identity "
+                "out of the system."
+            )
+
+
+@explained()
 def feed_back(links: Array, shifts: Array) -> Array:
     """(I - Lambda)^-1 shifts, for stacks of matrices and of vectors."""
     return np.linalg.solve(np.eye(links.shape[-1]) - links, shifts[..., None])[..., 0]

@@ -70,7 +70,7 @@ def _log_likelihood(
 def build_graph(parameters: Parameters) -> pm.Model:
     """`fixed` is `beta` with intercepts at the regressors' means, and `z` is `u` standardised."""
     basis = parameters.coords["basis"]
-    with pm.Model(coords={"basis": basis} if basis else {}) as model:
+    with pm.Model(model=None, coords={"basis": basis} if basis else {}) as model:
         free = {name: variable(v) for name, v in parameters.vectors.items() if v.labels}
         z = pm.Normal("z", dims="basis") if basis else None
         theta = {}

@@ -10,7 +10,7 @@ from bayespatial.base.checks import check_count
 from bayespatial.base.display import Shown
 from bayespatial.base.errors import IdentificationWarning, count, warn
 from bayespatial.base.foreign import PyMCModel
-from bayespatial.base.parallel import one_thread
+from bayespatial.base.numerics import explained, numerical_work
 from bayespatial.equation.endogenous import Instruments, instrument_lists
 from bayespatial.equation.noise import Tails
 from bayespatial.equation.rows import Missing
@@ -82,6 +82,10 @@ class System(Shown):
             tails=tails,
         )
         self.spec = specify_system(arguments, data, priors, id, missing)
+        if any(prior._variable is not None for prior in self.spec.given_priors.values()):
+            from bayespatial.sampling.density import check_priors
+
+            check_priors(self.spec.parameters.vectors.values())
 
     @property
     def likelihood(self) -> Information:
@@ -128,7 +132,8 @@ class System(Shown):
 
         options = {"draws": draws, "chains": chains, "tune": tune, "progressbar": progressbar}
         parameters, graph = self.spec.parameters, lambda: self.pymc
-        run = sample(parameters, graph, method, seed, thin, target_accept, n_jobs, **options)
+        with explained():
+            run = sample(parameters, graph, method, seed, thin, target_accept, n_jobs, **options)
         return system_posterior_of(self, run)
 
     @overload
@@ -151,7 +156,7 @@ class System(Shown):
         function = chosen(registry.ESTIMATORS, method, options, self.spec, "a System")
         if (seed := options.get("seed")) is not None:
             check_count("seed", seed, 0)
-        with one_thread():
+        with numerical_work():
             solution = function(self.spec)
         if weak := weak_instruments(self.instrument_strength()):
             warn(weak, IdentificationWarning)

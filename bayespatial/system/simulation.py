@@ -13,7 +13,8 @@ from bayespatial.base.display import Shown
 from bayespatial.base.draws import Draws
 from bayespatial.base.errors import BayespatialError, listing
 from bayespatial.base.notices import silenced
-from bayespatial.base.parallel import one_thread, spawn_seeds
+from bayespatial.base.numerics import numerical_work
+from bayespatial.base.parallel import spawn_seeds
 from bayespatial.equation.rows import with_values
 from bayespatial.priors import Parameter
 from bayespatial.system.equation import feed_back
@@ -89,7 +90,7 @@ def system_simulations(
     given = {} if given is None else dict(given.items())
     source = _generating(system, given)
     given, seeds = _checked(system, source, given), spawn_seeds(seed, 2 * number)
-    with one_thread():
+    with numerical_work():
         return [_one(system, source, given, *pair) for pair in zip(seeds[::2], seeds[1::2])]
 
 
@@ -152,7 +153,7 @@ def _filled(system: SystemSpec, responses: dict[Expression, Array]) -> pd.DataFr
     return data
 
 
-def _from_prior(vector: Parameter, rng: np.random.Generator) -> Array:
+def _from_prior(vector: Parameter, given: dict[str, float], rng: np.random.Generator) -> Array:
     simple = {
         "Normal": lambda mu, sigma: rng.normal(mu, sigma),
         "HalfNormal": lambda sigma: abs(rng.normal(0, sigma)),
@@ -163,12 +164,10 @@ def _from_prior(vector: Parameter, rng: np.random.Generator) -> Array:
         values = np.array([simple[p.family](**p.parameters) for p in vector.priors])  # type: ignore[operator]
         if ((vector.bounds[0] < values) & (values < vector.bounds[1])).all():
             return values
-    import pymc as pm
+    from bayespatial.likelihood.graph.variables import drawn_from
 
-    from bayespatial.likelihood.graph.variables import variable
-
-    with pm.Model():
-        return pm.draw(variable(vector), random_seed=rng, mode="FAST_COMPILE")
+    rows = [row for row, label in zip(vector.rows, vector.labels or []) if label in given]
+    return drawn_from([vector], 1, rng, rows)[0]
 
 
 def settable(parameters: Parameters) -> dict[str, tuple[float, float]]:
@@ -191,7 +190,7 @@ def _correlations(parameters: Parameters) -> list[str]:
 def draw_parameters(parameters: Parameters, given: dict[str, float], seed: int) -> Values:
     """One draw, under the names of a posterior's variables."""
     rng = np.random.default_rng(seed)
-    values = {name: _from_prior(vector, rng) for name, vector in parameters.vectors.items()}
+    values = {name: _from_prior(vector, given, rng) for name, vector in parameters.vectors.items()}
     for name, vector in parameters.vectors.items():
         values[name][:] = [given.get(*pair) for pair in zip(vector.labels or [], values[name])]
     if "partial" in values:

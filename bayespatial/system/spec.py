@@ -13,6 +13,7 @@ from bayespatial.base.arrays import Array
 from bayespatial.base.checks import check_choice
 from bayespatial.base.errors import BayespatialError, listing, suggestion, warn
 from bayespatial.base.notices import silenced
+from bayespatial.base.numerics import explained
 from bayespatial.equation import rows
 from bayespatial.equation.endogenous import instrument_terms
 from bayespatial.equation.noise import Tails, parse_noise
@@ -136,6 +137,7 @@ class SystemSpec:
         return {"likelihood": likelihood, "errors": errors}
 
 
+@explained()
 def specify_system(
     arguments: Arguments,
     given: Table,

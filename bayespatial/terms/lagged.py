@@ -1,5 +1,7 @@
 """Durbin terms: W(x) and W(s(x))."""
 
+import numpy as np
+
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError
 from bayespatial.terms.block import ALL, Block, Level, Positions
@@ -19,6 +21,9 @@ class Lagged(Block):
                 f"{self.label} needs weights. Pass durbin=, lag= or error= to the model."
             )
         self.copies = frame.durbin.size
+        self._centres = np.zeros(1)
+        if frame.durbin.centred and inner.expressions and not inner.is_smooth:
+            self._centres = inner.columns(frame).mean(axis=0)
         self.expressions, self.size_unit = inner.expressions, inner.size_unit
         self.penalty_names = [f"W({name})" for name in inner.penalty_names]
         self._follow_inner()
@@ -34,7 +39,8 @@ class Lagged(Block):
     def columns(self, frame: Frame, rows: Positions = ALL) -> Array:
         durbin = frame.durbin
         assert durbin is not None
-        return frame.remember(self, lambda: durbin.lag(self.inner.columns(frame)))[rows]
+        lagged = frame.remember(self, lambda: durbin.lag(self.inner.columns(frame) - self._centres))
+        return lagged[rows]
 
     def slope(self, frame: Frame, variable: Expression, rows: Positions = ALL) -> Array | None:
         """The derivative before the lag is taken."""

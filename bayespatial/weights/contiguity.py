@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse.csgraph import connected_components
 
 from bayespatial.base.arrays import Array, Sparse
 from bayespatial.base.checks import check_choice, check_positive
 from bayespatial.base.errors import BayespatialError, count, listing, warn
 from bayespatial.tables.ids import ids_of
+from bayespatial.weights.coordinates import warn_of_repeats, warn_of_units
 from bayespatial.weights.sources import from_links
 
 
@@ -36,14 +38,38 @@ def contiguity(
         )
     invalid = ~shapely.is_valid(shapes)
     shapes[invalid] = shapely.make_valid(shapes[invalid])
+    measures = shapely.bounds(shapes), shapely.area(shapes), shapely.length(shapes)
+    warn_of_repeats(ids, np.column_stack(measures), "shapes")
+    warn_of_units(data, None, tolerance=tolerance)
+    units, crs = np.arange(len(ids)), data.geometry.crs
+    if crs is not None and crs.is_geographic:
+        _warn_of_degrees(tolerance)
+        # A copy of each shape at the antimeridian meets its neighbours on the other side.
+        west = np.flatnonzero(measures[0][:, 0] <= -180 + tolerance + 1e-9)
+        copies = shapely.transform(shapes[west], lambda points: points + [360, 0])
+        shapes, units = np.append(shapes, copies), np.append(units, west)
     tree = shapely.STRtree(shapes)
     first, second = _pairs_within(tree, tolerance)
-    if tolerance == 0 and len(shapes):
-        _warn_of_slivers(tree, ids, first, second)
+    _warn_of_gaps(tree, ids, units, _linked(units, first, second), tolerance)
     if kind == "rook":
         edge = _share_an_edge(shapes[first], shapes[second], tolerance)
         first, second = first[edge], second[edge]
-    return from_links(np.append(first, second), np.append(second, first), 1.0, len(ids)), ids
+    return _linked(units, first, second), ids
+
+
+def _linked(units: Array, first: Array, second: Array) -> Sparse:
+    """Both ways, between the units that pairs of shapes belong to."""
+    apart = units[first] != units[second]
+    links = from_links(units[first][apart], units[second][apart], 1.0, units.max(initial=-1) + 1)
+    return ((links + links.T) > 0).astype(float)
+
+
+def _warn_of_degrees(tolerance: float) -> None:
+    if tolerance >= 0.01:
+        warn(
+            f"The reference system is geographic, so tolerance={tolerance:g} is in degrees: about "
+            f"{111 * tolerance:,.0f} km. Project the data to give it in metres."
+        )
 
 
 def _pairs_within(tree: Any, distance: float) -> tuple[Array, Array]:
@@ -68,17 +94,37 @@ def _share_an_edge(first: Array, second: Array, tolerance: float) -> Array:
     return overlap | (np.maximum(*lengths) > 2 * tolerance)
 
 
-def _warn_of_slivers(tree: Any, ids: pd.Index, first: Array, second: Array) -> None:
-    """Gaps far narrower than any polygon are faults of digitising, and cost links unseen."""
+def _warn_of_gaps(tree: Any, ids: pd.Index, units: Array, links: Sparse, tolerance: float) -> None:
+    """Gaps far narrower than a polygon are faults of digitising, and cost links unseen."""
     import shapely
 
-    hair = float(f"{1e-5 * np.sqrt(np.median(shapely.area(tree.geometries))):.0e}")
-    near, far = _pairs_within(tree, hair)
-    missed = ~np.isin(near * len(ids) + far, first * len(ids) + second)
-    if missed.any():
-        pairs = [f"{ids[i]} and {ids[j]}" for i, j in zip(near[missed][:4], far[missed])]
-        warn(
-            f"Polygons come within {hair:g} of each other without touching, in "
-            f"{count(int(missed.sum()), 'pair')} (such as {'; '.join(pairs)}). Pass "
-            f"tolerance={hair:g} to count them as neighbours."
+    if not len(ids):
+        return
+    parts, part = connected_components(links, directed=False)
+    size = np.sqrt(np.median(shapely.area(tree.geometries)))
+    # A wider gap is suspect too, where it is all that splits the map.
+    for share in (1e-5, 3e-4, 1e-2)[: 2 + (parts > 1)]:
+        if (hair := float(f"{share * size:.0e}")) <= tolerance or (tolerance and share < 1e-2):
+            continue
+        near, far = (units[ends] for ends in _pairs_within(tree, hair))
+        missed = (
+            part[near] != part[far] if share == 1e-2 else (near != far) & _absent(links, near, far)
         )
+        if missed.any():
+            pairs = [f"{ids[i]} and {ids[j]}" for i, j in zip(near[missed][:4], far[missed])]
+            warn(
+                f"Polygons come within {hair:g} of each other without touching, in "
+                f"{count(int(missed.sum()), 'pair')} (such as {'; '.join(pairs)}). Pass "
+                f"tolerance={hair:g} to count them as neighbours."
+            )
+            return
+    sizes = np.sort(np.bincount(part))[::-1]
+    if (sizes > 1).sum() > 1:
+        warn(
+            f"The map falls into {parts:,} parts with no link between them (of "
+            f"{listing(sizes)} polygons). If they should touch, pass tolerance=."
+        )
+
+
+def _absent(links: Sparse, rows: Array, columns: Array) -> Array:
+    return links[rows, columns] == 0 if len(rows) else np.zeros(0, dtype=bool)

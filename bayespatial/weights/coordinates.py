@@ -16,6 +16,7 @@ from bayespatial.base.limits import check_dense
 from bayespatial.tables.ids import ids_of
 from bayespatial.tables.kinds import Table, as_pandas, plain
 from bayespatial.tables.names import column
+from bayespatial.weights.provenance import Places, Provenance
 
 EARTH_RADIUS_KM = 6371.0
 
@@ -53,7 +54,7 @@ def points(
         ids = pd.RangeIndex(len(xy))
     elif coords is None:
         ids = ids_of(data.to_frame() if isinstance(data, pd.Series) else data, id)
-        xy, geographic = _centroids(data)
+        xy, geographic = _centroids(data, spherical)
     else:
         if not isinstance(coords, list | tuple | pd.Index) or len(coords) != 2:
             raise BayespatialError('coords= must name two columns, as in coords=("east", "north").')
@@ -75,6 +76,53 @@ def points(
     elif lonlat != "planar" and geographic is not False:
         _check_planar(xy, names, geographic)
     return ids, xy
+
+
+def built_from(data: Points, coords: Coords, xy: Array, how: str) -> Provenance:
+    if not isinstance(data, pd.DataFrame | pd.Series):
+        return Provenance(how)
+    return Provenance(
+        how, places=Places.of_points(xy, coords) if coords is not None else Places.of_shapes(data)
+    )
+
+
+def warn_of_units(data: Points, coords: Coords, **lengths: float | None) -> None:
+    """Lengths are in the reference system's unit, which users mostly take to be the metre."""
+    crs = getattr(getattr(data, "geometry", None), "crs", None) if coords is None else None
+    given = listing(f"{name}={value:g}" for name, value in lengths.items() if value)
+    if crs is None or not given or not crs.is_projected:
+        return
+    axis = crs.axis_info[0]
+    if abs(axis.unit_conversion_factor - 1) > 1e-3:
+        warn(
+            f"The unit of the reference system is the {axis.unit_name}, so that is the unit of "
+            f"{given}. For metres, project the data with data.to_crs(data.estimate_utm_crs())."
+        )
+    elif "Pseudo Mercator" in getattr(crs.coordinate_operation, "method_name", ""):
+        stretch = np.cosh(data.geometry.total_bounds[1::2] / (1000 * EARTH_RADIUS_KM)).max()  # type: ignore[union-attr]
+        if stretch > 1.05:
+            warn(
+                f"Web Mercator stretches lengths here by up to {stretch - 1:.0%}, so {given} is "
+                "not in true metres. Project the data with data.to_crs(data.estimate_utm_crs())."
+            )
+
+
+def warn_of_repeats(ids: pd.Index, places: Array, what: str = "coordinates") -> None:
+    """`places` has a row for each unit."""
+    if repeats := _repeats(ids, places):
+        warn(
+            f"The same {what} recur in {repeats}, and such units count as each other's "
+            "nearest neighbours. If they are one place in several periods, build the weights on "
+            "one row a place."
+        )
+
+
+def _repeats(ids: pd.Index, places: Array) -> str:
+    order = np.lexsort(places.T[::-1])
+    same = np.flatnonzero((places[order[1:]] == places[order[:-1]]).all(axis=1))
+    pairs = [f"{ids[order[i]]} and {ids[order[i + 1]]}" for i in same[:5]]
+    more = "; ..." if len(same) > 5 else ""
+    return f"{count(len(same), 'row')} (ids {'; '.join(pairs)}{more})" if pairs else ""
 
 
 def pair_distances(
@@ -134,14 +182,8 @@ def rounding(space: Array, distance: Array | float) -> Array | float:
 
 def check_distinct(ids: pd.Index, space: Array, why: str, way_out: str) -> None:
     """Refuse units that share their coordinates."""
-    order = np.lexsort(space.T[::-1])
-    same = np.flatnonzero((space[order[1:]] == space[order[:-1]]).all(axis=1))
-    if len(same):
-        pairs = [f"{ids[order[i]]} and {ids[order[i + 1]]}" for i in same[:5]]
-        raise BayespatialError(
-            f"Coordinates are repeated in {count(len(same), 'row')} (ids {'; '.join(pairs)}"
-            f"{'; ...' if len(same) > 5 else ''}), and {why}. {way_out}"
-        )
+    if repeats := _repeats(ids, space):
+        raise BayespatialError(f"Coordinates are repeated in {repeats}, and {why}. {way_out}")
 
 
 def numbers(values: pd.Series, name: Hashable) -> Array:
@@ -171,7 +213,7 @@ def _from_array(data: Points, coords: Coords, id: Hashable) -> Array:
     return xy
 
 
-def _centroids(data: pd.DataFrame) -> tuple[Array, bool | None]:
+def _centroids(data: pd.DataFrame, spherical: bool) -> tuple[Array, bool | None]:
     geometry = getattr(data, "geometry", None)
     if not hasattr(geometry, "crs"):
         raise BayespatialError(
@@ -181,10 +223,34 @@ def _centroids(data: pd.DataFrame) -> tuple[Array, bool | None]:
     import shapely
 
     assert geometry is not None
-    centres = shapely.centroid(np.asarray(geometry))
+    shapes, crs = np.asarray(geometry), geometry.crs
+    is_geographic = None if crs is None else crs.is_geographic
+    if is_geographic:
+        degrees = np.degrees(crs.axis_info[0].unit_conversion_factor)  # a few systems use grads
+        shapes = (
+            shapes if np.isclose(degrees, 1) else shapely.transform(shapes, lambda p: p * degrees)
+        )
+    centres = shapely.centroid(_unwrapped(shapes) if is_geographic or spherical else shapes)
     centres[shapely.is_empty(centres)] = None
     xy = np.column_stack([shapely.get_x(centres), shapely.get_y(centres)])
-    return xy, None if geometry.crs is None else geometry.crs.is_geographic
+    xy[:, 0] -= 360 * (bool(is_geographic) & (xy[:, 0] > 360))
+    return xy, is_geographic
+
+
+def _unwrapped(shapes: Array) -> Array:
+    """A shape that the antimeridian cuts is put together again, east of 180 degrees."""
+    import shapely
+
+    shapes, bounds = shapes.copy(), shapely.bounds(shapes)
+    for j in np.flatnonzero(bounds[:, 2] - bounds[:, 0] > 180):
+        longitudes = np.unique(shapely.get_coordinates(shapes[j])[:, 0])
+        widest = np.diff(longitudes).argmax()
+        east = longitudes[widest + 1]
+        if east - longitudes[widest] > 180 and longitudes[0] + 360 > east:
+            shapes[j] = shapely.transform(
+                shapes[j], lambda p, e=east: p + np.outer(p[:, 0] < e, [360, 0])
+            )
+    return shapes
 
 
 def _named(name: str, words: set[str]) -> bool:

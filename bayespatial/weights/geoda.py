@@ -55,7 +55,9 @@ def read_gal(text: str, name: str) -> Links:
     normalize: Any = ours[1] if ours else "row"  # the pattern admits only our own names
     columns = as_ids(tidied(pd.Series(neighbours, dtype=TEXT)))
     rows, where = ids.repeat(sizes), np.repeat(places, sizes)
-    return Links(name, rows, columns, where, units=ids, normalize=normalize)
+    return Links(
+        name, rows, columns, where, units=ids, normalize=normalize, id_column=_id_column(header)
+    )
 
 
 def read_gwt(text: str, name: str, decimal: str | None) -> Links:
@@ -79,6 +81,7 @@ def read_gwt(text: str, name: str, decimal: str | None) -> Links:
     values = weight_values(cells, cells.places[:, 2], cells.lines, decimal)
     origins, destinations = as_ids(cells.column(0)), as_ids(cells.column(1))
     links = Links(name, origins, destinations, cells.lines, values, size=size)
+    links.id_column = _id_column(header)
     sums = pd.Series(values).groupby(origins).sum()
     weights = len(np.unique(values[values != 0])) <= 1 or np.allclose(sums[sums != 0], 1, atol=1e-3)
     if not weights and not any(map(_OURS.fullmatch, header)) and not name.lower().endswith("kwt"):
@@ -152,6 +155,10 @@ def _size(header: list[str]) -> int | None:
     elif len(header) > 1 and _count(header[1]) is not None:
         return None
     return (_count(header[0]) or None) if header else None
+
+
+def _id_column(header: list[str]) -> str | None:
+    return header[-1] if len(header) > 3 else None
 
 
 def _count(word: str) -> int | None:

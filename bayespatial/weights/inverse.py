@@ -65,7 +65,7 @@ class SelectedInverse:
             entries = inverse[self._cols, self._rows]
             return Multiplier(inverse.diagonal()[None], entries[None], inverse.sum(axis=0))
         links = sp.csr_array(links)
-        return self._sweep(links) if self.exact else self._probe(links, radius)
+        return self._sweep(links) if self.exact or radius >= 1 else self._probe(links, radius)
 
     def _slot(self, rows: Array, cols: Array) -> Array:
         rows, cols = self._rank[rows], self._rank[cols]

@@ -1,6 +1,6 @@
 """Links as a file lists them, and their way to a matrix. Errors give the file's line."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from bayespatial.base.arrays import Array, Sparse
 from bayespatial.base.errors import BayespatialError, count, listing, warn
 from bayespatial.tables.ids import ambiguity, counts_from, positions
 from bayespatial.weights.normalize import Normalize
+from bayespatial.weights.provenance import Provenance, are_row_numbers
 from bayespatial.weights.sources import from_links
 
 
@@ -24,12 +25,27 @@ class Links:
     normalize: Normalize | None = None  # what suits this kind of file
     doubt: str = ""  # why the values may be distances, not weights
     labelled: bool = True
+    id_column: str | None = None  # the one that its header names
 
     def where(self, i: int) -> str:
         return f"{self.name}, line {self.lines[i]}"
 
     def pair(self, i: int) -> str:
         return f"{self.origins[i]} to {self.destinations[i]}"
+
+    def provenance(self, units: pd.Index | None, were_given: bool) -> Provenance:
+        """The ids are in doubt if the file counts its units, in the order in which it has them."""
+        own = self.units
+        if own is None:
+            own = self.origins.append(self.destinations).unique()
+            own = own.sort_values() if own.dtype.kind == "i" else own
+        found = Provenance(f"read from {self.name}", id_column=self.id_column)
+        if units is None or not are_row_numbers(own):
+            return found
+        numbers = positions(units, own)
+        # Given ids that follow the file's order agree with it under both readings.
+        is_agreed = (numbers < 0).any() or (were_given and (np.diff(numbers) > 0).all())
+        return found if is_agreed else replace(found, numbers=numbers)
 
 
 def assembled(

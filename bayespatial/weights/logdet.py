@@ -6,11 +6,12 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 from numpy.polynomial import chebyshev
-from scipy.linalg import lu_factor, lu_solve
-from scipy.linalg.lapack import dpotrf
+from scipy.linalg import lu_solve
+from scipy.linalg.lapack import dgetrf, dpotrf
 from scipy.sparse.linalg import SuperLU, splu
 
 from bayespatial.base.arrays import Array, Matrix, Sparse, dense
+from bayespatial.base.numerics import NumericalError
 
 # In u = arctanh(rho r) the log-determinant is analytic in a strip, so short panels converge fast.
 PANEL_EDGES = np.array([-8.0, -5, -3, -2, -1, 0, 1, 2, 3, 5, 8])
@@ -23,15 +24,25 @@ def is_dense(matrix: Matrix) -> bool:
     return isinstance(matrix, np.ndarray) or n <= 120 or matrix.nnz > 0.1 * n * n
 
 
-def sparse_lu(matrix: Sparse, ordered: bool = False) -> SuperLU:
+def sparse_lu(matrix: Sparse, ordered: bool = False, pivoting: float = 0.01) -> SuperLU:
     """SuperLU, ordered for the nearly symmetric, heavy-diagonal matrices that we have."""
-    return splu(
-        sp.csc_array(matrix),
-        permc_spec="NATURAL" if ordered else "MMD_AT_PLUS_A",
-        diag_pivot_thresh=0.01,
-        panel_size=4,
-        relax=2,
-        options={"SymmetricMode": True},
+    try:
+        return splu(
+            sp.csc_array(matrix),
+            permc_spec="NATURAL" if ordered else "MMD_AT_PLUS_A",
+            diag_pivot_thresh=pivoting,
+            panel_size=4,
+            relax=2,
+            options={"SymmetricMode": True},
+        )
+    except RuntimeError as error:
+        raise _singular() from error
+
+
+def _singular() -> NumericalError:
+    return NumericalError(
+        "I - rho W has no inverse at this rho, so there is no multiplier. Keep rho inside "
+        "W.rho_range."
     )
 
 
@@ -39,7 +50,9 @@ def solver(links: Matrix) -> Callable[[Array], Array]:
     """The function b -> (I - links)^-1 b."""
     n = links.shape[0]
     if is_dense(links):
-        factors = lu_factor(np.eye(n) - dense(links), check_finite=False)
+        *factors, is_singular = dgetrf(np.eye(n) - dense(links))
+        if is_singular:
+            raise _singular()
         return lambda b: lu_solve(factors, b, check_finite=False)
     return sparse_lu(sp.eye_array(n, format="csr") - links).solve
 
@@ -53,16 +66,22 @@ def exact_logdet(links: Matrix, symmetric: bool = False, ordered: bool = False) 
             if not failed:
                 return float(2 * np.log(factor.diagonal()).sum())
         return float(np.linalg.slogdet(np.eye(n) - dense(links))[1])
-    factors = sparse_lu(sp.eye_array(n, format="csr") - links, ordered)
+    try:
+        factors = sparse_lu(sp.eye_array(n, format="csr") - links, ordered)
+    except NumericalError:
+        return -np.inf
     return float(np.log(np.abs(factors.U.diagonal())).sum())
 
 
 class InterpolatedLogdet:
-    """log|I - x W| for a W of radius 1, from Chebyshev panels that are built when first met."""
+    """log|I - x W| for a W of radius 1, from Chebyshev panels that are built when first met.
 
-    def __init__(self, matrix: Sparse) -> None:
-        self._matrix = matrix
-        self._values: dict[float, float] = {0.0: 0.0}
+    They cover the x from `lowest` to 1.
+    """
+
+    def __init__(self, matrix: Sparse, lowest: float = -1.0) -> None:
+        self._matrix, self._middle, self._half = matrix, (1 + lowest) / 2, (1 - lowest) / 2
+        self._values: dict[float, float] = {}
         self._panels: dict[int, Array] = {}
 
     @cached_property
@@ -76,7 +95,8 @@ class InterpolatedLogdet:
 
     def _exact(self, u: float) -> float:
         if u not in self._values:
-            self._values[u] = exact_logdet(np.tanh(u) * self._ordered, ordered=True)
+            x = self._middle + self._half * np.tanh(u)
+            self._values[u] = exact_logdet(x * self._ordered, ordered=True) if x else 0.0
         return self._values[u]
 
     def _panel(self, index: int) -> Array:
@@ -88,8 +108,9 @@ class InterpolatedLogdet:
         return self._panels[index]
 
     def __call__(self, x: Array) -> Array:
-        inside = np.abs(x) <= np.tanh(PANEL_EDGES[-1])
-        u = np.arctanh(np.where(inside, x, 0.0))
+        standard = (x - self._middle) / self._half
+        inside = np.abs(standard) <= np.tanh(PANEL_EDGES[-1])
+        u = np.arctanh(np.where(inside, standard, 0.0))
         panel = np.clip(np.searchsorted(PANEL_EDGES, u, "right") - 1, 0, len(PANEL_EDGES) - 2)
         out = np.empty(len(x))
         for index in np.unique(panel[inside]):

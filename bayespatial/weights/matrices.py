@@ -14,6 +14,8 @@ from bayespatial.weights.logdet import is_dense
 class Matrices:
     """`values[link, k]` is the entry of B_k on that link; links are sorted by row, then column."""
 
+    centred = False  # whether a model lags the deviations of variables from their means
+
     def __init__(self, n: int, rows: Array, cols: Array, values: Sparse) -> None:
         self.n, self.rows, self.cols, self.values = n, rows, cols, values
         self.size = values.shape[1]

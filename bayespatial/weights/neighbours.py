@@ -21,6 +21,7 @@ def knn(ids: pd.Index, xy: Array, lonlat: LonLat, k: int, ties: str) -> Sparse:
         raise BayespatialError(f"k={k} is too large: each of {n:,} units has {n - 1:,} others.")
     check_dense(3 * n * int(k), f"{k:,} neighbours for each of {n:,} units", "Pass a smaller k=.")
     space = coordinates.embedded(xy, lonlat)
+    coordinates.warn_of_repeats(ids, space)
     rows, columns, tied = nearest(ids, space, int(k), keep_ties=ties == "all")
     if len(tied) and ties == "break":
         warn(
@@ -85,16 +86,16 @@ def by_distance(
         check_positive("scale", scale)
     if power is not None:
         check_positive("power", power, zero=True)
+    space = coordinates.embedded(xy, lonlat)
     if power:
         way_out = "Use scale= or threshold= without power=, or Weights.knn."
-        space = coordinates.embedded(xy, lonlat)
         coordinates.check_distinct(ids, space, "1 / 0 is infinite", way_out)
+    coordinates.warn_of_repeats(ids, space)
     rows, columns, distances = coordinates.pair_distances(xy, lonlat, threshold, name="threshold")
     values = distances ** -float(power or 0)
     if scale is not None:
         values *= np.exp(-distances / scale)
     if not values.any():
-        space = coordinates.embedded(xy, lonlat)
         gaps = coordinates.along_surface(KDTree(space).query(space, k=2)[0][:, 1], lonlat)
         raise BayespatialError(
             f"No unit has a neighbour: the nearest lies {gaps.min():.4g} to {gaps.max():.4g}"

@@ -1,6 +1,7 @@
 """From a user's matrix, table or libpysal object to one checked sparse matrix and its ids."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import PurePath
 from typing import Any, Protocol, TypeAlias
 
@@ -13,6 +14,7 @@ from bayespatial.base.checks import check_choice
 from bayespatial.base.errors import BayespatialError, count, listing
 from bayespatial.tables.ids import Ids, checked, counts_from, positions
 from bayespatial.weights.normalize import by_link
+from bayespatial.weights.provenance import Places, Provenance
 
 
 class _Shaped(Protocol):
@@ -63,6 +65,15 @@ def labelled_matrix(
         matrix.eliminate_zeros()
     _check_values(matrix, names)
     return matrix, labels
+
+
+def provenance_of(source: Any, ids: pd.Index | None) -> Provenance:
+    """For a source that brings its own ids. libpysal keeps the points that it searched."""
+    found, points = Provenance.of_ids(ids), getattr(source, "data", None)
+    is_libpysal = type(source).__module__.startswith("libpysal")
+    if is_libpysal and ids is not None and np.shape(points) == (len(ids), 2):  # type: ignore[arg-type]
+        return replace(found, places=Places.of_points(np.asarray(points, dtype=float), []))
+    return found
 
 
 def from_links(rows: Array, columns: Array, values: Array | float, n: int) -> Sparse:

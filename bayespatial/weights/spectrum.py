@@ -5,17 +5,19 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
-from scipy.sparse.linalg import ArpackNoConvergence, eigs, eigsh
+from scipy.sparse.linalg import ArpackError, eigs, eigsh
 
 from bayespatial.base.arrays import Array, Matrix, Sparse, blocks, dense
 from bayespatial.base.errors import BayespatialError
-from bayespatial.weights.logdet import InterpolatedLogdet, exact_logdet
+from bayespatial.base.numerics import NumericalError, explained
+from bayespatial.weights.logdet import InterpolatedLogdet, exact_logdet, sparse_lu
 from bayespatial.weights.traces import SeriesLogdet, posterior_shift
 
 EIGENVALUE_UNITS = 300
 FACTORISATION_UNITS = 50_000
 
 
+@explained()
 def extreme_eigenvalue(matrix: Matrix, which: str = "LM", symmetric: bool = False) -> complex:
     """The eigenvalue of largest modulus ("LM") or of smallest real part ("SR")."""
     n = matrix.shape[0]
@@ -26,7 +28,7 @@ def extreme_eigenvalue(matrix: Matrix, which: str = "LM", symmetric: bool = Fals
                 method = eigsh if symmetric else eigs
                 options = {"v0": start, "ncv": width, "tol": 1e-11, "maxiter": 300}
                 return method(matrix, k=1, which=which, return_eigenvectors=False, **options)[0]
-            except ArpackNoConvergence:
+            except ArpackError:
                 continue
     if n > 4000:
         raise BayespatialError(
@@ -37,8 +39,12 @@ def extreme_eigenvalue(matrix: Matrix, which: str = "LM", symmetric: bool = Fals
     return values[np.argmax(np.abs(values) if which == "LM" else -values.real)]
 
 
-def spectral_radius(matrix: Sparse) -> float:
-    """The largest modulus of an eigenvalue: exactly 0 for a graph without cycles."""
+def spectral_radius(matrix: Sparse, proved: bool = True) -> float:
+    """The largest modulus of an eigenvalue: exactly 0 for a graph without cycles.
+
+    Rounding can move the eigenvalues of a matrix that is far from symmetric by a great deal.
+    Unless `proved` is False, that is ruled out, at the cost of some factorisations.
+    """
     _, component = connected_components(matrix, connection="strong")
     links = matrix.tocoo()
     within = component[links.row] == component[links.col]
@@ -54,7 +60,46 @@ def spectral_radius(matrix: Sparse) -> float:
             return float(np.format_float_scientific(sums.max(), precision=12))
     used = np.unique(rows)
     cyclic = cyclic[used][:, used]
-    return float(abs(extreme_eigenvalue(cyclic, symmetric=(cyclic != cyclic.T).nnz == 0)))
+    is_symmetric = (cyclic != cyclic.T).nnz == 0
+    try:
+        guess = float(abs(extreme_eigenvalue(cyclic, symmetric=is_symmetric)))
+    except BayespatialError:
+        if not proved or values.min() < 0:
+            raise
+        return _perron_root(cyclic, smaller_norm(cyclic) / 2)
+    if is_symmetric or not proved:
+        return guess
+    if values.min() < 0:  # the absolute values give a bound, which a pattern of signs may reach
+        return min(guess, spectral_radius(abs(cyclic)))
+    return _perron_root(cyclic, guess)
+
+
+def _is_above_radius(matrix: Sparse, value: float) -> bool:
+    """For a matrix with no negative entry: whether every pivot of value I - matrix is positive."""
+    try:
+        factors = sparse_lu(value * sp.eye_array(matrix.shape[0]) - matrix, pivoting=0.0)
+    except NumericalError:
+        return False
+    return bool((factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).all())
+
+
+def _perron_root(matrix: Sparse, guess: float) -> float:
+    """For a matrix with no negative entry: the guess if it is right, and else by bisection."""
+    vector = np.ones(matrix.shape[0])
+    for _ in range(100):
+        vector = (vector + matrix @ vector / guess) / 2
+    with np.errstate(all="ignore"):
+        ratios = matrix @ vector / vector / guess  # the radius lies between the least and the most
+    if np.abs(ratios - 1).max() < 1e-7:
+        return guess
+    below, above = (_is_above_radius(matrix, guess * (1 + step)) for step in (-1e-7, 1e-7))
+    if above and not below:
+        return guess
+    low, high = 0.0, smaller_norm(matrix)
+    while high - low > 1e-12 * high:
+        middle = (low + high) / 2
+        low, high = (low, middle) if _is_above_radius(matrix, middle) else (middle, high)
+    return high
 
 
 def smaller_norm(matrix: Sparse) -> float:
@@ -79,20 +124,41 @@ class Spectrum:
         return self.radius or smaller_norm(self._matrix) or 1.0
 
     @cached_property
+    def bound(self) -> float:
+        """Of the stable range. Without cycles every rho is stable, and the usual range is that in
+        which no single link passes on more than all of a change."""
+        return 1 / (self.radius or float(np.abs(self._matrix.data).max(initial=0)) or 1.0)
+
+    @property
+    def highest_rho(self) -> float:
+        return self.bound if self.radius else np.inf
+
+    @cached_property
     def lowest_rho(self) -> float:
         """1 / (smallest real eigenvalue): I - rho W is invertible down to there."""
         if self.radius == 0 or not self.exact:
-            return -1 / self.scale
-        if self._matrix.shape[0] <= EIGENVALUE_UNITS:
-            values = self._eigenvalues
+            return -self.highest_rho
+        if (values := self.eigenvalues) is not None:
             smallest = values.real[np.abs(values.imag) < 1e-9 * self.scale].min(initial=0.0)
         else:
-            smallest = extreme_eigenvalue(self._matrix, "SR").real
-        return 1 / smallest if smallest < -1e-6 * self.scale else -1 / self.scale
+            try:
+                smallest = extreme_eigenvalue(self._matrix, "SR").real
+            except BayespatialError:
+                smallest = 0.0
+        return 1 / smallest if -self.scale < smallest < -1e-6 * self.scale else -self.bound
 
     @cached_property
-    def _eigenvalues(self) -> Array:
-        return np.linalg.eigvals(self._matrix.toarray())
+    @explained()
+    def eigenvalues(self) -> Array | None:
+        """Of a small matrix, unless rounding has visibly moved them."""
+        if self._matrix.shape[0] > EIGENVALUE_UNITS:
+            return None
+        values = np.linalg.eigvals(self._matrix.toarray())
+        return values if np.abs(values).max() <= self.radius * (1 + 1e-6) else None
+
+    @cached_property
+    def _beyond_stable(self) -> InterpolatedLogdet:
+        return InterpolatedLogdet(self._matrix / self.scale, self.lowest_rho * self.scale)
 
     @cached_property
     def _interpolated(self) -> InterpolatedLogdet:
@@ -111,11 +177,13 @@ class Spectrum:
         known = np.isfinite(x)
         if self.radius == 0:
             out[known] = 0.0
-        elif self._matrix.shape[0] <= EIGENVALUE_UNITS:
+        elif self.eigenvalues is not None:
             for rows in blocks(len(flat), self._matrix.shape[0]):
-                out[rows] = eigenvalue_logdet(flat[rows, None] * self._eigenvalues)
+                out[rows] = eigenvalue_logdet(flat[rows, None] * self.eigenvalues)
         elif self.exact:
-            out[known] = self._interpolated(x[known])
+            if (beyond := known & (x < -1)).any():
+                out[beyond] = self._beyond_stable(x[beyond])
+            out[known & ~beyond] = self._interpolated(x[known & ~beyond])
         else:
             stable = np.abs(x) < 1
             out[stable] = self._series(x[stable])

@@ -18,7 +18,16 @@ from bayespatial.base.errors import BayespatialError, count, listing, warn
 from bayespatial.tables.ids import Ids, checked, matched
 from bayespatial.tables.kinds import Table
 from bayespatial.weights import contiguity, edits, files, neighbours, pairs
-from bayespatial.weights.coordinates import Coords, LonLat, Points, embedded, points
+from bayespatial.weights.coordinates import (
+    Coords,
+    LonLat,
+    Points,
+    built_from,
+    embedded,
+    located,
+    points,
+    warn_of_units,
+)
 from bayespatial.weights.links import assembled
 from bayespatial.weights.normalize import (
     MEANINGS,
@@ -27,7 +36,8 @@ from bayespatial.weights.normalize import (
     rows_sum_to_one,
     with_values,
 )
-from bayespatial.weights.sources import WeightsLike, labelled_matrix, taken
+from bayespatial.weights.provenance import Places, Provenance
+from bayespatial.weights.sources import WeightsLike, labelled_matrix, provenance_of, taken
 from bayespatial.weights.spectrum import Spectrum
 
 _Diagonal: TypeAlias = Literal["raise", "drop"]
@@ -73,6 +83,8 @@ class Weights(Shown):
             return
         raw, labels = labelled_matrix(source, ids, diagonal)
         self._set(raw, labels, normalize, rows_sum_to_one(raw))
+        if ids is None:
+            self._provenance = provenance_of(source, labels)
 
     def _set(
         self,
@@ -97,6 +109,11 @@ class Weights(Shown):
                 matrix.eliminate_zeros()
         self._matrix = matrix
         self._lazy = _LazySpectrum(matrix)
+        self._provenance = Provenance()
+
+    def _from(self, provenance: Provenance) -> Self:
+        self._provenance = provenance
+        return self
 
     @classmethod
     def _of(cls, *state: Any) -> "Weights":
@@ -121,8 +138,10 @@ class Weights(Shown):
         A tie for the last place goes to the lower coordinates and then the lower id, whatever
         the order of the rows. `ties="all"` keeps every tied unit instead.
         """
-        ids, xy = points(data, coords, lonlat, id)
-        return cls._of_points(neighbours.knn(ids, xy, lonlat, k, ties), data, ids, normalize)
+        ids, xy = points(data := located(data, coords, id), coords, lonlat, id)
+        matrix = neighbours.knn(ids, xy, lonlat, k, ties)
+        how = count(k, "nearest neighbour")
+        return cls._of_points(matrix, data, ids, normalize)._from(built_from(data, coords, xy, how))
 
     @classmethod
     def distance(
@@ -142,9 +161,12 @@ class Weights(Shown):
         Give any of the three. `threshold` alone is a distance band; without it, every pair is
         linked.
         """
-        ids, xy = points(data, coords, lonlat, id)
+        ids, xy = points(data := located(data, coords, id), coords, lonlat, id)
         matrix = neighbours.by_distance(ids, xy, lonlat, threshold, power, scale)
-        return cls._of_points(matrix, data, ids, normalize)
+        warn_of_units(data, coords, threshold=threshold, scale=scale)
+        given = {"threshold": threshold, "power": power, "scale": scale}
+        how = "distance with " + ", ".join(f"{n}={v:g}" for n, v in given.items() if v is not None)
+        return cls._of_points(matrix, data, ids, normalize)._from(built_from(data, coords, xy, how))
 
     @classmethod
     def sphere_of_influence(
@@ -162,9 +184,9 @@ class Weights(Shown):
         By default a circle on the plane is the 40-sided polygon that spdep's soi.graph draws, so
         the links are spdep's. `exact=True` uses true circles, which adds a few links in 1,000.
         """
-        ids, xy = points(data, coords, lonlat, id)
-        matrix = neighbours.sphere_of_influence(ids, xy, lonlat, exact)
-        return cls._of_points(matrix, data, ids, normalize)
+        ids, xy = points(data := located(data, coords, id), coords, lonlat, id)
+        matrix, how = neighbours.sphere_of_influence(ids, xy, lonlat, exact), "sphere of influence"
+        return cls._of_points(matrix, data, ids, normalize)._from(built_from(data, coords, xy, how))
 
     @classmethod
     def contiguity(
@@ -181,7 +203,8 @@ class Weights(Shown):
         Boundaries within `tolerance` of each other, in the geometry's units, count as touching.
         """
         matrix, ids = contiguity.contiguity(data, kind, tolerance, id)
-        return cls(matrix, ids=ids, normalize=normalize)
+        provenance = Provenance(f"{kind} contiguity", places=Places.of_shapes(data))
+        return cls(matrix, ids=ids, normalize=normalize)._from(provenance)
 
     @classmethod
     def from_pairs(
@@ -202,8 +225,9 @@ class Weights(Shown):
         weight 1. `ids` chooses the units and their order. A pair that is absent or has no value
         is an error, unless `gaps="zero"`. `symmetric=True` mirrors pairs that are listed once.
         """
-        matrix, ids = pairs.from_pairs(table, origin, destination, value, ids, gaps, symmetric)
-        return cls(matrix, ids=ids, normalize=normalize)
+        matrix, units = pairs.from_pairs(table, origin, destination, value, ids, gaps, symmetric)
+        provenance = Provenance.of_ids(units if ids is None else None, "a table of pairs")
+        return cls(matrix, ids=units, normalize=normalize)._from(provenance)
 
     @classmethod
     def read(
@@ -243,9 +267,10 @@ class Weights(Shown):
         roles = {"origin": origin, "destination": destination, "value": value}
         links = files.read_links(path, format, roles, sep, decimal, encoding, sheet)
         ids = None if ids is None else checked(ids, "ids=")
-        matrix, ids = assembled(links, ids, values, diagonal, gaps, symmetric)
+        matrix, units = assembled(links, ids, values, diagonal, gaps, symmetric)
         default = "row" if values in ("binary", "inverse") else links.normalize
-        return cls(matrix, ids=ids, normalize=default if normalize is None else normalize)
+        weights = cls(matrix, ids=units, normalize=default if normalize is None else normalize)
+        return weights._from(links.provenance(units, ids is not None))
 
     @classmethod
     def _of_points(
@@ -296,8 +321,11 @@ class Weights(Shown):
 
     @property
     def rho_range(self) -> tuple[float, float]:
-        """The open interval of rho on which the spatial multiplier is stable."""
-        bound = 1 / float(self._spectrum.scale)
+        """The open interval of rho on which the spatial multiplier is stable.
+
+        Without cycles every rho is, and this is 1 over the largest weight, on either side of 0.
+        """
+        bound = float(self._spectrum.bound)
         return -bound, bound
 
     def logdet(self, rho: float | Array) -> Array:
@@ -316,11 +344,12 @@ class Weights(Shown):
                 f"(ids {listing(kept[cut_off])}). Build the weights afresh on the units that "
                 "remain, or use W.link_islands(data, coords=)."
             )
-        return self._of(raw, kept if self._has_ids else None, self._normalize, self._shares)
+        part = self._of(raw, kept if self._has_ids else None, self._normalize, self._shares)
+        return part._from(self._provenance.taken(units))
 
     def renormalize(self, how: Normalize) -> "Weights":
         """The original values under another normalisation; "none" gives them back."""
-        return self._of(self._raw, self._labels, how, self._shares)
+        return self._of(self._raw, self._labels, how, self._shares)._from(self._provenance)
 
     def relabel(self, ids: Ids) -> "Weights":
         """The same matrix with new ids, one for each row in its present order."""
@@ -337,7 +366,8 @@ class Weights(Shown):
         if normalize == "row":
             raise BayespatialError('normalize="row" would undo the scaling. Try "minmax".')
         raw = edits.scaled(self._matrix, by, self._ids)
-        return self._of(raw, self._labels, normalize, self._shares or self._normalize == "row")
+        scaled = self._of(raw, self._labels, normalize, self._shares or self._normalize == "row")
+        return scaled._from(self._provenance)
 
     def link_islands(
         self, data: Points, coords: Coords = None, *, lonlat: LonLat = False, id: Hashable = None
@@ -346,15 +376,18 @@ class Weights(Shown):
 
         The link runs both ways if all the present links do.
         """
-        ids, xy = points(data, coords, lonlat, id)
+        ids, xy = points(data := located(data, coords, id), coords, lonlat, id)
         if self._has_ids and isinstance(data, pd.DataFrame | pd.Series):
-            xy = xy[edits.covering(self._ids, ids, "the data")]
+            rows = np.sort(edits.covering(self._ids, ids, "the data"))
+            table = data.to_frame() if isinstance(data, pd.Series) else data
+            order = self._provenance.order(self._ids, table.set_axis(ids).iloc[rows])
+            xy = xy[rows][np.argsort(order)]
         else:
             self._match_by_position(len(xy))
         if not len(self.islands):
             return self
         raw = edits.islands_linked(self._raw, self._ids, embedded(xy, lonlat), self._shares)
-        return self._of(raw, self._labels, self._normalize, self._shares)
+        return self._of(raw, self._labels, self._normalize, self._shares)._from(self._provenance)
 
     def write(self, path: str | os.PathLike, format: files.Format | None = None) -> None:
         """Write a .gal, .gwt or .csv file from which `Weights.read` gives this matrix back.
@@ -367,14 +400,16 @@ class Weights(Shown):
     def _labels(self) -> pd.Index | None:
         return self._ids if self._has_ids else None
 
-    def _aligned(self, index: pd.Index) -> "Weights":
-        """The same matrix in the order of the data's ids."""
+    def _aligned(self, index: Ids, data: pd.DataFrame | None = None) -> "Weights":
+        """The same matrix in the order of the data's ids. Their table checks the join."""
         index = checked(index, "the data", "Each unit needs one row; id= names the id column.")
         if not self._has_ids:
             self._match_by_position(len(index))
             return self._reordered(None, index)
-        order = matched(index, self._ids)
-        return self._reordered(None if (order == np.arange(self.n)).all() else order, index)
+        own = self._provenance
+        order = matched(index, self._ids) if data is None else own.order(self._ids, data)
+        weights = self._reordered(None if (order == np.arange(self.n)).all() else order, index)
+        return weights._from(own.taken(order)) if data is None else weights
 
     def _match_by_position(self, rows: int) -> None:
         if rows != self.n:
@@ -394,7 +429,27 @@ class Weights(Shown):
             raw, matrix = (with_values(moved, m.data[moved.data]) for m in (raw, matrix))
         weights = self._of(raw, ids, self._normalize, self._shares, matrix)
         weights._lazy = self._lazy
-        return weights
+        return weights._from(self._provenance.settled())
+
+    def _times(self, factor: float) -> "Weights":
+        matrix = self._matrix * factor
+        scaled = self._of(self._raw, self._labels, self._normalize, self._shares, matrix)
+        return scaled._from(self._provenance)
+
+    @property
+    def _description(self) -> str:
+        """One line, for a fit to print."""
+        matrix, parts, islands = self._matrix, self.n_components, len(self.islands)
+        facts = [self._provenance.how] if self._provenance.how else []
+        if rows_sum_to_one(matrix):
+            facts.append("rows sum to 1")
+        else:
+            sums = matrix.sum(axis=1)
+            facts += ["binary"] * bool((matrix.data == 1).all())
+            facts.append(f"row sums from {sums.min():.3g} to {sums.max():.3g}")
+        facts += [count(parts, "component")] * (parts > 1)
+        facts += [count(islands, "island")] * (islands > 0)
+        return f"{matrix.nnz:,} links, normalize={self._normalize!r} ({'; '.join(facts)})"
 
     def _to_arrays(self) -> dict[str, Array | str]:
         """Everything but the ids."""
@@ -405,6 +460,7 @@ class Weights(Shown):
             "indptr": self._matrix.indptr.copy(),
             "normalize": self._normalize,
             "rows": "shares" if self._shares else "values",
+            "how": self._provenance.how,
         }
 
     @classmethod
@@ -425,7 +481,8 @@ class Weights(Shown):
         except (KeyError, TypeError, ValueError) as error:
             raise BayespatialError(f"The saved weights are damaged ({error}).") from None
         ids = None if ids is None else checked(ids, "the saved weights")
-        return cls._of(raw, ids, normalize, shares, matrix)
+        provenance = Provenance(str(state.get("how", ""))).settled()
+        return cls._of(raw, ids, normalize, shares, matrix)._from(provenance)
 
     def _facts(self) -> tuple[str, dict[str, str]]:
         degrees, islands = np.diff(self._matrix.indptr), self.islands

@@ -119,7 +119,7 @@ def test_the_emulator_knows_its_own_error(kind):
     rng = np.random.default_rng(0)
     data, z, _ = simulated(200 if kind == "cutoff" else 40)
     z = z * rng.uniform(0.7, 1.3, z.shape) if kind == "one-way" else z
-    lag = bsp.Decay(z, cutoff=2 if kind == "cutoff" else None)._bind(data.index)
+    lag = bsp.Decay(z, cutoff=2 if kind == "cutoff" else None)._bind(data)
 
     def draws(size):
         scale, alpha = rng.lognormal(-0.5, 0.2, size), rng.normal(0, 0.1, (size, 3))
@@ -226,7 +226,7 @@ def test_distances_meet_the_data_by_id():
         (bsp.Decay(one_way), one_way),
     ]
     for decay, table in sources:
-        pairs = decay._bind(SMALL.index).distances
+        pairs = decay._bind(SMALL).distances
         np.testing.assert_allclose(pairs.values, table.to_numpy()[pairs.rows, pairs.cols])
     for unlabelled in (SMALL_Z.to_numpy(), pd.DataFrame(SMALL_Z.to_numpy())):
         with pytest.warns(bsp.DataWarning, match="by position"):

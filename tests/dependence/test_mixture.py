@@ -30,7 +30,7 @@ def test_the_log_determinant_is_that_of_the_combination(n, k, rows):
         "islands": lambda m: sp.diags_array(1.0 * (np.arange(n) > 4)) @ m,
     }[rows]
     candidates = {n: bsp.Weights(change(w.sparse), ids=w.ids) for n, w in candidates.items()}
-    lag = bsp.Mixture({n: shuffled(w) for n, w in candidates.items()})._bind(data.index)
+    lag = bsp.Mixture({n: shuffled(w) for n, w in candidates.items()})._bind(data)
     shares, rho = np.array([[0.2, 0.3, 0.5], [0.9, 0.05, 0.05]]), np.array([0.9, -0.6])
     for own, r, direction, logdet in zip(shares, rho, *lag.evaluate({"share": shares}, rho)):
         matrix = mixed(candidates, own)
@@ -134,7 +134,7 @@ def test_bad_mixtures_are_explained(small):
 @pytest.mark.parametrize("rho", [0.6, 0.9])
 def test_a_large_mixture_interpolates_its_multiplier(rho):
     data, candidates = rivals(520)
-    lag, rng = bsp.Mixture(candidates)._bind(data.index), np.random.default_rng(0)
+    lag, rng = bsp.Mixture(candidates)._bind(data), np.random.default_rng(0)
     values = {"rho": rng.normal(rho, 0.01, 200), "direction": rng.dirichlet([500, 300, 200], 200)}
     values["rho"][7] = 0.3  # far from all the others
     values["sigma"], right = np.ones(200), data["x1"].to_numpy()

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse as sp
 from pandas.testing import assert_frame_equal
 from scipy.special import ndtr, softmax
 from towns import (
@@ -246,6 +247,7 @@ def test_a_new_island_is_named(data):
         fit.predict(moved[89:], weights=band(moved))
 
 
+@pytest.mark.filterwarnings("ignore:Among the fitted units")
 def test_weights_that_new_units_make_explosive_are_refused(data):
     def links(rows, k):
         return bsp.Weights.knn(rows, coords=COORDS, k=k, normalize="none")
@@ -254,9 +256,10 @@ def test_weights_that_new_units_make_explosive_are_refused(data):
     with pytest.raises(bsp.BayespatialError, match="explosive"):
         fit.predict(data[80:], weights=links(data, 30))
     rho, sd = fit.summary().loc["rho", ["estimate", "sd"]]
-    nearly = bsp.Weights(links(data, 4).sparse / (4 * (rho + 1.5 * sd)), ids=data.index)
+    pair = np.array([[0, 1], [1, 0]]) / (rho + 1.5 * sd)  # two new units, tied to each other
+    nearly = bsp.Weights(sp.block_diag([links(data[:80], 4).sparse, pair]), ids=data.index[:82])
     with pytest.warns(bsp.DataWarning, match=r"explosive in \d\.\d% of the draws, which are left"):
-        fit.predict(data[80:], weights=nearly)
+        fit.predict(data[80:82], weights=nearly)
 
 
 @pytest.mark.parametrize(

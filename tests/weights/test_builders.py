@@ -79,8 +79,10 @@ def test_knn_with_ties_and_repeats_equals_brute_force(places, k):
         broken = links(Weights.knn(data, XY, k=k))
     assert broken == {(i, j) for i in range(n) for *_, j in ranked[i][:k]}
     kept = {(i, j) for i in range(n) for far, _, j in ranked[i] if far <= ranked[i][k - 1][0]}
-    assert links(Weights.knn(data, XY, k=k, ties="all")) == kept
-    assert bool(caught) == (kept != broken)
+    with warnings.catch_warnings(action="ignore"):
+        assert links(Weights.knn(data, XY, k=k, ties="all")) == kept
+    said = " ".join(str(warning.message) for warning in caught)
+    assert ("tie for" in said, "recur" in said) == (kept != broken, len(set(places)) < n)
 
 
 def test_great_circle_weights():

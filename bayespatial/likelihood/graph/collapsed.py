@@ -21,7 +21,7 @@ def collapsed_model(likelihood: Likelihood) -> pm.Model:
 
         return np.r_[jacobian(of_the_rest, point[:rest], layout.units[:rest])[:, 0], exact]
 
-    with pm.Model() as model:
+    with pm.Model(model=None) as model:
         point = joined([variable(parameter) for parameter in layout.parameters], layout.size)
         pm.Potential("likelihood", VectorFunction(likelihood.log_density, 1, slopes)(point)[0])
     return model

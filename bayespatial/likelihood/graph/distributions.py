@@ -16,7 +16,6 @@ from bayespatial.tables.ids import matched
 from bayespatial.weights.logdet import PANEL_DEGREE, PANEL_EDGES, solver
 from bayespatial.weights.matrices import Matrices
 from bayespatial.weights.sources import WeightsLike
-from bayespatial.weights.spectrum import EIGENVALUE_UNITS
 from bayespatial.weights.weights import Weights
 
 _W: TypeAlias = WeightsLike | None
@@ -24,21 +23,28 @@ _W: TypeAlias = WeightsLike | None
 
 def logdet(weights: WeightsLike, rho: Tensor) -> TensorVariable:
     """log|I - rho W| as a differentiable PyTensor expression; -inf outside the stable range."""
-    weights = Weights(weights)
+    return logdet_from(Weights(weights), rho, 0.0)
+
+
+def logdet_from(weights: Weights, rho: Tensor, lowest: float) -> TensorVariable:
+    """The same from `lowest` up, if that lies below the stable range."""
     spectrum, rho = weights._spectrum, pt.as_tensor(rho).astype("float64")
-    stable = pt.abs(rho) * spectrum.scale < 1
     if spectrum.radius == 0:
         return 0 * rho
-    if weights.n <= EIGENVALUE_UNITS:
-        roots, r = spectrum._eigenvalues, rho[..., None]
+    low = spectrum.lowest_rho if lowest < -spectrum.bound else -spectrum.bound
+    middle, half = (spectrum.bound + low) / 2, (spectrum.bound - low) / 2
+    standard = (rho - middle) / half
+    stable = pt.abs(standard) < 1
+    if spectrum.eigenvalues is not None:
+        roots, r = spectrum.eigenvalues, rho[..., None]
         value = pt.log((1 - r * roots.real) ** 2 + (r * roots.imag) ** 2).sum(axis=-1) / 2
         return pt.switch(stable, value, -np.inf)
     nodes = chebyshev.chebpts2(PANEL_DEGREE + 1)
     middles, halves = (PANEL_EDGES[1:] + PANEL_EDGES[:-1]) / 2, np.diff(PANEL_EDGES) / 2
-    values = spectrum.logdet(np.tanh(middles + halves * nodes[:, None]) / spectrum.scale)
+    values = spectrum.logdet(middle + half * np.tanh(middles + halves * nodes[:, None]))
     table = pt.as_tensor(np.c_[middles, halves, polynomial.polyfit(nodes, values, PANEL_DEGREE).T])
     limit = np.tanh(PANEL_EDGES[-1])
-    u = pt.arctanh(pt.clip(rho * spectrum.scale, -limit, limit))
+    u = pt.arctanh(pt.clip(standard, -limit, limit))
     panel = table[(u[..., None] >= PANEL_EDGES[1:-1]).sum(axis=-1)]
     position, value = (u - panel[..., 0]) / panel[..., 1], 0.0
     for power in range(PANEL_DEGREE, -1, -1):
@@ -59,8 +65,11 @@ class Process:
 
     SIGNATURE = "(n),(k),(),(n),(),(),(n)->(n)"
 
-    def __init__(self, n: int, lag: Matrices | None, error: Weights | None, student: bool) -> None:
-        self.n, self.lag, self.error, self.student = n, lag, error, student
+    def __init__(
+        self, n: int, lag: Matrices | None, error: Weights | None, student: bool, lowest: float = 0
+    ) -> None:
+        """`lowest` is the least lam, where that lies below the stable range."""
+        self.n, self.lag, self.error, self.student, self.lowest = n, lag, error, student, lowest
 
     def logp(self, y: TensorVariable, *parameters: TensorVariable) -> TensorVariable:
         mu, theta, jacobian, sd, nu, lam, shift = parameters
@@ -71,7 +80,7 @@ class Process:
             residual -= (lags.reshape(shape) * theta[..., None, :]).sum(axis=-1)
         if self.error is not None:
             residual -= lam[..., None] * sparse_times(self.error.sparse, residual)
-            jacobian = jacobian + logdet(self.error, lam)
+            jacobian = jacobian + logdet_from(self.error, lam, self.lowest)
         if self.student:
             noise = pm.StudentT.dist(nu=nu[..., None], mu=shift, sigma=sd)
         else:

@@ -11,8 +11,9 @@ from bayespatial.base.errors import BayespatialError
 from bayespatial.dependence.fixed import Fixed
 from bayespatial.dependence.projected import FixedShares
 from bayespatial.equation.regression import Regression
+from bayespatial.equation.scaling import LOG_FACTORS
 from bayespatial.equation.spec import Spec
-from bayespatial.likelihood.graph.distributions import Process, logdet, sparse_times
+from bayespatial.likelihood.graph.distributions import Process, logdet_from, sparse_times
 from bayespatial.likelihood.graph.ops import VectorFunction, jacobian, joined
 from bayespatial.likelihood.graph.variables import Tensor, variable
 from bayespatial.priors import Layout, Parameter, Prior
@@ -21,7 +22,7 @@ from bayespatial.terms.projection import FACTORISED_GROUPS
 
 
 def explicit_model(spec: Spec) -> pm.Model:
-    with pm.Model(coords={"unit": spec.id_labels()}) as model:
+    with pm.Model(model=None, coords={"unit": spec.id_labels()}) as model:
         own = {r.sampled_name(j) for r in spec.regressions for j in r.sampled}
         tensors = {p.name: variable(p) for p in spec.lag_parameters}
         theta, jacobian = _lag(spec, tensors)
@@ -39,12 +40,15 @@ def explicit_model(spec: Spec) -> pm.Model:
             if rank := spec.design.absorbed_rank:  # within the groups x has fewer dimensions
                 pm.Potential(first.prefix + "within", rank * pt.log(np.sqrt(2 * np.pi) * sigma))
             errors.append(x - mean)
-        mean_lag = (theta * spec.mean_row_sums).sum() if spec.lag else 0.0
+        mean_lag = (theta * spec.mean_lags).sum() if spec.lag else 0.0
         mean, level = _mean(spec.main, tensors, mean_lag, spec.design.ungrouped.matrix())
         if spec.design.absorbed:
             mean += _absorbed(spec, spec.design.absorbed, tensors, level)
+        if spec.lag and spec.origin:
+            mean -= pt.dot(spec.lag.matrices.lag(np.full((spec.n, 1), spec.origin)), theta)
         lag, error = spec.lag.matrices if spec.lag else None, spec.error
-        process = Process(spec.n, lag, error.weights if error else None, spec.noise.is_student)
+        lowest = next((p.bounds[0] for p in spec.parameters if p.name == "lambda"), 0.0)
+        process = Process(spec.n, lag, error and error.weights, spec.noise.is_student, lowest)
         others = (tensors.get("nu", 0.0), tensors.get("lambda", 0.0))
         shift = _controls(spec.control, tensors, errors)
         sd = _sd(spec, tensors)
@@ -66,10 +70,10 @@ def _lag(spec: Spec, tensors: dict[str, TensorVariable]) -> tuple[TensorVariable
         return pt.zeros(1), 0.0
     if isinstance(lag, Fixed):
         rho = tensors["rho"]
-        whole = logdet(lag.weights, rho)
+        whole = logdet_from(lag.weights, rho, spec.lag_parameters[0].bounds[0])
         if scaling and isinstance(scaling.shares, FixedShares):
-            powers = (rho * lag.scale) ** np.arange(1.0, scaling.shares.terms + 1)
-            tensors["scales"] = pt.exp(scaling.shares.at_powers(powers, whole, pt) @ scaling.means)
+            logs = scaling.shares.graph(rho, whole, pt) @ scaling.means
+            tensors["scales"] = pt.exp(pt.clip(logs, *LOG_FACTORS))
         return rho[None], whole
     layout = Layout(spec.lag_parameters)
 
@@ -141,7 +145,7 @@ def _mean(
         mean = sparse_times(indicators, weights[np.flatnonzero(design.grouped)])
     if columns.shape[1]:
         mean += pt.dot(columns, weights[np.flatnonzero(~design.grouped)])
-    centre = regression.anchor * (1 - mean_lag) - (regression.means * weights).sum()
+    centre = regression.anchor - mean_lag - (regression.means * weights).sum()
     if regression.intercept is None:
         return mean, centre
     prior = regression.linear[regression.intercept]

@@ -1,12 +1,13 @@
 """Parameters as PyMC variables."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.transforms import _default_transform
+from pymc.distributions.transforms import Interval
 from pytensor.tensor import TensorVariable
 
 from bayespatial.base.arrays import Array
@@ -14,32 +15,16 @@ from bayespatial.base.errors import BayespatialError
 from bayespatial.priors import Parameter, Prior
 
 Tensor: TypeAlias = TensorVariable | Array | float
-_HALF_LINE = ("HalfNormal", "HalfStudentT", "HalfCauchy", "Exponential", "Gamma", "InverseGamma")
-
-
-def support(prior: Prior) -> tuple[float, float]:
-    if prior._variable is not None:
-        variable = prior._variable
-        transform = _default_transform(variable.owner.op, variable)
-        if transform is None:
-            return -np.inf, np.inf
-        ends = [transform.backward(pt.constant(end), *variable.owner.inputs) for end in (-1e3, 1e3)]
-        with np.errstate(over="ignore"):
-            low, high = (float(end.eval(mode="FAST_COMPILE")) for end in ends)
-        return low, high
-    if not prior.parameters:
-        raise BayespatialError(
-            f"A saved fit keeps only the name of the prior {prior}. To sample again, build the "
-            "Model with that prior."
-        )
-    if prior.family in (*_HALF_LINE, "LogNormal", "Beta", "Dirichlet"):
-        return 0.0, 1.0 if prior.family in ("Beta", "Dirichlet") else np.inf
-    return prior.parameters.get("lower", -np.inf), prior.parameters.get("upper", np.inf)
 
 
 def interval(prior: Prior, parameter: Parameter) -> tuple[float, float]:
     """Where both the prior and the model allow a value."""
-    (low, high), (least, most) = support(prior), parameter.bounds
+    if not prior.parameters and prior._variable is None:
+        raise BayespatialError(
+            f"A saved fit keeps only the name of the prior {prior}. To sample again, build the "
+            "Model with that prior."
+        )
+    (low, high), (least, most) = prior._support, parameter.bounds
     if not max(low, least) < min(high, most):
         raise BayespatialError(
             f"The prior {prior} lies outside the range of {parameter.name}, {least:g} to {most:g}."
@@ -54,16 +39,24 @@ def _scaled(arguments: Mapping[str, Tensor], factor: Tensor | None) -> Mapping[s
 
 def _scalar(name: str, prior: Prior, parameter: Parameter, factor: Tensor | None) -> TensorVariable:
     low, high = interval(prior, parameter)
-    if prior.family == "Uniform":
+    if prior.family == "Uniform" or (prior._is_flat and np.isfinite([low, high]).all()):
         return pm.Uniform(name, low, high)
+    if prior._is_flat:
+        return pm.HalfFlat(name) if low == 0 else pm.Flat(name)
+    limits = [end if np.isfinite(end) else None for end in (low, high)]
+    arguments, is_cut = _scaled(prior.parameters, factor), (low, high) != prior._support
+    if prior.family == "TruncatedNormal":
+        return pm.TruncatedNormal(name, **{**arguments, "lower": limits[0], "upper": limits[1]})
     if prior._variable is None:
-        variable = getattr(pm, prior.family).dist(**_scaled(prior.parameters, factor))
+        variable = getattr(pm, prior.family).dist(**arguments)
     else:
         variable = pm.distributions.shape_utils.change_dist_size(prior._variable, ())
-    if (low, high) != support(prior):
-        limits = [end if np.isfinite(end) else None for end in (low, high)]
+    if is_cut:
         return pm.Truncated(name, variable, *limits)
-    return pm.modelcontext(None).register_rv(variable, name)
+    options = {}
+    if prior._variable is not None:  # PyMC finds no transform for some, though they have ends
+        options["default_transform"] = Interval(*limits) if limits != [None, None] else None
+    return pm.modelcontext(None).register_rv(variable, name, **options)
 
 
 def is_one_variable(parameter: Parameter) -> bool:
@@ -72,7 +65,8 @@ def is_one_variable(parameter: Parameter) -> bool:
     return first.family == "Dirichlet" or all(
         prior.family == first.family
         and prior.parameters
-        and interval(prior, parameter) == support(prior)
+        and prior.family != "TruncatedNormal"
+        and interval(prior, parameter) == prior._support
         for prior in parameter.priors
     )
 
@@ -102,6 +96,27 @@ def variable(parameter: Parameter, factors: TensorVariable | None = None) -> Ten
         )
     elements = [element(f"{name}_{j}", j) for j in range(len(priors))]
     return pm.Deterministic(name, pt.stack(elements), dims=dim)
+
+
+def drawn_from(
+    parameters: Iterable[Parameter],
+    draws: int,
+    rng: np.random.Generator,
+    given: Container[str] = (),
+) -> list[Array]:
+    """From each one's priors. The caller sets the rows that are `given`, which may be improper."""
+    usable = []
+    for p in parameters:
+        pairs = list(zip(p.rows, p.priors)) if p.is_improper else []
+        if flat := [prior for row, prior in pairs if prior._is_flat and row not in given]:
+            raise BayespatialError(
+                f"Nothing can be drawn from the improper prior {flat[0]}. Give a proper one or, to "
+                "simulate, a value."
+            )
+        proper = [Prior("HalfNormal", 1) if prior._is_flat else prior for _, prior in pairs]
+        usable.append(replace(p, priors=proper) if pairs else p)
+    with pm.Model(model=None):
+        return pm.draw(list(map(variable, usable)), draws, random_seed=rng, mode="FAST_COMPILE")
 
 
 def free_values(parameters: Iterable[Parameter], values: dict[str, Array]) -> dict[str, Array]:

@@ -11,6 +11,7 @@ from bayespatial.base.checks import check_choice
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import IdentificationWarning, warn
 from bayespatial.reference.strength import span
+from bayespatial.system.equation import check_independent
 from bayespatial.system.reference.moments import Moments, moments_of, share_instruments
 from bayespatial.system.spec import SystemSpec
 
@@ -109,6 +110,13 @@ def _predict(moments: list[Moments], form: str, train: Array, test: Array) -> Ar
         return y * np.nan
 
 
+def check_errors(spec: SystemSpec, errors: Array) -> None:
+    """Weighting across equations needs their covariance to have an inverse."""
+    sizes = np.array([equation.y.std() for equation in spec.equations])
+    is_exact = errors.std(axis=0) < 1e-9 * sizes
+    check_independent([equation.name for equation in spec.equations], errors * ~is_exact)
+
+
 def least_squares(
     method: str,
     spec: SystemSpec,
@@ -134,6 +142,8 @@ def least_squares(
             'consistent in general. estimate("3sls", form="gmm") is.',
             IdentificationWarning,
         )
+    if method == "3sls":
+        check_errors(spec, residuals(moments, stacked_least_squares(moments)[0]))
     clusters = None if cluster is None else spec.groups(cluster)[1]
     coefficients, robust, classical = stacked_least_squares(moments, form or method, clusters)
     chosen = robust if covariance == "robust" else classical

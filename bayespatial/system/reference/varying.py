@@ -12,11 +12,13 @@ from bayespatial.base.arrays import Array
 from bayespatial.base.checks import check_choice, check_count
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError, IdentificationWarning, count, listing, warn
-from bayespatial.base.parallel import one_thread, parallel_map, spawn_seeds
+from bayespatial.base.numerics import numerical_work
+from bayespatial.base.parallel import parallel_map, spawn_seeds
 from bayespatial.system.reference.bandwidths import cross_validate
 from bayespatial.system.reference.kernels import Moderators
 from bayespatial.system.reference.local_gmm import LocalGMM
 from bayespatial.system.reference.moments import moderators_of, moments_of
+from bayespatial.system.reference.three_stage import check_errors
 from bayespatial.system.spec import SystemSpec
 
 Bandwidths: TypeAlias = Mapping[str, float] | Mapping[str, Mapping[str, float]] | pd.DataFrame
@@ -42,7 +44,7 @@ class LocalSolution:
 
     @cached_property
     def _point(self) -> list[Array]:
-        with one_thread():
+        with numerical_work():
             estimates = [b for estimator, h in self.estimators for b in estimator.estimate(h)]
         for equation, b in zip(self._spec.equations, estimates):
             singular = self._spec.data.index[np.isnan(b).any(axis=(1, 2))]
@@ -66,7 +68,7 @@ class LocalSolution:
         size = state["bootstrap"] * sum(b.size for b in self._point)
         limits.check_dense(3 * size, "The bootstrap", "Pass a smaller bootstrap=.")
         shifts: list[Array] = []
-        with one_thread():
+        with numerical_work():
             for estimator, h in self.estimators:
                 own = errors[:, len(shifts) : len(shifts) + len(h)]
                 shifts += estimator.wild_bootstrap(
@@ -144,6 +146,7 @@ def local_gmm(
                 'variable that it moves, or use "local_gmm".',
                 IdentificationWarning,
             )
+        check_errors(spec, errors)
         precision = np.linalg.inv(errors.T @ errors / len(errors))
         fit = LocalSolution(spec, method, state | {"precision": precision})
     _ = fit.draws  # a bootstrap that is too large is an error now

@@ -9,7 +9,7 @@ import pandas as pd
 from bayespatial.base.arrays import Array, ArrayLike
 from bayespatial.base.checks import checked_grid
 from bayespatial.base.draws import Draws
-from bayespatial.base.parallel import one_thread
+from bayespatial.base.numerics import numerical_work
 from bayespatial.base.summaries import summarize
 from bayespatial.system.densities import error_summaries
 from bayespatial.system.parameters import Parameters
@@ -40,7 +40,7 @@ class SystemDraws(SystemFit):
 
     def _apply(self, j: int, columns: Array) -> Array:
         used = np.flatnonzero(columns.any(axis=0))
-        with one_thread():
+        with numerical_work():
             return self._coefficients[j][np.ix_(self._some, used)] @ columns[:, used].T
 
     def _derivative(self, j: int, term: str, moderator: Expression) -> Array:
@@ -65,7 +65,7 @@ class SystemDraws(SystemFit):
     @cached_property
     def _reported(self) -> pd.DataFrame:
         parameters = self._parameters
-        with one_thread():
+        with numerical_work():
             columns = self._averages | error_summaries(parameters, self.draws.values, self._seed)
         taus = [name for r in parameters.structural for name in r.mean.tau_names]
         own = {name for name in taus if "tau[control[" not in name}

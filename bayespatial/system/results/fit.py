@@ -22,6 +22,7 @@ from bayespatial.base.errors import (
     warn,
 )
 from bayespatial.base.foreign import Axes, OnAxes
+from bayespatial.base.numerics import explained
 from bayespatial.base.summaries import Labels, normal_table, summarize
 from bayespatial.equation import rows
 from bayespatial.impacts.averages import impact_rows
@@ -170,6 +171,7 @@ class SystemFit(Result):
         return direct, total
 
     @cached_property
+    @explained()
     def _impacts(self) -> tuple[list[str], Array, float]:
         """Labels, draws by labels by effects, and how often det(I - Lambda) changes its sign."""
         variables, links = self._variables(), self._links()

@@ -1,5 +1,6 @@
 """A system's posterior."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -19,6 +20,7 @@ from bayespatial.base.errors import (
 from bayespatial.base.foreign import Axes, Container, ELPDData, OnAxes
 from bayespatial.base.summaries import summarize
 from bayespatial.impacts.averages import impact_container
+from bayespatial.results.cautions import pressed_priors
 from bayespatial.results.result import Sampled
 from bayespatial.sampling import convergence
 from bayespatial.sampling.run import Run, draws_in
@@ -168,7 +170,9 @@ def system_posterior_of(system: "System", run: Run) -> SystemPosterior:
 
 def _cautions(fit: SystemPosterior) -> list[str]:
     found = weak_instruments(fit.instrument_strength()), _led_by_prior(fit.prior_shares())
-    return list(filter(None, found))
+    vectors = fit.spec.parameters.vectors
+    named = [replace(vector, name=name) for name, vector in vectors.items() if vector.labels]
+    return [*filter(None, found), *pressed_priors(named, fit.draws.values)]
 
 
 def _led_by_prior(shares: pd.Series) -> str:

@@ -13,6 +13,7 @@ from bayespatial.base.errors import BayespatialError
 from bayespatial.base.foreign import PyMCModel
 from bayespatial.base.parallel import parallel_map, spawn_seeds
 from bayespatial.sampling.run import Run
+from bayespatial.system.equation import check_independent
 from bayespatial.system.parameters import Parameters
 from bayespatial.system.sampling.gibbs import sample_factor
 
@@ -46,6 +47,11 @@ def sample(
     total = options["draws"] * options["chains"]
     size = sum(p.size for p in parameters.predictors)
     limits.check_dense(2 * total * size, "The draws", "Keep fewer draws, with a larger thin=.")
+    for factor in parameters.factors:
+        own = [r.equation for r in factor.regressions if r.equation]
+        given = np.hstack([equation.exogenous_matrix(equation.design) for equation in own])
+        if given.shape[1] + len(own) < len(given):
+            check_independent([e.name for e in own], np.column_stack([e.y for e in own]), given)
     first, *seeds = spawn_seeds(seed, 1 + len(parameters.factors))
     if method == "nuts":
         from bayespatial.system.sampling.nuts import sample_nuts

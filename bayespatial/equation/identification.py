@@ -1,0 +1,70 @@
+"""Designs that leave rho or lambda unidentified, or tie a Decay to the zero of a variable."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from bayespatial.base.arrays import Array, blocks
+from bayespatial.base.errors import IdentificationWarning, listing, warn
+from bayespatial.dependence.base import Dependence
+from bayespatial.dependence.decay import Decaying
+from bayespatial.dependence.fixed import Fixed
+from bayespatial.terms.design import Design
+from bayespatial.terms.rank import dependent_columns
+
+_NOTABLE_LEVEL = 0.5  # the spread that a variable's mean gives its lag, over the rest of that
+
+
+def warn_if_unidentified(design: Design, y: Array, dependence: Mapping[str, Dependence]) -> None:
+    linear = [block for block in design.blocks if not block.is_smooth and block.copies == 1]
+    fixed = {
+        name: own
+        for name, role in (("rho", "lag"), ("lambda", "error"))
+        if isinstance(own := dependence.get(role), Fixed)
+    }
+    # W must be a multiple of I but for the columns' span, which takes few and full rows.
+    size = sum(block.size for block in linear) + design.absorbed_rank
+    for name, own in fixed.items():
+        used = min(len(np.unique(own.matrix.indices)), np.count_nonzero(np.diff(own.matrix.indptr)))
+        if used > size and size * (own.matrix.nnz + design.n) < design.n**2 / 2:
+            continue
+        columns = np.c_[Design(design.frame, linear).matrix(), y, own.matrix @ y]
+        within = design.within(columns)
+        if columns.shape[1] - 1 in dependent_columns(within[r] for r in blocks(*within.shape)):
+            warn(
+                f"The design does not identify {name}: the lag of the response is an exact "
+                "function of the response and the terms, as with equal groups as weights beside "
+                f"dummies for those groups. What a fit says of {name} is not from the data. "
+                "Remove those terms, or use weights that cut across the groups.",
+                IdentificationWarning,
+            )
+    if len(fixed) == 2 and not design.variables:
+        lag, error = (own.matrix / own.scale for own in fixed.values())
+        if abs(lag - error).max() < 1e-9:
+            warn(
+                "With one matrix for both and no regressor, the design cannot tell rho from "
+                "lambda. Add a regressor, or leave out lag= or error=.",
+                IdentificationWarning,
+            )
+
+
+def warn_of_zero(design: Design, y: Array, label: str, lag: Dependence | None) -> None:
+    """A Decay's rows have unequal sums, so the lag of a variable's mean is a regressor too."""
+    if not isinstance(lag, Decaying) or lag.options["center"] is not None:
+        return
+    variables = {label: y}
+    for block in design.blocks:
+        if block.copies > 1 and not block.is_smooth and block.expressions:
+            variables |= dict(zip(block.unlagged.names, block.unlagged.columns(design.frame).T))
+    typical = lag.matrices.sparse(np.exp(-lag.nodes / (2 * (lag.options["scale"] or lag.nearest))))
+    level = typical.sum(axis=1).std()
+    if names := [
+        name
+        for name, x in variables.items()
+        if abs(x.mean()) * level > _NOTABLE_LEVEL * (typical @ (x - x.mean())).std()
+    ]:
+        warn(
+            f"The answer depends on where the zero of {listing(names)} lies, because a Decay's "
+            "rows have unequal sums, and that zero is far from the data. Pass center=True to the "
+            "Decay to lag deviations from the mean instead, or center=False if the zero is real."
+        )

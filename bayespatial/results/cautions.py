@@ -1,0 +1,93 @@
+"""What a posterior owes to its priors and their bounds, and not to the data."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from bayespatial.base.arrays import Array, Values
+from bayespatial.base.errors import IdentificationWarning, listing, warn
+from bayespatial.equation.spec import Spec
+from bayespatial.priors import Parameter
+
+# The share of the draws in the fifth of the way from a bound to the median that is nearest to it.
+# A normal posterior that is cut one sd from its mode has this much there.
+_PRESSING_SHARE = 0.08
+
+
+def presses_on(draws: Array, bound: float) -> bool:
+    gaps = np.abs(draws - bound)
+    share, error = np.mean(gaps < np.median(gaps) / 5), np.sqrt(_PRESSING_SHARE / len(gaps))
+    return bool(np.isfinite(bound) and share > max(_PRESSING_SHARE, 4 * error))
+
+
+def pressed_priors(parameters: Iterable[Parameter], values: Values) -> Iterator[str]:
+    """Where a prior ends inside its parameter's range, and the posterior piles up there."""
+    for p in (p for p in parameters if p.name in values and p.priors[0].family != "Dirichlet"):
+        for row, prior, draws in zip(p.rows, p.priors, values[p.name].reshape(-1, p.size).T):
+            for end in (end for end in prior._support if p.bounds[0] < end < p.bounds[1]):
+                if presses_on(draws, end):
+                    yield (
+                        f"The posterior of {row} presses on {end:.4g}, where its prior ends, so "
+                        "that bound and not the data decides its interval."
+                    )
+
+
+def _of_strength(spec: Spec, parameter: Parameter, draws: Array) -> Iterator[str]:
+    name, (low, high) = parameter.name, parameter.bounds
+    if name in spec.default_priors and draws.std() > 0.9 * (high - low) / np.sqrt(12):
+        yield f"The data say little about {name}: its posterior is about as wide as its prior."
+        return
+    for end in (end for end in (low, high) if presses_on(draws, end)):
+        least, most = spec.strengths[name].limits(end * 1.001)
+        fact = f"The posterior of {name} presses on {end:.4g}, the end of its range"
+        if least < end * 1.001 < most:
+            wider = f"{max(least, 5 * low):.3g}, {min(most, 5 * high):.3g}"
+            yield f'{fact}. The model allows more: pass priors={{"{name}": "Uniform({wider})"}}.'
+        else:
+            yield (
+                f"{fact}, where the process turns explosive. Look for a trend or for fixed effects "
+                "that the model lacks."
+            )
+
+
+def _shaped_by_defaults(spec: Spec, values: Values) -> Iterator[str]:
+    main, names = spec.main, []
+    for j, draws in zip(main.beta, values.get("beta", np.zeros((0, 0))).T):
+        sd = main.linear[j].parameters.get("sigma", np.inf)
+        sd *= values["scales"][:, main.factor_of[j]].mean() if "scales" in values else 1.0
+        if main.names[j] in spec.default_priors and (
+            draws.std() > 0.4 * sd or abs(draws.mean()) > 2 * sd
+        ):
+            names.append(main.names[j])
+    if names:
+        yield (
+            f"The default prior shapes the estimates of {listing(names)}: the terms are nearly "
+            "collinear or weakly identified. Centre a variable before taking its powers and "
+            "products, or set priors= deliberately."
+        )
+
+
+def cautions(spec: Spec, values: Values) -> list[str]:
+    parameters, every = [p for p in spec.parameters if p.reported], dict(values)
+    for regression in spec.regressions:
+        for j in regression.sampled:
+            name = regression.names[j]
+            parameters.append(Parameter(name, [regression.linear[j]], 0.0))
+            every[name] = values[regression.sampled_name(j)]
+    strengths = (p for p in spec.parameters if p.name in spec.strengths)
+    found = [sentence for p in strengths for sentence in _of_strength(spec, p, values[p.name])]
+    return [*found, *pressed_priors(parameters, every), *_shaped_by_defaults(spec, values)]
+
+
+def warn_of_heavy_tails(impacts: Array, names: list[str]) -> None:
+    """From draws by variables by effects. The multiplier has no mean if rho can reach its bound."""
+    totals = impacts[..., -1]
+    lower, median, upper = np.quantile(totals, [0.025, 0.5, 0.975], axis=0)
+    is_heavy = (totals.std(axis=0) > (upper - lower) / 2) & (len(totals) >= 100)
+    if medians := [f"{m:.4g} for {n}" for n, m, own in zip(names, median, is_heavy) if own]:
+        warn(
+            "A few draws near the end of rho's range dominate the means and sds of the indirect "
+            "and total impacts. Report their intervals, which hold, and the medians (of the total: "
+            f"{listing(medians)}).",
+            IdentificationWarning,
+        )
