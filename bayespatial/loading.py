@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from itertools import zip_longest
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -36,16 +35,16 @@ from bayespatial.system.results.estimate import LocalEstimate, SystemEstimate
 from bayespatial.system.results.fit import system_fingerprint
 from bayespatial.system.results.posterior import SystemPosterior
 from bayespatial.system.spec import specify_system
+from bayespatial.tables.decode import existing
 
 _Built = TypeVar("_Built", Model, System)
 
 
 def load(path: str | os.PathLike[str]) -> Any:
     """Open a fit that `fit.save` wrote. No code from the file is run."""
-    if not Path(path).is_file():
-        raise BayespatialError(f"There is no file {os.fspath(path)!r}.")
+    path = existing(path)
     try:
-        with xr.open_datatree(Path(path), engine="h5netcdf") as tree:
+        with xr.open_datatree(path, engine="h5netcdf") as tree:
             groups = {name: child.to_dataset().load() for name, child in tree.children.items()}
     except Exception as error:  # HDF5 fails in many ways
         raise BayespatialError(

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Literal, TypeAlias, Unpack, get_args
 
 import pandas as pd
 
-from bayespatial.base.checks import check_choice, check_count, check_flag
+from bayespatial.base import limits
+from bayespatial.base.checks import check_choice, check_count, check_flag, check_share, warn_of_idle
 from bayespatial.base.display import Shown
 from bayespatial.base.foreign import Container, PyMCModel
 from bayespatial.base.numerics import numerical_work
@@ -157,6 +158,17 @@ class Model(Shown):
         check_choice("method", method, get_args(SamplingMethod))
         for name, value, least in (("draws", draws, 4), ("chains", chains, 1), ("tune", tune, 1)):
             check_count(name, value, least)
+        check_share("target_accept", target_accept, 0.9)
+        progressbar = check_flag("progressbar", progressbar)
+        if method == "collapsed":
+            idle = {"tune": tune != 500, "target_accept": target_accept != 0.9}
+            warn_of_idle('under method="collapsed"', **idle)
+        width = 3 * sum(r.size for r in self.spec.regressions) + 30
+        limits.check_dense(
+            float(chains) * (draws + tune) * width,
+            f"{chains:,} chains of {draws:,} draws and {tune:,} for tuning",
+            "Pass a smaller draws=.",
+        )
         with numerical_work(), compat.quiet():
             sampler = sampler_of(self.spec, self._stack, seed, progressbar)
             run = sampler.run(method, chains, draws, tune, target_accept)

@@ -2,7 +2,7 @@
 
 import ast
 import copy
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
@@ -228,8 +228,32 @@ class Parameter:
         return [self.name] if self.labels is None else [f"{self.name}[{x}]" for x in self.labels]
 
     @property
+    def is_one_variable(self) -> bool:
+        """Whether its priors are of one family and uncut, so that one PyMC variable holds them."""
+        family, (least, most) = self.priors[0].family, self.bounds
+        return family == "Dirichlet" or all(
+            prior.family == family != "TruncatedNormal"
+            and prior.parameters
+            and least <= prior._support[0]
+            and prior._support[1] <= most
+            for prior in self.priors
+        )
+
+    @property
     def is_improper(self) -> bool:
         return any(prior._is_flat for prior in self.priors) and np.isinf(self.bounds).any()
+
+
+def free_values(parameters: Iterable[Parameter], values: Values) -> Values:
+    """Values of parameters under the names of the PyMC variables that hold them."""
+    out = {}
+    for parameter in parameters:
+        value = values[parameter.name]
+        if parameter.dim is None or parameter.is_one_variable:
+            out[parameter.name] = value
+        else:
+            out |= {f"{parameter.name}_{j}": value[..., j] for j in range(parameter.size)}
+    return out
 
 
 class Layout:

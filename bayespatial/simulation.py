@@ -7,12 +7,14 @@ from typing import TypeAlias, overload
 import numpy as np
 import pandas as pd
 
+from bayespatial.base import limits
 from bayespatial.base.arrays import Array, ArrayLike, Values
-from bayespatial.base.checks import check_count, checked_value
+from bayespatial.base.checks import checked_value
 from bayespatial.base.display import Shown
 from bayespatial.base.draws import Draws, take
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.numerics import numerical_work
+from bayespatial.base.parallel import generator
 from bayespatial.equation.report import reported
 from bayespatial.equation.rows import with_values
 from bayespatial.equation.spec import Spec
@@ -118,10 +120,10 @@ def simulate(
     are drawn from the model's priors, afresh for each replication. Endogenous regressors are drawn
     from their first stages.
     """
-    if replications is not None:
-        check_count("replications", replications)
     if not isinstance(model, Model | System):
         raise BayespatialError(f"simulate takes a Model or a System, not {type(model).__name__}.")
+    if replications is not None:
+        limits.check_repetitions("replications", replications, 4 * len(model.spec.data) + 500)
     out: Sequence[Simulation | SystemSimulation]
     if isinstance(model, Model):
         out = _simulations(model, values, replications or 1, seed)
@@ -131,7 +133,7 @@ def simulate(
 
 
 def _simulations(model: Model, given: _Given, number: int, seed: int | None) -> list[Simulation]:
-    rng, spec, out = np.random.default_rng(seed), model.spec, []
+    rng, spec, out = generator(seed), model.spec, []
     given, stack = _checked(spec, given), Stack(spec)
     with numerical_work():
         hyperparameters = draw_hyperparameters(spec, number, given, rng)

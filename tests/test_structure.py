@@ -19,7 +19,7 @@ MODULES = {
     for path in (ROOT / "bayespatial").rglob("*.py")
 }
 HEAVY = {"arviz", "arviz_stats", "geopandas", "h5netcdf", "h5py", "joblib", "matplotlib", "nutpie"}
-HEAVY |= {"openpyxl", "pyarrow", "pymc", "pytensor", "scipy.stats", "shapely", "xarray"}
+HEAVY |= {"narwhals", "openpyxl", "pyarrow", "pymc", "pytensor", "scipy.stats", "shapely", "xarray"}
 
 
 def imported(node):

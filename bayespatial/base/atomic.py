@@ -16,6 +16,8 @@ def atomic_path(path: str | os.PathLike) -> Iterator[Path]:
 
     After an error or an interrupt the target is as it was, and nothing is left beside it.
     """
+    if not isinstance(path, str | os.PathLike):
+        raise BayespatialError(f"Expected the path of a file, and got a {type(path).__name__}.")
     target = Path(os.path.realpath(Path(path).expanduser()))  # write through a link, not over it
     if not target.parent.is_dir():
         raise BayespatialError(f"Cannot write {path}: there is no folder {target.parent}.")

@@ -1,12 +1,12 @@
 """Checks of the options of public calls."""
 
 from collections.abc import Callable, Iterable, Mapping
-from numbers import Real
+from numbers import Integral, Real
 
 import numpy as np
 
 from bayespatial.base.arrays import Array, ArrayLike
-from bayespatial.base.errors import BayespatialError, listing, suggestion
+from bayespatial.base.errors import BayespatialError, BayespatialWarning, listing, suggestion, warn
 
 
 def check_choice(name: str, value: str | None, choices: Iterable[str | None]) -> None:
@@ -17,12 +17,12 @@ def check_choice(name: str, value: str | None, choices: Iterable[str | None]) ->
 
 
 def check_count(name: str, value: int, least: int = 1) -> None:
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
         raise BayespatialError(f"{name}={value!r} must be a whole number, {least} or more.")
 
 
 def check_flag(name: str, value: bool) -> bool:
-    if not isinstance(value, bool | np.bool_):
+    if not isinstance(value, int | np.integer | np.bool_) or value not in (0, 1):
         raise BayespatialError(f"{name}={value!r} must be True or False.")
     return bool(value)
 
@@ -32,6 +32,31 @@ def check_positive(name: str, value: float, zero: bool = False) -> None:
     if not number or not np.isfinite(float(value)) or value < 0 or (value == 0 and not zero):
         least = "0 or more" if zero else "above 0"
         raise BayespatialError(f"{name}={value!r} must be a finite number, {least}.")
+
+
+def check_share(name: str, value: float, example: float) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < value < 1:
+        raise BayespatialError(f"{name}={value!r} must lie between 0 and 1, as {example} does.")
+
+
+def check_text(name: str, value: str | None) -> None:
+    if not isinstance(value, str | None):
+        raise BayespatialError(f"{name}={value!r} must be text.")
+
+
+def names_in(name: str, value: str | Iterable[str]) -> list[str]:
+    """One name, or several."""
+    names = [value] if isinstance(value, str) or not isinstance(value, Iterable) else list(value)
+    if not all(isinstance(own, str) for own in names):
+        raise BayespatialError(f"{name}={value!r} must be a name, or a list of names.")
+    return names  # type: ignore[return-value]
+
+
+def warn_of_idle(reason: str, **given: bool) -> None:
+    """Options that were given, and that this call has no use for."""
+    if idle := [f"{name}=" for name, is_given in given.items() if is_given]:
+        verb = "has" if len(idle) == 1 else "have"
+        warn(f"{listing(idle)} {verb} no effect {reason}.", BayespatialWarning)
 
 
 def checked_grid(

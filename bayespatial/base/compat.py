@@ -48,6 +48,14 @@ def dataset(
     return xr.Dataset(variables, coords=labels, attrs=attrs)
 
 
+def with_variable_axis(group: xr.Dataset) -> xr.Dataset:
+    """ArviZ 1 has its own use for a dimension called "variable", so there that is only an index."""
+    if not NEW_ARVIZ:
+        return group
+    labels = "regressor", group["variable"].to_numpy()
+    return group.rename(variable="regressor").assign_coords(variable=labels).set_xindex("variable")
+
+
 def container(groups: Mapping[str, xr.Dataset]) -> Container:
     """An InferenceData under ArviZ 0, and a DataTree under ArviZ 1."""
     return xr.DataTree.from_dict(dict(groups)) if NEW_ARVIZ else az.InferenceData(**groups)
@@ -194,6 +202,7 @@ def _loo_result(like: ELPDData, elpd_i: xr.DataArray, k: xr.DataArray, penalty: 
         for position, value in enumerate(fields.values()):
             values[position] = value
         result, aliases = type(like)(values, index=list(fields)), new
+        aliases = {**aliases, "_metadata": [*result._metadata, *aliases]}  # so that they pickle
     for alias, value in aliases.items():
         object.__setattr__(result, alias, value)
     return result

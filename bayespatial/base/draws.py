@@ -52,10 +52,14 @@ class Draws:
 
     def thinned(self, most: int | None) -> Values:
         """At most so many draws, as many from each chain."""
+        check_count("draws", 2 if most is None else most, 2)
         if most is None or most >= len(self):
             return self.values
-        check_count("draws", most, 2)
         return take(self.values, self.spaced(max(1, most // self.chains)))
+
+    def labels(self, kept: int) -> Array:
+        """Where so many thinned draws stand within each chain."""
+        return self.spaced(kept // self.chains)[: kept // self.chains]
 
     def group(self, dims: Dims, coords: Coordinates, **attrs: str) -> Dataset:
         """As one group of an ArviZ container."""

@@ -1,6 +1,7 @@
 """Errors and warnings, and the wording that they share."""
 
 import difflib
+import functools
 import sys
 import traceback
 import warnings
@@ -35,7 +36,9 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
     # Frames of functools or joblib can stand between ours, so the outermost of ours counts.
     frames = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe())]
     ours = [level for level, name in enumerate(frames, 1) if name.startswith(_PACKAGE)]
-    warnings.warn(message, category, stacklevel=ours[-1] + 1)
+    level = ours[-1] + 1
+    level += frames[level - 1 : level] == [functools.__file__]  # around a cached property
+    warnings.warn(message, category, stacklevel=level)
 
 
 def listing(items: Iterable[Hashable], most: int = 8) -> str:

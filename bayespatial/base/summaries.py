@@ -8,15 +8,14 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayespatial.base.arrays import Array, blocks
-from bayespatial.base.errors import BayespatialError
+from bayespatial.base.checks import check_share
 
 Labels: TypeAlias = pd.Index | Sequence[str] | None
 COLUMNS = ["estimate", "sd", "lower", "upper"]
 
 
 def tails(prob: float) -> list[float]:
-    if isinstance(prob, bool) or not isinstance(prob, int | float) or not 0 < prob < 1:
-        raise BayespatialError(f"prob={prob!r} must lie between 0 and 1, as 0.95 does.")
+    check_share("prob", prob, 0.95)
     return [(1 - prob) / 2, (1 + prob) / 2]
 
 

@@ -4,6 +4,7 @@ from importlib.resources import files
 
 import pandas as pd
 
+from bayespatial.base.checks import check_flag
 from bayespatial.base.errors import BayespatialError
 
 __all__ = ["lucas"]
@@ -23,6 +24,7 @@ def lucas(year: int | None = None, trimmed: bool = True) -> pd.DataFrame:
 
     Source: `house` in the R package spData (CC0), from James LeSage's Spatial Econometrics toolbox.
     """
+    trimmed = check_flag("trimmed", trimmed)
     if year is not None and year not in range(1993, 1999):
         raise BayespatialError(f"year={year!r} is not in the data, which cover 1993 to 1998.")
     if trimmed and year in (1993, 1994):

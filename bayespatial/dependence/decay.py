@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from bayespatial.base import limits
 from bayespatial.base.arrays import Array, ArrayLike, Sparse, Values
 from bayespatial.base.checks import (
     check_choice,
@@ -17,7 +18,7 @@ from bayespatial.base.checks import (
     checked_grid,
 )
 from bayespatial.base.encoding import State
-from bayespatial.base.errors import BayespatialError, warn
+from bayespatial.base.errors import BayespatialError, listing, warn
 from bayespatial.base.notices import silenced
 from bayespatial.dependence import shapes
 from bayespatial.dependence.base import Learnable, Source
@@ -87,7 +88,7 @@ class Decay(Learnable):
         for name, value in (("scale", scale), ("cutoff", cutoff)):
             if value is not None:
                 check_positive(name, value)
-        if monotone and basis != "spline":
+        if check_flag("monotone", monotone) and basis != "spline":
             raise BayespatialError('monotone=True needs basis="spline".')
         if not isinstance(distances, Distances):
             distances = Distances.from_table(distances, ids, cutoff)
@@ -115,6 +116,11 @@ class Decay(Learnable):
         **options: Unpack[_Shape],
     ) -> "Decay":
         """From planar coordinates or, with lonlat=True, degrees; distances are then in km."""
+        if unknown := options.keys() - _Shape.__annotations__.keys():
+            known = _Shape.__annotations__
+            raise BayespatialError(
+                f"from_coords has no option {listing(unknown)}. It takes {listing(known)}."
+            )
         ids, xy = points(data := located(data, coords, id), coords, lonlat, id)
         warn_of_repeats(ids, xy)
         if cutoff is None:
@@ -236,6 +242,9 @@ class Decaying(Learned):
             end = cutoff or 20 * (self.options["scale"] or self.nearest)
             at = np.linspace(known.min(), min(known.max(), max(end, 2 * self.nearest)), 100)
         grid = checked_grid(at, "distances, none negative or missing", lambda z: z >= 0)
+        limits.check_dense(
+            2 * NODES * len(grid), f"A curve at {len(grid):,} points", "Pass a shorter at=."
+        )
         if ((grid > self.reach) & (grid <= (cutoff or np.inf))).any():
             warn(
                 f"at= reaches far beyond the longest distance, {known.max():.6g}. The weight is "

@@ -35,6 +35,11 @@ def parse_noise(text: str) -> tuple[str, Formula | None]:
     return tails, Formula(None, [(), *filter(None, formula.terms)], formula.lagged)  # () is sigma
 
 
+def rank_name(label: str) -> str:
+    """Of the column by which select_weights lets the variance move with a variable."""
+    return "rank of " + " ".join(label.replace("`", "").replace("\\", "").split())
+
+
 def student_log_density(
     distance: Array, nu: Array | None, size: int = 1, math: SimpleNamespace | ModuleType = _NUMPY
 ) -> Array:

@@ -193,6 +193,13 @@ class Regression:
             unit = self.spread / (self.sds[column] or 1.0) / 10
             yield Parameter(self.sampled_name(j), [self.linear[j]], 0.0, unit=unit, reported=False)
 
+    @property
+    def slopes(self) -> Parameter | None:
+        """The linear coefficients but for the intercept, as the explicit graph holds them."""
+        priors, labels = [self.linear[j] for j in self.beta], [self.names[j] for j in self.beta]
+        name, dim = self.prefix + "beta", self.prefix + "term"
+        return Parameter(name, priors, 0.0, dim, labels) if self.beta else None
+
     def sampled_name(self, j: int) -> str:
         """The name that the explicit graph gives to this coefficient alone."""
         is_intercept = j == self.intercept

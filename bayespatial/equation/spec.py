@@ -111,6 +111,12 @@ class Spec:
         return [self.main, *(stage.regression for stage in self.stages)]
 
     @property
+    def explicit_parameters(self) -> list[Parameter]:
+        """The vectors of the explicit graph whose elements may have priors of several families."""
+        vectors = [p for p in self.parameters if p.dim]
+        return vectors + [r.slopes for r in self.regressions if r.slopes]
+
+    @property
     def endogenous_columns(self) -> set[str]:
         return {column for expression in self.instruments for column in expression.columns}
 

@@ -61,13 +61,15 @@ def unit_impacts(
     return out
 
 
-def impact_container(impacts: Array, variables: list[str], chains: int) -> Container:
-    """From draws by variables by effects."""
+def impact_container(impacts: Array, variables: list[str], chains: int, labels: Array) -> Container:
+    """From draws by variables by effects. `labels` are those of the draws within a chain."""
     from bayespatial.base import compat
 
     draws = Draws({effect: impacts[..., k].copy() for k, effect in enumerate(EFFECTS)}, chains)
-    group = draws.group(dict.fromkeys(EFFECTS, ["variable"]), {"variable": variables})
-    return compat.container({"posterior": group})
+    group = draws.group(
+        dict.fromkeys(EFFECTS, ["variable"]), {"variable": variables, "draw": labels}
+    )
+    return compat.container({"posterior": compat.with_variable_axis(group)})
 
 
 def impact_rows(variables: list[str]) -> pd.MultiIndex:

@@ -6,13 +6,17 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from bayespatial.base import limits
 from bayespatial.base.arrays import Array, ArrayLike, Values, blocks, dense
 from bayespatial.base.checks import checked_grid
 from bayespatial.base.errors import BayespatialError, listing, warn
+from bayespatial.impacts.averages import EFFECTS, average_impacts
+from bayespatial.impacts.jacobian import pieces
 from bayespatial.impacts.multiplier import Multipliers, nodes
 from bayespatial.tables.kinds import as_days
 from bayespatial.terms.bases import PSpline
-from bayespatial.terms.block import Block, Positions
+from bayespatial.terms.block import Block, Level, Positions
+from bayespatial.terms.coefficients import block_effect, effect_columns
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
@@ -28,17 +32,27 @@ def grid_of(design: Design, variable: Expression, at: ArrayLike | None) -> Array
     if variable.key in design.frame.dates:
         at = as_days(at)
     grid = checked_grid(at, f"values of {variable.label}")
+    limits.check_dense(
+        4 * len(grid) * design.size, f"A curve at {len(grid):,} points", "Pass a shorter at=."
+    )
     slack = 1e-9 * np.ptp(x)
     if grid.min() < x.min() - slack or grid.max() > x.max() + slack:
+        is_smooth = any(b.is_smooth and _holds(b, variable) for b in design.blocks)
         warn(
             f"at= reaches beyond the data, where {variable.label} runs from {x.min():.6g} to "
-            f"{x.max():.6g}. There a smooth continues linearly."
+            f"{x.max():.6g}.{' There a smooth continues linearly.' * is_smooth}"
         )
     return grid
 
 
-def _holds(block: Block, variable: Expression, design: Design) -> bool:
-    return block.slope(design.frame, variable, slice(0, 1)) is not None
+def _reaches(expression: Expression, variable: Expression) -> bool:
+    """Whether it holds the variable other than inside W()."""
+    inner = [] if expression.function == "W" else expression.arguments
+    return expression == variable or any(_reaches(argument, variable) for argument in inner)
+
+
+def _holds(block: Block, variable: Expression) -> bool:
+    return any(_reaches(expression, variable) for expression in block.expressions)
 
 
 def _only_through(expression: Expression, variable: Expression) -> bool:
@@ -83,7 +97,7 @@ def _parts(design: Design, variable: Expression, grid: Array) -> tuple[Array, Ar
     frame = design.frame
     own, lagged = np.zeros((2, len(grid), design.size))
     for block, where in design:
-        if _holds(block, variable, design):
+        if _holds(block, variable):
             change = np.tile(_change(design, block.unlagged, variable, grid), block.copies)
             (lagged if block.lagged else own)[:, where] += change
         for lag in block.inner_lags:
@@ -165,11 +179,15 @@ def coefficient_axes(design: Design, name: str, over: str | None) -> tuple[str, 
         if block.function != "re"
         if block.by or block.varies_intercept
         for moderator in block.moderators
-        if over is None or moderator == design.variable(over)
     ]
+    if over is not None:
+        moderator = design.numeric_variable(over)
+        pairs = [pair for pair in pairs if pair[1] == moderator]
     found = [p for p in pairs if p[0] == name]
     found = found or [p for p in pairs if p[1].label == name and p[0] != "Intercept"]
-    found = list(dict.fromkeys(found))
+    if not found and over is not None and name != over:
+        return name, moderator
+    found = list(dict.fromkeys(found)) or _interacting(design, name)
     if len(found) != 1:
         known = listing(f"{term} over {moderator.label}" for term, moderator in found or pairs)
         raise BayespatialError(
@@ -179,19 +197,49 @@ def coefficient_axes(design: Design, name: str, over: str | None) -> tuple[str, 
     return found[0]
 
 
+def _interacting(design: Design, name: str) -> list[tuple[str, Expression]]:
+    """The term with each numeric variable that a linear term multiplies it by."""
+    terms = [b.expressions for b in design.blocks if not b.is_smooth and not b.lagged]
+    others = [e for own in terms if name in (e.label for e in own) for e in own if e.label != name]
+    return [(name, e) for e in dict.fromkeys(others) if e in design.variables.values()]
+
+
 def coefficient_columns(design: Design, term: str, moderator: Expression, grid: Array) -> Array:
     """A coefficient along one moderator, averaged over any others."""
-    out = np.tile(design.coefficient_columns(term).mean(axis=0), (len(grid), 1))
+    out = np.tile(effect_columns(design, term).mean(axis=0), (len(grid), 1))
     for block, where in design:
-        if not isinstance(block, Smooth) or moderator not in block.moderators:
-            continue
-        if block.coefficient(design.frame, term) is not None:
-            columns = partial(_coefficient_rows, block, term)
-            out[:, where] = _mean_at(design, block, moderator, grid, block.moderators, columns)
+        inputs = block.expressions + (block.moderators if isinstance(block, Smooth) else [])
+        is_moved = any(_reaches(expression, moderator) for expression in inputs)
+        if is_moved and block_effect(design, block, term, design.frame) is not None:
+            if isinstance(block, Smooth) and (
+                term == "Intercept" or block.by and block.by.name == term
+            ):
+                inputs = block.moderators  # the smooth itself is the coefficient
+            columns = partial(_coefficient_rows, design, block, term)
+            out[:, where] = _mean_at(design, block, moderator, grid, inputs, columns)
     return out
 
 
-def _coefficient_rows(block: Block, term: str, frame: Frame, rows: Positions) -> Array:
-    columns = block.coefficient(frame, term)
+def _coefficient_rows(
+    design: Design, block: Block, term: str, frame: Frame, rows: Positions
+) -> Array:
+    columns = block_effect(design, block, term, frame)
     assert columns is not None
     return dense(columns[rows])
+
+
+def moderated_impacts(
+    multipliers: Multipliers,
+    values: Values,
+    variable: Expression | Level,
+    moderator: Expression,
+    grid: Array,
+    effect: str,
+) -> Array:
+    """Draws by grid points: an average impact, if every unit's moderator had that value."""
+    design, out = multipliers.spec.design, []
+    for some in blocks(len(grid), design.n * design.ungrouped.size, 2**24):
+        frames = (design.frame.replacing({moderator: np.full(design.n, z)}) for z in grid[some])
+        jacobians = [pieces(design, variable, frame) for frame in frames]
+        out.append(average_impacts(multipliers, values, jacobians)[0][..., EFFECTS.index(effect)])
+    return np.hstack(out)

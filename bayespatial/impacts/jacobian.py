@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
-import pandas as pd
 import scipy.sparse as sp
 
 from bayespatial.base.arrays import Array, Sparse, blocks
@@ -115,18 +114,16 @@ def _difference(block: Block, frames: list[Frame], rows: Positions) -> Array:
     return block.columns(frames[0], rows) - block.columns(frames[1], rows)
 
 
-def pieces(design: Design, variable: Expression | Level) -> list[Own]:
+def pieces(design: Design, variable: Expression | Level, frame: Frame | None = None) -> list[Own]:
     """For a level of a categorical variable, J holds the change from the reference level."""
-    frame, n, matrices = design.frame, design.n, design.frame.durbin
+    frame, n, matrices = frame or design.frame, design.n, design.frame.durbin
     out: list[Own] = []
     if isinstance(variable, Level):
-        levels = (variable.value, variable.reference)
-        ends = [pd.Series([level] * n, dtype=object) for level in levels]
-        frames = [frame.replacing({variable.expression: end}) for end in ends]
+        frames = variable.frames(frame)
     for block, where in design:
         slopes: Callable[[Positions], Array] | None = None
         if isinstance(variable, Level):
-            if variable.expression in block.expressions:
+            if variable.is_in(block.expressions):
                 slopes = partial(_difference, block.unlagged, frames)
         elif block.slope(frame, variable, slice(0, 1)) is not None:
             slopes = partial(block.slope, frame, variable)  # type: ignore[assignment]

@@ -73,6 +73,13 @@ def _effects(groups: Eliminated, which: Array, combination: Array, shocks: Array
     return groups.effects(*np.split(wide, [combination.shape[1]], axis=1))[which, :, repeat]
 
 
+def are_kept(groups: Groups, draws: int) -> bool:
+    """Whether a posterior holds the draws of the groups' effects."""
+    if len(groups.taus) or groups.spec.noise.is_student:
+        return True
+    return draws * groups.size <= _KEPT_EFFECTS and draws * groups.band.work <= _KEPT_WORK
+
+
 def _add_to_diagonal(stack: Array, values: Array) -> None:
     np.einsum("kii->ki", stack)[:, : values.shape[1]] += values
 
@@ -212,14 +219,11 @@ class Collapsed(Likelihood):
 
     def _effects_kept(self, draws: int) -> int:
         """How many effects of groups each draw holds: all, or none."""
-        if not (groups := self._groups):
+        if not (groups := self._groups) or not are_kept(groups, draws):
             return 0
-        if len(groups.taus) or self.spec.noise.is_student:
-            what = "The draws of the groups' effects"
-            limits.check_dense(4 * draws * groups.size, what, "Pass a smaller draws=, or use fe().")
-            return groups.size
-        is_cheap = draws * groups.size <= _KEPT_EFFECTS and draws * groups.band.work <= _KEPT_WORK
-        return groups.size * is_cheap
+        what = "The draws of the groups' effects"
+        limits.check_dense(4 * draws * groups.size, what, "Pass a smaller draws=, or use fe().")
+        return groups.size
 
     def _random_edf(self, values: Values, factored: Factored) -> Array:
         """Draws by sparse re() terms. It is minus the slope of the determinants in log tau."""

@@ -10,6 +10,7 @@ from matplotlib.transforms import Bbox
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import IdentificationWarning, warn
 from bayespatial.base.foreign import OnAxes
+from bayespatial.base.parallel import generator
 from bayespatial.base.text import plot_label
 from bayespatial.plots.style import COLOURS, axes
 from bayespatial.weights.coordinates import Coords
@@ -20,7 +21,7 @@ _POSITIVE, _NEGATIVE, _WIDEST, _LARGEST, _FONT = "0.3", "#B2182B", 3.0, 600.0, 7
 def force_layout(strength: Array, seed: int | None, steps: int = 300) -> Array:
     """Fruchterman and Reingold (1991): all units repel each other, and links pull them together."""
     n, pull = len(strength), np.maximum(strength, strength.T)
-    xy, spacing = np.random.default_rng(seed).random((n, 2)) - 0.5, n**-0.5
+    xy, spacing = generator(seed).random((n, 2)) - 0.5, n**-0.5
     for heat in np.linspace(0.1, 0.001, steps):
         gaps = xy[:, None] - xy
         distance = np.maximum(np.linalg.norm(gaps, axis=-1), 1e-4)

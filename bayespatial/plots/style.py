@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayespatial.base.atomic import atomic_path
+from bayespatial.base.errors import BayespatialError
 from bayespatial.base.foreign import OnAxes
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers and in grey.
@@ -16,6 +17,8 @@ COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]
 def axes(ax: OnAxes, size: tuple[float, float] = (5.5, 3.8)) -> Axes:
     if ax is None:
         ax = plt.subplots(figsize=size, layout="constrained")[1]
+    if not isinstance(ax, Axes):
+        raise BayespatialError(f"ax= takes one matplotlib Axes, not {type(ax).__name__}.")
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 

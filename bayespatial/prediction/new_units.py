@@ -10,11 +10,13 @@ from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, count, listing, warn
 from bayespatial.dependence.base import Dependence, Source
 from bayespatial.equation import rows
+from bayespatial.equation.noise import rank_name
 from bayespatial.equation.spec import Spec
 from bayespatial.tables.ids import counts_from, positions
 from bayespatial.tables.kinds import Table, elapsed_days, is_time
 from bayespatial.tables.names import has_column
 from bayespatial.terms.formula import Formula
+from bayespatial.terms.variables import variable_values
 
 Sources: TypeAlias = Source | Mapping[str, Source] | None  # one for every role, or one for each
 
@@ -30,14 +32,30 @@ def regressors(spec: Spec, new: Table, kind: str) -> pd.DataFrame:
     formulas = [Formula(None, spec.formula.terms, spec.formula.lagged), spec.varying]
     formulas += [spec.noise.formula] if kind != "trend" else []
     formulas += list(spec.instruments.values()) if kind == "conditional" else []
-    table = rows.used_columns(by_id(spec, new), [c for f in formulas if f for c in f.columns])
+    given, columns = by_id(spec, new), [c for f in formulas if f for c in f.columns]
+    ranks = [c for c in columns if c.startswith(rank_name("")) and not has_column(given, c)]
+    ranks = [c for c in ranks if c not in formulas[0].columns]  # type: ignore[union-attr]
+    table = rows.used_columns(given, [c for c in columns if c not in ranks])
     gaps = table.isna()
     if gaps.any(axis=None):
         raise BayespatialError(
             f"new= has missing values in {listing(table.columns[gaps.any().to_numpy()])} (ids "
             f"{listing(table.index[gaps.any(axis=1).to_numpy()])}). Fill them in or drop them."
         )
-    return table
+    return table.assign(**{name: _ranks(spec, name, table) for name in ranks})
+
+
+def _ranks(spec: Spec, name: str, table: pd.DataFrame) -> Array:
+    """A column that select_weights made: by interpolation where it is the rank of one regressor,
+    and else a fitted unit's own or a new unit's average."""
+    design, fitted = spec.design, spec.data[name].to_numpy()
+    for label, variable in design.variables.items():
+        if rank_name(label) in (name, name.rstrip("_")):
+            old, new = (
+                variable_values(variable, f) for f in (design.frame, design.frame_for(table))
+            )
+            return np.interp(new, np.sort(old), fitted[np.argsort(old)])
+    return np.r_[fitted, fitted.mean()][positions(table.index, spec.ids)]
 
 
 def _differ(old: pd.DataFrame, new: pd.DataFrame) -> Array:

@@ -8,7 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg
 
-from bayespatial.base.arrays import Array, Sparse, Values, blocks
+from bayespatial.base import limits
+from bayespatial.base.arrays import Array, Matrix, Sparse, Values, blocks
+from bayespatial.base.checks import warn_of_idle
 from bayespatial.base.draws import n_draws, take
 from bayespatial.base.errors import BayespatialError, warn
 from bayespatial.equation.spec import Spec, durbin_of
@@ -17,13 +19,14 @@ from bayespatial.likelihood.conditional import Conditionals, Operator
 from bayespatial.prediction import new_units
 from bayespatial.prediction.new_units import Sources
 from bayespatial.tables.kinds import Table
-from bayespatial.terms.block import ALL, Positions
+from bayespatial.terms.block import ALL, Block, Positions
 from bayespatial.terms.design import Design
 from bayespatial.terms.frame import Frame
 from bayespatial.weights.logdet import sparse_lu
 from bayespatial.weights.spectrum import extreme_eigenvalue, smaller_norm
 
 Kind: TypeAlias = Literal["trend", "reduced", "conditional"]
+NEW_GROUPS = "new_groups"  # among the values
 GIBBS_SWEEPS = 12
 _BURN_IN = 4
 _CG_STEPS = 60
@@ -56,6 +59,9 @@ class World:
         self.labels = table.index
         self.alone = not spec.dependence or (kind == "trend" and not spec.design.has_lags)
         if self.alone:
+            warn_of_idle(
+                "on a model without weights", weights=weights is not None and not spec.dependence
+            )
             self.dependence, self.wanted = {}, np.arange(len(table))
         else:
             table, self.wanted = new_units.merged(spec, table, kind, weights is not None)
@@ -110,7 +116,31 @@ class World:
         out = np.empty((len(b), len(rows)))
         for part in blocks(len(rows), spec.design.ungrouped.size):
             out[:, part] = spec.trend(values, b, rows[part], self.frame)
+        if NEW_GROUPS in values:
+            columns = sp.hstack([sp.csr_array(own) for _, own in self._new_groups], "csr")
+            out += values[NEW_GROUPS] @ columns[rows].T
         return out
+
+    @cached_property
+    def _new_groups(self) -> list[tuple[Block, Matrix]]:
+        pairs = ((block, block.new_groups(self.frame)) for block in self.spec.design.blocks)
+        return [(block, columns) for block, columns in pairs if columns is not None]
+
+    def with_new_groups(
+        self, values: Values, point: Values | None, rng: np.random.Generator
+    ) -> Values:
+        """With an effect for each group that was not fitted. An estimate's tau is its point's."""
+        effects, draws = [], n_draws(values)
+        for block, columns in self._new_groups:
+            assert self.spec.main.tau is not None
+            j = self.spec.main.tau.rows.index(f"tau[{block.penalty_names[0]}]")
+            own = group_effects(
+                (point or values)["tau"][:, j], draws, columns.shape[1] // block.copies, rng
+            )
+            if block.copies > 1:
+                own = (values["direction"][:, :, None] * own[:, None]).reshape(draws, -1)
+            effects.append(own)
+        return values | {NEW_GROUPS: np.hstack(effects)} if effects else values
 
     def sides(self, values: Values, rows: Positions = ALL) -> Array:
         """What the multiplier acts on: the trend, less the lag of the response's origin."""
@@ -191,6 +221,13 @@ class World:
         solved = _solve_for_new(columns, (gap / sd).ravel(), nu, sweeps, rng)
         mean, draw = solved.reshape(2, len(gap), -1)
         return mean, draw
+
+
+def group_effects(tau: Array, draws: int, groups: int, rng: np.random.Generator) -> Array:
+    """Draws by groups. They average 0, so that they move no estimate."""
+    limits.check_dense(2 * draws * groups, "The new groups' effects", "Pass fewer rows or draws.")
+    effects = tau[:, None] * rng.standard_normal((draws, groups))
+    return effects - effects.mean(axis=0)
 
 
 def _is_stable(links: Sparse) -> bool:

@@ -9,23 +9,26 @@ from bayespatial.base.draws import Draws, n_draws
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.foreign import Container
 from bayespatial.base.numerics import numerical_work
+from bayespatial.base.parallel import generator
 from bayespatial.equation.report import dimensions
 from bayespatial.equation.spec import Spec
 from bayespatial.likelihood.stack import Stack
 from bayespatial.prediction.predict import World, in_blocks
+from bayespatial.priors import free_values
 
 
 def prior_predictive(stack: Stack, draws: int, seed: int | None) -> Container:
     from bayespatial.base import compat
 
     check_count("draws", draws)
-    spec, rng = stack.spec, np.random.default_rng(seed)
+    spec, rng = stack.spec, generator(seed)
     limits.check_dense(2 * draws * spec.n, "The replicates", "Pass a smaller draws=.")
     with numerical_work():
         values = draw_hyperparameters(spec, draws, {}, rng)
         values |= draw_coefficients(stack, values, {}, rng)
         (y,) = in_blocks(World(spec).replicate, values, spec.n, rng)
     axes, values = dimensions(spec), {n: v for n, v in values.items() if n != "logdet"}
+    values |= free_values(spec.explicit_parameters, values)
     groups = {"prior": Draws(values).group(*axes), "prior_predictive": Draws({"y": y}).group(*axes)}
     observed = compat.dataset({"y": spec.y.copy()}, *axes, sampled=False)
     return compat.container(groups | {"observed_data": observed})

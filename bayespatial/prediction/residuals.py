@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from bayespatial.base import limits
 from bayespatial.base.arrays import Array, Sparse, Values
-from bayespatial.base.checks import check_count, check_positive
+from bayespatial.base.checks import check_positive
 from bayespatial.base.errors import BayespatialError
+from bayespatial.base.parallel import generator
 from bayespatial.dependence.fixed import Fixed
 from bayespatial.equation.spec import Spec
 from bayespatial.impacts.multiplier import multiply
@@ -70,12 +72,12 @@ def semivariogram(
     seed: int | None,
 ) -> pd.DataFrame:
     """Half the mean squared difference by distance, and its extremes over permuted residuals."""
-    check_count("bins", bins)
-    check_count("permutations", permutations)
+    limits.check_repetitions("bins", bins, 8)
+    limits.check_repetitions("permutations", permutations, len(residual) + bins)
     if max_distance is not None:
         check_positive("max_distance", max_distance)
     order = np.lexsort((residual, *xy.T))  # so that the order of the rows does not matter
-    residual, space, rng = residual[order], embedded(xy[order], lonlat), np.random.default_rng(seed)
+    residual, space, rng = residual[order], embedded(xy[order], lonlat), generator(seed)
     diagonal = np.linalg.norm(np.ptp(space, axis=0)[None], axis=1)
     reach = max_distance or along_surface(diagonal, lonlat)[0] / 2
     first, second, distance = _pairs(space, reach, lonlat, rng)

@@ -13,8 +13,9 @@ import scipy.sparse as sp
 from scipy.linalg import block_diag
 from scipy.special import chdtrc
 
+from bayespatial.base import limits
 from bayespatial.base.arrays import Array, Values
-from bayespatial.base.checks import check_choice, check_count
+from bayespatial.base.checks import check_choice
 from bayespatial.base.draws import joined_draws
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError, listing, warn
@@ -259,8 +260,8 @@ def estimate(
 ) -> Solution:
     """`first_stage` names the excluded terms; `control="linear"` enters residuals linearly."""
     check_choice("control", control, ["smooth", "linear"])
-    check_count("bootstrap", bootstrap, 0)
     first, design = first_design(spec, first_stage), spec.design
+    limits.check_repetitions("bootstrap", bootstrap, 200 + 4 * (first.size + design.size), 0)
     names = [f"W({spec.response.label})"] * bool(spec.lag)
     names += [stage.expression.label for stage in spec.stages]
     endogenous = np.column_stack([spec.lagged_y, *(s.regression.response for s in spec.stages)])

@@ -11,8 +11,9 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from bayespatial.base import limits
 from bayespatial.base.arrays import Array, Values
-from bayespatial.base.checks import check_count, check_positive
+from bayespatial.base.checks import check_positive, warn_of_idle
 from bayespatial.base.draws import joined_draws
 from bayespatial.base.errors import BayespatialError, ConvergenceWarning, count, listing, warn
 from bayespatial.base.parallel import parallel_map, spawn_seeds
@@ -211,12 +212,15 @@ def estimate(
     distance to the nearest unit, and the bandwidth is cross-validated.
     """
     lag = series_lag(spec)
+    given = {"bandwidth": bandwidth, "terms": terms, "moderator_scale": moderator_scale}
     terms = _default_terms(spec, lag) if terms is None else terms
-    check_count("terms", terms)
-    check_count("bootstrap", bootstrap, 0)
+    limits.check_repetitions("terms", terms, 4 * spec.n * spec.design.size)
+    limits.check_repetitions("bootstrap", bootstrap, 4 * spec.design.size, 0)
     for name, value in (("bandwidth", bandwidth), ("moderator_scale", moderator_scale)):
         if value is not None:
             check_positive(name, value)
+    if not spec.design.smooths:
+        warn_of_idle("where no coefficient varies", **{n: v is not None for n, v in given.items()})
     coarse = series_form(spec, lag, None)
     first, oversmoothed = FirstStep(coarse, lag, terms, moderator_scale), 0.0
     _, _, series, partial_y = first.fit(spec.y)

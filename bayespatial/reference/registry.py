@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, Generic, Literal, TypeAlias, TypedDict, TypeVar
 
 from bayespatial.base.errors import BayespatialError, listing, suggestion
+from bayespatial.base.parallel import check_workers, generator
 from bayespatial.equation.spec import Spec
 from bayespatial.reference import control_function, gmm, ml, np2sls, reml, two_stage
 from bayespatial.reference.solution import Solution
@@ -66,7 +67,9 @@ def chosen(
     function = estimators[method].estimate
     parameters = inspect.signature(function).parameters.values()
     allowed = [p.name for p in parameters if p.default is not p.empty]
-    # Seeds and workers mean nothing to some methods, but a loop over methods may pass them.
+    # Seeds and workers cannot change some methods' results, but a loop over methods may pass them.
+    generator(options.get("seed"))
+    check_workers(options.get("n_jobs"))
     options = {k: v for k, v in options.items() if k in allowed or k not in ("seed", "n_jobs")}
     if unknown := [name for name in options if name not in allowed]:
         hint = suggestion(unknown[0], allowed) if allowed else "It takes none."

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.linalg import block_diag
 
-from bayespatial.base.checks import check_count
+from bayespatial.base import limits
+from bayespatial.base.checks import check_count, check_flag, warn_of_idle
 from bayespatial.base.errors import BayespatialError, count, listing
 from bayespatial.equation.spec import Spec
 from bayespatial.likelihood.stack import Stack
@@ -22,6 +23,12 @@ def estimate(spec: Spec, stack: Stack, lags: int = 2, robust: bool | None = None
     `robust` gives White's standard errors; it is the default unless the noise is plain normal.
     """
     check_count("lags", lags)
+    if lags > limits.INSTRUMENT_LAGS:
+        raise BayespatialError(f"lags={lags} is past the limit of {limits.INSTRUMENT_LAGS}.")
+    warn_of_idle("without a lag", lags=lags != 2 and not spec.lag)
+    if isinstance(robust, str) and robust.lower() == "white":  # as spreg spells it
+        robust = True
+    robust = not spec.noise.is_plain if robust is None else check_flag("robust", robust)
     design, endogenous = spec.design, spec.endogenous_columns
     holds = [any(endogenous & set(e.columns) for e in b.expressions) for b in design.blocks]
     exogenous = ~np.repeat(holds, [block.size for block in design.blocks]).astype(bool)
@@ -68,7 +75,6 @@ def estimate(spec: Spec, stack: Stack, lags: int = 2, robust: bool | None = None
     b = influence @ y
     residuals = y - regressors @ b
     variance = residuals @ residuals / df
-    robust = not spec.noise.is_plain if robust is None else robust
     covariance = (influence * (residuals**2 * (spec.n / df) if robust else variance)) @ influence.T
     sides = regressors[:, instrumented], regressors[:, ~instrumented]
     table = strength.first_stage_table(

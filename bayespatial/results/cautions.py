@@ -1,4 +1,4 @@
-"""What a posterior owes to its priors and their bounds, and not to the data."""
+"""Doubts about results: what they owe to priors and bounds, and what impacts leave out."""
 
 from collections.abc import Iterable, Iterator
 
@@ -8,6 +8,10 @@ from bayespatial.base.arrays import Array, Values
 from bayespatial.base.errors import IdentificationWarning, listing, warn
 from bayespatial.equation.spec import Spec
 from bayespatial.priors import Parameter
+from bayespatial.terms.block import Level
+from bayespatial.terms.design import Design
+from bayespatial.terms.expression import Expression
+from bayespatial.terms.variables import is_step
 
 # The share of the draws in the fifth of the way from a bound to the median that is nearest to it.
 # A normal posterior that is cut one sd from its mode has this much there.
@@ -83,7 +87,7 @@ def warn_of_heavy_tails(impacts: Array, names: list[str]) -> None:
     """From draws by variables by effects. The multiplier has no mean if rho can reach its bound."""
     totals = impacts[..., -1]
     lower, median, upper = np.quantile(totals, [0.025, 0.5, 0.975], axis=0)
-    is_heavy = (totals.std(axis=0) > (upper - lower) / 2) & (len(totals) >= 100)
+    is_heavy = (totals.std(axis=0) > 0.35 * (upper - lower)) & (len(totals) >= 100)
     if medians := [f"{m:.4g} for {n}" for n, m, own in zip(names, median, is_heavy) if own]:
         warn(
             "A few draws near the end of rho's range dominate the means and sds of the indirect "
@@ -91,3 +95,17 @@ def warn_of_heavy_tails(impacts: Array, names: list[str]) -> None:
             f"{listing(medians)}).",
             IdentificationWarning,
         )
+
+
+def warn_of_steps(design: Design, names: list[str]) -> None:
+    """A slope does not see a jump, so a variable's steps have rows of their own."""
+    asked = [own for own in map(design.variable, names) if isinstance(own, Expression)]
+    for label, other in design.variables.items():
+        inner = other.expression if isinstance(other, Level) else other
+        is_jump = isinstance(other, Level) or is_step(inner)
+        held = [own.label for own in asked if own != inner and own in inner.walk()]
+        if is_jump and held and label not in names:
+            warn(
+                f"The impacts of {listing(held)} are slopes, and leave out the jump in {label}. "
+                "Ask for its impacts too, or for the curve."
+            )

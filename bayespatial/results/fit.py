@@ -7,12 +7,21 @@ from typing import TYPE_CHECKING, Literal, TypeAlias, TypedDict, Unpack, get_arg
 import numpy as np
 import pandas as pd
 
+from bayespatial.base import limits
 from bayespatial.base.arrays import Array, ArrayLike, Values
-from bayespatial.base.checks import check_choice, check_count
+from bayespatial.base.checks import (
+    check_choice,
+    check_count,
+    check_flag,
+    check_text,
+    names_in,
+    warn_of_idle,
+)
 from bayespatial.base.draws import Draws, joined_draws, n_draws, take
-from bayespatial.base.errors import BayespatialError, ConvergenceWarning, suggestion, warn
+from bayespatial.base.errors import BayespatialError, ConvergenceWarning, listing, suggestion, warn
 from bayespatial.base.foreign import Axes, Container, OnAxes
 from bayespatial.base.numerics import numerical_work
+from bayespatial.base.parallel import generator
 from bayespatial.base.summaries import COLUMNS, Labels, summarize, tails
 from bayespatial.impacts import curves
 from bayespatial.impacts.averages import Effect, average_impacts, impact_container, impact_rows
@@ -22,12 +31,19 @@ from bayespatial.likelihood.absorbed import with_absorbed
 from bayespatial.prediction import residuals
 from bayespatial.prediction.new_units import Sources
 from bayespatial.prediction.places import places, surfaces
-from bayespatial.prediction.predict import Kind, World, conditional_predictions, in_blocks
+from bayespatial.prediction.predict import (
+    NEW_GROUPS,
+    Kind,
+    World,
+    conditional_predictions,
+    in_blocks,
+)
 from bayespatial.prediction.residuals import Residual
-from bayespatial.results.cautions import warn_of_heavy_tails
+from bayespatial.results.cautions import warn_of_heavy_tails, warn_of_steps
 from bayespatial.results.impacts import ImpactResult, Names, OfDraws, unit_draws
 from bayespatial.tables.kinds import Table
 from bayespatial.terms.block import ALL, Positions
+from bayespatial.terms.coefficients import effect_columns
 from bayespatial.terms.smooth import Smooth
 from bayespatial.weights.coordinates import Coords, LonLat, points
 from bayespatial.weights.sources import WeightsLike
@@ -115,13 +131,17 @@ class Fit(ImpactResult):
         with numerical_work():
             if (point := self._whole_point if "fe" in draws else self._point) is None:
                 return function(draws), None
-            out = function(joined_draws([point, draws]))
+            idle = {name: 0 * own[:1] for name, own in draws.items() if name == NEW_GROUPS}
+            out = function(joined_draws([point | idle, draws]))
         return out[1:], out[0]
 
     def _table(
         self, function: Callable[[Values], Array], draws: Values, index: Labels, prob: float
     ) -> pd.DataFrame:
         tails(prob)
+        rows = 0 if index is None else len(index)
+        what = f"A table of {rows:,} rows from {n_draws(draws):,} draws"
+        limits.check_dense(2.0 * rows * n_draws(draws), what, "Ask for fewer rows or draws.")
         values, estimate = self._evaluate(function, draws)
         return self._masked(summarize(values, index, prob, estimate), draws)
 
@@ -146,8 +166,9 @@ class Fit(ImpactResult):
         self, variables: Names, draws: int | None
     ) -> tuple[list[str], Array, Array | None, Array]:
         design = self.spec.design
-        names = [variables] if isinstance(variables, str) else variables
-        names = list(design.variables if names is None else names)
+        names = list(design.variables) if variables is None else names_in("variables", variables)
+        check_count("draws", 2 if draws is None else draws, 2)
+        warn_of_steps(design, names)
         if (key := (tuple(names), draws)) not in self._impact_cache:
             jacobians, errors = [jacobian_of(design, name) for name in names], []
 
@@ -180,14 +201,14 @@ class Fit(ImpactResult):
                 f"error is up to {worst:.2f} of an impact's sd. Total impacts are exact.",
                 ConvergenceWarning,
             )
-        if point is None:
+        if point is None and self.spec.lag:
             warn_of_heavy_tails(values, names)
         return self._masked(table, self._some(2))
 
     def impact_draws(self, variables: Names = None, *, draws: int | None = None) -> Container:
         """An ArviZ container whose posterior group holds direct, indirect and total by variable."""
         names, values, _, _ = self._impacts(variables, draws)
-        return impact_container(values, names, self.draws.chains)
+        return impact_container(values, names, self.draws.chains, self.draws.labels(len(values)))
 
     def curve(
         self,
@@ -203,12 +224,25 @@ class Fit(ImpactResult):
 
         "partial" is the sum of its terms before the multiplier; "direct", "indirect" and "total"
         scale that by the average multiplier or, with method="smoothed", follow Basile et al.
-        "coefficient" is a varying coefficient along its moderator, which `over` names if need be.
+        "coefficient" is a coefficient along its moderator, which `over` names if need be.
+
+        With `over`, every effect is one along that moderator: the variable's average impact, or for
+        "partial" its coefficient, if the moderator had each value in all the units.
         """
         check_choice("effect", effect, get_args(CurveEffect))
         check_choice("method", method, get_args(CurveMethod))
         design = self.spec.design
-        if effect == "coefficient":
+        check_text("over", over)
+        is_plain = effect in ("partial", "coefficient") or over is not None
+        warn_of_idle("on this curve", method=is_plain and method == "smoothed")
+        if over is not None and effect not in ("partial", "coefficient"):
+            moved, moderator = design.variable(variable), design.numeric_variable(over)
+            grid = curves.grid_of(design, moderator, at)
+            options = {"variable": moved, "moderator": moderator, "grid": grid, "effect": effect}
+            impacts = partial(curves.moderated_impacts, self._multipliers, **options)
+            along = pd.Index(grid, name=moderator.label)
+            return self._table(impacts, self._for_multipliers(None), along, prob)
+        if effect == "coefficient" or over is not None:
             term, moderator = curves.coefficient_axes(design, variable, over)
             grid = curves.grid_of(design, moderator, at)
             columns = curves.coefficient_columns(design, term, moderator, grid)
@@ -223,17 +257,19 @@ class Fit(ImpactResult):
         return self._table(compute, draws, pd.Index(grid, name=found.label), prob)
 
     def coefficients(self, term: str, *, prob: float = 0.95) -> pd.DataFrame:
-        """A linear term's coefficient at each row of the data, its varying parts included."""
+        """A linear term's coefficient at each row of the data, through all that multiplies it."""
         spec = self.spec
+        check_text("term", term)
         by_label = {block.label: block.by.name for block in spec.design.smooths if block.by}
-        columns = spec.design.coefficient_columns(by_label.get(term, term))
+        columns = effect_columns(spec.design, by_label.get(term, term))
         return self._linear_table(columns, self._for_coefficients(), spec.ids, prob)
 
     def term(self, label: str | None = None, *, prob: float = 0.95) -> pd.DataFrame:
         """One term's part of the right-hand side at each unit; by default the spatial trend."""
         spec = self.spec
         found = {block.label: (block, where) for block, where in spec.design}
-        label = label or self._trend().label
+        check_text("label", label)
+        label = self._trend().label if label is None else label
         if label not in found:
             raise BayespatialError(f"The model has no term {label!r}. {suggestion(label, found)}")
         block, where = found[label]
@@ -297,6 +333,7 @@ class Fit(ImpactResult):
         index = pd.Index(grid, name="distance")
         if term is None:
             return self._table(lambda v: spec.theta(v) @ tents.T, self.draws.values, index, prob)
+        check_text("term", term)
         known = spec.weight_functions
         own = known.get(term, known.get(f"W({term})"))
         if own is None:
@@ -323,15 +360,19 @@ class Fit(ImpactResult):
         rows that missing="drop" left out are in the model's own.
         """
         check_choice("kind", kind, get_args(Kind))
+        noise = check_flag("noise", noise)
         tails(prob)
         if kind != "trend":
             self._check_multiplier()
-        world, rng = World(self.spec, new, weights, kind), np.random.default_rng(seed)
+        world, rng = World(self.spec, new, weights, kind), generator(seed)
         if kind == "trend":
-            values = self._for_outcomes(draws, len(world.wanted))
+            values = world.with_new_groups(
+                self._for_outcomes(draws, len(world.wanted)), self._point, rng
+            )
             return self._table(partial(world.trend, rows=world.wanted), values, world.labels, prob)
         width = self._outcome_width(world.n if kind == "reduced" else len(world.wanted))
-        values, point = self._predictive(draws, width), self._whole_point
+        values = world.with_new_groups(self._predictive(draws, width), self._point, rng)
+        point = self._whole_point
         if noise and not self.spec.noise.is_estimated(values):
             warn(
                 "This method does not estimate the noise's tails or its variance formula, so the "
@@ -356,7 +397,7 @@ class Fit(ImpactResult):
             costly = spec.noise.is_student or (spec.lag and spec.lag.learned)
             most = USUAL_DRAWS if costly else np.clip(_CHEAP_NUMBERS // n, USUAL_DRAWS, 4000)
             draws = int(np.clip(_MOST_NUMBERS // n, 200, most))
-        check_count("draws", draws, 2)
+        limits.check_repetitions("draws", draws, 3 * n + 2 * spec.design.size, 2)
         values = self._with_absorbed(self._some(draws))
         have = n_draws(values)
         return take(values, np.tile(np.arange(have), max(round(draws / have), 1)))
@@ -382,7 +423,7 @@ class Fit(ImpactResult):
         if n_draws(self._some(2)) < 2:
             raise BayespatialError("Moran's test needs the bootstrap. Estimate with bootstrap=999.")
         world, matrix = World(self.spec), residuals.moran_matrix(self.spec, weights)
-        rng = np.random.default_rng(seed)
+        rng = generator(seed)
         values, rows = self._for_outcomes(None, 4 * world.n, USUAL_DRAWS), []
         for kind in residuals.KINDS:
 
@@ -443,10 +484,16 @@ class Fit(ImpactResult):
         table = self.curve(variable, effect, at, method=method, over=over, prob=prob)
         design, along = self.spec.design, table.index.name
         ylabel = f"{effect} effect on {self.spec.response.label}"
-        if effect == "coefficient":
+        if over is not None and effect not in ("partial", "coefficient"):
+            ylabel = f"{effect} impact of {variable} on {self.spec.response.label}"
+        elif effect == "coefficient" or over is not None:
             ylabel = "coefficient" if variable == along else f"coefficient of {variable}"
         x = design.frame.numbers(design.numeric_variable(along, lags_too=True))
-        return add_rug(plot_band(table, ylabel, ax, label), x, table)
+        ax = add_rug(plot_band(table, ylabel, ax, label), x, table)
+        if along in design.frame.dates.values():
+            ax.xaxis_date()
+            ax.tick_params("x", labelrotation=30)
+        return ax
 
     def plot_weight_curve(
         self,
@@ -474,6 +521,8 @@ class Fit(ImpactResult):
         """Draw the table of `semivariogram`."""
         from bayespatial.plots.intervals import plot_semivariogram
 
+        if unknown := options.keys() - _SemivariogramOptions.__annotations__.keys():
+            raise BayespatialError(f"plot_semivariogram has no option {listing(unknown)}.")
         return plot_semivariogram(self.semivariogram(kind, coords, **options), kind, ax)
 
     def plot_map(
@@ -499,7 +548,11 @@ class Fit(ImpactResult):
     def _mapped(
         self, what: Mapped | pd.Series | pd.DataFrame, variable: str | None, column: str
     ) -> tuple[pd.Series, str]:
+        is_table = isinstance(what, pd.Series | pd.DataFrame)
+        has_none = is_table or (isinstance(what, str) and what in residuals.KINDS)
+        warn_of_idle("on this map", variable=has_none and variable is not None)
         if isinstance(what, pd.Series):
+            warn_of_idle("on the map of a Series", column=column != "estimate")
             return what, "" if what.name is None else str(what.name)
         if isinstance(what, pd.DataFrame):
             check_choice("column", column, what.columns)

@@ -9,9 +9,10 @@ import pandas as pd
 
 from bayespatial.base import limits
 from bayespatial.base.arrays import Array, Values
-from bayespatial.base.checks import check_choice, check_count
+from bayespatial.base.checks import check_choice, check_count, warn_of_idle
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.foreign import Axes, OnAxes
+from bayespatial.base.parallel import generator
 from bayespatial.equation.spec import Spec
 from bayespatial.impacts import averages, pairs
 from bayespatial.impacts.averages import Effect
@@ -31,6 +32,7 @@ NETWORK_UNITS = 500
 
 def unit_draws(draws: int | None, width: int, usual: int = 4000) -> int:
     """How many draws to use, where each needs so many numbers."""
+    check_count("draws", 2 if draws is None else draws, 2)
     return min(usual, max(FEWEST_DRAWS, UNIT_NUMBERS // width)) if draws is None else draws
 
 
@@ -90,7 +92,7 @@ class ImpactResult(Result):
         affected = pairs.chosen_units(spec, rows, "rows")
         sources = pairs.chosen_units(spec, columns, "columns")
         limits.check_dense(
-            3 * (draws or FEWEST_DRAWS) * len(affected) * len(sources),
+            3 * unit_draws(draws, UNIT_NUMBERS) * len(affected) * len(sources),
             f"The draws of {len(affected):,} by {len(sources):,} impacts",
             "Choose some units with rows= and columns=, or use unit_impacts or group_impacts.",
         )
@@ -128,7 +130,7 @@ class ImpactResult(Result):
         check_choice("per", per, ["source", "affected", "pair"])
         codes, names = pd.factorize(pairs.group_labels(self.spec, groups), sort=True)
         width = len(names) * self.spec.n
-        size = 3 * (draws or FEWEST_DRAWS) * width
+        size = 3 * unit_draws(draws, UNIT_NUMBERS) * width
         limits.check_dense(size, f"{len(names):,} groups", "Use fewer groups.")
         members = 1.0 * (np.arange(len(names))[:, None] == codes)
         sizes = members.sum(axis=1)
@@ -186,6 +188,8 @@ class ImpactResult(Result):
                 f"A network of {n:,} units cannot be read. Choose up to {NETWORK_UNITS} with "
                 "units=."
             )
+        generator(seed)
+        warn_of_idle("without coords=", data=coords is None and data is not None)
         names = None if isinstance(coords, str) and coords == "geometry" else coords
         xy = None if coords is None else points(*places(spec, data, names, ids), "planar")[1]
         table = self.pairwise_impacts(variable, ids, ids, prob=prob, draws=draws)

@@ -41,6 +41,8 @@ class SideBySide(pd.DataFrame):
     def _rows(self, digits: int, show: str) -> tuple[list[list[str]], list[list[str]], str]:
         """The header and body, the footer, and a note on what is shown."""
         check_count("digits", digits, 0)
+        if digits > 20:
+            raise BayespatialError(f"digits={digits} is more than a number has.")
         check_choice("show", show, ["interval", "sd"])
         names = list(self.columns.unique(0))
         body = [["", *map(str, names)]]
@@ -104,7 +106,7 @@ def _deliver(lines: list[str], buf: _Buffer) -> str | None:
     text = "\n".join(lines) + "\n"
     if buf is None:
         return text
-    if not isinstance(buf, str | os.PathLike):
+    if hasattr(buf, "write"):
         buf.write(text)
     else:
         with atomic_path(buf) as temporary:
@@ -144,7 +146,7 @@ def side_by_side(
                 labels.insert(position, label)
             position = labels.index(label) + 1
     if rows is not None:
-        wanted = [rows] if isinstance(rows, str) else list(rows)
+        wanted = list(rows) if pd.api.types.is_list_like(rows) else [rows]
         found = [
             [x for x in labels if w == x or (isinstance(x, tuple) and w == x[0])] for w in wanted
         ]

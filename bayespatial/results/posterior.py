@@ -13,11 +13,13 @@ from bayespatial.base.draws import Draws, n_draws
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import ConvergenceWarning, IdentificationWarning, warn
 from bayespatial.base.foreign import Container, ELPDData
+from bayespatial.base.parallel import generator
 from bayespatial.base.summaries import summarize, titled
 from bayespatial.equation.report import dimensions, reported
 from bayespatial.likelihood.base import STANDARD
 from bayespatial.likelihood.conditional import Conditionals
 from bayespatial.prediction.predict import World, in_blocks
+from bayespatial.priors import free_values
 from bayespatial.reference import strength
 from bayespatial.results.cautions import cautions
 from bayespatial.results.fit import Fit
@@ -87,8 +89,10 @@ class Posterior(Fit, Sampled):
         values, n = self._some(draws), self.spec.n
         limits.check_dense(2 * n_draws(values) * n, "The replicates", "Pass a smaller draws=.")
         values = self._with_absorbed(values)
-        (y,) = in_blocks(World(self.spec).replicate, values, n, np.random.default_rng(seed))
-        group = Draws({"y": y}, self.draws.chains).group(*dimensions(self.spec))
+        (y,) = in_blocks(World(self.spec).replicate, values, n, generator(seed))
+        dims, coords = dimensions(self.spec)
+        labelled = {**coords, "draw": self.draws.labels(len(y))}
+        group = Draws({"y": y}, self.draws.chains).group(dims, labelled)
         compat.set_group(self.idata, "posterior_predictive", group)
         return self.idata
 
@@ -128,6 +132,7 @@ def posterior_of(model: "Model", run: Run) -> Posterior:
         info["strength"] = strength.joint_first_stage_table(spec)
     hidden = {"jacobian", "scales", STANDARD}
     hidden |= set() if spec.lag and spec.lag.learned else {"direction"}
+    values = values | free_values(spec.explicit_parameters, values)  # as model.pymc names them
     shown = Draws({n: v for n, v in values.items() if n not in hidden}, run.draws.chains)
     idata = replace(run, draws=shown).container(spec.y, *dimensions(spec))
     _warn(fit := Posterior(model, idata, info, run.diagnostics))

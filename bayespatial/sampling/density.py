@@ -19,8 +19,8 @@ from pytensor.tensor.elemwise import Elemwise
 from bayespatial.base import compat
 from bayespatial.base.arrays import Array, Values, spans
 from bayespatial.base.errors import BayespatialError
-from bayespatial.likelihood.graph.variables import free_values, interval, start, variable
-from bayespatial.priors import Parameter
+from bayespatial.likelihood.graph.variables import interval, start, variable
+from bayespatial.priors import Parameter, free_values
 
 # PyTensor has no NumPy version of these, and would loop over the elements in Python.
 _UFUNCS: dict[str, Callable[..., Array]] = {

@@ -8,11 +8,13 @@ from bayespatial.base.draws import Draws, take
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.optimize import Mode, find_mode, other_peaks
+from bayespatial.base.parallel import generator
 from bayespatial.equation.report import reported
 from bayespatial.equation.spec import Spec
 from bayespatial.likelihood.base import STANDARD, Likelihood
 from bayespatial.likelihood.graph.collapsed import collapsed_model
-from bayespatial.likelihood.graph.variables import free_values, start
+from bayespatial.likelihood.graph.variables import start
+from bayespatial.priors import free_values
 from bayespatial.sampling import convergence
 from bayespatial.sampling.bridge import bridge_evidence
 from bayespatial.sampling.density import prior_density
@@ -29,7 +31,7 @@ class Sampler:
     def __init__(
         self, spec: Spec, likelihood: Likelihood, seed: int | None, progressbar: bool
     ) -> None:
-        self.spec, self.rng = spec, np.random.default_rng(seed)
+        self.spec, self.rng = spec, generator(seed)
         self.progressbar, self.progress = progressbar, Progress(progressbar)
         self.likelihood, self.parameters = likelihood, likelihood.parameters
         self.start = {p.name: np.array([start(p)]) for p in self.parameters}

@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from bayespatial.base import limits
 from bayespatial.base.arrays import Array, blocks
-from bayespatial.base.checks import check_choice, check_count
+from bayespatial.base.checks import check_choice
 from bayespatial.base.display import Shown
 from bayespatial.base.errors import (
     BayespatialError,
@@ -23,7 +24,7 @@ from bayespatial.base.errors import (
 )
 from bayespatial.base.notices import for_each, quoted
 from bayespatial.base.numerics import numerical_work
-from bayespatial.base.parallel import parallel_map, spawn_seeds
+from bayespatial.base.parallel import check_workers, generator, parallel_map, spawn_seeds
 from bayespatial.dependence.candidates import checked_candidates, first_twins, twins_sentence
 from bayespatial.equation.rows import Missing
 from bayespatial.equation.spec import Options, Spec, specify
@@ -137,7 +138,9 @@ def _tests(
 ) -> tuple[pd.DataFrame, dict[str, str]]:
     """A row for the null, or for every candidate, and each candidate's first twin."""
     check_choice("predictor", predictor, ["reduced", "structural"])
-    check_count("bootstrap", bootstrap, 0)
+    limits.check_repetitions("bootstrap", bootstrap, 8, 0)
+    generator(seed)
+    check_workers(n_jobs)
     weights = checked_candidates(candidates)
     if null is not None and null not in weights:
         raise BayespatialError(f"null={null!r} is not a candidate. {suggestion(null, weights)}")

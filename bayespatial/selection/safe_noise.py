@@ -12,10 +12,12 @@ import numpy as np
 import pandas as pd
 
 from bayespatial.base.arrays import Array
+from bayespatial.equation.noise import rank_name
 from bayespatial.equation.spec import Spec
 from bayespatial.priors import Prior
 from bayespatial.terms.block import Level
 from bayespatial.terms.rank import dependent_columns
+from bayespatial.terms.variables import variable_values
 
 # Of the change in log sd from the lowest rank to the highest: 0.5 for each sd of a rank.
 SLOPE_PRIOR = Prior("Normal", 0, 0.5 * np.sqrt(12))
@@ -63,10 +65,7 @@ def variance_columns(specs: Mapping[str, Spec]) -> pd.DataFrame:
     for label, variable in spec.design.variables.items():
         expression = variable.expression if isinstance(variable, Level) else variable
         if not endogenous & set(expression.columns):
-            values = np.asarray(frame.value(expression))
-            regressors[label] = 1.0 * (
-                values == variable.value if isinstance(variable, Level) else values
-            )
+            regressors[label] = variable_values(variable, frame)
     lags = {name: own.fixed_lag.matrix for name, own in specs.items()}
     feedbacks = {f"feedback in {name}": (W * W.T).sum(axis=1) for name, W in lags.items()}
     most = int(np.clip(spec.n // ROWS_A_REGRESSOR, 3, MOST_REGRESSORS))
@@ -74,7 +73,7 @@ def variance_columns(specs: Mapping[str, Spec]) -> pd.DataFrame:
     columns |= _at_most(MOST_FEEDBACKS, feedbacks, "feedback")
     table = pd.DataFrame(index=spec.ids)
     for label, column in _independent(columns).items():
-        name = "rank of " + " ".join(label.replace("`", "").replace("\\", "").split())
+        name = rank_name(label)
         while name in table or name in spec.given:
             name += "_"
         table[name] = column

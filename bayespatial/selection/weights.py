@@ -11,6 +11,7 @@ from scipy.special import softmax
 
 from bayespatial.base import compat
 from bayespatial.base.arrays import Array
+from bayespatial.base.checks import names_in
 from bayespatial.base.draws import n_draws
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError, IdentificationWarning, suggestion, warn
@@ -139,7 +140,7 @@ class Selection(ImpactResult):
         self, variables: Names = None, *, prob: float = 0.95, draws: int | None = None
     ) -> pd.DataFrame:
         """Average direct, indirect and total impacts, with the doubt about the matrix in them."""
-        names = variables if variables is None or isinstance(variables, str) else list(variables)
+        names = None if variables is None else names_in("variables", variables)
         chosen = {self.choice: self.fits[self.choice]}
         (best,) = for_each(
             chosen, lambda fit: fit.impacts(names, prob=prob, draws=draws), True

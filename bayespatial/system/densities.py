@@ -5,12 +5,11 @@ from collections.abc import Iterator
 from itertools import combinations
 
 import numpy as np
-import pandas as pd
 
 from bayespatial.base.arrays import Array, Values, blocks
 from bayespatial.base.draws import Draws, n_draws
-from bayespatial.base.foreign import ELPDData
 from bayespatial.equation.noise import student_log_density
+from bayespatial.system.equation import feed_back
 from bayespatial.system.factors import Factor, Regression
 from bayespatial.system.parameters import Parameters, corr_label, correlation_root, whitened
 from bayespatial.terms.predictor import Predictor
@@ -50,39 +49,68 @@ class Errors:
         out = student_log_density(np.square(errors).sum(axis=0), self.nu, size)
         out -= sum(np.log(row[-1]) for row in root)
         if "partial" in self.values:
-            operator = np.tile(np.eye(size), (*out.shape, 1, 1))
-            for j, k, predictor, slopes in self.factor.links():
-                operator[..., j, k] = -self._times(predictor, rows, slopes)
-            out += np.linalg.slogdet(operator)[1]
+            out += np.linalg.slogdet(np.eye(size) - self._links(rows, out.shape))[1]
+        return out
+
+    def _links(self, rows: slice, shape: tuple[int, ...]) -> Array:
+        out = np.zeros((*shape, *[len(self.factor.regressions)] * 2))
+        for j, k, predictor, slopes in self.factor.links():
+            out[..., j, k] = self._times(predictor, rows, slopes)
+        return out
+
+    def replicates(self, rows: slice, rng: np.random.Generator) -> list[Array]:
+        """Of each response: all together under the full likelihood, else given those before it."""
+        regressions, root = self.factor.regressions, self.loadings(rows)
+        residuals, nu = [self.residual(r, rows) for r in regressions], self.nu
+        z = rng.standard_normal((len(root), *residuals[0].shape))
+        if "partial" in self.values:
+            z *= 1.0 if nu is None else np.sqrt(nu / rng.chisquare(nu, z.shape[1:]))
+            gaps = [sum(map(np.multiply, row, z)) - own for row, own in zip(root, residuals)]
+            changes = feed_back(self._links(rows, z.shape[1:]), np.stack(gaps, axis=-1))
+            return [r.y[rows] + changes[..., j] for j, r in enumerate(regressions)]
+        errors, out = whitened(residuals, root), []
+        for j, r in enumerate(regressions):
+            if nu is not None:
+                distance = sum(error**2 for error in errors[:j])
+                z[j] *= np.sqrt((nu + distance) / rng.chisquare(nu + j, z.shape[1:]))
+            out.append(r.y[rows] + root[j][-1] * (z[j] - errors[j]))
         return out
 
 
-def joint_loo(parameters: Parameters, draws: Draws, ids: pd.Index) -> ELPDData:
-    """Leave-one-out of each row's whole vector of responses.
+def replicated(parameters: Parameters, values: Values, rng: np.random.Generator) -> Array:
+    """Draws by rows by equations."""
+    structural = {r.mean: j for j, r in enumerate(parameters.structural)}
+    out = np.empty((n_draws(values), len(parameters.structural[0].y), len(structural)))
+    for factor in parameters.factors:
+        errors = Errors(parameters, factor, values)
+        for rows in blocks(out.shape[1], len(out) * len(factor.regressions) ** 2):
+            for r, own in zip(factor.regressions, errors.replicates(rows, rng)):
+                if r.mean in structural:
+                    out[:, rows, structural[r.mean]] = own
+    return out
+
+
+def row_densities(parameters: Parameters, draws: Draws) -> Iterator[tuple[float, Iterator[Array]]]:
+    """Weights, and blocks of log densities whose weighted sum is that of each row's responses.
 
     Under limited information a response is described once in every factor that holds it, and
     those descriptions share its weight equally. With two equations that each hold the other's
     response, that is the mean of two joint log densities.
     """
-    from bayespatial.base import compat
-
-    responses = {r.variable for r in parameters.structural}
+    responses, n = {r.variable for r in parameters.structural}, len(parameters.structural[0].y)
     times = Counter(r.variable for factor in parameters.factors for r in factor.regressions)
-    loos, weights = [], []
+
+    def densities(errors: Errors, size: int) -> Iterator[Array]:
+        for rows in blocks(n, len(draws) * size**2):
+            yield draws.by_chain(errors.log_density(rows, size))
+
     for factor in parameters.factors:
         errors = Errors(parameters, factor, draws.values)
         shares = [(r.variable in responses) / times[r.variable] for r in factor.regressions]
-
-        def densities(size: int, errors: Errors = errors) -> Iterator[Array]:
-            for rows in blocks(len(ids), len(draws) * size**2):
-                yield draws.by_chain(errors.log_density(rows, size))
-
         # By the chain rule, a regression's own part is the difference of two joint densities.
         for size, weight in enumerate(-np.diff([*shares, 0.0]), start=1):
             if weight:
-                loos.append(compat.psis_loo(densities(size), ids))
-                weights.append(weight)
-    return compat.weighted_loo(loos, weights)
+                yield weight, densities(errors, size)
 
 
 def error_summaries(parameters: Parameters, values: Values, seed: int) -> dict[str, Array]:

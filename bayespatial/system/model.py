@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Literal, Unpack, overload
 
 import pandas as pd
 
-from bayespatial.base.checks import check_count
+from bayespatial.base.checks import names_in
 from bayespatial.base.display import Shown
 from bayespatial.base.errors import IdentificationWarning, count, warn
 from bayespatial.base.foreign import PyMCModel
@@ -76,7 +76,7 @@ class System(Shown):
             equations=equations,
             instruments=instrument_lists(instruments),
             varying=varying,
-            ordered=[ordered] if isinstance(ordered, str) else list(ordered),
+            ordered=names_in("ordered", ordered),
             likelihood=likelihood,
             noise=noise,
             tails=tails,
@@ -102,6 +102,9 @@ class System(Shown):
         from bayespatial.system.graph import build_graph
 
         return build_graph(self.spec.parameters)
+
+    def __getstate__(self) -> dict[str, SystemSpec]:
+        return {"spec": self.spec}  # the graph is rebuilt, not sent to workers
 
     def instrument_strength(self) -> pd.DataFrame:
         """Weak-instrument statistics of each equation, with its coefficients held constant."""
@@ -154,8 +157,6 @@ class System(Shown):
         take bandwidths=, bootstrap=, cluster=, weighting=, seed= and n_jobs=.
         """
         function = chosen(registry.ESTIMATORS, method, options, self.spec, "a System")
-        if (seed := options.get("seed")) is not None:
-            check_count("seed", seed, 0)
         with numerical_work():
             solution = function(self.spec)
         if weak := weak_instruments(self.instrument_strength()):

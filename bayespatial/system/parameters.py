@@ -8,7 +8,7 @@ import numpy as np
 
 from bayespatial.base.arrays import Array, ArrayLike, Values
 from bayespatial.base.errors import count
-from bayespatial.priors import POSITIVE, Parameter, Prior, PriorChooser
+from bayespatial.priors import POSITIVE, Parameter, Prior, PriorChooser, free_values
 from bayespatial.system.equation import Equation
 from bayespatial.system.factors import Factor
 from bayespatial.terms.predictor import Predictor
@@ -123,6 +123,22 @@ class Parameters:
         out[..., predictor.fixed] = values["beta"][..., beta]
         out[..., ~predictor.fixed] = values["u"][..., u]
         return predictor.uncentred(out, -1)
+
+    def free(self, values: Values) -> Values:
+        """Draws under the names of the graph's free variables."""
+        theta = {p: self.coefficients(values, p) for p in self.predictors}
+        for factor in self.factors:
+            for r in factor.regressions:
+                for control in r.controls:
+                    source, own = control.inherited
+                    shared = theta[factor.regressions[control.source].mean][:, source]
+                    theta[r.mean][:, own] -= (theta[r.mean] @ control.average)[:, None] * shared
+        fixed = np.hstack([own[:, p.fixed] for p, own in theta.items()])
+        out = free_values([v for v in self.vectors.values() if v.labels], values | {"fixed": fixed})
+        if self.coords["basis"]:
+            roots = (np.sqrt(p.precision(values["tau"][:, tau])) for p, _, _, tau in self.spans())
+            out["z"] = np.hstack([(theta[p] * root)[:, ~p.fixed] for p, root in zip(theta, roots)])
+        return out
 
     def outline(self) -> str:
         """The priors of the equations' own unpenalised coefficients, and a count of the rest."""

@@ -9,6 +9,7 @@ import zlib
 from pathlib import Path
 
 from bayespatial.base import limits
+from bayespatial.base.checks import check_text
 from bayespatial.base.errors import BayespatialError, listing, warn
 
 _MARKS = [
@@ -39,6 +40,14 @@ def suffix(file: Path) -> str:
     return Path(file.name.lower().removesuffix(".gz")).suffix
 
 
+def beginning(file: Path) -> bytes:
+    try:
+        with file.open("rb") as stream:
+            return stream.read(4096)
+    except OSError as error:
+        raise BayespatialError(f"Cannot read {file}: {error}.") from None
+
+
 def content(file: Path) -> bytes:
     """The file's bytes, unpacked if they are gzipped."""
     try:
@@ -58,6 +67,7 @@ def content(file: Path) -> bytes:
 
 def decoded(data: bytes, name: str, encoding: str | None = None) -> str:
     """The text, with \\n for every line break."""
+    check_text("encoding", encoding)
     marked = next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
     codec = encoding or marked or _wide(data) or "utf-8"
     try:

@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from bayespatial.base.checks import check_choice
+from bayespatial.base.checks import check_choice, check_count, warn_of_idle
 from bayespatial.base.errors import BayespatialError, listing
 from bayespatial.tables import typed
 from bayespatial.tables.cells import Cells, from_text, from_workbook
@@ -52,10 +52,11 @@ def read_table(
     file = existing(path)
     check_choice("decimal", decimal, [None, ".", ","])
     missing, text = _several(missing), _several(text)
-    if file.suffix.lower() in typed.SUFFIXES:
+    check_count("header", 1 if header is None else header)
+    if kind := typed.typed_kind(file):
         given = {"sep": sep, "decimal": decimal, "header": header, "names": names, "sheet": sheet}
         _refuse(file, {**given, "text": text or None})
-        frame = typed.read_typed(file, layer, encoding)
+        frame = typed.read_typed(file, kind, layer, encoding)
         _check_names(list(frame.columns), file.name)
         for name in frame.columns if missing else []:
             if (gaps := frame[name].isin(missing)).any():
@@ -81,12 +82,19 @@ def read_table(
 def read_cells(file: Path, sep: str | None, encoding: str | None, sheet: str | int | None) -> Cells:
     """The cells of a workbook or a delimited file, whichever its content shows it to be."""
     data = content(file)
-    if suffix(file) in _OTHER_FORMATS or data.startswith(b"\xd0\xcf\x11\xe0"):
+    is_workbook, is_wide = (
+        data.startswith(b"PK\x03\x04"),
+        data.startswith((b"\xff\xfe", b"\xfe\xff")),
+    )
+    is_table = is_wide or not re.match(rb"(?s)\s*[\[{]|.{0,4000}\x00", data)
+    is_known = b"xl/workbook.xml" in data if is_workbook else is_table and data.count(b"\n") > 1
+    if (suffix(file) in _OTHER_FORMATS and not is_known) or data.startswith(b"\xd0\xcf\x11\xe0"):
         raise BayespatialError(
             f"{file.name} is in a format that is not supported. Save it as CSV, xlsx (without a "
             "password), Stata or Parquet."
         )
-    if data.startswith(b"PK\x03\x04"):
+    if is_workbook:
+        warn_of_idle("on a workbook", sep=sep is not None, encoding=encoding is not None)
         return from_workbook(data, file.name, sheet)
     _refuse(file, {"sheet": sheet})
     text = decoded(data, file.name, encoding)

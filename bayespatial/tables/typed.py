@@ -1,6 +1,8 @@
 """Formats that record the type of each column: Stata, Parquet and geographic files."""
 
+import re
 import zipfile
+from contextlib import suppress
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -8,8 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayespatial.base.checks import warn_of_idle
 from bayespatial.base.errors import BayespatialError, listing, warn
 from bayespatial.tables.cells import tidied
+from bayespatial.tables.decode import beginning
+from bayespatial.tables.kinds import plain
 from bayespatial.tables.layout import clean_name
 
 # How a file of each kind starts. GDAL picks its driver by content, so the content is checked.
@@ -20,16 +25,38 @@ _GEOGRAPHIC = {
     ".geojson": (b"{",),
     ".zip": (b"PK",),
 }
-SUFFIXES = {".dta", ".parquet", ".pq", ".geoparquet", *_GEOGRAPHIC}
+_SUFFIXES = {".dta", ".parquet", ".pq", ".geoparquet", *_GEOGRAPHIC}
 
 
-def read_typed(file: Path, layer: str | None = None, encoding: str | None = None) -> pd.DataFrame:
-    kind = file.suffix.lower()
+def typed_kind(file: Path) -> str | None:
+    """The usual suffix of the format that a file's content shows, or None for cells of text."""
+    start, named = beginning(file), file.suffix.lower()
+    marks = {".dta": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", ".parquet": rb"PAR1"}
+    marks |= {".gpkg": rb"SQLite format 3", ".geojson": rb'(?s)\W*\{.*"FeatureCollection"'}
+    if found := [kind for kind, mark in marks.items() if re.match(mark, start)]:
+        return found[0]
+    if start.startswith(b"PK"):
+        with (
+            suppress(zipfile.BadZipFile, NotImplementedError, ValueError),
+            zipfile.ZipFile(file) as archive,
+        ):
+            if any(name.lower().endswith(".shp") for name in archive.namelist()):
+                return ".zip"
+            return None if "xl/workbook.xml" in archive.namelist() or named != ".zip" else named
+    is_text = b"\0" not in start and start.count(b"\n") > 1 and not re.match(rb"\s*[{<]", start)
+    return named if named in _SUFFIXES and not is_text else None
+
+
+def read_typed(
+    file: Path, kind: str, layer: str | None = None, encoding: str | None = None
+) -> pd.DataFrame:
+    if kind not in _GEOGRAPHIC:
+        warn_of_idle(f"on {file.name}", layer=layer is not None, encoding=encoding is not None)
     try:
         if kind == ".dta":
             frame = _stata(file)
         elif kind in _GEOGRAPHIC:
-            frame = _geographic(file, layer, encoding)
+            frame = _geographic(file, kind, layer, encoding)
         else:
             frame = _parquet(file)
     except BayespatialError:
@@ -56,7 +83,7 @@ def _widened(column: pd.Series) -> pd.Series:
     if column.dtype == object or isinstance(column.dtype, pd.StringDtype):
         present = column.dropna()
         if len(present) and isinstance(present.iloc[0], Decimal):
-            return column.astype(float)
+            return plain(column)
         if len(present) and pd.api.types.infer_dtype(present) == "string":
             trimmed = tidied(column)
             return trimmed.mask(trimmed == "")
@@ -94,10 +121,9 @@ def _parquet(file: Path) -> pd.DataFrame:
     return pd.read_parquet(file)
 
 
-def _geographic(file: Path, layer: str | None, encoding: str | None) -> pd.DataFrame:
+def _geographic(file: Path, kind: str, layer: str | None, encoding: str | None) -> pd.DataFrame:
     import geopandas
 
-    kind = file.suffix.lower()
     with file.open("rb") as stream:
         if not stream.read(64).lstrip(b"\xef\xbb\xbf \r\n").startswith(_GEOGRAPHIC[kind]):
             raise ValueError("it does not start as one does")
@@ -112,7 +138,7 @@ def _geographic(file: Path, layer: str | None, encoding: str | None) -> pd.DataF
                 f"{file.name} must hold one shapefile, and it holds {len(members)}. Unpack it, "
                 "and name the file to read."
             )
-        source = f"/vsizip/{source}/{members[0]}"
+        source = f"/vsizip/{{{source}}}/{members[0]}"
     if kind == ".shp":
         for part in (".shx", ".dbf"):
             if not any(file.with_suffix(s).exists() for s in (part, part.upper())):

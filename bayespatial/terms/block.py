@@ -6,8 +6,9 @@ from functools import reduce
 from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 
-from bayespatial.base.arrays import Array, blocks, dense
+from bayespatial.base.arrays import Array, Matrix, blocks, dense
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
 
@@ -35,6 +36,24 @@ class Level:
     expression: Expression
     value: Hashable
     reference: Hashable
+
+    @property
+    def column(self) -> str | None:
+        """The column that it is a level of, if it is not of a computed category."""
+        outer = self.expression
+        return (outer.arguments[0] if outer.function == "C" else outer).column
+
+    def is_in(self, expressions: Sequence[Expression]) -> bool:
+        return any(e == self.expression or self.column in e.columns for e in expressions)
+
+    def frames(self, frame: Frame) -> list[Frame]:
+        """With every row at this level, and at the reference."""
+        ends = [
+            pd.Series([end] * frame.n, frame.data.index) for end in (self.value, self.reference)
+        ]
+        if self.column is None:
+            return [frame.replacing({self.expression: end.astype(object)}) for end in ends]
+        return [frame.with_column(self.column, end) for end in ends]
 
 
 class Block:
@@ -84,6 +103,10 @@ class Block:
 
     def levels(self) -> list[Level]:
         return []
+
+    def new_groups(self, frame: Frame, variable: Expression | None = None) -> Matrix | None:
+        """A column, or its slope in a variable, for each group of re() that was not fitted."""
+        return None
 
     def extrapolated(self, frame: Frame) -> list[str]:
         """A sentence for each way in which these rows lie beyond the fitted ones."""

@@ -1,6 +1,5 @@
 """The right-hand side of a formula on a table: blocks of columns, frozen at fit time."""
 
-from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -15,16 +14,16 @@ from bayespatial.terms.block import ALL, Block, Level, Positions, Unpenalised
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Formula, Term
 from bayespatial.terms.frame import Frame, is_numeric
-from bayespatial.terms.functions import EXPANSIONS, SMOOTHS
+from bayespatial.terms.functions import SMOOTHS
 from bayespatial.terms.identification import make_fixed_effects_independent, unabsorbed
 from bayespatial.terms.lagged import Lagged
 from bayespatial.terms.linear import Linear, linear_blocks
 from bayespatial.terms.projection import Projection
 from bayespatial.terms.smooth import By, Smooth, margins, smooth_block, smooth_blocks
+from bayespatial.terms.variables import impact_variables
 from bayespatial.weights.matrices import Durbin
 
 _CACHED_NUMBERS = 2**23
-_WRAPPERS = ("W", "C", *EXPANSIONS)
 
 
 class Design:
@@ -191,7 +190,7 @@ class Design:
 
     def variable(self, name: str, lags_too: bool = False) -> Expression | Level:
         """A variable by its label, or any numeric expression that the terms hold."""
-        if name in self.variables:
+        if isinstance(name, str) and name in self.variables:
             return self.variables[name]
         held = [e for block in self.blocks for top in block.expressions for e in top.walk()]
         wanted = "".join(str(name).split())
@@ -212,18 +211,22 @@ class Design:
     def coefficient_columns(self, term: str, frame: Frame | None = None) -> Matrix:
         """The matrix that turns the coefficients into a term's own coefficient at each row."""
         frame = frame or self.frame
-        parts = [(block.coefficient(frame, term), where) for block, where in self]
-        if all(part is None for part, _ in parts):
+        return self.assembled([block.coefficient(frame, term) for block in self.blocks], term)
+
+    def assembled(self, own: list[Matrix | None], term: str) -> Matrix:
+        """Rows by columns, from each block's part of a term's coefficient."""
+        parts = list(zip(own, self.slices))
+        if all(part is None for part in own):
             known = [n for b in self.blocks if isinstance(b, Linear) for n in b.names]
             known += [b.by.name for b in self.smooths if b.by]
             raise BayespatialError(
                 f"The model has no coefficient of {term!r}. {suggestion(term, set(known))}"
             )
+        n = next(part.shape[0] for part in own if part is not None)
         if self.grouped.any():
-            sizes = [(frame.n, block.size) for block in self.blocks]
-            own = [size if part is None else part for (part, _), size in zip(parts, sizes)]
-            return sp.hstack([sp.csr_array(piece) for piece in own], "csr")
-        out = np.zeros((frame.n, self.size))
+            pieces = [(n, b.size) if part is None else part for part, b in zip(own, self.blocks)]
+            return sp.hstack([sp.csr_array(piece) for piece in pieces], "csr")
+        out = np.zeros((n, self.size))
         for part, where in parts:
             out[:, where] = 0 if part is None else part
         return out
@@ -319,37 +322,3 @@ def _check_blocks(every: list[Block], n: int) -> None:
                 f"{top.label} is lagged twice. For a second-order lag, compute W.sparse @ x "
                 "as a column of the data."
             )
-
-
-def _paths(expression: Expression, column: str) -> Iterator[list[Expression]]:
-    """For each mention of the column, the expressions around it that could be a variable."""
-    if expression.column == column:
-        yield [expression]
-    wraps = any(inner.function in _WRAPPERS for inner in expression.walk())
-    for argument in expression.arguments:
-        for path in _paths(argument, column):
-            yield path if wraps else [expression, *path]
-
-
-def _common_variables(expressions: list[Expression]) -> list[Expression]:
-    """For each column, the largest expression that holds every mention of it.
-
-    So log(x) stays an elasticity, and age with I(age**2) gives age.
-    """
-    variables = []
-    for column in dict.fromkeys(c for expression in expressions for c in expression.columns):
-        first, *others = (path for e in expressions for path in _paths(e, column))
-        variables.append(next(e for e in first if all(e in path for path in others)))
-    return list(dict.fromkeys(variables))
-
-
-def impact_variables(
-    numeric: list[Expression], frame: Frame, blocks: list[Block]
-) -> dict[str, Expression | Level]:
-    """By label: the variables of some numeric expressions, and the levels of the categories."""
-    found: dict[str, Expression | Level] = {}
-    for variable in _common_variables(numeric):
-        # x in I(x == "a") is text, and its impact is that of the comparison.
-        around = [e for top in numeric for e in top.walk() if variable in e.arguments]
-        found |= {e.label: e for e in ([variable] if is_numeric(frame.value(variable)) else around)}
-    return found | {level.label: level for block in blocks for level in block.levels()}

@@ -66,11 +66,17 @@ class Frame:
         self.data, self.durbin = data, durbin
         self.n = len(data)
         self.learned = {} if learned is None else learned
-        self._values: dict[Any, Any] = dict(replaced or {})
+        self._replaced = dict(replaced or {})
+        self._values: dict[Any, Any] = dict(self._replaced)
 
     def replacing(self, replaced: Mapping[Expression, Array | pd.Series]) -> "Frame":
         """The same table, in which some expressions take other values."""
-        return Frame(self.data, self.durbin, self.learned, replaced)
+        return Frame(self.data, self.durbin, self.learned, {**self._replaced, **replaced})
+
+    def with_column(self, name: str, values: pd.Series) -> "Frame":
+        data = self.data.copy(deep=False)
+        data[find_column(data, name)] = values
+        return Frame(data, self.durbin, self.learned, self._replaced)
 
     def remember(self, key: Hashable, compute: Callable[[], _Kept]) -> _Kept:
         if key not in self._values:
@@ -237,7 +243,7 @@ class Frame:
         return values
 
     def _categories(self, argument: Expression) -> pd.Series:
-        if argument.column is not None:
+        if argument.column is not None and argument not in self._replaced:
             return self.data[find_column(self.data, argument.column)]
         return pd.Series(np.broadcast_to(self.value(argument), self.n))
 

@@ -10,7 +10,7 @@ from bayespatial.base.arrays import Array
 Rule = tuple[Callable[..., Array], Callable[..., tuple[Array | float, ...]]]
 
 
-def _flat(*values: Array) -> tuple[float, ...]:
+def flat(*values: Array) -> tuple[float, ...]:
     return (0.0,) * len(values)
 
 
@@ -36,10 +36,10 @@ ELEMENTWISE: dict[str, Rule] = {
     "tanh": (np.tanh, lambda x: (1 - np.tanh(x) ** 2,)),
     "arctan": (np.arctan, lambda x: (1 / (1 + x**2),)),
     "arcsinh": (np.arcsinh, lambda x: (1 / np.sqrt(1 + x**2),)),
-    "floor": (np.floor, _flat),
-    "ceil": (np.ceil, _flat),
-    "round": (np.rint, _flat),
-    "sign": (np.sign, _flat),
+    "floor": (np.floor, flat),
+    "ceil": (np.ceil, flat),
+    "round": (np.rint, flat),
+    "sign": (np.sign, flat),
     "power": (np.power, _power_slopes),
     "maximum": (np.maximum, lambda a, b: (1.0 * (a >= b), 1.0 * (a < b))),
     "minimum": (np.minimum, lambda a, b: (1.0 * (a <= b), 1.0 * (a > b))),
@@ -53,12 +53,12 @@ OPERATORS: dict[type, Rule] = {
     ast.Div: (np.divide, lambda a, b: (1 / b, -a / b**2)),
     ast.Pow: (np.power, _power_slopes),
     ast.Mod: (np.mod, lambda a, b: (1.0, -np.floor(a / b))),
-    ast.FloorDiv: (np.floor_divide, _flat),
-    ast.BitAnd: (np.logical_and, _flat),
-    ast.BitOr: (np.logical_or, _flat),
+    ast.FloorDiv: (np.floor_divide, flat),
+    ast.BitAnd: (np.logical_and, flat),
+    ast.BitOr: (np.logical_or, flat),
     ast.USub: (np.negative, lambda a: (-1.0,)),
     ast.UAdd: (np.positive, lambda a: (1.0,)),
-    ast.Invert: (np.logical_not, _flat),
+    ast.Invert: (np.logical_not, flat),
 }
 
 COMPARISONS: dict[type, np.ufunc] = {

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayespatial.base.arrays import Array
+from bayespatial.base.arrays import Array, dense
 from bayespatial.base.errors import BayespatialError
 from bayespatial.terms.block import ALL, Block, Level, Positions
 from bayespatial.terms.expression import Expression
@@ -48,6 +48,10 @@ class Lagged(Block):
 
     def levels(self) -> list[Level]:
         return self.inner.levels()
+
+    def new_groups(self, frame: Frame, variable: Expression | None = None) -> Array | None:
+        own = self.inner.new_groups(frame, variable)
+        return None if own is None or frame.durbin is None else frame.durbin.lag(dense(own))
 
     def extrapolated(self, frame: Frame) -> list[str]:
         return self.inner.extrapolated(frame)

@@ -140,8 +140,8 @@ class Linear(Block):
         self.expressions = [factor.expression for factor in factors]
         self.label = ":".join(e.label for e in self.expressions) or "Intercept"
         _check_width(int(np.prod([float(len(f.names)) for f in factors])), n, self.label)
-        combinations = itertools.product(*(factor.names for factor in factors))
-        self.names = [":".join(names) or "Intercept" for names in combinations]
+        self.factor_names = list(itertools.product(*(factor.names for factor in factors)))
+        self.names = [":".join(names) or "Intercept" for names in self.factor_names]
         self.penalties, self.penalty_names = np.zeros((0, len(self.names))), []
 
     def columns(self, frame: Frame, rows: Positions = ALL) -> Array:

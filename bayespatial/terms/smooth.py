@@ -6,6 +6,7 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 
 from bayespatial.base import limits
@@ -86,13 +87,16 @@ class GroupMargin(Margin):
 
     def unknown(self, frame: Frame) -> Array:
         """The groups of these rows that were not fitted."""
-        return frame.value(self._groups)[self.inputs(frame) < 0].unique()
+        return self.labels(frame)[self.inputs(frame) < 0].unique()
+
+    def labels(self, frame: Frame) -> pd.Series:
+        return frame.value(self._groups)
 
     def extrapolated(self, frame: Frame) -> list[str]:
         new = self.unknown(frame)
         sentence = (
             f"{self.expression.label} has groups that were not fitted ({listing(new)}). Their "
-            "effect is set to 0, and intervals leave out the spread between groups."
+            "effects have the mean 0, and the spread that the fitted groups show."
         )
         return [sentence] if len(new) else []
 
@@ -189,6 +193,18 @@ class Smooth(Block):
 
     def levels(self) -> list[Level]:
         return self.by.term.levels() if self.by else []
+
+    def new_groups(self, frame: Frame, variable: Expression | None = None) -> Sparse | None:
+        margin = self.margins[0]
+        if not isinstance(margin, GroupMargin) or not (is_new := margin.inputs(frame) < 0).any():
+            return None
+        codes, by = np.full(frame.n, -1), self.by
+        codes[is_new] = pd.factorize(margin.labels(frame)[is_new], sort=True)[0]
+        values = by.values(frame) if by else np.ones((frame.n, 1))
+        if variable is not None:
+            slope = by.slope(frame, variable, ALL) if by else None
+            values = 0 * values if slope is None else slope
+        return indicators(codes, codes.max() + 1, values[:, 0])
 
     def extrapolated(self, frame: Frame) -> list[str]:
         return [sentence for margin in self.margins for sentence in margin.extrapolated(frame)]

@@ -1,6 +1,7 @@
 """Reading and writing weights, in the format that a file's suffix or content shows."""
 
 import os
+import re
 from itertools import chain
 from pathlib import Path
 from typing import Literal, TypeAlias, get_args
@@ -10,15 +11,16 @@ import pandas as pd
 
 from bayespatial.base.arrays import Sparse
 from bayespatial.base.atomic import atomic_path
-from bayespatial.base.checks import check_choice
+from bayespatial.base.checks import check_choice, warn_of_idle
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.limits import check_dense
+from bayespatial.base.notices import silenced
 from bayespatial.base.text import write_csv
 from bayespatial.tables import typed
 from bayespatial.tables.cells import Cells, from_values
 from bayespatial.tables.decode import content, decoded, existing, suffix
 from bayespatial.tables.read import read_cells
-from bayespatial.weights import geoda
+from bayespatial.weights import geoda, market
 from bayespatial.weights.links import Links
 from bayespatial.weights.tabular import read_tabular
 
@@ -39,33 +41,65 @@ def read_links(
     check_choice("format", format, _FORMATS)
     check_choice("decimal", decimal, [None, ".", ","])
     file = existing(path)
+    if kind := typed.typed_kind(file):
+        warn_of_idle(f"on {file.name}", sep=sep is not None, sheet=sheet is not None)
+        cells = _cells_of(typed.read_typed(file, kind, encoding=encoding), file.name)
+        return read_tabular(cells, format, roles, decimal)
+    data = content(file)
+    with silenced():  # whatever reads the text warns of its encoding
+        text = "" if data.startswith(b"PK\x03\x04") else _text_or_nothing(data, file, encoding)
     # Windows hides suffixes, so Notepad turns w.gal into w.gal.txt.
-    format = format or _BY_SUFFIX.get(suffix(Path(file.name.lower().removesuffix(".txt"))))
-    if format in ("gal", "gwt"):
-        text = decoded(content(file), file.name, encoding)
-        if not text.strip():
+    named = _BY_SUFFIX.get(suffix(Path(file.name.lower().removesuffix(".txt"))))
+    layouts, is_table = geoda.formats_of(text), _is_delimited(text) or data.startswith(b"PK")
+    shown = layouts[0] if layouts and named not in layouts else None if is_table else named
+    format = format or ("market" if text.lower().startswith(market.BANNER) else shown)
+    if format in ("gal", "gwt", "market"):
+        idle = {
+            name: value is not None
+            for name, value in (roles | {"sep": sep, "sheet": sheet}).items()
+        }
+        warn_of_idle(f"on {file.name}", **idle, decimal=format != "gwt" and decimal is not None)
+        if not (text := decoded(data, file.name, encoding)).strip():
             raise BayespatialError(f"{file.name} is empty.")
-        if format == "gal":
-            return geoda.read_gal(text, file.name)
-        return geoda.read_gwt(text, file.name, decimal)
-    if file.suffix.lower() in typed.SUFFIXES:
-        cells = _cells_of(typed.read_typed(file, encoding=encoding), file.name)
-    else:
-        cells = read_cells(file, sep, encoding, sheet)
-    top = [cell for cell in cells.row(0) if cell]
-    counted = top[0].isdigit() if len(top) == 1 else top[0] == "0" and top[-1][0].isalpha()
-    if format is None and cells.separator == " " and counted:
+        if format == "gwt":
+            return geoda.read_gwt(text, file.name, decimal)
+        return (geoda.read_gal if format == "gal" else market.read_market)(text, file.name)
+    is_counted = "matrix" in layouts
+    cells = read_cells(file, " " if is_counted and sep is None else sep, encoding, sheet)
+    if is_counted and format == "matrix":
+        return read_tabular(cells.rows(slice(1, None)), format, roles, decimal)
+    if (
+        format is None
+        and cells.separator == " "
+        and geoda.is_header([c for c in cells.row(0) if c])
+    ):
         raise BayespatialError(
-            f'{file.name} starts like a GeoDa file. Pass format="gal" or format="gwt".'
+            f"{file.name} starts with a count of units, but is no whole GAL file, GWT file or "
+            'matrix. Pass format="gal", "gwt" or "matrix" to learn what is wrong with it.'
         )
     return read_tabular(cells, format, roles, decimal)
+
+
+def _text_or_nothing(data: bytes, file: Path, encoding: str | None) -> str:
+    try:
+        return decoded(data, file.name, encoding)
+    except BayespatialError:  # the reader of the file's format says why
+        return ""
+
+
+def _is_delimited(text: str) -> bool:
+    """Whether its first lines are cells that are set apart by something other than spaces."""
+    lines = [line for line in text[:100_000].split("\n")[:3] if line.strip()]
+    return len(lines) > 1 and all(
+        re.search(r"[,;]", line) and " " not in line.strip() for line in lines
+    )
 
 
 def write(
     matrix: Sparse, ids: pd.Index, normalize: str, path: str | os.PathLike, format: str | None
 ) -> None:
     check_choice("format", format, _FORMATS)
-    kind = Path(path).suffix.lower()
+    kind = Path(str(path)).suffix.lower()
     format = format or {".gal": "gal", ".gwt": "gwt", ".csv": "edges"}.get(kind)
     if format is None:
         raise BayespatialError(f"Cannot tell a format from {path}. End it in .gal, .gwt or .csv.")

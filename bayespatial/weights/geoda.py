@@ -15,7 +15,7 @@ from bayespatial.tables.columns import as_ids
 from bayespatial.tables.numbers import is_number
 from bayespatial.weights.links import Links
 from bayespatial.weights.normalize import MEANINGS, by_link, normalized, with_values
-from bayespatial.weights.tabular import weight_values
+from bayespatial.weights.tabular import is_zero, weight_values
 
 # The layer's name in the files that we write. It says how to read the values back.
 _OURS = re.compile(f"bayespatial_({'|'.join(MEANINGS)})")
@@ -148,9 +148,33 @@ def _lines(text: str) -> Iterator[Line]:
             yield number, words
 
 
+def is_header(words: list[str]) -> bool:
+    """Whether a line is a count, or a flag and a count followed by names."""
+    if len(words) == 1:
+        return _count(words[0]) is not None
+    is_flagged = words[0] == "0" or (words[0] == "1" and len(words) > 3)
+    return is_flagged and _count(words[1]) is not None and not all(map(is_number, words[2:]))
+
+
+def formats_of(text: str) -> list[str]:
+    """Those of "gal", "gwt" and "matrix", after a count of units, whose layout the text has."""
+    header, *rest = [words for _, words in islice(_lines(text), 200)] or [["?"]]
+    if not rest or not is_header(header) or (size := _size(header)) is None:
+        return []
+    # Stata writes the count, and then each row of the matrix, with or without its id.
+    is_matrix = len(header) == 1 and len(rest) == min(size, 199) > 2
+    is_matrix = is_matrix and any(
+        all(len(words) == size + ids and is_zero(words[ids + j]) for j, words in enumerate(rest))
+        for ids in (1, 0)
+    )
+    fits = {"matrix": is_matrix, "gwt": all(len(words) == 3 for words in rest)}
+    fits["gal"] = len(rest[0]) == 2 and _count(rest[0][1]) is not None
+    return [name for name, does in fits.items() if does]
+
+
 def _size(header: list[str]) -> int | None:
     """The number of units, from 'n' or from '0 n layer column'."""
-    if len(header) > 1 and header[0] == "0":
+    if len(header) > 1 and (header[0] == "0" or (header[0] == "1" and is_header(header))):
         header = header[1:]
     elif len(header) > 1 and _count(header[1]) is not None:
         return None

@@ -25,6 +25,7 @@ class Links:
     normalize: Normalize | None = None  # what suits this kind of file
     doubt: str = ""  # why the values may be distances, not weights
     labelled: bool = True
+    has_placeholders: bool = False  # whether its units may be no ids, as V1, V2 and so on are not
     id_column: str | None = None  # the one that its header names
 
     def where(self, i: int) -> str:
@@ -40,7 +41,7 @@ class Links:
             own = self.origins.append(self.destinations).unique()
             own = own.sort_values() if own.dtype.kind == "i" else own
         found = Provenance(f"read from {self.name}", id_column=self.id_column)
-        if units is None or not are_row_numbers(own):
+        if units is None or not self.labelled or not are_row_numbers(own):
             return found
         numbers = positions(units, own)
         # Given ids that follow the file's order agree with it under both readings.
@@ -161,9 +162,9 @@ def _given_units(links: Links, seen: pd.Index, size: int | None, ids: pd.Index) 
             f"{links.name} has {size:,} units, and ids= has {len(ids):,}. Give every unit's id; "
             "W.subset(ids) then keeps some of them."
         )
-    if not links.labelled:
-        return seen
     found, starts = positions(seen, ids), _possible_starts(seen, len(ids))
+    if not links.labelled or (links.has_placeholders and (found < 0).all()):
+        return seen
     # Row numbers from 0 would hold a file's numbers from 1 too, if its last unit is an island.
     if (found >= 0).all() and not (counts_from(ids, 0) and len(starts) == 2 and ids.name is None):
         return ids

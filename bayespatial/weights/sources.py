@@ -10,7 +10,6 @@ import pandas as pd
 import scipy.sparse as sp
 
 from bayespatial.base.arrays import Array, Sparse
-from bayespatial.base.checks import check_choice
 from bayespatial.base.errors import BayespatialError, count, listing
 from bayespatial.tables.ids import Ids, checked, counts_from, positions
 from bayespatial.weights.normalize import by_link
@@ -39,7 +38,6 @@ def labelled_matrix(
     source: WeightsLike, given: Ids | None, diagonal: str
 ) -> tuple[Sparse, pd.Index | None]:
     """A canonical copy of the source, and its ids if it has any."""
-    check_choice("diagonal", diagonal, ["raise", "drop"])
     values, labels = _unpacked(source)
     matrix = _square(values)
     if given is not None:

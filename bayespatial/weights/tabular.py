@@ -1,6 +1,7 @@
 """Weights in a table: a list of edges, or a square matrix with or without labels."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -26,11 +27,15 @@ _ROLES = {
 def read_tabular(
     cells: Cells, format: str | None, roles: dict[str, str | None], decimal: str | None
 ) -> Links:
+    if format == "matrix" and any(roles.values()):
+        raise BayespatialError('origin=, destination= and value= are for format="edges".')
     if format != "edges" and not any(roles.values()):
         # A sparse matrix with blanks for zeros has rows that look like titles.
         for start in (without_title(cells), cells):
             start = start.columns(start.filled.any(axis=0))
-            if links := _square(start, decimal, insist=False):
+            if links := _square(start, decimal, insist=False) or _side_labelled(
+                start, decimal, format
+            ):
                 return links
         start = without_title(cells)
         start = start.columns(start.filled.any(axis=0))
@@ -63,6 +68,9 @@ def _square(cells: Cells, decimal: str | None, insist: bool) -> Links | None:
     sides = cells.column(0)
     columns = as_ids(pd.Series(top[1:], dtype=TEXT))
     rows = as_ids(sides[1:width])
+    spelled = pd.Index([_as_r_names_it(side) for side in sides[1:width]])
+    if spelled.is_unique and sorted(spelled) == sorted(top[1:]):
+        columns = rows[spelled.get_indexer(top[1:])]
     unique = columns.is_unique and rows.is_unique and "" not in top[1:]
     # A symmetric matrix without labels also has a first row equal to its first column.
     numeric_corner = is_number(top[0]) and not (counts_from(rows, 1) and width > 3)
@@ -78,7 +86,9 @@ def _square(cells: Cells, decimal: str | None, insist: bool) -> Links | None:
     body = cells.rows(slice(1, None))
     if height == width + 1 and len(set(top)) == width > 2 and all(top) and _hollow(body):
         ids = as_ids(pd.Series(top, dtype=TEXT))
-        return _matrix(body, ids, ids, decimal)
+        return replace(
+            _matrix(body, ids, ids, decimal), has_placeholders=bool(_numbered(top, width))
+        )
     if insist and height == width:
         for axis, line in ((columns, cells.where(0)), (rows, cells.name)):
             if not axis.is_unique:
@@ -96,9 +106,54 @@ def _square(cells: Cells, decimal: str | None, insist: bool) -> Links | None:
     return None
 
 
+def _as_r_names_it(id: str) -> str:
+    """A data frame's column, by make.names."""
+    return re.sub(r"[^\w.]", ".", id if re.match(r"[^\W\d_]", id) else f"X{id}")
+
+
+def _numbered(names: list[str], n: int) -> list[int]:
+    """Where the names V1 to Vn stand, or those of any other stem."""
+    places = {name: j for j, name in enumerate(names)}
+    for first in names:
+        if (found := re.fullmatch(r"(.*\D)([01])(\]?)", first)) is not None:
+            wanted = [f"{found[1]}{int(found[2]) + j}{found[3]}" for j in range(n)]
+            if places.keys() >= set(wanted):
+                return [places[name] for name in wanted]
+    return []
+
+
+def _side_labelled(cells: Cells, decimal: str | None, format: str | None) -> Links | None:
+    """A matrix whose columns have no names, or made-up ones. Ids may stand in a further column."""
+    height, width = cells.places.shape
+    top = cells.row(0)
+    top = ["", *top[:-1]] if cells.lengths[0] == width - 1 and not top[-1] else top
+    if 2 < height <= width + 1 and (own := _numbered(top, height - 1)):
+        body = cells.rows(slice(1, None))
+    elif height == width - 1:
+        body, own = cells, list(range(1, width))
+    else:
+        return None
+    if not _hollow(values := body.columns(np.array(own))) or (len(body) < 3 and format is None):
+        return None
+    others = (body.column(j) for j in range(width) if j not in own)
+    labels = [as_ids(side) for side in others if not side.str.fullmatch(r"\[\d+,\]").all()]
+    labels = [side for side in labels if not counts_from(side, 1)] or labels[:1]
+    if len(labels) != 1:
+        units = pd.RangeIndex(len(body))
+        return replace(_matrix(values, units, units, decimal), labelled=False)
+    if not labels[0].is_unique:
+        repeats = listing(map(repr, labels[0][labels[0].duplicated()].unique()))
+        raise BayespatialError(f"{cells.name}: the ids beside the matrix are repeated ({repeats}).")
+    return _matrix(values, labels[0], labels[0], decimal)
+
+
+def is_zero(cell: str) -> bool:
+    return bool(re.fullmatch(r"0([.,]0*)?(e.0+)?", cell))
+
+
 def _hollow(cells: Cells) -> bool:
     diagonal = cells.at(np.diagonal(cells.places))
-    return all(re.fullmatch(r"0([.,]0*)?(e.0+)?", c) or c.lower() in MISSING for c in diagonal)
+    return all(is_zero(cell) or cell.lower() in MISSING for cell in diagonal)
 
 
 def _not_square(cells: Cells) -> Links:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from bayespatial.base.arrays import Array, Sparse
-from bayespatial.base.checks import check_choice
+from bayespatial.base.checks import check_choice, check_flag, warn_of_idle
 from bayespatial.base.display import Shown
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError, count, listing, warn
@@ -76,6 +76,7 @@ class Weights(Shown):
         normalize: Normalize | None = None,
         diagonal: _Diagonal = "raise",
     ) -> None:
+        check_choice("diagonal", diagonal, ["raise", "drop"])
         if isinstance(source, Weights):
             same = source if ids is None else source._aligned(ids)
             same = same if normalize is None else same.renormalize(normalize)
@@ -185,7 +186,10 @@ class Weights(Shown):
         the links are spdep's. `exact=True` uses true circles, which adds a few links in 1,000.
         """
         ids, xy = points(data := located(data, coords, id), coords, lonlat, id)
-        matrix, how = neighbours.sphere_of_influence(ids, xy, lonlat, exact), "sphere of influence"
+        matrix, how = (
+            neighbours.sphere_of_influence(ids, xy, lonlat, check_flag("exact", exact)),
+            "sphere of influence",
+        )
         return cls._of_points(matrix, data, ids, normalize)._from(built_from(data, coords, xy, how))
 
     @classmethod
@@ -225,6 +229,7 @@ class Weights(Shown):
         weight 1. `ids` chooses the units and their order. A pair that is absent or has no value
         is an error, unless `gaps="zero"`. `symmetric=True` mirrors pairs that are listed once.
         """
+        symmetric = check_flag("symmetric", symmetric)
         matrix, units = pairs.from_pairs(table, origin, destination, value, ids, gaps, symmetric)
         provenance = Provenance.of_ids(units if ids is None else None, "a table of pairs")
         return cls(matrix, ids=units, normalize=normalize)._from(provenance)
@@ -264,8 +269,10 @@ class Weights(Shown):
         check_choice("values", values, [None, "given", "binary", "inverse"])
         check_choice("diagonal", diagonal, ["raise", "drop"])
         check_choice("gaps", gaps, ["raise", "zero"])
+        symmetric = None if symmetric is None else check_flag("symmetric", symmetric)
         roles = {"origin": origin, "destination": destination, "value": value}
         links = files.read_links(path, format, roles, sep, decimal, encoding, sheet)
+        warn_of_idle("on links without values", values=links.values is None and values == "inverse")
         ids = None if ids is None else checked(ids, "ids=")
         matrix, units = assembled(links, ids, values, diagonal, gaps, symmetric)
         default = "row" if values in ("binary", "inverse") else links.normalize
@@ -330,6 +337,8 @@ class Weights(Shown):
 
     def logdet(self, rho: float | Array) -> Array:
         """log |I - rho W|, for a number or an array of them."""
+        if np.asarray(rho).dtype.kind not in "iuf":
+            raise BayespatialError(f"rho={rho!r} must be a number, or an array of them.")
         return self._spectrum.logdet(rho)
 
     def subset(self, ids: Ids) -> "Weights":

@@ -85,8 +85,9 @@ def test_a_posterior_that_presses_on_its_priors_end_says_so(priors):
 
 
 def test_impacts_that_have_no_mean_say_so():
-    data, W, _ = world(40)
-    data["y"] = data["east"] / 20 + data["x"]  # a trend that the model lacks
+    data = world(12)[0]
+    W = bsp.Weights.knn(data, XY)
+    data = outcome(data.assign(x=data["x"] / 2 + 4.5), 0.95 * W.sparse.toarray())
     with pytest.warns(bsp.IdentificationWarning, match="turns explosive"):
         fit = bsp.Model("y ~ x", data, lag=W).sample(**QUIET)
     with pytest.warns(bsp.IdentificationWarning, match="dominate the means"):

@@ -259,7 +259,7 @@ def test_weak_instruments_give_the_posterior_that_quadrature_does():
 def point_and_density(system):
     """A point of the PyMC model, its named variables, and its log likelihood."""
     model, rng = system.pymc, np.random.default_rng(0)
-    outputs = [model["beta"], model["u"], model["nu"], sum(model.potentials)]
+    outputs = [model["beta"], model["u"], model["nu"], model.datalogp]
     outputs += [model["partial"]] if "partial" in model.named_vars else []
     point = {
         name: 0.1 * rng.standard_normal(value.shape)

@@ -195,7 +195,17 @@ def test_geographic_files(tmp_path, name):
 @pytest.mark.parametrize("name", ["t.gpkg", "t.shp", "t.dta", "t.parquet"])
 def test_a_file_that_is_not_what_its_suffix_says(read, name):
     with pytest.raises(BayespatialError, match="cannot be read"):
-        read(CSV, name)
+        read("<OGRVRTDataSource/>", name)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("name", ["t.txt", "t.dta", "t.xls", "t"])
+@pytest.mark.parametrize("kind", ["csv", "stata", "parquet", "excel"])
+def test_a_known_format_is_read_whatever_its_suffix(tmp_path, kind, name):
+    table = CLEAN[["code", "rooms"]]
+    with open(tmp_path / name, "wb") as file:
+        getattr(table, f"to_{kind}")(file, **{"write_index" if kind == "stata" else "index": False})
+    assert_frame_equal(read_table(tmp_path / name), table)
 
 
 @settings(max_examples=20)

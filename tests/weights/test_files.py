@@ -160,7 +160,7 @@ def test_pairs_listed_once(read):
         ("w.csv", "a,b,c,e\n" + "1,2,3,4\n" * 9, "origin="),
         ("w.csv", SQUARE.replace("\n3,", "\n7,"), "line 4: .*no column for 7"),
         ("w.csv", SQUARE.replace("2,1,0", "2,,0"), 'line 3: .*gaps="zero"'),
-        ("w.txt", "4\n" + GAL, 'format="gal"'),
+        ("w.txt", "4\n1 2 3 4 5\n", 'format="gal"'),
         ("w.gal", "", "empty"),
     ],
 )
@@ -238,3 +238,51 @@ def test_any_file_gives_weights_or_our_error(read, file, options):
     assert W.ids.is_unique
     assert np.isfinite(W.sparse.data).all()
     assert not W.sparse.diagonal().any()
+
+
+RING = np.array([[0, 2, 0, 1], [1, 0, 2, 0], [0, 1, 0, 2], [2, 0, 1, 0]])
+CODES = [14, 11, 13, 12]
+
+
+def rows_of(sides, separator, after=False):
+    cells = [[*row, side] if after else [side, *row] for side, row in zip(sides, RING)]
+    return "".join(separator.join(str(c) for c in row if c != "") + "\n" for row in cells)
+
+
+NONE = [""] * 4
+MARKET = "%%MatrixMarket matrix coordinate integer general\n% made by R\n4 4 8\n"
+MATRICES = {
+    "spmatrix export": ("4\n" + rows_of(CODES, " "), True),
+    "spmat export, noid": ("4\n" + rows_of(NONE, " "), False),
+    "svmat": ("m1,m2,m3,m4\n" + rows_of(NONE, ","), False),
+    "svmat beside ids": ("m1,m2,m3,m4,code\n" + rows_of(CODES, ",", after=True), True),
+    "write.csv": ('"","V1","V2","V3","V4"\n' + rows_of(CODES, ","), True),
+    "write.csv of a data frame": ('"","X14","X11","X13","X12"\n' + rows_of(CODES, ","), True),
+    "write.table": ('"V1" "V2" "V3" "V4"\n' + rows_of(CODES, " "), True),
+    "write.table without a header": (rows_of(CODES, " "), True),
+    "writeMM": (
+        MARKET + "".join(f"{i + 1} {j + 1} {RING[i, j]}\n" for i, j in np.argwhere(RING)),
+        False,
+    ),
+    "flagged GWT": (
+        "1 4 towns ID\n"
+        + "".join(f"{CODES[i]} {CODES[j]} {RING[i, j]}\n" for i, j in np.argwhere(RING)),
+        True,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ["w.txt", "w.mat", "w.gwt"])
+@pytest.mark.parametrize("kind", MATRICES)
+def test_matrices_as_stata_and_r_write_them(read, kind, name):
+    content, has_ids = MATRICES[kind]
+    if name == "w.gwt" and ("write.table" in kind):
+        content = content.replace(" ", ";")
+    W = read(name, content, ids=None if has_ids else CODES, values="given")
+    assert list(W.ids) == CODES
+    assert_array_equal(W.sparse.toarray(), RING)
+
+
+@pytest.mark.parametrize("name", ["w.txt", "w.gwt", "w.csv", "w"])
+def test_a_gal_file_is_read_whatever_its_suffix(read, name):
+    assert (read(name, "4\n" + GAL).sparse != read("w.gal", "4\n" + GAL).sparse).nnz == 0

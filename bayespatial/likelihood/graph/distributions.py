@@ -10,6 +10,7 @@ from numpy.polynomial import chebyshev, polynomial
 from pytensor.tensor import TensorVariable
 
 from bayespatial.base.arrays import Array, Sparse
+from bayespatial.base.checks import warn_of_idle
 from bayespatial.base.errors import BayespatialError
 from bayespatial.likelihood.graph.variables import Tensor
 from bayespatial.tables.ids import matched
@@ -182,6 +183,9 @@ def _arguments(
 ) -> tuple[list[Tensor], dict[str, Any]]:
     if W is None and error is None:
         raise BayespatialError("SAR needs weights: pass W=, error= or both.")
+    for name, value, weights, role in (("rho", rho, W, "W"), ("lam", lam, error, "error")):
+        is_zero = isinstance(value, int | float) and value == 0
+        warn_of_idle(f"without {role}=", **{name: weights is None and not is_zero})
     lag = None if W is None else Weights(W)
     errors = None if error is None else Weights(error)
     if lag is not None and errors is not None:

@@ -7,15 +7,17 @@ import scipy.sparse as sp
 from pytensor.tensor import TensorVariable
 
 from bayespatial.base.arrays import Array, Values
-from bayespatial.base.errors import BayespatialError
+from bayespatial.base.errors import BayespatialError, warn
 from bayespatial.dependence.fixed import Fixed
 from bayespatial.dependence.projected import FixedShares
 from bayespatial.equation.regression import Regression
 from bayespatial.equation.scaling import LOG_FACTORS
 from bayespatial.equation.spec import Spec
+from bayespatial.likelihood.collapsed import are_kept
 from bayespatial.likelihood.graph.distributions import Process, logdet_from, sparse_times
 from bayespatial.likelihood.graph.ops import VectorFunction, jacobian, joined
 from bayespatial.likelihood.graph.variables import Tensor, variable
+from bayespatial.likelihood.groups import Groups
 from bayespatial.priors import Layout, Parameter, Prior
 from bayespatial.terms.absorbed import Absorbed
 from bayespatial.terms.projection import FACTORISED_GROUPS
@@ -112,13 +114,8 @@ def _mean(
     def factors(which: list[int]) -> TensorVariable:
         return pt.ones(len(which)) if scales is None else scales[regression.factor_of[which]]
 
-    if regression.beta:
-        priors = [regression.linear[j] for j in regression.beta]
-        labels = [regression.names[j] for j in regression.beta]
-        beta = variable(
-            Parameter(prefix + "beta", priors, 0.0, prefix + "term", labels),
-            None if scales is None else factors(regression.beta),
-        )
+    if regression.slopes:
+        beta = variable(regression.slopes, None if scales is None else factors(regression.beta))
         coefficients = coefficients[regression.beta].set(beta)
     if regression.u:
         labels, u = [regression.names[j] for j in regression.u], regression.u
@@ -164,6 +161,11 @@ def _absorbed(
         raise BayespatialError(
             f"model.pymc takes {FACTORISED_GROUPS:,} groups beside those of the largest fe() term. "
             "Use model.pymc_collapsed, or sample()."
+        )
+    if not are_kept(Groups(spec), 4000):
+        warn(
+            "A posterior from sample() does not hold the draws of so many fixed effects, so PyMC "
+            "would take them from the prior. Use fit.sample_posterior_predictive() with it."
         )
     assert spec.main.fe is not None
     model = pm.modelcontext(None)

@@ -59,18 +59,6 @@ def _scalar(name: str, prior: Prior, parameter: Parameter, factor: Tensor | None
     return pm.modelcontext(None).register_rv(variable, name, **options)
 
 
-def is_one_variable(parameter: Parameter) -> bool:
-    """Whether a vector's priors are of one family, so that one PyMC variable holds them."""
-    first = parameter.priors[0]
-    return first.family == "Dirichlet" or all(
-        prior.family == first.family
-        and prior.parameters
-        and prior.family != "TruncatedNormal"
-        and interval(prior, parameter) == prior._support
-        for prior in parameter.priors
-    )
-
-
 def variable(parameter: Parameter, factors: TensorVariable | None = None) -> TensorVariable:
     """Add a parameter to the current PyMC model. A prior is cut to the parameter's range.
 
@@ -89,7 +77,7 @@ def variable(parameter: Parameter, factors: TensorVariable | None = None) -> Ten
     family, keys = priors[0].family, priors[0].parameters
     if family == "Dirichlet":
         return pm.Dirichlet(name, np.array(keys["a"]), dims=dim)
-    if is_one_variable(parameter):
+    if parameter.is_one_variable:
         arguments = {key: np.array([prior.parameters[key] for prior in priors]) for key in keys}
         return getattr(pm, family)(
             name, **_scaled(arguments, factors if any(follows) else None), dims=dim
@@ -117,18 +105,6 @@ def drawn_from(
         usable.append(replace(p, priors=proper) if pairs else p)
     with pm.Model(model=None):
         return pm.draw(list(map(variable, usable)), draws, random_seed=rng, mode="FAST_COMPILE")
-
-
-def free_values(parameters: Iterable[Parameter], values: dict[str, Array]) -> dict[str, Array]:
-    """Values of parameters under the names of the PyMC variables that hold them."""
-    out = {}
-    for parameter in parameters:
-        value = values[parameter.name]
-        if parameter.dim is None or is_one_variable(parameter):
-            out[parameter.name] = value
-        else:
-            out |= {f"{parameter.name}_{j}": value[..., j] for j in range(parameter.size)}
-    return out
 
 
 def start(parameter: Parameter) -> Array:

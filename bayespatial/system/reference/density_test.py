@@ -4,6 +4,7 @@ import numpy as np
 
 from bayespatial.base import limits
 from bayespatial.base.arrays import Array, blocks
+from bayespatial.base.parallel import generator
 
 
 def rule_of_thumb(values: Array) -> float:
@@ -41,12 +42,13 @@ def equal_densities(
     is exact where the clusters are exchangeable.
     """
     limits.check_dense(2 * len(values) ** 2, "The density test", "Test a sample of the rows.")
+    limits.check_repetitions("replications", replications, 2 * len(values))
     bandwidth = rule_of_thumb(values)
     kernel = np.exp(-0.5 * ((values[:, None] - values) / bandwidth) ** 2)
     np.fill_diagonal(kernel, 0.0)
     labels = np.zeros(clusters.max() + 1)
     labels[clusters] = in_first
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
     dealt = np.column_stack([labels, *(rng.permutation(labels) for _ in range(replications))])
     statistics = np.empty(replications + 1)
     for part in blocks(replications + 1, len(values)):

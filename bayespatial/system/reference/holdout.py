@@ -5,8 +5,9 @@ from functools import partial
 
 import numpy as np
 
+from bayespatial.base import limits
 from bayespatial.base.arrays import Array
-from bayespatial.base.checks import check_count
+from bayespatial.base.checks import check_share
 from bayespatial.base.errors import BayespatialError, count, warn
 from bayespatial.base.parallel import parallel_map, spawn_seeds
 from bayespatial.system.reference.registry import SystemSolution
@@ -18,7 +19,8 @@ def goodness_of_fit(
     fit: SystemSolution, splits: int, share: float, seed: int | None, n_jobs: int | None
 ) -> dict[str, Array]:
     """The columns of the table, with an entry for each equation."""
-    check_count("splits", splits)
+    limits.check_repetitions("splits", splits, 40)
+    check_share("share", share, 0.8)
     y = np.column_stack([m.y for m in fit.moments])
     least = max(m.instruments.shape[1] for m in fit.moments) + 1
     if not least <= share * len(y) <= len(y) - 3:

@@ -6,17 +6,21 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from bayespatial.base import limits
 from bayespatial.base.arrays import Array, ArrayLike
-from bayespatial.base.checks import checked_grid
+from bayespatial.base.checks import checked_grid, warn_of_idle
 from bayespatial.base.draws import Draws
 from bayespatial.base.numerics import numerical_work
 from bayespatial.base.summaries import summarize
+from bayespatial.prediction.predict import group_effects
 from bayespatial.system.densities import error_summaries
 from bayespatial.system.parameters import Parameters
 from bayespatial.system.results.fit import SystemFit
 from bayespatial.system.spec import SystemSpec
 from bayespatial.tables.kinds import as_days
+from bayespatial.terms.coefficients import effect_columns
 from bayespatial.terms.expression import Expression
+from bayespatial.terms.frame import Frame
 from bayespatial.terms.smooth import Smooth
 
 ROW_NUMBERS = 4_000_000  # the most draws times rows that a table by row is built from
@@ -42,6 +46,18 @@ class SystemDraws(SystemFit):
         used = np.flatnonzero(columns.any(axis=0))
         with numerical_work():
             return self._coefficients[j][np.ix_(self._some, used)] @ columns[:, used].T
+
+    def _new_groups(
+        self, j: int, frame: Frame, variable: Expression | None = None
+    ) -> Array | float:
+        out: Array | float = 0.0
+        for k, block in enumerate(self._designs[j].blocks):
+            if (columns := block.new_groups(frame, variable)) is not None:
+                label = f"{self._equations[j].name}: tau[{block.penalty_names[0]}]"
+                tau = self._reported[label].to_numpy()[self._some]
+                rng = np.random.default_rng([self._seed, j, k])  # the same for a term and its slope
+                out = out + group_effects(tau, len(tau), columns.shape[1], rng) @ columns.T
+        return out
 
     def _derivative(self, j: int, term: str, moderator: Expression) -> Array:
         design = self._designs[j]
@@ -91,18 +107,23 @@ class SystemDraws(SystemFit):
             for block in equation.constant.smooths
             if block.by is None and block.function == "s"
         }
-        is_smooth = term in smooths and term not in self._averages
+        is_smooth = isinstance(term, str) and term in smooths and term not in self._averages
+        warn_of_idle(
+            "on the curve of a smooth", over=is_smooth and over not in (None, smooths[term][1])
+        )
         j, name = smooths[term] if is_smooth else self._term(term)
         design, moderator = self._designs[j], self._moderator(j, name if is_smooth else over)
         x = design.frame.numbers(moderator)
         even = np.linspace(x.min(), x.max(), 50)
         at = as_days(at) if at is not None and moderator.key in design.frame.dates else at
         grid = checked_grid(even if at is None else at, "finite numbers")
-        frames = [design.frame.replacing({moderator: np.full(design.n, value)}) for value in grid]
+        size = len(grid) * (3 * len(self.draws) + design.size)
+        limits.check_dense(size, f"A curve at {len(grid):,} points", "Pass a shorter at=.")
+        frames = (design.frame.replacing({moderator: np.full(design.n, value)}) for value in grid)
         if is_smooth:
             columns = np.array([design.columns(frame).mean(axis=0) for frame in frames])
             columns -= design.matrix().mean(axis=0)
         else:
-            columns = np.array([design.coefficient_columns(name, f).mean(axis=0) for f in frames])
+            columns = np.array([effect_columns(design, name, f).mean(axis=0) for f in frames])
         index = pd.Index(grid, name=moderator.label)
         return summarize(self._coefficients[j] @ columns.T, index, prob)

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from bayespatial.base import limits
 from bayespatial.base.arrays import Array, ArrayLike
-from bayespatial.base.checks import check_choice, check_count
+from bayespatial.base.checks import check_choice, check_count, check_flag, check_text, names_in
 from bayespatial.base.encoding import State, encode
 from bayespatial.base.errors import (
     BayespatialError,
@@ -36,9 +36,11 @@ from bayespatial.system.spec import SystemSpec
 from bayespatial.tables.kinds import Table, plain, plain_table
 from bayespatial.tables.names import find_column, is_level
 from bayespatial.terms.block import Level
-from bayespatial.terms.design import Design, impact_variables
+from bayespatial.terms.coefficients import effect_columns
+from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame, is_numeric
+from bayespatial.terms.variables import impact_variables
 
 Form: TypeAlias = Literal["reduced", "structural"]
 FED_BACK = "indirect and total impacts"
@@ -95,6 +97,7 @@ class SystemFit(Result):
         return (known | packed)[label]
 
     def _moderator(self, j: int, name: str | None) -> Expression:
+        check_text("over= or derivative", name)
         blocks = self._equations[j].design.smooths
         known = {e.label: e for b in blocks if b.function != "re" for e in b.moderators}
         if name is None and len(known) == 1:
@@ -109,7 +112,7 @@ class SystemFit(Result):
     def _row_draws(self, term: str, derivative: str | None = None) -> Array:
         j, name = self._term(term)
         if derivative is None:
-            return self._apply(j, self._designs[j].coefficient_columns(name))
+            return self._apply(j, effect_columns(self._designs[j], name))
         return self._derivative(j, name, self._moderator(j, derivative))
 
     def coefficients(
@@ -128,12 +131,20 @@ class SystemFit(Result):
         for j, (equation, design) in enumerate(zip(self._equations, self._designs)):
             for variable, link in zip(equation.endogenous, equation.links(design, frames[j])):
                 if variable in responses:
-                    out[..., j, responses.index(variable)] = self._apply(j, link)
+                    own = self._apply(j, link) + self._new_groups(j, frames[j], variable)
+                    out[..., j, responses.index(variable)] = own
         return out
 
     def _right_hand_sides(self, frames: list[Frame]) -> Array:
         pairs = enumerate(zip(self._designs, frames))
-        return np.stack([self._apply(j, d.columns(frame)) for j, (d, frame) in pairs], axis=-1)
+        sides = [self._apply(j, d.columns(f)) + self._new_groups(j, f) for j, (d, f) in pairs]
+        return np.stack(sides, axis=-1)
+
+    def _new_groups(
+        self, j: int, frame: Frame, variable: Expression | None = None
+    ) -> Array | float:
+        """What groups that were not fitted add to a right-hand side, or to its slope."""
+        return 0.0
 
     def _frames(self, data: pd.DataFrame) -> list[Frame]:
         return [design.frame_for(data) for design in self._designs]
@@ -153,18 +164,8 @@ class SystemFit(Result):
 
     def _level_effects(self, level: Level) -> tuple[Array, Array]:
         """Moving every row from the reference level to this one, with its errors as they are."""
-        data, observed = self.spec.data, self._right_hand_sides(self._frames(self.spec.data))
-        outer = level.expression
-        inner = outer.arguments[0] if outer.function == "C" else outer
-        ends = []
-        for value in (level.value, level.reference):
-            if inner.column is None:
-                same = pd.Series([value] * len(data))
-                frames = [d.frame.replacing({level.expression: same}) for d in self._designs]
-            else:
-                moved, column = data.copy(), find_column(data, inner.column)
-                moved[column] = pd.Series(value, index=data.index, dtype=data[column].dtype)
-                frames = self._frames(moved)
+        observed, ends = self._right_hand_sides(self._frames(self.spec.data)), []
+        for frames in map(list, zip(*(level.frames(design.frame) for design in self._designs))):
             shift = self._right_hand_sides(frames) - observed
             ends.append(np.array([shift, feed_back(self._links(frames), shift)]))
         direct, total = ends[0] - ends[1]
@@ -258,8 +259,8 @@ class SystemFit(Result):
 
     def _pair(self, pair: Sequence[str] | None) -> list[int]:
         names = [equation.name for equation in self._equations]
-        pair = names[::-1] if pair is None else pair
-        if isinstance(pair, str) or len(set(pair)) != 2 or len(pair) != 2:
+        pair = names[::-1] if pair is None else names_in("pair", pair)
+        if len(set(pair)) != 2 or len(pair) != 2:
             raise BayespatialError(
                 f"A taxonomy is of two equations. Name them as pair=, from {listing(names)}."
             )
@@ -286,7 +287,7 @@ class SystemFit(Result):
         average effects, where zero means within `rope` of it: one number, or one for the effect
         of each of `pair`. The column `kind` follows the paper's rule in both.
         """
-        rule = rule or ("paper" if self._has_point else "probability")
+        rule = ("paper" if self._has_point else "probability") if rule is None else rule
         check_choice("rule", rule, ["paper"] + ["probability"] * (not self._has_point))
         if rule == "paper" and rope is not None:
             raise BayespatialError('rope= is for a posterior\'s rule="probability".')
@@ -406,7 +407,7 @@ class SystemFit(Result):
         from bayespatial.system.plots import plot_boxes
 
         samples = self._samples(term, by, derivative)
-        return plot_boxes(samples, _label(term, derivative), quartiles, ax)
+        return plot_boxes(samples, _label(term, derivative), check_flag("quartiles", quartiles), ax)
 
 
 def _means(values: Array, codes: Array) -> Array:

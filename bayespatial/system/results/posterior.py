@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from bayespatial.base import compat, limits
 from bayespatial.base.arrays import ArrayLike
+from bayespatial.base.draws import Draws, n_draws
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import (
     BayespatialWarning,
@@ -18,13 +20,15 @@ from bayespatial.base.errors import (
     warn,
 )
 from bayespatial.base.foreign import Axes, Container, ELPDData, OnAxes
+from bayespatial.base.numerics import numerical_work
+from bayespatial.base.parallel import generator
 from bayespatial.base.summaries import summarize
 from bayespatial.impacts.averages import impact_container
 from bayespatial.results.cautions import pressed_priors
 from bayespatial.results.result import Sampled
 from bayespatial.sampling import convergence
 from bayespatial.sampling.run import Run, draws_in
-from bayespatial.system.densities import joint_loo
+from bayespatial.system.densities import replicated, row_densities
 from bayespatial.system.parameters import DIMS, corr_label
 from bayespatial.system.reference.moments import weak_instruments
 from bayespatial.system.results.drawn import SystemDraws
@@ -129,12 +133,69 @@ class SystemPosterior(SystemDraws, Sampled):
         """An ArviZ container whose posterior group holds direct, indirect and total by variable."""
         self._warn_of_ignored_dependence(FED_BACK)
         labels, values, _ = self._impacts
-        return impact_container(values, labels, self.draws.chains)
+        return impact_container(values, labels, self.draws.chains, self.draws.labels(len(values)))
 
     def _leave_one_out(self) -> ELPDData:
         ids = self.spec.data.index
         plain = ids.is_unique and ids.nlevels == 1
-        return joint_loo(self._parameters, self.draws, ids if plain else pd.RangeIndex(len(ids)))
+        weights, densities = zip(*row_densities(self._parameters, self.draws))
+        labels = ids if plain else pd.RangeIndex(len(ids))
+        return compat.weighted_loo([compat.psis_loo(own, labels) for own in densities], weights)
+
+    def add_log_likelihood(self) -> Container:
+        """Put the log density of each row's responses into `idata`, for az.loo and az.compare.
+
+        Returns
+        -------
+        ArviZ container
+            `idata` itself.
+
+        Examples
+        --------
+        >>> az.loo(fit.add_log_likelihood())  # doctest: +SKIP
+        """
+        size, way_out = len(self.draws) * len(self.spec.data), "fit.loo() never holds it whole."
+        limits.check_dense(3 * size, "The log-likelihood", way_out)
+        with numerical_work():
+            parts = row_densities(self._parameters, self.draws)
+            total = sum(weight * np.concatenate(list(own), axis=-1) for weight, own in parts)
+        group = compat.dataset({"y": np.asarray(total)}, {"y": ["row"]}, {})
+        compat.set_group(self.idata, "log_likelihood", group)
+        return self.idata
+
+    def sample_posterior_predictive(
+        self, draws: int | None = None, *, seed: int | None = None
+    ) -> Container:
+        """Put replicated responses into `idata`.
+
+        The full likelihood replicates a row's responses together. Limited information replicates
+        each given the observed values of its regressors and of the errors that it depends on.
+
+        Parameters
+        ----------
+        draws
+            How many of the draws to use; by default all.
+        seed
+            Of the fresh errors.
+
+        Returns
+        -------
+        ArviZ container
+            `idata` itself.
+
+        Examples
+        --------
+        >>> fit.sample_posterior_predictive(200, seed=1).posterior_predictive  # doctest: +SKIP
+        """
+        values, names = self.draws.thinned(draws), [e.name for e in self._equations]
+        size = n_draws(values) * len(self.spec.data) * len(names)
+        limits.check_dense(2 * size, "The replicates", "Pass a smaller draws=.")
+        with numerical_work():
+            y = replicated(self._parameters, values, generator(seed))
+        coords = {"equation": names, "draw": self.draws.labels(len(y))}
+        group = Draws({"y": y}, self.draws.chains).group({"y": ["row", "equation"]}, coords)
+        compat.set_group(self.idata, "posterior_predictive", group)
+        return self.idata
 
     def _facts(self) -> tuple[str, dict[str, str]]:
         facts = self.spec.description() | self.spec.likelihood_facts()
@@ -158,7 +219,10 @@ def system_posterior_of(system: "System", run: Run) -> SystemPosterior:
     equations = system.spec.equations
     coords = system.spec.parameters.coords | {"equation": [e.name for e in equations]}
     y = np.column_stack([equation.y for equation in equations])
-    idata = run.container(y, DIMS | {"y": ["row", "equation"]}, coords)
+    values = {"u": np.empty((len(run.draws), 0))} | run.draws.values
+    every = Draws(run.draws.values | system.spec.parameters.free(values), run.draws.chains)
+    dims = DIMS | {"fixed": DIMS["beta"], "z": DIMS["u"], "y": ["row", "equation"]}
+    idata = replace(run, draws=every).container(y, dims, coords)
     info = run.info | {"divergences": int(np.sum(run.stats.get("diverging", 0)))}
     fit = SystemPosterior(system, idata, info)
     if fit.problems:

@@ -8,7 +8,8 @@ import pymc as pm
 
 from bayespatial.base import compat
 from bayespatial.base.arrays import Array, Values
-from bayespatial.likelihood.graph.variables import free_values, start
+from bayespatial.likelihood.graph.variables import start
+from bayespatial.priors import free_values
 from bayespatial.system.parameters import DIMS, Parameters
 
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from bayespatial.base import limits
-from bayespatial.base.checks import check_choice, check_count
+from bayespatial.base.checks import check_choice, check_count, check_flag, check_share, warn_of_idle
 from bayespatial.base.draws import Draws
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.foreign import PyMCModel
-from bayespatial.base.parallel import parallel_map, spawn_seeds
+from bayespatial.base.parallel import check_workers, parallel_map, spawn_seeds
 from bayespatial.sampling.run import Run
 from bayespatial.system.equation import check_independent
 from bayespatial.system.parameters import Parameters
@@ -42,11 +42,18 @@ def sample(
     options["tune"] = TUNE[method] if options["tune"] is None else options["tune"]
     for name, least in (("draws", 4), ("chains", 1), ("tune", 0)):
         check_count(name, options[name], least)
-    for name, value, least in (("thin", thin, 1), ("seed", seed, 0)):
-        check_count(name, least if value is None else value, least)
-    total = options["draws"] * options["chains"]
+    check_count("thin", 1 if thin is None else thin)
+    check_share("target_accept", target_accept, 0.9)
+    check_workers(n_jobs)
+    options["progressbar"] = check_flag("progressbar", options["progressbar"])
+    if method == "gibbs":
+        warn_of_idle("on the Gibbs sampler", target_accept=target_accept != 0.9)
+    else:
+        warn_of_idle("on NUTS, whose chains run in threads", n_jobs=n_jobs is not None)
+    total = int(options["draws"]) * int(options["chains"])
     size = sum(p.size for p in parameters.predictors)
-    limits.check_dense(2 * total * size, "The draws", "Keep fewer draws, with a larger thin=.")
+    limits.check_repetitions("tune", options["tune"], options["chains"] * size, 0)
+    limits.check_dense(3 * total * size, "The draws", "Keep fewer draws, with a larger thin=.")
     for factor in parameters.factors:
         own = [r.equation for r in factor.regressions if r.equation]
         given = np.hstack([equation.exogenous_matrix(equation.design) for equation in own])
@@ -58,8 +65,6 @@ def sample(
 
         if thin not in (None, 1):
             raise BayespatialError("thin= is for the Gibbs sampler. NUTS keeps every draw.")
-        if not 0 < target_accept < 1:
-            raise BayespatialError(f"target_accept={target_accept!r} must lie between 0 and 1.")
         options["target_accept"] = target_accept
         values, stats = sample_nuts(parameters, graph(), first, **options)
         return Run(Draws.of_chains(values), stats, {"method": method, "thin": [1], "seed": first})
