@@ -157,7 +157,9 @@ class Frame:
         if name in functions.RESCALING + functions.EXPANSIONS:
             return self._transform(expression, self.numbers(arguments[0]))
         function, slopes = self._rule(expression)
-        if expression.keywords or getattr(function, "nin", len(arguments)) != len(arguments):
+        if expression.keywords or getattr(function, "nin", 3 if name == "where" else 1) != len(
+            arguments
+        ):
             raise BayespatialError(f"{expression.label} has the wrong arguments.")
         return function(*map(self._operand, arguments))
 
