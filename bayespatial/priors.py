@@ -241,7 +241,7 @@ class Parameter:
 
     @property
     def is_improper(self) -> bool:
-        return any(prior._is_flat for prior in self.priors) and np.isinf(self.bounds).any()
+        return any(prior._is_flat for prior in self.priors) and any(np.isinf(self.bounds))
 
 
 def free_values(parameters: Iterable[Parameter], values: Values) -> Values:

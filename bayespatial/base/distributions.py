@@ -100,8 +100,8 @@ def described(variable: TensorVariable) -> str:
 
 def support_of(variable: TensorVariable) -> tuple[float, float]:
     if components := _components(variable):
-        ends = np.array([support_of(component) for component in components])
-        return ends[:, 0].min(), ends[:, 1].max()
+        lowest, highest = zip(*map(support_of, components))
+        return min(lowest), max(highest)
     if family_of(variable) == "Truncated":
         (low, high), own = support_of(_inner(variable)), arguments_of(variable)
         return max(low, float(own["lower"].min())), min(high, float(own["upper"].max()))

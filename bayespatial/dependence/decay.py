@@ -269,8 +269,8 @@ class Decaying(Learned):
     def _unit_of(self, distances: Distances) -> float:
         """What turns other distances, which cover the fitted units first, into the fitted ones."""
         old, n = self.distances, len(distances.ids)
-        cells = (own.rows.astype(np.int64) * n + own.cols for own in (old, distances))
-        _, first, second = np.intersect1d(*cells, assume_unique=True, return_indices=True)
+        before, now = (own.rows.astype(np.int64) * n + own.cols for own in (old, distances))
+        _, first, second = np.intersect1d(before, now, assume_unique=True, return_indices=True)
         fitted, given = old.values[first], distances.values[second]
         factor = float(np.median(fitted[given > 0] / given[given > 0])) if given.any() else np.nan
         if np.isclose(given * factor, fitted, rtol=0.02).sum() <= 0.9 * len(given):

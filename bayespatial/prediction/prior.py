@@ -84,7 +84,8 @@ def _fill_simplex(shares: Array, fixed: Array, name: str) -> None:
 def draw_coefficients(
     stack: Stack, values: Values, given: dict[str, float], rng: np.random.Generator
 ) -> Values:
-    spec, draws, out = stack.spec, n_draws(values), {}
+    spec, draws = stack.spec, n_draws(values)
+    out: Values = {}
     if spec.scaling:
         direction = values.get("direction", np.ones(1))
         values = values | spec.scales(values["rho"], direction, values["logdet"])

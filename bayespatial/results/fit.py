@@ -238,8 +238,11 @@ class Fit(ImpactResult):
         if over is not None and effect not in ("partial", "coefficient"):
             moved, moderator = design.variable(variable), design.numeric_variable(over)
             grid = curves.grid_of(design, moderator, at)
-            options = {"variable": moved, "moderator": moderator, "grid": grid, "effect": effect}
-            impacts = partial(curves.moderated_impacts, self._multipliers, **options)
+
+            def impacts(values: Values) -> Array:
+                own = self._multipliers
+                return curves.moderated_impacts(own, values, moved, moderator, grid, effect)
+
             along = pd.Index(grid, name=moderator.label)
             return self._table(impacts, self._for_multipliers(None), along, prob)
         if effect == "coefficient" or over is not None:

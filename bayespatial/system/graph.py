@@ -69,7 +69,7 @@ class _Joint:
         errors = whitened([e * pt.exp(-log_scale[..., j]) for j, e in enumerate(errors)], root)
         jacobian = pt.log(abs(_determinant(links, self.size))) - log_scale.sum(axis=-1)
         jacobian -= sum(pt.log(row[-1]) for row in root)
-        distance = sum(error**2 for error in errors)
+        distance = pt.add(*(error**2 for error in errors))
         return jacobian + student_log_density(distance, nu if self.student else None, self.size, pt)
 
     def random(self, *parameters: Array, rng: np.random.Generator, size: Any = None) -> Array:

@@ -33,7 +33,7 @@ def as_pandas(data: _Given) -> pd.DataFrame | _Given:
         return data
     import narwhals
 
-    table = narwhals.from_native(data, pass_through=True)  # type: ignore[call-overload]
+    table: object = narwhals.from_native(data, pass_through=True)  # type: ignore[call-overload]
     table = table.collect() if isinstance(table, narwhals.LazyFrame) else table
     if not isinstance(table, narwhals.DataFrame):
         return data

@@ -65,7 +65,7 @@ def read_table(
         _refuse(file, {"layer": layer})
         cells = without_title(read_cells(file, sep, encoding, sheet), header)
         columns, body = _named(cells, names, trusted=header is not None)
-        text = [find_column(columns, name, file.name) for name in text]
+        text = [str(find_column(columns, name, file.name)) for name in text]
         id = None if id is None else str(find_column(columns, id, file.name))
         as_text = text if id is None else [*text, id]
         spellings = _spellings(body, missing)

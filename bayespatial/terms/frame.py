@@ -157,9 +157,8 @@ class Frame:
         if name in functions.RESCALING + functions.EXPANSIONS:
             return self._transform(expression, self.numbers(arguments[0]))
         function, slopes = self._rule(expression)
-        if expression.keywords or getattr(function, "nin", 3 if name == "where" else 1) != len(
-            arguments
-        ):
+        expected = getattr(function, "nin", 3 if name == "where" else 1)
+        if expression.keywords or len(arguments) != expected:
             raise BayespatialError(f"{expression.label} has the wrong arguments.")
         return function(*map(self._operand, arguments))
 
@@ -212,12 +211,13 @@ class Frame:
         orders, dtype = self.learned.setdefault("orders", {}), getattr(values, "dtype", None)
         if argument.key not in orders:
             # Levels that are sorted compare as their values do, with any value.
-            is_special = (
-                isinstance(dtype, pd.CategoricalDtype)
-                and not dtype.categories.is_monotonic_increasing
-            )
-            orders[argument.key] = dtype.categories if is_special and dtype.ordered else None
-            if is_special and not dtype.ordered:
+            orders[argument.key] = None
+            if not isinstance(dtype, pd.CategoricalDtype):
+                return None
+            is_special = not dtype.categories.is_monotonic_increasing
+            if is_special and dtype.ordered:
+                orders[argument.key] = dtype.categories
+            elif is_special:
                 warn(
                     f"{argument.label} is not an ordered category, so its values are compared as "
                     "text is. For the order of its levels, apply .cat.as_ordered() to it."

@@ -48,9 +48,10 @@ def explicit_model(spec: Spec) -> pm.Model:
             mean += _absorbed(spec, spec.design.absorbed, tensors, level)
         if spec.lag and spec.origin:
             mean -= pt.dot(spec.lag.matrices.lag(np.full((spec.n, 1), spec.origin)), theta)
-        lag, error = spec.lag.matrices if spec.lag else None, spec.error
+        lag = spec.lag.matrices if spec.lag else None
+        error = spec.error.weights if spec.error else None
         lowest = next((p.bounds[0] for p in spec.parameters if p.name == "lambda"), 0.0)
-        process = Process(spec.n, lag, error and error.weights, spec.noise.is_student, lowest)
+        process = Process(spec.n, lag, error, spec.noise.is_student, lowest)
         others = (tensors.get("nu", 0.0), tensors.get("lambda", 0.0))
         shift = _controls(spec.control, tensors, errors)
         sd = _sd(spec, tensors)

@@ -192,7 +192,7 @@ class SystemPosterior(SystemDraws, Sampled):
         limits.check_dense(2 * size, "The replicates", "Pass a smaller draws=.")
         with numerical_work():
             y = replicated(self._parameters, values, generator(seed))
-        coords = {"equation": names, "draw": self.draws.labels(len(y))}
+        coords = {"equation": np.array(names), "draw": self.draws.labels(len(y))}
         group = Draws({"y": y}, self.draws.chains).group({"y": ["row", "equation"]}, coords)
         compat.set_group(self.idata, "posterior_predictive", group)
         return self.idata
