@@ -2,6 +2,9 @@
 
 It is -sum_j rho^j m_j / j, with the moments m_j = tr(Q' G^j Q). Columns that are constant have the
 share log(1 - rho) each, and columns with no spatial pattern a 1 / n part of the whole.
+
+Beyond the last known moment they go on falling at its rate. Held constant, they would give a share
+a pole at rho = 1 that outweighs the log-determinant's, and the posterior a false mode there.
 """
 
 from collections.abc import Sequence
@@ -28,6 +31,7 @@ class FixedShares:
     def __init__(self, lag: Fixed, bases: Sequence[Matrix]) -> None:
         self.scale, matrix = lag.scale, lag.matrix / lag.scale
         self.of_whole, moments = np.zeros(len(bases)), np.zeros((_MOST_TERMS, len(bases)))
+        self.rates, orders = np.ones(len(bases)), np.arange(1, _MOST_TERMS + 1)
         for j, basis in enumerate(bases):
             low = None if isinstance(basis, np.ndarray) else _sparse_moments(matrix, basis)
             if low is not None and _is_share_of_whole(matrix, low, basis.shape[1]):
@@ -36,10 +40,12 @@ class FixedShares:
             own = _moments(matrix, basis)
             if low is not None:
                 own[: len(low)] = low
+            self.rates[j] = _last_rate(own)
+            own /= self.rates[j] ** orders[: len(own)]
             moments[:, j] = np.r_[own, np.resize(own[-2:], _MOST_TERMS - len(own))]
         excess, self.odd, self.even = series_parts(moments)
         self.terms = 1 + np.flatnonzero(excess.any(axis=1)).max(initial=0)
-        self.excess = excess[: self.terms]
+        self.excess = (excess * self.rates ** orders[:, None])[: self.terms]
         # Beyond these the series cannot be trusted, and the shares stay as they are there.
         self._trusted = -_TRUSTED, 1.0 if lag.spectrum.radius else _TRUSTED
         self._has_tails = bool(lag.spectrum.radius or self.odd.any() or self.even.any())
@@ -58,10 +64,19 @@ class FixedShares:
         return self._at_powers(x ** np.arange(1.0, self.terms + 1), logdet, pt)
 
     def _at_powers(self, powers: Array, logdet: Array, math: ModuleType) -> Array:
-        x, out = powers[..., :1], logdet * self.of_whole - math.dot(powers, self.excess)
+        x = powers[..., :1] * self.rates
+        out = logdet * self.of_whole - math.dot(powers, self.excess)
         if not self._has_tails:
             return out
         return out + self.even * math.log1p(-(x**2)) / 2 - self.odd * math.arctanh(x)
+
+
+def _last_rate(moments: Array) -> float:
+    """Over pairs, since odd and even moments may differ. Noise must not give a wild one."""
+    before, last = np.abs(moments[-4:]).reshape(2, 2).sum(axis=1)
+    if last >= before * (1 - 1e-12):
+        return 1.0
+    return max(np.sqrt(last / before), 1e-3 ** (1 / len(moments)))
 
 
 def _sparse_moments(matrix: Sparse, basis: Sparse) -> Array:
@@ -128,8 +143,10 @@ class LearnedShares:
         moments = a[..., None] / np.sqrt(1 + falls * (orders - 1))
         with np.errstate(all="ignore"):
             powers = np.vander(rho, _LEARNED_TERMS + 1, increasing=True)[:, 1:] / orders
-            head = ((moments - moments[..., -1:]) * powers[:, None]).sum(axis=-1)
-            smooth = moments[..., -1] * np.log1p(-rho)[:, None] - head
+            rate = np.sqrt(1 - falls / (1 + falls * (_LEARNED_TERMS - 1)))
+            tail = moments[..., -1:] / rate**_LEARNED_TERMS
+            head = ((moments - tail * rate**orders) * powers[:, None]).sum(axis=-1)
+            smooth = tail[..., 0] * np.log1p(-rate[..., 0] * rho[:, None]) - head
             # Where few links run both ways tr(G^2) is near 0, and so is the log-determinant.
             whole = logdet * square / (square**2 + (0.02 * norm) ** 2)
         left = np.transpose(second) - self._sizes * moments[..., 1]

@@ -62,10 +62,14 @@ def _chebyshev(u: Array, size: int) -> tuple[Array, Array]:
 def _tested_interpolation(links: Matrix, x: Array) -> tuple[Array, Array] | None:
     """Beyond the unit disc no rate is known, so the nodes must reproduce S at the extreme draws."""
     probe, ends = np.random.default_rng(0).random(links.shape[0]), [x.argmin(), x.argmax()]
-    exact = np.array([solver(end * links)(probe) for end in x[ends]])
+
+    def solved(at: Array) -> Array:
+        return np.array([solver(value * links)(probe) for value in at])
+
+    exact = solved(x[ends])
     for size in (size for size in (12, 40) if size < len(np.unique(x))):
         points, weights = _chebyshev(x, size)
-        found = weights[ends] @ np.array([solver(point * links)(probe) for point in points])
+        found = weights[ends] @ solved(points)
         if (np.abs(found - exact).max(axis=1) < 1e-6 * np.abs(exact).max(axis=1)).all():
             return points, weights
     return None

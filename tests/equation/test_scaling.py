@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from cases import assert_same_posterior
 from grouped import dummies, projector, regions, share
@@ -54,6 +55,22 @@ def test_learned_weights_get_most_of_the_exact_share(kind):
             logdet = np.linalg.slogdet(np.eye(len(data)) - rho * links)[1]
             found = shares_on(bound, [basis])(np.array([rho]), direction[None], np.array([logdet]))
             assert found[0, 0] == pytest.approx(share(basis @ basis.T, rho * links), rel=0.2)
+
+
+@pytest.mark.parametrize("kind", ["fixed", "Mixture"])
+def test_the_adjustment_does_not_outweigh_the_determinant_near_one(kind):
+    """Slow modes fade, so only the constant has a pole at 1. More would be a false mode there."""
+    data = pd.DataFrame(np.random.default_rng(0).random((400, 2)), columns=COORDS)
+    data = data.assign(region=(6 * data).astype(int) @ [1, 6], y=np.arange(400.0) % 7)
+    six, ten = (bsp.Weights.knn(data, COORDS, k=k) for k in (6, 10))
+    lag = six if kind == "fixed" else bsp.Mixture({"six": six, "ten": ten})
+    spec = bsp.Model("y ~ C(region)", data, lag=lag).spec
+    direction = np.tile([1.0] if kind == "fixed" else [0.9, 0.1], (2, 1))
+    rho, links = 1 - np.array([1e-6, 1e-10]), spec.lag.matrices.dense(direction)
+    logdet = np.linalg.slogdet(np.eye(400) - rho[:, None, None] * links)[1]
+    factors = spec.scales(rho, direction, logdet)["scales"][:, spec.main.factor_of]
+    adjusted = logdet - np.log(factors).sum(axis=1)
+    assert adjusted[1] - adjusted[0] < 0.5
 
 
 def test_defaults_say_that_they_follow_and_a_users_prior_is_left_alone():
