@@ -33,9 +33,8 @@ def warn_by_candidate(notices: Mapping[str, Notices], always_named: bool = False
     """Give each warning once, with its candidates; by default, not if that is all of them."""
     for notice in dict.fromkeys(notice for own in notices.values() for notice in own):
         names = [name for name, own in notices.items() if notice in own]
-        prefix = (
-            "" if len(names) == len(notices) and not always_named else f"With {quoted(names)}: "
-        )
+        is_named = always_named or len(names) < len(notices)
+        prefix = f"With {quoted(names)}: " if is_named else ""
         warn(prefix + notice[0], notice[1])
 
 

@@ -61,7 +61,7 @@ def _chebyshev(u: Array, size: int) -> tuple[Array, Array]:
 
 def _tested_interpolation(links: Matrix, x: Array) -> tuple[Array, Array] | None:
     """Beyond the unit disc no rate is known, so the nodes must reproduce S at the extreme draws."""
-    probe, ends = np.random.default_rng(0).random(links.shape[0]), [x.argmin(), x.argmax()]
+    probe, ends = np.random.default_rng(0).random(links.shape[:1]), [x.argmin(), x.argmax()]
 
     def solved(at: Array) -> Array:
         return np.array([solver(value * links)(probe) for value in at])

@@ -142,9 +142,8 @@ class Selection(ImpactResult):
         """Average direct, indirect and total impacts, with the doubt about the matrix in them."""
         names = None if variables is None else names_in("variables", variables)
         chosen = {self.choice: self.fits[self.choice]}
-        (best,) = for_each(
-            chosen, lambda fit: fit.impacts(names, prob=prob, draws=draws), True
-        ).values()
+        tables = for_each(chosen, lambda fit: fit.impacts(names, prob=prob, draws=draws), True)
+        best = tables[self.choice]
 
         def compute(name: str, share: float) -> Array:
             found = self.fits[name].impact_draws(names, draws=draws)

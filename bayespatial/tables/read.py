@@ -82,10 +82,8 @@ def read_table(
 def read_cells(file: Path, sep: str | None, encoding: str | None, sheet: str | int | None) -> Cells:
     """The cells of a workbook or a delimited file, whichever its content shows it to be."""
     data = content(file)
-    is_workbook, is_wide = (
-        data.startswith(b"PK\x03\x04"),
-        data.startswith((b"\xff\xfe", b"\xfe\xff")),
-    )
+    is_workbook = data.startswith(b"PK\x03\x04")
+    is_wide = data.startswith((b"\xff\xfe", b"\xfe\xff"))
     is_table = is_wide or not re.match(rb"(?s)\s*[\[{]|.{0,4000}\x00", data)
     is_known = b"xl/workbook.xml" in data if is_workbook else is_table and data.count(b"\n") > 1
     if (suffix(file) in _OTHER_FORMATS and not is_known) or data.startswith(b"\xd0\xcf\x11\xe0"):

@@ -186,10 +186,8 @@ class Weights(Shown):
         the links are spdep's. `exact=True` uses true circles, which adds a few links in 1,000.
         """
         ids, xy = points(data := located(data, coords, id), coords, lonlat, id)
-        matrix, how = (
-            neighbours.sphere_of_influence(ids, xy, lonlat, check_flag("exact", exact)),
-            "sphere of influence",
-        )
+        matrix = neighbours.sphere_of_influence(ids, xy, lonlat, check_flag("exact", exact))
+        how = "sphere of influence"
         return cls._of_points(matrix, data, ids, normalize)._from(built_from(data, coords, xy, how))
 
     @classmethod
