@@ -4,6 +4,7 @@ import os
 
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from bayespatial.base.atomic import atomic_path
@@ -35,3 +36,10 @@ def write_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
     with atomic_path(path) as temporary:
         figure.savefig(temporary, dpi=130)
     plt.close(figure)
+
+
+def with_dates(ax: Axes) -> Axes:
+    """For an x axis in days since 1970."""
+    ax.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=8))
+    ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    return ax

@@ -483,6 +483,7 @@ class Fit(ImpactResult):
     ) -> Axes:
         """Draw the table of `curve`. Like every plot, it takes `ax=` and returns it."""
         from bayespatial.plots.intervals import add_rug, plot_band
+        from bayespatial.plots.style import with_dates
 
         table = self.curve(variable, effect, at, method=method, over=over, prob=prob)
         design, along = self.spec.design, table.index.name
@@ -493,10 +494,7 @@ class Fit(ImpactResult):
             ylabel = "coefficient" if variable == along else f"coefficient of {variable}"
         x = design.frame.numbers(design.numeric_variable(along, lags_too=True))
         ax = add_rug(plot_band(table, ylabel, ax, label), x, table)
-        if along in design.frame.dates.values():
-            ax.xaxis_date()
-            ax.tick_params("x", labelrotation=30)
-        return ax
+        return with_dates(ax) if along in design.frame.dates.values() else ax
 
     def plot_weight_curve(
         self,
