@@ -29,7 +29,7 @@ def read_tabular(
 ) -> Links:
     if format == "matrix" and any(roles.values()):
         raise BayespatialError('origin=, destination= and value= are for format="edges".')
-    if format != "edges" and not any(roles.values()):
+    if format == "matrix" or not (format or any(roles.values()) or _names_links(cells.row(0))):
         # A sparse matrix with blanks for zeros has rows that look like titles.
         for start in (without_title(cells), cells):
             start = start.columns(start.filled.any(axis=0))
@@ -43,6 +43,11 @@ def read_tabular(
         if format == "matrix" or (width > 4 and abs(len(start) - width) <= max(2, width // 10)):
             return _square(start, decimal, insist=True) or _not_square(start)
     return _edges(without_title(cells), roles, decimal)
+
+
+def _names_links(top: list[str]) -> bool:
+    """Three links under their three names are as square as a matrix."""
+    return len(top) == 3 and all(own.lower() in names for own, names in zip(top, _ROLES.values()))
 
 
 def weight_values(cells: Cells, places: Array, lines: Array, decimal: str | None) -> Array:

@@ -196,6 +196,12 @@ def test_writing_round_trips(folder, name, format, data):
     assert [str(id) for id in back.ids] == [str(id) for id in W.ids]
 
 
+def test_three_links_are_not_taken_for_a_matrix(tmp_path):
+    matrix = np.array([[0, 1.0, 0], [1, 0, 0], [0, 0, 0]])
+    bsp.Weights(matrix).write(path := tmp_path / "w.csv")
+    np.testing.assert_array_equal(bsp.Weights.read(path).sparse.toarray(), matrix)
+
+
 def test_gal_refuses_to_lose_values(tmp_path):
     with pytest.raises(BayespatialError, match="would lose"):
         Weights(VALUES).write(tmp_path / "w.gal")
