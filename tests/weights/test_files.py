@@ -198,8 +198,8 @@ def test_writing_round_trips(folder, name, format, data):
 
 def test_three_links_are_not_taken_for_a_matrix(tmp_path):
     matrix = np.array([[0, 1.0, 0], [1, 0, 0], [0, 0, 0]])
-    bsp.Weights(matrix).write(path := tmp_path / "w.csv")
-    np.testing.assert_array_equal(bsp.Weights.read(path).sparse.toarray(), matrix)
+    Weights(matrix).write(path := tmp_path / "w.csv")
+    np.testing.assert_array_equal(Weights.read(path).sparse.toarray(), matrix)
 
 
 def test_gal_refuses_to_lose_values(tmp_path):
