@@ -20,6 +20,7 @@ def examples(page):
 
 
 @pytest.mark.versions
+@pytest.mark.filterwarnings("error::bayespatial.BayespatialWarning")
 def test_the_readme_examples_run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(examples("README.md"), {})
