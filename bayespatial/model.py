@@ -11,6 +11,7 @@ from bayespatial.base.checks import check_choice, check_count, check_flag, check
 from bayespatial.base.display import Shown
 from bayespatial.base.foreign import Container, PyMCModel
 from bayespatial.base.numerics import numerical_work
+from bayespatial.base.progress import showing
 from bayespatial.dependence.decay import Decay
 from bayespatial.dependence.mixture import Mixture
 from bayespatial.equation.endogenous import Instruments, instrument_lists
@@ -121,8 +122,10 @@ class Model(Shown):
     def pymc(self) -> PyMCModel:
         """The pm.Model, with every coefficient explicit and the response observed as "y"."""
         from bayespatial.likelihood.graph.explicit import explicit_model
+        from bayespatial.sampling.kinds import working_model
 
-        return explicit_model(self.spec)
+        with numerical_work():
+            return explicit_model(self.spec, working_model(self.spec, self._stack))
 
     @cached_property
     def pymc_collapsed(self) -> PyMCModel:
@@ -159,7 +162,6 @@ class Model(Shown):
         for name, value, least in (("draws", draws, 4), ("chains", chains, 1), ("tune", tune, 1)):
             check_count(name, value, least)
         check_share("target_accept", target_accept, 0.9)
-        progressbar = check_flag("progressbar", progressbar)
         if method == "collapsed":
             idle = {"tune": tune != 500, "target_accept": target_accept != 0.9}
             warn_of_idle('under method="collapsed"', **idle)
@@ -169,19 +171,47 @@ class Model(Shown):
             f"{chains:,} chains of {draws:,} draws and {tune:,} for tuning",
             "Pass a smaller draws=.",
         )
-        with numerical_work(), compat.quiet():
-            sampler = sampler_of(self.spec, self._stack, seed, progressbar)
+        with numerical_work(), compat.quiet(), showing(progressbar):
+            sampler = sampler_of(self.spec, self._stack, seed)
             run = sampler.run(method, chains, draws, tune, target_accept)
+        return posterior_of(self, run)
+
+    def posterior_from(self, idata: Container) -> "Posterior":
+        """A fit from draws that you made with PyMC, for its impacts and other results.
+
+        Parameters
+        ----------
+        idata
+            What pm.sample returned for `pymc`, with any additions, or for a model of your own. Its
+            variables have the names of those of `pymc`. A linear coefficient may have its term's
+            name instead, and so may a smooth's values at every row.
+
+        Returns
+        -------
+        Posterior
+            With the convergence checks of any other, and no evidence.
+
+        Examples
+        --------
+        >>> model.posterior_from(pm.sample(model=model.pymc)).impacts()  # doctest: +SKIP
+        """
+        from bayespatial.results.posterior import posterior_of
+        from bayespatial.sampling.foreign import run_of
+
+        with numerical_work():
+            run = run_of(self.spec, idata)
         return posterior_of(self, run)
 
     def sample_prior_predictive(self, draws: int = 500, *, seed: int | None = None) -> Container:
         """An ArviZ container with draws of the parameters and of the response from the prior."""
         return prior_predictive(self._stack, draws, seed)
 
-    def estimate(self, method: Method, **options: Unpack[EstimateOptions]) -> Estimate:
+    def estimate(
+        self, method: Method, *, progressbar: bool = True, **options: Unpack[EstimateOptions]
+    ) -> Estimate:
         """A frequentist estimate: "ml", "reml", "2sls", "control_function", "gmm" or "np2sls"."""
         function = chosen(ESTIMATORS, method, options, self.spec)
-        with numerical_work():
+        with numerical_work(), showing(progressbar):
             solution = function(self.spec, self._stack)
         return (SeriesEstimate if method == "np2sls" else Estimate)(self, method, solution)
 

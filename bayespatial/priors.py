@@ -256,6 +256,15 @@ def free_values(parameters: Iterable[Parameter], values: Values) -> Values:
     return out
 
 
+def whole_values(parameters: Iterable[Parameter], values: Values) -> Values:
+    """The same with each vector whose elements are variables of their own."""
+    out = dict(values)
+    for p in parameters:
+        if p.name not in values and f"{p.name}_0" in values:
+            out[p.name] = np.column_stack([values[f"{p.name}_{j}"] for j in range(p.size)])
+    return out
+
+
 class Layout:
     """Where each parameter stands in one flat vector."""
 

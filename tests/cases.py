@@ -83,3 +83,12 @@ def assert_same_posterior(first, second, rows=None):
     error = np.hypot(monte_carlo_error(first), monte_carlo_error(second))
     gaps = (first["estimate"] - second["estimate"]).abs() / error
     assert (gaps < 4.5).all(), gaps
+
+
+def natural_density(graph, names=None):
+    """The log density of a pm.Model, or of some of its variables, in its variables' own units."""
+    from pymc.model.transform.conditioning import remove_value_transforms
+
+    plain = remove_value_transforms(graph)
+    function = plain.compile_logp(names and [plain[name] for name in names], mode="FAST_COMPILE")
+    return lambda point: float(function({rv.name: point[rv.name] for rv in plain.free_RVs}))

@@ -9,7 +9,7 @@ import zipfile
 import nbformat
 import numpy as np
 import pytest
-from cases import ROOT
+from cases import ROOT, lucas, natural_density, script
 from nbclient import NotebookClient
 
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
@@ -29,9 +29,38 @@ def test_the_readme_examples_run(tmp_path, monkeypatch, capsys):
 
 def test_the_raw_pymc_example_has_a_density():
     names = {}
+    exec(examples("docs/raw-pymc.md").partition("idata = ")[0], names)
+    point = {rv.name: np.full(rv.type.shape, 0.5) for rv in names["graph"].free_RVs}
+    assert np.isfinite(natural_density(names["graph"])(point))
+
+
+@pytest.mark.notebooks
+def test_the_raw_pymc_example_undoes_the_attenuation():
+    names = {}
     exec(examples("docs/raw-pymc.md"), names)
-    model = names["model"]
-    assert np.isfinite(model.compile_logp(mode="FAST_COMPILE")(model.initial_point()))
+    fit, naive = names["fit"], names["model"].sample(seed=1)
+    assert fit.converged
+    direct = [own.impacts().loc[("log(livingarea)", "direct")] for own in (fit, naive)]
+    assert direct[0]["estimate"] > direct[1]["estimate"] + direct[1]["sd"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["basile", "debarsy_ertur", "koroglu_sun"])
+def test_a_program_in_models_samples_the_notebooks_posterior(name, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
+    found = script("benchmarks/performance/programs.py").run(name)
+    assert found["divergences"] == 0 and float(found["largest R-hat"]) <= 1.01
+    assert found["worst gap, in Monte Carlo errors"] < 4.5
+
+
+@pytest.mark.versions
+@pytest.mark.parametrize("name", ["basile", "debarsy_ertur", "koroglu_sun"])
+def test_a_program_in_models_has_a_density(name):
+    program = script(f"models/{name}.py")
+    given = lucas() if name == "basile" else program.load()
+    graph = program.build(given[0], given[1]["trade"] if name == "debarsy_ertur" else given[1])
+    point = {rv.name: np.full(rv.type.shape, 0.5) for rv in graph.free_RVs}
+    assert np.isfinite(natural_density(graph)(point | {"distance_scale": 500.0}))
 
 
 def test_links_between_pages_lead_somewhere():

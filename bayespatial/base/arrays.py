@@ -23,6 +23,12 @@ def blocks(length: int, width: int, numbers: int = 2**22) -> Iterator[slice]:
         yield slice(start, min(start + step, length))
 
 
+def as_slice(positions: ArrayLike) -> Array | slice:
+    """Where one will do: it needs no copy, and a graph of it compiles faster."""
+    own = np.asarray(positions)
+    return slice(int(own[0]), int(own[-1]) + 1) if len(own) and (np.diff(own) == 1).all() else own
+
+
 def dense(matrix: Matrix) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 

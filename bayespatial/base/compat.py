@@ -14,6 +14,9 @@ import xarray as xr
 
 from bayespatial.base.arrays import Array, ArrayLike, Coordinates, Dims, Values
 from bayespatial.base.foreign import Container, ELPDData, PyMCModel
+from bayespatial.base.parallel import threaded
+from bayespatial.base.progress import Progress
+from bayespatial.base.psis import leave_one_out
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
@@ -115,7 +118,7 @@ def pareto_k(log_weights: Array) -> float:
 def nuts(model: PyMCModel, start: Values, seed: int, **options: Any) -> dict[str, xr.Dataset]:
     """NUTS by nutpie, which runs its chains in threads: there is no process to spawn or strand.
 
-    `options` are pm.sample's draws, tune, chains, target_accept and progressbar.
+    `options` are pm.sample's draws, tune, chains, target_accept, var_names and progressbar.
     """
     import pymc as pm
 
@@ -127,6 +130,12 @@ def nuts(model: PyMCModel, start: Values, seed: int, **options: Any) -> dict[str
     with quiet():
         found = groups(pm.sample(model=model, random_seed=seed, **options))
     return _complete(found, options["chains"], options["draws"])
+
+
+def sampler_statistics(found: Mapping[str, xr.Dataset]) -> Values:
+    """Those that are one number for each draw."""
+    stats = {str(name): own.to_numpy() for name, own in found.get("sample_stats", {}).items()}
+    return {name: own for name, own in stats.items() if own.ndim == 2 and own.dtype.kind in "biuf"}
 
 
 def _complete(found: dict[str, xr.Dataset], chains: int, draws: int) -> dict[str, xr.Dataset]:
@@ -158,21 +167,52 @@ def gradient_methods(cls: type) -> type:
     return cls
 
 
+def cholesky_class() -> type:
+    """PyTensor 3 keeps it in another module."""
+    import pytensor.tensor as pt
+
+    return type(pt.linalg.cholesky(pt.matrix()).owner.op.core_op)
+
+
+def _arviz_loo(block: Array, efficiency: float) -> ELPDData:
+    group = dataset({"y": block}, {"y": ["unit"]}, {})
+    some = container({"posterior": group.isel(unit=[0]), "log_likelihood": group})
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        return az.loo(some, pointwise=True, reff=efficiency)
+
+
+def _with_efficiency(block: Array) -> tuple[Array, float]:
+    """It only sets the length of the smoothed tail."""
+    with _plain_numpy():
+        ess = float(az.ess(block.sum(axis=-1), method="bulk"))
+    return block, float(np.clip(np.nan_to_num(ess / block[..., 0].size), 0.1, 1))
+
+
+def _smoothed_block(task: tuple[Array, float]) -> tuple[Array, float, Array | None]:
+    block, efficiency = task
+    by_unit = block.reshape(-1, block.shape[-1]).T
+    return *task, leave_one_out(by_unit, efficiency) if by_unit.shape[1] >= 100 else None
+
+
 def psis_loo(log_density_blocks: Iterable[Array], ids: ArrayLike) -> ELPDData:
     """ArviZ's ELPDData, from blocks of chains by draws by units that are never held together."""
-    pointwise, shapes, penalty = [], [], 0.0
-    for block in log_density_blocks:
-        group = dataset({"y": block}, {"y": ["unit"]}, {})
-        some = container({"posterior": group.isel(unit=[0]), "log_likelihood": group})
-        # Relative efficiency only sets the length of the smoothed tail.
-        efficiency = ess_and_rhat(block.sum(axis=-1, keepdims=True))[0][0] / block[..., 0].size
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
-            reff = float(np.clip(np.nan_to_num(efficiency), 0.1, 1))
-            part = az.loo(some, pointwise=True, reff=reff)
-        pointwise.append(np.asarray(part.elpd_i if NEW_ARVIZ else part.loo_i))
-        shapes.append(np.asarray(part.pareto_k))
-        penalty += float(part.p if NEW_ARVIZ else part.p_loo)
+    pointwise, shapes, penalty, part = [], [], 0.0, None
+    tasks = map(_with_efficiency, log_density_blocks)
+    with Progress("Leave-one-out", len(np.asarray(ids))) as progress:
+        for block, efficiency, found in threaded(_smoothed_block, tasks):
+            found = np.full((3, block.shape[-1]), np.nan) if found is None else found
+            # ArviZ takes the odd units, and the first one so that the result has its form.
+            odd = ~np.isfinite(found).all(axis=0)
+            odd[0] |= part is None
+            if odd.any():
+                part = _arviz_loo(block[..., odd], efficiency)
+                found[:2, odd] = part.elpd_i if NEW_ARVIZ else part.loo_i, part.pareto_k
+                penalty += float(part.p if NEW_ARVIZ else part.p_loo)
+            pointwise.append(found[0])
+            shapes.append(found[1])
+            penalty += float(found[2, ~odd].sum())
+            progress(block.shape[-1])
     units = {"unit": np.asarray(ids)}
     elpd_i = xr.DataArray(np.concatenate(pointwise), units, "unit", "elpd_i")
     k = xr.DataArray(np.concatenate(shapes), units, "unit", "pareto_k")

@@ -1,6 +1,11 @@
-"""Many independent fits through joblib, with results that do not depend on the workers."""
+"""Work shared out to joblib's workers or to threads, whose number never changes a result."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import ContextVar, copy_context
+from functools import cache
+from itertools import chain, islice
 from numbers import Integral
 from typing import TypeVar
 
@@ -8,9 +13,12 @@ import numpy as np
 
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.numerics import numerical_work
+from bayespatial.base.progress import Progress, showing
 
 Task = TypeVar("Task")
 Output = TypeVar("Output")
+_MOST_THREADS = 4
+_is_threaded = ContextVar("is_threaded", default=False)
 
 
 def generator(seed: int | None) -> np.random.Generator:
@@ -37,16 +45,65 @@ def spawn_seeds(seed: int | None, number: int) -> list[int]:
     return [int(s) for s in np.random.SeedSequence(seed).generate_state(number)]
 
 
-def _run(function: Callable[[Task], Output], task: Task) -> Output:
-    with numerical_work():
+def _run(function: Callable[[Task], Output], task: Task, is_shown: bool) -> Output:
+    with numerical_work(), showing(is_shown):
         return function(task)
 
 
 def parallel_map(
-    function: Callable[[Task], Output], tasks: Iterable[Task], n_jobs: int | None = None
+    function: Callable[[Task], Output],
+    tasks: Iterable[Task],
+    n_jobs: int | None = None,
+    stage: str = "Tasks",
+    tasks_report: bool = False,
 ) -> list[Output]:
-    """[function(task) for task in tasks], on joblib's current back end."""
-    from joblib import Parallel, delayed
+    """[function(task) for task in tasks], on joblib's current back end.
+
+    With `tasks_report`, tasks that run one after another show their own progress instead.
+    """
+    from joblib import Parallel, delayed, effective_n_jobs
 
     check_workers(n_jobs)
-    return Parallel(n_jobs=n_jobs)(delayed(_run)(function, task) for task in tasks)
+    tasks, tasks_report = list(tasks), tasks_report and effective_n_jobs(n_jobs) == 1
+
+    class Reporting(Parallel):
+        reported = 0
+
+        def print_progress(self) -> None:
+            fresh, self.reported = self.n_completed_tasks - self.reported, self.n_completed_tasks
+            if not tasks_report:
+                progress(fresh)
+
+    with Progress(stage, len(tasks)) as progress:
+        return Reporting(n_jobs)(delayed(_run)(function, task, tasks_report) for task in tasks)
+
+
+@cache
+def _cores() -> int:
+    from joblib import cpu_count
+
+    return min(cpu_count(), _MOST_THREADS)
+
+
+def threaded(function: Callable[[Task], Output], tasks: Iterable[Task]) -> Iterator[Output]:
+    """map, a few tasks ahead in threads. It pays where NumPy or SciPy does the work.
+
+    The function must not warn, nor draw from a generator that it shares.
+    """
+    tasks = iter(tasks)
+    first = list(islice(tasks, 2))
+    if len(first) < 2 or _cores() == 1 or _is_threaded.get():
+        yield from map(function, chain(first, tasks))
+        return
+
+    def inside(task: Task) -> Output:
+        _is_threaded.set(True)
+        return function(task)
+
+    with ThreadPoolExecutor(_cores()) as pool:
+        running: deque[Future[Output]] = deque()
+        for task in chain(first, tasks):
+            running.append(pool.submit(copy_context().run, inside, task))  # with NumPy's errstate
+            if len(running) > _cores():
+                yield running.popleft().result()
+        yield from (future.result() for future in running)

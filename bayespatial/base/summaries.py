@@ -9,6 +9,7 @@ from scipy.special import ndtri
 
 from bayespatial.base.arrays import Array, blocks
 from bayespatial.base.checks import check_share
+from bayespatial.base.parallel import threaded
 
 Labels: TypeAlias = pd.Index | Sequence[str] | None
 COLUMNS = ["estimate", "sd", "lower", "upper"]
@@ -23,9 +24,21 @@ def summarize(
     draws: Array, index: Labels, prob: float, estimate: Array | None = None
 ) -> pd.DataFrame:
     """Draws by rows to an equal-tailed table. The estimate is the mean, unless it is given."""
-    lower, upper = np.quantile(draws, tails(prob), axis=0)
-    centre = draws.mean(axis=0) if estimate is None else estimate
-    sd = draws.std(axis=0, ddof=min(1, len(draws) - 1))
+    positions = (len(draws) - 1) * np.array(tails(prob))
+    below = positions.astype(int)
+
+    def of_some(rows: slice) -> Array:
+        """NumPy sorts short rows faster than it finds their quantiles."""
+        own = np.array(draws[:, rows].T, dtype=float, order="C")
+        mean, sd = own.mean(axis=1), own.std(axis=1, ddof=min(1, len(draws) - 1))
+        own.sort()
+        low, high = own[:, below], own[:, np.minimum(below + 1, len(draws) - 1)]
+        ends = np.where(np.isnan(own[:, -1:]), np.nan, low + (high - low) * (positions - below))
+        return np.c_[mean, sd, ends]
+
+    parts = threaded(of_some, blocks(draws.shape[1], len(draws), 2**17))
+    mean, sd, lower, upper = np.vstack([np.empty((0, 4)), *parts]).T
+    centre = mean if estimate is None else estimate
     return pd.DataFrame(dict(zip(COLUMNS, (centre, sd, lower, upper))), index=index)
 
 

@@ -19,9 +19,10 @@ from scipy.spatial.distance import cdist
 
 from bayespatial.base.arrays import Array, Values
 from bayespatial.base.draws import take
+from bayespatial.base.parallel import threaded
 from bayespatial.dependence.learned import Learned
 
-_TESTED_DRAWS = 24
+_LARGE_UNITS = 2000
 
 
 class Measured(NamedTuple):
@@ -57,6 +58,9 @@ class Emulator:
 
     def __init__(self, lag: Learned) -> None:
         self._lag, matrices = lag, lag.matrices
+        self._is_large = matrices.n > _LARGE_UNITS
+        # How many points to measure at a time. Much data leaves a small region to learn.
+        self.points = 12 if self._is_large else 32
         self.is_retired = False  # once it has proved too rough; `evaluate` is then exact
         self._square, norm = matrices.quadratic_forms
         values, vectors = np.linalg.eigh(norm)
@@ -103,7 +107,9 @@ class Emulator:
         lag, rho = self._lag, values["rho"]
         rho = np.where(rho < 0, -1, 1) * np.clip(np.abs(rho), 1e-3, 0.9999)  # h is 0 / 0 at 0
         weights = np.broadcast_to(lag.combination(values), (len(rho), lag.matrices.size))
-        found = [lag.anchor(own, strength) for own, strength in zip(weights, rho)]
+        found = (threaded if self._is_large else map)(
+            lambda own: lag.anchor(*own), zip(weights, rho)
+        )
         radius, logdets, planes = (np.array(column) for column in zip(*found))
         good = np.isfinite(logdets)
         return Measured((weights / radius[:, None])[good], rho[good], logdets[good], planes[good])
@@ -137,7 +143,7 @@ class Emulator:
         Wherever |rho| is near enough to 1 for the radius to matter, the exact one is used.
         """
         rho, earlier = values["rho"], self._worst_radius
-        some = np.unique(np.linspace(0, len(rho) - 1, _TESTED_DRAWS).astype(int))
+        some = np.unique(np.linspace(0, len(rho) - 1, min(self.points, 24)).astype(int))
         self.tested = self.measure(take(values, some))
         error = self.error(self.tested)
         directions, worst = self.evaluate(values, rho)[0], max(earlier, self._worst_radius)

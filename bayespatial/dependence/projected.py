@@ -8,6 +8,7 @@ a pole at rho = 1 that outweighs the log-determinant's, and the posterior a fals
 """
 
 from collections.abc import Sequence
+from functools import partial
 from types import ModuleType
 
 import numpy as np
@@ -15,6 +16,7 @@ import scipy.sparse as sp
 
 from bayespatial.base.arrays import Array, Matrix, Sparse, dense
 from bayespatial.base.foreign import TensorVariable
+from bayespatial.base.parallel import threaded
 from bayespatial.dependence.base import Dependence
 from bayespatial.dependence.fixed import Fixed
 from bayespatial.weights.traces import PROBES, exact_traces, probes, series_parts
@@ -32,14 +34,10 @@ class FixedShares:
         self.scale, matrix = lag.scale, lag.matrix / lag.scale
         self.of_whole, moments = np.zeros(len(bases)), np.zeros((_MOST_TERMS, len(bases)))
         self.rates, orders = np.ones(len(bases)), np.arange(1, _MOST_TERMS + 1)
-        for j, basis in enumerate(bases):
-            low = None if isinstance(basis, np.ndarray) else _sparse_moments(matrix, basis)
-            if low is not None and _is_share_of_whole(matrix, low, basis.shape[1]):
-                self.of_whole[j] = basis.shape[1] / basis.shape[0]
+        for j, own in enumerate(threaded(partial(_known_moments, matrix), bases)):
+            if own is None:
+                self.of_whole[j] = bases[j].shape[1] / bases[j].shape[0]
                 continue
-            own = _moments(matrix, basis)
-            if low is not None:
-                own[: len(low)] = low
             self.rates[j] = _last_rate(own)
             own /= self.rates[j] ** orders[: len(own)]
             moments[:, j] = np.r_[own, np.resize(own[-2:], _MOST_TERMS - len(own))]
@@ -69,6 +67,14 @@ class FixedShares:
         if not self._has_tails:
             return out
         return out + self.even * math.log1p(-(x**2)) / 2 - self.odd * math.arctanh(x)
+
+
+def _known_moments(matrix: Sparse, basis: Matrix) -> Array | None:
+    """None if the basis has its even share of the whole log-determinant."""
+    low = np.zeros(0) if isinstance(basis, np.ndarray) else _sparse_moments(matrix, basis)
+    if len(low) and _is_share_of_whole(matrix, low, basis.shape[1]):
+        return None
+    return np.r_[low, _moments(matrix, basis)[len(low) :]]
 
 
 def _last_rate(moments: Array) -> float:
@@ -138,19 +144,42 @@ class LearnedShares:
 
     def __call__(self, rho: Array, direction: Array, logdet: Array) -> Array:
         *second, square, norm = ((direction @ self._forms) * direction).sum(axis=-1)
-        a, orders = direction @ self._first, np.arange(1, _LEARNED_TERMS + 1)
-        falls = 1 - np.minimum(a[..., None] ** 2, 1)
-        moments = a[..., None] / np.sqrt(1 + falls * (orders - 1))
         with np.errstate(all="ignore"):
-            powers = np.vander(rho, _LEARNED_TERMS + 1, increasing=True)[:, 1:] / orders
-            rate = np.sqrt(1 - falls / (1 + falls * (_LEARNED_TERMS - 1)))
-            tail = moments[..., -1:] / rate**_LEARNED_TERMS
-            head = ((moments - tail * rate**orders) * powers[:, None]).sum(axis=-1)
-            smooth = tail[..., 0] * np.log1p(-rate[..., 0] * rho[:, None]) - head
-            # Where few links run both ways tr(G^2) is near 0, and so is the log-determinant.
-            whole = logdet * square / (square**2 + (0.02 * norm) ** 2)
-        left = np.transpose(second) - self._sizes * moments[..., 1]
-        return self._sizes * smooth + left * whole[:, None]
+            powers = np.vander(rho, _LEARNED_TERMS + 1, increasing=True)[:, 1:]
+            moments = direction @ self._first, np.transpose(second), square, norm
+            return _from_two_moments(powers, logdet, self._sizes, *moments, math=np)
+
+
+def _from_two_moments(
+    powers: Array, logdet: Array, sizes: Array, *moments: Array, math: ModuleType
+) -> Array:
+    """From the powers of rho, the mean m_1, m_2, tr(G^2) and tr(G'G). Draws may come first."""
+    (first, second, square, norm), orders = moments, np.arange(1.0, _LEARNED_TERMS + 1)
+    falls = 1 - math.minimum(first[..., None] ** 2, 1)
+    series = first[..., None] / math.sqrt(1 + falls * (orders - 1))
+    rate = math.sqrt(1 - falls / (1 + falls * (_LEARNED_TERMS - 1)))
+    tail = series[..., -1:] / rate**_LEARNED_TERMS
+    head = ((series - tail * rate**orders) * (powers / orders)[..., None, :]).sum(axis=-1)
+    smooth = tail[..., 0] * math.log1p(-rate[..., 0] * powers[..., :1]) - head
+    # Where few links run both ways tr(G^2) is near 0, and so is the log-determinant.
+    whole = logdet * square / (square**2 + (0.02 * norm) ** 2)
+    return sizes * smooth + (second - sizes * series[..., 1]) * whole[..., None]
+
+
+def symbolic_shares(
+    G: TensorVariable,
+    bases: list[Array],
+    rho: TensorVariable,
+    logdet: TensorVariable,
+    pt: ModuleType,
+) -> TensorVariable:
+    """Those of `LearnedShares` for a dense G of radius 1, given pytensor.tensor."""
+    sizes, basis = np.array([own.shape[1] for own in bases]), np.hstack(bases)
+    members, lagged = np.repeat(np.eye(len(bases)), sizes, axis=1), G @ basis
+    first, second = ((members * (own * lagged).sum(0)).sum(1) for own in (basis, G.T @ basis))
+    powers = rho ** np.arange(1.0, _LEARNED_TERMS + 1)
+    moments = first / sizes, second, (G * G.T).sum(), (G * G).sum()
+    return _from_two_moments(powers, logdet, sizes, *moments, math=pt)
 
 
 def _flattened(matrices: list[Matrix]) -> Matrix:

@@ -25,7 +25,7 @@ def warn_if_unidentified(design: Design, y: Array, dependence: Mapping[str, Depe
     # W must be a multiple of I but for the columns' span, which takes few and full rows.
     size = sum(block.size for block in linear) + design.absorbed_rank
     for name, own in fixed.items():
-        used = min(len(np.unique(ends)) for ends in own.matrix.nonzero())
+        used = min(len(np.flatnonzero(np.bincount(e))) for e in own.matrix.nonzero())
         if used > size and size * (own.matrix.nnz + design.n) < design.n**2 / 2:
             continue
         columns = np.c_[Design(design.frame, linear).matrix(), y, own.matrix @ y]

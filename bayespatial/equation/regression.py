@@ -9,6 +9,7 @@ import numpy as np
 from bayespatial.base.arrays import Array, Values, blocks
 from bayespatial.base.draws import n_draws
 from bayespatial.base.errors import BayespatialError
+from bayespatial.base.parallel import threaded
 from bayespatial.dependence.base import Dependence
 from bayespatial.priors import POSITIVE, Parameter, Prior, PriorChooser
 from bayespatial.terms.block import ALL, Block, Positions
@@ -25,11 +26,14 @@ def column_moments(design: Design) -> tuple[Array, Array]:
         means[~design.grouped], sds[~design.grouped] = column_moments(design.ungrouped)
         return means, sds
     first = design.matrix(slice(0, 1))
-    sums = np.zeros((2, design.size))
-    for rows in blocks(design.n, design.size):
+
+    def sums(rows: slice) -> Array:
         shifted = design.matrix(rows) - first
-        sums += shifted.sum(axis=0), np.einsum("ij,ij->j", shifted, shifted)
-    means, squares = sums / design.n
+        return np.array([shifted.sum(axis=0), np.einsum("ij,ij->j", shifted, shifted)])
+
+    means, squares = (
+        np.sum(list(threaded(sums, blocks(design.n, design.size, 2**19))), 0) / design.n
+    )
     return means + first[0], np.sqrt(np.maximum(squares - means**2, 0))
 
 

@@ -7,11 +7,15 @@ logs add up to tr(P log(I - A)), for the projection P on those columns, cancel i
 The prior of tau does not follow: scaling it too pushed rho up under a wiggly trend.
 """
 
+from types import ModuleType
+
 import numpy as np
 
 from bayespatial.base.arrays import Array, Matrix, blocks
+from bayespatial.base.foreign import TensorVariable
+from bayespatial.base.parallel import threaded
 from bayespatial.dependence.base import Dependence
-from bayespatial.dependence.projected import shares_on
+from bayespatial.dependence.projected import FixedShares, shares_on
 from bayespatial.equation.regression import Regression
 from bayespatial.terms.design import Design
 
@@ -45,6 +49,12 @@ class Scaling:
     def __call__(self, rho: Array, direction: Array, logdet: Array) -> Array:
         return np.exp(np.clip(self.shares(rho, direction, logdet) @ self.means, *LOG_FACTORS))
 
+    def graph(self, rho: TensorVariable, logdet: TensorVariable, pt: ModuleType) -> TensorVariable:
+        """The same for one rho and a known W, given pytensor.tensor."""
+        assert isinstance(self.shares, FixedShares)
+        logs = (self.shares.graph(rho, logdet, pt)[:, None] * self.means).sum(axis=0)
+        return pt.exp(pt.clip(logs, *LOG_FACTORS))
+
 
 def _unpenalised_bases(main: Regression) -> list[tuple[int, Matrix]]:
     """For each part that follows, what its columns add to the intercept and to the parts before it.
@@ -65,9 +75,9 @@ def _unpenalised_bases(main: Regression) -> list[tuple[int, Matrix]]:
     order = np.argsort(
         [(j != main.intercept) * (1 + (factor_of[j] >= 0)) for j in free], kind="stable"
     )
-    row_blocks = blocks(design.n, design.ungrouped.size)
+    runs, summing = blocks(design.n, design.ungrouped.size, 2**19), summing[:, order]
     columns = np.vstack(
-        [design.unpenalised_columns(rows) @ summing[:, order] for rows in row_blocks]
+        list(threaded(lambda rows: design.unpenalised_columns(rows) @ summing, runs))
     )
     basis, owners = orthonormal(design, columns), factor_of[np.array(free)[order]]
     return [(k, basis[:, owners == k].copy()) for k in np.unique(owners[owners >= 0])]

@@ -225,9 +225,12 @@ class Spec:
         b, theta = self.weights_on_columns(values) if b is None else b, self.theta(values)
 
         def disturbances(some: Positions) -> Array:
-            return self.y[some] - theta @ self.lagged_y[some].T - self.trend(values, b, some)
+            out = np.c_[np.ones(len(theta)), -theta] @ np.c_[self.y[some], self.lagged_y[some]].T
+            return np.subtract(out, self.trend(values, b, some), out=out)
 
-        out = disturbances(rows) - self.controls(values, rows)
+        out = disturbances(rows)
+        if "control" in values:
+            out -= self.controls(values, rows)
         if self.error:
             links = self.error.matrix[rows]
             needed = np.unique(links.indices)

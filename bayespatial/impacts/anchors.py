@@ -9,22 +9,22 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from bayespatial.base.arrays import Array
+from bayespatial.base.parallel import threaded
+from bayespatial.base.progress import tracked
 from bayespatial.weights.logdet import solver
 from bayespatial.weights.matrices import Matrices
 
 TOLERANCE = 0.005  # for the worst draw, as a share of the spread of the sketches
-_SKETCHED_UNITS, _MOST_ANCHORS, _MOST_TERMS = 1000, 200, 150
+_SKETCHED_UNITS, _MOST_ANCHORS, _SWEPT_RADIUS = 1000, 200, 0.9
 
 
-def _sketch(matrices: Matrices, theta: Array, radius: float, probes: Array) -> Array:
-    links = matrices.matrix(theta).T
-    if radius**_MOST_TERMS > 1e-8:
+def _sketch(transposed: Matrices, theta: Array, radius: float, probes: Array) -> Array:
+    from bayespatial.weights.relaxation import multiplied
+
+    links = transposed.matrix(theta)
+    if radius > _SWEPT_RADIUS or isinstance(links, np.ndarray):
         return solver(links)(probes)
-    term, total = probes, probes.copy()
-    while np.abs(term).max() > 1e-8:
-        term = links @ term
-        total += term
-    return total
+    return multiplied(links, np.ones(2), probes, 1e-6)
 
 
 def anchors(matrices: Matrices, theta: Array, radii: Array) -> tuple[Array, Array] | None:
@@ -35,7 +35,9 @@ def anchors(matrices: Matrices, theta: Array, radii: Array) -> tuple[Array, Arra
         return None
     probes, units = np.c_[np.ones(n), rng.choice([-1.0, 1.0], n)], rng.permutation(n)
     kept = units[:_SKETCHED_UNITS]
-    sketches = np.array([_sketch(matrices, *draw, probes)[kept] for draw in zip(theta, radii)])
+    transposed = matrices.transposed()
+    found = threaded(lambda draw: _sketch(transposed, *draw, probes)[kept], zip(theta, radii))
+    sketches = np.array(list(tracked("Sketching multipliers", found, len(theta))))
     sketches -= sketches.mean(axis=0)
     spread = np.sqrt((sketches**2).sum(axis=1).mean(axis=0))
     gaps = (sketches / np.maximum(spread, 1e-12)).reshape(len(theta), -1)

@@ -10,7 +10,7 @@ from bayespatial.base import limits
 from bayespatial.base.arrays import Array, ArrayLike, Values, blocks, dense
 from bayespatial.base.checks import checked_grid
 from bayespatial.base.errors import BayespatialError, listing, warn
-from bayespatial.impacts.averages import EFFECTS, average_impacts
+from bayespatial.impacts.averages import EFFECTS, average_impacts, of_effect
 from bayespatial.impacts.jacobian import pieces
 from bayespatial.impacts.multiplier import Multipliers, nodes
 from bayespatial.tables.kinds import as_days
@@ -126,19 +126,13 @@ def effect_curve(
         return b @ own.T
     matrices = spec.design.frame.durbin
     on_own, on_lagged = np.zeros(len(b)), np.zeros((len(b), matrices.size if matrices else 1))
-    for node in nodes(spec.lag, values):
-        on_units, on_links = (_effect(rows, effect) for rows in multipliers.weightings(node))
+    for node, *weightings in multipliers.at_nodes(values):
+        on_units, on_links = (of_effect(rows, effect) for rows in weightings)
         on_own[node.draws] += node.weights * on_units.mean()
         if matrices and spec.design.has_lags:
             on_lagged[node.draws] += np.outer(node.weights, on_links @ matrices.values / spec.n)
     matrix = [k for block in spec.design.blocks for k in range(block.copies) for _ in block.names]
     return on_own[:, None] * (b @ own.T) + (b * on_lagged[:, matrix]) @ lagged.T
-
-
-def _effect(rows: Array, effect: str) -> Array:
-    """From a row for the total and some for the direct effect."""
-    direct = rows[1:].mean(axis=0)
-    return {"direct": direct, "indirect": rows[0] - direct, "total": rows[0]}[effect]
 
 
 def smoothed_curve(
@@ -166,7 +160,7 @@ def smoothed_curve(
             if (block.lagged or block.inner_lags) and frame.durbin:
                 scale = frame.durbin.column_sums(multiplier.entries).mean(axis=0)
             parts += [own * factor[:, None] for factor in scale]
-        curve = smoother @ (at_units.T @ _effect(np.array([total, np.hstack(parts)]), effect))
+        curve = smoother @ (at_units.T @ of_effect(np.array([total, np.hstack(parts)]), effect))
         out[node.draws] += node.weights[:, None] * (b[node.draws] @ curve.T)
     return out
 

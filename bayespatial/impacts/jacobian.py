@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from bayespatial.base.arrays import Array, Sparse, blocks
+from bayespatial.base.parallel import threaded
 from bayespatial.terms.block import ALL, Block, Level, Positions
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
@@ -40,7 +41,8 @@ class Own:
         """weights @ D, without holding a large D whole."""
         if self.n * self._width() <= _CACHED_NUMBERS or sp.issparse(self.slopes(slice(0, 1))):
             return weights @ self._whole
-        return sum(weights[..., r] @ self.slopes(r) for r in blocks(self.n, self._width()))  # type: ignore[return-value]
+        runs = blocks(self.n, self._width(), 2**19)
+        return sum(threaded(lambda r: weights[..., r] @ self.slopes(r), runs))  # type: ignore[return-value]
 
     def functional(self, on_units: Array, on_links: Array) -> Array:
         """For each row of weights, the vector that b multiplies to give the weighted sum of J."""

@@ -15,6 +15,8 @@ from numpy.polynomial import chebyshev
 from bayespatial.base.arrays import Array, Matrix, Values, blocks
 from bayespatial.base.draws import n_draws
 from bayespatial.base.errors import BayespatialError
+from bayespatial.base.parallel import threaded
+from bayespatial.base.progress import Progress
 from bayespatial.dependence.base import Dependence
 from bayespatial.dependence.fixed import Fixed
 from bayespatial.equation.spec import Spec
@@ -24,7 +26,8 @@ from bayespatial.weights.logdet import solver
 
 MOST_NODES = 96
 _CHEAP_UNITS = 500
-_SERIES_RADIUS = 0.75  # beyond it, a few factorisations cost less than the terms of a series
+_SWEPT_RADIUS = 0.9  # beyond it, a few factorisations cost less than sweeps do
+_KEPT_NUMBERS = 2**21
 
 
 @dataclass
@@ -33,6 +36,8 @@ class Node:
     radius: float
     draws: Array  # those that it contributes to
     weights: Array
+    count: int  # of all the nodes
+    key: float | None = None  # its rho, where that alone tells it from others
 
     @cached_property
     def solve(self) -> Callable[[Array], Array]:
@@ -78,7 +83,7 @@ def _tested_interpolation(links: Matrix, x: Array) -> tuple[Array, Array] | None
 def nodes(lag: Dependence | None, values: Values, name: str = "rho") -> Iterator[Node]:
     every = np.arange(n_draws(values))
     if lag is None:
-        yield Node(None, 0.0, every, np.ones(len(every)))
+        yield Node(None, 0.0, every, np.ones(len(every)), 1)
         return
     rho = values[name]
     if not lag.learned:
@@ -94,7 +99,8 @@ def nodes(lag: Dependence | None, values: Values, name: str = "rho") -> Iterator
             found = _tested_interpolation(lag.matrices.matrix(np.array([1 / lag.scale])), x)
         if found:
             for at, own in zip(found[0], found[1].T):
-                yield Node(lag.matrices.matrix(np.array([at / lag.scale])), abs(at), every, own)
+                links = lag.matrices.matrix(np.array([at / lag.scale]))
+                yield Node(links, abs(at), every, own, len(found[0]), at)
             return
     theta = rho[:, None] * (values["direction"] if lag.learned else 1.0)
     distinct, first, which = np.unique(theta, axis=0, return_index=True, return_inverse=True)
@@ -102,35 +108,39 @@ def nodes(lag: Dependence | None, values: Values, name: str = "rho") -> Iterator
     large = lag.learned and lag.matrices.n > _CHEAP_UNITS
     if large and (few := anchors(lag.matrices, distinct, radii)):
         for k, weights in zip(*few):
-            yield Node(lag.matrices.matrix(distinct[k]), radii[k], every, weights[which])
+            yield Node(
+                lag.matrices.matrix(distinct[k]), radii[k], every, weights[which], len(few[0])
+            )
         return
     groups = np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))[:-1])
     for own, radius, draws in zip(distinct, radii, groups):
-        yield Node(lag.matrices.matrix(own), radius, draws, np.ones(len(draws)))
+        yield Node(lag.matrices.matrix(own), radius, draws, np.ones(len(draws)), len(distinct))
 
 
-def _by_series(links: Matrix, rho: Array, right: Array) -> Array:
-    """(I + rho W + rho^2 W^2 + ...) right, for a few draws at a time so that they stay in cache."""
+def _by_sweeps(lag: Dependence, values: Values, rho: Array, right: Array) -> Array:
+    """A few draws at a time, so that they stay in the cache."""
+    from bayespatial.weights.relaxation import multiplied
+
     out = np.empty(right.shape)
-    for draws in blocks(len(rho), 1, 32):
-        term = np.array(right[draws].T, dtype=float, order="C")
-        total, floor = term.copy(), 1e-9 * np.abs(term).max()
-        while max(term.max(), -term.min()) > floor:
-            term = links @ term
-            term *= rho[draws]
-            total += term
-        out[draws] = total.T
+
+    def solve(draws: slice) -> None:
+        if isinstance(lag, Fixed):
+            links = lag.matrix
+        else:
+            links = lag.matrices.sparse(values["direction"][draws.start])
+        out[draws] = multiplied(links, rho[draws], right[draws].T).T
+
+    list(threaded(solve, blocks(len(rho), 1, 1 if lag.learned else 16)))
     return out
 
 
 def multiply(lag: Dependence | None, values: Values, right: Array, name: str = "rho") -> Array:
     """S_s @ right[s] for each draw s."""
-    large = lag and lag.matrices.n > _CHEAP_UNITS and not lag.matrices.is_dense
-    if lag and large and np.abs(rho := values[name]).max() * lag.scale <= _SERIES_RADIUS:
-        if isinstance(lag, Fixed):
-            return _by_series(lag.matrix, rho, right)
-        shapes = map(lag.matrices.sparse, values["direction"])
-        return np.vstack([_by_series(W, rho[[s]], right[[s]]) for s, W in enumerate(shapes)])
+    if lag is None:
+        return right
+    is_large = lag.matrices.n > _CHEAP_UNITS and not lag.matrices.is_dense
+    if is_large and np.abs(values[name]).max() * lag.scale <= _SWEPT_RADIUS:
+        return _by_sweeps(lag, values, values[name], right)
     out = np.zeros_like(right)
     for node in nodes(lag, values, name):
         out[node.draws] += node.weights[:, None] * node.solve(right[node.draws].T).T
@@ -142,6 +152,7 @@ class Multipliers:
 
     def __init__(self, spec: Spec) -> None:
         self.spec, self._durbin = spec, spec.design.frame.durbin if spec.design.has_lags else None
+        self._known: dict[float, Multiplier] = {}  # impacts and curves meet the same nodes
 
     @cached_property
     def inverse(self) -> SelectedInverse | None:
@@ -150,7 +161,12 @@ class Multipliers:
 
     def __call__(self, node: Node) -> Multiplier:
         if self.inverse and node.links is not None:
-            return self.inverse(node.links, node.radius)
+            if (found := self._known.get(node.key)) is None:  # type: ignore[arg-type]
+                found = self.inverse(node.links, node.radius)
+                size = found.diagonal.size + found.entries.size
+                if node.key is not None and size * (1 + len(self._known)) <= _KEPT_NUMBERS:
+                    self._known[node.key] = found
+            return found
         n, links = self.spec.n, len(self._durbin.rows) if self._durbin else 0
         return Multiplier(np.ones((1, n)), np.zeros((1, links)), np.ones(n))
 
@@ -159,3 +175,15 @@ class Multipliers:
         found = self(node)
         on_links = found.column_sums[self._durbin.rows] if self._durbin else np.zeros(0)
         return np.vstack([found.column_sums, found.diagonal]), np.vstack([on_links, found.entries])
+
+    def at_nodes(self, values: Values) -> Iterator[tuple[Node, Array, Array]]:
+        """Each node of the lag, with its `weightings`."""
+        own = nodes(self.spec.lag, values)
+        # Small inverses spend their time in Python, where threads would wait for each other.
+        is_heavy = self.inverse is not None and self.inverse.work > 3e3 * self.spec.n
+        found = (threaded if is_heavy else map)(lambda n: (n, *self.weightings(n)), own)
+        with Progress("Multipliers", 1) as progress:
+            for done, (node, on_units, on_links) in enumerate(found):
+                progress.expect("Multipliers", node.count - done)
+                yield node, on_units, on_links
+                progress()

@@ -1,20 +1,17 @@
 """Stacks of small matrices, one for each draw."""
 
+from contextlib import suppress
+
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
 from bayespatial.base.arrays import Array, Values
 
-LOOP_FROM = 24  # smaller matrices go faster as one stack
-
 
 def cholesky(stack: Array) -> Array:
-    """Lower factors, or NaN. The upper triangles hold leftovers, and the input is destroyed."""
-    if stack.shape[-1] < LOOP_FROM:
-        try:
-            return np.linalg.cholesky(stack)
-        except np.linalg.LinAlgError:
-            pass
+    """Lower factors, or NaN. Upper triangles may hold leftovers, and the input may be lost."""
+    with suppress(np.linalg.LinAlgError):  # NumPy's lets other threads run, but fails as a whole
+        return np.linalg.cholesky(stack)
     factors = np.ascontiguousarray(stack)
     for factor in factors.transpose(0, 2, 1):  # LAPACK's upper triangle is our lower one
         if dpotrf(factor, lower=0, clean=0, overwrite_a=1)[1]:

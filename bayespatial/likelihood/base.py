@@ -1,10 +1,15 @@
 """What a sampler needs of a likelihood."""
 
+from typing import TypeAlias
+
 import numpy as np
 
 from bayespatial.base.arrays import Array, Values
 from bayespatial.priors import Layout, Parameter
 
+# Unit by unit, a weight and an offset such that innovations + offset ~ N(0, sigma^2 / weight) is
+# near the likelihood.
+Working: TypeAlias = tuple[Array, Array]
 STANDARD = "whitened"  # a last parameter, if any, whose posterior is near N(0, I) by design
 
 
@@ -25,6 +30,14 @@ class Likelihood:
     def retune(self, values: Values) -> bool:
         """Adapt to the neighbourhood of a point. Says whether the density has changed form."""
         return False
+
+    def working(self, values: Values) -> Working:
+        """Near one point, to which it has been retuned."""
+        raise NotImplementedError
+
+    def standardised(self, values: Values) -> Values:
+        """STANDARD, if there is one, from draws that hold the coefficients."""
+        return {}
 
     def recover(self, values: Values, rng: np.random.Generator) -> Values:
         """The values, with draws of what was integrated out given them."""

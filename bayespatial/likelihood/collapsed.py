@@ -18,11 +18,13 @@ from bayespatial.base import limits
 from bayespatial.base.arrays import Array, Values, blocks
 from bayespatial.base.draws import n_draws, take
 from bayespatial.base.errors import warn
+from bayespatial.base.parallel import threaded
+from bayespatial.base.progress import tracked
 from bayespatial.dependence.base import Dependence
 from bayespatial.dependence.emulator import Emulator
 from bayespatial.equation.spec import Spec
-from bayespatial.likelihood.algebra import LOOP_FROM, cholesky, inverse_factors, polynomial
-from bayespatial.likelihood.base import Likelihood
+from bayespatial.likelihood.algebra import cholesky, inverse_factors, polynomial
+from bayespatial.likelihood.base import Likelihood, Working
 from bayespatial.likelihood.groups import Eliminated, Groups, Moments
 from bayespatial.likelihood.stack import Stack
 from bayespatial.priors import Layout
@@ -32,6 +34,7 @@ _LOG_TWO_PI = np.log(2 * np.pi)
 _SLOW_WORK = 3e8  # multiplications for one evaluation, of which sampling makes some ten thousand
 _KEPT_EFFECTS, _KEPT_WORK = 2**22, 2e9  # beyond these, fixed effects are drawn when they are needed
 _STEP = 1e-5
+_LOOP_FROM = 24  # smaller matrices go faster as one stack
 
 
 class Factored(NamedTuple):
@@ -52,7 +55,7 @@ def _solved(factors: Array, which: Array, right: Array) -> tuple[Array, Array]:
 
     The factors still have their border. Large inverses are used one at a time, while in cache.
     """
-    if factors.shape[-1] < LOOP_FROM:
+    if factors.shape[-1] < _LOOP_FROM:
         inverse = inverse_factors(factors[:, :-1, :-1])
         solutions = (inverse[which] @ right[:, :, None])[..., 0]
         return solutions, np.einsum("kij,kij->ki", inverse, inverse)
@@ -128,7 +131,7 @@ class Collapsed(Likelihood):
         if self._groups and (for_effects or not self._is_pooled):
             rows = self._groups.size if self._whole is None else self.spec.n
             width += rows * stack.width + self._groups.band.numbers
-        for draws in blocks(n_draws(values), width, 2**19):
+        for draws in blocks(n_draws(values), width, 2**18):
             yield take(values, draws)
 
     def _gram(self, values: Values) -> Array:
@@ -205,8 +208,12 @@ class Collapsed(Likelihood):
 
     def log_density(self, points: Array) -> Array:
         values = self.completed(self.layout.split(points))
-        out = np.concatenate([self._log_density(chunk) for chunk in self._chunks(values)])
+        out = np.concatenate(list(threaded(self._log_density, self._chunks(values))))
         return np.where(np.isfinite(out), out, -np.inf)[:, None]
+
+    def working(self, values: Values) -> Working:
+        zeros, sd = np.zeros(self.spec.n), self.spec.noise.sd(values, self._sd_columns)[0]
+        return zeros + (values["sigma"][0] / sd) ** 2, zeros
 
     def _standard_draws(self, values: Values, size: int, rng: np.random.Generator) -> Array:
         return rng.standard_normal((n_draws(values), size))
@@ -242,7 +249,8 @@ class Collapsed(Likelihood):
         distinct = self.completed(take(values, fresh))
         drawn = self._standard_draws(values, size + kept, rng) * values["sigma"][:, None]
         edf, done = [], 0
-        for chunk in self._chunks(distinct, bool(kept)):
+        chunks = list(self._chunks(distinct, bool(kept)))
+        for chunk in tracked("Drawing coefficients", chunks, len(chunks)):
             factored = self._factor(chunk, bool(kept))
             factors, precision, mapping, groups = factored
             rows = slice(*np.searchsorted(which, [done, done + len(factors)]))

@@ -5,6 +5,7 @@ With R = (I - lambda M)(I - A), moving y_i by d moves the innovations by d times
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,6 +13,8 @@ from scipy.special import logsumexp, softmax
 
 from bayespatial.base.arrays import Array, Sparse, Values, blocks
 from bayespatial.base.draws import n_draws
+from bayespatial.base.parallel import threaded
+from bayespatial.base.progress import tracked
 from bayespatial.dependence.base import Dependence
 from bayespatial.equation.spec import Spec
 from bayespatial.terms.block import ALL, Positions
@@ -117,33 +120,65 @@ class Conditionals:
         depth = len(self._operator.transposed.rows) // self.spec.n + 1
         return blocks(length, len(self._b) * depth, 2**21)
 
+    @cached_property
+    def _members(self) -> list[Sparse] | None:
+        """R' by its members, if they are few and the noise is plain."""
+        matrices = self._operator.transposed
+        return matrices.members() if self.spec.noise.is_plain and matrices.size <= 4 else None
+
+    def _normal(self, units: Array) -> tuple[Array, Array]:
+        """The move to the conditional mean, and the precision, as units by draws."""
+        if self._members is None:
+            return self._block(units).normal()
+        members, weights = [member[units] for member in self._members], self._weights
+        rows = np.unique(np.concatenate([member.indices for member in members]))
+        innovations = self._innovations(rows) if self._all is None else self._all[rows]
+        innovations = np.ascontiguousarray(innovations)
+        score = members[0][:, rows] @ innovations
+        for member, weight in zip(members[1:], weights[1:]):
+            score += (member[:, rows] @ innovations) * weight
+        products = np.transpose([a.multiply(b).sum(axis=1) for a in members for b in members])
+        precision = products @ (weights[:, None] * weights).reshape(products.shape[1], -1)
+        score /= precision
+        precision /= self.values["sigma"] ** 2
+        return np.negative(score, out=score), precision
+
+    def _log_density(self, run: slice) -> Array:
+        units = np.arange(run.start, run.stop)
+        if self._nu is None:
+            move, precision = self._normal(units)
+            move *= move
+            move *= precision
+            out = np.log(precision, out=precision)
+            out -= move
+            out -= np.log(2 * np.pi)
+            return np.multiply(out, 0.5, out=out).T
+        block = self._block(units)
+        if not (self.spec.lag or self.spec.error):
+            own = self.spec.noise.log_density(block.innovations.T, self.values)
+            return own + np.log(block.entries.T)
+        parts = [
+            block.student_kernel(draws, self._nu[draws])
+            - logsumexp(block.student_grid(draws, self._nu[draws])[2], axis=0)
+            for draws in block.runs_of_draws()
+        ]
+        return np.hstack(parts).T
+
     def log_densities(self) -> Iterator[Array]:
         """log p(y_i | the others), draws by units, a block of units at a time."""
-        for run in self._runs(self.spec.n):
-            block = self._block(np.arange(run.start, run.stop))
-            if self._nu is None:
-                move, precision = block.normal()
-                yield 0.5 * (np.log(precision / (2 * np.pi)) - precision * move**2).T
-            elif not (self.spec.lag or self.spec.error):
-                noise = self.spec.noise
-                yield noise.log_density(block.innovations.T, self.values) + np.log(block.entries.T)
-            else:
-                parts = [
-                    block.student_kernel(draws, self._nu[draws])
-                    - logsumexp(block.student_grid(draws, self._nu[draws])[2], axis=0)
-                    for draws in block.runs_of_draws()
-                ]
-                yield np.hstack(parts).T
+        return threaded(self._log_density, self._runs(self.spec.n))
 
     def predictions(self, wanted: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """The mean of y_i given the others, and a draw of it: draws by the wanted units."""
         means, outcomes = np.empty((2, len(self._b), len(wanted)))
-        for run in self._runs(len(wanted)):
-            block, y = self._block(wanted[run]), self.spec.y[wanted[run]]
+        runs = list(self._runs(len(wanted)))
+        for run in tracked("Predicting", runs, len(runs)):
+            y = self.spec.y[wanted[run]]
             if self._nu is None:
-                mean, precision = block.normal()
+                mean, precision = self._normal(wanted[run])
                 draw = mean + rng.standard_normal(mean.shape) / np.sqrt(precision)
             else:
+                block = self._block(wanted[run])
                 grids = (block.student_grid(d, self._nu[d]) for d in block.runs_of_draws())
                 mean, draw = np.concatenate([_mean_and_draw(*grid, rng) for grid in grids], axis=-1)
             means[:, run], outcomes[:, run] = y + mean.T, y + draw.T

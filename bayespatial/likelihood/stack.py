@@ -7,6 +7,8 @@ import numpy as np
 from bayespatial.base import limits
 from bayespatial.base.arrays import Array, Values, blocks, spans
 from bayespatial.base.draws import n_draws
+from bayespatial.base.parallel import threaded
+from bayespatial.equation.regression import Regression
 from bayespatial.equation.spec import Spec
 from bayespatial.likelihood.groups import Groups, PlainGroups
 from bayespatial.terms.block import ALL, Positions
@@ -84,10 +86,15 @@ class Stack:
     def _products(self) -> tuple[Array, Array]:
         spec, own, with_groups = self.spec, 0.0, 0.0
         depth = 1 + (spec.error.matrix.nnz // spec.n if spec.error else 0)
-        for rows in blocks(spec.n, self.width * min(depth, 8)):
+        groups = self.groups
+
+        def of_some(rows: slice) -> tuple[Array, Array | float]:
             pair = [self.columns(rows), *([self.lagged_columns(rows)] if spec.error else [])]
-            own = own + cross_products(pair)
-            with_groups = with_groups + (self.groups.cross(pair, rows) if self.groups else 0.0)
+            return cross_products(pair), groups.cross(pair, rows) if groups else 0.0
+
+        runs = blocks(spec.n, self.width * min(depth, 8), 2**22 if groups else 2**19)
+        for first, second in threaded(of_some, runs):
+            own, with_groups = own + first, with_groups + second
         return np.asarray(own), np.asarray(with_groups)
 
     @property
@@ -156,10 +163,25 @@ class Stack:
         for regression, own in zip(spec.regressions, out):
             if regression.is_centred and regression.intercept is not None:
                 level, own[:, regression.intercept] = own[:, regression.intercept].copy(), 0.0
-                lag = spec.theta(values) @ spec.mean_lags if regression is spec.main else 0.0
-                at_means = regression.column_weights(own, values) @ regression.means
-                own[:, regression.intercept] = level + regression.anchor - lag - at_means
+                own[:, regression.intercept] = level + self._centre(regression, own, values)
         return out
+
+    def integrated(self, values: Values) -> Array:
+        """Those of `order`, from the variables of a posterior."""
+        out = [regression.gathered(values) for regression in self.spec.regressions]
+        for regression, own in zip(self.spec.regressions, out):
+            if regression.is_centred and regression.intercept is not None:
+                intercept, own[:, regression.intercept] = own[:, regression.intercept].copy(), 0.0
+                own[:, regression.intercept] = intercept - self._centre(regression, own, values)
+        return np.hstack(out)[:, self.order]
+
+    def _centre(self, regression: Regression, slopes: Array, values: Values) -> Array:
+        """The mean of the intercept's prior."""
+        spec = self.spec
+        lag = spec.theta(values) @ spec.mean_lags if regression is spec.main else 0.0
+        return (
+            regression.anchor - lag - regression.column_weights(slopes, values) @ regression.means
+        )
 
 
 def cross_products(pair: list[Array] | Array) -> Array:

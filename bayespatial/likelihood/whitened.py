@@ -18,7 +18,7 @@ from bayespatial.dependence.base import Dependence
 from bayespatial.dependence.emulator import Emulator
 from bayespatial.equation.spec import Spec
 from bayespatial.likelihood.algebra import polynomial
-from bayespatial.likelihood.base import STANDARD
+from bayespatial.likelihood.base import STANDARD, Working
 from bayespatial.likelihood.collapsed import Collapsed, Factored
 from bayespatial.likelihood.groups import Groups, Moments
 from bayespatial.likelihood.stack import Stack, cross_products
@@ -77,6 +77,9 @@ class Whitened(Collapsed):
                 weight = relative * floor * min(total / floor.sum(), 1.0)
             self._approximate(weight, e * (secant / weight - 1))
         return True
+
+    def working(self, values: Values) -> Working:
+        return self._weight, self._offset
 
     def _gram(self, values: Values) -> Array:
         return polynomial(self._products, values)
@@ -137,6 +140,15 @@ class Whitened(Collapsed):
         on_b = np.r_[on_columns[:plain], on_columns[plain:] @ mapping[0, :-1, :-1]]
         on_b = dtrsv(factors[0, :-1, :-1], on_b, lower=1) if self.size else on_b
         return sigma * np.r_[on_b, on_effects]
+
+    def standardised(self, values: Values) -> Values:
+        assert not self._groups
+        parts = []
+        for chunk in self._chunks(self.completed(values)):
+            factors, b = np.tril(self._factor(chunk).factors), self.stack.integrated(chunk)
+            shocks = np.einsum("ki,kij->kj", b, factors[:, :-1, :-1]) - factors[:, -1, :-1]
+            parts.append(shocks / chunk["sigma"][:, None])
+        return {STANDARD: np.vstack(parts)} if self.size else {}
 
     def _standard_draws(self, values: Values, size: int, rng: np.random.Generator) -> Array:
         return values.get(STANDARD, np.zeros((n_draws(values), 0)))

@@ -6,13 +6,13 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, cg
 
 from bayespatial.base import limits
-from bayespatial.base.arrays import Array, Matrix, Sparse, Values, blocks
+from bayespatial.base.arrays import Array, Matrix, Sparse, Values, as_slice, blocks
 from bayespatial.base.checks import warn_of_idle
 from bayespatial.base.draws import n_draws, take
 from bayespatial.base.errors import BayespatialError, warn
+from bayespatial.base.progress import tracked
 from bayespatial.equation.spec import Spec, durbin_of
 from bayespatial.impacts.multiplier import multiply
 from bayespatial.likelihood.conditional import Conditionals, Operator
@@ -29,7 +29,8 @@ Kind: TypeAlias = Literal["trend", "reduced", "conditional"]
 NEW_GROUPS = "new_groups"  # among the values
 GIBBS_SWEEPS = 12
 _BURN_IN = 4
-_CG_STEPS = 60
+_MOST_SWEEPS = 80
+_FACTORISED = 50_000  # entries; so few are not worth a compilation
 
 
 class World:
@@ -113,9 +114,11 @@ class World:
         """C b and the absorbed effects, draws by units."""
         spec, b = self.spec, self.spec.weights_on_columns(values)
         rows = np.arange(self.n)[rows]
-        out = np.empty((len(b), len(rows)))
-        for part in blocks(len(rows), spec.design.ungrouped.size):
-            out[:, part] = spec.trend(values, b, rows[part], self.frame)
+        if self.n / 2 < len(rows) < self.n:  # picking the design's rows costs more than using all
+            return self.trend(values)[:, rows]
+        runs = blocks(len(rows), spec.design.ungrouped.size)
+        parts = [spec.trend(values, b, as_slice(rows[run]), self.frame) for run in runs]
+        out = parts[0] if len(parts) == 1 else np.hstack([np.empty((len(b), 0)), *parts])
         if NEW_GROUPS in values:
             columns = sp.hstack([sp.csr_array(own) for _, own in self._new_groups], "csr")
             out += values[NEW_GROUPS] @ columns[rows].T
@@ -162,7 +165,8 @@ class World:
         return multiply(self.lag, values, multiply(self.error, values, innovations, "lambda"))
 
     def noise(self, values: Values, rng: np.random.Generator) -> Array:
-        return self.sd(values) * self.spec.noise.draw(values, self.n, rng)
+        standard = self.spec.noise.draw(values, self.n, rng)
+        return np.multiply(standard, self.sd(values), out=standard)
 
     def _outcomes(self, values: Values, innovations: Array) -> Array:
         errors = multiply(self.error, values, innovations, "lambda")
@@ -178,8 +182,10 @@ class World:
         if "control" in values:  # first-stage errors, which the regressors no longer reveal
             units = rng.integers(0, self.spec.n, innovations.shape)
             innovations += np.take_along_axis(np.asarray(self.spec.controls(values)), units, 1)
-        mean = multiply(self.lag, values, self.sides(values))[:, self.wanted]
-        return mean, mean + self.spread(values, innovations)[:, self.wanted]
+        wanted = as_slice(self.wanted)
+        mean = multiply(self.lag, values, self.sides(values))[:, wanted]
+        outcomes = self.spread(values, innovations)[:, wanted]
+        return mean, np.add(outcomes, mean, out=outcomes)
 
     @cached_property
     def _operator(self) -> Operator:
@@ -215,10 +221,12 @@ class World:
             links = self.error.matrices.sparse(np.ones(1))[touched]
             needed = np.unique(links.indices)
             gap -= values["lambda"][:, None] * (self.sides(values, needed) @ links[:, needed].T)
-        sd = np.broadcast_to(self.sd(values, touched), gap.shape)
-        columns = _block_diagonal(pattern, weights @ members.T / sd[:, pattern.indices])
+        sd = self.sd(values, touched)
+        entries = weights @ members.T
+        entries /= sd[:, pattern.indices] if sd.shape[1] > 1 else sd
+        columns = _block_diagonal(pattern, entries)
         nu = np.repeat(values["nu"], len(touched)) if "nu" in values else None
-        solved = _solve_for_new(columns, (gap / sd).ravel(), nu, sweeps, rng)
+        solved = _solve_for_new(columns, gap / sd, nu, sweeps, rng)
         mean, draw = solved.reshape(2, len(gap), -1)
         return mean, draw
 
@@ -236,25 +244,23 @@ def _is_stable(links: Sparse) -> bool:
 
 def _block_diagonal(pattern: Sparse, entries: Array) -> Sparse:
     """One copy of the pattern for each row of entries, so that many draws share one solve."""
-    (height, width), copies = pattern.shape, np.arange(len(entries))[:, None]
+    (height, width), copies = pattern.shape, np.arange(len(entries), dtype=np.int32)[:, None]
     indices = (pattern.indices + width * copies).ravel()
     starts = np.r_[0, (pattern.indptr[1:] + pattern.nnz * copies).ravel()]
     shape = (height * len(entries), width * len(entries))
     return sp.csr_array((entries.ravel(), indices, starts), shape=shape)
 
 
-def _least_squares(columns: Sparse, targets: list[Array]) -> list[Array]:
-    """Each y that brings y @ columns nearest to its target.
+def _least_squares(columns: Sparse, targets: Array, copies: int) -> Array:
+    """For two targets, each y that brings y @ columns nearest.
 
-    New units are mostly tied to fitted ones, so conjugate gradients take only a few steps.
+    New units are mostly tied to fitted ones, so a few sweeps over them find it.
     """
-    rows, scale = columns.T, np.sqrt(columns.power(2).sum(axis=1))
-    shape = (len(scale),) * 2
-    normal = LinearOperator(shape, lambda x: columns @ (rows @ (x / scale)) / scale, dtype=float)
-    runs = [cg(normal, columns @ t / scale, rtol=1e-11, maxiter=_CG_STEPS) for t in targets]
-    if any(failed for _, failed in runs):
-        return list(sparse_lu(columns @ rows).solve(columns @ np.transpose(targets)).T)
-    return [solution / scale for solution, _ in runs]
+    from bayespatial.weights.relaxation import least_squares
+
+    is_large = columns.nnz > _FACTORISED
+    found = least_squares(columns, targets, copies, _MOST_SWEEPS) if is_large else None
+    return (sparse_lu(columns @ columns.T).solve(columns @ targets) if found is None else found).T
 
 
 def _solve_for_new(
@@ -265,11 +271,16 @@ def _solve_for_new(
     Least squares on a perturbed target is an exact normal draw. Student-t noise is a scale mixture
     of normals, so Gibbs sweeps over the scales do the same for it.
     """
-    root, means = np.ones(len(gap)), []
+    copies, gap = len(gap), gap.ravel()
+    root = np.ones(len(gap))
+    means: list[Array] = []
     for _ in range(1 if nu is None else sweeps):
-        scaled = columns.copy()
-        scaled.data *= root[scaled.indices]
-        mean, draw = _least_squares(scaled, [root * gap, rng.normal(root * gap)])
+        scaled = columns.copy() if means else columns
+        if means:
+            scaled.data *= root[scaled.indices]
+        target = root * gap
+        targets = np.c_[target, target + rng.standard_normal(len(gap))]
+        mean, draw = _least_squares(scaled, targets, copies)
         means.append(mean)
         if nu is not None:
             root = np.sqrt(rng.chisquare(nu + 1) / (nu + (draw @ columns - gap) ** 2))
@@ -282,7 +293,8 @@ def in_blocks(
     """A method's arrays of draws by units, computed a few draws at a time."""
     total = n_draws(values)
     out: list[Array] = []
-    for draws in blocks(total, n):
+    runs = list(blocks(total, n))
+    for draws in tracked("Predicting", runs, len(runs)):
         parts = method(take(values, draws), *arguments)
         parts = parts if isinstance(parts, tuple) else (parts,)
         out = out or [np.empty((total, part.shape[1])) for part in parts]

@@ -202,7 +202,9 @@ def _resample(steps: TwoStep, seed: int) -> Fits | None:
 
 
 def _bootstrap(steps: TwoStep, number: int, seed: int | None, n_jobs: int | None) -> list[Fits]:
-    results = parallel_map(partial(_resample, steps), spawn_seeds(seed, number), n_jobs)
+    results = parallel_map(
+        partial(_resample, steps), spawn_seeds(seed, number), n_jobs, "Bootstrap"
+    )
     resamples = [result for result in results if result is not None]
     advice = "Merge rare categories, or pass bootstrap=0."
     fact = f"Only {len(resamples)} of {number} resamples could be fitted. {advice}"

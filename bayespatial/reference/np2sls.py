@@ -187,7 +187,8 @@ def _bootstrap(
     sizes = np.diff([*range(0, size, _CHUNK), size])
     pilot = (alpha, mean, residuals - residuals.mean())
     work = partial(_replicate, first, spec, widths[0], pilot)
-    return joined_draws(parallel_map(work, zip(spawn_seeds(seed, len(sizes)), sizes), n_jobs))
+    tasks = zip(spawn_seeds(seed, len(sizes)), sizes)
+    return joined_draws(parallel_map(work, tasks, n_jobs, "Bootstrap"))
 
 
 def _default_terms(spec: Spec, lag: Series) -> int:

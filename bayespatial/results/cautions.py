@@ -71,15 +71,17 @@ def _shaped_by_defaults(spec: Spec, values: Values) -> Iterator[str]:
         )
 
 
-def cautions(spec: Spec, values: Values) -> list[str]:
+def cautions(spec: Spec, values: Values, are_own_priors: bool) -> list[str]:
+    strengths = (p for p in spec.parameters if p.name in spec.strengths)
+    found = [sentence for p in strengths for sentence in _of_strength(spec, p, values[p.name])]
+    if not are_own_priors:
+        return found
     parameters, every = [p for p in spec.parameters if p.reported], dict(values)
     for regression in spec.regressions:
         for j in regression.sampled:
             name = regression.names[j]
             parameters.append(Parameter(name, [regression.linear[j]], 0.0))
-            every[name] = values[regression.sampled_name(j)]
-    strengths = (p for p in spec.parameters if p.name in spec.strengths)
-    found = [sentence for p in strengths for sentence in _of_strength(spec, p, values[p.name])]
+            every[name] = regression.gathered(values)[:, j]
     return [*found, *pressed_priors(parameters, every), *_shaped_by_defaults(spec, values)]
 
 

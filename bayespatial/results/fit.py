@@ -22,6 +22,7 @@ from bayespatial.base.errors import BayespatialError, ConvergenceWarning, listin
 from bayespatial.base.foreign import Axes, Container, OnAxes
 from bayespatial.base.numerics import numerical_work
 from bayespatial.base.parallel import generator
+from bayespatial.base.progress import showing
 from bayespatial.base.summaries import COLUMNS, Labels, summarize, tails
 from bayespatial.impacts import curves
 from bayespatial.impacts.averages import Effect, average_impacts, impact_container, impact_rows
@@ -354,6 +355,7 @@ class Fit(ImpactResult):
         prob: float = 0.95,
         draws: int | None = None,
         seed: int | None = 0,
+        progressbar: bool = True,
     ) -> pd.DataFrame:
         """Predict the response, on its scale in the formula, for the fitted units or for `new`.
 
@@ -363,7 +365,7 @@ class Fit(ImpactResult):
         rows that missing="drop" left out are in the model's own.
         """
         check_choice("kind", kind, get_args(Kind))
-        noise = check_flag("noise", noise)
+        noise, progressbar = check_flag("noise", noise), check_flag("progressbar", progressbar)
         tails(prob)
         if kind != "trend":
             self._check_multiplier()
@@ -387,7 +389,7 @@ class Fit(ImpactResult):
                 return in_blocks(world.reduced, some, world.n, rng)
             return conditional_predictions(world, some, rng, noise)
 
-        with numerical_work():
+        with numerical_work(), showing(progressbar):
             means, outcomes = simulate(world.stable(values))
             centres = means if point is None else simulate(world.stable(point))[0]
         table = summarize(outcomes if noise else means, world.labels, prob, centres.mean(axis=0))

@@ -11,7 +11,7 @@ from bayespatial.base import compat, limits
 from bayespatial.base.arrays import Array, Values
 from bayespatial.base.draws import Draws, n_draws
 from bayespatial.base.encoding import State
-from bayespatial.base.errors import ConvergenceWarning, IdentificationWarning, warn
+from bayespatial.base.errors import ConvergenceWarning, IdentificationWarning, listing, warn
 from bayespatial.base.foreign import Container, ELPDData
 from bayespatial.base.parallel import generator
 from bayespatial.base.summaries import summarize, titled
@@ -69,6 +69,11 @@ class Posterior(Fit, Sampled):
         return map(self.draws.by_chain, conditionals.log_densities())
 
     def _leave_one_out(self) -> ELPDData:
+        if added := self.info.get("added"):
+            warn(
+                f"Leave-one-out takes this Model's likelihood, and the draws are from a graph that "
+                f"also has {listing(added)}. It is wrong if those enter the likelihood of y."
+            )
         values = self._some(STUDENT_LOO_DRAWS if self.spec.noise.is_student else None)
         return compat.psis_loo(self._log_densities(values), self.spec.id_labels())
 
@@ -106,6 +111,10 @@ class Posterior(Fit, Sampled):
         facts["log evidence"] = f"{evidence:.2f} (Monte Carlo error {error:.2g})"
         if not self._is_proper:
             facts["log evidence"] = "none, because a prior is improper"
+        if self.method == "pymc":
+            facts["log evidence"] = "none, because the draws were made elsewhere"
+        if info.get("added"):
+            facts["added"] = f"{listing(info['added'])}, which predictions and residuals leave out"
         if error := info["logdet_error"]:
             facts["log-determinant"] = f"approximate, to {error:.1g} of a posterior sd"
         if "strength" in info:
@@ -127,12 +136,13 @@ def posterior_of(model: "Model", run: Run) -> Posterior:
     ]
     error = float(sum(errors, run.info.get("logdet_error", 0.0)))
     info = run.info | {"problems": run.problems, "logdet_error": error}
-    info["cautions"] = cautions(spec, values)
+    info["cautions"] = cautions(spec, values, are_own_priors=not info.get("added"))
     if spec.stages:
         info["strength"] = strength.joint_first_stage_table(spec)
     hidden = {"jacobian", "scales", STANDARD}
     hidden |= set() if spec.lag and spec.lag.learned else {"direction"}
-    values = values | free_values(spec.explicit_parameters, values)  # as model.pymc names them
+    vectors = [p for p in spec.explicit_parameters if p.name in values]
+    values = values | free_values(vectors, values)  # as model.pymc names them
     shown = Draws({n: v for n, v in values.items() if n not in hidden}, run.draws.chains)
     idata = replace(run, draws=shown).container(spec.y, *dimensions(spec))
     _warn(fit := Posterior(model, idata, info, run.diagnostics))

@@ -12,6 +12,7 @@ from bayespatial.base.encoding import State
 from bayespatial.base.errors import ConvergenceWarning, count, listing, warn
 from bayespatial.base.foreign import Container, ELPDData
 from bayespatial.base.numerics import numerical_work
+from bayespatial.base.progress import showing
 from bayespatial.results.storage import write
 
 
@@ -70,13 +71,14 @@ class Sampled(Result):
         with numerical_work():
             return self._leave_one_out()
 
-    def loo(self) -> ELPDData:
+    def loo(self, *, progressbar: bool = True) -> ELPDData:
         """PSIS leave-one-out, as ArviZ's ELPDData.
 
         It rests on each unit's density given the others; in a system, on that of each row's whole
         vector of responses.
         """
-        loo, ids = self._loo, self.spec.responses().index
+        with showing(progressbar):
+            loo, ids = self._loo, self.spec.responses().index
         if len(poor := ids[np.asarray(loo.pareto_k) > loo.good_k]):
             warn(
                 f"Leave-one-out is {self._poor_loo} for {count(len(poor), self._row_noun)} (ids "

@@ -9,8 +9,9 @@ from scipy.special import logsumexp
 
 from bayespatial.base import compat
 from bayespatial.base.arrays import Array, blocks, log_sum
+from bayespatial.base.encoding import State
 from bayespatial.base.optimize import LogDensity, Mode
-from bayespatial.sampling.progress import Progress
+from bayespatial.base.progress import Progress
 from bayespatial.sampling.proposal import Blend, Product, Proposal, Student, Warped, moments
 
 ADAPTED_COORDINATES = 24
@@ -136,6 +137,7 @@ class Independence:
         if total <= len(self._values):
             return
         points = self._proposal.draw(total - len(self._values), self._rng)
+        self._report.expect(self._report.stage, len(points))
         values = self._evaluate(points)
         self._points, self._values = np.vstack([self._points, points]), np.r_[self._values, values]
         self.log_weights = np.r_[self.log_weights, values - self._proposal.log_density(points)]
@@ -170,6 +172,9 @@ class Independence:
 
     def pareto_k(self) -> float:
         return compat.pareto_k(self.log_weights) if len(self.log_weights) > 50 else np.nan
+
+    def facts(self, thin: int) -> State:
+        return {"acceptance": self.acceptance, "pareto_k": self.pareto_k(), "thin": thin}
 
     def has_heavy_weights(self) -> bool:
         """Weights that are all near their mean can have any k, so the largest counts too."""

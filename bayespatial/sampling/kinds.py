@@ -1,10 +1,11 @@
 """Which likelihood and which sampler a model gets."""
 
+from bayespatial.base.errors import BayespatialError
 from bayespatial.dependence.base import Dependence
 from bayespatial.dependence.emulator import Emulator
 from bayespatial.dependence.learned import Learned
 from bayespatial.equation.spec import Spec
-from bayespatial.likelihood.base import Likelihood
+from bayespatial.likelihood.base import Likelihood, Working
 from bayespatial.likelihood.collapsed import Collapsed
 from bayespatial.likelihood.stack import Stack
 from bayespatial.likelihood.whitened import Whitened
@@ -17,8 +18,20 @@ def likelihood_of(spec: Spec, stack: Stack, lag: Dependence | Emulator | None = 
     return (Whitened if spec.noise.is_student else Collapsed)(spec, stack, lag or spec.lag)
 
 
-def sampler_of(spec: Spec, stack: Stack, seed: int | None, progressbar: bool) -> Sampler:
+def sampler_of(spec: Spec, stack: Stack, seed: int | None) -> Sampler:
     if not isinstance(spec.lag, Learned):
-        return Sampler(spec, likelihood_of(spec, stack), seed, progressbar)
+        return Sampler(spec, likelihood_of(spec, stack), seed)
     emulator = Emulator(spec.lag) if spec.lag.is_costly else None
-    return LearnedSampler(emulator, spec, likelihood_of(spec, stack, emulator), seed, progressbar)
+    return LearnedSampler(emulator, spec, likelihood_of(spec, stack, emulator), seed)
+
+
+def working_model(spec: Spec, stack: Stack) -> Working | None:
+    """At the mode, for noise that is not plain."""
+    if spec.noise.is_plain:
+        return None
+    try:
+        sampler = sampler_of(spec, stack, 0)
+        with sampler.progress:
+            return sampler.working(sampler.find_modes()[0])
+    except BayespatialError:  # the graph is the same model without it
+        return None

@@ -22,7 +22,7 @@ from bayespatial.sampling.sampler import Sampler
 TOLERANCE = 0.03  # in posterior sds; the Monte Carlo error of a mean of 1,000 independent draws
 EXACT_UNITS = 200  # up to here a run can afford to do without an emulator that fails
 _ROUGH = 0.5  # an error that leaves the modes and the proposal as they are
-_POINTS, _MOST_ROUNDS = 32, 6
+_CANDIDATES, _MOST_ROUNDS = 320, 6
 
 
 class LearnedSampler(Sampler):
@@ -41,21 +41,22 @@ class LearnedSampler(Sampler):
         for p in self.spec.lag_parameters:
             if p.priors[0].family == "Normal" and p.name in self.density.slices:
                 spread[self.density.slices[p.name]] = p.unit
-        values = self.constrain(first + spread * self.rng.standard_normal((_POINTS, len(spread))))
-        emulator.learn(emulator.measure(values | {"rho": np.linspace(-0.8, 0.95, _POINTS)}))
+        moves = spread * self.rng.standard_normal((emulator.points, len(spread)))
+        values = self.constrain(first + moves)
+        emulator.learn(emulator.measure(values | {"rho": np.linspace(-0.8, 0.95, emulator.points)}))
         for _ in range(_MOST_ROUNDS):
             modes = super().find_modes()
-            if self._train(self._near(modes)) < _ROUGH:
+            if self._train(self._near(modes, emulator.points)) < _ROUGH:
                 break
         return modes
 
-    def _near(self, modes: list[Mode]) -> Array:
+    def _near(self, modes: list[Mode], size: int) -> Array:
         """Rough posterior draws: a Laplace approximation's, resampled, and the modes themselves."""
         shares = normalised(np.array([mode.log_mass for mode in modes]) / 2)
         laplace = Blend([Student(mode.point, mode.covariance, 6) for mode in modes], shares)
-        points = laplace.draw(10 * _POINTS, self.rng)
-        weights = tempered(self._leading_density(points) - laplace.log_density(points), _POINTS)
-        chosen = points[self.rng.choice(len(points), _POINTS, p=weights)]
+        points = laplace.draw(_CANDIDATES, self.rng)
+        weights = tempered(self._leading_density(points) - laplace.log_density(points), 32)
+        chosen = points[self.rng.choice(len(points), size, p=weights)]
         return self._whole(np.vstack([chosen, *(mode.point for mode in modes)]))
 
     def _train(self, points: Array, tolerance: float = 0.0) -> float:
@@ -126,7 +127,7 @@ class LearnedSampler(Sampler):
                 return chains
             errors: list[float] = []
             while len(errors) < _MOST_ROUNDS and not (errors and errors[-1] < TOLERANCE):
-                errors.append(self._train(chains.preview(_POINTS), TOLERANCE))
+                errors.append(self._train(chains.preview(self.emulator.points), TOLERANCE))
             if not errors[-1] < 2 * TOLERANCE and self.spec.n <= EXACT_UNITS:
                 self.emulator.is_retired = True
                 self.emulator = None

@@ -7,32 +7,36 @@ from bayespatial.base.arrays import Array, Values
 from bayespatial.base.draws import Draws, take
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError
+from bayespatial.base.foreign import PyMCModel
 from bayespatial.base.optimize import Mode, find_mode, other_peaks
 from bayespatial.base.parallel import generator
+from bayespatial.base.progress import Progress, is_shown
 from bayespatial.equation.report import reported
 from bayespatial.equation.spec import Spec
-from bayespatial.likelihood.base import STANDARD, Likelihood
+from bayespatial.likelihood.base import STANDARD, Likelihood, Working
 from bayespatial.likelihood.graph.collapsed import collapsed_model
+from bayespatial.likelihood.graph.explicit import explicit_model
 from bayespatial.likelihood.graph.variables import start
-from bayespatial.priors import free_values
+from bayespatial.priors import free_values, whole_values
 from bayespatial.sampling import convergence
 from bayespatial.sampling.bridge import bridge_evidence
 from bayespatial.sampling.density import prior_density
 from bayespatial.sampling.independence import Independence
-from bayespatial.sampling.progress import Progress
+from bayespatial.sampling.local import LocalMoves
 from bayespatial.sampling.run import Run
 
 MOST_THINNING = 24
 EFFECTIVE_SHARE = 0.34  # of the draws; at the default 4,000 that is well over 1,000
+_USUAL_EVALUATIONS = 6000  # of the density, in a whole run
+_EXPLICIT_NUMBERS = 2_000_000
+_FEWEST_MOVED = 400  # local moves are fitted to the draws that they move, so they need many
 _OFFSETS = np.sinh(np.arange(-60, 61) / 10) / 25  # fine near 0, and out to 8 on either side
 
 
 class Sampler:
-    def __init__(
-        self, spec: Spec, likelihood: Likelihood, seed: int | None, progressbar: bool
-    ) -> None:
+    def __init__(self, spec: Spec, likelihood: Likelihood, seed: int | None) -> None:
         self.spec, self.rng = spec, generator(seed)
-        self.progressbar, self.progress = progressbar, Progress(progressbar)
+        self.progress = Progress("Finding the mode", _USUAL_EVALUATIONS)
         self.likelihood, self.parameters = likelihood, likelihood.parameters
         self.start = {p.name: np.array([start(p)]) for p in self.parameters}
         self.density = prior_density(self.parameters, self.start).plus(self._log_likelihood)
@@ -65,11 +69,7 @@ class Sampler:
         return self.density.unconstrain(free_values(self.parameters, values))
 
     def constrain(self, points: Array) -> Values:
-        values = self.density.constrain(points)
-        for p in self.parameters:
-            if p.name not in values:
-                values[p.name] = np.column_stack([values[f"{p.name}_{j}"] for j in range(p.size)])
-        return values
+        return whole_values(self.parameters, self.density.constrain(points))
 
     def _whole(self, leading: Array) -> Array:
         return np.pad(leading, ((0, 0), (0, self.density.size - self.leading)))
@@ -141,6 +141,9 @@ class Sampler:
                 out += list(starts[peaks & (_OFFSETS != 0)])
         return out
 
+    def working(self, mode: Mode) -> Working:
+        return self.likelihood.working(self.constrain(self._whole(mode.point[None])))
+
     def adapted(self, modes: list[Mode]) -> Independence:
         chains = Independence(self.density, modes, self.density.size, self.rng, self.progress)
         chains.adapt(multimodal=len(modes) > 1)
@@ -150,6 +153,7 @@ class Sampler:
         return self.likelihood.recover(self.constrain(points), self.rng)
 
     def _finish(self, points: Array, stats: dict[str, Array], info: State) -> Run:
+        self.progress.close()
         chains, draws, size = points.shape
         values = self.recovered(points.reshape(-1, size), info)
         table = reported(self.spec, values)
@@ -159,7 +163,7 @@ class Sampler:
 
     def collapsed(self, modes: list[Mode], chains: int, draws: int) -> tuple[Run | None, str]:
         """The best run that was made, and why it cannot be trusted, if it cannot."""
-        self.progress.stage = "Adapting the proposal"
+        self.progress.expect("Adapting the proposal", _USUAL_EVALUATIONS // 3 + chains * draws)
         try:
             sampler = self.adapted(modes)
         except (FloatingPointError, np.linalg.LinAlgError):
@@ -169,6 +173,8 @@ class Sampler:
         while True:
             points, lp, moved = sampler.run(chains, draws, thin)
             heavy, short = sampler.has_heavy_weights(), EFFECTIVE_SHARE * total / sampler.kept_size
+            if STANDARD in self.start and total >= _FEWEST_MOVED and (heavy or short * thin > 4):
+                return self._moved_locally(sampler, points, lp)
             if (heavy or short * thin > 6) and refits < 2:
                 sampler.learn_from_run()
                 refits += 1
@@ -177,14 +183,8 @@ class Sampler:
                 thin = min(int(np.ceil(thin * min(short, 3))), MOST_THINNING)
                 continue
             evidence, error = sampler.log_evidence()
-            info = {
-                "method": "collapsed",
-                "log_evidence": evidence,
-                "log_evidence_se": error,
-                "acceptance": sampler.acceptance,
-                "pareto_k": sampler.pareto_k(),
-                "thin": thin,
-            }
+            info = {"method": "collapsed", "log_evidence": evidence, "log_evidence_se": error}
+            info |= sampler.facts(thin)
             stats = {"lp": lp, "accepted": moved, "diverging": np.zeros_like(moved)}
             run = self._finish(points, stats, info)
             if heavy:
@@ -197,17 +197,57 @@ class Sampler:
             failed = bool(run.problems) and (total >= 2000 or short > 1)
             return run, "its chains mixed poorly" if failed else ""
 
+    def _moved_locally(self, sampler: Independence, points: Array, lp: Array) -> tuple[Run, str]:
+        def density(some: Array) -> Array:
+            self.progress(len(some))
+            return self.density(some)
+
+        self.progress.expect("Sampling", 21 * lp.size)
+        moves = LocalMoves(density, points.reshape(lp.size, -1), lp.ravel(), self.leading, self.rng)
+        has_mixed, points = moves.run(), moves.points.reshape(points.shape)
+        evidence, error = bridge_evidence(density, points, self.rng)
+        info = {"method": "collapsed", "log_evidence": evidence, "log_evidence_se": error}
+        info |= sampler.facts(1) | {"local_sweeps": moves.sweeps}
+        moved = np.diff(points[..., -1], prepend=np.nan) != 0
+        stats = {"lp": moves.values.reshape(lp.shape), "accepted": moved}
+        run = self._finish(points, stats | {"diverging": np.zeros_like(moved)}, info)
+        failed = not has_mixed or (bool(run.problems) and lp.size >= 2000)
+        return run, "its chains mixed poorly" if failed else ""
+
+    def _suits_explicit_graph(self) -> bool:
+        """It has exact gradients, but passes over the rows, as the collapsed one need not."""
+        spec = self.spec
+        if (spec.lag and spec.lag.learned) or spec.design.absorbed or spec.main.grouped.any():
+            return False
+        return not spec.noise.is_plain or spec.n * spec.design.size <= _EXPLICIT_NUMBERS
+
+    def _coefficient_names(self, model: PyMCModel) -> list[str]:
+        """Those that cannot be drawn afresh, given the rest."""
+        names = [r.prefix + n for r in self.spec.regressions for n in ("Intercept", "beta", "u")]
+        wanted = names if STANDARD in self.start else []
+        return [name for name in wanted if name in model.named_vars and name not in self.start]
+
     def nuts(self, mode: Mode, chains: int, draws: int, tune: int, target_accept: float) -> Run:
         self.progress.close()
         centre = take(self.density.constrain(self._whole(mode.point[None])), 0)
         options = {"draws": draws, "tune": tune, "chains": chains, "target_accept": target_accept}
-        model, seed = collapsed_model(self.likelihood), int(self.rng.integers(2**31))
-        groups = compat.nuts(model, centre, seed, progressbar=self.progressbar, **options)
-        free = {name: groups["posterior"][name].to_numpy() for name in centre}
-        flat = Draws.of_chains(free).values
+        seed, names = int(self.rng.integers(2**31)), list(centre)
+        if is_explicit := self._suits_explicit_graph():
+            model = explicit_model(self.spec, self.working(mode))
+            centre.pop(STANDARD, None)
+            names = list(centre) + self._coefficient_names(model)
+        else:
+            model = collapsed_model(self.likelihood)
+        groups = compat.nuts(
+            model, centre, seed, var_names=names, progressbar=is_shown(), **options
+        )
+        flat = Draws.of_chains(
+            {name: groups["posterior"][name].to_numpy() for name in names}
+        ).values
+        if is_explicit:
+            flat |= self.likelihood.standardised(whole_values(self.parameters, flat))
         points = self.density.unconstrain(flat).reshape(chains, draws, -1)
-        stats = {n: v.to_numpy() for n, v in groups["sample_stats"].items() if v.ndim == 2}
-        stats = {name: value for name, value in stats.items() if value.dtype.kind in "biuf"}
+        stats = compat.sampler_statistics(groups)
         stats["lp"] = self.density(points.reshape(chains * draws, -1)).reshape(chains, draws)
         evidence, error = bridge_evidence(self.density, points, self.rng)
         info = {"method": "nuts", "log_evidence": evidence, "log_evidence_se": error}

@@ -117,7 +117,7 @@ class Contest:
             }
             own_seeds = spawn_seeds(seeds[null], len(sizes))
             tasks += [(null, rivals, fit, size, own) for size, own in zip(sizes, own_seeds)]
-        results = parallel_map(self.replicated, tasks, n_jobs)
+        results = parallel_map(self.replicated, tasks, n_jobs, "Bootstrap")
         for null, row in rows.items() if bootstrap else []:
             draws = np.concatenate([out for out, task in zip(results, tasks) if task[0] == null])
             row["p_value"] = (1 + np.sum(~(draws < row["statistic"]))) / (1 + bootstrap)

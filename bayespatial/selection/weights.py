@@ -18,6 +18,7 @@ from bayespatial.base.errors import BayespatialError, IdentificationWarning, sug
 from bayespatial.base.notices import Notices, for_each, noticing, quoted, warn_by_candidate
 from bayespatial.base.numerics import numerical_work
 from bayespatial.base.parallel import parallel_map, spawn_seeds
+from bayespatial.base.progress import showing
 from bayespatial.base.summaries import summarize_mixture, tails, titled
 from bayespatial.dependence.candidates import checked_candidates, first_twins, twins_sentence
 from bayespatial.equation.endogenous import Instruments
@@ -220,7 +221,9 @@ def select_weights(
             models[name] = noticing(Model, formula, data, lag=w, priors=priors, **building)[0]
     # One seed for all: equal candidates then get equal evidence, in whatever order they come.
     sampling["seed"] = spawn_seeds(None, 1)[0] if seed is None else seed
-    runs = parallel_map(_sample, [(model, sampling) for model in models.values()], n_jobs)
+    with showing(sampling.get("progressbar", True)):
+        tasks = [(model, sampling) for model in models.values()]
+        runs = parallel_map(_sample, tasks, n_jobs, "Candidates", True)
     warn_by_candidate({name: notices for name, (_, notices) in zip(models, runs)}, True)
     fits = {name: fit for name, (fit, _) in zip(models, runs)}
     if failed := [name for name, fit in fits.items() if np.isnan(fit.info["log_evidence"])]:

@@ -11,6 +11,7 @@ from bayespatial.base.display import Shown
 from bayespatial.base.errors import IdentificationWarning, count, warn
 from bayespatial.base.foreign import PyMCModel
 from bayespatial.base.numerics import explained, numerical_work
+from bayespatial.base.progress import showing
 from bayespatial.equation.endogenous import Instruments, instrument_lists
 from bayespatial.equation.noise import Tails
 from bayespatial.equation.rows import Missing
@@ -135,21 +136,33 @@ class System(Shown):
 
         options = {"draws": draws, "chains": chains, "tune": tune, "progressbar": progressbar}
         parameters, graph = self.spec.parameters, lambda: self.pymc
-        with explained():
+        with explained(), showing(progressbar):
             run = sample(parameters, graph, method, seed, thin, target_accept, n_jobs, **options)
         return system_posterior_of(self, run)
 
     @overload
     def estimate(
-        self, method: Literal["2sls", "3sls"], **options: Unpack[registry.Options]
+        self,
+        method: Literal["2sls", "3sls"],
+        *,
+        progressbar: bool = True,
+        **options: Unpack[registry.Options],
     ) -> SystemEstimate: ...
     @overload
     def estimate(
-        self, method: Literal["local_gmm", "local_gmm_gls"], **options: Unpack[registry.Options]
+        self,
+        method: Literal["local_gmm", "local_gmm_gls"],
+        *,
+        progressbar: bool = True,
+        **options: Unpack[registry.Options],
     ) -> LocalEstimate: ...
 
     def estimate(
-        self, method: registry.Method, **options: Unpack[registry.Options]
+        self,
+        method: registry.Method,
+        *,
+        progressbar: bool = True,
+        **options: Unpack[registry.Options],
     ) -> SystemEstimate:
         """A frequentist fit: "2sls", "3sls", "local_gmm" or "local_gmm_gls".
 
@@ -157,7 +170,7 @@ class System(Shown):
         take bandwidths=, bootstrap=, cluster=, weighting=, seed= and n_jobs=.
         """
         function = chosen(registry.ESTIMATORS, method, options, self.spec, "a System")
-        with numerical_work():
+        with numerical_work(), showing(progressbar):
             solution = function(self.spec)
         if weak := weak_instruments(self.instrument_strength()):
             warn(weak, IdentificationWarning)

@@ -7,10 +7,12 @@ from typing import Literal, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy.interpolate import BSpline
+from numpy.polynomial.polynomial import polyder, polyval
 from scipy.special import eval_genlaguerre, eval_laguerre
 
 from bayespatial.base.arrays import Array
+
+_CUBICS = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
 
 
 class Basis(Protocol):
@@ -42,7 +44,17 @@ class PSpline:
         margin = 0.001 * np.ptp(x)
         self._low, self._width = x.min() - margin, np.ptp(x) + 2 * margin
         self.penalty, rotation = difference_eigenvectors(k)
-        self._spline = BSpline(np.arange(-3, k + 1) / (k - 3), rotation * np.sqrt(k), 3)
+        self._rotation = rotation * np.sqrt(k)
+
+    def _spline(self, position: Array, derivative: int = 0) -> Array:
+        """On even knots the four splines at a point are fixed cubics, so SciPy's are not needed."""
+        k = len(self._rotation)
+        cell = np.minimum((np.nan_to_num(position) * (k - 3)).astype(int), k - 4)
+        t, out = position * (k - 3) - cell, np.zeros((len(position), k))
+        cell += k * np.arange(len(cell))
+        for j, own in enumerate(polyval(t, polyder(_CUBICS.T, derivative, k - 3))):
+            out.ravel()[cell + j] = own
+        return out @ self._rotation
 
     def values(self, x: Array) -> Array:
         position = (x - self._low) / self._width

@@ -105,7 +105,12 @@ class Design:
     def fitted(self, b: Array, frame: Frame | None = None, rows: Positions = ALL) -> Array:
         """C b for each row of b, on the fitted units or on others."""
         frame, own = frame or self.frame, self.ungrouped
-        columns = own.matrix(rows) if frame is self.frame else own.columns(frame, rows)
+        if frame is self.frame:
+            columns = own.matrix(rows)
+        elif frame.n * own.size <= _CACHED_NUMBERS:
+            columns = frame.remember(own, lambda: own.columns(frame))[rows]
+        else:
+            columns = own.columns(frame, rows)
         if own is self:
             return b @ columns.T
         columns = sp.hstack([sp.csr_array(columns), *self.group_columns(frame, rows)], "csr")

@@ -6,6 +6,7 @@ import numpy as np
 
 from bayespatial.base.arrays import Array, blocks
 from bayespatial.base.errors import BayespatialError, count, listing, warn
+from bayespatial.base.parallel import threaded
 from bayespatial.terms.absorbed import Absorbed
 from bayespatial.terms.block import Block, Unpenalised, typical_function
 from bayespatial.terms.frame import Frame
@@ -55,9 +56,9 @@ def make_fixed_effects_independent(
         return
     frame = frame.replacing({})  # lagged columns are remembered, and are about to change
     fixed, width = list(map(Unpenalised, single)), sum(b.size for b in single if not b.is_sparse)
-    pieces: Iterable[Array] = (
-        np.hstack([block.columns(frame, rows) for block in fixed])
-        for rows in blocks(frame.n, width)
+    pieces: Iterable[Array] = threaded(
+        lambda rows: np.hstack([block.columns(frame, rows) for block in fixed]),
+        blocks(frame.n, width, 2**20),
     )
     lost: dict[int, str] = {}
     if absorbed:

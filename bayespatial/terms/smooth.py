@@ -10,9 +10,10 @@ import pandas as pd
 import scipy.sparse as sp
 
 from bayespatial.base import limits
-from bayespatial.base.arrays import Array, Sparse, blocks
+from bayespatial.base.arrays import Array, Sparse, as_slice, blocks
 from bayespatial.base.checks import check_choice, check_count
 from bayespatial.base.errors import BayespatialError, count, listing
+from bayespatial.base.parallel import threaded
 from bayespatial.terms.bases import BASES, Basis, Groups, Laguerre, PSpline
 from bayespatial.terms.block import ALL, Block, Level, Positions, product_slope, row_product
 from bayespatial.terms.expression import Expression
@@ -133,10 +134,12 @@ class Smooth(Block):
                 self.size_unit = float(np.sqrt(np.mean(values**2))) or 1.0
         if self.function == "re":
             return
-        sums = np.zeros((2, len(self._kept)))
-        for rows in blocks(frame.n, len(self._kept)):
+
+        def of_some(rows: slice) -> Array:
             raw = row_product(self._bases(frame, rows))
-            sums += weights[rows] @ raw, weights[rows] @ raw**2
+            return np.array([weights[rows] @ raw, weights[rows] @ raw**2])
+
+        sums = np.sum(list(threaded(of_some, blocks(frame.n, len(self._kept), 2**19))), axis=0)
         self._means, squares = sums / weights.sum()
         # tau is then the typical size of the penalised part of the function.
         total = self._raw_penalties.sum(axis=0)
@@ -160,7 +163,7 @@ class Smooth(Block):
 
     def function_columns(self, frame: Frame, rows: Positions = ALL) -> Array:
         """The smooth itself, before it multiplies its `by` variable."""
-        return (row_product(self._bases(frame, rows)) - self._centres)[:, self._kept]
+        return (row_product(self._bases(frame, rows)) - self._centres)[:, as_slice(self._kept)]
 
     def function_slope(
         self, frame: Frame, variable: Expression, rows: Positions = ALL
@@ -168,7 +171,7 @@ class Smooth(Block):
         slopes = [margin.slope(frame, variable, rows) for margin in self.margins]
         if all(slope is None for slope in slopes):
             return None
-        return product_slope(self._bases(frame, rows), slopes)[:, self._kept]  # type: ignore[index]
+        return product_slope(self._bases(frame, rows), slopes)[:, as_slice(self._kept)]  # type: ignore[index]
 
     def columns(self, frame: Frame, rows: Positions = ALL) -> Array:
         columns = self.function_columns(frame, rows)

@@ -1,13 +1,13 @@
 """Chosen entries of the multiplier S = (I - A)^-1, without forming S."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from bayespatial.base.arrays import Array, Matrix, Sparse
-from bayespatial.weights.logdet import solver
 from bayespatial.weights.traces import PROBES, probes, series_length
 
 # The exact method costs the sum of its cubed block sizes; this is a few seconds' worth.
@@ -26,7 +26,7 @@ class Multiplier:
 
 
 class SelectedInverse:
-    """The diagonal of S and its entries opposite some links, for any A with a given pattern.
+    """The diagonal of S and its entries opposite some links, for any A stored on a given pattern.
 
     Reverse Cuthill-McKee makes I - A block tridiagonal, and the same blocks of its inverse follow
     from one sweep down and one up. Where that is too costly, two powers of A are exact and
@@ -56,6 +56,7 @@ class SelectedInverse:
         self._widths = np.r_[self._edges[2:], n] - self._first
         self._starts = np.r_[0, np.cumsum(self._sizes * self._widths)]
         self._block = np.repeat(np.arange(len(self._sizes)), self._sizes)
+        self._pattern = pattern
 
     def __call__(self, links: Matrix, radius: float) -> Multiplier:
         """`radius` is the spectral radius of `links`, or a bound on it."""
@@ -85,27 +86,46 @@ class SelectedInverse:
             left.append(strip[:, :before])
             middle.append(strip[:, before : before + size])
             right.append(strip[:, before + size :])
+        is_symmetric = self.work > 3e3 * self.n and abs(links - links.T).max() < 1e-14
+        sums = np.split(np.ones(self.n), self._edges[1:-1])  # 1'S, by the same elimination
         for k in range(len(middle)):
             schur = middle[k] - left[k] @ right[k - 1] if k else middle[k]
             middle[k][:] = np.linalg.inv(schur)
             right[k][:] = middle[k] @ right[k]
+            sums[k] -= sums[k - 1] @ right[k - 1] if k else 0.0
+        sums[-1] = sums[-1] @ middle[-1]
         for k in reversed(range(len(middle) - 1)):
-            below = left[k + 1] @ middle[k]
-            left[k + 1][:] = -middle[k + 1] @ below
+            sums[k] = (sums[k] - sums[k + 1] @ left[k + 1]) @ middle[k]
+            below = right[k].T if is_symmetric else left[k + 1] @ middle[k]
+            np.negative(middle[k + 1] @ below, out=left[k + 1])
             middle[k] -= right[k] @ left[k + 1]
-            right[k][:] = -right[k] @ middle[k + 1]
+            if len(self._rows):
+                right[k][:] = left[k + 1].T if is_symmetric else -right[k] @ middle[k + 1]
         diagonal = store[self._slot(units, units)]
         entries = store[self._slot(self._cols, self._rows)]
-        return Multiplier(diagonal[None], entries[None], solver(links.T)(np.ones(self.n)))
+        return Multiplier(diagonal[None], entries[None], np.concatenate(sums)[self._rank])
+
+    @cached_property
+    def _ordered(self) -> Sparse:
+        """The pattern with neighbours close in memory. Each link holds its former place."""
+        pattern = self._pattern
+        places = sp.csr_array(
+            (np.arange(pattern.nnz), pattern.indices, pattern.indptr), pattern.shape
+        )
+        return places[self._order][:, self._order].sorted_indices()
 
     def _probe(self, links: Sparse, radius: float) -> Multiplier:
-        links = links[self._order][:, self._order]
+        ordered = self._ordered
+        links = sp.csr_array(
+            (links.data[ordered.data], ordered.indices, ordered.indptr), links.shape
+        )
         rows, cols = self._rank[self._rows], self._rank[self._cols]
-        signs = probes(self.n)
-        power = links @ (links @ signs)
+        # The probes' own error dwarfs that of single precision, which halves the memory to read.
+        signs, single = probes(self.n, np.float32), links.astype(np.float32)
+        power = single @ (single @ signs)
         tail = np.zeros_like(signs)
         for _ in range(series_length(radius, 1e-5) - 2):
-            power = links @ power
+            power = single @ power
             tail += power
         ones, sums = np.ones(self.n), np.ones(self.n)
         for _ in range(10 * series_length(radius, 1e-10)):
@@ -114,7 +134,8 @@ class SelectedInverse:
             if np.abs(ones).max() < 1e-10:
                 break
         groups = np.split(np.arange(PROBES), ERROR_GROUPS)
-        diagonal = np.array([(signs[:, g] * tail[:, g]).mean(axis=1) for g in groups])
+        by_group = (own.reshape(self.n, ERROR_GROUPS, -1) for own in (signs, tail))
+        diagonal = np.einsum("igk,igk->gi", *by_group).astype(float) / len(groups[0])
         diagonal += 1 + links.diagonal() + links.multiply(links.T).sum(axis=1)
         entries = np.zeros((ERROR_GROUPS, len(rows)))
         if len(rows):

@@ -19,12 +19,19 @@ class Matrices:
     def __init__(self, n: int, rows: Array, cols: Array, values: Sparse) -> None:
         self.n, self.rows, self.cols, self.values = n, rows, cols, values
         self.size = values.shape[1]
-        self._starts = np.r_[0, np.cumsum(np.bincount(rows, minlength=n))]
+        kind = np.int32 if len(rows) < 2**31 else np.int64  # SciPy would convert for each matrix
+        self._starts = np.r_[0, np.cumsum(np.bincount(rows, minlength=n))].astype(kind)
+        self._columns = cols.astype(kind, copy=False)
 
     @classmethod
     def of(cls, matrices: Sequence[Sparse]) -> "Matrices":
         n = matrices[0].shape[0]
         cells = [matrix.tocoo() for matrix in matrices]
+        if len(cells) == 1 and matrices[0].has_canonical_format:
+            (own,) = cells
+            layout = np.zeros(own.nnz, np.int32), np.arange(own.nnz + 1, dtype=np.int32)
+            values = sp.csr_array((own.data, *layout), shape=(own.nnz, 1))
+            return cls(n, own.row.astype(np.int64), own.col.astype(np.int64), values)
         keys = np.concatenate([c.row.astype(np.int64) * n + c.col for c in cells])
         links, position = np.unique(keys, return_inverse=True)
         member = np.repeat(np.arange(len(cells)), [c.nnz for c in cells])
@@ -32,8 +39,12 @@ class Matrices:
         values = sp.csr_array((entries, (position, member)), shape=(len(links), len(cells)))
         return cls(n, links // n, links % n, values)
 
+    def transposed(self) -> "Matrices":
+        order = np.lexsort((self.rows, self.cols))
+        return Matrices(self.n, self.cols[order], self.rows[order], self.values[order])
+
     def on_links(self, entries: Array) -> Sparse:
-        return sp.csr_array((entries, self.cols, self._starts), shape=(self.n, self.n))
+        return sp.csr_array((entries, self._columns, self._starts), shape=(self.n, self.n))
 
     @cached_property
     def pattern(self) -> Sparse:

@@ -4,17 +4,23 @@ The first powers are exact and the probes are fixed, so each estimate is a smoot
 function. The spread between probes measures its error.
 """
 
+from collections.abc import Callable
+from functools import partial
+from operator import call
+
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 
-from bayespatial.base.arrays import Array, Sparse
+from bayespatial.base.arrays import Array, Sparse, blocks
+from bayespatial.base.parallel import threaded
 
 PROBES = 16
 MOST_TERMS = 1024
 
 
-def probes(n: int) -> Array:
-    return np.random.default_rng(0).integers(0, 2, (n, PROBES)) * 2.0 - 1.0
+def probes(n: int, kind: type = float) -> Array:
+    signs: Array = np.random.default_rng(0).integers(0, 2, (n, PROBES), np.int32).astype(kind)
+    return 2 * signs - 1
 
 
 def series_length(radius: float, tolerance: float) -> int:
@@ -45,19 +51,36 @@ class SeriesLogdet:
     """log|I - x W| = -sum_k x^k tr(W^k) / k, for |x| r(W) < 1 (Barry and Pace 1999)."""
 
     def __init__(self, matrix: Sparse, exact_order: int = 4) -> None:
-        self._matrix = matrix
         if matrix.nnz > 30 * matrix.shape[0]:
             exact_order = 2  # the square would not be sparse
-        self._exact = exact_traces(matrix, exact_order)
-        self._probes = probes(matrix.shape[0])
-        self._power = self._probes
+        self._matrix, self._exact_order = matrix, exact_order
+        self._exact: list[float] = []
+        # Each half of the probes has a thread. Single precision halves the memory that they read.
+        signs, self._single = probes(matrix.shape[0], np.float32), matrix.astype(np.float32)
+        self._probes = [np.ascontiguousarray(half) for half in np.hsplit(signs, 2)]
+        self._powers = list(self._probes)
         self._traces: list[Array] = []
+
+    def _further(self, half: int, terms: int) -> Array:
+        signs, out = self._probes[half], np.zeros((terms, PROBES // 2))
+        for row in out:
+            power = self._powers[half] = self._single @ self._powers[half]
+            for rows in blocks(len(signs), PROBES, 2**17):
+                row += np.ones(rows.stop - rows.start, np.float32) @ (signs[rows] * power[rows])
+        return out
+
+    def _find_exact(self) -> None:
+        self._exact = exact_traces(self._matrix, self._exact_order)
 
     def traces(self, terms: int) -> Array:
         """tr(W^k) for k = 1 to terms, one column a probe."""
-        while len(self._traces) < terms:
-            self._power = self._matrix @ self._power
-            self._traces.append(np.einsum("ij,ij->j", self._probes, self._power))
+        if (more := terms - len(self._traces)) > 0:
+            tasks: list[Callable[[], Array | None]] = [
+                partial(self._further, h, more) for h in (0, 1)
+            ]
+            tasks += [] if self._exact else [self._find_exact]
+            *_, first, second = threaded(call, reversed(tasks))
+            self._traces += list(np.c_[second, first])
         traces = np.array(self._traces[:terms])
         traces[: len(self._exact)] = np.array(self._exact)[:terms, None]
         return traces

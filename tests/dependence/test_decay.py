@@ -12,6 +12,7 @@ from scipy.special import eval_laguerre, logsumexp
 
 import bayespatial as bsp
 from bayespatial.base.optimize import find_mode
+from bayespatial.base.progress import Progress
 from bayespatial.dependence import shapes
 from bayespatial.dependence.emulator import Emulator
 from bayespatial.impacts.multiplier import nodes
@@ -147,7 +148,7 @@ def test_a_thin_curved_ridge_is_sampled_with_its_exact_mass():
     mode = find_mode(density, np.zeros(3), np.ones(3))
     assert is_thin(mode, 0)
     ridge = Ridge(density, mode, 0, np.array([1]))
-    chains = Branching([ridge], density, [mode], 3, np.random.default_rng(0), lambda _: None)
+    chains = Branching([ridge], density, [mode], 3, np.random.default_rng(0), Progress("", 1))
     chains.adapt()
     points, values, _ = chains.run(1, 4000, 2)
     evidence, error = chains.log_evidence()
@@ -160,7 +161,7 @@ def test_no_mode_is_missed_when_rho_is_negative():
     """The truth cannot lie above the highest mode. A climb from one start often ends below it."""
     model = bsp.Model("y ~ x + w", SMALL, lag=bsp.Decay(SMALL_Z))
     for simulation in bsp.simulate(model, {"rho": -0.9, "sigma": 0.3}, replications=8, seed=0):
-        sampler = sampler_of(simulation.model.spec, simulation.model._stack, 0, False)
+        sampler = sampler_of(simulation.model.spec, simulation.model._stack, 0)
         truth = sampler.density(sampler.unconstrain(simulation._values))[0]
         assert max(mode.value for mode in sampler.find_modes()) > truth - 0.01
 
@@ -185,7 +186,7 @@ def test_the_unit_of_distance_leaves_the_posterior_density_as_it_is(options):
     for unit in (1.0, 1609.344):
         scaled = {n: v * unit if isinstance(v, float) else v for n, v in options.items()}
         model = bsp.Model(FORMULA, SMALL, lag=bsp.Decay(SMALL_Z * unit, **scaled))
-        sampler = Sampler(model.spec, likelihood_of(model.spec, model._stack), 0, False)
+        sampler = Sampler(model.spec, likelihood_of(model.spec, model._stack), 0)
         first = sampler.unconstrain(sampler.start)
         points = first + np.random.default_rng(0).normal(0, 0.5, (10, first.size))
         curve = model.spec.lag.at_distances(np.array([0.3, 1.5]) * unit)[1]

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
-from cases import monte_carlo_error, world
+from cases import monte_carlo_error, natural_density, world
 from scipy.sparse.linalg import ArpackError
 
 import bayespatial as bsp
@@ -70,10 +70,9 @@ def test_a_prior_may_take_rho_down_to_the_smallest_eigenvalue(n):
     summary = model.sample(**QUIET).summary()
     expected = np.average(grid, weights=np.exp(density - density.max()))
     assert abs(summary.loc["rho", "estimate"] - expected) < 4.5 * monte_carlo_error(summary)["rho"]
-    low, point = model.spec.parameters[0].bounds[0], model.pymc.initial_point()
-    point |= {"rho_interval__": np.log((grid[100] - low) / (1 - grid[100])), "sigma_log__": 0.0}
+    point = {"rho": grid[100], "sigma": 1.0, "Intercept": 0.3, "beta": np.array([0.8])}
     errors = pair @ [1, -grid[100]] - point["Intercept"] - point["beta"] * data["x"]
-    found = model.pymc.compile_logp([model.pymc["y"]], mode="FAST_COMPILE")(point)
+    found = natural_density(model.pymc, ["y"])(point)
     assert found == pytest.approx(logdets[100] - (errors**2 + np.log(2 * np.pi)).sum() / 2)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from cases import assert_same_posterior, monte_carlo_error, reference
+from cases import assert_same_posterior, monte_carlo_error, natural_density, reference
 from grouped import PRODUC, dummies, produc, projector, regions, share
 from hypothesis import given
 from hypothesis import strategies as st
@@ -157,15 +157,8 @@ def test_student_noise_changes_variables_exactly(terms, monkeypatch):
     rise = likelihood.log_density(points[0] + moves) - likelihood.log_density(points[0] - moves)
     np.testing.assert_allclose(likelihood.exact_slopes(points[0]), rise[:, 0] / 2e-5, atol=1e-4)
     values = likelihood.recover(likelihood.layout.split(points), None)
-    graph = model.pymc
-    logp, start = graph.compile_logp(mode="FAST_COMPILE"), graph.initial_point()
-    for rv in graph.free_RVs:
-        if transform := graph.rvs_to_transforms[rv]:
-            forward = transform.forward(values[rv.name][0], *rv.owner.inputs)
-            start[graph.rvs_to_values[rv].name] = forward.eval(mode="FAST_COMPILE")
-    explicit = [
-        logp({n: values[n][k] if n in values else v for n, v in start.items()}) for k in range(4)
-    ]
+    logp = natural_density(model.pymc)
+    explicit = [logp(take(values, k)) for k in range(4)]
     whitened = likelihood.log_density(points)[:, 0] - (values[STANDARD] ** 2).sum(axis=1) / 2
     np.testing.assert_allclose(np.diff(explicit), np.diff(whitened), atol=1e-6)
 

@@ -71,12 +71,14 @@ def test_fitted_units_against_the_dense_normal(name):
     assert_normal_mixture(own.fit.predict(draws=DRAWS), means, sds)
 
 
-def test_a_factorisation_stands_in_where_iteration_is_slow(monkeypatch):
+def test_sweeps_and_a_factorisation_agree_and_it_stands_in_where_they_are_slow(monkeypatch):
     own = case("two matrices")
     arguments = own.new, "conditional", sources(own.name, own.data)
-    iterated = own.fit.predict(*arguments, draws=100)
-    monkeypatch.setattr("bayespatial.prediction.predict._CG_STEPS", 1)
-    assert_frame_equal(own.fit.predict(*arguments, draws=100), iterated, rtol=1e-8)
+    factorised = own.fit.predict(*arguments, draws=100)
+    monkeypatch.setattr("bayespatial.prediction.predict._FACTORISED", 0)
+    for sweeps in (80, 1):
+        monkeypatch.setattr("bayespatial.prediction.predict._MOST_SWEEPS", sweeps)
+        assert_frame_equal(own.fit.predict(*arguments, draws=100), factorised, rtol=1e-7)
 
 
 def test_the_trend_is_the_right_hand_side():

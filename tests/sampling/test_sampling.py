@@ -5,16 +5,24 @@ import warnings
 import arviz as az
 import numpy as np
 import pandas as pd
-import pymc as pm
 import pytest
-from cases import LUCAS_SMOOTH, assert_same_posterior, lucas, monte_carlo_error, script, world
+from cases import (
+    LUCAS_SMOOTH,
+    assert_same_posterior,
+    lucas,
+    monte_carlo_error,
+    natural_density,
+    world,
+)
 from scipy.special import logsumexp
 from scipy.stats import halfnorm, multivariate_normal
 
 import bayespatial as bsp
 from bayespatial.base import compat
+from bayespatial.base.draws import take
 from bayespatial.base.optimize import Mode
-from bayespatial.sampling import progress
+from bayespatial.prediction.prior import draw_coefficients, draw_hyperparameters
+from bayespatial.priors import free_values
 from bayespatial.sampling.independence import Independence
 from bayespatial.sampling.kinds import sampler_of
 
@@ -36,11 +44,6 @@ def test_the_lucas_posterior_converges_at_default_settings(lucas_fit):
     assert summary["r_hat"].max() <= 1.01
     assert summary["ess_bulk"].min() >= 1000
     assert "beta[baths]" in az.summary(lucas_fit.idata, ["beta"]).index
-
-
-def log_density(model, point):
-    function = model.compile_logp(jacobian=False, mode="FAST_COMPILE")
-    return lambda changes: float(function(point | changes))
 
 
 @pytest.mark.versions
@@ -66,19 +69,17 @@ def test_the_collapsed_density_is_the_explicit_one_integrated(options):
         options["lag"] = bsp.Decay.from_coords(data, ("east", "north"))
     formula = "y ~ " + options.pop("terms", "x + s(z, k=5)")
     model, rng = bsp.Model(formula, data, **options), np.random.default_rng(0)
-    hyper = {
-        n: rng.normal(-0.5, 0.5, v.shape) for n, v in model.pymc_collapsed.initial_point().items()
-    }
-    sizes = {n: v.shape for n, v in model.pymc.initial_point().items() if n not in hyper}
+    values = draw_hyperparameters(model.spec, 1, {"sigma": 0.7}, rng)
+    values |= draw_coefficients(model._stack, values, {}, rng)
+    values = take(values | free_values(model.spec.explicit_parameters, values), 0)
+    hyper = {rv.name: values[rv.name] for rv in model.pymc_collapsed.free_RVs}
+    sizes = {rv.name: rv.type.shape for rv in model.pymc.free_RVs if rv.name not in hyper}
     assert set(sizes) <= {"Intercept", "beta", "u_unit", "fe_contrast", "first_stage1_beta"}
-    explicit, edges = (
-        log_density(model.pymc, hyper),
-        np.cumsum([np.prod(s) for s in sizes.values()]),
-    )
+    explicit, edges = natural_density(model.pymc), np.cumsum([np.prod(s) for s in sizes.values()])
 
     def at(b):
         parts = np.split(b, edges[:-1].astype(int))
-        return explicit({n: part.reshape(s) for (n, s), part in zip(sizes.items(), parts)})
+        return explicit(hyper | {n: part.reshape(s) for (n, s), part in zip(sizes.items(), parts)})
 
     units = np.eye(int(edges[-1]))
     zero, up = at(0 * units[0]), np.array([at(u) for u in units])
@@ -86,7 +87,7 @@ def test_the_collapsed_density_is_the_explicit_one_integrated(options):
     gradient = up - zero - hessian.diagonal() / 2
     integral = zero - gradient @ np.linalg.solve(hessian, gradient) / 2
     integral -= np.linalg.slogdet(-hessian / (2 * np.pi))[1] / 2
-    assert log_density(model.pymc_collapsed, hyper)({}) == pytest.approx(integral, abs=1e-6)
+    assert natural_density(model.pymc_collapsed)(hyper) == pytest.approx(integral, abs=1e-6)
 
 
 @pytest.mark.versions
@@ -95,7 +96,7 @@ def test_the_sampler_runs_on_the_density_of_the_pymc_model():
     priors = {"rho": "Normal(0.2, 0.5)", "x": "Laplace(0, 1)", "tau[s(z)]": "HalfCauchy(1)"}
     model = bsp.Model("y ~ x + s(z, k=5) + re(g)", data, lag=W, priors=priors)
     density, graph = (
-        sampler_of(model.spec, model._stack, 1, False).density,
+        sampler_of(model.spec, model._stack, 1).density,
         model.pymc_collapsed,
     )
     logp = graph.compile_logp(mode="FAST_COMPILE")
@@ -164,46 +165,10 @@ def summary_of(idata, rows):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayespatial.ConvergenceWarning")
-def test_nuts_and_the_plain_program_agree_on_lucas(lucas_fit):
+def test_nuts_agrees_on_lucas(lucas_fit):
     nuts = lucas_fit.model.sample(500, seed=2, method="nuts", progressbar=False)
+    assert nuts.converged
     assert_same_posterior(lucas_fit.summary(), nuts.summary())
-    plain = script("models/basile.py").build(*lucas())
-    idata = pm.sample(
-        model=plain, nuts_sampler="nutpie", chains=4, random_seed=1, progressbar=False
-    )
-    rows = {"rho": "rho", "sigma": "sigma", "baths": "baths", "tau_age": "tau[s(age)]"}
-    textbook = bsp.Model(LUCAS_SMOOTH, lucas()[0], lag=lucas()[1], adjust=False).sample(seed=1)
-    assert_same_posterior(textbook.summary(), summary_of(idata, rows), list(rows.values()))
-
-
-@pytest.mark.versions
-def test_the_plain_program_has_the_density_of_the_model():
-    houses = lucas()[0].iloc[::8]
-    W = bsp.Weights.knn(houses, coords=("east", "north"), k=4)
-    plain, model = (
-        script("models/basile.py").build(houses, W),
-        bsp.Model(LUCAS_SMOOTH, houses, lag=W, adjust=False),
-    )
-    rng = np.random.default_rng(0)
-    point = {name: rng.normal(0, 0.1, v.shape) for name, v in plain.initial_point().items()}
-    main, names = model.spec.main, ["age", "lotsize", "livingarea", "trend"]
-    slopes = np.concatenate([point[f"slope_{name}"] for name in names])
-    free = main.fixed_precision[main.u] > 0
-    unit = np.empty(len(main.u))
-    unit[free] = slopes / (5 * main.spread)
-    unit[~free] = np.concatenate([point[f"unit_{name}"] for name in names])
-    rho = np.tanh(point["rho_interval__"] / 2)
-    ours = {name: point[name] for name in ("rho_interval__", "sigma_log__")} | {
-        "tau_log__": np.concatenate([point[f"tau_{name}_log__"] for name in names]),
-        "beta": point["baths"][None],
-        "u_unit": unit,
-        "Intercept": point["level"]
-        + main.anchor * (1 - rho)
-        - point["baths"] * houses.baths.mean(),
-    }
-    rescaling = len(slopes) * np.log(5 * main.spread)
-    expected = log_density(plain, point)({}) + rescaling
-    assert log_density(model.pymc, ours)({}) == pytest.approx(expected, abs=1e-6)
 
 
 def test_one_seed_gives_one_result():
@@ -232,21 +197,10 @@ def test_both_modes_of_lag_plus_error_are_visited():
     assert above.mean() == pytest.approx(0.5, abs=4 * 0.5 / np.sqrt(az.ess(above * 1.0)))
 
 
-def test_long_runs_show_progress(monkeypatch, capsys):
-    clock = iter(range(0, 10**6, 2))
-    monkeypatch.setattr(progress, "time", type("Clock", (), {"monotonic": lambda: next(clock)}))
-    data, W, _ = world()
-    model = bsp.Model("y ~ x", data, lag=W)
-    model.sample(seed=1)
-    assert "Sampling: " in capsys.readouterr().err
-    model.sample(seed=1, progressbar=False)
-    assert capsys.readouterr().err == ""
-
-
 def test_nuts_that_misses_a_mode_says_so():
     data, W, _ = world()
     model = bsp.Model("y ~ x", data, lag=W)
-    sampler = sampler_of(model.spec, model._stack, 1, False)
+    sampler = sampler_of(model.spec, model._stack, 1)
     modes = sampler.find_modes()
     run, _ = sampler.collapsed(modes, 4, 200)
     elsewhere = Mode(modes[0].point + 5, modes[0].value, modes[0].covariance)

@@ -7,9 +7,10 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.polynomial import chebyshev, polynomial
+from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable
 
-from bayespatial.base.arrays import Array, Sparse
+from bayespatial.base.arrays import Array, Matrix, Sparse
 from bayespatial.base.checks import warn_of_idle
 from bayespatial.base.errors import BayespatialError
 from bayespatial.likelihood.graph.variables import Tensor
@@ -19,12 +20,27 @@ from bayespatial.weights.matrices import Matrices
 from bayespatial.weights.sources import WeightsLike
 from bayespatial.weights.weights import Weights
 
+Links: TypeAlias = WeightsLike | TensorVariable  # known, or a dense matrix that the model computes
 _W: TypeAlias = WeightsLike | None
 
 
-def logdet(weights: WeightsLike, rho: Tensor) -> TensorVariable:
-    """log|I - rho W| as a differentiable PyTensor expression; -inf outside the stable range."""
+def logdet(weights: Links, rho: Tensor) -> TensorVariable:
+    """log|I - rho W| as a differentiable PyTensor expression; -inf outside the stable range.
+
+    For a W that is itself a PyTensor matrix, the prior must keep rho inside that range.
+    """
+    if isinstance(weights, TensorVariable):
+        return pt.linalg.slogdet(np.eye(size_of(weights)) - rho * weights)[1]
     return logdet_from(Weights(weights), rho, 0.0)
+
+
+def size_of(weights: TensorVariable) -> int:
+    shape = weights.type.shape
+    if None in shape:
+        shape = tuple(pm.draw(weights, mode="FAST_COMPILE").shape)
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise BayespatialError(f"W must be a square matrix, and its shape is {shape}.")
+    return int(shape[0])
 
 
 def logdet_from(weights: Weights, rho: Tensor, lowest: float) -> TensorVariable:
@@ -43,18 +59,20 @@ def logdet_from(weights: Weights, rho: Tensor, lowest: float) -> TensorVariable:
     nodes = chebyshev.chebpts2(PANEL_DEGREE + 1)
     middles, halves = (PANEL_EDGES[1:] + PANEL_EDGES[:-1]) / 2, np.diff(PANEL_EDGES) / 2
     values = spectrum.logdet(middle + half * np.tanh(middles + halves * nodes[:, None]))
-    table = pt.as_tensor(np.c_[middles, halves, polynomial.polyfit(nodes, values, PANEL_DEGREE).T])
+    table = pt.as_tensor(polynomial.polyfit(nodes, values, PANEL_DEGREE).T)
     limit = np.tanh(PANEL_EDGES[-1])
     u = pt.arctanh(pt.clip(standard, -limit, limit))
-    panel = table[(u[..., None] >= PANEL_EDGES[1:-1]).sum(axis=-1)]
-    position, value = (u - panel[..., 0]) / panel[..., 1], 0.0
-    for power in range(PANEL_DEGREE, -1, -1):
-        value = value * position + panel[..., 2 + power]
+    panel = (u[..., None] >= PANEL_EDGES[1:-1]).sum(axis=-1)
+    position = (u - pt.as_tensor(middles)[panel]) / pt.as_tensor(halves)[panel]
+    powers = position[..., None] ** np.arange(1.0, PANEL_DEGREE + 1)
+    value = table[panel, 0] + (table[panel, 1:] * powers).sum(axis=-1)
     return pt.switch(stable, value, -np.inf)
 
 
 def sparse_times(matrix: Sparse, vector: TensorVariable) -> TensorVariable:
     """matrix @ vector along the last axis, in operations that every back end has."""
+    if isinstance(vector, Constant) and vector.ndim == 1:
+        return pt.constant(matrix @ vector.data)
     cells = matrix.tocoo()
     turned = pt.moveaxis(vector[..., cells.col] * cells.data, -1, 0)
     zeros = pt.zeros((matrix.shape[0], *(turned.shape[i] for i in range(1, turned.ndim))))
@@ -64,7 +82,7 @@ def sparse_times(matrix: Sparse, vector: TensorVariable) -> TensorVariable:
 class Process:
     """(I - lam M) ((I - sum_k theta_k B_k) y - mu) = shift + sd * noise."""
 
-    SIGNATURE = "(n),(k),(),(n),(),(),(n)->(n)"
+    theta_axes = "k"
 
     def __init__(
         self, n: int, lag: Matrices | None, error: Weights | None, student: bool, lowest: float = 0
@@ -72,13 +90,19 @@ class Process:
         """`lowest` is the least lam, where that lies below the stable range."""
         self.n, self.lag, self.error, self.student, self.lowest = n, lag, error, student, lowest
 
+    def _lagged(self, y: TensorVariable, theta: TensorVariable) -> Tensor:
+        if self.lag is None:
+            return 0.0
+        lags = sparse_times(self.lag.stacked, y)
+        shape = (*(lags.shape[i] for i in range(lags.ndim - 1)), self.n, self.lag.size)
+        return (lags.reshape(shape) * theta[..., None, :]).sum(axis=-1)
+
+    def _links(self, theta: Array) -> Matrix | None:
+        return None if self.lag is None else self.lag.matrix(theta)
+
     def logp(self, y: TensorVariable, *parameters: TensorVariable) -> TensorVariable:
         mu, theta, jacobian, sd, nu, lam, shift = parameters
-        residual = y - mu
-        if self.lag is not None:
-            lags = sparse_times(self.lag.stacked, y)
-            shape = (*(lags.shape[i] for i in range(lags.ndim - 1)), self.n, self.lag.size)
-            residual -= (lags.reshape(shape) * theta[..., None, :]).sum(axis=-1)
+        residual = y - mu - self._lagged(y, theta)
         if self.error is not None:
             residual -= lam[..., None] * sparse_times(self.error.sparse, residual)
             jacobian = jacobian + logdet_from(self.error, lam, self.lowest)
@@ -91,7 +115,7 @@ class Process:
     def random(
         self, *parameters: Array, rng: np.random.Generator, size: Sequence[int] | None = None
     ) -> Array:
-        cores = (1, 1, 0, 1, 0, 0, 1)
+        cores = (1, len(self.theta_axes), 0, 1, 0, 0, 1)
         batches = [np.shape(p)[: np.ndim(p) - core] for p, core in zip(parameters, cores)]
         batch = np.broadcast_shapes(*batches) if size is None else tuple(size)
         spread = [
@@ -107,10 +131,10 @@ class Process:
             if self.error is not None:
                 out[index] = solver(lam * self.error.sparse)(out[index])
             out[index] += mu
-            if self.lag is not None:
-                if (key := theta.tobytes()) not in solvers:
-                    solvers = {key: solver(self.lag.matrix(theta))}
-                out[index] = solvers[key](out[index])
+            if (key := theta.tobytes()) not in solvers:
+                links = self._links(theta)
+                solvers = {key: np.asarray if links is None else solver(links)}
+            out[index] = solvers[key](out[index])
         return out
 
     def support_point(
@@ -124,8 +148,21 @@ class Process:
         mu, sd, shift = (pt.as_tensor(v) + np.zeros(self.n) for v in (mu, sd, shift))
         scalars = [pt.as_tensor(v).astype("float64") for v in (jacobian, nu, lam)]
         methods = {"logp": self.logp, "random": self.random, "support_point": self.support_point}
-        options = {**methods, "signature": self.SIGNATURE, "class_name": "SAR"}
+        signature = f"(n),({','.join(self.theta_axes)}),(),(n),(),(),(n)->(n)"
+        options = {**methods, "signature": signature, "class_name": "SAR"}
         return [mu, theta, scalars[0], sd, *scalars[1:], shift], options
+
+
+class _DenseProcess(Process):
+    """theta is the whole matrix."""
+
+    theta_axes = "nn"
+
+    def _lagged(self, y: TensorVariable, theta: TensorVariable) -> Tensor:
+        return (theta * y[..., None, :]).sum(axis=-1)
+
+    def _links(self, theta: Array) -> Array:
+        return theta
 
 
 class SAR:
@@ -133,6 +170,7 @@ class SAR:
 
     Vectors are in the order of `W.ids`; an observed Series in another order is refused.
     `sigma` is a number or a vector, `nu` makes the noise Student-t, and `error` is M.
+    W may be a dense PyTensor matrix that the model computes.
     """
 
     def __new__(  # type: ignore[misc]
@@ -141,7 +179,7 @@ class SAR:
         mu: Tensor = 0.0,
         rho: Tensor = 0.0,
         sigma: Tensor = 1.0,
-        W: _W = None,
+        W: Links | None = None,
         *,
         nu: Tensor | None = None,
         error: _W = None,
@@ -150,8 +188,8 @@ class SAR:
     ) -> TensorVariable:
         arguments, custom = _arguments(mu, rho, sigma, W, nu, error, lam)
         observed: Any = options.get("observed")
-        weights = Weights(next(source for source in (W, error) if source is not None))
-        if hasattr(observed, "iloc") and weights.has_ids:
+        known = [own for own in (W, error) if not isinstance(own, TensorVariable | None)]
+        if hasattr(observed, "iloc") and known and (weights := Weights(known[0])).has_ids:
             if not np.array_equal(matched(observed.index, weights.ids), np.arange(weights.n)):
                 raise BayespatialError(
                     "The observed values are not in the order of the weights, so mu may not be "
@@ -166,7 +204,7 @@ class SAR:
         mu: Tensor = 0.0,
         rho: Tensor = 0.0,
         sigma: Tensor = 1.0,
-        W: _W = None,
+        W: Links | None = None,
         *,
         nu: Tensor | None = None,
         error: _W = None,
@@ -179,19 +217,28 @@ class SAR:
 
 
 def _arguments(
-    mu: Tensor, rho: Tensor, sigma: Tensor, W: _W, nu: Tensor | None, error: _W, lam: Tensor
+    mu: Tensor,
+    rho: Tensor,
+    sigma: Tensor,
+    W: Links | None,
+    nu: Tensor | None,
+    error: _W,
+    lam: Tensor,
 ) -> tuple[list[Tensor], dict[str, Any]]:
     if W is None and error is None:
         raise BayespatialError("SAR needs weights: pass W=, error= or both.")
     for name, value, weights, role in (("rho", rho, W, "W"), ("lam", lam, error, "error")):
         is_zero = isinstance(value, int | float) and value == 0
         warn_of_idle(f"without {role}=", **{name: weights is None and not is_zero})
+    errors, tails = None if error is None else Weights(error), 0.0 if nu is None else nu
+    if isinstance(W, TensorVariable):
+        dense = _DenseProcess(size_of(W), None, errors, nu is not None)
+        return dense.arguments(mu, rho * W, logdet(W, rho), sigma, tails, lam, 0.0)
     lag = None if W is None else Weights(W)
-    errors = None if error is None else Weights(error)
     if lag is not None and errors is not None:
         errors = errors._aligned(lag.ids) if errors.has_ids or lag.has_ids else errors
     n = (lag or errors).n  # type: ignore[union-attr]
     process = Process(n, None if lag is None else Matrices.of([lag.sparse]), errors, nu is not None)
     theta = pt.as_tensor(rho).astype("float64")[..., None]
     jacobian = 0.0 if lag is None else logdet(lag, rho)
-    return process.arguments(mu, theta, jacobian, sigma, 0.0 if nu is None else nu, lam, 0.0)
+    return process.arguments(mu, theta, jacobian, sigma, tails, lam, 0.0)

@@ -3,27 +3,29 @@
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-import scipy.sparse as sp
 from pytensor.tensor import TensorVariable
 
 from bayespatial.base.arrays import Array, Values
 from bayespatial.base.errors import BayespatialError, warn
 from bayespatial.dependence.fixed import Fixed
-from bayespatial.dependence.projected import FixedShares
-from bayespatial.equation.regression import Regression
-from bayespatial.equation.scaling import LOG_FACTORS
 from bayespatial.equation.spec import Spec
+from bayespatial.likelihood.base import Working
 from bayespatial.likelihood.collapsed import are_kept
+from bayespatial.likelihood.graph.coefficients import Coefficients, Target
 from bayespatial.likelihood.graph.distributions import Process, logdet_from, sparse_times
 from bayespatial.likelihood.graph.ops import VectorFunction, jacobian, joined
-from bayespatial.likelihood.graph.variables import Tensor, variable
+from bayespatial.likelihood.graph.variables import variable
+from bayespatial.likelihood.graph.whitening import whitened_normal
 from bayespatial.likelihood.groups import Groups
-from bayespatial.priors import Layout, Parameter, Prior
+from bayespatial.priors import Layout, Parameter
 from bayespatial.terms.absorbed import Absorbed
 from bayespatial.terms.projection import FACTORISED_GROUPS
 
 
-def explicit_model(spec: Spec) -> pm.Model:
+def explicit_model(spec: Spec, working: Working | None = None) -> pm.Model:
+    """`working` says how to whiten the coefficients, where the noise is not plain."""
+    ones = np.ones(spec.n)
+    weight, offset = working or (ones, 0 * ones)
     with pm.Model(model=None, coords={"unit": spec.id_labels()}) as model:
         own = {r.sampled_name(j) for r in spec.regressions for j in r.sampled}
         tensors = {p.name: variable(p) for p in spec.lag_parameters}
@@ -33,19 +35,28 @@ def explicit_model(spec: Spec) -> pm.Model:
                 tensors[p.name] = variable(p)
         errors: list[TensorVariable] = []
         for stage in spec.stages:
-            first = stage.regression
-            columns = stage.columns()
-            mean, x = _mean(first, tensors, 0.0, columns[:, :-1])[0], columns[:, -1]
-            shift = _controls(stage.earlier, tensors, errors)
-            sigma = tensors[stage.sigma.name]
+            first, columns, sigma = stage.regression, stage.columns(), tensors[stage.sigma.name]
+            x, shift = columns[:, -1], _controls(stage.earlier, tensors, errors)
+            target = Target(x - first.anchor, 0 * ones - shift, sigma, ones)
+            mean = Coefficients(first, tensors, 0.0, columns[:, :-1], target).mean
             pm.Normal(first.prefix + "x", mean + shift, sigma, observed=x, dims="unit")
             if rank := spec.design.absorbed_rank:  # within the groups x has fewer dimensions
                 pm.Potential(first.prefix + "within", rank * pt.log(np.sqrt(2 * np.pi) * sigma))
             errors.append(x - mean)
-        mean_lag = (theta * spec.mean_lags).sum() if spec.lag else 0.0
-        mean, level = _mean(spec.main, tensors, mean_lag, spec.design.ungrouped.matrix())
-        if spec.design.absorbed:
-            mean += _absorbed(spec, spec.design.absorbed, tensors, level)
+        shift = _controls(spec.control, tensors, errors)
+        target = Target(spec.y - spec.main.anchor, offset - shift, tensors["sigma"], weight)
+        mean_lag = 0.0
+        if spec.lag:
+            mean_lag = (theta * spec.mean_lags).sum()
+            target.lags, target.theta = spec.lagged_y - spec.mean_lags * spec.main.is_centred, theta
+        if spec.error:
+            target.error, target.lam = spec.error.matrix, tensors["lambda"]
+        columns = spec.design.ungrouped.matrix()
+        coefficients = Coefficients(spec.main, tensors, mean_lag, columns, target)
+        mean = coefficients.mean
+        if absorbed := spec.design.absorbed:
+            left = spec.y - mean - shift - (pt.dot(spec.lagged_y, theta) if spec.lag else 0.0)
+            mean += _absorbed(spec, absorbed, tensors, coefficients.level, left)
         if spec.lag and spec.origin:
             mean -= pt.dot(spec.lag.matrices.lag(np.full((spec.n, 1), spec.origin)), theta)
         lag = spec.lag.matrices if spec.lag else None
@@ -53,7 +64,6 @@ def explicit_model(spec: Spec) -> pm.Model:
         lowest = next((p.bounds[0] for p in spec.parameters if p.name == "lambda"), 0.0)
         process = Process(spec.n, lag, error, spec.noise.is_student, lowest)
         others = (tensors.get("nu", 0.0), tensors.get("lambda", 0.0))
-        shift = _controls(spec.control, tensors, errors)
         sd = _sd(spec, tensors)
         arguments, options = process.arguments(mean, theta, jacobian, sd, *others, shift)
         pm.CustomDist("y", *arguments, **options, observed=spec.y, dims="unit")
@@ -74,9 +84,8 @@ def _lag(spec: Spec, tensors: dict[str, TensorVariable]) -> tuple[TensorVariable
     if isinstance(lag, Fixed):
         rho = tensors["rho"]
         whole = logdet_from(lag.weights, rho, spec.lag_parameters[0].bounds[0])
-        if scaling and isinstance(scaling.shares, FixedShares):
-            logs = scaling.shares.graph(rho, whole, pt) @ scaling.means
-            tensors["scales"] = pt.exp(pt.clip(logs, *LOG_FACTORS))
+        if scaling:
+            tensors["scales"] = scaling.graph(rho, whole, pt)
         return rho[None], whole
     layout = Layout(spec.lag_parameters)
 
@@ -103,60 +112,17 @@ def _lag(spec: Spec, tensors: dict[str, TensorVariable]) -> tuple[TensorVariable
     return tensors["rho"] * tensors["direction"], out[0]
 
 
-def _mean(
-    regression: Regression, tensors: dict[str, TensorVariable], mean_lag: Tensor, columns: Array
-) -> tuple[TensorVariable, TensorVariable]:
-    """C b, having added the regression's coefficients to the model, and the mean of a centred
-    prior on its level. `columns` are those that are not grouped."""
-    prefix, design = regression.prefix, regression.design
-    coefficients = pt.zeros(regression.size)
-    scales = tensors.get("scales") if regression.lag else None
-
-    def factors(which: list[int]) -> TensorVariable:
-        return pt.ones(len(which)) if scales is None else scales[regression.factor_of[which]]
-
-    if regression.slopes:
-        beta = variable(regression.slopes, None if scales is None else factors(regression.beta))
-        coefficients = coefficients[regression.beta].set(beta)
-    if regression.u:
-        labels, u = [regression.names[j] for j in regression.u], regression.u
-        standard = [Prior("Normal", 0, 1)] * len(u)
-        unit = variable(Parameter(prefix + "u_unit", standard, 0.0, prefix + "basis", labels))
-        tau = tensors[prefix + "tau"][:, None]
-        precision = regression.fixed_precision[u] / factors(u) ** 2
-        precision += (regression.penalties[:, u] / tau**2).sum(0)
-        smooth = pm.Deterministic(prefix + "u", unit / pt.sqrt(precision), dims=prefix + "basis")
-        coefficients = coefficients[u].set(smooth)
-    weights = coefficients
-    if any(part.through for part in regression.parts):
-        weights = pt.zeros(design.size)
-        for part in regression.parts:
-            own = coefficients[part.coefficients]
-            if part.through == "direction":
-                own = pt.outer(tensors["direction"], own).ravel()
-            elif part.through:
-                own = (tensors["durbin_basis"] * own).sum(axis=1)
-            weights = weights[part.columns].set(own)
-    mean = 0.0
-    if design.grouped.any():
-        indicators = sp.hstack(design.group_columns(design.frame), "csr")
-        mean = sparse_times(indicators, weights[np.flatnonzero(design.grouped)])
-    if columns.shape[1]:
-        mean += pt.dot(columns, weights[np.flatnonzero(~design.grouped)])
-    centre = regression.anchor - mean_lag - (regression.means * weights).sum()
-    if regression.intercept is None:
-        return mean, centre
-    prior = regression.linear[regression.intercept]
-    if not regression.is_centred:
-        return mean + variable(Parameter(prefix + "Intercept", [prior], 0.0)), centre
-    sd = prior.parameters["sigma"] * factors([regression.intercept])[0]
-    return mean + pm.Normal(prefix + "Intercept", centre, sd), centre
-
-
 def _absorbed(
-    spec: Spec, absorbed: Absorbed, tensors: dict[str, TensorVariable], level: TensorVariable
+    spec: Spec,
+    absorbed: Absorbed,
+    tensors: dict[str, TensorVariable],
+    level: TensorVariable,
+    left: TensorVariable,
 ) -> TensorVariable:
-    """The fe() terms at each row, from their independent `Projection.contrasts`."""
+    """The fe() terms at each row, from their independent `Projection.contrasts`.
+
+    `left` is what the other terms leave of the response.
+    """
     projection, first = absorbed.projection, len(absorbed.projection.first)
     if projection.root is None:
         raise BayespatialError(
@@ -175,10 +141,18 @@ def _absorbed(
     sd = pm.Deterministic("fe_sd", spec.main.fe.parameters["sigma"] * factor)
     counts = np.r_[projection.counts[projection.first], np.ones(len(projection.rest))]
     means = level * (np.arange(absorbed.rank) < first)
-    contrasts = pm.Normal("fe_contrast", means, sd * np.sqrt(spec.n / counts), dims="contrast")
+    sds, sums = sd * np.sqrt(spec.n / counts), sparse_times(projection.columns.T, left)
+    pull = sums[projection.first]
+    if len(projection.rest):
+        inverse = np.linalg.inv(projection.root)
+        beyond = sums[projection.rest] - sparse_times(projection.shares.T, pull)
+        pull = pt.concatenate([pull, pt.dot(inverse, beyond)])
+    root = pt.sqrt(1 + counts * (sds / tensors["sigma"]) ** 2)
+    offset = sds * (pull - counts * means) / tensors["sigma"] ** 2 / root
+    contrasts = whitened_normal("fe_contrast", means, sds, offset, root, absorbed.rank, "contrast")
     effects = pt.zeros(projection.size)[projection.first].set(contrasts[:first])
     if len(projection.rest):
-        rest = pt.dot(contrasts[first:], np.linalg.inv(projection.root))
+        rest = pt.dot(contrasts[first:], inverse)
         effects = effects[projection.rest].set(rest)
         effects = effects[projection.first].inc(-sparse_times(projection.shares, rest))
     for where in projection.spans[1:]:

@@ -1,8 +1,9 @@
-"""A NumPy function as one PyTensor Op, so that nothing need be compiled to evaluate it."""
+"""PyTensor Ops: a NumPy function, which nothing need compile, and a leaner Cholesky factor."""
 
 from collections.abc import Callable
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
@@ -57,6 +58,42 @@ class VectorFunction(Op):
 @_vectorize_node.register(VectorFunction)
 def _whole_batch(op: VectorFunction, node: Apply, points: TensorVariable) -> Apply:
     return op.make_node(points)
+
+
+@compat.gradient_methods
+class _Cholesky(compat.cholesky_class()):  # type: ignore[misc]
+    """PyTensor's own gradient makes the compiler repeat the factorisation and all before it."""
+
+    def backward(
+        self, inputs: list[TensorVariable], cotangents: list[TensorVariable]
+    ) -> list[TensorVariable]:
+        upper, size = self(inputs[0]).T, inputs[0].type.shape[0]
+        half = (upper @ cotangents[0]) * (np.tri(size) - np.eye(size) / 2)
+        for _ in range(2):
+            half = pt.linalg.solve_triangular(upper, half.T, lower=False)
+        return [half]
+
+
+def cholesky(matrix: TensorVariable, size: int) -> TensorVariable:
+    """The lower factor of a matrix that is symmetric whatever its inputs are."""
+    return _Cholesky()(pt.specify_shape(matrix, (size, size)))
+
+
+def diagonal(matrix: TensorVariable, size: int) -> TensorVariable:
+    """It compiles faster than pt.diagonal, whose gradient indexes by arrays."""
+    return (matrix * np.eye(size)).sum(axis=0)
+
+
+def held(array: Array, name: str) -> TensorVariable:
+    """Numba caches no function that holds a large constant, so such an array is passed to it.
+
+    PyMC's predictive sampling draws afresh whatever depends on one, so only observations may.
+    """
+    return (
+        pytensor.shared(array, name, shape=array.shape)
+        if array.nbytes > 1e6
+        else pt.constant(array)
+    )
 
 
 def joined(tensors: list[TensorVariable], size: int) -> TensorVariable:

@@ -28,7 +28,7 @@ def goodness_of_fit(
     seeds = spawn_seeds(seed, splits)
     tasks = [seeds[start : start + _SPLITS_A_TASK] for start in range(0, splits, _SPLITS_A_TASK)]
     score = partial(_score_splits, fit.predictor(), y, share)
-    scores = np.concatenate(parallel_map(score, tasks, n_jobs))
+    scores = np.concatenate(parallel_map(score, tasks, n_jobs, "Hold-outs"))
     fine = np.isfinite(scores[:, 1]).all(axis=1)
     if not fine.all():
         warn(

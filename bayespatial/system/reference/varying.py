@@ -126,7 +126,7 @@ def local_gmm(
     moderators = moderators_of(equations, spec.ordered)[1]
     if bandwidths is None:
         singles = [LocalGMM([m], moderators, weighting=weighting) for m in moments]
-        h = np.array(parallel_map(cross_validate, singles, n_jobs))
+        h = np.array(parallel_map(cross_validate, singles, n_jobs, "Bandwidths"))
     else:
         h = _given_bandwidths(bandwidths, [e.name for e in equations], moderators)
     shown = [", ".join(f"{n} {value:.3g}" for n, value in zip(moderators.names, own)) for own in h]

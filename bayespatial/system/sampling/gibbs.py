@@ -13,9 +13,9 @@ import numpy as np
 
 from bayespatial.base import compat, limits
 from bayespatial.base.arrays import Array
+from bayespatial.base.progress import Progress
 from bayespatial.sampling.convergence import LEAST_ESS, MOST_R_HAT
 from bayespatial.sampling.gibbs import Smoothing, batches, regression_step
-from bayespatial.sampling.progress import Progress
 from bayespatial.system.factors import Control, Factor
 from bayespatial.system.sampling.noise import NoiseSteps
 from bayespatial.system.sampling.ridge import RidgeStep
@@ -207,37 +207,36 @@ def sample_factor(
     tune: int,
     chains: int,
     thin: int | None,
-    progressbar: bool,
 ) -> FactorDraws:
     """With thin=None, the run doubles in length until the equations' coefficients converge."""
     factor, seed = task
     # Once it has freed a block this large, glibc keeps our temporaries, which halves the time.
     np.empty(4_000_000)
-    sampler, progress = Gibbs(factor, chains, seed), Progress(progressbar)
-    progress.stage = f"Sampling {factor.name}"
+    sampler = Gibbs(factor, chains, seed)
     sizes = [p.size for p in factor.predictors] + [len(p.tau_scale) for p in factor.predictors]
     kept = [np.empty((chains, draws, size)) for size in [*sizes, 1]]
 
     def advance(sweeps: int) -> None:
         for _ in range(sweeps):
             sampler.sweep()
-            progress(chains)
+            progress()
 
-    sampler.noise.climbing = True
-    advance(tune // 4)
-    sampler.noise.climbing = False
-    advance(tune - tune // 4)
-    first, spacing, number = 0, thin or 1, len(factor.predictors)
-    while True:
-        for draw in range(first, draws):
-            advance(spacing)
-            coefficients, tau = sampler.state()
-            for array, value in zip(kept, [*coefficients, *tau, sampler.noise.nu]):
-                array[:, draw] = value
-        if thin or spacing == MOST_THINNING or _converged(factor, kept[:number]):
-            break
-        first, spacing = draws // 2, 2 * spacing
-        for array in kept:
-            array[:, :first] = array[:, 1 + draws % 2 :: 2]
-    progress.close()
+    with Progress(f"Sampling {factor.name}", tune + draws * (thin or 1)) as progress:
+        sampler.noise.climbing = True
+        advance(tune // 4)
+        sampler.noise.climbing = False
+        advance(tune - tune // 4)
+        first, spacing, number = 0, thin or 1, len(factor.predictors)
+        while True:
+            for draw in range(first, draws):
+                advance(spacing)
+                coefficients, tau = sampler.state()
+                for array, value in zip(kept, [*coefficients, *tau, sampler.noise.nu]):
+                    array[:, draw] = value
+            if thin or spacing == MOST_THINNING or _converged(factor, kept[:number]):
+                break
+            first, spacing = draws // 2, 2 * spacing
+            progress.expect(progress.stage, (draws - first) * spacing)
+            for array in kept:
+                array[:, :first] = array[:, 1 + draws % 2 :: 2]
     return FactorDraws(kept[:number], kept[number:-1], kept[-1], spacing)

@@ -70,7 +70,10 @@ def sample(
         return Run(Draws.of_chains(values), stats, {"method": method, "thin": [1], "seed": first})
     thin = thin or (None if total >= EXTENDED_FROM else 1)
     tasks = zip(parameters.factors, seeds)
-    runs = parallel_map(partial(sample_factor, thin=thin, **options), tasks, n_jobs)
+    del options["progressbar"]
+    runs = parallel_map(
+        partial(sample_factor, thin=thin, **options), tasks, n_jobs, "Equations", True
+    )
     values = parameters.pack(
         [c for run in runs for c in run.coefficients], [tau for run in runs for tau in run.tau]
     )

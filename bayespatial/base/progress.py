@@ -1,0 +1,92 @@
+"""A progress bar, shown only once some work has proved long. A log gets plain lines instead."""
+
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from datetime import timedelta
+from typing import TYPE_CHECKING, Self, TypeVar
+
+from bayespatial.base.checks import check_flag
+
+if TYPE_CHECKING:
+    import rich.progress
+
+_Step = TypeVar("_Step")
+_QUIET_SECONDS, _BAR_SECONDS, _LINE_SECONDS = 3.0, 0.25, 15.0
+_is_shown = ContextVar("is_shown", default=True)
+
+
+def is_shown() -> bool:
+    return _is_shown.get()
+
+
+@contextmanager
+def showing(progressbar: bool) -> Iterator[None]:
+    """What is hidden stays so, whatever the calls inside it ask for."""
+    token = _is_shown.set(check_flag("progressbar", progressbar) and is_shown())
+    try:
+        yield
+    finally:
+        _is_shown.reset(token)
+
+
+class Progress:
+    """Call it with the steps just done. The total may be a guess, and grows if it is passed."""
+
+    def __init__(self, stage: str, total: int) -> None:
+        self.stage, self._done, self._total = stage, 0, total
+        self._start = time.monotonic()
+        self._due = self._start + _QUIET_SECONDS if is_shown() else float("inf")
+        self._bar: rich.progress.Progress | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def expect(self, stage: str, steps: int) -> None:
+        """So many more."""
+        self.stage, self._total = stage, self._done + steps
+
+    def __call__(self, steps: int = 1) -> None:
+        self._done += steps
+        if self._done > self._total:
+            self._total = self._done + self._done // 4
+        if (now := time.monotonic()) >= self._due:
+            self._show(now)
+
+    def _show(self, now: float) -> None:
+        from rich import console, progress
+
+        left = (now - self._start) * (self._total / max(self._done, 1) - 1)
+        text = f"{self._done:,} of {self._total:,}, {timedelta(seconds=round(left))} left"
+        screen = self._bar.console if self._bar else console.Console(stderr=True)
+        if not (screen.is_terminal or screen.is_jupyter):
+            print(f"{self.stage}: {text}", file=screen.file, flush=True)
+            self._due = now + max(_LINE_SECONDS, (now - self._start) / 10)
+            return
+        if self._bar is None:
+            texts = (progress.TextColumn(f"{{task.fields[{k}]}}", markup=False) for k in "ab")
+            columns = next(texts), progress.BarColumn(), next(texts)
+            self._bar = progress.Progress(
+                *columns, console=screen, transient=True, auto_refresh=False, redirect_stdout=False
+            )
+            self._bar.add_task("", a="", b="")
+            self._bar.start()
+        state = {"completed": self._done, "total": self._total, "a": self.stage, "b": text}
+        self._bar.update(self._bar.task_ids[0], refresh=True, **state)  # type: ignore[arg-type]
+        self._due = now + _BAR_SECONDS
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+            self._bar = None
+
+
+def tracked(stage: str, steps: Iterable[_Step], total: int) -> Iterator[_Step]:
+    with Progress(stage, total) as progress:
+        for step in steps:
+            yield step
+            progress()

@@ -1,0 +1,100 @@
+"""Sparse solves by Gauss-Seidel sweeps. Numba compiles them on first use, and caches that."""
+
+import numba
+import numpy as np
+
+from bayespatial.base.arrays import Array, Sparse, blocks
+from bayespatial.base.parallel import threaded
+
+_TOLERANCE = 1e-8
+_compiled = numba.njit(cache=True, nogil=True, fastmath={"contract", "reassoc", "nsz"})
+
+
+@_compiled
+def _lag_sweep(
+    starts: Array,
+    columns: Array,
+    entries: Array,
+    rho: Array,
+    right: Array,
+    x: Array,
+    old: Array,
+) -> float:
+    lagged, moves = np.zeros(len(rho)), np.zeros(len(rho))
+    for i in range(np.uint64(len(right))):
+        links = range(np.uint64(starts[i]), np.uint64(starts[i + np.uint64(1)]))
+        for s in range(len(rho)):
+            total = 0.0
+            if len(rho) < 4:  # few columns go faster one by one
+                for link in links:
+                    total += entries[link] * old[np.uint64(columns[link]), s]
+            lagged[s] = total
+        if len(rho) >= 4:
+            for link in links:
+                entry, j = entries[link], np.uint64(columns[link])
+                for s in range(len(rho)):
+                    lagged[s] += entry * old[j, s]
+        for s in range(len(rho)):
+            value = right[i, s] + rho[s] * lagged[s]
+            moves[s] += (value - old[i, s]) ** 2
+            lagged[s] = value
+        for s in range(len(rho)):
+            x[i, s] = lagged[s]
+    return moves.sum()
+
+
+def multiplied(links: Sparse, rho: Array, right: Array, tolerance: float = _TOLERANCE) -> Array:
+    """(I - rho[s] links)^-1 times each column s. The spectral radius must be well below 1."""
+    right, strengths = np.ascontiguousarray(right, float), np.array(rho, float)
+    x, floor = right.copy(), tolerance**2 * np.vdot(right, right)
+    # Sweeps in place are faster, but sure to converge only where no signs cancel.
+    other = x if links.data.min(initial=0.0) > -1e-300 else np.empty_like(x)
+    parts = links.indptr.astype(np.int32, copy=False), links.indices.astype(np.int32, copy=False)
+    while _lag_sweep(*parts, links.data, strengths, right, other, x) > floor:
+        x, other = other, x
+    return other
+
+
+@_compiled
+def _descent(
+    starts: Array, columns: Array, entries: Array, left: Array, y: Array, most: int
+) -> bool:
+    for _ in range(most):
+        moved = size = 0.0
+        for j in range(len(y)):
+            norm = first = second = 0.0
+            for link in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
+                entry, row = entries[link], np.uint64(columns[link])
+                norm += entry * entry
+                first += entry * left[row, 0]
+                second += entry * left[row, 1]
+            first, second = first / norm, second / norm
+            for link in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
+                entry, row = entries[link], np.uint64(columns[link])
+                left[row, 0] -= entry * first
+                left[row, 1] -= entry * second
+            y[j, 0] += first
+            y[j, 1] += second
+            moved += first**2 + second**2
+            size += y[j, 0] ** 2 + y[j, 1] ** 2
+        if moved <= _TOLERANCE**2 * size:
+            return True
+    return False
+
+
+def least_squares(columns: Sparse, targets: Array, copies: int, most_sweeps: int) -> Array | None:
+    """For two targets side by side, each y that brings y @ columns nearest, if sweeps find it.
+
+    `columns` is block diagonal, with so many blocks of one size.
+    """
+    y, left = np.zeros((columns.shape[0], 2)), np.array(targets, order="C")
+    starts, indices = (
+        own.astype(np.int32, copy=False) for own in (columns.indptr, columns.indices)
+    )
+
+    def solve(run: slice) -> bool:
+        first, last = (len(y) // copies * end for end in (run.start, run.stop))
+        own = starts[first : last + 1], indices, columns.data
+        return _descent(*own, left, y[first:last], most_sweeps)
+
+    return y if all(list(threaded(solve, blocks(copies, 1, -(-copies // 2))))) else None

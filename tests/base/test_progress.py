@@ -1,0 +1,58 @@
+"""Long work shows a total and the time left, and a log gets plain lines."""
+
+import re
+
+import pytest
+from cases import world
+
+import bayespatial as bsp
+from bayespatial.base import progress
+
+LINE = r"{}: [\d,]+ of [\d,]+, \d+:\d\d:\d\d left"
+WORK = {
+    "Sampling": lambda fit, **options: fit.model.sample(seed=1, **options),
+    "Leave-one-out": lambda fit, **options: fit.model.sample(progressbar=False).loo(**options),
+    "Predicting": lambda fit, **options: fit.predict(kind="reduced", **options),
+    "Bootstrap": lambda fit, **options: fit.model.estimate(
+        "control_function", bootstrap=5, seed=1, **options
+    ),
+}
+
+
+@pytest.fixture(scope="module")
+def fit():
+    data, W, _ = world()
+    return bsp.Model("y ~ x + s(z, k=5)", data, lag=W).sample(seed=1)
+
+
+@pytest.fixture
+def slow_clock(monkeypatch):
+    clock = iter(range(0, 10**8, 20))
+    monkeypatch.setattr(progress, "time", type("Clock", (), {"monotonic": lambda: next(clock)}))
+
+
+@pytest.mark.parametrize("stage", WORK)
+@pytest.mark.filterwarnings("ignore::bayespatial.BayespatialWarning")
+def test_a_log_gets_lines_unless_they_are_turned_off(stage, fit, slow_clock, capsys):
+    WORK[stage](fit)
+    log = capsys.readouterr().err
+    assert re.search(LINE.format(stage), log)
+    assert "\r" not in log and "\x1b" not in log
+    WORK[stage](fit, progressbar=False)
+    assert capsys.readouterr().err == ""
+
+
+def test_a_terminal_gets_a_bar_and_its_cursor_back(slow_clock, monkeypatch, capsys):
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    with pytest.raises(KeyboardInterrupt), progress.Progress("[bold]y", 4) as report:
+        report(2)
+        raise KeyboardInterrupt
+    screen = capsys.readouterr().err
+    assert "[bold]y" in screen and "━" in screen and "2 of 4, 0:00:20 left" in screen
+    assert screen.rindex("\x1b[?25h") > screen.rindex("\x1b[?25l")
+
+
+def test_short_work_shows_nothing(fit, capsys):
+    fit.predict()
+    assert capsys.readouterr().err == ""
