@@ -9,6 +9,8 @@ from pathlib import Path
 
 import pandas as pd
 
+ROOT = Path(__file__).parents[1]
+
 
 def markdown(table: pd.DataFrame, digits: int = 3) -> str:
     def cell(value):
@@ -37,3 +39,10 @@ def measured(*command: object, timeout: float | None = None) -> dict:
         list(map(str, command)), stdout=subprocess.PIPE, text=True, check=True, timeout=timeout
     )
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def checked_out(commit: str, folder: Path) -> Path:
+    """A folder that holds the package as it was at a commit."""
+    archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
+    subprocess.run(["tar", "x", "bayespatial"], input=archive, cwd=folder, check=True)
+    return folder

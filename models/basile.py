@@ -2,7 +2,7 @@
 
     log(price) = rho W log(price) + baths + f(age) + f(lot size) + f(living area) + f(place) + noise
 
-Every coefficient is explicit. The priors are those of bayespatial.Model with adjust=False.
+It is the notebook's PS-SAR for 1995, with the priors that bayespatial.Model has by default.
 """
 
 import arviz as az
@@ -25,15 +25,15 @@ def build(houses, W):
     with pm.Model() as model:
         rho = pm.Uniform("rho", *W.rho_range)
         sigma = pm.HalfNormal("sigma", spread)
-        level = pm.Normal("level", 0, 10 * spread)
-        beta = pm.Normal("baths", 0, 5 * spread / baths.std())
-        # Centring keeps rho and the intercept from moving together.
-        mu = y.mean() * (1 - rho * W.sparse.sum() / W.n) + level + beta * (baths - baths.mean())
+        terms = {"level": (1, 10 * spread)}  # each has its columns and the sd of its prior
+        terms["baths"] = baths - baths.mean(), 5 * spread / baths.std()
         for name, smooth in smooths.items():
-            slope = pm.Normal(f"slope_{name}", 0, 5 * spread, shape=smooth.fixed.shape[1])
             tau = pm.Exponential(f"tau_{name}", 1 / spread, shape=len(smooth.penalties))
-            unit = pm.Normal(f"unit_{name}", shape=smooth.random.shape[1])
-            mu += smooth.fixed @ slope + smooth.random @ (smooth.sd(tau) * unit)
+            terms[f"slope_{name}"] = smooth.fixed, 5 * spread
+            terms[f"curve_{name}"] = smooth.random, smooth.sd(tau)
+        # The level is the mean response's gap from that of the data.
+        offset = y.mean() * (1 - rho * W.sparse.sum() / W.n)
+        mu = bsp.linear_predictor(terms, y, sigma, rho=rho, W=W, offset=offset, adjust=True)
         bsp.SAR("y", mu, rho, sigma, W, observed=y)
     return model
 
@@ -41,5 +41,7 @@ def build(houses, W):
 if __name__ == "__main__":
     houses = bsp.datasets.lucas(1995)
     W = bsp.Weights.sphere_of_influence(houses, coords=("east", "north"))
-    idata = pm.sample(model=build(houses, W), nuts_sampler="nutpie", chains=4, random_seed=1)
-    print(az.summary(idata, ["rho", "sigma", "baths", "tau"], filter_vars="like"))
+    options = {"tune": 400, "chains": 4, "nuts_sampler": "nutpie", "random_seed": 1}
+    idata = pm.sample(500, model=build(houses, W), **options)
+    taus = [f"tau_{name}" for name in ("age", "lotsize", "livingarea", "trend")]
+    print(az.summary(idata, ["rho", "sigma", "baths", *taus]))

@@ -2,7 +2,7 @@
 
     growth = G growth + M log(y60) + x'theta(log openness) + noise,    G = g(z), M = m(z)
 
-Every coefficient is explicit. The priors are those of bayespatial.Model with adjust=False.
+It is the notebook's model, with the priors that bayespatial.Model has by default.
 """
 
 from pathlib import Path
@@ -28,31 +28,33 @@ def build(countries, distances):
     y, n, apart = countries["growth"].to_numpy(), len(countries), 1 - np.eye(len(countries))
     x = np.log(countries[["y60", "saving", "labour_growth"]].to_numpy() + [0, 0, 0.05])
     income, x, spread = x[:, 0], x - x.mean(axis=0), y.std()
-    smooth = bsp.basis(np.log(countries["openness"]))
-    by = np.c_[np.ones(n), x]  # what each function of openness multiplies
+    smooth, by = bsp.basis(np.log(countries["openness"])), np.c_[np.ones(n), x]
+    slopes, curves = smooth.fixed * by, (by[:, :, None] * smooth.random[:, None]).reshape(n, -1)
     nearest = np.median(np.where(apart, distances, np.inf).min(axis=1))
-    falling = 0.5 ** np.arange(4)
     with pm.Model() as model:
         z = distances / pm.LogNormal("distance_scale", np.log(nearest), 1)
-        laguerre = [1, 1 - z, 1 - 2 * z + z**2 / 2, 1 - 3 * z + 3 * z**2 / 2 - z**3 / 6]
+        laguerre = [1, 1 - z, 1 - z * (2 - z / 2), 1 - z * (3 - z * (3 / 2 - z / 6))]
         phi = [apart * pt.exp(-z / 2) * polynomial for polynomial in laguerre]
-        alpha = pm.Normal("alpha", 0, falling[1:])
-        shape = phi[0] + sum(alpha[j] * phi[j + 1] for j in range(3))
-        G = pm.Uniform("rho", -1, 1) * shape / pt.linalg.norm(shape, 2)
-        gamma = pm.Exponential("tau_m", income.std() / spread) * pm.Normal("unit_m", 0, falling)
-        mu = sum(gamma[j] * (phi[j] @ income) for j in range(4)) / (phi[0].sum() / n)
-        mu += x @ pm.Normal("beta", 0, 5 * spread / x.std(axis=0))
-        slope = pm.Normal("slope", 0, 5 * spread / (smooth.fixed * by).std(axis=0))
+        alpha = pm.Normal("alpha", 0, 0.5 ** np.arange(1, 4))
+        G = phi[0] + sum(alpha[j] * phi[j + 1] for j in range(3))
+        G /= pt.sqrt((G**2).sum())
+        G /= (pt.linalg.matrix_power(G, 32) ** 2).sum() ** (1 / 64)  # its radius, to about 1%
+        lags = pt.stack([own @ income for own in phi], axis=1) / (phi[0].sum() / n)
+        rho, sigma = pm.Uniform("rho", -1, 1), pm.HalfNormal("sigma", spread)
         tau = pm.Exponential("tau", np.sqrt((by**2).mean(axis=0)) / spread)
-        u = smooth.sd(np.ones(1))[:, None] * tau * pm.Normal("unit", shape=(8, 4))
-        mu += ((smooth.fixed * slope + smooth.random @ u) * by).sum(axis=1)
-        # Centring keeps G and the intercept from moving together.
-        mu += y.mean() * (1 - G.sum() / n) + pm.Normal("level", 0, 10 * spread) - mu.mean()
-        pm.Normal("y", G @ y + mu, pm.HalfNormal("sigma", spread), observed=y)
-        pm.Potential("jacobian", 2 * pt.log(pt.diag(pt.linalg.cholesky(np.eye(n) - G))).sum())
+        tau_m = pm.Exponential("tau_m", income.std() / spread)
+        terms = {"level": (1, 10 * spread), "beta": (x, 5 * spread / x.std(axis=0))}
+        terms["slope"] = slopes - slopes.mean(axis=0), 5 * spread / slopes.std(axis=0)
+        sds = (tau[:, None] * smooth.sd(np.ones(1))).ravel()
+        terms["curve"] = curves - curves.mean(axis=0), sds
+        terms["m"] = lags - lags.mean(axis=0), tau_m * 0.5 ** np.arange(4)
+        offset = y.mean() * (1 - rho * G.sum() / n)
+        mu = bsp.linear_predictor(terms, y, sigma, rho=rho, W=G, offset=offset, adjust=True)
+        bsp.SAR("y", mu, rho, sigma, G, observed=y)
     return model
 
 
 if __name__ == "__main__":
-    idata = pm.sample(model=build(*load()), nuts_sampler="nutpie", chains=4, random_seed=1)
+    options = {"tune": 300, "chains": 2, "nuts_sampler": "nutpie", "random_seed": 1}
+    idata = pm.sample(1200, model=build(*load()), **options)
     print(az.summary(idata, ["rho", "distance_scale", "alpha", "beta", "sigma"]))

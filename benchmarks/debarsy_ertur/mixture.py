@@ -19,8 +19,7 @@ from benchmarks.report import markdown, peak_megabytes
 RHO, SHARES = 0.6, [0.5, 0.3, 0.2]
 
 
-def fit(task):
-    n, unrelated, seed = task
+def simulated(n, unrelated, seed):
     rng = np.random.default_rng(seed)
     data = pd.DataFrame(rng.random((n, 5)), columns=["a", "b", "c", "d", "x"])
     if not unrelated:
@@ -34,7 +33,12 @@ def fit(task):
     y = right = np.sin(6 * data["x"].to_numpy()) + 0.5 * rng.standard_normal(n)
     for _ in range(60):  # 0.6^60 is below rounding
         y = right + links @ y
-    model = bsp.Model("y ~ s(x)", data.assign(y=y), lag=bsp.Mixture(candidates))
+    return data.assign(y=y), candidates
+
+
+def fit(task):
+    (n, _, seed), (data, candidates) = task, simulated(*task)
+    model = bsp.Model("y ~ s(x)", data, lag=bsp.Mixture(candidates))
     bsp.Model("x ~ a", data[:50]).sample(seed=seed, progressbar=False)  # imports are not timed
     start = time.process_time()
     posterior = model.sample(seed=seed, progressbar=False)

@@ -1,9 +1,8 @@
-"""mj_test and select_weights on the 55 countries, against the plain PyMC program on one candidate.
+"""mj_test and select_weights on the 55 countries.
 
     python -m benchmarks.debarsy_ertur.speed
 
-Each runs in a process of its own, and is timed in CPU seconds once its imports are done. The plain
-program's time includes its compilation; its second run has whatever its first left in the caches.
+Each runs in a process of its own, and is timed in CPU seconds once its imports are done.
 """
 
 import argparse
@@ -23,21 +22,15 @@ FORMULA = (
     "ln_tfp ~ log(investment_share/(labour_growth + 0.05)) + log(rd_share)"
     " + log(labour_growth + 0.05)"
 )
-CASES = ["plain program", "mj_test", "select_weights, normal", "select_weights, auto"]
+CASES = ["mj_test", "select_weights, normal", "select_weights, auto"]
 
 
 def seconds(case, n_jobs):
-    import nutpie  # noqa: F401
-    import pymc as pm
-
     program = runpy.run_path(str(Path(__file__).parents[2] / "models" / "debarsy_ertur.py"))
     countries, candidates = program["load"]()
     warnings.simplefilter("ignore")
     start = sum(os.times()[:4])
-    if case == "plain program":
-        model = program["build"](countries, candidates["trade"])
-        pm.sample(model=model, nuts_sampler="nutpie", chains=4, random_seed=1, progressbar=False)
-    elif case == "mj_test":
+    if case == "mj_test":
         bsp.mj_test(FORMULA, countries, candidates, bootstrap=399, seed=1, n_jobs=n_jobs)
     else:
         options = {"noise": case.split()[-1], "seed": 1, "n_jobs": n_jobs, "progressbar": False}
@@ -61,4 +54,4 @@ if __name__ == "__main__":
         for case in CASES
     }
     table = pd.Series(times, name="CPU seconds").rename_axis("").to_frame()
-    print(markdown(table.assign(ratio=table["CPU seconds"] / times["plain program"]), 2))
+    print(markdown(table.assign(ratio=table["CPU seconds"] / times["mj_test"]), 2))

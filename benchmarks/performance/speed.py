@@ -1,10 +1,12 @@
-"""Our time against that of R, spreg and a plain PyMC program, on the Lucas County houses.
+"""Our time against that of R, spreg and neighbayes, on the Lucas County houses.
 
-Each contestant runs in a fresh process on one thread, with its data and weights at hand and its
+Each contestant runs in a fresh process with one BLAS thread, its data and weights at hand and its
 imports done. Our time runs from Model(...) to the impacts table; the peers' ends at their fit.
 
-    apt install r-cran-spatialreg r-cran-mgcv r-cran-jsonlite; pip install ".[benchmarks]"
-    python -m benchmarks.performance.speed [--repeats 3] [--skip plain]
+    apt install r-cran-spatialreg r-cran-jsonlite; pip install ".[benchmarks]"
+    python -m benchmarks.performance.speed [--repeats 3] [--neighbayes PYTHON]
+
+neighbayes needs Python 3.12, ArviZ 0 and SuiteSparse, so it may have an interpreter of its own.
 """
 
 import argparse
@@ -28,25 +30,19 @@ from benchmarks.report import markdown, measured, peak_megabytes
 
 HERE = Path(__file__).parent
 LINEAR = "log(price) ~ age + I(age**2) + log(lotsize) + log(livingarea) + baths"
-EFFECTIVE_DRAWS = 1000
 PATIENCE = {"spreg": 60}  # seconds, after which a peer has plainly lost to the other one
 
 # name: (formula, all the houses?, method)
 OURS = {
     "sar": (LINEAR, False, "sample"),
     "ps_sar": (SMOOTH, False, "sample"),
-    "ps_sar_short": (SMOOTH, False, "sample"),
     "reml": (SMOOTH, False, "reml"),
     "ml_all": (LINEAR, True, "ml"),
     "ps_sar_all": (SMOOTH, True, "sample"),
 }
-DRAWS = {"ps_sar_short": 600}  # a chain; the default 1,000 give twice the ESS that is asked for
 RACES = [
     ("linear SAR posterior, 1995", "sar", "spBreg_lag", 5),
-    ("PS-SAR posterior, 1995", "ps_sar", "mgcv", 15),
-    ("the same with 600 draws a chain", "ps_sar_short", "mgcv", 15),
-    ("PS-SAR posterior, 1995", "ps_sar", "plain", 100),
-    ("PS-SAR by REML, 1995", "reml", "mgcv", 30),
+    ("linear SAR posterior, 1995", "sar", "neighbayes", 5),
     ("linear SAR by ML, all houses", "ml_all", "lagsarlm", 1),
     ("linear SAR by ML, all houses", "ml_all", "spreg", 1),
 ]
@@ -57,12 +53,9 @@ def lucas(everything):
     return houses, bsp.Weights.sphere_of_influence(houses, coords=("east", "north"))
 
 
-def fitted(formula, houses, W, method, draws=1000):
+def fitted(formula, houses, W, method):
     model = bsp.Model(formula, houses, lag=W)
-    if method == "sample":
-        fit = model.sample(draws, seed=1, progressbar=False)
-    else:
-        fit = model.estimate(method)
+    fit = model.sample(seed=1, progressbar=False) if method == "sample" else model.estimate(method)
     fit.impacts()
     return fit
 
@@ -78,34 +71,10 @@ def run_ours(name):
     houses, W = lucas(everything)
     finish_imports(method)
     started = time.perf_counter()
-    fit = fitted(formula, houses, W, method, DRAWS.get(name, 1000))
+    fit = fitted(formula, houses, W, method)
     seconds, summary = time.perf_counter() - started, fit.summary()
     out = {"seconds": seconds, "rho": summary.loc["rho", "estimate"]}
     return out | ({"ess": summary["ess_bulk"].min()} if method == "sample" else {})
-
-
-def run_plain():
-    """Compilation and tuning, and the time of the draws scaled to 1,000 effective ones."""
-    import arviz as az
-    import nutpie
-
-    sys.path.insert(0, str(HERE.parents[1] / "models"))
-    from basile import build
-
-    houses, W = lucas(False)
-    started = time.perf_counter()
-    compiled = nutpie.compile_pymc_model(build(houses, W))
-    compiling = time.perf_counter() - started
-    idata = nutpie.sample(compiled, draws=1000, chains=4, cores=1, seed=1, progress_bar=False)
-    sampling = time.perf_counter() - started - compiling
-    names = ["rho", "sigma", "baths", "tau_age", "tau_lotsize", "tau_livingarea", "tau_trend"]
-    sizes = az.ess(idata, var_names=names)
-    ess = min(float(sizes[name].min()) for name in names)
-    steps = [
-        float(idata[group]["n_steps"].sum()) for group in ("warmup_sample_stats", "sample_stats")
-    ]
-    seconds = compiling + sampling * (steps[0] + steps[1] * EFFECTIVE_DRAWS / ess) / sum(steps)
-    return {"seconds": seconds, "rho": float(idata.posterior["rho"].mean()), "ess": ess}
 
 
 def run_spreg():
@@ -122,24 +91,28 @@ def run_spreg():
     return {"seconds": time.perf_counter() - started, "rho": float(fit.rho)}
 
 
-def command(name, folder):
+def command(name, folder, python):
     """How to run a contestant, or None if it is not installed."""
-    if name in ("spBreg_lag", "mgcv", "lagsarlm"):
-        check = ["Rscript", "-e", "library(spatialreg); library(mgcv); library(jsonlite)"]
-        if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
+    if name in ("spBreg_lag", "lagsarlm", "neighbayes"):
+        check = ["Rscript", "-e", "library(spatialreg); library(jsonlite)"]
+        line = ["Rscript", HERE / "speed_peers.R", name, folder]
+        if name == "neighbayes":
+            check = [python, "-c", "import neighbayes"]
+            line = [python, HERE / "speed_neighbayes.py", folder]
+        if not shutil.which(check[0]) or subprocess.run(check, capture_output=True).returncode:
             return None
         houses, W = lucas(name == "lagsarlm")
         houses.to_csv(folder / "houses.csv")
         W.relabel(range(1, W.n + 1)).write(folder / "weights.gal")
-        return ["Rscript", HERE / "speed_peers.R", name, folder]
+        return line
     if name == "spreg" and not importlib.util.find_spec("spreg"):
         return None
     return [sys.executable, "-m", __spec__.name, "--run", name]
 
 
-def race(name, repeats, folder):
+def race(name, repeats, folder, python):
     """The run with the median time."""
-    if (line := command(name, folder)) is None:
+    if (line := command(name, folder, python)) is None:
         return {"note": "absent"}
     try:
         runs = [measured(*line, timeout=PATIENCE.get(name)) for _ in range(repeats)]
@@ -163,13 +136,14 @@ def demo_seconds(folder):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=3, help="the plain program runs once")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--neighbayes", default=sys.executable, help="a Python that has it")
     parser.add_argument("--skip", nargs="*", default=[], choices={race[2] for race in RACES})
     parser.add_argument("--run", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if name := arguments.run:
         warnings.simplefilter("ignore")
-        found = run_ours(name) if name in OURS else {"plain": run_plain, "spreg": run_spreg}[name]()
+        found = run_ours(name) if name in OURS else run_spreg()
         print(json.dumps(found | {"megabytes": peak_megabytes()}))
         return
     os.environ.update(dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"], "1"))
@@ -177,9 +151,7 @@ def main():
         results = {name: {"note": "skipped"} for name in arguments.skip}
         for name in [*OURS, *(race[2] for race in RACES)]:
             if name not in results:
-                results[name] = race(
-                    name, 1 if name == "plain" else arguments.repeats, Path(folder)
-                )
+                results[name] = race(name, arguments.repeats, Path(folder), arguments.neighbayes)
                 print(name, results[name], file=sys.stderr, flush=True)
         whole, imports = np.median([demo_seconds(folder) for _ in range(arguments.repeats)], axis=0)
     rows = []

@@ -19,8 +19,8 @@ import numpy as np
 import pandas as pd
 
 import bayespatial as bsp
+from benchmarks.report import ROOT, checked_out
 
-ROOT = Path(__file__).parents[2]
 XY = ("east", "north")
 SHORT = {"draws": 100, "chains": 2, "seed": 1, "progressbar": False}
 EQUATIONS = {"y": "y ~ v + x + g", "v": "v ~ y + q"}
@@ -233,7 +233,8 @@ def same(a, b):
 
 def recorded(tree, cases, folder):
     folder.mkdir()
-    settings = {"PYTHONPATH": str(tree), "MPLBACKEND": "Agg", "OPENBLAS_NUM_THREADS": "1"}
+    path = os.pathsep.join(map(str, (tree, ROOT)))
+    settings = {"PYTHONPATH": path, "MPLBACKEND": "Agg", "OPENBLAS_NUM_THREADS": "1"}
     command = [sys.executable, __file__, "--record", str(folder), *cases]
     return subprocess.Popen(command, env=os.environ | settings)
 
@@ -255,9 +256,8 @@ if __name__ == "__main__":
     if arguments.record:
         sys.exit(record(arguments.cases, Path(arguments.commit)))
     with tempfile.TemporaryDirectory() as scratch:
-        earlier, folders = Path(scratch), [Path(scratch) / name for name in ("before", "after")]
-        archive = subprocess.check_output(["git", "archive", arguments.commit], cwd=ROOT)
-        subprocess.run(["tar", "x", "bayespatial"], input=archive, cwd=earlier, check=True)
+        earlier = checked_out(arguments.commit, Path(scratch))
+        folders = [earlier / name for name in ("before", "after")]
         runs = [recorded(tree, arguments.cases, f) for tree, f in zip((earlier, ROOT), folders)]
         if {run.wait() for run in runs} != {0}:
             sys.exit("A case could not be run.")
