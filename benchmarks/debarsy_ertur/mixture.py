@@ -11,9 +11,9 @@ import time
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 
 import bayespatial as bsp
-from bayespatial.base.parallel import parallel_map
 from benchmarks.report import markdown, peak_megabytes
 
 RHO, SHARES = 0.6, [0.5, 0.3, 0.2]
@@ -60,5 +60,5 @@ if __name__ == "__main__":
     parser.add_argument("--n-jobs", type=int, default=1)
     args = parser.parse_args()
     tasks = [(args.units, args.unrelated, seed) for seed in range(args.replications)]
-    for table, sentence in parallel_map(fit, tasks, args.n_jobs):
+    for table, sentence in Parallel(args.n_jobs)(map(delayed(fit), tasks)):
         print(f"\n{markdown(table.rename_axis(''))}\n\n{sentence}")
