@@ -3,10 +3,9 @@
 With S = (I - A)^-1, direct = tr(S J) / n, total = 1'S J 1 / n, and indirect is the difference.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import reduce
-from operator import iadd
+from itertools import chain
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
@@ -15,8 +14,9 @@ import pandas as pd
 from bayespatial.base.arrays import Array, Values
 from bayespatial.base.draws import Draws
 from bayespatial.base.foreign import Container
+from bayespatial.base.progress import tracked
 from bayespatial.impacts.jacobian import Own
-from bayespatial.impacts.multiplier import Multipliers, Node, multiply
+from bayespatial.impacts.multiplier import Multipliers, Node, multiply, nodes
 
 Effect: TypeAlias = Literal["direct", "indirect", "total"]
 EFFECTS = list(get_args(Effect))
@@ -40,7 +40,7 @@ def average_impacts(
     """Draws by variables by effects, and the standard error that probes leave in a direct one."""
     spec, b = multipliers.spec, multipliers.spec.weights_on_columns(values)
     sums = None
-    for some in _together(multipliers.at_nodes(values), spec.n):
+    for some in _together(multipliers.at_nodes(nodes(spec.lag, values)), spec.n):
         own, on_units, on_links = zip(*some)
         if sums is None:
             sums = np.zeros((len(b), len(jacobians), len(on_units[0])))
@@ -62,28 +62,53 @@ def unit_impacts(
 ) -> Array:
     """Draws by units: the diagonal of S J, or its row sums (received) or column sums (emitted)."""
     spec, b = multipliers.spec, multipliers.spec.weights_on_columns(values)
-    if effect in ("total", "indirect") and jacobian:
-        sides = reduce(iadd, (piece.row_sums(b) for piece in jacobian))
-        out = multiply(spec.lag, values, sides)
-    else:
-        out = np.zeros((len(b), spec.n))
-    # What is received is the total less the direct impact, and what is emitted a column's rest.
-    sign, kind = -1 if effect == "indirect" else 1, "indirect" if effect == "emitted" else "direct"
-    for some in _together(multipliers.at_nodes(values), spec.n) if effect != "total" else []:
-        weighted = [
-            (node, sign * of_effect(u, kind), sign * of_effect(v, kind)) for node, u, v in some
-        ]
-        for piece in jacobian:
-            if type(piece) is Own and all(len(node.draws) == len(b) for node, *_ in some):
-                # The nodes' diagonals are interpolated first, in one product.
-                shares = np.transpose([node.weights for node, *_ in some])
-                diagonals = shares @ np.array([on_units for _, on_units, _ in weighted])
-                out += np.multiply(diagonals, piece.row_sums(b), out=diagonals)
-                continue
-            for node, on_units, on_links in weighted:
-                own = b[node.draws] * node.weights[:, None]
-                out[node.draws] += piece.column_sums(on_units, on_links, own)
+    used = np.unique([j for piece in jacobian for j in np.r_[piece.where]]).astype(int)
+    found = nodes(spec.lag, values)
+    if spec.lag and spec.lag.learned:
+        return _by_draw(multipliers, values, b, jacobian, effect, found)
+    first = next(found)
+    if len(first.draws) < len(b) or first.count * len(used) > len(b) // 2:
+        return _by_draw(multipliers, values, b, jacobian, effect, chain([first], found))
+    # Impacts are linear in b, so each node needs those of one coefficient at a time only.
+    alone = 1.0 * (used[:, None] == np.arange(b.shape[1]))
+    weights, parts = [], []
+    for node in tracked("Multipliers", chain([first], found), first.count):
+        part = np.zeros((len(used), spec.n))
+        if effect in ("total", "indirect"):
+            part += node.solve(sum((own.row_sums(alone) for own in jacobian), part).T).T
+        if effect != "total":
+            part += _from_entries(multipliers.weightings(node), jacobian, alone, effect)
+        weights.append(node.weights[:, None] * b[:, used])
+        parts.append(part)
+    return np.hstack(weights) @ np.vstack(parts)
+
+
+def _by_draw(
+    multipliers: Multipliers,
+    values: Values,
+    b: Array,
+    jacobian: list[Own],
+    effect: str,
+    found: Iterator[Node],
+) -> Array:
+    out = np.zeros((len(b), multipliers.spec.n))
+    if effect in ("total", "indirect"):
+        out = multiply(
+            multipliers.spec.lag, values, sum((own.row_sums(b) for own in jacobian), out)
+        )
+    for node, *weightings in multipliers.at_nodes(found) if effect != "total" else []:
+        own = b[node.draws] * node.weights[:, None]
+        out[node.draws] += _from_entries(weightings, jacobian, own, effect)
     return out
+
+
+def _from_entries(
+    weightings: Sequence[Array], jacobian: list[Own], b: Array, effect: str
+) -> Array | int:
+    """What is received is the total less the direct impact, and what is emitted a column's rest."""
+    sign, kind = -1 if effect == "indirect" else 1, "indirect" if effect == "emitted" else "direct"
+    on_units, on_links = (sign * of_effect(rows, kind) for rows in weightings)
+    return sum(piece.column_sums(on_units, on_links, b) for piece in jacobian)
 
 
 def of_effect(rows: Array, effect: str) -> Array:

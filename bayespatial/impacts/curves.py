@@ -126,7 +126,7 @@ def effect_curve(
         return b @ own.T
     matrices = spec.design.frame.durbin
     on_own, on_lagged = np.zeros(len(b)), np.zeros((len(b), matrices.size if matrices else 1))
-    for node, *weightings in multipliers.at_nodes(values):
+    for node, *weightings in multipliers.at_nodes(nodes(spec.lag, values)):
         on_units, on_links = (of_effect(rows, effect) for rows in weightings)
         on_own[node.draws] += node.weights * on_units.mean()
         if matrices and spec.design.has_lags:

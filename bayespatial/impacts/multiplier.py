@@ -176,9 +176,8 @@ class Multipliers:
         on_links = found.column_sums[self._durbin.rows] if self._durbin else np.zeros(0)
         return np.vstack([found.column_sums, found.diagonal]), np.vstack([on_links, found.entries])
 
-    def at_nodes(self, values: Values) -> Iterator[tuple[Node, Array, Array]]:
-        """Each node of the lag, with its `weightings`."""
-        own = nodes(self.spec.lag, values)
+    def at_nodes(self, own: Iterator[Node]) -> Iterator[tuple[Node, Array, Array]]:
+        """Each with its `weightings`."""
         # Small inverses spend their time in Python, where threads would wait for each other.
         is_heavy = self.inverse is not None and self.inverse.work > 3e3 * self.spec.n
         found = (threaded if is_heavy else map)(lambda n: (n, *self.weightings(n)), own)

@@ -3,25 +3,26 @@
 from contextlib import suppress
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf
 
+from bayespatial.base import lapack
 from bayespatial.base.arrays import Array, Values
 
+_LOOP_FROM = 24  # smaller matrices go faster as one stack
 
-def cholesky(stack: Array) -> Array:
+
+def cholesky(symmetric: Array) -> Array:
     """Lower factors, or NaN. Upper triangles may hold leftovers, and the input may be lost."""
-    with suppress(np.linalg.LinAlgError):  # NumPy's lets other threads run, but fails as a whole
-        return np.linalg.cholesky(stack)
-    factors = np.ascontiguousarray(stack)
-    for factor in factors.transpose(0, 2, 1):  # LAPACK's upper triangle is our lower one
-        if dpotrf(factor, lower=0, clean=0, overwrite_a=1)[1]:
-            factor[:] = np.nan
-    return factors
+    if symmetric.shape[-1] < _LOOP_FROM:
+        with suppress(np.linalg.LinAlgError):  # one failure spoils NumPy's whole stack
+            return np.linalg.cholesky(symmetric)
+    return lapack.factorise(symmetric)
 
 
 def inverse_factors(factors: Array) -> Array:
     """L^-T for each lower triangle L."""
-    return np.linalg.inv(np.tril(factors)).transpose(0, 2, 1)
+    if factors.shape[-1] < _LOOP_FROM:
+        return np.linalg.inv(np.tril(factors)).mT
+    return lapack.invert(factors)
 
 
 def polynomial(gram: Array, values: Values) -> Array:

@@ -8,11 +8,11 @@ With t and D the filtered response and design, prior precision P and Q = D'D / s
 One Cholesky factorisation of Q bordered by m gives both the determinant and the last term.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.blas import dtrsm
 
 from bayespatial.base import limits
 from bayespatial.base.arrays import Array, Values, blocks
@@ -34,7 +34,6 @@ _LOG_TWO_PI = np.log(2 * np.pi)
 _SLOW_WORK = 3e8  # multiplications for one evaluation, of which sampling makes some ten thousand
 _KEPT_EFFECTS, _KEPT_WORK = 2**22, 2e9  # beyond these, fixed effects are drawn when they are needed
 _STEP = 1e-5
-_LOOP_FROM = 24  # smaller matrices go faster as one stack
 
 
 class Factored(NamedTuple):
@@ -50,30 +49,27 @@ class Factored(NamedTuple):
         return own + self.groups.log_ratio if self.groups else own
 
 
-def _solved(factors: Array, which: Array, right: Array) -> tuple[Array, Array]:
-    """L^-T right[s] for the L that each sorted which[s] names, and each diagonal of (LL')^-1.
+def _side_by_side(function: Callable[[Array], Array], which: Array, rows: Array) -> Array:
+    """Draws that share the factor that the sorted `which` names are the columns of one matrix."""
+    repeat = np.arange(len(which)) - np.searchsorted(which, which)
+    wide = np.zeros((which[-1] + 1, rows.shape[1], repeat.max() + 1))
+    wide[which, :, repeat] = rows
+    return function(wide)[which, :, repeat]
 
-    The factors still have their border. Large inverses are used one at a time, while in cache.
-    """
-    if factors.shape[-1] < _LOOP_FROM:
-        inverse = inverse_factors(factors[:, :-1, :-1])
-        solutions = (inverse[which] @ right[:, :, None])[..., 0]
-        return solutions, np.einsum("kij,kij->ki", inverse, inverse)
-    identity, edges = np.eye(factors.shape[-1], order="F"), np.flatnonzero(np.diff(which)) + 1
-    solutions, diagonals = np.empty(right.shape), np.empty((len(factors), right.shape[1]))
-    for k, (start, stop) in enumerate(zip([0, *edges], [*edges, len(which)])):
-        inverse = dtrsm(1.0, factors[k].T, identity, side=1, lower=0)[:-1, :-1]
-        solutions[start:stop] = right[start:stop] @ inverse.T
-        diagonals[k] = np.einsum("ij,ij->i", inverse, inverse)
-    return solutions, diagonals
+
+def _solved(factors: Array, which: Array, right: Array) -> tuple[Array, Array]:
+    """L^-T right[s] for the bordered L that which[s] names, and each diagonal of (LL')^-1."""
+    inverse = inverse_factors(factors[:, :-1, :-1])
+    return _side_by_side(inverse.__matmul__, which, right), np.einsum(
+        "kij,kij->ki", inverse, inverse
+    )
 
 
 def _effects(groups: Eliminated, which: Array, combination: Array, shocks: Array) -> Array:
-    """Draws that share the factor that the sorted `which` names stand side by side."""
-    repeat = np.arange(len(which)) - np.searchsorted(which, which)
-    wide = np.zeros((which[-1] + 1, combination.shape[1] + shocks.shape[1], repeat.max() + 1))
-    wide[which, :, repeat] = np.c_[combination, shocks]
-    return groups.effects(*np.split(wide, [combination.shape[1]], axis=1))[which, :, repeat]
+    def effects(wide: Array) -> Array:
+        return groups.effects(*np.split(wide, [combination.shape[1]], axis=1))
+
+    return _side_by_side(effects, which, np.c_[combination, shocks])
 
 
 def are_kept(groups: Groups, draws: int) -> bool:
@@ -248,9 +244,10 @@ class Collapsed(Likelihood):
         which, kept = np.cumsum(fresh) - 1, self._effects_kept(len(points))
         distinct = self.completed(take(values, fresh))
         drawn = self._standard_draws(values, size + kept, rng) * values["sigma"][:, None]
-        edf, done = [], 0
         chunks = list(self._chunks(distinct, bool(kept)))
-        for chunk in tracked("Drawing coefficients", chunks, len(chunks)):
+
+        def draw(task: tuple[Values, int]) -> Array:
+            chunk, done = task
             factored = self._factor(chunk, bool(kept))
             factors, precision, mapping, groups = factored
             rows = slice(*np.searchsorted(which, [done, done + len(factors)]))
@@ -260,8 +257,10 @@ class Collapsed(Likelihood):
             if groups and kept:
                 combination = self._combination(drawn[rows, :size], mapping[local])
                 drawn[rows, size:] = _effects(groups, local, combination, drawn[rows, size:])
-            edf.append(np.c_[1 - precision * variances, self._random_edf(chunk, factored)][local])
-            done += len(factors)
+            return np.c_[1 - precision * variances, self._random_edf(chunk, factored)][local]
+
+        found = threaded(draw, zip(chunks, accumulate(map(n_draws, chunks), initial=0)))
+        edf = list(tracked("Drawing coefficients", found, len(chunks)))
         return self._named(take(distinct, which), drawn, np.vstack(edf))
 
     def _named(self, out: Values, drawn: Array, edf: Array) -> Values:

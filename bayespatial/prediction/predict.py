@@ -14,7 +14,7 @@ from bayespatial.base.draws import n_draws, take
 from bayespatial.base.errors import BayespatialError, warn
 from bayespatial.base.progress import tracked
 from bayespatial.equation.spec import Spec, durbin_of
-from bayespatial.impacts.multiplier import multiply
+from bayespatial.impacts.multiplier import multiply, nodes
 from bayespatial.likelihood.conditional import Conditionals, Operator
 from bayespatial.prediction import new_units
 from bayespatial.prediction.new_units import Sources
@@ -170,22 +170,31 @@ class World:
 
     def _outcomes(self, values: Values, innovations: Array) -> Array:
         errors = multiply(self.error, values, innovations, "lambda")
-        return multiply(self.lag, values, self.sides(values) + errors)
+        return multiply(self.lag, values, np.add(errors, self.sides(values), out=errors))
 
     def replicate(self, values: Values, rng: np.random.Generator) -> Array:
         """Outcomes drawn afresh, given the regressors and instruments."""
         return self._outcomes(values, self.noise(values, rng) + self.controls(values))
 
-    def reduced(self, values: Values, rng: np.random.Generator) -> tuple[Array, Array]:
-        """S C b, and a draw of the outcome if the regressors were set to these values."""
+    def reduced(self, values: Values, rng: np.random.Generator | None = None) -> Array:
+        """S C b or, given a generator, a draw of the outcome if the regressors were set so."""
+        if rng is None:
+            return multiply(self.lag, values, self.sides(values))[:, as_slice(self.wanted)]
         innovations = self.noise(values, rng)
         if "control" in values:  # first-stage errors, which the regressors no longer reveal
             units = rng.integers(0, self.spec.n, innovations.shape)
             innovations += np.take_along_axis(np.asarray(self.spec.controls(values)), units, 1)
-        wanted = as_slice(self.wanted)
-        mean = multiply(self.lag, values, self.sides(values))[:, wanted]
-        outcomes = self.spread(values, innovations)[:, wanted]
-        return mean, np.add(outcomes, mean, out=outcomes)
+        return self._outcomes(values, innovations)[:, as_slice(self.wanted)]
+
+    def mean_reduced(self, values: Values) -> Array:
+        """Over the draws. For known weights it is linear in them at each node."""
+        size = n_draws(values)
+        found = [] if self.lag and self.lag.learned else list(nodes(self.lag, values))
+        if not found or any(len(node.draws) < size for node in found):
+            return in_blocks(self.reduced, values, self.n)[0].mean(axis=0)
+        weights = np.array([node.weights for node in found]) / size
+        sides = self.sides({name: np.tensordot(weights, own, 1) for name, own in values.items()})
+        return sum(node.solve(own) for node, own in zip(found, sides))[self.wanted]  # type: ignore[index]
 
     @cached_property
     def _operator(self) -> Operator:
@@ -205,7 +214,8 @@ class World:
     @property
     def new_links(self) -> int:
         """How many numbers one draw of `conditional` holds."""
-        return self.n if self.alone else 16 * self._new_columns[1].nnz
+        each = 16 if self.spec.noise.is_student else 5
+        return self.n if self.alone else each * self._new_columns[1].nnz
 
     def conditional(
         self, values: Values, rng: np.random.Generator, sweeps: int = GIBBS_SWEEPS

@@ -1,6 +1,6 @@
 """The methods that a posterior and a reference estimate share."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Literal, TypeAlias, TypedDict, Unpack, get_args
 
@@ -384,15 +384,18 @@ class Fit(ImpactResult):
                 "intervals take it to be normal with one variance. sample() does estimate them."
             )
 
-        def simulate(some: Values) -> Sequence[Array]:
-            if kind == "reduced":
-                return in_blocks(world.reduced, some, world.n, rng)
-            return conditional_predictions(world, some, rng, noise)
-
         with numerical_work(), showing(progressbar):
-            means, outcomes = simulate(world.stable(values))
-            centres = means if point is None else simulate(world.stable(point))[0]
-        table = summarize(outcomes if noise else means, world.labels, prob, centres.mean(axis=0))
+            values, point = world.stable(values), world.stable(point) if point else None
+            if kind == "reduced":
+                (drawn,) = in_blocks(world.reduced, values, world.n, *[rng] * noise)
+                is_mean = point is None and not noise
+                centre = None if is_mean else world.mean_reduced(point or values)
+            else:
+                means, outcomes = conditional_predictions(world, values, rng, noise)
+                drawn, centre = outcomes if noise else means, means.mean(axis=0)
+                if point:
+                    centre = conditional_predictions(world, point, rng, noise)[0].mean(axis=0)
+        table = summarize(drawn, world.labels, prob, centre)
         return self._masked(table, self._some(2))
 
     def _predictive(self, draws: int | None, n: int) -> Values:

@@ -80,3 +80,11 @@ def test_solves_and_variances_from_stacked_bordered_factors(size):
     back = np.einsum("sji,sj->si", np.linalg.cholesky(inner)[which], solutions)
     np.testing.assert_allclose(back, right, atol=1e-9)
     np.testing.assert_allclose(diagonals, np.einsum("kii->ki", np.linalg.inv(inner)))
+
+
+@pytest.mark.parametrize("size", [3, 40])
+def test_a_matrix_that_is_not_positive_spoils_only_its_own_factor(size):
+    stack = np.array([4.0, -1.0, 9.0])[:, None, None] * np.eye(size)
+    first, failed, last = np.tril(cholesky(stack))
+    np.testing.assert_allclose([first, last], [2 * np.eye(size), 3 * np.eye(size)])
+    assert np.isnan(failed.diagonal()).all()

@@ -1,0 +1,54 @@
+"""LAPACK on stacks of matrices. SciPy's wrappers hold the interpreter's lock, and these do not."""
+
+import ctypes
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+from scipy.linalg import cython_blas, cython_lapack
+
+from bayespatial.base.arrays import Array
+
+_name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
+    ("PyCapsule_GetName", ctypes.pythonapi)
+)
+_pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+    ("PyCapsule_GetPointer", ctypes.pythonapi)
+)
+
+
+@cache
+def _routine(name: str) -> Callable[..., None]:
+    """From the table that SciPy exports for compiled callers. Every argument is a pointer."""
+    capsule = (cython_lapack.__pyx_capi__ | cython_blas.__pyx_capi__)[name]
+    signature = _name_of(capsule)
+    pointers = [ctypes.c_void_p] * (signature.count(b",") + 1)
+    return ctypes.CFUNCTYPE(None, *pointers)(_pointer_of(capsule, signature))
+
+
+def _addresses(stack: Array) -> range:
+    assert stack.flags.c_contiguous and stack.dtype == np.float64 and stack.size
+    return range(stack.ctypes.data, stack.ctypes.data + stack.nbytes, stack[0].nbytes)
+
+
+def factorise(symmetric: Array) -> Array:
+    """Lower Cholesky factors, or NaN. Upper triangles hold leftovers, and the input may be lost."""
+    stack, failed = np.require(symmetric, np.float64, ["C", "W"]), ctypes.c_int64()
+    routine, size = _routine("dpotrf"), ctypes.byref(ctypes.c_int64(stack.shape[-1]))
+    for k, address in enumerate(_addresses(stack)):
+        routine(b"L", size, address, size, ctypes.byref(failed))
+        if failed.value:
+            stack[k] = np.nan
+    return stack.mT  # LAPACK reads by columns
+
+
+def invert(factors: Array) -> Array:
+    """L^-T for each lower triangle L."""
+    stack = np.ascontiguousarray(factors.mT, np.float64)
+    out = np.zeros(stack.shape)
+    np.einsum("kii->ki", out)[:] = 1
+    routine, size = _routine("dtrsm"), ctypes.byref(ctypes.c_int64(stack.shape[-1]))
+    one = ctypes.byref(ctypes.c_double(1))
+    for factor, inverse in zip(_addresses(stack), _addresses(out)):
+        routine(b"R", b"L", b"N", b"N", size, size, one, factor, size, inverse, size)
+    return out
