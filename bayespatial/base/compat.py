@@ -189,10 +189,19 @@ def _with_efficiency(block: Array) -> tuple[Array, float]:
     return block, float(np.clip(np.nan_to_num(ess / block[..., 0].size), 0.1, 1))
 
 
+def _tail_length(draws: int, efficiency: float) -> int:
+    """The installed ArviZ's rule: the two versions round in opposite directions."""
+    fifth, by_root = draws / 5, 3 * np.sqrt(draws / efficiency)
+    if NEW_ARVIZ:
+        return int(by_root if draws * efficiency > 225 else fifth)
+    return int(np.ceil(min(fifth, by_root)))
+
+
 def _smoothed_block(task: tuple[Array, float]) -> tuple[Array, float, Array | None]:
     block, efficiency = task
     by_unit = block.reshape(-1, block.shape[-1]).T
-    return *task, leave_one_out(by_unit, efficiency) if by_unit.shape[1] >= 100 else None
+    draws = by_unit.shape[1]
+    return *task, leave_one_out(by_unit, _tail_length(draws, efficiency)) if draws >= 100 else None
 
 
 def psis_loo(log_density_blocks: Iterable[Array], ids: ArrayLike) -> ELPDData:

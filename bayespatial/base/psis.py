@@ -42,10 +42,12 @@ def _smoothed(log_densities: Array, tail: int) -> Array:
     return np.array([elpd, k, fitted - elpd])
 
 
-def leave_one_out(log_densities: Array, efficiency: float) -> Array:
-    """From units by draws: rows of elpd, k and the penalty, not all finite for an odd unit."""
+def leave_one_out(log_densities: Array, tail: int) -> Array:
+    """From units by draws: rows of elpd, k and the penalty, not all finite for an odd unit.
+
+    The `tail` largest weights of each unit are smoothed.
+    """
     units, draws = log_densities.shape
-    tail = int(np.ceil(min(draws / 5, 3 * np.sqrt(draws / efficiency))))
     with np.errstate(all="ignore"):
         return np.hstack(
             [_smoothed(log_densities[some], tail) for some in blocks(units, draws, 2**17)]

@@ -60,9 +60,8 @@ def _side_by_side(function: Callable[[Array], Array], which: Array, rows: Array)
 def _solved(factors: Array, which: Array, right: Array) -> tuple[Array, Array]:
     """L^-T right[s] for the bordered L that which[s] names, and each diagonal of (LL')^-1."""
     inverse = inverse_factors(factors[:, :-1, :-1])
-    return _side_by_side(inverse.__matmul__, which, right), np.einsum(
-        "kij,kij->ki", inverse, inverse
-    )
+    diagonals = np.einsum("kij,kij->ki", inverse, inverse)
+    return _side_by_side(inverse.__matmul__, which, right), diagonals
 
 
 def _effects(groups: Eliminated, which: Array, combination: Array, shocks: Array) -> Array:
