@@ -61,7 +61,7 @@ def graph():
 
 def nuts():
     seconds, fit = timed(lambda: lucas_model().sample(method="nuts", **QUIET))
-    return {"": (seconds, f"ESS {fit.diagnostics['ess_bulk'].min():.0f}")}
+    return {"": (seconds, f"ESS {fit.summary()['ess_bulk'].min():.0f}")}
 
 
 def student():
