@@ -8,6 +8,7 @@ from bayespatial.base.arrays import Array
 from bayespatial.base.errors import count, listing
 
 MOST_R_HAT = 1.01
+MOST_NUISANCE_R_HAT = 1.1  # for what a system reports beside its coefficients
 LEAST_ESS = 400
 
 

@@ -21,8 +21,7 @@ class Errors:
     def __init__(self, parameters: Parameters, factor: Factor, values: Values) -> None:
         self.factor, self.values = factor, values
         self.theta = {p: parameters.coefficients(values, p) for p in factor.predictors}
-        position = next(f for f, other in enumerate(parameters.factors) if other is factor)
-        self.nu = values["nu"][:, [position]] if factor.student else None
+        self.nu = values["nu"][:, [parameters.position(factor)]] if factor.student else None
 
     def _times(self, predictor: Predictor, rows: slice, values: Array | None = None) -> Array:
         return (predictor.matrix(values)[rows] @ self.theta[predictor].T).T

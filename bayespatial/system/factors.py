@@ -74,6 +74,21 @@ class Factor:
     def predictors(self) -> list[Predictor]:
         return [p for r in self.regressions for p in (r.mean, r.noise)]
 
+    @property
+    def is_instrumented(self) -> bool:
+        """Whether it is one equation after its first stages."""
+        return self.regressions[0].equation is None
+
+    def inheriting(self, means: Sequence[Array], sign: int = 1) -> list[Array]:
+        """Add rho_bar pi to the shared smooths and random effects, or with sign=-1 take it away."""
+        out = [own.copy() for own in means]
+        for r, own in zip(self.regressions, out):
+            for control in r.controls:
+                source, target = control.inherited
+                shared = means[control.source][..., source]
+                own[..., target] += sign * (own @ control.average)[..., None] * shared
+        return out
+
     def links(self) -> Iterator[tuple[int, int, Predictor, Array]]:
         """Each entry of Lambda: its row and column, and the predictor and values that give it."""
         variables = [r.variable for r in self.regressions]

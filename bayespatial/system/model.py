@@ -45,8 +45,9 @@ class System(Shown):
     ordered
         The re() variables whose levels are in order. An ordered categorical needs no mention.
     likelihood
-        "limited" identifies each equation by its instruments alone. "full" uses every exclusion,
-        and the errors' distribution too, so it is more precise if all of that is right.
+        "joint" identifies each equation by its instruments alone, and lets the equations err
+        together. "limited" leaves them independent. "full" uses every exclusion, and the errors'
+        distribution too, so it is more precise if all of that is right.
     noise
         A formula for the log of the errors' scale, "~ s(z)" or "normal ~ s(z)"; by default, the
         terms that the coefficients vary with. "student" and "normal" alone mean a constant scale.
@@ -66,7 +67,7 @@ class System(Shown):
         instruments: Instruments | None = None,
         varying: str | None = None,
         ordered: str | Sequence[str] = (),
-        likelihood: Information = "limited",
+        likelihood: Information = "joint",
         noise: str | None = None,
         tails: Tails | None = None,
         priors: Mapping[str, PriorLike] | None = None,
@@ -128,8 +129,8 @@ class System(Shown):
 
         "auto" takes the Gibbs sampler, unless the likelihood is "full" or a prior has been replaced
         by one of another family. It keeps every `thin`-th sweep; by default, a run of 2,000 draws
-        or more goes on until the coefficients converge, for up to 8 times as long. `n_jobs`
-        samples independent equations side by side.
+        or more goes on until the coefficients converge, for up to 16 times as long.
+        `n_jobs` samples equations side by side.
         """
         from bayespatial.system.results.posterior import system_posterior_of
         from bayespatial.system.sampling.run import sample
@@ -138,7 +139,7 @@ class System(Shown):
         parameters, graph = self.spec.parameters, lambda: self.pymc
         with explained(), showing(progressbar):
             run = sample(parameters, graph, method, seed, thin, target_accept, n_jobs, **options)
-        return system_posterior_of(self, run)
+            return system_posterior_of(self, run)
 
     @overload
     def estimate(

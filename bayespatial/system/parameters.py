@@ -8,7 +8,7 @@ import numpy as np
 
 from bayespatial.base.arrays import Array, ArrayLike, Values
 from bayespatial.base.errors import count
-from bayespatial.priors import POSITIVE, Parameter, Prior, PriorChooser, free_values
+from bayespatial.priors import POSITIVE, Parameter, Prior, PriorChooser, free_values, whole_values
 from bayespatial.system.equation import Equation
 from bayespatial.system.factors import Factor
 from bayespatial.terms.predictor import Predictor
@@ -44,6 +44,9 @@ class Parameters:
         self.coords = {DIMS[name][0]: vector.labels or [] for name, vector in self.vectors.items()}
         basis = [p.names[j] for p in self.predictors for j in np.flatnonzero(~p.fixed)]
         self.coords["basis"] = basis
+
+    def position(self, factor: Factor) -> int:
+        return next(f for f, other in enumerate(self.factors) if other is factor)
 
     def pairs_apart(self) -> list[tuple[str, str]]:
         """The pairs of equations that lie in different factors, in the system's order."""
@@ -124,15 +127,28 @@ class Parameters:
         out[..., ~predictor.fixed] = values["u"][..., u]
         return predictor.uncentred(out, -1)
 
+    def _inherit(self, theta: dict[Predictor, Array], sign: int) -> None:
+        for factor in self.factors:
+            means = [r.mean for r in factor.regressions]
+            theta |= zip(means, factor.inheriting([theta[p] for p in means], sign))
+
+    def from_free(self, values: Values) -> Values:
+        """`beta` and `u` as they follow from the graph's free variables. It undoes `free`."""
+        fixed, theta = whole_values([self.vectors["beta"]], values)["fixed"], {}
+        taus = values.get("tau", fixed[:, :0])
+        for p, beta, u, tau in self.spans():
+            theta[p] = np.empty((len(fixed), p.size))
+            theta[p][:, p.fixed] = fixed[:, beta]
+            if len(p.tau_scale):
+                roots = np.sqrt(p.precision(taus[:, tau]))
+                theta[p][:, ~p.fixed] = values["z"][:, u] / roots[:, ~p.fixed]
+        self._inherit(theta, 1)
+        return values | self.pack(list(theta.values()), [taus])
+
     def free(self, values: Values) -> Values:
         """Draws under the names of the graph's free variables."""
         theta = {p: self.coefficients(values, p) for p in self.predictors}
-        for factor in self.factors:
-            for r in factor.regressions:
-                for control in r.controls:
-                    source, own = control.inherited
-                    shared = theta[factor.regressions[control.source].mean][:, source]
-                    theta[r.mean][:, own] -= (theta[r.mean] @ control.average)[:, None] * shared
+        self._inherit(theta, -1)
         fixed = np.hstack([own[:, p.fixed] for p, own in theta.items()])
         out = free_values([v for v in self.vectors.values() if v.labels], values | {"fixed": fixed})
         if self.coords["basis"]:

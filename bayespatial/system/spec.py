@@ -30,7 +30,12 @@ from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Formula, Term, parse
 from bayespatial.terms.functions import SMOOTHS
 
-Information: TypeAlias = Literal["limited", "full"]
+Information: TypeAlias = Literal["joint", "limited", "full"]
+_LIKELIHOODS = {
+    "joint": "limited information, joint over the equations",
+    "limited": "limited information",
+    "full": "full information",
+}
 
 
 class Arguments(TypedDict):
@@ -66,6 +71,11 @@ class SystemSpec:
     @property
     def full(self) -> bool:
         return self.arguments["likelihood"] == "full"
+
+    @property
+    def is_coupled(self) -> bool:
+        """Whether its factors' draws are joined after they are sampled."""
+        return self.arguments["likelihood"] == "joint" and len(self.parameters.factors) > 1
 
     @cached_property
     def parameters(self) -> Parameters:
@@ -129,7 +139,7 @@ class SystemSpec:
 
     def likelihood_facts(self) -> dict[str, str]:
         scale = " + ".join(block.label for block in self.noise.blocks[1:])
-        likelihood = f"{self.arguments['likelihood']} information"
+        likelihood = _LIKELIHOODS[self.arguments["likelihood"]]
         if self.full and self.arguments["instruments"]:
             likelihood += "; each named instrument also enters its variable's equation"
         tails = "Student-t" if self.student else "normal"
@@ -318,7 +328,7 @@ def with_instruments(
     for variable in set(named) - {formula.response for formula in formulas.values()}:
         raise BayespatialError(
             f'likelihood="full" needs an equation for every endogenous variable, and '
-            f'{variable.label} has none. Add one, or use likelihood="limited".'  # type: ignore[union-attr]
+            f"{variable.label} has none. Add one, or leave likelihood= out."  # type: ignore[union-attr]
         )
     return {
         name: replace(f, terms=list(dict.fromkeys([*f.terms, *named.get(f.response, [])])))  # type: ignore[arg-type]

@@ -1,16 +1,15 @@
-"""Sparse solves by Gauss-Seidel sweeps. Numba compiles them on first use, and caches that."""
+"""Sparse solves by Gauss-Seidel sweeps."""
 
-import numba
 import numpy as np
 
 from bayespatial.base.arrays import Array, Sparse, blocks
+from bayespatial.base.jit import compiled
 from bayespatial.base.parallel import threaded
 
 _TOLERANCE = 1e-8
-_compiled = numba.njit(cache=True, nogil=True, fastmath={"contract", "reassoc", "nsz"})
 
 
-@_compiled
+@compiled
 def _lag_sweep(
     starts: Array,
     columns: Array,
@@ -55,7 +54,7 @@ def multiplied(links: Sparse, rho: Array, right: Array, tolerance: float = _TOLE
     return other
 
 
-@_compiled
+@compiled
 def _descent(
     starts: Array, columns: Array, entries: Array, left: Array, y: Array, most: int
 ) -> bool:

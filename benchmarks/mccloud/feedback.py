@@ -1,7 +1,7 @@
-"""Coverage of a feedback system's 95% intervals at one truth, by the correlation of its errors.
+"""Coverage of a feedback system's 95% intervals at fixed truths.
 
-Limited information samples each equation on its own. An impact that passes through two equations
-therefore misses the dependence between their estimates, which grows with that correlation.
+The designs differ in the correlation of the errors and in the strength of the instruments. Beside
+each figure of the default posterior stands that of likelihood="limited", from the same chains.
 
     python -m benchmarks.mccloud.feedback --n-jobs 2
 """
@@ -17,27 +17,42 @@ import bayespatial as bsp
 from benchmarks.report import markdown
 
 ROWS, LINK = 200, 0.5
-OPERATOR = np.array([[1, -LINK], [-LINK, 1]])
+MULTIPLIER = np.linalg.inv([[1, -LINK], [-LINK, 1]])
+NEW = pd.DataFrame({"x1": [1.0, -1.0], "x2": [1.0, 0.5]})
+# The correlation, and the coefficient of each instrument.
+DESIGNS = [(c, 1.0) for c in (-0.8, -0.4, 0.0, 0.4, 0.8)] + [(-0.8, 0.2), (0.8, 0.35), (0.8, 0.0)]
 
 
-def replicate(correlation, seed):
-    warnings.simplefilter("ignore")
+def covered(fit, strength):
+    def holds(table, truth):
+        return np.mean((table["lower"] <= truth) & (truth <= table["upper"]))
+
+    totals, effect = fit.impacts().xs("total", level=1), fit.contrast("y1: y2", "all").iloc[0]
+    expected = strength * MULTIPLIER @ NEW.to_numpy().T
+    return {
+        "cross-effect": holds(effect, LINK),
+        "total, own x": holds(totals.loc[["y1: x1", "y2: x2"]], strength * MULTIPLIER[0, 0]),
+        "total, other x": holds(totals.loc[["y1: x2", "y2: x1"]], strength * MULTIPLIER[0, 1]),
+        "predictions": holds(fit.predict(NEW), expected.ravel()),
+        "width of the cross-effect": effect["upper"] - effect["lower"],
+    }
+
+
+def replicate(correlation, strength, seed):
     rng = np.random.default_rng(seed)
     x = rng.normal(size=(ROWS, 2))
     errors = rng.multivariate_normal([0, 0], [[1, correlation], [correlation, 1]], ROWS)
-    y = np.linalg.solve(OPERATOR, (x + errors).T).T
-    data = pd.DataFrame(np.c_[y, x], columns=["y1", "y2", "x1", "x2"])
+    y = (strength * x + errors) @ MULTIPLIER.T
+    data = pd.DataFrame(np.c_[y, x], columns=["y1", "y2", "x1", "x2"]).assign(all=0)
     system = bsp.System({"y1": "y1 ~ y2 + x1", "y2": "y2 ~ y1 + x2"}, data, tails="normal")
-    fit = system.sample(100, chains=8, tune=50, seed=seed, progressbar=False)
-    total, multiplier = fit.impact_draws().posterior["total"], np.linalg.inv(OPERATOR)
-    draws = fit.parameter_draws()
-    targets = {
-        "cross-effect": (draws["y1: y2"], LINK),
-        "sigma": (draws["y1: sigma"], 1.0),
-        "total impact of x1 on y1": (total.sel(variable="y1: x1"), multiplier[0, 0]),
-        "total impact of x2 on y1": (total.sel(variable="y1: x2"), multiplier[0, 1]),
-    }
-    return {name: 0.025 < np.mean(np.ravel(d) < v) < 0.975 for name, (d, v) in targets.items()}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit = system.sample(150, chains=8, tune=30, seed=seed, progressbar=False)
+        is_warned = any(w.category is bsp.IdentificationWarning for w in caught)
+        joint, apart = covered(fit, strength), covered(fit._apart, strength)
+    facts = {"F": system.instrument_strength()["F"].iloc[0], "warned": is_warned}
+    facts["least ESS"] = fit.diagnostics["ess_bulk"].min()
+    return joint | facts | {f"limited: {name}": apart[name] for name in list(apart)[1:4]}
 
 
 def main():
@@ -45,10 +60,16 @@ def main():
     parser.add_argument("--replications", type=int, default=300)
     parser.add_argument("--n-jobs", type=int, default=1)
     arguments, rows = parser.parse_args(), {}
-    for correlation in (-0.8, 0, 0.4, 0.8):
-        tasks = (delayed(replicate)(correlation, s) for s in range(arguments.replications))
-        rows[str(correlation)] = pd.DataFrame(Parallel(arguments.n_jobs)(tasks)).mean().round(2)
-    print(markdown(pd.DataFrame(rows).T.rename_axis("correlation")))
+    for number, design in enumerate(DESIGNS):
+        seeds = 10**6 * number + np.arange(arguments.replications)
+        table = pd.DataFrame(
+            Parallel(arguments.n_jobs)(delayed(replicate)(*design, s) for s in seeds)
+        )
+        name = "{:g}, {:g}".format(*design)
+        rows[name] = table.mean()
+        rows[name].update(table[["F", "least ESS", "width of the cross-effect"]].median())
+        print(name, rows[name].round(3).to_dict(), flush=True)
+    print(markdown(pd.DataFrame(rows).T.rename_axis("correlation, strength")))
 
 
 if __name__ == "__main__":

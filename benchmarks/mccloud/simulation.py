@@ -1,10 +1,15 @@
 """Coverage and error of the cross-effects on simulated panels of the paper's size.
 
 python -m benchmarks.mccloud.simulation smooth      # cross-effects that vary smoothly
+python -m benchmarks.mccloud.simulation grouped     # and by country and period too
 python -m benchmarks.mccloud.simulation constant    # constant ones, heavy tails, unequal variances
+
+Every posterior is a default run, and the table says how many converged. The
+coefficients of x1 and x2 are constant, so a slope that is reported for them is a false one.
 """
 
 import argparse
+import sys
 import warnings
 from functools import partial
 
@@ -22,7 +27,7 @@ TERMS = ["y1: y2", "y2: y1"]
 
 
 def panel(design, seed):
-    """The data, the two cross-effects at each row, and the total impacts of x1."""
+    """The data, the two cross-effects and their slopes at each row, and the total impacts of x1."""
     rng = np.random.default_rng(seed)
     first = np.arange(COUNTRIES) * PERIODS + rng.integers(PERIODS, size=COUNTRIES)
     others = rng.choice(
@@ -36,20 +41,26 @@ def panel(design, seed):
         return rng.multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], rows)
 
     errors = correlated(ROWS)
-    if design == "smooth":
+    if design != "constant":
+        slopes = np.c_[0.6 * np.pi * np.cos(2 * np.pi * z), 1.8 * z]
         links = np.c_[0.4 + 0.3 * np.sin(2 * np.pi * z), -0.5 + 0.9 * z**2]
     else:
         links = np.tile([0.4, -0.3], (ROWS, 1))
+        slopes = 0 * links
         # Each equation has outliers of its own, which is not the model's multivariate t.
         errors /= np.sqrt(rng.chisquare(3, (ROWS, 2)) / 3)
         spread = 0.5 * rng.normal(size=(COUNTRIES, 2))[country] + np.outer(z - 0.5, [1.5, -1.5])
         errors *= 0.6 * np.exp(spread)
+    if design == "grouped":
+        links += 0.1 * (
+            rng.normal(size=(COUNTRIES, 2))[country] + rng.normal(size=(PERIODS, 2))[period]
+        )
     shifts = x + 0.5 * correlated(COUNTRIES)[country] + 0.3 * correlated(PERIODS)[period] + errors
     determinant = 1 - links.prod(axis=1)
     y = (shifts + links * shifts[:, ::-1]) / determinant[:, None]
     data = pd.DataFrame(np.c_[y, x, z], columns=["y1", "y2", "x1", "x2", "z"])
     totals = np.mean(np.c_[np.ones(ROWS), links[:, 1]] / determinant[:, None], axis=0)
-    return data.assign(country=country, period=period, high_z=z > 0.5), links, totals
+    return data.assign(country=country, period=period, high_z=z > 0.5), links, slopes, totals
 
 
 def scores(fit, links, totals):
@@ -67,14 +78,25 @@ def scores(fit, links, totals):
     }
 
 
-def variation(fit):
-    """How much the estimates differ between rows, and how often a difference is reported."""
-    slopes = pd.concat([fit.coefficients(term, derivative="z") for term in TERMS])
-    gaps = pd.concat([fit.contrast(term, "high_z").tail(1) for term in TERMS])
+def signs(fit, terms):
+    """Of the slopes in z at each row, or 0 where the interval holds 0."""
+    tables = [fit.coefficients(term, derivative="z") for term in terms]
+    return np.column_stack([1 * (t["lower"] > 0) - 1 * (t["upper"] < 0) for t in tables])
+
+
+def variation(fit, slopes):
+    """How often a slope that is there is found with its sign, and one that is not is reported."""
+    found, gaps = signs(fit, TERMS), pd.concat([fit.contrast(t, "high_z").tail(1) for t in TERMS])
+    if slopes.any():
+        return {
+            "true slopes found": np.mean(found * slopes > 0),
+            "with the wrong sign": np.mean(found * slopes < 0),
+            "false slopes": np.mean(signs(fit, ["y1: x1", "y2: x2"]) != 0),
+        }
     return {
         "sd over rows": np.mean([fit.coefficients(term)["estimate"].std() for term in TERMS]),
-        "slopes reported": np.mean((slopes["lower"] > 0) | (slopes["upper"] < 0)),
-        "contrasts reported": np.mean((gaps["lower"] > 0) | (gaps["upper"] < 0)),
+        "false slopes": np.mean(found != 0),
+        "false contrasts": np.mean((gaps["lower"] > 0) | (gaps["upper"] < 0)),
     }
 
 
@@ -89,25 +111,24 @@ def least_squares(data, links):
 
 def replicate(options, seed):
     warnings.simplefilter("ignore", bsp.BayespatialWarning)
-    data, links, totals = panel(options.design, seed)
+    data, links, slopes, totals = panel(options.design, seed)
     model = {"likelihood": options.likelihood, "noise": options.noise}
     system = bsp.System(EQUATIONS, data, varying=VARYING, ordered="period", **model)
-    sampling = {"chains": 2, "tune": options.tune, "seed": seed, "progressbar": False}
-    fits = {"posterior": system.sample(options.draws, **sampling)}
+    fits = {"posterior": system.sample(seed=seed, progressbar=False)}
     if not options.posterior_only:
-        fits["local GMM"] = system.estimate("local_gmm", seed=seed)
-    rows = {name: scores(fit, links, totals) | variation(fit) for name, fit in fits.items()}
+        fits["local GMM"] = system.estimate("local_gmm", seed=seed, progressbar=False)
+    rows = {name: scores(fit, links, totals) | variation(fit, slopes) for name, fit in fits.items()}
+    rows["posterior"]["converged"] = float(fits["posterior"].converged)
+    print(pd.DataFrame(rows).T.round(3).to_csv(header=False), end="", file=sys.stderr)
     return pd.DataFrame(rows | {"least squares": least_squares(data, links)}).T
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("design", choices=["smooth", "constant"])
-    parser.add_argument("--replications", type=int, default=50)
-    parser.add_argument("--likelihood", choices=["limited", "full"], default="limited")
+    parser.add_argument("design", choices=["smooth", "grouped", "constant"])
+    parser.add_argument("--replications", type=int, default=40)
+    parser.add_argument("--likelihood", choices=["joint", "limited", "full"], default="joint")
     parser.add_argument("--noise", help="as System takes it")
-    parser.add_argument("--draws", type=int, default=100, help="in each of two chains")
-    parser.add_argument("--tune", type=int, default=50)
     parser.add_argument("--posterior-only", action="store_true")
     parser.add_argument("--n-jobs", type=int, default=1)
     options = parser.parse_args()

@@ -106,7 +106,6 @@ def test_a_varying_effect_and_its_derivative_are_recovered(varying):
         np.testing.assert_allclose(slope, (up - down) / 2e-6, rtol=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:The errors of y1 and y2 .* are correlated")
 def test_impacts_pass_through_the_inverse_at_each_row(varying):
     _, fit = varying
     first, second, own = (fit._row_draws(term) for term in ("y1: y2", "y2: y1", "y1: x1"))
@@ -121,7 +120,7 @@ def test_impacts_pass_through_the_inverse_at_each_row(varying):
 
 def test_results_across_equations_sampled_apart_warn_if_the_errors_are_correlated():
     data = two(400)
-    fit = short(bsp.System(TWO, data))
+    fit = short(bsp.System(TWO, data, likelihood="limited"))
     for method in (fit.impacts, fit.impact_draws, fit.predict):
         with pytest.warns(bsp.BayespatialWarning, match="errors of y1 and y2 .* are correlated"):
             method()
@@ -132,7 +131,10 @@ def test_results_across_equations_sampled_apart_warn_if_the_errors_are_correlate
     recursive = {"y1": "y1 ~ x1", "y2": "y2 ~ y1 + x2"}
     apart["y2"] = apart["y1"] + apart["x2"] + np.random.default_rng(1).standard_normal(400)
     unrelated = {"y1": "y1 ~ x1", "y2": "y2 ~ x2"}
-    for system in (bsp.System(recursive, apart), bsp.System(unrelated, data)):
+    limited = [
+        bsp.System(*own, likelihood="limited") for own in ((recursive, apart), (unrelated, data))
+    ]
+    for system in (*limited, bsp.System(TWO, data)):
         fit = short(system)
         with warnings.catch_warnings():
             warnings.simplefilter("error", bsp.BayespatialWarning)

@@ -21,7 +21,7 @@ from bayespatial.base.errors import (
 )
 from bayespatial.base.foreign import Axes, Container, ELPDData, OnAxes
 from bayespatial.base.numerics import numerical_work
-from bayespatial.base.parallel import generator
+from bayespatial.base.parallel import generator, spawn_seeds
 from bayespatial.base.summaries import summarize
 from bayespatial.impacts.averages import impact_container
 from bayespatial.results.cautions import pressed_priors
@@ -33,11 +33,11 @@ from bayespatial.system.parameters import DIMS, corr_label
 from bayespatial.system.reference.moments import weak_instruments
 from bayespatial.system.results.drawn import SystemDraws
 from bayespatial.system.results.fit import FED_BACK, system_state
+from bayespatial.system.sampling.coupling import coupled
 
 if TYPE_CHECKING:
     from bayespatial.system.model import System
 
-MOST_NUISANCE_R_HAT = 1.1
 MOST_PRIOR_SHARE = 0.5
 MOST_IGNORED_CORRELATION = 0.2
 
@@ -55,9 +55,17 @@ class SystemPosterior(SystemDraws, Sampled):
         self.system, self.idata, self.info, self.method = system, idata, info, info["method"]
 
     @cached_property
+    def _apart(self) -> SystemDraws:
+        """The chains as they were sampled. Each factor's own density holds for these."""
+        if not self.spec.is_coupled:
+            return self
+        draws = replace(self.draws, values=self._parameters.from_free(self.draws.values))
+        return SystemDraws(self.spec, self._parameters, draws, self._seed)
+
+    @cached_property
     def diagnostics(self) -> pd.DataFrame:
         """The bulk ESS and R-hat of each row of the summary."""
-        draws = self._reported
+        draws = self._apart.parameter_draws()
         return convergence.diagnostics(self.draws.by_chain(draws.to_numpy()), list(draws))
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
@@ -72,7 +80,7 @@ class SystemPosterior(SystemDraws, Sampled):
         """Coefficients are held to the usual standard, and the other rows to a looser one."""
         table, main = self.diagnostics, list(self._averages)
         found = convergence.problems(table.loc[main], self.info["divergences"])
-        apart = table.drop(main).query(f"not r_hat <= {MOST_NUISANCE_R_HAT}")
+        apart = table.drop(main).query(f"not r_hat <= {convergence.MOST_NUISANCE_R_HAT}")
         if len(apart):
             found.append(
                 f"The chains are far apart on {listing(apart.index, 5)} (R-hat up to "
@@ -92,7 +100,7 @@ class SystemPosterior(SystemDraws, Sampled):
             links = [(p, s) for p, s in parts if p.role == "link" and p.where is not None]
             for j in (j for _, s in links for j in range(s.start, s.stop) if r.mean.fixed[j]):
                 name = r.mean.names[j]
-                draws = self.draws.values["beta"][:, labels.index(name)]
+                draws = self._apart.draws.values["beta"][:, labels.index(name)]
                 if self._parameters.priors[name].family == "Normal":
                     squares = (draws - draws.mean()) ** 2
                     pull = ((draws - r.mean.mean[j]) / r.mean.sd[j]) ** 2
@@ -121,11 +129,11 @@ class SystemPosterior(SystemDraws, Sampled):
             if lower * upper > 0 and abs(median) > MOST_IGNORED_CORRELATION:
                 found.append(f"{a} and {b} ({median:.2f})")
         linked = any(e.response in o.endogenous for e in self._equations for o in self._equations)
-        if found and linked:
+        if found and linked and not self.spec.is_coupled:
             warn(
-                f"The errors of {listing(found)} are correlated, and limited information samples "
+                f"The errors of {listing(found)} are correlated, and likelihood='limited' leaves "
                 f"these equations apart. The intervals of {what} may be too narrow or too wide. "
-                'System(..., likelihood="full") allows for the dependence.',
+                "The default likelihood allows for the dependence.",
                 BayespatialWarning,
             )
 
@@ -138,7 +146,7 @@ class SystemPosterior(SystemDraws, Sampled):
     def _leave_one_out(self) -> ELPDData:
         ids = self.spec.data.index
         plain = ids.is_unique and ids.nlevels == 1
-        weights, densities = zip(*row_densities(self._parameters, self.draws))
+        weights, densities = zip(*row_densities(self._parameters, self._apart.draws))
         labels = ids if plain else pd.RangeIndex(len(ids))
         return compat.weighted_loo([compat.psis_loo(own, labels) for own in densities], weights)
 
@@ -157,7 +165,7 @@ class SystemPosterior(SystemDraws, Sampled):
         size, way_out = len(self.draws) * len(self.spec.data), "fit.loo() never holds it whole."
         limits.check_dense(3 * size, "The log-likelihood", way_out)
         with numerical_work():
-            parts = row_densities(self._parameters, self.draws)
+            parts = row_densities(self._parameters, self._apart.draws)
             total = sum(weight * np.concatenate(list(own), axis=-1) for weight, own in parts)
         group = compat.dataset({"y": np.asarray(total)}, {"y": ["row"]}, {})
         compat.set_group(self.idata, "log_likelihood", group)
@@ -187,7 +195,7 @@ class SystemPosterior(SystemDraws, Sampled):
         --------
         >>> fit.sample_posterior_predictive(200, seed=1).posterior_predictive  # doctest: +SKIP
         """
-        values, names = self.draws.thinned(draws), [e.name for e in self._equations]
+        values, names = self._apart.draws.thinned(draws), [e.name for e in self._equations]
         size = n_draws(values) * len(self.spec.data) * len(names)
         limits.check_dense(2 * size, "The replicates", "Pass a smaller draws=.")
         with numerical_work():
@@ -220,7 +228,11 @@ def system_posterior_of(system: "System", run: Run) -> SystemPosterior:
     coords = system.spec.parameters.coords | {"equation": [e.name for e in equations]}
     y = np.column_stack([equation.y for equation in equations])
     values = {"u": np.empty((len(run.draws), 0))} | run.draws.values
-    every = Draws(run.draws.values | system.spec.parameters.free(values), run.draws.chains)
+    drawn = run.draws.values | system.spec.parameters.free(values)
+    if system.spec.is_coupled:
+        with numerical_work():
+            drawn |= coupled(system.spec.parameters, values, spawn_seeds(run.info["seed"], 1)[0])
+    every = Draws(drawn, run.draws.chains)
     dims = DIMS | {"fixed": DIMS["beta"], "z": DIMS["u"], "y": ["row", "equation"]}
     idata = replace(run, draws=every).container(y, dims, coords)
     info = run.info | {"divergences": int(np.sum(run.stats.get("diverging", 0)))}

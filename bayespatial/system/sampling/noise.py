@@ -6,7 +6,7 @@ import numpy as np
 
 from bayespatial.base.arrays import Array
 from bayespatial.equation.noise import student_log_density
-from bayespatial.sampling.gibbs import Smoothing
+from bayespatial.sampling.smoothing import Smoothing
 from bayespatial.system.factors import Factor
 
 Density = Callable[[Array], tuple[Array, Array]]  # log scales to log likelihoods and their slopes
@@ -59,6 +59,8 @@ class NoiseSteps:
             log_scale += shift[:, None]
 
     def update(self, errors: Array) -> None:
+        if not self.factor.student and self.predictors[0].size == 1:
+            return  # `update_levels` leaves nothing to do
         squares = errors**2
         for r in range(self.size):
             others = np.delete(squares * np.exp(-2 * self.log_scale), r, axis=0).sum(axis=0)

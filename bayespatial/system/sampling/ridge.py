@@ -10,11 +10,19 @@ of scalings (Liu and Sabatti 2000).
 import numpy as np
 
 from bayespatial.base.arrays import Array
-from bayespatial.system.factors import Control, Regression
+from bayespatial.system.factors import Control, Factor
 
 
 class RidgeStep:
-    def __init__(self, control: Control, stage: Regression, structural: Regression) -> None:
+    def __init__(self, control: Control, factor: Factor) -> None:
+        self.stage, regressions = control.source, factor.regressions
+        stage, structural = regressions[self.stage], regressions[-1]
+        self.followers = [
+            (r, regression.mean.matrix(own.slopes), own.average)
+            for r, regression in enumerate(regressions)
+            for own in regression.controls
+            if own.source == self.stage
+        ]
         self.first, self.second = first, second = stage.mean, structural.mean
         self.average, (self.source, self.own) = control.average, control.linear
         held = np.r_[self.source, control.inherited[0]]
@@ -41,6 +49,24 @@ class RidgeStep:
         return None
 
     def move(
+        self,
+        theta: list[Array],
+        tau: list[Array],
+        errors: Array,
+        roots: Array,
+        rng: np.random.Generator,
+    ) -> None:
+        """Every error is linear in the share of its instruments' fit that the stage gives up."""
+        slopes = np.zeros_like(errors)
+        fit = slopes[self.stage] = (self.fit @ theta[self.stage].T).T
+        for r, matrix, average in self.followers:
+            slopes[r] = fit * (theta[r] @ average - matrix @ theta[r].T).T
+        weighted = slopes * roots**2
+        sums = [(weighted * other).sum(axis=(0, 2)) for other in (slopes, errors)]
+        s = self._scale(theta[self.stage], tau[self.stage], theta[-1], sums, rng)
+        errors += (1 - s)[:, None] * slopes
+
+    def _scale(
         self, first: Array, tau: Array, second: Array, sums: list[Array], rng: np.random.Generator
     ) -> Array:
         """Update the coefficients and return s.

@@ -35,8 +35,9 @@ def sample(
     check_choice("method", method, ["auto", "gibbs", "nuts"])
     if method == "gibbs" and not parameters.conjugate:
         raise BayespatialError(
-            'method="gibbs" needs likelihood="limited", and priors of the default families: '
-            'Normal for coefficients, HalfNormal for tau and Gamma for nu. Use method="nuts".'
+            'method="gibbs" cannot take likelihood="full", and needs priors of the default '
+            "families: Normal for coefficients, HalfNormal for tau and Gamma for nu. Use "
+            'method="nuts".'
         )
     method = "gibbs" if parameters.conjugate and method != "nuts" else "nuts"
     options["tune"] = TUNE[method] if options["tune"] is None else options["tune"]
