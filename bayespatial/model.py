@@ -15,6 +15,7 @@ from bayespatial.base.progress import showing
 from bayespatial.dependence.decay import Decay
 from bayespatial.dependence.mixture import Mixture
 from bayespatial.equation.endogenous import Instruments, instrument_lists
+from bayespatial.equation.noise import Tails, with_tails
 from bayespatial.equation.rows import Missing
 from bayespatial.equation.spec import Options, Spec, specify
 from bayespatial.likelihood.stack import Stack
@@ -49,7 +50,10 @@ class Model(Shown):
     durbin
         Weights for W(x) terms; by default `lag`, else `error`.
     noise
-        "normal", "student", a formula for the log sd such as "~ x1", or "student ~ x1".
+        "normal" (the default), "student", a formula for the log sd such as "~ x1", or
+        "student ~ x1".
+    tails
+        "normal" or "student", if `noise` does not say.
     varying
         Terms by which the intercept and each linear coefficient vary, such as "s(d)".
     instruments
@@ -71,7 +75,8 @@ class Model(Shown):
         lag: WeightsLike | Mixture | Decay | None = None,
         error: WeightsLike | None = None,
         durbin: WeightsLike | None = None,
-        noise: str = "normal",
+        noise: str | None = None,
+        tails: Tails | None = None,
         varying: str | None = None,
         instruments: Instruments | None = None,
         priors: Mapping[str, PriorLike] | None = None,
@@ -82,7 +87,7 @@ class Model(Shown):
         named = None if instruments is None else instrument_lists(instruments)
         options = Options(
             formula=formula,
-            noise=noise,
+            noise=with_tails(tails or "normal" if noise is None else noise, tails),
             varying=varying,
             missing=missing,
             instruments=named,

@@ -311,6 +311,7 @@ class PriorChooser:
         self.given = {name: Prior._of(prior) for name, prior in (given or {}).items()}
         self.chosen: dict[str, Prior] = {}
         self.defaults: set[str] = set()  # the names whose priors the user left to us
+        self.keeps_families = True  # whether every prior asked for by `like` is of its default's
         self._adjust = adjust
         self._names: dict[str, None] = {}
 
@@ -334,6 +335,12 @@ class PriorChooser:
         follows = can_follow and (self._adjust if prior is default else prior._follows)
         self.chosen[name] = prior = prior._following(follows)
         return prior
+
+    def like(self, name: str, default: Prior, *others: str) -> Prior:
+        """Choose a prior, but return the default in place of one of another family."""
+        prior = self.choose(name, default, *others)
+        self.keeps_families &= prior.family == default.family
+        return prior if prior.family == default.family else default
 
     def finished(self) -> Priors:
         """All that were chosen. A given prior that nothing asked for is an error."""

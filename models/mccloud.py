@@ -1,12 +1,9 @@
-"""The growth and FDI system of McCloud, Delgado and Kumbhakar (2017), in PyMC.
+"""The growth and FDI system of McCloud, Delgado and Kumbhakar (2017), as one joint model in PyMC.
 
-    y = effect(z) e + b(z)'x + error,      e = pi(z)'(x, instrument) + v
-
-for (y, e) = (growth, fdi) and (fdi, growth), where z is corruption, country and period. Each pair
-has a limited-information likelihood: the error is regressed on v, with a slope that varies too.
-Every coefficient is explicit, and the priors follow the defaults of bayespatial.System.
-
-The panel is a public stand-in for the paper's data, and its instruments are weak.
+It is the reduced form. An instrument moves its own variable by pull(z), and the other response by
+effect(z) times that, where z is corruption, country and period. The errors' covariance is not tied
+to the effects, so only the instruments identify them. Unlike bayespatial.System it has one set of
+controls for both equations, with constant coefficients.
 """
 
 from pathlib import Path
@@ -18,77 +15,46 @@ import pymc as pm
 
 import bayespatial as bsp
 
-GROWTH = ["log_initial_income", "pop_growth", "investment", "inflation", "government", "openness"]
-FDI = ["schooling", "openness", "inflation", "exchange_rate", "log_gdp"]
+CONTROLS = ["log_initial_income", "pop_growth", "investment", "inflation", "government"]
+CONTROLS += ["openness", "schooling", "exchange_rate", "log_gdp"]
 
 
-def equation(panel, response, regressor, controls, instrument):
-    columns = panel[[response, regressor, instrument, *controls]]
-    y, e, w, *X = ((columns - columns.mean()) / columns.std(ddof=0)).to_numpy().T
-    X, k = np.column_stack(X), len(controls)
-    country, period = (pd.factorize(panel[name], sort=True)[0] for name in ("iso3", "period"))
+def build(panel, responses=("growth", "fdi"), movers=("fertility", "log_area"), controls=CONTROLS):
+    columns = panel[[*responses, *movers, *controls]]
+    y, w, X = np.split(((columns - columns.mean()) / columns.std()).to_numpy(), [2, 4], axis=1)
     smooth = bsp.basis(panel["corruption"])
-    line, curve = smooth.fixed[:, 0], smooth.random * smooth.sd(np.ones(1))
-    whole = np.c_[line, curve]  # a slope's straight line is shrunk too
-    walk = np.tri(period.max() + 1, period.max(), -1)  # periods are ordered, so effects are steps
-    walk = (walk - walk.mean(axis=0)) / np.sqrt(walk.var(axis=0).sum())
+    bases = {"corruption": np.c_[smooth.fixed, smooth.random * smooth.sd(np.ones(1))]}
+    period = pd.factorize(panel["period"], sort=True)[0]  # ordered, so its effects are steps
+    walk = np.tri(period.max() + 1, period.max(), -1)[period]
+    bases["period"] = (walk - walk.mean(axis=0)) / np.sqrt(walk.var(axis=0).sum())
+    country = pd.factorize(panel["iso3"])[0]
 
-    def varying(name, scale, size=1, spline=whole, countries=True):
-        """How `size` coefficients depart from their levels, at each row."""
+    def varying(name, level, scale):
+        """A coefficient of each equation, at each row."""
+        tau = pm.HalfNormal(f"{name}_tau", scale, shape=(3, 2))
+        out = pm.Normal(name, 0, level, shape=2)
+        for j, (moderator, basis) in enumerate(bases.items()):
+            out += basis @ (tau[j] * pm.Normal(f"{name}_{moderator}", shape=(basis.shape[1], 2)))
+        return out + (tau[2] * pm.Normal(f"{name}_iso3", shape=(country.max() + 1, 2)))[country]
 
-        def effects(moderator, number):
-            tau = pm.HalfNormal(f"{name}_tau_{moderator}", scale, shape=size)
-            return tau * pm.Normal(f"{name}_{moderator}", shape=(number, size))
-
-        out = spline @ effects("corruption", spline.shape[1])
-        out += (walk @ effects("period", period.max()))[period]
-        return out + effects("country", country.max() + 1)[country] if countries else out
-
-    def exogenous(name, share):
-        """The constant part of a regression on the controls, and the part that varies."""
-        levels = pm.Normal(name, 0, 10, shape=k + 2)
-        moving = levels[1] * line + varying(f"{name}_intercept", 1, spline=curve)[:, 0]
-        return levels[0] + X @ levels[2:], moving + (X * varying(f"{name}_x", share, k)).sum(axis=1)
-
-    def log_scale(name):
-        levels = pm.Normal(name, 0, [2, 0.5])
-        return levels[0] + levels[1] * line + varying(name, 0.5, spline=curve)[:, 0]
-
-    def share(values, terms):
-        """All the slopes together vary about as much as the bulk of the response."""
-        return np.clip(np.subtract(*np.percentile(values, [75, 25])) / 1.349, 0.25, 1) / terms**0.5
-
-    first, second = share(e, 3 * k + 2), share(y, 3 * k + 6)
-    constant, shared = exogenous("first", first)
-    pull = pm.Normal("pull", 0, 2.5) + varying("pull", first, countries=False)[:, 0]
-    v = e - constant - shared - pull * w
-    # The effect multiplies the fitted e, and kappa the rest, so only the fit identifies it.
-    levels = pm.Normal("links", 0, 2.5, shape=2)
-    links = levels + varying("links", second, 2)
-    effect, kappa = links[:, 0], links[:, 1]
-    # A country's own terms are as endogenous as its errors. Else they would act as instruments.
-    mean = sum(exogenous("second", second)) + (levels[1] - levels[0]) * shared
-    u = y - mean - effect * (e - v) - kappa * v
-    nu, scales = pm.Gamma("nu", 2, 0.1), [log_scale("scale_v"), log_scale("scale_u")]
-    distance = (v / pm.math.exp(scales[0])) ** 2 + (u / pm.math.exp(scales[1])) ** 2
-    pm.Potential(
-        "bivariate_t", (-sum(scales) - (nu / 2 + 1) * pm.math.log(1 + distance / nu)).sum()
-    )
-    effect = pm.Deterministic("effect", effect * panel[response].std() / panel[regressor].std())
-    pm.Deterministic("average_effect", effect.mean())
-
-
-def build(panel, instrument="fertility"):
-    with pm.Model() as model:
-        with pm.Model("growth"):
-            equation(panel, "growth", "fdi", GROWTH, "log_area")
-        with pm.Model("fdi"):
-            equation(panel, "fdi", "growth", FDI, instrument)
+    with pm.Model(coords={"equation": list(responses)}) as model:
+        effect, moved = varying("effect", 2.5, 0.2), varying("pull", 2.5, 0.2) * w
+        mean = varying("intercept", 10, 1) + moved + effect * moved[:, ::-1]
+        mean += X @ pm.Normal("controls", 0, 10, shape=(len(controls), 2))
+        scale, nu = pm.math.exp(varying("log_scale", 2, 0.5)), pm.Gamma("nu", 2, 0.1)
+        # A bivariate t, as the first response and then the second given the first.
+        first = (y[:, 0] - mean[:, 0]) / scale[:, 0]
+        pm.StudentT(responses[0], nu, mu=mean[:, 0], sigma=scale[:, 0], observed=y[:, 0])
+        given = mean[:, 1] + pm.Normal("slope", 0, 2.5) * scale[:, 1] * first
+        widened = scale[:, 1] * pm.math.sqrt((nu + first**2) / (nu + 1))
+        pm.StudentT(responses[1], nu + 1, mu=given, sigma=widened, observed=y[:, 1])
+        sds = columns.std().to_numpy()
+        pm.Deterministic("average_effect", effect.mean(0) * sds[:2] / sds[1::-1], dims="equation")
     return model
 
 
 if __name__ == "__main__":
     panel = pd.read_csv(Path(__file__).parent / "data" / "fdi" / "panel.csv")
     idata = pm.sample(model=build(panel), nuts_sampler="nutpie", chains=4, random_seed=1)
-    print("A stand-in for the paper's data, with weak instruments:")
-    print(az.summary(idata, ["average_effect", "::nu"], filter_vars="like"))
+    print("The other response's effect on each, in a stand-in for the data with weak instruments:")
+    print(az.summary(idata, ["average_effect", "nu"]))

@@ -9,8 +9,10 @@ import pandas as pd
 from scipy.special import gammaln
 
 from bayespatial.base.arrays import Array, Values
+from bayespatial.base.checks import check_choice
 from bayespatial.base.draws import n_draws
 from bayespatial.base.errors import BayespatialError
+from bayespatial.equation.coefficients import Coefficients
 from bayespatial.priors import POSITIVE, Parameter, Prior, PriorChooser
 from bayespatial.terms.design import Design
 from bayespatial.terms.formula import Formula, parse
@@ -18,6 +20,7 @@ from bayespatial.terms.frame import Frame
 from bayespatial.weights.matrices import Durbin
 
 Tails: TypeAlias = Literal["normal", "student"]
+LOG_SCALE_TERMS = 0.5  # how much a term typically moves the log of the scale
 _NUMPY = SimpleNamespace(gammaln=gammaln, log=np.log, log1p=np.log1p)
 
 
@@ -33,6 +36,19 @@ def parse_noise(text: str) -> tuple[str, Formula | None]:
     if formula is None or not formula.columns:
         return tails, None
     return tails, Formula(None, [(), *filter(None, formula.terms)], formula.lagged)  # () is sigma
+
+
+def with_tails(noise: str, tails: Tails | None) -> str:
+    """noise= with the tails that tails= names, unless it names them itself."""
+    check_choice("tails", tails, [None, *get_args(Tails)])
+    if (named := parse_noise(noise)[0]) and tails not in (None, named):
+        raise BayespatialError(f"noise={noise!r} contradicts tails={tails!r}. Pass one of them.")
+    return noise if named or tails is None else f"{tails} {noise.strip()}"
+
+
+def default_tails() -> Prior:
+    """Of nu (Juarez and Steel 2010)."""
+    return Prior("Gamma", 2, 0.1)
 
 
 def rank_name(label: str) -> str:
@@ -66,7 +82,7 @@ class Noise:
         default = Prior("HalfNormal", spread)
         self.parameters = [priors.scalar("sigma", default, spread / 2, bounds=POSITIVE)]
         if self.is_student:
-            nu = priors.scalar("nu", Prior("Gamma", 2, 0.1), 8.0, bounds=POSITIVE)
+            nu = priors.scalar("nu", default_tails(), 8.0, bounds=POSITIVE)
             self.parameters.append(nu)
         if self.design is not None:
             self._add_formula(self.design, priors)
@@ -76,19 +92,21 @@ class Noise:
             raise BayespatialError("W(x) in noise= needs fixed weights. Pass them as durbin=.")
         columns = design.matrix()
         self._means, sds = columns.mean(axis=0), columns.std(axis=0)
-        penalised = design.penalties.any(axis=0)
-        self.fixed, self.penalised = np.flatnonzero(~penalised)[1:], np.flatnonzero(penalised)
+        self._terms = terms = Coefficients()
+        for block, where in design:
+            own = terms.add(design.names[where])
+            terms.penalise(
+                own, block.penalty_names, block.penalties, LOG_SCALE_TERMS / block.size_unit
+            )
+        terms.assemble({})
+        self.fixed, self.penalised = np.flatnonzero(terms.fixed)[1:], np.flatnonzero(~terms.fixed)
         if len(self.fixed):
             defaults = {design.names[j]: Prior("Normal", 0, 1 / sds[j]) for j in self.fixed}
             start, unit = np.zeros(len(self.fixed)), 0.1 / sds[self.fixed]
             self.parameters.append(priors.vector("log_sd", "sd_term", defaults, start, unit=unit))
-        if len(self.penalised):
-            sizes = {n: 0.5 / b.size_unit for b in design.blocks for n in b.penalty_names}
-            defaults = {name: Prior("Exponential", 1 / size) for name, size in sizes.items()}
-            start = np.array(list(sizes.values()))
+        if tau := terms.smoothing(priors, "log_sd_tau", "sd_penalty", 1.0):
             names = [design.names[j] for j in self.penalised]
             standard = [Prior("Normal", 0, 1)] * len(names)
-            tau = priors.vector("log_sd_tau", "sd_penalty", defaults, start, bounds=POSITIVE)
             units = Parameter("log_sd_unit", standard, np.zeros(len(names)), "sd_basis", names)
             self.parameters += [tau, replace(units, unit=0.5, reported=False)]
 
@@ -103,7 +121,7 @@ class Noise:
         if len(self.fixed):
             out[:, self.fixed] = values["log_sd"]
         if len(self.penalised):
-            precision = values["log_sd_tau"] ** -2.0 @ self.design.penalties[:, self.penalised]
+            precision = self._terms.precision_at(values["log_sd_tau"], self.penalised)
             out[:, self.penalised] = values["log_sd_unit"] / np.sqrt(precision)
         return out
 

@@ -11,7 +11,8 @@ from bayespatial.base.draws import n_draws
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.parallel import threaded
 from bayespatial.dependence.base import Dependence
-from bayespatial.priors import POSITIVE, Parameter, Prior, PriorChooser
+from bayespatial.equation.coefficients import Coefficients, slope_names
+from bayespatial.priors import Parameter, Prior, PriorChooser
 from bayespatial.terms.block import ALL, Block, Positions
 from bayespatial.terms.design import Design
 
@@ -48,7 +49,7 @@ class Part:
     has_edf: bool
 
 
-class Regression:
+class Regression(Coefficients):
     """Coefficients are linear (`beta`, each with a prior) or penalised (`u`, normal given `tau`).
 
     Under a learned lag W(x) has a column for each B_k, but fewer coefficients than that.
@@ -63,37 +64,27 @@ class Regression:
         prefix: str = "",
         tag: str = "",
     ) -> None:
+        super().__init__()
         self.design, self.response, self.lag, self.prefix = design, response, lag, prefix
         self._priors, self._tag = priors, tag
         self.spread = float(response.std())
         self.means, self.sds = column_moments(design)
-        self.names: list[str] = []
         self.parts: list[Part] = []
         self.linear: dict[int, Prior] = {}  # by position; the intercept's is among them
         self.null: dict[int, Prior] = {}  # the parts of smooths that no penalty reaches
-        self._penalties: list[tuple[str, float, slice, Array]] = []
         self.intercept: int | None = None
         for block, where in design:
             self._add_block(block, np.arange(where.start, where.stop))
-        self.size = len(self.names)
+        self.sampled = [j for j, prior in self.linear.items() if prior.family != "Normal"]
+        self.assemble({j: p for j, p in (self.linear | self.null).items() if j not in self.sampled})
         self.beta = [j for j in self.linear if j != self.intercept]
         self.u = [j for j in range(self.size) if j not in self.linear]
-        self.penalties = np.zeros((len(self._penalties), self.size))
-        for row, (_, _, where, penalty) in zip(self.penalties, self._penalties):
-            row[where] = penalty
-        self.prior_mean, self.fixed_precision = np.zeros((2, self.size))
-        for j, prior in self.null.items():
-            self.fixed_precision[j] = prior.parameters["sigma"] ** -2
-        self.sampled = [j for j, prior in self.linear.items() if prior.family != "Normal"]
-        for j in self.linear.keys() - set(self.sampled):
-            self.prior_mean[j] = self.linear[j].parameters["mu"]
-            self.fixed_precision[j] = self.linear[j].parameters["sigma"] ** -2
         self.is_centred = self.intercept is not None and self.linear[self.intercept]._centred
         self.anchor = 0.0  # the response's mean, as the intercept's prior has it
         if self.is_centred:
             self.anchor = float(self.prior_mean[self.intercept])
             self.prior_mean[self.intercept] = 0.0
-        self.tau = self._smoothing_parameter()
+        self.tau = self.smoothing(priors, prefix + "tau", prefix + "penalty", 0.5, scan=True)
         # A first stage is fitted within the groups, so only the outcome's effects have a prior.
         self.fe = self._prior_of_absorbed() if design.absorbed and not prefix else None
         if self.fe:
@@ -126,13 +117,12 @@ class Regression:
             for name, own, sd in zip(block.names, grid.T, sds):
                 names = [f"{name}[{order + 1}]" for order in range(orders)]
                 where = self._add_part(name, own, names, "durbin_basis", True)
-                self._penalties.append((name, self.spread / sd, where, np.ones(orders)))
+                self.penalise(where, [name], np.ones((1, orders)), self.spread / sd)
             return
         names = [f"{block.label}[{n}]" for n in block.names] if block.is_smooth else block.names
         through = "direction" if block.copies > 1 else None
         where = self._add_part(block.label, columns, names, through, block.is_smooth)
-        for name, penalty in zip(block.penalty_names, block.penalties):
-            self._penalties.append((name, self.spread / block.size_unit, where, penalty))
+        self.penalise(where, block.penalty_names, block.penalties, self.spread / block.size_unit)
         for offset in np.flatnonzero(~block.penalties.any(axis=0)):
             j, sd = where.start + int(offset), COEFFICIENT_SDS * self.spread / sds[offset]
             if block.is_smooth:
@@ -143,8 +133,8 @@ class Regression:
                 self.intercept = j
                 self.linear[j] = self._choose(self._tag + "Intercept", default)
             else:
-                name, group = self._tag + self.names[j], self.prefix + "beta"
-                others = [f"{group}[{self.names[j]}]", group]
+                name = self._tag + self.names[j]
+                others = slope_names(self.prefix + "beta", self.names[j])
                 self.linear[j] = self._choose(name, Prior("Normal", 0, sd), *others)
 
     def _add_null_coefficient(self, j: int, sd: float) -> None:
@@ -172,20 +162,9 @@ class Regression:
     def _add_part(
         self, label: str, columns: Array, names: list[str], through: str | None, has_edf: bool
     ) -> slice:
-        where = slice(len(self.names), len(self.names) + len(names))
-        self.names += names
+        where = self.add(names)
         self.parts.append(Part(label, columns, where, through, has_edf))
         return where
-
-    def _smoothing_parameter(self) -> Parameter | None:
-        """An exponential prior shrinks towards the null space (Simpson et al. 2017)."""
-        if not self._penalties:
-            return None
-        sizes = {name: size for name, size, _, _ in self._penalties}
-        defaults = {name: Prior("Exponential", 1 / size) for name, size in sizes.items()}
-        start = np.array(list(sizes.values())) / 2
-        name, dim = self.prefix + "tau", self.prefix + "penalty"
-        return self._priors.vector(name, dim, defaults, start, bounds=POSITIVE, scan=True)
 
     def parameters(self) -> Iterator[Parameter]:
         """Those that cannot be integrated out: tau, and coefficients with non-normal priors."""

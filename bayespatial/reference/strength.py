@@ -51,6 +51,25 @@ def first_stage_table(
     return pd.DataFrame(rows, index=names, columns=_COLUMNS)
 
 
+def robust_and_joint(endogenous: Array, exogenous: Array, excluded: Array) -> tuple[Array, float]:
+    """Each regressor's conditional F under heteroskedasticity, and Cragg and Donald's (1993) F."""
+    included = span(exogenous)
+    E = beyond(included, endogenous)
+    E = E / np.linalg.norm(E, axis=0)
+    Z = span(beyond(included, excluded))
+    (n, k), number = Z.shape, E.shape[1]
+    freedom = n - included.shape[1] - k
+    explained, robust = Z.T @ E, np.empty(number)
+    for j in range(number):
+        others = np.arange(number) != j
+        own = E[:, j] - E[:, others] @ np.linalg.lstsq(explained[:, others], explained[:, j])[0]
+        slopes = Z.T @ own
+        meat = (Z * (own - Z @ slopes)[:, None] ** 2).T @ Z * n / freedom
+        robust[j] = slopes @ np.linalg.pinv(meat) @ slopes
+    smallest = np.linalg.svd(Z.T @ span(E), compute_uv=False)[-1] ** 2
+    return robust / (k - number + 1), float(smallest / max(1 - smallest, 1e-300) * freedom / k)
+
+
 def penalised_table(
     endogenous: Array,
     design: Design,

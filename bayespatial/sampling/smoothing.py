@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayespatial.base.arrays import Array
-from bayespatial.terms.predictor import Predictor
+from bayespatial.equation.predictor import Predictor
 
 
 class Smoothing:

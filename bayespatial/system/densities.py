@@ -8,11 +8,12 @@ import numpy as np
 
 from bayespatial.base.arrays import Array, Values, blocks
 from bayespatial.base.draws import Draws, n_draws
+from bayespatial.base.errors import BayespatialError
 from bayespatial.equation.noise import student_log_density
+from bayespatial.equation.predictor import Predictor
 from bayespatial.system.equation import feed_back
-from bayespatial.system.factors import Factor, Regression
+from bayespatial.system.factors import Factor, Response
 from bayespatial.system.parameters import Parameters, corr_label, correlation_root, whitened
-from bayespatial.terms.predictor import Predictor
 
 
 class Errors:
@@ -26,7 +27,7 @@ class Errors:
     def _times(self, predictor: Predictor, rows: slice, values: Array | None = None) -> Array:
         return (predictor.matrix(values)[rows] @ self.theta[predictor].T).T
 
-    def residual(self, regression: Regression, rows: slice) -> Array:
+    def residual(self, regression: Response, rows: slice) -> Array:
         return regression.y[rows] - self._times(regression.mean, rows)
 
     def loadings(self, rows: slice) -> list[list[Array]]:
@@ -57,16 +58,28 @@ class Errors:
             out[..., j, k] = self._times(predictor, rows, slopes)
         return out
 
+    def generated(self, rows: slice, rng: np.random.Generator) -> list[Array]:
+        """All its variables together. They enter linearly, so one step from the data solves it."""
+        regressions, root, nu = self.factor.regressions, self.loadings(rows), self.nu
+        z = rng.standard_normal((len(root), *root[0][0].shape))
+        z *= 1.0 if nu is None else np.sqrt(nu / rng.chisquare(nu, z.shape[1:]))
+        gaps = [
+            sum(map(np.multiply, row, z)) - self.residual(r, rows)
+            for row, r in zip(root, regressions)
+        ]
+        links = self._links(rows, z.shape[1:])
+        if not np.linalg.det(np.eye(len(root)) - links).all():
+            raise BayespatialError("I - Lambda is singular at these values. Change a cross-effect.")
+        changes = feed_back(links, np.stack(gaps, axis=-1))
+        return [r.y[rows] + changes[..., j] for j, r in enumerate(regressions)]
+
     def replicates(self, rows: slice, rng: np.random.Generator) -> list[Array]:
         """Of each response: all together under the full likelihood, else given those before it."""
+        if "partial" in self.values:
+            return self.generated(rows, rng)
         regressions, root = self.factor.regressions, self.loadings(rows)
         residuals, nu = [self.residual(r, rows) for r in regressions], self.nu
         z = rng.standard_normal((len(root), *residuals[0].shape))
-        if "partial" in self.values:
-            z *= 1.0 if nu is None else np.sqrt(nu / rng.chisquare(nu, z.shape[1:]))
-            gaps = [sum(map(np.multiply, row, z)) - own for row, own in zip(root, residuals)]
-            changes = feed_back(self._links(rows, z.shape[1:]), np.stack(gaps, axis=-1))
-            return [r.y[rows] + changes[..., j] for j, r in enumerate(regressions)]
         errors, out = whitened(residuals, root), []
         for j, r in enumerate(regressions):
             if nu is not None:

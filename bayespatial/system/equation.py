@@ -5,6 +5,7 @@ right-hand side in another's response.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -13,18 +14,14 @@ import pandas as pd
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, count, listing
 from bayespatial.base.numerics import explained
+from bayespatial.equation.predictor import Part, parts_of
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Formula, Term
 from bayespatial.terms.frame import Frame
+from bayespatial.terms.functions import SMOOTHS
 from bayespatial.terms.linear import linear_blocks
-from bayespatial.terms.rank import dependent_columns
-
-
-def independent(columns: Array, given: Array) -> Array:
-    """Which columns add something to `given` and to the columns before them."""
-    dependent = dependent_columns([np.c_[given, columns]]) if columns.size else {}
-    return ~np.isin(given.shape[1] + np.arange(columns.shape[1]), list(dependent))
+from bayespatial.terms.rank import dependent_columns, independent
 
 
 def mentions(expression: Expression, variables: Sequence[Expression]) -> bool:
@@ -64,6 +61,8 @@ class Equation:
         self.instrument_terms: list[Term] = []
         self.idle_instruments: list[str] = []
         self.instruments = np.empty((design.n, 0))
+        self.linear_instruments: dict[str, Array] = {}
+        self.smooth_instruments: list[Part] = []
 
     def on(self, data: pd.DataFrame) -> "Equation":
         """On other values of the same rows, with the knots and centres that it has."""
@@ -131,13 +130,26 @@ class Equation:
         smoothed = {column for e in self.moderators for column in e.columns}
         unique = dict.fromkeys(terms)
         free = [t for t in unique if not {c for e in t for c in e.columns} <= smoothed]
-        candidates = [b for b in linear_blocks([(), *free], frame) if b.factors]
-        names = [name for block in candidates for name in block.names]
-        owners = [tuple(block.expressions) for block in candidates for _ in block.names]
-        columns = np.hstack([self.instruments, *(block.columns(frame) for block in candidates)])
+        curved = [term for term in free if term[0].function in SMOOTHS]
+        linear = linear_blocks([(), *(term for term in free if term not in curved)], frame)
+        candidates = [
+            (tuple(b.expressions), b.names, b.columns(frame)) for b in linear if b.factors
+        ]
+        straight, smooths = sum(len(names) for _, names, _ in candidates), {}
+        for term in curved:
+            design = Design.of(Formula(None, [(), term], []), frame.data)
+            candidates.append((term, design.names[1:], design.matrix()[:, 1:]))
+            smooths[term] = [replace(p, block=None, where=None) for p in parts_of(design, ())[1:]]
+        names = [name for _, own, _ in candidates for name in own]
+        owners = [term for term, own, _ in candidates for _ in own]
+        columns = np.hstack([self.instruments, *(own for *_, own in candidates)])
         kept = np.flatnonzero(independent(columns, self.exogenous_matrix(self.design)))
-        self.instrument_names, self.instruments = [names[j] for j in kept], columns[:, kept]
+        self.instruments = columns[:, kept]
         self.instrument_terms = list(dict.fromkeys(owners[j] for j in kept))
+        self.linear_instruments = {names[j]: columns[:, j] for j in kept if j < straight}
+        self.smooth_instruments = [p for t in self.instrument_terms for p in smooths.get(t, [])]
+        labels = dict.fromkeys(part.label for part in self.smooth_instruments)
+        self.instrument_names = [*self.linear_instruments, *labels]
         usable = [set(term) for term in self.instrument_terms]
         idle = [":".join(e.label for e in term) for term in named if set(term) not in usable]
         self.idle_instruments = idle
@@ -200,7 +212,7 @@ class Equation:
     def exogenous_terms(self, endogenous: Sequence[Expression]) -> Iterator[Term]:
         """What it offers the others as instruments. A smooth offers its variables, linearly."""
         for term in self.formula.terms:
-            if any(e.function in ("s", "te", "re") for e in term):
+            if any(e.function in SMOOTHS for e in term):
                 (call,) = term
                 inner = [] if call.function == "re" else call.arguments
                 factors = [call.keywords["by"]] if "by" in call.keywords else inner
@@ -233,7 +245,7 @@ def check_rank(
     rng = np.random.default_rng(0)
     terms = [set(term) for term in equation.instrument_terms]
     # Any term may be the one with several columns, so that no identified equation is refused.
-    widths = [len(equation.instrument_names) - len(terms) + 1] * len(terms)
+    widths = [equation.instruments.shape[1] - len(terms) + 1] * len(terms)
     links, shifts = np.zeros((len(endogenous),) * 2), np.zeros((len(endogenous), len(terms)))
     for i, variable in enumerate(endogenous):
         own = [e for e in equations if e.response == variable]

@@ -14,23 +14,25 @@ Equations without endogenous regressors share one factor, as seemingly unrelated
 full-information likelihood is one factor of all the equations, with a Jacobian.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from bayespatial.base.arrays import Array
-from bayespatial.system.equation import Equation, independent
+from bayespatial.equation.noise import LOG_SCALE_TERMS, default_tails
+from bayespatial.equation.predictor import Part, Predictor, Sizes, parts_of
+from bayespatial.priors import PriorChooser
+from bayespatial.system.equation import Equation
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
-from bayespatial.terms.predictor import Part, Predictor, parts_of
+from bayespatial.terms.rank import independent
 from bayespatial.terms.smooth import Smooth
 
 # Prior standard deviations, as changes of the response in its own standard deviations.
 FIXED_SD = {"intercept": 10.0, "exogenous": 10.0, "link": 2.5, "varying": 1.0}
-# The same for the log of the errors' scale.
-LOG_SCALE_SD, LOG_SCALE_TERMS = 2.0, 0.5
-NU_SHAPE, NU_RATE = 2.0, 0.1
+LOG_SCALE_SD = 2.0
 # Slopes for groups smaller than this, on average, would be that many weak instruments.
 ROWS_FOR_OWN_FIRST_STAGE = 20
 _NO_PAIRS = np.zeros((2, 0), dtype=int)
@@ -49,7 +51,7 @@ class Control:
 
 
 @dataclass
-class Regression:
+class Response:
     variable: Expression
     y: Array
     mean: Predictor
@@ -66,9 +68,12 @@ class Regression:
 @dataclass
 class Factor:
     name: str
-    regressions: list[Regression]
-    student: bool
-    nu_prior: tuple[float, float] = (NU_SHAPE, NU_RATE)
+    regressions: list[Response]
+    nu_prior: tuple[float, float] | None  # a gamma's shape and rate, unless the errors are normal
+
+    @property
+    def student(self) -> bool:
+        return self.nu_prior is not None
 
     @property
     def predictors(self) -> list[Predictor]:
@@ -98,22 +103,28 @@ class Factor:
 
 
 def build_factors(
-    equations: list[Equation], noise: Design, ordered: list[Expression], student: bool, full: bool
+    equations: list[Equation],
+    noise: Design,
+    ordered: list[Expression],
+    student: bool,
+    full: bool,
+    priors: PriorChooser,
 ) -> list[Factor]:
-    scale = parts_of(noise, ordered)
-    factors: list[Factor] = []
-    pooled: list[Regression] = []
+    regress = partial(_regression, parts_of(noise, ordered), priors)
+    members: dict[str, list[Response]] = {}
+    pooled: list[Response] = []
     for equation in equations:
         parts = parts_of(equation.design, ordered, equation.links(equation.design))
         parts = [_as_link(part) for part in parts]
         if equation.endogenous and not full:
-            factors.append(Factor(equation.name, _instrumented(equation, parts, scale), student))
-            continue
-        earlier = [] if full else pooled
-        own = _regression(equation.name, equation.response, equation.y, parts, scale, earlier)
-        pooled.append(replace(own, equation=equation))
-    if pooled:
-        factors.append(Factor(", ".join(r.mean.prefix for r in pooled), pooled, student))
+            members[equation.name] = _instrumented(equation, parts, regress)
+        else:
+            pooled.append(regress(equation, equation.response, parts, [] if full else pooled))
+    factors = []
+    for name, own in [*members.items(), (", ".join(r.mean.prefix for r in pooled), pooled)]:
+        if own:
+            nu = priors.like(f"{name}: nu", default_tails(), "nu").parameters if student else None
+            factors.append(Factor(name, own, (nu["alpha"], nu["beta"]) if nu else None))
     return factors
 
 
@@ -129,39 +140,41 @@ def _as_link(part: Part) -> Part:
 
 
 def _regression(
-    prefix: str,
-    variable: Expression,
-    y: Array,
-    parts: list[Part],
     scale: list[Part],
-    earlier: Sequence[Regression] = (),
-) -> Regression:
-    """With a constant slope on the error of each earlier regression."""
+    priors: PriorChooser,
+    equation: Equation,
+    variable: Expression,
+    parts: list[Part],
+    earlier: Sequence[Response] = (),
+) -> Response:
+    """An equation or a first stage of it, with a constant slope on each earlier one's error."""
+    is_own, y = variable == equation.response, equation.design.frame.numbers(variable)
+    prefix = equation.name + f": first stage[{variable.label}]" * (not is_own)
     names = [f"control[{other.variable.label}]" for other in earlier]
     extra = [
         Part(name, [name], _centred(other.y), np.zeros((0, 1)), role="link")
         for name, other in zip(names, earlier)
     ]
-    mean = Predictor(prefix, parts + extra)
-    _set_default_priors(mean, y)
+    mean = Predictor(prefix, parts + extra, _usual_sizes(parts, y), priors, is_own)
     controls = []
     for source, span in enumerate(mean.column_spans[len(parts) :]):
         slopes = np.zeros_like(mean.values)
         slopes[:, span], mean.values[:, span] = 1.0, 0.0
         controls.append(Control(source, slopes, np.zeros(mean.size)))
-    noise = Predictor(f"{prefix}: log_sigma", scale)
-    _set_default_noise_priors(noise, y)
-    return Regression(variable, y, mean, noise, controls, None)
+    terms = dict.fromkeys(FIXED_SD, LOG_SCALE_TERMS)
+    sizes = Sizes(np.log(y.std()), terms | {"intercept": LOG_SCALE_SD}, terms)
+    noise = Predictor(f"{prefix}: log_sigma", scale, sizes, priors)
+    return Response(variable, y, mean, noise, controls, equation if is_own else None)
 
 
-def _instrumented(equation: Equation, parts: list[Part], scale: list[Part]) -> list[Regression]:
+def _instrumented(
+    equation: Equation, parts: list[Part], regress: Callable[..., Response]
+) -> list[Response]:
     exogenous = [replace(part, links=()) for part in parts if not _is_link(part)]
     first_parts = exogenous + _instrument_parts(equation, parts, exogenous)
-    stages: list[Regression] = []
+    stages: list[Response] = []
     for variable in equation.endogenous:
-        e = equation.design.frame.numbers(variable)
-        prefix = f"{equation.name}: first stage[{variable.label}]"
-        stages.append(_regression(prefix, variable, e, first_parts, scale, stages))
+        stages.append(regress(equation, variable, first_parts, stages))
     twins = [
         (k, _control_part(part, k, variable))
         for k, variable in enumerate(equation.endogenous)
@@ -169,7 +182,7 @@ def _instrumented(equation: Equation, parts: list[Part], scale: list[Part]) -> l
         if part.links[k].any()
     ]
     every = parts + [replace(twin, links=()) for _, twin in twins]
-    own = _regression(equation.name, equation.response, equation.y, every, scale)
+    own = regress(equation, equation.response, every)
     mean = own.mean
     spans = [span for part, span in zip(parts, mean.spans) if not _is_link(part)]
     pairs = [np.array([np.r_[a], np.r_[b]]) for a, b in zip(stages[0].mean.spans, spans)]
@@ -184,17 +197,19 @@ def _instrumented(equation: Equation, parts: list[Part], scale: list[Part]) -> l
         average = np.zeros(mean.size)
         average[mean.index[0, ~mean.grouped]] = slopes[:, ~mean.grouped].mean(axis=0)
         own.controls.append(Control(k, slopes, average, inherited, linear))
-    return [*stages, replace(own, equation=equation)]
+    return [*stages, own]
 
 
 def _control_part(part: Part, k: int, variable: Expression) -> Part:
     """The twin of a cross-effect's term: kappa, which multiplies the first stage's error."""
     if part.label == variable.label:
         name = f"control[{variable.label}]"
-        return replace(part, label=name, names=[name], where=None, centres=0.0)
+        return replace(part, label=name, names=[name], block=None, where=None, centres=0.0)
     names = [f"control[{name}]" for name in part.names]
     penalty_names = [f"control[{name}]" for name in part.penalty_names]
-    return replace(part, names=names, penalty_names=penalty_names, where=None, centres=0.0)
+    return replace(
+        part, names=names, penalty_names=penalty_names, block=None, where=None, centres=0.0
+    )
 
 
 def _instrument_parts(equation: Equation, parts: list[Part], exogenous: list[Part]) -> list[Part]:
@@ -204,9 +219,12 @@ def _instrument_parts(equation: Equation, parts: list[Part], exogenous: list[Par
     vary with it, and so do those of any regressor that is constant in the structural equation.
     """
     n, none = len(equation.y), np.zeros((0, 1))
-    instruments = dict(zip(equation.instrument_names, equation.instruments.T))
+    instruments = dict(equation.linear_instruments)
     out = [Part("Intercept", ["Intercept"], np.ones((n, 1)), none, role="intercept")]
     out += [Part(name, [name], _centred(z), none, role="link") for name, z in instruments.items()]
+    out += equation.smooth_instruments
+    for part in equation.smooth_instruments:  # of these only the straight line varies
+        instruments |= zip(np.array(part.names)[part.fixed], part.fixed_columns.T)
     linear = [part for part in exogenous if part.batch is None and part.role == "exogenous"]
     regressors = {name: column for p in linear for name, column in zip(p.names, p.values.T)}
     smooths = [part.block for part in exogenous if isinstance(part.block, Smooth)]
@@ -222,8 +240,8 @@ def _instrument_parts(equation: Equation, parts: list[Part], exogenous: list[Par
                 if (key := (block.function, *block.moderators, by)) not in held:
                     held.add(key)
                     out += _times(part, block, link, by, values)
-    given = np.hstack([np.empty((n, 0)), *(_fixed_columns(part) for part in exogenous)])
-    kept = iter(independent(np.hstack([_fixed_columns(part) for part in out]), given))
+    given = np.hstack([np.empty((n, 0)), *(part.fixed_columns for part in exogenous)])
+    kept = iter(independent(np.hstack([part.fixed_columns for part in out]), given))
     masks = [np.array([not fixed or next(kept) for fixed in part.fixed]) for part in out]
     return [p if mask.all() else p.keep(mask) for p, mask in zip(out, masks) if mask.any()]
 
@@ -249,32 +267,14 @@ def _times(part: Part, block: Smooth, link: Array, by: str | None, values: Array
     return [Part(label, names, columns, part.penalties, taus, size, role, part.codes, part.batch)]
 
 
-def _fixed_columns(part: Part) -> Array:
-    return part.values[:, part.fixed if part.codes is None else []]
-
-
 def _centred(values: Array) -> Array:
     return (values - values.mean())[:, None]
 
 
-def _set_default_priors(mean: Predictor, y: Array) -> None:
-    size = y.std() if mean.intercept is not None else np.sqrt(np.mean(y**2))
+def _usual_sizes(parts: list[Part], y: Array) -> Sizes:
+    size = y.std() if any(p.role == "intercept" for p in parts) else np.sqrt(np.mean(y**2))
     # The variation in all the slopes together is about as large as the bulk of the response.
-    varying = sum(len(part.penalties) > 0 and part.role != "exogenous" for part in mean.parts)
+    varying = sum(len(part.penalties) > 0 and part.role != "exogenous" for part in parts)
     bulk = np.clip(np.subtract(*np.percentile(y, [75, 25])) / 1.349, y.std() / 4, y.std())
-    share = bulk / np.sqrt(max(varying, 4))
-    for part, span, taus in zip(mean.parts, mean.spans, mean.tau_spans):
-        columns = np.sqrt(np.mean(_fixed_columns(part) ** 2, axis=0))
-        mean.sd[span][part.fixed] = FIXED_SD[part.role] * size / columns
-        typical = y.std() if part.role == "exogenous" else share
-        mean.tau_scale[taus] = typical / part.size_unit
-    if mean.intercept is not None:
-        mean.mean[mean.intercept] = y.mean()
-
-
-def _set_default_noise_priors(noise: Predictor, y: Array) -> None:
-    for part, span, taus in zip(noise.parts, noise.spans, noise.tau_spans):
-        columns = np.sqrt(np.mean(_fixed_columns(part) ** 2, axis=0))
-        noise.sd[span][part.fixed] = LOG_SCALE_TERMS / columns
-        noise.tau_scale[taus] = LOG_SCALE_TERMS / part.size_unit
-    noise.mean[noise.intercept], noise.sd[noise.intercept] = np.log(y.std()), LOG_SCALE_SD
+    smooth = dict.fromkeys(FIXED_SD, bulk / np.sqrt(max(varying, 4))) | {"exogenous": y.std()}
+    return Sizes(y.mean(), {role: sds * size for role, sds in FIXED_SD.items()}, smooth)

@@ -12,14 +12,14 @@ from pytensor.tensor import TensorVariable
 
 from bayespatial.base.arrays import Array
 from bayespatial.equation.noise import student_log_density
+from bayespatial.equation.predictor import Predictor
 from bayespatial.likelihood.graph.variables import variable
 from bayespatial.system.equation import feed_back
-from bayespatial.system.factors import Factor, Regression
+from bayespatial.system.factors import Factor, Response
 from bayespatial.system.parameters import DIMS, Parameters, correlation_root, whitened
-from bayespatial.terms.predictor import Predictor
 
 _Coefficients: TypeAlias = dict[Predictor, TensorVariable]
-_Conditional: TypeAlias = tuple[Regression, TensorVariable, TensorVariable, TensorVariable | None]
+_Conditional: TypeAlias = tuple[Response, TensorVariable, TensorVariable, TensorVariable | None]
 
 
 def _times(predictor: Predictor, values: Array, coefficients: TensorVariable) -> TensorVariable:

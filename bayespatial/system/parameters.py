@@ -8,10 +8,10 @@ import numpy as np
 
 from bayespatial.base.arrays import Array, ArrayLike, Values
 from bayespatial.base.errors import count
+from bayespatial.equation.predictor import Predictor
 from bayespatial.priors import POSITIVE, Parameter, Prior, PriorChooser, free_values, whole_values
 from bayespatial.system.equation import Equation
 from bayespatial.system.factors import Factor
-from bayespatial.terms.predictor import Predictor
 
 LKJ_ETA = 2.0
 DIMS = {
@@ -27,17 +27,18 @@ class Parameters:
     """`beta` holds the unpenalised coefficients of every predictor, and `u` the penalised ones."""
 
     def __init__(
-        self, factors: list[Factor], equations: list[Equation], full: bool, given: dict[str, Prior]
+        self, factors: list[Factor], equations: list[Equation], full: bool, priors: PriorChooser
     ) -> None:
         self.factors, self.full = factors, full
         self.predictors = [p for factor in self.factors for p in factor.predictors]
         every = [r for factor in self.factors for r in factor.regressions]
         self.structural = [next(r for r in every if r.equation is e) for e in equations]
-        self._chooser = PriorChooser(given)
-        self.conjugate = not self.full  # whether the Gibbs sampler can take these priors
+        self._chooser = priors
+        self.conjugate = priors.keeps_families and not full  # whether Gibbs steps can take them
         self.vectors = {"beta": self._fixed(), "tau": self._smoothing()}
         if factors[0].student:
-            self.vectors["nu"] = self._tails()
+            labels = [f"{factor.name}: nu" for factor in factors]
+            self.vectors["nu"] = self._vector("nu", labels, [10.0] * len(labels), POSITIVE)
         if self.full and len(self.structural) > 1:
             self.vectors["partial"] = self._correlations()
         self.priors = self._chooser.finished()
@@ -54,12 +55,6 @@ class Parameters:
         names = [r.mean.prefix for r in self.structural]
         return [(a, b) for a, b in combinations(names, 2) if home[a] is not home[b]]
 
-    def _choose(self, name: str, default: Prior, *others: str) -> Prior:
-        """The prior in force. Where it is of another family, the default stands in its place."""
-        prior = self._chooser.choose(name, default, *others)
-        self.conjugate &= prior.family == default.family
-        return prior if prior.family == default.family else default
-
     def _vector(
         self, name: str, labels: list[str], start: ArrayLike, bounds: tuple[float, float]
     ) -> Parameter:
@@ -68,28 +63,16 @@ class Parameters:
 
     def _fixed(self) -> Parameter:
         cells = [(p, int(j)) for p in self.predictors for j in np.flatnonzero(p.fixed)]
-        for p, j in cells:
-            chosen = self._choose(p.names[j], Prior("Normal", p.mean[j], p.sd[j]))
-            p.mean[j], p.sd[j] = chosen.parameters["mu"], chosen.parameters["sigma"]
         labels, units = [p.names[j] for p, j in cells], [p.sd[j] / 10 for p, j in cells]
-        vector = self._vector("beta", labels, [p.mean[j] for p, j in cells], (-np.inf, np.inf))
+        vector = self._vector(
+            "beta", labels, [p.prior_mean[j] for p, j in cells], (-np.inf, np.inf)
+        )
         return replace(vector, name="fixed", unit=np.array(units))
 
     def _smoothing(self) -> Parameter:
-        for p in self.predictors:
-            for j, name in enumerate(p.tau_names):
-                chosen = self._choose(name, Prior("HalfNormal", p.tau_scale[j]), "tau")
-                p.tau_scale[j] = chosen.parameters["sigma"]
         labels = [name for p in self.predictors for name in p.tau_names]
         start = [scale / 4 for p in self.predictors for scale in p.tau_scale]
         return self._vector("tau", labels, start, bounds=POSITIVE)
-
-    def _tails(self) -> Parameter:
-        labels = [f"{factor.name}: nu" for factor in self.factors]
-        for factor, label in zip(self.factors, labels):
-            chosen = self._choose(label, Prior("Gamma", *factor.nu_prior), "nu").parameters
-            factor.nu_prior = chosen["alpha"], chosen["beta"]
-        return self._vector("nu", labels, [10.0] * len(labels), bounds=POSITIVE)
 
     def _correlations(self) -> Parameter:
         """Beta priors on a vine's partial correlations are LKJ (Lewandowski et al. 2009)."""
@@ -98,7 +81,7 @@ class Parameters:
             given = f" | {', '.join(names[:k])}" if k else ""
             labels.append(f"(1 + corr[{names[k]}, {names[j]}{given}]) / 2")
             shape = LKJ_ETA + (len(names) - 2 - k) / 2
-            self._choose(labels[-1], Prior("Beta", shape, shape))
+            self._chooser.choose(labels[-1], Prior("Beta", shape, shape))
         return self._vector("partial", labels, [0.5] * len(labels), bounds=(0.0, 1.0))
 
     def spans(self) -> Iterator[tuple[Predictor, slice, slice, slice]]:
@@ -140,7 +123,7 @@ class Parameters:
             theta[p] = np.empty((len(fixed), p.size))
             theta[p][:, p.fixed] = fixed[:, beta]
             if len(p.tau_scale):
-                roots = np.sqrt(p.precision(taus[:, tau]))
+                roots = np.sqrt(p.precision_at(taus[:, tau]))
                 theta[p][:, ~p.fixed] = values["z"][:, u] / roots[:, ~p.fixed]
         self._inherit(theta, 1)
         return values | self.pack(list(theta.values()), [taus])
@@ -152,7 +135,9 @@ class Parameters:
         fixed = np.hstack([own[:, p.fixed] for p, own in theta.items()])
         out = free_values([v for v in self.vectors.values() if v.labels], values | {"fixed": fixed})
         if self.coords["basis"]:
-            roots = (np.sqrt(p.precision(values["tau"][:, tau])) for p, _, _, tau in self.spans())
+            roots = (
+                np.sqrt(p.precision_at(values["tau"][:, tau])) for p, _, _, tau in self.spans()
+            )
             out["z"] = np.hstack([(theta[p] * root)[:, ~p.fixed] for p, root in zip(theta, roots)])
         return out
 

@@ -17,8 +17,8 @@ from bayespatial.base.numerics import numerical_work
 from bayespatial.base.parallel import spawn_seeds
 from bayespatial.equation.rows import with_values
 from bayespatial.priors import Parameter
-from bayespatial.system.equation import feed_back
-from bayespatial.system.factors import Factor, Regression
+from bayespatial.system.densities import Errors
+from bayespatial.system.factors import Response
 from bayespatial.system.model import System, system_of
 from bayespatial.system.parameters import Parameters, corr_label, correlation_root
 from bayespatial.system.results.drawn import SystemDraws
@@ -198,7 +198,9 @@ def draw_parameters(parameters: Parameters, given: dict[str, float], seed: int) 
     theta, taus = {}, []
     for p, beta, _, tau in parameters.spans():
         taus.append(values["tau"][tau])
-        theta[p] = rng.standard_normal(p.size) / np.sqrt(p.precision(np.maximum(taus[-1], 1e-100)))
+        theta[p] = rng.standard_normal(p.size) / np.sqrt(
+            p.precision_at(np.maximum(taus[-1], 1e-100))
+        )
         theta[p][p.fixed] = values["beta"][beta]
         if p.intercept is not None and p.names[p.intercept] in given:
             theta[p] = p.uncentred(theta[p], -1)  # a given intercept holds at 0, as in a summary
@@ -217,7 +219,7 @@ def draw_parameters(parameters: Parameters, given: dict[str, float], seed: int) 
     return values | parameters.pack(list(theta.values()), taus)
 
 
-def _set_averages(r: Regression, theta: Array, given: dict[str, float]) -> None:
+def _set_averages(r: Response, theta: Array, given: dict[str, float]) -> None:
     """Shift the level of each given coefficient, so that its mean over the rows is that value."""
     labels = [f"{r.mean.prefix}: {term}" for term in r.equation.terms] if r.equation else []
     if not (rows := [j for j, label in enumerate(labels) if label in given]):
@@ -257,34 +259,11 @@ def _set_correlations(partial: Array, parameters: Parameters, given: dict[str, f
 
 def draw_responses(parameters: Parameters, values: Values, seed: int) -> dict[Expression, Array]:
     """Every endogenous variable. No two factors may describe the same one."""
-    rng = np.random.default_rng(seed)
-    out: dict[Expression, Array] = {}
-    for f, factor in enumerate(parameters.factors):
-        errors = rng.standard_normal((len(factor.regressions), len(factor.regressions[0].y)))
-        if "partial" in values:
-            root = correlation_root(list(values["partial"]), len(errors))
-            errors = np.array([np.array(row) @ errors[: len(row)] for row in root])
-        if factor.student:
-            errors *= np.sqrt(values["nu"][f] / rng.chisquare(values["nu"][f], errors.shape[1]))
-        out |= _solve(parameters, factor, values, errors)
-    return out
-
-
-def _solve(
-    parameters: Parameters, factor: Factor, values: Values, errors: Array
-) -> dict[Expression, Array]:
-    """The equations are linear in the responses, so one step from the observed ones solves them."""
-    size, n = errors.shape
-    links, gaps = np.zeros((n, size, size)), np.empty((n, size))
-    for j, r in enumerate(factor.regressions):
-        theta = parameters.coefficients(values, r.mean)
-        errors[j] *= np.exp(r.noise.matrix() @ parameters.coefficients(values, r.noise))
-        for control in r.controls:
-            errors[j] += r.mean.matrix(control.slopes) @ theta * errors[control.source]
-        gaps[:, j] = r.mean.matrix() @ theta + errors[j] - r.y
-    for j, k, p, slopes in factor.links():
-        links[:, j, k] = p.matrix(slopes) @ parameters.coefficients(values, p)
-    if not np.linalg.det(np.eye(size) - links).all():
-        raise BayespatialError("I - Lambda is singular at these values. Change a cross-effect.")
-    changes = feed_back(links, gaps).T
-    return {r.variable: r.y + change for r, change in zip(factor.regressions, changes)}
+    rng, one = np.random.default_rng(seed), {name: own[None] for name, own in values.items()}
+    return {
+        r.variable: own[0]
+        for factor in parameters.factors
+        for r, own in zip(
+            factor.regressions, Errors(parameters, factor, one).generated(slice(None), rng)
+        )
+    }

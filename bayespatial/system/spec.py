@@ -16,7 +16,7 @@ from bayespatial.base.notices import silenced
 from bayespatial.base.numerics import explained
 from bayespatial.equation import rows
 from bayespatial.equation.endogenous import instrument_terms
-from bayespatial.equation.noise import Tails, parse_noise
+from bayespatial.equation.noise import Tails, parse_noise, with_tails
 from bayespatial.equation.rows import Missing
 from bayespatial.priors import Prior, PriorChooser, PriorLike
 from bayespatial.system.equation import Equation, check_rank, mentions
@@ -28,9 +28,9 @@ from bayespatial.terms.bases import sorted_levels
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Formula, Term, parse
-from bayespatial.terms.functions import SMOOTHS
 
 Information: TypeAlias = Literal["joint", "limited", "full"]
+_NO_WEIGHTS = "A System has no weights, so no W(). Lag the column beforehand."
 _LIKELIHOODS = {
     "joint": "limited information, joint over the equations",
     "limited": "limited information",
@@ -79,8 +79,11 @@ class SystemSpec:
 
     @cached_property
     def parameters(self) -> Parameters:
-        factors = build_factors(self.equations, self.noise, self.ordered, self.student, self.full)
-        return Parameters(factors, self.equations, self.full, self.given_priors)
+        priors = PriorChooser(self.given_priors)
+        factors = build_factors(
+            self.equations, self.noise, self.ordered, self.student, self.full, priors
+        )
+        return Parameters(factors, self.equations, self.full, priors)
 
     def rebuilt(
         self, table: pd.DataFrame, priors: Mapping[str, Prior], full: bool = False
@@ -156,7 +159,9 @@ def specify_system(
     missing: Missing = "raise",
 ) -> SystemSpec:
     check_choice("likelihood", arguments["likelihood"], get_args(Information))
-    student, scale = parse_errors(arguments["noise"], arguments["tails"])
+    text = "~ 1" if arguments["noise"] is None else arguments["noise"]
+    tails, scale = parse_noise(with_tails(text, arguments["tails"]))
+    student = tails != "normal"
     table, formulas = rows.identified(given, id), parse_equations(arguments["equations"])
     named = named_instruments(arguments["instruments"], formulas, table)
     responses = [f.response for f in formulas.values() if f.response is not None]
@@ -167,7 +172,7 @@ def specify_system(
     every = [*formulas.values(), *filter(None, (varying, scale))]
     every += [Formula(None, terms, []) for terms in named.values()]
     if any(f.lagged or any(e.function == "W" for t in f.terms for e in t) for f in every):
-        raise BayespatialError("A System has no weights, so no W(). Lag the column beforehand.")
+        raise BayespatialError(_NO_WEIGHTS)
     columns = [column for formula in every for column in formula.columns]
     rows.check_spelling(table, columns)
     used = rows.used_columns(table, columns)
@@ -309,10 +314,8 @@ def named_instruments(
             variable = formulas[key].response
         variable = variable or Expression.parse(key)
         excluded = instrument_terms(key, names, table)
-        if excluded.lagged or any(e.function in SMOOTHS for term in excluded.terms for e in term):
-            raise BayespatialError(
-                f"An instrument is a column or a linear term, not {listing(map(repr, names))}."
-            )
+        if excluded.lagged:
+            raise BayespatialError(_NO_WEIGHTS)
         named.setdefault(variable, []).extend(excluded.terms)
     endogenous = [*named, *(f.response for f in formulas.values() if f.response)]
     for factor in (e for terms_ in named.values() for term in terms_ for e in term):
@@ -344,15 +347,6 @@ def parse_varying(varying: str) -> Formula:
         if len(term) == 1 and term[0].function == "C" and term[0].arguments:
             terms[j] = (Expression.parse(f"re({term[0].arguments[0].text})"),)
     return replace(formula, terms=terms)
-
-
-def parse_errors(noise: str | None, tails: Tails | None) -> tuple[bool, Formula | None]:
-    """Whether the errors are Student-t, as they are unless told, and their log scale's formula."""
-    check_choice("tails", tails, [None, "student", "normal"])
-    named, scale = ("", None) if noise is None else parse_noise(noise)
-    if named and tails not in (None, named):
-        raise BayespatialError(f"noise={noise!r} contradicts tails={tails!r}. Pass one of them.")
-    return "normal" not in (named, tails), scale
 
 
 def without_by(call: Expression) -> Expression:

@@ -30,3 +30,9 @@ def dependent_columns(row_blocks: Iterable[Array]) -> dict[int, list[int]]:
             parts = np.linalg.lstsq(triangle[:, kept], column)[0]
             dependent[j] = [k for k, part in zip(kept, parts) if abs(part) > 1e-6]
     return dependent
+
+
+def independent(columns: Array, given: Array) -> Array:
+    """Which columns add something to `given` and to the columns before them."""
+    dependent = dependent_columns([np.c_[given, columns]]) if columns.size else {}
+    return ~np.isin(given.shape[1] + np.arange(columns.shape[1]), list(dependent))

@@ -60,6 +60,15 @@ def test_new_units_against_the_dense_normal(name):
         np.testing.assert_allclose(narrow["sd"], np.std([p[0] for p in pairs], 0, ddof=1), 1e-6)
 
 
+@pytest.mark.parametrize("name", NORMAL)
+def test_the_reduced_form_of_fitted_units_against_dense_solves(name):
+    own = case(name)
+    centres = [np.linalg.solve(matrix, mean) for matrix, mean, *_ in own.equations(own.train)]
+    for noise in (True, False):
+        table = own.fit.predict(kind="reduced", noise=noise, draws=DRAWS if noise else 100)
+        np.testing.assert_allclose(table["estimate"], np.mean(centres, axis=0), atol=1e-6)
+
+
 @pytest.mark.parametrize("name", ["sar", "variance formula"])
 def test_fitted_units_against_the_dense_normal(name):
     own, means, sds = case(name), [], []

@@ -6,7 +6,7 @@ from scipy.special import softmax
 from systems import TWO, short, two
 
 import bayespatial as bsp
-from bayespatial.system.sampling.noise import NoiseSteps
+from bayespatial.sampling.scales import NoiseSteps
 
 ONE = {"equations": {"y1": TWO["y1"]}, "instruments": {"y2": "x2"}}
 
@@ -35,7 +35,9 @@ def test_the_step_for_the_level_draws_from_its_posterior():
     priors = {"y1: log_sigma: Intercept": "Normal(0.5, 0.3)"}
     system = bsp.System({"y1": "y1 ~ x1"}, two(8), noise="normal", priors=priors)
     chains, errors = 4000, np.linspace(-1.5, 1.5, 8)
-    noise = NoiseSteps(system.spec.parameters.factors[0], chains, np.random.default_rng(0))
+    noise = NoiseSteps(
+        [system.spec.parameters.structural[0].noise], None, chains, np.random.default_rng(0)
+    )
     for _ in range(100):
         noise.update_levels(errors * np.exp(-noise.log_scale))
     grid = np.linspace(-2, 3, 2001)

@@ -111,7 +111,7 @@ def kernel(data, i, h):
     return gaussian * np.where(g == g[i], 1, h["g"]) * h["t"] ** (abs(t - t[i]) / 3)
 
 
-def literal(data, extra, weighting, precision=None, leave_out=False):
+def literal(data, extra, weighting, precision=None, leave_out=False, covariance=None):
     """Eq. 2.13 at each row: equations by rows by (level, slope) by (intercept, link, own x)."""
     n, out = len(data), []
     y = np.r_[data["y1"], data["y2"]]
@@ -130,6 +130,8 @@ def literal(data, extra, weighting, precision=None, leave_out=False):
         U, Q, root = block_diag(*U), block_diag(*Q), np.diag(np.sqrt(np.concatenate(K)))
         middle = root @ weight @ root
         gamma = np.eye(Q.shape[1]) if weighting == "identity" else Q.T @ middle @ Q
+        if covariance is not None:  # eq. 2.15
+            gamma = Q.T @ root @ np.kron(covariance, np.eye(n)) @ root @ Q
         left = U.T @ middle @ Q @ np.linalg.inv(gamma) @ Q.T @ middle
         out.append(np.linalg.solve(left @ U, left @ y).reshape(2, 2, 3))
     return np.swapaxes(out, 0, 1)
@@ -142,7 +144,8 @@ def errors_of(data, levels):
 
 @pytest.mark.parametrize("method", ["local_gmm", "local_gmm_gls"])
 @pytest.mark.parametrize(
-    ("extra", "weighting"), [([], "instruments"), (["w"], "instruments"), (["w"], "identity")]
+    ("extra", "weighting"),
+    [([], "system"), (["w"], "system"), (["w"], "instruments"), (["w"], "identity")],
 )
 def test_local_gmm_is_the_papers_loop(method, extra, weighting):
     data = two(40)
@@ -150,6 +153,10 @@ def test_local_gmm_is_the_papers_loop(method, extra, weighting):
     if method == "local_gmm_gls":
         errors = errors_of(data, expected[:, :, 0])
         expected = literal(data, extra, weighting, np.linalg.inv(errors.T @ errors / 40))
+    elif weighting == "system":
+        errors, apart = errors_of(data, expected[:, :, 0]), expected
+        expected = literal(data, extra, weighting, covariance=errors.T @ errors / 40)
+        assert np.allclose(expected, apart) == (not extra)
     instruments = {"y2": ["x2", *extra], "y1": ["x1", *extra]}
     with quietly():
         system = bsp.System(TWO, data, instruments=instruments, **VARYING)
@@ -167,7 +174,11 @@ def test_the_widest_bandwidths_give_interacted_instrumental_variables():
     data = two(120)
     system = bsp.System(TWO, data, instruments={"y2": ["x2", "w"], "y1": "x1"}, **VARYING)
     fit = system.estimate(
-        "local_gmm", bandwidths={"z": np.inf, "g": 1, "t": 1}, bootstrap=3999, seed=1
+        "local_gmm",
+        bandwidths={"z": np.inf, "g": 1, "t": 1},
+        bootstrap=3999,
+        seed=1,
+        weighting="instruments",
     )
     formula = "y1 ~ 1 + z + x1 + x1:z + [y2 + y2:z ~ x2 + w + x2:z + w:z]"
     peer = IV2SLS.from_formula(formula, data).fit()
@@ -272,3 +283,26 @@ def test_the_density_test_has_its_size_and_power():
 
     assert rejections(1) == pytest.approx(0.1, abs=3 * np.sqrt(0.09 / 200))
     assert rejections(4) > 0.9
+
+
+def test_weighting_across_equations_is_system_gmm_at_the_widest_bandwidths():
+    data, own = two(150), {"y1": "y1 ~ 1 + x1 + [y2 ~ x2 + w]", "y2": "y2 ~ 1 + x2 + [y1 ~ x1]"}
+    peer = IVSystemGMM.from_formula(own, data, weight_type="unadjusted").fit()
+    system = bsp.System(TWO, data, instruments={"y2": ["x2", "w"], "y1": "x1"}, varying="re(g)")
+    fit = system.estimate("local_gmm", bandwidths={"g": 1}, bootstrap=9, seed=1)
+    labels = [name.replace("_", ": ", 1) for name in peer.params.index]
+    np.testing.assert_allclose(fit.summary().loc[labels, "estimate"], peer.params, rtol=1e-7)
+    assert "across equations" in repr(fit)
+
+
+@pytest.mark.parametrize("method", ["2sls", "3sls", "local_gmm", "local_gmm_gls"])
+def test_one_number_has_one_interval(method):
+    is_local = method.startswith("local")
+    recursive = TWO | {"y2": "y2 ~ x2"}
+    with quietly():
+        system = bsp.System(recursive, two(80), varying="re(g)" if is_local else None)
+        fit = system.estimate(method, **{"bandwidths": {"g": 0.5}, "seed": 1} if is_local else {})
+    summary, impacts = fit.summary(), fit.impacts()
+    for row in [("y1: x1", "direct"), ("y2: x2", "direct"), ("y2: x2", "total")]:
+        np.testing.assert_allclose(impacts.loc[row], summary.loc[row[0], impacts.columns])
+    np.testing.assert_allclose(fit.predict().loc["y2"], fit.predict(kind="structural").loc["y2"])

@@ -1,12 +1,10 @@
 """A system's posterior, against known truths, dense algebra and NUTS."""
 
-import runpy
 import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
-from cases import ROOT
 from scipy import stats
 from scipy.special import softmax
 from systems import LINKS, THREE, TWO, quietly, short, three, two, within
@@ -358,26 +356,62 @@ def test_the_full_likelihood_recovers_a_varying_effect():
     assert not within(fit.coefficients("y1: y2"), dict.fromkeys(data.index, 0.0))
 
 
-@pytest.mark.slow
-@pytest.mark.versions
-def test_the_plain_program_has_the_same_posterior():
-    import pymc as pm
-
-    program = runpy.run_path(str(ROOT / "models" / "mccloud.py"))
-    data = two(120, wave, noise=0.6).rename(columns={"z": "corruption", "t": "period"})
-    data["iso3"] = np.arange(120) % 15
-    with pm.Model() as model:
-        program["equation"](data, "y1", "y2", ["x1"], "x2")
-    found = compat.nuts(model, draws=500, tune=400, chains=2, seed=1)["posterior"]
-    varying = "s(corruption) + re(iso3) + re(period)"
-    system = bsp.System(
-        {"y1": TWO["y1"]}, data, instruments={"y2": "x2"}, varying=varying, ordered="period"
+def test_a_smooth_instrument_finds_what_its_straight_line_cannot():
+    data = two(300)
+    data["y2"] = data["w"] ** 2 + 0.6 * data["x2"]
+    data["y1"] = (
+        0.4 * data["y2"] + data["x1"] + data["x2"] + np.random.default_rng(1).normal(size=300)
     )
-    rows = short(system, 500, tune=200)._row_draws("y1: y2").reshape(4, 500, -1)
+    curved, straight = (
+        bsp.System({"y1": TWO["y1"]}, data, instruments={"y2": text}) for text in ("s(w, k=6)", "w")
+    )
+    assert "y2 instrumented by s(w)" in repr(curved)
+    model = bsp.Model(TWO["y1"], data, instruments={"y2": "s(w, k=6)"}, tails="student")
+    assert model.spec.noise.is_student
+    peer, found = (
+        short(model, 500, tune=500).summary().loc["y2"],
+        short(curved, 200).summary().loc["y1: y2"],
+    )
+    assert found["estimate"] == pytest.approx(peer["estimate"], abs=4 * peer["sd"] / np.sqrt(200))
+    assert found["sd"] == pytest.approx(peer["sd"], rel=4 / np.sqrt(2 * 200))
+    assert within(curved.estimate("2sls").summary(), {"y1: y2": 0.4})
+    assert (
+        curved.instrument_strength()["F"].iloc[0] > 20 * straight.instrument_strength()["F"].iloc[0]
+    )
 
-    def table(chains):
-        chains = np.dstack([chains.mean(axis=2), chains[..., :6]])
-        columns = {"estimate": chains.mean(axis=(0, 1)), "sd": chains.std(axis=(0, 1))}
-        return pd.DataFrame(columns | {"ess_bulk": compat.ess_and_rhat(chains)[0]})
 
-    assert_same_posterior(table(rows), table(found["effect"].to_numpy()))
+@pytest.mark.parametrize(
+    "instrument", ["s(w, k=5)", ["w", "s(w, k=5)"], "te(w, x2, k=4)", "re(t)", "C(t)"]
+)
+@pytest.mark.parametrize("varying", [None, "s(z, k=4) + re(g)"])
+def test_any_instrument_of_a_model_serves_a_system(instrument, varying):
+    data = two(120)
+    system = bsp.System(TWO, data, instruments={"y2": instrument}, varying=varying)
+    assert np.isfinite(short(system, 10, tune=5).summary()["estimate"]).all()
+    assert len(bsp.System(TWO, data, instruments={"y2": instrument}, likelihood="full").priors) > 8
+
+
+def test_beta_names_the_slopes_as_in_a_model():
+    priors = {"beta": "Normal(0, 7)", "y2: beta": "Normal(0, 6)", "beta[y2: y1]": "Normal(0, 5)"}
+    data, options = two(60), {"varying": "s(z, k=4)", "noise": "~ w"}
+    found, usual = (bsp.System(TWO, data, priors=own, **options).priors for own in (priors, None))
+    changed = {
+        name: p.parameters["sigma"] for name, p in found.items() if str(p) != str(usual[name])
+    }
+    assert changed == {"y1: y2": 7, "y1: x1": 7, "y2: x2": 6, "y2: y1": 5}
+    tight = short(bsp.System(TWO, data, priors={"beta": "Normal(0.2, 0.001)"})).summary()
+    np.testing.assert_allclose(tight.loc[list(changed), "estimate"], 0.2, atol=0.004)
+
+
+def test_residuals_are_the_responses_less_their_predictions(varying):
+    data, fit = varying
+    b = {term: fit._row_draws(f"y1: {term}") for term in ("Intercept", "y2", "x1")}
+    y1, y2, x1 = (data[name].to_numpy() for name in ("y1", "y2", "x1"))
+    errors, found = y1 - b["Intercept"] - b["y2"] * y2 - b["x1"] * x1, fit.residuals().loc["y1"]
+    assert found.index.equals(data.index)
+    np.testing.assert_allclose(found["estimate"], errors.mean(axis=0), atol=1e-8)
+    np.testing.assert_allclose(
+        found[["lower", "upper"]].T, np.quantile(errors, [0.025, 0.975], 0), atol=1e-8
+    )
+    reduced = fit.residuals("raw")["estimate"] + fit.predict()["estimate"]
+    np.testing.assert_allclose(reduced, np.r_[y1, y2])

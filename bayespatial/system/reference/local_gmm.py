@@ -27,10 +27,11 @@ def _products(left: Array, right: Array) -> Array:
 
 
 class LocalGMM:
-    """Eq. 2.15 for one equation, or with the errors' precision A^-1, eq. 2.13 for several.
+    """Eq. 2.15, or with the errors' precision A^-1, eq. 2.13.
 
-    weighting="instruments" weights the moments by (Q'KQ)^-1, so that no unit of measurement
-    matters; "identity" is eq. 2.13 as printed. They agree in a just-identified equation.
+    Moments are weighted by (Q' K^1/2 A^-1 K^1/2 Q)^-1, so that no unit of measurement matters, or
+    given the errors' `covariance` A, by (Q' K^1/2 A K^1/2 Q)^-1. weighting="identity" is eq. 2.13
+    as printed. They all agree in just-identified equations.
     """
 
     def __init__(
@@ -39,9 +40,11 @@ class LocalGMM:
         moderators: Moderators,
         precision: Array | None = None,
         weighting: str = "instruments",
+        covariance: Array | None = None,
     ) -> None:
         self.equations, self.moderators, self.weighting = list(equations), moderators, weighting
         self.precision = np.eye(len(equations)) if precision is None else precision
+        self._across = self.precision if covariance is None else covariance
         z = moderators.values[:, moderators.continuous]
         self._spread = z.std(axis=0)
         self._powers = np.c_[np.ones(len(z)), (z - z.mean(axis=0)) / self._spread]
@@ -59,7 +62,7 @@ class LocalGMM:
     @cached_property
     def _pairs(self) -> dict[tuple[int, int], Array]:
         """Row by row: Q_j times [y_k, U_k], and times Q_k where the weighting needs it."""
-        weighted = not self._exact and self.weighting == "instruments"
+        weighted = not self._exact and self.weighting != "identity"
         return {
             (j, k): _products(q, np.column_stack([self.y[:, k], u] + weighted * [self._q[k]]))
             for j, q in enumerate(self._q)
@@ -67,10 +70,10 @@ class LocalGMM:
         }
 
     def _kernels(self, bandwidths: Array, distances: Array) -> dict[tuple[int, int], Array]:
-        """The blocks of K^1/2 A^-1 K^1/2, as targets by sources."""
+        """K_j^1/2 K_k^1/2, as targets by sources."""
         kernels = [self.moderators.kernel(distances, h) for h in bandwidths]
         return {
-            (j, k): self.precision[j, k] * (a if j == k else np.sqrt(a) * np.sqrt(b))
+            (j, k): a if j == k else np.sqrt(a) * np.sqrt(b)
             for j, a in enumerate(kernels)
             for k, b in enumerate(kernels)
         }
@@ -86,13 +89,13 @@ class LocalGMM:
             )
             for (j, k), kernel in kernels.items()
         }
-        ends = [1 + u.shape[1] for u in self._u]
-        T = np.block([[sum(sums[j, k][..., :1] for k in order)] for j in order])
-        S = np.block([[sums[j, k][..., 1 : ends[k]] for k in order] for j in order])
+        ends, A, B = [1 + u.shape[1] for u in self._u], self.precision, self._across
+        T = np.block([[sum(A[j, k] * sums[j, k][..., :1] for k in order)] for j in order])
+        S = np.block([[A[j, k] * sums[j, k][..., 1 : ends[k]] for k in order] for j in order])
         if self._exact:
             return S, T, None
-        if self.weighting == "instruments":
-            gram = np.block([[sums[j, k][..., ends[k] :] for k in order] for j in order])
+        if self.weighting != "identity":
+            gram = np.block([[B[j, k] * sums[j, k][..., ends[k] :] for k in order] for j in order])
             left = np.linalg.solve(gram, S).mT
         else:
             local = np.array([self._local_instruments(bandwidths, i) for i in targets])
@@ -165,8 +168,9 @@ class LocalGMM:
             T = np.concatenate(
                 [
                     sum(
-                        np.tensordot(kernels[j, k][:, None] * self._q[j].T, responses[:, k], 1)
-                        for k in order
+                        self.precision[j, k]
+                        * np.tensordot(kernels[j, k][:, None] * self._q[j].T, responses[:, k], 1)
+                        for k in np.flatnonzero(self.precision[j]).tolist()
                     )
                     for j in order
                 ],

@@ -8,7 +8,14 @@ import pandas as pd
 
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, listing
-from bayespatial.reference.strength import LEANING, WANTED, WEAK_F, first_stage_table, span
+from bayespatial.reference.strength import (
+    LEANING,
+    WANTED,
+    WEAK_F,
+    first_stage_table,
+    robust_and_joint,
+    span,
+)
 from bayespatial.system.equation import Equation
 from bayespatial.system.reference.kernels import Moderators
 from bayespatial.terms.expression import Expression
@@ -70,30 +77,11 @@ def strength_table(equations: Sequence[Equation]) -> pd.DataFrame:
     for equation in (e for e in equations if e.endogenous):
         names, endogenous, exogenous, excluded = equation.linear_form
         classical = first_stage_table(endogenous, exogenous, np.c_[exogenous, excluded], names)["F"]
-        robust, joint = _robust_and_joint(endogenous, exogenous, excluded)
+        robust, joint = robust_and_joint(endogenous, exogenous, excluded)
         for name, *own in zip(names, classical, robust):
             rows[f"{equation.name}: {name}"] = [*own, joint, excluded.shape[1]]
     columns = ["F", "robust_F", "cragg_donald_F", "instruments"]
     return pd.DataFrame(list(rows.values()), index=list(rows), columns=columns)
-
-
-def _robust_and_joint(endogenous: Array, exogenous: Array, excluded: Array) -> tuple[Array, float]:
-    """Each regressor's conditional F under heteroskedasticity, and Cragg and Donald's (1993) F."""
-    included = span(exogenous)
-    E = endogenous - included @ (included.T @ endogenous)
-    E = E / np.linalg.norm(E, axis=0)
-    Z = span(excluded - included @ (included.T @ excluded))
-    (n, k), number = Z.shape, E.shape[1]
-    freedom = n - included.shape[1] - k
-    explained, robust = Z.T @ E, np.empty(number)
-    for j in range(number):
-        others = np.arange(number) != j
-        own = E[:, j] - E[:, others] @ np.linalg.lstsq(explained[:, others], explained[:, j])[0]
-        slopes = Z.T @ own
-        meat = (Z * (own - Z @ slopes)[:, None] ** 2).T @ Z * n / freedom
-        robust[j] = slopes @ np.linalg.pinv(meat) @ slopes
-    smallest = np.linalg.svd(Z.T @ span(E), compute_uv=False)[-1] ** 2
-    return robust / (k - number + 1), float(smallest / max(1 - smallest, 1e-300) * freedom / k)
 
 
 def weak_instruments(table: pd.DataFrame) -> str:

@@ -20,7 +20,7 @@ class Options(TypedDict, total=False):
     form: Literal["gmm"] | None
     bandwidths: Bandwidths | None
     bootstrap: int
-    weighting: Literal["instruments", "identity"]
+    weighting: Literal["system", "instruments", "identity"]
     seed: int | None
     n_jobs: int | None
 

@@ -17,9 +17,10 @@ from bayespatial.base.parallel import parallel_map, spawn_seeds
 from bayespatial.system.reference.bandwidths import cross_validate
 from bayespatial.system.reference.kernels import Moderators
 from bayespatial.system.reference.local_gmm import LocalGMM
-from bayespatial.system.reference.moments import moderators_of, moments_of
+from bayespatial.system.reference.moments import Moments, moderators_of, moments_of
 from bayespatial.system.reference.three_stage import check_errors
 from bayespatial.system.spec import SystemSpec
+from bayespatial.terms.rank import dependent_columns
 
 Bandwidths: TypeAlias = Mapping[str, float] | Mapping[str, Mapping[str, float]] | pd.DataFrame
 
@@ -40,6 +41,8 @@ class LocalSolution:
         build = partial(LocalGMM, moderators=self.moderators, weighting=state["weighting"])
         if state["precision"] is not None:
             return [(build(self.moments, precision=state["precision"]), h)]
+        if state.get("covariance") is not None:
+            return [(build(self.moments, covariance=state["covariance"]), h)]
         return [(build([moments]), h[[j]]) for j, moments in enumerate(self.moments)]
 
     @cached_property
@@ -109,18 +112,25 @@ def _given_bandwidths(given: Any, names: list[str], moderators: Moderators) -> A
     return np.array(out, dtype=float)
 
 
+def _gains_from_others(moments: list[Moments], errors: Array) -> bool:
+    """Only spare instruments can be weighted, and only by a covariance that has an inverse."""
+    has_spare = any(m.instruments.shape[1] > m.regressors.shape[1] for m in moments)
+    is_inexact = errors.std(axis=0) > 1e-9 * np.array([m.y.std() for m in moments])
+    return len(moments) > 1 and has_spare and not dependent_columns([errors * is_inexact])
+
+
 def local_gmm(
     method: str,
     spec: SystemSpec,
     bandwidths: Bandwidths | None = None,
     bootstrap: int = 399,
     cluster: str | None = None,
-    weighting: str = "instruments",
+    weighting: str = "system",
     seed: int | None = None,
     n_jobs: int | None = None,
 ) -> LocalSolution:
     check_count("bootstrap", bootstrap, 2)
-    check_choice("weighting", weighting, ["instruments", "identity"])
+    check_choice("weighting", weighting, ["system", "instruments", "identity"])
     equations, clusters = spec.equations, spec.groups(cluster)[1]
     moments = [moments_of(equation, method) for equation in equations]
     moderators = moderators_of(equations, spec.ordered)[1]
@@ -149,5 +159,8 @@ def local_gmm(
         check_errors(spec, errors)
         precision = np.linalg.inv(errors.T @ errors / len(errors))
         fit = LocalSolution(spec, method, state | {"precision": precision})
+    elif weighting == "system" and _gains_from_others(moments, errors):
+        facts["weighting"] = "across equations, by the covariance of first-step errors"
+        fit = LocalSolution(spec, method, state | {"covariance": errors.T @ errors / len(errors)})
     _ = fit.draws  # a bootstrap that is too large is an error now
     return fit

@@ -9,6 +9,7 @@ from bayespatial.base import limits
 from bayespatial.base.arrays import Array
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError
+from bayespatial.base.summaries import Labels
 from bayespatial.system.parameters import corr_label
 from bayespatial.system.reference.holdout import goodness_of_fit
 from bayespatial.system.reference.moments import weak_instruments
@@ -104,6 +105,9 @@ class LocalEstimate(SystemEstimate):
 
     def _apply(self, j: int, columns: Array) -> Array:
         return np.einsum("snm,nm->sn", self._solution.draws[j][:, :, 0], columns)
+
+    def _ratio_table(self, values: Array, index: Labels, prob: float, plain: Array) -> pd.DataFrame:
+        return self._table(values, index, prob)
 
     def _derivative(self, j: int, term: str, moderator: Expression) -> Array:
         slope = 1 + self._solution.continuous.index(moderator)

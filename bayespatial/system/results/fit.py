@@ -26,6 +26,7 @@ from bayespatial.base.numerics import explained
 from bayespatial.base.summaries import Labels, normal_table, summarize
 from bayespatial.equation import rows
 from bayespatial.impacts.averages import impact_rows
+from bayespatial.prediction.residuals import Residual
 from bayespatial.results.result import Result
 from bayespatial.results.storage import fingerprint
 from bayespatial.system.equation import feed_back, mentions, slope_columns
@@ -76,11 +77,17 @@ class SystemFit(Result):
             return summarize(values, index, prob)
         return normal_table(values[0], values[1:].std(axis=0, ddof=1), index, prob)
 
-    def _ratio_table(self, values: Array, index: Labels, prob: float) -> pd.DataFrame:
-        """For what (I - Lambda)^-1 multiplies, whose distribution may have no mean."""
-        if self._has_point:
-            return summarize(values[1:], index, prob, values[0])
-        return summarize(values, index, prob, np.median(values, axis=0))
+    def _ratio_table(self, values: Array, index: Labels, prob: float, plain: Array) -> pd.DataFrame:
+        """For what (I - Lambda)^-1 multiplies, whose distribution may have no mean.
+
+        A column that is its `plain` one was not changed by that, and keeps the interval it has.
+        """
+        if not self._has_point:
+            return summarize(values, index, prob, np.median(values, axis=0))
+        table = summarize(values[1:], index, prob, values[0])
+        is_plain = np.abs(values - plain).max(axis=0) <= 1e-9 * values.std(axis=0)
+        table.loc[is_plain] = self._table(values, index, prob).loc[is_plain].to_numpy()
+        return table
 
     def _warn_of_ignored_dependence(self, what: str) -> None:
         """Called for whatever joins the equations, in case they were fitted apart."""
@@ -207,7 +214,8 @@ class SystemFit(Result):
                 "unreliable, and their sd means nothing.",
                 IdentificationWarning,
             )
-        return self._ratio_table(values.reshape(len(values), -1), impact_rows(labels), prob)
+        direct = np.repeat(values[..., 0], 3, axis=1)
+        return self._ratio_table(values.reshape(direct.shape), impact_rows(labels), prob, direct)
 
     def predict(
         self, new: Table | None = None, kind: Form = "reduced", *, prob: float = 0.95
@@ -218,16 +226,53 @@ class SystemFit(Result):
         side at the observed values of the other responses.
         """
         check_choice("kind", kind, ["reduced", "structural"])
-        data = self.spec.data if new is None else self._new_rows(new, kind)
+        return self._by_row(
+            self.spec.data if new is None else self._new_rows(new, kind), kind, prob
+        )
+
+    def residuals(
+        self, kind: Form | Residual = "structural", *, prob: float = 0.95
+    ) -> pd.DataFrame:
+        """Each response less what `predict` gives, by equation and row.
+
+        Parameters
+        ----------
+        kind
+            "structural" gives each equation's own errors, and "reduced" those of the solved system.
+            A Model calls them "filtered" and "raw", and so may you.
+        prob
+            Of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the columns estimate, sd, lower and upper.
+
+        Examples
+        --------
+        >>> fit.residuals().loc["growth", "estimate"].describe()  # doctest: +SKIP
+        """
+        check_choice("kind", kind, ["structural", "reduced", "filtered", "raw"])
+        table = self._by_row(
+            self.spec.data, "reduced" if kind in ("reduced", "raw") else "structural", prob
+        )
+        y, ends = np.concatenate([e.y for e in self._equations]), ["estimate", "upper", "lower"]
+        table[["estimate", "lower", "upper"]] = y[:, None] - table[ends].to_numpy()
+        return table
+
+    def _by_row(self, data: pd.DataFrame, kind: Form, prob: float) -> pd.DataFrame:
         frames = self._frames(data)
-        values = self._right_hand_sides(frames)
+        sides = self._right_hand_sides(frames)
         if kind == "reduced":
             y = np.column_stack([frames[0].numbers(e.response) for e in self._equations])
-            values = y + feed_back(self._links(frames), values - y)
+            solved = y + feed_back(self._links(frames), sides - y)
             self._warn_of_ignored_dependence("reduced-form predictions")
-        table = self._ratio_table if kind == "reduced" else self._table
-        names = [equation.name for equation in self._equations]
-        tables = {name: table(values[..., j], data.index, prob) for j, name in enumerate(names)}
+        tables = {
+            e.name: self._ratio_table(solved[..., j], data.index, prob, sides[..., j])
+            if kind == "reduced"
+            else self._table(sides[..., j], data.index, prob)
+            for j, e in enumerate(self._equations)
+        }
         return pd.concat(tables, names=["equation"])
 
     def _new_rows(self, new: Table, kind: str) -> pd.DataFrame:

@@ -103,7 +103,7 @@ class SystemPosterior(SystemDraws, Sampled):
                 draws = self._apart.draws.values["beta"][:, labels.index(name)]
                 if self._parameters.priors[name].family == "Normal":
                     squares = (draws - draws.mean()) ** 2
-                    pull = ((draws - r.mean.mean[j]) / r.mean.sd[j]) ** 2
+                    pull = ((draws - r.mean.prior_mean[j]) / r.mean.sd[j]) ** 2
                     out[name] = np.cov(squares, pull)[0, 1] / (2 * draws.var())
         return pd.Series(out, dtype=float, name="prior_share")
 

@@ -23,9 +23,9 @@ from bayespatial.sampling.blocks import (
     fitted,
 )
 from bayespatial.sampling.convergence import LEAST_ESS, MOST_NUISANCE_R_HAT, MOST_R_HAT
+from bayespatial.sampling.scales import NoiseSteps
 from bayespatial.system.factors import Factor
 from bayespatial.system.sampling.layout import Schedule, columns_of, shrinkage_of
-from bayespatial.system.sampling.noise import NoiseSteps
 from bayespatial.system.sampling.ridge import RidgeStep
 
 MOST_THINNING = 16
@@ -60,7 +60,7 @@ class Gibbs:
         self.theta = [self._theta[:, span] for span in spans(mean.size for mean in means)]
         self.tau = [self._tau[:, span] for span in spans(len(mean.tau_scale) for mean in means)]
         self._penalties = sparse.csr_array(self.priors.penalties.T)
-        self.noise = NoiseSteps(factor, chains, rng)
+        self.noise = NoiseSteps([r.noise for r in factor.regressions], factor.nu_prior, chains, rng)
         self.errors = np.stack([errors_of(fitted(data, theta)) for theta in self._theta], axis=1)
 
     def _draw(self, blocks: list[Block], roots: Array) -> None:

@@ -48,8 +48,8 @@ def columns_of(factor: Factor) -> Columns:
 def shrinkage_of(factor: Factor) -> Shrinkage:
     means = [r.mean for r in factor.regressions]
     return Shrinkage(
-        np.concatenate([mean.mean for mean in means]),
-        np.concatenate([mean.sd**-2.0 for mean in means]),
+        np.concatenate([mean.prior_mean for mean in means]),
+        np.concatenate([mean.fixed_precision for mean in means]),
         block_diag(*(mean.penalties for mean in means)),
         np.concatenate([mean.tau_scale for mean in means]),
     )

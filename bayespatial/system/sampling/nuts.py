@@ -22,7 +22,7 @@ def two_stage_start(parameters: Parameters) -> Array:
         columns = r.mean.matrix()[:, np.flatnonzero(r.mean.fixed)].toarray()
         exogenous = r.equation.exogenous_matrix(r.equation.design)
         basis = np.linalg.qr(np.c_[exogenous, r.equation.linear_form[3]])[0]
-        mean, sd = r.mean.mean[r.mean.fixed], r.mean.sd[r.mean.fixed]
+        mean, sd = r.mean.prior_mean[r.mean.fixed], r.mean.sd[r.mean.fixed]
         # The prior, as extra rows, keeps a weakly identified start within reason.
         rows = np.r_[basis.T @ columns * sd / r.y.std(), np.eye(len(sd))]
         target = np.r_[basis.T @ (r.y - columns @ mean) / r.y.std(), np.zeros(len(sd))]

@@ -78,13 +78,13 @@ class RidgeStep:
         sd, free = self.first.sd[self.free], first[:, self.free]
         stiffness = ((tau / self.first.tau_scale)[:, self.taus] ** 2).sum(axis=1)
         precision = square + stiffness + ((free / sd) ** 2).sum(axis=1)
-        pull = square + cross + free @ (self.first.mean[self.free] / sd**2)
+        pull = square + cross + free @ (self.first.prior_mean[self.free] / sd**2)
         precision = np.maximum(precision, 1e-300)
         s = pull / precision + rng.standard_normal(len(pull)) / np.sqrt(precision)
         direction = np.tile(np.asarray(self.level), (len(s), 1))
         direction[:, self.own] += first[:, self.source]
         step = direction * ((1 / s - 1) * (second @ self.average))[:, None]
-        offset = second - self.second.mean
+        offset = second - self.second.prior_mean
         ratio = -(step * (offset + step / 2)) @ self.second.sd**-2.0
         ratio += (len(self.free) + self.taus.sum() - 2) * np.log(np.abs(s))
         accept = rng.standard_exponential(len(s)) > -ratio

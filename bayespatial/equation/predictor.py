@@ -1,12 +1,14 @@
 """A design's columns term by term, held so that random effects stay sparse."""
 
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import sparse
 
 from bayespatial.base.arrays import Array, Sparse, spans
+from bayespatial.equation.coefficients import Coefficients, slope_names
+from bayespatial.priors import Prior, PriorChooser
 from bayespatial.terms.block import Block
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
@@ -35,6 +37,10 @@ class Part:
     @property
     def fixed(self) -> Array:
         return np.logical_not(self.penalties.any(axis=0))
+
+    @property
+    def fixed_columns(self) -> Array:
+        return self.values[:, self.fixed if self.codes is None else []]
 
     def keep(self, kept: Array) -> "Part":
         names = [name for name, taken in zip(self.names, kept) if taken]
@@ -118,36 +124,65 @@ def _random_effect(whole: Part, block: Smooth, design: Design, ordered: bool) ->
     return parts
 
 
-class Predictor:
+@dataclass(frozen=True)
+class Sizes:
+    """Default priors, as the changes that a term typically makes, by its role."""
+
+    level: float  # the intercept's mean
+    fixed: Mapping[str, float]  # sds of normal priors
+    smooth: Mapping[str, float]  # scales of tau's half-normal priors
+
+
+class Predictor(Coefficients):
     """Row i is the sum over columns c of values[i, c] * coefficients[index[i, c]].
 
-    Unpenalised coefficients are Normal(mean, sd). The others have the precision
-    sum_j penalties[j] / tau_j^2, with tau_j HalfNormal(tau_scale[j]).
+    `prior_mean`, `sd` and `tau_scale` are those of the priors, or of the defaults where a prior is
+    of another family. `has_slopes` says whether a prior for "beta" reaches its linear terms.
     """
 
-    def __init__(self, prefix: str, parts: Sequence[Part]) -> None:
+    def __init__(
+        self,
+        prefix: str,
+        parts: Sequence[Part],
+        sizes: Sizes,
+        priors: PriorChooser,
+        has_slopes: bool = False,
+    ) -> None:
+        super().__init__()
         self.prefix, self.parts = prefix, list(parts)
-        self.spans = spans([len(part.names) for part in parts])
+        self.spans = [self.add([f"{prefix}: {name}" for name in part.names]) for part in parts]
         self.column_spans = spans([part.values.shape[1] for part in parts])
         self.tau_spans = spans([len(part.penalties) for part in parts])
-        self.size = self.spans[-1].stop
         self.values = np.hstack([part.values for part in parts])
         self.index = np.empty(self.values.shape, dtype=np.intp)
         self.grouped = np.zeros(self.values.shape[1], dtype=bool)
-        self.centres = np.zeros(self.size)
-        self.penalties = np.zeros((self.tau_spans[-1].stop, self.size))
-        for part, span, columns, taus in zip(parts, self.spans, self.column_spans, self.tau_spans):
-            dense = part.codes is None
+        self.centres, normal = np.zeros(len(self.names)), {}
+        for part, span, columns in zip(parts, self.spans, self.column_spans):
             offsets = np.arange(len(part.names)) if part.codes is None else part.codes[:, None]
-            self.index[:, columns], self.grouped[columns] = span.start + offsets, not dense
-            self.centres[span], self.penalties[taus, span] = part.centres, part.penalties
-        self.fixed: Array = np.logical_not(self.penalties.any(axis=0))
-        self.names = [f"{prefix}: {name}" for part in parts for name in part.names]
-        self.tau_names = [f"{prefix}: tau[{name}]" for p in parts for name in p.penalty_names]
+            self.index[:, columns] = span.start + offsets
+            self.grouped[columns], self.centres[span] = part.codes is not None, part.centres
+            taus = [f"{prefix}: tau[{name}]" for name in part.penalty_names]
+            self.penalise(span, taus, part.penalties, sizes.smooth[part.role] / part.size_unit)
+            is_linear = part.block is not None and not part.block.is_smooth
+            is_slope = has_slopes and is_linear and part.role != "intercept"
+            roots = np.sqrt(np.mean(part.fixed_columns**2, axis=0))
+            for j, root in zip(span.start + np.flatnonzero(part.fixed), roots):
+                name, mean = self.names[j], sizes.level * (part.role == "intercept")
+                others = [
+                    f"beta[{name}]",
+                    *slope_names(f"{prefix}: beta", part.names[j - span.start]),
+                    "beta",
+                ]
+                default = Prior("Normal", mean, sizes.fixed[part.role] / root)
+                normal[int(j)] = priors.like(name, default, *others * is_slope)
+        self.assemble(normal)
+        with np.errstate(divide="ignore"):
+            self.sd = self.fixed_precision**-0.5
+        self.tau_names = list(self.tau_sizes)
+        chosen = [priors.like(n, Prior("HalfNormal", s), "tau") for n, s in self.tau_sizes.items()]
+        self.tau_scale = np.array([prior.parameters["sigma"] for prior in chosen], dtype=float)
         starts = [span.start for part, span in zip(parts, self.spans) if part.role == "intercept"]
         self.intercept = starts[0] if starts else None
-        self.mean, self.sd = np.zeros(self.size), np.full(self.size, np.inf)
-        self.tau_scale = np.ones(len(self.penalties))
 
     def matrix(self, values: Array | None = None) -> Sparse:
         """Rows by coefficients, for its own values or for others of their shape."""
@@ -159,9 +194,6 @@ class Predictor:
     def link(self, k: int) -> Array:
         """The slope of `values` in the k-th endogenous regressor."""
         return np.hstack([p.links[k] if p.links else 0 * p.values for p in self.parts])
-
-    def precision(self, tau: Array) -> Array:
-        return tau**-2.0 @ self.penalties + self.sd**-2.0
 
     def uncentred(self, coefficients: Array, sign: int = 1) -> Array:
         """With the intercept moved from the regressors' means to 0; sign=-1 moves it back."""

@@ -6,38 +6,52 @@ import numpy as np
 
 from bayespatial.base.arrays import Array
 from bayespatial.equation.noise import student_log_density
+from bayespatial.equation.predictor import Predictor
 from bayespatial.sampling.smoothing import Smoothing
-from bayespatial.system.factors import Factor
 
 Density = Callable[[Array], tuple[Array, Array]]  # log scales to log likelihoods and their slopes
 
 
 class NoiseSteps:
-    """The state of one factor's error model. The first axis of every array is the chain."""
+    """The state of some joint errors' model. The first axis of every array is the chain.
 
-    def __init__(self, factor: Factor, chains: int, rng: np.random.Generator) -> None:
-        self.factor, self.rng, self.size = factor, rng, len(factor.regressions)
+    The predictors, of each error's log scale, have the same columns. `nu_prior` is a gamma's shape
+    and rate, or None for normal errors.
+    """
+
+    def __init__(
+        self,
+        predictors: list[Predictor],
+        nu_prior: tuple[float, float] | None,
+        chains: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self.predictors, self.nu_prior, self.rng, self.size = (
+            predictors,
+            nu_prior,
+            rng,
+            len(predictors),
+        )
         self.climbing = False  # in early warm-up only: it leaves no distribution invariant
-        self.predictors = [regression.noise for regression in factor.regressions]
         self.smoothing = [Smoothing(predictor) for predictor in self.predictors]
         shared = self.predictors[0]
         self.matrix, self.values, self.index = shared.matrix(), shared.values.T, shared.index.T
-        self.theta = [np.tile(p.mean, (chains, 1)) for p in self.predictors]
+        self.theta = [np.tile(p.prior_mean, (chains, 1)) for p in self.predictors]
         for theta in self.theta:
             theta[:, shared.intercept] += rng.uniform(-0.5, 0.5, chains)
         scales = [predictor.tau_scale for predictor in self.predictors]
         self.tau = [scale * rng.uniform(0.1, 1, (chains, len(scale))) for scale in scales]
         for theta, tau, p in zip(self.theta, self.tau, self.predictors):
-            spread = p.precision(tau)[:, ~p.fixed] ** -0.5
+            spread = p.precision_at(tau)[:, ~p.fixed] ** -0.5
             theta[:, ~p.fixed] = spread * rng.standard_normal(spread.shape)
         shape = chains, 1
-        self.nu = rng.uniform(3, 30, shape) if factor.student else np.full(shape, np.inf)
+        self.nu = rng.uniform(3, 30, shape) if nu_prior else np.full(shape, np.inf)
         self.log_scale = np.array([(self.matrix @ theta.T).T for theta in self.theta])
 
     def weights(self, errors: Array) -> Array:
         """The errors' precisions, given a fresh draw of the latent weight of each row."""
         precision = np.exp(-2 * self.log_scale)
-        if not self.factor.student:
+        if not self.nu_prior:
             return precision
         distance = (errors**2 * precision).sum(axis=0)
         latent = self.rng.standard_gamma((self.nu + self.size) / 2, distance.shape)
@@ -52,26 +66,26 @@ class NoiseSteps:
         sums, n = np.square(standardised).sum(axis=-1), standardised.shape[-1]
         shifts = 0.5 * np.log(sums / self.rng.chisquare(n, sums.shape))
         for shift, log_scale, theta, p in zip(shifts, self.log_scale, self.theta, self.predictors):
-            offset = theta[:, p.intercept] - p.mean[p.intercept]
+            offset = theta[:, p.intercept] - p.prior_mean[p.intercept]
             ratio = -shift * (offset + shift / 2) / p.sd[p.intercept] ** 2
             shift = np.where(self.rng.standard_exponential(len(shift)) > -ratio, shift, 0.0)
             theta[:, p.intercept] += shift
             log_scale += shift[:, None]
 
     def update(self, errors: Array) -> None:
-        if not self.factor.student and self.predictors[0].size == 1:
+        if not self.nu_prior and self.predictors[0].size == 1:
             return  # `update_levels` leaves nothing to do
         squares = errors**2
         for r in range(self.size):
             others = np.delete(squares * np.exp(-2 * self.log_scale), r, axis=0).sum(axis=0)
             self._update_scale(r, self._density(squares[r], others))
-        if self.factor.student:
-            self._update_tails((squares * np.exp(-2 * self.log_scale)).sum(axis=0))
+        if self.nu_prior:
+            self._update_tails((squares * np.exp(-2 * self.log_scale)).sum(axis=0), *self.nu_prior)
 
     def _density(self, squares: Array, others: Array) -> Density:
         def density(log_scale: Array) -> tuple[Array, Array]:
             own = squares * np.exp(-2 * np.maximum(log_scale, -300))
-            if not self.factor.student:
+            if not self.nu_prior:
                 return -log_scale - own / 2, own - 1
             total, power = self.nu + others + own, self.nu + self.size
             return -log_scale - power / 2 * np.log(total), power * own / total - 1
@@ -81,9 +95,9 @@ class NoiseSteps:
     def _update_scale(self, r: int, density: Density) -> None:
         predictor, smoothing = self.predictors[r], self.smoothing[r]
         theta, tau = self.theta[r], self.tau[r]
-        precision = predictor.precision(tau)
+        precision = predictor.precision_at(tau)
         dense = predictor.index[0, ~predictor.grouped]
-        offset = theta[:, dense] - predictor.mean[dense]
+        offset = theta[:, dense] - predictor.prior_mean[dense]
         columns = self.values[None, ~predictor.grouped]
         theta[:, dense] += self._newton(r, density, columns, precision[:, dense], offset)
         for part, span in zip(predictor.parts, predictor.spans):
@@ -177,17 +191,18 @@ class NoiseSteps:
         j = predictor.intercept
         total = precision[:, span].sum(axis=1) + precision[:, j]
         pull = (precision[:, span] * theta[:, span]).sum(axis=1)
-        pull -= precision[:, j] * (theta[:, j] - predictor.mean[j])
+        pull -= precision[:, j] * (theta[:, j] - predictor.prior_mean[j])
         shift = pull / total + self.rng.standard_normal(len(total)) / np.sqrt(total)
         theta[:, j] += shift
         theta[:, span] -= shift[:, None]
 
-    def _update_tails(self, distance: Array) -> None:
+    def _update_tails(self, distance: Array, shape: float, rate: float) -> None:
         """A random walk on log nu that carries the scales along: heavier tails, smaller scale."""
-        shape, rate = self.factor.nu_prior
         j, n = self.predictors[0].intercept, distance.shape[1]
         sds = np.array([p.sd[j] for p in self.predictors])
-        offsets = np.array([t[:, j] - p.mean[j] for t, p in zip(self.theta, self.predictors)]).T
+        offsets = np.array(
+            [t[:, j] - p.prior_mean[j] for t, p in zip(self.theta, self.predictors)]
+        ).T
 
         def log_density(nu: Array, shift: Array) -> Array:
             rows = student_log_density(distance * np.exp(-2 * shift), nu, self.size)
