@@ -1,11 +1,12 @@
 """A progress bar, shown only once some work has proved long. A log gets plain lines instead."""
 
+import builtins
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from datetime import timedelta
-from typing import TYPE_CHECKING, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from bayespatial.base.checks import check_flag
 
@@ -39,6 +40,7 @@ class Progress:
         self._start = time.monotonic()
         self._due = self._start + _QUIET_SECONDS if is_shown() else float("inf")
         self._bar: rich.progress.Progress | None = None
+        self._cell: Any = None  # IPython's handle on the bar in a notebook
 
     def __enter__(self) -> Self:
         return self
@@ -74,15 +76,24 @@ class Progress:
                 *columns, console=screen, transient=True, auto_refresh=False, redirect_stdout=False
             )
             self._bar.add_task("", a="", b="")
-            self._bar.start()
+            if not screen.is_jupyter:
+                self._bar.start()
         state = {"completed": self._done, "total": self._total, "a": self.stage, "b": text}
-        self._bar.update(self._bar.task_ids[0], refresh=True, **state)  # type: ignore[arg-type]
+        self._bar.update(self._bar.task_ids[0], **state)  # type: ignore[arg-type]
+        if screen.is_jupyter:  # where rich's own live display needs ipywidgets
+            table = self._bar.make_tasks_table(self._bar.tasks)
+            self._cell = self._cell or vars(builtins)["display"](table, display_id=True)
+            self._cell.update(table)
+        else:
+            self._bar.refresh()
         self._due = now + _BAR_SECONDS
 
     def close(self) -> None:
-        if self._bar is not None:
+        if self._cell is not None:
+            self._cell.update({"text/plain": ""}, raw=True)
+        elif self._bar is not None:
             self._bar.stop()
-            self._bar = None
+        self._bar = self._cell = None
 
 
 def tracked(stage: str, steps: Iterable[_Step], total: int) -> Iterator[_Step]:

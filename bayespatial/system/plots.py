@@ -41,7 +41,9 @@ def _view(samples: Iterable[Array]) -> tuple[float, float]:
     return min(ends) - margin, max(ends) + margin
 
 
-def _note_the_unseen(ax: Axes, values: Array, view: tuple[float, float]) -> None:
+def _note_the_unseen(
+    ax: Axes, values: Array, view: tuple[float, float], height: float = 0.02
+) -> None:
     """`values` has a row for each row of the data."""
     beyond = ((values < view[0]) | (values > view[1])).reshape(len(values), -1).any(axis=1)
     if beyond.any():
@@ -52,7 +54,7 @@ def _note_the_unseen(ax: Axes, values: Array, view: tuple[float, float]) -> None
         box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
         ax.text(
             0.98,
-            0.02,
+            height,
             text,
             transform=ax.transAxes,
             ha="right",
@@ -99,7 +101,7 @@ def plot_densities(samples: dict[str, Array], label: str, ax: OnAxes = None) -> 
     every, view = np.concatenate(list(samples.values())), _view(samples.values())
     if not view[0] <= every.min() <= every.max() <= view[1]:
         ax.set_xlim(view)
-        _note_the_unseen(ax, every, view)
+        _note_the_unseen(ax, every, view, 0.92)
     _legend_above(ax, ax.lines[-len(samples) :], [plot_label(name) for name in samples])
     return ax
 

@@ -1,6 +1,6 @@
 """Simulation-based calibration of a System, with its default priors frozen.
 
-The default posterior is a product of independent factors: one for each equation with endogenous
+The default posterior joins the draws of independent factors: one for each equation with endogenous
 regressors, and one for all the others. "instrumented" and "unrelated" are those two kinds, and
 "full" is the full likelihood, so their ranks must be uniform. With feedback, limited information is
 not a model that can generate data: "feedback" draws them from the full model, and shows how near to

@@ -26,29 +26,29 @@ VARYING = "s(z) + re(country) + re(period)"
 TERMS = ["y1: y2", "y2: y1"]
 
 
-def panel(design, seed):
+def panel(design, seed, n=ROWS):
     """The data, the two cross-effects and their slopes at each row, and the total impacts of x1."""
     rng = np.random.default_rng(seed)
     first = np.arange(COUNTRIES) * PERIODS + rng.integers(PERIODS, size=COUNTRIES)
     others = rng.choice(
-        np.setdiff1d(np.arange(COUNTRIES * PERIODS), first), ROWS - COUNTRIES, False
+        np.setdiff1d(np.arange(COUNTRIES * PERIODS), first), n - COUNTRIES, n > COUNTRIES * PERIODS
     )
     country, period = np.divmod(np.sort(np.r_[first, others]), PERIODS)
-    z = 0.8 * rng.random(COUNTRIES)[country] + 0.2 * rng.random(ROWS)
-    x = np.sqrt(0.5) * (rng.normal(size=(ROWS, 2)) + rng.normal(size=(COUNTRIES, 2))[country])
+    z = 0.8 * rng.random(COUNTRIES)[country] + 0.2 * rng.random(n)
+    x = np.sqrt(0.5) * (rng.normal(size=(n, 2)) + rng.normal(size=(COUNTRIES, 2))[country])
 
     def correlated(rows):
         return rng.multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], rows)
 
-    errors = correlated(ROWS)
+    errors = correlated(n)
     if design != "constant":
         slopes = np.c_[0.6 * np.pi * np.cos(2 * np.pi * z), 1.8 * z]
         links = np.c_[0.4 + 0.3 * np.sin(2 * np.pi * z), -0.5 + 0.9 * z**2]
     else:
-        links = np.tile([0.4, -0.3], (ROWS, 1))
+        links = np.tile([0.4, -0.3], (n, 1))
         slopes = 0 * links
         # Each equation has outliers of its own, which is not the model's multivariate t.
-        errors /= np.sqrt(rng.chisquare(3, (ROWS, 2)) / 3)
+        errors /= np.sqrt(rng.chisquare(3, (n, 2)) / 3)
         spread = 0.5 * rng.normal(size=(COUNTRIES, 2))[country] + np.outer(z - 0.5, [1.5, -1.5])
         errors *= 0.6 * np.exp(spread)
     if design == "grouped":
@@ -59,7 +59,7 @@ def panel(design, seed):
     determinant = 1 - links.prod(axis=1)
     y = (shifts + links * shifts[:, ::-1]) / determinant[:, None]
     data = pd.DataFrame(np.c_[y, x, z], columns=["y1", "y2", "x1", "x2", "z"])
-    totals = np.mean(np.c_[np.ones(ROWS), links[:, 1]] / determinant[:, None], axis=0)
+    totals = np.mean(np.c_[np.ones(n), links[:, 1]] / determinant[:, None], axis=0)
     return data.assign(country=country, period=period, high_z=z > 0.5), links, slopes, totals
 
 

@@ -56,3 +56,21 @@ def test_a_terminal_gets_a_bar_and_its_cursor_back(slow_clock, monkeypatch, caps
 def test_short_work_shows_nothing(fit, capsys):
     fit.predict()
     assert capsys.readouterr().err == ""
+
+
+@pytest.mark.notebooks
+def test_a_notebook_gets_a_bar_without_widgets_and_keeps_none():
+    import nbformat
+    from nbclient import NotebookClient
+
+    source = (
+        "from bayespatial.base import progress\n"
+        "progress._QUIET_SECONDS = 0\n"
+        "bar = progress.Progress('<b>Work</b>', 10)\n"
+        "bar(4)"
+    )
+    cells = [nbformat.v4.new_code_cell(text) for text in (source, source + "\nbar.close()")]
+    NotebookClient(book := nbformat.v4.new_notebook(cells=cells)).execute()
+    (shown,), (closed,) = (cell.outputs for cell in book.cells)
+    assert "&lt;b&gt;Work" in shown.data["text/html"] and "4 of 10" in shown.data["text/html"]
+    assert closed.data == {"text/plain": ""}

@@ -357,7 +357,7 @@ def test_the_full_likelihood_recovers_a_varying_effect():
 
 
 def test_a_smooth_instrument_finds_what_its_straight_line_cannot():
-    data = two(300)
+    data = two(300).assign(w=np.linspace(-2, 2, 300))
     data["y2"] = data["w"] ** 2 + 0.6 * data["x2"]
     data["y1"] = (
         0.4 * data["y2"] + data["x1"] + data["x2"] + np.random.default_rng(1).normal(size=300)

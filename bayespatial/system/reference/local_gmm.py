@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayespatial.base.arrays import Array, blocks
+from bayespatial.base.progress import tracked
 from bayespatial.system.reference.kernels import Moderators
 from bayespatial.system.reference.moments import Moments
 
@@ -158,7 +159,8 @@ class LocalGMM:
         """
         pieces = []
         size, order = sum(q.shape[1] for q in self._q), range(len(self._q))
-        for part in blocks(len(self.rows), size * max(len(self.rows), responses.shape[2])):
+        parts = list(blocks(len(self.rows), size * max(len(self.rows), responses.shape[2])))
+        for part in tracked("Local fits", parts, len(parts)):
             at = self.rows[part]
             kernels = self._kernels(bandwidths, self.moderators.distances(at, self.rows))
             try:

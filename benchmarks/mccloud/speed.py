@@ -1,0 +1,49 @@
+"""CPU time of a converged posterior against local GMM's, and its growth with the rows.
+
+python -m benchmarks.mccloud.speed
+"""
+
+import time
+import warnings
+
+import pandas as pd
+
+import bayespatial as bsp
+from benchmarks.mccloud import simulation
+from benchmarks.report import ROOT, markdown
+
+GROWTH = "log_initial_income + pop_growth + investment + inflation + government + openness"
+FDI = "schooling + openness + inflation + exchange_rate + log_gdp"
+EQUATIONS = {"growth": f"growth ~ fdi + {GROWTH}", "fdi": f"fdi ~ growth + {FDI}"}
+VARYING = {"varying": "s(corruption) + re(iso3) + re(period)", "ordered": "period"}
+
+
+def timed(work, *arguments, **options):
+    started = time.process_time()
+    fit = work(*arguments, seed=1, progressbar=False, **options)
+    return time.process_time() - started, fit
+
+
+def sampled(system):
+    seconds, fit = timed(system.sample)
+    return {"posterior, s": seconds, "converged": str(fit.converged), "thin": max(fit.info["thin"])}
+
+
+def simulated(rows):
+    data = simulation.panel("smooth", 1, rows)[0]
+    return bsp.System(simulation.EQUATIONS, data, varying=simulation.VARYING, ordered="period")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    timed(simulated(simulation.ROWS).sample, 4, tune=4)  # compiles, if nothing has yet
+    panel, rows = pd.read_csv(ROOT / "models" / "data" / "fdi" / "panel.csv"), {}
+    for name in ("fertility", "life_expectancy"):
+        system = bsp.System(
+            EQUATIONS, panel, instruments={"fdi": "log_area", "growth": name}, **VARYING
+        )
+        rows[name] = {"baseline, s": timed(system.estimate, "local_gmm")[0]} | sampled(system)
+    few = sampled(simulated(simulation.ROWS))["posterior, s"]
+    rows["ten times the rows"] = {"baseline, s": few} | sampled(simulated(10 * simulation.ROWS))
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("case")
+    print(markdown(table.assign(ratio=table["posterior, s"] / table["baseline, s"])))
