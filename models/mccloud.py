@@ -40,7 +40,7 @@ def build(panel, responses=("growth", "fdi"), movers=("fertility", "log_area"), 
     with pm.Model(coords={"equation": list(responses)}) as model:
         effect, moved = varying("effect", 2.5, 0.2), varying("pull", 2.5, 0.2) * w
         mean = varying("intercept", 10, 1) + moved + effect * moved[:, ::-1]
-        mean += X @ pm.Normal("controls", 0, 10, shape=(len(controls), 2))
+        mean += np.linalg.qr(X)[0] @ pm.Normal("controls", 0, len(X) ** 0.5, shape=(X.shape[1], 2))
         scale, nu = pm.math.exp(varying("log_scale", 2, 0.5)), pm.Gamma("nu", 2, 0.1)
         # A bivariate t, as the first response and then the second given the first.
         first = (y[:, 0] - mean[:, 0]) / scale[:, 0]
@@ -55,6 +55,6 @@ def build(panel, responses=("growth", "fdi"), movers=("fertility", "log_area"), 
 
 if __name__ == "__main__":
     panel = pd.read_csv(Path(__file__).parent / "data" / "fdi" / "panel.csv")
-    idata = pm.sample(model=build(panel), nuts_sampler="nutpie", chains=4, random_seed=1)
+    idata = pm.sample(500, tune=500, model=build(panel), nuts_sampler="nutpie", random_seed=1)
     print("The other response's effect on each, in a stand-in for the data with weak instruments:")
     print(az.summary(idata, ["average_effect", "nu"]))

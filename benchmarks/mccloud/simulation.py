@@ -126,7 +126,7 @@ def replicate(options, seed):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("design", choices=["smooth", "grouped", "constant"])
-    parser.add_argument("--replications", type=int, default=40)
+    parser.add_argument("--replications", type=int, default=20)
     parser.add_argument("--likelihood", choices=["joint", "limited", "full"], default="joint")
     parser.add_argument("--noise", help="as System takes it")
     parser.add_argument("--posterior-only", action="store_true")

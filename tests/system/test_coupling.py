@@ -12,6 +12,7 @@ from systems import THREE, TWO, quietly, short, three, two
 
 import bayespatial as bsp
 from bayespatial.base import compat
+from bayespatial.system.sampling.coupling import coupled
 
 MULTIPLIER = np.linalg.inv([[1, -0.5], [-0.5, 1]])
 
@@ -106,6 +107,25 @@ def test_a_weakly_identified_equation_leaves_the_other_as_it_was():
     assert fit.summary().loc["y1: y2", "sd"] > 10 * joint["y2: y1"]
 
 
+def test_a_prior_of_another_family_keeps_its_bounds_and_its_hold():
+    """A narrow normal prior stands in for it while sampling, since NUTS is slow."""
+    data, options = feedback(0.8), {"tails": "normal", "likelihood": "limited"}
+    normal = bsp.System(TWO, data, priors={"y1: x1": "Normal(1, 0.002)"}, **options)
+    bounded = bsp.System(TWO, data, priors={"y1: x1": "Uniform(0.99, 1.01)"}, **options)
+    values, labels = (
+        many(normal).draws.values | {"u": np.empty((2400, 0))},
+        normal.spec.parameters.coords["coefficient"],
+    )
+    found, expected = (
+        pd.DataFrame(coupled(own.spec.parameters, values, 1)["beta"], columns=labels)
+        for own in (bounded, normal)
+    )
+    before = values["beta"][:, labels.index("y1: x1")]
+    np.testing.assert_allclose(np.sort(found["y1: x1"]), np.sort(before))
+    np.testing.assert_allclose(found.std(), expected.std(), rtol=4 / np.sqrt(2 * 2400))
+    np.testing.assert_allclose(found.corr(), expected.corr(), atol=4 / np.sqrt(2400))
+
+
 def test_varying_coefficients_keep_their_spread_at_each_row():
     fit = short(bsp.System(TWO, two(200), varying="s(z, k=5) + re(g)"), 150, chains=8, tune=80)
     for term in ("y1: y2", "y1: x1", "y2: Intercept"):
@@ -130,26 +150,15 @@ def test_the_plain_program_of_the_reduced_form_has_the_same_joint_posterior():
     model = runpy.run_path(str(ROOT / "models" / "mccloud.py"))["build"](
         data, ("y1", "y2"), ("x1", "x2"), []
     )
-    plain = compat.nuts(model, draws=400, tune=400, chains=2, seed=1)["posterior"][
-        "average_effect"
-    ].to_numpy()
+    plain = compat.nuts(model, {}, 1, draws=400, tune=400, chains=2, progressbar=False)[
+        "posterior"
+    ]["average_effect"].to_numpy()
     varying = {"varying": "s(corruption) + re(iso3) + re(period)", "ordered": "period"}
     fit, rows = short(bsp.System(TWO, data, **varying), 500, tune=200), ["y1: y2", "y2: y1"]
-    ess = min(compat.ess_and_rhat(plain)[0].min(), fit.diagnostics.loc[rows, "ess_bulk"].min())
-    plain, ours, error = (
-        plain.reshape(-1, 2),
-        fit.parameter_draws()[rows].to_numpy(),
-        4 * np.sqrt(2 / ess),
-    )
-    print(
-        ess,
-        plain.mean(0),
-        ours.mean(0),
-        plain.std(0),
-        ours.std(0),
-        np.corrcoef(plain.T),
-        np.corrcoef(ours.T),
-    )
+    sizes = compat.ess_and_rhat(plain)[0].min(), fit.diagnostics.loc[rows, "ess_bulk"].min()
+    plain, ours = plain.reshape(-1, 2), fit.parameter_draws()[rows].to_numpy()
+    error = 4 * np.sqrt(np.reciprocal(sizes).sum())
     assert (np.abs(plain.mean(axis=0) - ours.mean(axis=0)) < error * plain.std(axis=0)).all()
     np.testing.assert_allclose(ours.std(axis=0), plain.std(axis=0), rtol=error)
-    assert np.corrcoef(ours.T)[0, 1] == pytest.approx(np.corrcoef(plain.T)[0, 1], abs=error)
+    found, expected = (np.arctanh(np.corrcoef(own.T)[0, 1]) for own in (ours, plain))
+    assert abs(found - expected) < error < abs(expected)

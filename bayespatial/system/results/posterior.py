@@ -176,7 +176,7 @@ class SystemPosterior(SystemDraws, Sampled):
     ) -> Container:
         """Put replicated responses into `idata`.
 
-        The full likelihood replicates a row's responses together. Limited information replicates
+        The full likelihood replicates a row's responses together. The others replicate
         each given the observed values of its regressors and of the errors that it depends on.
 
         Parameters

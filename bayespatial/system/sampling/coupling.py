@@ -7,8 +7,8 @@ are correlated, and so are their effects of one group. So we draw the noise behi
 those parts of it the correlation that the residuals show, and move the draw by the change. Each
 factor keeps its mean and covariance, and two factors gain the covariance of their estimates.
 
-Weak instruments make a cross-effect far from normal. It takes part by its rank, so that its draws
-keep their values and only change their order.
+Weak instruments make a cross-effect far from normal, and a prior can do so to any coefficient.
+These take part by their ranks, so that their draws keep their values and only change their order.
 """
 
 from collections.abc import Hashable
@@ -43,14 +43,19 @@ class _Linearised:
         self.deviations = np.hstack(held)
         self.centre = self.deviations.mean(axis=0)
         self.deviations -= self.centre
-        self._linearise(parameters, values)
-        normal = sparse.csr_array(self.jacobian.T @ self.jacobian)
-        band = Band.cheapest(normal)
-        self._roots = Roots(band, band.entries(normal)[None])
+        names = [name if free else "" for m in self.means for name, free in zip(m.names, m.fixed)]
+        self._odd = np.array([bool(n) and parameters.priors[n].family != "Normal" for n in names])
+        extra = np.zeros(len(names))
+        self._linearise(parameters, values, extra)
+        if self._odd.any():  # normal priors stand in for the others, and give the same variances
+            found = self.deviations[:, self._odd].var(axis=0)
+            extra[self._odd] = np.maximum(1 / found - 1 / self._variances(self._units()), 0)
+            self._linearise(parameters, values, extra)
+        self._shares: dict[int, Array] = {}
         self._bend(-1)
         self._to_ranks()
 
-    def _linearise(self, parameters: Parameters, values: Values) -> None:
+    def _linearise(self, parameters: Parameters, values: Values, extra: Array) -> None:
         factor, data, priors = self.factor, columns_of(self.factor), shrinkage_of(self.factor)
         (size, n), fit = data.y.shape, fitted(data, self.centre)
         noises = [r.noise for r in factor.regressions]
@@ -64,13 +69,18 @@ class _Linearised:
             values["tau"][:, t] for p, *_, t in parameters.spans() if p in self.means and t.stop
         ]
         squares = np.concatenate([np.zeros(0), *(np.mean(tau**2, axis=0) for tau in taus)])
-        roots = np.sqrt(priors.precision + 1 / squares @ priors.penalties)
+        roots = np.sqrt(priors.precision + extra + 1 / squares @ priors.penalties)
         slopes = whitened(data, fit, np.sqrt(information) / scales, np.arange(len(data.owner)))[:-1]
         index = np.hstack([span.start + mean.index for span, mean in zip(self.spans, self.means)])
         columns, rows = np.nonzero(slopes)
         cells = slopes[columns, rows], (rows, index[rows % n, columns])
         of_rows = sparse.csr_array(cells, shape=(size * n, len(roots)))
         self.jacobian = sparse.vstack([of_rows, sparse.diags_array(roots)], "csr")
+        normal = sparse.csr_array(self.jacobian.T @ self.jacobian)
+        band = Band.cheapest(normal)
+        self._roots = Roots(band, band.entries(normal)[None])
+        if np.isnan(self._roots.logdet).any():
+            raise np.linalg.LinAlgError("A posterior precision is not positive definite.")
         self.scores = np.r_[scores.ravel(), roots * (priors.mean - self.centre)]
 
         loadings = np.zeros((size, size, n))  # of each residual on the independent errors
@@ -109,29 +119,46 @@ class _Linearised:
         return self._roots.backward(self._roots.forward(right[None]))[0]
 
     def _bend(self, sign: int) -> None:
-        """Linear terms hold rho_bar times their first stage, of which J has only the tangent."""
-        own = self.deviations[:, self.spans[-1]]
+        """Linear terms hold rho_bar times their first stage, of which J has only the tangent.
+
+        A tight prior lets a term hold less of that, so the share is read off the draws.
+        """
+        own, odd = self.deviations[:, self.spans[-1]], self._odd[self.spans[-1]]
         for control in self.factor.regressions[-1].controls:
-            source, target = control.linear
-            stage = self.deviations[:, self.spans[control.source].start + source]
-            own[:, target] += sign * (own @ control.average)[:, None] * stage
+            (source, target), k = control.linear, control.source
+            bent = (own @ control.average)[:, None] * self.deviations[
+                :, self.spans[k].start + source
+            ]
+            if sign < 0:
+                share = (bent * own[:, target]).sum(axis=0) / (np.square(bent).sum(axis=0) + 1e-300)
+                self._shares[k] = np.clip(share, 0, 1) * ~odd[target]
+            own[:, target] += sign * self._shares[k] * bent
+
+    def _units(self) -> Array:
+        """A column that picks each coefficient whose prior is not normal."""
+        return 1.0 * (np.arange(len(self._odd))[:, None] == np.flatnonzero(self._odd))
+
+    def _variances(self, columns: Array) -> Array:
+        return (columns * self.solve(columns)).sum(axis=0) if columns.size else np.zeros(0)
 
     def _to_ranks(self) -> None:
-        mean, stages = self.means[-1], (len(self.means) - 1) * self.factor.is_instrumented
-        self._averages = np.zeros((len(self.centre), stages))
-        for k in range(stages):
-            self._averages[self.spans[-1], k] = mean.matrix(mean.link(k)).mean(axis=0)
-        effects = self.deviations @ self._averages
+        mean, self._ranked = self.means[-1], self._units()
+        for k in range(len(self.means) - 1 if self.factor.is_instrumented else 0):
+            average = np.zeros(len(self.centre))
+            average[self.spans[-1]] = mean.matrix(mean.link(k)).mean(axis=0)
+            if not average[self._odd].any():
+                self._ranked = np.c_[self._ranked, average]
+        effects = self.deviations @ self._ranked
         self._sorted, self._carried = (
             np.sort(effects, axis=0),
             np.linalg.pinv(effects) @ self.deviations,
         )
-        sds = np.sqrt([own @ self.solve(own[:, None])[:, 0] for own in self._averages.T])
+        sds = np.sqrt(self._variances(self._ranked))
         self._put(np.outer(ndtri((np.arange(len(effects)) + 0.5) / len(effects)), sds))
 
     def _put(self, ascending: Array) -> None:
-        """Give the cross-effects these values, in the order of their ranks. The rest follows."""
-        effects = self.deviations @ self._averages
+        """Give the ranked coefficients these values, in the order of their ranks. The rest follows."""
+        effects = self.deviations @ self._ranked
         placed = np.take_along_axis(ascending, effects.argsort(axis=0).argsort(axis=0), axis=0)
         self.deviations += (placed - effects) @ self._carried
 

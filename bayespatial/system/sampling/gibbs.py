@@ -15,13 +15,7 @@ from scipy import sparse
 from bayespatial.base import compat, limits
 from bayespatial.base.arrays import Array, spans
 from bayespatial.base.progress import Progress
-from bayespatial.sampling.blocks import (
-    Block,
-    draw_block,
-    draw_terms,
-    errors_of,
-    fitted,
-)
+from bayespatial.sampling.blocks import Block, draw_block, draw_terms, errors_of, fitted
 from bayespatial.sampling.convergence import LEAST_ESS, MOST_NUISANCE_R_HAT, MOST_R_HAT
 from bayespatial.sampling.scales import NoiseSteps
 from bayespatial.system.factors import Factor
