@@ -218,7 +218,7 @@ def test_the_student_gradient_that_nuts_uses():
     "noise, message",
     [
         ("cauchy", "is not known"),
-        (None, "is not known"),
+        (3, "is not known"),
         ("y ~ x", "is not known"),
         ("~ w", "no column 'w'"),
         ("~ log(abs(y))", "holds the response"),

@@ -157,7 +157,7 @@ class _Linearised:
         self._put(np.outer(ndtri((np.arange(len(effects)) + 0.5) / len(effects)), sds))
 
     def _put(self, ascending: Array) -> None:
-        """Give the ranked coefficients these values, in the order of their ranks. The rest follows."""
+        """Give what is ranked these values, in the order of its ranks. The rest follows."""
         effects = self.deviations @ self._ranked
         placed = np.take_along_axis(ascending, effects.argsort(axis=0).argsort(axis=0), axis=0)
         self.deviations += (placed - effects) @ self._carried
