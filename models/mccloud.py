@@ -29,16 +29,19 @@ def build(panel, responses=("growth", "fdi"), movers=("fertility", "log_area"), 
     bases["period"] = (walk - walk.mean(axis=0)) / np.sqrt(walk.var(axis=0).sum())
     country = pd.factorize(panel["iso3"])[0]
 
-    def varying(name, level, scale):
+    def varying(name, level, scale, by_country=True):
         """A coefficient of each equation, at each row."""
-        tau = pm.HalfNormal(f"{name}_tau", scale, shape=(3, 2))
+        tau = pm.HalfNormal(f"{name}_tau", scale, shape=(2 + by_country, 2))
         out = pm.Normal(name, 0, level, shape=2)
         for j, (moderator, basis) in enumerate(bases.items()):
             out += basis @ (tau[j] * pm.Normal(f"{name}_{moderator}", shape=(basis.shape[1], 2)))
-        return out + (tau[2] * pm.Normal(f"{name}_iso3", shape=(country.max() + 1, 2)))[country]
+        if by_country:
+            out += (tau[2] * pm.Normal(f"{name}_iso3", shape=(country.max() + 1, 2)))[country]
+        return out
 
     with pm.Model(coords={"equation": list(responses)}) as model:
-        effect, moved = varying("effect", 2.5, 0.2), varying("pull", 2.5, 0.2) * w
+        # A country's own pull could not be told from its intercept, and would act as an instrument.
+        effect, moved = varying("effect", 2.5, 0.2), varying("pull", 2.5, 0.2, False) * w
         mean = varying("intercept", 10, 1) + moved + effect * moved[:, ::-1]
         mean += np.linalg.qr(X)[0] @ pm.Normal("controls", 0, len(X) ** 0.5, shape=(X.shape[1], 2))
         scale, nu = pm.math.exp(varying("log_scale", 2, 0.5)), pm.Gamma("nu", 2, 0.1)
@@ -55,6 +58,7 @@ def build(panel, responses=("growth", "fdi"), movers=("fertility", "log_area"), 
 
 if __name__ == "__main__":
     panel = pd.read_csv(Path(__file__).parent / "data" / "fdi" / "panel.csv")
-    idata = pm.sample(500, tune=500, model=build(panel), nuts_sampler="nutpie", random_seed=1)
+    with build(panel):
+        idata = pm.sample(2500, tune=500, chains=4, nuts_sampler="nutpie", random_seed=1)
     print("The other response's effect on each, in a stand-in for the data with weak instruments:")
     print(az.summary(idata, ["average_effect", "nu"]))
