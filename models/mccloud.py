@@ -3,7 +3,8 @@
 It is the reduced form. An instrument moves its own variable by pull(z), and the other response by
 effect(z) times that, where z is corruption, country and period. The errors' covariance is not tied
 to the effects, so only the instruments identify them. Unlike bayespatial.System it has one set of
-controls for both equations, with constant coefficients.
+controls for both equations, with constant coefficients. NUTS mixes slowly on the stand-in panel,
+whose instruments are weak, so look at the ESS.
 """
 
 from pathlib import Path
@@ -58,7 +59,6 @@ def build(panel, responses=("growth", "fdi"), movers=("fertility", "log_area"), 
 
 if __name__ == "__main__":
     panel = pd.read_csv(Path(__file__).parent / "data" / "fdi" / "panel.csv")
-    with build(panel):
-        idata = pm.sample(2500, tune=500, chains=4, nuts_sampler="nutpie", random_seed=1)
+    idata = pm.sample(tune=500, model=build(panel), nuts_sampler="nutpie", random_seed=1)
     print("The other response's effect on each, in a stand-in for the data with weak instruments:")
     print(az.summary(idata, ["average_effect", "nu"]))

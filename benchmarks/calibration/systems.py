@@ -3,8 +3,7 @@
 The default posterior joins the draws of independent factors: one for each equation with endogenous
 regressors, and one for all the others. "instrumented" and "unrelated" are those two kinds, and
 "full" is the full likelihood, so their ranks must be uniform. With feedback, limited information is
-not a model that can generate data: "feedback" draws them from the full model, and shows how near to
-calibrated it then is.
+no model that can generate data: "feedback" draws them from the full model, whose priors differ.
 
     python -m benchmarks.calibration.systems --n-jobs 2 [--cases full] [--keep FOLDER]
 """
@@ -50,7 +49,7 @@ def systems():
             {"y1": "y1 ~ y2 + x1"}, data, instruments={"y2": "x2"}, **VARYING
         ),
         "unrelated": bsp.System({"y1": "y1 ~ x1", "y2": "y2 ~ x2"}, data, varying="s(z, k=6)"),
-        "feedback": bsp.System(both_ways, data),
+        "feedback": bsp.System(both_ways, data, likelihood="limited"),
         "full": bsp.System(both_ways, data, likelihood="full"),
     }
 
