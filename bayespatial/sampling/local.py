@@ -7,6 +7,7 @@ own, since a coefficient that rests on a few rows has heavy tails alone.
 """
 
 import numpy as np
+from scipy.special import ndtri
 
 from bayespatial.base.arrays import Array
 from bayespatial.base.optimize import LogDensity
@@ -14,6 +15,8 @@ from bayespatial.sampling.proposal import Blend, Student, Warped, moments
 
 _MEMORY = 0.2  # the most that any coordinate may still be correlated with its start
 _MOST_TO_FORGET, _FEWEST_SWEEPS, _STEPS_A_SWEEP, _ACCEPTANCE = 25, 4, 4, 0.4
+_MOST_TO_DOUBLE = 100
+_FALSE_DRIFT = 0.15  # how often chance alone doubles a run
 
 
 class LocalMoves:
@@ -78,7 +81,10 @@ class LocalMoves:
         self.sweeps += 1
 
     def run(self) -> bool:
-        """Says whether the draws forgot their starts. Tails take three times as long to fill."""
+        """Says whether the draws forgot their starts, and then stopped drifting.
+
+        Tails fill long after the starts are forgotten, so the run doubles until that shows no more.
+        """
         limit = _MEMORY + 2 / np.sqrt(len(self.points))
         while (self._start * self._watched()).mean(axis=0).max() > limit:
             if self.sweeps == _MOST_TO_FORGET:
@@ -86,4 +92,14 @@ class LocalMoves:
             self._sweep()
         for _ in range(max(_FEWEST_SWEEPS - self.sweeps, 2 * self.sweeps)):
             self._sweep()
-        return True
+        while self.sweeps <= _MOST_TO_DOUBLE:
+            before = np.c_[self.points[:, : self._leading], self.values]
+            for _ in range(self.sweeps):
+                self._sweep()
+            moves = np.c_[self.points[:, : self._leading], self.values] - before
+            errors = moves.std(axis=0) / np.sqrt(len(moves))
+            if (
+                np.abs(moves.mean(axis=0)) <= -ndtri(_FALSE_DRIFT / 2 / len(errors)) * errors
+            ).all():
+                return True
+        return False

@@ -202,7 +202,7 @@ class Sampler:
             self.progress(len(some))
             return self.density(some)
 
-        self.progress.expect("Sampling", 21 * lp.size)
+        self.progress.expect("Sampling", 100 * lp.size)
         moves = LocalMoves(density, points.reshape(lp.size, -1), lp.ravel(), self.leading, self.rng)
         has_mixed, points = moves.run(), moves.points.reshape(points.shape)
         evidence, error = bridge_evidence(density, points, self.rng)

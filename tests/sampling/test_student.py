@@ -32,7 +32,7 @@ def test_local_moves_find_tails_that_their_starts_lack():
 
 
 def test_heavy_tails_and_two_smooths_need_no_fall_back():
-    first, second = (heavy_model().sample(seed=seed, method="collapsed") for seed in (1, 2))
+    first, second = (heavy_model().sample(500, seed=seed, method="collapsed") for seed in (1, 2))
     assert first.converged and second.converged and first.info["local_sweeps"]
     assert_same_posterior(first.summary(), second.summary())
     error = np.hypot(first.log_evidence_se, second.log_evidence_se)

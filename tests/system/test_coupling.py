@@ -162,3 +162,16 @@ def test_the_plain_program_of_the_reduced_form_has_the_same_joint_posterior():
     np.testing.assert_allclose(ours.std(axis=0), plain.std(axis=0), rtol=error)
     found, expected = (np.arctanh(np.corrcoef(own.T)[0, 1]) for own in (ours, plain))
     assert abs(found - expected) < error < abs(expected)
+
+
+@pytest.mark.slow
+@pytest.mark.versions
+def test_draws_of_nuts_are_joined_within_their_bounds_and_saved(tmp_path):
+    priors = {"y1: x1": "Uniform(0.9, 1.1)"}
+    system = bsp.System(TWO, feedback(0.8), tails="normal", priors=priors)
+    fit = short(system, 500, tune=400, chains=2)
+    draws = fit.parameter_draws()
+    assert fit.method == "nuts" and draws["y1: x1"].between(0.9, 1.1).all()
+    assert draws["y1: Intercept"].corr(draws["y2: Intercept"]) > 0.6
+    fit.save(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(bsp.load(tmp_path / "fit.nc").summary(), fit.summary())
