@@ -110,11 +110,17 @@ def _predict(moments: list[Moments], form: str, train: Array, test: Array) -> Ar
         return y * np.nan
 
 
-def check_errors(spec: SystemSpec, errors: Array) -> None:
-    """Weighting across equations needs their covariance to have an inverse."""
+def without_rounding(spec: SystemSpec, errors: Array) -> Array:
+    """With zeros for the errors of an equation that fits exactly."""
     sizes = np.array([equation.y.std() for equation in spec.equations])
     is_exact = errors.std(axis=0) < 1e-9 * sizes
-    check_independent([equation.name for equation in spec.equations], errors * ~is_exact)
+    return errors * ~is_exact
+
+
+def check_errors(spec: SystemSpec, errors: Array) -> None:
+    """Weighting across equations needs their covariance to have an inverse."""
+    names = [equation.name for equation in spec.equations]
+    check_independent(names, without_rounding(spec, errors))
 
 
 def least_squares(

@@ -18,7 +18,7 @@ from bayespatial.system.reference.bandwidths import cross_validate
 from bayespatial.system.reference.kernels import Moderators
 from bayespatial.system.reference.local_gmm import LocalGMM
 from bayespatial.system.reference.moments import Moments, moderators_of, moments_of
-from bayespatial.system.reference.three_stage import check_errors
+from bayespatial.system.reference.three_stage import check_errors, without_rounding
 from bayespatial.system.spec import SystemSpec
 from bayespatial.terms.rank import dependent_columns
 
@@ -115,8 +115,7 @@ def _given_bandwidths(given: Any, names: list[str], moderators: Moderators) -> A
 def _gains_from_others(moments: list[Moments], errors: Array) -> bool:
     """Only spare instruments can be weighted, and only by a covariance that has an inverse."""
     has_spare = any(m.instruments.shape[1] > m.regressors.shape[1] for m in moments)
-    is_inexact = errors.std(axis=0) > 1e-9 * np.array([m.y.std() for m in moments])
-    return len(moments) > 1 and has_spare and not dependent_columns([errors * is_inexact])
+    return len(moments) > 1 and has_spare and not dependent_columns([errors])
 
 
 def local_gmm(
@@ -159,7 +158,7 @@ def local_gmm(
         check_errors(spec, errors)
         precision = np.linalg.inv(errors.T @ errors / len(errors))
         fit = LocalSolution(spec, method, state | {"precision": precision})
-    elif weighting == "system" and _gains_from_others(moments, errors):
+    elif weighting == "system" and _gains_from_others(moments, without_rounding(spec, errors)):
         facts["weighting"] = "across equations, by the covariance of first-step errors"
         fit = LocalSolution(spec, method, state | {"covariance": errors.T @ errors / len(errors)})
     _ = fit.draws  # a bootstrap that is too large is an error now
