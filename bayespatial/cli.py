@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 DEMO_FORMULA = (
     "log(price) ~ baths + s(age, k=8) + s(log(lotsize)) + s(log(livingarea)) + te(east, north, k=8)"
 )
-_OUTPUTS = ["fit.nc", "summary.csv", "impacts.csv", "impacts.png", "curves.png"]
+_OUTPUTS = ["fit.nc", "summary.csv", "impacts.csv", "long_run.csv", "impacts.png", "curves.png"]
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -38,6 +38,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("data", metavar="DATA", help="CSV, xlsx, Stata, Parquet, GeoPackage or .shp")
     fit.add_argument("formula", metavar="FORMULA", help='such as "log(price) ~ baths + s(age)"')
     fit.add_argument("--id", metavar="COLUMN", help="the column that holds the weights' ids")
+    fit.add_argument("--time", metavar="COLUMN", help="the column that holds a panel's periods")
     fit.add_argument("--out", metavar="FOLDER", help="where to write the fit, tables and plots")
     fit.set_defaults(run=_fit)
     weights = fit.add_argument_group("weights: GAL, GWT, a list of links or a square table")
@@ -127,8 +128,13 @@ def _demo(arguments: argparse.Namespace) -> None:
 def _fit(arguments: argparse.Namespace) -> None:
     given = vars(arguments)
     folder = None if arguments.out is None else _folder(arguments.out)
-    reading = ["id", "sep", "decimal", "encoding", "header", "sheet", "layer"]
-    data = bsp.read_table(arguments.data, **{name: given[name] for name in reading})
+    reading = {
+        name: given[name] for name in ("sep", "decimal", "encoding", "header", "sheet", "layer")
+    }
+    is_panel = arguments.time is not None
+    if is_panel and arguments.id is None:
+        raise BayespatialError("A panel needs --id too, with the column that holds its units.")
+    data = bsp.read_table(arguments.data, id=None if is_panel else arguments.id, **reading)
     paths = {role: given[role] for role in ("lag", "error", "durbin") if given[role] is not None}
     if paths and arguments.id is None:
         raise BayespatialError(
@@ -142,14 +148,21 @@ def _fit(arguments: argparse.Namespace) -> None:
     files = {path: read(path) for path in dict.fromkeys(paths.values())}
     options = {name: given[name] for name in ("noise", "varying", "missing", "adjust")}
     options |= {role: files[path] for role, path in paths.items()}
+    options |= {"id": arguments.id, "time": arguments.time} if is_panel else {}
     model = bsp.Model(arguments.formula, data, **options)
     fit = model.sample(arguments.draws, seed=arguments.seed)
     print(fit)
     impacts = fit.impacts()
     if len(impacts):
         _print_table("Average impacts, with 95% credible intervals", impacts)
+    if len(impacts) and _has_lags(fit):
+        _print_table("The same in the long run", fit.impacts(horizon="long"))
     if folder is not None:
         print(f"\nWrote {', '.join(_write(fit, folder))} to {folder}")
+
+
+def _has_lags(fit: bsp.Posterior) -> bool:
+    return any(read.steps for read in fit.spec.reads.values())
 
 
 def _write(fit: bsp.Posterior, folder: Path) -> list[str]:
@@ -158,12 +171,14 @@ def _write(fit: bsp.Posterior, folder: Path) -> list[str]:
     impacts, curved = fit.impacts(), fit.spec.design.curved_variables
     folder.mkdir(parents=True, exist_ok=True)
     fit.save(folder / "fit.nc")
-    for name in ("impacts.png", "curves.png"):  # an earlier model's must not pass for this one's
+    for name in _OUTPUTS[3:]:  # an earlier model's must not pass for this one's
         (folder / name).unlink(missing_ok=True)
     write_csv(fit.summary().rename_axis("parameter"), folder / "summary.csv")
     write_csv(impacts, folder / "impacts.csv")
     if len(impacts):
         _figures().write_figure(fit.plot_impacts().figure, folder / "impacts.png")
+    if _has_lags(fit):
+        write_csv(fit.impacts(horizon="long"), folder / "long_run.csv")
     if curved:
         _write_curves({"posterior": fit}, curved, folder / "curves.png")
     return [name for name in _OUTPUTS if (folder / name).exists()]

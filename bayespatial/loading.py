@@ -16,7 +16,7 @@ from bayespatial.base.arrays import Array
 from bayespatial.base.encoding import State, decode
 from bayespatial.base.errors import BayespatialError, ConvergenceWarning, warn
 from bayespatial.base.notices import silenced
-from bayespatial.dependence.kinds import KINDS
+from bayespatial.dependence.periodic import restored
 from bayespatial.equation.spec import specify
 from bayespatial.migration import readings
 from bayespatial.model import Model, model_of
@@ -124,14 +124,14 @@ def _migrating(build: Callable[[State], _Built]) -> Callable[[State], _Built]:
 
 @_migrating
 def _model(state: State) -> Model:
-    saved = state["weights"].items()
-    sources = {role: KINDS[own["kind"]](own["state"], own["ids"]) for role, own in saved}
+    sources = {role: restored(own) for role, own in state["weights"].items()}
     priors, options = _priors(state), state["options"].copy()
     options.setdefault("adjust", False)  # format 1 has only the textbook posterior
     with silenced():
         spec = specify(options, state["table"], sources, priors, None, state["response"])
     _check_columns(state["fingerprint"], spec_fingerprint(spec))
-    return model_of(replace(spec, id=state["id"]))  # the table has the ids as its index already
+    # The table has the ids as its index already.
+    return model_of(replace(spec, id=state["id"], time=state.get("time")))
 
 
 @_migrating

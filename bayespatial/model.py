@@ -9,6 +9,7 @@ import pandas as pd
 from bayespatial.base import limits
 from bayespatial.base.checks import check_choice, check_count, check_flag, check_share, warn_of_idle
 from bayespatial.base.display import Shown
+from bayespatial.base.errors import IdentificationWarning, warn
 from bayespatial.base.foreign import Container, PyMCModel
 from bayespatial.base.numerics import numerical_work
 from bayespatial.base.progress import showing
@@ -16,16 +17,17 @@ from bayespatial.dependence.decay import Decay
 from bayespatial.dependence.mixture import Mixture
 from bayespatial.equation.endogenous import Instruments, instrument_lists
 from bayespatial.equation.noise import Tails, with_tails
-from bayespatial.equation.rows import Missing
 from bayespatial.equation.spec import Options, Spec, specify
+from bayespatial.equation.table import Missing
 from bayespatial.likelihood.stack import Stack
 from bayespatial.prediction.prior import prior_predictive
 from bayespatial.priors import PriorLike, Priors
+from bayespatial.reference.hausman import correlated_effects
 from bayespatial.reference.registry import ESTIMATORS, EstimateOptions, Method, chosen
 from bayespatial.results.estimate import Estimate
 from bayespatial.results.series_estimate import SeriesEstimate
 from bayespatial.tables.kinds import Table
-from bayespatial.weights.sources import WeightsLike
+from bayespatial.weights.sources import ByPeriod, WeightsLike
 
 if TYPE_CHECKING:
     from bayespatial.results.posterior import Posterior
@@ -40,11 +42,12 @@ class Model(Shown):
     Parameters
     ----------
     formula
-        formulaic's syntax, with s(), te(), re(), fe() and W().
+        formulaic's syntax, with s(), te(), re(), fe(), W() and L().
     data
         One row a unit. Rows meet the weights by the index, or by the column that `id` names.
+        A panel has one row for each unit and period, in any order.
     lag
-        Weights, a Mixture or a Decay, for A.
+        Weights, a Mixture or a Decay, for A. In a panel, any weights may be a dict by period.
     error
         Weights M for spatially correlated errors.
     durbin
@@ -60,6 +63,8 @@ class Model(Shown):
         {"endogenous column": ["instrument", ...]}.
     priors
         By parameter name: PyMC distributions, or text such as "Normal(0, 1)".
+    id, time
+        The columns of units and, in a panel, of periods. An index of (unit, period) does for both.
     missing
         "raise", or "drop" to leave out incomplete rows and renormalise the weights.
     adjust
@@ -72,15 +77,16 @@ class Model(Shown):
         formula: str,
         data: Table,
         *,
-        lag: WeightsLike | Mixture | Decay | None = None,
-        error: WeightsLike | None = None,
-        durbin: WeightsLike | None = None,
+        lag: WeightsLike | Mixture | Decay | ByPeriod | None = None,
+        error: WeightsLike | ByPeriod | None = None,
+        durbin: WeightsLike | ByPeriod | None = None,
         noise: str | None = None,
         tails: Tails | None = None,
         varying: str | None = None,
         instruments: Instruments | None = None,
         priors: Mapping[str, PriorLike] | None = None,
         id: str | None = None,
+        time: str | None = None,
         missing: Missing = "raise",
         adjust: bool = True,
     ) -> None:
@@ -94,7 +100,7 @@ class Model(Shown):
             adjust=check_flag("adjust", adjust),
         )
         sources = {"lag": lag, "error": error, "durbin": durbin}
-        self.spec = specify(options, data, sources, priors, id)
+        self.spec = specify(options, data, sources, priors, id, time=time)
         if any(prior._variable is not None for prior in self.priors.values()):
             from bayespatial.sampling.density import check_priors
 
@@ -218,7 +224,12 @@ class Model(Shown):
         function = chosen(ESTIMATORS, method, options, self.spec)
         with numerical_work(), showing(progressbar):
             solution = function(self.spec, self._stack)
-        return (SeriesEstimate if method == "np2sls" else Estimate)(self, method, solution)
+        if method == "np2sls":
+            return SeriesEstimate(self, method, solution)
+        for sentence in correlated_effects(self.spec, solution.point):
+            warn(sentence, IdentificationWarning)
+            solution.facts["caution"] = sentence
+        return Estimate(self, method, solution)
 
     def _facts(self) -> tuple[str, dict[str, str]]:
         return f"Model: {self.acronym}", self.spec.description() | {"priors": repr(self.priors)}

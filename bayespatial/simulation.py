@@ -16,8 +16,9 @@ from bayespatial.base.errors import BayespatialError
 from bayespatial.base.numerics import numerical_work
 from bayespatial.base.parallel import generator
 from bayespatial.equation.report import reported
-from bayespatial.equation.rows import with_values
 from bayespatial.equation.spec import Spec
+from bayespatial.equation.table import with_values
+from bayespatial.impacts.horizons import Horizon
 from bayespatial.likelihood.stack import Stack
 from bayespatial.model import Model, model_of
 from bayespatial.prediction.predict import World
@@ -45,17 +46,18 @@ class Simulation(Shown):
 
     @property
     def data(self) -> pd.DataFrame:
-        """The fitted rows, with the simulated response in its column."""
+        """The fitted rows with the simulated response in its column, and a panel's other rows."""
         spec = self._source.spec
-        return with_values(spec.fitted_rows(), spec.response, self.response.to_numpy())
+        table = with_values(spec.fitted_rows(), spec.response, self.response.to_numpy())
+        return spec.with_unfitted(table) if spec.rows.is_panel else table
 
     @cached_property
     def _fit(self) -> Fit:
         return Fit(self._source, "truth", Draws(self._values))
 
-    def impacts(self, variables: Names = None) -> pd.Series:
+    def impacts(self, variables: Names = None, *, horizon: Horizon = 0) -> pd.Series:
         """The true average impacts, under the rows of `fit.impacts()`."""
-        return self._fit.impacts(variables)["estimate"].rename("truth")
+        return self._fit.impacts(variables, horizon=horizon)["estimate"].rename("truth")
 
     def curve(
         self, variable: str, effect: CurveEffect = "partial", at: ArrayLike | None = None

@@ -1,25 +1,11 @@
 """Units in groups, and the dense algebra of their effects."""
 
-from functools import cache
-
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
-from cases import ROOT, world
+from cases import world
 from scipy.linalg import logm
 
-import bayespatial as bsp
-
 PRODUC = "log(gsp) ~ log(pcap) + log(pc) + log(emp) + unemp"
-
-
-@cache
-def produc():
-    """The states' panel, and a W with one block a year."""
-    folder = ROOT / "tests" / "data" / "produc"
-    data = pd.read_csv(folder / "produc.csv").sort_values(["year", "id"], ignore_index=True)
-    states = bsp.Weights.read(folder / "states48.gal").subset(data["id"][:48]).sparse
-    return data, bsp.Weights(sp.block_diag([states] * 17), ids=data.index)
 
 
 def regions(n=90, kind="row", seed=0):

@@ -1,6 +1,7 @@
 """What every kind of dependence offers: A = sum_k theta_k B_k, as a function of parameters."""
 
-from typing import TypeAlias
+from collections.abc import Sequence
+from typing import Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError
 from bayespatial.priors import Parameter, Prior, PriorChooser
 from bayespatial.weights.matrices import Matrices
+from bayespatial.weights.repeats import Repeats
 from bayespatial.weights.sources import WeightsLike
 from bayespatial.weights.weights import Weights
 
@@ -25,6 +27,8 @@ class Dependence:
     scale: float = 1.0  # rho is stable for |rho| scale < 1
     learned: bool = True  # whether G has parameters
     own_durbin: bool = False  # whether each W(x) gets a weight function of its own
+    periods: Sequence[tuple["Dependence", Array]] = ()  # in a panel: each one's own, and its rows
+    repeats: Repeats | None = None
 
     @property
     def bound(self) -> float:
@@ -79,6 +83,14 @@ class Dependence:
         """The dependence among some of the units, as a new model would have it."""
         raise NotImplementedError
 
+    def in_period(self, ids: pd.Index) -> "Dependence":
+        """Among some of the units, such that the same weights on the B_k apply."""
+        return self.subset(ids)
+
+    def stacked(self, parts: Sequence[Self], rows: Sequence[Array], ids: pd.Index) -> "Dependence":
+        """Those of a panel's periods, each on its own rows."""
+        raise NotImplementedError
+
     def extended(self, source: "Source", data: pd.DataFrame) -> "Dependence":
         """The same kind on more rows, such that the fitted weights on the B_k still apply."""
         raise NotImplementedError
@@ -93,6 +105,15 @@ class Dependence:
 
 class Learnable(Shown):
     """What users pass as lag= for weights that are learned."""
+
+    @property
+    def ids(self) -> pd.Index:
+        raise NotImplementedError
+
+    @property
+    def _units(self) -> pd.Index | None:
+        """Their ids, if they have any."""
+        raise NotImplementedError
 
     def _bind(self, data: pd.DataFrame) -> Dependence:
         """The dependence in the order of the data, whose index holds the ids."""

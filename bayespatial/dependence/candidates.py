@@ -6,12 +6,11 @@ from bayespatial.base.errors import BayespatialError, listing
 from bayespatial.base.notices import quoted
 from bayespatial.dependence.base import Learnable
 from bayespatial.tables.ids import positions
-from bayespatial.weights.sources import WeightsLike
+from bayespatial.weights.sources import ByPeriod, WeightsLike
 from bayespatial.weights.weights import Weights
 
 
-def checked_candidates(candidates: Mapping[str, WeightsLike]) -> dict[str, Weights]:
-    """Two or more named matrices over the same units."""
+def _check_names(candidates: Mapping[str, object]) -> None:
     if not isinstance(candidates, Mapping) or len(candidates) < 2:
         raise BayespatialError(
             'Give two or more candidates by name, as in {"trade": W1, "language": W2}.'
@@ -19,6 +18,11 @@ def checked_candidates(candidates: Mapping[str, WeightsLike]) -> dict[str, Weigh
     if len({str(name) for name in candidates}) < len(candidates):
         shown = listing(map(repr, candidates))
         raise BayespatialError(f"Some of the names {shown} read alike as text. Rename them.")
+
+
+def checked_candidates(candidates: Mapping[str, WeightsLike]) -> dict[str, Weights]:
+    """Two or more named matrices over the same units."""
+    _check_names(candidates)
     weights = {str(name): _checked(str(name), source) for name, source in candidates.items()}
     (first_name, first), *others = weights.items()
     for name, other in others:
@@ -39,6 +43,19 @@ def checked_candidates(candidates: Mapping[str, WeightsLike]) -> dict[str, Weigh
                 "with W.subset(ids)."
             )
     return weights
+
+
+def checked_by_period(
+    candidates: Mapping[str, WeightsLike | ByPeriod],
+) -> Mapping[str, Weights | ByPeriod]:
+    """The same where some are dicts by period, which the panel's model checks."""
+    given = candidates.values() if isinstance(candidates, Mapping) else []
+    if not any(isinstance(source, Mapping) for source in given):
+        return checked_candidates(candidates)  # type: ignore[arg-type]
+    _check_names(candidates)
+    return {
+        str(n): s if isinstance(s, Mapping) else _checked(str(n), s) for n, s in candidates.items()
+    }
 
 
 def _checked(name: str, source: WeightsLike) -> Weights:

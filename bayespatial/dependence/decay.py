@@ -1,6 +1,6 @@
 """A_ij = g(distance_ij), with g learned (Koroglu and Sun 2016, eq. 1 and 4)."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Literal, TypedDict, Unpack
 
@@ -31,7 +31,7 @@ from bayespatial.weights.coordinates import (
     LonLat,
     Points,
     built_from,
-    located,
+    one_row_a_unit,
     pair_distances,
     points,
     warn_of_repeats,
@@ -121,7 +121,7 @@ class Decay(Learnable):
             raise BayespatialError(
                 f"from_coords has no option {listing(unknown)}. It takes {listing(known)}."
             )
-        ids, xy = points(data := located(data, coords, id), coords, lonlat, id)
+        ids, xy = points(data := one_row_a_unit(data, coords, id), coords, lonlat, id)
         warn_of_repeats(ids, xy)
         if cutoff is None:
             check_pairs(len(ids) * (len(ids) - 1), len(ids))
@@ -134,6 +134,10 @@ class Decay(Learnable):
     @property
     def ids(self) -> pd.Index:
         return self._distances.ids.copy()
+
+    @property
+    def _units(self) -> pd.Index | None:
+        return self.ids if self._distances.has_ids else None
 
     def _bind(self, data: pd.DataFrame) -> "Decaying":
         return Decaying(self._distances.aligned(data), self._options)
@@ -254,6 +258,15 @@ class Decaying(Learned):
 
     def subset(self, ids: pd.Index) -> "Decaying":
         return Decaying(self.distances.subset(ids), self.options)
+
+    def in_period(self, ids: pd.Index) -> "Decaying":
+        return Decaying(self.distances.subset(ids), self.options, fitted=self)
+
+    def stacked(
+        self, parts: Sequence["Decaying"], rows: Sequence[Array], ids: pd.Index
+    ) -> "Decaying":
+        distances = Distances.stacked([part.distances for part in parts], rows, ids)
+        return Decaying(distances, self.options, fitted=self)
 
     def extended(self, source: Source, data: pd.DataFrame) -> "Decaying":
         if not isinstance(source, Decay):

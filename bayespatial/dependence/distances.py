@@ -1,5 +1,6 @@
 """Distances between units, as a checked list of pairs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -72,6 +73,17 @@ class Distances:
         rows, cols = np.nonzero(near)
         provenance = Provenance.of_ids(labels if labelled and ids is None else None)
         return cls(labels, rows, cols, values[near], labelled or ids is not None, provenance)
+
+    @classmethod
+    def stacked(
+        cls, parts: Sequence["Distances"], rows: Sequence[Array], ids: pd.Index
+    ) -> "Distances":
+        """Each period's pairs on its own rows of a panel."""
+        check_pairs(sum(len(part.values) for part in parts), len(ids))
+        pairs = [(own[part.rows], own[part.cols], part.values) for part, own in zip(parts, rows)]
+        first, second, values = map(np.concatenate, zip(*pairs))
+        order = np.lexsort((second, first))
+        return cls(ids, first[order], second[order], values[order])
 
     def aligned(self, data: pd.DataFrame) -> "Distances":
         """In the order of the data, which must hold the same units."""

@@ -86,7 +86,7 @@ class Emulator:
         bound = np.maximum(high, -low)
         radius = bound * np.exp(self._skew(unit)) if self._is_skewed else bound
         ends = np.array([low, high]) * rho / bound
-        known = (np.log1p(-ends) + ends + ends**2 / 2).sum(axis=0)
+        known = (np.log1p(-ends) + ends + ends**2 / 2).sum(axis=0) * (len(self._lag.periods) or 1)
         known -= (rho / radius) ** 2 * np.einsum("ij,ij->i", weights @ self._square, weights) / 2
         arguments = np.c_[unit, np.arctanh(0.9 * rho) / 3, np.log(norm / radius) / 2]
         return radius, known, -(rho**3) * (norm / radius) ** 2, arguments

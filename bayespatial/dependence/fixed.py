@@ -1,5 +1,6 @@
 """A = rho W for a known W."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -21,8 +22,6 @@ class Fixed(Dependence):
     def __init__(self, weights: Weights) -> None:
         self.weights, self.ids, self.matrix = weights, weights.ids, weights.sparse
         self.spectrum = weights._spectrum
-        if self.matrix.nnz == 0:
-            raise BayespatialError("The weights have no links. Build them with more neighbours.")
 
     @property
     def description(self) -> str:  # type: ignore[override]
@@ -53,6 +52,9 @@ class Fixed(Dependence):
     def subset(self, ids: pd.Index) -> "Fixed":
         return Fixed(self.weights.subset(ids))
 
+    def stacked(self, parts: Sequence["Fixed"], rows: Sequence[Array], ids: pd.Index) -> "Fixed":
+        return Fixed(Weights._stacked([part.weights for part in parts], rows, ids))
+
     def extended(self, source: Source, data: pd.DataFrame) -> "Fixed":
         return Fixed(covering(source, data, self.weights))
 
@@ -67,14 +69,8 @@ class Fixed(Dependence):
         return self.weights
 
 
-def covering(source: Source, data: pd.DataFrame, fitted: Weights) -> Weights:
-    """Weights for prediction, on which the fitted rho must mean what it meant.
-
-    The fitted units are the first rows of `data`.
-    """
-    if isinstance(source, Learnable):
-        raise BayespatialError("The model was fitted with Weights, so weights= must be too.")
-    weights = Weights(source)
+def check_scaled_alike(weights: Weights, fitted: Weights) -> bool:
+    """Refuse weights on which rho would mean something else. Says whether rows sum to 1."""
     stochastic = [
         np.isin(np.round(w.sparse.sum(axis=1), 9), (0, 1)).all() for w in (weights, fitted)
     ]
@@ -83,6 +79,18 @@ def covering(source: Source, data: pd.DataFrame, fitted: Weights) -> Weights:
             f"The model was fitted with normalize={fitted.normalize!r}, and these weights are "
             f"scaled otherwise (normalize={weights.normalize!r}). Build them in the same way."
         )
+    return all(stochastic)
+
+
+def covering(source: Source, data: pd.DataFrame, fitted: Weights) -> Weights:
+    """Weights for prediction, on which the fitted rho must mean what it meant.
+
+    The fitted units are the first rows of `data`.
+    """
+    if isinstance(source, Learnable):
+        raise BayespatialError("The model was fitted with Weights, so weights= must be too.")
+    weights = Weights(source)
+    are_stochastic = check_scaled_alike(weights, fitted)
     if weights.has_ids and weights.n > len(data):
         weights = weights.subset(data.index)
     weights = weights._aligned(data.index, data)
@@ -94,7 +102,7 @@ def covering(source: Source, data: pd.DataFrame, fitted: Weights) -> Weights:
     untouched = np.diff(whole.indptr)[: fitted.n] == np.diff(new.indptr)
     steady = ratios[by_link(shared[0], untouched)]
     factor = float(np.median(steady if len(steady) else ratios)) if len(ratios) else 1.0
-    factor = 1.0 if all(stochastic) else factor
+    factor = 1.0 if are_stochastic else factor
     changed = abs(new * factor - old).sum(axis=1) > 1e-4 * abs(old).sum(axis=1)
     foreign = 1 - len(ratios) / new.nnz if new.nnz else 0.0
     if foreign > 0.1 or changed[untouched].sum() > 0.6 * max(untouched.sum(), 8):

@@ -22,10 +22,19 @@ def bind(source: Source, data: pd.DataFrame, argument: str) -> Dependence:
     if isinstance(source, str | dict):
         raise BayespatialError(
             f"{argument}= takes Weights. Use Weights.read(path) for a file, and Mixture or "
-            "select_weights for several candidates."
+            "select_weights for several candidates. A dict by period needs time=."
         )
     if not isinstance(source, Learnable):
         return Fixed(Weights(source)._aligned(data.index, data))
     if argument != "lag":
         raise BayespatialError(f"{argument}= takes Weights; a Mixture or a Decay goes in lag=.")
     return source._bind(data)
+
+
+def saved(dependence: Dependence) -> State:
+    return {"kind": dependence.kind, "ids": dependence.ids, "state": dependence.to_state()}
+
+
+def source_of(state: State) -> Source:
+    """The inverse of `saved`."""
+    return KINDS[state["kind"]](state["state"], state["ids"])

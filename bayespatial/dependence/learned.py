@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import eigh
 from scipy.sparse.linalg import ArpackError, eigsh
 
@@ -11,6 +12,7 @@ from bayespatial.base.arrays import Array, Matrix, Values, blocks, dense
 from bayespatial.base.errors import BayespatialError
 from bayespatial.dependence.base import Dependence
 from bayespatial.weights.logdet import exact_logdet
+from bayespatial.weights.repeats import part_of
 from bayespatial.weights.spectrum import eigenvalue_logdet, smaller_norm, spectral_radius
 from bayespatial.weights.traces import SeriesLogdet, posterior_shift, series_length
 
@@ -53,7 +55,12 @@ class Learned(Dependence):
 
     @cached_property
     def _is_exact(self) -> bool:
-        return self.matrices.n <= FACTORISATION_UNITS or self.matrices.is_dense
+        matrices = [part.matrices for part, _ in self.periods] or [self.matrices]
+        return all(own.n <= FACTORISATION_UNITS or own.is_dense for own in matrices)
+
+    def _distinct(self, matrix: Matrix) -> Matrix:
+        """One of each set of equal periods, which have all the eigenvalues."""
+        return part_of(matrix, self.repeats.distinct) if self.repeats else matrix
 
     def evaluate(self, values: Values, rho: Array, by: Method | None = None) -> tuple[Array, Array]:
         """`by` stands in for `exactly`."""
@@ -79,7 +86,9 @@ class Learned(Dependence):
             return np.nan, np.nan, np.zeros(matrices.size)
         matrix, radius, plane = matrices.matrix(weights), self.known_radius, np.zeros(matrices.size)
         if radius is None:
-            value, vector = dominant_pair(matrix if matrices.is_symmetric else matrix + matrix.T)
+            own, vector = self._distinct(matrix), np.zeros(matrices.n)
+            rows = self.repeats.distinct if self.repeats else slice(None)
+            value, vector[rows] = dominant_pair(own if matrices.is_symmetric else own + own.T)
             radius = abs(value) if matrices.is_symmetric else self._radius(matrix, weights)
             plane = matrices.quotients(vector)
         if not radius > 0:
@@ -118,8 +127,8 @@ class Learned(Dependence):
         if self.known_radius:
             return self.known_radius
         if self.matrices.is_symmetric:
-            return abs(dominant_pair(matrix)[0])
-        matrix = self.matrices.sparse(shape).copy()
+            return abs(dominant_pair(self._distinct(matrix))[0])
+        matrix = sp.csr_array(self._distinct(self.matrices.sparse(shape)), copy=True)
         matrix.eliminate_zeros()
         try:
             return spectral_radius(matrix, proved=False) or smaller_norm(matrix)
@@ -128,6 +137,12 @@ class Learned(Dependence):
 
     def _logdets(self, matrix: Matrix, rho: Array) -> Array:
         """One column for each independent estimate."""
+        if not self.repeats:
+            return self._of_block(matrix, rho)
+        blocks = self.repeats.blocks
+        return np.sum([len(b) * self._of_block(part_of(matrix, b[0]), rho) for b in blocks], axis=0)
+
+    def _of_block(self, matrix: Matrix, rho: Array) -> Array:
         if self._is_exact:
             return np.array([[exact_logdet(r * matrix, self.matrices.is_symmetric)] for r in rho])
         terms = min(series_length(np.abs(rho).max(), 1e-5), 200)

@@ -1,6 +1,6 @@
 """A = rho times a convex combination of candidate matrices."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -54,6 +54,10 @@ class Mixture(Learnable):
     def ids(self) -> pd.Index:
         return next(iter(self._candidates.values())).ids
 
+    @property
+    def _units(self) -> pd.Index | None:
+        return next(iter(self._candidates.values()))._labels
+
     def _bind(self, data: pd.DataFrame) -> "Mixed":
         return Mixed(for_each(self._candidates, lambda own: own._aligned(data.index, data)))
 
@@ -90,6 +94,10 @@ class Mixed(Learned):
 
     def subset(self, ids: pd.Index) -> "Mixed":
         return Mixed({name: weights.subset(ids) for name, weights in self.candidates.items()})
+
+    def stacked(self, parts: Sequence["Mixed"], rows: Sequence[Array], ids: pd.Index) -> "Mixed":
+        own = {name: [part.candidates[name] for part in parts] for name in self.candidates}
+        return Mixed({name: Weights._stacked(each, rows, ids) for name, each in own.items()})
 
     def extended(self, source: Source, data: pd.DataFrame) -> "Mixed":
         if not isinstance(source, Mixture) or set(source.candidates) != set(self.candidates):

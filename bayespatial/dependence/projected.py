@@ -77,6 +77,12 @@ def _known_moments(matrix: Sparse, basis: Matrix) -> Array | None:
     return np.r_[low, _moments(matrix, basis)[len(low) :]]
 
 
+def moments_of(matrix: Sparse, basis: Matrix) -> Array:
+    """tr(Q' G^j Q) from j = 0, for at least six powers."""
+    low = np.zeros(0) if isinstance(basis, np.ndarray) else _sparse_moments(matrix, basis)
+    return np.r_[(basis * basis).sum(), low, _moments(matrix, basis)[len(low) :]]
+
+
 def _last_rate(moments: Array) -> float:
     """Over pairs, since odd and even moments may differ. Noise must not give a wild one."""
     before, last = np.abs(moments[-4:]).reshape(2, 2).sum(axis=1)
@@ -148,6 +154,12 @@ class LearnedShares:
             powers = np.vander(rho, _LEARNED_TERMS + 1, increasing=True)[:, 1:]
             moments = direction @ self._first, np.transpose(second), square, norm
             return _from_two_moments(powers, logdet, self._sizes, *moments, math=np)
+
+    def moments(self, direction: Array) -> Array:
+        """m_0, m_1 and m_2, as draws by bases by orders."""
+        second = ((direction @ self._forms[:-2]) * direction).sum(axis=-1).T
+        first = direction @ self._first * self._sizes
+        return np.stack([0 * first + self._sizes, first, second], axis=-1)
 
 
 def _from_two_moments(

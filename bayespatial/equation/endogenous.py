@@ -23,6 +23,7 @@ from bayespatial.terms.design import Design, is_absorbed
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Formula, Term, parse
 from bayespatial.terms.frame import Frame
+from bayespatial.terms.history import holds_past
 from bayespatial.terms.rank import dependent_columns
 
 Instruments: TypeAlias = Mapping[str, str | Iterable[str]]
@@ -78,9 +79,14 @@ def exogenous_part(
     formula: Formula, endogenous: set[str], varying: Formula | None = None
 ) -> Formula:
     """The terms that hold no endogenous column. `varying` adds its terms to the intercept."""
-    formula = joined(formula, varying) if varying else formula
-    terms = [term for term in formula.terms if term and not holds(term, endogenous)]
-    return Formula(None, [(), *terms], [t for t in formula.lagged if not holds(t, endogenous)])
+
+    def is_exogenous(term: Term) -> bool:
+        is_past = formula.response and any(holds_past(e, formula.response) for e in term)
+        return not (is_past or holds(term, endogenous))
+
+    every = joined(formula, varying) if varying else formula
+    terms = [term for term in every.terms if term and is_exogenous(term)]
+    return Formula(None, [(), *terms], list(filter(is_exogenous, every.lagged)))
 
 
 def joined(*formulas: Formula) -> Formula:

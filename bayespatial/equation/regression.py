@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from math import comb
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from bayespatial.base.draws import n_draws
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.parallel import threaded
 from bayespatial.dependence.base import Dependence
+from bayespatial.dependence.past import Past
 from bayespatial.equation.coefficients import Coefficients, slope_names
 from bayespatial.priors import Parameter, Prior, PriorChooser
 from bayespatial.terms.block import ALL, Block, Positions
@@ -63,10 +65,13 @@ class Regression(Coefficients):
         lag: Dependence | None = None,
         prefix: str = "",
         tag: str = "",
+        past: Past | None = None,
     ) -> None:
         super().__init__()
         self.design, self.response, self.lag, self.prefix = design, response, lag, prefix
         self._priors, self._tag = priors, tag
+        self.past, self.can_follow = past, bool(lag or past)
+        self.of_past: list[int] = []  # the coefficients of the response's lags
         self.spread = float(response.std())
         self.means, self.sds = column_moments(design)
         self.parts: list[Part] = []
@@ -89,9 +94,14 @@ class Regression(Coefficients):
         self.fe = self._prior_of_absorbed() if design.absorbed and not prefix else None
         if self.fe:
             self.is_centred, self.anchor = True, self.fe.parameters["mu"]
+        for block, where in design:  # so that no prior depends on the response through its lags
+            if term := design.response_lags.get(block):
+                links = design.frame.durbin if term.is_spatial else None
+                sums = links.values.sum(axis=0) / design.n if links else 1.0
+                self.means[where] = self.anchor * sums
 
     def _choose(self, name: str, default: Prior, *others: str) -> Prior:
-        return self._priors.choose(name, default, *others, can_follow=self.lag is not None)
+        return self._priors.choose(name, default, *others, can_follow=self.can_follow)
 
     def _prior_of_absorbed(self) -> Prior:
         """That of the coefficient on each of their orthogonal patterns, of mean square 1."""
@@ -127,6 +137,8 @@ class Regression(Coefficients):
             j, sd = where.start + int(offset), COEFFICIENT_SDS * self.spread / sds[offset]
             if block.is_smooth:
                 self._add_null_coefficient(j, sd)
+            elif block in self.design.response_lags:
+                self._add_lag_of_response(j, block)
             elif columns[0] == self.design.intercept:
                 default = Prior("Normal", self.response.mean(), INTERCEPT_SDS * self.spread)
                 default._centred = True
@@ -136,6 +148,27 @@ class Regression(Coefficients):
                 name = self._tag + self.names[j]
                 others = slope_names(self.prefix + "beta", self.names[j])
                 self.linear[j] = self._choose(name, Prior("Normal", 0, sd), *others)
+
+    def _add_lag_of_response(self, j: int, block: Block) -> None:
+        """Its prior is never normal, so that it is sampled, and kept within the stable region."""
+        assert self.past is not None
+        term, weights = self.design.response_lags[block], self.past.weights
+        end = comb(self.past.depth, term.steps) / (
+            weights.scale if weights and term.is_spatial else 1
+        )
+        prior = self._priors.choose(self.names[j], Prior("Uniform", -end, end))
+        if prior.family == "Normal":
+            prior = Prior("TruncatedNormal", **prior.parameters, lower=-end, upper=end)
+        self.linear[j] = prior
+        self.of_past.append(j)
+
+    def past_coefficients(self, values: Values) -> Array:
+        """Draws by the response's lags, from a posterior's, an estimate's or a sampler's values."""
+        if "beta" in values:
+            return values["beta"][:, [self.beta.index(j) for j in self.of_past]]
+        if "coefficients" in values:
+            return values["coefficients"][:, self.of_past]
+        return np.column_stack([values[self.sampled_name(j)] for j in self.of_past])
 
     def _add_null_coefficient(self, j: int, sd: float) -> None:
         name = self._tag + self.names[j]
@@ -191,7 +224,7 @@ class Regression(Coefficients):
     def precision(self, values: Values, which: Positions = ALL) -> Array:
         """Of the priors of some coefficients. "scales" are a `Scaling`'s, where they follow one."""
         fixed = self.fixed_precision[None, which]
-        if self.lag and "scales" in values:
+        if self.can_follow and "scales" in values:
             fixed = fixed / values["scales"][:, self.factor_of[which]] ** 2
         if self.tau is None:
             return fixed

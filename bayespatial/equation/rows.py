@@ -1,100 +1,172 @@
-"""The rows of the data that a model uses: their ids, and what happens to missing values."""
+"""Whose and when each row is. A cross-section is one period."""
 
-from collections.abc import Hashable, Iterable
-from typing import Literal, TypeAlias
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from bayespatial.base.arrays import Array
-from bayespatial.base.checks import check_choice
-from bayespatial.base.errors import BayespatialError, count, listing, warn
-from bayespatial.tables.kinds import Table, as_pandas, plain_index, plain_table
-from bayespatial.tables.names import column, find_column, is_level
-from bayespatial.terms.expression import Expression
-
-Missing: TypeAlias = Literal["raise", "drop"]
-_INVERSES = {"log": np.exp, "log1p": np.expm1}
+from bayespatial.base.arrays import Array, Sparse
+from bayespatial.base.errors import BayespatialError, count, listing
+from bayespatial.equation.calendar import Calendar
+from bayespatial.tables.ids import as_index, positions
+from bayespatial.terms.bases import sorted_levels
+from bayespatial.terms.projection import indicators
 
 
-def identified(data: Table, id: str | None) -> pd.DataFrame:
-    """A pandas table with the ids as its index."""
-    data = as_pandas(data)
-    if not isinstance(data, pd.DataFrame):
-        raise BayespatialError(
-            f"The data must be a pandas DataFrame, or a polars or Arrow table, not "
-            f"{type(data).__name__}. "
-            "read_table(path) reads one from a file."
-        )
-    if len(data) == 0:
-        raise BayespatialError("The data have no rows.")
-    if id is None:
-        return data.set_axis(plain_index(data.index))
-    ids, table = column(data, id), data
-    if ids.isna().any():
-        raise BayespatialError(
-            f"The id column {id!r} is empty in {count(int(ids.isna().sum()), 'row')} "
-            f"(rows {listing(table.index[ids.isna()])}). Give every row an id."
-        )
-    return table.set_axis(pd.Index(ids))
-
-
-def check_unique(ids: pd.Index) -> None:
+def check_cells(ids: pd.MultiIndex) -> None:
+    """Refuse a panel's index that has gaps or repeats."""
+    for codes, what in zip(ids.codes, ("unit", "period")):
+        if (codes < 0).any():
+            raise BayespatialError(
+                f"The {what} is missing in {count(int((codes < 0).sum()), 'row')} (ids "
+                f"{listing(ids[codes < 0])}). Give every row one."
+            )
     if ids.has_duplicates:
         raise BayespatialError(
-            f"The data repeat ids ({listing(ids[ids.duplicated()].unique())}). Pass id= to name "
-            "a column that identifies each row, or call reset_index() on the data."
+            f"The panel repeats some pairs of a unit and a period "
+            f"({listing(ids[ids.duplicated()].unique())}). Keep one row for each."
         )
 
 
-def used_columns(table: pd.DataFrame, columns: Iterable[str]) -> pd.DataFrame:
-    """A plain copy of the named columns, under those names. A level of the index counts as one."""
-    found = {name: column(table, name) for name in dict.fromkeys(columns)}
-    return pd.DataFrame({name: own.array for name, own in found.items()}, index=table.index)
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """`unit` and `period` are each row's positions among `units` and `periods`."""
 
+    ids: pd.Index
+    units: pd.Index
+    unit: Array
+    period: Array
+    calendar: Calendar | None = None  # a panel's
 
-def check_spelling(table: pd.DataFrame, columns: Iterable[str]) -> None:
-    """Two spellings of one column would count as two variables."""
-    first: dict[Hashable, str] = {}
-    for name in dict.fromkeys(columns):
-        label = find_column(table.index.names if is_level(table, name) else table, name)
-        if first.setdefault(label, name) != name:
+    @classmethod
+    def of_units(cls, ids: pd.Index) -> "Rows":
+        return cls(ids, ids, np.arange(len(ids)), np.zeros(len(ids), dtype=np.intp))
+
+    @classmethod
+    def of_panel(cls, ids: pd.MultiIndex) -> "Rows":
+        check_cells(ids)
+        used = ids.remove_unused_levels()
+        units = sorted_levels(pd.Series(as_index(used.levels[0]))).rename(ids.names[0])
+        calendar = Calendar(used.levels[1])
+        unit = units.get_indexer(as_index(used.levels[0]))[used.codes[0]]
+        period = calendar.periods.get_indexer(used.levels[1])[used.codes[1]]
+        return cls(ids, units, unit, period, calendar)
+
+    @property
+    def n(self) -> int:
+        return len(self.ids)
+
+    @property
+    def is_panel(self) -> bool:
+        return self.calendar is not None
+
+    @property
+    def periods(self) -> pd.Index:
+        return self.calendar.periods if self.calendar else pd.RangeIndex(1)
+
+    def check_panel(self, what: str) -> None:
+        if not self.is_panel:
             raise BayespatialError(
-                f"{first[label]} and {name} both stand for the column {label!r}. Spell it alike "
-                "everywhere, or add the column that is missing."
+                f"{what} needs a panel. Give the model id= for its units and time= for its periods."
             )
 
+    def taken(self, which: Array) -> "Rows":
+        """Some rows, among the same units and periods."""
+        return replace(self, ids=self.ids[which], unit=self.unit[which], period=self.period[which])
 
-def complete_rows(table: pd.DataFrame, missing: str) -> pd.DataFrame:
-    """The table itself, or with missing="drop" its complete rows, which is reported."""
-    check_choice("missing", missing, ["raise", "drop"])
-    gaps = table.isna()
-    incomplete = gaps.any(axis=1).to_numpy()
-    if not incomplete.any():
-        return table
-    cause = (
-        f"{count(int(incomplete.sum()), 'row')} (ids {listing(table.index[incomplete])}) "
-        f"with missing values in {listing(table.columns[gaps.any().to_numpy()])}"
-    )
-    if missing == "raise":
-        raise BayespatialError(
-            f'The data have {cause}. Fill them in, or pass missing="drop" to leave those rows out.'
+    @cached_property
+    def by_period(self) -> dict[Hashable, Array]:
+        """The rows of each period that has any, in the order of time and then of the units."""
+        order, sizes = np.lexsort((self.unit, self.period)), np.bincount(self.period)
+        parts = zip(self.periods, np.split(order, np.cumsum(sizes)[:-1]))
+        return {label: own for label, own in parts if len(own)}
+
+    @cached_property
+    def n_units(self) -> int:
+        return int(np.count_nonzero(np.bincount(self.unit)))
+
+    @property
+    def is_balanced(self) -> bool:
+        return self.n == self.n_units * len(self.by_period)
+
+    def in_period(self, period: Hashable) -> tuple[Hashable, Array]:
+        """A period that a user named, as the data spell it, and its rows."""
+        self.check_panel("period=")
+        labels = list(self.by_period)
+        is_label = pd.api.types.is_hashable(period)
+        if not is_label or (j := positions(pd.Index([period]), pd.Index(labels))[0]) < 0:
+            raise BayespatialError(
+                f"There is no row of the period {period!r}. Choose from {listing(labels)}."
+            )
+        return labels[j], self.by_period[labels[j]]
+
+    @cached_property
+    def step(self) -> Array:
+        """How many steps each row lies after the first period."""
+        self.check_panel("A lag in time")
+        assert self.calendar is not None
+        return self.calendar.steps()[self.period]
+
+    def earlier(self, steps: int) -> Array:
+        """The row of the same unit so many steps before, or -1."""
+        keys = self.unit * (int(self.step.max()) + 1) + self.step
+        return np.where(self.step >= steps, pd.Index(keys).get_indexer(keys - steps), -1)
+
+    def shift(self, steps: int) -> Sparse:
+        """The matrix that gives each row the value of that one."""
+        return indicators(self.earlier(steps), self.n)
+
+    def since_first(self, values: Array) -> Array:
+        """Each row's value less the least of its unit's."""
+        least = np.full(len(self.units), values.max())
+        np.minimum.at(least, self.unit, values)
+        return values - least[self.unit]
+
+    def interrupted(self) -> pd.Index:
+        """The units that miss a period between two in which they have a row."""
+        spans = np.zeros(len(self.units), dtype=np.intp)
+        np.maximum.at(spans, self.unit, self.since_first(self.period) + 1)
+        return self.units[spans > np.bincount(self.unit, minlength=len(spans))]
+
+    def joined(self, ids: pd.MultiIndex) -> tuple["Rows", Array]:
+        """A panel's rows and then those of `ids` that are new, and where `ids` stand among them."""
+        assert self.calendar is not None
+        other = Rows.of_panel(ids)
+        units = self.units.append(other.units[positions(other.units, self.units) < 0])
+        are_new = positions(other.periods, self.periods) < 0
+        calendar = self.calendar.with_periods(other.periods[are_new])
+        before, after = (
+            positions(own.periods, calendar.periods)[own.period] for own in (self, other)
         )
-    if incomplete.all():
-        raise BayespatialError(f"No row is complete: the data have {cause}.")
-    warn(f"Dropped {cause}.")
-    return plain_table(table[~incomplete])
+        unit, size = positions(other.units, units)[other.unit], len(calendar.periods)
+        found = pd.Index(self.unit * size + before).get_indexer(unit * size + after)
+        is_new = found < 0
+        found[is_new] = self.n + np.arange(is_new.sum())
+        codes = [np.r_[self.unit, unit[is_new]], np.r_[before, after[is_new]]]
+        every = pd.MultiIndex([units, calendar.periods], codes, names=self.ids.names)
+        return Rows(every, units, codes[0], codes[1], calendar), found
 
+    def labels(self) -> pd.Index:
+        """The ids as an ArviZ coordinate: flat, and numbers or text."""
+        if self.is_panel:
+            units = np.array([f"({unit}, " for unit in self.units], dtype=object)
+            periods = np.array([f"{period})" for period in self.periods], dtype=object)
+            return pd.Index(units[self.unit] + periods[self.period], dtype=object)
+        if self.ids.has_duplicates:
+            return pd.RangeIndex(self.n)
+        plain = self.ids.nlevels == 1 and self.ids.dtype.kind in "iuf"
+        labels = np.asarray(self.ids) if plain else [str(i) for i in self.ids]
+        return pd.Index(labels, dtype=None if plain else object)
 
-def with_values(table: pd.DataFrame, expression: Expression, values: Array) -> pd.DataFrame:
-    """A copy of the table in which a column, or the log of one, has these values."""
-    if expression.function in _INVERSES and len(expression.arguments) == 1:
-        return with_values(table, expression.arguments[0], _INVERSES[expression.function](values))
-    if expression.column is None:
-        raise BayespatialError(
-            f"{expression.label} cannot be solved for a column of the data. Compute it as a column "
-            "of its own, and use that in the formula."
-        )
-    table = table.copy()
-    table[find_column(table, expression.column)] = values
-    return table
+    def description(self) -> dict[str, str]:
+        if not self.is_panel:
+            return {"units": f"{self.n:,}"}
+        first, *_, last = [*self.by_period] * 2
+        balance = "balanced" if self.is_balanced else "unbalanced"
+        return {
+            "units": f"{self.n_units:,}",
+            "periods": f"{len(self.by_period):,}, from {first} to {last} ({balance})",
+            "rows": f"{self.n:,}",
+        }

@@ -2,7 +2,8 @@
 
 Each unpenalised column takes a dimension out of the residuals, which the log-determinant still
 counts. That pulls rho down wherever the columns are smooth in space. Prior sds times factors whose
-logs add up to tr(P log(I - A)), for the projection P on those columns, cancel it.
+logs add up to tr(P log(I - A)), for the projection P on those columns, cancel it. With
+lags of the response in A, they cancel the Nickell bias too.
 
 The prior of tau does not follow: scaling it too pushed rho up under a wiggly trend.
 """
@@ -14,9 +15,10 @@ import numpy as np
 from bayespatial.base.arrays import Array, Matrix, blocks
 from bayespatial.base.foreign import TensorVariable
 from bayespatial.base.parallel import threaded
-from bayespatial.dependence.base import Dependence
-from bayespatial.dependence.projected import FixedShares, shares_on
+from bayespatial.dependence.past import PastShares
+from bayespatial.dependence.projected import FixedShares, LearnedShares, shares_on
 from bayespatial.equation.regression import Regression
+from bayespatial.equation.rows import Rows
 from bayespatial.terms.design import Design
 
 LOG_FACTORS = -30.0, 30.0  # without cycles the shares can grow past what a float holds
@@ -32,13 +34,16 @@ class Scaling:
     absorbed effects, and last a 1 for whatever does not follow.
     """
 
-    def __init__(self, main: Regression, lag: Dependence) -> None:
+    def __init__(self, main: Regression, rows: Rows) -> None:
         design, parts = main.design, len(main.parts)
         self.of_absorbed = parts if main.fe and main.fe._follows else -1
         bases = _unpenalised_bases(main)
         if design.absorbed and self.of_absorbed >= 0:
             bases += [(self.of_absorbed, own) for own in design.absorbed.projection.bases()]
-        self.shares = shares_on(lag, [basis for _, basis in bases])
+        columns = [basis for _, basis in bases]
+        self.shares = shares_on(main.lag, columns) if main.lag else None
+        learned = self.shares if isinstance(self.shares, LearnedShares) else None
+        self._past = main.past and PastShares(main.past, rows.shift(1), columns, learned)
         self.means = np.zeros((len(bases), parts + 2))  # from shares to the logs of factors
         sizes = np.zeros(self.means.shape[1])
         for row, (factor, basis) in zip(self.means, bases):
@@ -46,14 +51,25 @@ class Scaling:
             sizes[factor] += (basis * basis).sum()
         self.means /= np.maximum(sizes, 1)
 
-    def __call__(self, rho: Array, direction: Array, logdet: Array) -> Array:
-        return np.exp(np.clip(self.shares(rho, direction, logdet) @ self.means, *LOG_FACTORS))
+    def __call__(self, rho: Array, direction: Array, logdet: Array, past: Array | None) -> Array:
+        """`past` holds the coefficients of the response's lags."""
+        shares = self.shares(rho, direction, logdet) if self.shares else np.zeros(1)
+        if self._past and past is not None:
+            shares = shares + self._past(rho, past, direction, shares)
+        return np.exp(np.clip(shares @ self.means, *LOG_FACTORS))
 
-    def graph(self, rho: TensorVariable, logdet: TensorVariable, pt: ModuleType) -> TensorVariable:
+    def graph(
+        self, rho: TensorVariable, logdet: TensorVariable, past: TensorVariable, pt: ModuleType
+    ) -> TensorVariable:
         """The same for one rho and a known W, given pytensor.tensor."""
-        assert isinstance(self.shares, FixedShares)
-        logs = (self.shares.graph(rho, logdet, pt)[:, None] * self.means).sum(axis=0)
-        return pt.exp(pt.clip(logs, *LOG_FACTORS))
+        shares = (
+            self.shares.graph(rho, logdet, pt)
+            if isinstance(self.shares, FixedShares)
+            else np.zeros(1)
+        )
+        if self._past:
+            shares = shares + self._past.graph(rho, past, pt)
+        return pt.exp(pt.clip((shares[:, None] * self.means).sum(axis=0), *LOG_FACTORS))
 
 
 def _unpenalised_bases(main: Regression) -> list[tuple[int, Matrix]]:
@@ -64,7 +80,7 @@ def _unpenalised_bases(main: Regression) -> list[tuple[int, Matrix]]:
     design, factor_of = main.design, main.factor_of
     if not (factor_of >= 0).any():
         return []
-    free = sorted(main.linear | main.null)
+    free = sorted((main.linear | main.null).keys() - main.of_past)
     # Under learned weights W(x) has a column for each B_k, and their sum stands for it.
     position = np.cumsum(design.unpenalised) - 1
     summing = np.zeros((design.unpenalised.sum(), len(free)))
@@ -83,7 +99,7 @@ def _unpenalised_bases(main: Regression) -> list[tuple[int, Matrix]]:
     return [(k, basis[:, owners == k].copy()) for k in np.unique(owners[owners >= 0])]
 
 
-def scaling_of(main: Regression) -> Scaling | None:
+def scaling_of(main: Regression, rows: Rows) -> Scaling | None:
     """None if no prior follows the multiplier."""
     follows = (main.factor_of >= 0).any() or (main.fe and main.fe._follows)
-    return Scaling(main, main.lag) if main.lag and follows else None
+    return Scaling(main, rows) if main.can_follow and follows else None

@@ -1,34 +1,47 @@
 """A model's data, weights, terms and priors, checked and aligned. Later layers read this."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeAlias, TypedDict
+from typing import Any, NotRequired, TypeAlias, TypedDict
 
 import numpy as np
 import pandas as pd
 
-from bayespatial.base.arrays import Array, Values
+from bayespatial.base.arrays import Array, Sparse, Values
 from bayespatial.base.draws import n_draws
 from bayespatial.base.errors import BayespatialError, count, listing, warn
 from bayespatial.base.notices import silenced
 from bayespatial.base.numerics import explained
 from bayespatial.dependence.base import Dependence, Source
 from bayespatial.dependence.fixed import Fixed
-from bayespatial.dependence.kinds import bind
-from bayespatial.equation import endogenous, rows
+from bayespatial.dependence.past import Past
+from bayespatial.equation import dynamics, endogenous
+from bayespatial.equation.binding import Whole, bound, indexes_panel
 from bayespatial.equation.identification import warn_if_unidentified, warn_of_zero
 from bayespatial.equation.noise import Noise, parse_noise
 from bayespatial.equation.regression import Regression, check_response
-from bayespatial.equation.rows import Missing
+from bayespatial.equation.rows import Rows
 from bayespatial.equation.scaling import Scaling, scaling_of
+from bayespatial.equation.table import (
+    Missing,
+    check_spelling,
+    complete_rows,
+    fitted_part,
+    identified,
+    read_columns,
+    used_columns,
+    with_past,
+)
 from bayespatial.priors import Parameter, PriorChooser, PriorLike, Priors
 from bayespatial.tables.kinds import Table
 from bayespatial.terms.block import ALL, Positions
 from bayespatial.terms.design import Design
-from bayespatial.terms.expression import Expression
-from bayespatial.terms.formula import Formula, parse
+from bayespatial.terms.expression import Expression, Read
+from bayespatial.terms.formula import Formula, parse, reads_of
 from bayespatial.terms.frame import Frame
+from bayespatial.terms.history import refuse_past
+from bayespatial.weights.sources import ByPeriod
 
 _FrameOf: TypeAlias = Callable[[Design], Frame]  # other units, as each design reads them
 
@@ -42,6 +55,7 @@ class Options(TypedDict):
     missing: Missing
     instruments: dict[str, list[str]] | None
     adjust: bool
+    is_panel: NotRequired[bool]  # whether the table's index holds units and periods
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,12 +64,16 @@ class Spec:
 
     options: Options
     id: str | None
+    time: str | None
     formula: Formula
     response: Expression
     varying: Formula | None
     given: pd.DataFrame  # every column, for maps: coordinates and geometries
     table: pd.DataFrame  # the columns that are used, with the rows that were dropped
-    whole: dict[str, Dependence]  # by role, over the dropped rows too
+    table_rows: Rows
+    is_fitted: Array  # by the table's rows
+    reads: dict[str, Read]  # where each column of `data` comes from
+    whole: Whole
     dependence: dict[str, Dependence]
     design: Design
     y: Array
@@ -81,6 +99,15 @@ class Spec:
     @property
     def n(self) -> int:
         return self.design.n
+
+    @cached_property
+    def rows(self) -> Rows:
+        return self.table_rows if self.is_fitted.all() else self.table_rows.taken(self.is_fitted)
+
+    @property
+    def past(self) -> Past | None:
+        """The response's lags in time."""
+        return self.main.past
 
     @property
     def lag(self) -> Dependence | None:
@@ -122,7 +149,7 @@ class Spec:
 
     @cached_property
     def scaling(self) -> Scaling | None:
-        return scaling_of(self.main)
+        return scaling_of(self.main, self.rows)
 
     @cached_property
     def weight_functions(self) -> dict[str, Array]:
@@ -145,9 +172,9 @@ class Spec:
             (True, True): ("SARSAR", "GNS"),
         }[self.lag is not None, self.error is not None]
         name = durbin if self.design.has_lags else plain
-        if not any(block.is_smooth for block in self.design.blocks):
-            return name
-        return "PS" if name == "linear model" else f"PS-{name}"
+        if any(block.is_smooth for block in self.design.blocks):
+            name = "PS" if name == "linear model" else f"PS-{name}"
+        return f"dynamic {name}" if self.past else name
 
     @cached_property
     def lagged_y(self) -> Array:
@@ -193,9 +220,35 @@ class Spec:
             out += values["fe"] @ design.absorbed.columns(frame or design.frame)[rows].T
         return out
 
-    def scales(self, rho: Array, direction: Array, logdet: Array) -> Values:
+    def rho(self, values: Values) -> Array:
+        return values["rho"] if self.lag else np.zeros(n_draws(values))
+
+    def stability(self, values: Values) -> Array:
+        """Positive where the response's lags in time die out."""
+        if not self.past:
+            return np.ones(n_draws(values))
+        return self.past.margin(self.rho(values), self.main.past_coefficients(values))
+
+    def past_members(self, rows: Rows, dependence: Mapping[str, Dependence]) -> list[Sparse]:
+        """What the response's lags add to A on some rows, as matrices for `past_weights`."""
+        if not self.past:
+            return []
+        shifts = [rows.shift(steps) for steps in self.past.steps]
+        return self.past.members(shifts, durbin_of(dependence))
+
+    def past_weights(self, values: Values) -> Array:
+        if not self.past:
+            return np.zeros((n_draws(values), 0))
+        return self.past.on_members(
+            self.main.past_coefficients(values), values.get("direction", 1.0)
+        )
+
+    def scales(self, values: Values, direction: Array, logdet: Array) -> Values:
         """The factors of the priors that follow the multiplier, given log|I - A|."""
-        return {"scales": self.scaling(rho, direction, logdet)} if self.scaling else {}
+        if not self.scaling:
+            return {}
+        past = self.main.past_coefficients(values) if self.past else None
+        return {"scales": self.scaling(self.rho(values), direction, logdet, past)}
 
     def absorbed_sd(self, values: Values) -> Values:
         """The scale of the fe() terms' prior at each draw, if there are any."""
@@ -239,27 +292,40 @@ class Spec:
 
     def fitted_rows(self) -> pd.DataFrame:
         """The rows that are fitted, with all their columns."""
-        return self.given[self.table.notna().all(axis=1).to_numpy()]
+        return self.given[self.is_fitted]
+
+    def columns_for(self, formula: Formula) -> pd.DataFrame:
+        """`data`, with whatever else a formula reads."""
+        reads = self.reads | formula.reads
+        table = used_columns(self.given, [read.column for read in reads.values()])
+        if len(lacking := self.ids[~with_past(self.table_rows, reads)[self.is_fitted]]):
+            raise BayespatialError(f"Some fitted rows lack such lags (ids {listing(lacking)}).")
+        data = read_columns(table, self.table_rows, reads, np.flatnonzero(self.is_fitted))
+        return complete_rows(data, "raise")
 
     def sources(self) -> dict[str, Any]:
         return {role: dependence.source() for role, dependence in self.whole.items()}
 
     def id_labels(self) -> pd.Index:
-        """The ids as an ArviZ coordinate: flat, and numbers or text."""
-        if self.ids.has_duplicates:
-            return pd.RangeIndex(self.n)
-        plain = self.ids.nlevels == 1 and self.ids.dtype.kind in "iuf"
-        labels = np.asarray(self.ids) if plain else [str(i) for i in self.ids]
-        return pd.Index(labels, dtype=None if plain else object)
+        return self._labels
+
+    @cached_property
+    def _labels(self) -> pd.Index:
+        return self.rows.labels()
 
     def responses(self) -> pd.DataFrame:
         return pd.DataFrame({self.response.label: self.y}, index=self.ids)
 
+    def weights_description(self, role: str) -> str:
+        return (self.whole if self.rows.is_panel else self.dependence)[role].description
+
     def description(self) -> dict[str, str]:
-        dropped = len(self.table) - self.n
-        facts = {"formula": self.options["formula"], "units": f"{self.n:,}"}
-        facts["units"] += f" ({dropped:,} dropped)" if dropped else ""
-        facts |= {role: dependence.description for role, dependence in self.dependence.items()}
+        facts = {"formula": self.options["formula"], **self.rows.description()}
+        first = int((~with_past(self.table_rows, self.reads)).sum())
+        unfitted = {"dropped": len(self.table) - self.n - first, "more serve as lags": first}
+        if notes := [f"{size:,} {fate}" for fate, size in unfitted.items() if size]:
+            facts[next(reversed(facts))] += f" ({'; '.join(notes)})"
+        facts |= {role: self.weights_description(role) for role in self.dependence}
         if dates := self.design.frame.dates:
             facts["dates"] = f"{listing(dates.values())}, in days since 1970-01-01"
         chosen = {name: self.options.get(name) for name in ("noise", "varying", "instruments")}
@@ -269,44 +335,76 @@ class Spec:
 
     def with_response(self, y: Array, table: pd.DataFrame | None = None) -> "Spec":
         """The same terms, weights and priors on another response, and perhaps other regressors."""
-        sources = {role: dependence.source() for role, dependence in self.dependence.items()}
-        data = self.fitted_rows() if table is None else table
+        data, sources = self.fitted_rows() if table is None else table, self.sources()
+        if self.rows.is_panel:
+            data = self.with_unfitted(data)
+        else:
+            sources = {role: dependence.source() for role, dependence in self.dependence.items()}
         with silenced():
-            return specify(self.options, data, sources, self.priors, replaced_response=y)
+            spec = specify(self.options, data, sources, self.priors, replaced_response=y)
+        return replace(spec, id=self.id, time=self.time) if self.rows.is_panel else spec
+
+    def with_unfitted(self, fitted: pd.DataFrame) -> pd.DataFrame:
+        """Other values of the fitted rows, among the rows that may serve as their lags."""
+        if self.is_fitted.all():
+            return fitted
+        order = np.argsort(np.argsort(~self.is_fitted, kind="stable"))
+        return (
+            pd.concat([fitted, self.given[~self.is_fitted]]).iloc[order].set_axis(self.given.index)
+        )
 
 
 @explained()
 def specify(
     options: Options,
     given: Table,
-    sources: Mapping[str, Source | None],
+    sources: Mapping[str, Source | ByPeriod | None],
     priors: Mapping[str, PriorLike] | None = None,
     id: str | None = None,
     replaced_response: Array | None = None,
+    time: str | None = None,
 ) -> Spec:
     """Check a model's arguments, align its weights with its rows, and choose its priors."""
     formula, text = parse(options["formula"]), options["varying"]
     assert formula.response is not None
     response, varying = formula.response, None if text is None else parse(text, response=False)
-    table = given = rows.identified(given, id).copy()
+    if not response.columns:
+        raise BayespatialError(f"The response, {response.label}, must hold a column of the data.")
+    table, weights = identified(given, None), {r: s for r, s in sources.items() if s is not None}
     named = {
         endogenous.variable_named(name, table): endogenous.instrument_terms(name, texts, table)
         for name, texts in (options["instruments"] or {}).items()
     }
     scale = parse_noise(options["noise"])[1]
-    formulas = [formula, varying, scale, *named.values()]
-    columns = [column for f in formulas if f for column in f.columns]
-    rows.check_spelling(table, columns)
-    table = rows.used_columns(table, columns)
-    data = rows.complete_rows(table, options["missing"])
-    whole, kept = _bound(sources, given, table.notna().all(axis=1).to_numpy())
+    formulas = [f for f in (formula, varying, scale, *named.values()) if f]
+    reads = reads_of(formulas)
+    has_lags = any(read.steps for read in reads.values())
+    is_indexed = time is None and (
+        options.get("is_panel") or indexes_panel(table.index, id, weights, has_lags)
+    )
+    given = (table if is_indexed else identified(table, id, time)).copy()
+    is_panel = is_indexed or time is not None
+    options = options | {"is_panel": True} if is_panel else options
+    every = Rows.of_panel(given.index) if is_panel else Rows.of_units(given.index)
+    check_spelling(given, columns := [read.column for read in reads.values()])
+    table = used_columns(given, columns)
+    data, is_fitted = fitted_part(table, every, reads, options["missing"])
+    rows = every.taken(is_fitted)
+    whole, kept = bound(weights, given, every, is_fitted)
     lag, error, durbin = kept.get("lag"), kept.get("error"), durbin_of(kept)
     matrices, chooser = durbin.matrices if durbin else None, PriorChooser(priors, options["adjust"])
 
-    design = Design.of(formula, data, matrices, varying, absorbing=True, sparse=True)
-    y = design.frame.numbers(response) if replaced_response is None else replaced_response
-    check_response(y, response.label)
+    dynamics.check_periods(formula, data, rows)
+    dynamics.check_lags_of_weights(formulas, durbin, every)
+    dynamics.check_instruments(named, formula)
+    y, lags = replaced_response, None
+    if y is not None:
+        lags = dynamics.simulated_lags(formula, data, rows, y)
+    design = Design.of(formula, data, matrices, varying, absorbing=True, sparse=True, replaced=lags)
+    y = check_response(design.frame.numbers(response) if y is None else y, response.label)
     _check_terms(design, response, scale)
+    past = dynamics.past_of(design, response, kept)
+    dynamics.warn_of_first_period(design, rows)
     if "durbin" in kept and not design.has_lags:
         warn("durbin= has no effect, because the formula has no W(...) term.")
     _warn_of_islands(lag)
@@ -316,7 +414,7 @@ def specify(
     of_lag = [lag.strength(chooser, "rho"), *lag.shape_parameters(chooser)] if lag else []
     parameters = [*of_lag, error.strength(chooser, "lambda") if error else None]
     noise = Noise(options["noise"], data, matrices, chooser, float(y.std()))
-    main = Regression(design, y, chooser, lag)
+    main = Regression(design, y, chooser, lag, past=past)
     instruments = endogenous.resolve_endogenous(named, design)
     stages = endogenous.first_stages(instruments, formula, varying, main, chooser)
     control = endogenous.controls("", stages, main.spread, chooser)
@@ -324,8 +422,8 @@ def specify(
     for stage in stages:
         parameters += [stage.sigma, *stage.regression.parameters(), stage.earlier]
     return Spec(
-        options, id, formula, response, varying, given, table, whole, kept, design, y,
-        replaced_response, noise, main, instruments, stages, control, of_lag,
+        options, id, time, formula, response, varying, given, table, every, is_fitted, reads, whole,
+        kept, design, y, replaced_response, noise, main, instruments, stages, control, of_lag,
         [p for p in parameters if p], chooser.finished(), chooser.defaults,
     )  # fmt: skip
 
@@ -333,28 +431,6 @@ def specify(
 def durbin_of(dependence: Mapping[str, Dependence]) -> Dependence | None:
     """The weights of W(x) terms."""
     return dependence.get("durbin") or dependence.get("lag") or dependence.get("error")
-
-
-def _bound(
-    sources: Mapping[str, Source | None], data: pd.DataFrame, is_kept: Array
-) -> tuple[dict[str, Dependence], dict[str, Dependence]]:
-    """Each role's dependence over every row, and over the rows that are fitted."""
-    given = {role: source for role, source in sources.items() if source is not None}
-    ids = data.index[is_kept]
-    if given:
-        rows.check_unique(data.index)
-    whole: dict[str, Dependence] = {}
-    kept: dict[str, Dependence] = {}
-    for role, source in given.items():
-        twin = next((r for r in whole if given[r] is source), None)
-        if twin and not whole[twin].learned:
-            whole[role], kept[role] = whole[twin], kept[twin]
-            continue
-        on_kept_rows = getattr(source, "n", None) == len(ids) < len(data)
-        on_kept_rows = on_kept_rows and getattr(source, "has_ids", False)
-        own = whole[role] = bind(source, data[is_kept] if on_kept_rows else data, role)
-        kept[role] = own if len(own.ids) == len(ids) else own.subset(ids)
-    return whole, kept
 
 
 def _check_terms(design: Design, response: Expression, scale: Formula | None) -> None:
@@ -369,6 +445,7 @@ def _check_terms(design: Design, response: Expression, scale: Formula | None) ->
             f"noise= holds the response, {response.label}. The standard deviation may "
             "depend on regressors only."
         )
+    refuse_past(scale.factors if scale else [], response, "noise=")
 
 
 def _warn_of_islands(lag: Dependence | None) -> None:

@@ -20,12 +20,12 @@ from bayespatial.impacts.multiplier import Multipliers, Node, multiply, nodes
 
 Effect: TypeAlias = Literal["direct", "indirect", "total"]
 EFFECTS = list(get_args(Effect))
-_Weighted: TypeAlias = tuple[Node, Array, Array]
+Weighted: TypeAlias = tuple[Node, Array, Array]
 
 
-def _together(weighted: Iterator[_Weighted], n: int) -> Iterator[list[_Weighted]]:
+def _together(weighted: Iterator[Weighted], n: int) -> Iterator[list[Weighted]]:
     """Several nodes at a time, since a large model computes its slopes afresh for each pass."""
-    some: list[_Weighted] = []
+    some: list[Weighted] = []
     for node, on_units, on_links in weighted:
         some.append((replace(node, links=None), on_units, on_links))
         if len(some) * (on_units.size + on_links.size) > max(2**20, 16 * n) or len(some) == 64:
@@ -39,8 +39,17 @@ def average_impacts(
 ) -> tuple[Array, Array]:
     """Draws by variables by effects, and the standard error that probes leave in a direct one."""
     spec, b = multipliers.spec, multipliers.spec.weights_on_columns(values)
+    return as_effects(
+        weighted_sums(multipliers.at_nodes(nodes(spec.lag, values)), b, jacobians, spec.n)
+    )
+
+
+def weighted_sums(
+    weighted: Iterator[Weighted], b: Array, jacobians: list[list[Own]], n: int
+) -> Array:
+    """Draws by Jacobians by the total impact and each estimate of the direct one."""
     sums = None
-    for some in _together(multipliers.at_nodes(nodes(spec.lag, values)), spec.n):
+    for some in _together(weighted, n):
         own, on_units, on_links = zip(*some)
         if sums is None:
             sums = np.zeros((len(b), len(jacobians), len(on_units[0])))
@@ -48,9 +57,13 @@ def average_impacts(
         for v, jacobian in enumerate(jacobians):
             for piece in jacobian:
                 for node, rows in zip(own, np.split(piece.functional(*stacked), len(own))):
-                    weights = (node.weights / spec.n)[:, None]
+                    weights = (node.weights / n)[:, None]
                     sums[node.draws, v] += b[node.draws, piece.where] @ rows.T * weights
     assert sums is not None
+    return sums
+
+
+def as_effects(sums: Array) -> tuple[Array, Array]:
     total, estimates = sums[..., 0], sums[..., 1:]
     direct, groups = estimates.mean(axis=-1), estimates.shape[-1]
     error = estimates.mean(axis=0).std(axis=-1) / np.sqrt(max(groups - 1, 1))
@@ -77,7 +90,9 @@ def unit_impacts(
         if effect in ("total", "indirect"):
             part += node.solve(sum((own.row_sums(alone) for own in jacobian), part).T).T
         if effect != "total":
-            part += _from_entries(multipliers.weightings(node), jacobian, alone, effect)
+            part += _from_entries(
+                multipliers.weightings(multipliers(node)), jacobian, alone, effect
+            )
         weights.append(node.weights[:, None] * b[:, used])
         parts.append(part)
     return np.hstack(weights) @ np.vstack(parts)

@@ -6,7 +6,7 @@ they are some of the draws; otherwise each draw is its own node.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,6 +23,7 @@ from bayespatial.equation.spec import Spec
 from bayespatial.impacts.anchors import anchors
 from bayespatial.weights.inverse import Multiplier, SelectedInverse
 from bayespatial.weights.logdet import solver
+from bayespatial.weights.repeats import Condensed, Repeats
 
 MOST_NODES = 96
 _CHEAP_UNITS = 500
@@ -38,10 +39,13 @@ class Node:
     weights: Array
     count: int  # of all the nodes
     key: float | None = None  # its rho, where that alone tells it from others
+    repeats: Repeats | None = None
 
     @cached_property
     def solve(self) -> Callable[[Array], Array]:
-        return (lambda b: b) if self.links is None else solver(self.links)
+        if self.links is None:
+            return lambda b: b
+        return self.repeats.solver(self.links) if self.repeats else solver(self.links)
 
 
 def _interpolation(x: Array, tolerance: float) -> tuple[Array, Array] | None:
@@ -81,6 +85,12 @@ def _tested_interpolation(links: Matrix, x: Array) -> tuple[Array, Array] | None
 
 
 def nodes(lag: Dependence | None, values: Values, name: str = "rho") -> Iterator[Node]:
+    return (
+        replace(node, repeats=lag.repeats if lag else None) for node in _nodes(lag, values, name)
+    )
+
+
+def _nodes(lag: Dependence | None, values: Values, name: str) -> Iterator[Node]:
     every = np.arange(n_draws(values))
     if lag is None:
         yield Node(None, 0.0, every, np.ones(len(every)), 1)
@@ -155,32 +165,38 @@ class Multipliers:
         self._known: dict[float, Multiplier] = {}  # impacts and curves meet the same nodes
 
     @cached_property
-    def inverse(self) -> SelectedInverse | None:
-        lag, wanted = self.spec.lag, self._durbin.pattern if self._durbin else None
-        return SelectedInverse(lag.matrices.pattern, wanted) if lag else None
+    def condensed(self) -> Condensed:
+        """Of the lag's weights or, without a lag, of those of W(x) terms."""
+        weights = self.spec.lag or self.spec.durbin
+        assert weights is not None
+        wanted = self._durbin.pattern if self._durbin else None
+        return Condensed(weights.repeats, weights.matrices.pattern, wanted)
+
+    @cached_property
+    def inverse(self) -> SelectedInverse:
+        return SelectedInverse(self.condensed.pattern, self.condensed.wanted)
 
     def __call__(self, node: Node) -> Multiplier:
-        if self.inverse and node.links is not None:
+        if node.links is not None:
             if (found := self._known.get(node.key)) is None:  # type: ignore[arg-type]
-                found = self.inverse(node.links, node.radius)
+                found = self.inverse(self.condensed.of(node.links), node.radius)
                 size = found.diagonal.size + found.entries.size
                 if node.key is not None and size * (1 + len(self._known)) <= _KEPT_NUMBERS:
                     self._known[node.key] = found
-            return found
+            return self.condensed.expanded(found)
         n, links = self.spec.n, len(self._durbin.rows) if self._durbin else 0
         return Multiplier(np.ones((1, n)), np.zeros((1, links)), np.ones(n))
 
-    def weightings(self, node: Node) -> tuple[Array, Array]:
+    def weightings(self, found: Multiplier) -> tuple[Array, Array]:
         """Weights on J's diagonal and links: a row for the total, then each direct estimate's."""
-        found = self(node)
         on_links = found.column_sums[self._durbin.rows] if self._durbin else np.zeros(0)
         return np.vstack([found.column_sums, found.diagonal]), np.vstack([on_links, found.entries])
 
     def at_nodes(self, own: Iterator[Node]) -> Iterator[tuple[Node, Array, Array]]:
         """Each with its `weightings`."""
         # Small inverses spend their time in Python, where threads would wait for each other.
-        is_heavy = self.inverse is not None and self.inverse.work > 3e3 * self.spec.n
-        found = (threaded if is_heavy else map)(lambda n: (n, *self.weightings(n)), own)
+        is_heavy = self.spec.lag is not None and self.inverse.work > 3e3 * self.inverse.n
+        found = (threaded if is_heavy else map)(lambda n: (n, *self.weightings(self(n))), own)
         with Progress("Multipliers", 1) as progress:
             for done, (node, on_units, on_links) in enumerate(found):
                 progress.expect("Multipliers", node.count - done)

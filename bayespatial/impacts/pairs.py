@@ -80,26 +80,33 @@ def group_sums(multipliers: Multipliers, values: Values, variable: str, members:
     return np.stack(sums, axis=-1) - (direct @ members.T)[:, :, None] * np.eye(len(members))
 
 
-def chosen_units(spec: Spec, ids: Any, argument: str) -> Array:
+def chosen_units(spec: Spec, ids: Any, argument: str, period: Hashable) -> tuple[Array, pd.Index]:
+    """Their rows, and their ids. In a panel they are those of one period, by default the last."""
+    rows, known = np.arange(spec.n), spec.ids
+    if spec.rows.is_panel or period is not None:
+        rows = spec.rows.in_period([*spec.rows.by_period][-1] if period is None else period)[1]
+        known = spec.ids[rows].get_level_values(0)
     if ids is None:
-        return np.arange(spec.n)
-    single = not pd.api.types.is_list_like(ids) or isinstance(ids, tuple) and spec.ids.nlevels > 1
+        return rows, known
+    single = not pd.api.types.is_list_like(ids) or isinstance(ids, tuple) and known.nlevels > 1
     wanted = checked([ids] if single else ids, f"{argument}=", "Name each unit once.")
-    found = positions(wanted, spec.ids)
+    found = positions(wanted, known)
     if (found < 0).any() or not len(found):
         cause = f"holds ids that were not fitted ({listing(wanted[found < 0])})"
         raise BayespatialError(
             f"{argument}= {cause if len(found) else 'is empty'}. Choose among the fitted ids "
-            f"({listing(spec.ids[:4])}, ...)."
+            f"({listing(known[:4])}, ...)."
         )
-    return found
+    return rows[found], known[found]
 
 
 def group_labels(spec: Spec, groups: Grouping) -> pd.Series:
     """Each fitted unit's group, from a column's name or a Series indexed by id."""
     if isinstance(groups, pd.Series | Mapping):
         given = pd.Series(groups)
-        labels = given.iloc[covering(spec.ids, checked(given.index, "groups="), "groups=")]
+        is_by_unit = spec.rows.is_panel and given.index.nlevels == 1
+        ids = spec.ids.get_level_values(0) if is_by_unit else spec.ids
+        labels = given.iloc[covering(ids, checked(given.index, "groups="), "groups=")]
     else:
         labels = column(spec.fitted_rows(), groups)
     if labels.isna().any():

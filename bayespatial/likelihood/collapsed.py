@@ -111,10 +111,11 @@ class Collapsed(Likelihood):
         """The values with the lag's direction, the priors' factors and the log-determinants."""
         spec, out = self.spec, dict(values)
         out["jacobian"] = np.zeros(n_draws(values))
+        direction = np.ones(1)
         if self._lag and (spec.scaling or "direction" not in values):
             direction, out["jacobian"] = self._lag.evaluate(values, values["rho"])
             out.setdefault("direction", direction)
-            out |= spec.scales(values["rho"], direction, out["jacobian"])
+        out |= spec.scales(values, direction, out["jacobian"])
         if spec.error:
             out["jacobian"] = out["jacobian"] + spec.error.weights.logdet(values["lambda"])
         return out | spec.absorbed_sd(out)
@@ -204,7 +205,7 @@ class Collapsed(Likelihood):
     def log_density(self, points: Array) -> Array:
         values = self.completed(self.layout.split(points))
         out = np.concatenate(list(threaded(self._log_density, self._chunks(values))))
-        return np.where(np.isfinite(out), out, -np.inf)[:, None]
+        return np.where(np.isfinite(out) & (self.spec.stability(values) > 0), out, -np.inf)[:, None]
 
     def working(self, values: Values) -> Working:
         zeros, sd = np.zeros(self.spec.n), self.spec.noise.sd(values, self._sd_columns)[0]

@@ -1,9 +1,10 @@
 """Each outcome given all the others, which is what leave-one-out needs when units interact.
 
 With R = (I - lambda M)(I - A), moving y_i by d moves the innovations by d times column i of R.
+In a dynamic panel A holds the lags in time too, so y_i is given the later periods as well.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -27,23 +28,26 @@ _CACHED_NUMBERS = 2**24
 
 
 class Operator:
-    """R = I - sum theta_k B_k - lambda M + lambda sum theta_k M B_k, on one pattern."""
+    """R = (I - lambda M) (I - sum theta_k B_k - the lags in time), as members on one pattern."""
 
-    def __init__(self, n: int, lag: Dependence | None, error: Dependence | None) -> None:
-        self._lag, self._error = lag, error
+    def __init__(
+        self, spec: Spec, n: int, dependence: Mapping[str, Dependence], past: Sequence[Sparse]
+    ) -> None:
+        """`past` are the members of the response's lags."""
+        self._spec, self._has_error = spec, "error" in dependence
         members = [sp.eye_array(n, format="csr")]
-        if lag:
+        if lag := dependence.get("lag"):
             members += [-member for member in lag.matrices.members()]
-        if error:
+        members += [-member for member in past]
+        if error := dependence.get("error"):
             members += [-error.matrices.sparse(np.ones(1)) @ member for member in members]
         self.transposed = Matrices.of([member.T for member in members])  # rows are columns of R
 
     def weights(self, values: Values) -> Array:
         """On the members of `transposed`, for each draw."""
-        out = np.ones((n_draws(values), 1))
-        if self._lag:
-            out = np.c_[out, values["rho"][:, None] * values.get("direction", 1.0)]
-        return np.c_[out, values["lambda"][:, None] * out] if self._error else out
+        spec = self._spec
+        out = np.c_[np.ones(n_draws(values)), spec.theta(values), spec.past_weights(values)]
+        return np.c_[out, values["lambda"][:, None] * out] if self._has_error else out
 
 
 @dataclass
@@ -90,7 +94,9 @@ class _Block:
 class Conditionals:
     def __init__(self, spec: Spec, values: Values) -> None:
         self.spec, self.values, self._nu = spec, values, values.get("nu")
-        self._operator = Operator(spec.n, spec.lag, spec.error)
+        self._operator = Operator(
+            spec, spec.n, spec.dependence, spec.past_members(spec.rows, spec.dependence)
+        )
         self._weights = np.ascontiguousarray(self._operator.weights(values).T)
         self._b = spec.weights_on_columns(values)
         self._sd_columns = spec.noise.columns() if spec.noise.design else None
@@ -154,7 +160,7 @@ class Conditionals:
             out -= np.log(2 * np.pi)
             return np.multiply(out, 0.5, out=out).T
         block = self._block(units)
-        if not (self.spec.lag or self.spec.error):
+        if not (self.spec.lag or self.spec.error or self.spec.past):
             own = self.spec.noise.log_density(block.innovations.T, self.values)
             return own + np.log(block.entries.T)
         parts = [

@@ -14,12 +14,14 @@ import scipy.sparse as sp
 
 from bayespatial.base import limits
 from bayespatial.base.arrays import Array, Matrix, Sparse, Values, spans
+from bayespatial.dependence.projected import FixedShares
 from bayespatial.equation.spec import Spec
 from bayespatial.likelihood.algebra import polynomial
 from bayespatial.likelihood.banded import Band, Roots
 from bayespatial.terms.block import ALL, Positions
 
 _POOLED_NUMBERS = 2**22
+_FEW_GROUPS, _FLAT_RIDGE = 100, 1e-4
 
 
 @dataclass
@@ -88,6 +90,21 @@ class Groups:
         left = [own[rows].T for own in self.pair]
         out = np.array(_by_powers(left, [z.reshape(len(z), -1) for z in right], lambda a, b: a @ b))
         return out.reshape(len(out), self.size, *right[0].shape[1:]).swapaxes(1, 2)
+
+    @cached_property
+    def is_closed(self) -> bool:
+        """Whether many fixed effects stay such under M, as a balanced panel's units do.
+
+        Then only their prior ties them to lambda, and a wide one does so by too little to count.
+        """
+        spec, projection = self.spec, self.projection
+        if not (spec.error and projection and len(self.sizes) == 1 and self.size > _FEW_GROUPS):
+            return False
+        assert spec.main.fe is not None
+        if (spec.main.spread / spec.main.fe.parameters["sigma"]) ** 2 / spec.n > _FLAT_RIDGE:
+            return False
+        effects = np.random.default_rng(0).standard_normal(self.size)
+        return not projection.within(self.pair[1] @ effects).any()
 
     @cached_property
     def band(self) -> Band:
@@ -181,19 +198,23 @@ class PlainGroups:
     and so do all fixed effects.
     """
 
-    def __init__(self, groups: Groups, gram: Array, cross: Array) -> None:
+    def __init__(
+        self, groups: Groups, gram: Array, cross: Array, closed: Array | None = None
+    ) -> None:
+        """`closed` holds D'Z and D'MZ, if the groups are closed under M."""
         self.groups, self._gram, self._cross = groups, gram, cross
         self._between: Array | None = None
+        self._closed: tuple[Array, FixedShares] | None = None
+        if closed is not None and groups.projection and groups.spec.error:
+            both = self._of_absorbed(np.hstack([*closed]), np.tile(gram[0].diagonal(), 2))
+            (own, mixed), (_, lagged) = (np.hsplit(half, 2) for half in np.vsplit(both, 2))
+            shares = FixedShares(groups.spec.error, groups.projection.bases())
+            self._closed = np.array([own, -mixed - mixed.T, lagged]), shares
         if len(gram) > 1 or len(groups.sizes) > 1:
             return
-        sums, projection = cross[0, 0], groups.projection
-        if projection:
-            lengths, every = (
-                np.sqrt(gram[0].diagonal()) + 1e-300,
-                np.zeros((projection.size, sums.shape[1])),
-            )
-            every[projection.kept] = sums / lengths
-            between = (every.T @ projection.solve(every) * np.outer(lengths, lengths))[None]
+        sums = cross[0, 0]
+        if groups.projection:
+            between = self._of_absorbed(sums, gram[0].diagonal())[None]
             self._weights, self._counts = np.ones(1), groups.sizes
         else:
             weights = groups.pair[0].power(2).sum(axis=0)
@@ -204,12 +225,25 @@ class PlainGroups:
             between = np.array([sums[own].T @ sums[own] for own in spans(self._counts)])
         self._between = between.reshape(len(between), -1)
 
+    def _of_absorbed(self, sums: Array, squares: Array) -> Array:
+        """Z'D (D'D)^-1 D'Z, from D'Z and the columns' sums of squares."""
+        projection, lengths = self.groups.projection, np.sqrt(squares) + 1e-300
+        assert projection is not None
+        every = np.zeros((projection.size, sums.shape[1]))
+        every[projection.kept] = sums / lengths
+        return every.T @ projection.solve(every) * np.outer(lengths, lengths)
+
     @property
     def is_pooled(self) -> bool:
-        return self._between is not None
+        return self._between is not None or self._closed is not None
 
     def eliminate(self, values: Values, ridge: Array, for_effects: bool = False) -> Eliminated:
         groups = self.groups
+        if self._closed and groups.spec.error and not for_effects:
+            (between, shares), lam = self._closed, values["lambda"]
+            logdet = shares(lam, np.ones(1), groups.spec.error.weights.logdet(lam)).sum(axis=1)
+            gram = polynomial(self._gram - between, values) + ridge[:, :, None] * between[0]
+            return Eliminated(gram, groups.log_ridge(ridge) - logdet)
         if self._between is None or for_effects:
             moments = Moments(self._cross, groups.entries())
             return groups.eliminate(polynomial(self._gram, values), moments, values, ridge)

@@ -103,18 +103,32 @@ class Stack:
         return self._products[0]
 
     @cached_property
-    def plain_groups(self) -> PlainGroups | None:
-        return PlainGroups(self.groups, *self._products) if self.groups else None
+    def _closed_sums(self) -> Array | None:
+        """D'Z and D'MZ, where spatial errors need nothing else of the groups."""
+        if not (self.groups and self.groups.is_closed):
+            return None
+        groups, runs = self.groups.pair[0], blocks(self.spec.n, 8 * self.width)
+        lagged = np.sum([groups[rows].T @ self.lagged_columns(rows) for rows in runs], axis=0)
+        return np.array([self._products[1][0, 0], lagged])
 
-    def plain_gram(self) -> tuple[Array, Array, PlainGroups | None]:
+    @cached_property
+    def plain_groups(self) -> PlainGroups | None:
+        return PlainGroups(self.groups, *self._products, self._closed_sums) if self.groups else None
+
+    def plain_gram(self, whole: Array | None = None) -> tuple[Array, Array, PlainGroups | None]:
         """For fixed weights: the cross-products of [C, y, Wy], what was taken off each, and the
-        groups on the same columns."""
+        groups on the same columns. Nothing is taken off the columns of C at the positions `whole`.
+        """
         order = np.r_[np.argsort(self._columns), len(self._columns) : self.n_filtered]
-        gram = self.gram[:, order][:, :, order]
-        groups = (
-            PlainGroups(self.groups, gram, self._products[1][..., order]) if self.groups else None
-        )
-        return gram, self._shift[order], groups
+        mix, shift = np.eye(self.width)[:, order], self._shift[order]
+        if whole is not None and (intercept := self.spec.design.intercept) is not None:
+            mix[order[intercept], whole], shift[whole] = shift[whole], 0.0
+        gram = mix.T @ self.gram @ mix
+        if not self.groups:
+            return gram, shift, None
+        sums = self._closed_sums
+        closed = None if sums is None else sums @ mix
+        return gram, shift, PlainGroups(self.groups, gram, self._products[1] @ mix, closed)
 
     def maps(self, values: Values) -> list[Array]:
         """For each equation: draws by other columns by (mapped coefficients, response)."""

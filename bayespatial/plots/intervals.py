@@ -38,6 +38,20 @@ def add_rug(ax: Axes, x: Array, table: pd.DataFrame) -> Axes:
     return ax
 
 
+def plot_over_time(
+    table: pd.DataFrame, variable: str, response: str, prob: float, ax: OnAxes
+) -> Axes:
+    ax = axes(ax)
+    for effect in table.index.unique("effect"):
+        own = table.xs(effect, level="effect").rename_axis(
+            f"periods since a lasting rise in {variable}"
+        )
+        plot_band(own, f"impact on {response}, with {100 * prob:g}% bands", ax, effect)
+    ax.axhline(0, color="0.6", lw=0.7, zorder=0)
+    ax.locator_params(axis="x", integer=True)
+    return ax
+
+
 def plot_semivariogram(table: pd.DataFrame, kind: str, ax: OnAxes) -> Axes:
     ax = axes(ax)
     envelope = {"color": "0.85", "lw": 0, "label": "permutation envelope"}

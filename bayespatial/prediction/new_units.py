@@ -1,7 +1,7 @@
 """New units beside the fitted ones: their rows, and the weights that cover both."""
 
 from collections.abc import Mapping
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -9,43 +9,67 @@ import pandas as pd
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, count, listing, warn
 from bayespatial.dependence.base import Dependence, Source
-from bayespatial.equation import rows
 from bayespatial.equation.noise import rank_name
 from bayespatial.equation.spec import Spec
+from bayespatial.equation.table import check_unique, identified, used_columns
 from bayespatial.tables.ids import counts_from, positions
 from bayespatial.tables.kinds import Table, elapsed_days, is_time
 from bayespatial.tables.names import has_column
-from bayespatial.terms.formula import Formula
+from bayespatial.terms.expression import Read
+from bayespatial.terms.formula import reads_of
+from bayespatial.terms.history import holds_past
 from bayespatial.terms.variables import variable_values
 
-Sources: TypeAlias = Source | Mapping[str, Source] | None  # one for every role, or one for each
+Sources: TypeAlias = (
+    Source | Mapping[Any, Any] | None
+)  # for every role, or by role; a panel's by period
 
 
 def by_id(spec: Spec, table: Table) -> pd.DataFrame:
     """Indexed by the model's id column where the table has it."""
-    table = rows.identified(table, None)
-    return rows.identified(table, spec.id) if spec.id and has_column(table, spec.id) else table
+    table = identified(table, None)
+    id, time = (name if name and has_column(table, name) else None for name in (spec.id, spec.time))
+    if not spec.rows.is_panel:
+        return identified(table, id)
+    if not (id and time) and table.index.nlevels == 2:
+        return table
+    id, time = id or spec.ids.names[0], time or spec.ids.names[1]
+    if time is None or not has_column(table, time):
+        raise BayespatialError(
+            "A panel's rows need their unit and their period, as the columns "
+            f"{listing(spec.ids.names)} or as an index of both."
+        )
+    return identified(table, id if id and has_column(table, id) else None, time)
 
 
-def regressors(spec: Spec, new: Table, kind: str) -> pd.DataFrame:
-    """The columns of `new` that this kind of prediction reads."""
-    formulas = [Formula(None, spec.formula.terms, spec.formula.lagged), spec.varying]
-    formulas += [spec.noise.formula] if kind != "trend" else []
+def needed(spec: Spec, given: pd.DataFrame, kind: str) -> tuple[dict[str, Read], list[str]]:
+    """The regressors that this kind of prediction reads, and those that select_weights made."""
+    own = [e for e in spec.formula.factors if not holds_past(e, spec.response)]
+    formulas = [spec.varying, spec.noise.formula if kind != "trend" else None]
     formulas += list(spec.instruments.values()) if kind == "conditional" else []
-    given, columns = by_id(spec, new), [c for f in formulas if f for c in f.columns]
-    ranks = [c for c in columns if c.startswith(rank_name("")) and not has_column(given, c)]
-    ranks = [c for c in ranks if c not in formulas[0].columns]  # type: ignore[union-attr]
-    table = rows.used_columns(given, [c for c in columns if c not in ranks])
+    reads, in_formula = reads_of([*own, *formulas]), reads_of(own)
+    made = [c for c in reads if c.startswith(rank_name("")) and not has_column(given, c)]
+    return reads, [c for c in made if c not in in_formula]
+
+
+def check_complete(table: pd.DataFrame) -> None:
     gaps = table.isna()
     if gaps.any(axis=None):
         raise BayespatialError(
             f"new= has missing values in {listing(table.columns[gaps.any().to_numpy()])} (ids "
             f"{listing(table.index[gaps.any(axis=1).to_numpy()])}). Fill them in or drop them."
         )
-    return table.assign(**{name: _ranks(spec, name, table) for name in ranks})
 
 
-def _ranks(spec: Spec, name: str, table: pd.DataFrame) -> Array:
+def regressors(spec: Spec, new: Table, kind: str) -> pd.DataFrame:
+    """The columns of `new` that this kind of prediction reads."""
+    given = by_id(spec, new)
+    columns, made = needed(spec, given, kind)
+    check_complete(table := used_columns(given, [c for c in columns if c not in made]))
+    return table.assign(**{name: ranks(spec, name, table) for name in made})
+
+
+def ranks(spec: Spec, name: str, table: pd.DataFrame) -> Array:
     """A column that select_weights made: by interpolation where it is the rank of one regressor,
     and else a fitted unit's own or a new unit's average."""
     design, fitted = spec.design, spec.data[name].to_numpy()
@@ -58,17 +82,26 @@ def _ranks(spec: Spec, name: str, table: pd.DataFrame) -> Array:
     return np.r_[fitted, fitted.mean()][positions(table.index, spec.ids)]
 
 
-def _differ(old: pd.DataFrame, new: pd.DataFrame) -> Array:
+def differ(old: pd.DataFrame, new: pd.DataFrame) -> Array:
     """Row by row, beyond what a trip through a text file does to numbers."""
     out = np.zeros(len(old), dtype=bool)
     for (_, a), (_, b) in zip(old.items(), new.items()):
         if is_time(a) or is_time(b):
             out |= elapsed_days(a) != elapsed_days(b)
         elif a.dtype.kind in "biuf" and b.dtype.kind in "biuf":
-            out |= ~np.isclose(a.to_numpy(float), b.to_numpy(float), rtol=1e-10, atol=0)
+            first, second = (own.to_numpy(float, na_value=np.nan) for own in (a, b))
+            out |= ~np.isclose(first, second, rtol=1e-10, atol=0, equal_nan=True)
         else:
             out |= a.to_numpy(object) != b.to_numpy(object)
     return out
+
+
+def reused(ids: pd.Index) -> BayespatialError:
+    return BayespatialError(
+        f"new= reuses ids of fitted units ({listing(ids)}) with other regressors. Give new units "
+        "ids of their own. For a what-if, pass all the fitted rows and no others, with "
+        'kind="reduced".'
+    )
 
 
 def merged(
@@ -78,18 +111,14 @@ def merged(
 
     A fitted id takes its regressors from `table`, which makes the prediction a what-if.
     """
-    rows.check_unique(table.index)
-    wanted, old = positions(table.index, spec.ids), rows.used_columns(spec.data, table.columns)
+    check_unique(table.index)
+    wanted, old = positions(table.index, spec.ids), used_columns(spec.data, table.columns)
     fresh = wanted < 0
-    changed = table.index[~fresh][_differ(old.iloc[wanted[~fresh]], table[~fresh])]
+    changed = table.index[~fresh][differ(old.iloc[wanted[~fresh]], table[~fresh])]
     # A table that numbers its own rows, or comes with weights, is meant to hold new units.
     clash = len(table) != spec.n and (counts_from(table.index, 0) or has_weights)
     if len(changed) and (kind == "conditional" or fresh.any() or clash):
-        raise BayespatialError(
-            f"new= reuses ids of fitted units ({listing(changed)}) with other regressors. Give "
-            "new units ids of their own. For a what-if, pass all the fitted rows and no others, "
-            'with kind="reduced".'
-        )
+        raise reused(changed)
     wanted[fresh] = spec.n + np.arange(fresh.sum())
     source = np.arange(spec.n + fresh.sum())
     source[wanted] = spec.n + np.arange(len(table))
@@ -106,15 +135,22 @@ def _share_one_matrix(spec: Spec) -> bool:
     )
 
 
-def _by_role(spec: Spec, weights: Sources, ids: pd.Index) -> Mapping[str, Source]:
-    if weights is None:
-        if any((positions(ids, d.ids) < 0).any() for d in spec.whole.values()):
-            raise BayespatialError(
-                f"The new units ({listing(ids[spec.n :])}) are not in the model's weights. "
-                "Pass weights= built in the same way on the old and the new units."
-            )
-        return spec.sources()
-    if not isinstance(weights, Mapping) and _share_one_matrix(spec):
+def _own_sources(spec: Spec, ids: pd.Index) -> Mapping[str, Source]:
+    if any((positions(ids, own.ids) < 0).any() for own in spec.whole.values()):  # type: ignore[union-attr]
+        raise BayespatialError(
+            f"The new units ({listing(ids[spec.n :])}) are not in the model's weights. "
+            "Pass weights= built in the same way on the old and the new units."
+        )
+    return spec.sources()
+
+
+def by_role(spec: Spec, weights: Sources) -> Mapping[str, Any]:
+    is_by_period = (
+        spec.rows.is_panel and not any(role in weights for role in spec.dependence)
+        if isinstance(weights, Mapping)
+        else False
+    )
+    if (is_by_period or not isinstance(weights, Mapping)) and _share_one_matrix(spec):
         return dict.fromkeys(spec.dependence, weights)
     if not isinstance(weights, Mapping) or set(weights) != set(spec.dependence):
         raise BayespatialError(
@@ -134,7 +170,7 @@ def extended(spec: Spec, weights: Sources, ids: pd.Index, new: Table) -> dict[st
     """The model's dependence among the units `ids`, of which the fitted ones come first."""
     if weights is None and len(ids) == spec.n:
         return dict(spec.dependence)
-    sources, extra = _by_role(spec, weights, ids), 0
+    sources, extra = _own_sources(spec, ids) if weights is None else by_role(spec, weights), 0
     was_dropped = (positions(ids[spec.n :], spec.table.index) >= 0).any()
     # So that weights can be checked against the places that they were built from.
     fresh = by_id(spec, new)
@@ -156,10 +192,14 @@ def extended(spec: Spec, weights: Sources, ids: pd.Index, new: Table) -> dict[st
             f"The weights hold {count(extra, 'unit')} neither fitted nor in new=. They are left "
             "out, and the weights renormalised."
         )
-    if "lag" in out and len(islands := out["lag"].islands().intersection(ids[spec.n :])):
+    warn_of_islands(out, ids[spec.n :])
+    return out
+
+
+def warn_of_islands(dependence: Mapping[str, Dependence], new: pd.Index) -> None:
+    if "lag" in dependence and len(islands := dependence["lag"].islands().intersection(new)):
         warn(
             f"The weights leave {count(len(islands), 'new unit')} without neighbours (ids "
             f"{listing(islands)}). An island's lag is 0, which distorts its prediction when the "
             "response is far from 0. Link each to its nearest unit (W.link_islands)."
         )
-    return out

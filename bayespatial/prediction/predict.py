@@ -16,11 +16,12 @@ from bayespatial.base.progress import tracked
 from bayespatial.equation.spec import Spec, durbin_of
 from bayespatial.impacts.multiplier import multiply, nodes
 from bayespatial.likelihood.conditional import Conditionals, Operator
-from bayespatial.prediction import new_units
+from bayespatial.prediction import new_rows, new_units
 from bayespatial.prediction.new_units import Sources
 from bayespatial.tables.kinds import Table
 from bayespatial.terms.block import ALL, Block, Positions
 from bayespatial.terms.design import Design
+from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
 from bayespatial.weights.logdet import sparse_lu
 from bayespatial.weights.spectrum import extreme_eigenvalue, smaller_norm
@@ -37,7 +38,7 @@ class World:
     """The units that a prediction involves, with their weights and regressors.
 
     `wanted` are the positions of the units to report. The first `spec.n` units are the fitted
-    ones, unless the new units stand `alone`.
+    ones, unless the new units stand `alone`. The first outcomes are `known`.
     """
 
     def __init__(
@@ -45,7 +46,7 @@ class World:
     ) -> None:
         self.spec, self.dependence = spec, dict(spec.dependence)
         self.wanted, self.labels, self.alone = np.arange(spec.n), spec.ids, False
-        self.frame = spec.design.frame
+        self.frame, self.rows, self.known = spec.design.frame, spec.rows, spec.y
         self._frames: dict[Design, Frame] = {}
         if new is not None:
             self._add(new, weights, kind)
@@ -56,19 +57,36 @@ class World:
 
     def _add(self, new: Table, weights: Sources, kind: str) -> None:
         spec = self.spec
-        table = new_units.regressors(spec, new, kind)
-        self.labels = table.index
+        has_lags = any(read.steps for read in spec.reads.values())
         self.alone = not spec.dependence or (kind == "trend" and not spec.design.has_lags)
+        self.alone, lags = self.alone and not has_lags, dict[Expression, Array]()
+        warn_of_idle(
+            "on a model without weights", weights=weights is not None and not spec.dependence
+        )
         if self.alone:
-            warn_of_idle(
-                "on a model without weights", weights=weights is not None and not spec.dependence
+            table = new_units.regressors(spec, new, kind)
+            self.dependence, self.wanted, self.labels = {}, np.arange(len(table)), table.index
+            self.known = np.zeros(0)
+        elif spec.rows.is_panel:
+            extension = new_rows.with_new_rows(spec, new, kind)
+            self.rows, table, self.known, lags, self.wanted, self.labels = extension
+            self.dependence = new_rows.extended(
+                spec, weights if spec.dependence else None, self.rows
             )
-            self.dependence, self.wanted = {}, np.arange(len(table))
         else:
+            table = new_units.regressors(spec, new, kind)
+            self.labels = table.index
             table, self.wanted = new_units.merged(spec, table, kind, weights is not None)
             self.dependence = new_units.extended(spec, weights, table.index, new)
         durbin = durbin_of(self.dependence)
-        self.frame = spec.design.frame_for(table, durbin.matrices if durbin else None)
+        self.frame = spec.design.frame_for(table, durbin.matrices if durbin else None).replacing(
+            lags
+        )
+        if kind == "trend" and any(member.nnz for member in self._open_past):
+            raise BayespatialError(
+                'kind="trend" needs every lag of the response, and some are among the new rows. '
+                'Use "reduced" or "conditional".'
+            )
         if absorbed := spec.design.absorbed:
             absorbed.columns(self.frame)  # refuses new groups
             absorbed.warn_if_disconnected(
@@ -168,18 +186,41 @@ class World:
         standard = self.spec.noise.draw(values, self.n, rng)
         return np.multiply(standard, self.sd(values), out=standard)
 
-    def _outcomes(self, values: Values, innovations: Array) -> Array:
+    @cached_property
+    def _open_past(self) -> list[Sparse]:
+        """The members of the response's lags, on the outcomes that are not known."""
+        is_open = sp.diags_array(1.0 * (np.arange(self.frame.n) >= len(self.known)))
+        return [own @ is_open for own in self.spec.past_members(self.rows, self.dependence)]
+
+    def _solved(self, values: Values, sides: Array, is_replicate: bool = False) -> Array:
+        """S sides, a period at a time if they feed the next. The trend holds the known lags."""
+        spec, members = self.spec, self._open_past
+        if is_replicate:
+            members = spec.past_members(self.rows, self.dependence)
+        if not any(member.nnz for member in members):
+            return multiply(self.lag, values, sides)
+        in_trend = np.pad(self.known, (0, self.n - len(self.known)))[:, None]
+        beyond, weights = np.zeros((self.n, len(sides))), spec.past_weights(values).T
+        periods = (
+            self.lag.periods if self.lag else [(None, r) for r in self.rows.by_period.values()]
+        )
+        for lag, rows in periods:
+            carried = np.sum([w * (own[rows] @ beyond) for own, w in zip(members, weights)], axis=0)
+            beyond[rows] = multiply(lag, values, sides[:, rows] + carried.T).T - in_trend[rows]
+        return (beyond + in_trend).T
+
+    def _outcomes(self, values: Values, innovations: Array, is_replicate: bool = False) -> Array:
         errors = multiply(self.error, values, innovations, "lambda")
-        return multiply(self.lag, values, np.add(errors, self.sides(values), out=errors))
+        return self._solved(values, np.add(errors, self.sides(values), out=errors), is_replicate)
 
     def replicate(self, values: Values, rng: np.random.Generator) -> Array:
-        """Outcomes drawn afresh, given the regressors and instruments."""
-        return self._outcomes(values, self.noise(values, rng) + self.controls(values))
+        """Outcomes drawn afresh, given the regressors, the instruments and any first periods."""
+        return self._outcomes(values, self.noise(values, rng) + self.controls(values), True)
 
     def reduced(self, values: Values, rng: np.random.Generator | None = None) -> Array:
         """S C b or, given a generator, a draw of the outcome if the regressors were set so."""
         if rng is None:
-            return multiply(self.lag, values, self.sides(values))[:, as_slice(self.wanted)]
+            return self._solved(values, self.sides(values))[:, as_slice(self.wanted)]
         innovations = self.noise(values, rng)
         if "control" in values:  # first-stage errors, which the regressors no longer reveal
             units = rng.integers(0, self.spec.n, innovations.shape)
@@ -189,7 +230,8 @@ class World:
     def mean_reduced(self, values: Values) -> Array:
         """Over the draws. For known weights it is linear in them at each node."""
         size = n_draws(values)
-        found = [] if self.lag and self.lag.learned else list(nodes(self.lag, values))
+        is_linear = not (self.lag and self.lag.learned) and not self.spec.past
+        found = list(nodes(self.lag, values)) if is_linear else []
         if not found or any(len(node.draws) < size for node in found):
             return in_blocks(self.reduced, values, self.n)[0].mean(axis=0)
         weights = np.array([node.weights for node in found]) / size
@@ -198,15 +240,15 @@ class World:
 
     @cached_property
     def _operator(self) -> Operator:
-        return Operator(self.n, self.lag, self.error)
+        return Operator(self.spec, self.n, self.dependence, self._open_past)
 
     @cached_property
     def _new_columns(self) -> tuple[Array, Sparse, Sparse, Array]:
         """The equations that hold a new outcome; those outcomes' places and entries in them; and
         each member of R times the fitted outcomes."""
-        matrices, n = self._operator.transposed, self.spec.n
+        matrices, n = self._operator.transposed, len(self.known)
         touched, first = np.unique(matrices.pattern[n:].indices), matrices.pattern.indptr[n]
-        y = np.pad(self.spec.y, (0, self.n - n))
+        y = np.pad(self.known, (0, self.n - n))
         known = matrices.column_sums(y[matrices.rows][None])[0][:, touched]
         pattern = matrices.pattern[n:][:, touched].sorted_indices()
         return touched, pattern, matrices.values[first:], known

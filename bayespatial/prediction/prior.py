@@ -5,7 +5,7 @@ import numpy as np
 from bayespatial.base import limits
 from bayespatial.base.arrays import Array, Values
 from bayespatial.base.checks import check_count
-from bayespatial.base.draws import Draws, n_draws
+from bayespatial.base.draws import Draws, joined_draws, n_draws, take
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.foreign import Container
 from bayespatial.base.numerics import numerical_work
@@ -15,6 +15,8 @@ from bayespatial.equation.spec import Spec
 from bayespatial.likelihood.stack import Stack
 from bayespatial.prediction.predict import World, in_blocks
 from bayespatial.priors import free_values
+
+_MOST_TRIES = 2000  # for each stable draw
 
 
 def prior_predictive(stack: Stack, draws: int, seed: int | None) -> Container:
@@ -43,11 +45,39 @@ def coefficient_rows(spec: Spec) -> list[dict[str, int]]:
 def draw_hyperparameters(
     spec: Spec, draws: int, given: dict[str, float], rng: np.random.Generator
 ) -> Values:
+    values = _stable_draws(spec, draws, given, rng)
+    if spec.lag and (spec.lag.learned or spec.scaling):
+        direction, values["logdet"] = spec.lag.evaluate(values, values["rho"])
+        values |= {"direction": direction} if spec.lag.learned else {}
+    return values
+
+
+def _stable_draws(
+    spec: Spec, draws: int, given: dict[str, float], rng: np.random.Generator
+) -> Values:
+    parts, found, tried = [], 0, 0
+    while found < draws:
+        if tried > _MOST_TRIES * (found + 1):
+            raise BayespatialError(
+                "With these values and priors the model is explosive, or nearly always so. Choose "
+                "rho and the lags of the response so that a shock dies out."
+            )
+        size = max(draws, min(tried, _MOST_TRIES))
+        own = _independent_draws(spec, size, given, rng)
+        parts.append(take(own, spec.stability(own) > 0))
+        found, tried = found + n_draws(parts[-1]), tried + size
+    return take(joined_draws(parts), slice(draws))
+
+
+def _independent_draws(
+    spec: Spec, draws: int, given: dict[str, float], rng: np.random.Generator
+) -> Values:
     from bayespatial.base import compat
     from bayespatial.likelihood.graph.variables import drawn_from
 
+    given = given | _sampled_names(spec, given)
     with compat.quiet():
-        drawn = drawn_from(spec.parameters, draws, rng, given | _sampled_names(spec, given))
+        drawn = drawn_from(spec.parameters, draws, rng, given)
     values = {}
     for parameter, own in zip(spec.parameters, drawn):
         own = np.array(own, dtype=float).reshape(draws, parameter.size)
@@ -56,9 +86,6 @@ def draw_hyperparameters(
         if parameter.priors[0].family == "Dirichlet":
             _fill_simplex(own, fixed, parameter.name)
         values[parameter.name] = own if parameter.dim else own[:, 0]
-    if spec.lag and (spec.lag.learned or spec.scaling):
-        direction, values["logdet"] = spec.lag.evaluate(values, values["rho"])
-        values |= {"direction": direction} if spec.lag.learned else {}
     return values
 
 
@@ -88,7 +115,7 @@ def draw_coefficients(
     out: Values = {}
     if spec.scaling:
         direction = values.get("direction", np.ones(1))
-        values = values | spec.scales(values["rho"], direction, values["logdet"])
+        values = values | spec.scales(values, direction, values.get("logdet", np.zeros(1)))
     values, rows, pieces = dict(values), coefficient_rows(spec), []
     for regression, own_rows in zip(spec.regressions, rows):
         with np.errstate(divide="ignore"):  # coefficients with other priors are among the values

@@ -12,11 +12,13 @@ from bayespatial.base.checks import check_positive
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.parallel import generator
 from bayespatial.dependence.fixed import Fixed
+from bayespatial.equation.binding import bound, indexes_panel
+from bayespatial.equation.rows import Rows
 from bayespatial.equation.spec import Spec
 from bayespatial.impacts.multiplier import multiply
 from bayespatial.prediction.predict import World
 from bayespatial.weights.coordinates import LonLat, along_surface, embedded
-from bayespatial.weights.sources import WeightsLike
+from bayespatial.weights.sources import ByPeriod, WeightsLike
 from bayespatial.weights.weights import Weights
 
 Residual: TypeAlias = Literal["raw", "filtered"]
@@ -70,17 +72,25 @@ def semivariogram(
     max_distance: float | None,
     permutations: int,
     seed: int | None,
+    period: Array,
 ) -> pd.DataFrame:
-    """Half the mean squared difference by distance, and its extremes over permuted residuals."""
+    """Half the mean squared difference by distance, and its extremes over permuted residuals.
+
+    Pairs and permutations stay within a period.
+    """
     limits.check_repetitions("bins", bins, 8)
     limits.check_repetitions("permutations", permutations, len(residual) + bins)
     if max_distance is not None:
         check_positive("max_distance", max_distance)
-    order = np.lexsort((residual, *xy.T))  # so that the order of the rows does not matter
+    order = np.lexsort((residual, *xy.T, period))  # so that the order of the rows does not matter
     residual, space, rng = residual[order], embedded(xy[order], lonlat), generator(seed)
     diagonal = np.linalg.norm(np.ptp(space, axis=0)[None], axis=1)
     reach = max_distance or along_surface(diagonal, lonlat)[0] / 2
-    first, second, distance = _pairs(space, reach, lonlat, rng)
+    periods = np.split(np.arange(len(space)), np.flatnonzero(np.diff(period[order])) + 1)
+    parts = [(own, _pairs(space[own], reach, lonlat, rng)) for own in periods]
+    most = max(MOST_PAIRS // len(parts), 1)
+    pooled = ((own[a[:most]], own[b[:most]], apart[:most]) for own, (a, b, apart) in parts)
+    first, second, distance = map(np.concatenate, zip(*pooled))
     if not len(first) or not reach:
         raise BayespatialError(f"No two places are within max_distance={reach:g}. Raise it.")
     which = np.minimum((distance / reach * bins).astype(int), bins - 1)
@@ -89,21 +99,29 @@ def semivariogram(
     def mean(values: Array) -> Array:
         return np.bincount(which, values, bins)[pairs > 0] / pairs[pairs > 0]
 
-    versions = [residual, *(rng.permutation(residual) for _ in range(permutations))]
+    def permuted_within() -> Array:
+        return np.concatenate([rng.permutation(residual[own]) for own in periods])
+
+    versions = [residual, *(permuted_within() for _ in range(permutations))]
     observed, *permuted = (mean((r[first] - r[second]) ** 2 / 2) for r in versions)
     envelope = {"lower": np.min(permuted, axis=0), "upper": np.max(permuted, axis=0)}
     columns = {"semivariance": observed, **envelope, "pairs": pairs[pairs > 0]}
     return pd.DataFrame(columns, index=pd.Index(mean(distance), name="distance"))
 
 
-def moran_matrix(spec: Spec, weights: WeightsLike | None) -> Sparse:
+def moran_matrix(spec: Spec, weights: WeightsLike | ByPeriod | None) -> Sparse:
     """The given weights on the fitted rows, or else the model's own."""
     if weights is None:
         fixed = [d for d in (spec.error, spec.lag, spec.durbin) if isinstance(d, Fixed)]
         if not fixed:
             raise BayespatialError("The model has no fixed weights. Pass some as weights=.")
         return fixed[0].matrix
-    given = Weights(weights)
+    sources, rows = {"weights": weights}, spec.table_rows
+    if indexes_panel(rows.ids, None, sources, False):
+        rows = rows if rows.is_panel else Rows.of_panel(rows.ids)
+        kept = bound(sources, spec.given, rows, spec.is_fitted)[1]
+        return kept["weights"].matrices.sparse(np.ones(1))
+    given = Weights(weights)  # type: ignore[arg-type]
     if given.n == len(spec.table) > spec.n:  # they cover the dropped rows too
         return given._aligned(spec.table.index, spec.given).subset(spec.ids).sparse
     return given._aligned(spec.ids, spec.fitted_rows()).sparse

@@ -11,17 +11,27 @@ from bayespatial.equation.spec import Spec
 _TOLERATED = {"rho": 0.5, "lambda": 0.5, "sigma": 1.0}  # in standard errors
 
 
+def _static_columns(spec: Spec) -> Array:
+    """Which of the unpenalised columns are not lags of the response."""
+    return ~np.isin(np.flatnonzero(spec.design.unpenalised), spec.main.of_past)
+
+
+def bases_of(spec: Spec, every: bool) -> list[Matrix]:
+    design = spec.design
+    bases: list[Matrix] = design.absorbed.projection.bases() if design.absorbed else []
+    if every and (static := _static_columns(spec)).any():
+        parts = map(design.unpenalised_columns, blocks(spec.n, design.ungrouped.size))
+        bases.append(orthonormal(design, np.vstack(list(parts))[:, static]))
+    return bases
+
+
 class LagAdjustment:
     """tr(P log(I - rho W)), for the projection P on the fe() terms and, if `every`, on all the
     unpenalised columns."""
 
     def __init__(self, spec: Spec, every: bool) -> None:
-        design = spec.design
-        bases: list[Matrix] = design.absorbed.projection.bases() if design.absorbed else []
-        self._n_absorbed = len(bases)
-        if every and design.unpenalised.any():
-            parts = map(design.unpenalised_columns, blocks(spec.n, design.ungrouped.size))
-            bases.append(orthonormal(design, np.vstack(list(parts))))
+        bases = bases_of(spec, every)
+        self._n_absorbed = len(bases) - bool(every and _static_columns(spec).any())
         self._shares = FixedShares(spec.fixed_lag, bases)
 
     def __call__(self, rho: Array, logdet: Array, absorbed_only: bool = False) -> Array:

@@ -27,7 +27,6 @@ from bayespatial.equation.endogenous import (
     exogenous_part,
     joined,
 )
-from bayespatial.equation.rows import complete_rows, used_columns
 from bayespatial.equation.spec import Spec
 from bayespatial.likelihood.stack import Stack
 from bayespatial.reference import strength
@@ -97,8 +96,7 @@ def first_design(spec: Spec, first_stage: str | None) -> Design:
             raise BayespatialError(
                 f"first_stage= holds {listing(sorted(banned))}, which is endogenous. Remove it."
             )
-        wanted = [*spec.table.columns, *chosen.columns]
-        data = complete_rows(used_columns(spec.fitted_rows(), wanted), "raise")
+        data = spec.columns_for(chosen)
         exogenous = joined(exogenous, chosen)
     elif spec.lag:
         lags, data = _lag_instruments(spec, exogenous)
@@ -123,7 +121,7 @@ def first_stage_estimates(design: Design, fit: PenalisedFit, draws: Array) -> pd
 
 
 def unsuitable(spec: Spec) -> str | None:
-    return needs(spec, "fixed weights", "endogeneity", "no error")
+    return needs(spec, "static", "fixed weights", "endogeneity", "no error")
 
 
 @dataclass

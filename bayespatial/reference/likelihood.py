@@ -1,5 +1,6 @@
 """What ML and REML share: the maximum of a profile likelihood, as a solution."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
@@ -14,6 +15,7 @@ from bayespatial.equation.spec import Spec
 from bayespatial.likelihood.groups import Groups
 from bayespatial.likelihood.stack import Stack
 from bayespatial.reference.adjustment import described, lag_adjustment, warn_if_moved
+from bayespatial.reference.dynamic import Correction
 from bayespatial.reference.profile import PenalisedFit, Profile, criteria
 from bayespatial.reference.solution import Solution, flatten, normal_solution
 
@@ -39,7 +41,9 @@ class Maximum:
 
     def __init__(self, spec: Spec, stack: Stack, restricted: bool, adjust: bool | None) -> None:
         self.spec, self.adjust = spec, None if adjust is None else check_flag("adjust", adjust)
-        self._gram, self._shift, self._groups = stack.plain_gram()
+        # Centred random effects would lose their mean, as only the restricted likelihood does.
+        whole = None if restricted else np.flatnonzero(~spec.design.ungrouped.unpenalised)
+        self._gram, self._shift, self._groups = stack.plain_gram(whole)
         self._profile = profile = self._profile_of(restricted, self.adjust)
         mode, design = profile.maximise(), spec.design.ungrouped
         self._intercept = spec.design.intercept  # linear terms stand before any grouped column
@@ -48,6 +52,7 @@ class Maximum:
         if self._intercept is not None:
             uncentre[self._intercept] -= self._shift[:size]
         self.values, self.fit = self._at(mode.point)
+        self._point, self._is_marginal = mode.point, not restricted and spec.main.tau is not None
         centre, steps = flatten(self.values), 1e-5 * np.eye(len(mode.point))
         moved = [flatten(self._at(mode.point + step)[0]) - centre for step in steps]
         slopes, first = np.reshape(moved, (-1, len(centre))), len(centre) - size
@@ -58,6 +63,10 @@ class Maximum:
             if abs(u) > 9:
                 message = f"The estimate of {name} is at the edge of its range, so its standard "
                 warn(message + "error and the impacts are not to be trusted.", ConvergenceWarning)
+
+    def observed_covariance(self, values: Values) -> Array:
+        """At values near the maximum, of which only the noise's variance counts."""
+        return self.covariance * (values["sigma"] / self.values["sigma"]) ** 2
 
     def _profile_of(self, restricted: bool, adjust: bool | None) -> Profile:
         """Integrating coefficients out adjusts sigma and lambda, and leaves rho to be adjusted."""
@@ -82,17 +91,25 @@ class Maximum:
     def _criteria(self) -> State:
         """Unless adjust=False, the likelihood is that of the data less the fe() terms' fit."""
         spec, rank, fit = self.spec, self.spec.design.absorbed_rank, self.fit
+        if self._is_marginal:  # the random effects are integrated out, and each term has a variance
+            fit = self._profile.marginal(self._point, fit)
         if not rank or self.adjust is False:
             return criteria(fit, spec.n, rank) | {"n_effective": spec.n, "adjust": self.adjust}
         jacobian = fit.jacobian
         if self._profile.adjustment:
             logdet = spec.fixed_lag.spectrum.logdet(self.values["rho"])
             jacobian -= self._profile.adjustment(self.values["rho"], logdet, absorbed_only=True)[0]
-        if spec.error:
-            groups, flat = Groups(spec, random=False), np.zeros((1, 1))
-            jacobian += groups.log_ratio(groups.roots(groups.entries(), self.values, flat), flat)[0]
+        if spec.error and not self._is_marginal:
+            jacobian += self._absorbed_log_ratio()
         measures = criteria(replace(fit, jacobian=jacobian), spec.n - rank)
         return measures | {"n_effective": spec.n - rank, "adjust": self.adjust}
+
+    def _absorbed_log_ratio(self) -> float:
+        flat = np.zeros((1, 1))
+        if self._groups and self._groups.is_pooled:
+            return self._groups.eliminate(self.values, flat).log_ratio[0]
+        groups = Groups(self.spec, random=False)
+        return groups.log_ratio(groups.roots(groups.entries(), self.values, flat), flat)[0]
 
     def _with_random_effects(self, values: Values, drawn: bool) -> Values:
         """Their best prediction given each draw's coefficients, and if `drawn` its error."""
@@ -116,13 +133,26 @@ class Maximum:
             fit = profile.fit(profile.maximise(profile.point_of(self.fit)).point)
             warn_if_moved(self.values, sd, fit.strengths | {"sigma": np.sqrt(fit.variance)})
 
-    def solution(self, covariance: Array, facts: dict[str, str]) -> Solution:
+    def solution(self, covariance_at: Callable[[Values], Array], facts: dict[str, str]) -> Solution:
         spec, grouped = self.spec, self.spec.design.grouped
-        facts = facts | described(spec, self.adjust)
-        out = normal_solution(spec, self.values, covariance, facts, self._criteria())
+        facts, values = facts | described(spec, self.adjust), self.values
+        covariance = covariance_at(values)
+        if spec.past:
+            correction = Correction(spec, values, covariance)
+            values, stretch, facts["bias correction"] = correction.corrected(self.adjust)
+            covariance = (
+                covariance_at(values) if stretch is None else stretch @ covariance @ stretch.T
+            )
+        out = normal_solution(spec, values, covariance, facts, self._criteria())
         assert out.sd is not None
         if not self.adjust:
             self._warn_if_biased(out.sd)
+        if "tau" in values:
+            # The likelihood is flat in log tau as tau goes to 0, so there it gives no standard
+            # error.
+            at_zero = out.sd["tau"] > 20 * values["tau"]
+            out.point = out.point | {"tau": np.where(at_zero, 0.0, values["tau"])}
+            out.sd["tau"][at_zero] = np.nan
         if grouped.any():
             out.point = self._with_random_effects(out.point, False)
             out.draws = self._with_random_effects(out.draws, True)

@@ -1,5 +1,7 @@
 """Gaussian maximum likelihood for a lag, spatial errors or both (Anselin 1988, chapter 6)."""
 
+from functools import partial
+
 import numpy as np
 
 from bayespatial.base.arrays import Array, Values, dense
@@ -11,11 +13,11 @@ from bayespatial.reference.solution import Solution, needs
 from bayespatial.reference.strength import beyond, span
 from bayespatial.weights.logdet import solver
 
-EXPECTED_INFORMATION_UNITS = 1000
+EXPECTED_INFORMATION_UNITS, EXPECTED_INFORMATION_CELLS = 1000, 2000
 
 
 def unsuitable(spec: Spec) -> str | None:
-    return needs(spec, "fixed weights", "exogenous", "normal noise", "parametric")
+    return needs(spec, "fixed weights", "exogenous", "normal noise", "no smooths")
 
 
 def expected_covariance(spec: Spec, values: Values, adjust: bool | None = None) -> Array:
@@ -53,9 +55,11 @@ def expected_covariance(spec: Spec, values: Values, adjust: bool | None = None) 
 
 
 def estimate(spec: Spec, stack: Stack, adjust: bool | None = None) -> Solution:
-    maximum, expected = Maximum(spec, stack, False, adjust), spec.n <= EXPECTED_INFORMATION_UNITS
-    covariance = maximum.covariance
-    if expected:
-        covariance = expected_covariance(spec, maximum.values, maximum.adjust)
-    facts = {"standard errors": f"{'expected' if expected else 'observed'} information"}
-    return maximum.solution(covariance, facts)
+    maximum = Maximum(spec, stack, False, adjust)
+    most = EXPECTED_INFORMATION_CELLS if spec.rows.is_panel else EXPECTED_INFORMATION_UNITS
+    if spec.n > most or spec.main.tau:
+        return maximum.solution(
+            maximum.observed_covariance, {"standard errors": "observed information"}
+        )
+    expected = partial(expected_covariance, spec, adjust=maximum.adjust)
+    return maximum.solution(expected, {"standard errors": "expected information"})

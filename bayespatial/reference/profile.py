@@ -1,6 +1,6 @@
 """The likelihood of a penalised regression with coefficients and variance profiled out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -91,13 +91,37 @@ class Profile:
             bordered[:, p, p] += rho[:, 0] ** 2 * gram[:, p + 1, p + 1]
         penalty = smoothing @ self.penalties
         np.einsum("kii->ki", bordered)[:, :p] += penalty
-        factors, determinants = cholesky(bordered), left.log_ratio * self._integrates
+        determinants = left.log_ratio * (self._integrates or len(self._random) > 0)
+        determinants = determinants + (
+            0.0 if self.restricted else self._of_random(bordered, penalty)
+        )
+        factors = cholesky(bordered)
         if self.restricted:
             logs = np.log(np.einsum("kii->ki", factors)[:, :-1]).sum(axis=1)
             determinants = determinants + (
                 np.log(penalty[:, self._penalised]).sum(axis=1) / 2 - logs
             )
         return strengths, penalty, factors, determinants
+
+    def _of_random(self, bordered: Array, penalty: Array) -> Array | float:
+        """What integrating out the penalised columns alone adds to the determinants."""
+        if not len(own := np.flatnonzero(self._penalised)):
+            return 0.0
+        roots = np.einsum("kii->ki", cholesky(bordered[:, own][:, :, own]))
+        return (np.log(penalty[:, own]) / 2 - np.log(roots)).sum(axis=1)
+
+    def marginal(self, point: Array, fit: PenalisedFit) -> PenalisedFit:
+        """The fit as the likelihood with the random effects integrated out counts it."""
+        strengths, penalty, factors, _ = self._factor(point[None])
+        lower = np.tril(factors)
+        ratio = self.eliminated(strengths, fit.smoothing[None]).log_ratio
+        jacobian = fit.jacobian + (ratio + self._of_random(lower @ lower.mT, penalty))[0]
+        edf, variances, sse = (
+            np.where(self._penalised, 0.0, 1.0),
+            np.ones(len(fit.smoothing)),
+            fit.variance * self.df,
+        )
+        return replace(fit, sse=sse, jacobian=jacobian, edf=edf, random_edf=variances)
 
     def _values(self, points: Array) -> Array:
         strengths, _, factors, determinants = self._factor(points)

@@ -7,7 +7,7 @@ import numpy as np
 from bayespatial.base.arrays import Array, Values
 from bayespatial.base.draws import n_draws, take
 from bayespatial.base.encoding import State
-from bayespatial.base.errors import ConvergenceWarning, warn
+from bayespatial.base.errors import ConvergenceWarning, IdentificationWarning, warn
 from bayespatial.equation.spec import Spec
 
 SIMULATIONS = 4000
@@ -76,12 +76,20 @@ def normal_solution(
     draws = unflatten(normal_draws(flatten(point), covariance), point)
     draws["sigma"] = np.abs(draws["sigma"])
     sd = unflatten(np.sqrt(np.maximum(covariance.diagonal(), 0))[None], point)
+    if not spec.stability(point)[0] > 0:
+        facts = facts | {"stable": "NO, so the long run does not exist"}
+        warn(
+            "The estimate is unstable: a shock to the response never dies out, so the long run "
+            "does not exist. Look for period effects or a trend that the model lacks.",
+            IdentificationWarning,
+        )
     return Solution(point, admissible(spec, point, draws), sd, facts, details)
 
 
 def needs(spec: Spec, *conditions: str) -> str | None:
     """Why the model fails the first of the named conditions that it fails."""
     smooth = any(block.is_smooth for block in spec.design.blocks)
+    curved = any(b.is_smooth and not b.unlagged.label.startswith("re(") for b in spec.design.blocks)
     failures = {
         "fixed weights": (spec.lag and spec.lag.learned, "its lag weights are learned"),
         "parametric": (smooth, "it has smooth terms"),
@@ -89,7 +97,9 @@ def needs(spec: Spec, *conditions: str) -> str | None:
         "exogenous": (spec.stages, "it has endogenous regressors"),
         "no error": (spec.error, "it has spatial errors"),
         "no fe": (spec.design.absorbed, "its moments do not hold once fe() terms are absorbed"),
+        "static": (spec.past, "it has lags of the response"),
+        "no smooths": (curved, "it has smooth terms"),
         "lag": (not spec.lag, "it has no lag"),
-        "endogeneity": (not spec.lag and not spec.stages, "it has nothing to instrument"),
+        "endogeneity": (not (spec.lag or spec.stages or spec.past), "it has nothing to instrument"),
     }
     return next((failures[name][1] for name in conditions if failures[name][0]), None)

@@ -10,6 +10,7 @@ from bayespatial.equation.spec import Spec
 from bayespatial.likelihood.stack import Stack
 from bayespatial.reference import strength
 from bayespatial.reference.solution import Solution, needs, normal_solution
+from bayespatial.terms.expression import Read
 from bayespatial.terms.rank import dependent_columns
 
 
@@ -20,6 +21,7 @@ def unsuitable(spec: Spec) -> str | None:
 def estimate(spec: Spec, stack: Stack, lags: int = 2, robust: bool | None = None) -> Solution:
     """b = (Z'PZ)^-1 Z'Py, where P projects on X, WX, ..., W^lags X and any named instruments.
 
+    The response's lags in time are instrumented too, by those of X.
     `robust` gives White's standard errors; it is the default unless the noise is plain normal.
     """
     check_count("lags", lags)
@@ -32,14 +34,22 @@ def estimate(spec: Spec, stack: Stack, lags: int = 2, robust: bool | None = None
     design, endogenous = spec.design, spec.endogenous_columns
     holds = [any(endogenous & set(e.columns) for e in b.expressions) for b in design.blocks]
     exogenous = ~np.repeat(holds, [block.size for block in design.blocks]).astype(bool)
+    exogenous[spec.main.of_past] = False
     candidates = {n: c for n, c, own in zip(design.names, design.matrix().T, exogenous) if own}
     for stage in spec.stages:
         first = stage.regression.design
         excluded = strength.excluded_columns(first, design)
         candidates |= {n: c for n, c, own in zip(first.names, first.matrix().T, excluded) if own}
-    power = {name: column for name, column in candidates.items() if name != "Intercept"}
-    lag = spec.fixed_lag.matrix if spec.lag else None
-    for _ in range(lags if spec.lag else 0):
+    given = {name: column for name, column in candidates.items() if name != "Intercept"}
+    power = dict(given)
+    for steps in range(1, spec.past.depth + 1) if spec.past else []:
+        shift = spec.rows.shift(steps)
+        earlier = {Read(name, steps).name: shift @ design.within(c) for name, c in given.items()}
+        power = power | {name: column for name, column in earlier.items() if name not in power}
+    candidates |= power
+    weights = spec.past.weights if spec.past else spec.lag
+    lag = weights.matrices.sparse(np.ones(1)) if weights else None
+    for _ in range(lags if weights else 0):
         power = {f"W({name})": lag @ column for name, column in power.items()}
         candidates |= power
     # Lags come first, and fe() terms are taken out afterwards.

@@ -5,9 +5,11 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from bayespatial.base.arrays import Array, Values
-from bayespatial.base.errors import IdentificationWarning, listing, warn
+from bayespatial.base.draws import take
+from bayespatial.base.errors import BayespatialError, IdentificationWarning, listing, warn
 from bayespatial.equation.spec import Spec
 from bayespatial.priors import Parameter
+from bayespatial.reference.hausman import correlated_effects
 from bayespatial.terms.block import Level
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
@@ -74,15 +76,47 @@ def _shaped_by_defaults(spec: Spec, values: Values) -> Iterator[str]:
 def cautions(spec: Spec, values: Values, are_own_priors: bool) -> list[str]:
     strengths = (p for p in spec.parameters if p.name in spec.strengths)
     found = [sentence for p in strengths for sentence in _of_strength(spec, p, values[p.name])]
+    if spec.past and presses_on(spec.stability(values), 0.0):
+        found.append(
+            "The posterior presses on the edge of the stable region, where shocks last for ever. "
+            "That edge and not the data ends the intervals of the response's lags, and the long "
+            "run may not exist. Look for period effects or a trend that the model lacks, or model "
+            "the response's changes."
+        )
+    found += correlated_effects(spec, values)
     if not are_own_priors:
         return found
     parameters, every = [p for p in spec.parameters if p.reported], dict(values)
     for regression in spec.regressions:
         for j in regression.sampled:
+            if j in regression.of_past and regression.names[j] in spec.default_priors:
+                continue
             name = regression.names[j]
             parameters.append(Parameter(name, [regression.linear[j]], 0.0))
             every[name] = regression.gathered(values)[:, j]
     return [*found, *pressed_priors(parameters, every), *_shaped_by_defaults(spec, values)]
+
+
+def with_long_run(spec: Spec, values: Values, point: Values | None) -> Values:
+    """The draws that have one. An estimate may not, and its draws may reach where there is none."""
+    is_stable = spec.stability(values) > 0
+    if not is_stable.any() or (point and not spec.stability(point)[0] > 0):
+        main, own = spec.main, point or values
+        total = float((spec.rho(own) + main.past_coefficients(own).sum(axis=1)).mean())
+        names = listing(["rho"] * bool(spec.lag) + [main.names[j] for j in main.of_past])
+        raise BayespatialError(
+            f"The long run does not exist: the estimate is unstable ({names} add up to "
+            f"{total:.3f}), so a lasting change moves the response without bound. Ask for a finite "
+            "horizon."
+        )
+    if is_stable.mean() < 0.975:
+        warn(
+            f"In {1 - is_stable.mean():.0%} of the sampling distribution the model is unstable, "
+            "and the long run does not exist. Its intervals leave that part out, and are "
+            "unreliable.",
+            IdentificationWarning,
+        )
+    return values if is_stable.all() else take(values, is_stable)
 
 
 def warn_of_heavy_tails(impacts: Array, names: list[str]) -> None:
@@ -92,9 +126,9 @@ def warn_of_heavy_tails(impacts: Array, names: list[str]) -> None:
     is_heavy = (totals.std(axis=0) > 0.35 * (upper - lower)) & (len(totals) >= 100)
     if medians := [f"{m:.4g} for {n}" for n, m, own in zip(names, median, is_heavy) if own]:
         warn(
-            "A few draws near the end of rho's range dominate the means and sds of the indirect "
-            "and total impacts. Report their intervals, which hold, and the medians (of the total: "
-            f"{listing(medians)}).",
+            "A few draws near the edge of the stable range dominate the means and sds of the "
+            "indirect and total impacts. Report their intervals, which hold, and the medians (of "
+            f"the total: {listing(medians)}).",
             IdentificationWarning,
         )
 

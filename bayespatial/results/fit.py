@@ -1,6 +1,6 @@
 """The methods that a posterior and a reference estimate share."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Literal, TypeAlias, TypedDict, Unpack, get_args
 
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayespatial.base import limits
-from bayespatial.base.arrays import Array, ArrayLike, Values
+from bayespatial.base.arrays import Array, ArrayLike, Sparse, Values
 from bayespatial.base.checks import (
     check_choice,
     check_count,
@@ -25,13 +25,18 @@ from bayespatial.base.parallel import generator
 from bayespatial.base.progress import showing
 from bayespatial.base.summaries import COLUMNS, Labels, summarize, tails
 from bayespatial.impacts import curves
-from bayespatial.impacts.averages import Effect, average_impacts, impact_container, impact_rows
-from bayespatial.impacts.jacobian import jacobian_of
+from bayespatial.impacts.averages import (
+    EFFECTS,
+    Effect,
+    impact_container,
+    impact_rows,
+)
+from bayespatial.impacts.horizons import Horizon, check_horizon, impacts_at
 from bayespatial.impacts.multiplier import Multipliers
 from bayespatial.likelihood.absorbed import with_absorbed
 from bayespatial.prediction import residuals
 from bayespatial.prediction.new_units import Sources
-from bayespatial.prediction.places import places, surfaces
+from bayespatial.prediction.places import of_period, places, surfaces
 from bayespatial.prediction.predict import (
     NEW_GROUPS,
     Kind,
@@ -40,14 +45,14 @@ from bayespatial.prediction.predict import (
     in_blocks,
 )
 from bayespatial.prediction.residuals import Residual
-from bayespatial.results.cautions import warn_of_heavy_tails, warn_of_steps
+from bayespatial.results.cautions import warn_of_heavy_tails, warn_of_steps, with_long_run
 from bayespatial.results.impacts import ImpactResult, Names, OfDraws, unit_draws
 from bayespatial.tables.kinds import Table
 from bayespatial.terms.block import ALL, Positions
 from bayespatial.terms.coefficients import effect_columns
 from bayespatial.terms.smooth import Smooth
 from bayespatial.weights.coordinates import Coords, LonLat, points
-from bayespatial.weights.sources import WeightsLike
+from bayespatial.weights.sources import ByPeriod, WeightsLike
 
 if TYPE_CHECKING:
     from bayespatial.model import Model
@@ -66,6 +71,7 @@ class _SemivariogramOptions(TypedDict, total=False):
     max_distance: float | None
     permutations: int
     seed: int | None
+    period: Hashable
 
 
 class Fit(ImpactResult):
@@ -164,35 +170,33 @@ class Fit(ImpactResult):
         return Multipliers(self.spec)
 
     def _impacts(
-        self, variables: Names, draws: int | None
+        self, variables: Names, draws: int | None, horizons: Sequence[Horizon]
     ) -> tuple[list[str], Array, Array | None, Array]:
+        """The names, the draws and the point by horizons by variables by effects, and errors."""
         design = self.spec.design
         names = list(design.variables) if variables is None else names_in("variables", variables)
         check_count("draws", 2 if draws is None else draws, 2)
+        check_horizon(self.spec, horizons[-1])
         warn_of_steps(design, names)
-        if (key := (tuple(names), draws)) not in self._impact_cache:
-            jacobians, errors = [jacobian_of(design, name) for name in names], []
+        values = self._for_multipliers(draws)
+        if horizons[0] == "long":
+            values = with_long_run(self.spec, values, self._point)
+        if (key := (tuple(names), draws, tuple(horizons))) not in self._impact_cache:
+            errors = []
 
             def compute(values: Values) -> Array:
-                out, error = average_impacts(self._multipliers, values, jacobians)
+                out, error = impacts_at(self._multipliers, values, names, horizons)
                 errors.append(error)
                 return out
 
-            values, point = self._evaluate(compute, self._for_multipliers(draws))
-            self._impact_cache[key] = values, point, errors[0]
+            self._impact_cache[key] = *self._evaluate(compute, values), errors[0]
         return names, *self._impact_cache[key]
 
-    def impacts(
-        self, variables: Names = None, *, prob: float = 0.95, draws: int | None = None
+    def _impact_table(
+        self, values: Array, point: Array | None, errors: Array, index: pd.Index, prob: float
     ) -> pd.DataFrame:
-        """Average direct, indirect and total impacts of each variable, through all its terms.
-
-        Where traces are approximate, `attrs["trace_error"]` is the largest standard error that
-        they leave in an impact, as a share of that impact's sd.
-        """
-        names, values, point, errors = self._impacts(variables, draws)
         estimate = None if point is None else point.ravel()
-        table = summarize(values.reshape(len(values), -1), impact_rows(names), prob, estimate)
+        table = summarize(values.reshape(len(values), -1), index, prob, estimate)
         sds = values[..., :2].std(axis=0).min(axis=-1)
         shares = errors / np.where(sds > 0, sds, 1)
         table.attrs["trace_error"] = worst = float(shares.max(initial=0))
@@ -202,14 +206,84 @@ class Fit(ImpactResult):
                 f"error is up to {worst:.2f} of an impact's sd. Total impacts are exact.",
                 ConvergenceWarning,
             )
-        if point is None and self.spec.lag:
-            warn_of_heavy_tails(values, names)
         return self._masked(table, self._some(2))
 
-    def impact_draws(self, variables: Names = None, *, draws: int | None = None) -> Container:
+    def impacts(
+        self,
+        variables: Names = None,
+        *,
+        horizon: Horizon = 0,
+        prob: float = 0.95,
+        draws: int | None = None,
+    ) -> pd.DataFrame:
+        """Average direct, indirect and total impacts of each variable, through all its terms.
+
+        Parameters
+        ----------
+        variables
+            One name or several; by default all.
+        horizon
+            In a panel, how many periods after a lasting change began, or "long" for the limit.
+        prob
+            The probability of the intervals.
+        draws
+            The most draws to use.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By variable and effect. Where traces are approximate, `attrs["trace_error"]` is the
+            largest standard error that they leave in an impact, as a share of that impact's sd.
+
+        Examples
+        --------
+        >>> fit.impacts("log(price)", horizon="long")  # doctest: +SKIP
+        """
+        names, values, point, errors = self._impacts(variables, draws, [horizon])
+        table = self._impact_table(values, point, errors, impact_rows(names), prob)
+        if (point is None and self.spec.lag) or (horizon == "long" and self.spec.past):
+            warn_of_heavy_tails(values[:, 0], names)
+        return table
+
+    def impacts_over_time(
+        self, variable: str, periods: int = 10, *, prob: float = 0.95, draws: int | None = None
+    ) -> pd.DataFrame:
+        """The impacts of a lasting change in one variable of a panel, period after period.
+
+        Parameters
+        ----------
+        variable
+            As `impacts` names it.
+        periods
+            The last horizon.
+        prob, draws
+            As in `impacts`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By horizon and effect, with the columns estimate, sd, lower and upper.
+
+        Examples
+        --------
+        >>> fit.impacts_over_time("log(price)").xs("total", level="effect")  # doctest: +SKIP
+        """
+        check_count("periods", periods)
+        check_text("variable", "" if variable is None else variable)
+        _, values, point, errors = self._impacts([variable], draws, range(periods + 1))
+        rows = pd.MultiIndex.from_product(
+            [range(periods + 1), EFFECTS], names=["horizon", "effect"]
+        )
+        return self._impact_table(values, point, errors, rows, prob)
+
+    def impact_draws(
+        self, variables: Names = None, *, horizon: Horizon = 0, draws: int | None = None
+    ) -> Container:
         """An ArviZ container whose posterior group holds direct, indirect and total by variable."""
-        names, values, _, _ = self._impacts(variables, draws)
-        return impact_container(values, names, self.draws.chains, self.draws.labels(len(values)))
+        names, values, _, _ = self._impacts(variables, draws, [horizon])
+        return impact_container(
+            values[:, 0], names, self.draws.chains, self.draws.labels(len(values))
+        )
 
     def curve(
         self,
@@ -363,6 +437,9 @@ class Fit(ImpactResult):
         "conditional" also uses the other units' observed outcomes. The intervals of the last two
         are for the outcome, or with noise=False for its mean. `weights` covers old and new units;
         rows that missing="drop" left out are in the model's own.
+
+        In a panel, `new` holds missing cells or later periods. Its outcomes are never read: a
+        dynamic model carries its own predictions forward.
         """
         check_choice("kind", kind, get_args(Kind))
         noise, progressbar = check_flag("noise", noise), check_flag("progressbar", progressbar)
@@ -420,33 +497,96 @@ class Fit(ImpactResult):
         return self._table(function, self._for_outcomes(None, spec.n, USUAL_DRAWS), spec.ids, prob)
 
     def moran(
-        self, weights: WeightsLike | None = None, *, prob: float = 0.95, seed: int | None = 0
+        self,
+        weights: WeightsLike | ByPeriod | None = None,
+        *,
+        by_period: bool = False,
+        prob: float = 0.95,
+        seed: int | None = 0,
     ) -> pd.DataFrame:
         """Moran's I of the raw and the filtered residuals, beside what the model would generate.
 
         `p_value` is the share of draws whose replicated I is at least the observed one. Near 0, the
-        model leaves positive dependence unexplained; near 1, negative.
+        model leaves positive dependence unexplained; near 1, negative. A panel's periods are
+        pooled, or with `by_period` each has its own rows.
         """
+        rows, matrix = self.spec.rows, residuals.moran_matrix(self.spec, weights)
+        if not check_flag("by_period", by_period):
+            return self._correlations(matrix, {0: ALL}, residuals.KINDS, prob, seed).droplevel(0)
+        rows.check_panel("by_period=")
+        table = self._correlations(matrix, rows.by_period, residuals.KINDS, prob, seed)
+        return table.rename_axis([rows.ids.names[1] or "period", "residuals"])
+
+    def serial_correlation(
+        self, lags: int = 1, *, prob: float = 0.95, seed: int | None = 0
+    ) -> pd.DataFrame:
+        """The correlation of each unit's filtered residuals over time, which should be near 0.
+
+        Parameters
+        ----------
+        lags
+            The most periods apart.
+        prob
+            The probability of the intervals.
+        seed
+            Of the replicated data.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row a lag, with the columns of `moran`. A `p_value` near 0 means that the model
+            lacks dynamics, and that its intervals are too narrow.
+
+        Examples
+        --------
+        >>> fit.serial_correlation(2)  # doctest: +SKIP
+        """
+        check_count("lags", lags)
+        rows = self.spec.rows
+        rows.check_panel("Serial correlation")
+        if not rows.shift(lags).nnz:
+            raise BayespatialError(f"No unit has two fitted rows that are lags={lags} apart.")
+        shifts = (rows.shift(k + 1) for k in range(lags))
+        tables = [self._correlations(own, {0: ALL}, ["filtered"], prob, seed) for own in shifts]
+        return pd.concat(tables).set_axis(pd.RangeIndex(1, lags + 1, name="lag"))
+
+    def _correlations(
+        self,
+        matrix: Sparse,
+        parts: Mapping[Hashable, Positions],
+        kinds: list[str],
+        prob: float,
+        seed: int | None,
+    ) -> pd.DataFrame:
+        """Moran's I under a matrix, by parts of the rows and kinds of residual."""
         self._check_multiplier()
         if n_draws(self._some(2)) < 2:
             raise BayespatialError("Moran's test needs the bootstrap. Estimate with bootstrap=999.")
-        world, matrix = World(self.spec), residuals.moran_matrix(self.spec, weights)
-        rng = generator(seed)
-        values, rows = self._for_outcomes(None, 4 * world.n, USUAL_DRAWS), []
-        for kind in residuals.KINDS:
+        world, rng = World(self.spec), generator(seed)
+        values, tables = self._for_outcomes(None, 4 * world.n, USUAL_DRAWS), []
 
-            def statistic(some: Values, kind: str = kind) -> Array:
-                return residuals.morans_i(residuals.residuals(some, world, kind), matrix)
+        def statistics(own: Array) -> Array:
+            return np.transpose(
+                [residuals.morans_i(own[:, r], matrix[r][:, r]) for r in parts.values()]
+            )
 
+        for kind in kinds:
+            function = partial(residuals.residuals, world=world, kind=kind)
             with numerical_work():
-                observed = statistic(values)
-                estimate = None if self._whole_point is None else statistic(self._whole_point)
-                replicates = residuals.replicated(values, world, kind, rng)
-            replicated = residuals.morans_i(replicates, matrix)
-            row = summarize(observed[:, None], [kind], prob, estimate)
-            row[["replicated_lower", "replicated_upper"]] = np.quantile(replicated, tails(prob))
-            rows.append(row.assign(p_value=(replicated >= observed).mean()))
-        return pd.concat(rows).rename_axis("residuals")
+                observed = statistics(function(values))
+                point = statistics(function(self._whole_point))[0] if self._whole_point else None
+                replicated = statistics(residuals.replicated(values, world, kind, rng))
+            table = summarize(observed, pd.Index(list(parts)), prob, point)
+            ends = np.quantile(replicated, tails(prob), axis=0)
+            table["replicated_lower"], table["replicated_upper"] = ends
+            shares = (replicated >= observed).mean(axis=0)
+            tables.append(
+                table.assign(
+                    p_value=np.where(np.isnan(observed[0]), np.nan, shares), residuals=kind
+                )
+            )
+        order = np.arange(len(kinds) * len(parts)).reshape(len(kinds), -1).T.ravel()
+        return pd.concat(tables).set_index("residuals", append=True).iloc[order]
 
     def semivariogram(
         self,
@@ -459,11 +599,18 @@ class Fit(ImpactResult):
         max_distance: float | None = None,
         permutations: int = 99,
         seed: int | None = 0,
+        period: Hashable = None,
     ) -> pd.DataFrame:
-        """The residuals' semivariance by distance; lower and upper are its permutation envelope."""
-        xy = points(*places(self.spec, data, coords, self.spec.ids), lonlat)[1]
-        residual = self.residuals(kind)["estimate"].to_numpy()
-        return residuals.semivariogram(residual, xy, lonlat, bins, max_distance, permutations, seed)
+        """The residuals' semivariance by distance; lower and upper are its permutation envelope.
+
+        In a panel it pools the pairs within each period, or takes those of one `period`.
+        """
+        rows = self.spec.rows
+        some = ALL if period is None else rows.in_period(period)[1]
+        xy = points(*places(self.spec, data, coords, rows.ids), lonlat)[1][some]
+        residual = self.residuals(kind)["estimate"].to_numpy()[some]
+        options = bins, max_distance, permutations, seed, rows.period[some]
+        return residuals.semivariogram(residual, xy, lonlat, *options)
 
     def _trend(self) -> Smooth:
         found = [surface for surface in surfaces(self.spec) if surface.by is None]
@@ -500,6 +647,37 @@ class Fit(ImpactResult):
         x = design.frame.numbers(design.numeric_variable(along, lags_too=True))
         ax = add_rug(plot_band(table, ylabel, ax, label), x, table)
         return with_dates(ax) if along in design.frame.dates.values() else ax
+
+    def plot_impacts_over_time(
+        self,
+        variable: str,
+        periods: int = 10,
+        *,
+        ax: OnAxes = None,
+        prob: float = 0.95,
+        draws: int | None = None,
+    ) -> Axes:
+        """Draw the table of `impacts_over_time`, as a line and a band for each effect.
+
+        Parameters
+        ----------
+        variable, periods, prob, draws
+            As in `impacts_over_time`.
+        ax
+            The axes to draw on; by default new ones.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> fit.plot_impacts_over_time("log(price)", 15)  # doctest: +SKIP
+        """
+        from bayespatial.plots.intervals import plot_over_time
+
+        table = self.impacts_over_time(variable, periods, prob=prob, draws=draws)
+        return plot_over_time(table, variable, self.spec.response.label, prob, ax)
 
     def plot_weight_curve(
         self,
@@ -539,16 +717,18 @@ class Fit(ImpactResult):
         coords: Coords = None,
         data: pd.DataFrame | None = None,
         column: str = "estimate",
+        period: Hashable = None,
         ax: OnAxes = None,
     ) -> Axes:
         """Map the "trend", a "coefficient", each unit's impact, residuals, or any table by unit.
 
         Impacts go by "direct", "indirect", "total" or "emitted", and residuals by "raw" or
         "filtered". A GeoDataFrame, as the model's data or as `data`, is drawn by its shapes.
+        A panel's map shows one `period`, by default the last, and its label says which.
         """
         from bayespatial.plots.maps import plot_map
 
-        series, label = self._mapped(what, variable, column)
+        series, label = of_period(self.spec, *self._mapped(what, variable, column), period)
         return plot_map(series, label, *places(self.spec, data, coords, series.index), ax)
 
     def _mapped(

@@ -1,6 +1,6 @@
 """The methods for impacts on units and between them, which fits and their averages share."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from functools import partial
 from typing import Literal, TypeAlias, get_args
 
@@ -16,6 +16,7 @@ from bayespatial.base.parallel import generator
 from bayespatial.equation.spec import Spec
 from bayespatial.impacts import averages, pairs
 from bayespatial.impacts.averages import Effect
+from bayespatial.impacts.horizons import Horizon
 from bayespatial.impacts.jacobian import jacobian_of
 from bayespatial.impacts.multiplier import Multipliers
 from bayespatial.prediction.places import places
@@ -42,7 +43,12 @@ class ImpactResult(Result):
     spec: Spec
 
     def impacts(
-        self, variables: Names = None, *, prob: float = 0.95, draws: int | None = None
+        self,
+        variables: Names = None,
+        *,
+        horizon: Horizon = 0,
+        prob: float = 0.95,
+        draws: int | None = None,
     ) -> pd.DataFrame:
         raise NotImplementedError
 
@@ -80,17 +86,17 @@ class ImpactResult(Result):
         rows: pairs.Units = None,
         columns: pairs.Units = None,
         *,
+        period: Hashable = None,
         prob: float = 0.95,
         draws: int | None = None,
     ) -> pd.DataFrame:
         """The impact of each unit's variable on each unit's response, by (affected, source).
 
         `table["estimate"].unstack()` is the matrix. `rows` chooses the affected units by id, and
-        `columns` the sources.
+        `columns` the sources. A panel's are those within one `period`, by default the last.
         """
-        spec = self.spec
-        affected = pairs.chosen_units(spec, rows, "rows")
-        sources = pairs.chosen_units(spec, columns, "columns")
+        affected, first = pairs.chosen_units(self.spec, rows, "rows", period)
+        sources, second = pairs.chosen_units(self.spec, columns, "columns", period)
         limits.check_dense(
             3 * unit_draws(draws, UNIT_NUMBERS) * len(affected) * len(sources),
             f"The draws of {len(affected):,} by {len(sources):,} impacts",
@@ -102,7 +108,7 @@ class ImpactResult(Result):
             out = pairs.entries(multipliers.spec, values, jacobian, affected, sources)
             return out.reshape(len(out), -1)
 
-        index = pairs.pair_rows(*(spec.ids[units].to_flat_index() for units in (affected, sources)))
+        index = pairs.pair_rows(first.to_flat_index(), second.to_flat_index())
         return self._unit_table(compute, index, prob, draws, len(index))
 
     def feedback(
@@ -134,7 +140,10 @@ class ImpactResult(Result):
         limits.check_dense(size, f"{len(names):,} groups", "Use fewer groups.")
         members = 1.0 * (np.arange(len(names))[:, None] == codes)
         sizes = members.sum(axis=1)
-        links = np.maximum(np.outer(sizes, sizes) - np.diag(sizes), 1)
+        by_period = np.array(
+            [members[:, own].sum(axis=1) for own in self.spec.rows.by_period.values()]
+        )
+        links = np.maximum(by_period.T @ by_period - np.diag(sizes), 1)
         divisor = {"source": sizes, "affected": sizes[:, None], "pair": links}[per]
 
         def compute(multipliers: Multipliers, values: Values) -> Array:
@@ -147,6 +156,7 @@ class ImpactResult(Result):
         self,
         variables: Names = None,
         *,
+        horizon: Horizon = 0,
         ax: OnAxes = None,
         prob: float = 0.95,
         draws: int | None = None,
@@ -154,8 +164,9 @@ class ImpactResult(Result):
         """Draw the table of `impacts`."""
         from bayespatial.plots.intervals import plot_impacts
 
-        table = self.impacts(variables, prob=prob, draws=draws)
-        return plot_impacts(table, self.spec.response.label, prob, ax)
+        table = self.impacts(variables, horizon=horizon, prob=prob, draws=draws)
+        when = {0: "", "long": " in the long run"}.get(horizon, f" at horizon {horizon}")
+        return plot_impacts(table, self.spec.response.label + when, prob, ax)
 
     def plot_network(
         self,
@@ -166,6 +177,7 @@ class ImpactResult(Result):
         units: pairs.Units = None,
         groups: pairs.Grouping | None = None,
         data: pd.DataFrame | None = None,
+        period: Hashable = None,
         prob: float = 0.95,
         draws: int | None = None,
         seed: int | None = 0,
@@ -179,9 +191,9 @@ class ImpactResult(Result):
         """
         from bayespatial.plots.network import plot_network
 
-        spec, shown = self.spec, pairs.chosen_units(self.spec, units, "units")
+        spec, (shown, ids) = self.spec, pairs.chosen_units(self.spec, units, "units", period)
         labels = None if groups is None else pairs.group_labels(spec, groups).iloc[shown]
-        n, ids = len(shown), spec.ids[shown]
+        n = len(shown)
         check_count("links", links := 3 * n if links is None else links)
         if n > NETWORK_UNITS:
             raise BayespatialError(
@@ -192,5 +204,5 @@ class ImpactResult(Result):
         warn_of_idle("without coords=", data=coords is None and data is not None)
         names = None if isinstance(coords, str) and coords == "geometry" else coords
         xy = None if coords is None else points(*places(spec, data, names, ids), "planar")[1]
-        table = self.pairwise_impacts(variable, ids, ids, prob=prob, draws=draws)
+        table = self.pairwise_impacts(variable, ids, ids, period=period, prob=prob, draws=draws)
         return plot_network(table, variable, xy, names, links, labels, prob, seed, ax)

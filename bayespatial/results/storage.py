@@ -11,6 +11,8 @@ from bayespatial.base.atomic import atomic_path
 from bayespatial.base.encoding import State, encode
 from bayespatial.base.foreign import Container, Dataset
 from bayespatial.base.version import __version__
+from bayespatial.dependence.kinds import saved
+from bayespatial.dependence.periodic import Periodic
 from bayespatial.equation.spec import Spec
 
 FORMAT_VERSION = 2
@@ -60,11 +62,12 @@ def spec_state(spec: Spec) -> State:
     return {
         "options": spec.options,
         "id": spec.id,
+        "time": spec.time,
         "table": spec.table,
         "response": spec.replaced_response,
         "weights": {
-            role: {"kind": d.kind, "ids": d.ids, "state": d.to_state()}
-            for role, d in spec.whole.items()
+            role: own.saved() if isinstance(own, Periodic) else saved(own)
+            for role, own in spec.whole.items()
         },
         "priors": {name: prior._to_state() for name, prior in spec.priors.items()},
         "fingerprint": spec_fingerprint(spec),

@@ -115,6 +115,11 @@ class LearnedSampler(Sampler):
         return chains
 
     @property
+    def _distinct_rows(self) -> int:
+        repeats = self.spec.lag and self.spec.lag.repeats
+        return len(repeats.distinct) if repeats else self.spec.n
+
+    @property
     def _is_decay(self) -> bool:
         """A free shape can mimic the lag with the other sign of rho, far from the mode."""
         return any(p.name in ("alpha", "distance_scale") for p in self.spec.lag_parameters)
@@ -128,7 +133,7 @@ class LearnedSampler(Sampler):
             errors: list[float] = []
             while len(errors) < _MOST_ROUNDS and not (errors and errors[-1] < TOLERANCE):
                 errors.append(self._train(chains.preview(self.emulator.points), TOLERANCE))
-            if not errors[-1] < 2 * TOLERANCE and self.spec.n <= EXACT_UNITS:
+            if not errors[-1] < 2 * TOLERANCE and self._distinct_rows <= EXACT_UNITS:
                 self.emulator.is_retired = True
                 self.emulator = None
             if max(errors) < 2 * _ROUGH:

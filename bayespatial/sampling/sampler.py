@@ -24,6 +24,7 @@ from bayespatial.sampling.density import prior_density
 from bayespatial.sampling.independence import Independence
 from bayespatial.sampling.local import LocalMoves
 from bayespatial.sampling.run import Run
+from bayespatial.sampling.stable import StablePrior
 
 MOST_THINNING = 24
 EFFECTIVE_SHARE = 0.34  # of the draws; at the default 4,000 that is well over 1,000
@@ -39,6 +40,8 @@ class Sampler:
         self.progress = Progress("Finding the mode", _USUAL_EVALUATIONS)
         self.likelihood, self.parameters = likelihood, likelihood.parameters
         self.start = {p.name: np.array([start(p)]) for p in self.parameters}
+        self._stable = StablePrior(spec) if spec.past else None
+        self.start = self._stable.start(self.start) if self._stable else self.start
         self.density = prior_density(self.parameters, self.start).plus(self._log_likelihood)
         standard = self.density.slices.get(STANDARD)
         self.leading = standard.start if standard else self.density.size
@@ -59,6 +62,9 @@ class Sampler:
         finally:
             self.progress.close()
         run.info["modes"] = len(modes)
+        if self._stable:
+            run.info["log_evidence"] -= self._stable.log_mass
+            run.info["log_evidence_se"] = np.hypot(run.info["log_evidence_se"], self._stable.error)
         return run
 
     def _log_likelihood(self, points: Array) -> Array:
@@ -75,8 +81,12 @@ class Sampler:
         return np.pad(leading, ((0, 0), (0, self.density.size - self.leading)))
 
     def _leading_density(self, leading: Array) -> Array:
+        """For finding modes. A barrier keeps them off the edge of a dynamic model's region."""
         self.progress(len(leading))
-        return self.density(self._whole(leading))
+        values = self.density(points := self._whole(leading))
+        if self._stable:
+            values += np.log(np.fmax(self.spec.stability(self.constrain(points)), 1e-300))
+        return values
 
     def find_modes(self) -> list[Mode]:
         """The highest first."""

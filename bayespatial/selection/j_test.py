@@ -26,8 +26,8 @@ from bayespatial.base.notices import for_each, quoted
 from bayespatial.base.numerics import numerical_work
 from bayespatial.base.parallel import check_workers, generator, parallel_map, spawn_seeds
 from bayespatial.dependence.candidates import checked_candidates, first_twins, twins_sentence
-from bayespatial.equation.rows import Missing
 from bayespatial.equation.spec import Options, Spec, specify
+from bayespatial.equation.table import Missing
 from bayespatial.reference import gmm
 from bayespatial.reference.lag_moments import INTERPOLATED_UNITS, lag_moments
 from bayespatial.reference.strength import beyond

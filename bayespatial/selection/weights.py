@@ -20,9 +20,14 @@ from bayespatial.base.numerics import numerical_work
 from bayespatial.base.parallel import parallel_map, spawn_seeds
 from bayespatial.base.progress import showing
 from bayespatial.base.summaries import summarize_mixture, tails, titled
-from bayespatial.dependence.candidates import checked_candidates, first_twins, twins_sentence
+from bayespatial.dependence.candidates import (
+    checked_by_period,
+    first_twins,
+    twins_sentence,
+)
 from bayespatial.equation.endogenous import Instruments
-from bayespatial.equation.rows import Missing
+from bayespatial.equation.table import Missing
+from bayespatial.impacts.horizons import Horizon
 from bayespatial.impacts.multiplier import Multipliers
 from bayespatial.model import Model, SamplingMethod
 from bayespatial.priors import PriorLike
@@ -32,7 +37,7 @@ from bayespatial.results.posterior import Posterior, posterior_state
 from bayespatial.sampling.run import draws_in
 from bayespatial.selection.safe_noise import SLOPE_PRIOR, variance_columns
 from bayespatial.tables.kinds import Table, as_pandas
-from bayespatial.weights.sources import WeightsLike
+from bayespatial.weights.sources import ByPeriod, WeightsLike
 
 DECISIVE_PROBABILITY = 0.9
 DECISIVE_FACTOR = 10.0  # the Bayes factor over no lag at all
@@ -138,16 +143,23 @@ class Selection(ImpactResult):
         return titled(table, self.spec.acronym)
 
     def impacts(
-        self, variables: Names = None, *, prob: float = 0.95, draws: int | None = None
+        self,
+        variables: Names = None,
+        *,
+        horizon: Horizon = 0,
+        prob: float = 0.95,
+        draws: int | None = None,
     ) -> pd.DataFrame:
         """Average direct, indirect and total impacts, with the doubt about the matrix in them."""
         names = None if variables is None else names_in("variables", variables)
         chosen = {self.choice: self.fits[self.choice]}
-        tables = for_each(chosen, lambda fit: fit.impacts(names, prob=prob, draws=draws), True)
+        tables = for_each(
+            chosen, lambda fit: fit.impacts(names, horizon=horizon, prob=prob, draws=draws), True
+        )
         best = tables[self.choice]
 
         def compute(name: str, share: float) -> Array:
-            found = self.fits[name].impact_draws(names, draws=draws)
+            found = self.fits[name].impact_draws(names, horizon=horizon, draws=draws)
             values = np.stack(list(draws_in(found).values.values()), axis=-1)
             return values.reshape(len(values), len(best))
 
@@ -157,7 +169,7 @@ class Selection(ImpactResult):
 
     def _facts(self) -> tuple[str, dict[str, str]]:
         facts = self.spec.description()
-        own = (f"{name}: {fit.spec.fixed_lag.description}" for name, fit in self.fits.items())
+        own = (f"{name}: {fit.spec.weights_description('lag')}" for name, fit in self.fits.items())
         facts["lag"] = "\n".join(own)
         failed = [name for name, fit in self.fits.items() if not fit.converged]
         facts["converged"] = f"NO, not with {quoted(failed)}" if failed else "yes"
@@ -182,6 +194,7 @@ class _Options(TypedDict, total=False):
     instruments: Instruments | None
     priors: Mapping[str, PriorLike] | None
     id: str | None
+    time: str | None
     missing: Missing
     adjust: bool
     draws: int
@@ -195,7 +208,7 @@ class _Options(TypedDict, total=False):
 def select_weights(
     formula: str,
     data: Table,
-    candidates: Mapping[str, WeightsLike],
+    candidates: Mapping[str, WeightsLike | ByPeriod],
     *,
     noise: str = "auto",
     seed: int | None = None,
@@ -208,7 +221,7 @@ def select_weights(
     regressor and with each unit's feedback. Other options go to `Model` (priors=, id=, error= and
     so on) or to `Model.sample` (draws=, method= and so on). W(x) terms use each candidate in turn.
     """
-    weights, data = checked_candidates(candidates), as_pandas(data)
+    weights, data = checked_by_period(candidates), as_pandas(data)
     building, sampling = _sorted_options(options)
     is_auto = isinstance(noise, str) and noise == "auto"
     building["noise"] = "normal" if is_auto else noise
@@ -262,8 +275,9 @@ def _with_variance_columns(
     columns = variance_columns(specs)
     if columns.columns.empty:
         return data, "normal", priors
-    every = columns.reindex(next(iter(specs.values())).table.index, fill_value=0.5)
-    data = data.assign(**{name: column.to_numpy() for name, column in every.items()})
+    every = np.full((len(data), columns.shape[1]), 0.5)
+    every[next(iter(specs.values())).is_fitted] = columns
+    data = data.assign(**dict(zip(columns, every.T)))
     if priors is None or isinstance(priors, Mapping):
         priors = {"log_sd": SLOPE_PRIOR, **(priors or {})}
     return data, "~ " + " + ".join(f"`{name}`" for name in columns), priors

@@ -14,7 +14,7 @@ from bayespatial.base.numerics import explained, numerical_work
 from bayespatial.base.progress import showing
 from bayespatial.equation.endogenous import Instruments, instrument_lists
 from bayespatial.equation.noise import Tails
-from bayespatial.equation.rows import Missing
+from bayespatial.equation.table import Missing
 from bayespatial.priors import PriorLike, Priors
 from bayespatial.reference.registry import chosen
 from bayespatial.system.reference import registry

@@ -15,7 +15,7 @@ from bayespatial.base.errors import BayespatialError, listing
 from bayespatial.base.notices import silenced
 from bayespatial.base.numerics import numerical_work
 from bayespatial.base.parallel import spawn_seeds
-from bayespatial.equation.rows import with_values
+from bayespatial.equation.table import with_values
 from bayespatial.priors import Parameter
 from bayespatial.system.densities import Errors
 from bayespatial.system.factors import Response

@@ -14,10 +14,15 @@ from bayespatial.base.checks import check_choice
 from bayespatial.base.errors import BayespatialError, listing, suggestion, warn
 from bayespatial.base.notices import silenced
 from bayespatial.base.numerics import explained
-from bayespatial.equation import rows
 from bayespatial.equation.endogenous import instrument_terms
 from bayespatial.equation.noise import Tails, parse_noise, with_tails
-from bayespatial.equation.rows import Missing
+from bayespatial.equation.table import (
+    Missing,
+    check_spelling,
+    complete_rows,
+    identified,
+    used_columns,
+)
 from bayespatial.priors import Prior, PriorChooser, PriorLike
 from bayespatial.system.equation import Equation, check_rank, mentions
 from bayespatial.system.factors import build_factors
@@ -96,7 +101,7 @@ class SystemSpec:
 
     def on(self, table: pd.DataFrame) -> "SystemSpec":
         """With other responses, but the centres that coefficients drawn for this one belong to."""
-        data = rows.used_columns(table, self.data.columns)
+        data = used_columns(table, self.data.columns)
         return replace(self, table=table, equations=[e.on(data) for e in self.equations])
 
     def responses(self) -> pd.DataFrame:
@@ -114,7 +119,7 @@ class SystemSpec:
             raise BayespatialError(
                 f"Groups are named by a column of the data, not by {type(by).__name__}."
             )
-        values = rows.used_columns(self.table, [by]).iloc[:, 0]
+        values = used_columns(self.table, [by]).iloc[:, 0]
         if values.isna().any():
             raise BayespatialError(
                 f"{by} is missing for the ids {listing(values.index[values.isna()])}. "
@@ -162,7 +167,7 @@ def specify_system(
     text = "~ 1" if arguments["noise"] is None else arguments["noise"]
     tails, scale = parse_noise(with_tails(text, arguments["tails"]))
     student = tails != "normal"
-    table, formulas = rows.identified(given, id), parse_equations(arguments["equations"])
+    table, formulas = identified(given, id), parse_equations(arguments["equations"])
     named = named_instruments(arguments["instruments"], formulas, table)
     responses = [f.response for f in formulas.values() if f.response is not None]
     endogenous = list(dict.fromkeys([*responses, *named]))
@@ -173,10 +178,12 @@ def specify_system(
     every += [Formula(None, terms, []) for terms in named.values()]
     if any(f.lagged or any(e.function == "W" for t in f.terms for e in t) for f in every):
         raise BayespatialError(_NO_WEIGHTS)
+    if any(read.steps for formula in every for read in formula.reads.values()):
+        raise BayespatialError("A System has no L(). Compute the lag as a column of the data.")
     columns = [column for formula in every for column in formula.columns]
-    rows.check_spelling(table, columns)
-    used = rows.used_columns(table, columns)
-    data = rows.complete_rows(used, missing)
+    check_spelling(table, columns)
+    used = used_columns(table, columns)
+    data = complete_rows(used, missing)
     table = pd.DataFrame(table)[used.notna().all(axis=1).to_numpy()].copy()
 
     equations = _equations(formulas, named, data, varying, endogenous)

@@ -1,7 +1,7 @@
 """What every term offers to the code that fits it."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import TypeAlias
 
@@ -42,6 +42,9 @@ class Level:
         """The column that it is a level of, if it is not of a computed category."""
         outer = self.expression
         return (outer.arguments[0] if outer.function == "C" else outer).column
+
+    def shifted(self, steps: int) -> "Level":
+        return replace(self, expression=self.expression.shifted(steps))
 
     def is_in(self, expressions: Sequence[Expression]) -> bool:
         return any(e == self.expression or self.column in e.columns for e in expressions)

@@ -1,5 +1,6 @@
 """The right-hand side of a formula on a table: blocks of columns, frozen at fit time."""
 
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +16,7 @@ from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Formula, Term
 from bayespatial.terms.frame import Frame, is_numeric
 from bayespatial.terms.functions import SMOOTHS
+from bayespatial.terms.history import ResponseLag, at_latest, latest_levels, response_lag
 from bayespatial.terms.identification import make_fixed_effects_independent, unabsorbed
 from bayespatial.terms.lagged import Lagged
 from bayespatial.terms.linear import Linear, linear_blocks
@@ -29,7 +31,15 @@ _CACHED_NUMBERS = 2**23
 class Design:
     """The matrix C of a model, whose coefficients are fixed effects or penalised ones."""
 
-    def __init__(self, frame: Frame, blocks: list[Block], absorbed: Absorbed | None = None) -> None:
+    def __init__(
+        self,
+        frame: Frame,
+        blocks: list[Block],
+        absorbed: Absorbed | None = None,
+        response: Expression | None = None,
+    ) -> None:
+        lags = {block: response_lag(block, response) for block in blocks}
+        self.response_lags: dict[Block, ResponseLag] = {b: own for b, own in lags.items() if own}
         self.frame, self.blocks, self.n, self.absorbed = frame, blocks, frame.n, absorbed
         self.slices = spans(block.size for block in blocks)
         self.size = sum(block.size for block in blocks)
@@ -42,22 +52,25 @@ class Design:
         varying: Formula | None = None,
         absorbing: bool = False,
         sparse: bool = False,
+        replaced: Mapping[Expression, Array] | None = None,
     ) -> "Design":
-        """The last two say whether the caller can take fe() terms, and sparse re() ones."""
-        frame, calls = Frame(data, durbin), [t[0] for t in formula.terms if is_absorbed(t)]
+        """The flags say whether the caller can take fe() terms, and sparse re() ones."""
+        frame = Frame(data, durbin, replaced=replaced)
+        calls = [term[0] for term in formula.terms if is_absorbed(term)]
         absorbed = Absorbed(calls, frame) if calls and absorbing else None
         terms = formula.terms
         if absorbed:  # they hold the intercept, so the other terms are coded as beside one
             terms = [(), *(term for term in terms if term and not is_absorbed(term))]
         own = _blocks(terms, frame, sparse)
-        own += _varying_blocks(varying, own, frame, sparse) if varying else []
+        static = [block for block in own if not response_lag(block, formula.response)]
+        own += _varying_blocks(varying, static, frame, sparse) if varying else []
         every = own[bool(absorbed) :] + _lagged_blocks(formula.lagged, frame, () in terms)
         every.sort(key=lambda block: block.is_smooth)
         _check_blocks(every, frame.n)
         every = unabsorbed(every, absorbed, frame) if absorbed else every
         _mark_varying_intercepts(every)
         make_fixed_effects_independent(every, absorbed, frame)
-        return Design(frame, every, absorbed)
+        return Design(frame, every, absorbed, formula.response)
 
     def __iter__(self) -> "zip[tuple[Block, slice]]":
         return zip(self.blocks, self.slices)
@@ -181,9 +194,14 @@ class Design:
     @cached_property
     def variables(self) -> dict[str, Expression | Level]:
         """What impacts are reported for: numeric variables, and the levels of categorical ones."""
-        expressions = [e for block in self.blocks for e in block.expressions]
-        numeric = [e for e in expressions if is_numeric(self.frame.value(e))]
-        return impact_variables(numeric, self.frame, self.blocks)
+        numeric = [e for e in self.regressors if is_numeric(self.frame.value(e))]
+        levels = [level for block in self.blocks for level in block.levels()]
+        return impact_variables(at_latest(numeric), self.frame, latest_levels(levels))
+
+    @cached_property
+    def regressors(self) -> list[Expression]:
+        """What its terms hold, but for the lags of the response."""
+        return [e for b in self.blocks if b not in self.response_lags for e in b.expressions]
 
     @property
     def curved_variables(self) -> list[str]:
@@ -197,7 +215,7 @@ class Design:
         """A variable by its label, or any numeric expression that the terms hold."""
         if isinstance(name, str) and name in self.variables:
             return self.variables[name]
-        held = [e for block in self.blocks for top in block.expressions for e in top.walk()]
+        held = [e for top in self.regressors for e in top.walk()]
         wanted = "".join(str(name).split())
         for expression in held:
             typed = ["".join(text.split()) for text in (expression.label, expression.text)]

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 from bayespatial.base import limits
 from bayespatial.base.errors import BayespatialError
@@ -22,13 +23,35 @@ def _reveal(match: re.Match[str]) -> str:
     return bytes.fromhex(match[1]).decode(errors="surrogatepass")
 
 
+class Read(NamedTuple):
+    """A column of the data, so many periods back."""
+
+    column: str
+    steps: int
+
+    @property
+    def name(self) -> str:
+        return _lagged(self.column, self.steps)
+
+
+def _lagged(text: str, steps: int) -> str:
+    return text if steps < 1 else f"L({text})" if steps == 1 else f"L({text}, {steps})"
+
+
 @dataclass(frozen=True)
 class Expression:
-    """Two expressions are equal when they differ only in spacing, I() or an `np.` prefix."""
+    """Two expressions are equal when they differ only in spacing, I() or an `np.` prefix.
+
+    L() is no node of its own. It moves the columns inside it `shift` periods back, so L(log(x)) is
+    log(L(x)), and reads the column that a model's table calls L(x).
+    """
 
     key: str
     node: ast.expr = field(compare=False, repr=False)
     source: str = field(compare=False, repr=False)
+    shift: int = field(compare=False, repr=False)
+    typed: ast.expr = field(compare=False, repr=False)  # the node, with any L() around it
+    inherited: int = field(compare=False, repr=False)  # the part of the shift that it lacks
 
     @classmethod
     def parse(cls, text: str) -> "Expression":
@@ -49,26 +72,33 @@ class Expression:
         return cls.parse(_hide(name))
 
     @classmethod
-    def _of(cls, node: ast.expr, source: str) -> "Expression":
-        return cls(_key(node), node, source)
+    def _of(cls, typed: ast.expr, source: str, inherited: int = 0) -> "Expression":
+        node, shift = _unwrapped(typed, inherited)
+        return cls(_key(node, shift), node, source, shift, typed, inherited)
+
+    def shifted(self, steps: int) -> "Expression":
+        """So many more periods back."""
+        return self._of(self.typed, self.source, self.inherited + steps) if steps else self
 
     @cached_property
     def text(self) -> str:
         """As typed, so that it can be parsed again."""
-        return _PLACEHOLDER.sub(lambda m: f"`{_reveal(m)}`", self._segment)
+        text = _PLACEHOLDER.sub(lambda m: f"`{_reveal(m)}`", self._segment)
+        return _lagged(text, self.inherited) if self.inherited and self.columns else text
 
     @cached_property
     def label(self) -> str:
         """As typed; a bare column goes by its name."""
-        return self.column if self.column is not None else self.text
+        return self.column if self.column is not None and not self.shift else self.text
 
     @property
     def _segment(self) -> str:
-        return ast.get_source_segment(self.source, self.node) or ast.unparse(self.node)
+        return ast.get_source_segment(self.source, self.typed) or ast.unparse(self.typed)
 
     @cached_property
     def column(self) -> str | None:
-        return _column(self.node)
+        name = _column(self.node)
+        return None if name is None else _lagged(name, self.shift)
 
     @cached_property
     def function(self) -> str | None:
@@ -85,12 +115,13 @@ class Expression:
             children = node.args[:1] if self.function == "C" else node.args
         else:
             children = [c for c in ast.iter_child_nodes(node) if isinstance(c, ast.expr)]
-        return [self.child(child) for child in children]
+        return [self._of(child, self.source, self.shift) for child in children]
 
     @cached_property
     def keywords(self) -> dict[str, "Expression"]:
         keywords = self.node.keywords if isinstance(self.node, ast.Call) else []
-        return {str(keyword.arg): self.child(keyword.value) for keyword in keywords}
+        own = {str(keyword.arg): self.child(keyword.value) for keyword in keywords}
+        return {name: e.shifted(self.shift * (name == "by")) for name, e in own.items()}
 
     def child(self, node: ast.expr) -> "Expression":
         return self._of(node, self.source)
@@ -103,7 +134,18 @@ class Expression:
 
     @cached_property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys(e.column for e in self.walk() if e.column is not None))
+        return list(self.reads)
+
+    @cached_property
+    def reads(self) -> dict[str, Read]:
+        """Where each of its columns comes from."""
+        leaves = (e for e in self.walk() if e.column is not None)
+        return {str(e.column): Read(str(_column(e.node)), e.shift) for e in leaves}
+
+    @property
+    def steps(self) -> set[int]:
+        """How far back its columns lie."""
+        return {read.steps for read in self.reads.values()}
 
     def constant(self) -> object:
         try:
@@ -136,16 +178,36 @@ def _function(node: ast.AST) -> str | None:
     return name.split(".", 1)[1] if name.startswith(_MODULES) else name
 
 
-def _key(node: ast.AST) -> str:
+def _unwrapped(node: ast.expr, shift: int) -> tuple[ast.expr, int]:
+    """What stands inside any L(), and how far back that moves it."""
+    while isinstance(node, ast.Call) and _function(node) == "L":
+        given = [*node.args[1:], *(keyword.value for keyword in node.keywords)]
+        steps = getattr(given[0], "value", None) if given else 1
+        is_named = all(keyword.arg == "k" for keyword in node.keywords)
+        if not (node.args and is_named and len(given) < 2 and type(steps) is int and steps > 0):
+            raise BayespatialError(
+                "L() takes a variable and, for more than one period back, a whole number: L(x) or "
+                "L(x, 2)."
+            )
+        node, shift = node.args[0], shift + min(steps, 2**31)
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
+            raise BayespatialError("Write L(a) + L(b) for two terms, or L(I(a + b)) for one.")
+    return node, shift
+
+
+def _key(node: ast.AST, shift: int = 0) -> str:
+    node, shift = _unwrapped(node, shift) if isinstance(node, ast.Call) else (node, shift)
     column = _column(node)
     if column is not None:
-        return f"`{column}`"
+        return f"`{_lagged(column, shift)}`"
     if isinstance(node, ast.Call):
         if _function(node) == "I" and len(node.args) == 1 and not node.keywords:
-            return _key(node.args[0])
-        parts = [*map(_key, node.args), *(f"{k.arg}={_key(k.value)}" for k in node.keywords)]
+            return _key(node.args[0], shift)
+        data = 1 if _function(node) == "C" else len(node.args)
+        parts = [_key(argument, shift * (j < data)) for j, argument in enumerate(node.args)]
+        parts += [f"{k.arg}={_key(k.value, shift * (k.arg == 'by'))}" for k in node.keywords]
         return f"{_function(node)}({','.join(parts)})"
-    children = [_key(child) for child in ast.iter_child_nodes(node)]
+    children = [_key(child, shift) for child in ast.iter_child_nodes(node)]
     if isinstance(node, ast.Constant | ast.Attribute):
         return ast.unparse(node)
     return f"{type(node).__name__}({','.join(children)})"

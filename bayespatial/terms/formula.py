@@ -1,6 +1,7 @@
 """Splits a formula into terms with formulaic, keeping each factor's text as it was typed."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ from formulaic.parser.algos.tokenize import tokenize
 
 from bayespatial.base import limits
 from bayespatial.base.errors import BayespatialError
-from bayespatial.terms.expression import Expression
+from bayespatial.terms.expression import Expression, Read
 
 Term = tuple[Expression, ...]  # a product of factors; the empty product is the intercept
 
@@ -24,11 +25,26 @@ class Formula:
 
     @property
     def columns(self) -> list[str]:
-        """Every column of the data that it reads."""
+        return list(self.reads)
+
+    @property
+    def factors(self) -> list[Expression]:
+        """Those of its terms, and their by= variables."""
         factors = [factor for term in self.terms + self.lagged for factor in term]
-        factors += [f.keywords["by"] for f in factors if "by" in f.keywords]
-        factors = [self.response, *factors] if self.response else factors
-        return list(dict.fromkeys(column for factor in factors for column in factor.columns))
+        return factors + [f.keywords["by"] for f in factors if "by" in f.keywords]
+
+    @property
+    def reads(self) -> dict[str, Read]:
+        """Every column that it reads, and where that comes from."""
+        return reads_of([self.response, *self.factors] if self.response else self.factors)
+
+
+def reads_of(parts: Iterable[Formula | Expression | None]) -> dict[str, Read]:
+    out: dict[str, Read] = {}
+    for name, read in (item for part in parts if part for item in part.reads.items()):
+        if out.setdefault(name, read) != read:
+            raise BayespatialError(f"{name} is both a lag and the name of a column. Rename that.")
+    return out
 
 
 def parse(text: str, response: bool = True) -> Formula:

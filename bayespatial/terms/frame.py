@@ -270,7 +270,8 @@ class Frame:
         size = max((v for v in sizes if v not in bounds), default=0)
         if size > min(limits.BASIS_FUNCTIONS, self.learned.setdefault("rows", self.n)):
             raise BayespatialError(f"{expression.label} asks for more columns than we can fit.")
-        state = self.learned.setdefault(expression.key, {})
+        # A variable and its lags are transformed alike.
+        state = self.learned.setdefault(expression.shifted(-min(expression.steps)).key, {})
         values = TRANSFORMS[str(expression.function)](x, *arguments, **options, _state=state)
         values = getattr(values, "__wrapped__", values)
         return np.column_stack(list(values.values())) if isinstance(values, dict) else values

@@ -271,7 +271,10 @@ def margins(call: Expression, frame: Frame) -> list[Margin]:
     sizes = list(given) if isinstance(given, tuple | list) else [given] * len(arguments)
     if len(sizes) != len(arguments):
         raise BayespatialError(f"{call.label} needs one k, or one for each variable.")
-    sizes = [(8 if name == "te" else 10) if k is None else k for k in sizes]
+    usual = [8 if name == "te" else 10] * len(arguments)
+    if len(arguments) > 2:  # a panel's periods may be few
+        usual = [int(np.clip(len(np.unique(frame.numbers(e))), 4, 8)) for e in arguments]
+    sizes = [own if k is None else k for k, own in zip(sizes, usual)]
     for k in sizes:
         check_count(f"In {call.label}, k", k, BASES[basis].smallest)
     _check_size(sizes, call, frame.n)

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayespatial.base.arrays import Array
 from bayespatial.terms import functions
-from bayespatial.terms.block import Block, Level
+from bayespatial.terms.block import Level
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame, is_numeric
 
@@ -96,10 +96,10 @@ def _consistent(expressions: list[Expression], steps: list[Expression]) -> list[
 
 
 def impact_variables(
-    numeric: list[Expression], frame: Frame, blocks: list[Block]
+    numeric: list[Expression], frame: Frame, moves: list[Level]
 ) -> dict[str, Expression | Level]:
     """By label: the variables of some numeric expressions, their steps, and categories' levels."""
-    levels = {level.label: level for block in blocks for level in block.levels()}
+    levels = {level.label: level for level in moves}
     categories = {level.column for level in levels.values()}
     steps = list(dict.fromkeys(step for expression in numeric for step in _steps(expression)))
     variables = _consistent(numeric, steps)

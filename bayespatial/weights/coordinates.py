@@ -16,7 +16,7 @@ from bayespatial.base.limits import check_dense
 from bayespatial.tables.ids import ids_of
 from bayespatial.tables.kinds import Table, as_pandas, plain
 from bayespatial.tables.names import column
-from bayespatial.weights.provenance import Places, Provenance
+from bayespatial.weights.provenance import Places, Provenance, corners_of
 
 EARTH_RADIUS_KM = 6371.0
 
@@ -40,6 +40,40 @@ def on_sphere(lonlat: LonLat) -> bool:
 def located(data: Points, coords: Coords, id: Hashable) -> Points:
     """Another library's table as pandas's, unless it is to be read as an n x 2 array."""
     return data if coords is None and id is None else as_pandas(data)
+
+
+def one_row_a_unit(data: Points, coords: Coords, id: Hashable) -> Points:
+    """A long table's first row of each unit. Any other table stays as it is."""
+    data = located(data, coords, id)
+    if not isinstance(data, pd.DataFrame | pd.Series):
+        return data
+    table = data.to_frame() if isinstance(data, pd.Series) else data
+    is_paired = id is None and table.index.nlevels == 2
+    units = table.index.get_level_values(0) if is_paired else table.index
+    units = units if id is None else pd.Index(column(table, id))
+    if units.nlevels > 1 or units.is_unique or units.hasnans:
+        return data
+    if coords is None:
+        places = corners_of(data)
+    elif isinstance(coords, list | tuple | pd.Index) and len(coords) == 2:
+        places = np.column_stack([numbers(column(table, name), name) for name in coords]) @ [1, 1j]
+    else:
+        places = None
+    if places is None:
+        return data
+    codes, is_first = pd.factorize(units)[0], ~units.duplicated()
+    moved = (places != places[is_first][codes]) & ~(
+        np.isnan(places) & np.isnan(places[is_first][codes])
+    )
+    if not moved.any():
+        return data[is_first].set_axis(units[is_first]) if id is None else data[is_first]
+    if is_paired:
+        return data
+    raise BayespatialError(
+        f"Some ids are repeated in the data, at several places ({listing(units[moved].unique())}). "
+        "Each unit needs one place; pass id= to name a column that tells them apart. If the units "
+        "of a panel move, build weights for each period."
+    )
 
 
 def points(

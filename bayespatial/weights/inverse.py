@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from bayespatial.base.arrays import Array, Matrix, Sparse
+from bayespatial.base.arrays import Array, Matrix, Sparse, blocks
 from bayespatial.weights.traces import PROBES, probes, series_length
 
 # The exact method costs the sum of its cubed block sizes; this is a few seconds' worth.
@@ -142,3 +142,38 @@ class SelectedInverse:
             entries += (rows == cols) + (links + links @ links)[cols, rows]
             entries += [(signs[:, g][rows] * tail[:, g][cols]).mean(axis=1) for g in groups]
         return Multiplier(diagonal[:, self._rank], entries, sums[self._rank])
+
+
+def polynomial_entries(
+    links: Sparse, wanted: Sparse | None, polynomials: Array
+) -> list[Multiplier]:
+    """The same entries of some polynomials in a matrix, each a row of coefficients from order 0.
+
+    Where carrying every column through the powers is too costly, probes stand in beyond the square.
+    """
+    n, (number, terms) = links.shape[0], polynomials.shape
+    cells = (sp.csr_array((n, n)) if wanted is None else wanted).tocoo()
+    rows, cols = np.r_[np.arange(n), cells.row], np.r_[np.arange(n), cells.col]
+    ones, sums = np.ones(n), np.zeros((number, n))
+    for own in polynomials.T:
+        sums += own[:, None] * ones
+        ones = links.T @ ones
+    if float(n) * links.nnz * terms <= EXACT_WORK / 4:
+        found = np.empty((terms, len(rows)))
+        for some in blocks(n, n, 2**19):
+            power = np.eye(n, some.stop - some.start, -some.start)
+            here = np.flatnonzero((some.start <= rows) & (rows < some.stop))
+            places = cols[here] * power.shape[1] + rows[here] - some.start
+            for own in found:
+                own[here], power = power.ravel()[places], links @ power
+        entries = (polynomials @ found)[:, None]
+    else:
+        low = [rows == cols, links[cols, rows], (links @ links)[cols, rows]][:terms]
+        entries = np.repeat((polynomials[:, :3] @ np.array(low))[:, None], ERROR_GROUPS, axis=1)
+        signs = probes(n, np.float32)
+        power, at_rows = links @ (links @ signs), signs[rows].reshape(len(rows), ERROR_GROUPS, -1)
+        for own in polynomials.T[3:]:
+            power = links @ power
+            means = (at_rows * power[cols].reshape(at_rows.shape)).mean(axis=-1).T
+            entries += own[:, None, None] * means
+    return [Multiplier(own[:, :n], own[:, n:], total) for own, total in zip(entries, sums)]

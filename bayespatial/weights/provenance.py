@@ -26,7 +26,7 @@ def are_row_numbers(ids: pd.Index) -> bool:
     return any((positions(pd.Index(steps + start), ids) == steps).all() for start in (0, 1))
 
 
-def _corners(data: pd.DataFrame | pd.Series) -> Array | None:
+def corners_of(data: pd.DataFrame | pd.Series) -> Array | None:
     """A point that stands for each shape, and is cheap."""
     geometry = getattr(data, "geometry", None)
     if not hasattr(geometry, "crs"):
@@ -50,13 +50,13 @@ class Places:
 
     @classmethod
     def of_shapes(cls, data: pd.DataFrame | pd.Series) -> "Places | None":
-        corners = _corners(data)
+        corners = corners_of(data)
         return None if corners is None else cls(corners, corners, None)
 
     def in_table(self, data: pd.DataFrame) -> Iterator[Array]:
         """Each way in which the table may hold these places."""
         if self.names is None:
-            yield from (corners for corners in [_corners(data)] if corners is not None)
+            yield from (corners for corners in [corners_of(data)] if corners is not None)
             return
         if self.names:
             found = [matching(data.columns, name) for name in self.names]

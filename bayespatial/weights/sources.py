@@ -1,6 +1,6 @@
 """From a user's matrix, table or libpysal object to one checked sparse matrix and its ids."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import PurePath
 from typing import Any, Protocol, TypeAlias
@@ -32,6 +32,7 @@ class _Linked(Protocol):
 
 MatrixLike: TypeAlias = _Shaped | Sequence[Sequence[float]]
 WeightsLike: TypeAlias = _Linked | MatrixLike
+ByPeriod: TypeAlias = Mapping[Any, WeightsLike]  # for a panel
 
 
 def labelled_matrix(

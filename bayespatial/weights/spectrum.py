@@ -148,6 +148,19 @@ class Spectrum:
         return 1 / smallest if -self.scale < smallest < -1e-6 * self.scale else -self.bound
 
     @cached_property
+    def leftmost(self) -> float:
+        """The left end of a disc that reaches to the radius, and holds every eigenvalue.
+
+        Those of a large matrix are taken to lie near the real line.
+        """
+        radius, values = self.radius, self.eigenvalues
+        if not radius or values is None:
+            return 1 / self.lowest_rho if radius else -self.scale
+        values = values[values.real < radius * (1 - 1e-6)]
+        ends = (radius * values.real - np.abs(values) ** 2) / (radius - values.real)
+        return float(np.clip(ends.min(initial=0), -radius, 0))
+
+    @cached_property
     @explained()
     def eigenvalues(self) -> Array | None:
         """Of a small matrix, unless rounding has visibly moved them."""

@@ -1,7 +1,7 @@
 """The spatial weights matrix, with the ids of its units."""
 
 import os
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Any, Literal, Self, TypeAlias
 
@@ -24,7 +24,7 @@ from bayespatial.weights.coordinates import (
     Points,
     built_from,
     embedded,
-    located,
+    one_row_a_unit,
     points,
     warn_of_units,
 )
@@ -37,6 +37,7 @@ from bayespatial.weights.normalize import (
     with_values,
 )
 from bayespatial.weights.provenance import Places, Provenance
+from bayespatial.weights.repeats import StackedSpectrum, block_diagonal
 from bayespatial.weights.sources import WeightsLike, labelled_matrix, provenance_of, taken
 from bayespatial.weights.spectrum import Spectrum
 
@@ -65,7 +66,8 @@ class Weights(Shown):
     The builders for points take a DataFrame with `coords` naming two columns, a GeoDataFrame (its
     centroids) or an n x 2 array. Ids come from the index, or the column that `id` names. With
     `lonlat=True` coordinates are longitude and latitude, and distances great-circle kilometres;
-    `lonlat="planar"` vouches for planar coordinates that look like degrees.
+    `lonlat="planar"` vouches for planar coordinates that look like degrees. A panel's long table
+    serves too, since rows that repeat an id at one place count once.
     """
 
     def __init__(
@@ -139,7 +141,7 @@ class Weights(Shown):
         A tie for the last place goes to the lower coordinates and then the lower id, whatever
         the order of the rows. `ties="all"` keeps every tied unit instead.
         """
-        ids, xy = points(data := located(data, coords, id), coords, lonlat, id)
+        ids, xy = points(data := one_row_a_unit(data, coords, id), coords, lonlat, id)
         matrix = neighbours.knn(ids, xy, lonlat, k, ties)
         how = count(k, "nearest neighbour")
         return cls._of_points(matrix, data, ids, normalize)._from(built_from(data, coords, xy, how))
@@ -162,7 +164,7 @@ class Weights(Shown):
         Give any of the three. `threshold` alone is a distance band; without it, every pair is
         linked.
         """
-        ids, xy = points(data := located(data, coords, id), coords, lonlat, id)
+        ids, xy = points(data := one_row_a_unit(data, coords, id), coords, lonlat, id)
         matrix = neighbours.by_distance(ids, xy, lonlat, threshold, power, scale)
         warn_of_units(data, coords, threshold=threshold, scale=scale)
         given = {"threshold": threshold, "power": power, "scale": scale}
@@ -185,7 +187,7 @@ class Weights(Shown):
         By default a circle on the plane is the 40-sided polygon that spdep's soi.graph draws, so
         the links are spdep's. `exact=True` uses true circles, which adds a few links in 1,000.
         """
-        ids, xy = points(data := located(data, coords, id), coords, lonlat, id)
+        ids, xy = points(data := one_row_a_unit(data, coords, id), coords, lonlat, id)
         matrix = neighbours.sphere_of_influence(ids, xy, lonlat, check_flag("exact", exact))
         how = "sphere of influence"
         return cls._of_points(matrix, data, ids, normalize)._from(built_from(data, coords, xy, how))
@@ -204,6 +206,7 @@ class Weights(Shown):
 
         Boundaries within `tolerance` of each other, in the geometry's units, count as touching.
         """
+        data = one_row_a_unit(data, None, id)
         matrix, ids = contiguity.contiguity(data, kind, tolerance, id)
         provenance = Provenance(f"{kind} contiguity", places=Places.of_shapes(data))
         return cls(matrix, ids=ids, normalize=normalize)._from(provenance)
@@ -383,7 +386,7 @@ class Weights(Shown):
 
         The link runs both ways if all the present links do.
         """
-        ids, xy = points(data := located(data, coords, id), coords, lonlat, id)
+        ids, xy = points(data := one_row_a_unit(data, coords, id), coords, lonlat, id)
         if self._has_ids and isinstance(data, pd.DataFrame | pd.Series):
             rows = np.sort(edits.covering(self._ids, ids, "the data"))
             table = data.to_frame() if isinstance(data, pd.Series) else data
@@ -437,6 +440,16 @@ class Weights(Shown):
         weights = self._of(raw, ids, self._normalize, self._shares, matrix)
         weights._lazy = self._lazy
         return weights._from(self._provenance.settled())
+
+    @classmethod
+    def _stacked(
+        cls, parts: Sequence["Weights"], rows: Sequence[Array], ids: pd.Index
+    ) -> "Weights":
+        """Each period's weights on its own rows of a panel."""
+        matrix, first = block_diagonal([part._matrix for part in parts], rows), parts[0]
+        weights = cls._of(matrix, ids, first._normalize, first._shares, matrix)
+        weights._lazy.value = StackedSpectrum(matrix, [part._spectrum for part in parts])
+        return weights._from(first._provenance.settled())
 
     def _times(self, factor: float) -> "Weights":
         matrix = self._matrix * factor

@@ -64,7 +64,18 @@ def models():
         "fixed effects": ("y ~ x + fe(g) + fe(half)", {"lag": W, "error": M}),
         "fixed effects, instruments": ("y ~ e + fe(g)", {"lag": W, "instruments": {"e": ["w"]}}),
     }
-    return {name: bsp.Model(f, data, **options) for name, (f, options) in specifications.items()}
+    panel = data.assign(unit=data.index % 15, year=data.index // 15)
+    among = {"lag": bsp.Weights.knn(data[:15], coords, k=3), "id": "unit", "time": "year"}
+    panels = {
+        "static panel": ("y ~ x + W(x) + fe(unit) + fe(year)", panel[3:]),
+        "static panel, random effects": ("y ~ x + s(z, k=5) + re(unit)", panel),
+        "dynamic panel": ("y ~ L(y) + W(L(y)) + x + fe(unit) + fe(year)", panel),
+        "dynamic panel, pooled": ("y ~ L(y) + W(L(y)) + x + L(x)", panel[3:]),
+    }
+    panels = {name: bsp.Model(f, table, **among) for name, (f, table) in panels.items()}
+    return {
+        name: bsp.Model(f, data, **options) for name, (f, options) in specifications.items()
+    } | panels
 
 
 def replicate(case, simulation, seed):
@@ -80,6 +91,13 @@ def replicate(case, simulation, seed):
         draws = impacts[effect].sel(variable=variable).to_numpy().ravel()
         if effect == "direct" or "rho" in truth:  # without a lag the others repeat it, or are 0
             out[f"{effect} impact of {variable}"] = rank(value, draws, KEPT)
+    for (variable, effect), value in (
+        simulation.impacts(horizon="long").items() if "L(y)" in truth else []
+    ):
+        draws = fit.impact_draws(horizon="long", draws=4 * KEPT).posterior[effect]
+        out[f"long-run {effect} impact"] = rank(
+            value, draws.sel(variable=variable).to_numpy().ravel(), KEPT
+        )
     return out | {"fell back": bool(fit.info.get("fallback")), "warned": not fit.converged}
 
 

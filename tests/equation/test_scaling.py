@@ -20,7 +20,7 @@ COORDS = ("east", "north")
 def log_factors(model, rho, matrix):
     """Of the prior sd of each coefficient."""
     logdet = np.linalg.slogdet(np.eye(len(matrix)) - rho * matrix)[1]
-    values = model.spec.scales(np.array([rho]), np.ones((1, 1)), np.array([logdet]))
+    values = model.spec.scales({"rho": np.array([rho])}, np.ones((1, 1)), np.array([logdet]))
     return np.log(values["scales"][0, model.spec.main.factor_of])
 
 
@@ -68,7 +68,7 @@ def test_the_adjustment_does_not_outweigh_the_determinant_near_one(kind):
     direction = np.tile([1.0] if kind == "fixed" else [0.9, 0.1], (2, 1))
     rho, links = 1 - np.array([1e-6, 1e-10]), spec.lag.matrices.dense(direction)
     logdet = np.linalg.slogdet(np.eye(400) - rho[:, None, None] * links)[1]
-    factors = spec.scales(rho, direction, logdet)["scales"][:, spec.main.factor_of]
+    factors = spec.scales({"rho": rho}, direction, logdet)["scales"][:, spec.main.factor_of]
     adjusted = logdet - np.log(factors).sum(axis=1)
     assert adjusted[1] - adjusted[0] < 0.5
 

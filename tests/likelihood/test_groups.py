@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from cases import assert_same_posterior, monte_carlo_error, natural_density, reference
-from grouped import PRODUC, dummies, produc, projector, regions, share
+from cases import assert_same_posterior, natural_density
+from grouped import dummies, projector, regions, share
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
@@ -161,20 +161,6 @@ def test_student_noise_changes_variables_exactly(terms, monkeypatch):
     explicit = [logp(take(values, k)) for k in range(4)]
     whitened = likelihood.log_density(points)[:, 0] - (values[STANDARD] ** 2).sum(axis=1) / 2
     np.testing.assert_allclose(np.diff(explicit), np.diff(whitened), atol=1e-6)
-
-
-@pytest.mark.parametrize("key", ["fe_individual_lag", "fe_twoways_lag", "fe_twoways_error"])
-def test_the_posterior_of_produc_is_that_of_the_transformed_likelihood(key):
-    (data, W), expected = (
-        produc(),
-        reference("produc")[f"{key}_transformed"]["flat_prior_posterior"],
-    )
-    formula = PRODUC + " + fe(id)" + " + fe(year)" * ("twoways" in key)
-    summary = bsp.Model(formula, data, **{key.split("_")[-1]: W}).sample(**QUIET).summary()
-    for row, mean in expected["mean"].items():
-        error = 4.5 * monte_carlo_error(summary)[row]
-        assert summary.loc[row, "estimate"] == pytest.approx(mean, abs=error)
-        assert summary.loc[row, "sd"] == pytest.approx(expected["sd"][row], abs=error)
 
 
 def test_absorbed_effects_and_dummies_give_one_posterior():

@@ -5,7 +5,8 @@ import warnings
 import numpy as np
 import pytest
 from cases import reference
-from grouped import PRODUC, dummies, produc, projector, regions, share
+from grouped import PRODUC, dummies, projector, regions, share
+from panels import produc
 from scipy.optimize import minimize
 
 import bayespatial as bsp
@@ -21,7 +22,8 @@ def test_ml_on_produc_is_lee_and_yus_or_else_the_direct_one(key):
     formula = PRODUC + " + fe(id)" + " + fe(year)" * (effects == "twoways")
     formula += " + W(log(pcap) + log(pc) + log(emp) + unemp)" * (kind == "sdm")
     roles = {"error": ["error"], "sarar": ["lag", "error"]}.get(kind, ["lag"])
-    model = bsp.Model(formula, data.sample(frac=1, random_state=0), **dict.fromkeys(roles, W))
+    data = data.sample(frac=1, random_state=0)
+    model = bsp.Model(formula, data, id="id", time="year", **dict.fromkeys(roles, W))
     fit = model.estimate("ml", adjust=False if likelihood == "direct" else None)
     summary = fit.summary()
     assert set(summary.index) == {"sigma", *expected["coef"]}

@@ -34,6 +34,7 @@ ATOMS = st.sampled_from(
     ]
 )
 CALLS = ["s", "te", "re", "W", "C", "I", "log", "exp", "poly", "bs", "scale", "Q", "where", "eval"]
+CALLS += ["L"]
 OPTIONS = [
     "",
     "",

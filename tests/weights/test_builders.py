@@ -115,7 +115,7 @@ def test_too_many_pairs_are_refused():
         (RANDOM * 1e4, {"coords": XY, "lonlat": True}, "lie outside"),
         (RANDOM.mask(RANDOM.x[7] == RANDOM), {"coords": XY}, r"missing .*\(ids 7\)"),
         (RANDOM.iloc[[0, 1, 2, 1]].reset_index(), {"coords": XY}, "ids 1 and 3"),
-        (RANDOM.iloc[[0, 1, 2, 1]], {"coords": XY}, "ids are repeated"),
+        (RANDOM.iloc[:4].set_axis([0, 1, 2, 1]), {"coords": XY}, "ids are repeated"),
         (RANDOM.astype(str), {"coords": XY}, "must hold numbers"),
         (RANDOM, {"coords": ("x", "yy")}, "Did you mean 'y'"),
         (RANDOM, {}, "coords="),

@@ -62,6 +62,19 @@ class Target:
         return out
 
 
+def slopes_not_normal(r: Regression) -> dict[int, TensorVariable]:
+    """By position. They are added to the current model, unless they are in it."""
+
+    def once(parameter: Parameter) -> TensorVariable:
+        known = pm.modelcontext(None).named_vars
+        return known[parameter.name] if parameter.name in known else variable(parameter)
+
+    slopes = [j for j in r.sampled if j != r.intercept]
+    if slopes and r.slopes and r.slopes.is_one_variable:
+        return {j: once(r.slopes)[k] for k, j in enumerate(r.beta)}
+    return {j: once(Parameter(r.sampled_name(j), [r.linear[j]], 0.0)) for j in slopes}
+
+
 class Coefficients:
     """Adds them to the current model. `columns` are those that are not grouped.
 
@@ -79,7 +92,7 @@ class Coefficients:
         self._regression, self._tensors = regression, tensors
         self._columns, self._target = columns, target
         r, design = regression, regression.design
-        self._scales = tensors.get("scales") if r.lag else None
+        self._scales = tensors.get("scales") if r.can_follow else None
         self._sd, self._values = self._prior_sds(), pt.as_tensor(r.prior_mean)
         self._intercept: Tensor = 0.0
         is_joint = r.size <= WHITENED_TOGETHER or not r.grouped.any()
@@ -128,12 +141,8 @@ class Coefficients:
 
     def _add_those_not_normal(self) -> None:
         r = self._regression
-        slopes = [j for j in r.sampled if j != r.intercept]
-        if slopes and r.slopes and r.slopes.is_one_variable:
-            self._set(r.beta, variable(r.slopes))
-            slopes = []
-        for j in slopes:
-            self._set(j, variable(Parameter(r.sampled_name(j), [r.linear[j]], 0.0)))
+        for j, slope in slopes_not_normal(r).items():
+            self._set(j, slope)
         if r.intercept is not None and r.intercept in r.sampled:
             prior = r.linear[r.intercept]
             self._intercept = variable(Parameter(r.prefix + "Intercept", [prior], 0.0))

@@ -11,7 +11,7 @@ from bayespatial.dependence.fixed import Fixed
 from bayespatial.equation.spec import Spec
 from bayespatial.likelihood.base import Working
 from bayespatial.likelihood.collapsed import are_kept
-from bayespatial.likelihood.graph.coefficients import Coefficients, Target
+from bayespatial.likelihood.graph.coefficients import Coefficients, Target, slopes_not_normal
 from bayespatial.likelihood.graph.distributions import Process, logdet_from, sparse_times
 from bayespatial.likelihood.graph.ops import VectorFunction, jacobian, joined
 from bayespatial.likelihood.graph.variables import variable
@@ -76,25 +76,36 @@ def _controls(
     return sum(tensors[parameter.name][k] * v for k, v in enumerate(errors)) if parameter else 0.0
 
 
+def _past(spec: Spec, tensors: dict[str, TensorVariable]) -> TensorVariable | None:
+    """The coefficients of the response's lags, kept within the stable region."""
+    if not spec.past:
+        return None
+    slopes = slopes_not_normal(spec.main)
+    own = pt.stack([slopes[j] for j in spec.main.of_past])
+    margin = spec.past.margin(tensors.get("rho", pt.zeros(())), own, pt)
+    pm.Potential("stable", pt.switch(margin > 0, 0.0, -np.inf))
+    return own
+
+
 def _lag(spec: Spec, tensors: dict[str, TensorVariable]) -> tuple[TensorVariable, TensorVariable]:
     """theta and log|I - A|. It leaves the priors' factors and W(x)'s loadings among the tensors."""
-    lag, scaling = spec.lag, spec.scaling
-    if lag is None:
-        return pt.zeros(1), 0.0
-    if isinstance(lag, Fixed):
-        rho = tensors["rho"]
-        whole = logdet_from(lag.weights, rho, spec.lag_parameters[0].bounds[0])
+    lag, scaling, past = spec.lag, spec.scaling, _past(spec, tensors)
+    if lag is None or isinstance(lag, Fixed):
+        rho, whole = tensors.get("rho", pt.zeros(())), 0.0
+        if lag:
+            whole = logdet_from(lag.weights, rho, spec.lag_parameters[0].bounds[0])
         if scaling:
-            tensors["scales"] = scaling.graph(rho, whole, pt)
+            tensors["scales"] = scaling.graph(rho, whole, past, pt)
         return rho[None], whole
-    layout = Layout(spec.lag_parameters)
+    of_past = {spec.main.sampled_name(j) for j in spec.main.of_past}
+    layout = Layout(spec.lag_parameters + [p for p in spec.parameters if p.name in of_past])
 
     def numbers(points: Array) -> Array:
         values: Values = layout.split(points)
         direction, log_determinant = lag.evaluate(values, values["rho"])
         basis = lag.durbin_basis(values) if lag.own_durbin else np.zeros((1, 0, 0))
         basis = np.broadcast_to(basis, (len(points), *basis.shape[1:]))
-        scales = spec.scales(values["rho"], direction, log_determinant).values()
+        scales = spec.scales(values, direction, log_determinant).values()
         return np.column_stack(
             [log_determinant, direction, basis.reshape(len(points), -1), *scales]
         )
@@ -102,7 +113,11 @@ def _lag(spec: Spec, tensors: dict[str, TensorVariable]) -> tuple[TensorVariable
     start = np.concatenate([np.ravel(p.start) for p in layout.parameters])
     size, k = numbers(start[None]).shape[1], lag.matrices.size
     op = VectorFunction(numbers, size, lambda point: jacobian(numbers, point, layout.units))
-    out = op(joined([tensors[p.name] for p in layout.parameters], layout.size))
+    out = op(
+        joined(
+            [*(tensors[p.name] for p in spec.lag_parameters), *[past] * bool(of_past)], layout.size
+        )
+    )
     tensors["direction"] = out[1 : k + 1]
     if scaling:
         size -= scaling.means.shape[1]

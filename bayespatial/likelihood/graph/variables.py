@@ -7,10 +7,11 @@ from typing import TypeAlias
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.transforms import Interval
 from pytensor.tensor import TensorVariable
 
-from bayespatial.base.arrays import Array
+from bayespatial.base.arrays import Array, Values
 from bayespatial.base.errors import BayespatialError
 from bayespatial.priors import Parameter, Prior
 
@@ -50,7 +51,7 @@ def _scalar(name: str, prior: Prior, parameter: Parameter, factor: Tensor | None
     if prior._variable is None:
         variable = getattr(pm, prior.family).dist(**arguments)
     else:
-        variable = pm.distributions.shape_utils.change_dist_size(prior._variable, ())
+        variable = change_dist_size(prior._variable, ())
     if is_cut:
         return pm.Truncated(name, variable, *limits)
     options = {}
@@ -105,6 +106,13 @@ def drawn_from(
         usable.append(replace(p, priors=proper) if pairs else p)
     with pm.Model(model=None):
         return pm.draw(list(map(variable, usable)), draws, random_seed=rng, mode="FAST_COMPILE")
+
+
+def many_from(parameters: Iterable[Parameter], draws: int) -> Values:
+    """Fixed draws of some scalars from their priors, made in one call."""
+    with pm.Model(model=None):
+        own = {p.name: change_dist_size(variable(p), draws) for p in parameters}
+    return dict(zip(own, pm.draw(list(own.values()), random_seed=0, mode="FAST_COMPILE")))
 
 
 def start(parameter: Parameter) -> Array:

@@ -24,7 +24,7 @@ from bayespatial.base.errors import (
 from bayespatial.base.foreign import Axes, OnAxes
 from bayespatial.base.numerics import explained
 from bayespatial.base.summaries import Labels, normal_table, summarize
-from bayespatial.equation import rows
+from bayespatial.equation.table import complete_rows, identified, used_columns
 from bayespatial.impacts.averages import impact_rows
 from bayespatial.prediction.residuals import Residual
 from bayespatial.results.result import Result
@@ -164,7 +164,8 @@ class SystemFit(Result):
         numeric = [
             e for e, d in held if is_numeric(d.frame.value(e)) and not mentions(e, responses)
         ]
-        return impact_variables(numeric, designs[0].frame, [b for d in designs for b in d.blocks])
+        levels = [level for d in designs for block in d.blocks for level in block.levels()]
+        return impact_variables(numeric, designs[0].frame, levels)
 
     def _variable_designs(self) -> list[Design]:
         return self._designs
@@ -276,14 +277,14 @@ class SystemFit(Result):
         return pd.concat(tables, names=["equation"])
 
     def _new_rows(self, new: Table, kind: str) -> pd.DataFrame:
-        fitted, new = self.spec.data, rows.identified(new, None)
+        fitted, new = self.spec.data, identified(new, None)
         formulas = [e.formula for e in self._equations] + [*filter(None, [self.spec.varying])]
         responses = [c for e in self._equations for c in e.response.columns]
         needed = [c for f in formulas for c in replace(f, response=None).columns]
         # Any value will do for a response that cancels, as all do in the reduced form.
         spare = {c for c in responses if kind == "reduced" or c not in needed}
         new = new.assign(**{c: fitted[c].iloc[0] for c in spare})
-        data = rows.complete_rows(rows.used_columns(new, [*needed, *responses]), "raise")
+        data = complete_rows(used_columns(new, [*needed, *responses]), "raise")
         pairs = zip(self._designs, self._frames(data))
         for sentence in dict.fromkeys(s for d, frame in pairs for s in d.extrapolated(frame)):
             warn(sentence)

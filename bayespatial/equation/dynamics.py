@@ -1,0 +1,123 @@
+"""What lags in time need of the rest of a model, checked when it is built."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from bayespatial.base.arrays import Array
+from bayespatial.base.errors import BayespatialError, IdentificationWarning, listing, warn
+from bayespatial.dependence.base import Dependence
+from bayespatial.dependence.past import Past
+from bayespatial.equation.rows import Rows
+from bayespatial.terms.design import Design, is_absorbed
+from bayespatial.terms.expression import Expression
+from bayespatial.terms.formula import Formula
+from bayespatial.terms.frame import Frame
+from bayespatial.terms.history import holds_past, refuse_past
+from bayespatial.terms.smooth import GroupMargin
+
+MOST_STEPS = 24
+
+
+def past_of(
+    design: Design, response: Expression, dependence: Mapping[str, Dependence]
+) -> Past | None:
+    """The lags of the response, if the formula has any."""
+    held = design.regressors + [e for block in design.smooths for e in block.moderators]
+    refuse_past(held, response, "another term")
+    if not (terms := list(design.response_lags.values())):
+        return None
+    lag = dependence.get("lag")
+    if max(term.steps for term in terms) > MOST_STEPS:
+        raise BayespatialError(f"The response's lags may go back {MOST_STEPS} periods at most.")
+    if not (spatial := [b.label for b, term in design.response_lags.items() if term.is_spatial]):
+        return Past(terms, lag)
+    durbin = dependence.get("durbin") or lag or dependence["error"]
+    if durbin.own_durbin:
+        raise BayespatialError(
+            f"{spatial[0]} would get a weight function of its own under a Decay, and no stable "
+            "range is known for that. Leave it out, or use Weights or a Mixture."
+        )
+    if (
+        lag
+        and durbin is not lag
+        and (
+            lag.learned
+            or (lag.matrices.sparse(np.ones(1)) != durbin.matrices.sparse(np.ones(1))).nnz
+        )
+    ):
+        raise BayespatialError(f"{spatial[0]} needs the lag's own weights. Leave durbin= out.")
+    return Past(terms, durbin)
+
+
+def check_lags_of_weights(
+    formulas: Iterable[Formula], durbin: Dependence | None, every: Rows
+) -> None:
+    """L(W(x)) is read as W(L(x)), which is the same only where the weights never change."""
+    inside = (e for formula in formulas for top in formula.factors for e in top.walk())
+    is_steady = every.is_balanced and not (
+        durbin and durbin.repeats and len(durbin.repeats.blocks) > 1
+    )
+    if not is_steady and (found := [e for e in inside if e.function == "W" and e.shift]):
+        raise BayespatialError(
+            f"{found[0].label} needs the same units and weights in every period. Write W(L(...)), "
+            "which takes each period's own."
+        )
+
+
+def check_instruments(named: Mapping[Expression, Formula], formula: Formula) -> None:
+    """Both stages take the instruments and the other terms as given in all the periods."""
+    assert formula.response is not None
+    used = [*named, *(factor for own in named.values() for factor in own.factors)]
+    refuse_past(used, formula.response, "a first stage")
+    endogenous = {name: read for own in named for name, read in own.reads.items()}
+    for name, read in Formula(None, formula.terms, formula.lagged).reads.items():
+        is_later = any(
+            e.column == read.column and e.steps < read.steps for e in endogenous.values()
+        )
+        if is_later and name not in endogenous:
+            raise BayespatialError(
+                f"{name} is a lag of an endogenous regressor. Give it instruments too, such as the "
+                "lags of that regressor's."
+            )
+
+
+def check_periods(formula: Formula, data: pd.DataFrame, rows: Rows) -> None:
+    """Say so in a panel's own terms, where fixed effects would leave nothing of it."""
+    if not rows.is_panel or rows.n > rows.n_units:
+        return
+    for call in (term[0] for term in formula.terms if is_absorbed(term) and term[0].arguments):
+        if len(GroupMargin(call.arguments[0], Frame(data)).basis.levels) == rows.n:
+            raise BayespatialError(
+                f"The panel has too few periods for {call.label}: each unit has one row to fit "
+                f"(in {listing(rows.by_period)}), not counting those that only serve as lags."
+            )
+
+
+def warn_of_first_period(design: Design, rows: Rows) -> None:
+    for block in design.smooths if design.response_lags else []:
+        if block.function != "re" or block.by:
+            continue
+        groups, earlier = block.margins[0].inputs(design.frame), rows.earlier(1)
+        if (earlier >= 0).any() and (groups == groups[earlier])[earlier >= 0].all():
+            warn(
+                f"Beside a lag of the response, {block.label} takes the first period's outcomes to "
+                "be unrelated to the effects. They seldom are, and then the lag comes out too "
+                f"strong. Write fe({block.moderators[0].text}), which is adjusted for that.",
+                IdentificationWarning,
+            )
+
+
+def simulated_lags(
+    formula: Formula, data: pd.DataFrame, rows: Rows, y: Array
+) -> dict[Expression, Array]:
+    """The lags of a response that is not the table's. First periods stay as the table has them."""
+    response = formula.response
+    assert response is not None
+    held = [factor for factor in formula.factors if holds_past(factor, response)]
+    out = {}
+    for steps in {min(own.steps) - min(response.steps) for own in held} - {0}:
+        lag, earlier = response.shifted(steps), rows.earlier(steps)
+        out[lag] = np.where(earlier >= 0, y[earlier], Frame(data).numbers(lag))
+    return out

@@ -1,0 +1,178 @@
+"""The impacts of a lasting change, some periods on and in the long run.
+
+With J_k the Jacobian through a variable's k-th lag, the response after h periods is
+sum_k f_(h-k)(W) J_k, where f_h is the step response of the autoregression at each eigenvalue. Each
+period's weights are taken to stay as they are, and the result is averaged over the fitted rows.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Literal, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+
+from bayespatial.base.arrays import Array, Values, blocks
+from bayespatial.base.checks import check_count
+from bayespatial.base.draws import n_draws, take
+from bayespatial.base.errors import BayespatialError
+from bayespatial.base.progress import tracked
+from bayespatial.dependence.past import Past
+from bayespatial.equation.spec import Spec
+from bayespatial.impacts.averages import Weighted, as_effects, weighted_sums
+from bayespatial.impacts.jacobian import Own, pieces
+from bayespatial.impacts.multiplier import Multipliers, Node, nodes
+from bayespatial.terms.block import Level
+from bayespatial.weights.inverse import polynomial_entries
+
+Horizon: TypeAlias = int | Literal["long"]
+MOST_PERIODS = 1000
+_MOST_TERMS, _TOLERANCE = 2048, 1e-11
+
+
+def check_horizon(spec: Spec, horizon: Horizon) -> None:
+    if not (isinstance(horizon, str) and horizon == "long"):
+        if isinstance(horizon, str | float):
+            raise BayespatialError(
+                f'horizon={horizon!r} must be a whole number of periods, or "long".'
+            )
+        check_count("horizon", horizon, 0)
+        if horizon > MOST_PERIODS:
+            raise BayespatialError(
+                f'horizon= goes up to {MOST_PERIODS:,}. Pass "long" for the limit.'
+            )
+    if horizon != 0:
+        spec.rows.check_panel("An impact over time")
+
+
+def _jacobians(spec: Spec, names: list[str], reach: float) -> tuple[list[list[Own]], Array, Array]:
+    """Each variable's J_k for k up to `reach`, with the variable and the k of each."""
+    found = []
+    for v, name in enumerate(names):
+        variable = spec.design.variable(name)
+        for k in range(int(min(max(read.steps for read in spec.reads.values()), reach)) + 1):
+            lag = variable.shifted(k)
+            if set((lag.expression if isinstance(lag, Level) else lag).columns) <= set(spec.reads):
+                found.append((pieces(spec.design, lag), v, k))
+    jacobians, owners, lags = zip(*found) if found else ((), (), ())
+    return list(jacobians), np.array(owners, dtype=int), np.array(lags, dtype=int)
+
+
+def _step_responses(
+    past: Past, rho: Array, coefficients: Array, at: Array, last: int
+) -> Iterator[Array]:
+    """f_0 to f_last, as draws by eigenvalues."""
+    phi, first = past.phi(rho, coefficients, at), 1 / (1 - rho[:, None] * at)
+    earlier: list[Array] = []
+    for _ in range(last + 1):
+        earlier = [first + sum(phi[..., k] * own for k, own in enumerate(earlier)), *earlier][
+            : past.depth
+        ]
+        yield earlier[0]
+
+
+def _series(spec: Spec, values: Values, wanted: Array) -> Array:
+    """The power series of some f_h in W over its radius, as draws by horizons by terms."""
+    past = spec.past
+    assert past is not None
+    rho, coefficients = spec.rho(values), spec.main.past_coefficients(values)
+    scale, terms = past.weights.scale if past.weights else 0.0, 16
+    while terms <= _MOST_TERMS and np.abs(rho).max() * scale < 1:
+        circle = scale * np.exp(-1j * np.linspace(0, np.pi, terms + 1))
+        out, worst = np.empty((len(rho), len(wanted), terms)), 0.0
+        for some in blocks(len(rho), terms * past.depth, 2**16):
+            steps = _step_responses(past, rho[some], coefficients[some], circle, wanted.max())
+            both = np.fft.irfft(np.stack([f for h, f in enumerate(steps) if h in wanted], axis=1))
+            out[some], sizes = both[..., :terms], np.abs(both)
+            if (
+                not (worst := (sizes[..., terms:].max(axis=-1) / sizes.max(axis=-1)).max())
+                < _TOLERANCE
+            ):
+                break
+        if worst < _TOLERANCE:
+            matters = np.abs(out) > _TOLERANCE * np.abs(out).max(axis=-1, keepdims=True)
+            return out[..., : 1 + np.flatnonzero(matters.any(axis=(0, 1))).max()]
+        terms *= 2
+    raise BayespatialError(
+        "Some draws lie so near the end of rho's range, or are so explosive, that their impacts "
+        'cannot be followed that far. Ask for a shorter horizon, or for "long".'
+    )
+
+
+def _polynomials(multipliers: Multipliers, values: Values, series: Array) -> Iterator[Weighted]:
+    """As nodes, whose draws are the pairs of a draw and a horizon."""
+    spec, (draws, horizons, terms) = multipliers.spec, series.shape
+    assert spec.past is not None
+    pairs, flat = np.arange(draws * horizons).reshape(draws, -1), series.reshape(-1, terms)
+    if (weights := spec.past.weights) is None:
+        yield (
+            Node(None, 0.0, pairs.ravel(), flat[:, 0], 1),
+            *next(multipliers.at_nodes(nodes(None, values)))[1:],
+        )
+        return
+    directions = values["direction"] if weights.learned else np.array([[1 / weights.scale]])
+    distinct, which = np.unique(directions, axis=0, return_inverse=True)
+    for j, direction in tracked("Multipliers", enumerate(distinct), len(distinct)):
+        own = (pairs[which.ravel() == j] if weights.learned else pairs).ravel()
+        # The draws' series are alike, so a few combinations of them serve all.
+        relative = flat[own] / np.abs(flat[own]).max(axis=1, keepdims=True)
+        sizes, basis = np.linalg.svd(np.linalg.qr(relative, "r"), full_matrices=False)[1:]
+        basis, condensed = basis[sizes > _TOLERANCE], multipliers.condensed
+        links = sp.csr_array(condensed.of(weights.matrices.sparse(direction)))
+        for found, shares in zip(
+            polynomial_entries(links, condensed.wanted, basis), basis @ flat[own].T
+        ):
+            yield (
+                Node(None, 0.0, own, shares, len(basis)),
+                *multipliers.weightings(condensed.expanded(found)),
+            )
+
+
+def _after(
+    multipliers: Multipliers, values: Values, jacobians: list[list[Own]], wanted: Array
+) -> Array:
+    """`weighted_sums` of f_h(W) J, as draws by horizons by the rest."""
+    spec, b = multipliers.spec, multipliers.spec.weights_on_columns(values)
+    if not spec.past or not wanted.any():
+        sums = weighted_sums(multipliers.at_nodes(nodes(spec.lag, values)), b, jacobians, spec.n)
+        return np.repeat(sums[:, None], len(wanted), axis=1)
+    parts = []
+    for some in blocks(len(b), len(wanted) * max(b.shape[1], 128), 2**24):
+        own = take(values, some)
+        weighted = _polynomials(multipliers, own, _series(spec, own, wanted))
+        sums = weighted_sums(weighted, np.repeat(b[some], len(wanted), axis=0), jacobians, spec.n)
+        parts.append(sums.reshape(n_draws(own), len(wanted), *sums.shape[1:]))
+    return np.concatenate(parts)
+
+
+def _long_run(multipliers: Multipliers, values: Values, jacobians: list[list[Own]]) -> Array:
+    spec, b, weights = (
+        multipliers.spec,
+        multipliers.spec.weights_on_columns(values),
+        multipliers.spec.lag,
+    )
+    if spec.past:
+        factor, rho = spec.past.long_run(spec.rho(values), spec.main.past_coefficients(values))
+        values, b, weights = values | {"rho": rho}, b * factor[:, None], spec.past.weights
+    return weighted_sums(multipliers.at_nodes(nodes(weights, values)), b, jacobians, spec.n)
+
+
+def impacts_at(
+    multipliers: Multipliers, values: Values, names: list[str], horizons: Sequence[Horizon]
+) -> tuple[Array, Array]:
+    """Draws by horizons by variables by effects, and the error that probes leave in direct ones.
+
+    The horizons are all numbers, or "long" alone.
+    """
+    is_long = horizons[0] == "long"
+    times = np.array([np.inf] if is_long else horizons)
+    jacobians, owners, lags = _jacobians(multipliers.spec, names, times.max())
+    if is_long:
+        sums = _long_run(multipliers, values, jacobians)[:, None]
+    else:
+        since = times[:, None] - lags
+        wanted = np.unique(np.r_[since[since >= 0], 0] if not len(lags) else since[since >= 0])
+        sums = _after(multipliers, values, jacobians, wanted)
+        sums = (
+            sums[:, np.searchsorted(wanted, since), np.arange(len(lags))] * (since >= 0)[..., None]
+        )
+    return as_effects((owners == np.arange(len(names))[:, None]) @ sums)

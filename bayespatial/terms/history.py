@@ -1,0 +1,77 @@
+"""Lags in time among the terms: those of the response, and those of one variable."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from bayespatial.base.errors import BayespatialError
+from bayespatial.terms.block import Block, Level
+from bayespatial.terms.expression import Expression
+from bayespatial.terms.linear import Linear
+from bayespatial.terms.variables import is_step
+
+
+class ResponseLag(NamedTuple):
+    steps: int
+    is_spatial: bool
+
+
+def response_lag(block: Block, response: Expression | None) -> ResponseLag | None:
+    """If the block is L(y, k) or W(L(y, k))."""
+    if not (response and isinstance(block.unlagged, Linear) and len(block.expressions) == 1):
+        return None
+    (own,) = block.expressions
+    inner = own.arguments[0] if own.function == "W" else own
+    steps = min(inner.steps, default=0) - min(response.steps)
+    if steps < 1 or inner != response.shifted(steps):
+        return None
+    return ResponseLag(steps, block.lagged or inner is not own)
+
+
+def holds_past(expression: Expression, response: Expression) -> bool:
+    """Whether it reads all the response's columns, and further back than the response does."""
+    earlier = {r.column for r in expression.reads.values() if r.steps > min(response.steps)}
+    return {read.column for read in response.reads.values()} <= earlier
+
+
+def refuse_past(expressions: Iterable[Expression], response: Expression, where: str) -> None:
+    for expression in (own for own in expressions if holds_past(own, response)):
+        lag = response.shifted(1).text
+        raise BayespatialError(
+            f"{expression.label} brings the response's past into {where}, which can be neither "
+            f"adjusted for nor carried forward. That past enters only as the terms {lag} and "
+            f"W({lag}), or their longer lags. For a model of changes, write it in levels."
+        )
+
+
+def _of_one_period(expression: Expression) -> Iterator[Expression]:
+    """Its largest parts that each read a single period."""
+    if len(expression.steps) < 2 or is_step(expression):
+        yield expression
+    else:
+        for argument in (own for own in expression.arguments if own.columns):
+            yield from _of_one_period(argument)
+
+
+def at_latest(expressions: list[Expression]) -> list[Expression]:
+    """Each moved up to where its columns first enter, so that x and L(x) are one variable."""
+    parts = [part for own in expressions for part in _of_one_period(own)]
+    reads = [read for part in parts for read in part.reads.values()]
+    latest = {read.column: read.steps for read in sorted(reads, reverse=True)}
+
+    def delay(part: Expression) -> int:
+        return min((r.steps - latest[r.column] for r in part.reads.values()), default=0)
+
+    return [part.shifted(-delay(part)) for part in sorted(parts, key=delay)]
+
+
+def latest_levels(levels: list[Level]) -> list[Level]:
+    """Without those that are lags of others."""
+    present = {(level.expression, level.value) for level in levels}
+    return [
+        level
+        for level in levels
+        if not any(
+            (level.expression.shifted(-steps), level.value) in present
+            for steps in range(1, 1 + min(level.expression.steps, default=0))
+        )
+    ]

@@ -1,0 +1,108 @@
+"""Block-diagonal matrices, as a panel's are, whose equal blocks are worked on once."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from bayespatial.base.arrays import Array, Matrix, Sparse
+from bayespatial.weights.inverse import Multiplier
+from bayespatial.weights.logdet import solver
+from bayespatial.weights.sources import from_links, taken
+from bayespatial.weights.spectrum import Spectrum
+
+_LISTED_EIGENVALUES = 2000
+
+
+def block_diagonal(blocks: Sequence[Sparse], rows: Sequence[Array]) -> Sparse:
+    """Each block on its own rows and columns."""
+    cells = [block.tocoo() for block in blocks]
+    links = [(own[c.row], own[c.col], c.data) for c, own in zip(cells, rows)]
+    first, second, values = map(np.concatenate, zip(*links))
+    return from_links(first, second, values, sum(map(len, rows)))
+
+
+def part_of(matrix: Matrix, rows: Array) -> Matrix:
+    return matrix[np.ix_(rows, rows)] if isinstance(matrix, np.ndarray) else taken(matrix, rows)
+
+
+class Repeats:
+    """Each of `blocks` holds the rows of equal blocks, as copies by units."""
+
+    def __init__(self, blocks: list[Array]) -> None:
+        self.blocks, self.copies = blocks, sum(map(len, blocks))
+        self.distinct = np.concatenate([own[0] for own in blocks])
+        self.twin = np.empty(sum(own.size for own in blocks), dtype=np.int64)  # among the distinct
+        start = 0
+        for own in blocks:
+            self.twin[own] = np.arange(start, start := start + own.shape[1])
+
+    def solver(self, links: Matrix) -> Callable[[Array], Array]:
+        solvers = [solver(part_of(links, own[0])) for own in self.blocks]
+
+        def solve(right: Array) -> Array:
+            out = np.empty(right.shape)
+            for own, of_block in zip(self.blocks, solvers):
+                sides = right[own.T]
+                out[own.T] = of_block(sides.reshape(len(sides), -1)).reshape(sides.shape)
+            return out
+
+        return solve
+
+
+class Condensed:
+    """The distinct blocks of a pattern, and of the links at which its inverse is wanted."""
+
+    def __init__(self, repeats: Repeats | None, pattern: Sparse, wanted: Sparse | None) -> None:
+        self._repeats, self.wanted, self._twin_links = repeats, wanted, np.zeros(0, dtype=int)
+        self.pattern = sp.csr_array(self.of(pattern))
+        if repeats and wanted is not None:
+            links, size = wanted.tocoo(), len(repeats.distinct)
+            cells = repeats.twin[links.row] * size + repeats.twin[links.col]
+            cells, self._twin_links = np.unique(cells, return_inverse=True)
+            self.wanted = from_links(cells // size, cells % size, 1.0, size)
+
+    def of(self, links: Matrix) -> Matrix:
+        return part_of(links, self._repeats.distinct) if self._repeats else links
+
+    def expanded(self, found: Multiplier) -> Multiplier:
+        if not self._repeats:
+            return found
+        twin, entries = self._repeats.twin, found.entries[:, self._twin_links]
+        return Multiplier(found.diagonal[:, twin], entries, found.column_sums[twin])
+
+
+class StackedSpectrum(Spectrum):
+    """From those of the blocks."""
+
+    def __init__(self, matrix: Sparse, blocks: Sequence[Spectrum]) -> None:
+        super().__init__(matrix, all(block.exact for block in blocks))
+        self._counts = Counter(blocks)
+
+    @cached_property
+    def radius(self) -> float:
+        return max(block.radius for block in self._counts)
+
+    @cached_property
+    def lowest_rho(self) -> float:
+        return max(block.lowest_rho for block in self._counts)
+
+    @cached_property
+    def leftmost(self) -> float:
+        return min(block.leftmost for block in self._counts if block.radius or not self.radius)
+
+    @cached_property
+    def eigenvalues(self) -> Array | None:
+        if self._matrix.shape[0] > _LISTED_EIGENVALUES:
+            return None
+        own = [block.eigenvalues for block in self._counts.elements()]
+        return None if any(values is None for values in own) else np.concatenate(own)  # type: ignore[arg-type]
+
+    def logdet(self, rho: float | Array) -> Array:
+        return np.sum([times * block.logdet(rho) for block, times in self._counts.items()], axis=0)
+
+    def logdet_error(self, draws: Array) -> float:
+        errors = [times * block.logdet_error(draws) for block, times in self._counts.items()]
+        return float(np.linalg.norm(errors))
