@@ -9,6 +9,7 @@ from scipy.linalg import cython_blas, cython_lapack
 
 from bayespatial.base.arrays import Array
 
+_INVERTED_WHOLE = 48
 _name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
     ("PyCapsule_GetName", ctypes.pythonapi)
 )
@@ -42,13 +43,34 @@ def factorise(symmetric: Array) -> Array:
     return stack.mT  # LAPACK reads by columns
 
 
+@cache
+def _upper(size: int) -> Array:
+    return ~np.tri(size, k=-1, dtype=bool)
+
+
 def invert(factors: Array) -> Array:
-    """L^-T for each lower triangle L."""
-    stack = np.ascontiguousarray(factors.mT, np.float64)
-    out = np.zeros(stack.shape)
-    np.einsum("kii->ki", out)[:] = 1
-    routine, size = _routine("dtrsm"), ctypes.byref(ctypes.c_int64(stack.shape[-1]))
-    one = ctypes.byref(ctypes.c_double(1))
-    for factor, inverse in zip(_addresses(stack), _addresses(out)):
-        routine(b"R", b"L", b"N", b"N", size, size, one, factor, size, inverse, size)
-    return out
+    """L^-T for each lower triangle L. By halves, since products are much faster than solves."""
+    stack = np.where(_upper(size := factors.shape[-1]), factors.mT, 0.0)
+    stack = np.ascontiguousarray(stack)
+    whole, times = _routine("dtrtri"), _routine("dtrmm")
+    signs = [ctypes.byref(ctypes.c_double(sign)) for sign in (-1, 1)]
+
+    def number(value: int) -> object:
+        return ctypes.byref(ctypes.c_int64(value))
+
+    def in_place(address: int, n: int) -> None:
+        if n <= _INVERTED_WHOLE:
+            return whole(b"L", b"N", number(n), address, stride, number(0))
+        half = n // 2
+        corner, edge = address + 8 * half * (size + 1), address + 8 * half
+        in_place(address, half)
+        in_place(corner, n - half)
+        for side, sign, triangle in zip((b"R", b"L"), signs, (address, corner)):
+            shape = number(n - half), number(half)
+            times(side, b"L", b"N", b"N", *shape, sign, triangle, stride, edge, stride)
+        return None
+
+    stride = number(size)
+    for address in _addresses(stack):
+        in_place(address, size)
+    return stack

@@ -51,7 +51,7 @@ class Past:
 
     def margin(self, rho: Array, coefficients: Array, math: ModuleType = np) -> Array:
         """1 less the largest partial autocorrelation: positive where the model is stable."""
-        phi = self.phi(rho, coefficients, self.nodes, math)
+        phi = self.phi(rho, coefficients, self.nodes[:: _DEGREE if self.depth == 1 else 1], math)
         own, sizes = [phi[..., k] for k in range(self.depth)], []
         while own:  # Levinson's recursion, run backwards
             sizes.append(math.abs(last := own.pop()))

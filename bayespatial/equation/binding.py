@@ -67,11 +67,14 @@ def _of_panel(
             f"The panel has no row for {count(len(unused), 'unit')} of the weights (ids "
             f"{listing(unused)}). They are left out, as by W.subset."
         )
-    if whole and len(units := every.interrupted()):
+    if whole and not rows.is_balanced:
+        sizes = np.bincount(rows.unit, minlength=len(rows.units))
+        units = rows.units[(sizes > 0) & (sizes < len(periods))]
         warn(
-            f"Periods are missing in the midst of the rows of {count(len(units), 'unit')} (ids "
-            f"{listing(units)}), and the weights of those periods leave them out. If they still "
-            "acted on their neighbours, the dependence comes out too weak."
+            f"The panel is unbalanced: some periods lack {count(len(units), 'unit')} (ids "
+            f"{listing(units)}), and their weights leave those out. If such a unit was only "
+            "unseen, and still acted on its neighbours, the dependence comes out too weak. "
+            "Compare with a fit to the units that have every period."
         )
     return whole, kept
 

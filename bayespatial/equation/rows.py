@@ -118,17 +118,12 @@ class Rows:
         """The matrix that gives each row the value of that one."""
         return indicators(self.earlier(steps), self.n)
 
-    def since_first(self, values: Array) -> Array:
-        """Each row's value less the least of its unit's."""
-        least = np.full(len(self.units), values.max())
-        np.minimum.at(least, self.unit, values)
-        return values - least[self.unit]
-
-    def interrupted(self) -> pd.Index:
-        """The units that miss a period between two in which they have a row."""
-        spans = np.zeros(len(self.units), dtype=np.intp)
-        np.maximum.at(spans, self.unit, self.since_first(self.period) + 1)
-        return self.units[spans > np.bincount(self.unit, minlength=len(spans))]
+    @property
+    def age(self) -> Array:
+        """How many steps each row lies after its unit's first."""
+        first = np.full(len(self.units), self.step.max())
+        np.minimum.at(first, self.unit, self.step)
+        return self.step - first[self.unit]
 
     def joined(self, ids: pd.MultiIndex) -> tuple["Rows", Array]:
         """A panel's rows and then those of `ids` that are new, and where `ids` stand among them."""

@@ -102,7 +102,7 @@ def fitted_part(
             f"The panel has too few periods: its lags go back {count(depth, 'period')}, and no "
             f"unit has those rows before one of its own. The periods are {listing(rows.periods)}."
         )
-    if len(after_gap := rows.ids[~is_fitted & (rows.since_first(rows.step) >= depth)]):
+    if len(after_gap := rows.ids[~is_fitted & (rows.age >= depth)]):
         warn(
             f"A gap in a unit's periods leaves {count(len(after_gap), 'row')} without a lag (ids "
             f"{listing(after_gap)}). As first periods are, they are not fitted, and only serve as "

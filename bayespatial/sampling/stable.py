@@ -21,7 +21,8 @@ class StablePrior:
         names = {"rho", *map(spec.main.sampled_name, spec.main.of_past)}
         own = [p for p in spec.parameters if p.name in names]
         proper = [replace(p, priors=[Prior("Uniform", 0, 1)]) if p.is_improper else p for p in own]
-        self._draws = many_from(proper, _DRAWS)
+        rng = np.random.default_rng(0)  # its own, so that rival models share the error
+        self._draws = {p.name: many_from(p, _DRAWS, rng) for p in proper}
         self._margins, self._spec = spec.stability(self._draws), spec
         stable = int((self._margins > 0).sum())
         self.log_mass = np.log(stable / _DRAWS) if stable >= 10 else np.nan

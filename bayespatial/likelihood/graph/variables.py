@@ -11,7 +11,7 @@ from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.transforms import Interval
 from pytensor.tensor import TensorVariable
 
-from bayespatial.base.arrays import Array, Values
+from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError
 from bayespatial.priors import Parameter, Prior
 
@@ -108,11 +108,13 @@ def drawn_from(
         return pm.draw(list(map(variable, usable)), draws, random_seed=rng, mode="FAST_COMPILE")
 
 
-def many_from(parameters: Iterable[Parameter], draws: int) -> Values:
-    """Fixed draws of some scalars from their priors, made in one call."""
+def many_from(parameter: Parameter, draws: int, rng: np.random.Generator) -> Array:
+    """Draws of a scalar from its prior, made in one call."""
+    if (prior := parameter.priors[0]).family == "Uniform":  # building a graph takes longer
+        return rng.uniform(*interval(prior, parameter), draws)
     with pm.Model(model=None):
-        own = {p.name: change_dist_size(variable(p), draws) for p in parameters}
-    return dict(zip(own, pm.draw(list(own.values()), random_seed=0, mode="FAST_COMPILE")))
+        many = change_dist_size(variable(parameter), draws)
+    return pm.draw(many, random_seed=rng, mode="FAST_COMPILE")
 
 
 def start(parameter: Parameter) -> Array:
