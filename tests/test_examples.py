@@ -27,6 +27,12 @@ def test_the_readme_examples_run(tmp_path, monkeypatch, capsys):
     assert re.search(r"rho +0\.27", capsys.readouterr().out)
 
 
+def test_the_panel_examples_run(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    exec(examples("docs/panels.md"), names := {})
+    assert names["fit"].converged and len(names["forecast"]) == 2 * 48
+
+
 def test_the_raw_pymc_example_has_a_density():
     names = {}
     exec(examples("docs/raw-pymc.md").partition("idata = ")[0], names)

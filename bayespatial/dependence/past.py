@@ -52,7 +52,8 @@ class Past:
     def margin(self, rho: Array, coefficients: Array, math: ModuleType = np) -> Array:
         """1 less the largest partial autocorrelation: positive where the model is stable."""
         phi = self.phi(rho, coefficients, self.nodes[:: _DEGREE if self.depth == 1 else 1], math)
-        own, sizes = [phi[..., k] for k in range(self.depth)], []
+        own = [phi[..., k] for k in range(self.depth)]
+        sizes = [math.maximum(rho * self.nodes[0], rho * self.nodes[-1])[..., None]]
         while own:  # Levinson's recursion, run backwards
             sizes.append(math.abs(last := own.pop()))
             own = [
@@ -88,7 +89,7 @@ def _overlaps(shift: Sparse, basis: Matrix) -> list[float]:
 
 
 class PastShares:
-    """What the lags in time add to tr(Q' log(I - A) Q), which is Lancaster's (2002) correction.
+    """What the lags in time add to tr(Q' log(I - A) Q), which is Lancaster's correction.
 
     It is the sum of log|1 - sum_k phi_k(w) z^k| over points w and z. Their weights reproduce
     tr(Q' W^j Q) and tr(Q' L^t Q). That the two separate is exact for the effects of a balanced

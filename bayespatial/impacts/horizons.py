@@ -5,6 +5,7 @@ sum_k f_(h-k)(W) J_k, where f_h is the step response of the autoregression at ea
 period's weights are taken to stay as they are, and the result is averaged over the fitted rows.
 """
 
+from collections import deque
 from collections.abc import Iterator, Sequence
 from typing import Literal, TypeAlias
 
@@ -16,7 +17,6 @@ from bayespatial.base.checks import check_count
 from bayespatial.base.draws import n_draws, take
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.progress import tracked
-from bayespatial.dependence.past import Past
 from bayespatial.equation.spec import Spec
 from bayespatial.impacts.averages import Weighted, as_effects, weighted_sums
 from bayespatial.impacts.jacobian import Own, pieces
@@ -26,7 +26,7 @@ from bayespatial.weights.inverse import polynomial_entries
 
 Horizon: TypeAlias = int | Literal["long"]
 MOST_PERIODS = 1000
-_MOST_TERMS, _TOLERANCE = 2048, 1e-11
+_MOST_TERMS, _TOLERANCE, _ROUGH = 8192, 1e-11, 1e-5
 
 
 def check_horizon(spec: Spec, horizon: Horizon) -> None:
@@ -57,45 +57,43 @@ def _jacobians(spec: Spec, names: list[str], reach: float) -> tuple[list[list[Ow
     return list(jacobians), np.array(owners, dtype=int), np.array(lags, dtype=int)
 
 
-def _step_responses(
-    past: Past, rho: Array, coefficients: Array, at: Array, last: int
-) -> Iterator[Array]:
-    """f_0 to f_last, as draws by eigenvalues."""
-    phi, first = past.phi(rho, coefficients, at), 1 / (1 - rho[:, None] * at)
-    earlier: list[Array] = []
-    for _ in range(last + 1):
-        earlier = [first + sum(phi[..., k] * own for k, own in enumerate(earlier)), *earlier][
-            : past.depth
-        ]
-        yield earlier[0]
-
-
-def _series(spec: Spec, values: Values, wanted: Array) -> Array:
+def _series(spec: Spec, values: Values, wanted: Array, terms: int) -> Array:
     """The power series of some f_h in W over its radius, as draws by horizons by terms."""
-    past = spec.past
+    past, rho, coefficients = spec.past, spec.rho(values), spec.main.past_coefficients(values)
     assert past is not None
-    rho, coefficients = spec.rho(values), spec.main.past_coefficients(values)
-    scale, terms = past.weights.scale if past.weights else 0.0, 16
-    while terms <= _MOST_TERMS and np.abs(rho).max() * scale < 1:
-        circle = scale * np.exp(-1j * np.linspace(0, np.pi, terms + 1))
-        out, worst = np.empty((len(rho), len(wanted), terms)), 0.0
-        for some in blocks(len(rho), terms * past.depth, 2**16):
-            steps = _step_responses(past, rho[some], coefficients[some], circle, wanted.max())
-            both = np.fft.irfft(np.stack([f for h, f in enumerate(steps) if h in wanted], axis=1))
-            out[some], sizes = both[..., :terms], np.abs(both)
-            if (
-                not (worst := (sizes[..., terms:].max(axis=-1) / sizes.max(axis=-1)).max())
-                < _TOLERANCE
-            ):
+    radius = past.weights.scale if past.weights else 0.0
+    circle = radius * np.exp(-1j * np.linspace(0, np.pi, terms // 2 + 1))
+    out = np.empty((len(rho), len(wanted), terms))
+    for some in blocks(len(rho), terms * past.depth, 2**16):
+        phi, first = (
+            past.phi(rho[some], coefficients[some], circle),
+            1 / (1 - rho[some, None] * circle),
+        )
+        earlier: deque[Array] = deque(maxlen=past.depth)
+        for h in range(wanted[-1] + 1):
+            earlier.appendleft(first + sum(phi[..., k] * f for k, f in enumerate(earlier)))
+            if h in wanted:
+                out[some, np.searchsorted(wanted, h)] = np.fft.irfft(earlier[0])
+    return out
+
+
+def _terms_needed(spec: Spec, values: Values, wanted: Array) -> int:
+    """Doubled until the second half of every draw's series counts for nothing."""
+    weights, terms = spec.past.weights if spec.past else None, 16
+    is_inside = np.abs(spec.rho(values)).max() * (weights.scale if weights else 0) < 1
+    for some in blocks(n_draws(values), 1, 256):
+        while is_inside:
+            sizes = np.abs(_series(spec, take(values, some), wanted[-1:], 2 * terms))
+            tail = (sizes[..., terms:].max(axis=-1) / sizes.max(axis=-1)).max()
+            if tail < (_TOLERANCE if terms < _MOST_TERMS else _ROUGH):
                 break
-        if worst < _TOLERANCE:
-            matters = np.abs(out) > _TOLERANCE * np.abs(out).max(axis=-1, keepdims=True)
-            return out[..., : 1 + np.flatnonzero(matters.any(axis=(0, 1))).max()]
-        terms *= 2
-    raise BayespatialError(
-        "Some draws lie so near the end of rho's range, or are so explosive, that their impacts "
-        'cannot be followed that far. Ask for a shorter horizon, or for "long".'
-    )
+            is_inside, terms = terms < _MOST_TERMS, 2 * terms
+    if not is_inside:
+        raise BayespatialError(
+            "Some draws lie so near the end of rho's range, or are so explosive, that their "
+            'impacts cannot be followed that far. Ask for a shorter horizon, or for "long".'
+        )
+    return terms
 
 
 def _polynomials(multipliers: Multipliers, values: Values, series: Array) -> Iterator[Weighted]:
@@ -104,10 +102,8 @@ def _polynomials(multipliers: Multipliers, values: Values, series: Array) -> Ite
     assert spec.past is not None
     pairs, flat = np.arange(draws * horizons).reshape(draws, -1), series.reshape(-1, terms)
     if (weights := spec.past.weights) is None:
-        yield (
-            Node(None, 0.0, pairs.ravel(), flat[:, 0], 1),
-            *next(multipliers.at_nodes(nodes(None, values)))[1:],
-        )
+        node = Node(None, 0.0, pairs.ravel(), flat[:, 0], 1)
+        yield node, *multipliers.weightings(multipliers(node))
         return
     directions = values["direction"] if weights.learned else np.array([[1 / weights.scale]])
     distinct, which = np.unique(directions, axis=0, return_inverse=True)
@@ -118,13 +114,9 @@ def _polynomials(multipliers: Multipliers, values: Values, series: Array) -> Ite
         sizes, basis = np.linalg.svd(np.linalg.qr(relative, "r"), full_matrices=False)[1:]
         basis, condensed = basis[sizes > _TOLERANCE], multipliers.condensed
         links = sp.csr_array(condensed.of(weights.matrices.sparse(direction)))
-        for found, shares in zip(
-            polynomial_entries(links, condensed.wanted, basis), basis @ flat[own].T
-        ):
-            yield (
-                Node(None, 0.0, own, shares, len(basis)),
-                *multipliers.weightings(condensed.expanded(found)),
-            )
+        entries = polynomial_entries(links, condensed.wanted, basis)
+        for found, shares in zip(map(condensed.expanded, entries), basis @ flat[own].T):
+            yield Node(None, 0.0, own, shares, len(basis)), *multipliers.weightings(found)
 
 
 def _after(
@@ -135,21 +127,18 @@ def _after(
     if not spec.past or not wanted.any():
         sums = weighted_sums(multipliers.at_nodes(nodes(spec.lag, values)), b, jacobians, spec.n)
         return np.repeat(sums[:, None], len(wanted), axis=1)
-    parts = []
-    for some in blocks(len(b), len(wanted) * max(b.shape[1], 128), 2**24):
+    parts, terms = [], _terms_needed(spec, values, wanted)
+    for some in blocks(len(b), len(wanted) * max(b.shape[1], terms), 2**24):
         own = take(values, some)
-        weighted = _polynomials(multipliers, own, _series(spec, own, wanted))
+        weighted = _polynomials(multipliers, own, _series(spec, own, wanted, terms))
         sums = weighted_sums(weighted, np.repeat(b[some], len(wanted), axis=0), jacobians, spec.n)
         parts.append(sums.reshape(n_draws(own), len(wanted), *sums.shape[1:]))
     return np.concatenate(parts)
 
 
 def _long_run(multipliers: Multipliers, values: Values, jacobians: list[list[Own]]) -> Array:
-    spec, b, weights = (
-        multipliers.spec,
-        multipliers.spec.weights_on_columns(values),
-        multipliers.spec.lag,
-    )
+    spec = multipliers.spec
+    b, weights = spec.weights_on_columns(values), spec.lag
     if spec.past:
         factor, rho = spec.past.long_run(spec.rho(values), spec.main.past_coefficients(values))
         values, b, weights = values | {"rho": rho}, b * factor[:, None], spec.past.weights
@@ -170,9 +159,8 @@ def impacts_at(
         sums = _long_run(multipliers, values, jacobians)[:, None]
     else:
         since = times[:, None] - lags
-        wanted = np.unique(np.r_[since[since >= 0], 0] if not len(lags) else since[since >= 0])
+        wanted = np.unique(since[since >= 0] if len(lags) else [0])
         sums = _after(multipliers, values, jacobians, wanted)
-        sums = (
-            sums[:, np.searchsorted(wanted, since), np.arange(len(lags))] * (since >= 0)[..., None]
-        )
+        sums = sums[:, np.searchsorted(wanted, since), np.arange(len(lags))]
+        sums *= (since >= 0)[..., None]
     return as_effects((owners == np.arange(len(names))[:, None]) @ sums)

@@ -46,11 +46,8 @@ def _updated(
 def _are_complete(table: pd.DataFrame, every: Rows, reads: Mapping[str, Read]) -> Array:
     out = with_past(every, reads)
     for read in reads.values():
-        out &= (
-            table[read.column]
-            .notna()
-            .to_numpy()[every.earlier(read.steps) if read.steps else slice(None)]
-        )
+        is_there = table[read.column].notna().to_numpy()
+        out &= is_there[every.earlier(read.steps)] if read.steps else is_there
     return out
 
 
@@ -114,24 +111,21 @@ def with_new_rows(spec: Spec, new: Table, kind: str) -> Extension:
     is_changed = new_units.differ(spec.table[columns].iloc[fitted], table[columns].iloc[fitted])
     if is_changed.any() and (kind == "conditional" or is_open.any()):
         raise new_units.reused(spec.ids[is_changed])
-    # A cell that is filled is the lag that the row after it lacked, and that row's outcome is
-    # known.
+    # A filled cell is the lag that the row after it lacked, whose outcome is known.
     revived = np.zeros(0, dtype=int)
     if kind == "conditional" and spec.past:
         is_known = is_ready & _are_complete(table, every, spec.response.reads) & ~is_open
         revived = np.setdiff1d(np.flatnonzero(is_known), fitted)
         revived = revived[_have_effects(spec, table, every, reads, revived)]
-    outcomes = read_columns(table, every, spec.response.reads, revived)
-    known = np.r_[
-        spec.y, spec.design.frame_for(outcomes).numbers(spec.response) if len(revived) else []
-    ]
+    known = spec.y
+    if len(revived):
+        outcomes = read_columns(table, every, spec.response.reads, revived)
+        known = np.r_[known, spec.design.frame_for(outcomes).numbers(spec.response)]
     used = np.r_[fitted, revived, place[is_open[place]]]
     data = read_columns(table, every, reads, used)
     data = data.assign(**{name: new_units.ranks(spec, name, data) for name in ranks})
-    lags, wanted = (
-        _response_lags(spec, table, every, used, known),
-        pd.Index(used).get_indexer(place),
-    )
+    lags = _response_lags(spec, table, every, used, known)
+    wanted = pd.Index(used).get_indexer(place)
     return Extension(every.taken(used), data, known, lags, wanted, given.index)
 
 

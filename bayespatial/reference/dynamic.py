@@ -2,7 +2,7 @@
 
 The score has the mean of the slope of tr(P log(I - A)). A balanced panel with effects of its units
 gets one Newton step along its limit for many periods (Yu, de Jong and Lee 2008; Lee and Yu 2010).
-Any other gets the exact one, repeated until it rests (as Bun and Carree 2005 do without space).
+Any other gets the exact one, repeated until it rests.
 """
 
 from collections.abc import Callable

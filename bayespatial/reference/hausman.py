@@ -1,4 +1,4 @@
-"""Whether random effects are correlated with the regressors (Hausman 1978; Mundlak 1978).
+"""Whether random effects are correlated with the regressors, by a test of Hausman's kind.
 
 If they are not, the slopes between the groups agree with those within them.
 """

@@ -110,6 +110,7 @@ def batch(case, start, size):
 
 
 def main():
+    warnings.simplefilter("ignore", bsp.DataWarning)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=list(models()), default=list(models()))
     parser.add_argument("--replications", type=int, default=500, help="a fifth of it for NUTS")

@@ -18,6 +18,7 @@ sys.path.insert(0, str(HERE.parents[1]))
 
 def fits():
     from cases import world
+    from panels import IDS, panel
 
     data, W, _ = world(60)
     short = {"draws": 10, "chains": 2, "seed": 1, "progressbar": False}
@@ -33,6 +34,10 @@ def fits():
     yield "_absorbed", grouped.sample(**short)
     yield "", bsp.Model("y ~ x", data, lag=decay).estimate("np2sls", bootstrap=10, seed=1)
     yield "", bsp.select_weights("y ~ x", data, {"a": W, "b": near}, **short)
+    long, among, _ = panel(10, 4)
+    by_year = {year: among.renormalize("row") for year in (1991, 1992, 1993)}
+    dynamic = bsp.Model("y ~ L(y) + x + L(x) + fe(unit)", long[1:], lag=by_year, error=among, **IDS)
+    yield "_panel", dynamic.sample(method="collapsed", **short)
     data["v"] = 0.3 * data["y"] + data["east"] / 300 + data["north"] % 1
     equations = {"y": "y ~ v + x", "v": "v ~ y + east"}
     yield "", bsp.System(equations, data).estimate("3sls")
