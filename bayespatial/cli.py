@@ -50,6 +50,12 @@ def _parser() -> argparse.ArgumentParser:
         "--values", choices=["given", "binary", "inverse"], help="how to read the links' values"
     )
     model = fit.add_argument_group("model")
+    model.add_argument(
+        "--family", choices=["normal", "probit", "tobit", "poisson"], default="normal"
+    )
+    model.add_argument(
+        "--censor", nargs=2, type=_limit, metavar=("LOW", "HIGH"), help="a Tobit's limits, or none"
+    )
     model.add_argument("--noise", default="normal", help='"normal", "student" or as in "~ x1"')
     model.add_argument("--varying", metavar="TERMS", help="by which the coefficients vary")
     model.add_argument("--missing", choices=["raise", "drop"], default="raise")
@@ -72,6 +78,13 @@ def _whole_number(text: str) -> int:
     if not (text.isascii() and text.isdigit()):
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, 0 or more")
     return int(text)
+
+
+def _limit(text: str) -> float | None:
+    try:
+        return None if text.lower() == "none" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f'{text!r} is neither a number nor "none"') from None
 
 
 def _folder(name: str) -> Path:
@@ -146,7 +159,9 @@ def _fit(arguments: argparse.Namespace) -> None:
             raise BayespatialError(f"The results would overwrite {path}. Pass another --out.")
     read = partial(bsp.Weights.read, normalize=arguments.normalize, values=arguments.values)
     files = {path: read(path) for path in dict.fromkeys(paths.values())}
-    options = {name: given[name] for name in ("noise", "varying", "missing", "adjust")}
+    options = {
+        name: given[name] for name in ("family", "censor", "noise", "varying", "missing", "adjust")
+    }
     options |= {role: files[path] for role, path in paths.items()}
     options |= {"id": arguments.id, "time": arguments.time} if is_panel else {}
     model = bsp.Model(arguments.formula, data, **options)
@@ -154,9 +169,11 @@ def _fit(arguments: argparse.Namespace) -> None:
     print(fit)
     impacts = fit.impacts()
     if len(impacts):
-        _print_table("Average impacts, with 95% credible intervals", impacts)
+        on = f" on {fit._affected('response')}" * model.spec.outcome.is_latent
+        _print_table(f"Average impacts{on}, with 95% credible intervals", impacts)
     if len(impacts) and _has_lags(fit):
-        _print_table("The same in the long run", fit.impacts(horizon="long"))
+        title = "The same in the long run" + ", on the latent scale" * model.spec.outcome.is_latent
+        _print_table(title, fit.impacts(horizon="long", scale="latent"))
     if folder is not None:
         print(f"\nWrote {', '.join(_write(fit, folder))} to {folder}")
 
@@ -178,7 +195,7 @@ def _write(fit: bsp.Posterior, folder: Path) -> list[str]:
     if len(impacts):
         _figures().write_figure(fit.plot_impacts().figure, folder / "impacts.png")
     if _has_lags(fit):
-        write_csv(fit.impacts(horizon="long"), folder / "long_run.csv")
+        write_csv(fit.impacts(horizon="long", scale="latent"), folder / "long_run.csv")
     if curved:
         _write_curves({"posterior": fit}, curved, folder / "curves.png")
     return [name for name in _OUTPUTS if (folder / name).exists()]

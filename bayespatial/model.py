@@ -9,7 +9,7 @@ import pandas as pd
 from bayespatial.base import limits
 from bayespatial.base.checks import check_choice, check_count, check_flag, check_share, warn_of_idle
 from bayespatial.base.display import Shown
-from bayespatial.base.errors import IdentificationWarning, warn
+from bayespatial.base.errors import BayespatialError, IdentificationWarning, warn
 from bayespatial.base.foreign import Container, PyMCModel
 from bayespatial.base.numerics import numerical_work
 from bayespatial.base.progress import showing
@@ -20,6 +20,8 @@ from bayespatial.equation.noise import Tails, with_tails
 from bayespatial.equation.spec import Options, Spec, specify
 from bayespatial.equation.table import Missing
 from bayespatial.likelihood.stack import Stack
+from bayespatial.outcomes.kinds import Family, family_options
+from bayespatial.outcomes.tobit import Limits
 from bayespatial.prediction.prior import prior_predictive
 from bayespatial.priors import PriorLike, Priors
 from bayespatial.reference.hausman import correlated_effects
@@ -37,12 +39,12 @@ SamplingMethod: TypeAlias = Literal["auto", "collapsed", "nuts"]
 
 
 class Model(Shown):
-    """y = A y + terms + u, with u = lambda M u + noise.
+    """z = A z + terms + u, with u = lambda M u + noise. The response is z, or comes from it.
 
     Parameters
     ----------
     formula
-        formulaic's syntax, with s(), te(), re(), fe(), W() and L().
+        formulaic's syntax, with s(), te(), re(), fe(), W(), L() and offset().
     data
         One row a unit. Rows meet the weights by the index, or by the column that `id` names.
         A panel has one row for each unit and period, in any order.
@@ -52,6 +54,11 @@ class Model(Shown):
         Weights M for spatially correlated errors.
     durbin
         Weights for W(x) terms; by default `lag`, else `error`.
+    family
+        "normal" for z itself, "probit" for a yes where z is above 0, "tobit" for z within limits,
+        or "poisson" for a count with the mean exp(offset + z).
+    censor
+        A Tobit's lower and upper limit; by default (0, None).
     noise
         "normal" (the default), "student", a formula for the log sd such as "~ x1", or
         "student ~ x1".
@@ -80,6 +87,8 @@ class Model(Shown):
         lag: WeightsLike | Mixture | Decay | ByPeriod | None = None,
         error: WeightsLike | ByPeriod | None = None,
         durbin: WeightsLike | ByPeriod | None = None,
+        family: Family = "normal",
+        censor: Limits | None = None,
         noise: str | None = None,
         tails: Tails | None = None,
         varying: str | None = None,
@@ -98,6 +107,7 @@ class Model(Shown):
             missing=missing,
             instruments=named,
             adjust=check_flag("adjust", adjust),
+            **family_options(family, censor),
         )
         sources = {"lag": lag, "error": error, "durbin": durbin}
         self.spec = specify(options, data, sources, priors, id, time=time)
@@ -144,6 +154,8 @@ class Model(Shown):
         from bayespatial.likelihood.graph.collapsed import collapsed_model
         from bayespatial.sampling.kinds import likelihood_of
 
+        if self.spec.outcome.is_latent:
+            raise BayespatialError("With a latent z there is no collapsed graph. Use model.pymc.")
         return collapsed_model(likelihood_of(self.spec, self._stack))
 
     def __getstate__(self) -> dict[str, Spec]:
@@ -163,7 +175,8 @@ class Model(Shown):
         """Draw from the posterior, `draws` times in each chain.
 
         "auto" runs the collapsed sampler, and NUTS if that fails its checks; "collapsed" and
-        "nuts" run only the one. `tune` and `target_accept` are for NUTS.
+        "nuts" run only the one. `tune` and `target_accept` are for NUTS. With a latent z, "auto" is
+        "collapsed", whose chains run longer until they pass their checks.
         """
         from bayespatial.base import compat
         from bayespatial.results.posterior import posterior_of
@@ -173,7 +186,7 @@ class Model(Shown):
         for name, value, least in (("draws", draws, 4), ("chains", chains, 1), ("tune", tune, 1)):
             check_count(name, value, least)
         check_share("target_accept", target_accept, 0.9)
-        if method == "collapsed":
+        if method == "collapsed" or (method == "auto" and self.spec.outcome.is_latent):
             idle = {"tune": tune != 500, "target_accept": target_accept != 0.9}
             warn_of_idle('under method="collapsed"', **idle)
         width = 3 * sum(r.size for r in self.spec.regressions) + 30
@@ -221,6 +234,11 @@ class Model(Shown):
         self, method: Method, *, progressbar: bool = True, **options: Unpack[EstimateOptions]
     ) -> Estimate:
         """A frequentist estimate: "ml", "reml", "2sls", "control_function", "gmm" or "np2sls"."""
+        if self.spec.outcome.is_latent:
+            raise BayespatialError(
+                f"{method!r} does not suit family={self.spec.outcome.name!r}: the reference "
+                "estimators are for a response that is observed whole. Only sample() fits it."
+            )
         function = chosen(ESTIMATORS, method, options, self.spec)
         with numerical_work(), showing(progressbar):
             solution = function(self.spec, self._stack)

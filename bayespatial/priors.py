@@ -271,8 +271,8 @@ class Layout:
     def __init__(self, parameters: list[Parameter]) -> None:
         self.parameters = parameters
         self._spans = spans(parameter.size for parameter in parameters)
-        self.size = self._spans[-1].stop
-        self.units = np.concatenate([np.broadcast_to(p.unit, p.size) for p in parameters])
+        self.size = sum(parameter.size for parameter in parameters)
+        self.units = np.concatenate([[], *(np.broadcast_to(p.unit, p.size) for p in parameters)])
 
     def split(self, points: Array) -> Values:
         pairs = zip(self.parameters, self._spans)

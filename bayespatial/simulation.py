@@ -19,6 +19,7 @@ from bayespatial.equation.report import reported
 from bayespatial.equation.spec import Spec
 from bayespatial.equation.table import with_values
 from bayespatial.impacts.horizons import Horizon
+from bayespatial.impacts.responses import Scale
 from bayespatial.likelihood.stack import Stack
 from bayespatial.model import Model, model_of
 from bayespatial.prediction.predict import World
@@ -55,14 +56,23 @@ class Simulation(Shown):
     def _fit(self) -> Fit:
         return Fit(self._source, "truth", Draws(self._values))
 
-    def impacts(self, variables: Names = None, *, horizon: Horizon = 0) -> pd.Series:
+    def impacts(
+        self, variables: Names = None, *, horizon: Horizon = 0, scale: Scale = "response"
+    ) -> pd.Series:
         """The true average impacts, under the rows of `fit.impacts()`."""
-        return self._fit.impacts(variables, horizon=horizon)["estimate"].rename("truth")
+        return self._fit.impacts(variables, horizon=horizon, scale=scale)["estimate"].rename(
+            "truth"
+        )
 
     def curve(
-        self, variable: str, effect: CurveEffect = "partial", at: ArrayLike | None = None
+        self,
+        variable: str,
+        effect: CurveEffect = "partial",
+        at: ArrayLike | None = None,
+        *,
+        scale: Scale = "response",
     ) -> pd.Series:
-        return self._fit.curve(variable, effect, at)["estimate"].rename("truth")
+        return self._fit.curve(variable, effect, at, scale=scale)["estimate"].rename("truth")
 
     def fixed_effects(self, variable: str | None = None) -> pd.Series:
         """The true effects of one fe() term.

@@ -6,10 +6,11 @@ from typing import Self, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bayespatial.base.arrays import Array, ArrayLike, Values
+from bayespatial.base.arrays import Array, ArrayLike, Sparse, Values, blocks
 from bayespatial.base.display import Shown
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError
+from bayespatial.base.parallel import threaded
 from bayespatial.priors import Parameter, Prior, PriorChooser
 from bayespatial.weights.matrices import Matrices
 from bayespatial.weights.repeats import Repeats
@@ -75,6 +76,24 @@ class Dependence:
         raise BayespatialError(
             "These weights are not a function of distance. Use a Decay as lag= to learn one."
         )
+
+    def swept(self, values: Values, rho: Array, right: Array) -> Array:
+        """(I - rho G)^-1 times each row, a few at a time so that they stay in the cache."""
+        from bayespatial.weights.relaxation import multiplied
+
+        out, order = np.empty(right.shape), np.argsort(np.abs(rho))  # like ones take as long
+
+        def solve(run: slice) -> None:
+            draws = order[run]
+            out[draws] = multiplied(self._links(values, draws[0]), rho[draws], right[draws].T).T
+
+        runs = blocks(len(rho), 1, 1 if self.learned else 16)
+        list((threaded if right.size > 2**17 else map)(solve, runs))
+        return out
+
+    def _links(self, values: Values, draw: int) -> Sparse:
+        """G."""
+        return self.matrices.sparse(values["direction"][draw])
 
     def islands(self) -> pd.Index:
         return self.ids[np.bincount(self.matrices.rows, minlength=self.matrices.n) == 0]

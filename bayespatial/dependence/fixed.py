@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayespatial.base.arrays import Array, Values
+from bayespatial.base.arrays import Array, Sparse, Values
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError, count, warn
 from bayespatial.dependence.base import Dependence, Learnable, Source
@@ -48,6 +48,9 @@ class Fixed(Dependence):
 
     def logdet_error(self, rho: Array, direction: Array) -> float:
         return self.spectrum.logdet_error(rho)
+
+    def _links(self, values: Values, draw: int) -> Sparse:
+        return self.matrix
 
     def subset(self, ids: pd.Index) -> "Fixed":
         return Fixed(self.weights.subset(ids))

@@ -73,19 +73,32 @@ class Noise:
     """log sd_i = log sigma + (c_i - mean c)' log_sd, so sigma is that of a typical unit."""
 
     def __init__(
-        self, text: str, data: pd.DataFrame, durbin: Durbin, priors: PriorChooser, spread: float
+        self,
+        text: str,
+        data: pd.DataFrame,
+        durbin: Durbin,
+        priors: PriorChooser,
+        spread: float,
+        sigma: float | None = None,
     ) -> None:
         tails, self.formula = parse_noise(text)
         self.is_student = tails == "student"
         self.design = Design.of(self.formula, data, durbin) if self.formula else None
         self.is_plain = not self.is_student and self.design is None
-        default = Prior("HalfNormal", spread)
-        self.parameters = [priors.scalar("sigma", default, spread / 2, bounds=POSITIVE)]
+        self.parameters: list[Parameter] = []
+        self._constants = {} if sigma is None else {"sigma": sigma}
+        if sigma is None:
+            default = Prior("HalfNormal", spread)
+            self.parameters.append(priors.scalar("sigma", default, spread / 2, bounds=POSITIVE))
         if self.is_student:
             nu = priors.scalar("nu", default_tails(), 8.0, bounds=POSITIVE)
             self.parameters.append(nu)
         if self.design is not None:
             self._add_formula(self.design, priors)
+
+    def constants(self, draws: int) -> Values:
+        """sigma, where it is known and so is no parameter."""
+        return {name: np.full(draws, value) for name, value in self._constants.items()}
 
     def _add_formula(self, design: Design, priors: PriorChooser) -> None:
         if any(block.copies > 1 for block in design.blocks):

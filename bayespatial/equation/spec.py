@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NotRequired, TypeAlias, TypedDict
+from typing import Any, NotRequired, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from bayespatial.base.numerics import explained
 from bayespatial.dependence.base import Dependence, Source
 from bayespatial.dependence.fixed import Fixed
 from bayespatial.dependence.past import Past
-from bayespatial.equation import dynamics, endogenous
+from bayespatial.equation import dynamics, endogenous, latent
 from bayespatial.equation.binding import Whole, bound, indexes_panel
 from bayespatial.equation.identification import warn_if_unidentified, warn_of_zero
 from bayespatial.equation.noise import Noise, parse_noise
@@ -33,12 +33,14 @@ from bayespatial.equation.table import (
     used_columns,
     with_past,
 )
+from bayespatial.outcomes.base import Outcome
+from bayespatial.outcomes.kinds import FamilyOptions, outcome_of
 from bayespatial.priors import Parameter, PriorChooser, PriorLike, Priors
 from bayespatial.tables.kinds import Table
 from bayespatial.terms.block import ALL, Positions
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression, Read
-from bayespatial.terms.formula import Formula, parse, reads_of
+from bayespatial.terms.formula import Formula, parse, reads_of, with_offsets
 from bayespatial.terms.frame import Frame
 from bayespatial.terms.history import refuse_past
 from bayespatial.weights.sources import ByPeriod
@@ -46,7 +48,7 @@ from bayespatial.weights.sources import ByPeriod
 _FrameOf: TypeAlias = Callable[[Design], Frame]  # other units, as each design reads them
 
 
-class Options(TypedDict):
+class Options(FamilyOptions):
     """A Model's arguments that are plain data. Saved fits hold them under these names."""
 
     formula: str
@@ -60,7 +62,10 @@ class Options(TypedDict):
 
 @dataclass(frozen=True, eq=False)
 class Spec:
-    """(I - lambda M) ((I - A) y - C b) = controls + noise. `specify` builds one."""
+    """(I - lambda M) ((I - A) z - C b - offset) = controls + noise, and y comes from z.
+
+    `specify` builds one.
+    """
 
     options: Options
     id: str | None
@@ -77,6 +82,8 @@ class Spec:
     dependence: dict[str, Dependence]
     design: Design
     y: Array
+    outcome: Outcome
+    z: Array  # y itself or, where z is latent, a start for it
     replaced_response: Array | None  # y, where it was simulated and is not the table's
     noise: Noise
     main: Regression
@@ -174,14 +181,16 @@ class Spec:
         name = durbin if self.design.has_lags else plain
         if any(block.is_smooth for block in self.design.blocks):
             name = "PS" if name == "linear model" else f"PS-{name}"
+        if self.outcome.is_latent:
+            return f"{name} {self.outcome.name}".removeprefix("linear model ")
         return f"dynamic {name}" if self.past else name
 
     @cached_property
     def lagged_y(self) -> Array:
-        """B_k (y - origin), units by k."""
+        """B_k (z - origin), units by k."""
         if self.lag is None:
             return np.zeros((self.n, 0))
-        return self.lag.matrices.lag(self.y[:, None] - self.origin)
+        return self.lag.matrices.lag(self.z[:, None] - self.origin)
 
     @cached_property
     def origin(self) -> float:
@@ -192,7 +201,19 @@ class Spec:
     @property
     def mean_lags(self) -> Array:
         """Of each B_k, if the response were its prior's mean in every row."""
-        return (self.main.anchor - self.origin) * self.mean_row_sums
+        return (self.main.anchor + self._mean_offset - self.origin) * self.mean_row_sums
+
+    @cached_property
+    def _mean_offset(self) -> float:
+        return float(self.offset().mean()) if self.formula.offsets else 0.0
+
+    def offset(self, frame: Frame | None = None) -> Array:
+        """At each row: the offset() terms that the multiplier acts on."""
+        return _offsets(self.formula, self.outcome, frame or self.design.frame)[0]
+
+    def exposure(self, frame: Frame | None = None) -> Array:
+        """Those that are added to z afterwards."""
+        return _offsets(self.formula, self.outcome, frame or self.design.frame)[1]
 
     @cached_property
     def mean_row_sums(self) -> Array:
@@ -214,10 +235,12 @@ class Spec:
     def trend(
         self, values: Values, b: Array, rows: Positions = ALL, frame: Frame | None = None
     ) -> Array:
-        """C b, draws by units, with the absorbed effects if the values hold them."""
+        """C b and the offset, draws by units, with the absorbed effects if the values hold them."""
         design, out = self.design, self.design.fitted(b, frame, rows)
         if design.absorbed and "fe" in values:
             out += values["fe"] @ design.absorbed.columns(frame or design.frame)[rows].T
+        if self.formula.offsets:
+            out += self.offset(frame)[rows]
         return out
 
     def rho(self, values: Values) -> Array:
@@ -275,10 +298,10 @@ class Spec:
 
     def innovations(self, values: Values, rows: Positions = ALL, b: Array | None = None) -> Array:
         """What the model takes to be independent noise, draws by units."""
-        b, theta = self.weights_on_columns(values) if b is None else b, self.theta(values)
+        b = self.weights_on_columns(values) if b is None else b
 
         def disturbances(some: Positions) -> Array:
-            out = np.c_[np.ones(len(theta)), -theta] @ np.c_[self.y[some], self.lagged_y[some]].T
+            out = self.unlagged(values, some)
             return np.subtract(out, self.trend(values, b, some), out=out)
 
         out = disturbances(rows)
@@ -289,6 +312,23 @@ class Spec:
             needed = np.unique(links.indices)
             out -= values["lambda"][:, None] * (links[:, needed] @ disturbances(needed).T).T
         return out
+
+    def unlagged(self, values: Values, rows: Positions = ALL) -> Array:
+        """(I - A) z, draws by units. The values hold a latent z under that name."""
+        theta = self.theta(values)
+        if not self.outcome.is_latent:
+            return np.c_[np.ones(len(theta)), -theta] @ np.c_[self.y[rows], self.lagged_y[rows]].T
+        z = values["z"]
+        out = z[:, rows].copy()
+        for member, weight in zip(self._lag_members, theta.T):
+            links = member[rows]
+            needed = np.unique(links.indices)
+            out -= weight[:, None] * (z[:, needed] @ links[:, needed].T)
+        return out
+
+    @cached_property
+    def _lag_members(self) -> list[Sparse]:
+        return self.lag.matrices.members() if self.lag else []
 
     def fitted_rows(self) -> pd.DataFrame:
         """The rows that are fitted, with all their columns."""
@@ -320,7 +360,10 @@ class Spec:
         return (self.whole if self.rows.is_panel else self.dependence)[role].description
 
     def description(self) -> dict[str, str]:
-        facts = {"formula": self.options["formula"], **self.rows.description()}
+        facts = {"formula": self.options["formula"]}
+        if self.outcome.is_latent:
+            facts["family"] = self.outcome.described(self.design.frame, self.response)
+        facts |= self.rows.description()
         first = int((~with_past(self.table_rows, self.reads)).sum())
         unfitted = {"dropped": len(self.table) - self.n - first, "more serve as lags": first}
         if notes := [f"{size:,} {fate}" for fate, size in unfitted.items() if size]:
@@ -365,7 +408,7 @@ def specify(
     time: str | None = None,
 ) -> Spec:
     """Check a model's arguments, align its weights with its rows, and choose its priors."""
-    formula, text = parse(options["formula"]), options["varying"]
+    formula, text = with_offsets(parse(options["formula"])), options["varying"]
     assert formula.response is not None
     response, varying = formula.response, None if text is None else parse(text, response=False)
     if not response.columns:
@@ -394,6 +437,8 @@ def specify(
     lag, error, durbin = kept.get("lag"), kept.get("error"), durbin_of(kept)
     matrices, chooser = durbin.matrices if durbin else None, PriorChooser(priors, options["adjust"])
 
+    if (outcome := outcome_of(options)).is_latent:
+        latent.check_options(outcome, formula, options["noise"], bool(named), kept)
     dynamics.check_periods(formula, data, rows)
     dynamics.check_lags_of_weights(formulas, durbin, every)
     dynamics.check_instruments(named, formula)
@@ -401,20 +446,22 @@ def specify(
     if y is not None:
         lags = dynamics.simulated_lags(formula, data, rows, y)
     design = Design.of(formula, data, matrices, varying, absorbing=True, sparse=True, replaced=lags)
-    y = check_response(design.frame.numbers(response) if y is None else y, response.label)
+    y = check_response(outcome.read(design.frame, response) if y is None else y, response.label)
     _check_terms(design, response, scale)
+    _check_offsets(formula, design, response)
+    z, typical = _linear_response(formula, outcome, design, y, response.label)
     past = dynamics.past_of(design, response, kept)
     dynamics.warn_of_first_period(design, rows)
     if "durbin" in kept and not design.has_lags:
         warn("durbin= has no effect, because the formula has no W(...) term.")
     _warn_of_islands(lag)
-    warn_if_unidentified(design, y, kept)
+    warn_if_unidentified(design, z, kept)
     warn_of_zero(design, y, response.label, lag)
 
     of_lag = [lag.strength(chooser, "rho"), *lag.shape_parameters(chooser)] if lag else []
     parameters = [*of_lag, error.strength(chooser, "lambda") if error else None]
-    noise = Noise(options["noise"], data, matrices, chooser, float(y.std()))
-    main = Regression(design, y, chooser, lag, past=past)
+    noise = Noise(options["noise"], data, matrices, chooser, float(typical.std()), outcome.sigma)
+    main = Regression(design, typical, chooser, lag, past=past)
     instruments = endogenous.resolve_endogenous(named, design)
     stages = endogenous.first_stages(instruments, formula, varying, main, chooser)
     control = endogenous.controls("", stages, main.spread, chooser)
@@ -423,14 +470,48 @@ def specify(
         parameters += [stage.sigma, *stage.regression.parameters(), stage.earlier]
     return Spec(
         options, id, time, formula, response, varying, given, table, every, is_fitted, reads, whole,
-        kept, design, y, replaced_response, noise, main, instruments, stages, control, of_lag,
-        [p for p in parameters if p], chooser.finished(), chooser.defaults,
+        kept, design, y, outcome, z, replaced_response, noise, main, instruments, stages, control,
+        of_lag, [p for p in parameters if p], chooser.finished(), chooser.defaults,
     )  # fmt: skip
 
 
 def durbin_of(dependence: Mapping[str, Dependence]) -> Dependence | None:
     """The weights of W(x) terms."""
     return dependence.get("durbin") or dependence.get("lag") or dependence.get("error")
+
+
+def _offsets(formula: Formula, outcome: Outcome, frame: Frame) -> tuple[Array, Array]:
+    """Inside the multiplier, and outside it."""
+    none = np.broadcast_to(0.0, frame.n)
+    total = frame.remember(formula.offsets, lambda: sum(map(frame.numbers, formula.offsets), none))
+    return (none, total) if outcome.is_count else (total, none)
+
+
+def _check_offsets(formula: Formula, design: Design, response: Expression) -> None:
+    refuse_past(list(formula.offsets), response, "offset()")
+    columns = {column for offset in formula.offsets for column in offset.columns}
+    if set(response.columns) <= columns:
+        raise BayespatialError(f"An offset holds the response, {response.label}.")
+    if shared := [column for e in design.regressors for column in e.columns if column in columns]:
+        warn(
+            f"{listing(dict.fromkeys(shared))} stands in an offset and in a term. Its impacts and "
+            "curves are those of the term, with the offset held still."
+        )
+
+
+def _linear_response(
+    formula: Formula, outcome: Outcome, design: Design, y: Array, label: str
+) -> tuple[Array, Array]:
+    """z, and what the terms have to explain of it, whose mean and sd scale the default priors."""
+    offset, exposure = _offsets(formula, outcome, design.frame)
+    for sentence in outcome.doubts(y, label):
+        warn(sentence)
+    if not outcome.is_latent:
+        return y, check_response(y - offset, f"{label} less its offset") if formula.offsets else y
+    latent.check_absorbed(outcome, design, y, label)
+    latent.warn_of_separation(outcome, design, y, label)
+    mean, sd = outcome.moments(y, exposure)
+    return outcome.start(y, exposure), mean - offset.mean() + sd * (y - y.mean()) / y.std()
 
 
 def _check_terms(design: Design, response: Expression, scale: Formula | None) -> None:

@@ -22,13 +22,15 @@ from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
 from bayespatial.terms.smooth import Smooth
 
-GRID_POINTS = 100
+GRID_POINTS, COSTLY_GRID_POINTS = 100, 30
 
 
-def grid_of(design: Design, variable: Expression, at: ArrayLike | None) -> Array:
+def grid_of(
+    design: Design, variable: Expression, at: ArrayLike | None, is_costly: bool = False
+) -> Array:
     x = design.frame.numbers(variable)
     if at is None:
-        return np.linspace(x.min(), x.max(), GRID_POINTS)
+        return np.linspace(x.min(), x.max(), COSTLY_GRID_POINTS if is_costly else GRID_POINTS)
     if variable.key in design.frame.dates:
         at = as_days(at)
     grid = checked_grid(at, f"values of {variable.label}")

@@ -116,6 +116,16 @@ def _difference(block: Block, frames: list[Frame], rows: Positions) -> Array:
     return block.columns(frames[0], rows) - block.columns(frames[1], rows)
 
 
+def _inside(
+    design: Design, block: Block, where: slice, frame: Frame, lag: Expression, inner: Array | None
+) -> list[Own]:
+    """Through one W(...) among a block's arguments, whose inside moves by `inner`."""
+    if inner is None or not (matrices := design.frame.durbin):
+        return []
+    links = matrices.on_links(matrices.values @ np.ones(1) * inner[matrices.cols])
+    return [LagInside(where, partial(block.slope, frame, lag), design.n, links)]  # type: ignore[arg-type]
+
+
 def pieces(design: Design, variable: Expression | Level, frame: Frame | None = None) -> list[Own]:
     """For a level of a categorical variable, J holds the change from the reference level."""
     frame, n, matrices = frame or design.frame, design.n, design.frame.durbin
@@ -135,9 +145,36 @@ def pieces(design: Design, variable: Expression | Level, frame: Frame | None = N
             out.append(Own(where, slopes, n))
         for lag in block.inner_lags if isinstance(variable, Expression) else []:
             inner = frame.slope(lag.arguments[0], variable)  # type: ignore[arg-type]
-            if inner is not None and matrices:
-                links = matrices.on_links(matrices.values @ np.ones(1) * inner[matrices.cols])
-                out.append(LagInside(where, partial(block.slope, frame, lag), n, links))  # type: ignore[arg-type]
+            out += _inside(design, block, where, frame, lag, inner)
+    return out
+
+
+def pieces_between(
+    design: Design, variable: Expression | Level, start: Frame, end: Frame
+) -> list[Own]:
+    """Column j holds what changes if unit j alone goes from one frame's value to the other's.
+
+    Only inside a smooth of W(x), or a product with it, is that taken to be linear.
+    """
+    matrices, n, out = design.frame.durbin, design.n, list[Own]()
+    lags = {lag: start.value(lag) for block in design.blocks for lag in block.inner_lags}
+    frames = [end.replacing(lags), start]
+    for block, where in design:
+        if isinstance(variable, Level):
+            is_held = variable.is_in(block.expressions)
+        else:
+            is_held = any(variable in own.walk() for own in block.expressions)
+        if not is_held:
+            continue
+        change = partial(_difference, block.unlagged, frames)
+        out.append(
+            LagOutside(where, change, n, matrices)
+            if block.lagged and matrices
+            else Own(where, change, n)
+        )
+        for lag in block.inner_lags:
+            inner = end.numbers(lag.arguments[0]) - start.numbers(lag.arguments[0])
+            out += _inside(design, block, where, start, lag, inner)
     return out
 
 

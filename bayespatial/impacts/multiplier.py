@@ -12,13 +12,12 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from bayespatial.base.arrays import Array, Matrix, Values, blocks
+from bayespatial.base.arrays import Array, Matrix, Values
 from bayespatial.base.draws import n_draws
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.parallel import threaded
 from bayespatial.base.progress import Progress
 from bayespatial.dependence.base import Dependence
-from bayespatial.dependence.fixed import Fixed
 from bayespatial.equation.spec import Spec
 from bayespatial.impacts.anchors import anchors
 from bayespatial.weights.inverse import Multiplier, SelectedInverse
@@ -27,7 +26,7 @@ from bayespatial.weights.repeats import Condensed, Repeats
 
 MOST_NODES = 96
 _CHEAP_UNITS = 500
-_SWEPT_RADIUS = 0.9  # beyond it, a few factorisations cost less than sweeps do
+SWEPT_RADIUS = 0.9  # beyond it, a few factorisations cost less than sweeps do
 _KEPT_NUMBERS = 2**21
 
 
@@ -84,13 +83,15 @@ def _tested_interpolation(links: Matrix, x: Array) -> tuple[Array, Array] | None
     return None
 
 
-def nodes(lag: Dependence | None, values: Values, name: str = "rho") -> Iterator[Node]:
-    return (
-        replace(node, repeats=lag.repeats if lag else None) for node in _nodes(lag, values, name)
-    )
+def nodes(
+    lag: Dependence | None, values: Values, name: str = "rho", rough: bool = False
+) -> Iterator[Node]:
+    """`rough` ones are fewer, as a large model's always are."""
+    own = _nodes(lag, values, name, rough)
+    return (replace(node, repeats=lag.repeats if lag else None) for node in own)
 
 
-def _nodes(lag: Dependence | None, values: Values, name: str) -> Iterator[Node]:
+def _nodes(lag: Dependence | None, values: Values, name: str, rough: bool) -> Iterator[Node]:
     every = np.arange(n_draws(values))
     if lag is None:
         yield Node(None, 0.0, every, np.ones(len(every)), 1)
@@ -104,7 +105,7 @@ def _nodes(lag: Dependence | None, values: Values, name: str) -> Iterator[Node]:
                 "explosive and has no multiplier. Use the posterior or maximum likelihood."
             )
         x, is_cheap = rho * lag.scale, lag.matrices.n <= _CHEAP_UNITS
-        found = _interpolation(x, 1e-10 if is_cheap else 1e-6)
+        found = _interpolation(x, 1e-10 if is_cheap and not rough else 1e-6)
         if not is_cheap and np.abs(x).max() >= 1:
             found = _tested_interpolation(lag.matrices.matrix(np.array([1 / lag.scale])), x)
         if found:
@@ -127,30 +128,13 @@ def _nodes(lag: Dependence | None, values: Values, name: str) -> Iterator[Node]:
         yield Node(lag.matrices.matrix(own), radius, draws, np.ones(len(draws)), len(distinct))
 
 
-def _by_sweeps(lag: Dependence, values: Values, rho: Array, right: Array) -> Array:
-    """A few draws at a time, so that they stay in the cache."""
-    from bayespatial.weights.relaxation import multiplied
-
-    out = np.empty(right.shape)
-
-    def solve(draws: slice) -> None:
-        if isinstance(lag, Fixed):
-            links = lag.matrix
-        else:
-            links = lag.matrices.sparse(values["direction"][draws.start])
-        out[draws] = multiplied(links, rho[draws], right[draws].T).T
-
-    list(threaded(solve, blocks(len(rho), 1, 1 if lag.learned else 16)))
-    return out
-
-
 def multiply(lag: Dependence | None, values: Values, right: Array, name: str = "rho") -> Array:
     """S_s @ right[s] for each draw s."""
     if lag is None:
         return right
     is_large = lag.matrices.n > _CHEAP_UNITS and not lag.matrices.is_dense
-    if is_large and np.abs(values[name]).max() * lag.scale <= _SWEPT_RADIUS:
-        return _by_sweeps(lag, values, values[name], right)
+    if is_large and np.abs(values[name]).max() * lag.scale <= SWEPT_RADIUS:
+        return lag.swept(values, values[name], right)
     out = np.zeros_like(right)
     for node in nodes(lag, values, name):
         out[node.draws] += node.weights[:, None] * node.solve(right[node.draws].T).T

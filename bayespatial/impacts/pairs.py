@@ -24,7 +24,7 @@ Units: TypeAlias = Ids | Hashable  # some ids, one, or None for all
 Grouping: TypeAlias = pd.Series | Mapping[Any, Hashable] | str  # by id, or a column's name
 
 
-def _own_slopes(spec: Spec, jacobian: list[Own], b: Array) -> Array:
+def own_slopes(spec: Spec, jacobian: list[Own], b: Array) -> Array:
     """The diagonal of J, draws by units. Pieces that hold a lag have none."""
     slopes = (piece.row_sums(b) for piece in jacobian if type(piece) is Own)
     return sum(slopes, np.zeros((len(b), spec.n)))
@@ -53,7 +53,7 @@ def entries(spec: Spec, values: Values, jacobian: list[Own], rows: Array, column
             for few in blocks(len(node.draws), block.size, 2**16):
                 part[node.draws[few]] += node.weights[few, None, None] * block
         if diagonal:
-            out[some] = part * _own_slopes(spec, jacobian, b[some])[:, None, columns]
+            out[some] = part * own_slopes(spec, jacobian, b[some])[:, None, columns]
             continue
         for s, own in enumerate(b[some]):
             matrix = reduce(add, (piece.matrix(own) for piece in jacobian))
@@ -65,18 +65,26 @@ def feedback(multipliers: Multipliers, values: Values, variable: str) -> Array:
     """The diagonal of S J less that of J, draws by units."""
     spec, jacobian = multipliers.spec, jacobian_of(multipliers.spec.design, variable)
     direct = unit_impacts(multipliers, values, jacobian, "direct")
-    return direct - _own_slopes(spec, jacobian, spec.weights_on_columns(values))
+    return direct - own_slopes(spec, jacobian, spec.weights_on_columns(values))
 
 
-def group_sums(multipliers: Multipliers, values: Values, variable: str, members: Array) -> Array:
-    """The sum of S J off its diagonal over each block: draws by affected by source groups."""
+def group_sums(
+    multipliers: Multipliers,
+    values: Values,
+    variable: str,
+    members: Array,
+    slopes: Array | float = 1.0,
+) -> Array:
+    """The sum of diag(slopes) S J off its diagonal, as draws by affected by source groups."""
     spec = multipliers.spec
     jacobian, b = jacobian_of(spec.design, variable), spec.weights_on_columns(values)
-    pushed = _own_slopes(spec, jacobian, b)[:, None] * members
+    pushed = own_slopes(spec, jacobian, b)[:, None] * members
     for piece in (piece for piece in jacobian if type(piece) is not Own):
         pushed += np.array([members @ piece.matrix(own).T for own in b])
-    sums = [multiply(spec.lag, values, pushed[:, g]) @ members.T for g in range(len(members))]
-    direct = unit_impacts(multipliers, values, jacobian, "direct")
+    sums = [
+        slopes * multiply(spec.lag, values, pushed[:, g]) @ members.T for g in range(len(members))
+    ]
+    direct = slopes * unit_impacts(multipliers, values, jacobian, "direct")
     return np.stack(sums, axis=-1) - (direct @ members.T)[:, :, None] * np.eye(len(members))
 
 

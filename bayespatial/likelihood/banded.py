@@ -44,7 +44,7 @@ class Roots:
     """L, with LL' the matrix of each row of entries. `logdet` is NaN where there is none."""
 
     def __init__(self, band: Band, entries: Array) -> None:
-        self._band, draws, inner = band, len(entries), band.inner
+        self._band, self._entries, draws, inner = band, entries, len(entries), band.inner
         failed, inside = ~np.isfinite(entries).all(axis=1), band.rows < inner
         # All draws form one long band, so one that fails must not leave NaN in it.
         packed = np.zeros((draws, inner, band.width))
@@ -86,3 +86,12 @@ class Roots:
         top = self._solve_band(right[:, :inner] - self._edge @ bottom, "T")
         out[:, self._band.order] = np.hstack([top, bottom])
         return out
+
+    def transposed_times(self, x: Array) -> Array:
+        """The inverse of `backward`, for draws by rows."""
+        rows, cols = self._band.order[self._band.rows], self._band.order[self._band.cols]
+        product = np.zeros(x.shape)
+        for out, entries, own in zip(product, self._entries, x):
+            out += np.bincount(rows, entries * own[cols], len(own))
+            out += np.bincount(cols, entries * own[rows] * (rows != cols), len(own))
+        return self.forward(product[..., None])[..., 0]

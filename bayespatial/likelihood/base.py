@@ -11,6 +11,7 @@ from bayespatial.priors import Layout, Parameter
 # near the likelihood.
 Working: TypeAlias = tuple[Array, Array]
 STANDARD = "whitened"  # a last parameter, if any, whose posterior is near N(0, I) by design
+FREE_LATENT = "z_unit"  # what a PyMC model samples in place of a latent z
 
 
 class Likelihood:

@@ -13,6 +13,7 @@ from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import dtrsv
 
 from bayespatial.base import limits
 from bayespatial.base.arrays import Array, Values, blocks
@@ -41,6 +42,14 @@ class Factored(NamedTuple):
     precision: Array  # sigma^2 P
     mapping: Array  # the outcome equation's
     groups: Eliminated | None
+
+    def taken(self, draws: Array) -> "Factored | None":
+        """Of some draws, unless there are groups, whose factors are all one band."""
+        return (
+            None
+            if self.groups
+            else Factored(self.factors[draws], self.precision[draws], self.mapping[draws], None)
+        )
 
     def log_determinants(self, plus: Array | float = 0.0) -> Array:
         """(log|P| - log|Q|) / 2, over the groups' effects too."""
@@ -73,7 +82,7 @@ def _effects(groups: Eliminated, which: Array, combination: Array, shocks: Array
 
 def are_kept(groups: Groups, draws: int) -> bool:
     """Whether a posterior holds the draws of the groups' effects."""
-    if len(groups.taus) or groups.spec.noise.is_student:
+    if len(groups.taus) or groups.spec.noise.is_student or groups.spec.outcome.is_latent:
         return True
     return draws * groups.size <= _KEPT_EFFECTS and draws * groups.band.work <= _KEPT_WORK
 
@@ -109,7 +118,7 @@ class Collapsed(Likelihood):
 
     def completed(self, values: Values) -> Values:
         """The values with the lag's direction, the priors' factors and the log-determinants."""
-        spec, out = self.spec, dict(values)
+        spec, out = self.spec, self.spec.noise.constants(n_draws(values)) | values
         out["jacobian"] = np.zeros(n_draws(values))
         direction = np.ones(1)
         if self._lag and (spec.scaling or "direction" not in values):
@@ -217,10 +226,29 @@ class Collapsed(Likelihood):
     def _combination(self, b: Array, mapping: Array) -> Array:
         """The weights on Z of the innovations, before the groups' effects."""
         plain = self.stack.n_plain
-        other = mapping @ np.c_[-b[:, plain:], np.ones(len(b))][:, :, None]
-        return np.c_[-b[:, :plain], other[..., 0]]
+        other = mapping @ np.hstack([-b[:, plain:], np.ones((len(b), 1))])[:, :, None]
+        return np.hstack([-b[:, :plain], other[..., 0]])
 
-    def _effects_kept(self, draws: int) -> int:
+    def _located(self, factored: Factored, shocks: Array) -> tuple[Array, Array, Array]:
+        """The coefficients that lie sigma^-1 shocks from their mean, in units of their spread.
+
+        They come as b, the groups' effects, and the `_combination` of b.
+        """
+        factors = factored.factors
+        b = factors[:, -1, :-1] + shocks[:, : self.size]
+        if self.size > len(factors) // 8:
+            roots = factors[:, :-1, :-1]
+            b = np.array([dtrsv(root, z, lower=1, trans=1) for root, z in zip(roots, b)])
+        else:
+            for j in reversed(range(self.size)):
+                b[:, j] -= (factors[:, j + 1 : -1, j] * b[:, j + 1 :]).sum(axis=1)
+                b[:, j] /= factors[:, j, j]
+        combination, effects = self._combination(b, factored.mapping), shocks[:, self.size :]
+        if factored.groups:
+            effects = factored.groups.effects(combination[..., None], effects[..., None])[..., 0]
+        return b, effects, combination
+
+    def effects_kept(self, draws: int) -> int:
         """How many effects of groups each draw holds: all, or none."""
         if not (groups := self._groups) or not are_kept(groups, draws):
             return 0
@@ -241,7 +269,7 @@ class Collapsed(Likelihood):
         """The values with coefficients drawn given them, and each term's effective df."""
         points, size = self.layout.join(values), self.size
         fresh = np.r_[True, (points[1:] != points[:-1]).any(axis=1)]  # chains repeat their state
-        which, kept = np.cumsum(fresh) - 1, self._effects_kept(len(points))
+        which, kept = np.cumsum(fresh) - 1, self.effects_kept(len(points))
         distinct = self.completed(take(values, fresh))
         drawn = self._standard_draws(values, size + kept, rng) * values["sigma"][:, None]
         chunks = list(self._chunks(distinct, bool(kept)))
@@ -261,9 +289,10 @@ class Collapsed(Likelihood):
 
         found = threaded(draw, zip(chunks, accumulate(map(n_draws, chunks), initial=0)))
         edf = list(tracked("Drawing coefficients", found, len(chunks)))
-        return self._named(take(distinct, which), drawn, np.vstack(edf))
+        return self.named(take(distinct, which), drawn) | self._by_term(np.vstack(edf))
 
-    def _named(self, out: Values, drawn: Array, edf: Array) -> Values:
+    def named(self, out: Values, drawn: Array) -> Values:
+        """The values with the variables of a posterior, from b and any effects side by side."""
         spec, groups, size = self.spec, self._groups, self.size
         integrated = np.delete(drawn, np.s_[size : size + spec.design.absorbed_rank], axis=1)
         for regression, own in zip(spec.regressions, self.stack.coefficients(integrated, out)):
@@ -273,9 +302,13 @@ class Collapsed(Likelihood):
                 out[regression.prefix + "u_unit"] = unit[:, regression.u]
         if groups and groups.n_absorbed and drawn.shape[1] > size:
             out |= groups.absorbed(drawn[:, size:], spec.absorbed_mean(out))
-        if counted := [part.coefficients for part in spec.main.parts if part.has_edf]:
-            firsts = spec.main.penalties[groups.taus if groups else []].argmax(axis=1)
-            order = np.r_[self.stack.order, firsts]
-            members = np.array([(c.start <= order) & (order < c.stop) for c in counted])
-            out["edf"] = edf @ members.T
         return out
+
+    def _by_term(self, edf: Array) -> Values:
+        main, groups = self.spec.main, self._groups
+        if not (counted := [part.coefficients for part in main.parts if part.has_edf]):
+            return {}
+        order = np.r_[
+            self.stack.order, main.penalties[groups.taus if groups else []].argmax(axis=1)
+        ]
+        return {"edf": edf @ np.array([(c.start <= order) & (order < c.stop) for c in counted]).T}

@@ -2,6 +2,7 @@
 
 With R = (I - lambda M)(I - A), moving y_i by d moves the innovations by d times column i of R.
 In a dynamic panel A holds the lags in time too, so y_i is given the later periods as well.
+A latent z takes the place of y in that, and z_i is then integrated out of p(y_i | z_i).
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -46,7 +47,9 @@ class Operator:
     def weights(self, values: Values) -> Array:
         """On the members of `transposed`, for each draw."""
         spec = self._spec
-        out = np.c_[np.ones(n_draws(values)), spec.theta(values), spec.past_weights(values)]
+        out = np.hstack(
+            [np.ones((n_draws(values), 1)), spec.theta(values), spec.past_weights(values)]
+        )
         return np.c_[out, values["lambda"][:, None] * out] if self._has_error else out
 
 
@@ -149,8 +152,27 @@ class Conditionals:
         precision /= self.values["sigma"] ** 2
         return np.negative(score, out=score), precision
 
+    def _latent(self, units: Array) -> tuple[Array, Array, Array]:
+        """The mean and the sd of z_i given the others, and log p(y_i): draws by units."""
+        spec, (move, precision) = self.spec, self._normal(units)
+        mean, sd = self.values["z"][:, units] + move.T, precision.T**-0.5
+        exposure = spec.exposure()[units]
+        return mean, sd, spec.outcome.log_predictive(spec.y[units], mean + exposure, sd)
+
+    def _without_own_outcome(self, units: Array, rng: np.random.Generator) -> Array:
+        """The neighbours' z have seen y_i, which resampling by 1 / p(y_i) takes back."""
+        mean, sd, logs = self._latent(units)
+        weights, size = np.exp(logs.min(axis=0) - logs), len(logs)
+        totals = np.minimum(weights, np.sqrt(size) * weights.mean(axis=0)).cumsum(axis=0)
+        ranks = np.floor(totals / totals[-1] * size + rng.random(len(units))).astype(int)
+        repeats = np.diff(np.minimum(ranks, size), axis=0, prepend=0).T.ravel()
+        mean, sd = (np.repeat(own.T, repeats).reshape(len(units), size).T for own in (mean, sd))
+        return np.array([mean, mean + sd * rng.standard_normal(mean.shape), sd])
+
     def _log_density(self, run: slice) -> Array:
         units = np.arange(run.start, run.stop)
+        if self.spec.outcome.is_latent:
+            return self._latent(units)[2]
         if self._nu is None:
             move, precision = self._normal(units)
             move *= move
@@ -174,10 +196,16 @@ class Conditionals:
         """log p(y_i | the others), draws by units, a block of units at a time."""
         return threaded(self._log_density, self._runs(self.spec.n))
 
-    def predictions(self, wanted: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """The mean of y_i given the others, and a draw of it: draws by the wanted units."""
-        means, outcomes = np.empty((2, len(self._b), len(wanted)))
+    def predictions(self, wanted: Array, rng: np.random.Generator) -> tuple[Array, ...]:
+        """The mean of y_i given the others, and a draw of it: draws by the wanted units.
+
+        For a latent z they are those of z_i, and its sd follows.
+        """
         runs = list(self._runs(len(wanted)))
+        if self.spec.outcome.is_latent:
+            parts = (self._without_own_outcome(wanted[run], rng) for run in runs)
+            return tuple(np.concatenate(list(tracked("Predicting", parts, len(runs))), axis=-1))
+        means, outcomes = np.empty((2, len(self._b), len(wanted)))
         for run in tracked("Predicting", runs, len(runs)):
             y = self.spec.y[wanted[run]]
             if self._nu is None:

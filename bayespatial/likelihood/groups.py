@@ -46,6 +46,11 @@ class Eliminated:
         assert self.roots is not None and self.half is not None
         return self.roots.backward(self.half @ combination + shocks)
 
+    def shocks(self, combination: Array, effects: Array) -> Array:
+        """The inverse of `effects`, for one row of each a draw."""
+        assert self.roots is not None and self.half is not None
+        return self.roots.transposed_times(effects) - (self.half @ combination[..., None])[..., 0]
+
 
 def at_lambda(powers: Array, values: Values) -> Array:
     if len(powers) == 1:
@@ -88,7 +93,7 @@ class Groups:
             z[:, None] if weights is None else weights.T[:, :, None] * z[:, None] for z in pair
         ]
         left = [own[rows].T for own in self.pair]
-        out = np.array(_by_powers(left, [z.reshape(len(z), -1) for z in right], lambda a, b: a @ b))
+        out = np.array(by_powers(left, [z.reshape(len(z), -1) for z in right], lambda a, b: a @ b))
         return out.reshape(len(out), self.size, *right[0].shape[1:]).swapaxes(1, 2)
 
     @cached_property
@@ -118,7 +123,7 @@ class Groups:
         if len(weights) > 1:
             return np.array([weights @ own for own in self._row_entries])
         right = [own * weights.T for own in self.pair]
-        products = _by_powers(self.pair, right, lambda a, b: a.T @ b)
+        products = by_powers(self.pair, right, lambda a, b: a.T @ b)
         return np.array([[self.band.entries(own)] for own in products])
 
     @cached_property
@@ -137,7 +142,7 @@ class Groups:
             values = (first.data[second.row] * second.data)[where >= 0]
             return sp.csr_array((values, cells), shape=(self.spec.n, len(self.band.rows)))
 
-        return _by_powers(self.pair, self.pair, products)
+        return by_powers(self.pair, self.pair, products)
 
     @cached_property
     def _prior_entries(self) -> Array:
@@ -181,7 +186,7 @@ class Groups:
         return {"fe": self.projection.normalised(every), **self.projection.contrasts(every)}
 
 
-def _by_powers(
+def by_powers(
     left: Sequence[Matrix], right: Sequence[Matrix], product: Callable[[Matrix, Matrix], Matrix]
 ) -> list[Matrix]:
     """The product of left[0] - lambda left[1] with the same of right, by powers of lambda."""

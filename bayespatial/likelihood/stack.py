@@ -15,7 +15,7 @@ from bayespatial.terms.block import ALL, Positions
 
 
 class Stack:
-    """Z = [plain columns | other columns, y, B_k y, first stages].
+    """Z = [plain columns | other columns, z - offset, B_k z, first stages].
 
     A plain column has a normal coefficient of its own. The others are combined by a map that
     depends on the hyperparameters, so that an innovation is [Z_plain, Z_other map] @ (-b, 1).
@@ -58,7 +58,10 @@ class Stack:
 
     def columns(self, rows: Positions = ALL) -> Array:
         spec = self.spec
-        pieces = [spec.design.ungrouped.matrix(rows)[:, self._columns], spec.y[rows]]
+        pieces = [
+            spec.design.ungrouped.matrix(rows)[:, self._columns],
+            spec.z[rows] - spec.offset()[rows],
+        ]
         pieces += [spec.lagged_y[rows], *(stage.columns(rows) for stage in spec.stages)]
         return np.column_stack(pieces) - self._shift
 
@@ -76,6 +79,18 @@ class Stack:
         way_out = 'Use noise="normal", which never holds them all.'
         limits.check_dense(3 * self.spec.n * self.width, "The columns of this model", way_out)
         return np.array([self.columns(), *([self.lagged_columns()] if self.spec.error else [])])
+
+    @cached_property
+    def _of_start(self) -> Array:
+        own = np.c_[self.spec.z - self.spec.offset(), self.spec.lagged_y]
+        return own - self._shift[self.n_filtered - own.shape[1] : self.n_filtered]
+
+    def of_latent(self, z: Array) -> list[Array]:
+        """The last columns of `whole` at other z, which is units by chains. Chains vary fastest."""
+        spec, moved = self.spec, z - self.spec.z[:, None]
+        own = np.hstack([moved, spec.lag.matrices.lag(moved)]) if spec.lag else moved
+        own.reshape(spec.n, -1, z.shape[1])[:] += self._of_start[:, :, None]
+        return [own, spec.error.matrix @ own] if spec.error else [own]
 
     @cached_property
     def groups(self) -> Groups | None:

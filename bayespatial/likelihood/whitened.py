@@ -1,9 +1,4 @@
-"""The Student-t likelihood, with the coefficients in units of a normal approximation to them.
-
-A weighted normal model that matches the Student-t one near its mode gives b = mean(h) + root(h) z.
-That is an exact change of variables. In it the posterior of z is close to N(0, I) whatever h is,
-so neither sampler meets the funnel between a smooth's coefficients and its tau.
-"""
+"""The Student-t likelihood, with the coefficients in units of a normal approximation to them."""
 
 from collections.abc import Sequence
 
@@ -17,20 +12,13 @@ from bayespatial.base.errors import BayespatialError
 from bayespatial.dependence.base import Dependence
 from bayespatial.dependence.emulator import Emulator
 from bayespatial.equation.spec import Spec
-from bayespatial.likelihood.algebra import polynomial
+from bayespatial.likelihood.approximate import Approximate
 from bayespatial.likelihood.base import STANDARD, Working
-from bayespatial.likelihood.collapsed import Collapsed, Factored
-from bayespatial.likelihood.groups import Groups, Moments
-from bayespatial.likelihood.stack import Stack, cross_products
+from bayespatial.likelihood.stack import Stack
 from bayespatial.priors import Layout, Parameter, Prior
-from bayespatial.terms.block import ALL
 
 
-class Whitened(Collapsed):
-    """The normal model has innovations + offset ~ N(0, sigma^2 / weight), unit by unit."""
-
-    _whole: Array
-
+class Whitened(Approximate):
     def __init__(self, spec: Spec, stack: Stack, lag: Dependence | Emulator | None) -> None:
         super().__init__(spec, stack, lag)
         size = self._n_standard = self.size + (self._groups.size if self._groups else 0)
@@ -47,17 +35,6 @@ class Whitened(Collapsed):
             self.parameters.append(standard)
             self.layout = Layout(self.parameters)
         self._approximate(np.ones(spec.n), np.zeros(spec.n))
-
-    def _approximate(self, weight: Array, offset: Array) -> None:
-        self._weight, self._offset = weight, offset
-        extra = [offset, 0 * offset]
-        root = np.sqrt(weight)[:, None]
-        pair = [np.c_[z, o] for z, o in zip(self._whole, extra)]
-        self._products = cross_products([z * root for z in pair])
-        if groups := self._groups:
-            self._weighted = Moments(
-                groups.cross(pair, ALL, weight[None]), groups.entries(weight[None])
-            )
 
     def retune(self, values: Values) -> bool:
         values = self.completed(values)
@@ -80,36 +57,6 @@ class Whitened(Collapsed):
 
     def working(self, values: Values) -> Working:
         return self._weight, self._offset
-
-    def _gram(self, values: Values) -> Array:
-        return polynomial(self._products, values)
-
-    def _moments(self, groups: Groups, values: Values) -> Moments:
-        return self._weighted
-
-    def _maps(self, values: Values) -> list[Array]:
-        mapping, *others = super()._maps(values)
-        offset = np.zeros((len(mapping), 1, mapping.shape[2]))
-        offset[..., -1] = 1.0
-        return [np.concatenate([mapping, offset], axis=1), *others]
-
-    def _innovations(self, values: Values, factored: Factored) -> Array:
-        factors = factored.factors
-        shocks = values["sigma"][:, None] * values.get(STANDARD, np.zeros((1, 0)))
-        b = factors[:, -1, :-1] + shocks[:, : self.size]
-        if self.size > len(factors) // 8:
-            roots = factors[:, :-1, :-1]
-            b = np.array([dtrsv(root, z, lower=1, trans=1) for root, z in zip(roots, b)])
-        else:
-            for j in reversed(range(self.size)):
-                b[:, j] -= (factors[:, j + 1 : -1, j] * b[:, j + 1 :]).sum(axis=1)
-                b[:, j] /= factors[:, j, j]
-        combination = self._combination(b, factored.mapping)
-        pair = [combination[:, :-1] @ z.T for z in self._whole]
-        if self._groups and factored.groups:
-            effects = factored.groups.effects(combination[..., None], shocks[:, self.size :, None])
-            pair = [own - effects[..., 0] @ d.T for own, d in zip(pair, self._groups.pair)]
-        return pair[0] - values["lambda"][:, None] * pair[1] if self.spec.error else pair[0]
 
     def _log_density(self, values: Values) -> Array:
         """The normal model's density, with its likelihood exchanged for the Student-t one."""
@@ -143,11 +90,8 @@ class Whitened(Collapsed):
 
     def standardised(self, values: Values) -> Values:
         assert not self._groups
-        parts = []
-        for chunk in self._chunks(self.completed(values)):
-            factors, b = np.tril(self._factor(chunk).factors), self.stack.integrated(chunk)
-            shocks = np.einsum("ki,kij->kj", b, factors[:, :-1, :-1]) - factors[:, -1, :-1]
-            parts.append(shocks / chunk["sigma"][:, None])
+        chunks = self._chunks(self.completed(values))
+        parts = [self._standard(c, self._factor(c), self.stack.integrated(c)) for c in chunks]
         return {STANDARD: np.vstack(parts)} if self.size else {}
 
     def _standard_draws(self, values: Values, size: int, rng: np.random.Generator) -> Array:

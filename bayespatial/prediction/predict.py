@@ -215,7 +215,8 @@ class World:
 
     def replicate(self, values: Values, rng: np.random.Generator) -> Array:
         """Outcomes drawn afresh, given the regressors, the instruments and any first periods."""
-        return self._outcomes(values, self.noise(values, rng) + self.controls(values), True)
+        z = self._outcomes(values, self.noise(values, rng) + self.controls(values), True)
+        return self.spec.outcome.observe(np.add(z, self.spec.exposure(self.frame), out=z), rng)
 
     def reduced(self, values: Values, rng: np.random.Generator | None = None) -> Array:
         """S C b or, given a generator, a draw of the outcome if the regressors were set so."""
@@ -236,6 +237,7 @@ class World:
             return in_blocks(self.reduced, values, self.n)[0].mean(axis=0)
         weights = np.array([node.weights for node in found]) / size
         sides = self.sides({name: np.tensordot(weights, own, 1) for name, own in values.items()})
+        sides += np.outer(weights.sum(axis=1) - 1, self.spec.offset(self.frame))
         return sum(node.solve(own) for node, own in zip(found, sides))[self.wanted]  # type: ignore[index]
 
     @cached_property
@@ -257,18 +259,32 @@ class World:
     def new_links(self) -> int:
         """How many numbers one draw of `conditional` holds."""
         each = 16 if self.spec.noise.is_student else 5
-        return self.n if self.alone else each * self._new_columns[1].nnz
+        return (
+            self.n
+            if self.alone
+            else each * self._new_columns[1].nnz + self.spec.n * self.spec.outcome.is_latent
+        )
 
     def conditional(
         self, values: Values, rng: np.random.Generator, sweeps: int = GIBBS_SWEEPS
-    ) -> tuple[Array, Array]:
-        """The mean and a draw of the new units' outcomes, given the fitted units' ones."""
+    ) -> tuple[Array, ...]:
+        """The mean and a draw of the new units' outcomes, given the fitted units' ones.
+
+        For a latent z its sd follows. That and the mean are given the other new units' z too.
+        """
+        is_latent = self.spec.outcome.is_latent
         if self.alone:
             mean = self.trend(values) + self.controls(values)
-            return mean, mean + self.noise(values, rng)
+            more = [self.sd(values) + 0 * mean] if is_latent else []
+            return mean, mean + self.noise(values, rng), *more
         touched, pattern, members, known = self._new_columns
         weights = self._operator.weights(values)
-        gap = self.sides(values, touched) + self.controls(values, touched) - weights @ known
+        gap = self.sides(values, touched) + self.controls(values, touched)
+        if is_latent:
+            for member, weight in zip(self._operator.transposed.members(), weights.T):
+                gap -= weight[:, None] * (values["z"] @ member[: self.spec.n][:, touched])
+        else:
+            gap -= weights @ known
         if self.error:
             links = self.error.matrices.sparse(np.ones(1))[touched]
             needed = np.unique(links.indices)
@@ -280,7 +296,11 @@ class World:
         nu = np.repeat(values["nu"], len(touched)) if "nu" in values else None
         solved = _solve_for_new(columns, gap / sd, nu, sweeps, rng)
         mean, draw = solved.reshape(2, len(gap), -1)
-        return mean, draw
+        if not is_latent:
+            return mean, draw
+        precision = columns.power(2).sum(axis=1).reshape(draw.shape)
+        pull = columns @ (draw.ravel() @ columns - (gap / sd).ravel())
+        return draw - pull.reshape(draw.shape) / precision, draw, precision**-0.5
 
 
 def group_effects(tau: Array, draws: int, groups: int, rng: np.random.Generator) -> Array:
@@ -357,7 +377,7 @@ def in_blocks(
 
 def conditional_predictions(
     world: World, values: Values, rng: np.random.Generator, noise: bool
-) -> tuple[Array, Array]:
+) -> tuple[Array, ...]:
     """A fitted unit is conditioned on the other fitted ones, and new units on them all."""
     first_new = 0 if world.alone else world.spec.n
     fitted, parts = world.wanted < first_new, []
@@ -366,10 +386,8 @@ def conditional_predictions(
     if not fitted.all():
         # An interval for the mean would show the noise that few sweeps leave in it.
         sweeps = GIBBS_SWEEPS * (1 if noise else 6)
-        means, outcomes = in_blocks(world.conditional, values, world.new_links, rng, sweeps)
-        parts.append((means, outcomes))
+        parts.append(tuple(in_blocks(world.conditional, values, world.new_links, rng, sweeps)))
     if len(parts) == 1:
         return parts[0]
     order = np.argsort(np.argsort(~fitted, kind="stable"))
-    means, outcomes = (np.hstack(pair)[:, order] for pair in zip(*parts))
-    return means, outcomes
+    return tuple(np.hstack(pair)[:, order] for pair in zip(*parts))

@@ -29,7 +29,8 @@ def prior_predictive(stack: Stack, draws: int, seed: int | None) -> Container:
         values = draw_hyperparameters(spec, draws, {}, rng)
         values |= draw_coefficients(stack, values, {}, rng)
         (y,) = in_blocks(World(spec).replicate, values, spec.n, rng)
-    axes, values = dimensions(spec), {n: v for n, v in values.items() if n != "logdet"}
+    hidden = {"logdet", *spec.noise.constants(0)}
+    axes, values = dimensions(spec), {n: v for n, v in values.items() if n not in hidden}
     values |= free_values(spec.explicit_parameters, values)
     groups = {"prior": Draws(values).group(*axes), "prior_predictive": Draws({"y": y}).group(*axes)}
     observed = compat.dataset({"y": spec.y.copy()}, *axes, sampled=False)
@@ -78,7 +79,7 @@ def _independent_draws(
     given = given | _sampled_names(spec, given)
     with compat.quiet():
         drawn = drawn_from(spec.parameters, draws, rng, given)
-    values = {}
+    values = spec.noise.constants(draws)
     for parameter, own in zip(spec.parameters, drawn):
         own = np.array(own, dtype=float).reshape(draws, parameter.size)
         fixed = np.isin(parameter.rows, list(given))

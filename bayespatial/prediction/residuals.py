@@ -11,11 +11,13 @@ from bayespatial.base.arrays import Array, Sparse, Values
 from bayespatial.base.checks import check_positive
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.parallel import generator
+from bayespatial.base.summaries import tails
 from bayespatial.dependence.fixed import Fixed
 from bayespatial.equation.binding import bound, indexes_panel
 from bayespatial.equation.rows import Rows
 from bayespatial.equation.spec import Spec
 from bayespatial.impacts.multiplier import multiply
+from bayespatial.impacts.spread import latent_sds
 from bayespatial.prediction.predict import World
 from bayespatial.weights.coordinates import LonLat, along_surface, embedded
 from bayespatial.weights.sources import ByPeriod, WeightsLike
@@ -27,16 +29,33 @@ MOST_PAIRS = 400_000
 
 
 def residuals(values: Values, world: World, kind: str) -> Array:
-    """Raw: y less its expectation S C b. Filtered: the innovations, which should be independent."""
+    """Raw: y less its expectation. Filtered: the innovations, which should be independent."""
     if kind == "filtered":
         return world.spec.innovations(values)
-    return world.spec.y - multiply(world.lag, values, world.sides(values))
+    return world.spec.y - _expected(values, world)
+
+
+def _expected(values: Values, world: World) -> Array:
+    spec, mean = world.spec, multiply(world.lag, values, world.sides(values))
+    if not spec.outcome.is_latent:
+        return mean
+    return spec.outcome.expected(mean + spec.exposure(), latent_sds(world.lag, world.error, values))
 
 
 def replicated(values: Values, world: World, kind: str, rng: np.random.Generator) -> Array:
     """The same for data that the model itself generates."""
+    if kind == "raw" and world.spec.outcome.is_latent:
+        return world.replicate(values, rng) - _expected(values, world)
     noise = world.noise(values, rng)
     return noise if kind == "filtered" else world.spread(values, noise + world.controls(values))
+
+
+def beside(observed: Array, replicated: Array, prob: float) -> dict[str, Array]:
+    """The columns of a check, from draws by statistics. A tie counts half."""
+    lower, upper = np.quantile(replicated, tails(prob), axis=0)
+    shares = ((replicated > observed) + (replicated == observed) / 2).mean(axis=0)
+    p_value = np.where(np.isnan(observed[0]), np.nan, shares)
+    return {"replicated_lower": lower, "replicated_upper": upper, "p_value": p_value}
 
 
 def morans_i(rows: Array, matrix: Sparse) -> Array:

@@ -121,7 +121,7 @@ def first_stage_estimates(design: Design, fit: PenalisedFit, draws: Array) -> pd
 
 
 def unsuitable(spec: Spec) -> str | None:
-    return needs(spec, "static", "fixed weights", "endogeneity", "no error")
+    return needs(spec, "static", "fixed weights", "endogeneity", "no error", "no offset")
 
 
 @dataclass

@@ -165,7 +165,15 @@ def check_estimable(spec: Spec, added: int = 0) -> None:
 
 def unsuitable(spec: Spec) -> str | None:
     reason = needs(
-        spec, "lag", "static", "fixed weights", "exogenous", "no error", "parametric", "no fe"
+        spec,
+        "lag",
+        "static",
+        "fixed weights",
+        "exogenous",
+        "no error",
+        "parametric",
+        "no fe",
+        "no offset",
     )
     return reason or (None if spec.design.size else "it has no regressor, not even an intercept")
 

@@ -67,7 +67,7 @@ def correlated_effects(spec: Spec, values: Values) -> Iterator[str]:
     for block, where in effects:
         b = spec.weights_on_columns(values).mean(axis=0, keepdims=True)
         b[:, where] = 0.0
-        left = spec.y - spec.theta(mean) @ spec.lagged_y.T - design.fitted(b) - spec.controls(mean)
+        left = spec.unlagged(mean) - spec.offset() - design.fitted(b) - spec.controls(mean)
         tau = mean["tau"][0, design.penalty_names.index(block.label)] if "tau" in mean else 0.0
         codes, share = block.margins[0].inputs(design.frame), (tau / mean["sigma"][0]) ** 2  # type: ignore[attr-defined]
         p_value, gaps = contrast(design.within(columns), design.within(left[0]), codes, share)

@@ -97,6 +97,7 @@ def needs(spec: Spec, *conditions: str) -> str | None:
         "exogenous": (spec.stages, "it has endogenous regressors"),
         "no error": (spec.error, "it has spatial errors"),
         "no fe": (spec.design.absorbed, "its moments do not hold once fe() terms are absorbed"),
+        "no offset": (spec.formula.offsets, "it has an offset()"),
         "static": (spec.past, "it has lags of the response"),
         "no smooths": (curved, "it has smooth terms"),
         "lag": (not spec.lag, "it has no lag"),

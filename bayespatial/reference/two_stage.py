@@ -54,7 +54,10 @@ def estimate(spec: Spec, stack: Stack, lags: int = 2, robust: bool | None = None
         candidates |= power
     # Lags come first, and fe() terms are taken out afterwards.
     candidates = {name: design.within(column) for name, column in candidates.items()}
-    regressors, y = design.within(np.c_[spec.lagged_y, design.matrix()]), design.within(spec.y)
+    regressors, y = (
+        design.within(np.c_[spec.lagged_y, design.matrix()]),
+        design.within(spec.y - spec.offset()),
+    )
     df = spec.n - design.absorbed_rank
     labels = np.array([f"W({spec.response.label})"] * bool(spec.lag) + design.names)
     instrumented = np.r_[[True] * bool(spec.lag), ~exogenous].astype(bool)

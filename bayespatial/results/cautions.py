@@ -9,7 +9,6 @@ from bayespatial.base.draws import take
 from bayespatial.base.errors import BayespatialError, IdentificationWarning, listing, warn
 from bayespatial.equation.spec import Spec
 from bayespatial.priors import Parameter
-from bayespatial.reference.hausman import correlated_effects
 from bayespatial.terms.block import Level
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
@@ -83,7 +82,6 @@ def cautions(spec: Spec, values: Values, are_own_priors: bool) -> list[str]:
             "run may not exist. Look for period effects or a trend that the model lacks, or model "
             "the response's changes."
         )
-    found += correlated_effects(spec, values)
     if not are_own_priors:
         return found
     parameters, every = [p for p in spec.parameters if p.reported], dict(values)

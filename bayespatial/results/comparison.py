@@ -83,12 +83,29 @@ def _endogenous(fit: Result) -> frozenset[str]:
     return frozenset([*(stage.expression.label for stage in fit.spec.stages), *_absorbed(fit.spec)])
 
 
+def _check_measures(fits: Mapping[str, Result], orders: Mapping[str, Array]) -> None:
+    """A probability and a density are in different units."""
+    masses = {
+        name: fit.spec.outcome.is_discrete(fit.spec.y)[orders[name]]
+        if isinstance(fit.spec, Spec)
+        else np.zeros(len(orders[name]), dtype=bool)
+        for name, fit in fits.items()
+    }
+    first, *others = masses
+    for name in (name for name in others if (masses[name] != masses[first]).any()):
+        raise BayespatialError(
+            f"Where one of {first!r} and {name!r} gives an outcome a probability, the other gives "
+            "it a density, so they cannot be compared. Use one family, with the same limits, or "
+            "look at each one's predictive_check()."
+        )
+
+
 def compare(fits: Mapping[str, Result]) -> pd.DataFrame:
     """Rank posteriors by leave-one-out, with stacking weights and the evidence beside it.
 
     `probability` is each model's posterior probability, given that one of them is true and that
     all are equally likely beforehand. Unlike LOO it depends on the width of the priors. It and
-    the evidence are NaN if the fits treat different regressors as endogenous.
+    the evidence are NaN if the fits treat different regressors as endogenous, or have a latent z.
     """
     from bayespatial.base import compat
 
@@ -100,6 +117,7 @@ def compare(fits: Mapping[str, Result]) -> pd.DataFrame:
                 "posteriors, or use aic, bic and likelihood_ratio."
             )
     orders = common_order(fits)
+    _check_measures(fits, orders)
     sampled = {name: fit for name, fit in fits.items() if isinstance(fit, Sampled)}
     loos = for_each(sampled, Sampled.loo, always_named=True)
     first = next(iter(loos.values()))

@@ -33,8 +33,17 @@ from bayespatial.impacts.averages import (
 )
 from bayespatial.impacts.horizons import Horizon, check_horizon, impacts_at
 from bayespatial.impacts.multiplier import Multipliers
+from bayespatial.impacts.responses import (
+    Scale,
+    is_curved,
+    moderated_responses,
+    on_latent_only,
+    response_curve,
+    response_impacts,
+)
 from bayespatial.likelihood.absorbed import with_absorbed
 from bayespatial.prediction import residuals
+from bayespatial.prediction.latent import expected_alone, latent_predictions
 from bayespatial.prediction.new_units import Sources
 from bayespatial.prediction.places import of_period, places, surfaces
 from bayespatial.prediction.predict import (
@@ -62,6 +71,7 @@ CurveMethod: TypeAlias = Literal["multiplier", "smoothed"]
 Mapped: TypeAlias = Literal["trend", "coefficient", Effect, "emitted", Residual]
 USUAL_DRAWS = 1000
 _CHEAP_NUMBERS, _MOST_NUMBERS = 2**20, 2**25  # of draws times units
+_FEWEST_ON_RESPONSE = 400
 
 
 class _SemivariogramOptions(TypedDict, total=False):
@@ -88,6 +98,10 @@ class Fit(ImpactResult):
         """At most so many of the draws that have a multiplier."""
         return self.draws.thinned(most)
 
+    def _paired(self, most: int | None) -> Values:
+        """The same with a latent z, if the model has one."""
+        return self._some(most)
+
     def _check_multiplier(self) -> None:
         """Refuse if there is none, which only a series estimate may lack."""
 
@@ -104,6 +118,13 @@ class Fit(ImpactResult):
         usual = None if not (lag and lag.learned) or n <= 150 else 1000 if n <= 1000 else 400
         return self._some(usual if draws is None else draws)
 
+    def _for_responses(self, draws: int | None, numbers: int = _MOST_NUMBERS // 2) -> Values:
+        """On the scale of the response, even an average passes over every unit of every draw."""
+        usual = min(
+            max(numbers // self.spec.n, _FEWEST_ON_RESPONSE), n_draws(self._for_multipliers(None))
+        )
+        return self._some(max(usual, 2) if draws is None else draws)
+
     def _for_units(self, draws: int | None, n: int, usual: int = 4000) -> Values:
         return self._some(unit_draws(draws, n, usual))
 
@@ -113,7 +134,7 @@ class Fit(ImpactResult):
         return n if is_held else max(n, self.spec.n)
 
     def _for_outcomes(self, draws: int | None, n: int, usual: int = 4000) -> Values:
-        return self._with_absorbed(self._for_units(draws, self._outcome_width(n), usual))
+        return self._with_absorbed(self._paired(unit_draws(draws, self._outcome_width(n), usual)))
 
     def _with_absorbed(self, values: Values) -> Values:
         if not self.spec.design.absorbed:
@@ -170,7 +191,7 @@ class Fit(ImpactResult):
         return Multipliers(self.spec)
 
     def _impacts(
-        self, variables: Names, draws: int | None, horizons: Sequence[Horizon]
+        self, variables: Names, draws: int | None, horizons: Sequence[Horizon], scale: Scale
     ) -> tuple[list[str], Array, Array | None, Array]:
         """The names, the draws and the point by horizons by variables by effects, and errors."""
         design = self.spec.design
@@ -178,14 +199,17 @@ class Fit(ImpactResult):
         check_count("draws", 2 if draws is None else draws, 2)
         check_horizon(self.spec, horizons[-1])
         warn_of_steps(design, names)
-        values = self._for_multipliers(draws)
+        if (curved := is_curved(self.spec, scale)) and list(horizons) != [0]:
+            raise on_latent_only("An impact over time")
+        values = self._for_responses(draws) if curved else self._for_multipliers(draws)
         if horizons[0] == "long":
             values = with_long_run(self.spec, values, self._point)
-        if (key := (tuple(names), draws, tuple(horizons))) not in self._impact_cache:
+        if (key := (tuple(names), draws, tuple(horizons), curved)) not in self._impact_cache:
             errors = []
 
             def compute(values: Values) -> Array:
-                out, error = impacts_at(self._multipliers, values, names, horizons)
+                function = response_impacts if curved else partial(impacts_at, horizons=horizons)
+                out, error = function(self._multipliers, values, names)
                 errors.append(error)
                 return out
 
@@ -213,6 +237,7 @@ class Fit(ImpactResult):
         variables: Names = None,
         *,
         horizon: Horizon = 0,
+        scale: Scale = "response",
         prob: float = 0.95,
         draws: int | None = None,
     ) -> pd.DataFrame:
@@ -224,6 +249,8 @@ class Fit(ImpactResult):
             One name or several; by default all.
         horizon
             In a panel, how many periods after a lasting change began, or "long" for the limit.
+        scale
+            "response" for the probability, the censored outcome or the count, or "latent" for z.
         prob
             The probability of the intervals.
         draws
@@ -239,14 +266,20 @@ class Fit(ImpactResult):
         --------
         >>> fit.impacts("log(price)", horizon="long")  # doctest: +SKIP
         """
-        names, values, point, errors = self._impacts(variables, draws, [horizon])
+        names, values, point, errors = self._impacts(variables, draws, [horizon], scale)
         table = self._impact_table(values, point, errors, impact_rows(names), prob)
         if (point is None and self.spec.lag) or (horizon == "long" and self.spec.past):
             warn_of_heavy_tails(values[:, 0], names)
         return table
 
     def impacts_over_time(
-        self, variable: str, periods: int = 10, *, prob: float = 0.95, draws: int | None = None
+        self,
+        variable: str,
+        periods: int = 10,
+        *,
+        scale: Scale = "response",
+        prob: float = 0.95,
+        draws: int | None = None,
     ) -> pd.DataFrame:
         """The impacts of a lasting change in one variable of a panel, period after period.
 
@@ -256,7 +289,7 @@ class Fit(ImpactResult):
             As `impacts` names it.
         periods
             The last horizon.
-        prob, draws
+        scale, prob, draws
             As in `impacts`.
 
         Returns
@@ -270,17 +303,22 @@ class Fit(ImpactResult):
         """
         check_count("periods", periods)
         check_text("variable", "" if variable is None else variable)
-        _, values, point, errors = self._impacts([variable], draws, range(periods + 1))
+        _, values, point, errors = self._impacts([variable], draws, range(periods + 1), scale)
         rows = pd.MultiIndex.from_product(
             [range(periods + 1), EFFECTS], names=["horizon", "effect"]
         )
         return self._impact_table(values, point, errors, rows, prob)
 
     def impact_draws(
-        self, variables: Names = None, *, horizon: Horizon = 0, draws: int | None = None
+        self,
+        variables: Names = None,
+        *,
+        horizon: Horizon = 0,
+        scale: Scale = "response",
+        draws: int | None = None,
     ) -> Container:
         """An ArviZ container whose posterior group holds direct, indirect and total by variable."""
-        names, values, _, _ = self._impacts(variables, draws, [horizon])
+        names, values, _, _ = self._impacts(variables, draws, [horizon], scale)
         return impact_container(
             values[:, 0], names, self.draws.chains, self.draws.labels(len(values))
         )
@@ -293,6 +331,7 @@ class Fit(ImpactResult):
         *,
         method: CurveMethod = "multiplier",
         over: str | None = None,
+        scale: Scale = "response",
         prob: float = 0.95,
     ) -> pd.DataFrame:
         """The response to a variable along its range, centred on the data.
@@ -303,6 +342,10 @@ class Fit(ImpactResult):
 
         With `over`, every effect is one along that moderator: the variable's average impact, or for
         "partial" its coefficient, if the moderator had each value in all the units.
+
+        With a latent z, "partial" and "coefficient" are on z. Unless `scale` is "latent", the
+        others are changes in the mean response if a unit's own variable, or every unit's, had each
+        value.
         """
         check_choice("effect", effect, get_args(CurveEffect))
         check_choice("method", method, get_args(CurveMethod))
@@ -310,16 +353,19 @@ class Fit(ImpactResult):
         check_text("over", over)
         is_plain = effect in ("partial", "coefficient") or over is not None
         warn_of_idle("on this curve", method=is_plain and method == "smoothed")
+        curved = is_curved(self.spec, scale) and effect in EFFECTS
+        draws = self._for_responses(None, _CHEAP_NUMBERS) if curved else self.draws.values
+        draws = self._for_multipliers(None) if effect in EFFECTS and not curved else draws
         if over is not None and effect not in ("partial", "coefficient"):
             moved, moderator = design.variable(variable), design.numeric_variable(over)
-            grid = curves.grid_of(design, moderator, at)
+            grid = curves.grid_of(design, moderator, at, curved)
 
             def impacts(values: Values) -> Array:
-                own = self._multipliers
-                return curves.moderated_impacts(own, values, moved, moderator, grid, effect)
+                own = moderated_responses if curved else curves.moderated_impacts
+                return own(self._multipliers, values, moved, moderator, grid, effect)
 
             along = pd.Index(grid, name=moderator.label)
-            return self._table(impacts, self._for_multipliers(None), along, prob)
+            return self._table(impacts, draws, along, prob)
         if effect == "coefficient" or over is not None:
             term, moderator = curves.coefficient_axes(design, variable, over)
             grid = curves.grid_of(design, moderator, at)
@@ -327,11 +373,13 @@ class Fit(ImpactResult):
             along = pd.Index(grid, name=moderator.label)
             return self._linear_table(columns, self.draws.values, along, prob)
         found = design.numeric_variable(variable, lags_too=effect == "partial")
-        grid = curves.grid_of(design, found, at)
+        grid = curves.grid_of(design, found, at, curved)
         smoothed = method == "smoothed" and effect != "partial"
+        if smoothed and curved:
+            raise on_latent_only('A curve by method="smoothed"')
         function = curves.smoothed_curve if smoothed else curves.effect_curve
+        function = response_curve if curved else function
         compute = partial(function, self._multipliers, variable=found, grid=grid, effect=effect)
-        draws = self.draws.values if effect == "partial" else self._for_multipliers(None)
         return self._table(compute, draws, pd.Index(grid, name=found.label), prob)
 
     def coefficients(self, term: str, *, prob: float = 0.95) -> pd.DataFrame:
@@ -390,6 +438,8 @@ class Fit(ImpactResult):
         spec = self.spec
         if kind == "reduced":
             predicted = spec.y - self.residuals("raw")["estimate"].to_numpy()
+        elif spec.outcome.is_latent:
+            raise BayespatialError('kind="structural" needs the lag of z, which is not observed.')
         else:
             values = self._point or self.draws.values
             if spec.design.absorbed:
@@ -425,7 +475,8 @@ class Fit(ImpactResult):
         kind: Kind = "conditional",
         weights: Sources = None,
         *,
-        noise: bool = True,
+        noise: bool | None = None,
+        scale: Scale = "response",
         prob: float = 0.95,
         draws: int | None = None,
         seed: int | None = 0,
@@ -438,10 +489,15 @@ class Fit(ImpactResult):
         are for the outcome, or with noise=False for its mean. `weights` covers old and new units;
         rows that missing="drop" left out are in the model's own.
 
+        With a latent z the estimate is a probability, a censored outcome or a count, or z itself if
+        `scale` is "latent". A probit's intervals are by default for the probability.
+
         In a panel, `new` holds missing cells or later periods. Its outcomes are never read: a
         dynamic model carries its own predictions forward.
         """
         check_choice("kind", kind, get_args(Kind))
+        outcome, curved = self.spec.outcome, is_curved(self.spec, scale)
+        noise = not (curved and outcome.sigma) if noise is None else noise
         noise, progressbar = check_flag("noise", noise), check_flag("progressbar", progressbar)
         tails(prob)
         if kind != "trend":
@@ -451,7 +507,12 @@ class Fit(ImpactResult):
             values = world.with_new_groups(
                 self._for_outcomes(draws, len(world.wanted)), self._point, rng
             )
-            return self._table(partial(world.trend, rows=world.wanted), values, world.labels, prob)
+            trend = (
+                partial(expected_alone, world)
+                if curved
+                else partial(world.trend, rows=world.wanted)
+            )
+            return self._table(trend, values, world.labels, prob)
         width = self._outcome_width(world.n if kind == "reduced" else len(world.wanted))
         values = world.with_new_groups(self._predictive(draws, width), self._point, rng)
         point = self._whole_point
@@ -463,12 +524,15 @@ class Fit(ImpactResult):
 
         with numerical_work(), showing(progressbar):
             values, point = world.stable(values), world.stable(point) if point else None
-            if kind == "reduced":
+            if curved:
+                means, outcomes = latent_predictions(world, values, kind, rng)
+                drawn, centre = outcomes if noise else means, means.mean(axis=0)
+            elif kind == "reduced":
                 (drawn,) = in_blocks(world.reduced, values, world.n, *[rng] * noise)
                 is_mean = point is None and not noise
                 centre = None if is_mean else world.mean_reduced(point or values)
             else:
-                means, outcomes = conditional_predictions(world, values, rng, noise)
+                means, outcomes, *_ = conditional_predictions(world, values, rng, noise)
                 drawn, centre = outcomes if noise else means, means.mean(axis=0)
                 if point:
                     centre = conditional_predictions(world, point, rng, noise)[0].mean(axis=0)
@@ -483,12 +547,15 @@ class Fit(ImpactResult):
             most = USUAL_DRAWS if costly else np.clip(_CHEAP_NUMBERS // n, USUAL_DRAWS, 4000)
             draws = int(np.clip(_MOST_NUMBERS // n, 200, most))
         limits.check_repetitions("draws", draws, 3 * n + 2 * spec.design.size, 2)
-        values = self._with_absorbed(self._some(draws))
+        values = self._with_absorbed(self._paired(draws))
         have = n_draws(values)
         return take(values, np.tile(np.arange(have), max(round(draws / have), 1)))
 
     def residuals(self, kind: Residual = "filtered", *, prob: float = 0.95) -> pd.DataFrame:
-        """Each unit's "raw" residual, y less its expectation, or its "filtered" innovation."""
+        """Each unit's "raw" residual, y less its expectation, or its "filtered" innovation.
+
+        With a latent z the innovations are those of its draws, so they should be normal too.
+        """
         check_choice("kind", kind, residuals.KINDS)
         if kind == "raw":
             self._check_multiplier()
@@ -577,13 +644,8 @@ class Fit(ImpactResult):
                 point = statistics(function(self._whole_point))[0] if self._whole_point else None
                 replicated = statistics(residuals.replicated(values, world, kind, rng))
             table = summarize(observed, pd.Index(list(parts)), prob, point)
-            ends = np.quantile(replicated, tails(prob), axis=0)
-            table["replicated_lower"], table["replicated_upper"] = ends
-            shares = (replicated >= observed).mean(axis=0)
             tables.append(
-                table.assign(
-                    p_value=np.where(np.isnan(observed[0]), np.nan, shares), residuals=kind
-                )
+                table.assign(**residuals.beside(observed, replicated, prob), residuals=kind)
             )
         order = np.arange(len(kinds) * len(parts)).reshape(len(kinds), -1).T.ravel()
         return pd.concat(tables).set_index("residuals", append=True).iloc[order]
@@ -631,17 +693,19 @@ class Fit(ImpactResult):
         label: str | None = None,
         method: CurveMethod = "multiplier",
         over: str | None = None,
+        scale: Scale = "response",
         prob: float = 0.95,
     ) -> Axes:
         """Draw the table of `curve`. Like every plot, it takes `ax=` and returns it."""
         from bayespatial.plots.intervals import add_rug, plot_band
         from bayespatial.plots.style import with_dates
 
-        table = self.curve(variable, effect, at, method=method, over=over, prob=prob)
+        table = self.curve(variable, effect, at, method=method, over=over, scale=scale, prob=prob)
+        affected = self._affected(scale if effect in EFFECTS else "latent")
         design, along = self.spec.design, table.index.name
-        ylabel = f"{effect} effect on {self.spec.response.label}"
+        ylabel = f"{effect} effect on {affected}"
         if over is not None and effect not in ("partial", "coefficient"):
-            ylabel = f"{effect} impact of {variable} on {self.spec.response.label}"
+            ylabel = f"{effect} impact of {variable} on {affected}"
         elif effect == "coefficient" or over is not None:
             ylabel = "coefficient" if variable == along else f"coefficient of {variable}"
         x = design.frame.numbers(design.numeric_variable(along, lags_too=True))
@@ -653,6 +717,7 @@ class Fit(ImpactResult):
         variable: str,
         periods: int = 10,
         *,
+        scale: Scale = "response",
         ax: OnAxes = None,
         prob: float = 0.95,
         draws: int | None = None,
@@ -661,7 +726,7 @@ class Fit(ImpactResult):
 
         Parameters
         ----------
-        variable, periods, prob, draws
+        variable, periods, scale, prob, draws
             As in `impacts_over_time`.
         ax
             The axes to draw on; by default new ones.
@@ -676,8 +741,8 @@ class Fit(ImpactResult):
         """
         from bayespatial.plots.intervals import plot_over_time
 
-        table = self.impacts_over_time(variable, periods, prob=prob, draws=draws)
-        return plot_over_time(table, variable, self.spec.response.label, prob, ax)
+        table = self.impacts_over_time(variable, periods, scale=scale, prob=prob, draws=draws)
+        return plot_over_time(table, variable, self._affected(scale), prob, ax)
 
     def plot_weight_curve(
         self,

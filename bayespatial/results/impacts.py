@@ -1,7 +1,6 @@
 """The methods for impacts on units and between them, which fits and their averages share."""
 
 from collections.abc import Callable, Hashable, Iterable
-from functools import partial
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
@@ -17,8 +16,9 @@ from bayespatial.equation.spec import Spec
 from bayespatial.impacts import averages, pairs
 from bayespatial.impacts.averages import Effect
 from bayespatial.impacts.horizons import Horizon
-from bayespatial.impacts.jacobian import jacobian_of
+from bayespatial.impacts.jacobian import jacobian_of, pieces
 from bayespatial.impacts.multiplier import Multipliers
+from bayespatial.impacts.responses import Responses, Scale, is_curved
 from bayespatial.prediction.places import places
 from bayespatial.results.result import Result
 from bayespatial.weights.coordinates import Coords, points
@@ -38,7 +38,10 @@ def unit_draws(draws: int | None, width: int, usual: int = 4000) -> int:
 
 
 class ImpactResult(Result):
-    """A unit's variable is the source of an impact, and another unit's response is affected."""
+    """A unit's variable is the source of an impact, and another unit's response is affected.
+
+    `scale` is "response" for the expected response, or "latent" for z.
+    """
 
     spec: Spec
 
@@ -47,10 +50,18 @@ class ImpactResult(Result):
         variables: Names = None,
         *,
         horizon: Horizon = 0,
+        scale: Scale = "response",
         prob: float = 0.95,
         draws: int | None = None,
     ) -> pd.DataFrame:
         raise NotImplementedError
+
+    def _affected(self, scale: Scale) -> str:
+        """What impacts on this scale are impacts on."""
+        outcome, label = self.spec.outcome, self.spec.response.label
+        return (
+            f"latent {label}" if outcome.is_latent and scale == "latent" else outcome.mean_of(label)
+        )
 
     def _unit_table(
         self, function: OfDraws, index: pd.Index, prob: float, draws: int | None, width: int
@@ -63,6 +74,7 @@ class ImpactResult(Result):
         variable: str,
         effect: UnitEffect = "total",
         *,
+        scale: Scale = "response",
         prob: float = 0.95,
         draws: int | None = None,
     ) -> pd.DataFrame:
@@ -75,6 +87,9 @@ class ImpactResult(Result):
         which = "indirect" if effect == "received" else effect
 
         def compute(multipliers: Multipliers, values: Values) -> Array:
+            if is_curved(self.spec, scale):
+                found = multipliers.spec.design.variable(variable)
+                return Responses(multipliers, values).unit_impacts(found, which)
             jacobian = jacobian_of(multipliers.spec.design, variable)
             return averages.unit_impacts(multipliers, values, jacobian, which)
 
@@ -87,6 +102,7 @@ class ImpactResult(Result):
         columns: pairs.Units = None,
         *,
         period: Hashable = None,
+        scale: Scale = "response",
         prob: float = 0.95,
         draws: int | None = None,
     ) -> pd.DataFrame:
@@ -104,18 +120,33 @@ class ImpactResult(Result):
         )
 
         def compute(multipliers: Multipliers, values: Values) -> Array:
-            jacobian = jacobian_of(multipliers.spec.design, variable)
-            out = pairs.entries(multipliers.spec, values, jacobian, affected, sources)
+            spec, found = multipliers.spec, multipliers.spec.design.variable(variable)
+            if is_curved(spec, scale):
+                out = Responses(multipliers, values).entries(found, affected, sources)
+            else:
+                out = pairs.entries(spec, values, pieces(spec.design, found), affected, sources)
             return out.reshape(len(out), -1)
 
         index = pairs.pair_rows(first.to_flat_index(), second.to_flat_index())
-        return self._unit_table(compute, index, prob, draws, len(index))
+        width = max(len(index), self.spec.n * is_curved(self.spec, scale))
+        return self._unit_table(compute, index, prob, draws, width)
 
     def feedback(
-        self, variable: str, *, prob: float = 0.95, draws: int | None = None
+        self,
+        variable: str,
+        *,
+        scale: Scale = "response",
+        prob: float = 0.95,
+        draws: int | None = None,
     ) -> pd.DataFrame:
         """The part of each unit's direct impact that comes back to it through other units."""
-        compute = partial(pairs.feedback, variable=variable)
+
+        def compute(multipliers: Multipliers, values: Values) -> Array:
+            if is_curved(self.spec, scale):
+                found = multipliers.spec.design.variable(variable)
+                return Responses(multipliers, values).feedback(found)
+            return pairs.feedback(multipliers, values, variable)
+
         return self._unit_table(compute, self.spec.ids, prob, draws, self.spec.n)
 
     def group_impacts(
@@ -124,6 +155,7 @@ class ImpactResult(Result):
         groups: pairs.Grouping,
         per: Literal["source", "affected", "pair"] = "source",
         *,
+        scale: Scale = "response",
         prob: float = 0.95,
         draws: int | None = None,
     ) -> pd.DataFrame:
@@ -147,7 +179,11 @@ class ImpactResult(Result):
         divisor = {"source": sizes, "affected": sizes[:, None], "pair": links}[per]
 
         def compute(multipliers: Multipliers, values: Values) -> Array:
-            sums = pairs.group_sums(multipliers, values, variable, members)
+            if is_curved(self.spec, scale):
+                found = multipliers.spec.design.variable(variable)
+                sums = Responses(multipliers, values).group_sums(found, members)
+            else:
+                sums = pairs.group_sums(multipliers, values, variable, members)
             return (sums / divisor).reshape(-1, sizes.size**2)
 
         return self._unit_table(compute, pairs.pair_rows(names, names), prob, draws, width)
@@ -157,6 +193,7 @@ class ImpactResult(Result):
         variables: Names = None,
         *,
         horizon: Horizon = 0,
+        scale: Scale = "response",
         ax: OnAxes = None,
         prob: float = 0.95,
         draws: int | None = None,
@@ -164,9 +201,9 @@ class ImpactResult(Result):
         """Draw the table of `impacts`."""
         from bayespatial.plots.intervals import plot_impacts
 
-        table = self.impacts(variables, horizon=horizon, prob=prob, draws=draws)
+        table = self.impacts(variables, horizon=horizon, scale=scale, prob=prob, draws=draws)
         when = {0: "", "long": " in the long run"}.get(horizon, f" at horizon {horizon}")
-        return plot_impacts(table, self.spec.response.label + when, prob, ax)
+        return plot_impacts(table, self._affected(scale) + when, prob, ax)
 
     def plot_network(
         self,
@@ -178,6 +215,7 @@ class ImpactResult(Result):
         groups: pairs.Grouping | None = None,
         data: pd.DataFrame | None = None,
         period: Hashable = None,
+        scale: Scale = "response",
         prob: float = 0.95,
         draws: int | None = None,
         seed: int | None = 0,
@@ -204,5 +242,7 @@ class ImpactResult(Result):
         warn_of_idle("without coords=", data=coords is None and data is not None)
         names = None if isinstance(coords, str) and coords == "geometry" else coords
         xy = None if coords is None else points(*places(spec, data, names, ids), "planar")[1]
-        table = self.pairwise_impacts(variable, ids, ids, period=period, prob=prob, draws=draws)
+        table = self.pairwise_impacts(
+            variable, ids, ids, period=period, scale=scale, prob=prob, draws=draws
+        )
         return plot_network(table, variable, xy, names, links, labels, prob, seed, ax)

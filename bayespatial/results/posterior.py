@@ -9,24 +9,35 @@ import pandas as pd
 
 from bayespatial.base import compat, limits
 from bayespatial.base.arrays import Array, Values
-from bayespatial.base.draws import Draws, n_draws
+from bayespatial.base.draws import Draws, n_draws, take
 from bayespatial.base.encoding import State
-from bayespatial.base.errors import ConvergenceWarning, IdentificationWarning, listing, warn
+from bayespatial.base.errors import (
+    BayespatialError,
+    ConvergenceWarning,
+    IdentificationWarning,
+    listing,
+    warn,
+)
 from bayespatial.base.foreign import Container, ELPDData
+from bayespatial.base.numerics import numerical_work
 from bayespatial.base.parallel import generator
 from bayespatial.base.summaries import summarize, titled
 from bayespatial.equation.report import dimensions, reported
 from bayespatial.likelihood.base import STANDARD
 from bayespatial.likelihood.conditional import Conditionals
+from bayespatial.prediction import residuals
 from bayespatial.prediction.predict import World, in_blocks
 from bayespatial.priors import free_values
 from bayespatial.reference import strength
+from bayespatial.reference.hausman import correlated_effects
 from bayespatial.results.cautions import cautions
-from bayespatial.results.fit import Fit
+from bayespatial.results.fit import USUAL_DRAWS, Fit
 from bayespatial.results.result import Sampled
 from bayespatial.results.storage import spec_state
 from bayespatial.sampling import convergence
+from bayespatial.sampling.kept import with_latent
 from bayespatial.sampling.run import Run, draws_in
+from bayespatial.weights.sources import ByPeriod, WeightsLike
 
 if TYPE_CHECKING:
     from bayespatial.model import Model
@@ -40,7 +51,7 @@ class Posterior(Fit, Sampled):
     `converged` is False, and `problems` says why, when the draws should not be reported.
     `diagnostics` holds the bulk ESS and R-hat of each row of the summary.
     `log_evidence` is log p(y), with the Monte Carlo standard error `log_evidence_se`. Under an
-    improper prior both are NaN.
+    improper prior, or with a latent z, both are NaN.
     """
 
     _kind = "posterior"
@@ -48,7 +59,9 @@ class Posterior(Fit, Sampled):
     def __init__(
         self, model: "Model", idata: Container, info: State, diagnostics: pd.DataFrame
     ) -> None:
-        super().__init__(model, info["method"], draws_in(idata))
+        draws = draws_in(idata)
+        draws.values.update(model.spec.noise.constants(len(draws)))
+        super().__init__(model, info["method"], draws)
         self.idata, self.info, self.diagnostics = idata, info, diagnostics
         self._is_proper = not any(p.is_improper for p in self.spec.parameters)
         self.log_evidence = float(info["log_evidence"]) if self._is_proper else np.nan
@@ -64,6 +77,11 @@ class Posterior(Fit, Sampled):
         table = summarize(draws.to_numpy(), draws.columns, prob).join(self.diagnostics)
         return titled(table, self.spec.acronym)
 
+    def _paired(self, most: int | None) -> Values:
+        if not self.spec.outcome.is_latent:
+            return self._some(most)
+        return with_latent(self.spec, self.draws, self.info, most)
+
     def _log_densities(self, values: Values) -> Iterator[Array]:
         conditionals = Conditionals(self.spec, self._with_absorbed(values))
         return map(self.draws.by_chain, conditionals.log_densities())
@@ -74,7 +92,7 @@ class Posterior(Fit, Sampled):
                 f"Leave-one-out takes this Model's likelihood, and the draws are from a graph that "
                 f"also has {listing(added)}. It is wrong if those enter the likelihood of y."
             )
-        values = self._some(STUDENT_LOO_DRAWS if self.spec.noise.is_student else None)
+        values = self._paired(STUDENT_LOO_DRAWS if self.spec.noise.is_student else None)
         return compat.psis_loo(self._log_densities(values), self.spec.id_labels())
 
     def add_log_likelihood(self) -> Container:
@@ -82,7 +100,9 @@ class Posterior(Fit, Sampled):
         size = len(self.draws) * self.spec.n
         way_out = "fit.loo() and compare() never hold it whole."
         limits.check_dense(size, "The log-likelihood", way_out)
-        densities = np.concatenate(list(self._log_densities(self.draws.values)), axis=-1)
+        if n_draws(values := self._paired(None)) < len(self.draws):
+            raise BayespatialError(f"With so many units only some draws keep their z. {way_out}")
+        densities = np.concatenate(list(self._log_densities(values)), axis=-1)
         group = compat.dataset({"y": densities}, *dimensions(self.spec))
         compat.set_group(self.idata, "log_likelihood", group)
         return self.idata
@@ -101,6 +121,48 @@ class Posterior(Fit, Sampled):
         compat.set_group(self.idata, "posterior_predictive", group)
         return self.idata
 
+    def predictive_check(
+        self,
+        weights: WeightsLike | ByPeriod | None = None,
+        *,
+        prob: float = 0.95,
+        seed: int | None = 0,
+    ) -> pd.DataFrame:
+        """Features of the response that suit its family, beside those of data from the posterior.
+
+        Parameters
+        ----------
+        weights
+            For the response's Moran's I; by default the model's own, if it has any.
+        prob
+            The probability of the replicates' interval.
+        seed
+            Of the replicated data.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By statistic: observed, replicated_lower, replicated_upper, and as p_value the share of
+            the replicates above the observed. Near 0 or 1, the model misses that feature.
+
+        Examples
+        --------
+        >>> fit.predictive_check().loc["share of 0"]  # doctest: +SKIP
+        """
+        spec = self.spec
+        has_weights = weights is not None or not all(d.learned for d in spec.dependence.values())
+        matrix = residuals.moran_matrix(spec, weights) if has_weights else None
+        values = self._with_absorbed(self._for_units(None, spec.n, USUAL_DRAWS))
+        with numerical_work():
+            (replicates,) = in_blocks(World(spec).replicate, values, spec.n, generator(seed))
+            every = np.vstack([spec.y, replicates])
+            found = spec.outcome.statistics(every)
+            if matrix is not None:  # a replicate of one value shows no dependence
+                found["Moran's I"] = np.nan_to_num(residuals.morans_i(every, matrix))
+        numbers = np.column_stack(list(found.values()))
+        columns = {"observed": numbers[0], **residuals.beside(numbers[:1], numbers[1:], prob)}
+        return pd.DataFrame(columns, index=pd.Index(found, name="statistic"))
+
     def _facts(self) -> tuple[str, dict[str, str]]:
         info, chains, facts = self.info, self.draws.chains, self.spec.description()
         facts["sampler"] = f"{self.method}, {chains} chains of {len(self.draws) // chains:,} draws"
@@ -113,6 +175,8 @@ class Posterior(Fit, Sampled):
             facts["log evidence"] = "none, because a prior is improper"
         if self.method == "pymc":
             facts["log evidence"] = "none, because the draws were made elsewhere"
+        if self.spec.outcome.is_latent:
+            del facts["log evidence"]
         if info.get("added"):
             facts["added"] = f"{listing(info['added'])}, which predictions and residuals leave out"
         if error := info["logdet_error"]:
@@ -135,11 +199,16 @@ def posterior_of(model: "Model", run: Run) -> Posterior:
         for name, dependence in spec.strengths.items()
     ]
     error = float(sum(errors, run.info.get("logdet_error", 0.0)))
-    info = run.info | {"problems": run.problems, "logdet_error": error}
+    info: State = run.info | {"problems": run.problems, "logdet_error": error}
     info["cautions"] = cautions(spec, values, are_own_priors=not info.get("added"))
+    if not spec.outcome.is_latent:
+        info["cautions"] += correlated_effects(spec, values)
+    elif "latent" in info:  # one draw of z is data from the model, as its mean is not
+        one = take(with_latent(spec, run.draws, info, 2), slice(-1, None))
+        info["cautions"] += correlated_effects(spec, spec.noise.constants(1) | one)
     if spec.stages:
         info["strength"] = strength.joint_first_stage_table(spec)
-    hidden = {"jacobian", "scales", STANDARD}
+    hidden = {"jacobian", "scales", STANDARD, *spec.noise.constants(0)}
     hidden |= set() if spec.lag and spec.lag.learned else {"direction"}
     vectors = [p for p in spec.explicit_parameters if p.name in values]
     values = values | free_values(vectors, values)  # as model.pymc names them

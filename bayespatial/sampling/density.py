@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import reduce
+from functools import cache, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -107,7 +107,8 @@ class Density:
             backward.append(transform.backward(value, *rv.owner.inputs) if transform else value)
         self._forward = self._batched(natural, forward)
         self._backward = self._batched(model.value_vars, backward)
-        self._logp = self._batched(model.value_vars, [model.logp()])
+        self._logp = self._batched(model.value_vars, [logp := model.logp()])
+        self._both = cache(partial(self._batched, model.value_vars, [*backward, logp]))
         first = self._forward(*(example[name] for name in self._names))
         self._shapes = [value.shape[1:] for value in first]
         self.slices = dict(zip(self._names, spans(value[0].size for value in first)))
@@ -134,6 +135,11 @@ class Density:
             with np.errstate(all="ignore"):
                 values = values + self._term(points)
         return np.where(np.isfinite(values), values, -np.inf)
+
+    def prior_at(self, points: Array) -> tuple[Values, Array]:
+        """`constrain`, and the density without any added term, in one pass."""
+        *values, density = self._both()(*self._split(points))
+        return dict(zip(self._names, values)), density
 
     def constrain(self, points: Array) -> Values:
         return dict(zip(self._names, self._backward(*self._split(points))))

@@ -5,13 +5,16 @@ import numpy as np
 from bayespatial.base import compat
 from bayespatial.base.arrays import Array, Values
 from bayespatial.base.draws import Draws
+from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError, listing
 from bayespatial.base.foreign import Container, Dataset
 from bayespatial.equation.regression import Regression
 from bayespatial.equation.report import dimensions, reported
 from bayespatial.equation.spec import Spec
+from bayespatial.likelihood.base import FREE_LATENT
 from bayespatial.priors import free_values
 from bayespatial.sampling import convergence
+from bayespatial.sampling.kept import latent_state, stride_for
 from bayespatial.sampling.run import Run
 
 
@@ -114,12 +117,16 @@ def run_of(spec: Spec, idata: Container) -> Run:
         if name in trace:
             shape = groups["posterior"][name].shape[2:]
             values[name] = trace.read(name, *shape)
+    info: State = {"method": "pymc", "log_evidence": np.nan, "log_evidence_se": np.nan}
+    if spec.outcome.is_latent and "z" in trace:
+        z = Draws(values, chains).by_chain(trace.read("z", spec.n))
+        stride = stride_for(spec, *z.shape[:2])
+        info |= latent_state(z[:, ::stride] - spec.z, stride)
     stats = compat.sampler_statistics(groups)
     table = reported(spec, values)
     found = convergence.diagnostics(Draws(values, chains).by_chain(table.to_numpy()), list(table))
     problems = convergence.problems(found, int(np.sum(stats.get("diverging", 0))))
-    info = {"method": "pymc", "log_evidence": np.nan, "log_evidence_se": np.nan}
-    added = [name for name in trace.unread if name not in values]
+    added = [name for name in trace.unread if name not in (*values, FREE_LATENT)]
     return Run(Draws(values, chains), stats, info | {"added": added}, found, problems)
 
 

@@ -7,6 +7,7 @@ from bayespatial.dependence.learned import Learned
 from bayespatial.equation.spec import Spec
 from bayespatial.likelihood.base import Likelihood, Working
 from bayespatial.likelihood.collapsed import Collapsed
+from bayespatial.likelihood.latent import GivenLatent
 from bayespatial.likelihood.stack import Stack
 from bayespatial.likelihood.whitened import Whitened
 from bayespatial.sampling.learned import LearnedSampler
@@ -19,9 +20,13 @@ def likelihood_of(spec: Spec, stack: Stack, lag: Dependence | Emulator | None = 
 
 
 def sampler_of(spec: Spec, stack: Stack, seed: int | None) -> Sampler:
+    emulator = Emulator(spec.lag) if isinstance(spec.lag, Learned) and spec.lag.is_costly else None
+    if spec.outcome.is_latent:
+        from bayespatial.sampling.latent import LatentSampler  # it loads Numba
+
+        return LatentSampler(emulator, spec, GivenLatent(spec, stack, emulator or spec.lag), seed)
     if not isinstance(spec.lag, Learned):
         return Sampler(spec, likelihood_of(spec, stack), seed)
-    emulator = Emulator(spec.lag) if spec.lag.is_costly else None
     return LearnedSampler(emulator, spec, likelihood_of(spec, stack, emulator), seed)
 
 

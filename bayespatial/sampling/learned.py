@@ -32,10 +32,10 @@ class LearnedSampler(Sampler):
         super().__init__(*arguments)
         self.emulator, self._has_adapted = emulator, False
 
-    def find_modes(self) -> list[Mode]:
-        if (emulator := self.emulator) is None:
-            return super().find_modes()
-        self.progress.stage = "Computing log-determinants"
+    def _teach_emulator(self) -> None:
+        """Its first points, across the prior."""
+        emulator = self.emulator
+        assert emulator is not None
         first = self.unconstrain(self.start)
         spread = np.ones(first.shape[1])
         for p in self.spec.lag_parameters:
@@ -44,6 +44,12 @@ class LearnedSampler(Sampler):
         moves = spread * self.rng.standard_normal((emulator.points, len(spread)))
         values = self.constrain(first + moves)
         emulator.learn(emulator.measure(values | {"rho": np.linspace(-0.8, 0.95, emulator.points)}))
+
+    def find_modes(self) -> list[Mode]:
+        if (emulator := self.emulator) is None:
+            return super().find_modes()
+        self.progress.stage = "Computing log-determinants"
+        self._teach_emulator()
         for _ in range(_MOST_ROUNDS):
             modes = super().find_modes()
             if self._train(self._near(modes, emulator.points)) < _ROUGH:
@@ -157,7 +163,10 @@ class LearnedSampler(Sampler):
         return super().nuts(mode, chains, draws, tune, target_accept)
 
     def recovered(self, points: Array, info: State) -> Values:
+        return self.likelihood.recover(self._settled(points, info), self.rng)
+
+    def _settled(self, points: Array, info: State) -> Values:
         values = self.constrain(points)
         if self.emulator is not None:
             values["direction"], info["logdet_error"] = self.emulator.settled(values)
-        return self.likelihood.recover(values, self.rng)
+        return values

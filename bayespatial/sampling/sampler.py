@@ -17,7 +17,7 @@ from bayespatial.likelihood.base import STANDARD, Likelihood, Working
 from bayespatial.likelihood.graph.collapsed import collapsed_model
 from bayespatial.likelihood.graph.explicit import explicit_model
 from bayespatial.likelihood.graph.variables import start
-from bayespatial.priors import free_values, whole_values
+from bayespatial.priors import Parameter, free_values, whole_values
 from bayespatial.sampling import convergence
 from bayespatial.sampling.bridge import bridge_evidence
 from bayespatial.sampling.density import prior_density
@@ -88,18 +88,23 @@ class Sampler:
             values += np.log(np.fmax(self.spec.stability(self.constrain(points)), 1e-300))
         return values
 
+    def _coordinates(self, parameter: Parameter) -> Array:
+        return np.r_[tuple(self.density.slices[n] for n in free_values([parameter], self.start))]
+
+    def _typical_moves(self) -> Array:
+        out = np.ones(self.density.size)
+        for p in self.parameters:
+            if self.density.untransformed.issuperset(free_values([p], self.start)):
+                out[self._coordinates(p)] = p.unit * 3
+        return out
+
     def find_modes(self) -> list[Mode]:
         """The highest first."""
         self.progress.stage = "Finding the mode"
         first = self.unconstrain(self.start)[0, : self.leading]
-        scales, scanned = np.ones(self.density.size), []
-        for p in self.parameters:
-            names = free_values([p], self.start)
-            where = np.r_[tuple(self.density.slices[name] for name in names)]
-            if self.density.untransformed.issuperset(names):
-                scales[where] = p.unit * 3
-            scanned += list(where) if p.scan else []
-        scales = scales[: self.leading]
+        scales, scanned = self._typical_moves()[: self.leading], []
+        for p in (p for p in self.parameters if p.scan):
+            scanned += list(self._coordinates(p))
         best = find_mode(self._leading_density, first, scales)
         for _ in range(2):
             if best and self.likelihood.retune(self.constrain(self._whole(best.point[None]))):
@@ -164,8 +169,12 @@ class Sampler:
 
     def _finish(self, points: Array, stats: dict[str, Array], info: State) -> Run:
         self.progress.close()
-        chains, draws, size = points.shape
-        values = self.recovered(points.reshape(-1, size), info)
+        return self._checked(
+            self.recovered(points.reshape(-1, points.shape[-1]), info), stats, info
+        )
+
+    def _checked(self, values: Values, stats: dict[str, Array], info: State) -> Run:
+        chains, draws = stats["diverging"].shape
         table = reported(self.spec, values)
         found = convergence.diagnostics(table.to_numpy().reshape(chains, draws, -1), list(table))
         problems = convergence.problems(found, int(stats["diverging"].sum()))

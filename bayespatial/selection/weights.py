@@ -17,7 +17,7 @@ from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError, IdentificationWarning, suggestion, warn
 from bayespatial.base.notices import Notices, for_each, noticing, quoted, warn_by_candidate
 from bayespatial.base.numerics import numerical_work
-from bayespatial.base.parallel import parallel_map, spawn_seeds
+from bayespatial.base.parallel import generator, parallel_map, spawn_seeds
 from bayespatial.base.progress import showing
 from bayespatial.base.summaries import summarize_mixture, tails, titled
 from bayespatial.dependence.candidates import (
@@ -29,7 +29,10 @@ from bayespatial.equation.endogenous import Instruments
 from bayespatial.equation.table import Missing
 from bayespatial.impacts.horizons import Horizon
 from bayespatial.impacts.multiplier import Multipliers
+from bayespatial.impacts.responses import Scale
 from bayespatial.model import Model, SamplingMethod
+from bayespatial.outcomes.kinds import Family
+from bayespatial.outcomes.tobit import Limits
 from bayespatial.priors import PriorLike
 from bayespatial.results.comparison import compare
 from bayespatial.results.impacts import FEWEST_DRAWS, ImpactResult, Names, OfDraws, unit_draws
@@ -41,11 +44,32 @@ from bayespatial.weights.sources import ByPeriod, WeightsLike
 
 DECISIVE_PROBABILITY = 0.9
 DECISIVE_FACTOR = 10.0  # the Bayes factor over no lag at all
-_NEGLIGIBLE = 1e-12
+_NEGLIGIBLE, _BOOTSTRAP = 1e-12, 1000
 
 
 def twins_among(fits: Mapping[str, Posterior]) -> dict[str, str]:
     return first_twins({name: fit.spec.fixed_lag.weights for name, fit in fits.items()})
+
+
+def _score(fit: Posterior) -> float:
+    """The log evidence or, with a latent z, which has none, leave-one-out in its place."""
+    if fit.spec.outcome.is_latent:
+        return float(np.sum(_pointwise(fit)))
+    # An improper prior that all candidates share has no evidence, but cancels between them.
+    return float(fit.info["log_evidence"])
+
+
+def _pointwise(fit: Posterior) -> Array:
+    return np.asarray(noticing(fit.loo)[0].elpd_i)
+
+
+def _probabilities(fits: Mapping[str, Posterior]) -> Array:
+    """Leave-one-out's are averaged over a Bayesian bootstrap of the units (Yao et al. 2018)."""
+    if not any(fit.spec.outcome.is_latent for fit in fits.values()):
+        return softmax(list(map(_score, fits.values())))
+    pointwise, rng = np.column_stack(list(map(_pointwise, fits.values()))), generator(0)
+    units = (rng.standard_exponential(len(pointwise)) for _ in range(_BOOTSTRAP))
+    return softmax([own @ pointwise / own.mean() for own in units], axis=1).mean(axis=0)
 
 
 class Selection(ImpactResult):
@@ -60,12 +84,10 @@ class Selection(ImpactResult):
     method = "model average"
 
     def __init__(self, fits: dict[str, Posterior], unlagged: float | None) -> None:
-        """`unlagged` is the log evidence without any candidate, where the verdict needs it."""
+        """`unlagged` is the `_score` without any candidate, where the verdict needs it."""
         self.fits, self._unlagged = fits, unlagged
-        # An improper prior that all candidates share has no evidence, but cancels between them.
-        evidence = [fit.info["log_evidence"] for fit in fits.values()]
         index = pd.Index(list(fits), name="candidate")
-        self.probabilities = pd.Series(softmax(evidence), index, name="probability")
+        self.probabilities = pd.Series(_probabilities(fits), index, name="probability")
         self.choice = str(self.probabilities.idxmax())
         self.converged = all(fit.converged for fit in fits.values())
         self.spec = fits[self.choice].spec
@@ -85,11 +107,12 @@ class Selection(ImpactResult):
                 f"{ranked.iloc[0]:.2f}. The averaged impacts carry that uncertainty."
             )
         if self._unlagged is not None:
-            gain = self.fits[self.choice].info["log_evidence"] - self._unlagged
+            gain = _score(self.fits[self.choice]) - self._unlagged
+            factor = "pseudo-Bayes factor" if self.spec.outcome.is_latent else "Bayes factor"
             if not gain >= np.log(DECISIVE_FACTOR):
                 return False, (
                     "The data cannot tell the candidates apart: they show little dependence under "
-                    f"any. The Bayes factor of {self.choice!r} over no lag is {np.exp(gain):.2g}."
+                    f"any. The {factor} of {self.choice!r} over no lag is {np.exp(gain):.2g}."
                 )
         return True, f"The data favour {self.choice!r}, with probability {ranked.iloc[0]:.3f}."
 
@@ -147,6 +170,7 @@ class Selection(ImpactResult):
         variables: Names = None,
         *,
         horizon: Horizon = 0,
+        scale: Scale = "response",
         prob: float = 0.95,
         draws: int | None = None,
     ) -> pd.DataFrame:
@@ -154,12 +178,14 @@ class Selection(ImpactResult):
         names = None if variables is None else names_in("variables", variables)
         chosen = {self.choice: self.fits[self.choice]}
         tables = for_each(
-            chosen, lambda fit: fit.impacts(names, horizon=horizon, prob=prob, draws=draws), True
+            chosen,
+            lambda fit: fit.impacts(names, horizon=horizon, scale=scale, prob=prob, draws=draws),
+            True,
         )
         best = tables[self.choice]
 
         def compute(name: str, share: float) -> Array:
-            found = self.fits[name].impact_draws(names, horizon=horizon, draws=draws)
+            found = self.fits[name].impact_draws(names, horizon=horizon, scale=scale, draws=draws)
             values = np.stack(list(draws_in(found).values.values()), axis=-1)
             return values.reshape(len(values), len(best))
 
@@ -190,6 +216,8 @@ class Selection(ImpactResult):
 class _Options(TypedDict, total=False):
     error: WeightsLike | None
     durbin: WeightsLike | None
+    family: Family
+    censor: Limits | None
     varying: str | None
     instruments: Instruments | None
     priors: Mapping[str, PriorLike] | None
@@ -220,11 +248,14 @@ def select_weights(
     `noise` is any that a Model takes, or "auto": normal, with a log sd that may move with each
     regressor and with each unit's feedback. Other options go to `Model` (priors=, id=, error= and
     so on) or to `Model.sample` (draws=, method= and so on). W(x) terms use each candidate in turn.
+
+    With family=, the probabilities come from leave-one-out, and the noise has one variance.
     """
     weights, data = checked_by_period(candidates), as_pandas(data)
     building, sampling = _sorted_options(options)
     is_auto = isinstance(noise, str) and noise == "auto"
     building["noise"] = "normal" if is_auto else noise
+    is_auto = is_auto and building.get("family", "normal") == "normal"
     priors = building.pop("priors", None)
     first: dict[str, Any] = building | {"priors": None if is_auto else priors}
     models = for_each(weights, lambda w: Model(formula, data, lag=w, **first))
@@ -239,7 +270,7 @@ def select_weights(
         runs = parallel_map(_sample, tasks, n_jobs, "Candidates", True)
     warn_by_candidate({name: notices for name, (_, notices) in zip(models, runs)}, True)
     fits = {name: fit for name, (fit, _) in zip(models, runs)}
-    if failed := [name for name, fit in fits.items() if np.isnan(fit.info["log_evidence"])]:
+    if failed := [name for name, fit in fits.items() if np.isnan(_score(fit))]:
         raise BayespatialError(
             f"There are too few draws to estimate the evidence of {quoted(failed)}. Raise draws=."
         )
@@ -247,7 +278,7 @@ def select_weights(
     if result.decisive:
         # With no dependence at all, the candidate that says least about rho can still win.
         unlagged = noticing(_without_lag, fits[result.choice].model, data, building)[0]
-        result = Selection(fits, _sample((unlagged, sampling))[0].info["log_evidence"])
+        result = Selection(fits, _score(_sample((unlagged, sampling))[0]))
     if not result.decisive or twins_sentence(twins_among(fits)):
         warn(result.verdict, IdentificationWarning)
     return result
@@ -292,6 +323,7 @@ def _without_lag(model: Model, data: pd.DataFrame, options: dict[str, Any]) -> M
             for term in spec.formula.terms
             if all(e.function != "W" for factor in term for e in factor.walk())
         ]
+        terms += [f"offset({offset.text})" for offset in spec.formula.offsets]
         formula = f"{spec.response.text} ~ {' + '.join(['0', *terms])}"
     sources = spec.sources()
     options = options | {"durbin": sources.get("durbin", sources["lag"])}

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import formulaic
@@ -22,6 +22,7 @@ class Formula:
     response: Expression | None
     terms: list[Term]
     lagged: list[Term]  # what stands inside each W(...) term
+    offsets: tuple[Expression, ...] = ()  # what stands inside each offset(...) term
 
     @property
     def columns(self) -> list[str]:
@@ -29,9 +30,9 @@ class Formula:
 
     @property
     def factors(self) -> list[Expression]:
-        """Those of its terms, and their by= variables."""
+        """Those of its terms, their by= variables, and its offsets."""
         factors = [factor for term in self.terms + self.lagged for factor in term]
-        return factors + [f.keywords["by"] for f in factors if "by" in f.keywords]
+        return [*factors, *(f.keywords["by"] for f in factors if "by" in f.keywords), *self.offsets]
 
     @property
     def reads(self) -> dict[str, Read]:
@@ -74,6 +75,17 @@ def parse(text: str, response: bool = True) -> Formula:
     if not left:
         raise BayespatialError(f"The response of {text!r} must be a column of the data.")
     return Formula(left[0], list(dict.fromkeys(terms)), list(dict.fromkeys(lagged)))
+
+
+def with_offsets(formula: Formula) -> Formula:
+    """Its offset() terms apart from those that have coefficients."""
+    calls = [term[0] for term in formula.terms if len(term) == 1 and term[0].function == "offset"]
+    for call in (call for call in calls if len(call.arguments) != 1 or call.keywords):
+        raise BayespatialError(
+            f"{call.label}: offset() takes one variable, as in offset(log(pop))."
+        )
+    terms = [term for term in formula.terms if not (len(term) == 1 and term[0] in calls)]
+    return replace(formula, terms=terms, offsets=tuple(call.arguments[0] for call in calls))
 
 
 def _check_size(text: str) -> None:

@@ -174,10 +174,11 @@ class Frame:
                 f"{expression.label} must be a term of its own, or stand inside W(). "
                 "For an interaction use by=, as in s(d, by=x)."
             )
-        if name == "fe":
+        if name in ("fe", "offset"):
+            other = "write C() or re() in its place" if name == "fe" else "take it off the response"
             raise BayespatialError(
                 f"{expression.label} must be a term of its own, in the formula of a Model. "
-                "Elsewhere, write C() or re() in its place."
+                f"Elsewhere, {other}."
             )
         hint = "" if name is None else f" {suggestion(name, functions.KNOWN)}"
         raise BayespatialError(

@@ -9,6 +9,7 @@ are uniform. The last case drops the log-determinant, and must fail.
 
 import argparse
 import contextlib
+import copy
 import time
 import warnings
 from pathlib import Path
@@ -28,7 +29,20 @@ STRENGTHS = ["rho", "lambda"]
 OPTIONS = {"PS-SAR by NUTS": {"method": "nuts", "draws": 300, "chains": 1, "tune": 200}}
 # NUTS is slow on a Decay's ridges. A run that would fall back warns, and is ranked with the others.
 OPTIONS |= dict.fromkeys(["Decay", "Decay with W(x)", "monotone Decay"], {"method": "collapsed"})
+FAMILIES = ["probit", "tobit", "poisson"]
+OPTIONS |= dict.fromkeys(FAMILIES, {"draws": 200})
 BROKEN = "SAR without its log-determinant"
+
+
+def with_latent(data, W, family):
+    """Its priors are narrower than the defaults, whose data are mostly constant or overflow."""
+    y = {"probit": data["y"] > 0, "tobit": data["y"].clip(0), "poisson": np.exp(data["y"]).round()}
+    data, formula = data.assign(y=y[family]), "y ~ x + s(z, k=6) + offset(w / 2)"
+    priors = copy.deepcopy(dict(bsp.Model(formula, data, lag=W, family=family).priors))
+    for prior in (own for own in priors.values() if own.family == "Normal"):
+        prior.parameters["sigma"] /= 10
+    priors |= {"rho": "Uniform(-0.8, 0.8)", "tau[s(z)]": "HalfNormal(0.7)"}
+    return bsp.Model(formula, data, lag=W, family=family, priors=priors)
 
 
 def models():
@@ -73,9 +87,8 @@ def models():
         "dynamic panel, pooled": ("y ~ L(y) + W(L(y)) + x + L(x)", panel[3:]),
     }
     panels = {name: bsp.Model(f, table, **among) for name, (f, table) in panels.items()}
-    return {
-        name: bsp.Model(f, data, **options) for name, (f, options) in specifications.items()
-    } | panels
+    plain = {name: bsp.Model(f, data, **options) for name, (f, options) in specifications.items()}
+    return plain | panels | {family: with_latent(data, W, family) for family in FAMILIES}
 
 
 def replicate(case, simulation, seed):
@@ -105,7 +118,10 @@ def batch(case, start, size):
     warnings.simplefilter("ignore")
     model = models()[case]
     seed = list(models()).index(case) * 10**6 + start
-    simulations = bsp.simulate(model, replications=size, seed=seed)
+    simulations = bsp.simulate(model, replications=size * (1 + (case in FAMILIES)), seed=seed)
+    # A choice by the data alone leaves the ranks uniform.
+    least = 2 if case == "probit" else 3
+    simulations = [s for s in simulations if s.response.nunique() >= least][:size]
     return [replicate(case, s, seed + 500_000 + k) for k, s in enumerate(simulations)]
 
 

@@ -13,6 +13,7 @@ from bayespatial.likelihood.base import Working
 from bayespatial.likelihood.collapsed import are_kept
 from bayespatial.likelihood.graph.coefficients import Coefficients, Target, slopes_not_normal
 from bayespatial.likelihood.graph.distributions import Process, logdet_from, sparse_times
+from bayespatial.likelihood.graph.latent import through_latent
 from bayespatial.likelihood.graph.ops import VectorFunction, jacobian, joined
 from bayespatial.likelihood.graph.variables import variable
 from bayespatial.likelihood.graph.whitening import whitened_normal
@@ -29,6 +30,10 @@ def explicit_model(spec: Spec, working: Working | None = None) -> pm.Model:
     with pm.Model(model=None, coords={"unit": spec.id_labels()}) as model:
         own = {r.sampled_name(j) for r in spec.regressions for j in r.sampled}
         tensors = {p.name: variable(p) for p in spec.lag_parameters}
+        tensors |= {
+            name: pt.constant(own[0], dtype="float64")
+            for name, own in spec.noise.constants(1).items()
+        }
         theta, jacobian = _lag(spec, tensors)
         for p in spec.parameters:
             if p.name not in own and p.name not in tensors:
@@ -44,7 +49,9 @@ def explicit_model(spec: Spec, working: Working | None = None) -> pm.Model:
                 pm.Potential(first.prefix + "within", rank * pt.log(np.sqrt(2 * np.pi) * sigma))
             errors.append(x - mean)
         shift = _controls(spec.control, tensors, errors)
-        target = Target(spec.y - spec.main.anchor, offset - shift, tensors["sigma"], weight)
+        target = Target(
+            spec.z - spec.offset() - spec.main.anchor, offset - shift, tensors["sigma"], weight
+        )
         mean_lag = 0.0
         if spec.lag:
             mean_lag = (theta * spec.mean_lags).sum()
@@ -53,9 +60,13 @@ def explicit_model(spec: Spec, working: Working | None = None) -> pm.Model:
             target.error, target.lam = spec.error.matrix, tensors["lambda"]
         columns = spec.design.ungrouped.matrix()
         coefficients = Coefficients(spec.main, tensors, mean_lag, columns, target)
-        mean = coefficients.mean
+        mean = (
+            coefficients.mean + np.array(spec.offset())
+            if spec.formula.offsets
+            else coefficients.mean
+        )
         if absorbed := spec.design.absorbed:
-            left = spec.y - mean - shift - (pt.dot(spec.lagged_y, theta) if spec.lag else 0.0)
+            left = spec.z - mean - shift - (pt.dot(spec.lagged_y, theta) if spec.lag else 0.0)
             mean += _absorbed(spec, absorbed, tensors, coefficients.level, left)
         if spec.lag and spec.origin:
             mean -= pt.dot(spec.lag.matrices.lag(np.full((spec.n, 1), spec.origin)), theta)
@@ -66,6 +77,8 @@ def explicit_model(spec: Spec, working: Working | None = None) -> pm.Model:
         others = (tensors.get("nu", 0.0), tensors.get("lambda", 0.0))
         sd = _sd(spec, tensors)
         arguments, options = process.arguments(mean, theta, jacobian, sd, *others, shift)
+        if spec.outcome.is_latent:
+            arguments, options = through_latent(spec, arguments, options)
         pm.CustomDist("y", *arguments, **options, observed=spec.y, dims="unit")
     return model
 
