@@ -188,7 +188,9 @@ class Model(Shown):
         check_share("target_accept", target_accept, 0.9)
         if method == "collapsed" or (method == "auto" and self.spec.outcome.is_latent):
             idle = {"tune": tune != 500, "target_accept": target_accept != 0.9}
-            warn_of_idle('under method="collapsed"', **idle)
+            warn_of_idle(
+                'under method="collapsed"' + ", which a family takes" * (method == "auto"), **idle
+            )
         width = 3 * sum(r.size for r in self.spec.regressions) + 30
         limits.check_dense(
             float(chains) * (draws + tune) * width,

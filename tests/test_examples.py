@@ -33,6 +33,13 @@ def test_the_panel_examples_run(monkeypatch):
     assert names["fit"].converged and len(names["forecast"]) == 2 * 48
 
 
+@pytest.mark.notebooks
+def test_the_outcome_examples_run(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    exec(examples("docs/outcomes.md"), names := {})
+    assert names["fit"].converged and (names["deaths"]["estimate"] > 0).all()
+
+
 def test_the_raw_pymc_example_has_a_density():
     names = {}
     exec(examples("docs/raw-pymc.md").partition("idata = ")[0], names)

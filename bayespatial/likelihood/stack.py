@@ -76,7 +76,7 @@ class Stack:
 
     def whole(self) -> Array:
         """Z, with M Z after it along the first axis if the errors are spatial."""
-        way_out = 'Use noise="normal", which never holds them all.'
+        way_out = 'A normal response with noise="normal" never holds them all.'
         limits.check_dense(3 * self.spec.n * self.width, "The columns of this model", way_out)
         return np.array([self.columns(), *([self.lagged_columns()] if self.spec.error else [])])
 

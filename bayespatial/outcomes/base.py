@@ -66,7 +66,9 @@ class Outcome:
                 f"{label} looks like small counts, for which a normal model can predict less than "
                 '0 and has the wrong variance. Pass family="poisson".'
             )
-        elif at_low >= _PILE and at_low > 2 * np.unique_counts(y).counts[1:].max() / len(y):
+        elif at_low >= _PILE and at_low > 2 * np.unique(y, return_counts=True)[1][1:].max() / len(
+            y
+        ):
             yield (
                 f"{at_low:.0%} of {label} lie at its minimum, {low:g}. If it is censored there, a "
                 f'normal model understates the effects. Pass family="tobit" with censor=({low:g}, '

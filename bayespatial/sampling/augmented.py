@@ -19,8 +19,9 @@ from bayespatial.likelihood.uncentred import Placed, Uncentred
 from bayespatial.sampling import sites
 from bayespatial.sampling.ensemble import POINTS, WEIGHT, Steps, Stock, around_standard, picked
 
-_WELL_SEEN = 0.6  # the share of z's precision that comes from its count, on average
-_COEFFICIENT_RIVALS, _WELL_HIT = 5, 0.15
+# Towing pays below this share of z's precision from its count. With many units it costs ten steps.
+_WELL_SEEN, _SEEN_ENOUGH, _MANY_UNITS = 0.6, 0.15, 2000
+_COSTLY_RIVALS, _WELL_HIT = 5, 0.15
 
 
 class Chains:
@@ -139,10 +140,12 @@ class Chains:
         held = self._held()
         for which in blocks:
             points, places = self._with_z.around(self.points, which, self.reach, self._rng)
+            if self.spec.n > _MANY_UNITS:
+                points, places = points[:_COSTLY_RIVALS], places[:_COSTLY_RIVALS]
             density, values, _ = self._towed(points, held)
             rows = self._rows(density, places)
             self.points, self.values = points.reshape(density.size, -1)[rows], take(values, rows)
-        rivals = around_standard(held[STANDARD], _COEFFICIENT_RIVALS, self._rng)
+        rivals = around_standard(held[STANDARD], _COSTLY_RIVALS, self._rng)
         values = take(self.values, np.tile(self._chains, len(rivals)))
         values[STANDARD] = rivals.reshape(len(values[CHAIN]), -1)
         density, z, innovations = self._uncentred.placed(values)
@@ -176,7 +179,8 @@ class Chains:
         self._sums[:], self._summed, rates = 0.0, 0, np.maximum(rates, 1e-8)
         typical = self._at(np.repeat(self.points.mean(axis=0)[None, None], len(self.points), 1))[0]
         seen = typical["sigma"][0] ** 2 * rates
-        was_towing, self._is_towing = self._is_towing, np.mean(seen / (1 + seen)) < _WELL_SEEN
+        enough = _SEEN_ENOUGH if self.spec.n > _MANY_UNITS else _WELL_SEEN
+        was_towing, self._is_towing = self._is_towing, np.mean(seen / (1 + seen)) < enough
         if self._is_towing:
             self._uncentred.settle_on(z, rates, take(typical, slice(1)))
             held = self._held()

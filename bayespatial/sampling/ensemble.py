@@ -51,10 +51,14 @@ class Steps:
     def around(
         self, points: Array, which: Array, reach: float, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        """Rivals that differ in some coordinates, and their places along one of those."""
+        """Rivals that differ in some coordinates, and their places along one of those.
+
+        Their distance varies at random by up to `reach`, but never beyond the widest.
+        """
         number = 7 if len(which) == 1 else 12
         normal = rng.standard_normal((number, len(points), len(which)))
-        scales = 1.5 / np.sqrt(len(which)) * reach ** rng.uniform(-0.3, 0.7, (len(points), 1))
+        reaches = np.clip((self._widest / self.sizes)[which] ** 1.4, 2.0, reach)
+        scales = 1.5 / np.sqrt(len(which)) * reaches ** rng.uniform(-0.3, 0.7, (len(points), 1))
         out = np.repeat(points[None], number, axis=0)
         out[..., which] += (normal - normal[0]) * scales * self.sizes[which]
         return out, normal[..., rng.integers(len(which))]

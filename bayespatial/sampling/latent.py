@@ -78,7 +78,7 @@ class LatentSampler(LearnedSampler):
     def _warm_up(self, state: Chains) -> None:
         state.adapt([1.0] * 3)
         for _ in range(_MOST_APPROACHES):  # many units or a tight prior make the way long, in sds
-            before, state.reach = state.points.mean(axis=0), 50.0
+            before, state.reach = state.points.mean(axis=0), np.inf
             self._adapt_after(state, _WARM_UP[0], [1.0] * 2)
             if (np.abs(state.points.mean(axis=0) - before) < 3 * state.spread()).all():
                 break

@@ -93,7 +93,7 @@ def test_unadjusted_effects_are_dummies(method, smooth, role):
 def test_a_fit_warns_only_where_adjusting_would_move_it():
     data, W = produc()
     with pytest.warns(bsp.IdentificationWarning, match="would move lambda .* and sigma from"):
-        bsp.Model(PRODUC + " + C(id) + C(year)", data, error=W).estimate("ml")
+        bsp.Model(PRODUC + " + C(id) + C(year)", data, error=W, id="id", time="year").estimate("ml")
     data, W, _ = regions(300)
     data["cell"] = data["east"] // 170 + 10 * (data["north"] // 170)
     with pytest.warns(bsp.IdentificationWarning, match="would move rho from"):

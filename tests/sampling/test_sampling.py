@@ -135,6 +135,7 @@ def test_the_posterior_and_evidence_match_quadrature(kind):
 
 
 @pytest.mark.versions
+@pytest.mark.notebooks
 def test_poor_weights_fall_back_to_nuts_which_agrees(monkeypatch):
     data, W, _ = world(60)
     model = bsp.Model("y ~ x + s(z, k=6)", data, lag=W)

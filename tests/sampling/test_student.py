@@ -31,6 +31,7 @@ def test_local_moves_find_tails_that_their_starts_lack():
     np.testing.assert_allclose(beyond, 0.05, atol=4 * np.sqrt(0.05 * 0.95 / len(starts)))
 
 
+@pytest.mark.notebooks
 def test_heavy_tails_and_two_smooths_need_no_fall_back():
     first, second = (heavy_model().sample(500, seed=seed, method="collapsed") for seed in (1, 2))
     assert first.converged and second.converged and first.info["local_sweeps"]

@@ -38,6 +38,10 @@ def fits():
     by_year = {year: among.renormalize("row") for year in (1991, 1992, 1993)}
     dynamic = bsp.Model("y ~ L(y) + x + L(x) + fe(unit)", long[1:], lag=by_year, error=among, **IDS)
     yield "_panel", dynamic.sample(method="collapsed", **short)
+    limits = tuple(data["y"].quantile([0.3, 0.9]))
+    cut = data.assign(y=data["y"].clip(*limits))
+    tobit = bsp.Model("y ~ x + offset(z)", cut, lag=W, family="tobit", censor=limits)
+    yield "_tobit", tobit.sample(**short)
     data["v"] = 0.3 * data["y"] + data["east"] / 300 + data["north"] % 1
     equations = {"y": "y ~ v + x", "v": "v ~ y + east"}
     yield "", bsp.System(equations, data).estimate("3sls")
