@@ -26,6 +26,9 @@ from bayespatial.results.series_estimate import SeriesEstimate as SeriesEstimate
 from bayespatial.selection.j_test import MinimumJ as MinimumJ
 from bayespatial.selection.j_test import j_test as j_test
 from bayespatial.selection.j_test import mj_test as mj_test
+from bayespatial.selection.models import ModelSelection as ModelSelection
+from bayespatial.selection.models import select_model as select_model
+from bayespatial.selection.score_tests import spatial_tests as spatial_tests
 from bayespatial.selection.weights import Selection as Selection
 from bayespatial.selection.weights import select_weights as select_weights
 from bayespatial.simulation import Simulation as Simulation

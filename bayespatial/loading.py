@@ -27,6 +27,7 @@ from bayespatial.results.posterior import Posterior
 from bayespatial.results.result import Result
 from bayespatial.results.series_estimate import SeriesEstimate
 from bayespatial.results.storage import FORMAT_VERSION, GROUP, file_digest, spec_fingerprint
+from bayespatial.selection.models import ModelSelection
 from bayespatial.selection.weights import Selection
 from bayespatial.system.model import System, system_of
 from bayespatial.system.reference.three_stage import ConstantSolution
@@ -151,12 +152,11 @@ def _estimate(kind: type[Estimate], state: State, groups: dict[str, xr.Dataset])
     return kind(_model(state["model"]), state["method"], Solution(**state["solution"]))
 
 
-def _selection(state: State, groups: dict[str, xr.Dataset]) -> Selection:
-    fits = {
+def _rivals(state: State) -> dict[str, Posterior]:
+    return {
         name: _posterior(own, {group: xr.Dataset.from_dict(d) for group, d in plain.items()})
         for name, (own, plain) in state["fits"].items()
     }
-    return Selection(fits, state["unlagged"])
 
 
 def _system_posterior(state: State, groups: dict[str, xr.Dataset]) -> SystemPosterior:
@@ -180,7 +180,8 @@ RESULTS: dict[str, Callable[[State, dict[str, xr.Dataset]], Result]] = {
     "posterior": _posterior,
     "estimate": partial(_estimate, Estimate),
     "series_estimate": partial(_estimate, SeriesEstimate),
-    "selection": _selection,
+    "selection": lambda state, _: Selection(_rivals(state), state["unlagged"]),
+    "model_selection": lambda state, _: ModelSelection(_rivals(state)),
     "system_posterior": _system_posterior,
     "system_estimate": partial(_system_estimate, False),
     "system_local_estimate": partial(_system_estimate, True),

@@ -7,7 +7,14 @@ from typing import TYPE_CHECKING, Literal, TypeAlias, Unpack, get_args
 import pandas as pd
 
 from bayespatial.base import limits
-from bayespatial.base.checks import check_choice, check_count, check_flag, check_share, warn_of_idle
+from bayespatial.base.checks import (
+    check_choice,
+    check_count,
+    check_flag,
+    check_share,
+    check_text,
+    warn_of_idle,
+)
 from bayespatial.base.display import Shown
 from bayespatial.base.errors import BayespatialError, IdentificationWarning, warn
 from bayespatial.base.foreign import Container, PyMCModel
@@ -64,6 +71,8 @@ class Model(Shown):
         "student ~ x1".
     tails
         "normal" or "student", if `noise` does not say.
+    case_weights
+        The column of each row's known precision, such as the population behind an average.
     varying
         Terms by which the intercept and each linear coefficient vary, such as "s(d)".
     instruments
@@ -91,6 +100,7 @@ class Model(Shown):
         censor: Limits | None = None,
         noise: str | None = None,
         tails: Tails | None = None,
+        case_weights: str | None = None,
         varying: str | None = None,
         instruments: Instruments | None = None,
         priors: Mapping[str, PriorLike] | None = None,
@@ -109,6 +119,9 @@ class Model(Shown):
             adjust=check_flag("adjust", adjust),
             **family_options(family, censor),
         )
+        check_text("case_weights", case_weights)
+        if case_weights is not None:
+            options["case_weights"] = case_weights
         sources = {"lag": lag, "error": error, "durbin": durbin}
         self.spec = specify(options, data, sources, priors, id, time=time)
         if any(prior._variable is not None for prior in self.priors.values()):
@@ -235,7 +248,10 @@ class Model(Shown):
     def estimate(
         self, method: Method, *, progressbar: bool = True, **options: Unpack[EstimateOptions]
     ) -> Estimate:
-        """A frequentist estimate: "ml", "reml", "2sls", "control_function", "gmm" or "np2sls"."""
+        """A frequentist estimate.
+
+        The methods are "ols", "ml", "reml", "2sls", "control_function", "gmm" and "np2sls".
+        """
         if self.spec.outcome.is_latent:
             raise BayespatialError(
                 f"{method!r} does not suit family={self.spec.outcome.name!r}: the reference "

@@ -92,3 +92,10 @@ def natural_density(graph, names=None):
     plain = remove_value_transforms(graph)
     function = plain.compile_logp(names and [plain[name] for name in names], mode="FAST_COMPILE")
     return lambda point: float(function({rv.name: point[rv.name] for rv in plain.free_RVs}))
+
+
+def columbus():
+    folder = ROOT / "models" / "data" / "columbus"
+    return bsp.read_table(folder / "columbus.csv", id="id"), bsp.Weights.read(
+        folder / "contiguity.gal"
+    )

@@ -40,6 +40,13 @@ def test_the_outcome_examples_run(monkeypatch):
     assert names["fit"].converged and (names["deaths"]["estimate"] > 0).all()
 
 
+@pytest.mark.filterwarnings("ignore:The data cannot tell")
+def test_the_specification_examples_run(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    exec(examples("docs/specification.md"), names := {})
+    assert names["chosen"].converged and names["chosen"].probabilities["OLS"] < 0.1
+
+
 def test_the_raw_pymc_example_has_a_density():
     names = {}
     exec(examples("docs/raw-pymc.md").partition("idata = ")[0], names)

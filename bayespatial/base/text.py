@@ -8,6 +8,17 @@ import pandas as pd
 
 from bayespatial.base.atomic import atomic_path
 
+_NAMES = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma"
+)
+_NAMES += " sigma tau upsilon phi chi psi omega"
+_GREEK = {chr(0x3B1 + j): "\\" * (name != "o") + name for j, name in enumerate(_NAMES.split())}
+_GREEK |= {
+    letter.upper(): "\\" + name[1:].title()
+    for letter, name in _GREEK.items()
+    if name[1:]
+    in ["gamma", "delta", "theta", "lambda", "xi", "pi", "sigma", "upsilon", "phi", "psi", "omega"]
+}
 _LATEX = str.maketrans(
     {
         **{character: f"\\{character}" for character in "&%$#_{}"},
@@ -17,8 +28,10 @@ _LATEX = str.maketrans(
         "<": r"\textless{}",
         ">": r"\textgreater{}",
         "|": r"\textbar{}",
-        '"': r"\textquotedbl{}",
+        '"': r"\texttt{\char34}",
         "`": r"\textasciigrave{}",
+        **{letter: f"${name}$" for letter, name in _GREEK.items()},
+        **{"\u2264": r"$\leq$", "\u2265": r"$\geq$", "\u2212": "$-$"},
     }
 )
 _MARKDOWN = {ord(character): f"\\{character}" for character in "\\`*_[]|~$"}
@@ -44,19 +57,20 @@ def plot_label(text: Hashable) -> str:
     return str(text).replace("$", r"\$")
 
 
-def write_csv(frame: pd.DataFrame, path: str | os.PathLike, index: bool = True) -> None:
-    """Write a table atomically, in UTF-8.
-
-    Text that a spreadsheet would run as a formula gets a leading apostrophe. Numbers, negative
-    ones included, are written as they are.
-    """
-    safe = frame.copy()
+def inert(frame: pd.DataFrame) -> pd.DataFrame:
+    """A plain copy, in which text that a spreadsheet would run has a leading apostrophe."""
+    safe = pd.DataFrame(frame).copy()
     for i, dtype in enumerate(frame.dtypes):
         if not pd.api.types.is_numeric_dtype(dtype):
             safe.isetitem(i, frame.iloc[:, i].astype(object).map(_inert))
     safe.index, safe.columns = _inert_labels(frame.index), _inert_labels(frame.columns)
+    return safe
+
+
+def write_csv(frame: pd.DataFrame, path: str | os.PathLike, index: bool = True) -> None:
+    """Write the `inert` table atomically, in UTF-8. Numbers are written as they are."""
     # CRLF makes the writer quote a cell that holds either character.
-    text = safe.to_csv(index=index, lineterminator="\r\n")
+    text = inert(frame).to_csv(index=index, lineterminator="\r\n")
     with atomic_path(path) as temporary:
         # Excel needs the byte-order mark to recognise UTF-8; ASCII needs none.
         temporary.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"))

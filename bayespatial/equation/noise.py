@@ -13,8 +13,10 @@ from bayespatial.base.checks import check_choice
 from bayespatial.base.draws import n_draws
 from bayespatial.base.errors import BayespatialError
 from bayespatial.equation.coefficients import Coefficients
+from bayespatial.outcomes.base import refuse_rows
 from bayespatial.priors import POSITIVE, Parameter, Prior, PriorChooser
 from bayespatial.terms.design import Design
+from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Formula, parse
 from bayespatial.terms.frame import Frame
 from bayespatial.weights.matrices import Durbin
@@ -70,7 +72,10 @@ def student_log_density(
 
 
 class Noise:
-    """log sd_i = log sigma + (c_i - mean c)' log_sd, so sigma is that of a typical unit."""
+    """log sd_i = log sigma + (c_i - mean c)' log_sd, so sigma is that of a typical unit.
+
+    Case weights divide the variances, and sigma is then that of a unit of weight 1.
+    """
 
     def __init__(
         self,
@@ -80,11 +85,18 @@ class Noise:
         priors: PriorChooser,
         spread: float,
         sigma: float | None = None,
+        case_weights: Expression | None = None,
     ) -> None:
         tails, self.formula = parse_noise(text)
         self.is_student = tails == "student"
+        self.is_known = not (self.is_student or self.formula)  # normal, and known but for sigma
+        self.case_weights = case_weights
+        if case_weights:
+            self.formula = replace(self.formula or Formula(None, [()], []), offsets=(case_weights,))
         self.design = Design.of(self.formula, data, durbin) if self.formula else None
         self.is_plain = not self.is_student and self.design is None
+        self.log_roots = float(np.log(self.roots()).sum())
+        spread *= np.exp(self.log_roots / len(data))
         self.parameters: list[Parameter] = []
         self._constants = {} if sigma is None else {"sigma": sigma}
         if sigma is None:
@@ -95,6 +107,18 @@ class Noise:
             self.parameters.append(nu)
         if self.design is not None:
             self._add_formula(self.design, priors)
+
+    def roots(self, frame: Frame | None = None) -> Array:
+        """Of the case weights, or a lone 1."""
+        if not (self.case_weights and self.design):
+            return np.ones(1)
+        frame = frame or self.design.frame
+        weights, fault = (
+            frame.numbers(self.case_weights),
+            f"{self.case_weights.label} is not positive",
+        )
+        refuse_rows(weights <= 0, frame.data.index, fault, "Case weights are precisions.")
+        return np.sqrt(weights)
 
     def constants(self, draws: int) -> Values:
         """sigma, where it is known and so is no parameter."""
@@ -126,7 +150,8 @@ class Noise:
     def columns(self, frame: Frame | None = None) -> Array:
         assert self.design is not None
         columns = self.design.matrix() if frame is None else self.design.columns(frame)
-        return columns - self._means
+        columns = columns - self._means
+        return np.c_[columns, -np.log(self.roots(frame))] if self.case_weights else columns
 
     def coefficients(self, values: Values) -> Array:
         assert self.design is not None
@@ -136,7 +161,7 @@ class Noise:
         if len(self.penalised):
             precision = self._terms.precision_at(values["log_sd_tau"], self.penalised)
             out[:, self.penalised] = values["log_sd_unit"] / np.sqrt(precision)
-        return out
+        return np.c_[out, np.ones(len(out))] if self.case_weights else out
 
     def is_estimated(self, values: Values) -> bool:
         """Moment estimators leave out all but sigma. Their noise then counts as plain normal."""
@@ -144,9 +169,11 @@ class Noise:
 
     def sd(self, values: Values, columns: Array | None = None) -> Array:
         """Draws by units, or draws by 1 where it is constant. For Student-t noise, the scale."""
-        if self.design is None or not self.is_estimated(values):
+        if self.design is None or not (self.is_estimated(values) or self.case_weights):
             return values["sigma"][:, None]
         columns = self.columns() if columns is None else columns
+        if not self.is_estimated(values):
+            return values["sigma"][:, None] * np.exp(columns[:, -1])
         return values["sigma"][:, None] * np.exp(self.coefficients(values) @ columns.T)
 
     def log_density(self, standardised: Array, values: Values) -> Array:

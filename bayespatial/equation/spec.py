@@ -57,6 +57,7 @@ class Options(FamilyOptions):
     missing: Missing
     instruments: dict[str, list[str]] | None
     adjust: bool
+    case_weights: NotRequired[str]
     is_panel: NotRequired[bool]  # whether the table's index holds units and periods
 
 
@@ -371,7 +372,10 @@ class Spec:
         facts |= {role: self.weights_description(role) for role in self.dependence}
         if dates := self.design.frame.dates:
             facts["dates"] = f"{listing(dates.values())}, in days since 1970-01-01"
-        chosen = {name: self.options.get(name) for name in ("noise", "varying", "instruments")}
+        chosen = {
+            name: self.options.get(name)
+            for name in ("noise", "case_weights", "varying", "instruments")
+        }
         if absorbed := self.design.absorbed:
             facts["absorbed"] = f"{count(absorbed.rank, 'effect')} of {listing(absorbed.labels)}"
         return facts | {name: str(value) for name, value in chosen.items() if value}
@@ -420,7 +424,12 @@ def specify(
     }
     scale = parse_noise(options["noise"])[1]
     formulas = [f for f in (formula, varying, scale, *named.values()) if f]
-    reads = reads_of(formulas)
+    precisions = (
+        endogenous.variable_named(text, table) if (text := options.get("case_weights")) else None
+    )
+    if precisions and (named or "family" in options):
+        raise BayespatialError("case_weights= cannot be used with instruments= or with a family=.")
+    reads = reads_of([*formulas, precisions])
     has_lags = any(read.steps for read in reads.values())
     is_indexed = time is None and (
         options.get("is_panel") or indexes_panel(table.index, id, weights, has_lags)
@@ -460,7 +469,9 @@ def specify(
 
     of_lag = [lag.strength(chooser, "rho"), *lag.shape_parameters(chooser)] if lag else []
     parameters = [*of_lag, error.strength(chooser, "lambda") if error else None]
-    noise = Noise(options["noise"], data, matrices, chooser, float(typical.std()), outcome.sigma)
+    noise = Noise(
+        options["noise"], data, matrices, chooser, float(typical.std()), outcome.sigma, precisions
+    )
     main = Regression(design, typical, chooser, lag, past=past)
     instruments = endogenous.resolve_endogenous(named, design)
     stages = endogenous.first_stages(instruments, formula, varying, main, chooser)

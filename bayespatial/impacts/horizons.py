@@ -22,6 +22,7 @@ from bayespatial.impacts.averages import Weighted, as_effects, weighted_sums
 from bayespatial.impacts.jacobian import Own, pieces
 from bayespatial.impacts.multiplier import Multipliers, Node, nodes
 from bayespatial.terms.block import Level
+from bayespatial.terms.frame import Frame
 from bayespatial.weights.inverse import polynomial_entries
 
 Horizon: TypeAlias = int | Literal["long"]
@@ -44,7 +45,9 @@ def check_horizon(spec: Spec, horizon: Horizon) -> None:
         spec.rows.check_panel("An impact over time")
 
 
-def _jacobians(spec: Spec, names: list[str], reach: float) -> tuple[list[list[Own]], Array, Array]:
+def _jacobians(
+    spec: Spec, names: list[str], reach: float, frame: Frame | None
+) -> tuple[list[list[Own]], Array, Array]:
     """Each variable's J_k for k up to `reach`, with the variable and the k of each."""
     found = []
     for v, name in enumerate(names):
@@ -52,7 +55,7 @@ def _jacobians(spec: Spec, names: list[str], reach: float) -> tuple[list[list[Ow
         for k in range(int(min(max(read.steps for read in spec.reads.values()), reach)) + 1):
             lag = variable.shifted(k)
             if set((lag.expression if isinstance(lag, Level) else lag).columns) <= set(spec.reads):
-                found.append((pieces(spec.design, lag), v, k))
+                found.append((pieces(spec.design, lag, frame), v, k))
     jacobians, owners, lags = zip(*found) if found else ((), (), ())
     return list(jacobians), np.array(owners, dtype=int), np.array(lags, dtype=int)
 
@@ -146,7 +149,11 @@ def _long_run(multipliers: Multipliers, values: Values, jacobians: list[list[Own
 
 
 def impacts_at(
-    multipliers: Multipliers, values: Values, names: list[str], horizons: Sequence[Horizon]
+    multipliers: Multipliers,
+    values: Values,
+    names: list[str],
+    horizons: Sequence[Horizon],
+    frame: Frame | None = None,
 ) -> tuple[Array, Array]:
     """Draws by horizons by variables by effects, and the error that probes leave in direct ones.
 
@@ -154,7 +161,7 @@ def impacts_at(
     """
     is_long = horizons[0] == "long"
     times = np.array([np.inf] if is_long else horizons)
-    jacobians, owners, lags = _jacobians(multipliers.spec, names, times.max())
+    jacobians, owners, lags = _jacobians(multipliers.spec, names, times.max(), frame)
     if is_long:
         sums = _long_run(multipliers, values, jacobians)[:, None]
     else:

@@ -100,7 +100,7 @@ class Collapsed(Likelihood):
         self.layout = Layout(self.parameters)
         self.size = len(stack.order)
         self._mean = np.concatenate([r.prior_mean for r in spec.regressions])[stack.order]
-        self._whole = None if spec.noise.is_plain else stack.whole()
+        self._whole = None if spec.noise.is_plain or stack.is_weighted else stack.whole()
         self._sd_columns = spec.noise.columns() if spec.noise.design else None
         self._groups = stack.groups
         self._plain = stack.plain_groups if spec.noise.is_plain else None
@@ -203,6 +203,7 @@ class Collapsed(Likelihood):
         logs = np.log(sds) + _LOG_TWO_PI / 2
         return (
             factored.log_determinants(values["jacobian"] - spec.n * logs.sum(axis=0))
+            + spec.noise.log_roots
             + spec.design.absorbed_rank * logs[1:].sum(axis=0)  # first stages are within groups
             - (factored.factors[:, -1, -1] / values["sigma"]) ** 2 / 2
         )

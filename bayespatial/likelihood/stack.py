@@ -97,14 +97,21 @@ class Stack:
         """The sparse columns, which Z leaves out."""
         return Groups(self.spec) if self.spec.design.absorbed or len(self.grouped) else None
 
+    @property
+    def is_weighted(self) -> bool:
+        """Whether `gram` holds the case weights. Groups are eliminated with them draw by draw."""
+        return bool(self.spec.noise.case_weights and self.spec.noise.is_known and not self.groups)
+
     @cached_property
     def _products(self) -> tuple[Array, Array]:
         spec, own, with_groups = self.spec, 0.0, 0.0
         depth = 1 + (spec.error.matrix.nnz // spec.n if spec.error else 0)
-        groups = self.groups
+        groups, roots = self.groups, spec.noise.roots()
 
         def of_some(rows: slice) -> tuple[Array, Array | float]:
             pair = [self.columns(rows), *([self.lagged_columns(rows)] if spec.error else [])]
+            if self.is_weighted:
+                pair = [own * roots[rows, None] for own in pair]
             return cross_products(pair), groups.cross(pair, rows) if groups else 0.0
 
         runs = blocks(spec.n, self.width * min(depth, 8), 2**22 if groups else 2**19)

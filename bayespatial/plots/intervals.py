@@ -4,10 +4,12 @@ import numpy as np
 import pandas as pd
 
 from bayespatial.base.arrays import Array
-from bayespatial.base.errors import BayespatialError
+from bayespatial.base.errors import BayespatialError, listing
 from bayespatial.base.foreign import Axes, OnAxes
 from bayespatial.base.text import plot_label
 from bayespatial.plots.style import COLOURS, axes
+
+_UNEQUAL, _MANY_LEVELS = 12.0, 8
 
 
 def plot_band(
@@ -63,18 +65,50 @@ def plot_semivariogram(table: pd.DataFrame, kind: str, ax: OnAxes) -> Axes:
     return ax
 
 
-def plot_impacts(table: pd.DataFrame, response: str, prob: float, ax: OnAxes = None) -> Axes:
+def _steps(table: pd.DataFrame, spreads: pd.Series) -> pd.Series:
+    """Where the variables' impacts are far apart, the power of 10 nearest to each one's spread."""
+    sizes = table[["estimate", "lower", "upper"]].abs().max(axis=1).groupby(level=0).max()
+    powers = np.log10(spreads.where(spreads > 0, 1.0)).round()
+    return 10 ** (powers * (sizes.max() > _UNEQUAL * sizes.min()))
+
+
+def without_many_levels(table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+    """Less the categories whose levels would crowd the rest out, and a line that says so."""
+    owners = table.index.get_level_values(0).str.partition("[T.").get_level_values(0)
+    sizes = owners.value_counts(sort=False) // 3
+    many = sizes[sizes > _MANY_LEVELS]
+    if many.empty or len(many) == len(sizes):
+        return table, ""
+    names = listing(f"the {size} levels of {name}" for name, size in many.items())
+    return table[~owners.isin(many.index)], f"Not shown: {names}"
+
+
+def plot_impacts(
+    table: pd.DataFrame,
+    spreads: pd.Series,
+    response: str,
+    prob: float,
+    ax: OnAxes = None,
+    note: str = "",
+) -> Axes:
     if table.empty:
         raise BayespatialError("The model has no regressors, so it has no impacts to plot.")
     variables, effects = (table.index.unique(level) for level in (0, 1))
-    ax, rows = axes(ax, (6, 1.3 + 0.6 * len(variables))), np.arange(len(variables))
+    steps, rows = _steps(table, spreads), np.arange(len(variables))
+    ax, table = (
+        axes(ax, (6, 1.3 + min(0.6 * len(rows), 4 + 0.25 * len(rows)))),
+        table.mul(steps, axis=0, level=0),
+    )
+    labels = [name if step == 1 else f"{name}, per {step:,.12g}" for name, step in steps.items()]
     for k, (effect, colour, marker) in enumerate(zip(effects, COLOURS, "os^")):
         own, y = table.xs(effect, level=1), rows + 0.22 * (k - 1)
         ax.hlines(y, own["lower"], own["upper"], color=colour)
         ax.plot(own["estimate"], y, marker, color=colour, ms=4.5, label=effect)
     ax.axvline(0, color="0.6", lw=0.7, zorder=0)
-    ax.set_yticks(rows, [plot_label(variable) for variable in variables])
+    ax.set_yticks(rows, list(map(plot_label, labels)))
     ax.set_ylim(len(variables) - 0.5, -0.5)
-    ax.set_xlabel(plot_label(f"impact on {response}, with {100 * prob:g}% intervals"))
+    ax.set_xlabel(
+        plot_label(f"impact on {response}, with {100 * prob:g}% intervals\n{note}".strip())
+    )
     ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
     return ax

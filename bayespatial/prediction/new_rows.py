@@ -32,7 +32,7 @@ class Extension(NamedTuple):
     labels: pd.Index
 
 
-def _updated(
+def updated(
     spec: Spec, given: pd.DataFrame, every: Rows, place: Array, columns: list[str]
 ) -> pd.DataFrame:
     """The model's table on all the rows, with the regressors of `given`."""
@@ -88,7 +88,7 @@ def with_new_rows(spec: Spec, new: Table, kind: str) -> Extension:
     reads = {name: read for name, read in reads.items() if name not in ranks}
     lagged = [read.column for read in reads.values() if has_column(given, read.column)]
     columns = list(dict.fromkeys([*(r.column for r in reads.values() if not r.steps), *lagged]))
-    table = _updated(spec, given, every, place, columns)
+    table = updated(spec, given, every, place, columns)
     fitted = np.flatnonzero(spec.is_fitted)
     is_open = np.isin(np.arange(every.n), np.setdiff1d(place, fitted))
     # First periods and rows after a gap have no prediction, though their outcomes serve as lags.

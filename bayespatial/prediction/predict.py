@@ -192,7 +192,7 @@ class World:
         is_open = sp.diags_array(1.0 * (np.arange(self.frame.n) >= len(self.known)))
         return [own @ is_open for own in self.spec.past_members(self.rows, self.dependence)]
 
-    def _solved(self, values: Values, sides: Array, is_replicate: bool = False) -> Array:
+    def solved(self, values: Values, sides: Array, is_replicate: bool = False) -> Array:
         """S sides, a period at a time if they feed the next. The trend holds the known lags."""
         spec, members = self.spec, self._open_past
         if is_replicate:
@@ -211,7 +211,7 @@ class World:
 
     def _outcomes(self, values: Values, innovations: Array, is_replicate: bool = False) -> Array:
         errors = multiply(self.error, values, innovations, "lambda")
-        return self._solved(values, np.add(errors, self.sides(values), out=errors), is_replicate)
+        return self.solved(values, np.add(errors, self.sides(values), out=errors), is_replicate)
 
     def replicate(self, values: Values, rng: np.random.Generator) -> Array:
         """Outcomes drawn afresh, given the regressors, the instruments and any first periods."""
@@ -221,7 +221,7 @@ class World:
     def reduced(self, values: Values, rng: np.random.Generator | None = None) -> Array:
         """S C b or, given a generator, a draw of the outcome if the regressors were set so."""
         if rng is None:
-            return self._solved(values, self.sides(values))[:, as_slice(self.wanted)]
+            return self.solved(values, self.sides(values))[:, as_slice(self.wanted)]
         innovations = self.noise(values, rng)
         if "control" in values:  # first-stage errors, which the regressors no longer reveal
             units = rng.integers(0, self.spec.n, innovations.shape)
@@ -294,8 +294,8 @@ class World:
         entries /= sd[:, pattern.indices] if sd.shape[1] > 1 else sd
         columns = _block_diagonal(pattern, entries)
         nu = np.repeat(values["nu"], len(touched)) if "nu" in values else None
-        solved = _solve_for_new(columns, gap / sd, nu, sweeps, rng)
-        mean, draw = solved.reshape(2, len(gap), -1)
+        both = _solve_for_new(columns, gap / sd, nu, sweeps, rng)
+        mean, draw = both.reshape(2, len(gap), -1)
         if not is_latent:
             return mean, draw
         precision = columns.power(2).sum(axis=1).reshape(draw.shape)

@@ -121,7 +121,9 @@ def first_stage_estimates(design: Design, fit: PenalisedFit, draws: Array) -> pd
 
 
 def unsuitable(spec: Spec) -> str | None:
-    return needs(spec, "static", "fixed weights", "endogeneity", "no error", "no offset")
+    return needs(
+        spec, "static", "fixed weights", "endogeneity", "no error", "no offset", "no case weights"
+    )
 
 
 @dataclass

@@ -174,6 +174,7 @@ def unsuitable(spec: Spec) -> str | None:
         "parametric",
         "no fe",
         "no offset",
+        "no case weights",
     )
     return reason or (None if spec.design.size else "it has no regressor, not even an intercept")
 

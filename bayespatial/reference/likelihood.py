@@ -93,6 +93,7 @@ class Maximum:
         spec, rank, fit = self.spec, self.spec.design.absorbed_rank, self.fit
         if self._is_marginal:  # the random effects are integrated out, and each term has a variance
             fit = self._profile.marginal(self._point, fit)
+        fit = replace(fit, jacobian=fit.jacobian + spec.noise.log_roots)
         if not rank or self.adjust is False:
             return criteria(fit, spec.n, rank) | {"n_effective": spec.n, "adjust": self.adjust}
         jacobian = fit.jacobian

@@ -17,7 +17,7 @@ EXPECTED_INFORMATION_UNITS, EXPECTED_INFORMATION_CELLS = 1000, 2000
 
 
 def unsuitable(spec: Spec) -> str | None:
-    return needs(spec, "fixed weights", "exogenous", "normal noise", "no smooths")
+    return needs(spec, "fixed weights", "exogenous", "normal noise", "no smooths", "weighable")
 
 
 def expected_covariance(spec: Spec, values: Values, adjust: bool | None = None) -> Array:
@@ -57,7 +57,7 @@ def expected_covariance(spec: Spec, values: Values, adjust: bool | None = None) 
 def estimate(spec: Spec, stack: Stack, adjust: bool | None = None) -> Solution:
     maximum = Maximum(spec, stack, False, adjust)
     most = EXPECTED_INFORMATION_CELLS if spec.rows.is_panel else EXPECTED_INFORMATION_UNITS
-    if spec.n > most or spec.main.tau:
+    if spec.n > most or spec.main.tau or spec.noise.case_weights:
         return maximum.solution(
             maximum.observed_covariance, {"standard errors": "observed information"}
         )

@@ -44,7 +44,9 @@ def unsuitable(spec: Spec) -> str | None:
         return "its smooth terms are not all s(d) or s(d, by=x) of one variable d"
     if curves and spec.design.absorbed:
         return "its local-linear step cannot absorb fe() terms"
-    return needs(spec, "static", "no error", "exogenous", "normal noise", "no offset")
+    return needs(
+        spec, "static", "no error", "exogenous", "normal noise", "no offset", "no case weights"
+    )
 
 
 class FirstStep:

@@ -9,10 +9,13 @@ from typing import Any, Generic, Literal, TypeAlias, TypedDict, TypeVar
 from bayespatial.base.errors import BayespatialError, listing, suggestion
 from bayespatial.base.parallel import check_workers, generator
 from bayespatial.equation.spec import Spec
-from bayespatial.reference import control_function, gmm, ml, np2sls, reml, two_stage
+from bayespatial.likelihood.stack import Stack
+from bayespatial.reference import control_function, error_gmm, gmm, ml, np2sls, ols, reml, two_stage
+from bayespatial.reference.covariance import Kernel
 from bayespatial.reference.solution import Solution
+from bayespatial.weights.coordinates import Coords, LonLat
 
-Method: TypeAlias = Literal["ml", "reml", "2sls", "gmm", "control_function", "np2sls"]
+Method: TypeAlias = Literal["ols", "ml", "reml", "2sls", "gmm", "control_function", "np2sls"]
 Specified = TypeVar("Specified")
 Solved = TypeVar("Solved")
 
@@ -23,6 +26,12 @@ class EstimateOptions(TypedDict, total=False):
     adjust: bool | None
     lags: int
     robust: bool | None
+    cluster: str | None
+    covariance: Literal["hac"] | None
+    coords: Coords
+    cutoff: float | None
+    kernel: Kernel
+    lonlat: LonLat
     first_stage: str | None
     control: Literal["smooth", "linear"]
     bootstrap: int
@@ -41,13 +50,18 @@ class Estimator(Generic[Specified, Solved]):
     unsuitable: Callable[[Specified], str | None] = lambda spec: None  # the reason, if it is
 
 
+def _gmm(spec: Spec, stack: Stack) -> Solution:
+    return error_gmm.estimate(spec) if spec.error else gmm.estimate(spec, stack)
+
+
 ESTIMATORS: dict[str, Estimator[Spec, Solution]] = {
     "ml": Estimator(ml.estimate, ml.unsuitable),
     "reml": Estimator(reml.estimate, reml.unsuitable),
     "2sls": Estimator(two_stage.estimate, two_stage.unsuitable),
-    "gmm": Estimator(gmm.estimate, gmm.unsuitable),
+    "gmm": Estimator(_gmm, lambda spec: (error_gmm if spec.error else gmm).unsuitable(spec)),
     "control_function": Estimator(control_function.estimate, control_function.unsuitable),
     "np2sls": Estimator(np2sls.estimate, np2sls.unsuitable),
+    "ols": Estimator(ols.estimate, ols.unsuitable),
 }
 
 

@@ -7,7 +7,7 @@ from bayespatial.reference.solution import Solution, needs
 
 
 def unsuitable(spec: Spec) -> str | None:
-    return needs(spec, "fixed weights", "exogenous", "normal noise")
+    return needs(spec, "fixed weights", "exogenous", "normal noise", "weighable")
 
 
 def estimate(spec: Spec, stack: Stack, adjust: bool | None = None) -> Solution:

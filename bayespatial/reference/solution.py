@@ -93,7 +93,13 @@ def needs(spec: Spec, *conditions: str) -> str | None:
     failures = {
         "fixed weights": (spec.lag and spec.lag.learned, "its lag weights are learned"),
         "parametric": (smooth, "it has smooth terms"),
-        "normal noise": (not spec.noise.is_plain, "its noise is not normal with one variance"),
+        "normal noise": (not spec.noise.is_known, "its noise is not normal with one variance"),
+        "no case weights": (spec.noise.case_weights, "it has case weights"),
+        "weighable": (
+            spec.noise.case_weights and (spec.design.absorbed or spec.main.grouped.any()),
+            "it has case weights beside absorbed or many random effects",
+        ),
+        "no lag": (spec.lag, "it has a lag, which least squares would get wrong"),
         "exogenous": (spec.stages, "it has endogenous regressors"),
         "no error": (spec.error, "it has spatial errors"),
         "no fe": (spec.design.absorbed, "its moments do not hold once fe() terms are absorbed"),

@@ -1,36 +1,58 @@
 """Spatial two-stage least squares (Kelejian and Prucha 1998)."""
 
+from typing import Literal, NamedTuple
+
 import numpy as np
+import pandas as pd
 from scipy.linalg import block_diag
 
 from bayespatial.base import limits
-from bayespatial.base.checks import check_count, check_flag, warn_of_idle
+from bayespatial.base.arrays import Array
+from bayespatial.base.checks import check_count, warn_of_idle
 from bayespatial.base.errors import BayespatialError, count, listing
 from bayespatial.equation.spec import Spec
 from bayespatial.likelihood.stack import Stack
 from bayespatial.reference import strength
+from bayespatial.reference.covariance import Errors, Kernel
 from bayespatial.reference.solution import Solution, needs, normal_solution
 from bayespatial.terms.expression import Read
 from bayespatial.terms.rank import dependent_columns
+from bayespatial.weights.coordinates import Coords, LonLat
 
 
 def unsuitable(spec: Spec) -> str | None:
-    return needs(spec, "fixed weights", "endogeneity", "no error", "parametric")
+    return needs(spec, "fixed weights", "endogeneity", "no error", "parametric", "weighable")
 
 
-def estimate(spec: Spec, stack: Stack, lags: int = 2, robust: bool | None = None) -> Solution:
-    """b = (Z'PZ)^-1 Z'Py, where P projects on X, WX, ..., W^lags X and any named instruments.
+class Instrumented(NamedTuple):
+    """What fe() terms leave of a model's columns. Any lag is the first regressor."""
 
-    The response's lags in time are instrumented too, by those of X.
-    `robust` gives White's standard errors; it is the default unless the noise is plain normal.
-    """
+    regressors: Array
+    y: Array
+    basis: Array  # of the instruments, and orthonormal
+    names: list[str]
+    strength: pd.DataFrame
+
+    @property
+    def facts(self) -> dict[str, str]:
+        return {
+            "instruments": ", ".join(self.names),
+            "first stage": strength.describe_strength(self.strength),
+        }
+
+
+def influence_of(columns: Array) -> Array:
+    """The matrix that gives a response's least-squares coefficients."""
+    orthogonal, triangle = np.linalg.qr(columns)
+    return np.linalg.solve(triangle, orthogonal.T)
+
+
+def instrumented(spec: Spec, lags: int) -> Instrumented:
+    """By X, WX, ..., W^lags X, any named instruments and, if dynamic, X's lags in time."""
     check_count("lags", lags)
     if lags > limits.INSTRUMENT_LAGS:
         raise BayespatialError(f"lags={lags} is past the limit of {limits.INSTRUMENT_LAGS}.")
     warn_of_idle("without a lag", lags=lags != 2 and not spec.lag)
-    if isinstance(robust, str) and robust.lower() == "white":  # as spreg spells it
-        robust = True
-    robust = not spec.noise.is_plain if robust is None else check_flag("robust", robust)
     design, endogenous = spec.design, spec.endogenous_columns
     holds = [any(endogenous & set(e.columns) for e in b.expressions) for b in design.blocks]
     exogenous = ~np.repeat(holds, [block.size for block in design.blocks]).astype(bool)
@@ -53,14 +75,15 @@ def estimate(spec: Spec, stack: Stack, lags: int = 2, robust: bool | None = None
         power = {f"W({name})": lag @ column for name, column in power.items()}
         candidates |= power
     # Lags come first, and fe() terms are taken out afterwards.
-    candidates = {name: design.within(column) for name, column in candidates.items()}
+    roots = spec.noise.roots()
+    candidates = {name: roots * design.within(column) for name, column in candidates.items()}
     regressors, y = (
-        design.within(np.c_[spec.lagged_y, design.matrix()]),
-        design.within(spec.y - spec.offset()),
+        roots[:, None] * design.within(np.c_[spec.lagged_y, design.matrix()]),
+        roots * design.within(spec.y - spec.offset()),
     )
     df = spec.n - design.absorbed_rank
     labels = np.array([f"W({spec.response.label})"] * bool(spec.lag) + design.names)
-    instrumented = np.r_[[True] * bool(spec.lag), ~exogenous].astype(bool)
+    are_moved = np.r_[[True] * bool(spec.lag), ~exogenous].astype(bool)
     spare = dependent_columns([np.column_stack(list(candidates.values()))]) if candidates else {}
     names = [name for j, name in enumerate(candidates) if j not in spare]
     if len(names) < len(labels):
@@ -81,26 +104,40 @@ def estimate(spec: Spec, stack: Stack, lags: int = 2, robust: bool | None = None
     if dependent_columns([fitted]):
         raise BayespatialError(
             f"The model is not identified: the instruments ({listing(names)}) do not move "
-            f"{listing(labels[instrumented])} apart from the other regressors."
+            f"{listing(labels[are_moved])} apart from the other regressors."
         )
-    orthogonal, triangle = np.linalg.qr(fitted)
-    influence = np.linalg.solve(triangle, orthogonal.T)
-    b = influence @ y
-    residuals = y - regressors @ b
-    variance = residuals @ residuals / df
-    covariance = (influence * (residuals**2 * (spec.n / df) if robust else variance)) @ influence.T
-    sides = regressors[:, instrumented], regressors[:, ~instrumented]
+    sides = regressors[:, are_moved], regressors[:, ~are_moved]
     table = strength.first_stage_table(
-        *sides, instruments, labels[instrumented].tolist(), design.absorbed_rank
+        *sides, instruments, labels[are_moved].tolist(), design.absorbed_rank
     )
     strength.warn_if_weak(table)
+    return Instrumented(regressors, y, basis, names, table)
+
+
+def estimate(
+    spec: Spec,
+    stack: Stack,
+    lags: int = 2,
+    robust: bool | None = None,
+    cluster: str | None = None,
+    covariance: Literal["hac"] | None = None,
+    coords: Coords = None,
+    cutoff: float | None = None,
+    kernel: Kernel = "triangular",
+    lonlat: LonLat = False,
+) -> Solution:
+    """b = (Z'PZ)^-1 Z'Py, where P projects on the instruments.
+
+    `robust` gives White's standard errors; it is the default unless the noise is plain normal.
+    """
+    errors = Errors(robust, cluster, covariance, coords, cutoff, kernel, lonlat)
+    regressors, y, basis, names, table = own = instrumented(spec, lags)
+    influence, df = influence_of(basis @ (basis.T @ regressors)), spec.n - spec.design.absorbed_rank
+    residuals = y - regressors @ (b := influence @ y)
+    variance = residuals @ residuals / df
+    of_b, kind = errors.of(spec, influence, residuals, variance)
     point = {"sigma": np.sqrt([variance]), **({"rho": b[:1]} if spec.lag else {})}
     point["coefficients"] = b[None, bool(spec.lag) :]
-    facts = {
-        "instruments": ", ".join(names),
-        "first stage": strength.describe_strength(table),
-        "standard errors": "robust to heteroskedasticity" if robust else "homoskedastic",
-    }
+    facts = own.facts | {"standard errors": kind}
     details = {"instruments": names, "strength": table, "sse": float(variance * df)}
-    covariance = block_diag(variance / (2 * df), covariance)
-    return normal_solution(spec, point, covariance, facts, details)
+    return normal_solution(spec, point, block_diag(variance / (2 * df), of_b), facts, details)

@@ -100,21 +100,56 @@ def _check_measures(fits: Mapping[str, Result], orders: Mapping[str, Array]) -> 
         )
 
 
+def _by_criteria(fits: Mapping[str, Estimate]) -> pd.DataFrame:
+    if lacking := [name for name, fit in fits.items() if fit.aic is None]:
+        raise BayespatialError(
+            f'{quoted(lacking)} has no likelihood. Compare estimates by "ols", "ml" or "reml".'
+        )
+    _check_adjusted_alike(fits, "their criteria cannot be compared")
+    if len({fit.method for fit in fits.values() if fit.spec.main.tau}) > 1:
+        raise BayespatialError(
+            '"ml" integrates random effects out and "reml" counts their degrees of freedom, so '
+            "their criteria cannot be compared. Use one method."
+        )
+    columns = ["loglik", "n_parameters", "aic", "bic"]
+    table = pd.DataFrame([fit.details for fit in fits.values()], list(fits), columns)
+    for name in ("aic", "bic"):
+        table[f"{name}_diff"] = table[name] - table[name].min()
+        table[f"{name}_weight"] = softmax(-table[name].to_numpy() / 2)
+    return table.sort_values("aic", kind="stable")
+
+
+def _check_adjusted_alike(fits: Mapping[str, Estimate], consequence: str) -> None:
+    sizes = {fit.details.get("n_effective", fit.spec.n) for fit in fits.values()}
+    if len(sizes) > 1 or any(fit.details.get("adjust") for fit in fits.values()):
+        raise BayespatialError(
+            f"These likelihoods are adjusted for different columns, so {consequence}. "
+            "Give both models the same fe() terms and leave adjust= out, or pass adjust=False."
+        )
+
+
 def compare(fits: Mapping[str, Result]) -> pd.DataFrame:
     """Rank posteriors by leave-one-out, with stacking weights and the evidence beside it.
 
     `probability` is each model's posterior probability, given that one of them is true and that
     all are equally likely beforehand. Unlike LOO it depends on the width of the priors. It and
     the evidence are NaN if the fits treat different regressors as endogenous, or have a latent z.
+
+    Estimates by least squares, ML or REML are ranked by AIC instead, with BIC beside it.
     """
     from bayespatial.base import compat
 
     check_fits(fits, 2)
+    if len(estimates := {n: fit for n, fit in fits.items() if isinstance(fit, Estimate)}) == len(
+        fits
+    ):
+        common_order(fits)
+        return _by_criteria(estimates)
     for name, fit in fits.items():
         if not isinstance(fit, Sampled):
             raise BayespatialError(
                 f"{name!r} is a reference estimate, which has no leave-one-out. Compare "
-                "posteriors, or use aic, bic and likelihood_ratio."
+                "posteriors with posteriors, or estimates with estimates by their aic and bic."
             )
     orders = common_order(fits)
     _check_measures(fits, orders)
@@ -173,7 +208,7 @@ def likelihood_ratio(restricted: Estimate, full: Estimate) -> pd.Series:
     """
     fits = {"restricted": restricted, "full": full}
     check_fits(fits, 2)
-    if any(fit.method not in ("ml", "reml") for fit in fits.values()):
+    if any(fit.method not in ("ols", "ml", "reml") or fit.loglik is None for fit in fits.values()):
         raise BayespatialError('A likelihood ratio needs two estimates by "ml" or "reml".')
     order = common_order(fits)["full"]
     if lacking := _not_nested(restricted.spec, full.spec, order):
@@ -181,12 +216,7 @@ def likelihood_ratio(restricted: Estimate, full: Estimate) -> pd.Series:
             f"The full model does not nest the restricted one: it lacks {lacking}. Give the "
             "restricted model first, or compare the two by aic and bic."
         )
-    sizes = {fit.details.get("n_effective", fit.spec.n) for fit in fits.values()}
-    if len(sizes) > 1 or any(fit.details.get("adjust") for fit in fits.values()):
-        raise BayespatialError(
-            "These likelihoods are adjusted for different columns, so their ratio is no test. "
-            "Give both models the same fe() terms and leave adjust= out, or pass adjust=False."
-        )
+    _check_adjusted_alike(fits, "their ratio is no test")
     statistic = 2 * (full.loglik - restricted.loglik)
     df = full.n_parameters - restricted.n_parameters
     if full.spec.main.tau is None and df < 0.5:

@@ -31,8 +31,10 @@ from bayespatial.impacts.averages import (
     impact_container,
     impact_rows,
 )
+from bayespatial.impacts.held import Held
 from bayespatial.impacts.horizons import Horizon, check_horizon, impacts_at
 from bayespatial.impacts.multiplier import Multipliers
+from bayespatial.impacts.pairs import Grouping
 from bayespatial.impacts.responses import (
     Scale,
     is_curved,
@@ -238,6 +240,8 @@ class Fit(ImpactResult):
         *,
         horizon: Horizon = 0,
         scale: Scale = "response",
+        at: Held | None = None,
+        by: Grouping | None = None,
         prob: float = 0.95,
         draws: int | None = None,
     ) -> pd.DataFrame:
@@ -251,6 +255,11 @@ class Fit(ImpactResult):
             In a panel, how many periods after a lasting change began, or "long" for the limit.
         scale
             "response" for the probability, the censored outcome or the count, or "latent" for z.
+        at
+            Values at which to hold some variables in every unit, as {"z": 1.0}.
+        by
+            A column's name or a Series by id. The averages are then over each group's units, of
+            what they receive from all.
         prob
             The probability of the intervals.
         draws
@@ -266,6 +275,8 @@ class Fit(ImpactResult):
         --------
         >>> fit.impacts("log(price)", horizon="long")  # doctest: +SKIP
         """
+        if at is not None or by is not None:
+            return self._impacts_where(variables, horizon, scale, at, by, prob, draws)
         names, values, point, errors = self._impacts(variables, draws, [horizon], scale)
         table = self._impact_table(values, point, errors, impact_rows(names), prob)
         if (point is None and self.spec.lag) or (horizon == "long" and self.spec.past):
@@ -807,7 +818,10 @@ class Fit(ImpactResult):
             return what, "" if what.name is None else str(what.name)
         if isinstance(what, pd.DataFrame):
             check_choice("column", column, what.columns)
-            return what[column], column
+            label = what.attrs.get("label")
+            return what[column], label + f" ({column})" * (
+                column != "estimate"
+            ) if label else column
         check_choice("what", what, get_args(Mapped))
         check_choice("column", column, COLUMNS)
         if what == "trend":

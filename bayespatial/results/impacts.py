@@ -8,19 +8,28 @@ import pandas as pd
 
 from bayespatial.base import limits
 from bayespatial.base.arrays import Array, Values
-from bayespatial.base.checks import check_choice, check_count, warn_of_idle
+from bayespatial.base.checks import check_choice, check_count, check_flag, names_in, warn_of_idle
+from bayespatial.base.draws import n_draws, take
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.foreign import Axes, OnAxes
+from bayespatial.base.notices import silenced
 from bayespatial.base.parallel import generator
 from bayespatial.equation.spec import Spec
 from bayespatial.impacts import averages, pairs
 from bayespatial.impacts.averages import Effect
-from bayespatial.impacts.horizons import Horizon
+from bayespatial.impacts.held import Held, held_at
+from bayespatial.impacts.horizons import Horizon, check_horizon, impacts_at
 from bayespatial.impacts.jacobian import jacobian_of, pieces
 from bayespatial.impacts.multiplier import Multipliers
-from bayespatial.impacts.responses import Responses, Scale, is_curved
+from bayespatial.impacts.pairs import Grouping
+from bayespatial.impacts.responses import Responses, Scale, is_curved, on_latent_only
 from bayespatial.prediction.places import places
+from bayespatial.prediction.what_if import changed_frame, response_changes
+from bayespatial.results.cautions import warn_of_steps, with_long_run
 from bayespatial.results.result import Result
+from bayespatial.tables.kinds import Table
+from bayespatial.terms.projection import indicators
+from bayespatial.terms.variables import variable_values
 from bayespatial.weights.coordinates import Coords, points
 
 Names: TypeAlias = str | Iterable[str] | None  # of one variable, of several, or all
@@ -44,6 +53,7 @@ class ImpactResult(Result):
     """
 
     spec: Spec
+    _point: Values | None = None  # an estimate's, which is then the first of the draws
 
     def impacts(
         self,
@@ -51,10 +61,115 @@ class ImpactResult(Result):
         *,
         horizon: Horizon = 0,
         scale: Scale = "response",
+        at: Held | None = None,
+        by: Grouping | None = None,
         prob: float = 0.95,
         draws: int | None = None,
     ) -> pd.DataFrame:
         raise NotImplementedError
+
+    def _impacts_where(
+        self,
+        variables: Names,
+        horizon: Horizon,
+        scale: Scale,
+        at: Held | None,
+        by: Grouping | None,
+        prob: float,
+        draws: int | None,
+    ) -> pd.DataFrame:
+        """`impacts` with some variables held, or averaged over the units of each group."""
+        spec, curved = self.spec, is_curved(self.spec, scale)
+        names = (
+            list(spec.design.variables) if variables is None else names_in("variables", variables)
+        )
+        check_horizon(spec, horizon)
+        warn_of_steps(spec.design, names)
+        if horizon != 0 and curved:
+            raise on_latent_only("An impact over time")
+        if horizon != 0 and by is not None:
+            raise BayespatialError("by= is for horizon 0. For later periods, use what_if.")
+        codes, index = np.zeros(spec.n, dtype=int), averages.impact_rows(names)
+        if by is not None:
+            codes, groups = pd.factorize(pairs.group_labels(spec, by), sort=True)
+            levels = [
+                by if isinstance(by, str) else getattr(by, "name", None) or "group",
+                *index.names,
+            ]
+            index = pd.MultiIndex.from_product([groups, names, averages.EFFECTS], names=levels)
+        shares = indicators(codes, codes.max() + 1, 1 / np.bincount(codes)[codes])
+        if at is not None:
+            held_at(spec, at)  # for its warnings, which rivals would repeat
+
+        def compute(multipliers: Multipliers, values: Values) -> Array:
+            own = multipliers.spec
+            with silenced():
+                frame = own.design.frame if at is None else held_at(own, at)
+            if by is None and not curved:
+                if horizon == "long":
+                    values = with_long_run(own, values, self._point and take(values, slice(1)))
+                out = impacts_at(multipliers, values, names, [horizon], frame)[0]
+                return out.reshape(len(out), -1)
+            responses = Responses(multipliers, values).at(frame) if curved else None
+            out = np.empty((n_draws(values), shares.shape[1], len(names), 3))
+            for v, variable in enumerate(map(own.design.variable, names)):
+                for k, effect in ((0, "direct"), (2, "total")):
+                    if responses:
+                        units = responses.unit_impacts(variable, effect)
+                    else:
+                        jacobian = pieces(own.design, variable, frame)
+                        units = averages.unit_impacts(multipliers, values, jacobian, effect)
+                    out[:, :, v, k] = units @ shares
+            out[..., 1] = out[..., 2] - out[..., 0]
+            return out.reshape(len(out), -1)
+
+        return self._unit_table(
+            compute, index, prob, draws, spec.n if curved or by is not None else 1
+        )
+
+    def what_if(
+        self,
+        changed: Table,
+        *,
+        summed: bool = False,
+        scale: Scale = "response",
+        prob: float = 0.95,
+        draws: int | None = None,
+    ) -> pd.DataFrame:
+        """How each unit's expected response changes if the regressors become `changed`.
+
+        Parameters
+        ----------
+        changed
+            New values by id. It may hold only the rows and the columns that differ.
+        summed
+            Whether to give one row, for the sum over all the units.
+        scale, prob, draws
+            As in `impacts`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By fitted unit: estimate, sd, lower and upper. `plot_map` draws it.
+
+        Examples
+        --------
+        >>> fit.what_if(data.loc[centre, ["income"]] + 5, summed=True)  # doctest: +SKIP
+        """
+        summed, curved = check_flag("summed", summed), is_curved(self.spec, scale)
+        first = changed_frame(self.spec, changed)
+
+        def compute(multipliers: Multipliers, values: Values) -> Array:
+            with silenced():
+                spec = multipliers.spec
+                frame = first if spec is self.spec else changed_frame(spec, changed)
+            out = response_changes(spec, values, frame, curved)
+            return out.sum(axis=1, keepdims=True) if summed else out
+
+        index = pd.Index(["sum"]) if summed else self.spec.ids
+        table = self._unit_table(compute, index, prob, draws, self.spec.n)
+        table.attrs["label"] = f"change in {self._affected(scale)}"
+        return table
 
     def _affected(self, scale: Scale) -> str:
         """What impacts on this scale are impacts on."""
@@ -198,12 +313,24 @@ class ImpactResult(Result):
         prob: float = 0.95,
         draws: int | None = None,
     ) -> Axes:
-        """Draw the table of `impacts`."""
-        from bayespatial.plots.intervals import plot_impacts
+        """Draw the table of `impacts`.
+
+        Where some impacts dwarf others, each is shown per so many units as its variable typically
+        moves. Categories of many levels are left out unless named. The plot says both.
+        """
+        from bayespatial.plots.intervals import plot_impacts, without_many_levels
 
         table = self.impacts(variables, horizon=horizon, scale=scale, prob=prob, draws=draws)
+        table, note = (
+            without_many_levels(table) if variables is None and len(table) else (table, "")
+        )
         when = {0: "", "long": " in the long run"}.get(horizon, f" at horizon {horizon}")
-        return plot_impacts(table, self._affected(scale) + when, prob, ax)
+        design, names = self.spec.design, table.index.unique("variable")
+        every = (variable_values(design.variable(name), design.frame) for name in names)
+        spreads = pd.Series(
+            [1.0 if np.isin(x, (0, 1)).all() else x.std() for x in every], names, float
+        )
+        return plot_impacts(table, spreads, self._affected(scale) + when, prob, ax, note)
 
     def plot_network(
         self,

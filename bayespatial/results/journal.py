@@ -1,32 +1,45 @@
 """Several fits in one table, as a DataFrame or as a journal prints it."""
 
+import html
 import os
+import re
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Literal, TextIO, TypeAlias, overload
+from typing import Any, Literal, TextIO, TypeAlias, overload
 
 import numpy as np
 import pandas as pd
 
 from bayespatial.base.atomic import atomic_path
-from bayespatial.base.checks import check_choice, check_count
+from bayespatial.base.checks import check_choice, check_count, check_flag, check_text, names_in
 from bayespatial.base.display import table_text
-from bayespatial.base.errors import BayespatialError, suggestion
+from bayespatial.base.errors import BayespatialError, listing, suggestion, warn
 from bayespatial.base.notices import for_each
 from bayespatial.base.summaries import COLUMNS
-from bayespatial.base.text import escape_latex, escape_markdown
+from bayespatial.base.text import escape_latex, escape_markdown, inert
 from bayespatial.results.comparison import check_fits
 from bayespatial.results.result import Result, Sampled
 
 _Fits: TypeAlias = Mapping[str, Result]
 _What: TypeAlias = Literal["summary", "impacts"]
 _Rows: TypeAlias = Iterable[Hashable] | None
-_Text: TypeAlias = Literal["latex", "markdown"]
+_Text: TypeAlias = Literal["latex", "markdown", "html"]
 _Show: TypeAlias = Literal["interval", "sd"]
 _Buffer: TypeAlias = TextIO | str | os.PathLike[str] | None
+_Labels: TypeAlias = Mapping[Hashable, str] | None
+_SYMBOLS = {"rho": "\u03c1", "lambda": "\u03bb", "sigma": "\u03c3", "nu": "\u03bd", "tau": "\u03c4"}
+STATISTICS = {
+    "loglik": "Log-likelihood",
+    "aic": "AIC",
+    "bic": "BIC",
+    "log_evidence": "Log evidence",
+    "elpd_loo": "Leave-one-out elpd",
+    "pseudo_r2": "Pseudo R\u00b2",
+}
+_AT_HAND = ["loglik", "aic", "bic", "log_evidence"]
 
 
 class SideBySide(pd.DataFrame):
-    """A DataFrame whose to_latex() and to_markdown() set each estimate over its uncertainty."""
+    """A DataFrame whose LaTeX, Markdown and Word forms set each estimate over its uncertainty."""
 
     @property
     def _constructor(self) -> type[pd.DataFrame]:
@@ -38,7 +51,22 @@ class SideBySide(pd.DataFrame):
     def _repr_html_(self) -> str:
         return f'<div class="tex2jax_ignore mathjax_ignore">{super()._repr_html_() or ""}</div>'
 
-    def _rows(self, digits: int, show: str) -> tuple[list[list[str]], list[list[str]], str]:
+    def to_csv(self, *arguments: Any, **options: Any) -> str | None:
+        """As pandas writes it, but with no label that a spreadsheet would run."""
+        return inert(self).to_csv(*arguments, **options)
+
+    def _named(self, label: Hashable, greek: bool) -> str:
+        given = self.attrs.get("labels", {})
+        if label in given:
+            return given[label]
+        if isinstance(label, tuple):
+            return ": ".join(given.get(part, str(part)) for part in label)
+        stem, bracket, rest = str(label).partition("[")
+        return (_SYMBOLS.get(stem, stem) if greek else stem) + bracket + rest
+
+    def _rows(
+        self, digits: int, show: str, greek: bool = False
+    ) -> tuple[list[list[str]], list[list[str]], str]:
         """The header and body, the footer, and a note on what is shown."""
         check_count("digits", digits, 0)
         if digits > 20:
@@ -57,7 +85,7 @@ class SideBySide(pd.DataFrame):
                 "" if not sd else f"({sd})" if show == "sd" else f"[{lower}, {upper}]"
                 for _, sd, lower, upper in cells
             ]
-            text = ": ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+            text = self._named(label, greek)
             body += [[text, *(cell[0] for cell in cells)], ["", *below]]
         footer = [[name, *values] for name, values in self.attrs.get("footer", {}).items()]
         prob = f"{100 * self.attrs.get('prob', 0.95):g}%"
@@ -68,10 +96,45 @@ class SideBySide(pd.DataFrame):
         return body, footer, note[show]
 
     def to_latex(
-        self, buf: _Buffer = None, *, digits: int = 3, show: _Show = "interval"
+        self,
+        buf: _Buffer = None,
+        *,
+        digits: int = 3,
+        show: _Show = "interval",
+        caption: str | None = None,
+        label: str | None = None,
+        booktabs: bool = False,
     ) -> str | None:
-        """A tabular that needs no package. `show` is "interval" or "sd"."""
-        body, footer, note = self._rows(digits, show)
+        """The table in LaTeX.
+
+        Parameters
+        ----------
+        buf
+            A path or an open file.
+        digits, show
+            The decimals, and "interval" or "sd" for what stands under each estimate.
+        caption, label
+            With either, the tabular stands in a floating table.
+        booktabs
+            Whether to use that package's rules. Otherwise it needs no package.
+
+        Returns
+        -------
+        str or None
+            The text, if there is no `buf`.
+
+        Examples
+        --------
+        >>> table.to_latex("crime.tex", caption="Crime", label="tab:crime")  # doctest: +SKIP
+        """
+        body, footer, note = self._rows(digits, show, True)
+        check_text("caption", caption)
+        if label is not None and not re.fullmatch(r"[\w:./+ -]+", str(label), re.ASCII):
+            raise BayespatialError(
+                f"label={label!r} may hold only letters, digits and : . / + - _."
+            )
+        rules = [r"\toprule", r"\midrule", r"\bottomrule"]
+        top, middle, bottom = rules if check_flag("booktabs", booktabs) else [r"\hline"] * 3
 
         def line(cells: list[str], numbers: bool) -> str:
             rest = [f"${c}$" if numbers and c else escape_latex(c) for c in cells[1:]]
@@ -80,17 +143,67 @@ class SideBySide(pd.DataFrame):
         width = len(body[0])
         lines = [
             r"\begin{tabular}{l" + "c" * (width - 1) + "}",
-            r"\hline",
+            top,
             line(body[0], False),
-            r"\hline",
+            middle,
             *(line(cells, True) for cells in body[1:]),
-            r"\hline",
-            *(line(cells, False) for cells in footer),
-            r"\hline",
+            middle,
+            *(line([cells[0], *(_minus(c) for c in cells[1:])], False) for cells in footer),
+            bottom,
             rf"\multicolumn{{{width}}}{{l}}{{\footnotesize {escape_latex(note)}}} \\",
             r"\end{tabular}",
         ]
+        if caption is not None or label is not None:
+            title = rf"\caption{{{escape_latex(caption or '')}}}" + rf"\label{{{label}}}" * bool(
+                label
+            )
+            lines = [r"\begin{table}[htbp]", r"\centering", title, *lines, r"\end{table}"]
         return _deliver(lines, buf)
+
+    def to_word(
+        self,
+        buf: _Buffer = None,
+        *,
+        digits: int = 3,
+        show: _Show = "interval",
+        caption: str | None = None,
+    ) -> str | None:
+        """The table as a page of HTML, which Word opens as a table.
+
+        Parameters
+        ----------
+        buf, digits, show, caption
+            As in `to_latex`.
+
+        Returns
+        -------
+        str or None
+            The text, if there is no `buf`.
+
+        Examples
+        --------
+        >>> table.to_word("crime.html", caption="Crime")  # doctest: +SKIP
+        """
+        body, footer, note = self._rows(digits, show, True)
+        check_text("caption", caption)
+        rows, lines = [*body, *footer, [note]], []
+        for k, cells in enumerate(rows):  # Word heeds only styles that stand on the cells
+            style = "padding:1pt 8pt;" + "border-top:1px solid;" * (
+                k in (0, 1, len(body), len(rows) - 1)
+            )
+            width = len(rows[0]) - len(cells) + 1
+            first = f'<td style="{style}" colspan="{width}">{html.escape(cells[0])}</td>'
+            rest = (
+                f'<td style="{style}" align="center">{html.escape(_minus(c) if k else c)}</td>'
+                for c in cells[1:]
+            )
+            lines.append(f"<tr>{first}{''.join(rest)}</tr>")
+        start = [
+            '<!DOCTYPE html><html><head><meta charset="utf-8"></head><body>',
+            '<table style="border-collapse:collapse">',
+        ]
+        start += [f"<caption>{html.escape(caption)}</caption>"] if caption else []
+        return _deliver([*start, *lines, "</table></body></html>"], buf)
 
     def to_markdown(
         self, buf: _Buffer = None, *, digits: int = 3, show: _Show = "interval"
@@ -100,6 +213,21 @@ class SideBySide(pd.DataFrame):
         rows += [[escape_markdown(cells[0]), *cells[1:]] for cells in body[1:]]
         rows += [[escape_markdown(cell) for cell in cells] for cells in footer]
         return _deliver([*(f"| {' | '.join(cells)} |" for cells in rows), "", note], buf)
+
+
+def _minus(cell: str) -> str:
+    return re.sub(r"(?<![\w-])-(?=\d)", "\u2212", cell)
+
+
+def _statistic(fit: Result, name: str) -> str:
+    if name == "elpd_loo":
+        value = np.sum(np.asarray(fit.loo().elpd_i)) if isinstance(fit, Sampled) else None
+    else:
+        value = getattr(fit, name, None)
+        value = value() if callable(value) else value
+    return (
+        "" if value is None or np.isnan(value) else f"{value:.{3 if name == 'pseudo_r2' else 1}f}"
+    )
 
 
 def _deliver(lines: list[str], buf: _Buffer) -> str | None:
@@ -116,46 +244,94 @@ def _deliver(lines: list[str], buf: _Buffer) -> str | None:
 
 @overload
 def side_by_side(
-    fits: _Fits, what: _What = ..., *, rows: _Rows = ..., prob: float = ..., format: None = ...
+    fits: _Fits,
+    what: _What = ...,
+    *,
+    rows: _Rows = ...,
+    labels: _Labels = ...,
+    statistics: Iterable[str] | None = ...,
+    prob: float = ...,
+    format: None = ...,
 ) -> SideBySide: ...
 @overload
 def side_by_side(
-    fits: _Fits, what: _What = ..., *, rows: _Rows = ..., prob: float = ..., format: _Text
+    fits: _Fits,
+    what: _What = ...,
+    *,
+    rows: _Rows = ...,
+    labels: _Labels = ...,
+    statistics: Iterable[str] | None = ...,
+    prob: float = ...,
+    format: _Text,
 ) -> str: ...
 def side_by_side(
     fits: _Fits,
     what: _What = "summary",
     *,
     rows: _Rows = None,
+    labels: _Labels = None,
+    statistics: Iterable[str] | None = None,
     prob: float = 0.95,
     format: _Text | None = None,
 ) -> SideBySide | str:
-    """The summaries, or with what="impacts" the impacts, under columns (fit, statistic).
+    """Several fits in one table, under the columns (fit, statistic).
 
-    `rows` chooses and orders the rows. With format="latex" or "markdown" the result is text.
+    Parameters
+    ----------
+    fits
+        By name.
+    what
+        "summary" or "impacts".
+    rows
+        Those to keep, in their order.
+    labels
+        What a paper calls some rows, variables or effects.
+    statistics
+        The rows at its foot, among "loglik", "aic", "bic", "log_evidence", "elpd_loo" and
+        "pseudo_r2"; by default the first four.
+    prob
+        The probability of the intervals.
+    format
+        "latex", "markdown" or "html", for text.
+
+    Returns
+    -------
+    SideBySide or str
+
+    Examples
+    --------
+    >>> bsp.side_by_side({"Posterior": fit, "ML": ml}, labels={"INC": "Income"})  # doctest: +SKIP
     """
     check_fits(fits, 1)
     check_choice("what", what, ["summary", "impacts"])
-    check_choice("format", format, [None, "latex", "markdown"])
+    check_choice("format", format, [None, "latex", "markdown", "html"])
+    shown = _AT_HAND if statistics is None else names_in("statistics", statistics)
+    for name in shown:
+        check_choice("statistics", name, STATISTICS)
+    if not isinstance(labels, Mapping | None):
+        raise BayespatialError('labels= takes a dict, such as {"INC": "Income"}.')
     tables = for_each(fits, lambda fit: getattr(fit, what)(prob=prob)[COLUMNS], always_named=True)
-    labels: list[Hashable] = []
+    every: list[Hashable] = []
     for table in tables.values():  # a new row goes after the one that precedes it in its own table
         position = 0
         for label in table.index:
-            if label not in labels:
-                labels.insert(position, label)
-            position = labels.index(label) + 1
+            if label not in every:
+                every.insert(position, label)
+            position = every.index(label) + 1
+    known = {*every, *(part for own in every if isinstance(own, tuple) for part in own)}
+    if unknown := [name for name in labels or {} if name not in known]:
+        warn(f"labels= names {listing(map(repr, unknown))}, which the table lacks.")
     if rows is not None:
         wanted = list(rows) if pd.api.types.is_list_like(rows) else [rows]
         found = [
-            [x for x in labels if w == x or (isinstance(x, tuple) and w == x[0])] for w in wanted
+            [x for x in every if w == x or (isinstance(x, tuple) and w == x[0])] for w in wanted
         ]
         if unknown := [w for w, own in zip(wanted, found) if not own]:
             raise BayespatialError(
-                f"No fit has the row {unknown[0]!r}. {suggestion(unknown[0], labels)}"
+                f"No fit has the row {unknown[0]!r}. {suggestion(unknown[0], every)}"
             )
-        labels = [label for own in found for label in own]
-    index = pd.Index(labels).set_names(table.index.names) if labels else table.index
+        every = [label for own in found for label in own]
+    index = pd.Index(every).set_names(table.index.names) if every else table.index
     out = SideBySide(pd.concat({name: t.reindex(index) for name, t in tables.items()}, axis=1))
     out.columns.names = [None, None]
     footer = {
@@ -166,5 +342,8 @@ def side_by_side(
         "Method": ["posterior" if isinstance(f, Sampled) else f.method for f in fits.values()],
         "Observations": [f"{len(fit.spec.responses()):,}" for fit in fits.values()],
     }
-    out.attrs = {"prob": prob, "footer": {name: row for name, row in footer.items() if any(row)}}
-    return out if format is None else getattr(out, f"to_{format}")()
+    footer |= {STATISTICS[name]: [_statistic(fit, name) for fit in fits.values()] for name in shown}
+    footer["Converged"] = ["NO" * (not getattr(fit, "converged", True)) for fit in fits.values()]
+    out.attrs = {"labels": {name: str(text) for name, text in (labels or {}).items()}}
+    out.attrs |= {"prob": prob, "footer": {name: row for name, row in footer.items() if any(row)}}
+    return out if format is None else getattr(out, f"to_{format}".replace("html", "word"))()

@@ -68,6 +68,24 @@ class PSpline:
         return self._spline(np.clip((x - self._low) / self._width, 0, 1), 1) / self._width
 
 
+class Cyclic(PSpline):
+    """The same around a circle, so that the function and its slopes meet after one period."""
+
+    def __init__(self, x: Array, k: int, period: float | None = None) -> None:
+        self._low, self._width = x.min(), period or np.ptp(x)
+        waves = (np.arange(k) + 1) // 2  # the eigenvectors of a circular penalty
+        angles = 2 * np.pi * np.outer(np.arange(k), waves) / k
+        vectors = np.where(np.arange(k) % 2 | (waves == 0), np.cos(angles), np.sin(angles))
+        self.penalty = (2 * np.sin(np.pi * waves / k)) ** 4
+        self._rotation = (vectors / np.sqrt((vectors**2).mean(axis=0)))[np.arange(k + 3) % k]
+
+    def values(self, x: Array) -> Array:
+        return self._spline((x - self._low) / self._width % 1)
+
+    def slopes(self, x: Array) -> Array:
+        return self._spline((x - self._low) / self._width % 1, 1) / self._width
+
+
 def laguerre(z: Array, k: int) -> Array:
     """The orthonormal functions exp(-z / 2) L_l(z) on z >= 0, for l = 0 to k - 1."""
     z = np.asarray(z)[..., None]
@@ -129,5 +147,9 @@ class Groups:
         return np.zeros((len(x), len(self.penalty)))
 
 
-BasisName: TypeAlias = Literal["pspline", "laguerre"]
-BASES: dict[str, type[PSpline | Laguerre]] = {"pspline": PSpline, "laguerre": Laguerre}
+BasisName: TypeAlias = Literal["pspline", "cyclic", "laguerre"]
+BASES: dict[str, type[PSpline | Laguerre]] = {
+    "pspline": PSpline,
+    "cyclic": Cyclic,
+    "laguerre": Laguerre,
+}

@@ -11,10 +11,10 @@ import scipy.sparse as sp
 
 from bayespatial.base import limits
 from bayespatial.base.arrays import Array, Sparse, as_slice, blocks
-from bayespatial.base.checks import check_choice, check_count
-from bayespatial.base.errors import BayespatialError, count, listing
+from bayespatial.base.checks import check_choice, check_count, check_positive
+from bayespatial.base.errors import BayespatialError, count, listing, warn
 from bayespatial.base.parallel import threaded
-from bayespatial.terms.bases import BASES, Basis, Groups, Laguerre, PSpline
+from bayespatial.terms.bases import BASES, Basis, Cyclic, Groups, Laguerre, PSpline
 from bayespatial.terms.block import ALL, Block, Level, Positions, product_slope, row_product
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
@@ -68,7 +68,7 @@ class Margin:
             f"{self.expression.label} lies beyond the fitted range, {low:.6g} to {high:.6g}, at "
             f"{count(beyond, 'point')}; there its smooth continues linearly."
         )
-        return [sentence] if beyond else []
+        return [sentence] if beyond and not isinstance(self.basis, Cyclic) else []
 
 
 class GroupMargin(Margin):
@@ -250,7 +250,7 @@ def smooth_block(
 def margins(call: Expression, frame: Frame) -> list[Margin]:
     """The margins of one s(), te() or re() call."""
     name, arguments = call.function, call.arguments
-    allowed = {"by"} if name == "re" else {"by", "k", "basis"}
+    allowed = {"by"} if name == "re" else {"by", "k", "basis", "period"}
     if unknown := set(call.keywords) - allowed:
         raise BayespatialError(
             f"{call.label} has no option {listing(unknown)}. It takes {listing(sorted(allowed))}."
@@ -293,7 +293,19 @@ def _margin(
             f"{count(distinct, 'distinct value')}. {smaller} it linearly or as "
             f"C({expression.text})."
         )
-    return Margin(expression, basis(x, k), frame)
+    if basis is not Cyclic:
+        if "period" in call.keywords:
+            raise BayespatialError(f'In {call.label}, period= goes with basis="cyclic".')
+        return Margin(expression, basis(x, k), frame)
+    period: Any = call.keywords["period"].constant() if "period" in call.keywords else None
+    if period is None:
+        warn(
+            f"{call.label} takes {x.min():g} and {x.max():g} for one point of the cycle. Give its "
+            "length, as in period=12 for months."
+        )
+    else:
+        check_positive(f"In {call.label}, period", period)
+    return Margin(expression, Cyclic(x, k, period), frame)
 
 
 def _check_size(sizes: list[int], call: Expression, n: int) -> None:

@@ -4,7 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
+from bayespatial.base import limits
 from bayespatial.base.arrays import Array, Sparse
 from bayespatial.base.errors import BayespatialError, count, listing
 from bayespatial.tables.ids import ambiguity, checked, counts_from, positions
@@ -67,6 +69,26 @@ def scaled(matrix: Sparse, by: pd.Series, ids: pd.Index) -> Sparse:
     result = with_values(matrix, matrix.data * by_link(matrix, factors)).copy()
     result.eliminate_zeros()
     return result
+
+
+def further(raw: Sparse, order: int, cumulative: bool) -> Sparse:
+    """Links to the units that are so many steps away by the shortest way, or also fewer."""
+    steps, eye = 1.0 * (raw != 0), sp.eye_array(raw.shape[0], format="csr")
+    before = reached = eye
+    for _ in range(order):
+        limits.check_dense(
+            2.0 * (reached @ steps.sum(axis=1)).sum(), "So many links", "Pass a lower order."
+        )
+        before, reached = reached, 1.0 * (reached + reached @ steps != 0)
+        if reached.nnz == before.nnz:
+            break
+    out = sp.csr_array(reached - (eye if cumulative else before))
+    out.eliminate_zeros()
+    if not out.nnz:
+        raise BayespatialError(
+            f"No two units are {count(order, 'step')} apart. Pass a lower order."
+        )
+    return out.sorted_indices()
 
 
 def islands_linked(raw: Sparse, ids: pd.Index, space: Array, shares: bool) -> Sparse:

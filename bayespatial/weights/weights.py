@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal, Self, TypeAlias
 
@@ -11,7 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from bayespatial.base.arrays import Array, Sparse
-from bayespatial.base.checks import check_choice, check_flag, warn_of_idle
+from bayespatial.base.checks import check_choice, check_count, check_flag, warn_of_idle
 from bayespatial.base.display import Shown
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError, count, listing, warn
@@ -378,6 +379,36 @@ class Weights(Shown):
         raw = edits.scaled(self._matrix, by, self._ids)
         scaled = self._of(raw, self._labels, normalize, self._shares or self._normalize == "row")
         return scaled._from(self._provenance)
+
+    def higher_order(
+        self, order: int = 2, *, cumulative: bool = False, normalize: Normalize | None = "row"
+    ) -> "Weights":
+        """Link each unit to the neighbours of its neighbours, and so on, with equal weights.
+
+        Parameters
+        ----------
+        order
+            The number of links on the shortest way between two units.
+        cumulative
+            Whether to keep the nearer neighbours too.
+        normalize
+            As in the builders.
+
+        Returns
+        -------
+        Weights
+
+        Examples
+        --------
+        >>> W.higher_order(2, cumulative=True)  # doctest: +SKIP
+        """
+        check_count("order", order)
+        raw = edits.further(self._raw, order, check_flag("cumulative", cumulative))
+        how = f"{self._provenance.how or 'neighbours'} {'up to' if cumulative else 'of'} order "
+        how += str(order)
+        return self._of(raw, self._labels, normalize, False)._from(
+            replace(self._provenance, how=how)
+        )
 
     def link_islands(
         self, data: Points, coords: Coords = None, *, lonlat: LonLat = False, id: Hashable = None

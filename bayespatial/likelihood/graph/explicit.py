@@ -191,14 +191,16 @@ def _absorbed(
 
 
 def _sd(spec: Spec, tensors: dict[str, TensorVariable]) -> TensorVariable:
-    noise, log_sd = spec.noise, 0.0
+    noise, log_sd = spec.noise, -np.log(spec.noise.roots()) if spec.noise.case_weights else 0.0
     if noise.design is None:
         return tensors["sigma"]
     columns = noise.columns()
     if len(noise.fixed):
-        log_sd += pt.dot(columns[:, noise.fixed], tensors["log_sd"])
+        log_sd = log_sd + pt.dot(columns[:, noise.fixed], tensors["log_sd"])
     if len(noise.penalised):
         penalties = noise.design.penalties[:, noise.penalised]
         precision = (penalties / tensors["log_sd_tau"][:, None] ** 2).sum(axis=0)
-        log_sd += pt.dot(columns[:, noise.penalised], tensors["log_sd_unit"] / pt.sqrt(precision))
+        log_sd = log_sd + pt.dot(
+            columns[:, noise.penalised], tensors["log_sd_unit"] / pt.sqrt(precision)
+        )
     return tensors["sigma"] * pt.exp(log_sd)

@@ -34,6 +34,7 @@ def fits():
     yield "_absorbed", grouped.sample(**short)
     yield "", bsp.Model("y ~ x", data, lag=decay).estimate("np2sls", bootstrap=10, seed=1)
     yield "", bsp.select_weights("y ~ x", data, {"a": W, "b": near}, **short)
+    yield "", bsp.select_model("y ~ x", data, W, **short)
     long, among, _ = panel(10, 4)
     by_year = {year: among.renormalize("row") for year in (1991, 1992, 1993)}
     dynamic = bsp.Model("y ~ L(y) + x + L(x) + fe(unit)", long[1:], lag=by_year, error=among, **IDS)

@@ -1,0 +1,109 @@
+"""The change in each unit's expected response when some regressors take other values."""
+
+import numpy as np
+import pandas as pd
+
+from bayespatial.base.arrays import Array, Values
+from bayespatial.base.errors import BayespatialError, listing, warn
+from bayespatial.equation.spec import Spec
+from bayespatial.equation.table import check_unique, read_columns, used_columns
+from bayespatial.impacts.multiplier import multiply
+from bayespatial.impacts.spread import latent_sds
+from bayespatial.prediction import new_units
+from bayespatial.prediction.new_rows import updated
+from bayespatial.prediction.predict import World
+from bayespatial.tables.ids import positions
+from bayespatial.tables.kinds import Table
+from bayespatial.tables.names import find_column, has_column
+from bayespatial.terms.formula import reads_of
+from bayespatial.terms.frame import Frame
+
+
+def _places(spec: Spec, given: pd.DataFrame) -> Array:
+    """Among all the rows of the model's table."""
+    if spec.rows.is_panel:
+        found = spec.table_rows.joined(given.index)[1]
+    elif given.index.equals(spec.table.index):
+        found = np.arange(len(given))
+    else:
+        check_unique(given.index)
+        check_unique(spec.table.index)
+        found = positions(given.index, spec.table.index)
+    if len(unknown := given.index[(found < 0) | (found >= len(spec.table))]):
+        raise BayespatialError(
+            f"The changed data hold ids that the model lacks ({listing(unknown)}). For new units, "
+            "use predict."
+        )
+    return found
+
+
+def _differing(spec: Spec, given: pd.DataFrame, place: Array) -> list[str]:
+    """The regressors that have changed. Any other change is reported."""
+    regressors = {read.column for read in reads_of([*spec.formula.factors, spec.varying]).values()}
+    regressors -= {read.column for read in spec.response.reads.values()} if spec.past else set()
+    names = {
+        find_column(given, name): name
+        for name in regressors
+        if has_column(given.reset_index(drop=True), name)
+    }
+    changed, idle, old = list[str](), list[str](), spec.given.iloc[place]
+    for label in given.columns.unique():
+        name = names.get(label)
+        if label in (spec.id, spec.time) and not name or str(given[label].dtypes) == "geometry":
+            continue
+        if not name and label not in old:
+            idle.append(label)
+            continue
+        pair = (used_columns(t, [name]) if name else t[[label]] for t in (old, given))
+        before, after = pair
+        if (
+            new_units.differ(before, after)
+            & (before.notna().to_numpy() | after.notna().to_numpy())[:, 0]
+        ).any():
+            (changed if name else idle).append(name or label)
+    if not names:
+        raise BayespatialError(
+            f"The changed data hold none of the regressors ({listing(sorted(regressors))})."
+        )
+    if idle:
+        warn(f"{listing(idle)} is no regressor of the model, so a change in it has no effect.")
+    if not changed:
+        warn("No regressor differs from the model's data, so nothing changes.")
+    return changed
+
+
+def changed_frame(spec: Spec, changed: Table) -> Frame:
+    """The fitted rows with the values of a table that may hold only some rows and columns."""
+    design, given = spec.design, new_units.by_id(spec, changed)
+    columns = _differing(spec, given, place := _places(spec, given))
+    groups = [margin.expression for margin in design.absorbed.margins] if design.absorbed else []
+    if fixed := [own for e in groups for own in e.columns if own in columns]:
+        raise BayespatialError(f"{listing(fixed)} stands in fe(), whose groups cannot change.")
+    if not columns:
+        return design.frame
+    table = updated(spec, given, spec.table_rows, place, columns)
+    data = read_columns(table, spec.table_rows, spec.reads, np.flatnonzero(spec.is_fitted))
+    if len(gaps := data.index[data.isna().any(axis=1)]):
+        raise BayespatialError(f"The changed data leave missing values (ids {listing(gaps)}).")
+    lags = {e: design.frame.value(e) for block in design.response_lags for e in block.expressions}
+    frame = design.frame_for(data, design.frame.durbin).replacing(lags)
+    for sentence in design.extrapolated(frame):
+        warn(sentence)
+    return frame
+
+
+def response_changes(spec: Spec, values: Values, frame: Frame, is_curved: bool) -> Array:
+    """Draws by units. In a dynamic panel a change carries on into the later periods."""
+    world, b = World(spec), spec.weights_on_columns(values)
+    push = spec.design.fitted(b, frame) - spec.design.fitted(b) + spec.offset(frame) - spec.offset()
+    shift = world.solved(values, push, True)
+    if spec.past:  # what the observed lags add to both
+        shift -= world.solved(values, 0 * push, True)
+    if not is_curved:
+        return shift
+    mean, sd = (
+        multiply(spec.lag, values, world.sides(values)),
+        latent_sds(spec.lag, spec.error, values),
+    )
+    after = spec.outcome.expected(mean + shift + spec.exposure(frame), sd)
+    return after - spec.outcome.expected(mean + spec.exposure(), sd)

@@ -1,0 +1,237 @@
+"""Rival posteriors of one response: how they are fitted, their probabilities, and their average."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any, TypedDict
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+from bayespatial.base import compat
+from bayespatial.base.arrays import Array
+from bayespatial.base.checks import names_in
+from bayespatial.base.draws import n_draws
+from bayespatial.base.encoding import State
+from bayespatial.base.errors import BayespatialError, suggestion
+from bayespatial.base.notices import Notices, for_each, noticing, quoted, warn_by_candidate
+from bayespatial.base.numerics import numerical_work
+from bayespatial.base.parallel import generator, parallel_map, spawn_seeds
+from bayespatial.base.progress import showing
+from bayespatial.base.summaries import summarize_mixture, tails
+from bayespatial.equation.endogenous import Instruments
+from bayespatial.equation.table import Missing
+from bayespatial.impacts.held import Held
+from bayespatial.impacts.horizons import Horizon
+from bayespatial.impacts.multiplier import Multipliers
+from bayespatial.impacts.pairs import Grouping
+from bayespatial.impacts.responses import Scale
+from bayespatial.model import Model, SamplingMethod
+from bayespatial.outcomes.kinds import Family
+from bayespatial.outcomes.tobit import Limits
+from bayespatial.priors import PriorLike
+from bayespatial.results.comparison import compare
+from bayespatial.results.impacts import FEWEST_DRAWS, ImpactResult, Names, OfDraws, unit_draws
+from bayespatial.results.posterior import Posterior, posterior_state
+from bayespatial.sampling.run import draws_in
+
+DECISIVE_PROBABILITY = 0.9
+_NEGLIGIBLE, _BOOTSTRAP = 1e-12, 1000
+
+
+def score(fit: Posterior) -> float:
+    """The log evidence or, with a latent z, which has none, leave-one-out in its place."""
+    if fit.spec.outcome.is_latent:
+        return float(np.sum(_pointwise(fit)))
+    # An improper prior that all candidates share has no evidence, but cancels between them.
+    return float(fit.info["log_evidence"])
+
+
+def _pointwise(fit: Posterior) -> Array:
+    return np.asarray(noticing(fit.loo)[0].elpd_i)
+
+
+def _probabilities(fits: Mapping[str, Posterior], log_priors: Array | float) -> Array:
+    """Leave-one-out's are averaged over a Bayesian bootstrap of the units (Yao et al. 2018)."""
+    if not any(fit.spec.outcome.is_latent for fit in fits.values()):
+        return softmax(np.array(list(map(score, fits.values()))) + log_priors)
+    pointwise, rng = np.column_stack(list(map(_pointwise, fits.values()))), generator(0)
+    units = (rng.standard_exponential(len(pointwise)) for _ in range(_BOOTSTRAP))
+    return softmax([own @ pointwise / own.mean() + log_priors for own in units], axis=1).mean(
+        axis=0
+    )
+
+
+class Average(ImpactResult):
+    """`fits` holds each rival's Posterior, and `choice` names the most probable.
+
+    `decisive` says whether the data single it out, and `verdict` says so in words. `table` sets the
+    rivals side by side. Every other table averages over them, by their probabilities.
+    """
+
+    method, _rival = "model average", "candidate"
+
+    def __init__(self, fits: dict[str, Posterior], log_priors: Array | float = 0.0) -> None:
+        self.fits, index = fits, pd.Index(list(fits), name=self._rival)
+        self.probabilities = pd.Series(_probabilities(fits, log_priors), index, name="probability")
+        self.choice = str(self.probabilities.idxmax())
+        self.converged = all(fit.converged for fit in fits.values())
+        self.spec = fits[self.choice].spec
+        self._multipliers = {name: Multipliers(fit.spec) for name, fit in fits.items()}
+        self.decisive, self.verdict = self._judged()
+
+    def _likely(self) -> list[str]:
+        """The fewest that hold most of the probability."""
+        ranked = self.probabilities.sort_values(ascending=False, kind="stable")
+        return list(ranked.index[: 1 + (ranked.cumsum() < DECISIVE_PROBABILITY).sum()])
+
+    def _judged(self) -> tuple[bool, str]:
+        likely, best = self._likely(), self.probabilities.max()
+        if len(likely) > 1:
+            return False, (
+                f"The data cannot tell {quoted(likely)} apart: the most probable has probability "
+                f"{best:.2f}. The averaged impacts carry that uncertainty."
+            )
+        return True, f"The data favour {self.choice!r}, with probability {best:.3f}."
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """Each rival's probability and evidence, leave-one-out and stacking weight, and rho."""
+        for_each(self.fits, Posterior.loo, always_named=True)
+        loo = noticing(compare, self.fits)[0].rename(
+            columns={"weight": "stacking_weight", "warning": "loo_warning"}
+        )
+        columns = ["log_evidence", "log_evidence_se", "elpd_loo", "elpd_diff", "dse"]
+        shown = loo[[*columns, "stacking_weight", "loo_warning"]]
+        table = self.probabilities.to_frame().join(shown)
+        rho = [fit.spec.rho(fit.draws.values) for fit in self.fits.values()]
+        return table.assign(rho=[r.mean() for r in rho], rho_sd=[r.std(ddof=1) for r in rho])
+
+    def _averaged(
+        self, function: Callable[[str, float], Array], index: pd.Index, prob: float
+    ) -> pd.DataFrame:
+        """The table of function(candidate, its probability), which gives draws by rows."""
+        tails(prob)
+        likely = self.probabilities[self.probabilities > _NEGLIGIBLE]
+        parts = [function(name, share) for name, share in likely.items()]
+        return summarize_mixture(parts, list(likely), index, prob)
+
+    def _unit_table(
+        self, function: OfDraws, index: pd.Index, prob: float, draws: int | None, width: int
+    ) -> pd.DataFrame:
+        def compute(name: str, share: float) -> Array:
+            own = self.fits[name].draws
+            total = n_draws(own.thinned(unit_draws(draws, width)))
+            values = own.thinned(max(int(share * total), min(total, FEWEST_DRAWS // 2)))
+            with numerical_work():
+                return function(self._multipliers[name], values)
+
+        return self._averaged(compute, index, prob)
+
+    def impacts(
+        self,
+        variables: Names = None,
+        *,
+        horizon: Horizon = 0,
+        scale: Scale = "response",
+        at: Held | None = None,
+        by: Grouping | None = None,
+        prob: float = 0.95,
+        draws: int | None = None,
+    ) -> pd.DataFrame:
+        """Average direct, indirect and total impacts, with the doubt among the rivals in them."""
+        if at is not None or by is not None:
+            return self._impacts_where(variables, horizon, scale, at, by, prob, draws)
+        names = None if variables is None else names_in("variables", variables)
+        chosen = {self.choice: self.fits[self.choice]}
+        tables = for_each(
+            chosen,
+            lambda fit: fit.impacts(names, horizon=horizon, scale=scale, prob=prob, draws=draws),
+            True,
+        )
+        best = tables[self.choice]
+        names = list(best.index.unique("variable"))
+
+        def compute(name: str, share: float) -> Array:
+            found = self.fits[name].impact_draws(names, horizon=horizon, scale=scale, draws=draws)
+            values = np.stack(list(draws_in(found).values.values()), axis=-1)
+            return values.reshape(len(values), len(best))
+
+        table = self._averaged(compute, best.index, prob)
+        table.attrs = best.attrs
+        return table
+
+    def _status(self) -> dict[str, str]:
+        failed = [name for name, fit in self.fits.items() if not fit.converged]
+        return {
+            "converged": f"NO, not with {quoted(failed)}" if failed else "yes",
+            "verdict": self.verdict,
+        }
+
+    def _shown_table(self) -> pd.DataFrame:
+        return self.table
+
+    def _to_state(self) -> State:
+        def plain(fit: Posterior) -> State:
+            groups = compat.groups(fit.idata)
+            return {name: group.to_dict(data="array") for name, group in groups.items()}
+
+        fits = {name: (posterior_state(fit), plain(fit)) for name, fit in self.fits.items()}
+        return {"fits": fits}
+
+
+class Options(TypedDict, total=False):
+    case_weights: str | None
+    family: Family
+    censor: Limits | None
+    varying: str | None
+    instruments: Instruments | None
+    priors: Mapping[str, PriorLike] | None
+    id: str | None
+    time: str | None
+    missing: Missing
+    adjust: bool
+    draws: int
+    chains: int
+    method: SamplingMethod
+    tune: int
+    target_accept: float
+    progressbar: bool
+
+
+def _sample(task: tuple[Model, dict[str, Any]]) -> tuple[Posterior, Notices]:
+    return noticing(task[0].sample, **task[1])
+
+
+def sampled(
+    models: Mapping[str, Model], sampling: dict[str, Any], n_jobs: int | None
+) -> dict[str, Posterior]:
+    """With one seed for all, so that equal rivals get equal evidence in any order."""
+    with showing(sampling.get("progressbar", True)):
+        tasks = [(model, sampling) for model in models.values()]
+        runs = parallel_map(_sample, tasks, n_jobs, "Candidates", True)
+    warn_by_candidate({name: notices for name, (_, notices) in zip(models, runs)}, True)
+    fits = {name: fit for name, (fit, _) in zip(models, runs)}
+    if failed := [name for name, fit in fits.items() if np.isnan(score(fit))]:
+        raise BayespatialError(
+            f"There are too few draws to estimate the evidence of {quoted(failed)}. Raise draws=."
+        )
+    return fits
+
+
+def sorted_options(
+    caller: str, options: Mapping[str, Any], seed: int | None, taken: list[str]
+) -> list[dict[str, Any]]:
+    """Those for Model, and those for Model.sample. The caller itself sets those `taken`."""
+    building, sampling = (list(inspect.signature(f).parameters) for f in (Model, Model.sample))
+    known = [n for n in building + sampling if n not in ("self", "formula", "data", *taken)]
+    if unknown := [name for name in options if name not in known]:
+        hint = (
+            f"The candidates are the {unknown[0]}."
+            if unknown[0] in taken
+            else suggestion(unknown[0], known)
+        )
+        raise BayespatialError(f"{caller} has no option {quoted(unknown)}. {hint}")
+    options = {**options, "seed": spawn_seeds(None, 1)[0] if seed is None else seed}
+    return [{k: v for k, v in options.items() if k in names} for names in (building, sampling)]

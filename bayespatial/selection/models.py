@@ -1,0 +1,195 @@
+"""Chooses among no spatial term, W(x), a lag, spatial errors, and either of those with W(x)."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from bayespatial.base.arrays import Array, dense
+from bayespatial.base.errors import BayespatialError, IdentificationWarning, warn
+from bayespatial.base.notices import for_each, noticing
+from bayespatial.base.summaries import titled
+from bayespatial.dependence.candidates import checked_by_period
+from bayespatial.equation.spec import Spec
+from bayespatial.model import Model
+from bayespatial.priors import Prior, PriorChooser
+from bayespatial.reference.strength import beyond, span
+from bayespatial.results.posterior import Posterior
+from bayespatial.selection.average import Average, Options, sampled, sorted_options
+from bayespatial.tables.kinds import Table, as_pandas
+from bayespatial.terms.smooth import Smooth
+from bayespatial.weights.sources import ByPeriod, WeightsLike
+
+# The role of W in each, and whether it has W(x) terms.
+KINDS = {
+    "OLS": (None, False),
+    "SLX": ("durbin", True),
+    "SAR": ("lag", False),
+    "SEM": ("error", False),
+    "SDM": ("lag", True),
+    "SDEM": ("error", True),
+}
+DURBIN_SDS = 0.5  # of the prior of W(x), in sds of the response for one of x
+
+
+class ModelSelection(Average):
+    """What `select_model` returns, with the attributes and the averages of a `Selection`."""
+
+    _kind, _rival = "model_selection", "model"
+
+    def __init__(self, fits: dict[str, Posterior]) -> None:
+        kinds = [
+            name.partition(":")[0] for name in fits
+        ]  # each is as likely, with all its matrices
+        super().__init__(fits, -np.log([Counter(kinds)[kind] for kind in kinds]))
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """Averaged parameters. Where a model lacks one, it counts as 0."""
+        draws = {name: fit.parameter_draws() for name, fit in self.fits.items()}
+        widest = sorted(draws.values(), key=lambda table: -table.shape[1])
+        rows = pd.Index(dict.fromkeys(["rho", "lambda", *(row for own in widest for row in own)]))
+
+        def filled(name: str, share: float) -> Array:
+            return draws[name].reindex(columns=rows, fill_value=0.0).to_numpy()
+
+        return titled(self._averaged(filled, rows, prob), "average")
+
+    def _facts(self) -> tuple[str, dict[str, str]]:
+        return "Selection of a model", self.spec.description() | self._status()
+
+
+def _lagged_terms(spec: Spec) -> dict[str, None]:
+    """The linear terms and s() terms, but for those whose lags the others hold, as periods' are."""
+    design, links = spec.design, spec.fixed_lag.matrix
+    held, out = span(design.within(design.unpenalised_columns())), dict[str, None]()
+    texts = {
+        call.arguments[0]: call.text
+        for (call, *_) in filter(None, spec.formula.terms)
+        if call.function == "s" and "by" not in call.keywords
+    }
+    for block in design.blocks:
+        if isinstance(block, Smooth):
+            text = (
+                texts.get(block.moderators[0]) if block.function == "s" and not block.by else None
+            )
+        else:
+            text = ":".join(
+                e.label if e.label.isidentifier() else e.text for e in block.expressions
+            ) * (block not in design.response_lags)
+        if not text or spec.endogenous_columns & {c for e in block.expressions for c in e.columns}:
+            continue
+        own = dense(block.columns(design.frame))
+        lags = links @ own
+        left = np.linalg.norm(beyond(held, design.within(lags)), axis=0)
+        is_new = (left > 1e-7 * np.linalg.norm(lags, axis=0))[~block.penalties.any(axis=0)]
+        if is_new.all() and not np.allclose(lags, own):
+            out[text] = None
+    return out
+
+
+def _with_durbin_priors(model: Model, data: Table, options: dict[str, Any]) -> Model:
+    """The usual ones are so wide that the evidence would seldom allow a W(x) term."""
+    spec, priors = model.spec, {}
+    for block, where in (pair for pair in spec.design if pair[0].lagged):
+        sds = block.unlagged.columns(spec.design.frame).std(axis=0) * (
+            spec.durbin.scale if spec.durbin else 1
+        )
+        for name, sd in zip(spec.design.names[where], sds):
+            if name in spec.default_priors:
+                priors[name] = Prior("Normal", 0, DURBIN_SDS * spec.main.spread / sd)
+                priors[name] = priors[name]._following(model.priors[name]._follows)
+    options = {**options, "priors": priors | options["priors"]}
+    return noticing(Model, model.formula, data, **options)[0]
+
+
+def select_model(
+    formula: str,
+    data: Table,
+    W: WeightsLike | Mapping[str, WeightsLike | ByPeriod],
+    *,
+    noise: str = "normal",
+    seed: int | None = None,
+    n_jobs: int | None = None,
+    **options: Unpack[Options],
+) -> ModelSelection:
+    """The posterior probabilities of OLS, SLX, SAR, SEM, SDM and SDEM, and their average.
+
+    Parameters
+    ----------
+    formula
+        Without W() terms. The Durbin models lag its linear terms and its s() terms.
+    data
+        As in `Model`.
+    W
+        Weights, or a dict of rival ones by name. A panel's weights by period go inside such a dict.
+    noise, options
+        They go to `Model` or to `Model.sample`. A prior goes to the models that have its parameter.
+    seed, n_jobs
+        The one seed of all the fits, and how many of them run at once.
+
+    Returns
+    -------
+    ModelSelection
+        Its `table` has a row for each model, its `fits` their posteriors, and its impacts average.
+
+    Examples
+    --------
+    >>> bsp.select_model("CRIME ~ INC + HOVAL", columbus, W, seed=1).table  # doctest: +SKIP
+    """
+    building, sampling = sorted_options("select_model", options, seed, ["lag", "error", "durbin"])
+    data, building["noise"], priors = as_pandas(data), noise, building.pop("priors", None)
+    candidates: Mapping[str, Any] = W if isinstance(W, Mapping) else {"": W}
+    if len(candidates) > 1:
+        candidates = checked_by_period(candidates)
+    arguments: dict[str, tuple[str, dict[str, Any]]] = {"OLS": (formula, {})}
+    for name, weights in candidates.items():
+        if weights is None:
+            raise BayespatialError("select_model needs weights.")
+        spec = noticing(Model, formula, data, lag=weights, **building)[0].spec
+        if spec.design.has_lags or not spec.lag or spec.lag.learned:
+            raise BayespatialError(
+                "select_model takes known weights, and adds the W() terms itself."
+            )
+        lags = "".join(f" + W({term})" for term in _lagged_terms(spec))
+        for kind, (role, is_durbin) in KINDS.items():
+            if role and (lags or not is_durbin):
+                label = f"{kind}: {name}" if len(candidates) > 1 else kind
+                arguments[label] = formula + lags * is_durbin, {role: weights}
+    models = for_each(arguments, lambda own: Model(own[0], data, **own[1], **building))
+    models = _with_priors(
+        models, {name: own | building for name, (_, own) in arguments.items()}, data, priors
+    )
+    result = ModelSelection(sampled(models, sampling, n_jobs))
+    if not result.decisive:
+        warn(result.verdict, IdentificationWarning)
+    return result
+
+
+def _with_priors(
+    models: dict[str, Model], arguments: dict[str, dict[str, Any]], data: Table, given: Any
+) -> dict[str, Model]:
+    def has(model: Model, name: str) -> bool:
+        stems = {"beta", *(own.partition("[")[0] for own in model.priors)}
+        return name in {*stems, *model.priors, *(f"beta[{own}]" for own in model.priors)}
+
+    given = dict(PriorChooser(given).given)
+    unknown = [name for name in given if not any(has(model, name) for model in models.values())]
+    out = {}
+    for label, model in models.items():
+        own = {name: prior for name, prior in given.items() if has(model, name) or name in unknown}
+        model = (
+            noticing(Model, model.formula, data, priors=own, **arguments[label])[0]
+            if own
+            else model
+        )
+        is_durbin = model.spec.design.has_lags
+        out[label] = (
+            _with_durbin_priors(model, data, arguments[label] | {"priors": own})
+            if is_durbin
+            else model
+        )
+    if any(p.is_improper for model in out.values() for p in model.spec.parameters):
+        raise BayespatialError("The evidence of these models needs proper priors.")
+    return out

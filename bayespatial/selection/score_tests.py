@@ -1,0 +1,213 @@
+"""Tests on the residuals of least squares: does it need a lag, spatial errors or W(x)?
+
+They are those of Anselin, Bera, Florax and Yoon (1996), and of Koley and Bera (2024) for W(x). With
+fe() terms they apply to what those leave, and each score is centred by the trace that is left of W.
+"""
+
+import html
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from scipy.special import chdtrc, ndtr
+
+from bayespatial.base.arrays import Array, Matrix, Sparse
+from bayespatial.base.errors import BayespatialError, IdentificationWarning, warn
+from bayespatial.base.numerics import numerical_work
+from bayespatial.equation.spec import Spec
+from bayespatial.equation.table import Missing
+from bayespatial.model import Model
+from bayespatial.reference.solution import needs
+from bayespatial.reference.strength import beyond, span
+from bayespatial.tables.kinds import Table
+from bayespatial.terms.projection import indicators
+from bayespatial.weights.sources import ByPeriod, WeightsLike
+
+LEVEL = 0.05
+
+
+class _Tests(pd.DataFrame):
+    """A table that shows its verdict beneath it."""
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}\n{self.attrs.get('verdict', '')}"
+
+    def _repr_html_(self) -> str:
+        return f"{super()._repr_html_() or ''}<p>{html.escape(self.attrs.get('verdict', ''))}</p>"
+
+
+class _Residuals:
+    """The projection off a design's fe() terms, and off some orthonormal columns beyond them."""
+
+    def __init__(self, spec: Spec, basis: Array) -> None:
+        self._design, self._basis = spec.design, basis
+        own: Sequence[Matrix] = spec.design.projection.bases() if spec.design.projection else []
+        self._first = sp.csr_array(own[0] if own else (spec.n, 0))
+        self._rest = np.hstack([basis, *own[1:]])
+        self.df = spec.n - spec.design.absorbed_rank - basis.shape[1]
+
+    def __call__(self, columns: Array) -> Array:
+        return beyond(self._basis, self._design.within(columns) if columns.size else columns)
+
+    def traces(self, links: Sparse) -> tuple[float, float]:
+        """tr(MW) and tr(MWM(W + W')), from the few columns of I - M."""
+        first, rest, both = self._first, self._rest, links + links.T
+        lagged, far = both @ first, both @ rest
+        single = (first.multiply(lagged).sum() + (rest * far).sum()) / -2
+        double = both.power(2).sum() - 2 * lagged.power(2).sum() - (far * far).sum()
+        double += (first.T @ lagged).power(2).sum() + ((first.T @ far) ** 2).sum()
+        return float(single), float(double - (self(far) * far).sum()) / 2
+
+
+def _heteroskedasticity(
+    spec: Spec, residuals: Array, columns: Array
+) -> dict[str, tuple[float, int]]:
+    """The residuals of one group have lost their mean, which ties their squares together."""
+    lost, members = np.zeros(spec.n), sp.csr_array((spec.n, 0))
+    if projection := spec.design.projection:
+        codes = projection.codes[projection.largest]
+        lost = 1 / np.bincount(codes)[codes]
+        members = indicators(codes, codes.max() + 1, lost)
+    kept = 1 - lost
+    variance = residuals @ residuals / kept.sum()
+    excess, varies = residuals**2 - kept * variance, np.ptp(columns, axis=0) > 0
+    basis = span((columns - kept @ columns / kept.sum())[:, varies])
+    score, sums = excess @ basis, members.T @ basis
+    form = score @ np.linalg.pinv(basis.T * (1 - 2 * lost) @ basis + sums.T @ sums) @ score
+    return {
+        "breusch_pagan": (form / (2 * variance**2), basis.shape[1]),
+        "koenker": (form * (kept @ kept) / (excess @ excess), basis.shape[1]),
+    }
+
+
+def _statistics(spec: Spec) -> dict[str, tuple[float, float]]:
+    """With their degrees of freedom. Moran's is a normal score, and has none."""
+    design, links, y = spec.design, spec.fixed_lag.matrix, spec.y - spec.offset()
+    columns = design.matrix()
+    absorbed, left = (
+        _Residuals(spec, columns[:, :0]),
+        _Residuals(spec, span(design.within(columns))),
+    )
+    e = left(y)
+    if left.df < 3 or not e.std() > 1e-9 * y.std():
+        raise BayespatialError("The terms fit the response exactly, or nearly so. Remove some.")
+    variance, (centre, spread), (bias, square) = (
+        e @ e / absorbed.df,
+        absorbed.traces(links),
+        left.traces(links),
+    )
+    spread -= 2 * centre**2 / absorbed.df
+    if abs(bias * absorbed.df / left.df - centre) > np.sqrt(spread):
+        warn(
+            "So many of the terms are smooth in space that the LM tests lean towards negative "
+            "dependence. Moran's test allows for that. Write fe() in place of C() for many "
+            "dummies.",
+            IdentificationWarning,
+        )
+    ratio, mean = e @ (links @ e) / (e @ e), bias / left.df
+    moran = (ratio - mean) / np.sqrt((square + bias**2) / (left.df * (left.df + 2)) - mean**2)
+    e, signal = e / np.sqrt(variance), links @ (spec.y - e) / np.sqrt(variance)
+    of_error, extra = ratio * absorbed.df - centre, left(signal)
+    is_plain = np.repeat(
+        [not (b.lagged or b.inner_lags) for b in design.blocks], [b.size for b in design.blocks]
+    )
+    lags = links @ columns[:, is_plain.astype(bool) & (np.ptp(columns, axis=0) > 0)]
+    wx = span(
+        left(lags)[:, np.linalg.norm(left(lags), axis=0) > 1e-8 * np.linalg.norm(lags, axis=0)]
+    )
+
+    def lag_test(signal: Array) -> float:
+        return float((of_error + e @ signal) ** 2 / (spread + signal @ signal))
+
+    error, lag, on_wx = of_error**2 / spread, lag_test(extra), float(((e @ wx) ** 2).sum())
+    is_apart = np.linalg.norm(extra) > 1e-8 * np.linalg.norm(signal)  # else the two tests are one
+    robust_lag = (e @ extra) ** 2 / (extra @ extra) if is_apart else np.nan
+    given_wx, k = lag_test(beyond(wx, extra)), wx.shape[1]
+    return {
+        "moran": (moran, np.nan),
+        "lm_lag": (lag, 1),
+        "lm_error": (error, 1),
+        "robust_lm_lag": (robust_lag, 1),
+        "robust_lm_error": (error + robust_lag - lag, 1),
+        "sarma": (error + robust_lag, 2),
+        "lm_wx": (on_wx, k),
+        "robust_lm_wx": (on_wx + given_wx - lag, k),
+        "robust_lm_lag_wx": (given_wx, 1),
+        "lm_durbin": (on_wx + given_wx, k + 1),
+        **_heteroskedasticity(spec, e, columns),
+    }
+
+
+def suggested(p: pd.Series) -> str:
+    """Anselin's sequence for a lag or errors, and then the test for W(x) that suits its result."""
+    lag, error = p["lm_lag"] < LEVEL, p["lm_error"] < LEVEL
+    if lag and error:
+        lag = p["robust_lm_lag"] < p["robust_lm_error"]
+    if lag:
+        return "SDM" if p["robust_lm_wx"] < LEVEL else "SAR"
+    return [["OLS", "SLX"], ["SEM", "SDEM"]][bool(error)][bool(p["lm_wx"] < LEVEL)]
+
+
+def _verdict(p: pd.Series) -> str:
+    needed = {
+        "OLS": "no spatial term",
+        "SLX": "W(x) terms",
+        "SAR": "a lag",
+        "SEM": "spatial errors",
+        "SDM": "a lag and W(x) terms",
+        "SDEM": "spatial errors and W(x) terms",
+    }[name := suggested(p)]
+    unequal = ", and the variance differs between units" * bool(p["koenker"] < LEVEL)
+    return f"At the {LEVEL:.0%} level the tests suggest {needed} ({name}){unequal}."
+
+
+def spatial_tests(
+    formula: str,
+    data: Table,
+    W: WeightsLike | ByPeriod,
+    *,
+    id: str | None = None,
+    time: str | None = None,
+    missing: Missing = "raise",
+) -> pd.DataFrame:
+    """Test the residuals of least squares for spatial dependence and unequal variances.
+
+    Parameters
+    ----------
+    formula, data, id, time, missing
+        As in `Model`, with linear terms and fe().
+    W
+        The weights.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By test: statistic, df and p_value. Moran's statistic is a normal score, with a two-sided
+        p-value. `attrs` holds "moran_i" itself and the "verdict", which is shown under the table.
+
+    Examples
+    --------
+    >>> bsp.spatial_tests("CRIME ~ INC + HOVAL", columbus, W)  # doctest: +SKIP
+    """
+    if W is None:
+        raise BayespatialError("spatial_tests needs weights.")
+    spec = Model(formula, data, lag=W, id=id, time=time, missing=missing).spec
+    if reason := needs(
+        spec, "fixed weights", "parametric", *["static"] * bool(spec.design.absorbed)
+    ):
+        raise BayespatialError(
+            f"These tests do not suit the model: {reason}. Use select_model, or a fit's moran()."
+        )
+    with numerical_work():
+        table = _Tests.from_dict(_statistics(spec), "index", float, ["statistic", "df"])
+        residuals = _Residuals(spec, span(spec.design.within(spec.design.matrix())))(
+            spec.y - spec.offset()
+        )
+    table.loc[table["df"] == 0, "statistic"] = np.nan
+    table["p_value"] = chdtrc(table["df"], table["statistic"].clip(lower=0))
+    table.loc["moran", "p_value"] = 2 * ndtr(-abs(table.loc["moran", "statistic"]))
+    table.index.name, links = "test", spec.fixed_lag.matrix
+    moran_i = spec.n / links.sum() * residuals @ (links @ residuals) / (residuals @ residuals)
+    table.attrs = {"verdict": _verdict(table["p_value"]), "moran_i": float(moran_i)}
+    return table
