@@ -18,7 +18,7 @@ XY, QUIET = ("east", "north"), {"seed": 1, "progressbar": False}
 NONSENSE = ["nonsense", -1.5, [object()]]
 # Any text will do for these.
 FREE = {"label": NONSENSE, "path": ["nonsense"], "buf": ["nonsense"], "missing": NONSENSE}
-FREE |= {"at": [-1.5], "rho": [-1.5]}
+FREE |= {"at": [-1.5], "rho": [-1.5], "caption": ["nonsense"]}
 
 
 @cache
@@ -72,12 +72,17 @@ def calls():
         out[function.__name__] = partial(function, formula="y ~ x", data=data, candidates=rivals)
     for method in ESTIMATORS:
         out[method] = partial((series if method == "np2sls" else linear).estimate, method=method)
+    out["ols"] = partial(bsp.Model("y ~ x", data).estimate, method="ols")
+    out["to_word"] = partial(table.to_word)
+    for function in (bsp.spatial_tests, bsp.select_model):
+        out[function.__name__] = partial(function, formula="y ~ x", data=data, W=W)
     for method in registry.ESTIMATORS:
         out[f"System.{method}"] = partial(
             local if "local" in method else system.estimate, method=method
         )
     needed = {"variable": "x", "term": "z", "groups": "g", "path": "out.csv", "by": data["z"]}
     needed |= {"ids": data.index, "how": "row", "rho": 0.5, "data": data, "coords": XY}
+    needed |= {"changed": data[["z"]] / 2}
     for owner in (W, fit, drawn, local("local_gmm")):
         own = needed | ({} if owner in (W, fit) else {"term": "y1: x1", "by": "half"})
         for name, method in inspect.getmembers(type(owner), inspect.isfunction):

@@ -244,4 +244,4 @@ def test_bad_requests_are_explained(case):
     with pytest.raises(bsp.BayespatialError, match="exactly"):
         bsp.Model(FORMULA, exact, lag=candidates["A"]).estimate("gmm")
     with pytest.raises(bsp.BayespatialError, match="it has no lag"):
-        bsp.Model(FORMULA, data, error=candidates["A"]).estimate("gmm")
+        bsp.Model(FORMULA, data).estimate("gmm")
