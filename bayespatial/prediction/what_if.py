@@ -6,7 +6,7 @@ import pandas as pd
 from bayespatial.base.arrays import Array, Values
 from bayespatial.base.errors import BayespatialError, listing, warn
 from bayespatial.equation.spec import Spec
-from bayespatial.equation.table import check_unique, read_columns, used_columns
+from bayespatial.equation.table import check_unique, identified, read_columns, used_columns
 from bayespatial.impacts.multiplier import multiply
 from bayespatial.impacts.spread import latent_sds
 from bayespatial.prediction import new_units
@@ -17,6 +17,19 @@ from bayespatial.tables.kinds import Table
 from bayespatial.tables.names import find_column, has_column
 from bayespatial.terms.formula import reads_of
 from bayespatial.terms.frame import Frame
+
+
+def _by_id(spec: Spec, changed: Table | pd.Series) -> pd.DataFrame:
+    """Rows cut from a table keep its row numbers, which could pass for ids."""
+    table = identified(changed.to_frame() if isinstance(changed, pd.Series) else changed, None)
+    name = spec.id or spec.ids.name
+    if spec.rows.is_panel or not name:
+        return new_units.by_id(spec, table)
+    if not has_column(table, name) and (spec.id or table.index.name):
+        raise BayespatialError(
+            f"The changed data need their ids, as a column or an index {name!r}."
+        )
+    return identified(table, name if has_column(table, name) else None)
 
 
 def _places(spec: Spec, given: pd.DataFrame) -> Array:
@@ -49,7 +62,11 @@ def _differing(spec: Spec, given: pd.DataFrame, place: Array) -> list[str]:
     changed, idle, old = list[str](), list[str](), spec.given.iloc[place]
     for label in given.columns.unique():
         name = names.get(label)
-        if label in (spec.id, spec.time) and not name or str(given[label].dtypes) == "geometry":
+        if (
+            label in (spec.id, spec.time, *spec.ids.names)
+            and not name
+            or str(given[label].dtypes) == "geometry"
+        ):
             continue
         if not name and label not in old:
             idle.append(label)
@@ -72,9 +89,9 @@ def _differing(spec: Spec, given: pd.DataFrame, place: Array) -> list[str]:
     return changed
 
 
-def changed_frame(spec: Spec, changed: Table) -> Frame:
+def changed_frame(spec: Spec, changed: Table | pd.Series) -> Frame:
     """The fitted rows with the values of a table that may hold only some rows and columns."""
-    design, given = spec.design, new_units.by_id(spec, changed)
+    design, given = spec.design, _by_id(spec, changed)
     columns = _differing(spec, given, place := _places(spec, given))
     groups = [margin.expression for margin in design.absorbed.margins] if design.absorbed else []
     if fixed := [own for e in groups for own in e.columns if own in columns]:

@@ -129,7 +129,7 @@ class ImpactResult(Result):
 
     def what_if(
         self,
-        changed: Table,
+        changed: Table | pd.Series,
         *,
         summed: bool = False,
         scale: Scale = "response",

@@ -93,6 +93,15 @@ def test_in_a_dynamic_panel_a_change_carries_on():
     assert table.loc[("x", "total"), "estimate"] == pytest.approx(long.sum() / 14, 1e-6)
 
 
+def test_row_numbers_do_not_pass_for_ids():
+    data, W, _ = towns("normal")
+    data["code"] = data.index + 1
+    fit = bsp.Model("y ~ x", data, lag=W.relabel(data["code"]), id="code").estimate("ml")
+    with pytest.raises(bsp.BayespatialError, match="need their ids"):
+        fit.what_if(data.loc[[5], ["x"]] + 1)
+    assert fit.what_if(data.set_index("code").loc[[6], "x"] + 1)["estimate"].idxmax() == 6
+
+
 def test_a_number_that_codes_a_category_can_be_held_too():
     data, W, _ = towns("normal")
     fits = [bsp.Model(f"y ~ x * {d}", data, lag=W).estimate("ml") for d in ("d", "C(d)")]
