@@ -209,11 +209,18 @@ def test_a_probits_intervals_are_for_the_probability_unless_asked():
     assert fit.predict(scale="latent")["lower"].min() < -1
 
 
-def test_a_predictive_check_sees_too_many_zeros_and_passes_the_right_model():
+def test_a_predictive_check_sees_too_many_zeros_and_agrees_with_plain_replicates():
     data, W, _ = towns("poisson", 300, sigma=0.3)
-    data["y"] = np.random.default_rng(0).poisson(8 * np.exp(data["x"] / 4))
+    rng = np.random.default_rng(0)
+    data["y"] = rng.poisson(8 * np.exp(data["x"] / 4))
     right = quickly(model("poisson", "y ~ x", data), draws=100)
-    assert right.predictive_check(W)["p_value"].between(0.005, 0.995).all()
+    found, draws = right.predictive_check(W)["p_value"], right.parameter_draws()
+    logs = draws[["Intercept", "x"]].to_numpy() @ np.c_[np.ones(300), data["x"]].T
+    logs = logs + draws[["sigma"]].to_numpy() * rng.standard_normal((10, *logs.shape))
+    y = rng.poisson(np.exp(logs)).reshape(-1, 300)
+    for name, function in {"mean": np.mean, "sd": np.std, "maximum": np.max}.items():
+        share = np.mean((np.sign(function(y, axis=1) - function(data["y"].to_numpy())) + 1) / 2)
+        assert abs(found[name] - share) < 4 * np.sqrt((share * (1 - share) + 0.005) / len(draws))
     assert right.moran(W)["p_value"].between(0.005, 0.995).all()
     wrong = quickly(model("poisson", "y ~ x", data.assign(y=data["y"] * data["d"])), draws=100)
     assert wrong.predictive_check().loc["share of 0", "p_value"] < 0.05
