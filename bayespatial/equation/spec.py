@@ -21,6 +21,7 @@ from bayespatial.equation.binding import Whole, bound, indexes_panel
 from bayespatial.equation.identification import warn_if_unidentified, warn_of_zero
 from bayespatial.equation.noise import Noise, parse_noise
 from bayespatial.equation.regression import Regression, check_response
+from bayespatial.equation.response import check_offsets, linear_response, offsets_of
 from bayespatial.equation.rows import Rows
 from bayespatial.equation.scaling import Scaling, scaling_of
 from bayespatial.equation.table import (
@@ -210,11 +211,11 @@ class Spec:
 
     def offset(self, frame: Frame | None = None) -> Array:
         """At each row: the offset() terms that the multiplier acts on."""
-        return _offsets(self.formula, self.outcome, frame or self.design.frame)[0]
+        return offsets_of(self.formula, self.outcome, frame or self.design.frame)[0]
 
     def exposure(self, frame: Frame | None = None) -> Array:
         """Those that are added to z afterwards."""
-        return _offsets(self.formula, self.outcome, frame or self.design.frame)[1]
+        return offsets_of(self.formula, self.outcome, frame or self.design.frame)[1]
 
     @cached_property
     def mean_row_sums(self) -> Array:
@@ -457,8 +458,8 @@ def specify(
     design = Design.of(formula, data, matrices, varying, absorbing=True, sparse=True, replaced=lags)
     y = check_response(outcome.read(design.frame, response) if y is None else y, response.label)
     _check_terms(design, response, scale)
-    _check_offsets(formula, design, response)
-    z, typical = _linear_response(formula, outcome, design, y, response.label)
+    check_offsets(formula, design, response)
+    z, typical = linear_response(formula, outcome, design, y, response.label)
     past = dynamics.past_of(design, response, kept)
     dynamics.warn_of_first_period(design, rows)
     if "durbin" in kept and not design.has_lags:
@@ -489,40 +490,6 @@ def specify(
 def durbin_of(dependence: Mapping[str, Dependence]) -> Dependence | None:
     """The weights of W(x) terms."""
     return dependence.get("durbin") or dependence.get("lag") or dependence.get("error")
-
-
-def _offsets(formula: Formula, outcome: Outcome, frame: Frame) -> tuple[Array, Array]:
-    """Inside the multiplier, and outside it."""
-    none = np.broadcast_to(0.0, frame.n)
-    total = frame.remember(formula.offsets, lambda: sum(map(frame.numbers, formula.offsets), none))
-    return (none, total) if outcome.is_count else (total, none)
-
-
-def _check_offsets(formula: Formula, design: Design, response: Expression) -> None:
-    refuse_past(list(formula.offsets), response, "offset()")
-    columns = {column for offset in formula.offsets for column in offset.columns}
-    if set(response.columns) <= columns:
-        raise BayespatialError(f"An offset holds the response, {response.label}.")
-    if shared := [column for e in design.regressors for column in e.columns if column in columns]:
-        warn(
-            f"{listing(dict.fromkeys(shared))} stands in an offset and in a term. Its impacts and "
-            "curves are those of the term, with the offset held still."
-        )
-
-
-def _linear_response(
-    formula: Formula, outcome: Outcome, design: Design, y: Array, label: str
-) -> tuple[Array, Array]:
-    """z, and what the terms have to explain of it, whose mean and sd scale the default priors."""
-    offset, exposure = _offsets(formula, outcome, design.frame)
-    for sentence in outcome.doubts(y, label):
-        warn(sentence)
-    if not outcome.is_latent:
-        return y, check_response(y - offset, f"{label} less its offset") if formula.offsets else y
-    latent.check_absorbed(outcome, design, y, label)
-    latent.warn_of_separation(outcome, design, y, label)
-    mean, sd = outcome.moments(y, exposure)
-    return outcome.start(y, exposure), mean - offset.mean() + sd * (y - y.mean()) / y.std()
 
 
 def _check_terms(design: Design, response: Expression, scale: Formula | None) -> None:
