@@ -4,9 +4,17 @@ from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral, Real
 
 import numpy as np
+import pandas as pd
 
 from bayespatial.base.arrays import Array, ArrayLike
-from bayespatial.base.errors import BayespatialError, BayespatialWarning, listing, suggestion, warn
+from bayespatial.base.errors import (
+    BayespatialError,
+    BayespatialWarning,
+    count,
+    listing,
+    suggestion,
+    warn,
+)
 
 
 def check_choice(name: str, value: str | None, choices: Iterable[str | None]) -> None:
@@ -85,3 +93,9 @@ def checked_value(
     if not isinstance(value, int | float | np.number) or not low < value < high:
         raise BayespatialError(f"{name}={value!r} must be a number in ({low:g}, {high:g}).")
     return float(value)
+
+
+def refuse_rows(are_bad: Array, ids: pd.Index, fault: str, way_out: str) -> None:
+    if are_bad.any():
+        where = f"{count(int(are_bad.sum()), 'row')} (ids {listing(ids[are_bad])})"
+        raise BayespatialError(f"{fault} in {where}. {way_out}")

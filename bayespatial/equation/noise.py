@@ -9,11 +9,10 @@ import pandas as pd
 from scipy.special import gammaln
 
 from bayespatial.base.arrays import Array, Values
-from bayespatial.base.checks import check_choice
+from bayespatial.base.checks import check_choice, refuse_rows
 from bayespatial.base.draws import n_draws
 from bayespatial.base.errors import BayespatialError
 from bayespatial.equation.coefficients import Coefficients
-from bayespatial.outcomes.base import refuse_rows
 from bayespatial.priors import POSITIVE, Parameter, Prior, PriorChooser
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bayespatial.base.arrays import Array, Sparse
-from bayespatial.base.errors import BayespatialError, count, listing
+from bayespatial.base.checks import refuse_rows
+from bayespatial.base.errors import BayespatialError, listing
 from bayespatial.equation.calendar import Calendar
 from bayespatial.tables.ids import as_index, positions
 from bayespatial.terms.bases import sorted_levels
@@ -18,11 +19,7 @@ from bayespatial.terms.projection import indicators
 def check_cells(ids: pd.MultiIndex) -> None:
     """Refuse a panel's index that has gaps or repeats."""
     for codes, what in zip(ids.codes, ("unit", "period")):
-        if (codes < 0).any():
-            raise BayespatialError(
-                f"The {what} is missing in {count(int((codes < 0).sum()), 'row')} (ids "
-                f"{listing(ids[codes < 0])}). Give every row one."
-            )
+        refuse_rows(codes < 0, ids, f"The {what} is missing", "Give every row one.")
     if ids.has_duplicates:
         raise BayespatialError(
             f"The panel repeats some pairs of a unit and a period "

@@ -41,7 +41,7 @@ from bayespatial.tables.kinds import Table
 from bayespatial.terms.block import ALL, Positions
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression, Read
-from bayespatial.terms.formula import Formula, parse, reads_of, with_offsets
+from bayespatial.terms.formula import Formula, has_time_lags, parse, reads_of, with_offsets
 from bayespatial.terms.frame import Frame
 from bayespatial.terms.history import refuse_past
 from bayespatial.weights.sources import ByPeriod
@@ -431,7 +431,7 @@ def specify(
     if precisions and (named or "family" in options):
         raise BayespatialError("case_weights= cannot be used with instruments= or with a family=.")
     reads = reads_of([*formulas, precisions])
-    has_lags = any(read.steps for read in reads.values())
+    has_lags = has_time_lags(reads)
     is_indexed = time is None and (
         options.get("is_panel") or indexes_panel(table.index, id, weights, has_lags)
     )

@@ -89,10 +89,9 @@ class Responses:
         own = pieces_between(self.spec.design, variable, self._frame, end)
         return self.expected(unit_impacts(self._multipliers, self._values, own, "direct"))
 
-    def _jacobian(self, variable: Variable, what: str) -> list[Own]:
+    def _check_continuous(self, variable: Variable, what: str) -> None:
         if _ends(self.spec, variable, self._frame):
             raise on_latent_only(f"{what} of a variable with two values, as {variable.label} is,")
-        return pieces(self.spec.design, variable, self._frame)
 
     def unit_impacts(self, variable: Variable, effect: str) -> Array:
         if effect == "emitted":
@@ -106,10 +105,9 @@ class Responses:
 
     def _emitted(self, variable: Variable) -> Array:
         """The sums of the Jacobian's columns."""
-        jacobian, reach = (
-            self._jacobian(variable, "The emitted impacts"),
-            np.zeros(self._mean.shape),
-        )
+        self._check_continuous(variable, "The emitted impacts")
+        jacobian = pieces(self.spec.design, variable, self._frame)
+        reach = np.zeros(self._mean.shape)
         for node in nodes(self.spec.lag, self._values):
             own = self._slopes[node.draws].T
             own = own if node.links is None else solver(node.links.T)(own)
@@ -142,11 +140,11 @@ class Responses:
         )
 
     def feedback(self, variable: Variable) -> Array:
-        self._jacobian(variable, "The feedback")
+        self._check_continuous(variable, "The feedback")
         return self._slopes * pairs.feedback(self._multipliers, self._values, variable.label)
 
     def group_sums(self, variable: Variable, members: Array) -> Array:
-        self._jacobian(variable, "Impacts between groups")
+        self._check_continuous(variable, "Impacts between groups")
         return pairs.group_sums(
             self._multipliers, self._values, variable.label, members, self._slopes
         )

@@ -8,10 +8,8 @@ from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from bayespatial.base.arrays import Array
-from bayespatial.base.errors import BayespatialError, count, listing
 from bayespatial.base.foreign import TensorVariable
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
@@ -24,12 +22,6 @@ class Sites(NamedTuple):
 
     side: Array
     edge: Array
-
-
-def refuse_rows(are_bad: Array, ids: pd.Index, fault: str, way_out: str) -> None:
-    if are_bad.any():
-        where = f"{count(int(are_bad.sum()), 'row')} (ids {listing(ids[are_bad])})"
-        raise BayespatialError(f"{fault} in {where}. {way_out}")
 
 
 class Outcome:

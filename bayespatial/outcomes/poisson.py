@@ -8,9 +8,10 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import gammaln, wrightomega
 
 from bayespatial.base.arrays import Array
+from bayespatial.base.checks import refuse_rows
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.foreign import TensorVariable
-from bayespatial.outcomes.base import Outcome, Sites, refuse_rows
+from bayespatial.outcomes.base import Outcome, Sites
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
 

@@ -8,8 +8,9 @@ import numpy as np
 from scipy.special import ndtr
 
 from bayespatial.base.arrays import Array
+from bayespatial.base.checks import refuse_rows
 from bayespatial.base.errors import BayespatialError
-from bayespatial.outcomes.base import Sites, refuse_rows
+from bayespatial.outcomes.base import Sites
 from bayespatial.outcomes.truncated import Truncated, hazard, log_normal
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame

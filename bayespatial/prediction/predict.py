@@ -22,6 +22,7 @@ from bayespatial.tables.kinds import Table
 from bayespatial.terms.block import ALL, Block, Positions
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
+from bayespatial.terms.formula import has_time_lags
 from bayespatial.terms.frame import Frame
 from bayespatial.weights.logdet import sparse_lu
 from bayespatial.weights.spectrum import extreme_eigenvalue, smaller_norm
@@ -57,9 +58,9 @@ class World:
 
     def _add(self, new: Table, weights: Sources, kind: str) -> None:
         spec = self.spec
-        has_lags = any(read.steps for read in spec.reads.values())
         self.alone = not spec.dependence or (kind == "trend" and not spec.design.has_lags)
-        self.alone, lags = self.alone and not has_lags, dict[Expression, Array]()
+        self.alone = self.alone and not has_time_lags(spec.reads)
+        lags: dict[Expression, Array] = {}
         warn_of_idle(
             "on a model without weights", weights=weights is not None and not spec.dependence
         )

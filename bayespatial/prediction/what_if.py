@@ -54,29 +54,20 @@ def _differing(spec: Spec, given: pd.DataFrame, place: Array) -> list[str]:
     """The regressors that have changed. Any other change is reported."""
     regressors = {read.column for read in reads_of([*spec.formula.factors, spec.varying]).values()}
     regressors -= {read.column for read in spec.response.reads.values()} if spec.past else set()
-    names = {
-        find_column(given, name): name
-        for name in regressors
-        if has_column(given.reset_index(drop=True), name)
-    }
+    unindexed = given.reset_index(drop=True)
+    names = {find_column(given, name): name for name in regressors if has_column(unindexed, name)}
     changed, idle, old = list[str](), list[str](), spec.given.iloc[place]
     for label in given.columns.unique():
         name = names.get(label)
-        if (
-            label in (spec.id, spec.time, *spec.ids.names)
-            and not name
-            or str(given[label].dtypes) == "geometry"
-        ):
+        is_id = not name and label in (spec.id, spec.time, *spec.ids.names)
+        if is_id or str(given[label].dtypes) == "geometry":
             continue
         if not name and label not in old:
             idle.append(label)
             continue
-        pair = (used_columns(t, [name]) if name else t[[label]] for t in (old, given))
-        before, after = pair
-        if (
-            new_units.differ(before, after)
-            & (before.notna().to_numpy() | after.notna().to_numpy())[:, 0]
-        ).any():
+        before, after = (used_columns(t, [name]) if name else t[[label]] for t in (old, given))
+        is_given = (before.notna().to_numpy() | after.notna().to_numpy())[:, 0]
+        if (new_units.differ(before, after) & is_given).any():
             (changed if name else idle).append(name or label)
     if not names:
         raise BayespatialError(

@@ -88,7 +88,7 @@ class Maximum:
             coefficients[self._intercept] += self._level(fit.strengths.get("rho", 0.0))
         return values_of(self.spec, fit, coefficients, **fit.strengths), fit
 
-    def _criteria(self) -> State:
+    def criteria(self) -> State:
         """Unless adjust=False, the likelihood is that of the data less the fe() terms' fit."""
         spec, rank, fit = self.spec, self.spec.design.absorbed_rank, self.fit
         if self._is_marginal:  # the random effects are integrated out, and each term has a variance
@@ -144,7 +144,7 @@ class Maximum:
             covariance = (
                 covariance_at(values) if stretch is None else stretch @ covariance @ stretch.T
             )
-        out = normal_solution(spec, values, covariance, facts, self._criteria())
+        out = normal_solution(spec, values, covariance, facts, self.criteria())
         assert out.sd is not None
         if not self.adjust:
             self._warn_if_biased(out.sd)

@@ -11,6 +11,7 @@ from bayespatial.equation.spec import Spec
 from bayespatial.likelihood.stack import Stack
 from bayespatial.reference import ml
 from bayespatial.reference.covariance import Errors, Kernel
+from bayespatial.reference.likelihood import Maximum
 from bayespatial.reference.solution import Solution, needs, normal_solution
 from bayespatial.reference.two_stage import influence_of
 from bayespatial.weights.coordinates import Coords, LonLat
@@ -52,7 +53,7 @@ def estimate(
     details = {"sse": float(variance * df)}
     if not ml.unsuitable(spec):
         with silenced():
-            details |= ml.estimate(spec, stack).details
+            details |= Maximum(spec, stack, False, None).criteria()
     point = {"sigma": np.sqrt([variance]), "coefficients": b[None]}
     return normal_solution(
         spec, point, block_diag(variance / (2 * df), of_b), {"standard errors": kind}, details

@@ -14,7 +14,6 @@ from bayespatial.base.checks import (
     check_count,
     check_flag,
     check_text,
-    names_in,
     warn_of_idle,
 )
 from bayespatial.base.draws import Draws, joined_draws, n_draws, take
@@ -32,7 +31,7 @@ from bayespatial.impacts.averages import (
     impact_rows,
 )
 from bayespatial.impacts.held import Held
-from bayespatial.impacts.horizons import Horizon, check_horizon, impacts_at
+from bayespatial.impacts.horizons import Horizon, impacts_at
 from bayespatial.impacts.multiplier import Multipliers
 from bayespatial.impacts.pairs import Grouping
 from bayespatial.impacts.responses import (
@@ -56,7 +55,7 @@ from bayespatial.prediction.predict import (
     in_blocks,
 )
 from bayespatial.prediction.residuals import Residual
-from bayespatial.results.cautions import warn_of_heavy_tails, warn_of_steps, with_long_run
+from bayespatial.results.cautions import warn_of_heavy_tails, with_long_run
 from bayespatial.results.impacts import ImpactResult, Names, OfDraws, unit_draws
 from bayespatial.tables.kinds import Table
 from bayespatial.terms.block import ALL, Positions
@@ -196,13 +195,9 @@ class Fit(ImpactResult):
         self, variables: Names, draws: int | None, horizons: Sequence[Horizon], scale: Scale
     ) -> tuple[list[str], Array, Array | None, Array]:
         """The names, the draws and the point by horizons by variables by effects, and errors."""
-        design = self.spec.design
-        names = list(design.variables) if variables is None else names_in("variables", variables)
         check_count("draws", 2 if draws is None else draws, 2)
-        check_horizon(self.spec, horizons[-1])
-        warn_of_steps(design, names)
-        if (curved := is_curved(self.spec, scale)) and list(horizons) != [0]:
-            raise on_latent_only("An impact over time")
+        names = self._checked_names(variables, horizons[-1], scale)
+        curved = is_curved(self.spec, scale)
         values = self._for_responses(draws) if curved else self._for_multipliers(draws)
         if horizons[0] == "long":
             values = with_long_run(self.spec, values, self._point)
@@ -642,11 +637,10 @@ class Fit(ImpactResult):
             raise BayespatialError("Moran's test needs the bootstrap. Estimate with bootstrap=999.")
         world, rng = World(self.spec), generator(seed)
         values, tables = self._for_outcomes(None, 4 * world.n, USUAL_DRAWS), []
+        within = [(rows, matrix[rows][:, rows]) for rows in parts.values()]
 
         def statistics(own: Array) -> Array:
-            return np.transpose(
-                [residuals.morans_i(own[:, r], matrix[r][:, r]) for r in parts.values()]
-            )
+            return np.transpose([residuals.morans_i(own[:, rows], links) for rows, links in within])
 
         for kind in kinds:
             function = partial(residuals.residuals, world=world, kind=kind)

@@ -68,6 +68,16 @@ class ImpactResult(Result):
     ) -> pd.DataFrame:
         raise NotImplementedError
 
+    def _checked_names(self, variables: Names, last: Horizon, scale: Scale) -> list[str]:
+        """The variables whose impacts are asked for, up to the `last` horizon."""
+        design = self.spec.design
+        names = list(design.variables) if variables is None else names_in("variables", variables)
+        check_horizon(self.spec, last)
+        warn_of_steps(design, names)
+        if is_curved(self.spec, scale) and last != 0:
+            raise on_latent_only("An impact over time")
+        return names
+
     def _impacts_where(
         self,
         variables: Names,
@@ -80,13 +90,7 @@ class ImpactResult(Result):
     ) -> pd.DataFrame:
         """`impacts` with some variables held, or averaged over the units of each group."""
         spec, curved = self.spec, is_curved(self.spec, scale)
-        names = (
-            list(spec.design.variables) if variables is None else names_in("variables", variables)
-        )
-        check_horizon(spec, horizon)
-        warn_of_steps(spec.design, names)
-        if horizon != 0 and curved:
-            raise on_latent_only("An impact over time")
+        names = self._checked_names(variables, horizon, scale)
         if horizon != 0 and by is not None:
             raise BayespatialError("by= is for horizon 0. For later periods, use what_if.")
         codes, index = np.zeros(spec.n, dtype=int), averages.impact_rows(names)
@@ -98,13 +102,13 @@ class ImpactResult(Result):
             ]
             index = pd.MultiIndex.from_product([groups, names, averages.EFFECTS], names=levels)
         shares = indicators(codes, codes.max() + 1, 1 / np.bincount(codes)[codes])
-        if at is not None:
-            held_at(spec, at)  # for its warnings, which rivals would repeat
+        first = spec.design.frame if at is None else held_at(spec, at)
 
         def compute(multipliers: Multipliers, values: Values) -> Array:
-            own = multipliers.spec
-            with silenced():
-                frame = own.design.frame if at is None else held_at(own, at)
+            own, frame = multipliers.spec, first
+            if own is not spec:
+                with silenced():  # a rival would repeat the warnings
+                    frame = own.design.frame if at is None else held_at(own, at)
             if by is None and not curved:
                 if horizon == "long":
                     values = with_long_run(own, values, self._point and take(values, slice(1)))

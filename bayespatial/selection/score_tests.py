@@ -81,8 +81,8 @@ def _heteroskedasticity(
     }
 
 
-def _statistics(spec: Spec) -> dict[str, tuple[float, float]]:
-    """With their degrees of freedom. Moran's is a normal score, and has none."""
+def _statistics(spec: Spec) -> tuple[dict[str, tuple[float, float]], float]:
+    """With their degrees of freedom. Moran's is a normal score, and has none; I itself follows."""
     design, links, y = spec.design, spec.fixed_lag.matrix, spec.y - spec.offset()
     columns = design.matrix()
     absorbed, left = (
@@ -113,9 +113,8 @@ def _statistics(spec: Spec) -> dict[str, tuple[float, float]]:
         [not (b.lagged or b.inner_lags) for b in design.blocks], [b.size for b in design.blocks]
     )
     lags = links @ columns[:, is_plain.astype(bool) & (np.ptp(columns, axis=0) > 0)]
-    wx = span(
-        left(lags)[:, np.linalg.norm(left(lags), axis=0) > 1e-8 * np.linalg.norm(lags, axis=0)]
-    )
+    new = left(lags)
+    wx = span(new[:, np.linalg.norm(new, axis=0) > 1e-8 * np.linalg.norm(lags, axis=0)])
 
     def lag_test(signal: Array) -> float:
         return float((of_error + e @ signal) ** 2 / (spread + signal @ signal))
@@ -124,7 +123,7 @@ def _statistics(spec: Spec) -> dict[str, tuple[float, float]]:
     is_apart = np.linalg.norm(extra) > 1e-8 * np.linalg.norm(signal)  # else the two tests are one
     robust_lag = (e @ extra) ** 2 / (extra @ extra) if is_apart else np.nan
     given_wx, k = lag_test(beyond(wx, extra)), wx.shape[1]
-    return {
+    statistics = {
         "moran": (moran, np.nan),
         "lm_lag": (lag, 1),
         "lm_error": (error, 1),
@@ -137,6 +136,7 @@ def _statistics(spec: Spec) -> dict[str, tuple[float, float]]:
         "lm_durbin": (on_wx + given_wx, k + 1),
         **_heteroskedasticity(spec, e, columns),
     }
+    return statistics, float(spec.n / links.sum() * ratio)
 
 
 def suggested(p: pd.Series) -> str:
@@ -200,14 +200,11 @@ def spatial_tests(
             f"These tests do not suit the model: {reason}. Use select_model, or a fit's moran()."
         )
     with numerical_work():
-        table = _Tests.from_dict(_statistics(spec), "index", float, ["statistic", "df"])
-        residuals = _Residuals(spec, span(spec.design.within(spec.design.matrix())))(
-            spec.y - spec.offset()
-        )
+        statistics, moran_i = _statistics(spec)
+    table = _Tests.from_dict(statistics, "index", float, ["statistic", "df"])
     table.loc[table["df"] == 0, "statistic"] = np.nan
     table["p_value"] = chdtrc(table["df"], table["statistic"].clip(lower=0))
     table.loc["moran", "p_value"] = 2 * ndtr(-abs(table.loc["moran", "statistic"]))
-    table.index.name, links = "test", spec.fixed_lag.matrix
-    moran_i = spec.n / links.sum() * residuals @ (links @ residuals) / (residuals @ residuals)
-    table.attrs = {"verdict": _verdict(table["p_value"]), "moran_i": float(moran_i)}
+    table.index.name = "test"
+    table.attrs = {"verdict": _verdict(table["p_value"]), "moran_i": moran_i}
     return table

@@ -32,7 +32,7 @@ from bayespatial.tables.names import find_column, has_column
 from bayespatial.terms.bases import sorted_levels
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
-from bayespatial.terms.formula import Formula, Term, parse
+from bayespatial.terms.formula import Formula, Term, has_time_lags, parse
 
 Information: TypeAlias = Literal["joint", "limited", "full"]
 _NO_WEIGHTS = "A System has no weights, so no W(). Lag the column beforehand."
@@ -178,7 +178,7 @@ def specify_system(
     every += [Formula(None, terms, []) for terms in named.values()]
     if any(f.lagged or any(e.function == "W" for t in f.terms for e in t) for f in every):
         raise BayespatialError(_NO_WEIGHTS)
-    if any(read.steps for formula in every for read in formula.reads.values()):
+    if any(has_time_lags(formula.reads) for formula in every):
         raise BayespatialError("A System has no L(). Compute the lag as a column of the data.")
     columns = [column for formula in every for column in formula.columns]
     check_spelling(table, columns)

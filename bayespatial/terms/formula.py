@@ -1,7 +1,7 @@
 """Splits a formula into terms with formulaic, keeping each factor's text as it was typed."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -38,6 +38,10 @@ class Formula:
     def reads(self) -> dict[str, Read]:
         """Every column that it reads, and where that comes from."""
         return reads_of([self.response, *self.factors] if self.response else self.factors)
+
+
+def has_time_lags(reads: Mapping[str, Read]) -> bool:
+    return any(read.steps for read in reads.values())
 
 
 def reads_of(parts: Iterable[Formula | Expression | None]) -> dict[str, Read]:
