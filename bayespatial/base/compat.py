@@ -14,6 +14,7 @@ import xarray as xr
 
 from bayespatial.base.arrays import Array, ArrayLike, Coordinates, Dims, Values
 from bayespatial.base.foreign import Container, ELPDData, PyMCModel
+from bayespatial.base.mixing import ess_and_rhat
 from bayespatial.base.parallel import threaded
 from bayespatial.base.progress import Progress
 from bayespatial.base.psis import leave_one_out
@@ -92,16 +93,6 @@ def _plain_numpy() -> Iterator[None]:
     finally:
         if was_on:
             az.Numba.numba_flag = True
-
-
-def ess_and_rhat(chains: Array) -> tuple[Array, Array]:
-    """Bulk ESS and rank-normalised R-hat for an array of chains by draws by quantities."""
-    columns = list(np.moveaxis(chains, -1, 0))
-    with _plain_numpy():
-        ess = np.array([float(az.ess(c, method="bulk")) for c in columns])
-        # One chain is judged by its two halves.
-        halves = [c if len(c) > 1 else c[0, : c.size // 2 * 2].reshape(2, -1) for c in columns]
-        return ess, np.array([float(az.rhat(c)) for c in halves])
 
 
 def pareto_k(log_weights: Array) -> float:
@@ -184,8 +175,7 @@ def _arviz_loo(block: Array, efficiency: float) -> ELPDData:
 
 def _with_efficiency(block: Array) -> tuple[Array, float]:
     """It only sets the length of the smoothed tail."""
-    with _plain_numpy():
-        ess = float(az.ess(block.sum(axis=-1), method="bulk"))
+    ess = ess_and_rhat(block.sum(axis=-1, keepdims=True))[0][0]
     return block, float(np.clip(np.nan_to_num(ess / block[..., 0].size), 0.1, 1))
 
 

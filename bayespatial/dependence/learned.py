@@ -93,7 +93,7 @@ class Learned(Dependence):
             plane = matrices.quotients(vector)
         if not radius > 0:
             return np.nan, np.nan, plane
-        return radius, self._logdets(matrix / radius, np.array([rho])).mean(), plane
+        return radius, self._logdets(weights / radius, np.array([rho])).mean(), plane
 
     def _by_stacks(self, shapes: Array, which: Array, rho: Array) -> tuple[Array, Array]:
         matrices, n = self.matrices, self.matrices.n
@@ -113,11 +113,11 @@ class Learned(Dependence):
     def _one_by_one(self, shapes: Array, which: Array, rho: Array) -> tuple[Array, Array]:
         radius, logdet = np.full((2, len(rho)), np.nan)
         for j, shape in enumerate(shapes):
-            matrix, here = self.matrices.matrix(shape), np.flatnonzero(which == j)
-            radius[here] = size = self._radius(matrix, shape)
+            here = np.flatnonzero(which == j)
+            radius[here] = size = self.radius(shape)
             if size > 0:
                 strengths, back = np.unique(rho[here], return_inverse=True)
-                logdet[here] = self._logdets(matrix / size, strengths).mean(axis=1)[back]
+                logdet[here] = self._logdets(shape / size, strengths).mean(axis=1)[back]
         return radius, logdet
 
     def radius(self, weights: Array) -> float:
@@ -135,16 +135,19 @@ class Learned(Dependence):
         except BayespatialError:  # a shape so extreme that ARPACK gives up
             return np.nan
 
-    def _logdets(self, matrix: Matrix, rho: Array) -> Array:
+    def _logdets(self, weights: Array, rho: Array) -> Array:
         """One column for each independent estimate."""
+        ordered = self._is_exact and not (self.repeats or self.matrices.is_dense)
+        matrix = (self.matrices.for_factorising if ordered else self.matrices).matrix(weights)
         if not self.repeats:
-            return self._of_block(matrix, rho)
+            return self._of_block(matrix, rho, ordered)
         blocks = self.repeats.blocks
         return np.sum([len(b) * self._of_block(part_of(matrix, b[0]), rho) for b in blocks], axis=0)
 
-    def _of_block(self, matrix: Matrix, rho: Array) -> Array:
+    def _of_block(self, matrix: Matrix, rho: Array, ordered: bool = False) -> Array:
         if self._is_exact:
-            return np.array([[exact_logdet(r * matrix, self.matrices.is_symmetric)] for r in rho])
+            is_symmetric = self.matrices.is_symmetric
+            return np.array([[exact_logdet(r * matrix, is_symmetric, ordered)] for r in rho])
         terms = min(series_length(np.abs(rho).max(), 1e-5), 200)
         return SeriesLogdet(matrix, exact_order=2).by_probe(rho, terms)
 
@@ -152,5 +155,5 @@ class Learned(Dependence):
         if self._is_exact:
             return 0.0
         some = np.linspace(0, len(rho) - 1, 40).astype(int)
-        estimates = [self._logdets(self.matrices.sparse(direction[s]), rho[[s]])[0] for s in some]
+        estimates = [self._logdets(direction[s], rho[[s]])[0] for s in some]
         return posterior_shift(np.array(estimates))

@@ -179,7 +179,9 @@ class Multipliers:
     def at_nodes(self, own: Iterator[Node]) -> Iterator[tuple[Node, Array, Array]]:
         """Each with its `weightings`."""
         # Small inverses spend their time in Python, where threads would wait for each other.
-        is_heavy = self.spec.lag is not None and self.inverse.work > 3e3 * self.inverse.n
+        # Probes have threads of their own.
+        inverse = self.inverse if self.spec.lag else None
+        is_heavy = inverse and inverse.exact and inverse.work > 3e3 * inverse.n
         found = (threaded if is_heavy else map)(lambda n: (n, *self.weightings(self(n))), own)
         with Progress("Multipliers", 1) as progress:
             for done, (node, on_units, on_links) in enumerate(found):

@@ -35,6 +35,7 @@ _LOG_TWO_PI = np.log(2 * np.pi)
 _SLOW_WORK = 3e8  # multiplications for one evaluation, of which sampling makes some ten thousand
 _KEPT_EFFECTS, _KEPT_WORK = 2**22, 2e9  # beyond these, fixed effects are drawn when they are needed
 _STEP = 1e-5
+_TILED = range(20, 400)  # sizes at which our own loops beat LAPACK by enough to be worth loading
 
 
 class Factored(NamedTuple):
@@ -66,8 +67,20 @@ def _side_by_side(function: Callable[[Array], Array], which: Array, rows: Array)
     return function(wide)[which, :, repeat]
 
 
+def _factorised(bordered: Array) -> Array:
+    if bordered.shape[-1] not in _TILED:
+        return cholesky(bordered)
+    from bayespatial.likelihood import tiles  # it loads Numba
+
+    return tiles.factorise(bordered)
+
+
 def _solved(factors: Array, which: Array, right: Array) -> tuple[Array, Array]:
     """L^-T right[s] for the bordered L that which[s] names, and each diagonal of (LL')^-1."""
+    if factors.shape[-1] in _TILED:
+        from bayespatial.likelihood import tiles
+
+        return tiles.solved(factors, which, right)
     inverse = inverse_factors(factors[:, :-1, :-1])
     diagonals = np.einsum("kij,kij->ki", inverse, inverse)
     return _side_by_side(inverse.__matmul__, which, right), diagonals
@@ -136,7 +149,7 @@ class Collapsed(Likelihood):
         if self._groups and (for_effects or not self._is_pooled):
             rows = self._groups.size if self._whole is None else self.spec.n
             width += rows * stack.width + self._groups.band.numbers
-        for draws in blocks(n_draws(values), width, 2**18):
+        for draws in blocks(n_draws(values), width, 2**20 if self.size + 1 in _TILED else 2**18):
             yield take(values, draws)
 
     def _gram(self, values: Values) -> Array:
@@ -195,7 +208,7 @@ class Collapsed(Likelihood):
             bordered[:, -1, :-1] += precision * self._mean
             bordered[:, :-1, -1] += precision * self._mean
             bordered[:, -1, -1] += precision @ self._mean**2
-        return Factored(cholesky(bordered), precision, mapping, groups)
+        return Factored(_factorised(bordered), precision, mapping, groups)
 
     def _normal_density(self, values: Values, factored: Factored) -> Array:
         spec = self.spec

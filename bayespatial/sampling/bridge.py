@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import expit, logsumexp
 
-from bayespatial.base import compat
 from bayespatial.base.arrays import Array
+from bayespatial.base.mixing import ess_and_rhat
 from bayespatial.base.optimize import LogDensity
 from bayespatial.sampling.proposal import Student, moments
 
@@ -35,7 +35,7 @@ def bridge_evidence(
         if abs(change) < 1e-8:
             break
     first, second = expit(at_proposal - estimate), expit(estimate - at_posterior)
-    ess = compat.ess_and_rhat(second.reshape(len(chains), -1, 1))[0][0]
+    ess = ess_and_rhat(second.reshape(len(chains), -1, 1))[0][0]
     variance = first.var() / first.mean() ** 2 / len(first)
     variance += second.var() / second.mean() ** 2 / ess
     return estimate, float(np.sqrt(variance))

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from bayespatial.base import compat
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import count, listing
+from bayespatial.base.mixing import ess_and_rhat
 
 MOST_R_HAT = 1.01
 MOST_NUISANCE_R_HAT = 1.1  # for what a system reports beside its coefficients
@@ -14,7 +14,7 @@ LEAST_ESS = 400
 
 def diagnostics(chains: Array, names: list[str]) -> pd.DataFrame:
     """ess_bulk and r_hat for an array of chains by draws by quantities."""
-    ess, r_hat = compat.ess_and_rhat(chains)
+    ess, r_hat = ess_and_rhat(chains)
     return pd.DataFrame({"ess_bulk": ess, "r_hat": r_hat}, index=names)
 
 

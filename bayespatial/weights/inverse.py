@@ -1,18 +1,20 @@
 """Chosen entries of the multiplier S = (I - A)^-1, without forming S."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from operator import call
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from bayespatial.base.arrays import Array, Matrix, Sparse, blocks
-from bayespatial.weights.traces import PROBES, probes, series_length
+from bayespatial.base.parallel import threaded
+from bayespatial.weights.traces import probes, series_length
 
 # The exact method costs the sum of its cubed block sizes; this is a few seconds' worth.
 EXACT_WORK = 1e10
-SMALLEST_BLOCK = 24
+SMALLEST_BLOCK, _LARGE_BLOCK = 24, 80
 ERROR_GROUPS = 4
 
 
@@ -23,6 +25,28 @@ class Multiplier:
     diagonal: Array
     entries: Array  # S[j, i] for each wanted link (i, j)
     column_sums: Array
+
+
+def _thinned(block: Array) -> Matrix:
+    """Sparse, where products with it are then faster."""
+    if min(block.shape) < _LARGE_BLOCK or len(cells := np.flatnonzero(block)) > block.size / 25:
+        return block
+    rows, cols = np.divmod(cells, block.shape[1])
+    starts = np.searchsorted(rows, np.arange(len(block) + 1))
+    return sp.csr_array((block[rows, cols], cols, starts), block.shape)
+
+
+def _inverse(block: Array, by_halves: bool) -> Array:
+    """Products are several times faster than LAPACK's solves, but halves do without pivoting."""
+    if len(block) < _LARGE_BLOCK or not by_halves:
+        return np.linalg.inv(block)
+    half, out = len(block) // 2, np.empty(block.shape)
+    first = _inverse(block[:half, :half], by_halves)
+    up, down = first @ block[:half, half:], block[half:, :half] @ first
+    out[half:, half:] = last = _inverse(block[half:, half:] - block[half:, :half] @ up, by_halves)
+    out[half:, :half], out[:half, half:] = -last @ down, -up @ last
+    out[:half, :half] = first - up @ out[half:, :half]
+    return out
 
 
 class SelectedInverse:
@@ -66,7 +90,7 @@ class SelectedInverse:
             entries = inverse[self._cols, self._rows]
             return Multiplier(inverse.diagonal()[None], entries[None], inverse.sum(axis=0))
         links = sp.csr_array(links)
-        return self._sweep(links) if self.exact or radius >= 1 else self._probe(links, radius)
+        return (self._sweep if self.exact or radius >= 1 else self._probe)(links, radius)
 
     def _slot(self, rows: Array, cols: Array) -> Array:
         rows, cols = self._rank[rows], self._rank[cols]
@@ -74,7 +98,7 @@ class SelectedInverse:
         down = (rows - self._edges[block]) * self._widths[block]
         return self._starts[block] + down + cols - self._first[block]
 
-    def _sweep(self, links: Sparse) -> Multiplier:
+    def _sweep(self, links: Sparse, radius: float) -> Multiplier:
         units = np.arange(self.n)
         store, cells = np.zeros(self._starts[-1]), links.tocoo()
         store[self._slot(cells.row, cells.col)] = -cells.data
@@ -88,15 +112,16 @@ class SelectedInverse:
             right.append(strip[:, before + size :])
         is_symmetric = self.work > 3e3 * self.n and abs(links - links.T).max() < 1e-14
         sums = np.split(np.ones(self.n), self._edges[1:-1])  # 1'S, by the same elimination
+        back = [_thinned(block) for block in left]
         for k in range(len(middle)):
-            schur = middle[k] - left[k] @ right[k - 1] if k else middle[k]
-            middle[k][:] = np.linalg.inv(schur)
-            right[k][:] = middle[k] @ right[k]
+            schur = middle[k] - back[k] @ right[k - 1] if k else middle[k]
+            middle[k][:] = _inverse(schur, radius < 1)
+            right[k][:] = middle[k] @ _thinned(right[k])
             sums[k] -= sums[k - 1] @ right[k - 1] if k else 0.0
         sums[-1] = sums[-1] @ middle[-1]
         for k in reversed(range(len(middle) - 1)):
             sums[k] = (sums[k] - sums[k + 1] @ left[k + 1]) @ middle[k]
-            below = right[k].T if is_symmetric else left[k + 1] @ middle[k]
+            below = right[k].T if is_symmetric else back[k + 1] @ middle[k]
             np.negative(middle[k + 1] @ below, out=left[k + 1])
             middle[k] -= right[k] @ left[k + 1]
             if len(self._rows):
@@ -114,6 +139,11 @@ class SelectedInverse:
         )
         return places[self._order][:, self._order].sorted_indices()
 
+    @cached_property
+    def _signs(self) -> list[Array]:
+        """The probes in two halves, one for each thread."""
+        return [own.copy() for own in np.hsplit(probes(self.n, np.float32), 2)]
+
     def _probe(self, links: Sparse, radius: float) -> Multiplier:
         ordered = self._ordered
         links = sp.csr_array(
@@ -121,27 +151,35 @@ class SelectedInverse:
         )
         rows, cols = self._rank[self._rows], self._rank[self._cols]
         # The probes' own error dwarfs that of single precision, which halves the memory to read.
-        signs, single = probes(self.n, np.float32), links.astype(np.float32)
-        power = single @ (single @ signs)
-        tail = np.zeros_like(signs)
-        for _ in range(series_length(radius, 1e-5) - 2):
-            power = single @ power
-            tail += power
-        ones, sums = np.ones(self.n), np.ones(self.n)
-        for _ in range(10 * series_length(radius, 1e-10)):
-            ones = links.T @ ones
-            sums += ones
-            if np.abs(ones).max() < 1e-10:
-                break
-        groups = np.split(np.arange(PROBES), ERROR_GROUPS)
-        by_group = (own.reshape(self.n, ERROR_GROUPS, -1) for own in (signs, tail))
-        diagonal = np.einsum("igk,igk->gi", *by_group).astype(float) / len(groups[0])
-        diagonal += 1 + links.diagonal() + links.multiply(links.T).sum(axis=1)
-        entries = np.zeros((ERROR_GROUPS, len(rows)))
-        if len(rows):
-            entries += (rows == cols) + (links + links @ links)[cols, rows]
-            entries += [(signs[:, g][rows] * tail[:, g][cols]).mean(axis=1) for g in groups]
-        return Multiplier(diagonal[:, self._rank], entries, sums[self._rank])
+        single = links.astype(np.float32)
+
+        def beyond_square(signs: Array) -> Array:
+            power, tail = single @ (single @ signs), np.zeros_like(signs)
+            for _ in range(series_length(radius, 1e-5) - 2):
+                power = single @ power
+                tail += power
+            signs, tail = (own.reshape(self.n, ERROR_GROUPS // 2, -1) for own in (signs, tail))
+            pairs = (signs, tail), (signs[rows], tail[cols])
+            return np.hstack([np.einsum("igk,igk->gi", *pair) for pair in pairs]) / signs.shape[2]
+
+        def up_to_square() -> Array:
+            there_and_back = links.multiply(sp.csr_array(links.T)) @ np.ones(self.n)
+            entries = (rows == cols) + (links + links @ links)[cols, rows] if len(rows) else []
+            return np.r_[1 + links.diagonal() + there_and_back, entries]
+
+        def column_sums() -> Array:
+            ones, sums = np.ones(self.n), np.ones(self.n)
+            for _ in range(10 * series_length(radius, 1e-10)):
+                ones = links.T @ ones
+                sums += ones
+                if np.abs(ones).max() < 1e-10:
+                    break
+            return sums
+
+        tasks = [*(partial(beyond_square, own) for own in self._signs), up_to_square, column_sums]
+        *tails, head, sums = threaded(call, tasks)
+        found = np.vstack(tails) + head
+        return Multiplier(found[:, self._rank], found[:, self.n :], sums[self._rank])
 
 
 def polynomial_entries(

@@ -12,10 +12,12 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from bayespatial.base.arrays import Array, Matrix, Sparse, dense
 from bayespatial.base.numerics import NumericalError
+from bayespatial.base.parallel import threaded
 
 # In u = arctanh(rho r) the log-determinant is analytic in a strip, so short panels converge fast.
 PANEL_EDGES = np.array([-8.0, -5, -3, -2, -1, 0, 1, 2, 3, 5, 8])
 PANEL_DEGREE = 12
+_THREADED_UNITS = 2000
 
 
 def is_dense(matrix: Matrix) -> bool:
@@ -37,6 +39,14 @@ def sparse_lu(matrix: Sparse, ordered: bool = False, pivoting: float = 0.01) -> 
         )
     except RuntimeError as error:
         raise _singular() from error
+
+
+def sparse_order(links: Sparse) -> Array:
+    """Of the units, such that the factors of I - links stay sparse.
+
+    Finding it is a third of a factorisation, and it serves every matrix on the same links.
+    """
+    return np.argsort(sparse_lu(sp.eye_array(links.shape[0], format="csr") - links).perm_c)
 
 
 def _singular() -> NumericalError:
@@ -86,11 +96,9 @@ class InterpolatedLogdet:
 
     @cached_property
     def _ordered(self) -> Sparse:
-        """Finding the order is a third of a factorisation, and one order serves every x."""
         if is_dense(self._matrix):
             return self._matrix
-        identity = sp.eye_array(self._matrix.shape[0], format="csr")
-        order = np.argsort(sparse_lu(identity - 0.5 * self._matrix).perm_c)
+        order = sparse_order(0.5 * self._matrix)
         return self._matrix[order][:, order]
 
     def _exact(self, u: float) -> float:
@@ -103,7 +111,8 @@ class InterpolatedLogdet:
         if index not in self._panels:
             low, high = PANEL_EDGES[index : index + 2]
             nodes = chebyshev.chebpts2(PANEL_DEGREE + 1)
-            values = [self._exact(u) for u in low + (nodes + 1) / 2 * (high - low)]
+            run = threaded if self._ordered.shape[0] > _THREADED_UNITS else map
+            values = list(run(self._exact, low + (nodes + 1) / 2 * (high - low)))
             self._panels[index] = chebyshev.chebfit(nodes, values, PANEL_DEGREE)
         return self._panels[index]
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from bayespatial.base.arrays import Array, Matrix, Sparse
-from bayespatial.weights.logdet import is_dense
+from bayespatial.weights.logdet import is_dense, sparse_order
 
 
 class Matrices:
@@ -40,8 +40,17 @@ class Matrices:
         return cls(n, links // n, links % n, values)
 
     def transposed(self) -> "Matrices":
-        order = np.lexsort((self.rows, self.cols))
-        return Matrices(self.n, self.cols[order], self.rows[order], self.values[order])
+        return self._moved(self.cols, self.rows)
+
+    def _moved(self, rows: Array, cols: Array) -> "Matrices":
+        order = np.lexsort((cols, rows))
+        return Matrices(self.n, rows[order], cols[order], self.values[order])
+
+    @cached_property
+    def for_factorising(self) -> "Matrices":
+        """With the units in an order that keeps the factors of any combination sparse."""
+        rank = np.argsort(sparse_order(self.pattern / (2 * np.diff(self._starts).max())))
+        return self._moved(rank[self.rows], rank[self.cols])
 
     def on_links(self, entries: Array) -> Sparse:
         return sp.csr_array((entries, self._columns, self._starts), shape=(self.n, self.n))

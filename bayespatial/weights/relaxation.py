@@ -19,16 +19,19 @@ def _lag_sweep(
     x: Array,
     old: Array,
 ) -> float:
-    lagged, moves = np.zeros(len(rho)), np.zeros(len(rho))
+    lagged, moves, end = np.zeros(len(rho)), np.zeros(len(rho)), np.uint64(len(rho) - 1)
     for i in range(np.uint64(len(right))):
         links = range(np.uint64(starts[i]), np.uint64(starts[i + np.uint64(1)]))
-        for s in range(len(rho)):
-            total = 0.0
-            if len(rho) < 4:  # few columns go faster one by one
-                for link in links:
-                    total += entries[link] * old[np.uint64(columns[link]), s]
-            lagged[s] = total
-        if len(rho) >= 4:
+        if len(rho) <= 2:  # sums that stay in registers; a lone column is both
+            first = last = 0.0
+            for link in links:
+                entry, j = entries[link], np.uint64(columns[link])
+                first += entry * old[j, 0]
+                last += entry * old[j, end]
+            lagged[0], lagged[end] = first, last
+        else:
+            for s in range(len(rho)):
+                lagged[s] = 0.0
             for link in links:
                 entry, j = entries[link], np.uint64(columns[link])
                 for s in range(len(rho)):

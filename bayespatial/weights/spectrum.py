@@ -45,6 +45,9 @@ def spectral_radius(matrix: Sparse, proved: bool = True) -> float:
     Rounding can move the eigenvalues of a matrix that is far from symmetric by a great deal.
     Unless `proved` is False, that is ruled out, at the cost of some factorisations.
     """
+    sums = matrix @ np.ones(matrix.shape[0])
+    if matrix.data.min(initial=0) >= 0 and sums.min() >= sums.max() * (1 - 1e-12):
+        return _rounded(sums.max())
     _, component = connected_components(matrix, connection="strong")
     links = matrix.tocoo()
     within = component[links.row] == component[links.col]
@@ -57,7 +60,7 @@ def spectral_radius(matrix: Sparse, proved: bool = True) -> float:
     if values.min() >= 0:
         short = np.bincount(component, sums < sums.max() * (1 - 1e-12))
         if (short == 0).any():  # a component whose rows all have the largest sum
-            return float(np.format_float_scientific(sums.max(), precision=12))
+            return _rounded(sums.max())
     used = np.unique(rows)
     cyclic = cyclic[used][:, used]
     is_symmetric = (cyclic != cyclic.T).nnz == 0
@@ -72,6 +75,10 @@ def spectral_radius(matrix: Sparse, proved: bool = True) -> float:
     if values.min() < 0:  # the absolute values give a bound, which a pattern of signs may reach
         return min(guess, spectral_radius(abs(cyclic)))
     return _perron_root(cyclic, guess)
+
+
+def _rounded(row_sum: float) -> float:
+    return float(np.format_float_scientific(row_sum, precision=12))
 
 
 def _is_above_radius(matrix: Sparse, value: float) -> bool:

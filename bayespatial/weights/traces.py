@@ -9,6 +9,7 @@ from functools import partial
 from operator import call
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.polynomial.polynomial import polyval
 
 from bayespatial.base.arrays import Array, Sparse, blocks
@@ -30,10 +31,12 @@ def series_length(radius: float, tolerance: float) -> int:
 
 
 def exact_traces(matrix: Sparse, order: int) -> list[float]:
-    traces = [matrix.trace(), matrix.multiply(matrix.T).sum()]
+    transposed = sp.csr_array(matrix.T)
+    traces = [matrix.trace(), matrix.multiply(transposed).data.sum()]
     if order > 2:
-        square = matrix @ matrix
-        traces += [square.multiply(matrix.T).sum(), square.multiply(square.T).sum()]
+        opposite = sp.csr_array((matrix @ matrix).T)
+        square = sp.csr_array(opposite.T)  # now with sorted rows, which multiply far faster
+        traces += [square.multiply(own).data.sum() for own in (transposed, opposite)]
     return traces
 
 

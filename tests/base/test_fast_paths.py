@@ -1,14 +1,18 @@
 """The vectorised and threaded routines against the plain ones that they stand for."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
 from cases import world
 from scipy.interpolate import BSpline
+from scipy.signal import lfilter
 
 import bayespatial as bsp
 from bayespatial.base import compat, parallel
+from bayespatial.base.mixing import ess_and_rhat
 from bayespatial.base.summaries import summarize
 from bayespatial.terms.bases import PSpline, difference_eigenvectors
 from bayespatial.weights.relaxation import multiplied
@@ -78,3 +82,19 @@ def test_threads_change_no_result(noise, monkeypatch):
     with pytest.warns(bsp.ConvergenceWarning):
         for alone, shared in zip(tables(1), tables(3)):
             pd.testing.assert_frame_equal(alone, shared, check_exact=True)
+
+
+@pytest.mark.versions
+@pytest.mark.parametrize("shape", [(4, 1000), (2, 51), (1, 301), (3, 4), (1, 6), (40, 9)])
+def test_effective_sizes_and_r_hats_are_those_of_arviz(shape):
+    az, rng = compat.az, np.random.default_rng(shape)
+    shocks = rng.normal(size=(*shape, 1))
+    columns = [lfilter([1], [1, -memory], shocks, axis=1) for memory in (-0.9, 0, 0.6, 0.999)]
+    columns += [columns[2].round(), shocks + np.arange(shape[0])[:, None, None], 0 * shocks]
+    chains = np.concatenate([*columns, np.where(shocks == shocks.max(), np.nan, shocks)], axis=-1)
+    ess, r_hat = ess_and_rhat(chains)
+    with warnings.catch_warnings(action="ignore"):
+        for j, own in enumerate(np.moveaxis(chains, -1, 0)):
+            halves = own if len(own) > 1 else own[0, : own.size // 2 * 2].reshape(2, -1)
+            expected = float(az.ess(own, method="bulk")), float(az.rhat(halves))
+            np.testing.assert_allclose([ess[j], r_hat[j]], expected, rtol=1e-8, err_msg=str(j))

@@ -20,6 +20,7 @@ from scipy.stats import halfnorm, multivariate_normal
 import bayespatial as bsp
 from bayespatial.base import compat
 from bayespatial.base.draws import take
+from bayespatial.base.mixing import ess_and_rhat
 from bayespatial.base.optimize import Mode
 from bayespatial.prediction.prior import draw_coefficients, draw_hyperparameters
 from bayespatial.priors import free_values
@@ -161,7 +162,7 @@ def summary_of(idata, rows):
     posterior = idata.posterior
     chains = np.stack([posterior[name].to_numpy().reshape(4, -1, 1)[:, :, 0] for name in rows], -1)
     columns = {"estimate": chains.mean((0, 1)), "sd": chains.std((0, 1))}
-    return pd.DataFrame(columns | {"ess_bulk": compat.ess_and_rhat(chains)[0]}, list(rows.values()))
+    return pd.DataFrame(columns | {"ess_bulk": ess_and_rhat(chains)[0]}, list(rows.values()))
 
 
 @pytest.mark.slow

@@ -12,6 +12,7 @@ from systems import THREE, TWO, quietly, short, three, two
 
 import bayespatial as bsp
 from bayespatial.base import compat
+from bayespatial.base.mixing import ess_and_rhat
 from bayespatial.system.sampling.coupling import coupled
 
 MULTIPLIER = np.linalg.inv([[1, -0.5], [-0.5, 1]])
@@ -155,7 +156,7 @@ def test_the_plain_program_of_the_reduced_form_has_the_same_joint_posterior():
     ]["average_effect"].to_numpy()
     varying = {"varying": "s(corruption) + re(iso3) + re(period)", "ordered": "period"}
     fit, rows = short(bsp.System(TWO, data, **varying), 500, tune=200), ["y1: y2", "y2: y1"]
-    sizes = compat.ess_and_rhat(plain)[0].min(), fit.diagnostics.loc[rows, "ess_bulk"].min()
+    sizes = ess_and_rhat(plain)[0].min(), fit.diagnostics.loc[rows, "ess_bulk"].min()
     plain, ours = plain.reshape(-1, 2), fit.parameter_draws()[rows].to_numpy()
     error = 4 * np.sqrt(np.reciprocal(sizes).sum())
     assert (np.abs(plain.mean(axis=0) - ours.mean(axis=0)) < error * plain.std(axis=0)).all()

@@ -12,8 +12,9 @@ from itertools import cycle
 import numpy as np
 from scipy import sparse
 
-from bayespatial.base import compat, limits
+from bayespatial.base import limits
 from bayespatial.base.arrays import Array, spans
+from bayespatial.base.mixing import ess_and_rhat
 from bayespatial.base.progress import Progress
 from bayespatial.sampling.blocks import Block, draw_block, draw_terms, errors_of, fitted
 from bayespatial.sampling.convergence import LEAST_ESS, MOST_NUISANCE_R_HAT, MOST_R_HAT
@@ -88,12 +89,12 @@ def _converged(factor: Factor, kept: list[Array]) -> bool:
     """Its equations' average coefficients, and loosely their taus and the errors."""
     own = [j for j, r in enumerate(factor.regressions) if r.equation]
     averages = [factor.regressions[j].averages(kept[2 * j]) for j in own]
-    ess, r_hat = compat.ess_and_rhat(np.concatenate(averages, axis=-1))
+    ess, r_hat = ess_and_rhat(np.concatenate(averages, axis=-1))
     if not ((ess >= LEAST_ESS) & (r_hat <= MOST_R_HAT)).all():
         return False
     others = [kept[len(factor.predictors) + 2 * j] for j in own] + kept[-1:] * factor.student
     others += [noise[..., :1] for noise in kept[1 : len(factor.predictors) : 2]]
-    r_hat = compat.ess_and_rhat(np.concatenate(others, axis=-1))[1]
+    r_hat = ess_and_rhat(np.concatenate(others, axis=-1))[1]
     return bool((r_hat <= MOST_NUISANCE_R_HAT).all())
 
 

@@ -1,0 +1,144 @@
+"""Cholesky factors and their inverses for stacks of small matrices, by tiles held in registers.
+
+At the size of a few smooths, LAPACK spends most of its time outside its arithmetic. These loops
+also run without the interpreter's lock through a whole stack, so threads do not wait for it.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from bayespatial.base.arrays import Array
+from bayespatial.base.jit import compiled
+
+_HEIGHT, _WIDTH = 4, 8  # of a tile, which takes half of AVX2's registers
+
+
+def _tile(height: int) -> Callable[..., None]:
+    """b[i : i + height, j : j + 8] = scale (itself - a[first:last, i : i + height]' b[first:last]).
+
+    Numba vectorises only loops over memory, so the vectors are spelt out. a and b have one shape.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        a, b = (context.make_array(signature.args[0])(context, builder, v) for v in arguments[:2])
+        i, j, first, last, scale = arguments[2:]
+        width, vector = builder.extract_value(a.shape, 1), ir.VectorType(ir.DoubleType(), _WIDTH)
+        rows, flags = [builder.add(i, i.type(r)) for r in range(height)], ("contract",)
+
+        def at(array: Any, row: Any, column: Any) -> Any:
+            return builder.gep(array.data, [builder.add(builder.mul(row, width), column)])
+
+        def run(row: Any) -> Any:
+            return builder.bitcast(at(b, row, j), vector.as_pointer())
+
+        def spread(number: Any) -> Any:
+            one = builder.insert_element(vector(ir.Undefined), number, ir.IntType(32)(0))
+            return builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), _WIDTH)(None))
+
+        sums = [cgutils.alloca_once_value(builder, builder.load(run(r), align=8)) for r in rows]
+        with cgutils.for_range(builder, last, start=first) as loop:
+            right = builder.load(run(loop.index), align=8)
+            for row, own in zip(rows, sums):
+                term = builder.fmul(spread(builder.load(at(a, loop.index, row))), right, "", flags)
+                builder.store(builder.fsub(builder.load(own), term, "", flags), own)
+        for row, own in zip(rows, sums):
+            builder.store(builder.fmul(builder.load(own), spread(scale)), run(row), align=8)
+
+    def typed(context: Any, a: Any, b: Any, i: Any, j: Any, k: Any, end: Any, scale: Any) -> Any:
+        matrix = types.float64[:, ::1]
+        return types.void(matrix, matrix, *[types.intp] * 4, types.float64), emit
+
+    return intrinsic(typed)  # type: ignore[no-any-return, type-var]
+
+
+_rows, _row = _tile(_HEIGHT), _tile(1)
+
+
+@compiled
+def _copy(source: Array, target: Array, size: int) -> None:
+    """The tiles on and above the diagonal. Both arrays are square."""
+    for i in range(size):
+        for j in range(np.uint64(i - i % _WIDTH), np.uint64(size)):
+            target[i, j] = source[i, j]
+
+
+@compiled
+def _factorise(stack: Array, u: Array) -> None:
+    size, padded = stack.shape[1], len(u)
+    for k in range(len(stack)):
+        _copy(stack[k], u, size)
+        failed = False
+        for top in range(0, size, _HEIGHT):
+            for j in range(top - top % _WIDTH, padded, _WIDTH):
+                _rows(u, u, top, j, 0, top, 1.0)
+            for i in range(top, min(top + _HEIGHT, size)):
+                pivot = u[i, i]
+                for above in range(top, i):
+                    pivot -= u[above, i] * u[above, i]
+                failed |= not pivot > 0
+                scale = 1 / np.sqrt(pivot)
+                for j in range(top - top % _WIDTH, padded, _WIDTH):
+                    _row(u, u, i, j, top, i, scale)
+        if failed:
+            u.fill(np.nan)
+        _copy(u, stack[k], size)
+        if failed:
+            u.fill(0.0)
+
+
+@compiled
+def _solve(stack: Array, which: Array, right: Array, u: Array, x: Array, out: Array) -> None:
+    size, draw = right.shape[1], 0
+    solution = np.empty(size)
+    for k in range(len(stack)):
+        _copy(stack[k], u, size)
+        x.fill(0.0)  # it becomes L^-1
+        for top in range(0, size, _HEIGHT):
+            for j in range(0, top, _WIDTH):
+                _rows(u, x, top, j, j, top, 1.0)
+            for i in range(top, min(top + _HEIGHT, size)):
+                x[i, i], scale = 1.0, 1 / u[i, i]
+                for j in range(0, top + 1, _WIDTH):
+                    _row(u, x, i, j, top, i, scale)
+        for i in range(size):
+            for j in range(size):
+                out[k, j] += x[i, j] * x[i, j]
+        while draw < len(which) and which[draw] == k:
+            solution.fill(0.0)
+            for i in range(size):
+                for j in range(size):
+                    solution[j] += right[draw, i] * x[i, j]
+            for j in range(size):
+                right[draw, j] = solution[j]
+            draw += 1
+
+
+def _scratch(size: int) -> Array:
+    """Whole tiles, each row of which lies in one line of the cache."""
+    padded = size + -size % _WIDTH
+    flat = np.zeros(padded**2 + _WIDTH)
+    return flat[-flat.ctypes.data // 8 % _WIDTH :][: padded**2].reshape(padded, padded)
+
+
+def factorise(symmetric: Array) -> Array:
+    """Lower Cholesky factors, or NaN. Upper triangles hold leftovers, and the input may be lost."""
+    stack = np.require(symmetric, np.float64, ["C", "W"])
+    _factorise(stack, _scratch(stack.shape[-1]))
+    return stack.mT
+
+
+def solved(factors: Array, which: Array, right: Array) -> tuple[Array, Array]:
+    """L^-T right[s] for the L that the sorted which[s] names, and each diagonal of (LL')^-1.
+
+    L is the leading part of a factor that `right` has columns for.
+    """
+    size, right = right.shape[1], np.array(right, order="C")
+    diagonals, stack = np.zeros((len(factors), size)), np.ascontiguousarray(factors.mT)
+    _solve(stack, which, right, _scratch(size), _scratch(size), diagonals)
+    return right, diagonals
