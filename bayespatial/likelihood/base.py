@@ -40,6 +40,10 @@ class Likelihood:
         """STANDARD, if there is one, from draws that hold the coefficients."""
         return {}
 
+    def redrawn(self, values: Values, rng: np.random.Generator) -> Array:
+        """STANDARD after a Gibbs step, which leaves its posterior as it is."""
+        raise NotImplementedError
+
     def recover(self, values: Values, rng: np.random.Generator) -> Values:
         """The values, with draws of what was integrated out given them."""
         raise NotImplementedError

@@ -9,6 +9,7 @@ One Cholesky factorisation of Q bordered by m gives both the determinant and the
 """
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -31,6 +32,7 @@ from bayespatial.likelihood.stack import Stack
 from bayespatial.priors import Layout
 from bayespatial.terms.block import ALL
 
+MIXING = "mixing"  # among the values: factors of each row's precision
 _LOG_TWO_PI = np.log(2 * np.pi)
 _SLOW_WORK = 3e8  # multiplications for one evaluation, of which sampling makes some ten thousand
 _KEPT_EFFECTS, _KEPT_WORK = 2**22, 2e9  # beyond these, fixed effects are drawn when they are needed
@@ -156,23 +158,39 @@ class Collapsed(Likelihood):
         """Z' diag(sigma^2 / variance) Z, once for all draws or for each."""
         if self._whole is None:
             return polynomial(self.stack.gram, values)
-        sd = self.spec.noise.sd(values, self._sd_columns) / values["sigma"][:, None]
-        width, z = self.stack.width, self._whole[0]
-        if not self.spec.error and width <= 16 and len(sd) > width and z.size * width < 2**21:
-            products = (z[:, :, None] * z[:, None]).reshape(len(z), -1)
-            return (1 / (sd * sd) @ products).reshape(-1, width, width)
-        out = np.empty((len(sd), width, width))
-        for k, own in enumerate(sd):
+        weights, width = self._precisions(values), self.stack.width
+        if self._by_row and len(weights) > 4:
+            products, places = self._by_row
+            return (weights @ products)[:, places]
+        out = np.empty((len(weights), width, width))
+        for k, roots in enumerate(np.sqrt(weights)):
             filtered = self._whole[0]
             if self.spec.error:
                 filtered = filtered - values["lambda"][k] * self._whole[1]
-            filtered = filtered / own[:, None]
+            filtered = filtered * roots[:, None]
             np.matmul(filtered.T, filtered, out=out[k])
         return out
 
+    @cached_property
+    def _by_row(self) -> tuple[Array, Array] | None:
+        """Each row's products of pairs of columns, if they are few, and where each pair stands."""
+        assert self._whole is not None
+        z, width = self._whole[0], self.stack.width
+        if self.spec.error or z.size * width > 2**21:
+            return None
+        first, second = np.triu_indices(width)
+        places = np.empty((width, width), int)
+        places[first, second] = places[second, first] = np.arange(len(first))
+        return z[:, first] * z[:, second], places
+
+    def _precisions(self, values: Values) -> Array:
+        """sigma^2 over the variance of each row."""
+        own = (values["sigma"][:, None] / self.spec.noise.sd(values, self._sd_columns)) ** 2
+        return own * values[MIXING] if MIXING in values else own
+
     def _moments(self, groups: Groups, values: Values) -> Moments:
         assert self._whole is not None
-        weights = (values["sigma"][:, None] / self.spec.noise.sd(values, self._sd_columns)) ** 2
+        weights = self._precisions(values)
         return Moments(groups.cross(self._whole, ALL, weights), groups.entries(weights))
 
     def _eliminated(self, values: Values, for_effects: bool) -> Eliminated | None:
@@ -231,8 +249,8 @@ class Collapsed(Likelihood):
         return np.where(np.isfinite(out) & (self.spec.stability(values) > 0), out, -np.inf)[:, None]
 
     def working(self, values: Values) -> Working:
-        zeros, sd = np.zeros(self.spec.n), self.spec.noise.sd(values, self._sd_columns)[0]
-        return zeros + (values["sigma"][0] / sd) ** 2, zeros
+        zeros = np.zeros(self.spec.n)
+        return zeros + self._precisions(values)[0], zeros
 
     def _standard_draws(self, values: Values, size: int, rng: np.random.Generator) -> Array:
         return rng.standard_normal((n_draws(values), size))

@@ -1,6 +1,7 @@
 """The Student-t likelihood, with the coefficients in units of a normal approximation to them."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg.blas import dtrsv
@@ -9,11 +10,14 @@ from bayespatial.base import limits
 from bayespatial.base.arrays import Array, Matrix, Values
 from bayespatial.base.draws import n_draws
 from bayespatial.base.errors import BayespatialError
+from bayespatial.base.notices import silenced
+from bayespatial.base.parallel import threaded
 from bayespatial.dependence.base import Dependence
 from bayespatial.dependence.emulator import Emulator
 from bayespatial.equation.spec import Spec
 from bayespatial.likelihood.approximate import Approximate
 from bayespatial.likelihood.base import STANDARD, Working
+from bayespatial.likelihood.collapsed import MIXING, Collapsed
 from bayespatial.likelihood.stack import Stack
 from bayespatial.priors import Layout, Parameter, Prior
 
@@ -93,6 +97,28 @@ class Whitened(Approximate):
         chunks = self._chunks(self.completed(values))
         parts = [self._standard(c, self._factor(c), self.stack.integrated(c)) for c in chunks]
         return {STANDARD: np.vstack(parts)} if self.size else {}
+
+    @cached_property
+    def _given_mixing(self) -> Collapsed:
+        with silenced():
+            return Collapsed(self.spec, self.stack, self._lag)
+
+    def redrawn(self, values: Values, rng: np.random.Generator) -> Array:
+        """A t is a normal with a gamma precision, given which the coefficients are normal."""
+        values, normal = self.completed(values), self._given_mixing
+        values["gamma"] = rng.standard_gamma(
+            (values["nu"][:, None] + 1) / 2, (n_draws(values), self.spec.n)
+        )
+        values["shocks"] = values["sigma"][:, None] * rng.standard_normal(values[STANDARD].shape)
+
+        def of_some(some: Values) -> Array:
+            factored = self._factor(some)
+            e = self._innovations(some, factored) / self.spec.noise.sd(some, self._sd_columns)
+            mixing = 2 * some["gamma"] / (some["nu"][:, None] + e * e)
+            b, effects, _ = normal._located(normal._factor(some | {MIXING: mixing}), some["shocks"])
+            return self._standard(some, factored, np.c_[b, effects])
+
+        return np.vstack(list(threaded(of_some, self._chunks(values))))
 
     def _standard_draws(self, values: Values, size: int, rng: np.random.Generator) -> Array:
         return values.get(STANDARD, np.zeros((n_draws(values), 0)))

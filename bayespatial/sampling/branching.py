@@ -109,10 +109,10 @@ class Branching(Independence):
         super().__init__(*arguments)
         self._is_small = self._size <= ADAPTED_COORDINATES
 
-    def adapt(self, size: int | None = None, multimodal: bool = False) -> None:
+    def adapt(self, size: int | None = None, multimodal: bool = False, least: float = 0.0) -> None:
         """A high efficiency is no sign that every branch was found, so the rounds are fixed."""
         if not self._is_small:
-            super().adapt(size, multimodal)
+            super().adapt(size, multimodal, least)
             return
         for power in _POWERS:
             self.power = power

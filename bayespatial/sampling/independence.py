@@ -113,9 +113,11 @@ class Independence:
         if not np.isfinite(values).sum() > 10 * self._adapted:
             raise FloatingPointError("the density is 0 at most of the proposals")
         self._history.append((self._proposal, points, values))
-        return effective_size(values - self._proposal.log_density(points)) / size
+        self.efficiency = effective_size(values - self._proposal.log_density(points)) / size
+        return self.efficiency
 
-    def adapt(self, size: int | None = None, multimodal: bool = False) -> None:
+    def adapt(self, size: int | None = None, multimodal: bool = False, least: float = 0.0) -> None:
+        """It gives up at once where a fitted proposal's efficiency is below `least`."""
         size, best, stalls = size or max(500, 60 * self._adapted), 0.0, 0
         for step in range(MOST_ROUNDS):
             efficiency = self._explore(size)
@@ -123,6 +125,8 @@ class Independence:
             self._refit(6 if multimodal or (step > 0 and not (good and step == 1)) else 1)
             stalls = stalls + 1 if efficiency < 1.15 * best else 0
             best = max(best, efficiency)
+            if step > 0 and efficiency < least:
+                break
             if good or (step > 2 and efficiency > 0.35) or (stalls >= 2 and best > 0.15):
                 break
             size = int(size * 1.3)

@@ -1,105 +1,82 @@
-"""Local Metropolis moves of every draw at once, for targets that no one proposal fits.
+"""Many short chains side by side, for Student-t posteriors that no one proposal fits.
 
-The draws of an independence chain repeat where its weights are heavy, and fall short in the same
-tails. Each then starts a short chain of its own, until it has forgotten where it began. The first
-coordinates get a fresh proposal, and the standard ones Crank-Nicolson steps, each around a t of its
-own, since a coefficient that rests on a few rows has heavy tails alone.
+A sweep draws the coefficients from their conditional distribution, which reaches the heavy tails of
+one that rests on a few rows. The first coordinates then get fresh proposals with the standard ones
+held, so that the coefficients follow them and there is no funnel.
 """
 
+from collections.abc import Callable
+
 import numpy as np
-from scipy.special import ndtri
 
 from bayespatial.base.arrays import Array
+from bayespatial.base.mixing import ess_and_rhat
 from bayespatial.base.optimize import LogDensity
 from bayespatial.sampling.proposal import Blend, Student, Warped, moments
 
-_MEMORY = 0.2  # the most that any coordinate may still be correlated with its start
-_MOST_TO_FORGET, _FEWEST_SWEEPS, _STEPS_A_SWEEP, _ACCEPTANCE = 25, 4, 4, 0.4
-_MOST_TO_DOUBLE = 100
-_FALSE_DRIFT = 0.15  # how often chance alone doubles a run
+WALKERS = 200
+_WARM_UP = 2, 3, 5  # sweeps before each refit of the proposal
+_FORGETTING = 3  # autocorrelation times that pass before a draw is kept
+_FRESH_MOVES = 2
 
 
 class LocalMoves:
+    """`redrawn` moves the standard coordinates of points, and leaves `density` invariant."""
+
     def __init__(
         self,
         density: LogDensity,
-        points: Array,
-        values: Array,
+        redrawn: Callable[[Array], Array],
+        starts: Array,
         leading: int,
         rng: np.random.Generator,
     ) -> None:
-        self._density, self._leading, self._rng = density, leading, rng
-        self.points, self.values, self.sweeps = points.copy(), values.copy(), 0
-        self._start, self._step = self._watched(), 0.8
+        self._density, self._redrawn, self._leading, self._rng = density, redrawn, leading, rng
+        self._points, self.sweeps, self.thin = starts, 0, 1
+        self._refit(starts)
 
-    def _watched(self) -> Array:
-        """The density too: a draw may stay in the tails while its coordinates change."""
-        own = np.c_[self.points, self.values]
-        return (own - own.mean(axis=0)) / np.maximum(own.std(axis=0), 1e-100)
-
-    def _refit(self) -> None:
-        first, rest = np.hsplit(self.points, [self._leading])
-        repeats = np.unique(rest[:, 0], return_counts=True)[1]
-        distinct, weights = len(rest) ** 2 / (repeats**2).sum(), np.full(len(rest), 1 / len(rest))
+    def _refit(self, points: Array) -> None:
+        first, rest = np.hsplit(points, [self._leading])
+        weights = np.full(len(rest), 1 / len(rest))
         centre, covariance = moments(first, weights)
         parts = [Warped(first, weights, 1, self._rng), Student(centre, 1.5 * covariance, 4)]
         self._proposal = Blend(parts, np.array([0.9, 0.1]))  # type: ignore[arg-type]
-        # Few distinct draws say little, and the design says that the rest is standard normal.
-        trust = distinct / (distinct + 5 * rest.shape[1])
+        # Few draws say little, and the design says that the rest is independent of the first.
+        trust = len(rest) / (len(rest) + 20 * rest.shape[1])
         self._shear = trust * np.linalg.lstsq(first - centre, rest)[0]
-        self._centre, covariance = moments(rest - first @ self._shear, weights)
-        self._root = np.linalg.cholesky(trust * covariance + (1 - trust) * np.eye(len(covariance)))
 
-    def _accept(self, proposed: Array, log_ratio: Array) -> float:
-        values = self._density(proposed)
-        taken = np.log(self._rng.random(len(values))) < values - self.values + log_ratio
-        self.points[taken], self.values[taken] = proposed[taken], values[taken]
-        return float(taken.mean())
+    def _sweep(self) -> Array:
+        """The points, and their densities in a last column."""
+        points, leading = self._redrawn(self._points), self._leading
+        size = len(points)
+        # A fresh point does not depend on which of those before it were taken.
+        rivals = np.tile(points, (1 + _FRESH_MOVES, 1))
+        moves = self._proposal.draw(_FRESH_MOVES * size, self._rng) - rivals[size:, :leading]
+        rivals[size:] += np.c_[moves, moves @ self._shear]
+        values = self._density(rivals)
+        weights, held = values - self._proposal.log_density(rivals[:, :leading]), np.arange(size)
+        for fresh in np.arange(size, len(rivals)).reshape(-1, size):
+            taken = weights[held] + np.log(self._rng.random(size)) < weights[fresh]
+            held = np.where(taken, fresh, held)
+        self._points, self.sweeps = rivals[held], self.sweeps + 1
+        return np.c_[self._points, values[held]]
 
-    def _move_first(self) -> None:
-        first, rest = np.hsplit(self.points, [self._leading])
-        fresh = self._proposal.draw(len(first), self._rng)
-        log_ratio = self._proposal.log_density(first) - self._proposal.log_density(fresh)
-        self._accept(np.c_[fresh, rest + (fresh - first) @ self._shear], log_ratio)
+    def run(self, length: int, share: float, most_thinning: int) -> tuple[Array, Array, bool]:
+        """Points and densities as walkers by `length`, and whether that share of them is effective.
 
-    def _move_rest(self) -> None:
-        first, rest = np.hsplit(self.points, [self._leading])
-        centre, df = self._centre + first @ self._shear, 4 + rest.shape[1] / 6
-        z = (rest - centre) @ np.linalg.inv(self._root).T
-        before = df + z * z
-        shocks = np.sqrt(before / (df + 1)) * self._rng.standard_t(df + 1, z.shape)
-        z = np.sqrt(1 - self._step**2) * z + self._step * shocks
-        log_ratio = (df + 1) / 2 * np.log((df + z * z) / before).sum(axis=1)
-        rate = self._accept(np.c_[first, centre + z @ self._root.T], log_ratio)
-        self._step = min(self._step * np.exp(1.5 * (rate - _ACCEPTANCE)), 0.9)
-
-    def _sweep(self) -> None:
-        self._refit()
-        for _ in range(_STEPS_A_SWEEP):
-            self._move_rest()
-        self._move_first()
-        self.sweeps += 1
-
-    def run(self) -> bool:
-        """Says whether the draws forgot their starts, and then stopped drifting.
-
-        Tails fill long after the starts are forgotten, so the run doubles until that shows no more.
+        The proposal is frozen before any draw is kept.
         """
-        limit = _MEMORY + 2 / np.sqrt(len(self.points))
-        while (self._start * self._watched()).mean(axis=0).max() > limit:
-            if self.sweeps == _MOST_TO_FORGET:
-                return False
-            self._sweep()
-        for _ in range(max(_FEWEST_SWEEPS - self.sweeps, 2 * self.sweeps)):
-            self._sweep()
-        while self.sweeps <= _MOST_TO_DOUBLE:
-            before = np.c_[self.points[:, : self._leading], self.values]
-            for _ in range(self.sweeps):
-                self._sweep()
-            moves = np.c_[self.points[:, : self._leading], self.values] - before
-            errors = moves.std(axis=0) / np.sqrt(len(moves))
-            if (
-                np.abs(moves.mean(axis=0)) <= -ndtri(_FALSE_DRIFT / 2 / len(errors)) * errors
-            ).all():
-                return True
-        return False
+        for sweeps in _WARM_UP:
+            self._refit(np.vstack([self._sweep()[:, :-1] for _ in range(sweeps)]))
+        visited, skipped = list[Array](), 0
+        while True:
+            visited += [self._sweep() for _ in range(skipped + length * self.thin - len(visited))]
+            kept = np.stack(visited[:: -self.thin][:length][::-1], axis=1)
+            effective = ess_and_rhat(kept)[0].min() / kept[..., 0].size
+            needed = _FORGETTING * self.thin / effective - sum(_WARM_UP)
+            has_mixed = effective >= share and skipped >= needed
+            if has_mixed or self.thin == most_thinning or not effective > 0:
+                return kept[..., :-1], kept[..., -1], bool(has_mixed)
+            skipped = max(skipped, min(int(needed) + 1, length * self.thin))
+            if effective < share:
+                self.thin = min(int(np.ceil(self.thin * min(share / effective, 2))), most_thinning)

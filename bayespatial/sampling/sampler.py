@@ -22,7 +22,7 @@ from bayespatial.sampling import convergence
 from bayespatial.sampling.bridge import bridge_evidence
 from bayespatial.sampling.density import prior_density
 from bayespatial.sampling.independence import Independence
-from bayespatial.sampling.local import LocalMoves
+from bayespatial.sampling.local import WALKERS, LocalMoves
 from bayespatial.sampling.run import Run
 from bayespatial.sampling.stable import StablePrior
 
@@ -30,11 +30,15 @@ MOST_THINNING = 24
 EFFECTIVE_SHARE = 0.34  # of the draws; at the default 4,000 that is well over 1,000
 _USUAL_EVALUATIONS = 6000  # of the density, in a whole run
 _EXPLICIT_NUMBERS = 2_000_000
-_FEWEST_MOVED = 400  # local moves are fitted to the draws that they move, so they need many
+_FEWEST_MOVED = 400  # fewer draws are not worth the warm-up of local moves
+_WORTH_ADAPTING = 0.3  # below this efficiency of the first fitted proposal, local moves are faster
+_SHORTEST_WALK = 16
 _OFFSETS = np.sinh(np.arange(-60, 61) / 10) / 25  # fine near 0, and out to 8 on either side
 
 
 class Sampler:
+    _can_move = False  # whether local moves may stand in for independence chains
+
     def __init__(self, spec: Spec, likelihood: Likelihood, seed: int | None) -> None:
         self.spec, self.rng = spec, generator(seed)
         self.progress = Progress("Finding the mode", _USUAL_EVALUATIONS)
@@ -161,7 +165,8 @@ class Sampler:
 
     def adapted(self, modes: list[Mode]) -> Independence:
         chains = Independence(self.density, modes, self.density.size, self.rng, self.progress)
-        chains.adapt(multimodal=len(modes) > 1)
+        least = _WORTH_ADAPTING if self._can_move and len(modes) == 1 else 0.0
+        chains.adapt(multimodal=len(modes) > 1, least=least)
         return chains
 
     def recovered(self, points: Array, info: State) -> Values:
@@ -182,6 +187,7 @@ class Sampler:
 
     def collapsed(self, modes: list[Mode], chains: int, draws: int) -> tuple[Run | None, str]:
         """The best run that was made, and why it cannot be trusted, if it cannot."""
+        self._can_move = STANDARD in self.start and chains * draws >= _FEWEST_MOVED
         self.progress.expect("Adapting the proposal", _USUAL_EVALUATIONS // 3 + chains * draws)
         try:
             sampler = self.adapted(modes)
@@ -189,11 +195,13 @@ class Sampler:
             return None, "no proposal could be fitted"
         self.progress.stage = "Sampling"
         thin, refits, retries, total = 1, 0, 0, chains * draws
+        if self._can_move and sampler.efficiency < _WORTH_ADAPTING:
+            return self._moved_locally(sampler, chains, draws)
         while True:
             points, lp, moved = sampler.run(chains, draws, thin)
             heavy, short = sampler.has_heavy_weights(), EFFECTIVE_SHARE * total / sampler.kept_size
-            if STANDARD in self.start and total >= _FEWEST_MOVED and (heavy or short * thin > 4):
-                return self._moved_locally(sampler, points, lp)
+            if self._can_move and (heavy or short * thin > 4):
+                return self._moved_locally(sampler, chains, draws)
             if (heavy or short * thin > 6) and refits < 2:
                 sampler.learn_from_run()
                 refits += 1
@@ -216,20 +224,32 @@ class Sampler:
             failed = bool(run.problems) and (total >= 2000 or short > 1)
             return run, "its chains mixed poorly" if failed else ""
 
-    def _moved_locally(self, sampler: Independence, points: Array, lp: Array) -> tuple[Run, str]:
+    def _moved_locally(self, sampler: Independence, chains: int, draws: int) -> tuple[Run, str]:
+        """Each chain is some walkers' draws, end to end."""
+        likelihood = self.likelihood
+
         def density(some: Array) -> Array:
             self.progress(len(some))
             return self.density(some)
 
-        self.progress.expect("Sampling", 100 * lp.size)
-        moves = LocalMoves(density, points.reshape(lp.size, -1), lp.ravel(), self.leading, self.rng)
-        has_mixed, points = moves.run(), moves.points.reshape(points.shape)
+        def redrawn(points: Array) -> Array:
+            standard = likelihood.redrawn(self.constrain(points), self.rng)
+            return np.c_[points[:, : self.leading], standard]
+
+        each = min(-(-WALKERS // chains), max(draws // _SHORTEST_WALK, 1))
+        starts = sampler.run(max(chains * each, WALKERS // 2), 1, 4)[0][:, 0]
+        self.progress.expect("Sampling", 10 * chains * draws)
+        moves = LocalMoves(density, redrawn, starts, self.leading, self.rng)
+        *walks, has_mixed = moves.run(-(-draws // each), EFFECTIVE_SHARE, MOST_THINNING)
+        points, lp = (
+            own[: chains * each].reshape(chains, -1, *own.shape[2:])[:, :draws] for own in walks
+        )
         evidence, error = bridge_evidence(density, points, self.rng)
         info = {"method": "collapsed", "log_evidence": evidence, "log_evidence_se": error}
-        info |= sampler.facts(1) | {"local_sweeps": moves.sweeps}
-        moved = np.diff(points[..., -1], prepend=np.nan) != 0
-        stats = {"lp": moves.values.reshape(lp.shape), "accepted": moved}
-        run = self._finish(points, stats | {"diverging": np.zeros_like(moved)}, info)
+        info |= sampler.facts(moves.thin) | {"local_sweeps": moves.sweeps}
+        moved = np.diff(points[..., 0], prepend=np.nan) != 0
+        stats = {"lp": lp, "accepted": moved, "diverging": np.zeros_like(moved)}
+        run = self._finish(points, stats, info)
         failed = not has_mixed or (bool(run.problems) and lp.size >= 2000)
         return run, "its chains mixed poorly" if failed else ""
 

@@ -8,6 +8,7 @@ from scipy.stats import t
 import bayespatial as bsp
 from bayespatial.base.draws import take
 from bayespatial.likelihood.base import STANDARD
+from bayespatial.sampling import sampler
 from bayespatial.sampling.kinds import likelihood_of
 from bayespatial.sampling.local import LocalMoves
 
@@ -19,19 +20,50 @@ def heavy_model(**options):
 
 
 def test_local_moves_find_tails_that_their_starts_lack():
-    rng, tails = np.random.default_rng(0), np.r_[30, 30, 4, 4, np.full(16, 30)]
+    rng, tails = np.random.default_rng(0), np.r_[4, 30, 4, 4, np.full(6, 30)]
 
     def density(points):
         return t.logpdf(points, tails).sum(axis=1)
 
-    starts = np.repeat(0.8 * rng.normal(size=(400, 20)), 10, axis=0)
-    moves = LocalMoves(density, starts, density(starts), 2, rng)
-    assert moves.run()
-    beyond = (np.abs(moves.points) > t.isf(0.025, tails)).mean(axis=0)
-    np.testing.assert_allclose(beyond, 0.05, atol=4 * np.sqrt(0.05 * 0.95 / len(starts)))
+    def redrawn(points):
+        rest = points[:, 2:]
+        precisions = rng.gamma((tails[2:] + 1) / 2, 2 / (tails[2:] + rest**2))
+        return np.c_[points[:, :2], rng.normal(size=rest.shape) / np.sqrt(precisions)]
+
+    moves = LocalMoves(density, redrawn, 0.5 * rng.normal(size=(200, 10)), 2, rng)
+    points, values, has_mixed = moves.run(20, 0.5, 8)
+    assert has_mixed and np.allclose(values[7], density(points[7]))
+    beyond = (np.abs(points) > t.isf(0.025, tails)).mean(axis=(0, 1))
+    np.testing.assert_allclose(beyond, 0.05, atol=4 * np.sqrt(0.05 * 0.95 / 2000))
+    stuck = LocalMoves(density, lambda points: points, points[:, 0], 2, rng)
+    assert not stuck.run(20, 0.5, 2)[2]
 
 
-@pytest.mark.notebooks
+@pytest.mark.parametrize(
+    "formula, options",
+    [
+        ("y ~ x + s(z, k=5)", {"noise": "student ~ x"}),
+        ("y ~ x + fe(g)", {"noise": "student", "error": True}),
+        ("y ~ x", {"noise": "student", "instruments": {"x": "north"}}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::bayespatial.IdentificationWarning")
+def test_local_moves_agree_with_independence_chains(formula, options, monkeypatch):
+    data, W, _ = world(120)
+    data["north"] += data["x"]
+    data["y"] += 0.5 * np.random.default_rng(0).standard_t(5, len(data))
+    model = bsp.Model(formula, data, lag=W, **options | {"error": options.get("error") and W})
+    monkeypatch.setattr(sampler, "_FEWEST_MOVED", np.inf)
+    plain = model.sample(seed=1, method="collapsed")
+    monkeypatch.undo()
+    monkeypatch.setattr(sampler, "_WORTH_ADAPTING", np.inf)
+    local = model.sample(seed=1, method="collapsed")
+    assert "local_sweeps" in local.info.keys() - plain.info.keys()
+    assert_same_posterior(local.summary(), plain.summary())
+    error = np.hypot(local.log_evidence_se, plain.log_evidence_se)
+    assert local.log_evidence == pytest.approx(plain.log_evidence, abs=4.5 * error)
+
+
 def test_heavy_tails_and_two_smooths_need_no_fall_back():
     first, second = (heavy_model().sample(500, seed=seed, method="collapsed") for seed in (1, 2))
     assert first.converged and second.converged and first.info["local_sweeps"]
