@@ -7,6 +7,7 @@ period's weights are taken to stay as they are, and the result is averaged over 
 
 from collections import deque
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -23,7 +24,7 @@ from bayespatial.impacts.jacobian import Own, pieces
 from bayespatial.impacts.multiplier import Multipliers, Node, nodes
 from bayespatial.terms.block import Level
 from bayespatial.terms.frame import Frame
-from bayespatial.weights.inverse import polynomial_entries
+from bayespatial.weights.inverse import Multiplier, polynomial_entries, polynomial_sums
 
 Horizon: TypeAlias = int | Literal["long"]
 MOST_PERIODS = 1000
@@ -116,9 +117,13 @@ def _polynomials(multipliers: Multipliers, values: Values, series: Array) -> Ite
         relative = flat[own] / np.abs(flat[own]).max(axis=1, keepdims=True)
         sizes, basis = np.linalg.svd(np.linalg.qr(relative, "r"), full_matrices=False)[1:]
         basis, condensed = basis[sizes > _TOLERANCE], multipliers.condensed
-        links = sp.csr_array(condensed.of(weights.matrices.sparse(direction)))
-        entries = polynomial_entries(links, condensed.wanted, basis)
-        for found, shares in zip(map(condensed.expanded, entries), basis @ flat[own].T):
+        links = weights.matrices.sparse(direction)
+        some = polynomial_entries(sp.csr_array(condensed.of(links)), condensed.wanted, basis)
+        entries: Iterator[Multiplier] = map(condensed.expanded, some)
+        if multipliers.receivers is not None:
+            sums = polynomial_sums(links, basis, multipliers.receivers)
+            entries = (replace(found, column_sums=total) for found, total in zip(entries, sums))
+        for found, shares in zip(entries, basis @ flat[own].T):
             yield Node(None, 0.0, own, shares, len(basis)), *multipliers.weightings(found)
 
 
@@ -157,7 +162,7 @@ def impacts_at(
 ) -> tuple[Array, Array]:
     """Draws by horizons by variables by effects, and the error that probes leave in direct ones.
 
-    The horizons are all numbers, or "long" alone.
+    The horizons are all numbers, or "long" alone. Any receivers come before the variables.
     """
     is_long = horizons[0] == "long"
     times = np.array([np.inf] if is_long else horizons)
@@ -170,4 +175,7 @@ def impacts_at(
         sums = _after(multipliers, values, jacobians, wanted)
         sums = sums[:, np.searchsorted(wanted, since), np.arange(len(lags))]
         sums *= (since >= 0)[..., None]
-    return as_effects((owners == np.arange(len(names))[:, None]) @ sums)
+    sums = (owners == np.arange(len(names))[:, None]) @ sums
+    if multipliers.receivers is not None:
+        sums = sums.reshape(*sums.shape[:-1], len(multipliers.receivers), -1).swapaxes(2, 3)
+    return as_effects(sums)

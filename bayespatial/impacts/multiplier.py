@@ -5,6 +5,7 @@ theirs. For a fixed W the nodes are Chebyshev points in rho; for large learned w
 they are some of the draws; otherwise each draw is its own node.
 """
 
+import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -147,6 +148,13 @@ class Multipliers:
     def __init__(self, spec: Spec) -> None:
         self.spec, self._durbin = spec, spec.design.frame.durbin if spec.design.has_lags else None
         self._known: dict[float, Multiplier] = {}  # impacts and curves meet the same nodes
+        self.receivers: Array | None = None
+
+    def received_by(self, receivers: Array) -> "Multipliers":
+        """For the impacts on each of some groups, whose rows weigh the units and average 1."""
+        other = copy.copy(self)
+        other.receivers = receivers
+        return other
 
     @cached_property
     def condensed(self) -> Condensed:
@@ -161,6 +169,13 @@ class Multipliers:
         return SelectedInverse(self.condensed.pattern, self.condensed.wanted)
 
     def __call__(self, node: Node) -> Multiplier:
+        found, sums = self._of_all(node), self.receivers
+        if sums is None:
+            return found
+        sums = sums if node.links is None else solver(node.links.T)(sums.T).T
+        return replace(found, column_sums=sums)
+
+    def _of_all(self, node: Node) -> Multiplier:
         if node.links is not None:
             if (found := self._known.get(node.key)) is None:  # type: ignore[arg-type]
                 found = self.inverse(self.condensed.of(node.links), node.radius)
@@ -172,9 +187,19 @@ class Multipliers:
         return Multiplier(np.ones((1, n)), np.zeros((1, links)), np.ones(n))
 
     def weightings(self, found: Multiplier) -> tuple[Array, Array]:
-        """Weights on J's diagonal and links: a row for the total, then each direct estimate's."""
-        on_links = found.column_sums[self._durbin.rows] if self._durbin else np.zeros(0)
-        return np.vstack([found.column_sums, found.diagonal]), np.vstack([on_links, found.entries])
+        """Weights on J's diagonal and links: a row for the total, then each direct estimate's.
+
+        With `receivers`, each of those has such rows.
+        """
+        durbin, (diagonal, entries) = self._durbin, (found.diagonal, found.entries)
+        rows, cols = (durbin.rows, durbin.cols) if durbin else np.zeros((2, 0), int)
+        if self.receivers is None:
+            sums = found.column_sums
+            return np.vstack([sums, diagonal]), np.vstack([sums[rows], entries])
+        each = list(zip(found.column_sums, self.receivers))
+        on_units = np.vstack([part for sums, own in each for part in (sums, own * diagonal)])
+        on_links = [part for sums, own in each for part in (sums[rows], own[cols] * entries)]
+        return on_units, np.vstack(on_links)
 
     def at_nodes(self, own: Iterator[Node]) -> Iterator[tuple[Node, Array, Array]]:
         """Each with its `weightings`."""

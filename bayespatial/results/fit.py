@@ -55,7 +55,7 @@ from bayespatial.prediction.predict import (
     in_blocks,
 )
 from bayespatial.prediction.residuals import Residual
-from bayespatial.results.cautions import warn_of_heavy_tails, with_long_run
+from bayespatial.results.cautions import with_long_run
 from bayespatial.results.impacts import ImpactResult, Names, OfDraws, unit_draws
 from bayespatial.tables.kinds import Table
 from bayespatial.terms.block import ALL, Positions
@@ -274,8 +274,7 @@ class Fit(ImpactResult):
             return self._impacts_where(variables, horizon, scale, at, by, prob, draws)
         names, values, point, errors = self._impacts(variables, draws, [horizon], scale)
         table = self._impact_table(values, point, errors, impact_rows(names), prob)
-        if (point is None and self.spec.lag) or (horizon == "long" and self.spec.past):
-            warn_of_heavy_tails(values[:, 0], names)
+        self._warn_of_tails(values[:, 0], names, horizon)
         return table
 
     def impacts_over_time(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayespatial.base import limits
-from bayespatial.base.arrays import Array, Values
+from bayespatial.base.arrays import Array, Sparse, Values, blocks
 from bayespatial.base.checks import check_choice, check_count, check_flag, names_in, warn_of_idle
 from bayespatial.base.draws import n_draws, take
 from bayespatial.base.errors import BayespatialError
@@ -25,9 +25,10 @@ from bayespatial.impacts.pairs import Grouping
 from bayespatial.impacts.responses import Responses, Scale, is_curved, on_latent_only
 from bayespatial.prediction.places import places
 from bayespatial.prediction.what_if import changed_frame, response_changes
-from bayespatial.results.cautions import warn_of_steps, with_long_run
+from bayespatial.results.cautions import warn_of_heavy_tails, warn_of_steps, with_long_run
 from bayespatial.results.result import Result
 from bayespatial.tables.kinds import Table
+from bayespatial.terms.frame import Frame
 from bayespatial.terms.projection import indicators
 from bayespatial.terms.variables import variable_values
 from bayespatial.weights.coordinates import Coords, points
@@ -44,6 +45,30 @@ def unit_draws(draws: int | None, width: int, usual: int = 4000) -> int:
     """How many draws to use, where each needs so many numbers."""
     check_count("draws", 2 if draws is None else draws, 2)
     return min(usual, max(FEWEST_DRAWS, UNIT_NUMBERS // width)) if draws is None else draws
+
+
+def _group_means(
+    multipliers: Multipliers,
+    values: Values,
+    names: list[str],
+    frame: Frame,
+    shares: Sparse,
+    is_curved: bool,
+) -> Array:
+    """Draws by groups by variables by effects, from each unit's impacts within the period."""
+    design = multipliers.spec.design
+    responses = Responses(multipliers, values).at(frame) if is_curved else None
+    out = np.empty((n_draws(values), shares.shape[1], len(names), 3))
+    for v, variable in enumerate(map(design.variable, names)):
+        for k, effect in ((0, "direct"), (2, "total")):
+            if responses:
+                units = responses.unit_impacts(variable, effect)
+            else:
+                jacobian = pieces(design, variable, frame)
+                units = averages.unit_impacts(multipliers, values, jacobian, effect)
+            out[:, :, v, k] = units @ shares
+    out[..., 1] = out[..., 2] - out[..., 0]
+    return out
 
 
 class ImpactResult(Result):
@@ -78,6 +103,10 @@ class ImpactResult(Result):
             raise on_latent_only("An impact over time")
         return names
 
+    def _warn_of_tails(self, impacts: Array, names: list[str], horizon: Horizon) -> None:
+        if (self._point is None and self.spec.lag) or (horizon == "long" and self.spec.past):
+            warn_of_heavy_tails(impacts, names)
+
     def _impacts_where(
         self,
         variables: Names,
@@ -91,8 +120,6 @@ class ImpactResult(Result):
         """`impacts` with some variables held, or averaged over the units of each group."""
         spec, curved = self.spec, is_curved(self.spec, scale)
         names = self._checked_names(variables, horizon, scale)
-        if horizon != 0 and by is not None:
-            raise BayespatialError("by= is for horizon 0. For later periods, use what_if.")
         codes, index = np.zeros(spec.n, dtype=int), averages.impact_rows(names)
         if by is not None:
             codes, groups = pd.factorize(pairs.group_labels(spec, by), sort=True)
@@ -109,22 +136,19 @@ class ImpactResult(Result):
             if own is not spec:
                 with silenced():  # a rival would repeat the warnings
                     frame = own.design.frame if at is None else held_at(own, at)
+            if horizon == "long":
+                values = with_long_run(own, values, self._point and take(values, slice(1)))
             if by is None and not curved:
-                if horizon == "long":
-                    values = with_long_run(own, values, self._point and take(values, slice(1)))
                 out = impacts_at(multipliers, values, names, [horizon], frame)[0]
-                return out.reshape(len(out), -1)
-            responses = Responses(multipliers, values).at(frame) if curved else None
-            out = np.empty((n_draws(values), shares.shape[1], len(names), 3))
-            for v, variable in enumerate(map(own.design.variable, names)):
-                for k, effect in ((0, "direct"), (2, "total")):
-                    if responses:
-                        units = responses.unit_impacts(variable, effect)
-                    else:
-                        jacobian = pieces(own.design, variable, frame)
-                        units = averages.unit_impacts(multipliers, values, jacobian, effect)
-                    out[:, :, v, k] = units @ shares
-            out[..., 1] = out[..., 2] - out[..., 0]
+            elif horizon != 0:
+                runs = blocks(shares.shape[1], spec.n, 2**19)
+                each = (multipliers.received_by(spec.n * shares.T[r].toarray()) for r in runs)
+                parts = [impacts_at(some, values, names, [horizon], frame)[0] for some in each]
+                out = np.concatenate(parts, axis=2)[:, 0]
+            else:
+                out = _group_means(multipliers, values, names, frame, shares, curved)
+            if own is spec:
+                self._warn_of_tails(out.mean(axis=1), names, horizon)
             return out.reshape(len(out), -1)
 
         return self._unit_table(

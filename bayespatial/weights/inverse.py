@@ -182,6 +182,15 @@ class SelectedInverse:
         return Multiplier(found[:, self._rank], found[:, self.n :], sums[self._rank])
 
 
+def polynomial_sums(links: Sparse, polynomials: Array, weights: Array) -> Array:
+    """weights @ each polynomial in the matrix."""
+    sums = np.zeros((len(polynomials), *weights.shape))
+    for own in polynomials.T:
+        sums += np.multiply.outer(own, weights)
+        weights = weights @ links
+    return sums
+
+
 def polynomial_entries(
     links: Sparse, wanted: Sparse | None, polynomials: Array
 ) -> list[Multiplier]:
@@ -189,13 +198,10 @@ def polynomial_entries(
 
     Where carrying every column through the powers is too costly, probes stand in beyond the square.
     """
-    n, (number, terms) = links.shape[0], polynomials.shape
+    n, terms = links.shape[0], polynomials.shape[1]
     cells = (sp.csr_array((n, n)) if wanted is None else wanted).tocoo()
     rows, cols = np.r_[np.arange(n), cells.row], np.r_[np.arange(n), cells.col]
-    ones, sums = np.ones(n), np.zeros((number, n))
-    for own in polynomials.T:
-        sums += own[:, None] * ones
-        ones = links.T @ ones
+    sums = polynomial_sums(links, polynomials, np.ones(n))
     if float(n) * links.nnz * terms <= EXACT_WORK / 4:
         found = np.empty((terms, len(rows)))
         for some in blocks(n, n, 2**19):

@@ -1,5 +1,6 @@
 """what_if, and impacts at held values and by group, against dense algebra."""
 
+import decay_cases
 import numpy as np
 import pandas as pd
 import pytest
@@ -74,6 +75,34 @@ def test_they_equal_dense_algebra(family, is_mixed):
     np.testing.assert_allclose(by_group, pd.Series(totals).groupby(data["g"]).mean(), 1e-4)
     weighted = fit.impacts(by="g")["estimate"].unstack("g") @ data["g"].value_counts(normalize=True)
     np.testing.assert_allclose(weighted[fit.impacts().index], fit.impacts()["estimate"], 1e-6)
+
+
+def test_they_equal_dense_algebra_under_a_decay():
+    data, distances, _ = decay_cases.simulated(N)
+    own = bsp.Model("y ~ x + x:d + W(x)", data, lag=bsp.Decay(distances, center=False))
+    one = decay_cases.sampled(own, 4, chains=1).idata.isel(draw=[0, 0, 0, 0])
+    fit = own.posterior_from(one)
+    b, (G, M) = (
+        fit.summary()["estimate"],
+        (decay_cases.matrix_of(fit, distances, term) for term in (None, "W(x)")),
+    )
+    S, changed = np.linalg.inv(np.eye(N) - G), data[["x"]].iloc[[3, 8]] + 1
+    wanted = S @ (np.diag(b["x"] + b["x:d"] * data["d"]) + M)[:, [3, 8]].sum(axis=1)
+    np.testing.assert_allclose(fit.what_if(changed)["estimate"], wanted, atol=1e-8)
+    held, half = S @ ((b["x"] + b["x:d"] * 0.4) * np.eye(N) + M), data["w"] > 0
+    table = fit.impacts("x", at={"d": 0.4}, by=half).loc[True, "estimate"]
+    wanted = held.diagonal()[half].mean(), held.sum(axis=1)[half].mean()
+    np.testing.assert_allclose(table.iloc[[0, 2]], wanted, 1e-7)
+
+
+@pytest.mark.parametrize("options", [{"at": {"v": 0.0}}, {"by": "g"}])
+def test_held_and_grouped_impacts_warn_of_heavy_tails_too(options):
+    data, W, _ = towns("normal")
+    idata = (own := bsp.Model("y ~ x * v", data, lag=W)).sample(100, seed=1).idata
+    idata.posterior["rho"][0, 0] = 0.9999
+    fit = own.posterior_from(idata)
+    with pytest.warns(bsp.IdentificationWarning, match="A few draws near the edge"):
+        fit.impacts("x", **options)
 
 
 def test_in_a_dynamic_panel_a_change_carries_on():

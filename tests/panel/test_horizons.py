@@ -13,8 +13,8 @@ from bayespatial.weights import inverse
 pytestmark = pytest.mark.filterwarnings("ignore::bayespatial.BayespatialWarning")
 
 
-def recursion(links, p, last, own=None):
-    """The effects at each horizon. `own` is the slope of each row in its own x."""
+def recursion(links, p, last, own=None, rows=slice(None)):
+    """The effects on some rows at each horizon. `own` is the slope of each row in its own x."""
     identity, p = np.eye(len(links)), pd.Series(p)
     term = lambda name: p.get(name, 0.0)  # noqa: E731
     S, out, now, before = np.linalg.inv(identity - term("rho") * links), [], 0 * links, 0 * links
@@ -25,7 +25,7 @@ def recursion(links, p, last, own=None):
         ) * identity
         push += (term("L(y)") * identity + term("W(L(y))") * links) @ now + term("L(y, 2)") * before
         now, before = S @ push, now
-        direct, total = np.trace(now) / len(now), now.sum() / len(now)
+        direct, total = now.diagonal()[rows].mean(), now.sum(axis=1)[rows].mean()
         out.append([direct, total - direct, total])
     return np.array(out)
 
@@ -58,6 +58,14 @@ def test_every_draw_follows_the_recursion_to_its_limit(formula, role, kind, miss
         np.testing.assert_allclose(
             found, expected[:, -1 if horizon == "long" else horizon], rtol=1e-7, atol=1e-8
         )
+    groups, two = pd.Series(np.arange(len(links)) % 5 // 2, fit.model.ids), draws.iloc[[0, 100]]
+    for horizon, last in ((2, 2), ("long", 400)):
+        found = fit.impacts("x", horizon=horizon, by=groups, draws=2)["estimate"]
+        each = [
+            [recursion(links, p, last, rows=groups == g)[-1] for _, p in two.iterrows()]
+            for g in range(3)
+        ]
+        np.testing.assert_allclose(found, np.mean(each, axis=1).ravel(), rtol=1e-6, atol=1e-8)
     path = fit.impacts_over_time("x", 7)
     np.testing.assert_allclose(path.loc[7], fit.impacts("x", horizon=7), rtol=1e-8, atol=1e-9)
 
