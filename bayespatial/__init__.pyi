@@ -10,6 +10,7 @@ from bayespatial.dependence.decay import Decay as Decay
 from bayespatial.dependence.mixture import Mixture as Mixture
 from bayespatial.likelihood.graph.distributions import SAR as SAR
 from bayespatial.likelihood.graph.distributions import logdet as logdet
+from bayespatial.likelihood.graph.distributions import spectral_radius as spectral_radius
 from bayespatial.likelihood.graph.predictor import linear_predictor as linear_predictor
 from bayespatial.loading import load as load
 from bayespatial.model import Model as Model

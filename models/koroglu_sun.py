@@ -37,8 +37,7 @@ def build(countries, distances):
         phi = [apart * pt.exp(-z / 2) * polynomial for polynomial in laguerre]
         alpha = pm.Normal("alpha", 0, 0.5 ** np.arange(1, 4))
         G = phi[0] + sum(alpha[j] * phi[j + 1] for j in range(3))
-        G /= pt.sqrt((G**2).sum())
-        G /= (pt.linalg.matrix_power(G, 32) ** 2).sum() ** (1 / 64)  # its radius, to about 1%
+        G /= bsp.spectral_radius(G)
         lags = pt.stack([own @ income for own in phi], axis=1) / (phi[0].sum() / n)
         rho, sigma = pm.Uniform("rho", -1, 1), pm.HalfNormal("sigma", spread)
         tau = pm.Exponential("tau", np.sqrt((by**2).mean(axis=0)) / spread)

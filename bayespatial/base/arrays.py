@@ -38,6 +38,17 @@ def spans(sizes: Iterable[int]) -> list[slice]:
     return [slice(int(a), int(b)) for a, b in pairwise(np.cumsum([0, *sizes]))]
 
 
+def powers_of(x: Array, highest: int) -> Array:
+    """x, x^2 and so on, as columns. By doubling, which is several times faster than np.vander."""
+    out, done = np.empty((highest, len(x))), 1
+    out[0] = x
+    while done < highest:
+        more = min(done, highest - done)
+        np.multiply(out[:more], out[done - 1], out=out[done : done + more])
+        done += more
+    return out.T
+
+
 def log_sum(terms: Array) -> Array:
     """logsumexp down the columns of finite terms, at a third of the cost of SciPy's."""
     top = terms.max(axis=0)

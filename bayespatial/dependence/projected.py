@@ -14,7 +14,7 @@ from types import ModuleType
 import numpy as np
 import scipy.sparse as sp
 
-from bayespatial.base.arrays import Array, Matrix, Sparse, dense
+from bayespatial.base.arrays import Array, Matrix, Sparse, dense, powers_of
 from bayespatial.base.foreign import TensorVariable
 from bayespatial.base.parallel import threaded
 from bayespatial.dependence.base import Dependence
@@ -53,8 +53,7 @@ class FixedShares:
     def __call__(self, rho: Array, direction: Array, logdet: Array) -> Array:
         with np.errstate(all="ignore"):
             x = np.clip(rho * self.scale, *self._trusted)
-            powers = np.vander(x, self.terms + 1, increasing=True)[:, 1:]
-            return self._at_powers(powers, logdet[:, None], np)
+            return self._at_powers(powers_of(x, self.terms), logdet[:, None], np)
 
     def graph(self, rho: TensorVariable, logdet: TensorVariable, pt: ModuleType) -> TensorVariable:
         """The same for one rho, given pytensor.tensor."""
@@ -151,7 +150,7 @@ class LearnedShares:
     def __call__(self, rho: Array, direction: Array, logdet: Array) -> Array:
         *second, square, norm = ((direction @ self._forms) * direction).sum(axis=-1)
         with np.errstate(all="ignore"):
-            powers = np.vander(rho, _LEARNED_TERMS + 1, increasing=True)[:, 1:]
+            powers = powers_of(rho, _LEARNED_TERMS)
             moments = direction @ self._first, np.transpose(second), square, norm
             return _from_two_moments(powers, logdet, self._sizes, *moments, math=np)
 
@@ -188,7 +187,7 @@ def symbolic_shares(
     """Those of `LearnedShares` for a dense G of radius 1, given pytensor.tensor."""
     sizes, basis = np.array([own.shape[1] for own in bases]), np.hstack(bases)
     members, lagged = np.repeat(np.eye(len(bases)), sizes, axis=1), G @ basis
-    first, second = ((members * (own * lagged).sum(0)).sum(1) for own in (basis, G.T @ basis))
+    first, second = (pt.dot(members, (own * lagged).sum(0)) for own in (basis, G.T @ basis))
     powers = rho ** np.arange(1.0, _LEARNED_TERMS + 1)
     moments = first / sizes, second, (G * G.T).sum(), (G * G).sum()
     return _from_two_moments(powers, logdet, sizes, *moments, math=pt)

@@ -69,8 +69,8 @@ def _side_by_side(function: Callable[[Array], Array], which: Array, rows: Array)
     return function(wide)[which, :, repeat]
 
 
-def _factorised(bordered: Array) -> Array:
-    if bordered.shape[-1] not in _TILED:
+def _factorised(bordered: Array, tiled: range = _TILED) -> Array:
+    if bordered.shape[-1] not in tiled:
         return cholesky(bordered)
     from bayespatial.likelihood import tiles  # it loads Numba
 
@@ -108,6 +108,8 @@ def _add_to_diagonal(stack: Array, values: Array) -> None:
 
 class Collapsed(Likelihood):
     """log p(y | hyperparameters) for normal noise, and exact draws of the coefficients."""
+
+    _tiled = _TILED
 
     def __init__(self, spec: Spec, stack: Stack, lag: Dependence | Emulator | None) -> None:
         self.spec, self.stack, self._lag = spec, stack, lag
@@ -226,7 +228,7 @@ class Collapsed(Likelihood):
             bordered[:, -1, :-1] += precision * self._mean
             bordered[:, :-1, -1] += precision * self._mean
             bordered[:, -1, -1] += precision @ self._mean**2
-        return Factored(_factorised(bordered), precision, mapping, groups)
+        return Factored(_factorised(bordered, self._tiled), precision, mapping, groups)
 
     def _normal_density(self, values: Values, factored: Factored) -> Array:
         spec = self.spec
@@ -258,8 +260,8 @@ class Collapsed(Likelihood):
     def _combination(self, b: Array, mapping: Array) -> Array:
         """The weights on Z of the innovations, before the groups' effects."""
         plain = self.stack.n_plain
-        other = mapping @ np.hstack([-b[:, plain:], np.ones((len(b), 1))])[:, :, None]
-        return np.hstack([-b[:, :plain], other[..., 0]])
+        other = mapping[..., -1:] - mapping[..., :-1] @ b[:, plain:, None]
+        return np.concatenate([-b[:, :plain], other[..., 0]], axis=1)
 
     def _located(self, factored: Factored, shocks: Array) -> tuple[Array, Array, Array]:
         """The coefficients that lie sigma^-1 shocks from their mean, in units of their spread.

@@ -23,6 +23,8 @@ def _products(left: list[Array], right: list[Array]) -> Array:
 class GivenLatent(Collapsed):
     """log p(z | hyperparameters), and draws of the coefficients given both."""
 
+    _tiled = range(6, Collapsed._tiled.stop)  # its sampler has loaded Numba anyway
+
     def __init__(self, spec: Spec, stack: Stack, lag: Dependence | Emulator | None) -> None:
         super().__init__(spec, stack, lag)
         self._width = stack.width - 1 - spec.lagged_y.shape[1]

@@ -120,10 +120,8 @@ def _solve(stack: Array, which: Array, right: Array, u: Array, x: Array, out: Ar
 
 
 def _scratch(size: int) -> Array:
-    """Whole tiles, each row of which lies in one line of the cache."""
-    padded = size + -size % _WIDTH
-    flat = np.zeros(padded**2 + _WIDTH)
-    return flat[-flat.ctypes.data // 8 % _WIDTH :][: padded**2].reshape(padded, padded)
+    """Of whole tiles."""
+    return np.zeros((size + -size % _WIDTH,) * 2)
 
 
 def factorise(symmetric: Array) -> Array:

@@ -57,7 +57,7 @@ class Chains:
         self._operator = Operator(spec, spec.n, spec.dependence, [])
         matrices = self._operator.transposed
         self._links = matrices.pattern.indptr, matrices.pattern.indices
-        self._members = matrices.values.toarray()
+        self._members = matrices.values.T.toarray(order="C")
         exposure = np.array(spec.exposure() if spec.outcome.is_count else [])
         self._sites = *(np.array(own, float) for own in spec.outcome.sites(spec.y)), exposure
         self.z = np.repeat(spec.z[:, None], len(points), axis=1)
@@ -93,7 +93,7 @@ class Chains:
         self.drawn, self._innovations = self._likelihood.draw(self.values, factored, self._rng)
 
     def step(self) -> None:
-        entries = self._members @ self._operator.weights(self.values).T
+        entries = self._operator.weights(self.values) @ self._members
         state, sigma = (self.z, self._innovations), np.ascontiguousarray(self.values["sigma"])
         sites.sweep(*self._links, entries, sigma, *self._sites, *state, self._rng)
         self._likelihood.condition_on(self.z)

@@ -13,7 +13,7 @@ from bayespatial.base.draws import joined_draws, take
 from bayespatial.sampling.proposal import Student
 
 POINTS, WEIGHT = "points", "weight"
-_JITTER, _STOCKED_RIVALS, _STOCKED_STEPS = 0.12, 14, 100
+_JITTER, _STOCKED_RIVALS, _STOCKED_STEPS = 0.03, 9, 100
 
 
 def picked(log_weights: Array, places: Array, rng: np.random.Generator) -> Array:

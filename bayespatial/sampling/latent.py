@@ -84,6 +84,8 @@ class LatentSampler(LearnedSampler):
                 break
         for window, steps in enumerate(_WARM_UP[1:], 1):
             state.reach = 10.0 if window < 3 else 2.0
+            if window > 3 and not self.emulator:  # a stock's steps take half as long
+                state.stock_up(np.vstack(self._visited[-2:]))
             self._adapt_after(state, steps, [1.0, 0.5] if window < 4 else [0.4])
         for _ in range(len(_WARM_UP) if self.emulator else 0):
             if self._adapt_after(state, _WARM_UP[-1], []) < TOLERANCE:

@@ -72,7 +72,7 @@ def sweep(
 ) -> None:
     """Update the last two arrays, which are units by chains.
 
-    Column i of R has entries[link, chain] in rows[link], for the links from
+    Column i of R has entries[chain, link] in rows[link], for the links from
     starts[i]. Counts come with an `exposure`, and are the edges.
     """
     moves, is_count = np.empty(len(sigma)), len(exposure) > 0
@@ -80,11 +80,11 @@ def sweep(
         if side[i] == 0 and not is_count:
             continue
         links = range(np.uint64(starts[i]), np.uint64(starts[i + 1]))
-        for c in range(len(sigma)):
+        for c in range(np.uint64(len(sigma))):
             norm = pull = 0.0
             for link in links:
-                norm += entries[link, c] * entries[link, c]
-                pull += entries[link, c] * innovations[np.uint64(rows[link]), c]
+                norm += entries[c, link] * entries[c, link]
+                pull += entries[c, link] * innovations[np.uint64(rows[link]), c]
             mean, sd = z[i, c] - pull / norm, sigma[c] / np.sqrt(norm)
             if is_count:
                 shift = exposure[i]
@@ -92,7 +92,7 @@ def sweep(
             else:
                 new = mean + side[i] * sd * above(side[i] * (edge[i] - mean) / sd, rng)
             moves[c], z[i, c] = new - z[i, c], new
-        for c in range(len(sigma)):
+        for c in range(np.uint64(len(sigma))):
             move = moves[c]
             for link in links:
-                innovations[np.uint64(rows[link]), c] += entries[link, c] * move
+                innovations[np.uint64(rows[link]), c] += entries[c, link] * move

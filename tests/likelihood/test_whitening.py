@@ -3,6 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from cases import natural_density, world
@@ -237,3 +238,18 @@ def test_draws_under_the_names_of_terms_give_the_same_impacts_and_faults_are_nam
     for message, idata in faults.items():
         with pytest.raises(bsp.BayespatialError, match=message):
             model.posterior_from(idata)
+
+
+@pytest.mark.versions
+def test_the_radius_of_a_computed_matrix_and_its_gradient():
+    points = np.random.default_rng(0).random(12)
+    apart, exact = np.abs(points[:, None] - points), []
+    for own in (0.3, 0.3 + 1e-6):
+        exact.append(np.linalg.eigvalsh(np.eye(12) - np.exp(-apart / own))[0])
+    with pm.Model():
+        scale = pm.LogNormal("scale")
+        radius = bsp.spectral_radius(np.eye(12) - pt.exp(-apart / scale))
+        with pytest.raises(bsp.BayespatialError, match="must be symmetric"):
+            bsp.spectral_radius(np.triu(apart) * scale)
+    found = pytensor.function([scale], [radius, pt.grad(radius, scale)], mode="FAST_COMPILE")(0.3)
+    np.testing.assert_allclose(found, [-exact[0], (exact[0] - exact[1]) / 1e-6], rtol=1e-4)

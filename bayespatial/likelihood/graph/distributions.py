@@ -13,6 +13,7 @@ from pytensor.tensor import TensorVariable
 from bayespatial.base.arrays import Array, Matrix, Sparse
 from bayespatial.base.checks import warn_of_idle
 from bayespatial.base.errors import BayespatialError
+from bayespatial.likelihood.graph.ops import Unseen
 from bayespatial.likelihood.graph.variables import Tensor
 from bayespatial.tables.ids import matched
 from bayespatial.weights.logdet import PANEL_DEGREE, PANEL_EDGES, solver
@@ -32,6 +33,40 @@ def logdet(weights: Links, rho: Tensor) -> TensorVariable:
     if isinstance(weights, TensorVariable):
         return pt.linalg.slogdet(np.eye(size_of(weights)) - rho * weights)[1]
     return logdet_from(Weights(weights), rho, 0.0)
+
+
+def spectral_radius(G: TensorVariable) -> TensorVariable:
+    """The spectral radius of a symmetric matrix that a PyMC model computes, with its gradient.
+
+    It is tr(G^66)^(1/66), which is smooth where eigenvalues cross. That is too high by 1% where two
+    of them tie for the largest size, and by far less where one leads.
+
+    Parameters
+    ----------
+    G
+        A dense, symmetric PyTensor matrix.
+
+    Returns
+    -------
+    TensorVariable
+        What to divide G by, so that it can be the W of `SAR` with rho between -1 and 1.
+
+    Examples
+    --------
+    >>> import pytensor.tensor as pt
+    >>> G = pt.as_tensor([[1.0, 2.0], [2.0, 1.0]])
+    >>> print(bsp.spectral_radius(G).eval(mode="FAST_COMPILE").round(3))
+    3.0
+    """
+    if not isinstance(G, TensorVariable):
+        raise BayespatialError("G must be a PyTensor matrix. Weights have .spectral_radius.")
+    size_of(G)
+    if not np.allclose(example := pm.draw(G, random_seed=0, mode="FAST_COMPILE"), example.T):
+        raise BayespatialError("G must be symmetric. Else normalise its rows, for a radius of 1.")
+    # The gradient is a multiple of G^65, so it need not pass back through the products.
+    unit = Unseen()(G / pt.sqrt((G**2).sum()))
+    power = pt.linalg.matrix_power(unit, 65)
+    return (G * power).sum() / (unit * power).sum() ** (65 / 66)
 
 
 def size_of(weights: TensorVariable) -> int:

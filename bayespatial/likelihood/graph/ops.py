@@ -5,6 +5,8 @@ from collections.abc import Callable
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pytensor.compile.ops import DeepCopyOp
+from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.graph.replace import _vectorize_node
@@ -77,6 +79,17 @@ class _Cholesky(compat.cholesky_class()):  # type: ignore[misc]
 def cholesky(matrix: TensorVariable, size: int) -> TensorVariable:
     """The lower factor of a matrix that is symmetric whatever its inputs are."""
     return _Cholesky()(pt.specify_shape(matrix, (size, size)))
+
+
+@compat.gradient_methods
+class Unseen(DeepCopyOp):
+    """A value that no gradient passes through. PyMC rewrites PyTensor's own such Op away."""
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[False]]
+
+    def backward(self, inputs: list[TensorVariable], cotangents: list[TensorVariable]) -> list:
+        return [DisconnectedType()()]
 
 
 def diagonal(matrix: TensorVariable, size: int) -> TensorVariable:

@@ -176,4 +176,4 @@ def _factors(terms: list[_Term], links: Weights | TensorVariable, rho: TensorVar
     else:
         shares = symbolic_shares(links, bases, rho, whole, pt)
     members = [[term is other for other in following] for term in terms for _ in range(term.size)]
-    return pt.exp(pt.clip((members / sizes * shares).sum(axis=1), *LOG_FACTORS))
+    return pt.exp(pt.clip(pt.dot(members / sizes, shares), *LOG_FACTORS))
