@@ -86,6 +86,12 @@ class Model(Shown):
     adjust
         Whether the default priors follow the multiplier, without which dummies, fixed effects and
         trends pull rho down. False gives the textbook posterior.
+
+    Examples
+    --------
+    >>> durbin = bsp.Model("log(price) ~ s(age) + baths + W(baths)", houses, lag=W)
+    >>> durbin.acronym
+    'PS-SDM'
     """
 
     def __init__(
@@ -131,6 +137,7 @@ class Model(Shown):
 
     @property
     def formula(self) -> str:
+        """The formula, as it was given."""
         return self.spec.options["formula"]
 
     @property
@@ -185,11 +192,33 @@ class Model(Shown):
         target_accept: float = 0.9,
         progressbar: bool = True,
     ) -> "Posterior":
-        """Draw from the posterior, `draws` times in each chain.
+        """Draw from the posterior.
 
-        "auto" runs the collapsed sampler, and NUTS if that fails its checks; "collapsed" and
-        "nuts" run only the one. `tune` and `target_accept` are for NUTS. With a latent z, "auto" is
-        "collapsed", whose chains run longer until they pass their checks.
+        Parameters
+        ----------
+        draws, chains
+            How many draws each chain keeps, and how many chains there are.
+        seed
+            One seed gives one result.
+        method
+            "auto" runs the collapsed sampler, and NUTS if that fails its checks; "collapsed" and
+            "nuts" run only the one. With a latent z, "auto" is "collapsed", whose chains run longer
+            until they pass their checks.
+        tune, target_accept
+            For NUTS: the tuning steps of each chain, and the acceptance rate that they aim at.
+        progressbar
+            Whether long work shows a bar.
+
+        Returns
+        -------
+        Posterior
+            If it fails its checks, you get a `ConvergenceWarning` and `converged` is False.
+
+        Examples
+        --------
+        >>> fit = model.sample(seed=1)
+        >>> fit.method, fit.converged
+        ('collapsed', True)
         """
         from bayespatial.base import compat
         from bayespatial.results.posterior import posterior_of
@@ -232,7 +261,11 @@ class Model(Shown):
 
         Examples
         --------
-        >>> model.posterior_from(pm.sample(model=model.pymc)).impacts()  # doctest: +SKIP
+        Any container with those variables will do: `pm.sample(model=model.pymc)`, or a fit's own.
+
+        >>> again = model.posterior_from(fit.idata)
+        >>> again.method, again.converged
+        ('pymc', True)
         """
         from bayespatial.results.posterior import posterior_of
         from bayespatial.sampling.foreign import run_of
@@ -242,15 +275,69 @@ class Model(Shown):
         return posterior_of(self, run)
 
     def sample_prior_predictive(self, draws: int = 500, *, seed: int | None = None) -> Container:
-        """An ArviZ container with draws of the parameters and of the response from the prior."""
+        """Draw the parameters and the response from the prior.
+
+        Parameters
+        ----------
+        draws
+            How many data sets to draw.
+        seed
+            One seed gives one result.
+
+        Returns
+        -------
+        ArviZ container
+            With the groups `prior`, `prior_predictive` and `observed_data`.
+
+        Examples
+        --------
+        >>> prior = model.sample_prior_predictive(100, seed=1)
+        >>> prior.prior_predictive["y"].shape  # chains, draws, houses
+        (1, 100, 293)
+        """
         return prior_predictive(self._stack, draws, seed)
 
     def estimate(
         self, method: Method, *, progressbar: bool = True, **options: Unpack[EstimateOptions]
     ) -> Estimate:
-        """A frequentist estimate.
+        """A frequentist estimate, which ignores the priors.
 
-        The methods are "ols", "ml", "reml", "2sls", "control_function", "gmm" and "np2sls".
+        Parameters
+        ----------
+        method
+            "ols", "ml", "reml", "2sls", "control_function", "gmm" or "np2sls". One that does not
+            suit the model is refused, with the names of those that do.
+        progressbar
+            Whether long work shows a bar.
+        **options
+            Each method takes its own, and refuses the others'.
+
+            - "ml" and "reml": `adjust`, for the columns that the likelihood is adjusted for. None
+              (the default) means `fe()` terms, True every unpenalised column, and False none.
+            - "ols" and "2sls": one kind of standard error. `robust=True` gives White's, and
+              `cluster` names a column of groups. `covariance="hac"` gives Conley's, from `coords`,
+              `cutoff`, `lonlat` and a `kernel` that is "triangular" or "uniform".
+            - "2sls" also: `lags`, the highest power of W in the instruments; by default 2.
+            - "control_function": `first_stage`, terms that replace the spatial lags as instruments;
+              `control`, "smooth" (the default) or "linear"; and `bootstrap`, by default 200
+              resamples.
+            - "np2sls": `terms`, the Laguerre functions of each varying coefficient, and
+              `moderator_scale`, their unit; `bandwidth`, by default cross-validated;
+              `instrument_lags`, the regressors whose lags are instruments, by default all; and
+              `bootstrap`, by default 999 replications.
+            - Any method: `seed` (by default 0) and `n_jobs`, which only a bootstrap uses.
+
+        Returns
+        -------
+        Estimate
+            For "np2sls", a `SeriesEstimate`.
+
+        Examples
+        --------
+        >>> model.estimate("2sls", robust=True).summary().loc[["rho", "age"]].round(2)
+        SAR  estimate    sd  lower  upper
+        rho      0.23  0.05   0.14   0.33
+        age     -0.93  0.10  -1.12  -0.75
         """
         if self.spec.outcome.is_latent:
             raise BayespatialError(

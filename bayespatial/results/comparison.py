@@ -131,11 +131,34 @@ def _check_adjusted_alike(fits: Mapping[str, Estimate], consequence: str) -> Non
 def compare(fits: Mapping[str, Result]) -> pd.DataFrame:
     """Rank posteriors by leave-one-out, with stacking weights and the evidence beside it.
 
-    `probability` is each model's posterior probability, given that one of them is true and that
-    all are equally likely beforehand. Unlike LOO it depends on the width of the priors. It and
-    the evidence are NaN if the fits treat different regressors as endogenous, or have a latent z.
-
     Estimates by least squares, ML or REML are ranked by AIC instead, with BIC beside it.
+
+    Parameters
+    ----------
+    fits
+        Two or more by name, of the same rows and response: all posteriors, or all estimates.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row a fit, the best first. Posteriors get elpd_loo, its gap to the best as elpd_diff,
+        the standard errors of both, p_loo, the stacking weight, a warning of high Pareto k,
+        log_evidence with its Monte Carlo error, and probability.
+
+        - `probability` is each model's posterior probability, given that one of them is true and
+          that all are equally likely beforehand. Unlike LOO it depends on the width of the priors.
+          It and the evidence are NaN if the fits treat different regressors as endogenous, or have
+          a latent z.
+        - Estimates get loglik, n_parameters, aic and bic, and each criterion's gap to the best and
+          its weight.
+
+    Examples
+    --------
+    >>> plain = bsp.Model(formula, houses).sample(seed=1)
+    >>> bsp.compare({"no lag": plain, "lag": fit})[["probability"]].round(2)
+            probability
+    lag             1.0
+    no lag          0.0
     """
     from bayespatial.base import compat
 
@@ -203,8 +226,28 @@ def _not_nested(small: Spec, large: Spec, order: Array) -> str | None:
 def likelihood_ratio(restricted: Estimate, full: Estimate) -> pd.Series:
     """Test an estimate against one that nests it, on the difference in effective df.
 
-    With smooths the chi-squared distribution is an approximation. `sse_difference` is what Basile
-    et al. call the deviance in their Table 2.
+    With smooths the chi-squared distribution is an approximation.
+
+    Parameters
+    ----------
+    restricted, full
+        Estimates by "ols", "ml" or "reml", of the same rows and response.
+
+    Returns
+    -------
+    pandas.Series
+        statistic, df, p_value and sse_difference. The last is what Basile et al. call the deviance
+        in their Table 2.
+
+    Examples
+    --------
+    >>> plain = bsp.Model(formula, houses).estimate("ols")
+    >>> bsp.likelihood_ratio(plain, ml).round(2)
+    statistic         52.89
+    df                 1.00
+    p_value            0.00
+    sse_difference     3.35
+    dtype: float64
     """
     fits = {"restricted": restricted, "full": full}
     check_fits(fits, 2)

@@ -21,10 +21,26 @@ if TYPE_CHECKING:
 
 
 class Estimate(Fit):
-    """Impacts, curves and predictions get intervals from draws of the sampling distribution.
+    """A reference estimate, from `Model.estimate`, with the methods of a posterior.
 
-    `loglik`, `aic` and `bic` are None where the method has no likelihood. `details` holds
-    whatever else the method reports, each item also as an attribute.
+    Impacts, curves and predictions get intervals from draws of the sampling distribution.
+
+    Attributes
+    ----------
+    model
+        The `Model` that was estimated.
+    method
+        The estimator's name.
+    loglik, aic, bic
+        None where the method has no likelihood.
+    details
+        A dict of those and of whatever else the method reports, each item also an attribute.
+
+    Examples
+    --------
+    >>> ml = model.estimate("ml")
+    >>> print(ml.method, round(ml.loglik, 1), round(ml.aic, 1))
+    ml 11.9 -13.7
     """
 
     _kind = "estimate"
@@ -47,7 +63,29 @@ class Estimate(Fit):
         return rest | self.spec.main.named(values["coefficients"])
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
-        """Estimates, standard errors and intervals; a bootstrap adds equal-tail p-values."""
+        """Estimates, standard errors and intervals.
+
+        Parameters
+        ----------
+        prob
+            The probability of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By parameter: estimate, sd, lower and upper. A bootstrap gives percentile intervals, and
+            adds an equal-tail p_value.
+
+        Examples
+        --------
+        >>> ml.summary().round(2)
+        SAR              estimate    sd  lower  upper
+        rho                  0.31  0.04   0.23   0.39
+        sigma                0.23  0.01   0.21   0.25
+        Intercept            2.13  0.48   1.19   3.06
+        log(livingarea)      0.82  0.04   0.74   0.91
+        age                 -0.86  0.07  -1.00  -0.71
+        """
         spec, sd = self.spec, self._solution.sd
         assert self._point is not None
         point = reported(spec, self._point).iloc[0]

@@ -86,7 +86,24 @@ class _SemivariogramOptions(TypedDict, total=False):
 
 
 class Fit(ImpactResult):
-    """Every table has the columns estimate, sd, lower and upper, equal-tailed at `prob`."""
+    """What a `Posterior` and an `Estimate` share.
+
+    Every table has the columns estimate, sd, lower and upper, equal-tailed at `prob`.
+
+    Attributes
+    ----------
+    model
+        The `Model` that was fitted.
+    method
+        The sampler or the estimator that ran.
+
+    Examples
+    --------
+    >>> for own in (model.sample(seed=1), model.estimate("ml")):
+    ...     print(own.method, list(own.impacts().columns))
+    collapsed ['estimate', 'sd', 'lower', 'upper']
+    ml ['estimate', 'sd', 'lower', 'upper']
+    """
 
     def __init__(
         self, model: "Model", method: str, draws: Draws, point: Values | None = None
@@ -268,7 +285,21 @@ class Fit(ImpactResult):
 
         Examples
         --------
-        >>> fit.impacts("log(price)", horizon="long")  # doctest: +SKIP
+        >>> ml.impacts()[["estimate", "sd"]].round(2)
+                                  estimate    sd
+        variable        effect
+        log(livingarea) direct        0.84  0.04
+                        indirect      0.36  0.06
+                        total         1.20  0.08
+        age             direct       -0.87  0.07
+                        indirect     -0.37  0.06
+                        total        -1.24  0.09
+        >>> panel_fit.impacts("x", horizon="long")[["estimate"]].round(1)
+                           estimate
+        variable effect
+        x        direct         1.7
+                 indirect       1.6
+                 total          3.3
         """
         if at is not None or by is not None:
             return self._impacts_where(variables, horizon, scale, at, by, prob, draws)
@@ -304,7 +335,13 @@ class Fit(ImpactResult):
 
         Examples
         --------
-        >>> fit.impacts_over_time("log(price)").xs("total", level="effect")  # doctest: +SKIP
+        >>> panel_fit.impacts_over_time("x", 3)["estimate"].unstack().round(1)
+        effect   direct  indirect  total
+        horizon
+        0           1.0       0.4    1.4
+        1           1.4       0.8    2.2
+        2           1.6       1.1    2.7
+        3           1.7       1.3    3.0
         """
         check_count("periods", periods)
         check_text("variable", "" if variable is None else variable)
@@ -322,7 +359,24 @@ class Fit(ImpactResult):
         scale: Scale = "response",
         draws: int | None = None,
     ) -> Container:
-        """An ArviZ container whose posterior group holds direct, indirect and total by variable."""
+        """The draws behind the table of `impacts`, for ArviZ.
+
+        Parameters
+        ----------
+        variables, horizon, scale, draws
+            As in `impacts`.
+
+        Returns
+        -------
+        ArviZ container
+            Its posterior group holds direct, indirect and total by variable.
+
+        Examples
+        --------
+        >>> total = fit.impact_draws().posterior["total"].sel(variable="age")
+        >>> total.shape, float((total < 0).mean())
+        ((4, 1000), 1.0)
+        """
         names, values, _, _ = self._impacts(variables, draws, [horizon], scale)
         return impact_container(
             values[:, 0], names, self.draws.chains, self.draws.labels(len(values))
@@ -341,16 +395,43 @@ class Fit(ImpactResult):
     ) -> pd.DataFrame:
         """The response to a variable along its range, centred on the data.
 
-        "partial" is the sum of its terms before the multiplier; "direct", "indirect" and "total"
-        scale that by the average multiplier or, with method="smoothed", follow Basile et al.
-        "coefficient" is a coefficient along its moderator, which `over` names if need be.
+        Parameters
+        ----------
+        variable
+            A numeric variable, as `impacts` names it.
+        effect
+            "partial" is the sum of its terms before the multiplier; "direct", "indirect" and
+            "total" scale that by the average multiplier. "coefficient" is a coefficient along its
+            moderator, which `over` names if need be.
+        at
+            The values on the horizontal axis; by default an even grid over the data.
+        method
+            "multiplier", or "smoothed" to follow Basile et al., who take the impact at each unit
+            and smooth it on the variable.
+        over
+            A moderator. Every effect is then one along it: the variable's average impact, or for
+            "partial" its coefficient, if the moderator had each value in all the units.
+        scale
+            With a latent z, "partial" and "coefficient" are on z. Unless this is "latent", the
+            others are changes in the mean response if a unit's own variable, or every unit's, had
+            each value.
+        prob
+            The probability of the intervals.
 
-        With `over`, every effect is one along that moderator: the variable's average impact, or for
-        "partial" its coefficient, if the moderator had each value in all the units.
+        Returns
+        -------
+        pandas.DataFrame
+            By value of the variable, or of the moderator: estimate, sd, lower and upper.
 
-        With a latent z, "partial" and "coefficient" are on z. Unless `scale` is "latent", the
-        others are changes in the mean response if a unit's own variable, or every unit's, had each
-        value.
+        Examples
+        --------
+        >>> smooth = bsp.Model("log(price) ~ s(age)", houses, lag=W).estimate("reml")
+        >>> smooth.curve("age", "total", at=[0.2, 0.5, 0.8])[["estimate"]].round(2)
+             estimate
+        age
+        0.2      0.61
+        0.5     -0.08
+        0.8     -0.61
         """
         check_choice("effect", effect, get_args(CurveEffect))
         check_choice("method", method, get_args(CurveMethod))
@@ -388,7 +469,30 @@ class Fit(ImpactResult):
         return self._table(compute, draws, pd.Index(grid, name=found.label), prob)
 
     def coefficients(self, term: str, *, prob: float = 0.95) -> pd.DataFrame:
-        """A linear term's coefficient at each row of the data, through all that multiplies it."""
+        """A linear term's coefficient at each row of the data, through all that multiplies it.
+
+        Parameters
+        ----------
+        term
+            Such as "x", whose coefficient may vary by `s(d, by=x)`, `varying=` or `x:d`.
+        prob
+            The probability of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By fitted unit: estimate, sd, lower and upper.
+
+        Examples
+        --------
+        >>> varying = bsp.Model("log(price) ~ baths * age", houses, lag=W).estimate("ml")
+        >>> varying.coefficients("baths").head(3).round(2)
+             estimate    sd  lower  upper
+        id
+        5        0.39  0.05   0.30   0.47
+        104      0.38  0.05   0.29   0.47
+        190      0.43  0.04   0.35   0.52
+        """
         spec = self.spec
         check_text("term", term)
         by_label = {block.label: block.by.name for block in spec.design.smooths if block.by}
@@ -396,7 +500,30 @@ class Fit(ImpactResult):
         return self._linear_table(columns, self._for_coefficients(), spec.ids, prob)
 
     def term(self, label: str | None = None, *, prob: float = 0.95) -> pd.DataFrame:
-        """One term's part of the right-hand side at each unit; by default the spatial trend."""
+        """One term's part of the right-hand side at each unit.
+
+        Parameters
+        ----------
+        label
+            The term, such as "s(x)"; by default the spatial trend, which is the one `te(a, b)`.
+        prob
+            The probability of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By fitted unit: estimate, sd, lower and upper.
+
+        Examples
+        --------
+        >>> trend = bsp.Model("log(price) ~ age + te(east, north, k=5)", houses).estimate("reml")
+        >>> trend.term()[["estimate"]].head(3).round(1)
+             estimate
+        id
+        5         0.6
+        104       0.4
+        190       0.5
+        """
         spec = self.spec
         found = {block.label: (block, where) for block, where in spec.design}
         check_text("label", label)
@@ -427,8 +554,13 @@ class Fit(ImpactResult):
 
         Examples
         --------
-        >>> fit = bsp.Model("y ~ x + fe(region)", data, lag=W).sample()  # doctest: +SKIP
-        >>> fit.fixed_effects("region")  # doctest: +SKIP
+        >>> by_wall = bsp.Model("log(price) ~ age + fe(wall)", houses, lag=W).estimate("ml")
+        >>> by_wall.fixed_effects("wall")[["estimate"]].head(3).round(2)
+                  estimate
+        wall
+        brick         6.20
+        ccbtile       6.12
+        metlvnyl      5.83
         """
         if not (absorbed := self.spec.design.absorbed):
             raise BayespatialError("The formula has no fe() term. C() terms are in summary().")
@@ -438,7 +570,24 @@ class Fit(ImpactResult):
         return self._table(lambda values: values["fe"][:, where], draws, groups, prob)
 
     def pseudo_r2(self, kind: Literal["reduced", "structural"] = "reduced") -> float:
-        """The squared correlation of y with S C b or, for "structural", with A y + C b."""
+        """The squared correlation of the response with its prediction.
+
+        Parameters
+        ----------
+        kind
+            "reduced" predicts from the regressors alone: the right-hand side times the multiplier.
+            "structural" adds the observed lag A y to the right-hand side instead, and is refused
+            with a latent z.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> round(ml.pseudo_r2(), 2), round(ml.pseudo_r2("structural"), 2)
+        (0.82, 0.85)
+        """
         check_choice("kind", kind, ["reduced", "structural"])
         spec = self.spec
         if kind == "reduced":
@@ -458,7 +607,33 @@ class Fit(ImpactResult):
     def weight_curve(
         self, at: ArrayLike | None = None, term: str | None = None, *, prob: float = 0.95
     ) -> pd.DataFrame:
-        """A Decay's weight by distance: g for the lag, or the function of one W(x) term."""
+        """The weight that a `Decay` gives to each distance.
+
+        Parameters
+        ----------
+        at
+            The distances. By default they run to the cutoff, or else to 20 times the scale, but not
+            beyond the data.
+        term
+            A `W(x)` term, for its own function. By default the curve is g, that of the lag.
+        prob
+            The probability of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By distance: estimate, sd, lower and upper.
+
+        Examples
+        --------
+        >>> decay = bsp.Decay.from_coords(houses, xy, k=1, scale=500, center=True)
+        >>> learned = bsp.Model(formula, houses, lag=decay).sample(seed=1)
+        >>> learned.weight_curve(at=[500, 2000])[["estimate"]].round(2)
+                  estimate
+        distance
+        500.0         0.02
+        2000.0        0.00
+        """
         spec = self.spec
         if spec.lag is None:
             raise BayespatialError("The model has no lag. Use a Decay as lag= to learn weights.")
@@ -489,16 +664,48 @@ class Fit(ImpactResult):
     ) -> pd.DataFrame:
         """Predict the response, on its scale in the formula, for the fitted units or for `new`.
 
-        "trend" is the right-hand side alone, "reduced" is that times the multiplier, and
-        "conditional" also uses the other units' observed outcomes. The intervals of the last two
-        are for the outcome, or with noise=False for its mean. `weights` covers old and new units;
-        rows that missing="drop" left out are in the model's own.
+        Parameters
+        ----------
+        new
+            A table of the regressors, by id. In a panel it holds missing cells or later periods.
+            Its outcomes are never read: a dynamic model carries its own predictions forward.
+        kind
+            "trend" is the right-hand side alone, "reduced" is that times the multiplier, and
+            "conditional" also uses the other units' observed outcomes.
+        weights
+            Weights over the old and the new units, or a dict of them by role, such as
+            `{"lag": W, "error": M}`. Rows that `missing="drop"` left out are in the model's own.
+        noise
+            Whether the intervals of "reduced" and "conditional" are for the outcome, or else for
+            its mean. By default they are for the outcome, but a probit's for the probability.
+        scale
+            With a latent z the estimate is a probability, a censored outcome or a count, or z
+            itself if this is "latent".
+        prob
+            The probability of the intervals.
+        draws
+            How many draws to simulate from. Where the fit holds fewer, each is used again with
+            fresh noise.
+        seed
+            Of that noise.
+        progressbar
+            Whether long work shows a bar.
 
-        With a latent z the estimate is a probability, a censored outcome or a count, or z itself if
-        `scale` is "latent". A probit's intervals are by default for the probability.
+        Returns
+        -------
+        pandas.DataFrame
+            By row of `new`, or by fitted unit: estimate, sd, lower and upper.
 
-        In a panel, `new` holds missing cells or later periods. Its outcomes are never read: a
-        dynamic model carries its own predictions forward.
+        Examples
+        --------
+        >>> sold, unsold = houses.iloc[3:], houses.iloc[:3].drop(columns="price")
+        >>> known = bsp.Model(formula, sold, lag=bsp.Weights.knn(sold, xy, k=6)).estimate("ml")
+        >>> known.predict(unsold, weights=W)[["estimate"]].round(2)
+             estimate
+        id
+        5       12.04
+        104     12.00
+        190     11.83
         """
         check_choice("kind", kind, get_args(Kind))
         outcome, curved = self.spec.outcome, is_curved(self.spec, scale)
@@ -557,9 +764,30 @@ class Fit(ImpactResult):
         return take(values, np.tile(np.arange(have), max(round(draws / have), 1)))
 
     def residuals(self, kind: Residual = "filtered", *, prob: float = 0.95) -> pd.DataFrame:
-        """Each unit's "raw" residual, y less its expectation, or its "filtered" innovation.
+        """Each unit's residual.
 
-        With a latent z the innovations are those of its draws, so they should be normal too.
+        Parameters
+        ----------
+        kind
+            "raw" is y less its expectation, and "filtered" is the innovation, which should be
+            independent between units. With a latent z the innovations are those of its draws, so
+            they should be normal too.
+        prob
+            The probability of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By fitted unit: estimate, sd, lower and upper.
+
+        Examples
+        --------
+        >>> ml.residuals()[["estimate"]].head(3).round(2)
+             estimate
+        id
+        5        0.10
+        104     -0.30
+        190      0.18
         """
         check_choice("kind", kind, residuals.KINDS)
         if kind == "raw":
@@ -578,9 +806,32 @@ class Fit(ImpactResult):
     ) -> pd.DataFrame:
         """Moran's I of the raw and the filtered residuals, beside what the model would generate.
 
-        `p_value` is the share of draws whose replicated I is at least the observed one. Near 0, the
-        model leaves positive dependence unexplained; near 1, negative. A panel's periods are
-        pooled, or with `by_period` each has its own rows.
+        Parameters
+        ----------
+        weights
+            By default the model's `error`, else its `lag`, else its `durbin`.
+        by_period
+            Whether each period of a panel has its own rows. Otherwise they are pooled.
+        prob
+            The probability of the intervals.
+        seed
+            Of the replicated data.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By kind of residual: estimate, sd, lower and upper of the observed I, replicated_lower,
+            replicated_upper and p_value. That is the share of draws whose replicated I is at least
+            the observed one. Near 0, the model leaves positive dependence unexplained; near 1,
+            negative.
+
+        Examples
+        --------
+        >>> ml.moran()[["estimate"]].round(2)
+                   estimate
+        residuals
+        raw            0.26
+        filtered       0.11
         """
         rows, matrix = self.spec.rows, residuals.moran_matrix(self.spec, weights)
         if not check_flag("by_period", by_period):
@@ -611,7 +862,9 @@ class Fit(ImpactResult):
 
         Examples
         --------
-        >>> fit.serial_correlation(2)  # doctest: +SKIP
+        >>> table = panel_fit.serial_correlation(2)
+        >>> (table["p_value"] < 0.05).to_dict()  # is there correlation that the model lacks?
+        {1: False, 2: False}
         """
         check_count("lags", lags)
         rows = self.spec.rows
@@ -667,9 +920,41 @@ class Fit(ImpactResult):
         seed: int | None = 0,
         period: Hashable = None,
     ) -> pd.DataFrame:
-        """The residuals' semivariance by distance; lower and upper are its permutation envelope.
+        """Half the mean squared difference between residuals, by distance.
 
-        In a panel it pools the pairs within each period, or takes those of one `period`.
+        Parameters
+        ----------
+        kind
+            As in `residuals`.
+        coords
+            Two columns; by default the shapes of a GeoDataFrame, else the variables of the model's
+            `te()` term.
+        data
+            Another table by id, to take those columns or shapes from.
+        lonlat
+            True for longitude and latitude, which gives great-circle kilometres.
+        bins, max_distance
+            How many classes of distance there are, and where they end; by default at half the
+            diagonal of the region.
+        permutations, seed
+            How often the residuals are permuted, and the seed of that and of any sample of pairs.
+        period
+            In a panel, the one period to take. By default the pairs within each are pooled.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By distance: semivariance, lower, upper and the number of pairs. lower and upper are the
+            envelope of the permutations, bin by bin.
+
+        Examples
+        --------
+        >>> ml.semivariogram("raw", xy, bins=3, max_distance=3000).round(2).rename(index=round)
+                  semivariance  lower  upper  pairs
+        distance
+        623               0.03   0.05   0.07    668
+        1542              0.04   0.05   0.07   1291
+        2536              0.05   0.05   0.07   1798
         """
         rows = self.spec.rows
         some = ALL if period is None else rows.in_period(period)[1]
@@ -700,7 +985,26 @@ class Fit(ImpactResult):
         scale: Scale = "response",
         prob: float = 0.95,
     ) -> Axes:
-        """Draw the table of `curve`. Like every plot, it takes `ax=` and returns it."""
+        """Draw the table of `curve`. Like every plot, it takes `ax=` and returns it.
+
+        Parameters
+        ----------
+        variable, effect, at, method, over, scale, prob
+            As in `curve`.
+        ax
+            The axes to draw on; by default new ones. Each further curve takes the next colour.
+        label
+            The curve's name in a legend.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> ax = fit.plot_curve("age", "direct", label="direct")
+        >>> ax = fit.plot_curve("age", "total", label="total", ax=ax)
+        """
         from bayespatial.plots.intervals import add_rug, plot_band
         from bayespatial.plots.style import with_dates
 
@@ -741,7 +1045,7 @@ class Fit(ImpactResult):
 
         Examples
         --------
-        >>> fit.plot_impacts_over_time("log(price)", 15)  # doctest: +SKIP
+        >>> ax = panel_fit.plot_impacts_over_time("x", 5)
         """
         from bayespatial.plots.intervals import plot_over_time
 
@@ -757,7 +1061,24 @@ class Fit(ImpactResult):
         label: str | None = None,
         prob: float = 0.95,
     ) -> Axes:
-        """Draw the table of `weight_curve`."""
+        """Draw the table of `weight_curve`.
+
+        Parameters
+        ----------
+        at, term, prob
+            As in `weight_curve`.
+        ax, label
+            As in `plot_curve`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> decay = bsp.Decay.from_coords(houses, xy, k=1, scale=500, center=True)
+        >>> ax = bsp.Model(formula, houses, lag=decay).sample(seed=1).plot_weight_curve()
+        """
         from bayespatial.plots.intervals import plot_band
 
         table = self.weight_curve(at, term, prob=prob)
@@ -771,7 +1092,26 @@ class Fit(ImpactResult):
         ax: OnAxes = None,
         **options: Unpack[_SemivariogramOptions],
     ) -> Axes:
-        """Draw the table of `semivariogram`."""
+        """Draw the table of `semivariogram`.
+
+        Parameters
+        ----------
+        kind, coords
+            As in `semivariogram`.
+        ax
+            The axes to draw on; by default new ones.
+        **options
+            Those of `semivariogram`: `data`, `lonlat`, `bins`, `max_distance`, `permutations`,
+            `seed` and `period`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> ax = fit.plot_semivariogram("raw", xy, max_distance=5000)
+        """
         from bayespatial.plots.intervals import plot_semivariogram
 
         if unknown := options.keys() - _SemivariogramOptions.__annotations__.keys():
@@ -789,11 +1129,34 @@ class Fit(ImpactResult):
         period: Hashable = None,
         ax: OnAxes = None,
     ) -> Axes:
-        """Map the "trend", a "coefficient", each unit's impact, residuals, or any table by unit.
+        """Map the trend, a coefficient, each unit's impact, residuals, or any table by unit.
 
-        Impacts go by "direct", "indirect", "total" or "emitted", and residuals by "raw" or
-        "filtered". A GeoDataFrame, as the model's data or as `data`, is drawn by its shapes.
-        A panel's map shows one `period`, by default the last, and its label says which.
+        Parameters
+        ----------
+        what
+            "trend" or "coefficient"; an impact, as "direct", "indirect", "total" or "emitted";
+            residuals, as "raw" or "filtered"; or a Series or a DataFrame by id.
+        variable
+            Whose coefficient or impact it is. With "trend", any term in place of the spatial one.
+        coords
+            Two columns. Without it a GeoDataFrame, as the model's data or as `data`, is drawn by
+            its shapes, and any other table at the variables of the model's `te()` term.
+        data
+            Another table by id, to take those columns or shapes from.
+        column
+            Which column of the table to show, such as "sd".
+        period
+            A panel's map shows one, by default the last, and its label says which.
+        ax
+            The axes to draw on; by default new ones.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> ax = fit.plot_map("emitted", "age", coords=xy)
         """
         from bayespatial.plots.maps import plot_map
 

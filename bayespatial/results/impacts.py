@@ -182,7 +182,12 @@ class ImpactResult(Result):
 
         Examples
         --------
-        >>> fit.what_if(data.loc[centre, ["income"]] + 5, summed=True)  # doctest: +SKIP
+        If ten houses were larger by a fifth, the log prices of all would rise by this in sum:
+
+        >>> larger = houses.iloc[:10][["livingarea"]] * 1.2
+        >>> ml.what_if(larger, summed=True)[["estimate"]].round(2)
+             estimate
+        sum      1.86
         """
         summed, curved = check_flag("summed", summed), is_curved(self.spec, scale)
         first = changed_frame(self.spec, changed)
@@ -221,10 +226,34 @@ class ImpactResult(Result):
         prob: float = 0.95,
         draws: int | None = None,
     ) -> pd.DataFrame:
-        """Each unit's impact, by `effect`.
+        """Each unit's own impact.
 
-        "direct" is that of its own variable on itself, and "indirect" (or "received") that of all
-        the others' on it; "total" is their sum. "emitted" is that of its variable on the others.
+        Parameters
+        ----------
+        variable
+            As `impacts` names it.
+        effect
+            "direct" is the impact of a unit's own variable on itself, and "indirect" (or
+            "received") that of all the others' on it; "total" is their sum. "emitted" is that of
+            its variable on the others.
+        scale, prob
+            As in `impacts`.
+        draws
+            The most draws to use. By default a large table uses fewer, down to 200.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By fitted unit: estimate, sd, lower and upper.
+
+        Examples
+        --------
+        >>> ml.unit_impacts("age", "emitted")[["estimate"]].head(3).round(2)
+             estimate
+        id
+        5       -0.05
+        104     -0.20
+        190     -0.26
         """
         check_choice("effect", effect, get_args(UnitEffect))
         which = "indirect" if effect == "received" else effect
@@ -249,10 +278,34 @@ class ImpactResult(Result):
         prob: float = 0.95,
         draws: int | None = None,
     ) -> pd.DataFrame:
-        """The impact of each unit's variable on each unit's response, by (affected, source).
+        """The impact of each unit's variable on each unit's response.
 
-        `table["estimate"].unstack()` is the matrix. `rows` chooses the affected units by id, and
-        `columns` the sources. A panel's are those within one `period`, by default the last.
+        Parameters
+        ----------
+        variable
+            As `impacts` names it.
+        rows, columns
+            The ids of the affected units, and of the sources; by default all.
+        period
+            In a panel, the period within which the impacts are; by default the last.
+        scale, prob, draws
+            As in `unit_impacts`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By (affected, source): estimate, sd, lower and upper. `table["estimate"].unstack()` is
+            the matrix.
+
+        Examples
+        --------
+        >>> some = houses.index[:3]
+        >>> ml.pairwise_impacts("age", some, some)["estimate"].unstack().round(3)
+        source      5      104    190
+        affected
+        5        -0.860 -0.053 -0.055
+        104      -0.045 -0.868 -0.055
+        190      -0.002 -0.048 -0.865
         """
         affected, first = pairs.chosen_units(self.spec, rows, "rows", period)
         sources, second = pairs.chosen_units(self.spec, columns, "columns", period)
@@ -282,7 +335,29 @@ class ImpactResult(Result):
         prob: float = 0.95,
         draws: int | None = None,
     ) -> pd.DataFrame:
-        """The part of each unit's direct impact that comes back to it through other units."""
+        """The part of each unit's direct impact that comes back to it through other units.
+
+        Parameters
+        ----------
+        variable
+            As `impacts` names it.
+        scale, prob, draws
+            As in `unit_impacts`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By fitted unit: estimate, sd, lower and upper.
+
+        Examples
+        --------
+        >>> ml.feedback("age")[["estimate"]].head(3).round(3)
+             estimate
+        id
+        5      -0.003
+        104    -0.011
+        190    -0.008
+        """
 
         def compute(multipliers: Multipliers, values: Values) -> Array:
             if is_curved(self.spec, scale):
@@ -302,11 +377,33 @@ class ImpactResult(Result):
         prob: float = 0.95,
         draws: int | None = None,
     ) -> pd.DataFrame:
-        """Average indirect impacts within and between groups, by (affected, source).
+        """Average indirect impacts within and between groups.
 
-        `groups` is a column's name or a Series by id. per="source" is the impact of one unit on
-        all the others of a group, "affected" that of a whole group on one unit, and "pair" that of
-        one unit on one other.
+        Parameters
+        ----------
+        variable
+            As `impacts` names it.
+        groups
+            A column's name or a Series by id.
+        per
+            "source" is the impact of one unit on all the others of a group, "affected" that of a
+            whole group on one unit, and "pair" that of one unit on one other.
+        scale, prob, draws
+            As in `unit_impacts`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By (affected, source) group: estimate, sd, lower and upper.
+
+        Examples
+        --------
+        >>> side = pd.qcut(houses["east"], 2, labels=["west", "east"])
+        >>> ml.group_impacts("age", side)["estimate"].unstack().round(2)
+        source    west  east
+        affected
+        west     -0.36 -0.02
+        east     -0.01 -0.36
         """
         check_choice("per", per, ["source", "affected", "pair"])
         codes, names = pd.factorize(pairs.group_labels(self.spec, groups), sort=True)
@@ -345,6 +442,22 @@ class ImpactResult(Result):
 
         Where some impacts dwarf others, each is shown per so many units as its variable typically
         moves. Categories of many levels are left out unless named. The plot says both.
+
+        Parameters
+        ----------
+        variables, horizon, scale, prob, draws
+            As in `impacts`.
+        ax
+            The axes to draw on; by default new ones.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> ax = fit.plot_impacts()
+        >>> ax.figure.savefig("impacts.png")
         """
         from bayespatial.plots.intervals import plot_impacts, without_many_levels
 
@@ -378,9 +491,36 @@ class ImpactResult(Result):
     ) -> Axes:
         """Draw the strongest impacts whose intervals exclude 0, as arrows from their sources.
 
-        A unit's area grows with what it emits to those shown. Units are laid out by force, or at
-        `coords`: two columns of the data, or "geometry". `links` is the most arrows, by default
-        three a unit; `units` chooses some by id, and `groups` colours them.
+        A unit's area grows with what it emits to those shown.
+
+        Parameters
+        ----------
+        variable
+            As `impacts` names it.
+        coords
+            Two columns of the data, or "geometry". Without it, units are laid out by force.
+        links
+            The most arrows; by default three a unit.
+        units
+            The ids of those to show, up to 500; by default all.
+        groups
+            A column's name or a Series by id, by which units are coloured.
+        data
+            Another table by id, to take the `coords` from.
+        period, scale, prob, draws
+            As in `pairwise_impacts`.
+        seed
+            Of the layout by force.
+        ax
+            The axes to draw on; by default new ones.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> ax = fit.plot_network("age", xy, units=houses.index[:20], draws=200)
         """
         from bayespatial.plots.network import plot_network
 

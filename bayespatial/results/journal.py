@@ -39,7 +39,25 @@ _AT_HAND = ["loglik", "aic", "bic", "log_evidence"]
 
 
 class SideBySide(pd.DataFrame):
-    """A DataFrame whose LaTeX, Markdown and Word forms set each estimate over its uncertainty."""
+    """A DataFrame whose LaTeX, Markdown and Word forms set each estimate over its uncertainty.
+
+    `side_by_side` returns it. A part of it is a plain DataFrame.
+
+    Attributes
+    ----------
+    columns
+        Pairs of a fit's name and a statistic: estimate, sd, lower or upper.
+    attrs
+        The "labels", the "prob" and the "footer" that those forms print.
+
+    Examples
+    --------
+    >>> table = bsp.side_by_side({"Posterior": fit, "ML": ml}, rows=["rho", "age"])
+    >>> table["ML"].round(2)
+         estimate    sd  lower  upper
+    rho      0.31  0.04   0.23   0.39
+    age     -0.86  0.07  -1.00  -0.71
+    """
 
     @property
     def _constructor(self) -> type[pd.DataFrame]:
@@ -52,7 +70,24 @@ class SideBySide(pd.DataFrame):
         return f'<div class="tex2jax_ignore mathjax_ignore">{super()._repr_html_() or ""}</div>'
 
     def to_csv(self, *arguments: Any, **options: Any) -> str | None:
-        """As pandas writes it, but with no label that a spreadsheet would run."""
+        """The table as pandas writes it, but with no label that a spreadsheet would run.
+
+        Parameters
+        ----------
+        *arguments, **options
+            Those of `pandas.DataFrame.to_csv`, of which the first is the path.
+
+        Returns
+        -------
+        str or None
+            The text, if there is no path.
+
+        Examples
+        --------
+        >>> table = bsp.side_by_side({"ML": ml}, rows=["rho"])
+        >>> table.to_csv(float_format="%.2f").splitlines()
+        [',ML,ML,ML,ML', ',estimate,sd,lower,upper', 'rho,0.31,0.04,0.23,0.39']
+        """
         return inert(self).to_csv(*arguments, **options)
 
     def _named(self, label: Hashable, greek: bool) -> str:
@@ -125,7 +160,10 @@ class SideBySide(pd.DataFrame):
 
         Examples
         --------
-        >>> table.to_latex("crime.tex", caption="Crime", label="tab:crime")  # doctest: +SKIP
+        >>> table = bsp.side_by_side({"Posterior": fit, "ML": ml})
+        >>> table.to_latex("prices.tex", show="sd", caption="House prices", label="tab:prices")
+        >>> print(table.to_latex().splitlines()[2])
+        {} & Posterior & ML \\\\
         """
         body, footer, note = self._rows(digits, show, True)
         check_text("caption", caption)
@@ -182,7 +220,8 @@ class SideBySide(pd.DataFrame):
 
         Examples
         --------
-        >>> table.to_word("crime.html", caption="Crime")  # doctest: +SKIP
+        >>> table = bsp.side_by_side({"Posterior": fit, "ML": ml})
+        >>> table.to_word("prices.html", caption="House prices")
         """
         body, footer, note = self._rows(digits, show, True)
         check_text("caption", caption)
@@ -208,6 +247,31 @@ class SideBySide(pd.DataFrame):
     def to_markdown(
         self, buf: _Buffer = None, *, digits: int = 3, show: _Show = "interval"
     ) -> str | None:
+        """The table in Markdown.
+
+        Parameters
+        ----------
+        buf, digits, show
+            As in `to_latex`.
+
+        Returns
+        -------
+        str or None
+            The text, if there is no `buf`.
+
+        Examples
+        --------
+        >>> table = bsp.side_by_side({"ML": ml}, rows=["rho"], statistics=["aic"])
+        >>> print(table.to_markdown(digits=2, show="sd").partition("\\n\\n")[0])
+        |  | ML |
+        | :-- | :-: |
+        | rho | 0.31 |
+        |  | (0.04) |
+        | Model | SAR |
+        | Method | ml |
+        | Observations | 293 |
+        | AIC | -13.7 |
+        """
         body, footer, note = self._rows(digits, show)
         rows = [[escape_markdown(cell) for cell in body[0]], [":--", *[":-:"] * (len(body[0]) - 1)]]
         rows += [[escape_markdown(cells[0]), *cells[1:]] for cells in body[1:]]
@@ -300,7 +364,14 @@ def side_by_side(
 
     Examples
     --------
-    >>> bsp.side_by_side({"Posterior": fit, "ML": ml}, labels={"INC": "Income"})  # doctest: +SKIP
+    >>> fits = {"ML": ml, "2SLS": model.estimate("2sls")}
+    >>> table = bsp.side_by_side(fits, "impacts", rows=["age"], labels={"age": "Age"})
+    >>> table.xs("estimate", axis=1, level=1).round(2)
+                         ML  2SLS
+    variable effect
+    age      direct   -0.87 -0.94
+             indirect -0.37 -0.28
+             total    -1.24 -1.22
     """
     check_fits(fits, 1)
     check_choice("what", what, ["summary", "impacts"])

@@ -46,12 +46,30 @@ STUDENT_LOO_DRAWS = 1000  # each needs a quadrature for every unit
 
 
 class Posterior(Fit, Sampled):
-    """Draws from a model's posterior. `idata` is ArviZ's container, and `method` what ran.
+    """Draws from a model's posterior, from `Model.sample` or `Model.posterior_from`.
 
-    `converged` is False, and `problems` says why, when the draws should not be reported.
-    `diagnostics` holds the bulk ESS and R-hat of each row of the summary.
-    `log_evidence` is log p(y), with the Monte Carlo standard error `log_evidence_se`. Under an
-    improper prior, or with a latent z, both are NaN.
+    Attributes
+    ----------
+    model
+        The `Model` that was sampled.
+    idata
+        ArviZ's container.
+    method, info
+        Which sampler ran, and a dict of its own diagnostics. `info["cautions"]` lists what the
+        result owes to a prior or a bound.
+    converged, problems
+        The first is False, and the second says why, when the draws should not be reported.
+    diagnostics
+        The bulk ESS and R-hat of each row of the summary.
+    log_evidence, log_evidence_se
+        log p(y), and its Monte Carlo standard error. Under an improper prior, with a latent z, or
+        from `posterior_from`, both are NaN.
+
+    Examples
+    --------
+    >>> fit = model.sample(seed=1)
+    >>> fit.converged, fit.idata.posterior["rho"].shape
+    (True, (4, 1000))
     """
 
     _kind = "posterior"
@@ -68,11 +86,41 @@ class Posterior(Fit, Sampled):
         self.log_evidence_se = float(info["log_evidence_se"]) if self._is_proper else np.nan
 
     def parameter_draws(self) -> pd.DataFrame:
-        """The draws, chain after chain, with a column for each row of the summary."""
+        """The draws of the parameters.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row a draw, chain after chain, with a column for each row of the summary.
+
+        Examples
+        --------
+        >>> draws = fit.parameter_draws()
+        >>> print((draws["rho"] > 0).mean())  # the probability that rho is positive
+        1.0
+        """
         return reported(self.spec, self.draws.values)
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
-        """Posterior means, sds and intervals, with bulk ESS and R-hat."""
+        """Posterior means, sds and equal-tailed intervals, with bulk ESS and R-hat.
+
+        Parameters
+        ----------
+        prob
+            The probability of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By parameter: estimate, sd, lower, upper, ess_bulk and r_hat.
+
+        Examples
+        --------
+        >>> fit.summary().loc[["rho", "log(livingarea)"], ["estimate", "r_hat"]].round(1)
+        SAR              estimate  r_hat
+        rho                   0.3    1.0
+        log(livingarea)       0.8    1.0
+        """
         draws = self.parameter_draws()
         table = summarize(draws.to_numpy(), draws.columns, prob).join(self.diagnostics)
         return titled(table, self.spec.acronym)
@@ -96,7 +144,20 @@ class Posterior(Fit, Sampled):
         return compat.psis_loo(self._log_densities(values), self.spec.id_labels())
 
     def add_log_likelihood(self) -> Container:
-        """Put each unit's log density given the others into `idata`, for az.loo and az.compare."""
+        """Put each unit's log density given the others into `idata`, for `az.loo` and `az.compare`.
+
+        That takes 8 bytes for each draw of each unit. `loo` and `compare` do without it.
+
+        Returns
+        -------
+        ArviZ container
+            `idata` itself, with the group `log_likelihood`.
+
+        Examples
+        --------
+        >>> fit.add_log_likelihood().log_likelihood["y"].shape  # chains, draws, houses
+        (4, 1000, 293)
+        """
         size = len(self.draws) * self.spec.n
         way_out = "fit.loo() and compare() never hold it whole."
         limits.check_dense(size, "The log-likelihood", way_out)
@@ -110,7 +171,26 @@ class Posterior(Fit, Sampled):
     def sample_posterior_predictive(
         self, draws: int | None = None, *, seed: int | None = None
     ) -> Container:
-        """Put replicated responses into `idata`, from all the draws or so many of them."""
+        """Put replicated responses into `idata`.
+
+        Parameters
+        ----------
+        draws
+            How many of the draws to use, over all the chains; by default all.
+        seed
+            Of the fresh noise.
+
+        Returns
+        -------
+        ArviZ container
+            `idata` itself, with the group `posterior_predictive`.
+
+        Examples
+        --------
+        >>> idata = fit.sample_posterior_predictive(200, seed=1)
+        >>> idata.posterior_predictive["y"].shape  # chains, draws, houses
+        (4, 50, 293)
+        """
         values, n = self._some(draws), self.spec.n
         limits.check_dense(2 * n_draws(values) * n, "The replicates", "Pass a smaller draws=.")
         values = self._with_absorbed(values)
@@ -147,7 +227,16 @@ class Posterior(Fit, Sampled):
 
         Examples
         --------
-        >>> fit.predictive_check().loc["share of 0"]  # doctest: +SKIP
+        >>> fit.predictive_check()[["observed"]].round(2)
+                   observed
+        statistic
+        mean          11.17
+        sd             0.59
+        skewness       0.07
+        kurtosis       3.18
+        minimum        9.39
+        maximum       13.05
+        Moran's I      0.57
         """
         spec = self.spec
         has_weights = weights is not None or not all(d.learned for d in spec.dependence.values())

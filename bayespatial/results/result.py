@@ -31,6 +31,23 @@ class Result(Shown):
     method: str
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """The parameters, with their uncertainty.
+
+        Parameters
+        ----------
+        prob
+            The probability of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By parameter: estimate, sd, lower and upper, and whatever the kind of fit adds.
+
+        Examples
+        --------
+        >>> list(fit.summary().index)
+        ['rho', 'sigma', 'Intercept', 'log(livingarea)', 'age']
+        """
         raise NotImplementedError
 
     def _to_state(self) -> State:
@@ -38,7 +55,21 @@ class Result(Shown):
         raise NotImplementedError
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one NetCDF file, which `bayespatial.load` and ArviZ both open."""
+        """Write one NetCDF file, which `bayespatial.load` and ArviZ both open.
+
+        The file holds data and weights too, so share it only as you would share those.
+
+        Parameters
+        ----------
+        path
+            Where to write. A file that is there is replaced, once the new one is complete.
+
+        Examples
+        --------
+        >>> fit.save("fit.nc")
+        >>> bsp.load("fit.nc").summary().equals(fit.summary())
+        True
+        """
         write(path, self._kind, self._to_state(), getattr(self, "idata", None))
 
     def _shown_table(self) -> pd.DataFrame:
@@ -57,10 +88,12 @@ class Sampled(Result):
 
     @cached_property
     def problems(self) -> list[str]:
+        """Why the draws should not be reported, as sentences; empty if they may be."""
         return list(self.info["problems"])
 
     @cached_property
     def converged(self) -> bool:
+        """Whether the draws passed every check. If not, `problems` says why."""
         return not self.problems
 
     def _leave_one_out(self) -> ELPDData:
@@ -72,10 +105,26 @@ class Sampled(Result):
             return self._leave_one_out()
 
     def loo(self, *, progressbar: bool = True) -> ELPDData:
-        """PSIS leave-one-out, as ArviZ's ELPDData.
+        """Leave-one-out cross-validation, by Pareto-smoothed importance sampling (PSIS).
 
         It rests on each unit's density given the others; in a system, on that of each row's whole
-        vector of responses.
+        vector of responses. A warning names those whose Pareto k is too high.
+
+        Parameters
+        ----------
+        progressbar
+            Whether long work shows a bar.
+
+        Returns
+        -------
+        arviz.ELPDData
+            It has `elpd`, `p`, `elpd_i` and `pareto_k` under both ArviZ 0 and 1.
+
+        Examples
+        --------
+        >>> loo = fit.loo()
+        >>> round(loo.elpd / len(houses), 1)  # the mean log density of a house
+        0.1
         """
         with showing(progressbar):
             loo, ids = self._loo, self.spec.responses().index

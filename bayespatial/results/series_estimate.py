@@ -19,10 +19,31 @@ if TYPE_CHECKING:
 
 
 class SeriesEstimate(Estimate):
-    """Intervals are bootstrap percentiles, and are missing where there was no bootstrap.
+    """The series estimate of a model with a `Decay`, from `Model.estimate("np2sls")`.
 
-    Coefficient curves are those of the second step; `first_step` holds the series' own at each
-    unit. Whatever needs the multiplier uses the stable replications, and needs a `stable` estimate.
+    Intervals are bootstrap percentiles, and are missing where there was no bootstrap. Coefficient
+    curves are those of the second step. Whatever needs the multiplier uses the stable replications,
+    and needs a `stable` estimate.
+
+    Attributes
+    ----------
+    stable, spectral_radius
+        Whether the estimated weights G have a spectral radius below 1, and that radius.
+    unstable_share
+        The share of the bootstrap's replications that are not stable.
+    bandwidth, oversmoothed_bandwidth
+        That of the second step, and that of the fit whose residuals are resampled.
+    first_step
+        The series' own varying coefficients at each unit.
+    instruments, strength
+        The instruments' names, and each lag's first-stage F.
+
+    Examples
+    --------
+    >>> decay = bsp.Decay.from_coords(houses, xy, k=1, scale=500, center=True)
+    >>> series = bsp.Model(formula, houses, lag=decay).estimate("np2sls", bootstrap=99)
+    >>> print(series.stable, round(series.spectral_radius, 2))
+    True 0.24
     """
 
     _kind = "series_estimate"
@@ -52,8 +73,33 @@ class SeriesEstimate(Estimate):
         return self.draws.values  # they need no multiplier, so the unstable replications count
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
-        """rho is the spectral radius of G, with the sign of g[1]; g[l] and W(x)[l] weigh the
-        basis functions. A varying coefficient is averaged over the units."""
+        """The estimates, with the bootstrap's standard errors and intervals.
+
+        Parameters
+        ----------
+        prob
+            The probability of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By parameter: estimate, sd, lower and upper. `rho` is the spectral radius of G, with the
+            sign of `g[1]`; `g[l]` and `W(x)[l]` weigh the basis functions. A varying coefficient is
+            averaged over the units.
+
+        Examples
+        --------
+        >>> decay = bsp.Decay.from_coords(houses, xy, k=1, scale=500, center=True)
+        >>> series = bsp.Model(formula, houses, lag=decay).estimate("np2sls", bootstrap=99)
+        >>> series.summary()[["estimate"]].round(2)
+        SAR              estimate
+        rho                  0.24
+        g[1]                 0.02
+        sigma                0.25
+        Intercept            5.09
+        log(livingarea)      0.91
+        age                 -1.06
+        """
         spec, design = self.spec, self.spec.design
         every, orders = np.eye(design.size), range(1, spec.lagged_y.shape[1] + 1)
         varying = (term.name for term in varying_terms(design))

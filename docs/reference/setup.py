@@ -1,0 +1,34 @@
+import numpy as np
+import pandas as pd
+
+import bayespatial as bsp
+
+# Some of the houses that were sold in Lucas County, Ohio, in 1995.
+houses, xy = bsp.datasets.lucas(1995).iloc[::12], ("east", "north")
+W = bsp.Weights.knn(houses, xy, k=6)
+candidates = {"near": W, "wide": bsp.Weights.knn(houses, xy, k=20)}
+
+formula = "log(price) ~ log(livingarea) + age"
+model = bsp.Model(formula, houses, lag=W)
+fit, ml = model.sample(seed=1), model.estimate("ml")
+
+# A simulated dynamic panel of the same units.
+rng = np.random.default_rng(1)
+cells = pd.MultiIndex.from_product([houses.index, range(2001, 2011)], names=["id", "year"])
+noise = pd.DataFrame(rng.normal(size=(len(cells), 2)), cells, ["x", "y"])
+dynamic = bsp.Model("y ~ L(y) + x + fe(id)", noise, lag=W)
+panel = bsp.simulate(dynamic, {"rho": 0.3, "L(y)": 0.4, "x": 1.0, "sigma": 1.0}, seed=1)
+panel_fit = panel.model.estimate("ml")
+
+# Simulated countries, in which growth and foreign investment (fdi) drive each other.
+saving, schooling, u, v = rng.normal(0, [[1], [1], [0.5], [0.5]], (4, 200))
+corruption, region = rng.uniform(size=200), rng.choice(["north", "south"], 200)
+effect = 0.8 - 0.6 * corruption  # of fdi on growth
+growth = (effect * (schooling + v) + saving + u) / (1 - 0.3 * effect)
+countries = pd.DataFrame({"growth": growth, "fdi": 0.3 * growth + schooling + v}).assign(
+    saving=saving, schooling=schooling, corruption=corruption, region=region
+)
+
+equations = {"growth": "growth ~ fdi + saving", "fdi": "fdi ~ growth + schooling"}
+system = bsp.System(equations, countries, varying="s(corruption)", noise="normal")
+system_fit, gmm = system.sample(seed=1), system.estimate("local_gmm", seed=1)
