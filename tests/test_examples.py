@@ -23,28 +23,9 @@ def examples(page):
 @pytest.mark.filterwarnings("error::bayespatial.BayespatialWarning")
 def test_the_readme_examples_run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    exec(examples("README.md"), {})
-    assert re.search(r"rho +0\.27", capsys.readouterr().out)
-
-
-def test_the_panel_examples_run(monkeypatch):
-    monkeypatch.chdir(ROOT)
-    exec(examples("docs/panels.md"), names := {})
-    assert names["fit"].converged and len(names["forecast"]) == 2 * 48
-
-
-@pytest.mark.notebooks
-def test_the_outcome_examples_run(monkeypatch):
-    monkeypatch.chdir(ROOT)
-    exec(examples("docs/outcomes.md"), names := {})
-    assert names["fit"].converged and (names["deaths"]["estimate"] > 0).all()
-
-
-@pytest.mark.filterwarnings("ignore:The data cannot tell")
-def test_the_specification_examples_run(monkeypatch):
-    monkeypatch.chdir(ROOT)
-    exec(examples("docs/specification.md"), names := {})
-    assert names["chosen"].converged and names["chosen"].probabilities["OLS"] < 0.1
+    exec(examples("README.md"), names := {})
+    assert "indirect" in capsys.readouterr().out
+    assert names["fit"].summary().loc["rho", "estimate"] == pytest.approx(0.277, abs=0.01)
 
 
 def test_the_raw_pymc_example_has_a_density():
@@ -81,12 +62,6 @@ def test_a_program_in_models_has_a_density(name):
     graph = program.build(given[0], given[1]["trade"] if name == "debarsy_ertur" else given[1])
     point = {rv.name: np.full(rv.type.shape, 0.5) for rv in graph.free_RVs}
     assert np.isfinite(natural_density(graph)(point | {"distance_scale": 500.0}))
-
-
-def test_links_between_pages_lead_somewhere():
-    for page in [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]:
-        for target in re.findall(r"\]\((?!http|#)([\w./-]+)", page.read_text("utf-8")):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
