@@ -1,0 +1,123 @@
+site_name: bayespatial
+site_description: Bayesian spatial econometrics on PyMC and ArviZ
+use_directory_urls: false # so that the built pages open from a disk
+hooks: [docs/tools/hooks.py]
+watch: [README.md, bayespatial, models, notebooks]
+exclude_docs: |
+  tools/
+  __pycache__/
+  *.py
+not_in_nav: models/data/
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false # the site asks nothing of any other
+  palette: { primary: white, accent: blue }
+  features: [content.code.copy, navigation.footer, navigation.sections, navigation.tabs, toc.follow]
+extra:
+  generator: false
+extra_css: [style.css]
+
+markdown_extensions:
+  - tables
+  - toc:
+      permalink: true
+      slugify: !!python/object/apply:pymdownx.slugs.slugify { kwds: { case: lower } }
+  - pymdownx.arithmatex: { generic: true }
+  - pymdownx.highlight: { pygments_lang_class: true }
+  - pymdownx.snippets: { check_paths: true }
+  - pymdownx.superfences
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            docstring_options: { warn_unknown_params: false, warn_missing_types: false }
+            filters: ["!^_", "!^(spec|draws)$"]
+            inherited_members: true
+            separate_signature: true
+            line_length: 88
+            show_bases: false
+            show_labels: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+
+nav:
+  - Home: index.md
+  - Getting started: getting-started.md
+  - Guide:
+      - Specify:
+          - Choosing a model: models.md
+          - Tests and probabilities: specification.md
+          - Formulas: formulas.md
+          - Weights: weights.md
+          - Files: files.md
+          - Priors: priors.md
+      - Fit and report:
+          - Sampling: sampling.md
+          - Impacts: impacts.md
+          - Comparing models: comparison.md
+          - Prediction and maps: prediction.md
+          - Reference estimators: reference-estimators.md
+          - Saving: saving.md
+      - Other kinds of data:
+          - Panels: panels.md
+          - Probit, Tobit and counts: outcomes.md
+          - Endogenous regressors: endogeneity.md
+          - Choosing weights: choosing-weights.md
+          - Learning weights: learning-weights.md
+          - Systems of equations: systems.md
+      - Further:
+          - From R and spreg: from-r-and-spreg.md
+          - Raw PyMC: raw-pymc.md
+          - Many fits: many-fits.md
+          - Limits: limits.md
+          - Upgrading: upgrading.md
+  - Notebooks:
+      - Quick start: notebooks/quickstart.md
+      - Panels: notebooks/panels.md
+      - Probit and counts: notebooks/outcomes.md
+      - The papers:
+          - Basile et al.: notebooks/basile.md
+          - Debarsy and Ertur: notebooks/debarsy_ertur.md
+          - Koroglu and Sun: notebooks/koroglu_sun.md
+          - McCloud et al.: notebooks/mccloud.md
+      - The papers in plain PyMC:
+          - Basile et al.: models/basile.md
+          - Debarsy and Ertur: models/debarsy_ertur.md
+          - Koroglu and Sun: models/koroglu_sun.md
+          - McCloud et al.: models/mccloud.md
+  - Figures:
+      - Hardware and method: figures/index.md
+      - figures/speed.md
+      - figures/coverage.md
+      - figures/calibration.md
+      - figures/selection.md
+      - figures/learned-weights.md
+      - figures/systems.md
+  - API reference:
+      - Overview: reference/index.md
+      - reference/data.md
+      - reference/model.md
+      - reference/posterior.md
+      - reference/estimates.md
+      - reference/fit.md
+      - reference/comparison.md
+      - reference/selection.md
+      - reference/system.md
+      - reference/system-estimates.md
+      - reference/simulation.md
+      - reference/pymc.md
+      - reference/errors.md
+  - Contributing: contributing.md
