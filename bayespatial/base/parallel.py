@@ -1,5 +1,6 @@
 """Work shared out to joblib's workers or to threads, whose number never changes a result."""
 
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -11,6 +12,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.numerics import numerical_work
 from bayespatial.base.progress import Progress, showing
@@ -19,6 +21,7 @@ Task = TypeVar("Task")
 Output = TypeVar("Output")
 _MOST_THREADS = 4
 _is_threaded = ContextVar("is_threaded", default=False)
+_of_thread = threading.local()
 
 
 def generator(seed: int | None) -> np.random.Generator:
@@ -83,6 +86,19 @@ def _cores() -> int:
     from joblib import cpu_count
 
     return min(cpu_count(), _MOST_THREADS)
+
+
+def scratch_zeros(size: int) -> Array:
+    """A thread of `threaded` gets the same memory for each task, since fresh pages are slow.
+
+    A task may take it once, and must not return it.
+    """
+    if not _is_threaded.get():
+        return np.zeros(size)
+    if len(getattr(_of_thread, "zeros", ())) != size:
+        _of_thread.zeros = np.empty(size)
+    _of_thread.zeros.fill(0.0)
+    return _of_thread.zeros
 
 
 def threaded(function: Callable[[Task], Output], tasks: Iterable[Task]) -> Iterator[Output]:

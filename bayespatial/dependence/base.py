@@ -87,7 +87,7 @@ class Dependence:
             draws = order[run]
             out[draws] = multiplied(self._links(values, draws[0]), rho[draws], right[draws].T).T
 
-        runs = blocks(len(rho), 1, 1 if self.learned else 16)
+        runs = blocks(len(rho), 1, 1 if self.learned else 32)
         list((threaded if right.size > 2**17 else map)(solve, runs))
         return out
 

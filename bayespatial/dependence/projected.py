@@ -24,6 +24,8 @@ from bayespatial.weights.traces import PROBES, exact_traces, probes, series_part
 _MOST_TERMS, _WORK = 128, 3e7  # multiplications for one Q that no one notices
 _EXACT_WORK = 4e8  # up to here every column of a sparse Q is carried through, and beyond it probes
 _LEARNED_TERMS = 32
+_ORDERS = np.arange(1.0, _LEARNED_TERMS + 1)
+_THREADED_LINKS = 100_000
 _TRUSTED = 0.98
 
 
@@ -34,7 +36,8 @@ class FixedShares:
         self.scale, matrix = lag.scale, lag.matrix / lag.scale
         self.of_whole, moments = np.zeros(len(bases)), np.zeros((_MOST_TERMS, len(bases)))
         self.rates, orders = np.ones(len(bases)), np.arange(1, _MOST_TERMS + 1)
-        for j, own in enumerate(threaded(partial(_known_moments, matrix), bases)):
+        run = threaded if matrix.nnz > _THREADED_LINKS else map
+        for j, own in enumerate(run(partial(_known_moments, matrix), bases)):
             if own is None:
                 self.of_whole[j] = bases[j].shape[1] / bases[j].shape[0]
                 continue
@@ -150,9 +153,10 @@ class LearnedShares:
     def __call__(self, rho: Array, direction: Array, logdet: Array) -> Array:
         *second, square, norm = ((direction @ self._forms) * direction).sum(axis=-1)
         with np.errstate(all="ignore"):
-            powers = powers_of(rho, _LEARNED_TERMS)
-            moments = direction @ self._first, np.transpose(second), square, norm
-            return _from_two_moments(powers, logdet, self._sizes, *moments, math=np)
+            first, powers = direction @ self._first, powers_of(rho, _LEARNED_TERMS)[:, None]
+            faded = _fading(first[..., None], powers[..., :1], powers, _ORDERS, np).sum(axis=-1)
+            moments = first, np.transpose(second), square, norm
+            return _from_two_moments(faded, logdet, self._sizes, *moments, math=np)
 
     def moments(self, direction: Array) -> Array:
         """m_0, m_1 and m_2, as draws by bases by orders."""
@@ -161,20 +165,25 @@ class LearnedShares:
         return np.stack([0 * first + self._sizes, first, second], axis=-1)
 
 
-def _from_two_moments(
-    powers: Array, logdet: Array, sizes: Array, *moments: Array, math: ModuleType
-) -> Array:
-    """From the powers of rho, the mean m_1, m_2, tr(G^2) and tr(G'G). Draws may come first."""
-    (first, second, square, norm), orders = moments, np.arange(1.0, _LEARNED_TERMS + 1)
-    falls = 1 - math.minimum(first[..., None] ** 2, 1)
-    series = first[..., None] / math.sqrt(1 + falls * (orders - 1))
+def _fading(first: Array, rho: Array, powers: Array, orders: Array, math: ModuleType) -> Array:
+    """Each order's part of the share of a column whose m_1 is `first`. It goes by elements."""
+    falls = 1 - math.minimum(first**2, 1)
+    series, last = (first / math.sqrt(1 + falls * (j - 1)) for j in (orders, _LEARNED_TERMS))
     rate = math.sqrt(1 - falls / (1 + falls * (_LEARNED_TERMS - 1)))
-    tail = series[..., -1:] / rate**_LEARNED_TERMS
-    head = ((series - tail * rate**orders) * (powers / orders)[..., None, :]).sum(axis=-1)
-    smooth = tail[..., 0] * math.log1p(-rate[..., 0] * powers[..., :1]) - head
+    tail = last / rate**_LEARNED_TERMS
+    beyond = tail * math.log1p(-rate * rho) / _LEARNED_TERMS
+    return beyond - (series - tail * rate**orders) * (powers / orders)
+
+
+def _from_two_moments(
+    faded: Array, logdet: Array, sizes: Array, *moments: Array, math: ModuleType
+) -> Array:
+    """From the sums of `_fading`, the mean m_1, m_2, tr(G^2) and tr(G'G). Draws may come first."""
+    first, second, square, norm = moments
+    smooth_second = first / math.sqrt(2 - math.minimum(first**2, 1))
     # Where few links run both ways tr(G^2) is near 0, and so is the log-determinant.
     whole = logdet * square / (square**2 + (0.02 * norm) ** 2)
-    return sizes * smooth + (second - sizes * series[..., 1]) * whole[..., None]
+    return sizes * faded + (second - sizes * smooth_second) * whole[..., None]
 
 
 def symbolic_shares(
@@ -188,9 +197,11 @@ def symbolic_shares(
     sizes, basis = np.array([own.shape[1] for own in bases]), np.hstack(bases)
     members, lagged = np.repeat(np.eye(len(bases)), sizes, axis=1), G @ basis
     first, second = (pt.dot(members, (own * lagged).sum(0)) for own in (basis, G.T @ basis))
-    powers = rho ** np.arange(1.0, _LEARNED_TERMS + 1)
+    # In one flat vector the terms and their gradients fuse, and compile far sooner.
+    each, orders = np.repeat(np.eye(len(bases)), _LEARNED_TERMS, 1), np.tile(_ORDERS, len(bases))
+    terms = _fading(pt.dot(each.T / sizes, first), rho, rho**orders, orders, pt)
     moments = first / sizes, second, (G * G.T).sum(), (G * G).sum()
-    return _from_two_moments(powers, logdet, sizes, *moments, math=pt)
+    return _from_two_moments(pt.dot(each, terms), logdet, sizes, *moments, math=pt)
 
 
 def _flattened(matrices: list[Matrix]) -> Matrix:

@@ -11,7 +11,7 @@ from typing import Literal, TypeAlias, get_args
 import numpy as np
 import pandas as pd
 
-from bayespatial.base.arrays import Array, Values
+from bayespatial.base.arrays import Array, Values, as_slice
 from bayespatial.base.draws import Draws
 from bayespatial.base.foreign import Container
 from bayespatial.base.progress import tracked
@@ -54,11 +54,12 @@ def weighted_sums(
         if sums is None:
             sums = np.zeros((len(b), len(jacobians), len(on_units[0])))
         stacked = np.vstack(on_units), np.vstack(on_links)
+        reached = [(as_slice(node.draws), (node.weights / n)[:, None]) for node in own]
         for v, jacobian in enumerate(jacobians):
             for piece in jacobian:
-                for node, rows in zip(own, np.split(piece.functional(*stacked), len(own))):
-                    weights = (node.weights / n)[:, None]
-                    sums[node.draws, v] += b[node.draws, piece.where] @ rows.T * weights
+                each = np.split(piece.functional(*stacked), len(own))
+                for (draws, weights), rows in zip(reached, each):
+                    sums[draws, v] += b[draws, piece.where] @ rows.T * weights
     assert sums is not None
     return sums
 

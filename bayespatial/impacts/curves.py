@@ -133,7 +133,8 @@ def effect_curve(
         on_own[node.draws] += node.weights * on_units.mean()
         if matrices and spec.design.has_lags:
             on_lagged[node.draws] += np.outer(node.weights, on_links @ matrices.values / spec.n)
-    curve = on_own[:, None] * b @ own.T
+    used = own.any(axis=0)
+    curve = on_own[:, None] * (b[:, used] @ own[:, used].T)
     if not lagged.any():
         return curve
     matrix = [k for block in spec.design.blocks for k in range(block.copies) for _ in block.names]

@@ -107,13 +107,14 @@ def _solve(stack: Array, which: Array, right: Array, u: Array, x: Array, out: Ar
                 for j in range(0, top + 1, _WIDTH):
                     _row(u, x, i, j, top, i, scale)
         for i in range(size):
-            for j in range(size):
+            for j in range(i + 1):
                 out[k, j] += x[i, j] * x[i, j]
         while draw < len(which) and which[draw] == k:
             solution.fill(0.0)
             for i in range(size):
-                for j in range(size):
-                    solution[j] += right[draw, i] * x[i, j]
+                factor = right[draw, i]
+                for j in range(i + 1):
+                    solution[j] += factor * x[i, j]
             for j in range(size):
                 right[draw, j] = solution[j]
             draw += 1

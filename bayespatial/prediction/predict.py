@@ -259,7 +259,7 @@ class World:
     @property
     def new_links(self) -> int:
         """How many numbers one draw of `conditional` holds."""
-        each = 16 if self.spec.noise.is_student else 5
+        each = 16 if self.spec.noise.is_student else 8
         return (
             self.n
             if self.alone

@@ -53,6 +53,8 @@ class Chains:
         self._main = np.flatnonzero(~are_smoothing)
         self._taus = cycle([taus[j : j + 2] for j in range(0, len(taus), 2)] or [taus])
         self._is_towing, self.reach = False, 2.0
+        # A second sweep gains rho a third more effective draws, and with few units costs less.
+        self._sweeps = 2 if spec.dependence and spec.n <= _MANY_UNITS else 1
         self._stock: Stock | None = None
         self._operator = Operator(spec, spec.n, spec.dependence, [])
         matrices = self._operator.transposed
@@ -95,7 +97,8 @@ class Chains:
     def step(self) -> None:
         entries = self._operator.weights(self.values) @ self._members
         state, sigma = (self.z, self._innovations), np.ascontiguousarray(self.values["sigma"])
-        sites.sweep(*self._links, entries, sigma, *self._sites, *state, self._rng)
+        for _ in range(self._sweeps):
+            sites.sweep(*self._links, entries, sigma, *self._sites, *state, self._rng)
         self._likelihood.condition_on(self.z)
         if self._stock:
             self._from_stock(self._stock)

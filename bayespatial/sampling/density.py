@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import cache, partial, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -98,7 +98,7 @@ class Density:
     def __init__(self, model: pm.Model, example: Values) -> None:
         self._names = [rv.name for rv in model.free_RVs]
         self.untransformed = {v.name for v in model.free_RVs if not model.rvs_to_transforms[v]}
-        self._term: Callable[[Array], Array] | None = None
+        self._term: Callable[[Values], Array] | None = None
         natural, forward, backward = [], [], []
         for rv in model.free_RVs:
             value, transform = model.rvs_to_values[rv], model.rvs_to_transforms[rv]
@@ -107,8 +107,7 @@ class Density:
             backward.append(transform.backward(value, *rv.owner.inputs) if transform else value)
         self._forward = self._batched(natural, forward)
         self._backward = self._batched(model.value_vars, backward)
-        self._logp = self._batched(model.value_vars, [logp := model.logp()])
-        self._both = cache(partial(self._batched, model.value_vars, [*backward, logp]))
+        self._both = self._batched(model.value_vars, [*backward, model.logp()])
         first = self._forward(*(example[name] for name in self._names))
         self._shapes = [value.shape[1:] for value in first]
         self.slices = dict(zip(self._names, spans(value[0].size for value in first)))
@@ -123,22 +122,22 @@ class Density:
         pieces = zip(self.slices.values(), self._shapes)
         return [points[:, where].reshape(len(points), *shape) for where, shape in pieces]
 
-    def plus(self, term: Callable[[Array], Array]) -> "Density":
-        """The same with a function of the points added to it."""
+    def plus(self, term: Callable[[Values], Array]) -> "Density":
+        """The same with a function of the free variables added to it."""
         other = copy.copy(self)
         other._term = term
         return other
 
     def __call__(self, points: Array) -> Array:
-        (values,) = self._logp(*self._split(points))
+        free, values = self.prior_at(points)
         if self._term is not None:
             with np.errstate(all="ignore"):
-                values = values + self._term(points)
+                values = values + self._term(free)
         return np.where(np.isfinite(values), values, -np.inf)
 
     def prior_at(self, points: Array) -> tuple[Values, Array]:
         """`constrain`, and the density without any added term, in one pass."""
-        *values, density = self._both()(*self._split(points))
+        *values, density = self._both(*self._split(points))
         return dict(zip(self._names, values)), density
 
     def constrain(self, points: Array) -> Values:

@@ -71,9 +71,9 @@ class Sampler:
             run.info["log_evidence_se"] = np.hypot(run.info["log_evidence_se"], self._stable.error)
         return run
 
-    def _log_likelihood(self, points: Array) -> Array:
-        likelihood = self.likelihood
-        return likelihood.log_density(likelihood.layout.join(self.constrain(points)))[:, 0]
+    def _log_likelihood(self, free: Values) -> Array:
+        likelihood, values = self.likelihood, whole_values(self.parameters, free)
+        return likelihood.log_density(likelihood.layout.join(values))[:, 0]
 
     def unconstrain(self, values: Values) -> Array:
         return self.density.unconstrain(free_values(self.parameters, values))
@@ -155,7 +155,7 @@ class Sampler:
                 starts[:, along[0]] += _OFFSETS * np.mean(scale)
                 values = self._leading_density(starts)
                 peaks = (values > np.r_[np.inf, values[:-1]]) & (values > np.r_[values[1:], np.inf])
-                likelihood = self._log_likelihood(self._whole(starts))
+                likelihood = self._log_likelihood(self.density.constrain(self._whole(starts)))
                 peaks[np.argmax(likelihood)] = True
                 out += list(starts[peaks & (_OFFSETS != 0)])
         return out

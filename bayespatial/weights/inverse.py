@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from bayespatial.base.arrays import Array, Matrix, Sparse, blocks
-from bayespatial.base.parallel import threaded
+from bayespatial.base.parallel import scratch_zeros, threaded
 from bayespatial.weights.traces import probes, series_length
 
 # The exact method costs the sum of its cubed block sizes; this is a few seconds' worth.
@@ -98,11 +98,16 @@ class SelectedInverse:
         down = (rows - self._edges[block]) * self._widths[block]
         return self._starts[block] + down + cols - self._first[block]
 
-    def _sweep(self, links: Sparse, radius: float) -> Multiplier:
+    @cached_property
+    def _wanted_slots(self) -> tuple[Array, Array]:
         units = np.arange(self.n)
-        store, cells = np.zeros(self._starts[-1]), links.tocoo()
+        return self._slot(units, units), self._slot(self._cols, self._rows)
+
+    def _sweep(self, links: Sparse, radius: float) -> Multiplier:
+        store, cells = scratch_zeros(self._starts[-1]), links.tocoo()
+        on_diagonal, opposite = self._wanted_slots
         store[self._slot(cells.row, cells.col)] = -cells.data
-        store[self._slot(units, units)] += 1
+        store[on_diagonal] += 1
         left, middle, right = [], [], []
         for k, size in enumerate(self._sizes):
             strip = store[self._starts[k] : self._starts[k + 1]].reshape(size, -1)
@@ -126,8 +131,7 @@ class SelectedInverse:
             middle[k] -= right[k] @ left[k + 1]
             if len(self._rows):
                 right[k][:] = left[k + 1].T if is_symmetric else -right[k] @ middle[k + 1]
-        diagonal = store[self._slot(units, units)]
-        entries = store[self._slot(self._cols, self._rows)]
+        diagonal, entries = store[on_diagonal], store[opposite]
         return Multiplier(diagonal[None], entries[None], np.concatenate(sums)[self._rank])
 
     @cached_property
