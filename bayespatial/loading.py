@@ -42,7 +42,25 @@ _Built = TypeVar("_Built", Model, System)
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Open a fit that `fit.save` wrote. No code from the file is run."""
+    """Open a fit that `fit.save` wrote. No code from the file is run.
+
+    Parameters
+    ----------
+    path
+        The file. One that is truncated, edited or of a newer format is refused.
+
+    Returns
+    -------
+    Posterior, Estimate or another result
+        Of the kind that was saved, with the same tables as before.
+
+    Examples
+    --------
+    >>> ml.save("ml.nc")
+    >>> loaded = bsp.load("ml.nc")
+    >>> loaded.method, loaded.model.formula
+    ('ml', 'log(price) ~ log(livingarea) + age')
+    """
     path = existing(path)
     try:
         with xr.open_datatree(path, engine="h5netcdf") as tree:

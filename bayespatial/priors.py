@@ -42,7 +42,28 @@ _DEFAULTS: dict[str, dict[str, float]] = {
 
 
 class Prior:
-    """A PyMC distribution by name, such as Prior("Normal", mu=0, sigma=2)."""
+    """A PyMC distribution by name, for `priors=`.
+
+    Parameters
+    ----------
+    family
+        Normal, StudentT, Cauchy, Laplace, Uniform, Beta, TruncatedNormal, HalfNormal, HalfStudentT,
+        HalfCauchy, Exponential, Gamma, InverseGamma, LogNormal or Dirichlet. Give any other to
+        `priors=` as a PyMC distribution.
+    *values, **named
+        Its arguments, in order or under PyMC's names, as in `Prior("Normal", mu=0, sigma=2)`.
+
+    Attributes
+    ----------
+    family, parameters
+        The distribution's name, and a dict of its arguments.
+
+    Examples
+    --------
+    >>> prior = bsp.Prior("Normal", 0, sigma=2)
+    >>> bsp.Model(formula, houses, lag=W, priors={"age": prior}).priors["age"]
+    Normal(mu=0, sigma=2)
+    """
 
     _centred = False  # an intercept's prior that holds at the means of the regressors
     _follows = False  # its scale is multiplied by a factor that follows the multiplier
@@ -283,7 +304,23 @@ class Layout:
 
 
 class Priors(Mapping[str, Prior]):
-    """A model's priors by name: the user's where given, else the defaults."""
+    """A model's priors by name: the user's where given, else the defaults.
+
+    It is the `priors` of a `Model` or a `System`: a mapping that cannot be changed, and that
+    another model takes as `priors=`.
+
+    Parameters
+    ----------
+    chosen
+        A `Prior` for each name.
+
+    Examples
+    --------
+    >>> list(model.priors)
+    ['rho', 'sigma', 'Intercept', 'log(livingarea)', 'age']
+    >>> model.priors["rho"]
+    Uniform(lower=-1, upper=1)
+    """
 
     def __init__(self, chosen: Mapping[str, Prior]) -> None:
         self._chosen = dict(chosen)

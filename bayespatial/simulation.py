@@ -33,7 +33,30 @@ _Given: TypeAlias = Mapping[str, float] | pd.Series | None
 
 
 class Simulation(Shown):
-    """One data set. `model` is the same model on it, with the priors that it was drawn from."""
+    """One data set that `simulate` drew from a `Model`.
+
+    Attributes
+    ----------
+    truth
+        The parameters, under the rows of a summary.
+    response
+        The simulated response, as the formula has it, by id.
+    data
+        The table with that response filled in.
+    model
+        The same model on it, with the priors that it was drawn from.
+
+    Examples
+    --------
+    >>> simulation = bsp.simulate(model, ml.summary()["estimate"], seed=1)
+    >>> simulation.truth.round(2)
+    rho                0.31
+    sigma              0.23
+    Intercept          2.13
+    log(livingarea)    0.82
+    age               -0.86
+    Name: truth, dtype: float64
+    """
 
     def __init__(self, source: Model, values: Values, y: Array) -> None:
         self._source, self._values = source, values
@@ -43,6 +66,7 @@ class Simulation(Shown):
 
     @cached_property
     def model(self) -> Model:
+        """The same `Model` on the simulated data, with the priors that they were drawn from."""
         return model_of(self._source.spec.with_response(self.response.to_numpy(copy=True)))
 
     @property
@@ -59,7 +83,27 @@ class Simulation(Shown):
     def impacts(
         self, variables: Names = None, *, horizon: Horizon = 0, scale: Scale = "response"
     ) -> pd.Series:
-        """The true average impacts, under the rows of `fit.impacts()`."""
+        """The true average impacts.
+
+        Parameters
+        ----------
+        variables, horizon, scale
+            As in `Fit.impacts`.
+
+        Returns
+        -------
+        pandas.Series
+            Under the rows of `fit.impacts()`.
+
+        Examples
+        --------
+        >>> panel.impacts("x", horizon="long").round(2)
+        variable  effect
+        x         direct      1.75
+                  indirect    1.59
+                  total       3.33
+        Name: truth, dtype: float64
+        """
         return self._fit.impacts(variables, horizon=horizon, scale=scale)["estimate"].rename(
             "truth"
         )
@@ -72,6 +116,26 @@ class Simulation(Shown):
         *,
         scale: Scale = "response",
     ) -> pd.Series:
+        """The true response to a variable along its range.
+
+        Parameters
+        ----------
+        variable, effect, at, scale
+            As in `Fit.curve`.
+
+        Returns
+        -------
+        pandas.Series
+            Under the rows of `fit.curve()`.
+
+        Examples
+        --------
+        >>> panel.curve("x", "total", at=[0, 1]).round(2)
+        x
+        0.0   -0.01
+        1.0    1.42
+        Name: truth, dtype: float64
+        """
         return self._fit.curve(variable, effect, at, scale=scale)["estimate"].rename("truth")
 
     def fixed_effects(self, variable: str | None = None) -> pd.Series:
@@ -89,11 +153,36 @@ class Simulation(Shown):
 
         Examples
         --------
-        >>> bsp.simulate(model, seed=1).fixed_effects("region")  # doctest: +SKIP
+        >>> true, found = panel.fixed_effects("id"), panel_fit.fixed_effects("id")["estimate"]
+        >>> print(len(true), true.corr(found).round(1))
+        293 1.0
         """
         return self._fit.fixed_effects(variable)["estimate"].rename("truth")
 
     def weight_curve(self, at: ArrayLike | None = None, term: str | None = None) -> pd.Series:
+        """The true weight that a `Decay` gives to each distance.
+
+        Parameters
+        ----------
+        at, term
+            As in `Fit.weight_curve`.
+
+        Returns
+        -------
+        pandas.Series
+            By distance.
+
+        Examples
+        --------
+        >>> decay = bsp.Decay.from_coords(houses, xy, k=1, scale=500, center=True)
+        >>> learned = bsp.Model(formula, houses, lag=decay)
+        >>> simulation = bsp.simulate(learned, {"rho": 0.5, "sigma": 0.3}, seed=1)
+        >>> simulation.weight_curve(at=[500, 2000]).round(3)
+        distance
+        500.0     0.026
+        2000.0    0.006
+        Name: truth, dtype: float64
+        """
         return self._fit.weight_curve(at, term)["estimate"].rename("truth")
 
     def _facts(self) -> tuple[str, dict[str, str]]:
@@ -126,11 +215,35 @@ def simulate(
     replications: int | None = None,
     seed: int | None = None,
 ) -> Simulation | SystemSimulation | Sequence[Simulation | SystemSimulation]:
-    """A Simulation from a Model or a System, or with `replications` a list of them.
+    """Draw data from a model, with parameters that you give or that come from its priors.
 
-    `values` fixes parameters by their rows in a summary, as in {"rho": 0.5, "x": 1.0}. All others
-    are drawn from the model's priors, afresh for each replication. Endogenous regressors are drawn
-    from their first stages.
+    Endogenous regressors are drawn from their first stages.
+
+    Parameters
+    ----------
+    model
+        A `Model` or a `System`. Its data supply the exogenous regressors.
+    values
+        Parameters to fix, by their rows in a summary, as in `{"rho": 0.5, "x": 1.0}`. All others
+        are drawn from the model's priors, afresh for each replication.
+    replications
+        How many data sets to draw, for a list of them.
+    seed
+        One seed gives one result.
+
+    Returns
+    -------
+    Simulation or SystemSimulation
+        With `replications`, a list of them.
+
+    Examples
+    --------
+    >>> values = {"rho": 0.5, "sigma": 0.3, "Intercept": 2, "log(livingarea)": 0.5, "age": -1}
+    >>> simulation = bsp.simulate(model, values, seed=1)
+    >>> simulation.model.estimate("ml").summary().loc[["rho", "age"]].round(2)
+    SAR  estimate    sd  lower  upper
+    rho      0.52  0.04   0.44   0.59
+    age     -1.12  0.09  -1.30  -0.94
     """
     if not isinstance(model, Model | System):
         raise BayespatialError(f"simulate takes a Model or a System, not {type(model).__name__}.")

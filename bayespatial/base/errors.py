@@ -12,23 +12,68 @@ _PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]
 
 
 class BayespatialError(ValueError):
-    """Input that we cannot use. The message names the cause and the way out."""
+    """Input that we cannot use. The message names the cause and the way out.
+
+    Examples
+    --------
+    >>> try:
+    ...     W.relabel(["a", "b"])
+    ... except bsp.BayespatialError as error:
+    ...     print(error)
+    The weights have 293 units, and got 2 ids.
+    """
 
 
 class BayespatialWarning(UserWarning):
-    """Base of every warning that this package gives."""
+    """Base of every warning that this package gives.
+
+    Examples
+    --------
+    To have a program stop at any of them:
+
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=bsp.BayespatialWarning):
+    ...     estimate = model.estimate("ml")
+    """
 
 
 class DataWarning(BayespatialWarning):
-    """Something in the data or the weights that changes what a result means."""
+    """Something in the data or the weights that changes what a result means.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     curve = ml.curve("age", at=[5.0])  # no house is five centuries old
+    >>> caught[0].category.__name__
+    'DataWarning'
+    """
 
 
 class ConvergenceWarning(BayespatialWarning):
-    """A sampler, optimiser or approximation whose result should not be trusted as it is."""
+    """A sampler, optimiser or approximation whose result should not be trusted as it is.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     short = model.sample(20, seed=1, method="collapsed")
+    >>> short.converged, caught[0].category.__name__
+    (False, 'ConvergenceWarning')
+    """
 
 
 class IdentificationWarning(BayespatialWarning):
-    """The data say little about a parameter: weak instruments, or rivals that fit alike."""
+    """The data say little about a parameter: weak instruments, or rivals that fit alike.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     twins = bsp.Mixture({"one": W, "the same": W})
+    >>> caught[0].category.__name__
+    'IdentificationWarning'
+    """
 
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:

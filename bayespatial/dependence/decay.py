@@ -59,14 +59,32 @@ class _Options(_Shape):
 class Decay(Learnable):
     """Lag weights that are an unknown function of distance.
 
-    `distances` is a square table labelled by id; entry (i, j) is how far j is from i. The function
-    has `k` basis functions of distance / scale: Laguerre functions, or splines, which
-    `monotone=True` keeps non-negative and non-increasing. The scale is learned unless given.
-    Pairs further apart than `cutoff` do not interact.
+    Parameters
+    ----------
+    distances
+        A square table labelled by id; entry (i, j) is how far j is from i.
+    basis, k
+        The function has `k` basis functions of distance / scale, at most 12: "laguerre" functions,
+        or a "spline".
+    scale
+        In the unit of the distances. It is learned unless given.
+    monotone
+        Whether to keep a spline non-negative and non-increasing. rho still carries a sign.
+    cutoff
+        Pairs further apart do not interact.
+    ids
+        The labels of a table that has none.
+    center
+        The rows of such weights have unequal sums, so the answer depends on where the zeros of the
+        response and of the lagged regressors lie. True lags their deviations from their means,
+        which removes that. Left out, it is False, with a warning where that matters.
 
-    The rows of such weights have unequal sums, so the answer depends on where the zeros of the
-    response and of the lagged regressors lie. `center=True` lags their deviations from their means,
-    which removes that. Left out, it is False, with a warning where that matters.
+    Examples
+    --------
+    >>> towns = ["Aue", "Bonn", "Celle"]
+    >>> hours = pd.DataFrame([[0, 5, 4], [5, 0, 3], [4, 3, 0]], towns, towns)
+    >>> list(bsp.Decay(hours, "spline", monotone=True).ids)
+    ['Aue', 'Bonn', 'Celle']
     """
 
     def __init__(
@@ -115,7 +133,29 @@ class Decay(Learnable):
         cutoff: float | None = None,
         **options: Unpack[_Shape],
     ) -> "Decay":
-        """From planar coordinates or, with lonlat=True, degrees; distances are then in km."""
+        """A `Decay` on the distances between points.
+
+        Parameters
+        ----------
+        data, coords, id
+            As in `Weights.knn`.
+        lonlat
+            False for planar coordinates, or True for degrees; distances are then in km.
+        cutoff
+            As in `Decay`.
+        **options
+            Those of `Decay`: `basis`, `k`, `scale`, `monotone` and `center`.
+
+        Returns
+        -------
+        Decay
+
+        Examples
+        --------
+        >>> decay = bsp.Decay.from_coords(houses, xy, center=True)
+        >>> list(bsp.Model(formula, houses, lag=decay).priors)[:3]
+        ['rho', 'distance_scale', 'alpha[2]']
+        """
         if unknown := options.keys() - _Shape.__annotations__.keys():
             known = _Shape.__annotations__
             raise BayespatialError(
@@ -133,6 +173,7 @@ class Decay(Learnable):
 
     @property
     def ids(self) -> pd.Index:
+        """The ids of the units."""
         return self._distances.ids.copy()
 
     @property

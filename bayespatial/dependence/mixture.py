@@ -20,9 +20,22 @@ from bayespatial.weights.weights import Weights
 
 
 class Mixture(Learnable):
-    """Lag weights G = sum_m share_m W_m, with shares that are learned and sum to 1.
+    """Lag weights that mix several candidates, with shares that are learned and sum to 1.
 
-    G is divided by its spectral radius, which is 1 for row-normalised candidates.
+    The mix, `G = sum_m share_m W_m`, is divided by its spectral radius, which is 1 for
+    row-normalised candidates.
+
+    Parameters
+    ----------
+    candidates
+        Two or more weights by name, over the same units. Shares weigh them as they are given, so
+        normalise them alike.
+
+    Examples
+    --------
+    >>> mixed = bsp.Model(formula, houses, lag=bsp.Mixture(candidates))
+    >>> mixed.priors["share"]
+    Dirichlet(a=1, 1)
     """
 
     def __init__(self, candidates: Mapping[str, WeightsLike]) -> None:
@@ -48,10 +61,12 @@ class Mixture(Learnable):
 
     @property
     def candidates(self) -> dict[str, Weights]:
+        """The weights by name."""
         return dict(self._candidates)
 
     @property
     def ids(self) -> pd.Index:
+        """The ids of the units, in the order of the first candidate."""
         return next(iter(self._candidates.values())).ids
 
     @property

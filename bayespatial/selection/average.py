@@ -140,7 +140,29 @@ class Average(ImpactResult):
         prob: float = 0.95,
         draws: int | None = None,
     ) -> pd.DataFrame:
-        """Average direct, indirect and total impacts, with the doubt among the rivals in them."""
+        """Average direct, indirect and total impacts, with the doubt among the rivals in them.
+
+        Parameters
+        ----------
+        variables, horizon, scale, at, by, prob, draws
+            As in `Fit.impacts`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By variable and effect: estimate, sd, lower and upper, from the rivals' posteriors mixed
+            by their probabilities.
+
+        Examples
+        --------
+        >>> selection = bsp.select_weights(formula, houses, candidates, noise="normal", seed=1)
+        >>> selection.impacts("log(livingarea)")[["estimate"]].round(1)
+                                  estimate
+        variable        effect
+        log(livingarea) direct         0.8
+                        indirect       0.4
+                        total          1.2
+        """
         if at is not None or by is not None:
             return self._impacts_where(variables, horizon, scale, at, by, prob, draws)
         names = None if variables is None else names_in("variables", variables)

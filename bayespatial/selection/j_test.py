@@ -202,10 +202,43 @@ def j_test(
     id: str | None = None,
     missing: Missing = "raise",
 ) -> pd.Series:
-    """Test that `null`, by default the first candidate, is the right matrix, against the others.
+    """Test that one candidate is the right weights matrix, against the others.
 
-    `predictor` is "reduced" or "structural". The result holds statistic, df, p_value (from so many
-    `bootstrap` samples) and p_asymptotic.
+    Each rival's prediction joins the null model, and robust GMM tests them together.
+
+    Parameters
+    ----------
+    formula, data
+        As in `Model`, with linear, exogenous terms.
+    candidates
+        Two or more weights by name, over the same units.
+    null
+        The name of the one to test; by default the first.
+    predictor
+        "reduced" for the rivals' reduced forms. "structural" also uses the neighbours' outcomes,
+        and warns that it rejects far too often.
+    bootstrap
+        The number of wild bootstrap samples; 0 for none.
+    seed, n_jobs
+        One seed gives one result, for any number of workers.
+    id, missing
+        As in `Model`.
+
+    Returns
+    -------
+    pandas.Series
+        statistic, df, p_value (from the bootstrap) and p_asymptotic, which is too small in small
+        samples.
+
+    Examples
+    --------
+    >>> test = bsp.j_test(formula, simulated, candidates, null="wide", bootstrap=99, seed=1)
+    >>> test.round(2)
+    statistic       365.72
+    df                1.00
+    p_value           0.01
+    p_asymptotic      0.00
+    Name: wide, dtype: float64
     """
     null = next(iter(checked_candidates(candidates))) if null is None else str(null)
     table, twins = _tests(
@@ -217,9 +250,22 @@ def j_test(
 
 
 class MinimumJ(Shown):
-    """`table` has each candidate's test as the null, and `choice` is the one with the least J.
+    """What `mj_test` returns.
 
-    `decisive` says whether it alone survives its test at 5%, and `verdict` says so in words.
+    Attributes
+    ----------
+    table
+        Each candidate's test as the null, with the columns of `j_test`.
+    choice
+        The name of the one with the least J.
+    decisive, verdict
+        Whether it alone survives its test at 5%, and the same in words.
+
+    Examples
+    --------
+    >>> result = bsp.mj_test(formula, simulated, candidates, bootstrap=99, seed=1)
+    >>> result.choice, result.decisive
+    ('near', True)
     """
 
     def __init__(self, table: pd.DataFrame, twins: dict[str, str], facts: dict[str, str]) -> None:
@@ -261,7 +307,26 @@ def mj_test(
 ) -> MinimumJ:
     """Test each candidate against all the others, and choose the least J (Hagemann 2012).
 
-    The options are those of `j_test`. With bootstrap=0 the verdict rests on p_asymptotic.
+    Parameters
+    ----------
+    formula, data, candidates, predictor, seed, n_jobs, id, missing
+        As in `j_test`.
+    bootstrap
+        As in `j_test`. With 0 the verdict rests on p_asymptotic.
+
+    Returns
+    -------
+    MinimumJ
+        It comes with a warning unless it is decisive.
+
+    Examples
+    --------
+    >>> result = bsp.mj_test(formula, simulated, candidates, bootstrap=99, seed=1)
+    >>> result.table.round(2)
+          statistic  df  p_value  p_asymptotic
+    null
+    near       0.00   1     0.94          0.95
+    wide     365.72   1     0.01          0.00
     """
     table, twins = _tests(
         formula, data, candidates, None, predictor, bootstrap, seed, n_jobs, id, missing

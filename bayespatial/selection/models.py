@@ -35,7 +35,27 @@ DURBIN_SDS = 0.5  # of the prior of W(x), in sds of the response for one of x
 
 
 class ModelSelection(Average):
-    """What `select_model` returns, with the attributes and the averages of a `Selection`."""
+    """What `select_model` returns, with the attributes and the averages of a `Selection`.
+
+    Attributes
+    ----------
+    fits
+        Each model's `Posterior`, by its acronym.
+    probabilities, choice
+        A Series of their probabilities, and the name of the most probable.
+    decisive, verdict
+        Whether the data single it out, and the same in words.
+    table
+        The models side by side.
+    converged
+        Whether every fit did.
+
+    Examples
+    --------
+    >>> chosen = bsp.select_model(formula, simulated, W, seed=1)
+    >>> list(chosen.fits), chosen.choice
+    (['OLS', 'SLX', 'SAR', 'SEM', 'SDM', 'SDEM'], 'SAR')
+    """
 
     _kind, _rival = "model_selection", "model"
 
@@ -46,7 +66,26 @@ class ModelSelection(Average):
         super().__init__(fits, -np.log([Counter(kinds)[kind] for kind in kinds]))
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
-        """Averaged parameters. Where a model lacks one, it counts as 0."""
+        """The parameters, averaged over the models. Where a model lacks one, it counts as 0.
+
+        Parameters
+        ----------
+        prob
+            The probability of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By parameter: estimate, sd, lower and upper.
+
+        Examples
+        --------
+        >>> chosen = bsp.select_model(formula, simulated, W, seed=1)
+        >>> chosen.summary().loc[["rho", "lambda"], ["estimate"]].round(1)
+        average  estimate
+        rho           0.6
+        lambda        0.0
+        """
         draws = {name: fit.parameter_draws() for name, fit in self.fits.items()}
         widest = sorted(draws.values(), key=lambda table: -table.shape[1])
         rows = pd.Index(dict.fromkeys(["rho", "lambda", *(row for own in widest for row in own)]))
@@ -119,15 +158,17 @@ def select_model(
     Parameters
     ----------
     formula
-        Without W() terms. The Durbin models lag its linear terms and its s() terms.
-    data
+        Without `W()` terms. The Durbin models lag its linear terms and its `s()` terms.
+    data, noise
         As in `Model`.
     W
         Weights, or a dict of rival ones by name. A panel's weights by period go inside such a dict.
-    noise, options
-        They go to `Model` or to `Model.sample`. A prior goes to the models that have its parameter.
     seed, n_jobs
         The one seed of all the fits, and how many of them run at once.
+    **options
+        For `Model`: `family`, `censor`, `case_weights`, `varying`, `instruments`, `priors`, `id`,
+        `time`, `missing` and `adjust`. A prior goes to the models that have its parameter. For
+        `Model.sample`: `draws`, `chains`, `method`, `tune`, `target_accept` and `progressbar`.
 
     Returns
     -------
@@ -136,7 +177,15 @@ def select_model(
 
     Examples
     --------
-    >>> bsp.select_model("CRIME ~ INC + HOVAL", columbus, W, seed=1).table  # doctest: +SKIP
+    >>> bsp.select_model(formula, simulated, W, seed=1).probabilities.round(1)
+    model
+    OLS     0.0
+    SLX     0.0
+    SAR     1.0
+    SEM     0.0
+    SDM     0.0
+    SDEM    0.0
+    Name: probability, dtype: float64
     """
     building, sampling = sorted_options("select_model", options, seed, ["lag", "error", "durbin"])
     data, building["noise"], priors = as_pandas(data), noise, building.pop("priors", None)

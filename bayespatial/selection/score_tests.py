@@ -188,7 +188,13 @@ def spatial_tests(
 
     Examples
     --------
-    >>> bsp.spatial_tests("CRIME ~ INC + HOVAL", columbus, W)  # doctest: +SKIP
+    >>> tests = bsp.spatial_tests(formula, houses, W)
+    >>> tests.loc[["moran", "robust_lm_lag", "robust_lm_error"]].round(2)
+                     statistic   df  p_value
+    test
+    moran                 8.51  NaN      0.0
+    robust_lm_lag        18.55  1.0      0.0
+    robust_lm_error      28.52  1.0      0.0
     """
     if W is None:
         raise BayespatialError("spatial_tests needs weights.")

@@ -33,9 +33,26 @@ def twins_among(fits: Mapping[str, Posterior]) -> dict[str, str]:
 class Selection(Average):
     """What `select_weights` returns.
 
-    `fits` holds each candidate's Posterior, and `choice` names the most probable. `decisive` says
-    whether the data single it out, and `verdict` says so in words. `table` sets the candidates side
-    by side. Every other table averages over them, by their probabilities.
+    Every table but `table` averages over the candidates, by their probabilities.
+
+    Attributes
+    ----------
+    fits
+        Each candidate's `Posterior`, by name.
+    probabilities, choice
+        A Series of their probabilities, and the name of the most probable.
+    decisive, verdict
+        Whether the data single it out, and the same in words.
+    table
+        The candidates side by side.
+    converged
+        Whether every fit did.
+
+    Examples
+    --------
+    >>> selection = bsp.select_weights(formula, houses, candidates, seed=1)
+    >>> selection.choice, selection.decisive, list(selection.fits)
+    ('near', True, ['near', 'wide'])
     """
 
     _kind = "selection"
@@ -64,10 +81,28 @@ class Selection(Average):
         return super()._judged()
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
-        """Averaged parameters.
+        """The parameters, averaged over the candidates.
 
         Where the candidates' spectral radii differ, their rhos are on different scales, and each
         has a row of its own, given that candidate.
+
+        Parameters
+        ----------
+        prob
+            The probability of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By parameter: estimate, sd, lower and upper.
+
+        Examples
+        --------
+        >>> selection = bsp.select_weights(formula, houses, candidates, noise="normal", seed=1)
+        >>> selection.summary().loc[["rho", "log(livingarea)"], ["estimate"]].round(1)
+        SAR              estimate
+        rho                   0.3
+        log(livingarea)       0.8
         """
         draws = {name: fit.parameter_draws() for name, fit in self.fits.items()}
         rows = [r for r in draws[self.choice] if all(r in d for d in draws.values())]
@@ -105,11 +140,36 @@ def select_weights(
 ) -> Selection:
     """The posterior probability of each candidate as `lag=`, all being equally likely beforehand.
 
-    `noise` is any that a Model takes, or "auto": normal, with a log sd that may move with each
-    regressor and with each unit's feedback. Other options go to `Model` (priors=, id=, error= and
-    so on) or to `Model.sample` (draws=, method= and so on). W(x) terms use each candidate in turn.
+    With `family=`, the probabilities come from leave-one-out, and the noise has one variance.
 
-    With family=, the probabilities come from leave-one-out, and the noise has one variance.
+    Parameters
+    ----------
+    formula, data
+        As in `Model`. `W(x)` terms use each candidate in turn.
+    candidates
+        Two or more weights by name, over the same units. In a panel each may be a dict by period.
+    noise
+        Any that a `Model` takes, or "auto": normal, with a log sd that may move with each regressor
+        and with each unit's feedback.
+    seed, n_jobs
+        The one seed of all the fits, and how many of them run at once.
+    **options
+        For `Model`: `error`, `durbin`, `family`, `censor`, `case_weights`, `varying`,
+        `instruments`, `priors`, `id`, `time`, `missing` and `adjust`. For `Model.sample`: `draws`,
+        `chains`, `method`, `tune`, `target_accept` and `progressbar`.
+
+    Returns
+    -------
+    Selection
+        It comes with a warning unless it is decisive.
+
+    Examples
+    --------
+    >>> bsp.select_weights(formula, houses, candidates, seed=1).probabilities.round(1)
+    candidate
+    near    1.0
+    wide    0.0
+    Name: probability, dtype: float64
     """
     weights, data = checked_by_period(candidates), as_pandas(data)
     building, sampling = sorted_options("select_weights", options, seed, ["lag"])

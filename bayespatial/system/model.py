@@ -57,6 +57,15 @@ class System(Shown):
         Priors by the names that `System.priors` lists.
     id, missing
         The column that labels rows, and "raise" or "drop" for rows with missing values.
+
+    Examples
+    --------
+    >>> equations = {"growth": "growth ~ fdi + saving", "fdi": "fdi ~ growth + schooling"}
+    >>> constant = bsp.System(equations, countries)
+    >>> constant.estimate("3sls").summary().loc[["growth: fdi", "fdi: growth"]].round(2)
+                 estimate    sd  lower  upper
+    growth: fdi      0.61  0.03   0.55   0.67
+    fdi: growth      0.31  0.03   0.26   0.37
     """
 
     def __init__(
@@ -91,6 +100,7 @@ class System(Shown):
 
     @property
     def likelihood(self) -> Information:
+        """Which likelihood it has: "joint", "limited" or "full"."""
         return self.spec.arguments["likelihood"]
 
     @property
@@ -109,7 +119,22 @@ class System(Shown):
         return {"spec": self.spec}  # the graph is rebuilt, not sent to workers
 
     def instrument_strength(self) -> pd.DataFrame:
-        """Weak-instrument statistics of each equation, with its coefficients held constant."""
+        """Weak-instrument statistics of each equation, with its coefficients held constant.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By "equation: endogenous regressor": its conditional F (Sanderson and Windmeijer),
+            robust_F, the equation's cragg_donald_F, and the number of excluded instruments. Where
+            either of the first two is below 10, every fit warns.
+
+        Examples
+        --------
+        >>> system.instrument_strength().round()
+                         F  robust_F  cragg_donald_F  instruments
+        growth: fdi  919.0     913.0           919.0            1
+        fdi: growth  438.0     491.0           438.0            1
+        """
         return strength_table(self.spec.equations)
 
     def sample(
@@ -125,12 +150,42 @@ class System(Shown):
         target_accept: float = 0.9,
         n_jobs: int | None = None,
     ) -> "SystemPosterior":
-        """Draw from the posterior, by method="gibbs" or "nuts".
+        """Draw from the posterior.
 
-        "auto" takes the Gibbs sampler, unless the likelihood is "full" or a prior has been replaced
-        by one of another family. It keeps every `thin`-th sweep; by default, a run of 2,000 draws
-        or more goes on until the coefficients converge, for up to 16 times as long.
-        `n_jobs` samples equations side by side.
+        Parameters
+        ----------
+        draws, chains
+            How many draws each chain keeps, and how many chains there are.
+        tune
+            The steps of each chain that come first and are not kept; by default 200 for the Gibbs
+            sampler and 1,000 for NUTS.
+        seed
+            One seed gives one result.
+        method
+            "gibbs" or "nuts". "auto" takes the Gibbs sampler, unless the likelihood is "full" or a
+            prior has been replaced by one of another family.
+        progressbar
+            Whether long work shows a bar.
+        thin
+            The Gibbs sampler keeps every `thin`-th sweep. By default, a run of 2,000 draws or more
+            goes on until the coefficients converge, for up to 16 times as long.
+        target_accept
+            The acceptance rate that NUTS aims at.
+        n_jobs
+            How many equations the Gibbs sampler runs side by side.
+
+        Returns
+        -------
+        SystemPosterior
+            If it fails its checks, you get a `ConvergenceWarning` and `converged` is False.
+
+        Examples
+        --------
+        >>> one, instruments = {"growth": "growth ~ fdi + saving"}, {"fdi": ["schooling"]}
+        >>> single = bsp.System(one, countries, instruments=instruments, noise="normal")
+        >>> posterior = single.sample(seed=1)
+        >>> posterior.method, posterior.converged
+        ('gibbs', True)
         """
         from bayespatial.system.results.posterior import system_posterior_of
         from bayespatial.system.sampling.run import sample
@@ -165,10 +220,39 @@ class System(Shown):
         progressbar: bool = True,
         **options: Unpack[registry.Options],
     ) -> SystemEstimate:
-        """A frequentist fit: "2sls", "3sls", "local_gmm" or "local_gmm_gls".
+        """A frequentist fit, which ignores the priors.
 
-        The first two take covariance= and cluster=, and "3sls" also form="gmm". The local ones
-        take bandwidths=, bootstrap=, cluster=, weighting=, seed= and n_jobs=.
+        Parameters
+        ----------
+        method
+            "2sls" or "3sls", whose coefficients are constant; or "local_gmm" or "local_gmm_gls",
+            which are eq. 2.15 and 2.13 of McCloud et al.
+        progressbar
+            Whether long work shows a bar.
+        **options
+            Each method takes its own, and refuses the others'.
+
+            - "2sls" and "3sls": `covariance`, "robust" (the default) or "classical".
+            - "3sls" also: `form="gmm"`, which stays consistent when the equations have different
+              instruments.
+            - The local ones: `bandwidths`, a dict by moderator or such a dict for each equation, by
+              default cross-validated; `bootstrap`, by default 399 wild replications; and
+              `weighting` of the moments, "system" (the default), "instruments" or "identity".
+            - Any method: `cluster`, a column of groups for the standard errors; and `seed` and
+              `n_jobs`, which only the local ones use.
+
+        Returns
+        -------
+        SystemEstimate
+            For the local methods, a `LocalEstimate`.
+
+        Examples
+        --------
+        >>> local = system.estimate("local_gmm", bandwidths={"corruption": 0.3}, seed=1)
+        >>> local.summary().loc[["growth: fdi", "fdi: growth"], ["estimate"]].round(2)
+                     estimate
+        growth: fdi      0.61
+        fdi: growth      0.31
         """
         function = chosen(registry.ESTIMATORS, method, options, self.spec, "a System")
         with numerical_work(), showing(progressbar):

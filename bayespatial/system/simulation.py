@@ -27,7 +27,27 @@ from bayespatial.terms.expression import Expression
 
 
 class SystemSimulation(Shown):
-    """One data set. `model` is the same System on it, with the priors that it was drawn from."""
+    """One data set that `simulate` drew from a `System`.
+
+    Attributes
+    ----------
+    truth
+        The parameters, under the rows of a summary.
+    response
+        The simulated responses.
+    data
+        The table with every endogenous variable simulated.
+    model
+        The same `System` on it, with the priors that it was drawn from.
+
+    Examples
+    --------
+    >>> simulation = bsp.simulate(system, {"growth: fdi": 0.5, "fdi: growth": 0.2}, seed=1)
+    >>> simulation.truth[["growth: fdi", "fdi: growth"]].round(2)
+    growth: fdi    0.5
+    fdi: growth    0.2
+    Name: truth, dtype: float64
+    """
 
     def __init__(
         self, system: SystemSpec, source: SystemSpec, values: Values, data: pd.DataFrame
@@ -41,10 +61,12 @@ class SystemSimulation(Shown):
 
     @cached_property
     def model(self) -> System:
+        """The same `System` on the simulated data, with the priors that they were drawn from."""
         return system_of(self._system.rebuilt(self._data, self._system.parameters.priors))
 
     @property
     def response(self) -> pd.DataFrame:
+        """The simulated responses, with a column for each equation."""
         return self._fit.spec.responses()
 
     @cached_property
@@ -64,13 +86,69 @@ class SystemSimulation(Shown):
         return truth.mask(truth.index.isin(apart), 0.0).rename("truth")
 
     def coefficients(self, term: str, *, derivative: str | None = None) -> pd.Series:
+        """A true coefficient at each row of the data.
+
+        Parameters
+        ----------
+        term, derivative
+            As in `SystemPosterior.coefficients`.
+
+        Returns
+        -------
+        pandas.Series
+            By row.
+
+        Examples
+        --------
+        >>> simulation = bsp.simulate(system, {"growth: fdi": 0.5, "fdi: growth": 0.2}, seed=1)
+        >>> print(simulation.coefficients("growth: fdi").mean().round(2))
+        0.5
+        """
         return self._fit.coefficients(term, derivative=derivative)["estimate"].rename("truth")
 
     def curve(self, term: str, over: str | None = None, at: ArrayLike | None = None) -> pd.Series:
+        """A true coefficient along a continuous moderator.
+
+        Parameters
+        ----------
+        term, over, at
+            As in `SystemPosterior.curve`.
+
+        Returns
+        -------
+        pandas.Series
+            By value of the moderator.
+
+        Examples
+        --------
+        >>> simulation = bsp.simulate(system, {"growth: fdi": 0.5, "fdi: growth": 0.2}, seed=1)
+        >>> simulation.curve("growth: fdi", at=[0.2, 0.8]).round(2)
+        corruption
+        0.2    0.73
+        0.8    0.35
+        Name: truth, dtype: float64
+        """
         return self._fit.curve(term, over, at)["estimate"].rename("truth")
 
     def impacts(self) -> pd.Series:
-        """The true average impacts, under the rows of `fit.impacts()`."""
+        """The true average impacts.
+
+        Returns
+        -------
+        pandas.Series
+            Under the rows of `fit.impacts()`.
+
+        Examples
+        --------
+        >>> values = {"growth: fdi": 0.5, "fdi: growth": 0.4, "growth: saving": 1.0}
+        >>> simulation = bsp.simulate(bsp.System(equations, countries), values, seed=1)
+        >>> simulation.impacts()["growth: saving"].round(2)
+        effect
+        direct      1.00
+        indirect    0.25
+        total       1.25
+        Name: truth, dtype: float64
+        """
         with silenced():  # they are about uncertainty
             return self._fit.impacts()["estimate"].rename("truth")
 

@@ -41,13 +41,42 @@ def read_table(
     """Read CSV, TSV, xlsx, Stata, Parquet, GeoPackage, GeoJSON or a shapefile.
 
     The encoding, separator, decimal mark and header are found from the file. Where it does not
-    tell, an error or a warning names the line and the option that settles it. A file with
-    geometries gives a GeoDataFrame.
+    tell, an error or a warning names the line and the option that settles it.
 
-    `id` names a column to become the index. `header` is the header's line number, from 1, and
-    `names` gives the columns of a file that has no header. `missing` lists further spellings of
-    a gap, such as -999, and `text` lists columns to leave as they are written. `sheet` and
-    `layer` choose among the tables of one file.
+    Parameters
+    ----------
+    path
+        The file. Its content shows the format.
+    id
+        A column to become the index.
+    sep, decimal, encoding
+        The separator, where " " means any run of spaces; "." or ","; and a name such as "cp1250".
+    header
+        The header's line number, from 1.
+    names
+        The columns of a file that has no header.
+    missing
+        Further spellings of a gap, such as -999.
+    text
+        Columns to leave as they are written.
+    sheet, layer
+        Which table, where a workbook or a GeoPackage holds several.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A GeoDataFrame, if the file has geometries.
+
+    Examples
+    --------
+    >>> with open("towns.csv", "w") as file:
+    ...     print("town;rent", "Aue;7,5", "Bonn;12,25", "Celle;-999", sep="\\n", file=file)
+    >>> bsp.read_table("towns.csv", id="town", missing=-999)
+            rent
+    town
+    Aue     7.50
+    Bonn   12.25
+    Celle    NaN
     """
     file = existing(path)
     check_choice("decimal", decimal, [None, ".", ","])

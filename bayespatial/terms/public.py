@@ -16,10 +16,26 @@ from bayespatial.terms.formula import parse
 
 @dataclass(frozen=True)
 class SmoothBasis:
-    """f = fixed @ b + random @ u, centred on the data, with u_j ~ Normal(0, sd(tau)_j).
+    """The columns and penalties of a smooth, from `basis`.
 
-    `fixed` holds what the penalty leaves free (the straight line, for a P-spline), scaled to sd 1.
-    `penalties` has a row for each smoothing parameter, and tau is the typical size of random @ u.
+    The smooth is `fixed @ b + random @ u`, centred on the data, where u is normal around 0 with the
+    sds `sd(tau)`. tau is the typical size of `random @ u`.
+
+    Attributes
+    ----------
+    fixed
+        The columns that the penalty leaves free (the straight line, for a P-spline), scaled to sd
+        1.
+    random
+        The penalised columns.
+    penalties
+        A row for each smoothing parameter, and a column for each of `random`.
+
+    Examples
+    --------
+    >>> age = bsp.basis(houses["age"], k=8)
+    >>> age.fixed.shape, age.random.shape, age.penalties.shape
+    ((293, 1), (293, 6), (1, 6))
     """
 
     fixed: Array
@@ -28,11 +44,43 @@ class SmoothBasis:
     _design: Design = field(repr=False)
 
     def sd(self, tau: Array | TensorVariable) -> Array | TensorVariable:
-        """The prior sds of u, for an array or a PyMC variable with one tau for each variable."""
+        """The prior sds of u, the coefficients of `random`.
+
+        Parameters
+        ----------
+        tau
+            An array or a PyMC variable, with one tau for each variable.
+
+        Returns
+        -------
+        numpy.ndarray or TensorVariable
+            One sd a column, of the same kind as `tau`.
+
+        Examples
+        --------
+        >>> bsp.basis(houses["age"], k=6).sd(np.array([0.5])).round(2)
+        array([1.3 , 0.51, 0.3 , 0.22])
+        """
         return (tau[:, None] ** -2.0 * self.penalties).sum(axis=0) ** -0.5
 
     def at(self, *variables: ArrayLike) -> "SmoothBasis":
-        """The same functions at other values."""
+        """The same functions at other values.
+
+        Parameters
+        ----------
+        *variables
+            A vector for each variable that `basis` had. Values beyond its data get a warning.
+
+        Returns
+        -------
+        SmoothBasis
+            With a row for each of the values.
+
+        Examples
+        --------
+        >>> bsp.basis(houses["age"], k=8).at([0.2, 0.5, 0.8]).random.shape
+        (3, 6)
+        """
         if len(variables) != len(self.penalties):
             raise BayespatialError(f"at() needs {len(self.penalties)} variables, as basis() had.")
         frame = self._design.frame_for(_table(variables))
@@ -44,7 +92,27 @@ class SmoothBasis:
 def basis(
     *variables: ArrayLike, k: int | Sequence[int] | None = None, basis: BasisName = "pspline"
 ) -> SmoothBasis:
-    """The basis that s() builds for one variable, and te() for several."""
+    """The basis that `s()` builds for one variable, and `te()` for several.
+
+    Parameters
+    ----------
+    *variables
+        Vectors of one length.
+    k
+        The number of basis functions, or one for each variable; by default as in `s()` and `te()`.
+    basis
+        "pspline", "cyclic" or "laguerre", as in a formula.
+
+    Returns
+    -------
+    SmoothBasis
+
+    Examples
+    --------
+    >>> trend = bsp.basis(houses["east"], houses["north"], k=5)
+    >>> trend.fixed.shape, trend.random.shape
+    ((293, 3), (293, 21))
+    """
     table = _table(variables)
     options = f"basis={basis!r}" + ("" if k is None else f", k={np.asarray(k).tolist()!r}")
     call = f"{'s' if len(variables) == 1 else 'te'}({', '.join(table.columns)}, {options})"

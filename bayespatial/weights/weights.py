@@ -59,16 +59,29 @@ class _LazySpectrum:
 class Weights(Shown):
     """A spatial weights matrix W. Entry (i, j) is the weight of unit j in the lag of unit i.
 
-    `source` is a libpysal Graph or W, a SciPy or NumPy matrix, or a DataFrame labelled by id on
-    both axes. `ids` labels the rows of a source that has no ids. Values are used as given, unless
-    `normalize` is "row", "spectral" or "minmax". A diagonal that is not zero is an error, unless
-    `diagonal="drop"`. Weights never change: every method returns new ones.
+    Weights never change: every method returns new ones. `knn`, `distance`, `sphere_of_influence`,
+    `contiguity`, `from_pairs` and `read` build them from other sources.
 
-    The builders for points take a DataFrame with `coords` naming two columns, a GeoDataFrame (its
-    centroids) or an n x 2 array. Ids come from the index, or the column that `id` names. With
-    `lonlat=True` coordinates are longitude and latitude, and distances great-circle kilometres;
-    `lonlat="planar"` vouches for planar coordinates that look like degrees. A panel's long table
-    serves too, since rows that repeat an id at one place count once.
+    Parameters
+    ----------
+    source
+        A libpysal Graph or W, a SciPy or NumPy matrix, or a DataFrame labelled by id on both axes.
+    ids
+        Labels for the rows of a source that has no ids.
+    normalize
+        Values are used as given, unless this is "row", "spectral" or "minmax". Those divide by each
+        row's sum, by the spectral radius, and by the smaller of the largest row sum and the largest
+        column sum.
+    diagonal
+        A diagonal that is not zero is an error, unless this is "drop".
+
+    Examples
+    --------
+    >>> links = np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]])
+    >>> bsp.Weights(links, ids=["a", "b", "c"], normalize="row").sparse.toarray()
+    array([[0. , 1. , 0. ],
+           [0.5, 0. , 0.5],
+           [0. , 1. , 0. ]])
     """
 
     def __init__(
@@ -139,8 +152,38 @@ class Weights(Shown):
     ) -> Self:
         """Link each unit to its `k` nearest.
 
-        A tie for the last place goes to the lower coordinates and then the lower id, whatever
-        the order of the rows. `ties="all"` keeps every tied unit instead.
+        Parameters
+        ----------
+        data, coords
+            A DataFrame with `coords` naming two columns, a GeoDataFrame (its centroids) or an n x 2
+            array. A panel's long table serves too, since rows that repeat an id at one place count
+            once.
+        k
+            The number of neighbours.
+        lonlat
+            True if coordinates are longitude and latitude; distances are then great-circle
+            kilometres. "planar" vouches for planar coordinates that look like degrees.
+        id
+            The column of ids; by default the index.
+        ties
+            With "break", a tie for the last place goes to the lower coordinates and then the lower
+            id, whatever the order of the rows. "all" keeps every tied unit instead.
+        normalize
+            As in `Weights`.
+
+        Returns
+        -------
+        Weights
+
+        Examples
+        --------
+        >>> bsp.Weights.knn(houses, ("east", "north"), k=4)
+        Weights
+          units          293
+          links          1,172 (4 to 4 a unit, mean 4.0)
+          normalisation  row (each row sums to 1)
+          islands        0
+          components     4
         """
         ids, xy = points(data := one_row_a_unit(data, coords, id), coords, lonlat, id)
         matrix = neighbours.knn(ids, xy, lonlat, k, ties)
@@ -160,10 +203,27 @@ class Weights(Shown):
         id: Hashable = None,
         normalize: Normalize | None = "row",
     ) -> Self:
-        """Weigh a pair at distance d by exp(-d / scale) / d**power, if d <= threshold.
+        """Weigh a pair at distance d by `exp(-d / scale) / d**power`, if d is within `threshold`.
 
-        Give any of the three. `threshold` alone is a distance band; without it, every pair is
-        linked.
+        Parameters
+        ----------
+        data, coords, lonlat, id, normalize
+            As in `knn`.
+        threshold, power, scale
+            Give any of the three. `threshold` alone is a distance band; without it, every pair is
+            linked.
+
+        Returns
+        -------
+        Weights
+
+        Examples
+        --------
+        >>> line = np.array([[0, 0], [1, 0], [3, 0]])
+        >>> bsp.Weights.distance(line, power=1, normalize="none").sparse.toarray().round(2)
+        array([[0.  , 1.  , 0.33],
+               [1.  , 0.  , 0.5 ],
+               [0.33, 0.5 , 0.  ]])
         """
         ids, xy = points(data := one_row_a_unit(data, coords, id), coords, lonlat, id)
         matrix = neighbours.by_distance(ids, xy, lonlat, threshold, power, scale)
@@ -185,8 +245,22 @@ class Weights(Shown):
     ) -> Self:
         """Link Delaunay neighbours whose nearest-neighbour circles meet.
 
-        By default a circle on the plane is the 40-sided polygon that spdep's soi.graph draws, so
-        the links are spdep's. `exact=True` uses true circles, which adds a few links in 1,000.
+        Parameters
+        ----------
+        data, coords, lonlat, id, normalize
+            As in `knn`.
+        exact
+            By default a circle on the plane is the 40-sided polygon that spdep's soi.graph draws,
+            so the links are spdep's. True uses true circles, which adds a few links in 1,000.
+
+        Returns
+        -------
+        Weights
+
+        Examples
+        --------
+        >>> bsp.Weights.sphere_of_influence(bsp.datasets.lucas(1995), xy).sparse.nnz
+        10024
         """
         ids, xy = points(data := one_row_a_unit(data, coords, id), coords, lonlat, id)
         matrix = neighbours.sphere_of_influence(ids, xy, lonlat, check_flag("exact", exact))
@@ -203,9 +277,33 @@ class Weights(Shown):
         id: Hashable = None,
         normalize: Normalize | None = "row",
     ) -> Self:
-        """Link polygons that share a point ("queen") or an edge ("rook").
+        """Link polygons that touch.
 
-        Boundaries within `tolerance` of each other, in the geometry's units, count as touching.
+        Parameters
+        ----------
+        data
+            A GeoDataFrame of polygons.
+        kind
+            "queen" if they must share a point, or "rook" if an edge.
+        tolerance
+            Boundaries within this of each other, in the geometry's units, count as touching.
+        id, normalize
+            As in `knn`.
+
+        Returns
+        -------
+        Weights
+
+        Examples
+        --------
+        >>> import geopandas, shapely
+        >>> squares = [shapely.box(x, y, x + 1, y + 1) for x in (0, 1) for y in (0, 1)]
+        >>> grid = geopandas.GeoDataFrame(geometry=squares)
+        >>> bsp.Weights.contiguity(grid, "rook").sparse.toarray()
+        array([[0. , 0.5, 0.5, 0. ],
+               [0.5, 0. , 0. , 0.5],
+               [0.5, 0. , 0. , 0.5],
+               [0. , 0.5, 0.5, 0. ]])
         """
         data = one_row_a_unit(data, None, id)
         matrix, ids = contiguity.contiguity(data, kind, tolerance, id)
@@ -225,11 +323,39 @@ class Weights(Shown):
         symmetric: bool = False,
         normalize: Normalize | None = "row",
     ) -> Self:
-        """Weights from a table with a row for each pair. The origin is the unit affected.
+        """Weights from a table with a row for each pair.
 
-        `value` is a column's name, or the values themselves; without it each row is a link of
-        weight 1. `ids` chooses the units and their order. A pair that is absent or has no value
-        is an error, unless `gaps="zero"`. `symmetric=True` mirrors pairs that are listed once.
+        Parameters
+        ----------
+        table
+            A pair that is repeated in it is an error.
+        origin, destination
+            The columns of the two ids. The origin is the unit affected.
+        value
+            A column's name, or the values themselves; without it each row is a link of weight 1.
+        ids
+            The units to keep, in their order.
+        gaps
+            A pair that is absent or has no value is an error, unless this is "zero".
+        symmetric
+            Whether to mirror pairs that are listed once.
+        normalize
+            As in `Weights`.
+
+        Returns
+        -------
+        Weights
+
+        Examples
+        --------
+        >>> trade = pd.DataFrame([("FR", "DE", 3), ("FR", "IT", 1), ("DE", "IT", 2)])
+        >>> trade.columns = ["one", "other", "volume"]
+        >>> shares = bsp.Weights.from_pairs(trade, "one", "other", "volume", symmetric=True)
+        >>> pd.DataFrame(shares.sparse.toarray(), shares.ids, shares.ids).round(2)
+              DE    FR    IT
+        DE  0.00  0.60  0.40
+        FR  0.75  0.00  0.25
+        IT  0.67  0.33  0.00
         """
         symmetric = check_flag("symmetric", symmetric)
         matrix, units = pairs.from_pairs(table, origin, destination, value, ids, gaps, symmetric)
@@ -256,17 +382,46 @@ class Weights(Shown):
         encoding: str | None = None,
         sheet: str | int | None = None,
     ) -> Self:
-        """Read a GAL or GWT file, or a table that is a list of links or a square matrix.
+        """Read a GAL, GWT or Matrix Market file, or a table that is a list of links or a matrix.
 
-        Links without values are row-normalised, and values are used as given, unless `normalize`
-        says otherwise. If the values are distances, `values="binary"` ignores them and
-        `"inverse"` inverts them; both are then row-normalised. `symmetric=True` mirrors pairs
-        that are listed once, and `gaps="zero"` counts empty cells as zero.
+        Parameters
+        ----------
+        path
+            The file.
+        ids
+            Every unit. It supplies the islands that a list of links leaves out, and it labels, in
+            order, the units of a file that only numbers them.
+        normalize
+            As in `Weights`. By default links without values are row-normalised, and values are used
+            as given.
+        format
+            "gal", "gwt", "edges" or "matrix"; by default found from the file.
+        values
+            If the values are distances, "binary" ignores them and "inverse" inverts them; both are
+            then row-normalised. "given" vouches that they are weights.
+        symmetric
+            Whether to mirror pairs that are listed once.
+        diagonal
+            As in `Weights`.
+        gaps
+            "zero" counts empty cells as zero.
+        origin, destination, value
+            The columns of a list of links.
+        sep, decimal, encoding, sheet
+            As in `read_table`.
 
-        `ids` lists every unit: it supplies the islands that a list of links leaves out, and it
-        labels, in order, the units of a file that only numbers them. `format` is "gal", "gwt",
-        "edges" or "matrix". `origin`, `destination` and `value` name the columns of a list of
-        links. The other options are those of `read_table`.
+        Returns
+        -------
+        Weights
+
+        Examples
+        --------
+        >>> with open("links.csv", "w") as file:
+        ...     print("from,to", "a,b", "b,c", sep="\\n", file=file)
+        >>> bsp.Weights.read("links.csv", symmetric=True).sparse.toarray()
+        array([[0. , 1. , 0. ],
+               [0.5, 0. , 0.5],
+               [0. , 1. , 0. ]])
         """
         check_choice("values", values, [None, "given", "binary", "inverse"])
         check_choice("diagonal", diagonal, ["raise", "drop"])
@@ -300,14 +455,17 @@ class Weights(Shown):
 
     @property
     def has_ids(self) -> bool:
+        """Whether ids were given. Without them, rows meet the data by position."""
         return self._has_ids
 
     @property
     def n(self) -> int:
+        """The number of units."""
         return len(self._ids)
 
     @property
     def normalize(self) -> str:
+        """The name of the normalisation: "row", "spectral", "minmax" or "none"."""
         return self._normalize
 
     @property
@@ -326,6 +484,7 @@ class Weights(Shown):
 
     @property
     def spectral_radius(self) -> float:
+        """The largest modulus of an eigenvalue."""
         return float(self._spectrum.radius)
 
     @property
@@ -338,13 +497,46 @@ class Weights(Shown):
         return -bound, bound
 
     def logdet(self, rho: float | Array) -> Array:
-        """log |I - rho W|, for a number or an array of them."""
+        """The log-determinant of I - rho W.
+
+        Parameters
+        ----------
+        rho
+            A number, or an array of them.
+
+        Returns
+        -------
+        numpy.ndarray
+            Of the shape of `rho`.
+
+        Examples
+        --------
+        >>> W.logdet(np.array([0.25, 0.5])).round(2)
+        array([-1.27, -5.92])
+        """
         if np.asarray(rho).dtype.kind not in "iuf":
             raise BayespatialError(f"rho={rho!r} must be a number, or an array of them.")
         return self._spectrum.logdet(rho)
 
     def subset(self, ids: Ids) -> "Weights":
-        """Those units, in that order, normalised afresh as these weights were."""
+        """Some of the units, normalised afresh as these weights were.
+
+        It finds no new neighbours, and warns of units that lose all of theirs.
+
+        Parameters
+        ----------
+        ids
+            The units to keep, in their order.
+
+        Returns
+        -------
+        Weights
+
+        Examples
+        --------
+        >>> W.n, W.subset(houses.index[10:]).n
+        (293, 283)
+        """
         kept = checked(ids, "the ids to keep")
         units = edits.located(kept, self._ids)
         raw = edits.subset(self._raw, units, self._shares)
@@ -359,20 +551,66 @@ class Weights(Shown):
         return part._from(self._provenance.taken(units))
 
     def renormalize(self, how: Normalize) -> "Weights":
-        """The original values under another normalisation; "none" gives them back."""
+        """The original values under another normalisation.
+
+        Parameters
+        ----------
+        how
+            "row", "spectral" or "minmax", as in `Weights`; "none" gives those values back.
+
+        Returns
+        -------
+        Weights
+
+        Examples
+        --------
+        >>> print(W.renormalize("none").sparse.sum(axis=1)[:3])
+        [6. 6. 6.]
+        """
         return self._of(self._raw, self._labels, how, self._shares)._from(self._provenance)
 
     def relabel(self, ids: Ids) -> "Weights":
-        """The same matrix with new ids, one for each row in its present order."""
+        """The same matrix with new ids.
+
+        Parameters
+        ----------
+        ids
+            One for each row, in its present order. `W.relabel(W.ids)` vouches for the ids as they
+            are.
+
+        Returns
+        -------
+        Weights
+
+        Examples
+        --------
+        >>> list(W.relabel([f"house {number}" for number in W.ids]).ids[:2])
+        ['house 5', 'house 104']
+        """
         ids = checked(ids, "the new ids")
         if len(ids) != self.n:
             raise BayespatialError(f"The weights have {self.n:,} units, and got {len(ids):,} ids.")
         return self._reordered(None, ids)
 
     def scale_rows(self, by: pd.Series, normalize: Normalize | None = None) -> "Weights":
-        """Multiply each row, as normalised, by its unit's value in a Series indexed by id.
+        """Multiply each row, as normalised, by its unit's value.
 
-        With `normalize="minmax"` this is the interaction matrix of Debarsy and Ertur.
+        Parameters
+        ----------
+        by
+            A Series indexed by id.
+        normalize
+            What to do afterwards, as in `Weights`, but not "row". With "minmax" this is the
+            interaction matrix of Debarsy and Ertur.
+
+        Returns
+        -------
+        Weights
+
+        Examples
+        --------
+        >>> print(W.scale_rows(houses["rooms"]).sparse.sum(axis=1)[:3].round(2))
+        [7. 5. 5.]
         """
         if normalize == "row":
             raise BayespatialError('normalize="row" would undo the scaling. Try "minmax".')
@@ -400,7 +638,8 @@ class Weights(Shown):
 
         Examples
         --------
-        >>> W.higher_order(2, cumulative=True)  # doctest: +SKIP
+        >>> W.sparse.nnz, W.higher_order(2, cumulative=True).sparse.nnz
+        (1758, 3880)
         """
         check_count("order", order)
         raw = edits.further(self._raw, order, check_flag("cumulative", cumulative))
@@ -416,6 +655,21 @@ class Weights(Shown):
         """Link each island to its nearest unit, with the smallest weight of any present link.
 
         The link runs both ways if all the present links do.
+
+        Parameters
+        ----------
+        data, coords, lonlat, id
+            The places of the units, as in `knn`.
+
+        Returns
+        -------
+        Weights
+
+        Examples
+        --------
+        >>> band = bsp.Weights.distance(houses, xy, threshold=2000)
+        >>> len(band.islands), len(band.link_islands(houses, xy).islands)
+        (10, 0)
         """
         ids, xy = points(data := one_row_a_unit(data, coords, id), coords, lonlat, id)
         if self._has_ids and isinstance(data, pd.DataFrame | pd.Series):
@@ -431,9 +685,21 @@ class Weights(Shown):
         return self._of(raw, self._labels, self._normalize, self._shares)._from(self._provenance)
 
     def write(self, path: str | os.PathLike, format: files.Format | None = None) -> None:
-        """Write a .gal, .gwt or .csv file from which `Weights.read` gives this matrix back.
+        """Write a file from which `Weights.read` gives this matrix back.
 
-        A CSV file lists the links, or with `format="matrix"` is a square table.
+        Parameters
+        ----------
+        path
+            It ends in .gal, .gwt or .csv. A GAL file is refused if values would be lost.
+        format
+            By default that of the suffix. A CSV file lists the links, or with "matrix" is a square
+            table.
+
+        Examples
+        --------
+        >>> W.write("houses.gal")
+        >>> (bsp.Weights.read("houses.gal").sparse != W.sparse).nnz
+        0
         """
         files.write(self._matrix, self._ids, self._normalize, path, format)
 

@@ -6,11 +6,15 @@ import bayespatial as bsp
 # Some of the houses that were sold in Lucas County, Ohio, in 1995.
 houses, xy = bsp.datasets.lucas(1995).iloc[::12], ("east", "north")
 W = bsp.Weights.knn(houses, xy, k=6)
-candidates = {"near": W, "wide": bsp.Weights.knn(houses, xy, k=20)}
+candidates = {"near": W, "wide": bsp.Weights.knn(houses, xy, k=50)}
 
 formula = "log(price) ~ log(livingarea) + age"
 model = bsp.Model(formula, houses, lag=W)
 fit, ml = model.sample(seed=1), model.estimate("ml")
+
+# The same houses, with prices that are simulated from a lag on W.
+truth = {"rho": 0.6, "sigma": 0.2, "Intercept": -1.0, "log(livingarea)": 0.8, "age": -0.8}
+simulated = bsp.simulate(model, truth, seed=1).data
 
 # A simulated dynamic panel of the same units.
 rng = np.random.default_rng(1)

@@ -26,9 +26,25 @@ _W: TypeAlias = WeightsLike | None
 
 
 def logdet(weights: Links, rho: Tensor) -> TensorVariable:
-    """log|I - rho W| as a differentiable PyTensor expression; -inf outside the stable range.
+    """The log-determinant of I - rho W, as a differentiable PyTensor expression.
 
-    For a W that is itself a PyTensor matrix, the prior must keep rho inside that range.
+    Parameters
+    ----------
+    weights
+        W: known weights, or a dense PyTensor matrix. For the latter, the prior must keep rho inside
+        the stable range.
+    rho
+        A number, or a variable of a PyMC model.
+
+    Returns
+    -------
+    TensorVariable
+        For known weights it is -inf outside the stable range.
+
+    Examples
+    --------
+    >>> print(bsp.logdet(W, 0.5).eval(mode="FAST_COMPILE").round(2))
+    -5.92
     """
     if isinstance(weights, TensorVariable):
         return pt.linalg.slogdet(np.eye(size_of(weights)) - rho * weights)[1]
@@ -204,8 +220,35 @@ class SAR:
     """The distribution of y = rho W y + mu + u, with u = lam M u + noise, for use in a pm.Model.
 
     Vectors are in the order of `W.ids`; an observed Series in another order is refused.
-    `sigma` is a number or a vector, `nu` makes the noise Student-t, and `error` is M.
-    W may be a dense PyTensor matrix that the model computes.
+
+    Parameters
+    ----------
+    name
+        Of the variable in the model.
+    mu
+        The right-hand side without the lag: a number, or one for each unit.
+    rho
+        The strength of the lag.
+    sigma
+        The noise's scale: a number or a vector.
+    W
+        Weights, or a dense PyTensor matrix that the model computes.
+    nu
+        Degrees of freedom, which make the noise Student-t.
+    error, lam
+        The weights M of spatial errors, and their strength.
+    **options
+        Those of `pm.CustomDist`, such as `observed` and `dims`.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> with pm.Model() as graph:
+    ...     rho, sigma = pm.Uniform("rho", *W.rho_range), pm.HalfNormal("sigma")
+    ...     mu = pm.Normal("Intercept", 0, 20)
+    ...     y = bsp.SAR("y", mu, rho, sigma, W, observed=np.log(houses["price"]))
+    >>> graph.observed_RVs
+    [y]
     """
 
     def __new__(  # type: ignore[misc]
@@ -246,7 +289,28 @@ class SAR:
         lam: Tensor = 0.0,
         **options: Any,
     ) -> TensorVariable:
-        """The same outside a model, for pm.logp and pm.draw."""
+        """The same distribution outside a model, for `pm.logp` and `pm.draw`.
+
+        Parameters
+        ----------
+        mu, rho, sigma, W, nu, error, lam
+            As in `SAR`.
+        **options
+            Those of `pm.CustomDist.dist`, such as `size`.
+
+        Returns
+        -------
+        TensorVariable
+            A vector over the units, with one joint density.
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> y = bsp.SAR.dist(mu=1.0, rho=0.5, sigma=0.1, W=W)
+        >>> draw = pm.draw(y, random_seed=1, mode="FAST_COMPILE")
+        >>> print(draw.shape, draw.mean().round(1))  # near mu / (1 - rho)
+        (293,) 2.0
+        """
         arguments, custom = _arguments(mu, rho, sigma, W, nu, error, lam)
         return pm.CustomDist.dist(*arguments, **custom, **options)
 

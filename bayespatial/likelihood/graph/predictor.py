@@ -69,11 +69,15 @@ def linear_predictor(
 
     Examples
     --------
-    >>> with pm.Model():  # doctest: +SKIP
+    >>> import pymc as pm
+    >>> y = np.log(houses["price"])
+    >>> with pm.Model() as graph:
     ...     rho, sigma = pm.Uniform("rho", *W.rho_range), pm.HalfNormal("sigma")
-    ...     terms = {"Intercept": (1, 10), "beta": (X, 2)}
+    ...     terms = {"Intercept": (1, 20), "age": (houses["age"], 5)}
     ...     mu = bsp.linear_predictor(terms, y, sigma, rho=rho, W=W)
-    ...     bsp.SAR("y", mu, rho, sigma, W, observed=y)
+    ...     observed = bsp.SAR("y", mu, rho, sigma, W, observed=y)
+    >>> graph.free_RVs, graph.deterministics
+    ([rho, sigma, coefficients], [Intercept, age])
     """
     response, adjust = _checked(y, "y"), check_flag("adjust", adjust)
     if not isinstance(response, np.ndarray) or response.ndim != 1:

@@ -91,7 +91,19 @@ class SystemDraws(SystemFit):
         return pd.DataFrame(columns)
 
     def parameter_draws(self) -> pd.DataFrame:
-        """The draws behind each row of the summary, chain after chain."""
+        """The draws behind the rows of the summary.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row a draw, chain after chain, with a column for each parameter.
+
+        Examples
+        --------
+        >>> draws = system_fit.parameter_draws()
+        >>> print((draws["growth: fdi"] > 0).mean())  # the probability of a positive mean effect
+        1.0
+        """
         return self._reported.copy()
 
     def curve(
@@ -99,7 +111,30 @@ class SystemDraws(SystemFit):
     ) -> pd.DataFrame:
         """A coefficient along a continuous moderator, averaged over the other moderators.
 
-        For "equation: x", where x has a smooth and no coefficient, it is that smooth, centred.
+        Parameters
+        ----------
+        term
+            Its label, as "equation: term". For "equation: x", where x has a smooth and no
+            coefficient, the curve is that smooth, centred.
+        over
+            The moderator. It can be left out if the equation has one that is continuous.
+        at
+            Its values; by default an even grid over the data.
+        prob
+            The probability of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By value of the moderator: estimate, sd, lower and upper.
+
+        Examples
+        --------
+        >>> system_fit.curve("growth: fdi", at=[0.2, 0.8])[["estimate"]].round(1)
+                    estimate
+        corruption
+        0.2              0.8
+        0.8              0.4
         """
         smooths = {
             f"{equation.name}: {block.moderators[0].label}": (j, block.moderators[0].label)

@@ -24,7 +24,25 @@ if TYPE_CHECKING:
 
 
 class SystemEstimate(SystemFit):
-    """2SLS or 3SLS. `covariance` is that of the coefficients."""
+    """A system's estimate by 2SLS or 3SLS, from `System.estimate`.
+
+    Tables have the columns estimate, sd, lower and upper. Labels read "equation: term".
+
+    Attributes
+    ----------
+    system
+        The `System` that was estimated.
+    method
+        The estimator's name.
+    covariance
+        That of the coefficients.
+
+    Examples
+    --------
+    >>> estimate = bsp.System(equations, countries).estimate("2sls")
+    >>> list(estimate.covariance.index[:3])
+    ['growth: Intercept', 'growth: fdi', 'growth: saving']
+    """
 
     _kind, _has_point = "system_estimate", True
 
@@ -36,6 +54,7 @@ class SystemEstimate(SystemFit):
 
     @property
     def covariance(self) -> pd.DataFrame:
+        """The covariance of the coefficients, labelled on both axes."""
         return pd.DataFrame(self._solution.state["covariance"], self._labels, self._labels)
 
     def _apply(self, j: int, columns: Array) -> Array:
@@ -47,7 +66,26 @@ class SystemEstimate(SystemFit):
         return np.hstack(self._solution.draws)
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
-        """Coefficients (if they vary, their means), the errors, and weak-instrument statistics."""
+        """Coefficients (if they vary, their means), the errors, and weak-instrument statistics.
+
+        Parameters
+        ----------
+        prob
+            The probability of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By label: estimate, sd, lower and upper. Only the coefficients have the last three.
+
+        Examples
+        --------
+        >>> bsp.System(equations, countries).estimate("2sls").summary().head(3).round(2)
+                           estimate    sd  lower  upper
+        growth: Intercept     -0.01  0.04  -0.09   0.06
+        growth: fdi            0.61  0.03   0.55   0.67
+        growth: saving         0.96  0.04   0.89   1.04
+        """
         errors, names = self._solution.errors(), [equation.name for equation in self._equations]
         moments = errors.T @ errors / len(errors)
         sigma = np.sqrt(np.diag(moments))
@@ -67,9 +105,28 @@ class SystemEstimate(SystemFit):
     ) -> pd.DataFrame:
         """R2 in the sample, and R2 and the average squared prediction error (ASPE) outside it.
 
-        R2 is the squared correlation of a response with its right-hand side. Each split fits a
-        random `share` of the rows and predicts the rest (McCloud et al., section 4.5). A few
-        splits can dominate the mean ASPE, so its median is given too.
+        R2 is the squared correlation of a response with its right-hand side.
+
+        Parameters
+        ----------
+        splits, share
+            Each of so many splits fits a random `share` of the rows and predicts the rest (McCloud
+            et al., section 4.5).
+        seed, n_jobs
+            One seed gives one result, for any number of workers.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By equation: r2, and the means r2_out and aspe over the splits. A few splits can
+            dominate the mean ASPE, so aspe_median is given too.
+
+        Examples
+        --------
+        >>> gmm.goodness_of_fit(50, seed=1).round(2)
+                  r2  r2_out  aspe  aspe_median
+        growth  0.92    0.91  0.21         0.21
+        fdi     0.90    0.89  0.23         0.24
         """
         columns = goodness_of_fit(self._solution, splits, share, seed, n_jobs)
         return pd.DataFrame(columns, index=[equation.name for equation in self._equations])
@@ -86,7 +143,30 @@ class SystemEstimate(SystemFit):
 
 
 class LocalEstimate(SystemEstimate):
-    """Local-linear GMM. Its intervals are the estimate plus and minus bootstrap standard errors."""
+    """A system's estimate by local-linear GMM, from `System.estimate`.
+
+    Its intervals are the estimate plus and minus bootstrap standard errors. It has coefficients at
+    the fitted rows only, so it predicts no new ones.
+
+    Attributes
+    ----------
+    system
+        The `System` that was estimated.
+    method
+        The estimator's name.
+    bandwidths
+        By equation and moderator.
+    covariance
+        That of the coefficients' means over the rows.
+
+    Examples
+    --------
+    >>> local = system.estimate("local_gmm", bandwidths={"corruption": 0.3}, seed=1)
+    >>> local.bandwidths
+            corruption
+    growth         0.3
+    fdi            0.3
+    """
 
     _kind = "system_local_estimate"
     _solution: LocalSolution

@@ -125,7 +125,30 @@ class SystemFit(Result):
     def coefficients(
         self, term: str, *, derivative: str | None = None, prob: float = 0.95
     ) -> pd.DataFrame:
-        """A coefficient at each row of the data, or its derivative in a continuous moderator."""
+        """A coefficient at each row of the data.
+
+        Parameters
+        ----------
+        term
+            Its label, as "equation: term".
+        derivative
+            A continuous moderator, for the coefficient's derivative in it.
+        prob
+            The probability of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By row: estimate, sd, lower and upper.
+
+        Examples
+        --------
+        >>> gmm.coefficients("growth: fdi")[["estimate"]].head(3).round(2)
+           estimate
+        0      0.50
+        1      0.89
+        2      0.94
+        """
         return self._table(self._row_draws(term, derivative), self.spec.data.index, prob)
 
     def _links(self, frames: list[Frame] | None = None) -> Array:
@@ -201,10 +224,29 @@ class SystemFit(Result):
         return labels, out.reshape(len(out), -1, 3), crossing
 
     def impacts(self, *, prob: float = 0.95) -> pd.DataFrame:
-        """Each variable's average impact on each response, through (I - Lambda)^-1.
+        """Each variable's average impact on each response, through the inverse of I - Lambda.
 
-        "direct" holds the other responses still, and "indirect" is the feedback through them.
-        A posterior's estimates are medians, because a ratio need not have a mean.
+        "direct" holds the other responses still, and "indirect" is the feedback through them. A
+        posterior's estimates are medians, because a ratio need not have a mean.
+
+        Parameters
+        ----------
+        prob
+            The probability of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By "equation: variable" and effect: estimate, sd, lower and upper.
+
+        Examples
+        --------
+        >>> gmm.impacts().loc["growth: schooling", ["estimate"]].round(2)
+                  estimate
+        effect
+        direct        0.00
+        indirect      0.79
+        total         0.79
         """
         self._warn_of_ignored_dependence(FED_BACK)
         labels, values, crossing = self._impacts
@@ -221,10 +263,31 @@ class SystemFit(Result):
     def predict(
         self, new: Table | None = None, kind: Form = "reduced", *, prob: float = 0.95
     ) -> pd.DataFrame:
-        """Expected responses, by equation and row, without the errors' own spread.
+        """Expected responses, without the errors' own spread.
 
-        "reduced" solves the system from the exogenous variables. "structural" is each right-hand
-        side at the observed values of the other responses.
+        Parameters
+        ----------
+        new
+            A table of other rows; by default the fitted ones. A `LocalEstimate` takes none.
+        kind
+            "reduced" solves the system from the exogenous variables. "structural" is each
+            right-hand side at the observed values of the other responses.
+        prob
+            The probability of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By equation and row: estimate, sd, lower and upper.
+
+        Examples
+        --------
+        >>> new = pd.DataFrame({"saving": [1.0], "schooling": [0.0], "corruption": [0.5]})
+        >>> system_fit.predict(new)[["estimate"]].round(1)
+                    estimate
+        equation
+        growth   0       1.2
+        fdi      0       0.4
         """
         check_choice("kind", kind, ["reduced", "structural"])
         return self._by_row(
@@ -251,7 +314,11 @@ class SystemFit(Result):
 
         Examples
         --------
-        >>> fit.residuals().loc["growth", "estimate"].describe()  # doctest: +SKIP
+        >>> gmm.residuals()["estimate"].groupby("equation").std().round(2)
+        equation
+        fdi       0.46
+        growth    0.43
+        Name: estimate, dtype: float64
         """
         check_choice("kind", kind, ["structural", "reduced", "filtered", "raw"])
         table = self._by_row(
@@ -291,7 +358,20 @@ class SystemFit(Result):
         return data
 
     def instrument_strength(self) -> pd.DataFrame:
-        """Weak-instrument statistics of each equation, with its coefficients held constant."""
+        """Weak-instrument statistics of each equation, with its coefficients held constant.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The table of `System.instrument_strength`.
+
+        Examples
+        --------
+        >>> system_fit.instrument_strength()[["F", "robust_F"]].round()
+                         F  robust_F
+        growth: fdi  919.0     913.0
+        fdi: growth  438.0     491.0
+        """
         return strength_table(self._equations)
 
     def _with_strength(self, summary: pd.DataFrame) -> pd.DataFrame:
@@ -327,11 +407,36 @@ class SystemFit(Result):
     ) -> pd.DataFrame:
         """Each group's kind of relationship between two responses, in the paper's nine cells.
 
-        With rule="paper", a cell is True if half or more of the group's rows have each effect's
-        sign, where zero means that the interval holds 0. So a group may be in several or in none.
-        With rule="probability", a posterior's default, a cell holds the probability of the group's
-        average effects, where zero means within `rope` of it: one number, or one for the effect
-        of each of `pair`. The column `kind` follows the paper's rule in both.
+        The cells are by whether each response's effect on the other is positive, negative or zero
+        (McCloud, Delgado and Kumbhakar 2017, Table 1).
+
+        Parameters
+        ----------
+        by
+            The column of the groups; by default each row is one.
+        rule
+            With "paper", a cell is True if half or more of the group's rows have each effect's
+            sign, where zero means that the interval holds 0. So a group may be in several or in
+            none. With "probability", which only a posterior takes and is its default, a cell holds
+            the probability of the group's average effects.
+        rope
+            Under "probability", zero means within this of it: one number, or one for the effect of
+            each of `pair`. By default it is 0.05 sds of one response for an sd of the other.
+        pair
+            The names of the two equations; by default, of a system of two, the second and then the
+            first.
+        prob
+            The probability of the intervals in the paper's rule.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By group: a column for each cell, and `kind`, which follows the paper's rule in both.
+
+        Examples
+        --------
+        >>> system_fit.taxonomy("region")["kind"].to_dict()
+        {'north': 'symbiosis', 'south': 'symbiosis'}
         """
         rule = ("paper" if self._has_point else "probability") if rule is None else rule
         check_choice("rule", rule, ["paper"] + ["probability"] * (not self._has_point))
@@ -362,7 +467,27 @@ class SystemFit(Result):
     def taxonomy_counts(
         self, by: str | None = None, *, pair: Sequence[str] | None = None, prob: float = 0.95
     ) -> pd.DataFrame:
-        """The paper's Table 1: how many groups are in each cell, and how many in that one alone."""
+        """The paper's Table 1: how many groups are in each cell, and how many in that one alone.
+
+        Parameters
+        ----------
+        by, pair, prob
+            As in `taxonomy`, under `rule="paper"`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By kind, with those counts as the columns groups and distinct.
+
+        Examples
+        --------
+        >>> system_fit.taxonomy_counts("region").head(3)
+                                    groups  distinct
+        kind
+        symbiosis                        2         2
+        fdi-antagonistic symbiosis       0         0
+        fdi-commensalism                 0         0
+        """
         members = self.taxonomy(by, rule="paper", pair=pair, prob=prob).iloc[:, 1:]
         distinct = members[members.sum(axis=1) == 1]
         counts = {"groups": members.sum(), "distinct": distinct.sum()}
@@ -371,7 +496,29 @@ class SystemFit(Result):
     def contrast(
         self, term: str, by: str, *, derivative: str | None = None, prob: float = 0.95
     ) -> pd.DataFrame:
-        """Each group's average coefficient, and the difference between every two groups."""
+        """Each group's average coefficient, and the difference between every two groups.
+
+        Parameters
+        ----------
+        term, derivative, prob
+            As in `coefficients`.
+        by
+            The column of the groups, of which there may be 50.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By group and then by pair: estimate, sd, lower and upper. A posterior adds p_positive,
+            the probability of a value above 0.
+
+        Examples
+        --------
+        >>> gmm.contrast("growth: fdi", "region")[["estimate"]].round(2)
+                                             estimate
+        region = north                           0.60
+        region = south                           0.62
+        (region = south) - (region = north)      0.02
+        """
         levels, codes = self.spec.groups(by)
         if len(levels) > 50:
             raise BayespatialError(
@@ -399,8 +546,32 @@ class SystemFit(Result):
     ) -> pd.Series:
         """Li, Maasoumi and Racine's test that two groups' estimates have one density.
 
-        As in the paper, it takes the estimates for data, so it ignores their error: `contrast`
-        does not. `cluster` keeps the rows of a unit together under the null.
+        As in the paper, it takes the estimates for data, so it ignores their error: `contrast` does
+        not.
+
+        Parameters
+        ----------
+        term, derivative
+            As in `coefficients`.
+        by
+            A column with two groups.
+        cluster
+            A column of units, whose rows are kept together under the null.
+        replications, seed
+            How often the groups are dealt out again, and the seed of that.
+
+        Returns
+        -------
+        pandas.Series
+            statistic, p_value and the kernel's bandwidth.
+
+        Examples
+        --------
+        >>> gmm.density_test("growth: fdi", "region", seed=1).round(2)
+        statistic   -0.26
+        p_value      0.58
+        bandwidth    0.07
+        dtype: float64
         """
         check_count("replications", replications, 19)
         (levels, codes), clusters = self.spec.groups(by), self.spec.groups(cluster)[1]
@@ -419,7 +590,23 @@ class SystemFit(Result):
     def plot_coefficients(
         self, term: str, *, derivative: str | None = None, prob: float = 0.95, ax: OnAxes = None
     ) -> Axes:
-        """The 45-degree plot: each row's estimate against itself, between its interval's ends."""
+        """The 45-degree plot: each row's estimate against itself, between its interval's ends.
+
+        Parameters
+        ----------
+        term, derivative, prob
+            As in `coefficients`.
+        ax
+            The axes to draw on; by default new ones.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> ax = system_fit.plot_coefficients("growth: fdi")
+        """
         from bayespatial.system.plots import plot_diagonal
 
         table = self.coefficients(term, derivative=derivative, prob=prob)
@@ -435,7 +622,25 @@ class SystemFit(Result):
     def plot_density(
         self, term: str, by: str | None = None, *, derivative: str | None = None, ax: OnAxes = None
     ) -> Axes:
-        """The density of the rows' estimates in each group."""
+        """Draw the density of the rows' estimates in each group.
+
+        Parameters
+        ----------
+        term, derivative
+            As in `coefficients`.
+        by
+            The column of the groups; by default all the rows are one.
+        ax
+            The axes to draw on; by default new ones.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> ax = system_fit.plot_density("growth: fdi", by="region")
+        """
         from bayespatial.system.plots import plot_densities
 
         return plot_densities(self._samples(term, by, derivative), _label(term, derivative), ax)
@@ -449,7 +654,23 @@ class SystemFit(Result):
         quartiles: bool = False,
         ax: OnAxes = None,
     ) -> Axes:
-        """Box plots of the rows' estimates by group, or within each group's quartiles."""
+        """Draw box plots of the rows' estimates by group.
+
+        Parameters
+        ----------
+        term, by, derivative, ax
+            As in `plot_density`.
+        quartiles
+            Whether to draw a box within each quartile of each group.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> ax = system_fit.plot_box("growth: fdi", by="region", quartiles=True)
+        """
         from bayespatial.system.plots import plot_boxes
 
         samples = self._samples(term, by, derivative)

@@ -43,9 +43,29 @@ MOST_IGNORED_CORRELATION = 0.2
 
 
 class SystemPosterior(SystemDraws, Sampled):
-    """Draws from a system's posterior. `idata` is ArviZ's container, and `method` what ran.
+    """Draws from a system's posterior, from `System.sample`.
 
-    `converged` is False, and `problems` says why, when the draws should not be reported.
+    Tables have the columns estimate, sd, lower and upper. Labels read "equation: term".
+
+    Attributes
+    ----------
+    system
+        The `System` that was sampled.
+    idata
+        ArviZ's container.
+    method, info
+        Which sampler ran, and a dict of its own diagnostics.
+    converged, problems
+        The first is False, and the second says why, when the draws should not be reported.
+    diagnostics
+        The bulk ESS and R-hat of each row of the summary.
+
+    Examples
+    --------
+    >>> reduced = {"growth": "growth ~ saving + schooling", "fdi": "fdi ~ saving + schooling"}
+    >>> posterior = bsp.System(reduced, countries, noise="normal").sample(seed=1)
+    >>> posterior.converged, posterior.problems
+    (True, [])
     """
 
     _kind, _poor_loo, _row_noun = "system_posterior", "unreliable, and too kind,", "row"
@@ -69,8 +89,27 @@ class SystemPosterior(SystemDraws, Sampled):
         return convergence.diagnostics(self.draws.by_chain(draws.to_numpy()), list(draws))
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
-        """Coefficients averaged over the rows, the errors, how much each coefficient varies (tau),
-        and weak-instrument statistics. `idata` also holds the first stages and the variances.
+        """Coefficients averaged over the rows, the errors, and weak-instrument statistics.
+
+        The rows of tau say how much each coefficient varies. `idata` also holds the first stages
+        and the variances.
+
+        Parameters
+        ----------
+        prob
+            The probability of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By label: estimate, sd, lower, upper, ess_bulk and r_hat.
+
+        Examples
+        --------
+        >>> system_fit.summary().loc[["growth: fdi", "fdi: growth"], ["estimate"]].round(1)
+                     estimate
+        growth: fdi       0.6
+        fdi: growth       0.3
         """
         table = summarize(self._reported.to_numpy(), self._reported.columns, prob)
         return self._with_strength(table.join(self.diagnostics))
@@ -93,6 +132,16 @@ class SystemPosterior(SystemDraws, Sampled):
 
         It is the elasticity of the posterior sd in the prior sd. For a normal likelihood that is
         the prior's share of the precision. It also sees tails that only the prior cuts off.
+
+        Returns
+        -------
+        pandas.Series
+            By cross-effect, for those whose priors are normal. Above 0.5, `sample` warns.
+
+        Examples
+        --------
+        >>> (system_fit.prior_shares() < 0.1).to_dict()
+        {'growth: fdi': True, 'fdi: growth': True}
         """
         out, labels = {}, self._parameters.vectors["beta"].labels or []
         for r in self._parameters.structural:
@@ -117,6 +166,25 @@ class SystemPosterior(SystemDraws, Sampled):
         label: str | None = None,
         prob: float = 0.95,
     ) -> Axes:
+        """Draw the table of `curve`.
+
+        Parameters
+        ----------
+        term, over, at, prob
+            As in `curve`.
+        ax
+            The axes to draw on; by default new ones. Each further curve takes the next colour.
+        label
+            The curve's name in a legend.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> ax = system_fit.plot_curve("growth: fdi", over="corruption")
+        """
         from bayespatial.plots.intervals import plot_band
 
         return plot_band(self.curve(term, over, at, prob=prob), term, ax, label)
@@ -138,7 +206,19 @@ class SystemPosterior(SystemDraws, Sampled):
             )
 
     def impact_draws(self) -> Container:
-        """An ArviZ container whose posterior group holds direct, indirect and total by variable."""
+        """The draws behind the table of `impacts`, for ArviZ.
+
+        Returns
+        -------
+        ArviZ container
+            Its posterior group holds direct, indirect and total by variable.
+
+        Examples
+        --------
+        >>> total = system_fit.impact_draws().posterior["total"].sel(variable="growth: schooling")
+        >>> float((total > 0).mean())
+        1.0
+        """
         self._warn_of_ignored_dependence(FED_BACK)
         labels, values, _ = self._impacts
         return impact_container(values, labels, self.draws.chains, self.draws.labels(len(values)))
@@ -160,7 +240,8 @@ class SystemPosterior(SystemDraws, Sampled):
 
         Examples
         --------
-        >>> az.loo(fit.add_log_likelihood())  # doctest: +SKIP
+        >>> system_fit.add_log_likelihood().log_likelihood["y"].shape  # chains, draws, rows
+        (4, 1000, 200)
         """
         size, way_out = len(self.draws) * len(self.spec.data), "fit.loo() never holds it whole."
         limits.check_dense(3 * size, "The log-likelihood", way_out)
@@ -193,7 +274,9 @@ class SystemPosterior(SystemDraws, Sampled):
 
         Examples
         --------
-        >>> fit.sample_posterior_predictive(200, seed=1).posterior_predictive  # doctest: +SKIP
+        >>> idata = system_fit.sample_posterior_predictive(200, seed=1)
+        >>> idata.posterior_predictive["y"].shape  # chains, draws, rows, equations
+        (4, 50, 200, 2)
         """
         values, names = self._apart.draws.thinned(draws), [e.name for e in self._equations]
         size = n_draws(values) * len(self.spec.data) * len(names)
