@@ -76,7 +76,7 @@ def _absorbed(spec: Spec) -> list[str]:
     return spec.design.absorbed.labels if spec.design.absorbed else []
 
 
-def _endogenous(fit: Result) -> frozenset[str]:
+def also_in_evidence(fit: Result) -> frozenset[str]:
     """The regressors that the evidence covers, and the groups within which it does."""
     if not isinstance(fit.spec, Spec) or not fit.spec.stages:
         return frozenset()
@@ -183,7 +183,7 @@ def compare(fits: Mapping[str, Result]) -> pd.DataFrame:
     table = compat.stacked_comparison(aligned)
     table["warning"] = pd.Series({name: bool(loo.warning) for name, loo in loos.items()})
     # With instruments the evidence is that of the endogenous regressors too.
-    same_data = len({_endogenous(fit) for fit in fits.values()}) == 1
+    same_data = len({also_in_evidence(fit) for fit in fits.values()}) == 1
     for column in ("log_evidence", "log_evidence_se"):
         values = {name: getattr(fit, column, np.nan) for name, fit in fits.items()}
         table[column] = pd.Series(values, dtype=float) if same_data else np.nan

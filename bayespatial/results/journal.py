@@ -16,7 +16,7 @@ from bayespatial.base.errors import BayespatialError, listing, suggestion, warn
 from bayespatial.base.notices import for_each
 from bayespatial.base.summaries import COLUMNS
 from bayespatial.base.text import escape_latex, escape_markdown, inert
-from bayespatial.results.comparison import check_fits
+from bayespatial.results.comparison import also_in_evidence, check_fits
 from bayespatial.results.result import Result, Sampled
 
 _Fits: TypeAlias = Mapping[str, Result]
@@ -413,7 +413,12 @@ def side_by_side(
         "Method": ["posterior" if isinstance(f, Sampled) else f.method for f in fits.values()],
         "Observations": [f"{len(fit.spec.responses()):,}" for fit in fits.values()],
     }
-    footer |= {STATISTICS[name]: [_statistic(fit, name) for fit in fits.values()] for name in shown}
+    for name in shown:
+        for column, fit in enumerate(fits.values()):
+            # The evidence of other data has a row of its own, so that no one compares the two.
+            others = sorted(also_in_evidence(fit)) if name == "log_evidence" else []
+            label = STATISTICS[name] + f" (also of {', '.join(others)})" * bool(others)
+            footer.setdefault(label, [""] * len(fits))[column] = _statistic(fit, name)
     footer["Converged"] = ["NO" * (not getattr(fit, "converged", True)) for fit in fits.values()]
     out.attrs = {"labels": {name: str(text) for name, text in (labels or {}).items()}}
     out.attrs |= {"prob": prob, "footer": {name: row for name, row in footer.items() if any(row)}}

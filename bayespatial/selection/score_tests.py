@@ -30,6 +30,10 @@ LEVEL = 0.05
 class _Tests(pd.DataFrame):
     """A table that shows its verdict beneath it."""
 
+    @property
+    def _constructor(self) -> type["_Tests"]:
+        return _Tests  # so that it does after round(), too
+
     def __repr__(self) -> str:
         return f"{super().__repr__()}\n{self.attrs.get('verdict', '')}"
 

@@ -50,6 +50,18 @@ def test_users_text_stays_text_in_html_and_csv(table):
     assert "\u03c1" in text and ",\"'=1+1" in table.to_csv()
 
 
+@pytest.mark.filterwarnings("ignore::bayespatial.BayespatialWarning")
+def test_the_evidence_of_other_data_has_a_row_of_its_own():
+    data, options = columbus()[0], {"plain": None, "joint": {"HOVAL": "DISCBD"}}
+    fits = {
+        name: bsp.Model("CRIME ~ HOVAL", data, instruments=own).sample(50, seed=1)
+        for name, own in options.items()
+    }
+    text, (plain, joint) = bsp.side_by_side(fits).to_markdown(), fits.values()
+    assert f"| Log evidence | {plain.log_evidence:.1f} |  |" in text
+    assert f"| Log evidence (also of HOVAL) |  | {joint.log_evidence:.1f} |" in text
+
+
 def test_the_plot_of_impacts_evens_out_units_and_names_what_it_leaves_out():
     data, W = columbus()
     data["dollars"], data["ward"] = 1000 * data["HOVAL"], data.index % 12

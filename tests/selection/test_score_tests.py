@@ -20,7 +20,9 @@ def test_they_are_the_peers_on_columbus():
     found = table.loc[list(KNOWN["tests"]), ["statistic", "p_value"]]
     np.testing.assert_allclose(found, list(KNOWN["tests"].values()), 1e-6)
     assert table.attrs["moran_i"] == pytest.approx(KNOWN["moran_i"])
-    assert repr(table).endswith("suggest a lag (SAR), and the variance differs between units.")
+    assert repr(table.round(3)).endswith(
+        "suggest a lag (SAR), and the variance differs between units."
+    )
 
 
 @pytest.mark.parametrize(
