@@ -43,6 +43,7 @@ def test_links_between_pages_lead_somewhere_in_a_clone():
 def test_the_api_reference_has_each_public_name_once():
     text = "".join(page.read_text("utf-8") for page in (ROOT / "docs/reference").glob("*.md"))
     assert sorted(re.findall(r"^::: bayespatial\.(\w+)", text, re.M)) == bsp.__all__
+    assert '\n--8<-- "docs/reference/setup.py"\n' in text  # a formatter would take it for Python
 
 
 def test_the_citation_is_of_this_version():
