@@ -5,6 +5,7 @@ xi = (V'PV)^-1 V'Py, where P projects on the instruments (eq. 10 to 15). The sec
 estimated lags from y, and fits theta again by local-linear regression (eq. 16).
 """
 
+from collections.abc import Iterable
 from functools import partial
 from typing import TypeAlias
 
@@ -13,9 +14,16 @@ import pandas as pd
 
 from bayespatial.base import limits
 from bayespatial.base.arrays import Array, Values
-from bayespatial.base.checks import check_positive, warn_of_idle
+from bayespatial.base.checks import check_positive, names_in, warn_of_idle
 from bayespatial.base.draws import joined_draws
-from bayespatial.base.errors import BayespatialError, ConvergenceWarning, count, listing, warn
+from bayespatial.base.errors import (
+    BayespatialError,
+    ConvergenceWarning,
+    count,
+    listing,
+    suggestion,
+    warn,
+)
 from bayespatial.base.parallel import parallel_map, spawn_seeds
 from bayespatial.dependence.decay import Decaying, Series
 from bayespatial.dependence.shapes import laguerre
@@ -52,7 +60,9 @@ def unsuitable(spec: Spec) -> str | None:
 class FirstStep:
     """V = [lags of y, constant-coefficient columns, series in d times each varying regressor]."""
 
-    def __init__(self, spec: Spec, lag: Series, terms: int, unit: float | None) -> None:
+    def __init__(
+        self, spec: Spec, lag: Series, terms: int, unit: float | None, only: list[str] | None
+    ) -> None:
         self.spec, self.lag, self.matrices, design = spec, lag, lag.matrices, spec.design
         self.varying = varying_terms(design)
         in_curves = {j for v in self.varying for j in [*range(design.size)[v.curve], v.level]}
@@ -66,20 +76,30 @@ class FirstStep:
         series = (self.x[:, :, None] * self.basis[:, None, :]).reshape(spec.n, -1)
         self.exogenous = design.within(np.c_[self.columns, series])
         self._check_regressors()
-        self.excluded = self._excluded()
+        self.excluded = self._excluded(only)
         lags = [self.matrices.lag(column[:, None]) * by for column, by in self.excluded.values()]
         self.instruments = design.within(np.column_stack([self.exogenous, *lags]))
         self._span = strength.span(self.instruments)
         self._check_instruments()
         self._projected = self._span.T @ self.exogenous
 
-    def _excluded(self) -> dict[str, tuple[Array, Array | float]]:
+    def _excluded(self, only: list[str] | None) -> dict[str, tuple[Array, Array | float]]:
         """What each instrument lags with every basis function, and then multiplies by."""
         spec, design = self.spec, self.spec.design
         regressors = {name: design.matrix()[:, j] for name, j in linear_columns(design).items()}
         regressors |= {v.name: v.column for v in self.varying}
         inner = [block.unlagged for block in design.blocks if block.lagged]
         lagged = {n: column for b in inner for n, column in zip(b.names, b.columns(design.frame).T)}
+        if only is not None:
+            known = lagged | regressors
+            if unknown := [name for name in only if name not in known]:
+                raise BayespatialError(
+                    f"instrument_lags= names {listing(map(repr, unknown))}, which the model does "
+                    f"not have as a regressor. {suggestion(unknown[0], known)}"
+                )
+            lagged, regressors = (
+                {n: c for n, c in own.items() if n in only} for own in (lagged, regressors)
+            )
         if self.matrices.centred:
             lagged, regressors = (
                 {n: c - c.mean() if np.ptp(c) else c for n, c in own.items()}
@@ -208,13 +228,19 @@ def estimate(
     moderator_scale: float | None = None,
     seed: int | None = 0,
     n_jobs: int | None = None,
+    instrument_lags: str | Iterable[str] | None = None,
 ) -> Solution:
     """The first step expands each coefficient in `terms` Laguerre functions of d / moderator_scale.
 
     By default that scale is d's range, the distance scale is the Decay's or else the median
-    distance to the nearest unit, and the bandwidth is cross-validated.
+    distance to the nearest unit, and the bandwidth is cross-validated. `instrument_lags` names the
+    regressors whose lags are instruments, by default all of them, with "Intercept". The lags of d
+    are instruments in any case.
     """
     lag = series_lag(spec)
+    only = None if instrument_lags is None else names_in("instrument_lags", instrument_lags)
+    if only == []:
+        raise BayespatialError("instrument_lags= is empty. Name a regressor, or leave it out.")
     given = {"bandwidth": bandwidth, "terms": terms, "moderator_scale": moderator_scale}
     terms = _default_terms(spec, lag) if terms is None else terms
     limits.check_repetitions("terms", terms, 4 * spec.n * spec.design.size)
@@ -225,7 +251,7 @@ def estimate(
     if not spec.design.smooths:
         warn_of_idle("where no coefficient varies", **{n: v is not None for n, v in given.items()})
     coarse = series_form(spec, lag, None)
-    first, oversmoothed = FirstStep(coarse, lag, terms, moderator_scale), 0.0
+    first, oversmoothed = FirstStep(coarse, lag, terms, moderator_scale, only), 0.0
     _, _, series, partial_y = first.fit(spec.y)
     facts = {"series": f"{first.matrices.size} terms of distance / {lag.unit:.4g}"}
     if first.varying:

@@ -1,7 +1,7 @@
 """The reference estimators by name, and the one way to call them."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Generic, Literal, TypeAlias, TypedDict, TypeVar
@@ -38,6 +38,7 @@ class EstimateOptions(TypedDict, total=False):
     bandwidth: float | None
     terms: int | None
     moderator_scale: float | None
+    instrument_lags: str | Iterable[str] | None
     seed: int | None
     n_jobs: int | None
 

@@ -63,6 +63,29 @@ def test_the_first_step_is_the_two_stage_least_squares_of_linearmodels(symmetric
     assert fit.spectral_radius == pytest.approx(radius)
 
 
+@pytest.mark.parametrize("names", ["x", ["x", "Intercept"], ["w"], ["Intercept", "w", "x"]])
+def test_only_chosen_regressors_are_lagged_among_the_instruments(names, tmp_path):
+    iv = pytest.importorskip("linearmodels.iv")
+    endogenous, exogenous, every = by_hand(Z)
+    by_x, of_1, of_w, of_d = np.split(every, 4, axis=1)
+    product = by_x if "x" in names else of_w * DATA[["w"]].to_numpy()
+    lags = [own for name, own in {"Intercept": of_1, "w": of_w}.items() if name in names]
+    excluded = np.column_stack([product, of_d, *lags])
+    b = iv.IV2SLS(DATA["y"].to_numpy(), exogenous, endogenous, excluded).fit().params.to_numpy()
+    fit = model().estimate("np2sls", bootstrap=0, terms=3, instrument_lags=names)
+    fit.save(tmp_path / "fit.nc")
+    for own in (fit, bsp.load(tmp_path / "fit.nc")):
+        found = own.summary().loc[["W(x)[1]", "W(x)[2]", "w", "g[1]", "g[2]"], "estimate"]
+        np.testing.assert_allclose(found, b[[0, 1, 3, -2, -1]], rtol=1e-7)
+        assert 2 * len(own.instruments) == excluded.shape[1]
+        assert ", ".join(fit.instruments) in repr(own)
+
+
+def test_chosen_regressors_have_second_lags_where_no_coefficient_varies():
+    fit = model("y ~ w + x + W(x)").estimate("np2sls", bootstrap=0, instrument_lags="x")
+    assert fit.instruments == ["W(x):x", "W(W(x))"]
+
+
 def test_the_second_step_is_weighted_least_squares_on_what_the_lags_leave(fit):
     y, x, w, d = (DATA[name].to_numpy() for name in "yxwd")
     level, slope = fit.summary().loc[["Intercept", "w"], "estimate"]
@@ -217,6 +240,9 @@ def test_it_is_saved_plotted_and_set_beside_other_fits(fit, tmp_path):
         (model, {"terms": 70}, "too many"),
         (model, {"bandwidth": -1}, "bandwidth"),
         (model, {"bootstrap": 1.5}, "bootstrap"),
+        (model, {"instrument_lags": ["x", "d"]}, "'d', which the model does not have"),
+        (model, {"instrument_lags": []}, "is empty"),
+        (lambda: model("y ~ w + x"), {"instrument_lags": 1}, "must be a name"),
     ],
 )
 def test_what_it_cannot_fit_is_refused(build, options, message):
