@@ -30,6 +30,14 @@ def plot_band(
     return ax
 
 
+def add_prior(ax: OnAxes, table: pd.DataFrame, prob: float) -> Axes:
+    """A grey band behind the curves. Its edges show where they cover it."""
+    ax, table, label = axes(ax), table.sort_index(), f"{100 * prob:g}% of the prior"
+    style = {"facecolor": "0.92", "edgecolor": "0.55", "lw": 0.7, "zorder": -1, "gid": "prior"}
+    ax.fill_between(table.index, table["lower"], table["upper"], label=label, **style)
+    return ax
+
+
 def add_rug(ax: Axes, x: Array, table: pd.DataFrame) -> Axes:
     """It shows where the first curve on the axes rests on data."""
     if sum(line.get_gid() == "curve" for line in ax.lines) == 1:

@@ -1,10 +1,14 @@
-"""One value a unit, on points or polygons."""
+"""Values on points or polygons, a surface between them, and an outline behind."""
+
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
+from matplotlib.ticker import MaxNLocator
+from scipy.spatial import KDTree
 
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, count, listing, warn
@@ -12,6 +16,8 @@ from bayespatial.base.foreign import OnAxes
 from bayespatial.base.text import plot_label
 from bayespatial.plots.style import axes
 from bayespatial.weights.coordinates import Coords, numbers, points
+
+_CELLS, _REACH = 100, 0.04  # along a surface's longer side; the share of it that a unit shows
 
 
 def _colours(values: Array) -> ScalarMappable:
@@ -23,6 +29,22 @@ def _colours(values: Array) -> ScalarMappable:
     if low < 0 < high:
         return ScalarMappable(Normalize(-max(-low, high), max(-low, high)), "RdBu_r")
     return ScalarMappable(Normalize(low, high), "viridis")
+
+
+def _cut(values: Array, low: float, high: float) -> str:
+    """The ends of a colour bar that get an arrow."""
+    return ["neither", "min", "max", "both"][int(values.min() < low) + 2 * int(values.max() > high)]
+
+
+def _is_to_scale(xy: Array) -> bool:
+    spans = np.ptp(xy, axis=0)
+    return bool(spans.max() < 10 * spans.min())
+
+
+def _set_plane(ax: Axes, xy: Array, names: Sequence[Hashable]) -> None:
+    ax.set(xlabel=plot_label(names[0]), ylabel=plot_label(names[1]))
+    ax.set_aspect("equal" if _is_to_scale(xy) else "auto")
+    ax.locator_params(nbins=5)
 
 
 def plot_map(
@@ -51,11 +73,51 @@ def plot_map(
         xy, ax = points(table, coords, "planar")[1], axes(ax, (6.5, 4.5))
         style = {"s": size, "edgecolors": "0.5", "linewidths": 0.1}
         ax.scatter(*xy.T, c=values, cmap=colours.cmap, norm=colours.norm, **style)
-        ax.set(xlabel=plot_label(coords[0]), ylabel=plot_label(coords[1]))
-        spans = np.ptp(xy, axis=0)
-        ax.set_aspect("equal" if spans.max() < 10 * spans.min() else "auto")
-        ax.locator_params(nbins=5)
-    cut = int(values.min() < colours.norm.vmin) + 2 * int(values.max() > colours.norm.vmax)
-    extend = ["neither", "min", "max", "both"][cut]
+        _set_plane(ax, xy, coords)
+    extend = _cut(values, colours.norm.vmin, colours.norm.vmax)
     ax.figure.colorbar(colours, ax=ax, label=plot_label(label), shrink=0.7, extend=extend)
     return ax
+
+
+def plot_surface(
+    function: Callable[[Array], Array], label: str, xy: Array, names: Sequence[str], ax: OnAxes
+) -> Axes:
+    """Contours of a function of places, left blank far from the units at `xy`."""
+    low, spans = xy.min(axis=0), np.ptp(xy, axis=0)
+    unit = np.full(2, spans.max()) if _is_to_scale(xy) else spans
+    sides = map(np.linspace, low, xy.max(axis=0), np.ceil(_CELLS * spans / unit).astype(int))
+    grid = np.stack(np.meshgrid(*sides), axis=-1)
+    tree = KDTree(places := np.unique(xy, axis=0) / unit)
+    spacing = np.median(tree.query(places, 2)[0][:, 1])
+    near = tree.query(grid / unit)[0] <= max(_REACH, 2 * spacing)
+    ax, heights = axes(ax, (6.5, 4.5)), np.full(near.shape, np.nan)
+    heights[near] = function(grid[near])
+    # The colours are those of the units' own map, which the surface's fringes would use up.
+    colours = _colours(heights.ravel()[near.ravel()][KDTree(grid[near] / unit).query(places)[1]])
+    levels = MaxNLocator(14).tick_values(colours.norm.vmin, colours.norm.vmax)
+    extend = _cut(heights[near], levels[0], levels[-1])
+    east, north = np.moveaxis(grid, -1, 0)
+    filled = ax.contourf(east, north, heights, levels, cmap=colours.cmap, extend=extend)
+    size = float(np.clip(1500 / len(places), 0.05, 6))
+    ax.scatter(*(places * unit).T, s=size, color="0.15", alpha=0.5, linewidths=0)
+    _set_plane(ax, xy, names)
+    ax.figure.colorbar(filled, ax=ax, label=plot_label(label), shrink=0.7)
+    return ax
+
+
+def add_outline(ax: Axes, outline: pd.DataFrame | pd.Series, xy: Array) -> None:
+    """Shapes behind the units at `xy`, which alone set the view."""
+    shapes = outline.geometry
+    west, south, east, north = shapes.total_bounds
+    if not ((xy >= [west, south]) & (xy <= [east, north])).all(axis=1).any():
+        raise BayespatialError(
+            "No unit lies within the bounds of outline=. Give it in the coordinates of the units, "
+            "with to_crs(), and name those east first, as in coords=('lon', 'lat')."
+        )
+    view, labels, drawn = ax.dataLim.frozen(), (ax.get_xlabel(), ax.get_ylabel()), ax.collections[:]
+    shapes.plot(ax=ax, color="0.9", edgecolor="white", linewidth=0.5, zorder=0, aspect=None)
+    for collection in set(ax.collections) - set(drawn):
+        collection.set(gid="outline", in_layout=False)
+    ax.dataLim.set(view)
+    ax.set(xlabel=labels[0], ylabel=labels[1])
+    ax.autoscale_view()

@@ -12,6 +12,7 @@ from bayespatial.base.errors import IdentificationWarning, warn
 from bayespatial.base.foreign import OnAxes
 from bayespatial.base.parallel import generator
 from bayespatial.base.text import plot_label
+from bayespatial.plots.maps import add_outline
 from bayespatial.plots.style import COLOURS, axes
 from bayespatial.weights.coordinates import Coords
 
@@ -58,6 +59,7 @@ def plot_network(
     prob: float,
     seed: int | None,
     ax: OnAxes,
+    outline: pd.DataFrame | pd.Series | None = None,
 ) -> Axes:
     """`table` holds the impact of every unit on every other. Without `xy` they are laid out."""
     ids = table.index.levels[0]
@@ -110,6 +112,8 @@ def plot_network(
             key.append(Line2D([], [], color=colour, linewidth=width, label=label))
     if key:
         ax.legend(handles=key, fontsize=8, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    if outline is not None:
+        add_outline(ax, outline, xy)
     ax.margins(0.08)
     ax.set_aspect("equal", adjustable="datalim")
     ax.set_title(

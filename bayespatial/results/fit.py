@@ -19,6 +19,7 @@ from bayespatial.base.checks import (
 from bayespatial.base.draws import Draws, joined_draws, n_draws, take
 from bayespatial.base.errors import BayespatialError, ConvergenceWarning, listing, suggestion, warn
 from bayespatial.base.foreign import Axes, Container, OnAxes
+from bayespatial.base.notices import silenced
 from bayespatial.base.numerics import numerical_work
 from bayespatial.base.parallel import generator
 from bayespatial.base.progress import showing
@@ -60,6 +61,7 @@ from bayespatial.results.impacts import ImpactResult, Names, OfDraws, unit_draws
 from bayespatial.tables.kinds import Table
 from bayespatial.terms.block import ALL, Positions
 from bayespatial.terms.coefficients import effect_columns
+from bayespatial.terms.frame import Frame
 from bayespatial.terms.smooth import Smooth
 from bayespatial.weights.coordinates import Coords, LonLat, points
 from bayespatial.weights.sources import ByPeriod, WeightsLike
@@ -69,7 +71,7 @@ if TYPE_CHECKING:
 
 CurveEffect: TypeAlias = Literal["partial", Effect, "coefficient"]
 CurveMethod: TypeAlias = Literal["multiplier", "smoothed"]
-Mapped: TypeAlias = Literal["trend", "coefficient", Effect, "emitted", Residual]
+Mapped: TypeAlias = Literal["trend", "coefficient", Effect, "emitted", "total_emitted", Residual]
 USUAL_DRAWS = 1000
 _CHEAP_NUMBERS, _MOST_NUMBERS = 2**20, 2**25  # of draws times units
 _FEWEST_ON_RESPONSE = 400
@@ -166,6 +168,12 @@ class Fit(ImpactResult):
     @cached_property
     def _whole_point(self) -> Values | None:
         return self._point and with_absorbed(self.spec, self._point, drawn=False)
+
+    @cached_property
+    def _prior_draws(self) -> Values:
+        raise BayespatialError(
+            f"An estimate by {self.method!r} has no prior. Pass prior=True to a fit from sample()."
+        )
 
     def _for_coefficients(self) -> Values:
         return self._for_units(None, self.spec.n)
@@ -605,7 +613,12 @@ class Fit(ImpactResult):
         return float(np.corrcoef(spec.y, predicted)[0, 1] ** 2) if varies else 0.0
 
     def weight_curve(
-        self, at: ArrayLike | None = None, term: str | None = None, *, prob: float = 0.95
+        self,
+        at: ArrayLike | None = None,
+        term: str | None = None,
+        *,
+        prior: bool = False,
+        prob: float = 0.95,
     ) -> pd.DataFrame:
         """The weight that a `Decay` gives to each distance.
 
@@ -616,6 +629,9 @@ class Fit(ImpactResult):
             beyond the data.
         term
             A `W(x)` term, for its own function. By default the curve is g, that of the lag.
+        prior
+            Whether to give the curve under the model's priors instead, from up to 2,000 draws with
+            a fixed seed. Only a posterior has one.
         prob
             The probability of the intervals.
 
@@ -639,15 +655,16 @@ class Fit(ImpactResult):
             raise BayespatialError("The model has no lag. Use a Decay as lag= to learn weights.")
         grid, tents = spec.lag.at_distances(at)
         index = pd.Index(grid, name="distance")
+        draws = self._prior_draws if check_flag("prior", prior) else self.draws.values
         if term is None:
-            return self._table(lambda v: spec.theta(v) @ tents.T, self.draws.values, index, prob)
+            return self._table(lambda v: spec.theta(v) @ tents.T, draws, index, prob)
         check_text("term", term)
         known = spec.weight_functions
         own = known.get(term, known.get(f"W({term})"))
         if own is None:
             hint = suggestion(term, known) if known else "The formula has no W(x) term."
             raise BayespatialError(f"{term!r} has no weight function of its own. {hint}")
-        return self._linear_table(tents, self.draws.values, index, prob, own)
+        return self._linear_table(tents, draws, index, prob, own)
 
     def predict(
         self,
@@ -835,9 +852,13 @@ class Fit(ImpactResult):
         """
         rows, matrix = self.spec.rows, residuals.moran_matrix(self.spec, weights)
         if not check_flag("by_period", by_period):
-            return self._correlations(matrix, {0: ALL}, residuals.KINDS, prob, seed).droplevel(0)
+            return self._correlations(
+                matrix, {0: ALL}, residuals.KINDS, prob, seed, self._whole_point
+            ).droplevel(0)
         rows.check_panel("by_period=")
-        table = self._correlations(matrix, rows.by_period, residuals.KINDS, prob, seed)
+        table = self._correlations(
+            matrix, rows.by_period, residuals.KINDS, prob, seed, self._whole_point
+        )
         return table.rename_axis([rows.ids.names[1] or "period", "residuals"])
 
     def serial_correlation(
@@ -872,7 +893,10 @@ class Fit(ImpactResult):
         if not rows.shift(lags).nnz:
             raise BayespatialError(f"No unit has two fitted rows that are lags={lags} apart.")
         shifts = (rows.shift(k + 1) for k in range(lags))
-        tables = [self._correlations(own, {0: ALL}, ["filtered"], prob, seed) for own in shifts]
+        # At the point estimate, the units' effects would pull it down by 1 / (T - 1).
+        tables = [
+            self._correlations(own, {0: ALL}, ["filtered"], prob, seed, None) for own in shifts
+        ]
         return pd.concat(tables).set_axis(pd.RangeIndex(1, lags + 1, name="lag"))
 
     def _correlations(
@@ -882,8 +906,12 @@ class Fit(ImpactResult):
         kinds: list[str],
         prob: float,
         seed: int | None,
+        point: Values | None,
     ) -> pd.DataFrame:
-        """Moran's I under a matrix, by parts of the rows and kinds of residual."""
+        """Moran's I under a matrix, by parts of the rows and kinds of residual.
+
+        Its estimate is that at a point, or else the mean over the draws.
+        """
         self._check_multiplier()
         if n_draws(self._some(2)) < 2:
             raise BayespatialError("Moran's test needs the bootstrap. Estimate with bootstrap=999.")
@@ -898,9 +926,9 @@ class Fit(ImpactResult):
             function = partial(residuals.residuals, world=world, kind=kind)
             with numerical_work():
                 observed = statistics(function(values))
-                point = statistics(function(self._whole_point))[0] if self._whole_point else None
+                estimate = statistics(function(point))[0] if point else None
                 replicated = statistics(residuals.replicated(values, world, kind, rng))
-            table = summarize(observed, pd.Index(list(parts)), prob, point)
+            table = summarize(observed, pd.Index(list(parts)), prob, estimate)
             tables.append(
                 table.assign(**residuals.beside(observed, replicated, prob), residuals=kind)
             )
@@ -1059,6 +1087,7 @@ class Fit(ImpactResult):
         *,
         ax: OnAxes = None,
         label: str | None = None,
+        prior: bool = False,
         prob: float = 0.95,
     ) -> Axes:
         """Draw the table of `weight_curve`.
@@ -1069,6 +1098,9 @@ class Fit(ImpactResult):
             As in `weight_curve`.
         ax, label
             As in `plot_curve`.
+        prior
+            Whether to draw the prior's band behind the posterior's. Where the two are alike, the
+            data have said little.
 
         Returns
         -------
@@ -1077,11 +1109,16 @@ class Fit(ImpactResult):
         Examples
         --------
         >>> decay = bsp.Decay.from_coords(houses, xy, k=1, scale=500, center=True)
-        >>> ax = bsp.Model(formula, houses, lag=decay).sample(seed=1).plot_weight_curve()
+        >>> learned = bsp.Model(formula, houses, lag=decay).sample(seed=1)
+        >>> ax = learned.plot_weight_curve(prior=True)
         """
-        from bayespatial.plots.intervals import plot_band
+        from bayespatial.plots.intervals import add_prior, plot_band
 
         table = self.weight_curve(at, term, prob=prob)
+        if check_flag("prior", prior):
+            with silenced():  # it would repeat the warnings
+                band = self.weight_curve(at, term, prior=True, prob=prob)
+            ax, label = add_prior(ax, band, prob), "posterior" if label is None else label
         return plot_band(table, f"weight in {term or 'the lag'}", ax, label)
 
     def plot_semivariogram(
@@ -1127,6 +1164,7 @@ class Fit(ImpactResult):
         data: pd.DataFrame | None = None,
         column: str = "estimate",
         period: Hashable = None,
+        surface: bool = False,
         ax: OnAxes = None,
     ) -> Axes:
         """Map the trend, a coefficient, each unit's impact, residuals, or any table by unit.
@@ -1134,8 +1172,8 @@ class Fit(ImpactResult):
         Parameters
         ----------
         what
-            "trend" or "coefficient"; an impact, as "direct", "indirect", "total" or "emitted";
-            residuals, as "raw" or "filtered"; or a Series or a DataFrame by id.
+            "trend" or "coefficient"; an impact, as "direct", "indirect", "total", "emitted" or
+            "total_emitted"; residuals, as "raw" or "filtered"; or a Series or a DataFrame by id.
         variable
             Whose coefficient or impact it is. With "trend", any term in place of the spatial one.
         coords
@@ -1147,6 +1185,9 @@ class Fit(ImpactResult):
             Which column of the table to show, such as "sd".
         period
             A panel's map shows one, by default the last, and its label says which.
+        surface
+            Whether to draw the trend of a `te()` term as contours between the units, which become
+            dots. It is blank further from any unit than 4% of the map, or twice their spacing.
         ax
             The axes to draw on; by default new ones.
 
@@ -1157,11 +1198,53 @@ class Fit(ImpactResult):
         Examples
         --------
         >>> ax = fit.plot_map("emitted", "age", coords=xy)
+        >>> trended = bsp.Model("log(price) ~ age + te(east, north, k=5)", houses)
+        >>> ax = trended.estimate("reml").plot_map("trend", surface=True)
         """
         from bayespatial.plots.maps import plot_map
 
+        if check_flag("surface", surface):
+            if not isinstance(what, str) or what != "trend":
+                raise BayespatialError(
+                    'surface=True is for "trend", which alone has values between the units.'
+                )
+            warn_of_idle("on a surface", coords=coords is not None, data=data is not None)
+            return self._plot_surface(variable, column, period, ax)
         series, label = of_period(self.spec, *self._mapped(what, variable, column), period)
         return plot_map(series, label, *places(self.spec, data, coords, series.index), ax)
+
+    def _plot_surface(self, term: str | None, column: str, period: Hashable, ax: OnAxes) -> Axes:
+        from bayespatial.plots.maps import plot_surface
+
+        check_text("variable", term)
+        check_choice("column", column, COLUMNS)
+        spec, name = self.spec, term or "spatial trend"
+        found = {own.label: own for own in surfaces(spec) if own.by is None}
+        if term is not None and term not in found:
+            hint = suggestion(term, found) if found else "The model has none."
+            raise BayespatialError(
+                f"A surface needs a te(a, b) term, which {term!r} is not. {hint}"
+            )
+        block = self._trend() if term is None else found[term]
+        where = next(where for own, where in spec.design if own is block)
+        name += f" ({column})" * (column != "estimate")
+        rows, label = of_period(spec, pd.Series(range(spec.n), spec.ids), name, period)
+        inputs = np.column_stack([spec.design.frame.numbers(e) for e in block.moderators])[rows]
+        if np.ptp(inputs[:, 2:], axis=0).any():
+            raise BayespatialError(
+                f"The third variable of {block.label} varies within a period, so the term is no "
+                "surface. Name the coordinates first, or leave out surface=True."
+            )
+
+        def heights(xy: Array) -> Array:
+            table = pd.DataFrame(np.c_[xy, np.tile(inputs[0, 2:], (len(xy), 1))])
+            frame = Frame(table, replaced=dict(zip(block.moderators, table.to_numpy().T)))
+            draws = self._for_units(None, len(xy))
+            found = self._linear_table(block.columns(frame), draws, table.index, 0.95, where)
+            return found[column].to_numpy()
+
+        names = [moderator.label for moderator in block.moderators]
+        return plot_surface(heights, label, inputs[:, :2], names, ax)
 
     def _mapped(
         self, what: Mapped | pd.Series | pd.DataFrame, variable: str | None, column: str

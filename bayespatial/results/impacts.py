@@ -1,6 +1,8 @@
 """The methods for impacts on units and between them, which fits and their averages share."""
 
 from collections.abc import Callable, Hashable, Iterable
+from functools import partial, reduce
+from operator import add
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
@@ -34,7 +36,7 @@ from bayespatial.terms.variables import variable_values
 from bayespatial.weights.coordinates import Coords, points
 
 Names: TypeAlias = str | Iterable[str] | None  # of one variable, of several, or all
-UnitEffect: TypeAlias = Literal[Effect, "received", "emitted"]
+UnitEffect: TypeAlias = Literal[Effect, "received", "emitted", "total_emitted"]
 OfDraws: TypeAlias = Callable[[Multipliers, Values], Array]  # gives draws by rows
 FEWEST_DRAWS = 200
 UNIT_NUMBERS = 12_000_000  # the most draws times units that a table by unit is built from
@@ -235,7 +237,8 @@ class ImpactResult(Result):
         effect
             "direct" is the impact of a unit's own variable on itself, and "indirect" (or
             "received") that of all the others' on it; "total" is their sum. "emitted" is that of
-            its variable on the others.
+            its variable on the others, and "total_emitted" adds the direct impact to it. So the two
+            totals are the sums of a row and of a column of `pairwise_impacts`.
         scale, prob
             As in `impacts`.
         draws
@@ -256,14 +259,19 @@ class ImpactResult(Result):
         190     -0.26
         """
         check_choice("effect", effect, get_args(UnitEffect))
-        which = "indirect" if effect == "received" else effect
+        parts = {"received": ["indirect"], "total_emitted": ["direct", "emitted"]}
 
         def compute(multipliers: Multipliers, values: Values) -> Array:
+            design = multipliers.spec.design
             if is_curved(self.spec, scale):
-                found = multipliers.spec.design.variable(variable)
-                return Responses(multipliers, values).unit_impacts(found, which)
-            jacobian = jacobian_of(multipliers.spec.design, variable)
-            return averages.unit_impacts(multipliers, values, jacobian, which)
+                each = partial(
+                    Responses(multipliers, values).unit_impacts, design.variable(variable)
+                )
+            else:
+                each = partial(
+                    averages.unit_impacts, multipliers, values, jacobian_of(design, variable)
+                )
+            return reduce(add, map(each, parts.get(effect, [effect])))
 
         return self._unit_table(compute, self.spec.ids, prob, draws, self.spec.n)
 
@@ -487,6 +495,7 @@ class ImpactResult(Result):
         prob: float = 0.95,
         draws: int | None = None,
         seed: int | None = 0,
+        outline: pd.DataFrame | pd.Series | None = None,
         ax: OnAxes = None,
     ) -> Axes:
         """Draw the strongest impacts whose intervals exclude 0, as arrows from their sources.
@@ -511,6 +520,9 @@ class ImpactResult(Result):
             As in `pairwise_impacts`.
         seed
             Of the layout by force.
+        outline
+            A GeoDataFrame or a GeoSeries to draw behind the units, in the same coordinates as
+            `coords`. With "geometry" it is projected to theirs.
         ax
             The axes to draw on; by default new ones.
 
@@ -534,10 +546,21 @@ class ImpactResult(Result):
                 "units=."
             )
         generator(seed)
-        warn_of_idle("without coords=", data=coords is None and data is not None)
+        if outline is not None and not hasattr(getattr(outline, "geometry", None), "crs"):
+            raise BayespatialError(
+                f"outline= takes a GeoDataFrame or a GeoSeries, not {type(outline).__name__}. "
+                "read_table opens a file of shapes."
+            )
+        if coords is None:
+            warn_of_idle("without coords=", data=data is not None, outline=outline is not None)
         names = None if isinstance(coords, str) and coords == "geometry" else coords
-        xy = None if coords is None else points(*places(spec, data, names, ids), "planar")[1]
+        xy = shapes = None
+        if coords is not None:
+            located, columns = places(spec, data, names, ids)
+            xy, shapes = points(located, columns, "planar")[1], outline
+            if outline is not None and columns is None and outline.crs and located.crs:
+                shapes = outline.to_crs(located.crs)
         table = self.pairwise_impacts(
             variable, ids, ids, period=period, scale=scale, prob=prob, draws=draws
         )
-        return plot_network(table, variable, xy, names, links, labels, prob, seed, ax)
+        return plot_network(table, variable, xy, names, links, labels, prob, seed, ax, shapes)

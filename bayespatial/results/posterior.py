@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -27,6 +28,7 @@ from bayespatial.likelihood.base import STANDARD
 from bayespatial.likelihood.conditional import Conditionals
 from bayespatial.prediction import residuals
 from bayespatial.prediction.predict import World, in_blocks
+from bayespatial.prediction.prior import draw_coefficients, draw_hyperparameters
 from bayespatial.priors import free_values
 from bayespatial.reference import strength
 from bayespatial.reference.hausman import correlated_effects
@@ -129,6 +131,15 @@ class Posterior(Fit, Sampled):
         if not self.spec.outcome.is_latent:
             return self._some(most)
         return with_latent(self.spec, self.draws, self.info, most)
+
+    @cached_property
+    def _prior_draws(self) -> Values:
+        """Each needs a spectral radius and a log-determinant, so large models get fewer."""
+        n, rng = self.spec.n, generator(0)
+        draws = 2000 if n <= 150 else USUAL_DRAWS if n <= 1000 else 400
+        with numerical_work():
+            values = draw_hyperparameters(self.spec, draws, {}, rng)
+            return values | draw_coefficients(self.model._stack, values, {}, rng)
 
     def _log_densities(self, values: Values) -> Iterator[Array]:
         conditionals = Conditionals(self.spec, self._with_absorbed(values))

@@ -218,6 +218,37 @@ def test_it_beats_a_wrong_fixed_matrix_and_is_saved(fit, tmp_path):
     np.testing.assert_allclose(line.get_ydata(), fit.weight_curve()["estimate"])
 
 
+@pytest.mark.versions
+def test_the_priors_band_is_that_of_the_priors_written_out():
+    priors = {"rho": "Uniform(0, 1)", "tau[W(x)]": "Exponential(2)"}
+    lag, at = bsp.Decay(SMALL_Z, k=2, center=False), np.array([0.5, 2.0])
+    fit = sampled(bsp.Model("y ~ x + W(x)", SMALL, lag=lag, priors=priors, adjust=False))
+    rng, z, size = np.random.default_rng(5), SMALL_Z.to_numpy(), 4000
+    nearest = np.median(np.sort(z, axis=1)[:, 1])
+    scale, alpha = nearest * np.exp(rng.normal(size=size)), rng.normal(0, 0.5, size)
+
+    def shape(distances, second):
+        u = distances / scale[:, None, None]
+        return np.exp(-u / 2) * (1 + second[:, None, None] * (1 - u))
+
+    radius = np.abs(np.linalg.eigvalsh(shape(z, alpha) * (z > 0))).max(axis=1)
+    g = (rng.random(size) / radius)[:, None] * shape(at, alpha)[:, 0]
+    first, second = rng.exponential(0.5, size) * rng.normal(0, [[1], [0.5]], (2, size))
+    row_sum = (shape(z, 0 * alpha) * (z > 0)).sum(axis=2).mean(axis=1)
+    m = (first / row_sum)[:, None] * shape(at, second / first)[:, 0]
+    for term, draws in ((None, g), ("W(x)", m)):
+        band = fit.weight_curve(at, term, prior=True, prob=0.8)
+        tails = [(draws < band["lower"].to_numpy()), (draws > band["upper"].to_numpy())]
+        error = np.sqrt(0.09 * (1 / size + 1 / 2000))
+        np.testing.assert_allclose(np.mean(tails, axis=1), 0.1, atol=3.5 * error)
+    ax = fit.plot_weight_curve(at, "W(x)", prior=True, prob=0.8)
+    heights = np.unique(ax.collections[0].get_paths()[0].vertices[:, 1])
+    np.testing.assert_allclose(heights, np.unique(band[["lower", "upper"]]))
+    assert ax.get_legend_handles_labels()[1] == ["80% of the prior", "posterior"]
+    with pytest.raises(bsp.BayespatialError, match="has no prior"):
+        fit.model.estimate("np2sls", bootstrap=0).plot_weight_curve(prior=True)
+
+
 def test_distances_meet_the_data_by_id():
     shuffled = SMALL_Z.sample(frac=1, random_state=0).sample(frac=1, axis=1, random_state=1)
     one_way = SMALL_Z + np.triu(np.ones(SMALL_Z.shape), 1)

@@ -1,9 +1,13 @@
 """Impacts between units, against finite differences of the dense reduced form."""
 
+from functools import partial
+
+import geopandas
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 from matplotlib.patches import FancyArrowPatch
 from rivals import FORMULA, dense, outcome, rivals
 
@@ -66,6 +70,12 @@ def test_feedback_and_what_is_emitted_and_received(known):
         np.testing.assert_allclose(table["estimate"], wanted, atol=1e-8)
 
 
+def test_the_total_that_a_unit_emits_is_the_sum_of_its_column(known):
+    fit, matrix, _ = known
+    found = fit.unit_impacts("x1", "total_emitted")["estimate"]
+    np.testing.assert_allclose(found, matrix.sum(axis=0), atol=1e-8)
+
+
 def test_averages_by_group(known, case):
     fit, matrix, _ = known
     club, off = case[0]["club"], np.where(np.eye(N), np.nan, matrix)
@@ -85,6 +95,10 @@ def test_intervals_are_those_of_the_draws(posterior, case):
     cell = beta * np.linalg.inv(np.eye(N) - rho[:, None, None] * w)[:, 3, 8]
     found = posterior.pairwise_impacts("x1", ids[3], ids[8], prob=0.8).loc[ids[3], ids[8]]
     wanted = [cell.mean(), cell.std(ddof=1), *np.quantile(cell, [0.1, 0.9])]
+    np.testing.assert_allclose(found, wanted, rtol=1e-6)
+    column = beta * np.linalg.inv(np.eye(N) - rho[:, None, None] * w)[:, :, 8].sum(axis=1)
+    found = posterior.unit_impacts("x1", "total_emitted", prob=0.8).loc[ids[8]]
+    wanted = [column.mean(), column.std(ddof=1), *np.quantile(column, [0.1, 0.9])]
     np.testing.assert_allclose(found, wanted, rtol=1e-6)
 
 
@@ -130,6 +144,27 @@ def test_arrows_run_from_the_source_to_the_unit_affected(posterior, case):
     own = plt.subplots()[1]
     assert posterior.plot_network("x1", units=places.index[:9], ax=own) is own
     assert len(own.collections[0].get_offsets()) == 9
+    plt.close("all")
+
+
+def test_an_outline_lies_behind_the_network_and_leaves_the_view_alone(posterior, case):
+    lon, lat = np.random.default_rng(0).uniform(40, 50, (2, N))
+    points = geopandas.points_from_xy(lon, lat, crs=4326)
+    places = geopandas.GeoDataFrame({"lon": lon, "lat": lat}, case[0].index, geometry=points)
+    land = geopandas.GeoSeries([shapely.box(0, 10, 80, 70)], crs=4326)
+    draw = partial(posterior.plot_network, "x1", data=places, links=1, draws=20)
+    plain = draw(("lon", "lat"))
+    for ax in (draw(("lon", "lat"), outline=land), draw("geometry", outline=land.to_crs(3857))):
+        units, shapes = ax.collections
+        assert shapes.zorder < units.zorder
+        np.testing.assert_allclose(shapes.get_paths()[0].get_extents().extents, [0, 10, 80, 70])
+        np.testing.assert_allclose(ax.viewLim.extents, plain.viewLim.extents, atol=1)
+    with pytest.raises(bsp.BayespatialError, match="No unit lies within"):
+        draw(("lon", "lat"), outline=land.to_crs(3857))
+    with pytest.raises(bsp.BayespatialError, match="GeoDataFrame or a GeoSeries"):
+        draw(("lon", "lat"), outline="land.shp")
+    with pytest.warns(bsp.BayespatialWarning, match="outline= has no effect"):
+        draw(data=None, outline=land)
     plt.close("all")
 
 

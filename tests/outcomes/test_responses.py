@@ -94,6 +94,7 @@ def test_impacts_are_finite_differences_of_the_expected_response(family):
                 pd.get_dummies(data["g"]).to_numpy(float),
             )
             tables.append((fit.unit_impacts(name, "emitted", draws=2), apart.sum(axis=0)))
+            tables.append((fit.unit_impacts(name, "total_emitted", draws=2), matrix.sum(axis=0)))
             between = members.T @ apart @ members / members.sum(axis=0)
             tables.append((fit.group_impacts(name, "g", draws=2), between.ravel()))
         for table, wanted in tables:

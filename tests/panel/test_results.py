@@ -209,6 +209,20 @@ def test_a_map_shows_one_period_and_says_which():
         fit.plot_map("raw", coords=("east", "north"), period=2050)
 
 
+def test_a_surface_in_time_is_that_of_one_period():
+    data, _, _ = panel(n=40, periods=5)
+    data["y"] += 3 * (data["year"] - 1992) * (1 + data["east"] / data["east"].max())
+    fit = bsp.Model("y ~ x + te(east, north, year, k=4)", data, **IDS).estimate("reml")
+    for year in (1990, 1994):
+        ax = fit.plot_map(surface=True, period=year)
+        levels, own = ax.collections[0].levels, fit.term()["estimate"].xs(year, level="year")
+        np.testing.assert_allclose(levels[[0, -1]], own.agg(["min", "max"]), atol=np.ptp(own) / 5)
+        assert ax.figure.axes[-1].get_ylabel() == f"spatial trend, {year}"
+    turned = bsp.Model("y ~ te(year, east, north, k=4)", data, **IDS).estimate("reml")
+    with pytest.raises(bsp.BayespatialError, match="varies within a period"):
+        turned.plot_map(surface=True)
+
+
 def test_groups_of_a_panel_pair_only_within_periods():
     fit = bsp.Model("y ~ x", DATA, lag=W, **IDS).estimate("ml")
     groups = pd.Series(W.ids % 2, W.ids)

@@ -141,6 +141,24 @@ def test_each_map_shows_its_table_at_its_places(data, smooth):
         assert ax.figure.axes[-1].get_ylabel() == label
 
 
+def test_a_surface_has_the_trend_between_the_units_and_is_blank_far_from_them(data):
+    east, north = (data[name] / data[name].max() for name in COORDS)
+    data = data.assign(y=np.sin(3 * east) * north + 0.05 * data["e"])[east + north < 1.3]
+    fit = bsp.Model("y ~ te(east, north, k=5)", data).estimate("reml")
+    ax = fit.plot_map(surface=True)
+    contours, level = ax.collections[0], fit.summary().loc["Intercept", "estimate"]
+    assert ax.figure.axes[-1].get_ylabel() == "spatial trend"
+    new = (data[list(COORDS)][:40] + data[list(COORDS)].mean() / 50) / 1.02
+    heights = fit.predict(new, "trend")["estimate"] - level
+    inside = np.array([path.contains_points(new) for path in contours.get_paths()])
+    shown, step = inside.sum(axis=0) == 1, np.diff(contours.levels)[0]
+    middles = np.clip(contours.layers, contours.levels[0], contours.levels[-1])
+    assert shown.sum() > 30
+    assert np.abs(middles[inside.argmax(axis=0)] - heights)[shown].max() < 0.55 * step
+    corner = 0.98 * data[list(COORDS)].max().to_numpy()
+    assert not any(path.contains_point(corner) for path in contours.get_paths())
+
+
 def test_a_map_of_any_table_goes_by_id(data, smooth):
     new = data[:5].rename("new {}".format)
     table = smooth.predict(new, "trend").iloc[::-1]
@@ -186,6 +204,9 @@ def test_polygons(data, tmp_path):
         (lambda fit: fit.semivariogram(coords=COORDS, bins=0), "bins=0"),
         (lambda fit: fit.plot_map(coords=COORDS), "no single te"),
         (lambda fit: fit.plot_map("direct", coords=COORDS), "Name the variable"),
+        (lambda fit: fit.plot_map(surface=True), "no single te"),
+        (lambda fit: fit.plot_map("raw", surface=True), 'is for "trend"'),
+        (lambda fit: fit.plot_map("trend", "x", surface=True), "needs a te"),
         (lambda fit: fit.plot_map("price", coords=COORDS), "what='price'"),
         (lambda fit: fit.plot_map("raw", coords=("x", "lat")), "lat"),
     ],
