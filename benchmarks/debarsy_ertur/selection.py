@@ -1,5 +1,8 @@
 """GMM, Gaussian ML, the J tests and select_weights on the same simulated data sets.
 
+The baseline for choosing a matrix is the highest Gaussian likelihood. Every candidate has as many
+parameters, so AIC and BIC make the same choice.
+
 python -m benchmarks.debarsy_ertur.selection --n-jobs 2
 """
 
@@ -23,6 +26,7 @@ from benchmarks.debarsy_ertur.design import (
 
 BOOTSTRAP, DRAWS = 39, 600  # 5% of 39 + 1 is whole, so the test's level is exact
 METHODS = ["GMM", "ML", "posterior", "averaged"]
+RULES = ["MJ", "likelihood", "posterior"]
 
 
 def covers(table, truth):
@@ -43,11 +47,13 @@ def replicate(cell, y, seed):
     row["decisive and wrong"] = selection.decisive and (
         selection.choice != cell.matrix or not cell.rho
     )
-    model = bsp.Model(FORMULA, data, lag=cell.candidates[cell.matrix])
+    models = {name: bsp.Model(FORMULA, data, lag=W) for name, W in cell.candidates.items()}
+    ml = {name: model.estimate("ml") for name, model in models.items()}
+    row["likelihood picks the truth"] = max(ml, key=lambda name: ml[name].loglik) == cell.matrix
     with warnings.catch_warnings(record=True) as notices:
         warnings.simplefilter("always", bsp.BayespatialWarning)
-        gmm = model.estimate("gmm")
-    fits = [gmm, model.estimate("ml"), selection.fits[cell.matrix], selection]
+        gmm = models[cell.matrix].estimate("gmm")
+    fits = [gmm, ml[cell.matrix], selection.fits[cell.matrix], selection]
     for method, fit in zip(METHODS, fits):
         summary = fit.summary()
         row[method, "rho"] = summary.loc["rho", "estimate"] - cell.rho
@@ -99,15 +105,16 @@ def report(title, table):
         means = rest.drop(columns={"n", "lambda", "W"} - {key}).groupby(key, sort=False).mean()
         show(f"Tests and choices by {key}" + ", for lambda above 0" * (key != "lambda"), means)
     positive = rates[rates["lambda"] > 0]
-    gain = positive["posterior picks the truth"] - positive["MJ picks the truth"]
     print(
         f"\nSize at 5%: asymptotic {rates['asymptotic J rejects'].mean():.3f}, bootstrap "
         f"{rates['bootstrap J rejects'].mean():.3f}, with a Monte Carlo error of "
-        f"{np.sqrt(0.05 * 0.95 / len(rates)):.3f}. For lambda above 0, MJ picks the truth in "
-        f"{positive['MJ picks the truth'].mean():.3f} and the posterior in "
-        f"{positive['posterior picks the truth'].mean():.3f} (the difference has an error of "
-        f"{gain.sem():.3f})."
+        f"{np.sqrt(0.05 * 0.95 / len(rates)):.3f}."
     )
+    picks = pd.DataFrame({rule: positive[f"{rule} picks the truth"] for rule in RULES})
+    gains = picks.rsub(picks["posterior"], axis=0).drop(columns="posterior")
+    choices = {"picks the truth": picks.mean(), "its error": picks.sem()}
+    choices |= {"the posterior's gain": gains.mean(), "the gain's error": gains.sem()}
+    show("Choosing the matrix, for lambda above 0", pd.DataFrame(choices, RULES).rename_axis(""))
 
 
 if __name__ == "__main__":

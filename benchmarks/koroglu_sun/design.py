@@ -6,8 +6,10 @@ with d uniform, x = d / 2 + N(0, 1), and u normal (Koroglu and Sun 2016, eq. 17)
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -17,6 +19,7 @@ import bayespatial as bsp
 
 FORMULA = "y ~ 0 + s(d, by=x) + W(x)"
 IMPACT_DRAWS = 48  # each needs an inverse; the mean of so few adds 2% to a squared error
+SIZES, SCALES = (1, 2, 3, 4), (0.25, 0.5, 1, 2, 4, 8)  # in median distances to the nearest unit
 
 
 @dataclass
@@ -81,6 +84,26 @@ def quietly(function: Callable, *arguments, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bsp.BayespatialWarning)
         return function(*arguments, **options)
+
+
+def series_estimates(sample: Sample, **options) -> Iterator[tuple[str, object]]:
+    """The series estimate at every size and scale, by name. One that is refused is left out."""
+    nearest = np.median(np.sort(squareform(sample.pairs), axis=1)[:, 1])
+    for k, scale in product(SIZES, SCALES):
+        model = quietly(sample.model, k=k, scale=scale * nearest)
+        with suppress(bsp.BayespatialError):
+            fit = quietly(model.estimate, "np2sls", bootstrap=0, **options)
+            yield f"series, k = {k}, scale = {scale:g}", fit
+
+
+def tuned(errors: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+    """Of replications indexed by setting, those of the setting with the least mean in each column.
+
+    The choice is made with hindsight, which favours the series estimator.
+    """
+    best = errors[columns].groupby(level=0).mean().idxmin()
+    names = {own: f"{own} (best for {', '.join(best.index[best == own])})" for own in best.unique()}
+    return errors.loc[list(names)].rename(names)
 
 
 def posterior(model: bsp.Model, seed: int):

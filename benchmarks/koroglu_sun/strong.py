@@ -2,6 +2,7 @@
 
 g is compared on 30 distances from 0.1 to 3, where it falls to 1% of its peak. Each figure is the
 mean over replications of a replication's RMSE, absolute error or share of distances covered.
+The series estimator is tuned over its size and its scale, in median distances to the nearest unit.
 """
 
 import argparse
@@ -21,7 +22,9 @@ from benchmarks.koroglu_sun.design import (
     posterior,
     quietly,
     rmse,
+    series_estimates,
     strong,
+    tuned,
 )
 from benchmarks.report import markdown
 
@@ -45,11 +48,10 @@ def errors(n: int, seed: int) -> pd.DataFrame:
     fit = posterior(sample.model(), seed)
     impacts = fit.impacts("x", draws=IMPACT_DRAWS)["estimate"].to_numpy()
     add("posterior", fit, impacts, not fit.converged)
-    for k in (1, 2, 3, 4):
-        fit = quietly(sample.model(k=k).estimate, "np2sls", bootstrap=0, terms=3)
+    for name, fit in series_estimates(sample, terms=3):
         functions = at_pairs(fit, sample), at_pairs(fit, sample, "W(x)")
         impacts = dense_impacts(*functions, fit.coefficients("x")["estimate"])
-        add(f"series, k = {k}", fit, impacts, not fit.stable)
+        add(name, fit, impacts, not fit.stable)
     wrong = {
         "5 nearest": bsp.Weights.knn(sample.data, coords=("east", "north"), k=5),
         "1 / distance^2": bsp.Weights(
@@ -74,10 +76,15 @@ def main() -> None:
     options = parser.parse_args()
     seeds = spawn_seeds(2, options.replications)
     found = pd.concat(parallel_map(partial(errors, options.units), seeds, options.n_jobs))
-    groups = found[["g", "g covered", "m", "m covered", "direct", "indirect", "flagged"]].groupby(
-        level=0, sort=False
-    )
-    for title, table in (("mean", groups.mean()), ("Monte Carlo se", groups.sem())):
+    found = found[["g", "g covered", "m", "m covered", "direct", "indirect", "flagged"]]
+    is_series = found.index.str.startswith("series")
+    series = found[is_series].dropna(axis=1)
+    best = tuned(series, ["g", "m", "direct", "indirect"])
+    groups = pd.concat([found[~is_series], best]).groupby(level=0, sort=False)
+    settings = series.groupby(level=0, sort=False)
+    tables = {"mean": groups.mean(), "Monte Carlo se": groups.sem(), "median": groups.median()}
+    tables["mean, at every setting"] = settings.mean().assign(fitted=settings.size())
+    for title, table in tables.items():
         print(markdown(table.rename_axis(title)), end="\n\n")
     print("Flagged: unstable, or not converged.")
 
