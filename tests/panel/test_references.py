@@ -122,3 +122,11 @@ def test_random_effects_beside_a_lag_of_the_response_warn():
     data, W, _ = panel()
     with pytest.warns(bsp.IdentificationWarning, match="first period"):
         bsp.Model("y ~ L(y) + x + re(unit)", data, lag=W, **IDS)
+
+
+def test_units_effects_leave_no_bias_in_an_estimates_serial_correlation():
+    data, W, _ = panel(150, 4, gamma=0.0, eta=0.0)
+    fit = bsp.Model("y ~ x + sin(z) + fe(unit)", data, lag=W, **IDS).estimate("ml")
+    row = fit.serial_correlation().loc[1]
+    assert row["lower"] < row["estimate"] < row["upper"]
+    assert abs(row["estimate"]) < 4 / np.sqrt(3 * 150)  # within residuals have -1/3
