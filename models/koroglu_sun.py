@@ -2,7 +2,7 @@
 
     growth = G growth + M log(y60) + x'theta(log openness) + noise,    G = g(z), M = m(z)
 
-It is the notebook's model, with the priors that bayespatial.Model has by default.
+It is the notebook's model in the paper's own form, with bayespatial.Model's default priors.
 """
 
 from pathlib import Path

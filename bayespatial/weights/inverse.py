@@ -1,5 +1,6 @@
 """Chosen entries of the multiplier S = (I - A)^-1, without forming S."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from operator import call
@@ -180,8 +181,8 @@ class SelectedInverse:
                     break
             return sums
 
-        tasks = [*(partial(beyond_square, own) for own in self._signs), up_to_square, column_sums]
-        *tails, head, sums = threaded(call, tasks)
+        tasks: list[Callable[[], Array]] = [partial(beyond_square, own) for own in self._signs]
+        *tails, head, sums = threaded(call, [*tasks, up_to_square, column_sums])
         found = np.vstack(tails) + head
         return Multiplier(found[:, self._rank], found[:, self.n :], sums[self._rank])
 

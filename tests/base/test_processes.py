@@ -44,6 +44,7 @@ if __name__ == "__main__":
     subprocess.run([sys.executable, tmp_path / "program.py"], check=True)
 
 
+@pytest.mark.notebooks
 @pytest.mark.skipif(os.name == "nt", reason="sends a POSIX signal")
 @pytest.mark.parametrize(
     ("work", "workers"),
@@ -76,6 +77,7 @@ print("started", flush=True)
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.notebooks
 def test_a_dask_cluster_that_loses_a_worker_gives_the_same_result():
     from distributed import Client, LocalCluster
 

@@ -157,6 +157,7 @@ def test_a_thin_curved_ridge_is_sampled_with_its_exact_mass():
     np.testing.assert_allclose(values[0], density(points[0]))
 
 
+@pytest.mark.notebooks
 def test_no_mode_is_missed_when_rho_is_negative():
     """The truth cannot lie above the highest mode. A climb from one start often ends below it."""
     model = bsp.Model("y ~ x + w", SMALL, lag=bsp.Decay(SMALL_Z))

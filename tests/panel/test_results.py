@@ -47,6 +47,7 @@ def test_a_missing_cell_is_filled_from_its_neighbours_its_past_and_its_future():
         np.testing.assert_allclose(fit.predict(gaps)["estimate"], expected["estimate"], atol=1e-8)
 
 
+@pytest.mark.notebooks
 @pytest.mark.parametrize("kind", ["conditional", "reduced"])
 def test_forecast_intervals_have_the_models_own_spread(kind):
     data, weights, matrix = panel(12, 203)

@@ -37,6 +37,7 @@ def assert_same_correlations(fit, covariance):
     assert np.abs(gaps).max() < 4 / np.sqrt(fit.diagnostics["ess_bulk"].min())
 
 
+@pytest.mark.notebooks
 @pytest.mark.parametrize("correlation", [-0.8, 0.8])
 def test_impacts_and_predictions_have_the_spread_of_three_stage_least_squares(correlation):
     system = bsp.System(TWO, feedback(correlation, 1600), tails="normal")  # the peer is asymptotic

@@ -135,6 +135,7 @@ def test_saved_fits_give_the_same_tables(fits, tmp_path):
             pd.testing.assert_frame_equal(*(getattr(f, method)(*arguments) for f in (fit, loaded)))
 
 
+@pytest.mark.notebooks
 @pytest.mark.parametrize("name", ["local", pytest.param("posterior", marks=pytest.mark.slow)])
 def test_a_fresh_process_loads_a_fit_and_an_estimate_needs_no_pymc(fits, name, tmp_path):
     fits[name].save(tmp_path / "fit.nc")
