@@ -29,7 +29,7 @@ def dominant_pair(matrix: Matrix) -> tuple[float, Array]:
         start = 1.0 + np.random.default_rng(0).random(n)
         for width in (16, 80):
             try:  # the value's error is about the square of this tolerance
-                values, vectors = eigsh(matrix, 1, v0=start, ncv=width, tol=1e-7, maxiter=100)
+                values, vectors = eigsh(matrix, 1, v0=start, ncv=width, tol=1e-6, maxiter=100)
                 return float(values[0]), vectors[:, 0]
             except ArpackError:
                 continue

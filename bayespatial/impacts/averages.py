@@ -89,7 +89,7 @@ def unit_impacts(
     for node in tracked("Multipliers", chain([first], found), first.count):
         part = np.zeros((len(used), spec.n))
         if effect in ("total", "indirect"):
-            part += node.solve(sum((own.row_sums(alone) for own in jacobian), part).T).T
+            part += node.swept(sum((own.row_sums(alone) for own in jacobian), part).T).T
         if effect != "total":
             part += _from_entries(
                 multipliers.weightings(multipliers(node)), jacobian, alone, effect

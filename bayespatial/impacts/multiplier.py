@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.polynomial import chebyshev
 
 from bayespatial.base.arrays import Array, Matrix, Values
@@ -26,9 +27,10 @@ from bayespatial.weights.logdet import solver
 from bayespatial.weights.repeats import Condensed, Repeats
 
 MOST_NODES = 96
-_CHEAP_UNITS = 500
+_CHEAP_UNITS, _SWEPT_UNITS = 500, 5000
 SWEPT_RADIUS = 0.9  # beyond it, a few factorisations cost less than sweeps do
 _KEPT_NUMBERS = 2**21
+_LARGE_DESIGN = 100_000  # cells, from which a posterior has loaded Numba already, or gains by it
 
 
 @dataclass
@@ -46,6 +48,15 @@ class Node:
         if self.links is None:
             return lambda b: b
         return self.repeats.solver(self.links) if self.repeats else solver(self.links)
+
+    def swept(self, right: Array, tolerance: float = 1e-9) -> Array:
+        """`solve` for a few columns, which on many units is cheaper without a factorisation."""
+        is_large = sp.issparse(self.links) and len(right) > _SWEPT_UNITS
+        if not is_large or self.radius > SWEPT_RADIUS:
+            return self.solve(right)
+        from bayespatial.weights.relaxation import multiplied
+
+        return multiplied(self.links, np.ones(right.shape[1]), right, tolerance)
 
 
 def _interpolation(x: Array, tolerance: float) -> tuple[Array, Array] | None:
@@ -145,7 +156,8 @@ def multiply(lag: Dependence | None, values: Values, right: Array, name: str = "
 class Multipliers:
     """The entries of S that impacts need: its diagonal, column sums, and those opposite W(x)."""
 
-    def __init__(self, spec: Spec) -> None:
+    def __init__(self, spec: Spec, is_sampled: bool = False) -> None:
+        self._is_sampled = is_sampled  # an estimate is too quick to wait for Numba
         self.spec, self._durbin = spec, spec.design.frame.durbin if spec.design.has_lags else None
         self._known: dict[float, Multiplier] = {}  # impacts and curves meet the same nodes
         self.receivers: Array | None = None
@@ -166,7 +178,9 @@ class Multipliers:
 
     @cached_property
     def inverse(self) -> SelectedInverse:
-        return SelectedInverse(self.condensed.pattern, self.condensed.wanted)
+        inverse = SelectedInverse(self.condensed.pattern, self.condensed.wanted)
+        inverse.may_compile = self._is_sampled and inverse.n * self.spec.design.size > _LARGE_DESIGN
+        return inverse
 
     def __call__(self, node: Node) -> Multiplier:
         found, sums = self._of_all(node), self.receivers
@@ -206,7 +220,7 @@ class Multipliers:
         # Small inverses spend their time in Python, where threads would wait for each other.
         # Probes have threads of their own.
         inverse = self.inverse if self.spec.lag else None
-        is_heavy = inverse and inverse.exact and inverse.work > 3e3 * inverse.n
+        is_heavy = inverse and inverse.exact and inverse.has_large_blocks
         found = (threaded if is_heavy else map)(lambda n: (n, *self.weightings(self(n))), own)
         with Progress("Multipliers", 1) as progress:
             for done, (node, on_units, on_links) in enumerate(found):

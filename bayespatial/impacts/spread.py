@@ -10,19 +10,11 @@ from bayespatial.base.draws import take
 from bayespatial.base.errors import ConvergenceWarning, warn
 from bayespatial.base.progress import Progress
 from bayespatial.dependence.base import Dependence
-from bayespatial.impacts.multiplier import SWEPT_RADIUS, Node, nodes
+from bayespatial.impacts.multiplier import Node, nodes
 from bayespatial.weights.inverse import SelectedInverse
 
 _DENSE_UNITS, _EXACT_WORK = 250, 4e9
 _BATCHES, _PROBES, _NOTABLE_ERROR = 8, 16, 0.03
-
-
-def _solved(node: Node, right: Array) -> Array:
-    from bayespatial.weights.relaxation import multiplied
-
-    if not sp.issparse(node.links) or node.radius > SWEPT_RADIUS:
-        return node.solve(right)
-    return multiplied(node.links, np.ones(right.shape[1]), right, 1e-4)
 
 
 class _Variances:
@@ -55,7 +47,8 @@ class _Variances:
         near = self._eye + links + links @ links
         for _ in range(_BATCHES):
             signs = rng.choice([-1.0, 1.0], (self._n, _PROBES))
-            parts.append((_solved(lag, _solved(error, signs)) ** 2 - (near @ signs) ** 2).mean(1))
+            solved = lag.swept(error.swept(signs, 1e-4), 1e-4)
+            parts.append((solved**2 - (near @ signs) ** 2).mean(axis=1))
         least = 1 / operator.power(2).sum(axis=0)  # its variance given the others
         out = np.maximum(near.power(2).sum(axis=1) + np.mean(parts, axis=0), least)
         errors = np.std(parts, axis=0, ddof=1) / np.sqrt(_BATCHES) / out / 2

@@ -4,7 +4,7 @@ import numpy as np
 
 from bayespatial.base.arrays import Array, Values
 from bayespatial.impacts.spread import latent_sds
-from bayespatial.prediction.predict import World, conditional_predictions, in_blocks
+from bayespatial.prediction.predict import World, conditional_predictions
 
 
 def expected_alone(world: World, values: Values) -> Array:
@@ -18,7 +18,7 @@ def latent_predictions(
 ) -> tuple[Array, Array]:
     """The expected response and a draw of it, as draws by the wanted units."""
     if kind == "reduced":
-        (mean,) = in_blocks(world.reduced, values, world.n)
+        mean = world.reduced_draws(values, None)
         sd = latent_sds(world.lag, world.error, values)
         sd = sd[:, world.wanted] if sd.shape[1] > 1 else sd
         z = mean + sd * rng.standard_normal(mean.shape)

@@ -12,6 +12,7 @@ from bayespatial.base.arrays import Array, Matrix, Sparse, Values, as_slice, blo
 from bayespatial.base.checks import warn_of_idle
 from bayespatial.base.draws import n_draws, take
 from bayespatial.base.errors import BayespatialError, warn
+from bayespatial.base.parallel import threaded
 from bayespatial.base.progress import tracked
 from bayespatial.equation.spec import Spec, durbin_of
 from bayespatial.impacts.multiplier import multiply, nodes
@@ -229,13 +230,25 @@ class World:
             innovations += np.take_along_axis(np.asarray(self.spec.controls(values)), units, 1)
         return self._outcomes(values, innovations)[:, as_slice(self.wanted)]
 
+    def reduced_draws(self, values: Values, rng: np.random.Generator | None) -> Array:
+        """`reduced`, with blocks of draws side by side. Each has a generator of its own."""
+        runs = list(blocks(n_draws(values), self.n, 2**21))
+        generators = rng.spawn(len(runs)) if rng and len(runs) > 1 else [rng] * len(runs)
+        out = np.empty((n_draws(values), len(self.wanted)))
+
+        def fill(task: tuple[slice, np.random.Generator | None]) -> None:
+            out[task[0]] = self.reduced(take(values, task[0]), task[1])
+
+        list(tracked("Predicting", threaded(fill, zip(runs, generators)), len(runs)))
+        return out
+
     def mean_reduced(self, values: Values) -> Array:
         """Over the draws. For known weights it is linear in them at each node."""
         size = n_draws(values)
         is_linear = not (self.lag and self.lag.learned) and not self.spec.past
         found = list(nodes(self.lag, values)) if is_linear else []
         if not found or any(len(node.draws) < size for node in found):
-            return in_blocks(self.reduced, values, self.n)[0].mean(axis=0)
+            return self.reduced_draws(values, None).mean(axis=0)
         weights = np.array([node.weights for node in found]) / size
         sides = self.sides({name: np.tensordot(weights, own, 1) for name, own in values.items()})
         sides += np.outer(weights.sum(axis=1) - 1, self.spec.offset(self.frame))

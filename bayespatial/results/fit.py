@@ -53,7 +53,6 @@ from bayespatial.prediction.predict import (
     Kind,
     World,
     conditional_predictions,
-    in_blocks,
 )
 from bayespatial.prediction.residuals import Residual
 from bayespatial.results.cautions import with_long_run
@@ -214,7 +213,7 @@ class Fit(ImpactResult):
 
     @cached_property
     def _multipliers(self) -> Multipliers:
-        return Multipliers(self.spec)
+        return Multipliers(self.spec, is_sampled=self._point is None)
 
     def _impacts(
         self, variables: Names, draws: int | None, horizons: Sequence[Horizon], scale: Scale
@@ -757,7 +756,7 @@ class Fit(ImpactResult):
                 means, outcomes = latent_predictions(world, values, kind, rng)
                 drawn, centre = outcomes if noise else means, means.mean(axis=0)
             elif kind == "reduced":
-                (drawn,) = in_blocks(world.reduced, values, world.n, *[rng] * noise)
+                drawn = world.reduced_draws(values, rng if noise else None)
                 is_mean = point is None and not noise
                 centre = None if is_mean else world.mean_reduced(point or values)
             else:

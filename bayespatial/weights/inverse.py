@@ -58,6 +58,8 @@ class SelectedInverse:
     probes estimate the rest.
     """
 
+    may_compile = False  # whether a loop for small blocks is worth the loading of Numba
+
     def __init__(self, pattern: Sparse, wanted: Sparse | None, most_work: float = EXACT_WORK):
         self.n = n = pattern.shape[0]
         links = (sp.csr_array((n, n)) if wanted is None else wanted).tocoo()
@@ -68,13 +70,14 @@ class SelectedInverse:
         self._order = reverse_cuthill_mckee(graph, symmetric_mode=True)
         self._rank = np.argsort(self._order)
         reach = np.maximum.reduceat(self._rank[graph.indices], graph.indptr[:-1])[self._order]
-        reach = np.maximum.accumulate(reach)
+        self._reach = reach = np.maximum.accumulate(reach)
         edges = [0, n if graph.nnz > 0.1 * n * n or n <= 150 else SMALLEST_BLOCK]
         while edges[-1] < n:
             edges.append(min(n, max(edges[-1] + SMALLEST_BLOCK, int(reach[edges[-1] - 1]) + 1)))
         self._edges = np.array(edges)
         self._sizes = np.diff(edges)
         self.work = float((self._sizes.astype(float) ** 3).sum())
+        self.has_large_blocks = self.work > 3e3 * n  # else the time goes in Python
         self.exact = self.work <= most_work or len(self._sizes) == 1
         # Each block row is stored as one dense strip: its left, middle and right blocks.
         self._first = np.r_[0, self._edges[:-2]]
@@ -109,6 +112,16 @@ class SelectedInverse:
         on_diagonal, opposite = self._wanted_slots
         store[self._slot(cells.row, cells.col)] = -cells.data
         store[on_diagonal] += 1
+        if self.may_compile and not self.has_large_blocks and radius < 1:
+            from bayespatial.weights.envelope import invert
+
+            sums = invert(store, on_diagonal[self._order] - np.arange(self.n), self._reach)
+        else:
+            sums = self._invert_by_blocks(store, links, radius)
+        return Multiplier(store[on_diagonal][None], store[opposite][None], sums[self._rank])
+
+    def _invert_by_blocks(self, store: Array, links: Sparse, radius: float) -> Array:
+        """In place. It returns the sums of the columns."""
         left, middle, right = [], [], []
         for k, size in enumerate(self._sizes):
             strip = store[self._starts[k] : self._starts[k + 1]].reshape(size, -1)
@@ -116,7 +129,7 @@ class SelectedInverse:
             left.append(strip[:, :before])
             middle.append(strip[:, before : before + size])
             right.append(strip[:, before + size :])
-        is_symmetric = self.work > 3e3 * self.n and abs(links - links.T).max() < 1e-14
+        is_symmetric = self.has_large_blocks and abs(links - links.T).max() < 1e-14
         sums = np.split(np.ones(self.n), self._edges[1:-1])  # 1'S, by the same elimination
         back = [_thinned(block) for block in left]
         for k in range(len(middle)):
@@ -132,8 +145,7 @@ class SelectedInverse:
             middle[k] -= right[k] @ left[k + 1]
             if len(self._rows):
                 right[k][:] = left[k + 1].T if is_symmetric else -right[k] @ middle[k + 1]
-        diagonal, entries = store[on_diagonal], store[opposite]
-        return Multiplier(diagonal[None], entries[None], np.concatenate(sums)[self._rank])
+        return np.concatenate(sums)
 
     @cached_property
     def _ordered(self) -> Sparse:

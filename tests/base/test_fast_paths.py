@@ -14,6 +14,7 @@ import bayespatial as bsp
 from bayespatial.base import compat, parallel
 from bayespatial.base.mixing import ess_and_rhat
 from bayespatial.base.summaries import summarize
+from bayespatial.impacts import multiplier
 from bayespatial.terms.bases import PSpline, difference_eigenvectors
 from bayespatial.weights.relaxation import multiplied
 
@@ -98,3 +99,11 @@ def test_effective_sizes_and_r_hats_are_those_of_arviz(shape):
             halves = own if len(own) > 1 else own[0, : own.size // 2 * 2].reshape(2, -1)
             expected = float(az.ess(own, method="bulk")), float(az.rhat(halves))
             np.testing.assert_allclose([ess[j], r_hat[j]], expected, rtol=1e-8, err_msg=str(j))
+
+
+def test_unit_impacts_by_sweeps_are_those_by_factorisation(monkeypatch):
+    data, W, _ = world(600)
+    fit = bsp.Model("y ~ x + s(z, k=5)", data, lag=W).estimate("reml")
+    factorised = fit.unit_impacts("z")
+    monkeypatch.setattr(multiplier, "_SWEPT_UNITS", 0)
+    pd.testing.assert_frame_equal(fit.unit_impacts("z"), factorised, atol=1e-7)

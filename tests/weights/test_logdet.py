@@ -89,3 +89,18 @@ def test_a_matrix_that_is_not_positive_spoils_only_its_own_factor(size, method):
     first, failed, last = np.tril(method(stack))
     np.testing.assert_allclose([first, last], [2 * np.eye(size), 3 * np.eye(size)])
     assert np.isnan(failed.diagonal()).all()
+
+
+@pytest.mark.parametrize(("n", "k"), [(400, 2), (900, 40)])
+@pytest.mark.parametrize("may_compile", [False, True])
+def test_selected_inverse_of_narrow_and_of_wide_bands(n, k, may_compile):
+    rng = np.random.default_rng(n)
+    W = bsp.Weights.knn(rng.random((n, 2)), k=k, lonlat="planar").sparse
+    links = W.multiply(rng.uniform(-0.9, 0.9, (n, n))).tocsr()
+    inverse, S = SelectedInverse(links, W), np.linalg.inv(np.eye(n) - links.toarray())
+    inverse.may_compile = may_compile
+    found, cells = inverse(links, 0.9), W.tocoo()
+    assert inverse.has_large_blocks == (k > 2)
+    np.testing.assert_allclose(found.diagonal[0], S.diagonal())
+    np.testing.assert_allclose(found.entries[0], S[cells.col, cells.row], atol=1e-12)
+    np.testing.assert_allclose(found.column_sums, S.sum(axis=0))
