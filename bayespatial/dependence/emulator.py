@@ -60,7 +60,7 @@ class Emulator:
         self._lag, matrices = lag, lag.matrices
         self._is_large = matrices.n > _LARGE_UNITS
         # How many points to measure at a time. Much data leaves a small region to learn.
-        self.points = 10 if self._is_large else 32
+        self.points = 12 if self._is_large else 32
         self.is_retired = False  # once it has proved too rough; `evaluate` is then exact
         self._square, norm = matrices.quadratic_forms
         values, vectors = np.linalg.eigh(norm)

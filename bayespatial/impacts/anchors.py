@@ -18,13 +18,13 @@ TOLERANCE = 0.005  # for the worst draw, as a share of the spread of the sketche
 _SKETCHED_UNITS, _MOST_ANCHORS, _SWEPT_RADIUS = 1000, 200, 0.9
 
 
-def _sketch(transposed: Matrices, theta: Array, radius: float, probes: Array) -> Array:
+def _sketch(transposed: Matrices, theta: Array, radius: float, probes: Array, near: Array) -> Array:
     from bayespatial.weights.relaxation import multiplied
 
     links = transposed.matrix(theta)
     if radius > _SWEPT_RADIUS or isinstance(links, np.ndarray):
         return solver(links)(probes)
-    return multiplied(links, np.ones(2), probes, 1e-6)
+    return multiplied(links, np.ones(2), probes, 1e-6, near, transposed.is_symmetric)
 
 
 def anchors(matrices: Matrices, theta: Array, radii: Array) -> tuple[Array, Array] | None:
@@ -36,7 +36,8 @@ def anchors(matrices: Matrices, theta: Array, radii: Array) -> tuple[Array, Arra
     probes, units = np.c_[np.ones(n), rng.choice([-1.0, 1.0], n)], rng.permutation(n)
     kept = units[:_SKETCHED_UNITS]
     transposed = matrices.transposed()
-    found = threaded(lambda draw: _sketch(transposed, *draw, probes)[kept], zip(theta, radii))
+    near = _sketch(transposed, theta[0], radii[0], probes, probes)
+    found = threaded(lambda draw: _sketch(transposed, *draw, probes, near)[kept], zip(theta, radii))
     sketches = np.array(list(tracked("Sketching multipliers", found, len(theta))))
     sketches -= sketches.mean(axis=0)
     spread = np.sqrt((sketches**2).sum(axis=1).mean(axis=0))

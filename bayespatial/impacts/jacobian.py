@@ -11,7 +11,7 @@ from functools import cached_property, partial
 import numpy as np
 import scipy.sparse as sp
 
-from bayespatial.base.arrays import Array, Sparse, blocks
+from bayespatial.base.arrays import Array, Sparse, blocks, dense
 from bayespatial.base.parallel import threaded
 from bayespatial.terms.block import ALL, Block, Level, Positions
 from bayespatial.terms.design import Design
@@ -93,7 +93,11 @@ class LagOutside(Own):
         return b[..., self.where].reshape(*b.shape[:-1], self.matrices.size, -1)
 
     def functional(self, on_units: Array, on_links: Array) -> Array:
-        return self._project(self.matrices.column_sums(on_links)).reshape(len(on_links), -1)
+        matrices = self.matrices
+        if self._width() == matrices.size > 1:  # one slope for many B_k, which need no sums by unit
+            slopes = dense(self._whole)[matrices.cols, 0]
+            return np.array([(own * slopes) @ matrices.values for own in on_links])
+        return self._project(matrices.column_sums(on_links)).reshape(len(on_links), -1)
 
     def column_sums(self, on_units: Array, on_links: Array, b: Array) -> Array:
         sums = self.matrices.column_sums(on_links[None])[0]

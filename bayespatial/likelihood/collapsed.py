@@ -36,7 +36,7 @@ MIXING = "mixing"  # among the values: factors of each row's precision
 _LOG_TWO_PI = np.log(2 * np.pi)
 _SLOW_WORK = 3e8  # multiplications for one evaluation, of which sampling makes some ten thousand
 _KEPT_EFFECTS, _KEPT_WORK = 2**22, 2e9  # beyond these, fixed effects are drawn when they are needed
-_STEP = 1e-5
+_STEP, _WIDE_MAP = 1e-5, 32
 _TILED = range(20, 400)  # sizes at which our own loops beat LAPACK by enough to be worth loading
 
 
@@ -213,7 +213,10 @@ class Collapsed(Likelihood):
         mapping, *first_maps = self._maps(values)
         bordered = np.empty((len(variance), self.size + 1, self.size + 1))
         bordered[:, :plain, :plain] = gram[:, :plain, :plain]
-        edge = mapping.transpose(0, 2, 1) @ gram[:, plain:]
+        if len(gram) == 1 and mapping.shape[1] > _WIDE_MAP:  # one product serves all the draws
+            edge = np.tensordot(mapping, gram[0, plain:], (1, 0))
+        else:
+            edge = mapping.transpose(0, 2, 1) @ gram[:, plain:]
         bordered[:, plain:, :plain] = edge[:, :, :plain]
         bordered[:, :plain, plain:] = edge[:, :, :plain].transpose(0, 2, 1)
         bordered[:, plain:, plain:] = edge[:, :, plain:] @ mapping

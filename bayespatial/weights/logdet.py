@@ -77,7 +77,8 @@ def exact_logdet(links: Matrix, symmetric: bool = False, ordered: bool = False) 
                 return float(2 * np.log(factor.diagonal()).sum())
         return float(np.linalg.slogdet(np.eye(n) - dense(links))[1])
     try:
-        factors = sparse_lu(sp.eye_array(n, format="csr") - links, ordered)
+        # SuperLU reads by columns, so the transpose needs no conversion.
+        factors = sparse_lu((sp.eye_array(n, format="csr") - links).T, ordered)
     except NumericalError:
         return -np.inf
     return float(np.log(np.abs(factors.U.diagonal())).sum())

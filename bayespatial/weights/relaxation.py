@@ -45,12 +45,20 @@ def _lag_sweep(
     return moves.sum()
 
 
-def multiplied(links: Sparse, rho: Array, right: Array, tolerance: float = _TOLERANCE) -> Array:
+def multiplied(
+    links: Sparse,
+    rho: Array,
+    right: Array,
+    tolerance: float = _TOLERANCE,
+    start: Array | None = None,
+    is_symmetric: bool = False,
+) -> Array:
     """(I - rho[s] links)^-1 times each column s. The spectral radius must be well below 1."""
     right, strengths = np.ascontiguousarray(right, float), np.array(rho, float)
-    x, floor = right.copy(), tolerance**2 * np.vdot(right, right)
-    # Sweeps in place are faster, but sure to converge only where no signs cancel.
-    other = x if links.data.min(initial=0.0) > -1e-300 else np.empty_like(x)
+    x = np.array(right if start is None else start, order="C")
+    floor = tolerance**2 * np.vdot(right, right)
+    # Sweeps in place are faster, but sure to converge only by symmetry or where no signs cancel.
+    other = x if is_symmetric or links.data.min(initial=0.0) > -1e-300 else np.empty_like(x)
     parts = links.indptr.astype(np.int32, copy=False), links.indices.astype(np.int32, copy=False)
     while _lag_sweep(*parts, links.data, strengths, right, other, x) > floor:
         x, other = other, x
