@@ -47,6 +47,7 @@ def posterior(setting):
     return bsp.Model("y ~ g + s(x, k=5) + W(z)", setting[0], lag=setting[1]).sample(100, seed=1)
 
 
+@pytest.mark.notebooks
 def test_a_fresh_process_gives_the_same_results(setting, posterior, tmp_path):
     data, W, new, everywhere = setting
     priors = {"sigma": pm.Weibull.dist(1, 2)}

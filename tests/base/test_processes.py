@@ -23,6 +23,7 @@ from cases import world
 """
 
 
+@pytest.mark.notebooks
 @pytest.mark.versions
 def test_sampling_works_in_a_spawned_process(tmp_path):
     program = f"""{PREAMBLE}

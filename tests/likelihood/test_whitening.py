@@ -98,6 +98,7 @@ def test_each_block_is_standard_given_those_before_it(options):
     assert np.ptp(gaps) < 1e-6
 
 
+@pytest.mark.notebooks
 @pytest.mark.parametrize("is_large", [False, True])
 def test_the_change_of_variables_has_the_right_determinant_and_gradient(is_large, monkeypatch):
     """A difference of the natural values gives the Jacobian that the two densities differ by."""

@@ -146,6 +146,7 @@ def test_the_latent_sds_of_many_units_are_those_of_dense_algebra(work, tolerance
         np.testing.assert_allclose(own, np.linalg.norm(inverse, axis=1), tolerance)
 
 
+@pytest.mark.notebooks
 @pytest.mark.parametrize("family", FAMILIES)
 def test_leave_one_out_and_predictions_agree_with_refits(family):
     """With no rows normalised afresh, a unit that no one lags can be left out exactly."""
@@ -239,6 +240,7 @@ def test_simulations_have_the_expected_response(family):
     assert every[0].model.acronym == fit.model.acronym == f"GNS {family}"
 
 
+@pytest.mark.notebooks
 def test_a_panel_with_effects_and_a_mixture_saves_what_it_has_kept_of_z(tmp_path, monkeypatch):
     monkeypatch.setattr(kept, "_KEPT_NUMBERS", 0)
     monkeypatch.setattr(kept, "_FEWEST_DRAWS", 30)

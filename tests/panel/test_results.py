@@ -27,6 +27,7 @@ def dense_prediction(data, new, p):
     return pd.DataFrame({"estimate": found, "sd": sd}, ids[is_new]).loc[cells(new)]
 
 
+@pytest.mark.notebooks
 @pytest.mark.parametrize("error", [None, W])
 @pytest.mark.parametrize("kind", ["conditional", "reduced"])
 def test_forecasts_carry_the_predictions_forward_and_never_read_the_outcomes(kind, error):
@@ -142,6 +143,7 @@ CHOICES = {
 }
 
 
+@pytest.mark.notebooks
 @pytest.mark.parametrize("name", CHOICES)
 def test_any_choice_gives_every_result_and_saves(name, tmp_path):
     (formula, options), data = CHOICES[name], DATA.iloc[6:]

@@ -51,6 +51,7 @@ def test_impacts_and_predictions_have_the_spread_of_three_stage_least_squares(co
     assert apart > 1.4 if correlation < 0 else apart < 0.85
 
 
+@pytest.mark.notebooks
 @pytest.mark.parametrize(
     "equations",
     [THREE, {"a": THREE["a"], "b": "y2 ~ x1 + x2 + x3 + x4", "c": "y3 ~ x1 + x2 + x3 + x4"}],
@@ -62,6 +63,7 @@ def test_three_equations_have_the_correlations_of_two_stage_least_squares(equati
     )
 
 
+@pytest.mark.notebooks
 @pytest.mark.parametrize("correlation", [-0.8, 0.8])
 def test_groups_effects_join_the_equations_as_clustered_errors_do(correlation):
     """The regressors are constant within balanced groups, where 2SLS is the efficient estimator."""
@@ -128,6 +130,7 @@ def test_a_prior_of_another_family_keeps_its_bounds_and_its_hold():
     np.testing.assert_allclose(found.corr(), expected.corr(), atol=4 / np.sqrt(2400))
 
 
+@pytest.mark.notebooks
 def test_varying_coefficients_keep_their_spread_at_each_row():
     fit = short(bsp.System(TWO, two(200), varying="s(z, k=5) + re(g)"), 150, chains=8, tune=80)
     for term in ("y1: y2", "y1: x1", "y2: Intercept"):
