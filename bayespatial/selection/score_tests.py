@@ -199,6 +199,8 @@ def spatial_tests(
     moran                 8.51  NaN      0.0
     robust_lm_lag        18.55  1.0      0.0
     robust_lm_error      28.52  1.0      0.0
+    At the 5% level the tests suggest spatial errors and W(x) terms (SDEM), and the variance differs
+    between units.
     """
     if W is None:
         raise BayespatialError("spatial_tests needs weights.")
