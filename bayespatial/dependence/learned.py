@@ -18,6 +18,7 @@ from bayespatial.weights.traces import SeriesLogdet, posterior_shift, series_len
 
 EIGENVALUE_UNITS = 150
 FACTORISATION_UNITS = 20_000
+_FRONTAL_LINKS = 50_000  # from here, compiled factors repay their loading
 
 Method = Callable[[Array, Array], tuple[Array, Array]]  # weights and rho to radii and logdets
 
@@ -138,6 +139,11 @@ class Learned(Dependence):
     def _logdets(self, weights: Array, rho: Array) -> Array:
         """One column for each independent estimate."""
         ordered = self._is_exact and not (self.repeats or self.matrices.is_dense)
+        if ordered and len(self.matrices.rows) > _FRONTAL_LINKS:
+            entries = self.matrices.values @ weights
+            found = [self.matrices.fronts.logdet(own * entries) for own in rho]
+            if None not in found:
+                return np.array(found)[:, None]
         matrix = (self.matrices.for_factorising if ordered else self.matrices).matrix(weights)
         if not self.repeats:
             return self._of_block(matrix, rho, ordered)

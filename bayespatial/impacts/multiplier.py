@@ -178,9 +178,9 @@ class Multipliers:
 
     @cached_property
     def inverse(self) -> SelectedInverse:
-        inverse = SelectedInverse(self.condensed.pattern, self.condensed.wanted)
-        inverse.may_compile = self._is_sampled and inverse.n * self.spec.design.size > _LARGE_DESIGN
-        return inverse
+        pattern, wanted = self.condensed.pattern, self.condensed.wanted
+        is_large = pattern.shape[0] * self.spec.design.size > _LARGE_DESIGN
+        return SelectedInverse(pattern, wanted, may_compile=self._is_sampled and is_large)
 
     def __call__(self, node: Node) -> Multiplier:
         found, sums = self._of_all(node), self.receivers

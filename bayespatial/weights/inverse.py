@@ -15,6 +15,7 @@ from bayespatial.weights.traces import probes, series_length
 
 # The exact method costs the sum of its cubed block sizes; this is a few seconds' worth.
 EXACT_WORK = 1e10
+_FRONTAL_WORK = 1e8
 SMALLEST_BLOCK, _LARGE_BLOCK = 24, 80
 ERROR_GROUPS = 4
 
@@ -55,12 +56,17 @@ class SelectedInverse:
 
     Reverse Cuthill-McKee makes I - A block tridiagonal, and the same blocks of its inverse follow
     from one sweep down and one up. Where that is too costly, two powers of A are exact and
-    probes estimate the rest.
+    probes estimate the rest. `may_compile` says that loading Numba is worth while: its loops are
+    faster on a narrow band, and on a wide one an order that is no band is.
     """
 
-    may_compile = False  # whether a loop for small blocks is worth the loading of Numba
-
-    def __init__(self, pattern: Sparse, wanted: Sparse | None, most_work: float = EXACT_WORK):
+    def __init__(
+        self,
+        pattern: Sparse,
+        wanted: Sparse | None,
+        most_work: float = EXACT_WORK,
+        may_compile: bool = False,
+    ) -> None:
         self.n = n = pattern.shape[0]
         links = (sp.csr_array((n, n)) if wanted is None else wanted).tocoo()
         self._rows, self._cols = links.row, links.col
@@ -84,7 +90,11 @@ class SelectedInverse:
         self._widths = np.r_[self._edges[2:], n] - self._first
         self._starts = np.r_[0, np.cumsum(self._sizes * self._widths)]
         self._block = np.repeat(np.arange(len(self._sizes)), self._sizes)
-        self._pattern = pattern
+        self._pattern, self._may_compile, self._fronts = pattern, may_compile, None
+        if may_compile and self.exact and self.work > _FRONTAL_WORK and len(self._sizes) > 1:
+            from bayespatial.weights.fronts import Fronts
+
+            self._fronts = Fronts(pattern, wanted)
 
     def __call__(self, links: Matrix, radius: float) -> Multiplier:
         """`radius` is the spectral radius of `links`, or a bound on it."""
@@ -94,6 +104,8 @@ class SelectedInverse:
             entries = inverse[self._cols, self._rows]
             return Multiplier(inverse.diagonal()[None], entries[None], inverse.sum(axis=0))
         links = sp.csr_array(links)
+        if self._fronts and radius < 1 and (found := self._fronts.inverse(links.data)):
+            return Multiplier(found[0][None], found[1][None], found[2])
         return (self._sweep if self.exact or radius >= 1 else self._probe)(links, radius)
 
     def _slot(self, rows: Array, cols: Array) -> Array:
@@ -112,7 +124,7 @@ class SelectedInverse:
         on_diagonal, opposite = self._wanted_slots
         store[self._slot(cells.row, cells.col)] = -cells.data
         store[on_diagonal] += 1
-        if self.may_compile and not self.has_large_blocks and radius < 1:
+        if self._may_compile and not self.has_large_blocks and radius < 1:
             from bayespatial.weights.envelope import invert
 
             sums = invert(store, on_diagonal[self._order] - np.arange(self.n), self._reach)

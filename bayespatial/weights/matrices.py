@@ -2,13 +2,16 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
 from bayespatial.base.arrays import Array, Matrix, Sparse
 from bayespatial.weights.logdet import is_dense, sparse_order
+
+if TYPE_CHECKING:
+    from bayespatial.weights.fronts import Fronts
 
 
 class Matrices:
@@ -51,6 +54,12 @@ class Matrices:
         """With the units in an order that keeps the factors of any combination sparse."""
         rank = np.argsort(sparse_order(self.pattern / (2 * np.diff(self._starts).max())))
         return self._moved(rank[self.rows], rank[self.cols])
+
+    @cached_property
+    def fronts(self) -> "Fronts":
+        from bayespatial.weights.fronts import Fronts
+
+        return Fronts(self.pattern)
 
     def on_links(self, entries: Array) -> Sparse:
         return sp.csr_array((entries, self._columns, self._starts), shape=(self.n, self.n))

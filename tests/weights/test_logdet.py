@@ -97,8 +97,8 @@ def test_selected_inverse_of_narrow_and_of_wide_bands(n, k, may_compile):
     rng = np.random.default_rng(n)
     W = bsp.Weights.knn(rng.random((n, 2)), k=k, lonlat="planar").sparse
     links = W.multiply(rng.uniform(-0.9, 0.9, (n, n))).tocsr()
-    inverse, S = SelectedInverse(links, W), np.linalg.inv(np.eye(n) - links.toarray())
-    inverse.may_compile = may_compile
+    inverse = SelectedInverse(links, W, may_compile=may_compile)
+    S = np.linalg.inv(np.eye(n) - links.toarray())
     found, cells = inverse(links, 0.9), W.tocoo()
     assert inverse.has_large_blocks == (k > 2)
     np.testing.assert_allclose(found.diagonal[0], S.diagonal())

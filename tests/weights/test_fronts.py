@@ -1,0 +1,73 @@
+"""Factors by fronts, against dense algebra."""
+
+from itertools import permutations
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse as sp
+from cases import GRAPHS, graph
+from hypothesis import given
+from hypothesis import strategies as st
+
+import bayespatial as bsp
+from bayespatial.dependence import learned
+from bayespatial.weights import inverse
+from bayespatial.weights.fronts import Fronts
+
+
+def check(links, wanted):
+    fronts, operator = Fronts(links, wanted), np.eye(links.shape[0]) - links.toarray()
+    S, cells = np.linalg.inv(operator), wanted.tocoo()
+    assert fronts.logdet(links.data) == pytest.approx(np.linalg.slogdet(operator)[1], abs=1e-10)
+    expected = S.diagonal(), S[cells.col, cells.row], S.sum(axis=0)
+    for found, own in zip(fronts.inverse(links.data), expected, strict=True):
+        np.testing.assert_allclose(found, own, atol=1e-11)
+
+
+def stable(matrix):
+    return sp.csr_array(0.9 * matrix / (abs(matrix).sum(axis=1).max() or 1))
+
+
+@given(st.integers(1, 130), st.floats(0, 0.7), st.booleans(), st.integers(0, 10**6))
+def test_any_pattern_with_islands_loops_and_signs(n, root, is_symmetric, seed):
+    rng = np.random.default_rng(seed)
+    matrix, wanted = rng.normal(size=(2, n, n)) * (rng.random((2, n, n)) < root**3)
+    check(stable(matrix + matrix.T * is_symmetric), sp.csr_array(wanted))
+
+
+@pytest.mark.parametrize("kind", GRAPHS)
+def test_maps(kind):
+    rng = np.random.default_rng(3)
+    points = rng.random((500, 2))
+    check(stable(graph(kind, points, rng)), sp.csr_array(graph("binary", points, rng)))
+
+
+def test_a_small_pivot_is_left_to_a_method_that_pivots(monkeypatch):
+    block = np.array([[0, 2, 0], [0.5, 0, 1], [0, -0.5, 0]])  # of radius 0.71
+    orders = map(list, permutations(range(3)))
+    links = sp.csr_array(sp.block_diag([block[order][:, order] for order in orders] * 20))
+    links.eliminate_zeros()
+    assert Fronts(links).logdet(links.data) is None
+    monkeypatch.setattr(inverse, "_FRONTAL_WORK", 0)
+    found = inverse.SelectedInverse(links, None, may_compile=True)(links, 0.71)
+    np.testing.assert_allclose(found.diagonal[0], np.linalg.inv(np.eye(360) - links).diagonal())
+
+
+def test_they_serve_a_decay_and_its_multiplier(monkeypatch):
+    rng = np.random.default_rng(4)
+    data = pd.DataFrame(rng.random((400, 3)), columns=["east", "north", "y"])
+    decay = bsp.Decay.from_coords(data, ("east", "north"), lonlat="planar", cutoff=0.1, center=True)
+    lag = bsp.Model("y ~ 1", data, lag=decay).spec.lag
+    monkeypatch.setattr(learned, "_FRONTAL_LINKS", 0)
+    monkeypatch.setattr(inverse, "_FRONTAL_WORK", 0)
+    weights, pattern = np.cos(30 * lag.nodes) * (lag.nodes < 0.08), lag.matrices.pattern
+    radius, logdet, _ = lag.anchor(weights, -0.95)
+    links = lag.matrices.sparse(-0.95 * weights / radius)
+    assert "fronts" in vars(lag.matrices)
+    assert logdet == pytest.approx(np.linalg.slogdet(np.eye(400) - links)[1])
+    found = inverse.SelectedInverse(pattern, pattern, may_compile=True)(links, 0.95)
+    S = np.linalg.inv(np.eye(400) - links)
+    np.testing.assert_allclose(
+        found.entries[0], S[lag.matrices.cols, lag.matrices.rows], atol=1e-10
+    )
