@@ -1,7 +1,5 @@
 """Factors by fronts, against dense algebra."""
 
-from itertools import permutations
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -44,13 +42,11 @@ def test_maps(kind):
 
 
 def test_a_small_pivot_is_left_to_a_method_that_pivots(monkeypatch):
-    block = np.array([[0, 2, 0], [0.5, 0, 1], [0, -0.5, 0]])  # of radius 0.71
-    orders = map(list, permutations(range(3)))
-    links = sp.csr_array(sp.block_diag([block[order][:, order] for order in orders] * 20))
-    links.eliminate_zeros()
+    block = np.array([[1.0, 1], [-1, -1]])  # of radius 0, and with a first pivot of 0
+    links = sp.csr_array(sp.block_diag([block, block[::-1, ::-1]] * 90))
     assert Fronts(links).logdet(links.data) is None
     monkeypatch.setattr(inverse, "_FRONTAL_WORK", 0)
-    found = inverse.SelectedInverse(links, None, may_compile=True)(links, 0.71)
+    found = inverse.SelectedInverse(links, None, may_compile=True)(links, 0.0)
     np.testing.assert_allclose(found.diagonal[0], np.linalg.inv(np.eye(360) - links).diagonal())
 
 
