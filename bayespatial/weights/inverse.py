@@ -104,8 +104,10 @@ class SelectedInverse:
             entries = inverse[self._cols, self._rows]
             return Multiplier(inverse.diagonal()[None], entries[None], inverse.sum(axis=0))
         links = sp.csr_array(links)
-        if self._fronts and radius < 1 and (found := self._fronts.inverse(links.data)):
-            return Multiplier(found[0][None], found[1][None], found[2])
+        if self._fronts and radius < 1:
+            if found := self._fronts.inverse(links.data):
+                return Multiplier(found[0][None], found[1][None], found[2])
+            radius = 1.0  # a bound at which the blocks are pivoted
         return (self._sweep if self.exact or radius >= 1 else self._probe)(links, radius)
 
     def _slot(self, rows: Array, cols: Array) -> Array:
