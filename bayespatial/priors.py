@@ -206,6 +206,7 @@ class Prior:
         if not self.parameters:
             return self.family
         shown = {n: ", ".join(f"{v:.4g}" for v in np.ravel(x)) for n, x in self.parameters.items()}
+        shown = {n: f"[{x}]" if self.family == "Dirichlet" else x for n, x in shown.items()}
         text = f"{self.family}({', '.join(f'{name}={value}' for name, value in shown.items())})"
         text += " for the mean response, at the regressors' means" * self._centred
         return text + ", its scale adjusted to follow the multiplier" * self._follows

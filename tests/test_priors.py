@@ -119,3 +119,8 @@ def test_an_improper_prior_has_no_evidence_and_no_draws(tmp_path):
     with pytest.raises(bsp.BayespatialError, match="improper prior Flat"):
         model.sample_prior_predictive()
     assert bsp.simulate(model, {"x": 2.0}, seed=1).truth["x"] == 2
+
+
+def test_a_printed_dirichlet_prior_reads_back():
+    prior = bsp.Prior("Dirichlet", [1, 2.5])
+    assert bsp.Prior._of(str(prior)).parameters == {"a": [1, 2.5]}

@@ -35,7 +35,7 @@ class Mixture(Learnable):
     --------
     >>> mixed = bsp.Model(formula, houses, lag=bsp.Mixture(candidates))
     >>> mixed.priors["share"]
-    Dirichlet(a=1, 1)
+    Dirichlet(a=[1, 1])
     """
 
     def __init__(self, candidates: Mapping[str, WeightsLike]) -> None:

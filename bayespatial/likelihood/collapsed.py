@@ -8,7 +8,7 @@ With t and D the filtered response and design, prior precision P and Q = D'D / s
 One Cholesky factorisation of Q bordered by m gives both the determinant and the last term.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import accumulate
 from typing import NamedTuple
@@ -25,7 +25,7 @@ from bayespatial.base.progress import tracked
 from bayespatial.dependence.base import Dependence
 from bayespatial.dependence.emulator import Emulator
 from bayespatial.equation.spec import Spec
-from bayespatial.likelihood.algebra import cholesky, inverse_factors, polynomial
+from bayespatial.likelihood.algebra import TILED, by_factor, factorised, polynomial, solved
 from bayespatial.likelihood.base import Likelihood, Working
 from bayespatial.likelihood.groups import Eliminated, Groups, Moments
 from bayespatial.likelihood.stack import Stack
@@ -37,7 +37,6 @@ _LOG_TWO_PI = np.log(2 * np.pi)
 _SLOW_WORK = 3e8  # multiplications for one evaluation, of which sampling makes some ten thousand
 _KEPT_EFFECTS, _KEPT_WORK = 2**22, 2e9  # beyond these, fixed effects are drawn when they are needed
 _STEP, _WIDE_MAP = 1e-5, 32
-_TILED = range(20, 400)  # sizes at which our own loops beat LAPACK by enough to be worth loading
 
 
 class Factored(NamedTuple):
@@ -61,38 +60,11 @@ class Factored(NamedTuple):
         return own + self.groups.log_ratio if self.groups else own
 
 
-def _side_by_side(function: Callable[[Array], Array], which: Array, rows: Array) -> Array:
-    """Draws that share the factor that the sorted `which` names are the columns of one matrix."""
-    repeat = np.arange(len(which)) - np.searchsorted(which, which)
-    wide = np.zeros((which[-1] + 1, rows.shape[1], repeat.max() + 1))
-    wide[which, :, repeat] = rows
-    return function(wide)[which, :, repeat]
-
-
-def _factorised(bordered: Array, tiled: range = _TILED) -> Array:
-    if bordered.shape[-1] not in tiled:
-        return cholesky(bordered)
-    from bayespatial.likelihood import tiles  # it loads Numba
-
-    return tiles.factorise(bordered)
-
-
-def _solved(factors: Array, which: Array, right: Array) -> tuple[Array, Array]:
-    """L^-T right[s] for the bordered L that which[s] names, and each diagonal of (LL')^-1."""
-    if factors.shape[-1] in _TILED:
-        from bayespatial.likelihood import tiles
-
-        return tiles.solved(factors, which, right)
-    inverse = inverse_factors(factors[:, :-1, :-1])
-    diagonals = np.einsum("kij,kij->ki", inverse, inverse)
-    return _side_by_side(inverse.__matmul__, which, right), diagonals
-
-
 def _effects(groups: Eliminated, which: Array, combination: Array, shocks: Array) -> Array:
     def effects(wide: Array) -> Array:
         return groups.effects(*np.split(wide, [combination.shape[1]], axis=1))
 
-    return _side_by_side(effects, which, np.c_[combination, shocks])
+    return by_factor(effects, which, np.c_[combination, shocks])
 
 
 def are_kept(groups: Groups, draws: int) -> bool:
@@ -109,7 +81,7 @@ def _add_to_diagonal(stack: Array, values: Array) -> None:
 class Collapsed(Likelihood):
     """log p(y | hyperparameters) for normal noise, and exact draws of the coefficients."""
 
-    _tiled = _TILED
+    _tiled = TILED
 
     def __init__(self, spec: Spec, stack: Stack, lag: Dependence | Emulator | None) -> None:
         self.spec, self.stack, self._lag = spec, stack, lag
@@ -153,7 +125,7 @@ class Collapsed(Likelihood):
         if self._groups and (for_effects or not self._is_pooled):
             rows = self._groups.size if self._whole is None else self.spec.n
             width += rows * stack.width + self._groups.band.numbers
-        for draws in blocks(n_draws(values), width, 2**20 if self.size + 1 in _TILED else 2**18):
+        for draws in blocks(n_draws(values), width, 2**20 if self.size + 1 in TILED else 2**18):
             yield take(values, draws)
 
     def _gram(self, values: Values) -> Array:
@@ -231,7 +203,7 @@ class Collapsed(Likelihood):
             bordered[:, -1, :-1] += precision * self._mean
             bordered[:, :-1, -1] += precision * self._mean
             bordered[:, -1, -1] += precision @ self._mean**2
-        return Factored(_factorised(bordered, self._tiled), precision, mapping, groups)
+        return Factored(factorised(bordered, self._tiled), precision, mapping, groups)
 
     def _normal_density(self, values: Values, factored: Factored) -> Array:
         spec = self.spec
@@ -318,7 +290,7 @@ class Collapsed(Likelihood):
             rows = slice(*np.searchsorted(which, [done, done + len(factors)]))
             local = which[rows] - done
             shocks = factors[local, -1, :-1] + drawn[rows, :size]
-            drawn[rows, :size], variances = _solved(factors, local, shocks)
+            drawn[rows, :size], variances = solved(factors, local, shocks)
             if groups and kept:
                 combination = self._combination(drawn[rows, :size], mapping[local])
                 drawn[rows, size:] = _effects(groups, local, combination, drawn[rows, size:])

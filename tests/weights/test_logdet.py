@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import bayespatial as bsp
-from bayespatial.likelihood.algebra import cholesky
-from bayespatial.likelihood.collapsed import _factorised, _solved
+from bayespatial.likelihood.algebra import cholesky, factorised, solved
 from bayespatial.weights.inverse import SelectedInverse
 from bayespatial.weights.spectrum import Spectrum
 
@@ -75,14 +74,14 @@ def test_solves_and_variances_from_stacked_bordered_factors(size):
     rng, which = np.random.default_rng(size), np.array([0, 0, 1, 2, 2, 2])
     roots, right = rng.normal(size=(3, size + 1, 2 * size + 2)), rng.normal(size=(6, size))
     stack = roots @ roots.transpose(0, 2, 1)
-    solutions, diagonals = _solved(_factorised(stack.copy()), which, right)
+    solutions, diagonals = solved(factorised(stack.copy()), which, right)
     inner = stack[:, :-1, :-1]
     back = np.einsum("sji,sj->si", np.linalg.cholesky(inner)[which], solutions)
     np.testing.assert_allclose(back, right, atol=1e-9)
     np.testing.assert_allclose(diagonals, np.einsum("kii->ki", np.linalg.inv(inner)))
 
 
-@pytest.mark.parametrize("method", [cholesky, _factorised])
+@pytest.mark.parametrize("method", [cholesky, factorised])
 @pytest.mark.parametrize("size", [3, 41])
 def test_a_matrix_that_is_not_positive_spoils_only_its_own_factor(size, method):
     stack = np.array([4.0, -1.0, 9.0])[:, None, None] * np.eye(size)
