@@ -39,6 +39,7 @@ class Progress:
         self.stage, self._done, self._total = stage, 0, total
         self._start = time.monotonic()
         self._due = self._start + _QUIET_SECONDS if is_shown() else float("inf")
+        self._first: tuple[float, int] | None = None  # the time and the count at the first call
         self._bar: rich.progress.Progress | None = None
         self._cell: Any = None  # IPython's handle on the bar in a notebook
 
@@ -56,14 +57,22 @@ class Progress:
         self._done += steps
         if self._done > self._total:
             self._total = self._done + self._done // 4
-        if (now := time.monotonic()) >= self._due:
-            self._show(now)
+        now = time.monotonic()
+        self._first = self._first or (now, self._done)
+        if now >= self._due:
+            self._show(now, self._text(now, *self._first))
 
-    def _show(self, now: float) -> None:
+    def _text(self, now: float, since: float, first: int) -> str:
+        """The pace leaves out the first call, whose time may have gone to compiling."""
+        count, remaining = f"{self._done:,} of {self._total:,}", self._total - self._done
+        if remaining and self._done == first:
+            return count
+        left = (now - since) * remaining / max(self._done - first, 1)
+        return f"{count}, {timedelta(seconds=round(left))} left"
+
+    def _show(self, now: float, text: str) -> None:
         from rich import console, progress
 
-        left = (now - self._start) * (self._total / max(self._done, 1) - 1)
-        text = f"{self._done:,} of {self._total:,}, {timedelta(seconds=round(left))} left"
         screen = self._bar.console if self._bar else console.Console(stderr=True)
         if not (screen.is_terminal or screen.is_jupyter):
             print(f"{self.stage}: {text}", file=screen.file, flush=True)

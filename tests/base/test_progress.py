@@ -46,11 +46,21 @@ def test_a_terminal_gets_a_bar_and_its_cursor_back(slow_clock, monkeypatch, caps
     monkeypatch.setenv("FORCE_COLOR", "1")
     monkeypatch.setenv("TERM", "xterm")
     with pytest.raises(KeyboardInterrupt), progress.Progress("[bold]y", 4) as report:
-        report(2)
+        report()
+        report()
         raise KeyboardInterrupt
     screen = capsys.readouterr().err
-    assert "[bold]y" in screen and "━" in screen and "2 of 4, 0:00:20 left" in screen
+    assert "[bold]y" in screen and "━" in screen and "2 of 4, 0:00:40 left" in screen
     assert screen.rindex("\x1b[?25h") > screen.rindex("\x1b[?25l")
+
+
+def test_a_slow_first_step_does_not_count_in_the_time_left(monkeypatch, capsys):
+    clock = iter([0, 100, 120])
+    monkeypatch.setattr(progress, "time", type("Clock", (), {"monotonic": lambda: next(clock)}))
+    with progress.Progress("Work", 100) as report:
+        report(10)
+        report(60)
+    assert capsys.readouterr().err == "Work: 10 of 100\nWork: 70 of 100, 0:00:10 left\n"
 
 
 def test_short_work_shows_nothing(fit, capsys):
