@@ -19,7 +19,7 @@ def stretched(prior, factor):
     for name in values.keys() & {"sigma", "lower", "upper", "lam"}:
         values[name] *= 1 / factor if name == "lam" else factor
     other = bsp.Prior(prior.family, **values)
-    other._centred = prior._centred
+    other._centred, other._follows = prior._centred, prior._follows
     return other
 
 
