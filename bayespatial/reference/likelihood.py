@@ -10,6 +10,7 @@ from bayespatial.base.arrays import Array, Values
 from bayespatial.base.checks import check_flag
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError, ConvergenceWarning, warn
+from bayespatial.base.optimize import Mode
 from bayespatial.dependence.fixed import Fixed
 from bayespatial.equation.spec import Spec
 from bayespatial.likelihood.groups import Groups
@@ -18,6 +19,8 @@ from bayespatial.reference.adjustment import described, lag_adjustment, warn_if_
 from bayespatial.reference.dynamic import Correction
 from bayespatial.reference.profile import PenalisedFit, Profile, criteria
 from bayespatial.reference.solution import Solution, flatten, normal_solution
+
+_FLAT = 20  # a standard error of log tau beyond which tau is 0
 
 
 def values_of(spec: Spec, fit: PenalisedFit, coefficients: Array, **strengths: float) -> Values:
@@ -35,6 +38,18 @@ def values_of(spec: Spec, fit: PenalisedFit, coefficients: Array, **strengths: f
     return {name: np.array([v]) for name, v in {**values, "coefficients": coefficients}.items()}
 
 
+def _settled(profile: Profile, mode: Mode) -> Mode:
+    """Rounding decides where the search stops as a tau nears 0, so such a tau goes all the way."""
+    point, covariance = mode.point.copy(), mode.covariance.copy()
+    for j in range(len(profile.spectra), len(point)):
+        further = point + 14.0 * (np.arange(len(point)) == j)  # a thousandth of that tau
+        is_flat = (variance := covariance[j, j]) > (2 * _FLAT) ** 2
+        if is_flat and profile(further[None])[0] > mode.value - 1e-6:
+            point, covariance[j], covariance[:, j] = further, 0, 0
+            covariance[j, j] = variance
+    return Mode(point, mode.value, covariance)
+
+
 class Maximum:
     """`values` are the estimates, less the effects of groups. Their `covariance` is by the delta
     method from the profile's curvature."""
@@ -45,7 +60,7 @@ class Maximum:
         whole = None if restricted else np.flatnonzero(~spec.design.ungrouped.unpenalised)
         self._gram, self._shift, self._groups = stack.plain_gram(whole)
         self._profile = profile = self._profile_of(restricted, self.adjust)
-        mode, design = profile.maximise(), spec.design.ungrouped
+        mode, design = _settled(profile, profile.maximise()), spec.design.ungrouped
         self._intercept = spec.design.intercept  # linear terms stand before any grouped column
         size, spatial = design.size, len(profile.spectra)
         self._uncentre = uncentre = np.eye(size)
@@ -151,7 +166,7 @@ class Maximum:
         if "tau" in values:
             # The likelihood is flat in log tau as tau goes to 0, so there it gives no standard
             # error.
-            at_zero = out.sd["tau"] > 20 * values["tau"]
+            at_zero = out.sd["tau"] > _FLAT * values["tau"]
             out.point = out.point | {"tau": np.where(at_zero, 0.0, values["tau"])}
             out.sd["tau"][at_zero] = np.nan
         if grouped.any():

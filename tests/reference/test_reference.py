@@ -133,3 +133,15 @@ for method in ("ml", "reml", "2sls"):
 assert not {{"pymc", "pytensor", "arviz"}} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+@pytest.mark.parametrize("method", ["ml", "reml"])
+@pytest.mark.parametrize("groups", [6, 150])
+def test_groups_that_do_not_differ_leave_least_squares(groups, method):
+    rng, g = np.random.default_rng(groups), np.arange(4 * groups) % groups
+    data = pd.DataFrame(rng.normal(size=(len(g), 2)), columns=["x", "y"])
+    data = (data - 0.9 * data.groupby(g).transform("mean")).assign(g=g)
+    found = bsp.Model("y ~ x + re(g)", data).estimate(method).summary()["estimate"]
+    assert found["tau[re(g)]"] == 0
+    expected = np.polyfit(data["x"], data["y"], 1)
+    np.testing.assert_allclose(found[["x", "Intercept"]], expected, rtol=0, atol=1e-12)
