@@ -39,7 +39,7 @@ class Progress:
         self.stage, self._done, self._total = stage, 0, total
         self._start = time.monotonic()
         self._due = self._start + _QUIET_SECONDS if is_shown() else float("inf")
-        self._first: tuple[float, int] | None = None  # the time and the count at the first call
+        self._last, self._slowest = self._start, (0.0, 1)  # one call's seconds and steps
         self._bar: rich.progress.Progress | None = None
         self._cell: Any = None  # IPython's handle on the bar in a notebook
 
@@ -58,16 +58,19 @@ class Progress:
         if self._done > self._total:
             self._total = self._done + self._done // 4
         now = time.monotonic()
-        self._first = self._first or (now, self._done)
+        if steps:
+            calls = (now - self._last, steps), self._slowest
+            self._last, self._slowest = now, max(calls, key=lambda call: call[0] / call[1])
         if now >= self._due:
-            self._show(now, self._text(now, *self._first))
+            self._show(now, self._text(now - self._start))
 
-    def _text(self, now: float, since: float, first: int) -> str:
-        """The pace leaves out the first call, whose time may have gone to compiling."""
+    def _text(self, elapsed: float) -> str:
+        """The pace leaves out the slowest call, whose time may have gone to compiling."""
         count, remaining = f"{self._done:,} of {self._total:,}", self._total - self._done
-        if remaining and self._done == first:
+        seconds, steps = elapsed - self._slowest[0], self._done - self._slowest[1]
+        if remaining and steps < 1:
             return count
-        left = (now - since) * remaining / max(self._done - first, 1)
+        left = seconds * remaining / max(steps, 1)
         return f"{count}, {timedelta(seconds=round(left))} left"
 
     def _show(self, now: float, text: str) -> None:

@@ -54,13 +54,17 @@ def test_a_terminal_gets_a_bar_and_its_cursor_back(slow_clock, monkeypatch, caps
     assert screen.rindex("\x1b[?25h") > screen.rindex("\x1b[?25l")
 
 
-def test_a_slow_first_step_does_not_count_in_the_time_left(monkeypatch, capsys):
-    clock = iter([0, 100, 120])
+@pytest.mark.parametrize(
+    ("times", "first"),
+    [([0, 100, 101, 120], "10 of 100"), ([0, 1, 101, 120], "20 of 100, 0:00:08 left")],
+)
+def test_one_slow_step_does_not_count_in_the_time_left(times, first, monkeypatch, capsys):
+    clock = iter(times)
     monkeypatch.setattr(progress, "time", type("Clock", (), {"monotonic": lambda: next(clock)}))
     with progress.Progress("Work", 100) as report:
-        report(10)
-        report(60)
-    assert capsys.readouterr().err == "Work: 10 of 100\nWork: 70 of 100, 0:00:10 left\n"
+        for steps in (10, 10, 50):
+            report(steps)
+    assert capsys.readouterr().err == f"Work: {first}\nWork: 70 of 100, 0:00:10 left\n"
 
 
 def test_short_work_shows_nothing(fit, capsys):
