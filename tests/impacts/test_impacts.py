@@ -72,12 +72,13 @@ def test_linear_impacts_follow_the_textbook_formula_draw_by_draw(kind):
             np.testing.assert_allclose(found, averages(effects), rtol=1e-7)
 
 
+@pytest.mark.versions
 def test_posterior_impacts_pass_through_smooths():
     data, W, matrix = world(40)
     fit = bsp.Model(FORMULAS[1], data, lag=W).sample(100, seed=1)
     effects = dense_effects(fit, take(fit.draws.values, slice(7, 8)), data, matrix, "z")
-    draws = fit.impact_draws("z").posterior.isel(chain=0, draw=7, variable=0)
-    found = [draws[effect] for effect in ("direct", "indirect", "total")]
+    draws = fit.impact_draws("z").posterior
+    found = [draws[effect].sel(variable="z")[0, 7] for effect in ("direct", "indirect", "total")]
     np.testing.assert_allclose(found, averages(effects), rtol=1e-5)
 
 

@@ -80,7 +80,7 @@ def test_impacts_are_finite_differences_of_the_expected_response(family):
             changes(dense_responses(family, d), data, column, ends) / width
             for _, d in draws.iterrows()
         ]
-        found = every.sel(variable=name, draw=0)
+        found = {own: every[own].sel(variable=name, draw=0) for own in ("direct", "total")}
         np.testing.assert_allclose(found["direct"], [c.diagonal().mean() for c in own], 1e-4, 1e-8)
         np.testing.assert_allclose(found["total"], [c[:, -1].mean() for c in own], 1e-4, 1e-8)
         matrix, total = np.mean(own, axis=0)[:, :-1], np.mean(own, axis=0)[:, -1]

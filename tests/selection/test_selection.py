@@ -1,6 +1,7 @@
 """select_weights: its evidence against quadrature, its averages, and what it says in doubt."""
 
 import warnings
+from itertools import accumulate
 
 import numpy as np
 import pandas as pd
@@ -51,9 +52,10 @@ def quadrature(data, w, log_sd=0.0):
     scale = np.exp(-log_sd * x[:, 0])
     rho, sigma = np.linspace(-0.995, 0.995, 200), np.arange(0.005, 4, 0.01)
     columns = np.c_[np.full(n, 10), 5 * x] * y.std()
-    basis, (roots, vectors) = np.linalg.qr(columns)[0], np.linalg.eig(w)
-    on_roots = basis.T @ vectors * np.linalg.solve(vectors, basis).T
-    factors = np.exp(np.log(1 - rho[:, None] * roots) @ on_roots.T).real  # from q' log(I - A) q
+    # q' log(I - A) q by its series, since nearest neighbours can lack a full set of eigenvectors
+    basis, powers = np.linalg.qr(columns)[0], np.arange(1, 2500)
+    moments = np.sum(list(accumulate(powers, lambda q, _: w @ q, initial=basis))[1:] * basis, 1)
+    factors = np.exp(-(rho[:, None] ** powers / powers) @ moments)
     axes, lengths, _ = np.linalg.svd(scale[:, None] * columns * factors[:, None], False)
     errors = ((y - y.mean()) - rho[:, None] * (w @ y - y.mean())) * scale
     along = (errors[:, None] @ axes) ** 2
