@@ -13,10 +13,9 @@ import scipy.sparse as sp
 from bayespatial.base.arrays import Array, Sparse
 from bayespatial.base.jit import compiled
 from bayespatial.base.parallel import scratch_zeros
-from bayespatial.weights.logdet import sparse_order
+from bayespatial.weights.logdet import LEAST_PIVOT, sparse_order
 
 _MOST_PIVOTS = 48  # of a front
-_LEAST_PIVOT = 1e-4
 
 
 class _Layout(NamedTuple):
@@ -261,7 +260,7 @@ class Fronts:
         store[:, self._diagonal] = 1 + store[0, self._diagonal]
         store = store[:1] if np.array_equal(*store) else store
         _factorise(self._layout, store)
-        return store if (store[0, self._diagonal] > _LEAST_PIVOT).all() else None
+        return store if (store[0, self._diagonal] > LEAST_PIVOT).all() else None
 
     def logdet(self, entries: Array) -> float | None:
         store = self._factors(entries)

@@ -130,6 +130,8 @@ class SelectedInverse:
             from bayespatial.weights.envelope import invert
 
             sums = invert(store, on_diagonal[self._order] - np.arange(self.n), self._reach)
+            if not len(sums):
+                return self._sweep(links, 1.0)
         else:
             sums = self._invert_by_blocks(store, links, radius)
         return Multiplier(store[on_diagonal][None], store[opposite][None], sums[self._rank])

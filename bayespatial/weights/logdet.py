@@ -17,6 +17,7 @@ from bayespatial.base.parallel import threaded
 # In u = arctanh(rho r) the log-determinant is analytic in a strip, so short panels converge fast.
 PANEL_EDGES = np.array([-8.0, -5, -3, -2, -1, 0, 1, 2, 3, 5, 8])
 PANEL_DEGREE = 12
+LEAST_PIVOT = 1e-4  # of I - A, that a method without pivoting may trust
 _THREADED_UNITS = 2000
 
 

@@ -41,11 +41,12 @@ def test_maps(kind):
     check(stable(graph(kind, points, rng)), sp.csr_array(graph("binary", points, rng)))
 
 
-def test_a_small_pivot_is_left_to_a_method_that_pivots(monkeypatch):
+@pytest.mark.parametrize("frontal_work", [0, np.inf], ids=["fronts", "envelope"])
+def test_a_small_pivot_is_left_to_a_method_that_pivots(monkeypatch, frontal_work):
     block = np.array([[1.0, 1], [-1, -1]])  # of radius 0, and with a first pivot of 0
     links = sp.csr_array(sp.block_diag([block, block[::-1, ::-1]] * 90))
     assert Fronts(links).logdet(links.data) is None
-    monkeypatch.setattr(inverse, "_FRONTAL_WORK", 0)
+    monkeypatch.setattr(inverse, "_FRONTAL_WORK", frontal_work)
     found = inverse.SelectedInverse(links, None, may_compile=True)(links, 0.0)
     np.testing.assert_allclose(found.diagonal[0], np.linalg.inv(np.eye(360) - links).diagonal())
 
