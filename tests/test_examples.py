@@ -35,7 +35,7 @@ def test_the_raw_pymc_example_has_a_density():
     assert np.isfinite(natural_density(names["graph"])(point))
 
 
-@pytest.mark.notebooks
+@pytest.mark.slow
 def test_the_raw_pymc_example_undoes_the_attenuation():
     names = {}
     exec(examples("docs/raw-pymc.md"), names)
@@ -54,6 +54,7 @@ def test_a_program_in_models_samples_the_notebooks_posterior(name, monkeypatch):
     assert found["worst gap, in Monte Carlo errors"] < 4.5
 
 
+@pytest.mark.notebooks
 @pytest.mark.versions
 @pytest.mark.parametrize("name", ["basile", "debarsy_ertur", "koroglu_sun"])
 def test_a_program_in_models_has_a_density(name):

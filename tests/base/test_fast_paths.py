@@ -65,6 +65,7 @@ def test_the_splines_are_those_of_scipy(k):
     np.testing.assert_allclose(PSpline(x, k).slopes(x), spline(position, 1) / 1.002, atol=1e-11)
 
 
+@pytest.mark.notebooks
 @pytest.mark.parametrize("noise", ["normal", "student"])
 def test_threads_change_no_result(noise, monkeypatch):
     data, W, _ = world(700)

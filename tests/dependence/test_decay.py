@@ -167,6 +167,7 @@ def test_no_mode_is_missed_when_rho_is_negative():
         assert max(mode.value for mode in sampler.find_modes()) > truth - 0.01
 
 
+@pytest.mark.notebooks
 @pytest.mark.filterwarnings("ignore::bayespatial.ConvergenceWarning")
 def test_the_impacts_of_a_large_decay_are_interpolated_between_a_few_draws():
     data, z, _ = simulated(520)
@@ -196,6 +197,7 @@ def test_the_unit_of_distance_leaves_the_posterior_density_as_it_is(options):
     np.testing.assert_allclose(*found, atol=1e-8)
 
 
+@pytest.mark.notebooks
 def test_a_monotone_spline_falls_in_every_draw_and_ends_at_the_cutoff():
     lag = bsp.Decay(SMALL_Z, "spline", monotone=True, cutoff=2.5)
     fit = sampled(bsp.Model("y ~ x + w", SMALL, lag=lag, priors={"rho": "Uniform(0, 1)"}))
@@ -219,6 +221,7 @@ def test_it_beats_a_wrong_fixed_matrix_and_is_saved(fit, tmp_path):
     np.testing.assert_allclose(line.get_ydata(), fit.weight_curve()["estimate"])
 
 
+@pytest.mark.notebooks
 @pytest.mark.versions
 def test_the_priors_band_is_that_of_the_priors_written_out():
     priors = {"rho": "Uniform(0, 1)", "tau[W(x)]": "Exponential(2)"}

@@ -131,6 +131,7 @@ def test_bad_mixtures_are_explained(small):
         bsp.Model(FORMULA, data, lag=bsp.Mixture(candidates)).estimate("gmm")
 
 
+@pytest.mark.notebooks
 @pytest.mark.parametrize("rho", [0.6, 0.9])
 def test_a_large_mixture_interpolates_its_multiplier(rho):
     data, candidates = rivals(520)

@@ -61,6 +61,7 @@ def model_of(terms="x + g + s(z, k=5)", n=60, **options):
     return bsp.Model(f"y ~ {terms}", data, **options)
 
 
+@pytest.mark.notebooks
 @pytest.mark.parametrize(
     "options",
     [
@@ -192,6 +193,7 @@ def container(posterior, y=None):
     return compat.container({"posterior": posterior, **observed})
 
 
+@pytest.mark.notebooks
 @pytest.mark.parametrize(
     "options",
     [

@@ -69,6 +69,7 @@ def changes(responses, data, column, ends):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.versions
 def test_impacts_are_finite_differences_of_the_expected_response(family):
     fit, data, _, _ = fitted(family)
     draws = fit.parameter_draws().iloc[[0, 20]]
@@ -104,6 +105,7 @@ def test_impacts_are_finite_differences_of_the_expected_response(family):
     assert found == pytest.approx(latent[:, -1].mean())
 
 
+@pytest.mark.notebooks
 @pytest.mark.parametrize("family", FAMILIES)
 def test_curves_predictions_and_residuals_follow_dense_algebra(family):
     fit, data, _, _ = fitted(family)
@@ -211,6 +213,7 @@ def test_a_probits_intervals_are_for_the_probability_unless_asked():
     assert fit.predict(scale="latent")["lower"].min() < -1
 
 
+@pytest.mark.notebooks
 def test_a_predictive_check_sees_too_many_zeros_and_agrees_with_plain_replicates():
     data, W, _ = towns("poisson", 300, sigma=0.3)
     rng = np.random.default_rng(0)

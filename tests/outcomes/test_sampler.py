@@ -128,6 +128,7 @@ def agrees(draws, reference):
     within_error(table, means, list(reference["sd"].values()))
 
 
+@pytest.mark.notebooks
 def test_a_tobit_and_its_impacts_agree_with_an_exact_gibbs_sampler():
     data, W = bsp.read_table(DATA / "tobit_sim.csv", id="id"), bsp.Weights.read(DATA / "knn6.gal")
     fit = bsp.Model("y ~ x1 + x2", data, lag=W, family="tobit", adjust=False).sample(seed=1)

@@ -45,6 +45,7 @@ def fit_of(kind):
 KINDS = ["mixed priors", "absorbed", "limited"]
 
 
+@pytest.mark.notebooks
 @pytest.mark.parametrize("kind", [*KINDS, pytest.param("full", marks=pytest.mark.slow)])
 def test_pymcs_posterior_predictive_is_ours(kind):
     fit = fit_of(kind)

@@ -47,6 +47,7 @@ def test_the_lucas_posterior_converges_at_default_settings(lucas_fit):
     assert "beta[baths]" in az.summary(lucas_fit.idata, ["beta"]).index
 
 
+@pytest.mark.notebooks
 @pytest.mark.versions
 @pytest.mark.parametrize(
     "options",

@@ -39,6 +39,7 @@ def test_local_moves_find_tails_that_their_starts_lack():
     assert not stuck.run(20, 0.5, 2)[2]
 
 
+@pytest.mark.notebooks
 @pytest.mark.parametrize(
     "formula, options",
     [

@@ -78,6 +78,7 @@ def test_the_evidence_matches_quadrature(close):
     assert list(table["elpd_loo"]) == [fit.loo().elpd_loo for fit in selection.fits.values()]
 
 
+@pytest.mark.notebooks
 @undecided
 @pytest.mark.parametrize("method", ["collapsed", pytest.param("nuts", marks=pytest.mark.slow)])
 def test_the_evidence_under_a_variance_formula_matches_quadrature(close, method):

@@ -79,6 +79,7 @@ def test_groups_effects_join_the_equations_as_clustered_errors_do(correlation):
     assert_same_correlations(fit, peer.loc[rows, rows])
 
 
+@pytest.mark.notebooks
 @settings(max_examples=6, deadline=None, derandomize=True)
 @given(
     st.integers(0, 99),

@@ -136,7 +136,7 @@ def test_saved_fits_give_the_same_tables(fits, tmp_path):
 
 
 @pytest.mark.notebooks
-@pytest.mark.parametrize("name", ["local", pytest.param("posterior", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", ["local", "posterior"])
 def test_a_fresh_process_loads_a_fit_and_an_estimate_needs_no_pymc(fits, name, tmp_path):
     fits[name].save(tmp_path / "fit.nc")
     code = "import sys, bayespatial as b; print(b.load(sys.argv[1])); print('pymc' in sys.modules)"

@@ -277,6 +277,7 @@ def point_and_density(system):
     return {name: value[None] for name, value in values.items()}, density
 
 
+@pytest.mark.notebooks
 @pytest.mark.versions
 @pytest.mark.parametrize("likelihood", ["full", "limited"])
 def test_the_pymc_model_is_the_multivariate_t_with_its_jacobian(likelihood):
