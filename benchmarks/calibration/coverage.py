@@ -183,7 +183,7 @@ def summarised(rows):
     for label, own in rows.groupby("fit", sort=False):
         by = dict(list(own.groupby("row")))
         out[label] = {"sets": len(by["rho"]), "warned": by["rho"]["warned"].sum()}
-        for row in ("rho", "total"):
+        for row in ["rho", *EFFECTS]:
             error = by[row]["error"]
             out[label][f"{row}: bias"] = f"{error.mean():.3f}"
             out[label][f"{row}: RMSE"] = f"{np.sqrt((error**2).mean()):.3f}"
