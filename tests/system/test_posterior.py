@@ -58,12 +58,20 @@ def test_irrelevant_instruments_give_wide_intervals_and_say_why():
         fit = system.sample(200, chains=8, tune=50, seed=1, progressbar=False)
     said = " ".join(str(w.message) for w in caught if w.category is bsp.IdentificationWarning)
     assert "weak for y1: y2" in said and "mostly its prior" in said
-    assert "weak for y1: y2" in repr(fit)
+    assert "weak for y1: y2" in repr(fit) and "second mode" not in said
     table = fit.summary().loc[["y1: y2", "y2: y1"]]
     assert (table["upper"] - table["lower"] > 2).all()
     assert (table["lower"] < [0.4, -0.3]).all() and (table["upper"] > [0.4, -0.3]).all()
     with pytest.warns(bsp.IdentificationWarning, match="changes its sign"):
         fit.impacts()
+
+
+@pytest.mark.slow
+def test_the_full_likelihood_warns_of_its_mirror_when_instruments_are_weak():
+    system = bsp.System(TWO, two(150, strength=0.0), likelihood="full")
+    with pytest.warns(bsp.IdentificationWarning, match="second mode"):
+        fit = system.sample(20, chains=2, tune=20, seed=1, progressbar=False)
+    assert "second mode" in repr(fit)
 
 
 def test_the_share_of_the_prior_is_its_share_of_the_precision():

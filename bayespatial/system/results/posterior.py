@@ -328,7 +328,14 @@ def system_posterior_of(system: "System", run: Run) -> SystemPosterior:
 
 
 def _cautions(fit: SystemPosterior) -> list[str]:
-    found = weak_instruments(fit.instrument_strength()), _led_by_prior(fit.prior_shares())
+    weak = weak_instruments(fit.instrument_strength())
+    if weak and fit.spec.full:
+        weak += (
+            " With feedback, the full likelihood may then have a second mode, in which equations "
+            "swap roles. The chains start together and do not cross to it, so the intervals can be "
+            "far too narrow even if they converge. Compare with the default likelihood."
+        )
+    found = weak, _led_by_prior(fit.prior_shares())
     vectors = fit.spec.parameters.vectors
     named = [replace(vector, name=name) for name, vector in vectors.items() if vector.labels]
     return [*filter(None, found), *pressed_priors(named, fit.draws.values)]
