@@ -12,6 +12,7 @@ from systems import LINKS, THREE, TWO, quietly, short, three, two, within
 import bayespatial as bsp
 from bayespatial.base import compat
 from bayespatial.base.draws import Draws
+from bayespatial.system.sampling.nuts import two_stage_start
 
 
 def wave(z):
@@ -66,8 +67,17 @@ def test_irrelevant_instruments_give_wide_intervals_and_say_why():
         fit.impacts()
 
 
+def test_nuts_starts_at_two_stage_least_squares_when_feedback_inflates_the_responses():
+    priors = {"y1: x1": "Normal(0, 2)", "y2: x2": "Normal(0, 2)"}
+    system = bsp.System(TWO, two(300, (2.0, 0.495)), likelihood="full", priors=priors)
+    parameters, rows = system.spec.parameters, ["y1: y2", "y1: x1", "y2: y1", "y2: x2"]
+    found = pd.Series(two_stage_start(parameters), parameters.vectors["beta"].labels)[rows]
+    peer = system.estimate("2sls").summary().loc[rows]
+    assert ((found - peer["estimate"]).abs() < peer["sd"]).all()
+
+
 @pytest.mark.slow
-def test_the_full_likelihood_warns_of_its_mirror_when_instruments_are_weak():
+def test_the_full_likelihood_warns_of_a_second_mode_when_instruments_are_weak():
     system = bsp.System(TWO, two(150, strength=0.0), likelihood="full")
     with pytest.warns(bsp.IdentificationWarning, match="second mode"):
         fit = system.sample(20, chains=2, tune=20, seed=1, progressbar=False)

@@ -331,9 +331,9 @@ def _cautions(fit: SystemPosterior) -> list[str]:
     weak = weak_instruments(fit.instrument_strength())
     if weak and fit.spec.full:
         weak += (
-            " With feedback, the full likelihood may then have a second mode, in which equations "
-            "swap roles. The chains start together and do not cross to it, so the intervals can be "
-            "far too narrow even if they converge. Compare with the default likelihood."
+            " With feedback, the full likelihood may then have a second mode. The chains start "
+            "together and may never reach it, so the intervals can be far too narrow even if they "
+            "converge. Compare with the default likelihood."
         )
     found = weak, _led_by_prior(fit.prior_shares())
     vectors = fit.spec.parameters.vectors

@@ -12,6 +12,8 @@ from bayespatial.likelihood.graph.variables import start
 from bayespatial.priors import free_values
 from bayespatial.system.parameters import DIMS, Parameters
 
+_ROUNDS = 5
+
 
 def two_stage_start(parameters: Parameters) -> Array:
     """`fixed` at each equation's 2SLS estimate, which the instruments put in the right mode."""
@@ -23,10 +25,14 @@ def two_stage_start(parameters: Parameters) -> Array:
         exogenous = r.equation.exogenous_matrix(r.equation.design)
         basis = np.linalg.qr(np.c_[exogenous, r.equation.linear_form[3]])[0]
         mean, sd = r.mean.prior_mean[r.mean.fixed], r.mean.sd[r.mean.fixed]
-        # The prior, as extra rows, keeps a weakly identified start within reason.
-        rows = np.r_[basis.T @ columns * sd / r.y.std(), np.eye(len(sd))]
-        target = np.r_[basis.T @ (r.y - columns @ mean) / r.y.std(), np.zeros(len(sd))]
-        values[spans[r.mean]] = mean + sd * np.linalg.lstsq(rows, target)[0]
+        scaled, rest, noise = columns * sd, r.y - columns @ mean, r.y.std()
+        # The prior, as extra rows, keeps a weakly identified start within reason. Strong feedback
+        # makes y vary far more than its noise, so each round weighs it by the last one's residuals.
+        for _ in range(_ROUNDS):
+            rows = np.r_[basis.T @ scaled, noise * np.eye(len(sd))]
+            step = np.linalg.lstsq(rows, np.r_[basis.T @ rest, np.zeros(len(sd))])[0]
+            noise = min(noise, (rest - scaled @ step).std())
+        values[spans[r.mean]] = mean + sd * step
     return values
 
 
