@@ -26,11 +26,11 @@ def two_stage_start(parameters: Parameters) -> Array:
         basis = np.linalg.qr(np.c_[exogenous, r.equation.linear_form[3]])[0]
         mean, sd = r.mean.prior_mean[r.mean.fixed], r.mean.sd[r.mean.fixed]
         scaled, rest, noise = columns * sd, r.y - columns @ mean, r.y.std()
+        seen, target = basis.T @ scaled, np.r_[basis.T @ rest, np.zeros(len(sd))]
         # The prior, as extra rows, keeps a weakly identified start within reason. Strong feedback
         # makes y vary far more than its noise, so each round weighs it by the last one's residuals.
         for _ in range(_ROUNDS):
-            rows = np.r_[basis.T @ scaled, noise * np.eye(len(sd))]
-            step = np.linalg.lstsq(rows, np.r_[basis.T @ rest, np.zeros(len(sd))])[0]
+            step = np.linalg.lstsq(np.r_[seen, noise * np.eye(len(sd))], target)[0]
             noise = min(noise, (rest - scaled @ step).std())
         values[spans[r.mean]] = mean + sd * step
     return values
