@@ -105,6 +105,7 @@ def test_impacts_are_those_of_each_draws_dense_multiplier(fit):
         assert found["total"].to_numpy()[0, s, 0] == pytest.approx(effects.sum() / N)
 
 
+@pytest.mark.notebooks
 def test_every_draw_is_stable_even_at_the_edge():
     data, z, _ = simulated(60, radius=0.999, noise=1.0)
     fit = sampled(bsp.Model("y ~ x + w", data, lag=bsp.Decay(z, k=2)))

@@ -273,6 +273,7 @@ def test_a_panel_with_effects_and_a_mixture_saves_what_it_has_kept_of_z(tmp_path
         fit.add_log_likelihood()
 
 
+@pytest.mark.notebooks
 def test_select_weights_and_compare_go_by_leave_one_out():
     data, W, M = towns("probit", 300)
     sides = data["x"] + np.random.default_rng(1).normal(size=300)

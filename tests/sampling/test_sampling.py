@@ -136,7 +136,6 @@ def test_the_posterior_and_evidence_match_quadrature(kind):
         assert summary.loc[name, "sd"] == pytest.approx(sd, abs=4 * error)
 
 
-@pytest.mark.versions
 @pytest.mark.notebooks
 def test_poor_weights_fall_back_to_nuts_which_agrees(monkeypatch):
     data, W, _ = world(60)

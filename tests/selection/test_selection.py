@@ -279,7 +279,7 @@ def test_the_plain_program_has_the_same_posterior():
     noise = TFP[TFP.index("~") :]
     ours = bsp.Model(TFP, data, lag=candidates["trade"], noise=noise).sample(**QUIET).summary()
     model = plain_program()["build"](data, candidates["trade"], heteroskedastic=True)
-    plain = compat.nuts(model, draws=1000, tune=500, chains=4, seed=1)["posterior"]
+    plain = compat.nuts(model, {}, 1, draws=1000, tune=500, chains=4)["posterior"]
     for row, draws in {
         "rho": plain["rho"],
         "log(rd_share)": plain["beta"].sel(term="rd"),

@@ -38,7 +38,7 @@ def assert_same_correlations(fit, covariance):
 
 
 @pytest.mark.notebooks
-@pytest.mark.parametrize("correlation", [-0.8, 0.8])
+@pytest.mark.parametrize("correlation", [pytest.param(-0.8, marks=pytest.mark.slow), 0.8])
 def test_impacts_and_predictions_have_the_spread_of_three_stage_least_squares(correlation):
     system = bsp.System(TWO, feedback(correlation, 1600), tails="normal")  # the peer is asymptotic
     fit, peer = many(system), system.estimate("3sls", covariance="classical")

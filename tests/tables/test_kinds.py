@@ -85,6 +85,7 @@ def recast(draw):
     return data.set_axis(data.index.astype(index)), W
 
 
+@pytest.mark.notebooks
 @settings(max_examples=40)
 @given(recast())
 def test_a_dtype_changes_nothing(case):

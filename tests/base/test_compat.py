@@ -1,0 +1,24 @@
+"""The two ways into nutpie, on a model that is small enough to compile on every version of PyMC."""
+
+import numpy as np
+import pymc as pm
+import pytest
+
+from bayespatial.base import compat
+from bayespatial.base.mixing import ess_and_rhat
+
+
+@pytest.mark.notebooks
+@pytest.mark.versions
+@pytest.mark.parametrize("sample", [compat.nuts, compat.nuts_from])
+def test_nuts_draws_from_the_mode_in_which_it_starts(sample):
+    with pm.Model() as model:
+        x = pm.Flat("x")
+        pm.Potential("modes", -0.5 * pm.math.minimum((x + 1000) ** 2, x**2))
+    options = {"draws": 500, "tune": 300, "chains": 2, "progressbar": False}
+    found = sample(model, {"x": np.array(-999.0)}, seed=1, **options)
+    draws = found["posterior"]["x"].to_numpy()
+    assert draws.shape == compat.sampler_statistics(found)["diverging"].shape == (2, 500)
+    error = 1 / np.sqrt(ess_and_rhat(draws[..., None])[0][0])
+    assert draws.mean() == pytest.approx(-1000, abs=4 * error)
+    assert draws.std() == pytest.approx(1, abs=4 * error)
