@@ -90,6 +90,8 @@ def main():
     parser.add_argument("--n-jobs", type=int, default=1)
     parser.add_argument("--keep", type=Path, help="a folder for the ranks of each case")
     arguments, cases, rows = parser.parse_args(), systems(), {}
+    if arguments.keep:
+        arguments.keep.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore")
     # The bands are those of the whole study, even if only some of its cases are run.
     checks = sum(len(true_values(name, bsp.simulate(s, seed=0))) for name, s in cases.items())
