@@ -41,6 +41,12 @@ def measured(*command: object, timeout: float | None = None) -> dict:
     return json.loads(done.stdout.splitlines()[-1])
 
 
+def made_folder(name: str) -> Path:
+    """An argument's folder, made at once so that a long study cannot fail for the lack of it."""
+    Path(name).mkdir(parents=True, exist_ok=True)
+    return Path(name)
+
+
 def checked_out(commit: str, folder: Path) -> Path:
     """A folder that holds the package as it was at a commit."""
     archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)

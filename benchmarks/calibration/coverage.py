@@ -12,7 +12,6 @@ import time
 import warnings
 from dataclasses import dataclass, field
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -20,7 +19,7 @@ import scipy.sparse as sp
 from joblib import Parallel, delayed
 
 import bayespatial as bsp
-from benchmarks.report import markdown
+from benchmarks.report import made_folder, markdown
 
 COORDS, BATCH = ("east", "north"), 10
 EFFECTS = ["direct", "indirect", "total"]
@@ -198,7 +197,7 @@ def main():
     parser.add_argument("--designs", nargs="+", choices=list(DESIGNS), default=list(DESIGNS))
     parser.add_argument("--data-sets", type=int, default=300, help="a third for learned weights")
     parser.add_argument("--n-jobs", type=int, default=1)
-    parser.add_argument("--keep", type=Path, help="a folder for the errors of each design")
+    parser.add_argument("--keep", type=made_folder, help="a folder for the errors of each design")
     arguments, tables = parser.parse_args(), {}
     for name in arguments.designs:
         total, started = (

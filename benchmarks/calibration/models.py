@@ -12,7 +12,6 @@ import contextlib
 import copy
 import time
 import warnings
-from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -21,7 +20,7 @@ from joblib import Parallel, delayed
 
 import bayespatial as bsp
 from benchmarks.calibration.ranks import rank, verdict
-from benchmarks.report import markdown
+from benchmarks.report import made_folder, markdown
 
 UNITS, KEPT, BATCH = 60, 99, 25
 # A wrong Jacobian pushes these away from 0. Over a symmetric prior, only their sizes show that.
@@ -131,7 +130,7 @@ def main():
     parser.add_argument("--cases", nargs="+", choices=list(models()), default=list(models()))
     parser.add_argument("--replications", type=int, default=500, help="a fifth of it for NUTS")
     parser.add_argument("--n-jobs", type=int, default=1)
-    parser.add_argument("--keep", type=Path, help="a folder for the ranks of each case")
+    parser.add_argument("--keep", type=made_folder, help="a folder for the ranks of each case")
     arguments = parser.parse_args()
     # The bands are those of the whole study, even if only some of its cases are run.
     truths = [bsp.simulate(model, seed=0) for name, model in models().items() if name != BROKEN]

@@ -11,7 +11,6 @@ no model that can generate data: "feedback" draws them from the full model, whos
 import argparse
 import time
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -20,7 +19,7 @@ from joblib import Parallel, delayed
 import bayespatial as bsp
 from bayespatial.system.reference.moments import weak_instruments
 from benchmarks.calibration.ranks import rank, verdict
-from benchmarks.report import markdown
+from benchmarks.report import made_folder, markdown
 
 COUNTRIES, PERIODS, KEPT = 20, 6, 99
 WEAK = "warned of weak instruments"
@@ -88,10 +87,8 @@ def main():
     parser.add_argument("--cases", nargs="+", choices=OPTIONS, default=list(OPTIONS))
     parser.add_argument("--replications", type=int, default=500, help="a fifth of it for NUTS")
     parser.add_argument("--n-jobs", type=int, default=1)
-    parser.add_argument("--keep", type=Path, help="a folder for the ranks of each case")
+    parser.add_argument("--keep", type=made_folder, help="a folder for the ranks of each case")
     arguments, cases, rows = parser.parse_args(), systems(), {}
-    if arguments.keep:
-        arguments.keep.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore")
     # The bands are those of the whole study, even if only some of its cases are run.
     checks = sum(len(true_values(name, bsp.simulate(s, seed=0))) for name, s in cases.items())
