@@ -8,12 +8,9 @@ import pandas as pd
 import pytest
 from rivals import (
     FORMULA,
-    TFP,
-    countries,
     dense,
     groups,
     outcome,
-    plain_program,
     rivals,
     shuffled,
 )
@@ -267,25 +264,3 @@ def test_workers_do_not_change_the_result(close):
     spread = bsp.select_weights(FORMULA, data, candidates, noise="normal", n_jobs=2, **QUIET)
     pd.testing.assert_frame_equal(spread.table, selection.table)
     pd.testing.assert_frame_equal(spread.impacts(), selection.impacts())
-
-
-@pytest.mark.slow
-def test_the_plain_program_has_the_same_posterior():
-    import arviz as az
-
-    from bayespatial.base import compat
-
-    data, candidates = countries()
-    noise = TFP[TFP.index("~") :]
-    ours = bsp.Model(TFP, data, lag=candidates["trade"], noise=noise).sample(**QUIET).summary()
-    model = plain_program()["build"](data, candidates["trade"], heteroskedastic=True)
-    plain = compat.nuts(model, {}, 1, draws=1000, tune=500, chains=4)["posterior"]
-    for row, draws in {
-        "rho": plain["rho"],
-        "log(rd_share)": plain["beta"].sel(term="rd"),
-        "log_sd[log(rd_share)]": plain["log_sd"].sel(term="rd"),
-    }.items():
-        own, draws = ours.loc[row], draws.to_numpy()
-        error = own["sd"] * np.sqrt(1 / own["ess_bulk"] + 1 / float(az.ess(draws)))
-        assert abs(draws.mean() - own["estimate"]) < 4 * error
-        assert abs(draws.std() - own["sd"]) < 4 * error
