@@ -39,8 +39,10 @@ def by_spreg(data, W):
 
     weights = libpysal.weights.W.from_sparse(W.sparse)
     weights.transform = "r"
+    # Dummies, since the last spreg for Python 3.11 has no option for the periods' effects.
+    X = np.c_[data["x"], pd.get_dummies(data["year"], drop_first=True, dtype=float)]
     started = time.perf_counter()
-    fit = spreg.ML_LagFE(data[["y"]].to_numpy(), data[["x"]].to_numpy(), weights, time_effects=True)
+    fit = spreg.ML_LagFE(data[["y"]].to_numpy(), X, weights)
     return {"seconds": time.perf_counter() - started, "rho or lambda": float(fit.rho)}
 
 

@@ -84,6 +84,7 @@ def main():
         print(json.dumps(run(arguments.run)))
         return
     if arguments.sizes:
+        measured(sys.executable, "-m", __spec__.name, "--run", 10**4)  # fills Numba's cache
         lucas = measured(sys.executable, "-m", speed.__name__, "--run", "ps_sar")["seconds"] / 3510
         runs = {
             n: measured(sys.executable, "-m", __spec__.name, "--run", n) for n in arguments.sizes
