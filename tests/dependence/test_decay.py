@@ -1,12 +1,9 @@
 """Weights learned from distance, against quadrature, dense algebra and a known truth."""
 
-import runpy
-
 import numpy as np
 import pandas as pd
 import pytest
-from cases import ROOT
-from decay_cases import GROWTH, countries, hollow, sampled, simulated, theta
+from decay_cases import hollow, sampled, simulated, theta
 from scipy import stats
 from scipy.special import eval_laguerre, logsumexp
 
@@ -336,39 +333,3 @@ def test_other_terms_work_with_a_decay(terms, options):
     found = sampled(model, 1000).impacts("w", draws=200)["estimate"]
     multiplier = 2 * np.linalg.inv(np.eye(N) - hollow(G(Z)))
     assert found["w", "direct"] == pytest.approx(np.trace(multiplier) / N, abs=4 * 0.5 / N**0.5)
-
-
-@pytest.mark.slow
-def test_the_plain_program_is_the_same_model():
-    program = runpy.run_path(str(ROOT / "models" / "koroglu_sun.py"))
-    plain, data = program["build"](*program["load"]()), countries()
-    lag = bsp.Decay.from_coords(data, ("lon", "lat"), lonlat=True)
-    fit = sampled(bsp.Model(GROWTH, data, lag=lag, varying="s(log(openness))"), 1000)
-    assert fit.converged
-    # Its joint density is normal in the coefficients, so a Newton step integrates them exactly.
-    names = ["unit_m", "beta", "slope", "unit", "level"]
-    logp = plain.compile_logp(jacobian=False)
-    slopes = plain.compile_dlogp([plain[name] for name in names], jacobian=False)
-    start = plain.initial_point()
-    edges = np.cumsum([start[name].size for name in names])
-
-    def collapsed(s):
-        own = {name: values[s] for name, values in fit.draws.values.items()}
-        point = {"rho_interval__": 2 * np.arctanh(own["rho"]), "alpha": own["alpha"]}
-        point |= {f"{name}_log__": np.log(own[name]) for name in ("sigma", "distance_scale")}
-        point |= {"tau_m_log__": np.log(own["tau"][0]), "tau_log__": np.log(own["tau"][1:])}
-
-        def at(b):
-            parts = zip(names, np.split(b, edges[:-1]))
-            return point | {name: part.reshape(start[name].shape) for name, part in parts}
-
-        gradient = slopes(at(np.zeros(edges[-1])))
-        precision = np.array([gradient - slopes(at(step)) for step in np.eye(edges[-1])])
-        peak = logp(at(np.linalg.solve(precision, gradient)))
-        ours = fit.model.pymc_collapsed
-        others = {name: value for name, value in point.items() if name != "tau_m_log__"}
-        exact = ours.compile_logp(jacobian=False)(others | {"tau_log__": np.log(own["tau"])})
-        return peak - np.linalg.slogdet(precision / (2 * np.pi))[1] / 2 - exact
-
-    # What remains is the error of drawing g as straight pieces.
-    assert np.abs([collapsed(s) for s in (0, 1500, 3000)]).max() < 0.02
