@@ -5,10 +5,14 @@ import re
 import resource
 import subprocess
 import sys
+import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import TypeVar
 
 import pandas as pd
 
+T = TypeVar("T")
 ROOT = Path(__file__).parents[1]
 
 
@@ -39,6 +43,13 @@ def measured(*command: object, timeout: float | None = None) -> dict:
         list(map(str, command)), stdout=subprocess.PIPE, text=True, check=True, timeout=timeout
     )
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def cpu_timed(work: Callable[..., T], *arguments: object, **options: object) -> tuple[float, T]:
+    """The CPU seconds of a call, and its result."""
+    started = time.process_time()
+    result = work(*arguments, **options)
+    return time.process_time() - started, result
 
 
 def made_folder(name: str) -> Path:

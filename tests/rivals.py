@@ -17,14 +17,10 @@ TFP = (
 
 
 @cache
-def plain_program():
-    return runpy.run_path(str(Path(__file__).parents[1] / "models" / "debarsy_ertur.py"))
-
-
-@cache
 def countries():
     """The table and its three candidates."""
-    return plain_program()["load"]()
+    program = runpy.run_path(str(Path(__file__).parents[1] / "models" / "debarsy_ertur.py"))
+    return program["load"]()
 
 
 def rivals(n, seed=0, k=4):

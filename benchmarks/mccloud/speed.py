@@ -3,14 +3,13 @@
 python -m benchmarks.mccloud.speed
 """
 
-import time
 import warnings
 
 import pandas as pd
 
 import bayespatial as bsp
 from benchmarks.mccloud import simulation
-from benchmarks.report import ROOT, markdown
+from benchmarks.report import ROOT, cpu_timed, markdown
 
 GROWTH = "log_initial_income + pop_growth + investment + inflation + government + openness"
 FDI = "schooling + openness + inflation + exchange_rate + log_gdp"
@@ -19,9 +18,7 @@ VARYING = {"varying": "s(corruption) + re(iso3) + re(period)", "ordered": "perio
 
 
 def timed(work, *arguments, **options):
-    started = time.process_time()
-    fit = work(*arguments, seed=1, progressbar=False, **options)
-    return time.process_time() - started, fit
+    return cpu_timed(work, *arguments, seed=1, progressbar=False, **options)
 
 
 def sampled(system):

@@ -10,7 +10,6 @@ import json
 import os
 import sys
 import tempfile
-import time
 import warnings
 
 import numpy as np
@@ -21,7 +20,7 @@ from benchmarks.debarsy_ertur import mixture
 from benchmarks.mccloud.speed import simulated
 from benchmarks.outcomes import design
 from benchmarks.performance import speed
-from benchmarks.report import markdown, measured
+from benchmarks.report import cpu_timed, markdown, measured
 
 QUIET = {"seed": 1, "progressbar": False}
 
@@ -50,17 +49,12 @@ WORK = {
 }
 
 
-def cpu_seconds(work):
-    started = time.process_time()
-    work()
-    return time.process_time() - started
-
-
 def main():
     if "--run" in sys.argv:
         warnings.simplefilter("ignore")
         speed.finish_imports("sample")
-        print(json.dumps({name: cpu_seconds(own) - cpu_seconds(own) for name, own in WORK.items()}))
+        extra = {name: cpu_timed(own)[0] - cpu_timed(own)[0] for name, own in WORK.items()}
+        print(json.dumps(extra))
         return
     with tempfile.TemporaryDirectory() as cache:
         os.environ.update(NUMBA_CACHE_DIR=cache, OPENBLAS_NUM_THREADS="1")

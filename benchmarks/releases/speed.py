@@ -162,8 +162,9 @@ def main():
     with tempfile.TemporaryDirectory() as scratch:
         trees = checked_out(arguments.commit, Path(scratch)), ROOT
         for case in arguments.cases:
-            for tree in trees if case != "nuts" else ():  # each has a cache of its own
-                on_tree(tree, "warm" if case == "model.pymc" else case)
+            if case != "nuts":
+                for tree in trees:  # each has a cache of its own
+                    on_tree(tree, "warm" if case == "model.pymc" else case)
             before, now = (on_tree(tree, case) for tree in trees)
             for part, (seconds, note) in now["times"].items():
                 earlier, earlier_note = before["times"][part]
