@@ -169,10 +169,10 @@ def _fit(arguments: argparse.Namespace) -> None:
     print(fit)
     impacts = fit.impacts()
     if len(impacts):
-        on = f" on {fit._affected('response')}" * model.spec.outcome.is_latent
+        on = f" on {fit._affected('response')}" * model.spec.family.is_latent
         _print_table(f"Average impacts{on}, with 95% credible intervals", impacts)
     if len(impacts) and _has_lags(fit):
-        title = "The same in the long run" + ", on the latent scale" * model.spec.outcome.is_latent
+        title = "The same in the long run" + ", on the latent scale" * model.spec.family.is_latent
         _print_table(title, fit.impacts(horizon="long", scale="latent"))
     if folder is not None:
         print(f"\nWrote {', '.join(_write(fit, folder))} to {folder}")

@@ -16,12 +16,12 @@ from bayespatial.base.arrays import Array
 from bayespatial.base.encoding import State, decode
 from bayespatial.base.errors import BayespatialError, ConvergenceWarning, warn
 from bayespatial.base.notices import silenced
-from bayespatial.dependence.periodic import restored
 from bayespatial.equation.spec import specify
+from bayespatial.estimators.solution import Solution
 from bayespatial.migration import readings
 from bayespatial.model import Model, model_of
-from bayespatial.priors import Prior
-from bayespatial.reference.solution import Solution
+from bayespatial.operators.dependence.periodic import restored
+from bayespatial.priors.prior import Prior
 from bayespatial.results.estimate import Estimate
 from bayespatial.results.posterior import Posterior
 from bayespatial.results.result import Result

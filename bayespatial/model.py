@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Literal, TypeAlias, Unpack, get_args
 import pandas as pd
 
 from bayespatial.base import limits
+from bayespatial.base.arithmetic import numerical_work
 from bayespatial.base.checks import (
     check_choice,
     check_count,
@@ -18,21 +19,21 @@ from bayespatial.base.checks import (
 from bayespatial.base.display import Shown
 from bayespatial.base.errors import BayespatialError, IdentificationWarning, warn
 from bayespatial.base.foreign import Container, PyMCModel
-from bayespatial.base.numerics import numerical_work
 from bayespatial.base.progress import showing
-from bayespatial.dependence.decay import Decay
-from bayespatial.dependence.mixture import Mixture
 from bayespatial.equation.endogenous import Instruments, instrument_lists
-from bayespatial.equation.noise import Tails, with_tails
 from bayespatial.equation.spec import Options, Spec, specify
 from bayespatial.equation.table import Missing
-from bayespatial.likelihood.stack import Stack
-from bayespatial.outcomes.kinds import Family, family_options
-from bayespatial.outcomes.tobit import Limits
+from bayespatial.estimators.hausman import correlated_effects
+from bayespatial.estimators.registry import ESTIMATORS, EstimateOptions, Method, chosen
+from bayespatial.families.registry import FamilyName, family_options
+from bayespatial.families.tobit import Limits
+from bayespatial.gaussian.stack import Stack
+from bayespatial.noise.noise import Tails, with_tails
+from bayespatial.operators.dependence.decay import Decay
+from bayespatial.operators.dependence.mixture import Mixture
 from bayespatial.prediction.prior import prior_predictive
-from bayespatial.priors import PriorLike, Priors
-from bayespatial.reference.hausman import correlated_effects
-from bayespatial.reference.registry import ESTIMATORS, EstimateOptions, Method, chosen
+from bayespatial.priors.chooser import Priors
+from bayespatial.priors.prior import PriorLike
 from bayespatial.results.estimate import Estimate
 from bayespatial.results.series_estimate import SeriesEstimate
 from bayespatial.tables.kinds import Table
@@ -102,7 +103,7 @@ class Model(Shown):
         lag: WeightsLike | Mixture | Decay | ByPeriod | None = None,
         error: WeightsLike | ByPeriod | None = None,
         durbin: WeightsLike | ByPeriod | None = None,
-        family: Family = "normal",
+        family: FamilyName = "normal",
         censor: Limits | None = None,
         noise: str | None = None,
         tails: Tails | None = None,
@@ -131,7 +132,7 @@ class Model(Shown):
         sources = {"lag": lag, "error": error, "durbin": durbin}
         self.spec = specify(options, data, sources, priors, id, time=time)
         if any(prior._variable is not None for prior in self.priors.values()):
-            from bayespatial.sampling.density import check_priors
+            from bayespatial.samplers.density import check_priors
 
             check_priors(self.spec.parameters)
 
@@ -162,8 +163,8 @@ class Model(Shown):
     @cached_property
     def pymc(self) -> PyMCModel:
         """The pm.Model, with every coefficient explicit and the response observed as "y"."""
-        from bayespatial.likelihood.graph.explicit import explicit_model
-        from bayespatial.sampling.kinds import working_model
+        from bayespatial.graph.explicit import explicit_model
+        from bayespatial.samplers.choice import working_model
 
         with numerical_work():
             return explicit_model(self.spec, working_model(self.spec, self._stack))
@@ -171,10 +172,10 @@ class Model(Shown):
     @cached_property
     def pymc_collapsed(self) -> PyMCModel:
         """The pm.Model that `sample` runs on: the same, less the coefficients."""
-        from bayespatial.likelihood.graph.collapsed import collapsed_model
-        from bayespatial.sampling.kinds import likelihood_of
+        from bayespatial.graph.collapsed import collapsed_model
+        from bayespatial.samplers.choice import likelihood_of
 
-        if self.spec.outcome.is_latent:
+        if self.spec.family.is_latent:
             raise BayespatialError("With a latent z there is no collapsed graph. Use model.pymc.")
         return collapsed_model(likelihood_of(self.spec, self._stack))
 
@@ -222,13 +223,13 @@ class Model(Shown):
         """
         from bayespatial.base import compat
         from bayespatial.results.posterior import posterior_of
-        from bayespatial.sampling.kinds import sampler_of
+        from bayespatial.samplers.choice import sampler_of
 
         check_choice("method", method, get_args(SamplingMethod))
         for name, value, least in (("draws", draws, 4), ("chains", chains, 1), ("tune", tune, 1)):
             check_count(name, value, least)
         check_share("target_accept", target_accept, 0.9)
-        if method == "collapsed" or (method == "auto" and self.spec.outcome.is_latent):
+        if method == "collapsed" or (method == "auto" and self.spec.family.is_latent):
             idle = {"tune": tune != 500, "target_accept": target_accept != 0.9}
             warn_of_idle(
                 'under method="collapsed"' + ", which a family takes" * (method == "auto"), **idle
@@ -268,7 +269,7 @@ class Model(Shown):
         ('pymc', True)
         """
         from bayespatial.results.posterior import posterior_of
-        from bayespatial.sampling.foreign import run_of
+        from bayespatial.samplers.foreign import run_of
 
         with numerical_work():
             run = run_of(self.spec, idata)
@@ -339,9 +340,9 @@ class Model(Shown):
         rho      0.23  0.05   0.14   0.33
         age     -0.93  0.10  -1.12  -0.75
         """
-        if self.spec.outcome.is_latent:
+        if self.spec.family.is_latent:
             raise BayespatialError(
-                f"{method!r} does not suit family={self.spec.outcome.name!r}: the reference "
+                f"{method!r} does not suit family={self.spec.family.name!r}: the reference "
                 "estimators are for a response that is observed whole. Only sample() fits it."
             )
         function = chosen(ESTIMATORS, method, options, self.spec)

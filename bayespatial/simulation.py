@@ -8,21 +8,21 @@ import numpy as np
 import pandas as pd
 
 from bayespatial.base import limits
+from bayespatial.base.arithmetic import numerical_work
 from bayespatial.base.arrays import Array, ArrayLike, Values
 from bayespatial.base.checks import checked_value
 from bayespatial.base.display import Shown
 from bayespatial.base.draws import Draws, take
 from bayespatial.base.errors import BayespatialError
-from bayespatial.base.numerics import numerical_work
 from bayespatial.base.parallel import generator
 from bayespatial.equation.report import reported
 from bayespatial.equation.spec import Spec
 from bayespatial.equation.table import with_values
+from bayespatial.gaussian.stack import Stack
 from bayespatial.impacts.horizons import Horizon
 from bayespatial.impacts.responses import Scale
-from bayespatial.likelihood.stack import Stack
 from bayespatial.model import Model, model_of
-from bayespatial.prediction.predict import World
+from bayespatial.prediction.predict import PredictionSample
 from bayespatial.prediction.prior import coefficient_rows, draw_coefficients, draw_hyperparameters
 from bayespatial.results.fit import CurveEffect, Fit
 from bayespatial.results.impacts import Names
@@ -269,7 +269,9 @@ def _simulations(model: Model, given: _Given, number: int, seed: int | None) -> 
                 source = _with_new_regressors(model, values, rng)
                 again = draw_coefficients(Stack(source.spec), own, given, rng)
                 values |= {n: v for n, v in again.items() if not n.startswith("first_stage")}
-            out.append(Simulation(source, values, World(source.spec).replicate(values, rng)[0]))
+            out.append(
+                Simulation(source, values, PredictionSample(source.spec).replicate(values, rng)[0])
+            )
     return out
 
 

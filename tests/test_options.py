@@ -11,7 +11,7 @@ from cases import world
 from systems import TWO, two
 
 import bayespatial as bsp
-from bayespatial.reference.registry import ESTIMATORS
+from bayespatial.estimators.registry import ESTIMATORS
 from bayespatial.system.reference import registry
 
 XY, QUIET = ("east", "north"), {"seed": 1, "progressbar": False}

@@ -14,6 +14,8 @@ Matrix: TypeAlias = Array | Sparse
 Values: TypeAlias = dict[str, Array]  # by parameter name; the first axis counts draws
 Dims: TypeAlias = Mapping[str, Sequence[str]]  # the axes of each vector
 Coordinates: TypeAlias = Mapping[str, ArrayLike]  # the labels along each axis
+Positions: TypeAlias = slice | Array  # of rows
+ALL = slice(None)
 
 
 def blocks(length: int, width: int, numbers: int = 2**22) -> Iterator[slice]:

@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import logging
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,12 +12,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayespatial.base.arrays import Array, ArrayLike, Coordinates, Dims, Values
+from bayespatial.base.arrays import Array, Coordinates, Dims, Values
 from bayespatial.base.foreign import Container, ELPDData, PyMCModel
-from bayespatial.base.mixing import ess_and_rhat
-from bayespatial.base.parallel import threaded
-from bayespatial.base.progress import Progress
-from bayespatial.base.psis import leave_one_out
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
@@ -165,7 +161,7 @@ def cholesky_class() -> type:
     return type(pt.linalg.cholesky(pt.matrix()).owner.op.core_op)
 
 
-def _arviz_loo(block: Array, efficiency: float) -> ELPDData:
+def arviz_loo(block: Array, efficiency: float) -> ELPDData:
     group = dataset({"y": block}, {"y": ["unit"]}, {})
     some = container({"posterior": group.isel(unit=[0]), "log_likelihood": group})
     with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -173,13 +169,14 @@ def _arviz_loo(block: Array, efficiency: float) -> ELPDData:
         return az.loo(some, pointwise=True, reff=efficiency)
 
 
-def _with_efficiency(block: Array) -> tuple[Array, float]:
-    """It only sets the length of the smoothed tail."""
-    ess = ess_and_rhat(block.sum(axis=-1, keepdims=True))[0][0]
-    return block, float(np.clip(np.nan_to_num(ess / block[..., 0].size), 0.1, 1))
+def loo_parts(loo: ELPDData) -> tuple[Array, Array, float]:
+    """Its pointwise values, their Pareto k, and its effective number of parameters."""
+    if NEW_ARVIZ:
+        return loo.elpd_i, loo.pareto_k, float(loo.p)
+    return loo.loo_i, loo.pareto_k, float(loo.p_loo)
 
 
-def _tail_length(draws: int, efficiency: float) -> int:
+def tail_length(draws: int, efficiency: float) -> int:
     """The installed ArviZ's rule: the two versions round in opposite directions."""
     fifth, by_root = draws / 5, 3 * np.sqrt(draws / efficiency)
     if NEW_ARVIZ:
@@ -187,45 +184,14 @@ def _tail_length(draws: int, efficiency: float) -> int:
     return int(np.ceil(min(fifth, by_root)))
 
 
-def _smoothed_block(task: tuple[Array, float]) -> tuple[Array, float, Array | None]:
-    block, efficiency = task
-    by_unit = block.reshape(-1, block.shape[-1]).T
-    draws = by_unit.shape[1]
-    return *task, leave_one_out(by_unit, _tail_length(draws, efficiency)) if draws >= 100 else None
-
-
-def psis_loo(log_density_blocks: Iterable[Array], ids: ArrayLike) -> ELPDData:
-    """ArviZ's ELPDData, from blocks of chains by draws by units that are never held together."""
-    pointwise, shapes, penalty, part = [], [], 0.0, None
-    tasks = map(_with_efficiency, log_density_blocks)
-    with Progress("Leave-one-out", len(np.asarray(ids))) as progress:
-        for block, efficiency, found in threaded(_smoothed_block, tasks):
-            found = np.full((3, block.shape[-1]), np.nan) if found is None else found
-            # ArviZ takes the odd units, and the first one so that the result has its form.
-            odd = ~np.isfinite(found).all(axis=0)
-            odd[0] |= part is None
-            if odd.any():
-                part = _arviz_loo(block[..., odd], efficiency)
-                found[:2, odd] = part.elpd_i if NEW_ARVIZ else part.loo_i, part.pareto_k
-                penalty += float(part.p if NEW_ARVIZ else part.p_loo)
-            pointwise.append(found[0])
-            shapes.append(found[1])
-            penalty += float(found[2, ~odd].sum())
-            progress(block.shape[-1])
-    units = {"unit": np.asarray(ids)}
-    elpd_i = xr.DataArray(np.concatenate(pointwise), units, "unit", "elpd_i")
-    k = xr.DataArray(np.concatenate(shapes), units, "unit", "pareto_k")
-    return _loo_result(part, elpd_i, k, penalty)
-
-
 def weighted_loo(loos: Sequence[ELPDData], weights: Sequence[float]) -> ELPDData:
     """One ELPDData whose pointwise values are a weighted sum of others', with the worst k."""
     elpd_i = sum(weight * loo.elpd_i for weight, loo in zip(weights, loos))
     k = loos[0].pareto_k.copy(data=np.max([loo.pareto_k for loo in loos], axis=0))
-    return _loo_result(loos[0], elpd_i, k, float(np.dot(weights, [loo.p for loo in loos])))
+    return loo_result(loos[0], elpd_i, k, float(np.dot(weights, [loo.p for loo in loos])))
 
 
-def _loo_result(like: ELPDData, elpd_i: xr.DataArray, k: xr.DataArray, penalty: float) -> ELPDData:
+def loo_result(like: ELPDData, elpd_i: xr.DataArray, k: xr.DataArray, penalty: float) -> ELPDData:
     """It answers to both versions' names: elpd and elpd_loo, p and p_loo, elpd_i and loo_i."""
     old = {"elpd_loo": float(elpd_i.sum()), "p_loo": penalty, "loo_i": elpd_i}
     new = dict(zip(("elpd", "p", "elpd_i"), old.values()))

@@ -12,9 +12,9 @@ from typing import TypeVar
 
 import numpy as np
 
+from bayespatial.base.arithmetic import numerical_work
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError
-from bayespatial.base.numerics import numerical_work
 from bayespatial.base.progress import Progress, showing
 
 Task = TypeVar("Task")

@@ -8,11 +8,11 @@ import pandas as pd
 
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, count, listing, warn
-from bayespatial.dependence.base import Dependence, Learnable, Source
-from bayespatial.dependence.kinds import bind
-from bayespatial.dependence.periodic import Periodic, units_of
 from bayespatial.equation.rows import Rows
 from bayespatial.equation.table import check_unique
+from bayespatial.operators.dependence.base import Dependence, Learnable, Source
+from bayespatial.operators.dependence.periodic import Periodic, units_of
+from bayespatial.operators.dependence.sources import bind
 from bayespatial.tables.names import matching
 from bayespatial.weights.sources import ByPeriod
 from bayespatial.weights.weights import Weights

@@ -7,9 +7,9 @@ import pandas as pd
 
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, IdentificationWarning, listing, warn
-from bayespatial.dependence.base import Dependence
-from bayespatial.dependence.past import Past
 from bayespatial.equation.rows import Rows
+from bayespatial.operators.dependence.base import Dependence
+from bayespatial.operators.dynamic import Past
 from bayespatial.terms.design import Design, is_absorbed
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Formula

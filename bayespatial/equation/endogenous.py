@@ -13,12 +13,13 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from bayespatial.base.arrays import Array, blocks
+from bayespatial.base.arrays import ALL, Array, Positions, blocks
 from bayespatial.base.errors import BayespatialError, count, listing
 from bayespatial.equation.regression import COEFFICIENT_SDS, Regression, check_response
-from bayespatial.priors import POSITIVE, Parameter, Prior, PriorChooser
+from bayespatial.priors.chooser import PriorChooser
+from bayespatial.priors.parameter import POSITIVE, Parameter
+from bayespatial.priors.prior import Prior
 from bayespatial.tables.names import has_column
-from bayespatial.terms.block import ALL, Positions
 from bayespatial.terms.design import Design, is_absorbed
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Formula, Term, parse

@@ -6,9 +6,9 @@ import numpy as np
 
 from bayespatial.base.arrays import Array, blocks
 from bayespatial.base.errors import IdentificationWarning, listing, warn
-from bayespatial.dependence.base import Dependence
-from bayespatial.dependence.decay import Decaying
-from bayespatial.dependence.fixed import Fixed
+from bayespatial.operators.dependence.base import Dependence
+from bayespatial.operators.dependence.decay import Decaying
+from bayespatial.operators.dependence.fixed import Fixed
 from bayespatial.terms.design import Design
 from bayespatial.terms.rank import dependent_columns
 

@@ -7,15 +7,17 @@ from math import comb
 
 import numpy as np
 
-from bayespatial.base.arrays import Array, Values, blocks
+from bayespatial.base.arrays import ALL, Array, Positions, Values, blocks
 from bayespatial.base.draws import n_draws
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.parallel import threaded
-from bayespatial.dependence.base import Dependence
-from bayespatial.dependence.past import Past
-from bayespatial.equation.coefficients import Coefficients, slope_names
-from bayespatial.priors import Parameter, Prior, PriorChooser
-from bayespatial.terms.block import ALL, Block, Positions
+from bayespatial.operators.dependence.base import Dependence
+from bayespatial.operators.dynamic import Past
+from bayespatial.priors.chooser import PriorChooser
+from bayespatial.priors.coefficients import Coefficients, slope_names
+from bayespatial.priors.parameter import Parameter
+from bayespatial.priors.prior import Prior
+from bayespatial.terms.block import Block
 from bayespatial.terms.design import Design
 
 COEFFICIENT_SDS = 5.0
@@ -222,7 +224,7 @@ class Regression(Coefficients):
         return self.prefix + ("Intercept" if is_intercept else f"beta_{self.beta.index(j)}")
 
     def precision(self, values: Values, which: Positions = ALL) -> Array:
-        """Of the priors of some coefficients. "scales" are a `Scaling`'s, where they follow one."""
+        """Of the priors of some coefficients. "scales" are the factors of an `Adjustment`."""
         fixed = self.fixed_precision[None, which]
         if self.can_follow and "scales" in values:
             fixed = fixed / values["scales"][:, self.factor_of[which]] ** 2

@@ -4,9 +4,9 @@ import numpy as np
 
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, listing, warn
-from bayespatial.equation import latent
+from bayespatial.equation import separation
 from bayespatial.equation.regression import check_response
-from bayespatial.outcomes.base import Outcome
+from bayespatial.families.base import Family
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Formula
@@ -14,11 +14,11 @@ from bayespatial.terms.frame import Frame
 from bayespatial.terms.history import refuse_past
 
 
-def offsets_of(formula: Formula, outcome: Outcome, frame: Frame) -> tuple[Array, Array]:
+def offsets_of(formula: Formula, family: Family, frame: Frame) -> tuple[Array, Array]:
     """Inside the multiplier, and outside it."""
     none = np.broadcast_to(0.0, frame.n)
     total = frame.remember(formula.offsets, lambda: sum(map(frame.numbers, formula.offsets), none))
-    return (none, total) if outcome.is_count else (total, none)
+    return (none, total) if family.is_count else (total, none)
 
 
 def check_offsets(formula: Formula, design: Design, response: Expression) -> None:
@@ -34,15 +34,15 @@ def check_offsets(formula: Formula, design: Design, response: Expression) -> Non
 
 
 def linear_response(
-    formula: Formula, outcome: Outcome, design: Design, y: Array, label: str
+    formula: Formula, family: Family, design: Design, y: Array, label: str
 ) -> tuple[Array, Array]:
     """z, and what the terms have to explain of it, whose mean and sd scale the default priors."""
-    offset, exposure = offsets_of(formula, outcome, design.frame)
-    for sentence in outcome.doubts(y, label):
+    offset, exposure = offsets_of(formula, family, design.frame)
+    for sentence in family.doubts(y, label):
         warn(sentence)
-    if not outcome.is_latent:
+    if not family.is_latent:
         return y, check_response(y - offset, f"{label} less its offset") if formula.offsets else y
-    latent.check_absorbed(outcome, design, y, label)
-    latent.warn_of_separation(outcome, design, y, label)
-    mean, sd = outcome.moments(y, exposure)
-    return outcome.start(y, exposure), mean - offset.mean() + sd * (y - y.mean()) / y.std()
+    separation.check_absorbed(family, design, y, label)
+    separation.warn_of_separation(family, design, y, label)
+    mean, sd = family.moments(y, exposure)
+    return family.start(y, exposure), mean - offset.mean() + sd * (y - y.mean()) / y.std()

@@ -8,22 +8,18 @@ from typing import Any, NotRequired, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bayespatial.base.arrays import Array, Sparse, Values
+from bayespatial.base.arithmetic import explained
+from bayespatial.base.arrays import ALL, Array, Positions, Sparse, Values
 from bayespatial.base.draws import n_draws
 from bayespatial.base.errors import BayespatialError, count, listing, warn
 from bayespatial.base.notices import silenced
-from bayespatial.base.numerics import explained
-from bayespatial.dependence.base import Dependence, Source
-from bayespatial.dependence.fixed import Fixed
-from bayespatial.dependence.past import Past
-from bayespatial.equation import dynamics, endogenous, latent
+from bayespatial.equation import dynamics, endogenous, separation
+from bayespatial.equation.adjustment import Adjustment, adjustment_of
 from bayespatial.equation.binding import Whole, bound, indexes_panel
 from bayespatial.equation.identification import warn_if_unidentified, warn_of_zero
-from bayespatial.equation.noise import Noise, parse_noise
 from bayespatial.equation.regression import Regression, check_response
 from bayespatial.equation.response import check_offsets, linear_response, offsets_of
 from bayespatial.equation.rows import Rows
-from bayespatial.equation.scaling import Scaling, scaling_of
 from bayespatial.equation.table import (
     Missing,
     check_spelling,
@@ -34,11 +30,16 @@ from bayespatial.equation.table import (
     used_columns,
     with_past,
 )
-from bayespatial.outcomes.base import Outcome
-from bayespatial.outcomes.kinds import FamilyOptions, outcome_of
-from bayespatial.priors import Parameter, PriorChooser, PriorLike, Priors
+from bayespatial.families.base import Family
+from bayespatial.families.registry import FamilyOptions, family_of
+from bayespatial.noise.noise import Noise, parse_noise
+from bayespatial.operators.dependence.base import Dependence, Source
+from bayespatial.operators.dependence.fixed import Fixed
+from bayespatial.operators.dynamic import Past
+from bayespatial.priors.chooser import PriorChooser, Priors
+from bayespatial.priors.parameter import Parameter
+from bayespatial.priors.prior import PriorLike
 from bayespatial.tables.kinds import Table
-from bayespatial.terms.block import ALL, Positions
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression, Read
 from bayespatial.terms.formula import Formula, has_time_lags, parse, reads_of, with_offsets
@@ -84,7 +85,7 @@ class Spec:
     dependence: dict[str, Dependence]
     design: Design
     y: Array
-    outcome: Outcome
+    family: Family
     z: Array  # y itself or, where z is latent, a start for it
     replaced_response: Array | None  # y, where it was simulated and is not the table's
     noise: Noise
@@ -119,17 +120,17 @@ class Spec:
         return self.main.past
 
     @property
-    def lag(self) -> Dependence | None:
+    def lag_weights(self) -> Dependence | None:
         return self.dependence.get("lag")
 
     @property
     def fixed_lag(self) -> Fixed:
         """For code that has made sure of a known W."""
-        assert isinstance(self.lag, Fixed)
-        return self.lag
+        assert isinstance(self.lag_weights, Fixed)
+        return self.lag_weights
 
     @property
-    def error(self) -> Fixed | None:
+    def error_weights(self) -> Fixed | None:
         error = self.dependence.get("error")
         return error if isinstance(error, Fixed) else None
 
@@ -140,7 +141,9 @@ class Spec:
     @property
     def strengths(self) -> dict[str, Dependence]:
         """The lag and the spatial errors, where there are any, by their parameters' names."""
-        return {name: d for name, d in (("rho", self.lag), ("lambda", self.error)) if d}
+        return {
+            name: d for name, d in (("rho", self.lag_weights), ("lambda", self.error_weights)) if d
+        }
 
     @property
     def regressions(self) -> list[Regression]:
@@ -157,8 +160,8 @@ class Spec:
         return {column for expression in self.instruments for column in expression.columns}
 
     @cached_property
-    def scaling(self) -> Scaling | None:
-        return scaling_of(self.main, self.rows)
+    def adjustment(self) -> Adjustment | None:
+        return adjustment_of(self.main, self.rows)
 
     @cached_property
     def weight_functions(self) -> dict[str, Array]:
@@ -179,25 +182,25 @@ class Spec:
             (True, False): ("SAR", "SDM"),
             (False, True): ("SEM", "SDEM"),
             (True, True): ("SARSAR", "GNS"),
-        }[self.lag is not None, self.error is not None]
+        }[self.lag_weights is not None, self.error_weights is not None]
         name = durbin if self.design.has_lags else plain
         if any(block.is_smooth for block in self.design.blocks):
             name = "PS" if name == "linear model" else f"PS-{name}"
-        if self.outcome.is_latent:
-            return f"{name} {self.outcome.name}".removeprefix("linear model ")
+        if self.family.is_latent:
+            return f"{name} {self.family.name}".removeprefix("linear model ")
         return f"dynamic {name}" if self.past else name
 
     @cached_property
     def lagged_y(self) -> Array:
         """B_k (z - origin), units by k."""
-        if self.lag is None:
+        if self.lag_weights is None:
             return np.zeros((self.n, 0))
-        return self.lag.matrices.lag(self.z[:, None] - self.origin)
+        return self.lag_weights.matrices.lag(self.z[:, None] - self.origin)
 
     @cached_property
     def origin(self) -> float:
         """What is taken off the response before its lag. A simulated one leaves it as it was."""
-        is_centred = self.lag and self.lag.matrices.centred
+        is_centred = self.lag_weights and self.lag_weights.matrices.centred
         return float(self.design.frame.numbers(self.response).mean()) if is_centred else 0.0
 
     @property
@@ -211,20 +214,24 @@ class Spec:
 
     def offset(self, frame: Frame | None = None) -> Array:
         """At each row: the offset() terms that the multiplier acts on."""
-        return offsets_of(self.formula, self.outcome, frame or self.design.frame)[0]
+        return offsets_of(self.formula, self.family, frame or self.design.frame)[0]
 
     def exposure(self, frame: Frame | None = None) -> Array:
         """Those that are added to z afterwards."""
-        return offsets_of(self.formula, self.outcome, frame or self.design.frame)[1]
+        return offsets_of(self.formula, self.family, frame or self.design.frame)[1]
 
     @cached_property
     def mean_row_sums(self) -> Array:
         """Of each B_k."""
-        return self.lag.matrices.values.sum(axis=0) / self.n if self.lag else np.zeros(0)
+        return (
+            self.lag_weights.matrices.values.sum(axis=0) / self.n
+            if self.lag_weights
+            else np.zeros(0)
+        )
 
     def theta(self, values: Values) -> Array:
         """The weights of A on the B_k, draws by k."""
-        if self.lag is None:
+        if self.lag_weights is None:
             return np.zeros((n_draws(values), 0))
         return values["rho"][:, None] * values.get("direction", 1.0)
 
@@ -246,7 +253,7 @@ class Spec:
         return out
 
     def rho(self, values: Values) -> Array:
-        return values["rho"] if self.lag else np.zeros(n_draws(values))
+        return values["rho"] if self.lag_weights else np.zeros(n_draws(values))
 
     def stability(self, values: Values) -> Array:
         """Positive where the response's lags in time die out."""
@@ -270,16 +277,16 @@ class Spec:
 
     def scales(self, values: Values, direction: Array, logdet: Array) -> Values:
         """The factors of the priors that follow the multiplier, given log|I - A|."""
-        if not self.scaling:
+        if not self.adjustment:
             return {}
         past = self.main.past_coefficients(values) if self.past else None
-        return {"scales": self.scaling(self.rho(values), direction, logdet, past)}
+        return {"scales": self.adjustment(self.rho(values), direction, logdet, past)}
 
     def absorbed_sd(self, values: Values) -> Values:
         """The scale of the fe() terms' prior at each draw, if there are any."""
         if self.main.fe is None:
             return {}
-        factor = values["scales"][:, self.scaling.of_absorbed] if self.scaling else 1.0
+        factor = values["scales"][:, self.adjustment.of_absorbed] if self.adjustment else 1.0
         return {"fe_sd": np.full(n_draws(values), self.main.fe.parameters["sigma"]) * factor}
 
     def absorbed_mean(self, values: Values) -> Array:
@@ -309,8 +316,8 @@ class Spec:
         out = disturbances(rows)
         if "control" in values:
             out -= self.controls(values, rows)
-        if self.error:
-            links = self.error.matrix[rows]
+        if self.error_weights:
+            links = self.error_weights.matrix[rows]
             needed = np.unique(links.indices)
             out -= values["lambda"][:, None] * (links[:, needed] @ disturbances(needed).T).T
         return out
@@ -318,7 +325,7 @@ class Spec:
     def unlagged(self, values: Values, rows: Positions = ALL) -> Array:
         """(I - A) z, draws by units. The values hold a latent z under that name."""
         theta = self.theta(values)
-        if not self.outcome.is_latent:
+        if not self.family.is_latent:
             return np.c_[np.ones(len(theta)), -theta] @ np.c_[self.y[rows], self.lagged_y[rows]].T
         z = values["z"]
         out = z[:, rows].copy()
@@ -330,7 +337,7 @@ class Spec:
 
     @cached_property
     def _lag_members(self) -> list[Sparse]:
-        return self.lag.matrices.members() if self.lag else []
+        return self.lag_weights.matrices.members() if self.lag_weights else []
 
     def fitted_rows(self) -> pd.DataFrame:
         """The rows that are fitted, with all their columns."""
@@ -363,8 +370,8 @@ class Spec:
 
     def description(self) -> dict[str, str]:
         facts = {"formula": self.options["formula"]}
-        if self.outcome.is_latent:
-            facts["family"] = self.outcome.described(self.design.frame, self.response)
+        if self.family.is_latent:
+            facts["family"] = self.family.described(self.design.frame, self.response)
         facts |= self.rows.description()
         first = int((~with_past(self.table_rows, self.reads)).sum())
         unfitted = {"dropped": len(self.table) - self.n - first, "more serve as lags": first}
@@ -447,8 +454,8 @@ def specify(
     lag, error, durbin = kept.get("lag"), kept.get("error"), durbin_of(kept)
     matrices, chooser = durbin.matrices if durbin else None, PriorChooser(priors, options["adjust"])
 
-    if (outcome := outcome_of(options)).is_latent:
-        latent.check_options(outcome, formula, options["noise"], bool(named), kept)
+    if (family := family_of(options)).is_latent:
+        separation.check_options(family, formula, options["noise"], bool(named), kept)
     dynamics.check_periods(formula, data, rows)
     dynamics.check_lags_of_weights(formulas, durbin, every)
     dynamics.check_instruments(named, formula)
@@ -456,10 +463,10 @@ def specify(
     if y is not None:
         lags = dynamics.simulated_lags(formula, data, rows, y)
     design = Design.of(formula, data, matrices, varying, absorbing=True, sparse=True, replaced=lags)
-    y = check_response(outcome.read(design.frame, response) if y is None else y, response.label)
+    y = check_response(family.read(design.frame, response) if y is None else y, response.label)
     _check_terms(design, response, scale)
     check_offsets(formula, design, response)
-    z, typical = linear_response(formula, outcome, design, y, response.label)
+    z, typical = linear_response(formula, family, design, y, response.label)
     past = dynamics.past_of(design, response, kept)
     dynamics.warn_of_first_period(design, rows)
     if "durbin" in kept and not design.has_lags:
@@ -471,7 +478,7 @@ def specify(
     of_lag = [lag.strength(chooser, "rho"), *lag.shape_parameters(chooser)] if lag else []
     parameters = [*of_lag, error.strength(chooser, "lambda") if error else None]
     noise = Noise(
-        options["noise"], data, matrices, chooser, float(typical.std()), outcome.sigma, precisions
+        options["noise"], data, matrices, chooser, float(typical.std()), family.sigma, precisions
     )
     main = Regression(design, typical, chooser, lag, past=past)
     instruments = endogenous.resolve_endogenous(named, design)
@@ -482,7 +489,7 @@ def specify(
         parameters += [stage.sigma, *stage.regression.parameters(), stage.earlier]
     return Spec(
         options, id, time, formula, response, varying, given, table, every, is_fitted, reads, whole,
-        kept, design, y, outcome, z, replaced_response, noise, main, instruments, stages, control,
+        kept, design, y, family, z, replaced_response, noise, main, instruments, stages, control,
         of_lag, [p for p in parameters if p], chooser.finished(), chooser.defaults,
     )  # fmt: skip
 

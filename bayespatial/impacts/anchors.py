@@ -11,7 +11,7 @@ from scipy.linalg import solve_triangular
 from bayespatial.base.arrays import Array
 from bayespatial.base.parallel import threaded
 from bayespatial.base.progress import tracked
-from bayespatial.weights.logdet import solver
+from bayespatial.numerics.logdet import solver
 from bayespatial.weights.matrices import Matrices
 
 TOLERANCE = 0.005  # for the worst draw, as a share of the spread of the sketches
@@ -19,7 +19,7 @@ _SKETCHED_UNITS, _MOST_ANCHORS, _SWEPT_RADIUS = 1000, 200, 0.9
 
 
 def _sketch(transposed: Matrices, theta: Array, radius: float, probes: Array, near: Array) -> Array:
-    from bayespatial.weights.relaxation import multiplied
+    from bayespatial.numerics.relaxation import multiplied
 
     links = transposed.matrix(theta)
     if radius > _SWEPT_RADIUS or isinstance(links, np.ndarray):

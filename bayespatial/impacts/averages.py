@@ -15,7 +15,7 @@ from bayespatial.base.arrays import Array, Values, as_slice
 from bayespatial.base.draws import Draws
 from bayespatial.base.foreign import Container
 from bayespatial.base.progress import tracked
-from bayespatial.impacts.jacobian import Own
+from bayespatial.impacts.jacobian import DiagonalPart
 from bayespatial.impacts.multiplier import Multipliers, Node, multiply, nodes
 
 Effect: TypeAlias = Literal["direct", "indirect", "total"]
@@ -35,17 +35,17 @@ def _together(weighted: Iterator[Weighted], n: int) -> Iterator[list[Weighted]]:
 
 
 def average_impacts(
-    multipliers: Multipliers, values: Values, jacobians: list[list[Own]]
+    multipliers: Multipliers, values: Values, jacobians: list[list[DiagonalPart]]
 ) -> tuple[Array, Array]:
     """Draws by variables by effects, and the standard error that probes leave in a direct one."""
     spec, b = multipliers.spec, multipliers.spec.weights_on_columns(values)
     return as_effects(
-        weighted_sums(multipliers.at_nodes(nodes(spec.lag, values)), b, jacobians, spec.n)
+        weighted_sums(multipliers.at_nodes(nodes(spec.lag_weights, values)), b, jacobians, spec.n)
     )
 
 
 def weighted_sums(
-    weighted: Iterator[Weighted], b: Array, jacobians: list[list[Own]], n: int
+    weighted: Iterator[Weighted], b: Array, jacobians: list[list[DiagonalPart]], n: int
 ) -> Array:
     """Draws by Jacobians by the total impact and each estimate of the direct one."""
     sums = None
@@ -72,13 +72,13 @@ def as_effects(sums: Array) -> tuple[Array, Array]:
 
 
 def unit_impacts(
-    multipliers: Multipliers, values: Values, jacobian: list[Own], effect: str
+    multipliers: Multipliers, values: Values, jacobian: list[DiagonalPart], effect: str
 ) -> Array:
     """Draws by units: the diagonal of S J, or its row sums (received) or column sums (emitted)."""
     spec, b = multipliers.spec, multipliers.spec.weights_on_columns(values)
     used = np.unique([j for piece in jacobian for j in np.r_[piece.where]]).astype(int)
-    found = nodes(spec.lag, values)
-    if spec.lag and spec.lag.learned:
+    found = nodes(spec.lag_weights, values)
+    if spec.lag_weights and spec.lag_weights.learned:
         return _by_draw(multipliers, values, b, jacobian, effect, found)
     first = next(found)
     if len(first.draws) < len(b) or first.count * len(used) > len(b) // 2:
@@ -103,14 +103,14 @@ def _by_draw(
     multipliers: Multipliers,
     values: Values,
     b: Array,
-    jacobian: list[Own],
+    jacobian: list[DiagonalPart],
     effect: str,
     found: Iterator[Node],
 ) -> Array:
     out = np.zeros((len(b), multipliers.spec.n))
     if effect in ("total", "indirect"):
         out = multiply(
-            multipliers.spec.lag, values, sum((own.row_sums(b) for own in jacobian), out)
+            multipliers.spec.lag_weights, values, sum((own.row_sums(b) for own in jacobian), out)
         )
     for node, *weightings in multipliers.at_nodes(found) if effect != "total" else []:
         own = b[node.draws] * node.weights[:, None]
@@ -119,7 +119,7 @@ def _by_draw(
 
 
 def _from_entries(
-    weightings: Sequence[Array], jacobian: list[Own], b: Array, effect: str
+    weightings: Sequence[Array], jacobian: list[DiagonalPart], b: Array, effect: str
 ) -> Array | int:
     """What is received is the total less the direct impact, and what is emitted a column's rest."""
     sign, kind = -1 if effect == "indirect" else 1, "indirect" if effect == "emitted" else "direct"

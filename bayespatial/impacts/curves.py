@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayespatial.base import limits
-from bayespatial.base.arrays import Array, ArrayLike, Values, blocks, dense
+from bayespatial.base.arrays import Array, ArrayLike, Positions, Values, blocks, dense
 from bayespatial.base.checks import checked_grid
 from bayespatial.base.errors import BayespatialError, listing, warn
 from bayespatial.impacts.averages import EFFECTS, average_impacts, of_effect
@@ -15,7 +15,7 @@ from bayespatial.impacts.jacobian import pieces
 from bayespatial.impacts.multiplier import Multipliers, nodes
 from bayespatial.tables.kinds import as_days
 from bayespatial.terms.bases import PSpline
-from bayespatial.terms.block import Block, Level, Positions
+from bayespatial.terms.block import Block, Level
 from bayespatial.terms.coefficients import block_effect, effect_columns
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
@@ -128,7 +128,7 @@ def effect_curve(
         return b @ own.T
     matrices = spec.design.frame.durbin
     on_own, on_lagged = np.zeros(len(b)), np.zeros((len(b), matrices.size if matrices else 1))
-    for node, *weightings in multipliers.at_nodes(nodes(spec.lag, values)):
+    for node, *weightings in multipliers.at_nodes(nodes(spec.lag_weights, values)):
         on_units, on_links = (of_effect(rows, effect) for rows in weightings)
         on_own[node.draws] += node.weights * on_units.mean()
         if matrices and spec.design.has_lags:
@@ -157,7 +157,7 @@ def smoothed_curve(
     columns = columns - columns.mean(axis=0)
     b = np.hstack([spec.weights_on_columns(values)[:, where] for _, where in held])
     out = np.zeros((len(b), len(grid)))
-    for node in nodes(spec.lag, values):
+    for node in nodes(spec.lag_weights, values):
         multiplier, total = multipliers(node), node.solve(columns)
         parts = []
         for block, _ in held:

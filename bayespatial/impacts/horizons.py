@@ -20,11 +20,11 @@ from bayespatial.base.errors import BayespatialError
 from bayespatial.base.progress import tracked
 from bayespatial.equation.spec import Spec
 from bayespatial.impacts.averages import Weighted, as_effects, weighted_sums
-from bayespatial.impacts.jacobian import Own, pieces
+from bayespatial.impacts.jacobian import DiagonalPart, pieces
 from bayespatial.impacts.multiplier import Multipliers, Node, nodes
+from bayespatial.numerics.inverse import Multiplier, polynomial_entries, polynomial_sums
 from bayespatial.terms.block import Level
 from bayespatial.terms.frame import Frame
-from bayespatial.weights.inverse import Multiplier, polynomial_entries, polynomial_sums
 
 Horizon: TypeAlias = int | Literal["long"]
 MOST_PERIODS = 1000
@@ -48,7 +48,7 @@ def check_horizon(spec: Spec, horizon: Horizon) -> None:
 
 def _jacobians(
     spec: Spec, names: list[str], reach: float, frame: Frame | None
-) -> tuple[list[list[Own]], Array, Array]:
+) -> tuple[list[list[DiagonalPart]], Array, Array]:
     """Each variable's J_k for k up to `reach`, with the variable and the k of each."""
     found = []
     for v, name in enumerate(names):
@@ -128,12 +128,14 @@ def _polynomials(multipliers: Multipliers, values: Values, series: Array) -> Ite
 
 
 def _after(
-    multipliers: Multipliers, values: Values, jacobians: list[list[Own]], wanted: Array
+    multipliers: Multipliers, values: Values, jacobians: list[list[DiagonalPart]], wanted: Array
 ) -> Array:
     """`weighted_sums` of f_h(W) J, as draws by horizons by the rest."""
     spec, b = multipliers.spec, multipliers.spec.weights_on_columns(values)
     if not spec.past or not wanted.any():
-        sums = weighted_sums(multipliers.at_nodes(nodes(spec.lag, values)), b, jacobians, spec.n)
+        sums = weighted_sums(
+            multipliers.at_nodes(nodes(spec.lag_weights, values)), b, jacobians, spec.n
+        )
         return np.repeat(sums[:, None], len(wanted), axis=1)
     parts, terms = [], _terms_needed(spec, values, wanted)
     for some in blocks(len(b), len(wanted) * max(b.shape[1], terms), 2**24):
@@ -144,9 +146,11 @@ def _after(
     return np.concatenate(parts)
 
 
-def _long_run(multipliers: Multipliers, values: Values, jacobians: list[list[Own]]) -> Array:
+def _long_run(
+    multipliers: Multipliers, values: Values, jacobians: list[list[DiagonalPart]]
+) -> Array:
     spec = multipliers.spec
-    b, weights = spec.weights_on_columns(values), spec.lag
+    b, weights = spec.weights_on_columns(values), spec.lag_weights
     if spec.past:
         factor, rho = spec.past.long_run(spec.rho(values), spec.main.past_coefficients(values))
         values, b, weights = values | {"rho": rho}, b * factor[:, None], spec.past.weights

@@ -11,9 +11,9 @@ from functools import cached_property, partial
 import numpy as np
 import scipy.sparse as sp
 
-from bayespatial.base.arrays import Array, Sparse, blocks, dense
+from bayespatial.base.arrays import ALL, Array, Positions, Sparse, blocks, dense
 from bayespatial.base.parallel import threaded
-from bayespatial.terms.block import ALL, Block, Level, Positions
+from bayespatial.terms.block import Block, Level
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
@@ -23,7 +23,7 @@ _CACHED_NUMBERS = 2**22
 
 
 @dataclass
-class Own:
+class DiagonalPart:
     """J = diag(D b): the unit's own variable enters the term."""
 
     where: slice  # of b
@@ -61,7 +61,7 @@ class Own:
 
 
 @dataclass
-class LagInside(Own):
+class LagInside(DiagonalPart):
     """J = diag(D b) W diag(r), as for s(W(x))."""
 
     links: Sparse  # W diag(r), on the pattern of the Durbin matrix
@@ -84,7 +84,7 @@ class LagInside(Own):
 
 
 @dataclass
-class LagOutside(Own):
+class LagOutside(DiagonalPart):
     """J = sum_k B_k diag(D b_k), as for W(x) and W(s(x))."""
 
     matrices: Matrices
@@ -122,7 +122,7 @@ def _difference(block: Block, frames: list[Frame], rows: Positions) -> Array:
 
 def _inside(
     design: Design, block: Block, where: slice, frame: Frame, lag: Expression, inner: Array | None
-) -> list[Own]:
+) -> list[DiagonalPart]:
     """Through one W(...) among a block's arguments, whose inside moves by `inner`."""
     if inner is None or not (matrices := design.frame.durbin):
         return []
@@ -130,10 +130,12 @@ def _inside(
     return [LagInside(where, partial(block.slope, frame, lag), design.n, links)]  # type: ignore[arg-type]
 
 
-def pieces(design: Design, variable: Expression | Level, frame: Frame | None = None) -> list[Own]:
+def pieces(
+    design: Design, variable: Expression | Level, frame: Frame | None = None
+) -> list[DiagonalPart]:
     """For a level of a categorical variable, J holds the change from the reference level."""
     frame, n, matrices = frame or design.frame, design.n, design.frame.durbin
-    out: list[Own] = []
+    out: list[DiagonalPart] = []
     if isinstance(variable, Level):
         frames = variable.frames(frame)
     for block, where in design:
@@ -146,7 +148,7 @@ def pieces(design: Design, variable: Expression | Level, frame: Frame | None = N
         if slopes and block.lagged and matrices:
             out.append(LagOutside(where, slopes, n, matrices))
         elif slopes:
-            out.append(Own(where, slopes, n))
+            out.append(DiagonalPart(where, slopes, n))
         for lag in block.inner_lags if isinstance(variable, Expression) else []:
             inner = frame.slope(lag.arguments[0], variable)  # type: ignore[arg-type]
             out += _inside(design, block, where, frame, lag, inner)
@@ -155,12 +157,12 @@ def pieces(design: Design, variable: Expression | Level, frame: Frame | None = N
 
 def pieces_between(
     design: Design, variable: Expression | Level, start: Frame, end: Frame
-) -> list[Own]:
+) -> list[DiagonalPart]:
     """Column j holds what changes if unit j alone goes from one frame's value to the other's.
 
     Only inside a smooth of W(x), or a product with it, is that taken to be linear.
     """
-    matrices, n, out = design.frame.durbin, design.n, list[Own]()
+    matrices, n, out = design.frame.durbin, design.n, list[DiagonalPart]()
     lags = {lag: start.value(lag) for block in design.blocks for lag in block.inner_lags}
     frames = [end.replacing(lags), start]
     for block, where in design:
@@ -174,7 +176,7 @@ def pieces_between(
         out.append(
             LagOutside(where, change, n, matrices)
             if block.lagged and matrices
-            else Own(where, change, n)
+            else DiagonalPart(where, change, n)
         )
         for lag in block.inner_lags:
             inner = end.numbers(lag.arguments[0]) - start.numbers(lag.arguments[0])
@@ -182,5 +184,5 @@ def pieces_between(
     return out
 
 
-def jacobian_of(design: Design, name: str) -> list[Own]:
+def jacobian_of(design: Design, name: str) -> list[DiagonalPart]:
     return pieces(design, design.variable(name))

@@ -19,11 +19,11 @@ from bayespatial.base.draws import n_draws
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.parallel import threaded
 from bayespatial.base.progress import Progress
-from bayespatial.dependence.base import Dependence
 from bayespatial.equation.spec import Spec
 from bayespatial.impacts.anchors import anchors
-from bayespatial.weights.inverse import Multiplier, SelectedInverse
-from bayespatial.weights.logdet import solver
+from bayespatial.numerics.inverse import Multiplier, SelectedInverse
+from bayespatial.numerics.logdet import solver
+from bayespatial.operators.dependence.base import Dependence
 from bayespatial.weights.repeats import Condensed, Repeats
 
 MOST_NODES = 96
@@ -54,7 +54,7 @@ class Node:
         is_large = sp.issparse(self.links) and len(right) > _SWEPT_UNITS
         if not is_large or self.radius > SWEPT_RADIUS:
             return self.solve(right)
-        from bayespatial.weights.relaxation import multiplied
+        from bayespatial.numerics.relaxation import multiplied
 
         return multiplied(self.links, np.ones(right.shape[1]), right, tolerance)
 
@@ -171,7 +171,7 @@ class Multipliers:
     @cached_property
     def condensed(self) -> Condensed:
         """Of the lag's weights or, without a lag, of those of W(x) terms."""
-        weights = self.spec.lag or self.spec.durbin
+        weights = self.spec.lag_weights or self.spec.durbin
         assert weights is not None
         wanted = self._durbin.pattern if self._durbin else None
         return Condensed(weights.repeats, weights.matrices.pattern, wanted)
@@ -219,7 +219,7 @@ class Multipliers:
         """Each with its `weightings`."""
         # Small inverses spend their time in Python, where threads would wait for each other.
         # Probes have threads of their own.
-        inverse = self.inverse if self.spec.lag else None
+        inverse = self.inverse if self.spec.lag_weights else None
         is_heavy = inverse and inverse.exact and inverse.has_large_blocks
         found = (threaded if is_heavy else map)(lambda n: (n, *self.weightings(self(n))), own)
         with Progress("Multipliers", 1) as progress:

@@ -13,20 +13,20 @@ from bayespatial.base.draws import take
 from bayespatial.base.errors import BayespatialError, listing
 from bayespatial.equation.spec import Spec
 from bayespatial.impacts.averages import unit_impacts
-from bayespatial.impacts.jacobian import Own, jacobian_of
+from bayespatial.impacts.jacobian import DiagonalPart, jacobian_of
 from bayespatial.impacts.multiplier import Multipliers, Node, multiply, nodes
+from bayespatial.numerics.logdet import solver
 from bayespatial.tables.ids import Ids, checked, positions
 from bayespatial.tables.names import column
 from bayespatial.weights.edits import covering
-from bayespatial.weights.logdet import solver
 
 Units: TypeAlias = Ids | Hashable  # some ids, one, or None for all
 Grouping: TypeAlias = pd.Series | Mapping[Any, Hashable] | str  # by id, or a column's name
 
 
-def own_slopes(spec: Spec, jacobian: list[Own], b: Array) -> Array:
+def own_slopes(spec: Spec, jacobian: list[DiagonalPart], b: Array) -> Array:
     """The diagonal of J, draws by units. Pieces that hold a lag have none."""
-    slopes = (piece.row_sums(b) for piece in jacobian if type(piece) is Own)
+    slopes = (piece.row_sums(b) for piece in jacobian if type(piece) is DiagonalPart)
     return sum(slopes, np.zeros((len(b), spec.n)))
 
 
@@ -39,16 +39,18 @@ def _multiplier_block(node: Node, n: int, rows: Array, columns: Array) -> Array:
     return solver(node.links.T)(1.0 * (np.arange(n)[:, None] == rows))[columns].T
 
 
-def entries(spec: Spec, values: Values, jacobian: list[Own], rows: Array, columns: Array) -> Array:
+def entries(
+    spec: Spec, values: Values, jacobian: list[DiagonalPart], rows: Array, columns: Array
+) -> Array:
     """(S J)[rows, columns] for each draw."""
     b, durbin = spec.weights_on_columns(values), spec.design.frame.durbin
-    diagonal, reached = all(type(piece) is Own for piece in jacobian), columns
+    diagonal, reached = all(type(piece) is DiagonalPart for piece in jacobian), columns
     if durbin and not diagonal:
         reached = np.union1d(columns, durbin.rows[np.isin(durbin.cols, columns)])
     out = np.empty((len(b), len(rows), len(columns)))
     for some in blocks(len(b), max(len(rows) * len(reached), spec.n), 2**24):
         part = np.zeros((len(b[some]), len(rows), len(reached)))
-        for node in nodes(spec.lag, take(values, some)):
+        for node in nodes(spec.lag_weights, take(values, some)):
             block = _multiplier_block(node, spec.n, rows, reached)
             for few in blocks(len(node.draws), block.size, 2**16):
                 part[node.draws[few]] += node.weights[few, None, None] * block
@@ -79,10 +81,11 @@ def group_sums(
     spec = multipliers.spec
     jacobian, b = jacobian_of(spec.design, variable), spec.weights_on_columns(values)
     pushed = own_slopes(spec, jacobian, b)[:, None] * members
-    for piece in (piece for piece in jacobian if type(piece) is not Own):
+    for piece in (piece for piece in jacobian if type(piece) is not DiagonalPart):
         pushed += np.array([members @ piece.matrix(own).T for own in b])
     sums = [
-        slopes * multiply(spec.lag, values, pushed[:, g]) @ members.T for g in range(len(members))
+        slopes * multiply(spec.lag_weights, values, pushed[:, g]) @ members.T
+        for g in range(len(members))
     ]
     direct = slopes * unit_impacts(multipliers, values, jacobian, "direct")
     return np.stack(sums, axis=-1) - (direct @ members.T)[:, :, None] * np.eye(len(members))

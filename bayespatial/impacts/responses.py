@@ -19,13 +19,13 @@ from bayespatial.base.progress import tracked
 from bayespatial.equation.spec import Spec
 from bayespatial.impacts import pairs
 from bayespatial.impacts.averages import average_impacts, unit_impacts
-from bayespatial.impacts.jacobian import Own, pieces, pieces_between
+from bayespatial.impacts.jacobian import DiagonalPart, pieces, pieces_between
+from bayespatial.impacts.latent_sds import latent_sds
 from bayespatial.impacts.multiplier import Multipliers, multiply, nodes
-from bayespatial.impacts.spread import latent_sds
+from bayespatial.numerics.logdet import solver
 from bayespatial.terms.block import Level
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
-from bayespatial.weights.logdet import solver
 
 Scale: TypeAlias = Literal["response", "latent"]
 Variable: TypeAlias = Expression | Level
@@ -35,7 +35,7 @@ _NUMBERS = 2**25  # of draws times units, at a time
 def is_curved(spec: Spec, scale: Scale) -> bool:
     """Whether this scale differs from that of z."""
     check_choice("scale", scale, get_args(Scale))
-    return scale == "response" and spec.outcome.is_latent
+    return scale == "response" and spec.family.is_latent
 
 
 def on_latent_only(what: str) -> BayespatialError:
@@ -60,8 +60,10 @@ class Responses:
         self._multipliers, self._values, self.spec = multipliers, values, multipliers.spec
         spec, self._frame = self.spec, self.spec.design.frame
         self._b = spec.weights_on_columns(values)
-        self._sd = latent_sds(spec.lag, spec.error, values)
-        self._mean = multiply(spec.lag, values, spec.trend(values, self._b)) + spec.exposure()
+        self._sd = latent_sds(spec.lag_weights, spec.error_weights, values)
+        self._mean = (
+            multiply(spec.lag_weights, values, spec.trend(values, self._b)) + spec.exposure()
+        )
 
     def at(self, frame: Frame) -> "Responses":
         """With other values of the regressors, and the offsets as they are."""
@@ -73,14 +75,14 @@ class Responses:
     def _shift(self, end: Frame) -> Array:
         design = self.spec.design
         change = design.fitted(self._b, end) - design.fitted(self._b, self._frame)
-        return multiply(self.spec.lag, self._values, change)
+        return multiply(self.spec.lag_weights, self._values, change)
 
     def expected(self, shift: Array | float = 0.0) -> Array:
-        return self.spec.outcome.expected(self._mean + shift, self._sd)
+        return self.spec.family.expected(self._mean + shift, self._sd)
 
     @cached_property
     def _slopes(self) -> Array:
-        return self.spec.outcome.slope(self._mean, self._sd)
+        return self.spec.family.slope(self._mean, self._sd)
 
     def moved(self, variable: Variable, end: Frame, effect: str) -> Array:
         """If each unit's own value ("direct") or every unit's ("total") were that of a frame."""
@@ -108,12 +110,12 @@ class Responses:
         self._check_continuous(variable, "The emitted impacts")
         jacobian = pieces(self.spec.design, variable, self._frame)
         reach = np.zeros(self._mean.shape)
-        for node in nodes(self.spec.lag, self._values):
+        for node in nodes(self.spec.lag_weights, self._values):
             own = self._slopes[node.draws].T
             own = own if node.links is None else solver(node.links.T)(own)
             reach[node.draws] += node.weights[:, None] * own.T
         out = reach * pairs.own_slopes(self.spec, jacobian, self._b)
-        for piece in (piece for piece in jacobian if type(piece) is not Own):
+        for piece in (piece for piece in jacobian if type(piece) is not DiagonalPart):
             out += np.array([row @ piece.matrix(b) for row, b in zip(reach, self._b)])
         return out
 
@@ -136,7 +138,7 @@ class Responses:
         changes = (pieces_between(spec.design, variable, frame, end) for end in ends)
         shifts = (pairs.entries(spec, self._values, own, rows, columns) for own in changes)
         return np.subtract(
-            *(spec.outcome.expected(self._mean[:, rows, None] + own, sd) for own in shifts)
+            *(spec.family.expected(self._mean[:, rows, None] + own, sd) for own in shifts)
         )
 
     def feedback(self, variable: Variable) -> Array:
@@ -151,7 +153,7 @@ class Responses:
 
     def trace_error(self, variable: Variable) -> float:
         """What probes leave in a direct impact."""
-        if not self.spec.lag or self._multipliers.inverse.exact:
+        if not self.spec.lag_weights or self._multipliers.inverse.exact:
             return 0.0
         jacobian = pieces(self.spec.design, variable)
         return float(

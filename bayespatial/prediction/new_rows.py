@@ -8,12 +8,12 @@ import pandas as pd
 
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, count, listing, warn
-from bayespatial.dependence.base import Dependence
-from bayespatial.dependence.periodic import Periodic
 from bayespatial.equation.binding import over_rows, unit_table
 from bayespatial.equation.rows import Rows
 from bayespatial.equation.spec import Spec
 from bayespatial.equation.table import read_columns, used_columns, with_past
+from bayespatial.operators.dependence.base import Dependence
+from bayespatial.operators.dependence.periodic import Periodic
 from bayespatial.prediction import new_units
 from bayespatial.prediction.new_units import Sources
 from bayespatial.tables.kinds import Table

@@ -8,25 +8,25 @@ import numpy as np
 import scipy.sparse as sp
 
 from bayespatial.base import limits
-from bayespatial.base.arrays import Array, Matrix, Sparse, Values, as_slice, blocks
+from bayespatial.base.arrays import ALL, Array, Matrix, Positions, Sparse, Values, as_slice, blocks
 from bayespatial.base.checks import warn_of_idle
 from bayespatial.base.draws import n_draws, take
 from bayespatial.base.errors import BayespatialError, warn
 from bayespatial.base.parallel import threaded
 from bayespatial.base.progress import tracked
 from bayespatial.equation.spec import Spec, durbin_of
+from bayespatial.gaussian.conditional import Conditionals, Operator
 from bayespatial.impacts.multiplier import multiply, nodes
-from bayespatial.likelihood.conditional import Conditionals, Operator
+from bayespatial.numerics.logdet import sparse_lu
+from bayespatial.numerics.spectrum import extreme_eigenvalue, smaller_norm
 from bayespatial.prediction import new_rows, new_units
 from bayespatial.prediction.new_units import Sources
 from bayespatial.tables.kinds import Table
-from bayespatial.terms.block import ALL, Block, Positions
+from bayespatial.terms.block import Block
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import has_time_lags
 from bayespatial.terms.frame import Frame
-from bayespatial.weights.logdet import sparse_lu
-from bayespatial.weights.spectrum import extreme_eigenvalue, smaller_norm
 
 Kind: TypeAlias = Literal["trend", "reduced", "conditional"]
 NEW_GROUPS = "new_groups"  # among the values
@@ -36,7 +36,7 @@ _MOST_SWEEPS = 80
 _FACTORISED = 50_000  # entries; so few are not worth a compilation
 
 
-class World:
+class PredictionSample:
     """The units that a prediction involves, with their weights and regressors.
 
     `wanted` are the positions of the units to report. The first `spec.n` units are the fitted
@@ -110,7 +110,10 @@ class World:
     def stable(self, values: Values) -> Values:
         """The draws that stay stable. More units can raise the spectral radius of the weights."""
         kept = np.ones(n_draws(values), dtype=bool)
-        roles = ("rho", self.lag, self.spec.lag), ("lambda", self.error, self.spec.error)
+        roles = (
+            ("rho", self.lag, self.spec.lag_weights),
+            ("lambda", self.error, self.spec.error_weights),
+        )
         for name, own, fitted in roles:
             if own is None or own is fitted:
                 continue
@@ -218,7 +221,7 @@ class World:
     def replicate(self, values: Values, rng: np.random.Generator) -> Array:
         """Outcomes drawn afresh, given the regressors, the instruments and any first periods."""
         z = self._outcomes(values, self.noise(values, rng) + self.controls(values), True)
-        return self.spec.outcome.observe(np.add(z, self.spec.exposure(self.frame), out=z), rng)
+        return self.spec.family.observe(np.add(z, self.spec.exposure(self.frame), out=z), rng)
 
     def reduced(self, values: Values, rng: np.random.Generator | None = None) -> Array:
         """S C b or, given a generator, a draw of the outcome if the regressors were set so."""
@@ -276,7 +279,7 @@ class World:
         return (
             self.n
             if self.alone
-            else each * self._new_columns[1].nnz + self.spec.n * self.spec.outcome.is_latent
+            else each * self._new_columns[1].nnz + self.spec.n * self.spec.family.is_latent
         )
 
     def conditional(
@@ -286,7 +289,7 @@ class World:
 
         For a latent z its sd follows. That and the mean are given the other new units' z too.
         """
-        is_latent = self.spec.outcome.is_latent
+        is_latent = self.spec.family.is_latent
         if self.alone:
             mean = self.trend(values) + self.controls(values)
             more = [self.sd(values) + 0 * mean] if is_latent else []
@@ -342,7 +345,7 @@ def _least_squares(columns: Sparse, targets: Array, copies: int) -> Array:
 
     New units are mostly tied to fitted ones, so a few sweeps over them find it.
     """
-    from bayespatial.weights.relaxation import least_squares
+    from bayespatial.numerics.relaxation import least_squares
 
     is_large = columns.nnz > _FACTORISED
     found = least_squares(columns, targets, copies, _MOST_SWEEPS) if is_large else None
@@ -390,17 +393,17 @@ def in_blocks(
 
 
 def conditional_predictions(
-    world: World, values: Values, rng: np.random.Generator, noise: bool
+    sample: PredictionSample, values: Values, rng: np.random.Generator, noise: bool
 ) -> tuple[Array, ...]:
     """A fitted unit is conditioned on the other fitted ones, and new units on them all."""
-    first_new = 0 if world.alone else world.spec.n
-    fitted, parts = world.wanted < first_new, []
+    first_new = 0 if sample.alone else sample.spec.n
+    fitted, parts = sample.wanted < first_new, []
     if fitted.any():
-        parts.append(Conditionals(world.spec, values).predictions(world.wanted[fitted], rng))
+        parts.append(Conditionals(sample.spec, values).predictions(sample.wanted[fitted], rng))
     if not fitted.all():
         # An interval for the mean would show the noise that few sweeps leave in it.
         sweeps = GIBBS_SWEEPS * (1 if noise else 6)
-        parts.append(tuple(in_blocks(world.conditional, values, world.new_links, rng, sweeps)))
+        parts.append(tuple(in_blocks(sample.conditional, values, sample.new_links, rng, sweeps)))
     if len(parts) == 1:
         return parts[0]
     order = np.argsort(np.argsort(~fitted, kind="stable"))

@@ -3,18 +3,18 @@
 import numpy as np
 
 from bayespatial.base import limits
+from bayespatial.base.arithmetic import numerical_work
 from bayespatial.base.arrays import Array, Values
 from bayespatial.base.checks import check_count
 from bayespatial.base.draws import Draws, joined_draws, n_draws, take
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.foreign import Container
-from bayespatial.base.numerics import numerical_work
 from bayespatial.base.parallel import generator
 from bayespatial.equation.report import dimensions
 from bayespatial.equation.spec import Spec
-from bayespatial.likelihood.stack import Stack
-from bayespatial.prediction.predict import World, in_blocks
-from bayespatial.priors import free_values
+from bayespatial.gaussian.stack import Stack
+from bayespatial.prediction.predict import PredictionSample, in_blocks
+from bayespatial.priors.parameter import free_values
 
 _MOST_TRIES = 2000  # for each stable draw
 
@@ -28,7 +28,7 @@ def prior_predictive(stack: Stack, draws: int, seed: int | None) -> Container:
     with numerical_work():
         values = draw_hyperparameters(spec, draws, {}, rng)
         values |= draw_coefficients(stack, values, {}, rng)
-        (y,) = in_blocks(World(spec).replicate, values, spec.n, rng)
+        (y,) = in_blocks(PredictionSample(spec).replicate, values, spec.n, rng)
     hidden = {"logdet", *spec.noise.constants(0)}
     axes, values = dimensions(spec), {n: v for n, v in values.items() if n not in hidden}
     values |= free_values(spec.explicit_parameters, values)
@@ -47,9 +47,9 @@ def draw_hyperparameters(
     spec: Spec, draws: int, given: dict[str, float], rng: np.random.Generator
 ) -> Values:
     values = _stable_draws(spec, draws, given, rng)
-    if spec.lag and (spec.lag.learned or spec.scaling):
-        direction, values["logdet"] = spec.lag.evaluate(values, values["rho"])
-        values |= {"direction": direction} if spec.lag.learned else {}
+    if spec.lag_weights and (spec.lag_weights.learned or spec.adjustment):
+        direction, values["logdet"] = spec.lag_weights.evaluate(values, values["rho"])
+        values |= {"direction": direction} if spec.lag_weights.learned else {}
     return values
 
 
@@ -74,7 +74,7 @@ def _independent_draws(
     spec: Spec, draws: int, given: dict[str, float], rng: np.random.Generator
 ) -> Values:
     from bayespatial.base import compat
-    from bayespatial.likelihood.graph.variables import drawn_from
+    from bayespatial.graph.variables import drawn_from
 
     given = given | _sampled_names(spec, given)
     with compat.quiet():
@@ -114,7 +114,7 @@ def draw_coefficients(
 ) -> Values:
     spec, draws = stack.spec, n_draws(values)
     out: Values = {}
-    if spec.scaling:
+    if spec.adjustment:
         direction = values.get("direction", np.ones(1))
         values = values | spec.scales(values, direction, values.get("logdet", np.zeros(1)))
     values, rows, pieces = dict(values), coefficient_rows(spec), []

@@ -7,11 +7,11 @@ from bayespatial.base.arrays import Array, Values
 from bayespatial.base.errors import BayespatialError, listing, warn
 from bayespatial.equation.spec import Spec
 from bayespatial.equation.table import check_unique, identified, read_columns, used_columns
+from bayespatial.impacts.latent_sds import latent_sds
 from bayespatial.impacts.multiplier import multiply
-from bayespatial.impacts.spread import latent_sds
 from bayespatial.prediction import new_units
 from bayespatial.prediction.new_rows import updated
-from bayespatial.prediction.predict import World
+from bayespatial.prediction.predict import PredictionSample
 from bayespatial.tables.ids import positions
 from bayespatial.tables.kinds import Table
 from bayespatial.tables.names import find_column, has_column
@@ -102,16 +102,16 @@ def changed_frame(spec: Spec, changed: Table | pd.Series) -> Frame:
 
 def response_changes(spec: Spec, values: Values, frame: Frame, is_curved: bool) -> Array:
     """Draws by units. In a dynamic panel a change carries on into the later periods."""
-    world, b = World(spec), spec.weights_on_columns(values)
+    sample, b = PredictionSample(spec), spec.weights_on_columns(values)
     push = spec.design.fitted(b, frame) - spec.design.fitted(b) + spec.offset(frame) - spec.offset()
-    shift = world.solved(values, push, True)
+    shift = sample.solved(values, push, True)
     if spec.past:  # what the observed lags add to both
-        shift -= world.solved(values, 0 * push, True)
+        shift -= sample.solved(values, 0 * push, True)
     if not is_curved:
         return shift
     mean, sd = (
-        multiply(spec.lag, values, world.sides(values)),
-        latent_sds(spec.lag, spec.error, values),
+        multiply(spec.lag_weights, values, sample.sides(values)),
+        latent_sds(spec.lag_weights, spec.error_weights, values),
     )
-    after = spec.outcome.expected(mean + shift + spec.exposure(frame), sd)
-    return after - spec.outcome.expected(mean + spec.exposure(), sd)
+    after = spec.family.expected(mean + shift + spec.exposure(frame), sd)
+    return after - spec.family.expected(mean + spec.exposure(), sd)

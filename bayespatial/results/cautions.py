@@ -8,7 +8,7 @@ from bayespatial.base.arrays import Array, Values
 from bayespatial.base.draws import take
 from bayespatial.base.errors import BayespatialError, IdentificationWarning, listing, warn
 from bayespatial.equation.spec import Spec
-from bayespatial.priors import Parameter
+from bayespatial.priors.parameter import Parameter
 from bayespatial.terms.block import Level
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
@@ -101,7 +101,7 @@ def with_long_run(spec: Spec, values: Values, point: Values | None) -> Values:
     if not is_stable.any() or (point and not spec.stability(point)[0] > 0):
         main, own = spec.main, point or values
         total = float((spec.rho(own) + main.past_coefficients(own).sum(axis=1)).mean())
-        names = listing(["rho"] * bool(spec.lag) + [main.names[j] for j in main.of_past])
+        names = listing(["rho"] * bool(spec.lag_weights) + [main.names[j] for j in main.of_past])
         raise BayespatialError(
             f"The long run does not exist: the estimate is unstable ({names} add up to "
             f"{total:.3f}), so a lasting change moves the response without bound. Ask for a finite "

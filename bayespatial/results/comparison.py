@@ -17,10 +17,10 @@ from bayespatial.base.errors import (
 )
 from bayespatial.base.foreign import ELPDData
 from bayespatial.base.notices import for_each, quoted
-from bayespatial.dependence.base import Dependence
-from bayespatial.dependence.fixed import Fixed
 from bayespatial.equation.spec import Spec
-from bayespatial.reference.strength import beyond, span
+from bayespatial.estimators.strength import beyond, span
+from bayespatial.operators.dependence.base import Dependence
+from bayespatial.operators.dependence.fixed import Fixed
 from bayespatial.results.estimate import Estimate
 from bayespatial.results.result import Result, Sampled
 from bayespatial.tables.ids import positions
@@ -86,7 +86,7 @@ def also_in_evidence(fit: Result) -> frozenset[str]:
 def _check_measures(fits: Mapping[str, Result], orders: Mapping[str, Array]) -> None:
     """A probability and a density are in different units."""
     masses = {
-        name: fit.spec.outcome.is_discrete(fit.spec.y)[orders[name]]
+        name: fit.spec.family.is_discrete(fit.spec.y)[orders[name]]
         if isinstance(fit.spec, Spec)
         else np.zeros(len(orders[name]), dtype=bool)
         for name, fit in fits.items()
@@ -208,10 +208,12 @@ def _same_links(a: Dependence, b: Dependence | None, order: Array) -> bool:
 
 def _not_nested(small: Spec, large: Spec, order: Array) -> str | None:
     """What the restricted model has and the full one lacks. A Durbin model nests spatial errors."""
-    if small.lag and not _same_links(small.lag, large.lag, order):
+    if small.lag_weights and not _same_links(small.lag_weights, large.lag_weights, order):
         return "its lag"
-    durbin = large.lag if large.design.has_lags and not small.lag else None
-    if small.error and not any(_same_links(small.error, d, order) for d in (large.error, durbin)):
+    durbin = large.lag_weights if large.design.has_lags and not small.lag_weights else None
+    if small.error_weights and not any(
+        _same_links(small.error_weights, d, order) for d in (large.error_weights, durbin)
+    ):
         return "its spatial errors"
     if lacking_groups := [label for label in _absorbed(small) if label not in _absorbed(large)]:
         return listing(lacking_groups)

@@ -12,7 +12,7 @@ from bayespatial.base.draws import Draws
 from bayespatial.base.encoding import State
 from bayespatial.base.summaries import normal_table, summarize, titled
 from bayespatial.equation.report import reported
-from bayespatial.reference.solution import Solution
+from bayespatial.estimators.solution import Solution
 from bayespatial.results.fit import Fit
 from bayespatial.results.storage import spec_state
 

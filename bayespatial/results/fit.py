@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bayespatial.base import limits
-from bayespatial.base.arrays import Array, ArrayLike, Sparse, Values
+from bayespatial.base.arithmetic import numerical_work
+from bayespatial.base.arrays import ALL, Array, ArrayLike, Positions, Sparse, Values
 from bayespatial.base.checks import (
     check_choice,
     check_count,
@@ -20,10 +21,12 @@ from bayespatial.base.draws import Draws, joined_draws, n_draws, take
 from bayespatial.base.errors import BayespatialError, ConvergenceWarning, listing, suggestion, warn
 from bayespatial.base.foreign import Axes, Container, OnAxes
 from bayespatial.base.notices import silenced
-from bayespatial.base.numerics import numerical_work
 from bayespatial.base.parallel import generator
 from bayespatial.base.progress import showing
 from bayespatial.base.summaries import COLUMNS, Labels, summarize, tails
+from bayespatial.diagnostics import residuals
+from bayespatial.diagnostics.residuals import Residual
+from bayespatial.gaussian.absorbed import with_absorbed
 from bayespatial.impacts import curves
 from bayespatial.impacts.averages import (
     EFFECTS,
@@ -43,22 +46,18 @@ from bayespatial.impacts.responses import (
     response_curve,
     response_impacts,
 )
-from bayespatial.likelihood.absorbed import with_absorbed
-from bayespatial.prediction import residuals
-from bayespatial.prediction.latent import expected_alone, latent_predictions
+from bayespatial.prediction.expected import expected_alone, latent_predictions
 from bayespatial.prediction.new_units import Sources
 from bayespatial.prediction.places import of_period, places, surfaces
 from bayespatial.prediction.predict import (
     NEW_GROUPS,
     Kind,
-    World,
+    PredictionSample,
     conditional_predictions,
 )
-from bayespatial.prediction.residuals import Residual
 from bayespatial.results.cautions import with_long_run
 from bayespatial.results.impacts import ImpactResult, Names, OfDraws, unit_draws
 from bayespatial.tables.kinds import Table
-from bayespatial.terms.block import ALL, Positions
 from bayespatial.terms.coefficients import effect_columns
 from bayespatial.terms.frame import Frame
 from bayespatial.terms.smooth import Smooth
@@ -133,7 +132,7 @@ class Fit(ImpactResult):
     def _for_multipliers(self, draws: int | None) -> Values:
         """Learned weights need an inverse for every draw, so large models use fewer."""
         self._check_multiplier()
-        lag, n = self.spec.lag, self.spec.n
+        lag, n = self.spec.lag_weights, self.spec.n
         usual = None if not (lag and lag.learned) or n <= 150 else 1000 if n <= 1000 else 400
         return self._some(usual if draws is None else draws)
 
@@ -159,7 +158,9 @@ class Fit(ImpactResult):
         if not self.spec.design.absorbed:
             return values
         held = {}
-        if self._point and self.spec.error:  # near 1, a draw of lambda hides the effects' level
+        if (
+            self._point and self.spec.error_weights
+        ):  # near 1, a draw of lambda hides the effects' level
             held["lambda"] = np.repeat(self._point["lambda"], n_draws(values))
         with numerical_work():
             return values | {"fe": with_absorbed(self.spec, values | held)["fe"]}
@@ -599,7 +600,7 @@ class Fit(ImpactResult):
         spec = self.spec
         if kind == "reduced":
             predicted = spec.y - self.residuals("raw")["estimate"].to_numpy()
-        elif spec.outcome.is_latent:
+        elif spec.family.is_latent:
             raise BayespatialError('kind="structural" needs the lag of z, which is not observed.')
         else:
             values = self._point or self.draws.values
@@ -650,9 +651,9 @@ class Fit(ImpactResult):
         2000.0        0.00
         """
         spec = self.spec
-        if spec.lag is None:
+        if spec.lag_weights is None:
             raise BayespatialError("The model has no lag. Use a Decay as lag= to learn weights.")
-        grid, tents = spec.lag.at_distances(at)
+        grid, tents = spec.lag_weights.at_distances(at)
         index = pd.Index(grid, name="distance")
         draws = self._prior_draws if check_flag("prior", prior) else self.draws.values
         if term is None:
@@ -692,8 +693,8 @@ class Fit(ImpactResult):
             Weights over the old and the new units, or a dict of them by role, such as
             `{"lag": W, "error": M}`. Rows that `missing="drop"` left out are in the model's own.
         noise
-            Whether the intervals of "reduced" and "conditional" are for the outcome, or else for
-            its mean. By default they are for the outcome, but a probit's for the probability.
+            Whether the intervals of "reduced" and "conditional" are for the family, or else for
+            its mean. By default they are for the family, but a probit's for the probability.
         scale
             With a latent z the estimate is a probability, a censored outcome or a count, or z
             itself if this is "latent".
@@ -724,25 +725,25 @@ class Fit(ImpactResult):
         190     11.83
         """
         check_choice("kind", kind, get_args(Kind))
-        outcome, curved = self.spec.outcome, is_curved(self.spec, scale)
-        noise = not (curved and outcome.sigma) if noise is None else noise
+        family, curved = self.spec.family, is_curved(self.spec, scale)
+        noise = not (curved and family.sigma) if noise is None else noise
         noise, progressbar = check_flag("noise", noise), check_flag("progressbar", progressbar)
         tails(prob)
         if kind != "trend":
             self._check_multiplier()
-        world, rng = World(self.spec, new, weights, kind), generator(seed)
+        sample, rng = PredictionSample(self.spec, new, weights, kind), generator(seed)
         if kind == "trend":
-            values = world.with_new_groups(
-                self._for_outcomes(draws, len(world.wanted)), self._point, rng
+            values = sample.with_new_groups(
+                self._for_outcomes(draws, len(sample.wanted)), self._point, rng
             )
             trend = (
-                partial(expected_alone, world)
+                partial(expected_alone, sample)
                 if curved
-                else partial(world.trend, rows=world.wanted)
+                else partial(sample.trend, rows=sample.wanted)
             )
-            return self._table(trend, values, world.labels, prob)
-        width = self._outcome_width(world.n if kind == "reduced" else len(world.wanted))
-        values = world.with_new_groups(self._predictive(draws, width), self._point, rng)
+            return self._table(trend, values, sample.labels, prob)
+        width = self._outcome_width(sample.n if kind == "reduced" else len(sample.wanted))
+        values = sample.with_new_groups(self._predictive(draws, width), self._point, rng)
         point = self._whole_point
         if noise and not self.spec.noise.is_estimated(values):
             warn(
@@ -751,27 +752,27 @@ class Fit(ImpactResult):
             )
 
         with numerical_work(), showing(progressbar):
-            values, point = world.stable(values), world.stable(point) if point else None
+            values, point = sample.stable(values), sample.stable(point) if point else None
             if curved:
-                means, outcomes = latent_predictions(world, values, kind, rng)
+                means, outcomes = latent_predictions(sample, values, kind, rng)
                 drawn, centre = outcomes if noise else means, means.mean(axis=0)
             elif kind == "reduced":
-                drawn = world.reduced_draws(values, rng if noise else None)
+                drawn = sample.reduced_draws(values, rng if noise else None)
                 is_mean = point is None and not noise
-                centre = None if is_mean else world.mean_reduced(point or values)
+                centre = None if is_mean else sample.mean_reduced(point or values)
             else:
-                means, outcomes, *_ = conditional_predictions(world, values, rng, noise)
+                means, outcomes, *_ = conditional_predictions(sample, values, rng, noise)
                 drawn, centre = outcomes if noise else means, means.mean(axis=0)
                 if point:
-                    centre = conditional_predictions(world, point, rng, noise)[0].mean(axis=0)
-        table = summarize(drawn, world.labels, prob, centre)
+                    centre = conditional_predictions(sample, point, rng, noise)[0].mean(axis=0)
+        table = summarize(drawn, sample.labels, prob, centre)
         return self._masked(table, self._some(2))
 
     def _predictive(self, draws: int | None, n: int) -> Values:
         """The draws that carry fresh noise. Where there are too few, each is used again."""
         spec = self.spec
         if draws is None:
-            costly = spec.noise.is_student or (spec.lag and spec.lag.learned)
+            costly = spec.noise.is_student or (spec.lag_weights and spec.lag_weights.learned)
             most = USUAL_DRAWS if costly else np.clip(_CHEAP_NUMBERS // n, USUAL_DRAWS, 4000)
             draws = int(np.clip(_MOST_NUMBERS // n, 200, most))
         limits.check_repetitions("draws", draws, 3 * n + 2 * spec.design.size, 2)
@@ -809,7 +810,7 @@ class Fit(ImpactResult):
         if kind == "raw":
             self._check_multiplier()
         spec = self.spec
-        function = partial(residuals.residuals, world=World(spec), kind=kind)
+        function = partial(residuals.residuals, sample=PredictionSample(spec), kind=kind)
         return self._table(function, self._for_outcomes(None, spec.n, USUAL_DRAWS), spec.ids, prob)
 
     def moran(
@@ -914,19 +915,19 @@ class Fit(ImpactResult):
         self._check_multiplier()
         if n_draws(self._some(2)) < 2:
             raise BayespatialError("Moran's test needs the bootstrap. Estimate with bootstrap=999.")
-        world, rng = World(self.spec), generator(seed)
-        values, tables = self._for_outcomes(None, 4 * world.n, USUAL_DRAWS), []
+        sample, rng = PredictionSample(self.spec), generator(seed)
+        values, tables = self._for_outcomes(None, 4 * sample.n, USUAL_DRAWS), []
         within = [(rows, matrix[rows][:, rows]) for rows in parts.values()]
 
         def statistics(own: Array) -> Array:
             return np.transpose([residuals.morans_i(own[:, rows], links) for rows, links in within])
 
         for kind in kinds:
-            function = partial(residuals.residuals, world=world, kind=kind)
+            function = partial(residuals.residuals, sample=sample, kind=kind)
             with numerical_work():
                 observed = statistics(function(values))
                 estimate = statistics(function(point))[0] if point else None
-                replicated = statistics(residuals.replicated(values, world, kind, rng))
+                replicated = statistics(residuals.replicated(values, sample, kind, rng))
             table = summarize(observed, pd.Index(list(parts)), prob, estimate)
             tables.append(
                 table.assign(**residuals.beside(observed, replicated, prob), residuals=kind)

@@ -106,7 +106,9 @@ class ImpactResult(Result):
         return names
 
     def _warn_of_tails(self, impacts: Array, names: list[str], horizon: Horizon) -> None:
-        if (self._point is None and self.spec.lag) or (horizon == "long" and self.spec.past):
+        if (self._point is None and self.spec.lag_weights) or (
+            horizon == "long" and self.spec.past
+        ):
             warn_of_heavy_tails(impacts, names)
 
     def _impacts_where(
@@ -208,9 +210,9 @@ class ImpactResult(Result):
 
     def _affected(self, scale: Scale) -> str:
         """What impacts on this scale are impacts on."""
-        outcome, label = self.spec.outcome, self.spec.response.label
+        family, label = self.spec.family, self.spec.response.label
         return (
-            f"latent {label}" if outcome.is_latent and scale == "latent" else outcome.mean_of(label)
+            f"latent {label}" if family.is_latent and scale == "latent" else family.mean_of(label)
         )
 
     def _unit_table(

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayespatial.base import compat, limits
+from bayespatial.base.arithmetic import numerical_work
 from bayespatial.base.arrays import Array, Values
 from bayespatial.base.draws import Draws, n_draws, take
 from bayespatial.base.encoding import State
@@ -20,25 +21,25 @@ from bayespatial.base.errors import (
     warn,
 )
 from bayespatial.base.foreign import Container, ELPDData
-from bayespatial.base.numerics import numerical_work
 from bayespatial.base.parallel import generator
 from bayespatial.base.summaries import summarize, titled
+from bayespatial.diagnostics import residuals
+from bayespatial.diagnostics.loo import psis_loo
 from bayespatial.equation.report import dimensions, reported
-from bayespatial.likelihood.base import STANDARD
-from bayespatial.likelihood.conditional import Conditionals
-from bayespatial.prediction import residuals
-from bayespatial.prediction.predict import World, in_blocks
+from bayespatial.estimators import strength
+from bayespatial.estimators.hausman import correlated_effects
+from bayespatial.gaussian.base import STANDARD
+from bayespatial.gaussian.conditional import Conditionals
+from bayespatial.prediction.predict import PredictionSample, in_blocks
 from bayespatial.prediction.prior import draw_coefficients, draw_hyperparameters
-from bayespatial.priors import free_values
-from bayespatial.reference import strength
-from bayespatial.reference.hausman import correlated_effects
+from bayespatial.priors.parameter import free_values
 from bayespatial.results.cautions import cautions
 from bayespatial.results.fit import USUAL_DRAWS, Fit
 from bayespatial.results.result import Sampled
 from bayespatial.results.storage import spec_state
-from bayespatial.sampling import convergence
-from bayespatial.sampling.kept import with_latent
-from bayespatial.sampling.run import Run, draws_in
+from bayespatial.samplers import convergence
+from bayespatial.samplers.kept import with_latent
+from bayespatial.samplers.run import Run, draws_in
 from bayespatial.weights.sources import ByPeriod, WeightsLike
 
 if TYPE_CHECKING:
@@ -128,7 +129,7 @@ class Posterior(Fit, Sampled):
         return titled(table, self.spec.acronym)
 
     def _paired(self, most: int | None) -> Values:
-        if not self.spec.outcome.is_latent:
+        if not self.spec.family.is_latent:
             return self._some(most)
         return with_latent(self.spec, self.draws, self.info, most)
 
@@ -152,7 +153,7 @@ class Posterior(Fit, Sampled):
                 f"also has {listing(added)}. It is wrong if those enter the likelihood of y."
             )
         values = self._paired(STUDENT_LOO_DRAWS if self.spec.noise.is_student else None)
-        return compat.psis_loo(self._log_densities(values), self.spec.id_labels())
+        return psis_loo(self._log_densities(values), self.spec.id_labels())
 
     def add_log_likelihood(self) -> Container:
         """Put each unit's log density given the others into `idata`, for `az.loo` and `az.compare`.
@@ -205,7 +206,7 @@ class Posterior(Fit, Sampled):
         values, n = self._some(draws), self.spec.n
         limits.check_dense(2 * n_draws(values) * n, "The replicates", "Pass a smaller draws=.")
         values = self._with_absorbed(values)
-        (y,) = in_blocks(World(self.spec).replicate, values, n, generator(seed))
+        (y,) = in_blocks(PredictionSample(self.spec).replicate, values, n, generator(seed))
         dims, coords = dimensions(self.spec)
         labelled = {**coords, "draw": self.draws.labels(len(y))}
         group = Draws({"y": y}, self.draws.chains).group(dims, labelled)
@@ -254,9 +255,11 @@ class Posterior(Fit, Sampled):
         matrix = residuals.moran_matrix(spec, weights) if has_weights else None
         values = self._with_absorbed(self._for_units(None, spec.n, USUAL_DRAWS))
         with numerical_work():
-            (replicates,) = in_blocks(World(spec).replicate, values, spec.n, generator(seed))
+            (replicates,) = in_blocks(
+                PredictionSample(spec).replicate, values, spec.n, generator(seed)
+            )
             every = np.vstack([spec.y, replicates])
-            found = spec.outcome.statistics(every)
+            found = spec.family.statistics(every)
             if matrix is not None:  # a replicate of one value shows no dependence
                 found["Moran's I"] = np.nan_to_num(residuals.morans_i(every, matrix))
         numbers = np.column_stack(list(found.values()))
@@ -275,7 +278,7 @@ class Posterior(Fit, Sampled):
             facts["log evidence"] = "none, because a prior is improper"
         if self.method == "pymc":
             facts["log evidence"] = "none, because the draws were made elsewhere"
-        if self.spec.outcome.is_latent:
+        if self.spec.family.is_latent:
             del facts["log evidence"]
         if info.get("added"):
             facts["added"] = f"{listing(info['added'])}, which predictions and residuals leave out"
@@ -301,7 +304,7 @@ def posterior_of(model: "Model", run: Run) -> Posterior:
     error = float(sum(errors, run.info.get("logdet_error", 0.0)))
     info: State = run.info | {"problems": run.problems, "logdet_error": error}
     info["cautions"] = cautions(spec, values, are_own_priors=not info.get("added"))
-    if not spec.outcome.is_latent:
+    if not spec.family.is_latent:
         info["cautions"] += correlated_effects(spec, values)
     elif "latent" in info:  # one draw of z is data from the model, as its mean is not
         one = take(with_latent(spec, run.draws, info, 2), slice(-1, None))
@@ -309,7 +312,7 @@ def posterior_of(model: "Model", run: Run) -> Posterior:
     if spec.stages:
         info["strength"] = strength.joint_first_stage_table(spec)
     hidden = {"jacobian", "scales", STANDARD, *spec.noise.constants(0)}
-    hidden |= set() if spec.lag and spec.lag.learned else {"direction"}
+    hidden |= set() if spec.lag_weights and spec.lag_weights.learned else {"direction"}
     vectors = [p for p in spec.explicit_parameters if p.name in values]
     values = values | free_values(vectors, values)  # as model.pymc names them
     shown = Draws({n: v for n, v in values.items() if n not in hidden}, run.draws.chains)

@@ -7,11 +7,11 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
+from bayespatial.base.arithmetic import numerical_work
 from bayespatial.base.display import Shown
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import ConvergenceWarning, count, listing, warn
 from bayespatial.base.foreign import Container, ELPDData
-from bayespatial.base.numerics import numerical_work
 from bayespatial.base.progress import showing
 from bayespatial.results.storage import write
 

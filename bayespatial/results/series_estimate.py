@@ -10,8 +10,13 @@ from bayespatial.base.checks import check_count
 from bayespatial.base.draws import take
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.summaries import titled
-from bayespatial.reference.series_form import linear_columns, series_form, series_lag, varying_terms
-from bayespatial.reference.solution import Solution
+from bayespatial.estimators.series_form import (
+    linear_columns,
+    series_form,
+    series_lag,
+    varying_terms,
+)
+from bayespatial.estimators.solution import Solution
 from bayespatial.results.estimate import Estimate
 
 if TYPE_CHECKING:

@@ -11,9 +11,9 @@ from bayespatial.base.atomic import atomic_path
 from bayespatial.base.encoding import State, encode
 from bayespatial.base.foreign import Container, Dataset
 from bayespatial.base.version import __version__
-from bayespatial.dependence.kinds import saved
-from bayespatial.dependence.periodic import Periodic
 from bayespatial.equation.spec import Spec
+from bayespatial.operators.dependence.periodic import Periodic
+from bayespatial.operators.dependence.sources import saved
 
 FORMAT_VERSION = 2
 GROUP = "bayespatial"

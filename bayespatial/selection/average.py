@@ -10,31 +10,31 @@ import pandas as pd
 from scipy.special import softmax
 
 from bayespatial.base import compat
+from bayespatial.base.arithmetic import numerical_work
 from bayespatial.base.arrays import Array
 from bayespatial.base.checks import names_in
 from bayespatial.base.draws import n_draws
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError, suggestion
 from bayespatial.base.notices import Notices, for_each, noticing, quoted, warn_by_candidate
-from bayespatial.base.numerics import numerical_work
 from bayespatial.base.parallel import generator, parallel_map, spawn_seeds
 from bayespatial.base.progress import showing
 from bayespatial.base.summaries import summarize_mixture, tails
 from bayespatial.equation.endogenous import Instruments
 from bayespatial.equation.table import Missing
+from bayespatial.families.registry import Family
+from bayespatial.families.tobit import Limits
 from bayespatial.impacts.held import Held
 from bayespatial.impacts.horizons import Horizon
 from bayespatial.impacts.multiplier import Multipliers
 from bayespatial.impacts.pairs import Grouping
 from bayespatial.impacts.responses import Scale
 from bayespatial.model import Model, SamplingMethod
-from bayespatial.outcomes.kinds import Family
-from bayespatial.outcomes.tobit import Limits
-from bayespatial.priors import PriorLike
+from bayespatial.priors.prior import PriorLike
 from bayespatial.results.comparison import compare
 from bayespatial.results.impacts import FEWEST_DRAWS, ImpactResult, Names, OfDraws, unit_draws
 from bayespatial.results.posterior import Posterior, posterior_state
-from bayespatial.sampling.run import draws_in
+from bayespatial.samplers.run import draws_in
 
 DECISIVE_PROBABILITY = 0.9
 _NEGLIGIBLE, _BOOTSTRAP = 1e-12, 1000
@@ -42,7 +42,7 @@ _NEGLIGIBLE, _BOOTSTRAP = 1e-12, 1000
 
 def score(fit: Posterior) -> float:
     """The log evidence or, with a latent z, which has none, leave-one-out in its place."""
-    if fit.spec.outcome.is_latent:
+    if fit.spec.family.is_latent:
         return float(np.sum(_pointwise(fit)))
     # An improper prior that all candidates share has no evidence, but cancels between them.
     return float(fit.info["log_evidence"])
@@ -54,7 +54,7 @@ def _pointwise(fit: Posterior) -> Array:
 
 def _probabilities(fits: Mapping[str, Posterior], log_priors: Array | float) -> Array:
     """Leave-one-out's are averaged over a Bayesian bootstrap of the units (Yao et al. 2018)."""
-    if not any(fit.spec.outcome.is_latent for fit in fits.values()):
+    if not any(fit.spec.family.is_latent for fit in fits.values()):
         return softmax(np.array(list(map(score, fits.values()))) + log_priors)
     pointwise, rng = np.column_stack(list(map(_pointwise, fits.values()))), generator(0)
     units = (rng.standard_exponential(len(pointwise)) for _ in range(_BOOTSTRAP))

@@ -12,6 +12,7 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from bayespatial.base import limits
+from bayespatial.base.arithmetic import numerical_work
 from bayespatial.base.arrays import Array, blocks
 from bayespatial.base.checks import check_choice
 from bayespatial.base.display import Shown
@@ -23,14 +24,17 @@ from bayespatial.base.errors import (
     warn,
 )
 from bayespatial.base.notices import for_each, quoted
-from bayespatial.base.numerics import numerical_work
 from bayespatial.base.parallel import check_workers, generator, parallel_map, spawn_seeds
-from bayespatial.dependence.candidates import checked_candidates, first_twins, twins_sentence
 from bayespatial.equation.spec import Options, Spec, specify
 from bayespatial.equation.table import Missing
-from bayespatial.reference import gmm
-from bayespatial.reference.lag_moments import INTERPOLATED_UNITS, lag_moments
-from bayespatial.reference.strength import beyond
+from bayespatial.estimators import gmm
+from bayespatial.estimators.lag_moments import INTERPOLATED_UNITS, lag_moments
+from bayespatial.estimators.strength import beyond
+from bayespatial.operators.dependence.candidates import (
+    checked_candidates,
+    first_twins,
+    twins_sentence,
+)
 from bayespatial.tables.kinds import Table
 from bayespatial.weights.sources import WeightsLike
 

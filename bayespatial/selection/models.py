@@ -11,11 +11,12 @@ from bayespatial.base.arrays import Array, dense
 from bayespatial.base.errors import BayespatialError, IdentificationWarning, warn
 from bayespatial.base.notices import for_each, noticing
 from bayespatial.base.summaries import titled
-from bayespatial.dependence.candidates import checked_by_period
 from bayespatial.equation.spec import Spec
+from bayespatial.estimators.strength import beyond, span
 from bayespatial.model import Model
-from bayespatial.priors import Prior, PriorChooser
-from bayespatial.reference.strength import beyond, span
+from bayespatial.operators.dependence.candidates import checked_by_period
+from bayespatial.priors.chooser import PriorChooser
+from bayespatial.priors.prior import Prior
 from bayespatial.results.posterior import Posterior
 from bayespatial.selection.average import Average, Options, sampled, sorted_options
 from bayespatial.tables.kinds import Table, as_pandas
@@ -197,7 +198,7 @@ def select_model(
         if weights is None:
             raise BayespatialError("select_model needs weights.")
         spec = noticing(Model, formula, data, lag=weights, **building)[0].spec
-        if spec.design.has_lags or not spec.lag or spec.lag.learned:
+        if spec.design.has_lags or not spec.lag_weights or spec.lag_weights.learned:
             raise BayespatialError(
                 "select_model takes known weights, and adds the W() terms itself."
             )

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from bayespatial.base.arrays import Array
-from bayespatial.equation.noise import rank_name
 from bayespatial.equation.spec import Spec
-from bayespatial.priors import Prior
+from bayespatial.noise.noise import rank_name
+from bayespatial.priors.prior import Prior
 from bayespatial.terms.block import Level
 from bayespatial.terms.rank import dependent_columns
 from bayespatial.terms.variables import variable_values

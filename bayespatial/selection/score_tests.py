@@ -12,14 +12,14 @@ import pandas as pd
 import scipy.sparse as sp
 from scipy.special import chdtrc, ndtr
 
+from bayespatial.base.arithmetic import numerical_work
 from bayespatial.base.arrays import Array, Matrix, Sparse
 from bayespatial.base.errors import BayespatialError, IdentificationWarning, warn
-from bayespatial.base.numerics import numerical_work
 from bayespatial.equation.spec import Spec
 from bayespatial.equation.table import Missing
+from bayespatial.estimators.solution import needs
+from bayespatial.estimators.strength import beyond, span
 from bayespatial.model import Model
-from bayespatial.reference.solution import needs
-from bayespatial.reference.strength import beyond, span
 from bayespatial.tables.kinds import Table
 from bayespatial.terms.projection import indicators
 from bayespatial.weights.sources import ByPeriod, WeightsLike

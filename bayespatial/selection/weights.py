@@ -10,13 +10,13 @@ from bayespatial.base.encoding import State
 from bayespatial.base.errors import IdentificationWarning, warn
 from bayespatial.base.notices import for_each, noticing
 from bayespatial.base.summaries import titled
-from bayespatial.dependence.candidates import (
+from bayespatial.model import Model
+from bayespatial.operators.dependence.candidates import (
     checked_by_period,
     first_twins,
     twins_sentence,
 )
-from bayespatial.model import Model
-from bayespatial.priors import PriorLike
+from bayespatial.priors.prior import PriorLike
 from bayespatial.results.posterior import Posterior
 from bayespatial.selection.average import Average, Options, sampled, score, sorted_options
 from bayespatial.selection.safe_noise import SLOPE_PRIOR, variance_columns
@@ -72,7 +72,7 @@ class Selection(Average):
             )
         if self._unlagged is not None:
             gain = score(self.fits[self.choice]) - self._unlagged
-            factor = "pseudo-Bayes factor" if self.spec.outcome.is_latent else "Bayes factor"
+            factor = "pseudo-Bayes factor" if self.spec.family.is_latent else "Bayes factor"
             if not gain >= np.log(DECISIVE_FACTOR):
                 return False, (
                     "The data cannot tell the candidates apart: they show little dependence under "

@@ -11,10 +11,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from bayespatial.base.arithmetic import explained
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, count, listing
-from bayespatial.base.numerics import explained
-from bayespatial.equation.predictor import Part, parts_of
+from bayespatial.system.predictor import Part, parts_of
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Formula, Term

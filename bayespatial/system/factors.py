@@ -21,10 +21,10 @@ from functools import partial
 import numpy as np
 
 from bayespatial.base.arrays import Array
-from bayespatial.equation.noise import LOG_SCALE_TERMS, default_tails
-from bayespatial.equation.predictor import Part, Predictor, Sizes, parts_of
-from bayespatial.priors import PriorChooser
+from bayespatial.noise.noise import LOG_SCALE_TERMS, default_tails
+from bayespatial.priors.chooser import PriorChooser
 from bayespatial.system.equation import Equation
+from bayespatial.system.predictor import Part, Predictor, Sizes, parts_of
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.rank import independent

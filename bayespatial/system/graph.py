@@ -11,12 +11,12 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from bayespatial.base.arrays import Array
-from bayespatial.equation.noise import student_log_density
-from bayespatial.equation.predictor import Predictor
-from bayespatial.likelihood.graph.variables import variable
+from bayespatial.graph.variables import variable
+from bayespatial.noise.noise import student_log_density
 from bayespatial.system.equation import feed_back
 from bayespatial.system.factors import Factor, Response
 from bayespatial.system.parameters import DIMS, Parameters, correlation_root, whitened
+from bayespatial.system.predictor import Predictor
 
 _Coefficients: TypeAlias = dict[Predictor, TensorVariable]
 _Conditional: TypeAlias = tuple[Response, TensorVariable, TensorVariable, TensorVariable | None]

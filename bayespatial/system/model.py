@@ -6,17 +6,18 @@ from typing import TYPE_CHECKING, Literal, Unpack, overload
 
 import pandas as pd
 
+from bayespatial.base.arithmetic import explained, numerical_work
 from bayespatial.base.checks import names_in
 from bayespatial.base.display import Shown
 from bayespatial.base.errors import IdentificationWarning, count, warn
 from bayespatial.base.foreign import PyMCModel
-from bayespatial.base.numerics import explained, numerical_work
 from bayespatial.base.progress import showing
 from bayespatial.equation.endogenous import Instruments, instrument_lists
-from bayespatial.equation.noise import Tails
 from bayespatial.equation.table import Missing
-from bayespatial.priors import PriorLike, Priors
-from bayespatial.reference.registry import chosen
+from bayespatial.estimators.registry import chosen
+from bayespatial.noise.noise import Tails
+from bayespatial.priors.chooser import Priors
+from bayespatial.priors.prior import PriorLike
 from bayespatial.system.reference import registry
 from bayespatial.system.reference.moments import strength_table, weak_instruments
 from bayespatial.system.reference.varying import LocalSolution
@@ -94,7 +95,7 @@ class System(Shown):
         )
         self.spec = specify_system(arguments, data, priors, id, missing)
         if any(prior._variable is not None for prior in self.spec.given_priors.values()):
-            from bayespatial.sampling.density import check_priors
+            from bayespatial.samplers.density import check_priors
 
             check_priors(self.spec.parameters.vectors.values())
 

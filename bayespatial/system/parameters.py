@@ -8,10 +8,12 @@ import numpy as np
 
 from bayespatial.base.arrays import Array, ArrayLike, Values
 from bayespatial.base.errors import count
-from bayespatial.equation.predictor import Predictor
-from bayespatial.priors import POSITIVE, Parameter, Prior, PriorChooser, free_values, whole_values
+from bayespatial.priors.chooser import PriorChooser
+from bayespatial.priors.parameter import POSITIVE, Parameter, free_values, whole_values
+from bayespatial.priors.prior import Prior
 from bayespatial.system.equation import Equation
 from bayespatial.system.factors import Factor
+from bayespatial.system.predictor import Predictor
 
 LKJ_ETA = 2.0
 DIMS = {

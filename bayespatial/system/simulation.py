@@ -7,16 +7,16 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
+from bayespatial.base.arithmetic import numerical_work
 from bayespatial.base.arrays import Array, ArrayLike, Values
 from bayespatial.base.checks import checked_value
 from bayespatial.base.display import Shown
 from bayespatial.base.draws import Draws
 from bayespatial.base.errors import BayespatialError, listing
 from bayespatial.base.notices import silenced
-from bayespatial.base.numerics import numerical_work
 from bayespatial.base.parallel import spawn_seeds
 from bayespatial.equation.table import with_values
-from bayespatial.priors import Parameter
+from bayespatial.priors.parameter import Parameter
 from bayespatial.system.densities import Errors
 from bayespatial.system.factors import Response
 from bayespatial.system.model import System, system_of
@@ -242,7 +242,7 @@ def _from_prior(vector: Parameter, given: dict[str, float], rng: np.random.Gener
         values = np.array([simple[p.family](**p.parameters) for p in vector.priors])  # type: ignore[operator]
         if ((vector.bounds[0] < values) & (values < vector.bounds[1])).all():
             return values
-    from bayespatial.likelihood.graph.variables import drawn_from
+    from bayespatial.graph.variables import drawn_from
 
     rows = [row for row, label in zip(vector.rows, vector.labels or []) if label in given]
     return drawn_from([vector], 1, rng, rows)[0]

@@ -9,13 +9,12 @@ from typing import Literal, TypeAlias, TypedDict, get_args
 import numpy as np
 import pandas as pd
 
+from bayespatial.base.arithmetic import explained
 from bayespatial.base.arrays import Array
 from bayespatial.base.checks import check_choice
 from bayespatial.base.errors import BayespatialError, listing, suggestion, warn
 from bayespatial.base.notices import silenced
-from bayespatial.base.numerics import explained
 from bayespatial.equation.endogenous import instrument_terms
-from bayespatial.equation.noise import Tails, parse_noise, with_tails
 from bayespatial.equation.table import (
     Missing,
     check_spelling,
@@ -23,7 +22,9 @@ from bayespatial.equation.table import (
     identified,
     used_columns,
 )
-from bayespatial.priors import Prior, PriorChooser, PriorLike
+from bayespatial.noise.noise import Tails, parse_noise, with_tails
+from bayespatial.priors.chooser import PriorChooser
+from bayespatial.priors.prior import Prior, PriorLike
 from bayespatial.system.equation import Equation, check_rank, mentions
 from bayespatial.system.factors import build_factors
 from bayespatial.system.parameters import Parameters

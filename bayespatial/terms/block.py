@@ -3,17 +3,13 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from bayespatial.base.arrays import Array, Matrix, blocks, dense
+from bayespatial.base.arrays import ALL, Array, Matrix, Positions, blocks, dense
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
-
-Positions: TypeAlias = slice | Array  # of rows
-ALL = slice(None)
 
 
 def row_product(matrices: Sequence[Array]) -> Array:

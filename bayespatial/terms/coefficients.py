@@ -1,7 +1,7 @@
 """A term's coefficient at each row, through every other term that multiplies it."""
 
-from bayespatial.base.arrays import Matrix
-from bayespatial.terms.block import ALL, Block, Level, row_product
+from bayespatial.base.arrays import ALL, Matrix
+from bayespatial.terms.block import Block, Level, row_product
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame

@@ -8,10 +8,10 @@ import pandas as pd
 import scipy.sparse as sp
 
 from bayespatial.base import limits
-from bayespatial.base.arrays import Array, Matrix, Sparse, dense, spans
+from bayespatial.base.arrays import ALL, Array, Matrix, Positions, Sparse, dense, spans
 from bayespatial.base.errors import BayespatialError, listing, suggestion, warn
 from bayespatial.terms.absorbed import Absorbed
-from bayespatial.terms.block import ALL, Block, Level, Positions, Unpenalised
+from bayespatial.terms.block import Block, Level, Unpenalised
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Formula, Term
 from bayespatial.terms.frame import Frame, is_numeric

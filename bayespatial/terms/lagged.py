@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bayespatial.base.arrays import Array, dense
+from bayespatial.base.arrays import ALL, Array, Positions, dense
 from bayespatial.base.errors import BayespatialError
-from bayespatial.terms.block import ALL, Block, Level, Positions
+from bayespatial.terms.block import Block, Level
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
 

@@ -10,11 +10,11 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from bayespatial.base import limits
-from bayespatial.base.arrays import Array
+from bayespatial.base.arrays import ALL, Array, Positions
 from bayespatial.base.errors import BayespatialError, listing
 from bayespatial.tables.numbers import numbers_as_text
 from bayespatial.terms.bases import sorted_levels
-from bayespatial.terms.block import ALL, Block, Level, Positions, product_slope, row_product
+from bayespatial.terms.block import Block, Level, product_slope, row_product
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Term
 from bayespatial.terms.frame import Frame, is_numeric

@@ -10,12 +10,12 @@ import pandas as pd
 import scipy.sparse as sp
 
 from bayespatial.base import limits
-from bayespatial.base.arrays import Array, Sparse, as_slice, blocks
+from bayespatial.base.arrays import ALL, Array, Positions, Sparse, as_slice, blocks
 from bayespatial.base.checks import check_choice, check_count, check_positive
 from bayespatial.base.errors import BayespatialError, count, listing, warn
 from bayespatial.base.parallel import threaded
 from bayespatial.terms.bases import BASES, Basis, Cyclic, Groups, Laguerre, PSpline
-from bayespatial.terms.block import ALL, Block, Level, Positions, product_slope, row_product
+from bayespatial.terms.block import Block, Level, product_slope, row_product
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
 from bayespatial.terms.linear import Linear, factor

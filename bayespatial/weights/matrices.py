@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from bayespatial.base.arrays import Array, Matrix, Sparse
-from bayespatial.weights.logdet import is_dense, sparse_order
+from bayespatial.numerics.logdet import is_dense, sparse_order
 
 if TYPE_CHECKING:
-    from bayespatial.weights.fronts import Fronts
+    from bayespatial.numerics.fronts import Fronts
 
 
 class Matrices:
@@ -57,7 +57,7 @@ class Matrices:
 
     @cached_property
     def fronts(self) -> "Fronts":
-        from bayespatial.weights.fronts import Fronts
+        from bayespatial.numerics.fronts import Fronts
 
         return Fronts(self.pattern)
 

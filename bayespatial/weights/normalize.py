@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from bayespatial.base.arrays import Array, Sparse
 from bayespatial.base.errors import BayespatialError, listing
-from bayespatial.weights.spectrum import Spectrum
+from bayespatial.numerics.spectrum import Spectrum
 
 Normalize: TypeAlias = Literal["row", "spectral", "minmax", "none"]
 MEANINGS = {

@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from bayespatial.base.arrays import Array, Matrix, Sparse
-from bayespatial.weights.inverse import Multiplier
-from bayespatial.weights.logdet import solver
+from bayespatial.numerics.inverse import Multiplier
+from bayespatial.numerics.logdet import solver
+from bayespatial.numerics.spectrum import Spectrum
 from bayespatial.weights.sources import from_links, taken
-from bayespatial.weights.spectrum import Spectrum
 
 _LISTED_EIGENVALUES = 2000
 

@@ -16,6 +16,7 @@ from bayespatial.base.checks import check_choice, check_count, check_flag, warn_
 from bayespatial.base.display import Shown
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError, count, listing, warn
+from bayespatial.numerics.spectrum import Spectrum
 from bayespatial.tables.ids import Ids, checked, matched
 from bayespatial.tables.kinds import Table
 from bayespatial.weights import contiguity, edits, files, neighbours, pairs
@@ -40,7 +41,6 @@ from bayespatial.weights.normalize import (
 from bayespatial.weights.provenance import Places, Provenance
 from bayespatial.weights.repeats import StackedSpectrum, block_diagonal
 from bayespatial.weights.sources import WeightsLike, labelled_matrix, provenance_of, taken
-from bayespatial.weights.spectrum import Spectrum
 
 _Diagonal: TypeAlias = Literal["raise", "drop"]
 

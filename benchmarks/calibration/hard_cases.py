@@ -68,13 +68,17 @@ def twelve_smooths(rng):
 def by_quadrature(model, fit):
     """Quantiles of rho, sigma and a third hyperparameter, lambda or tau, if there is one."""
     spec, priors = model.spec, model.priors
-    y, links, n = spec.y, spec.lag.matrix.toarray(), spec.n
+    y, links, n = spec.y, spec.lag_weights.matrix.toarray(), spec.n
     roots = np.linalg.eigvals(links)
     edges = {"rho": np.tanh(np.linspace(-4, 5.5, 2 * FINE))}
     edges["sigma"] = fit.summary().loc["sigma", "estimate"] * np.exp(np.linspace(-1, 1, FINE))
-    third = "lambda" if spec.error else next((p for p in priors if p.startswith("tau")), None)
+    third = (
+        "lambda" if spec.error_weights else next((p for p in priors if p.startswith("tau")), None)
+    )
     if third:
-        edges[third] = edges["rho"][::4] if spec.error else y.std() * np.geomspace(1e-5, 20, 200)
+        edges[third] = (
+            edges["rho"][::4] if spec.error_weights else y.std() * np.geomspace(1e-5, 20, 200)
+        )
     rho, sigma, *other = ((e[1:] + e[:-1]) / 2 for e in edges.values())
     columns = spec.design.matrix()
     columns = np.c_[np.ones(n), columns[:, 1:] - columns[:, 1:].mean(axis=0)]
@@ -88,7 +92,7 @@ def by_quadrature(model, fit):
     for value in other[0] if third else [None]:
         scales, filtering, extra = np.empty(len(known)), np.eye(n), 0.0
         scales[known] = sds
-        if spec.error:
+        if spec.error_weights:
             filtering, extra = np.eye(n) - value * links, np.log(np.abs(1 - value * roots)).sum()
         elif third:
             scales[np.logical_not(known)] = value / np.sqrt(

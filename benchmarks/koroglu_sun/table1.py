@@ -15,7 +15,7 @@ import pandas as pd
 from scipy.spatial.distance import squareform
 
 from bayespatial.base.parallel import parallel_map, spawn_seeds
-from bayespatial.reference.local_linear import cross_validated, local_linear
+from bayespatial.estimators.local_linear import cross_validated, local_linear
 from benchmarks.koroglu_sun.design import (
     IMPACT_DRAWS,
     at_pairs,

@@ -17,7 +17,7 @@ import pandas as pd
 from scipy.special import softmax
 
 import bayespatial as bsp
-from bayespatial.weights.spectrum import Spectrum
+from bayespatial.numerics.spectrum import Spectrum
 from benchmarks.performance import speed
 from benchmarks.report import markdown, measured, peak_megabytes
 

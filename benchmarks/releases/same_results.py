@@ -1,9 +1,10 @@
-"""Whether seeded draws, tables, printed text and warnings are those of another commit, to the bit.
+"""Whether seeded draws, tables, printed text and warnings are those of another commit.
 
-    python -m benchmarks.releases.same_results 84c39c6 [CASE ...]
+    python -m benchmarks.releases.same_results 84c39c6 [CASE ...] [--tolerance 1e-6]
 
 Run it after a change that should alter no result. It uses the public interface alone, so the same
-program runs on both trees, each in a process of its own.
+program runs on both trees, each in a process of its own. Numbers must agree to the bit, or to the
+tolerance as a share of the largest in their column.
 """
 
 import argparse
@@ -39,9 +40,22 @@ def town(n=70):
     mean = 1 + data["x"] + np.sin(2 * data["z"]) + 0.3 * data["e"] + 0.4 * data["shock"]
     data["y"] = np.linalg.solve(np.eye(n + 5) - 0.5 * everywhere.sparse.toarray(), mean)
     data["v"] = 0.3 * data["y"] + data["q"] + rng.normal(size=n + 5)
+    data["yes"], data["censored"] = 1 * (data["y"] > 2), np.maximum(data["y"], 1.0)
+    data["count"], data["size"] = rng.poisson(np.exp(data["y"] / 4)), rng.uniform(1, 4, n + 5)
     old = data.iloc[:n]
     W, near = (bsp.Weights.knn(old, coords=XY, k=k) for k in (5, 2))
     return old, W, near, data.iloc[n:], everywhere
+
+
+def panel_of(data, W, periods=6):
+    """Those units over some periods, and over one more."""
+    rng, parts, y = np.random.default_rng(periods), [], data["y"].to_numpy()
+    inverse = np.linalg.inv(np.eye(W.n) - 0.4 * W.sparse.toarray())
+    for t in range(periods + 1):
+        x = data["x"].to_numpy() + rng.normal(size=W.n)
+        y = inverse @ (0.3 * y + x + data["q"].to_numpy() + rng.normal(size=W.n))
+        parts.append(data.assign(x=x, y=y, z=rng.uniform(1, 4, W.n), t=t).reset_index())
+    return pd.concat(parts[:-1], ignore_index=True), parts[-1]
 
 
 def plain(value):
@@ -120,6 +134,20 @@ POSTERIOR = [
     "sim.model",
     "model.pymc.compile_logp(mode='FAST_COMPILE')(model.pymc.initial_point(1))",
 ]
+PANEL = [
+    "fit.summary()",
+    "fit.impacts()",
+    "fit.impacts(horizon='long')",
+    "fit.impacts_over_time('x', 3)",
+    "fit.fixed_effects()",
+    "fit.residuals('raw')",
+    "fit.serial_correlation()",
+    "fit.predict(draws=40)",
+    "fit.predict(later, draws=40)",
+    "fit.predict(later, 'reduced', draws=40)",
+    "fit.what_if(panel.assign(x=panel.x + 1), draws=40)",
+    "fit.save(path) or bsp.load(path)",
+]
 SYSTEM_FIT = [
     "fit.summary()",
     "fit.impacts()",
@@ -156,6 +184,12 @@ def posterior(arguments, n=70):
     return n, [f"model = bsp.Model({arguments})", *POSTERIOR]
 
 
+def over_time(arguments, call="sample(**SHORT)", n=40):
+    model = f"model = bsp.Model({arguments}, data=panel, id='id', time='t')"
+    own = POSTERIOR[-9:] if call.startswith("sample") else []
+    return n, [model, f"fit = model.{call}", *PANEL, *own]
+
+
 def estimate(arguments, call):
     return 70, [f"fit = bsp.Model({arguments}).estimate({call})", *FIT]
 
@@ -181,6 +215,19 @@ CASES = {
     "instruments": posterior("'y ~ x + e', data, lag=W, instruments={'e': ['q']}"),
     "mixture": posterior(f"'y ~ x + W(x)', data, {MIXTURE}", 130),
     "decay": posterior(f"'y ~ x + W(x)', data, {DECAY}"),
+    "weighted": posterior("'y ~ x + z', data, lag=W, case_weights='size'"),
+    "probit": posterior("'yes ~ x + W(x)', data, lag=W, family='probit'"),
+    "tobit": posterior("'censored ~ x + re(g)', data, error=W, family='tobit', censor=(1, None)"),
+    "counts": posterior("'count ~ x + s(z, k=4)', data, lag=W, error=near, family='poisson'"),
+    "panel": over_time("'y ~ x + W(x) + fe(id) + fe(t)', lag=W"),
+    "panel_errors": over_time("'y ~ x + re(id)', lag=W, error=near"),
+    "panel_closed": over_time("'y ~ x + fe(id)', error=W", n=110),
+    "panel_noise": over_time("'y ~ x + fe(id)', error=W, noise='student ~ z'", n=20),
+    "dynamic": over_time("'y ~ L(y) + W(L(y)) + x + fe(id)', lag=W"),
+    "dynamic_mixture": over_time(f"'y ~ L(y) + x + fe(id)', {MIXTURE}"),
+    "panel_ml": over_time("'y ~ x + fe(id) + fe(t)', lag=W, error=near", "estimate('ml')"),
+    "panel_reml": over_time("'y ~ x + s(z, k=5) + re(id)', error=W", "estimate('reml')"),
+    "dynamic_ml": over_time("'y ~ L(y) + x + fe(id)', lag=W", "estimate('ml')"),
     "nuts": (70, ["bsp.Model('y ~ x', data, lag=W).sample(method='nuts', tune=50, **SHORT).idata"]),
     "ml": estimate("'y ~ x + W(x)', data, lag=W, error=near", "'ml'"),
     "reml": estimate("'y ~ x + s(z, k=5)', data, lag=W", "'reml'"),
@@ -215,20 +262,27 @@ def record(cases, folder):
     for case in cases:
         n, calls = CASES[case]
         names = dict(zip(["data", "W", "near", "new", "everywhere"], town(n))) | globals()
+        names["panel"], names["later"] = panel_of(names["data"], names["W"])
         names["path"] = folder / "fit.nc"
         found |= {(case, call): outcome(call, names) for call in calls}
     (folder / "record").write_bytes(pickle.dumps(found))
 
 
-def same(a, b):
+def same(a, b, tolerance):
     if isinstance(a, pd.DataFrame | pd.Series):
-        axes = all(x.identical(y) for x, y in zip(a.axes, getattr(b, "axes", [])))
-        return a.equals(b) and axes
+        if type(a) is not type(b) or not all(x.equals(y) for x, y in zip(a.axes, b.axes)):
+            return False
+        a, b = ([column.to_numpy() for _, column in pd.DataFrame(t).items()] for t in (a, b))
     if isinstance(a, dict):
-        return isinstance(b, dict) and same(list(a.items()), list(b.items()))
+        return isinstance(b, dict) and same(sorted(a.items()), sorted(b.items()), tolerance)
     if isinstance(a, list | tuple):
-        return isinstance(b, list | tuple) and len(a) == len(b) and all(map(same, a, b))
-    return np.array_equal(a, b, equal_nan=np.asarray(a).dtype.kind == "f")
+        is_alike = isinstance(b, list | tuple) and len(a) == len(b)
+        return is_alike and all(same(x, y, tolerance) for x, y in zip(a, b))
+    a, b = np.asarray(a), np.asarray(b)
+    if a.dtype.kind != "f" or b.dtype.kind != "f" or a.shape != b.shape:
+        return np.array_equal(a, b)
+    slack = tolerance * np.abs(a[np.isfinite(a)]).max(initial=0)
+    return np.allclose(a, b, rtol=0, atol=slack, equal_nan=True)
 
 
 def recorded(tree, cases, folder):
@@ -239,11 +293,11 @@ def recorded(tree, cases, folder):
     return subprocess.Popen(command, env=os.environ | settings)
 
 
-def differences(before, after):
-    changed = [key for key in before if not same(before[key], after[key])]
+def differences(before, after, tolerance):
+    changed = [key for key in before if not same(before[key], after[key], tolerance)]
     for key in changed:
         print(f"{key[0]}: {key[1]}\n  was {before[key]}\n  now {after[key]}"[:1500])
-    print(f"{len(before) - len(changed)} of {len(before)} results are identical")
+    print(f"{len(before) - len(changed)} of {len(before)} results are the same")
     return changed
 
 
@@ -251,6 +305,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("commit")
     parser.add_argument("cases", nargs="*", default=list(CASES))
+    parser.add_argument("--tolerance", type=float, default=0.0)
     parser.add_argument("--record", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.record:
@@ -261,4 +316,5 @@ if __name__ == "__main__":
         runs = [recorded(tree, arguments.cases, f) for tree, f in zip((earlier, ROOT), folders)]
         if {run.wait() for run in runs} != {0}:
             sys.exit("A case could not be run.")
-        sys.exit(bool(differences(*(pickle.loads((f / "record").read_bytes()) for f in folders))))
+        records = (pickle.loads((folder / "record").read_bytes()) for folder in folders)
+        sys.exit(bool(differences(*records, arguments.tolerance)))

@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 
 from bayespatial.base import compat
-from bayespatial.base.mixing import ess_and_rhat
+from bayespatial.numerics.ess import ess_and_rhat
 
 
 @pytest.mark.notebooks

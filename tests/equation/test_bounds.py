@@ -8,7 +8,7 @@ from cases import monte_carlo_error, natural_density, world
 from scipy.sparse.linalg import ArpackError
 
 import bayespatial as bsp
-from bayespatial.weights import spectrum
+from bayespatial.numerics import spectrum
 
 QUIET = {"seed": 1, "progressbar": False}
 XY = ("east", "north")

@@ -10,7 +10,7 @@ from grouped import dummies, projector, regions, share
 from scipy.stats import binom
 
 import bayespatial as bsp
-from bayespatial.dependence.projected import shares_on
+from bayespatial.operators.projected import traces_on
 
 QUIET = {"seed": 1, "progressbar": False}
 FOLLOWS = "follow the multiplier"
@@ -47,13 +47,13 @@ def test_learned_weights_get_most_of_the_exact_share(kind):
     if kind == "Decay":
         lag = bsp.Decay.from_coords(data, COORDS, basis="spline", monotone=True)
     model = bsp.Model("y ~ x + C(region)", data, lag=lag)
-    bound, basis = model.spec.lag, np.linalg.qr(dummies(data, "region"))[0]
+    bound, basis = model.spec.lag_weights, np.linalg.qr(dummies(data, "region"))[0]
     draws = model.sample(50, method="collapsed", **QUIET).draws.thinned(4)
     for direction in draws["direction"]:
         links = bound.matrices.dense(direction[None])[0]
         for rho in (0.3, 0.7):
             logdet = np.linalg.slogdet(np.eye(len(data)) - rho * links)[1]
-            found = shares_on(bound, [basis])(np.array([rho]), direction[None], np.array([logdet]))
+            found = traces_on(bound, [basis])(np.array([rho]), direction[None], np.array([logdet]))
             assert found[0, 0] == pytest.approx(share(basis @ basis.T, rho * links), rel=0.2)
 
 
@@ -66,7 +66,7 @@ def test_the_adjustment_does_not_outweigh_the_determinant_near_one(kind):
     lag = six if kind == "fixed" else bsp.Mixture({"six": six, "ten": ten})
     spec = bsp.Model("y ~ C(region)", data, lag=lag).spec
     direction = np.tile([1.0] if kind == "fixed" else [0.9, 0.1], (2, 1))
-    rho, links = 1 - np.array([1e-6, 1e-10]), spec.lag.matrices.dense(direction)
+    rho, links = 1 - np.array([1e-6, 1e-10]), spec.lag_weights.matrices.dense(direction)
     logdet = np.linalg.slogdet(np.eye(400) - rho[:, None, None] * links)[1]
     factors = spec.scales({"rho": rho}, direction, logdet)["scales"][:, spec.main.factor_of]
     adjusted = logdet - np.log(factors).sum(axis=1)

@@ -8,7 +8,7 @@ import pytest
 from panels import DYNAMIC, IDS, QUICK, panel, stacked
 
 import bayespatial as bsp
-from bayespatial.weights import inverse
+from bayespatial.numerics import inverse
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayespatial.BayespatialWarning")
 

@@ -11,10 +11,10 @@ from scipy.special import logsumexp, softmax
 from scipy.stats import norm
 
 import bayespatial as bsp
-from bayespatial.dependence.past import Past, PastShares
-from bayespatial.likelihood import groups
+from bayespatial.gaussian import groups
+from bayespatial.numerics import logdet
+from bayespatial.operators.dynamic import Past, PastTraces
 from bayespatial.terms.history import ResponseLag
-from bayespatial.weights import logdet
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayespatial.BayespatialWarning")
 EXACT = reference("produc")
@@ -48,7 +48,7 @@ def test_each_period_has_its_own_weights_among_its_own_units(kind):
     by_year = {year: other if year % 2 else matrix for year in range(1990, 1996)}
     lag = bsp.Model(
         "y ~ x", data, lag={y: bsp.Weights(m) for y, m in by_year.items()}, **IDS
-    ).spec.lag
+    ).spec.lag_weights
     links = stacked(lag.ids, by_year)
     np.testing.assert_allclose(lag.matrix.toarray(), links, atol=1e-12)
     rho = 0.7 * lag.bound
@@ -65,7 +65,7 @@ def test_one_matrix_is_factorised_once_for_all_periods():
         sizes.append(links.shape[0])
         return original(links, *arguments, **options)
 
-    with mock.patch("bayespatial.weights.logdet.exact_logdet", counted):
+    with mock.patch("bayespatial.numerics.logdet.exact_logdet", counted):
         bsp.Model("y ~ x + fe(unit)", data, lag=W, **IDS).estimate("reml")
         first = len(sizes)
         bsp.Model("y ~ x", data[data["year"] == 1990], lag=W, id="unit").estimate("reml")
@@ -79,7 +79,9 @@ def test_the_adjustment_cancels_the_mean_of_the_dense_score(kind, missing, terms
     spec = bsp.Model(f"y ~ {terms} + fe(unit)", data, lag=W, **IDS).spec
     links, L = stacked(spec.ids, matrix), shift(spec.ids)
     members = np.array([links, L, links @ L if "W" in terms else shift(spec.ids, 2)])
-    point = np.array([0.4 / spec.lag.scale, 0.45, -0.2 / spec.lag.scale if "W" in terms else 0.1])
+    point = np.array(
+        [0.4 / spec.lag_weights.scale, 0.45, -0.2 / spec.lag_weights.scale if "W" in terms else 0.1]
+    )
     (basis,), identity = spec.design.projection.bases(), np.eye(spec.n)
     P, pulls = (
         projector(basis.toarray()),
@@ -88,7 +90,7 @@ def test_the_adjustment_cancels_the_mean_of_the_dense_score(kind, missing, terms
     static = np.trace(P @ links @ np.linalg.inv(identity - point[0] * links))
     expected = np.trace(P @ pulls, axis1=1, axis2=2) - [static, 0, 0]
     points = point + 1e-5 * np.r_[np.eye(3), -np.eye(3)]
-    shares = PastShares(spec.past, spec.rows.shift(1), [basis])
+    shares = PastTraces(spec.past, spec.rows.shift(1), [basis])
     up, down = shares(points[:, 0], points[:, 1:], np.ones(1)).reshape(2, 3)
     # Where the weights change no function has that slope, and a tenth of a score's sd may remain.
     sds = np.linalg.norm((identity - P) @ pulls, axis=(1, 2))
@@ -105,7 +107,7 @@ def test_a_mixture_of_one_matrix_is_adjusted_as_that_matrix_is():
     logs = []
     for lag in (W, bsp.Mixture({"a": W, "b": W})):
         spec = bsp.Model("y ~ L(y) + W(L(y)) + fe(unit)", data, lag=lag, **IDS).spec
-        evaluated = spec.lag.evaluate({"share": np.full((3, 2), 0.5)}, values["rho"])
+        evaluated = spec.lag_weights.evaluate({"share": np.full((3, 2), 0.5)}, values["rho"])
         logs.append(np.log(spec.scales(values, *evaluated)["scales"][:, -2]))
     np.testing.assert_allclose(*logs, rtol=0.01)
 
@@ -113,7 +115,7 @@ def test_a_mixture_of_one_matrix_is_adjusted_as_that_matrix_is():
 def test_the_stable_region_is_that_of_the_companion_matrix():
     data, W, matrix = panel(kind="binary")
     lag, links, rng = (
-        bsp.Model("y ~ x", data, lag=W, **IDS).spec.lag,
+        bsp.Model("y ~ x", data, lag=W, **IDS).spec.lag_weights,
         matrix.to_numpy(),
         np.random.default_rng(0),
     )
@@ -195,7 +197,9 @@ def test_the_graph_has_the_same_priors_and_the_dense_likelihood(kind):
         expected + np.linalg.slogdet(R)[1]
     )
     spec, values = model.spec, {name: own[:1] for name, own in fit.draws.values.items()}
-    evaluated = spec.lag.evaluate(values, values["rho"]) if lag else (np.ones(1), np.zeros(1))
+    evaluated = (
+        spec.lag_weights.evaluate(values, values["rho"]) if lag else (np.ones(1), np.zeros(1))
+    )
     sd = (
         spec.main.precision(values | spec.scales(values, *evaluated))[0, spec.main.names.index("x")]
         ** -0.5

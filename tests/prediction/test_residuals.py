@@ -11,7 +11,7 @@ from scipy.spatial.distance import pdist
 from towns import COORDS, case, dense, knn, spread, town
 
 import bayespatial as bsp
-from bayespatial.prediction import residuals
+from bayespatial.diagnostics import residuals
 
 
 @pytest.fixture(autouse=True)

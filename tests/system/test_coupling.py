@@ -12,7 +12,7 @@ from systems import THREE, TWO, quietly, short, three, two
 
 import bayespatial as bsp
 from bayespatial.base import compat
-from bayespatial.base.mixing import ess_and_rhat
+from bayespatial.numerics.ess import ess_and_rhat
 from bayespatial.system.sampling.coupling import coupled
 
 MULTIPLIER = np.linalg.inv([[1, -0.5], [-0.5, 1]])

@@ -6,7 +6,7 @@ from scipy.special import softmax
 from systems import TWO, short, two
 
 import bayespatial as bsp
-from bayespatial.sampling.scales import NoiseSteps
+from bayespatial.system.sampling.scales import NoiseSteps
 
 ONE = {"equations": {"y1": TWO["y1"]}, "instruments": {"y2": "x2"}}
 

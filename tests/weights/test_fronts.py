@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayespatial as bsp
-from bayespatial.dependence import learned
-from bayespatial.weights import inverse
-from bayespatial.weights.fronts import Fronts
+from bayespatial.numerics import inverse
+from bayespatial.numerics.fronts import Fronts
+from bayespatial.operators.dependence import learned
 
 
 def check(links, wanted):
@@ -55,7 +55,7 @@ def test_they_serve_a_decay_and_its_multiplier(monkeypatch):
     rng = np.random.default_rng(4)
     data = pd.DataFrame(rng.random((400, 3)), columns=["east", "north", "y"])
     decay = bsp.Decay.from_coords(data, ("east", "north"), lonlat="planar", cutoff=0.1, center=True)
-    lag = bsp.Model("y ~ 1", data, lag=decay).spec.lag
+    lag = bsp.Model("y ~ 1", data, lag=decay).spec.lag_weights
     monkeypatch.setattr(learned, "_FRONTAL_LINKS", 0)
     monkeypatch.setattr(inverse, "_FRONTAL_WORK", 0)
     weights, pattern = np.cos(30 * lag.nodes) * (lag.nodes < 0.08), lag.matrices.pattern

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import bayespatial as bsp
-from bayespatial.likelihood.algebra import cholesky, factorised, solved
-from bayespatial.weights.inverse import SelectedInverse
-from bayespatial.weights.spectrum import Spectrum
+from bayespatial.numerics.inverse import SelectedInverse
+from bayespatial.numerics.spectrum import Spectrum
+from bayespatial.numerics.stacks import cholesky, factorised, solved
 
 
 def dense_logdet(matrix, rhos):

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, listing
-from bayespatial.reference.strength import (
+from bayespatial.estimators.strength import (
     LEANING,
     WANTED,
     WEAK_F,

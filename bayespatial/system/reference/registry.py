@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Literal, TypeAlias, TypedDict
 
-from bayespatial.reference.registry import Estimator
+from bayespatial.estimators.registry import Estimator
 from bayespatial.system.reference.three_stage import ConstantSolution, least_squares
 from bayespatial.system.reference.varying import Bandwidths, LocalSolution, local_gmm
 from bayespatial.system.spec import SystemSpec

@@ -10,7 +10,7 @@ from bayespatial.base.arrays import Array
 from bayespatial.base.checks import check_choice
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import IdentificationWarning, warn
-from bayespatial.reference.strength import span
+from bayespatial.estimators.strength import span
 from bayespatial.system.equation import check_independent
 from bayespatial.system.reference.moments import Moments, moments_of, share_instruments
 from bayespatial.system.spec import SystemSpec

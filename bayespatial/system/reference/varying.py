@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from bayespatial.base import limits
+from bayespatial.base.arithmetic import numerical_work
 from bayespatial.base.arrays import Array
 from bayespatial.base.checks import check_choice, check_count
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError, IdentificationWarning, count, listing, warn
-from bayespatial.base.numerics import numerical_work
 from bayespatial.base.parallel import parallel_map, spawn_seeds
 from bayespatial.system.reference.bandwidths import cross_validate
 from bayespatial.system.reference.kernels import Moderators

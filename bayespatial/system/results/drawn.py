@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from bayespatial.base import limits
+from bayespatial.base.arithmetic import numerical_work
 from bayespatial.base.arrays import Array, ArrayLike
 from bayespatial.base.checks import checked_grid, warn_of_idle
 from bayespatial.base.draws import Draws
-from bayespatial.base.numerics import numerical_work
 from bayespatial.base.summaries import summarize
 from bayespatial.prediction.predict import group_effects
 from bayespatial.system.densities import error_summaries

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from bayespatial.base import limits
+from bayespatial.base.arithmetic import explained
 from bayespatial.base.arrays import Array, ArrayLike
 from bayespatial.base.checks import check_choice, check_count, check_flag, check_text, names_in
 from bayespatial.base.encoding import State, encode
@@ -22,11 +23,10 @@ from bayespatial.base.errors import (
     warn,
 )
 from bayespatial.base.foreign import Axes, OnAxes
-from bayespatial.base.numerics import explained
 from bayespatial.base.summaries import Labels, normal_table, summarize
+from bayespatial.diagnostics.residuals import Residual
 from bayespatial.equation.table import complete_rows, identified, used_columns
 from bayespatial.impacts.averages import impact_rows
-from bayespatial.prediction.residuals import Residual
 from bayespatial.results.result import Result
 from bayespatial.results.storage import fingerprint
 from bayespatial.system.equation import feed_back, mentions, slope_columns

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayespatial.base import compat, limits
+from bayespatial.base.arithmetic import numerical_work
 from bayespatial.base.arrays import ArrayLike
 from bayespatial.base.draws import Draws, n_draws
 from bayespatial.base.encoding import State
@@ -20,14 +21,14 @@ from bayespatial.base.errors import (
     warn,
 )
 from bayespatial.base.foreign import Axes, Container, ELPDData, OnAxes
-from bayespatial.base.numerics import numerical_work
 from bayespatial.base.parallel import generator, spawn_seeds
 from bayespatial.base.summaries import summarize
+from bayespatial.diagnostics.loo import psis_loo
 from bayespatial.impacts.averages import impact_container
 from bayespatial.results.cautions import pressed_priors
 from bayespatial.results.result import Sampled
-from bayespatial.sampling import convergence
-from bayespatial.sampling.run import Run, draws_in
+from bayespatial.samplers import convergence
+from bayespatial.samplers.run import Run, draws_in
 from bayespatial.system.densities import replicated, row_densities
 from bayespatial.system.parameters import DIMS, corr_label
 from bayespatial.system.reference.moments import weak_instruments
@@ -228,7 +229,7 @@ class SystemPosterior(SystemDraws, Sampled):
         plain = ids.is_unique and ids.nlevels == 1
         weights, densities = zip(*row_densities(self._parameters, self._apart.draws))
         labels = ids if plain else pd.RangeIndex(len(ids))
-        return compat.weighted_loo([compat.psis_loo(own, labels) for own in densities], weights)
+        return compat.weighted_loo([psis_loo(own, labels) for own in densities], weights)
 
     def add_log_likelihood(self) -> Container:
         """Put the log density of each row's responses into `idata`, for az.loo and az.compare.

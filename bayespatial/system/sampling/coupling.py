@@ -21,10 +21,10 @@ from scipy.special import ndtri
 
 from bayespatial.base.arrays import Array, Sparse, Values, blocks, spans
 from bayespatial.base.progress import Progress
-from bayespatial.likelihood.banded import Band, Roots
-from bayespatial.sampling.blocks import errors_of, fitted, whitened
+from bayespatial.numerics.banded import Band, Roots
 from bayespatial.system.factors import Factor
 from bayespatial.system.parameters import Parameters
+from bayespatial.system.sampling.blocks import errors_of, fitted, whitened
 from bayespatial.system.sampling.layout import columns_of, shrinkage_of
 
 _ROWS = "rows"

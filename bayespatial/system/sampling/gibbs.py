@@ -14,14 +14,14 @@ from scipy import sparse
 
 from bayespatial.base import limits
 from bayespatial.base.arrays import Array, spans
-from bayespatial.base.mixing import ess_and_rhat
 from bayespatial.base.progress import Progress
-from bayespatial.sampling.blocks import Block, draw_block, draw_terms, errors_of, fitted
-from bayespatial.sampling.convergence import LEAST_ESS, MOST_NUISANCE_R_HAT, MOST_R_HAT
-from bayespatial.sampling.scales import NoiseSteps
+from bayespatial.numerics.ess import ess_and_rhat
+from bayespatial.samplers.convergence import LEAST_ESS, MOST_NUISANCE_R_HAT, MOST_R_HAT
 from bayespatial.system.factors import Factor
+from bayespatial.system.sampling.blocks import Block, draw_block, draw_terms, errors_of, fitted
 from bayespatial.system.sampling.layout import Schedule, columns_of, shrinkage_of
 from bayespatial.system.sampling.ridge import RidgeStep
+from bayespatial.system.sampling.scales import NoiseSteps
 
 MOST_THINNING = 16
 _GROWTH = 1.2

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayespatial.base.arrays import Array, spans
-from bayespatial.sampling.blocks import Block, Columns, Shrinkage
 from bayespatial.system.factors import Factor
+from bayespatial.system.sampling.blocks import Block, Columns, Shrinkage
 
 _LEADING = 3  # of a smooth's columns, which hold most of its variance
 _LIGHT_TURNS = 7  # after each costly one

@@ -8,8 +8,8 @@ import pymc as pm
 
 from bayespatial.base import compat
 from bayespatial.base.arrays import Array, Values
-from bayespatial.likelihood.graph.variables import start
-from bayespatial.priors import free_values
+from bayespatial.graph.variables import start
+from bayespatial.priors.parameter import free_values
 from bayespatial.system.parameters import DIMS, Parameters
 
 _ROUNDS = 5

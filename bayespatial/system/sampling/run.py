@@ -12,7 +12,7 @@ from bayespatial.base.draws import Draws
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.foreign import PyMCModel
 from bayespatial.base.parallel import check_workers, parallel_map, spawn_seeds
-from bayespatial.sampling.run import Run
+from bayespatial.samplers.run import Run
 from bayespatial.system.equation import check_independent
 from bayespatial.system.parameters import Parameters
 from bayespatial.system.sampling.gibbs import sample_factor

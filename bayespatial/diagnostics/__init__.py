@@ -1,0 +1,1 @@
+"""Checks of a fit: its residuals, and leave-one-out."""

@@ -1,0 +1,53 @@
+"""Pareto-smoothed leave-one-out, as ArviZ's own result."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import xarray as xr
+
+from bayespatial.base import compat
+from bayespatial.base.arrays import Array, ArrayLike
+from bayespatial.base.foreign import ELPDData
+from bayespatial.base.parallel import threaded
+from bayespatial.base.progress import Progress
+from bayespatial.numerics.ess import ess_and_rhat
+from bayespatial.numerics.psis import leave_one_out
+
+
+def _with_efficiency(block: Array) -> tuple[Array, float]:
+    """It only sets the length of the smoothed tail."""
+    ess = ess_and_rhat(block.sum(axis=-1, keepdims=True))[0][0]
+    return block, float(np.clip(np.nan_to_num(ess / block[..., 0].size), 0.1, 1))
+
+
+def _smoothed_block(task: tuple[Array, float]) -> tuple[Array, float, Array | None]:
+    block, efficiency = task
+    by_unit = block.reshape(-1, block.shape[-1]).T
+    draws = by_unit.shape[1]
+    return *task, leave_one_out(
+        by_unit, compat.tail_length(draws, efficiency)
+    ) if draws >= 100 else None
+
+
+def psis_loo(log_density_blocks: Iterable[Array], ids: ArrayLike) -> ELPDData:
+    """ArviZ's ELPDData, from blocks of chains by draws by units that are never held together."""
+    pointwise, shapes, penalty, part = [], [], 0.0, None
+    tasks = map(_with_efficiency, log_density_blocks)
+    with Progress("Leave-one-out", len(np.asarray(ids))) as progress:
+        for block, efficiency, found in threaded(_smoothed_block, tasks):
+            found = np.full((3, block.shape[-1]), np.nan) if found is None else found
+            # ArviZ takes the odd units, and the first one so that the result has its form.
+            odd = ~np.isfinite(found).all(axis=0)
+            odd[0] |= part is None
+            if odd.any():
+                part = compat.arviz_loo(block[..., odd], efficiency)
+                found[0, odd], found[1, odd], more = compat.loo_parts(part)
+                penalty += more
+            pointwise.append(found[0])
+            shapes.append(found[1])
+            penalty += float(found[2, ~odd].sum())
+            progress(block.shape[-1])
+    units = {"unit": np.asarray(ids)}
+    elpd_i = xr.DataArray(np.concatenate(pointwise), units, "unit", "elpd_i")
+    k = xr.DataArray(np.concatenate(shapes), units, "unit", "pareto_k")
+    return compat.loo_result(part, elpd_i, k, penalty)

@@ -1,0 +1,67 @@
+"""Which columns a likelihood is adjusted for, and a warning where leaving some out matters."""
+
+import numpy as np
+
+from bayespatial.base.arrays import Array, Matrix, Values, blocks
+from bayespatial.base.errors import IdentificationWarning, listing, warn
+from bayespatial.equation.adjustment import orthonormal
+from bayespatial.equation.spec import Spec
+from bayespatial.operators.projected import FixedTraces
+
+_TOLERATED = {"rho": 0.5, "lambda": 0.5, "sigma": 1.0}  # in standard errors
+
+
+def _static_columns(spec: Spec) -> Array:
+    """Which of the unpenalised columns are not lags of the response."""
+    return ~np.isin(np.flatnonzero(spec.design.unpenalised), spec.main.of_past)
+
+
+def bases_of(spec: Spec, every: bool) -> list[Matrix]:
+    design = spec.design
+    bases: list[Matrix] = design.absorbed.projection.bases() if design.absorbed else []
+    if every and (static := _static_columns(spec)).any():
+        parts = map(design.unpenalised_columns, blocks(spec.n, design.ungrouped.size))
+        bases.append(orthonormal(design, np.vstack(list(parts))[:, static]))
+    return bases
+
+
+class LagAdjustment:
+    """tr(P log(I - rho W)), for the projection P on the fe() terms and, if `every`, on all the
+    unpenalised columns."""
+
+    def __init__(self, spec: Spec, every: bool) -> None:
+        bases = bases_of(spec, every)
+        self._n_absorbed = len(bases) - bool(every and _static_columns(spec).any())
+        self._shares = FixedTraces(spec.fixed_lag, bases)
+
+    def __call__(self, rho: Array, logdet: Array, absorbed_only: bool = False) -> Array:
+        shares = self._shares(rho, np.ones(1), logdet)
+        return shares[:, : self._n_absorbed if absorbed_only else None].sum(axis=1)
+
+
+def lag_adjustment(spec: Spec, adjust: bool | None) -> LagAdjustment | None:
+    is_needed = adjust or (adjust is None and spec.design.absorbed)
+    return LagAdjustment(spec, bool(adjust)) if spec.lag_weights and is_needed else None
+
+
+def described(spec: Spec, adjust: bool | None) -> dict[str, str]:
+    if adjust:
+        return {"adjusted": "for every unpenalised column"}
+    if not (absorbed := spec.design.absorbed):
+        return {}
+    return {"adjusted": f"for {listing(absorbed.labels)}" if adjust is None else "no"}
+
+
+def warn_if_moved(point: Values, sd: Values, adjusted: dict[str, float]) -> None:
+    moves = [
+        f"{name} from {point[name][0]:.3g} to {value:.3g} ({gap:.1f} standard errors)"
+        for name, value in adjusted.items()
+        if (gap := abs(value - point[name][0]) / sd[name][0]) > _TOLERATED[name]
+    ]
+    if moves:
+        warn(
+            "Estimating the coefficients biases this fit, as it does wherever dummies are many or "
+            f"regressors are smooth in space. Adjusting for them would move {' and '.join(moves)}. "
+            "Pass adjust=True, or use sample().",
+            IdentificationWarning,
+        )

@@ -1,0 +1,305 @@
+"""The two-step control function estimator (Basile et al., section 3.3).
+
+Each endogenous regressor, Wy among them, is regressed on the exogenous terms and the instruments.
+The outcome is then regressed on its terms, Wy, and a smooth of each first-stage residual.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from scipy.linalg import block_diag
+from scipy.special import chdtrc
+
+from bayespatial.base import limits
+from bayespatial.base.arrays import Array, Values
+from bayespatial.base.checks import check_choice
+from bayespatial.base.draws import joined_draws
+from bayespatial.base.encoding import State
+from bayespatial.base.errors import BayespatialError, listing, warn
+from bayespatial.base.parallel import parallel_map, spawn_seeds
+from bayespatial.equation.endogenous import (
+    as_instruments,
+    check_order,
+    excluded_columns,
+    exogenous_part,
+    joined,
+)
+from bayespatial.equation.spec import Spec
+from bayespatial.estimators import strength
+from bayespatial.estimators.likelihood import values_of
+from bayespatial.estimators.profile import PenalisedFit, criteria
+from bayespatial.estimators.solution import Solution, admissible, flatten, needs, normal_solution
+from bayespatial.estimators.stage import Stage
+from bayespatial.gaussian.stack import Stack
+from bayespatial.terms.bases import PSpline
+from bayespatial.terms.design import Design
+from bayespatial.terms.expression import Expression
+from bayespatial.terms.formula import Formula, Term, parse
+from bayespatial.terms.functions import SMOOTHS
+from bayespatial.terms.projection import Projection, indicators
+from bayespatial.terms.rank import dependent_columns
+
+CONTROL_FUNCTIONS = 10
+SMALL_GROUP = 20  # below this mean size, repeated rows would distort what fe() leaves of a group
+
+
+def _lag_instruments(spec: Spec, exogenous: Formula) -> tuple[Formula, pd.DataFrame]:
+    """W(x) for each linear term, s(W(x)) for each s(x), and W(W(x)) for each W(x)."""
+    assert spec.lag_weights is not None
+    terms: list[Term] = []
+    lagged: list[Term] = []
+    for term in exogenous.terms:
+        if not term or any(e.function == "W" for factor in term for e in factor.walk()):
+            continue
+        call = term[0]
+        if call.function == "s" and "by" not in call.keywords:
+            options = "".join(f", {key}={value.text}" for key, value in call.keywords.items())
+            terms.append((Expression.parse(f"s(W({call.arguments[0].text}){options})"),))
+        elif call.function not in (*SMOOTHS, "fe"):
+            lagged.append(term)
+    twice = {}
+    if exogenous.lagged:
+        once = Design.of(Formula(None, [], exogenous.lagged), spec.data, spec.lag_weights.matrices)
+        columns, fixed = spec.lag_weights.matrices.lag(once.matrix()), once.unpenalised
+        twice = {f"W({once.names[j]})": columns[:, j] for j in np.flatnonzero(fixed)}
+        terms += [(Expression.of_column(name),) for name in twice]
+    return Formula(None, terms, _new_lags(spec, exogenous, lagged)), spec.data.assign(**twice)
+
+
+def _new_lags(spec: Spec, exogenous: Formula, lagged: list[Term]) -> list[Term]:
+    """Without those that add nothing, as W(region) does when no link crosses a border."""
+    assert spec.lag_weights is not None
+    own = Design.of(exogenous, spec.data, spec.lag_weights.matrices, absorbing=True)
+    columns, kept = own.matrix()[:, own.unpenalised], []
+    for term in lagged:
+        inner = Design.of(Formula(None, [(), term], []), spec.data).matrix()[:, 1:]
+        wider = np.c_[columns, spec.lag_weights.matrices.lag(inner)]
+        if not dependent_columns([own.within(wider)]):
+            columns = wider
+            kept.append(term)
+    return kept
+
+
+def first_design(spec: Spec, first_stage: str | None) -> Design:
+    """The exogenous terms, the named instruments, and `first_stage` or else the spatial lags."""
+    if spec.lag_weights and spec.durbin is not spec.lag_weights and spec.design.has_lags:
+        raise BayespatialError("The control function needs W(x) and the lag on the same weights.")
+    endogenous = spec.endogenous_columns
+    included = exogenous_part(spec.formula, endogenous, spec.varying)
+    exogenous, data = joined(included, *spec.instruments.values()), spec.data
+    if first_stage is not None:
+        chosen = as_instruments(parse(first_stage, response=False))
+        if banned := (endogenous | set(spec.response.columns)) & set(chosen.columns):
+            raise BayespatialError(
+                f"first_stage= holds {listing(sorted(banned))}, which is endogenous. Remove it."
+            )
+        data = spec.columns_for(chosen)
+        exogenous = joined(exogenous, chosen)
+    elif spec.lag_weights:
+        lags, data = _lag_instruments(spec, exogenous)
+        exogenous = joined(exogenous, lags)
+    weights = spec.lag_weights or spec.durbin
+    return Design.of(exogenous, data, weights.matrices if weights else None, absorbing=True)
+
+
+def first_stage_estimates(design: Design, fit: PenalisedFit, draws: Array) -> pd.DataFrame:
+    """Linear coefficients, with bootstrap p-values if there are draws, and each smooth's edf."""
+    sd, p_value = np.sqrt(fit.covariance.diagonal()), np.full(design.size, np.nan)
+    if len(draws):
+        above = (draws > 0).mean(axis=0)
+        sd, p_value = draws.std(axis=0, ddof=1), 2 * np.minimum(above, 1 - above)
+    rows = {}
+    for block, where in design:
+        if block.is_smooth:
+            rows[f"edf[{block.label}]"] = (fit.edf[where].sum(), np.nan, np.nan)
+        else:
+            rows.update(zip(block.names, zip(fit.coefficients[where], sd[where], p_value[where])))
+    return pd.DataFrame(rows, index=["estimate", "sd", "p_value"]).T
+
+
+def unsuitable(spec: Spec) -> str | None:
+    return needs(
+        spec, "static", "fixed weights", "endogeneity", "no error", "no offset", "no case weights"
+    )
+
+
+@dataclass
+class Fits:
+    firsts: list[PenalisedFit]
+    second: PenalisedFit
+    inflation: float  # the variance of the structural error, over what the controls leave of it
+
+
+@dataclass
+class TwoStep:
+    firsts: list[Stage]
+    outcome: Stage  # without the controls
+    smooth: bool
+    start: Array | None = None
+
+    @property
+    def clusters(self) -> Array | None:
+        """Each row's group, where whole groups are resampled."""
+        groups = self.outcome.absorbed
+        is_small = groups and groups.n < SMALL_GROUP * len(groups.first)
+        return groups.codes[groups.largest] if groups and is_small else None
+
+    def resampled(self, rng: np.random.Generator) -> "TwoStep":
+        n, groups, clusters = len(self.outcome.response), self.outcome.absorbed, self.clusters
+        if clusters is None:
+            rows = rng.integers(0, n, n)
+        else:
+            members = sp.csr_array(indicators(clusters, size := clusters.max() + 1).T)
+            copies, rows = members[rng.integers(0, size, size)].nonzero()
+        if groups:
+            codes = [copies if own is clusters else own[rows] for own in groups.codes]
+            groups = Projection([np.unique(own, return_inverse=True)[1] for own in codes])
+        firsts = [stage.resampled(rows, groups) for stage in self.firsts]
+        return replace(self, firsts=firsts, outcome=self.outcome.resampled(rows, groups))
+
+    def fit(self) -> tuple[Fits, Stage]:
+        """Both stages' fits, and the second stage with its controls."""
+        fits = [stage.fit() for stage in self.firsts]
+        outcome = self.outcome
+        columns, penalties = [outcome.columns], [outcome.penalties]
+        for stage, fit in zip(self.firsts, fits):
+            residual = stage.residuals(fit.coefficients)
+            if self.smooth:
+                basis = PSpline(residual, CONTROL_FUNCTIONS)
+                values = basis.values(residual)[:, 1:]
+                columns.append(values - values.mean(axis=0))
+                penalties.append(basis.penalty[None, 1:])
+            else:
+                columns.append(residual[:, None])
+                penalties.append(np.zeros((0, 1)))
+        stage = replace(
+            outcome, columns=np.hstack(columns), penalties=block_diag(*penalties), start=self.start
+        )
+        second = stage.fit()
+        structural = outcome.residuals(second.coefficients[: outcome.columns.shape[1]])
+        return Fits(fits, second, structural @ structural / second.sse), stage
+
+
+def _values(spec: Spec, fits: Fits) -> Values:
+    """sigma is that of the structural error, as in 2SLS, since predictions do without controls."""
+    size, coefficients = spec.design.size, fits.second.coefficients
+    strengths = {"rho": coefficients[size]} if spec.lag_weights else {}
+    values = values_of(spec, fits.second, coefficients[:size], **strengths)
+    return values | {"sigma": values["sigma"] * np.sqrt(fits.inflation)}
+
+
+def _resample(steps: TwoStep, seed: int) -> Fits | None:
+    try:
+        fits, _ = steps.resampled(np.random.default_rng(seed)).fit()
+    except BayespatialError:  # a resample can lose a rare category altogether
+        return None
+    for fit in (*fits.firsts, fits.second):
+        fit.covariance = np.empty(0)
+    return fits
+
+
+def _bootstrap(steps: TwoStep, number: int, seed: int | None, n_jobs: int | None) -> list[Fits]:
+    results = parallel_map(
+        partial(_resample, steps), spawn_seeds(seed, number), n_jobs, "Bootstrap"
+    )
+    resamples = [result for result in results if result is not None]
+    advice = "Merge rare categories, or pass bootstrap=0."
+    fact = f"Only {len(resamples)} of {number} resamples could be fitted. {advice}"
+    if len(resamples) < max(number / 2, 2):
+        raise BayespatialError(fact)
+    if len(resamples) < 0.95 * number:
+        warn(fact)
+    return resamples
+
+
+def _instrument_check(first: Design, excluded: Array, second: Stage, fits: Fits) -> pd.DataFrame:
+    """Footnote 14: an instrument should have no effect of its own beside the control function.
+
+    Each enters alone and linearly; where that is collinear, as the only instrument is, NaN. The
+    variance is that of the structural error, without which the test rejects far too often.
+    """
+    rows, linear = {}, excluded & first.unpenalised
+    for block, where in first:
+        extra = first.matrix()[:, where][:, linear[where]]
+        if not (size := extra.shape[1]):
+            continue
+        rows[block.label] = (np.nan, size, np.nan)
+        if not dependent_columns([second.within(np.c_[second.fixed_columns(), extra])]):
+            penalties = np.pad(second.penalties, ((0, 0), (0, size)))
+            fit = replace(second, columns=np.c_[second.columns, extra], penalties=penalties).fit()
+            b, unscaled = fit.coefficients[-size:], fit.covariance[-size:, -size:] / fit.variance
+            wald = b @ np.linalg.solve(unscaled, b) / (fits.second.variance * fits.inflation)
+            rows[block.label] = (wald, size, chdtrc(size, wald))
+    return pd.DataFrame(rows, index=["wald", "df", "p_value"]).T
+
+
+def _asymptotic(spec: Spec, fits: Fits, facts: dict[str, str], details: State) -> Solution:
+    """The second stage's covariance at the structural variance, which for lines is that of 2SLS."""
+    point, size, lags = _values(spec, fits), spec.design.size, int(bool(spec.lag_weights))
+    total = len(flatten(point))
+    source, target = np.r_[size : size + lags, :size], np.r_[:lags, total - size : total]
+    covariance = np.zeros((total, total))
+    inflated = fits.second.covariance * fits.inflation
+    covariance[np.ix_(target, target)] = inflated[np.ix_(source, source)]
+    covariance[lags, lags] = point["sigma"][0] ** 2 / (2 * (spec.n - spec.design.absorbed_rank))
+    solution = normal_solution(spec, point, covariance, facts, details)
+    assert solution.sd is not None
+    solution.sd |= {name: np.nan * point[name] for name in ("edf", "tau") if name in point}
+    return solution
+
+
+def estimate(
+    spec: Spec,
+    stack: Stack,
+    first_stage: str | None = None,
+    control: str = "smooth",
+    bootstrap: int = 200,
+    seed: int | None = 0,
+    n_jobs: int | None = None,
+) -> Solution:
+    """`first_stage` names the excluded terms; `control="linear"` enters residuals linearly."""
+    check_choice("control", control, ["smooth", "linear"])
+    first, design = first_design(spec, first_stage), spec.design
+    limits.check_repetitions("bootstrap", bootstrap, 200 + 4 * (first.size + design.size), 0)
+    names = [f"W({spec.response.label})"] * bool(spec.lag_weights)
+    names += [stage.expression.label for stage in spec.stages]
+    endogenous = np.column_stack([spec.lagged_y, *(s.regression.response for s in spec.stages)])
+    excluded = excluded_columns(first, design)
+    check_order(names, excluded)
+    penalties = np.pad(design.penalties, ((0, 0), (0, spec.lagged_y.shape[1])))
+    outcome = Stage(np.c_[design.matrix(), spec.lagged_y], spec.y, penalties, design.projection)
+    firsts = [Stage(first.matrix(), x, first.penalties, design.projection) for x in endogenous.T]
+    steps = TwoStep(firsts, outcome, control == "smooth")
+    fits, second = steps.fit()
+    steps.start = second.start
+    strengths = strength.penalised_table(endogenous, first, excluded, names, fits.firsts)
+    strength.warn_if_weak(strengths)
+    resamples = _bootstrap(steps, bootstrap, seed, n_jobs) if bootstrap else []
+    again = [np.array([r.firsts[k].coefficients for r in resamples]) for k in range(len(names))]
+    tables = dict(zip(names, map(partial(first_stage_estimates, first), fits.firsts, again)))
+    instruments = [block.label for block, where in first if excluded[where].any()]
+    control_edf = fits.second.edf[outcome.columns.shape[1] :].reshape(len(names), -1).sum(axis=1)
+    # The second stage conditions on Wy, so it has a sum of squares but no likelihood of y.
+    measures = criteria(fits.second, spec.n, design.absorbed_rank)
+    details = {
+        **{name: measures[name] for name in ("edf", "sse", "aic_paper", "bic_paper")},
+        "instruments": instruments,
+        "first_stage": pd.concat(tables),
+        "strength": strengths,
+        "instrument_check": _instrument_check(first, excluded, second, fits),
+        "control_edf": dict(zip(names, control_edf.tolist())),
+    }
+    kind = "pairs bootstrap" if steps.clusters is None else "bootstrap of whole groups"
+    facts = {
+        "instruments": ", ".join(instruments),
+        "first stage": strength.describe_strength(strengths),
+        "standard errors": f"{kind}, {len(resamples)} of {bootstrap} resamples",
+    }
+    if not bootstrap:
+        facts["standard errors"] = "asymptotic and homoskedastic (bootstrap=0)"
+        return _asymptotic(spec, fits, facts, details)
+    point, draws = _values(spec, fits), joined_draws([_values(spec, own) for own in resamples])
+    return Solution(point, admissible(spec, point, draws), None, facts, details)

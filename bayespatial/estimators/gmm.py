@@ -1,0 +1,209 @@
+"""Two-step GMM that is robust to unknown heteroskedasticity (Lin and Lee 2010).
+
+As in Debarsy and Ertur (2016, section 2.3), the moments are e'Pe and Q'e, with
+
+    step 1   P = W,                    Q = [X, WX, W^2 X]
+    step 2   P = G less its diagonal,  Q = [X, G X b],      G = W (I - rho W)^-1
+
+Their first step weighs all moments alike, so its answer changes with the units of y and X. Ours
+uses the weights that would be optimal under one variance. Many data sets are fitted at once.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from bayespatial.base.arrays import Array
+from bayespatial.base.errors import (
+    BayespatialError,
+    ConvergenceWarning,
+    IdentificationWarning,
+    warn,
+)
+from bayespatial.equation.spec import Spec
+from bayespatial.estimators.lag_moments import LagMoments, lag_moments
+from bayespatial.estimators.solution import Solution, needs, normal_solution
+from bayespatial.estimators.strength import beyond
+from bayespatial.gaussian.stack import Stack
+
+DENSE_UNITS = 2_000
+LEAST_SPREAD = 20  # what k nearest neighbours give when k is about n / 10
+_GRID = np.linspace(-0.99, 0.99, 67)
+_STEPS = np.array([1.0, 0.3, 0.03, 0.001])
+
+
+@dataclass
+class Fitted:
+    """One row a data set. rho is in units of 1 / r(W), and b weighs an orthonormal basis of X."""
+
+    rho: Array
+    b: Array
+    signal: Array  # X b
+    residuals: Array
+    converged: Array
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def _lag(moments: LagMoments, columns: Array) -> Array:
+    flat = moments.matrix @ columns.transpose(1, 0, 2).reshape(moments.n, -1)
+    return flat.reshape(moments.n, len(columns), -1).transpose(1, 0, 2)
+
+
+def minimise(quadratic: Array, linear: Array) -> tuple[Array, Array]:
+    """The v = (1, -rho, -b) that minimises (v'Av)^2 + v'Bv, and whether the search settled.
+
+    The quadratic moment has a second, spurious root, so the search starts from the best stable
+    rho. It is not confined to that range.
+    """
+    size, rows = linear.shape[-1], np.arange(len(linear))
+    quadratic, ridge = (quadratic + quadratic.mT) / 2, 1e-10 * np.eye(size - 1)
+
+    def best(points: Array) -> tuple[Array, Array]:
+        values = (points @ quadratic * points).sum(axis=-1) ** 2
+        values += (points @ linear * points).sum(axis=-1)
+        chosen = np.argmin(np.where(np.isfinite(values), values, np.inf), axis=1)
+        return points[rows, chosen], values[rows, chosen]
+
+    line = np.c_[np.ones(len(_GRID)), -_GRID]
+    profiled = -np.linalg.solve(linear[:, 2:, 2:], linear[:, 2:, :2]) @ line.T
+    v, value = best(np.concatenate([np.tile(line, (len(rows), 1, 1)), profiled.mT], axis=-1))
+    for _ in range(60):
+        pull = _times(quadratic, v)
+        moment, pull = (pull * v).sum(axis=1)[:, None, None], pull[:, 1:, None]
+        gradient = 2 * moment * pull + linear[:, 1:] @ v[..., None]
+        gauss = 4 * pull * pull.mT + linear[:, 1:, 1:] + ridge
+        newton = gauss + 2 * moment * quadratic[:, 1:, 1:]  # faster, but not always downhill
+        moves = [_STEPS[:, None] * np.linalg.solve(h, gradient).mT for h in (newton, gauss)]
+        before = value
+        v, value = best(v[:, None] - np.pad(np.hstack(moves), ((0, 0), (0, 1), (1, 0))))
+        if (settled := before - value < 1e-11 * (1 + value)).all():
+            break
+    return v, settled
+
+
+def _first_step(moments: LagMoments, basis: Array, columns: Array) -> Array:
+    once = _lag(moments, basis)
+    extra = beyond(basis, np.concatenate([once, _lag(moments, once)], axis=-1))
+    values, vectors = np.linalg.eigh(extra.mT @ extra)
+    scales = (values > 1e-12) / np.sqrt(np.maximum(values, 1e-12))  # the independent ones
+    linear = np.hstack([basis.mT @ columns, (vectors * scales[:, None]).mT @ (extra.mT @ columns)])
+    form = columns.mT @ _lag(moments, columns)
+    return minimise(form / np.sqrt(moments.spread), linear.mT @ linear)[0]
+
+
+def robust_gmm(moments: LagMoments, y: Array, basis: Array) -> Fitted:
+    """`y` is data sets by units, and `basis` an orthonormal basis of X, for all or for each."""
+    basis = basis.reshape(-1, *basis.shape[-2:])
+    lagged_y = (moments.matrix @ y.T).T
+    pair = np.stack([y, lagged_y], axis=-1)
+    explained, pair = basis.mT @ pair, beyond(basis, pair)
+    least_squares = _times(pair, np.c_[np.ones(len(y)), -_slope(pair[..., 1], pair[..., 0])])
+    sd = least_squares.std(axis=1)[:, None]
+    every = np.broadcast_to(basis, (len(y), *basis.shape[1:]))
+    columns = np.concatenate([pair / sd[..., None], every], axis=-1)  # e = sd columns @ v
+
+    def unpacked(v: Array) -> tuple[Array, Array, Array]:
+        return -v[:, 1], _times(explained, v[:, :2]) - sd * v[:, 2:], _times(columns, v)
+
+    rho, b, errors = unpacked(_first_step(moments, basis, columns))
+    lagged, form, variance, _ = moments.second_step(rho, _times(basis, b), errors, columns)
+    instruments, precision = _linear_moments(every, lagged, errors)
+    products = instruments.mT @ columns
+    quadratic = form / np.sqrt(variance)[:, None, None]
+    v, converged = minimise(quadratic, products.mT @ precision @ products)
+    rho, b, errors = unpacked(v)
+    return Fitted(rho, b, _times(basis, b), sd * errors, converged)
+
+
+def _linear_moments(basis: Array, lagged: Array, errors: Array) -> tuple[Array, Array]:
+    """An orthonormal basis Q of [G X b, X], and the inverse of Q' diag(e^2) Q."""
+    extra = beyond(basis, lagged[..., None])
+    size = np.linalg.norm(extra, axis=1, keepdims=True)
+    usable = size > 1e-12 * np.linalg.norm(lagged, axis=1)[:, None, None]  # not with X = 1
+    instruments = np.concatenate([extra * usable / np.where(usable, size, 1.0), basis], axis=-1)
+    omega = instruments.mT @ (instruments * errors[..., None] ** 2)
+    return instruments, np.linalg.inv(omega + 1e-10 * np.eye(omega.shape[-1]))
+
+
+def robust_covariance(moments: LagMoments, fit: Fitted, basis: Array) -> tuple[Array, Array]:
+    """(D' Omega^-1 D)^-1 of (rho, b) at the estimate, and the precision that e'Pe gives rho."""
+    sd = fit.residuals.std(axis=1, keepdims=True)
+    errors, size = fit.residuals / sd, 1 + basis.shape[-1]
+    basis = np.broadcast_to(basis, (*errors.shape, size - 1))
+    signal = fit.signal / sd
+    lagged, _, variance, slope = moments.second_step(fit.rho, signal, errors, basis[..., :1])
+    instruments, precision = _linear_moments(basis, lagged, errors)
+    # For (rho, b + rho X'GXb) the matrix D is diagonal, however far the response lies from 0.
+    along = _times(instruments.mT, lagged)
+    slopes = np.c_[along[:, 0], np.ones((len(sd), size - 1))]
+    information = precision * slopes[:, :, None] * slopes[:, None]
+    information[:, 0, 0] += slope**2 / variance
+    back = np.where(np.arange(size) > 0, sd, 1.0)[:, None] * np.eye(size)
+    back[:, 1:, 0] = -sd * along[:, 1:]
+    return back @ np.linalg.inv(information) @ back.mT, slope**2 / variance
+
+
+def _slope(x: Array, y: Array) -> Array:
+    return (x * y).sum(axis=1) / np.maximum((x * x).sum(axis=1), 1e-300)
+
+
+def check_estimable(spec: Spec, added: int = 0) -> None:
+    """Refuse data that leave the moments nothing to work on, once so many columns are added."""
+    basis = np.linalg.qr(spec.design.matrix())[0]
+    pair = np.c_[spec.lagged_y, spec.y]
+    left = np.abs(np.linalg.qr(beyond(basis, pair)).R.diagonal())
+    if (left <= 1e-9 * pair.std(axis=0)).any() or spec.n < basis.shape[1] + added + 3:
+        raise BayespatialError(
+            f"The regressors fit {spec.response.label} or its lag exactly, or leave too few rows "
+            "to estimate rho from. Remove terms from the formula."
+        )
+
+
+def unsuitable(spec: Spec) -> str | None:
+    reason = needs(
+        spec,
+        "lag",
+        "static",
+        "fixed weights",
+        "exogenous",
+        "no error",
+        "parametric",
+        "no fe",
+        "no offset",
+        "no case weights",
+    )
+    return reason or (None if spec.design.size else "it has no regressor, not even an intercept")
+
+
+def estimate(spec: Spec, stack: Stack) -> Solution:
+    """The covariance is (D' Omega^-1 D)^-1, with D and Omega at the final estimate."""
+    check_estimable(spec)
+    moments = lag_moments(spec.fixed_lag.matrix / spec.fixed_lag.scale, DENSE_UNITS)
+    basis, triangle = np.linalg.qr(spec.design.matrix())
+    fit = robust_gmm(moments, spec.y[None], basis)
+    if not fit.converged[0]:
+        warn("The GMM search did not settle, so do not report this estimate.", ConvergenceWarning)
+    (covariance,), (from_quadratic,) = robust_covariance(moments, fit, basis)
+    if not covariance[0, 0] < 0.5**2:
+        warn(
+            "The moments say little about rho: its 95% interval is as wide as its whole range.",
+            IdentificationWarning,
+        )
+    elif moments.spread < LEAST_SPREAD and from_quadratic * covariance[0, 0] > 0.2:
+        warn(
+            "GMM's standard errors are probably too small: each unit has so many of the others as "
+            "neighbours that the asymptotic theory fails. Use sample() with a formula as noise=.",
+            IdentificationWarning,
+        )
+    back = block_diag(1 / spec.fixed_lag.scale, np.linalg.inv(triangle))
+    theta, squares = back @ np.r_[fit.rho, fit.b[0]], fit.residuals[0] ** 2
+    point = {"sigma": np.sqrt([squares.mean()]), "rho": theta[:1], "coefficients": theta[None, 1:]}
+    covariance = block_diag(squares.var() / (4 * squares.sum()), back @ covariance @ back.T)
+    facts = {"quadratic moment": moments.description}
+    facts["standard errors"] = "robust to heteroskedasticity"
+    details = {"sse": float(squares.sum()), "converged": bool(fit.converged[0])}
+    return normal_solution(spec, point, covariance, facts, details)

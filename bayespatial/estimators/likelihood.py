@@ -1,0 +1,178 @@
+"""What ML and REML share: the maximum of a profile likelihood, as a solution."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from bayespatial.base.arrays import Array, Values
+from bayespatial.base.checks import check_flag
+from bayespatial.base.encoding import State
+from bayespatial.base.errors import BayespatialError, ConvergenceWarning, warn
+from bayespatial.equation.spec import Spec
+from bayespatial.estimators.adjustment import described, lag_adjustment, warn_if_moved
+from bayespatial.estimators.dynamic import Correction
+from bayespatial.estimators.profile import PenalisedFit, Profile, criteria
+from bayespatial.estimators.solution import Solution, flatten, normal_solution
+from bayespatial.gaussian.groups import Groups
+from bayespatial.gaussian.stack import Stack
+from bayespatial.numerics.optimize import Mode
+from bayespatial.operators.dependence.fixed import Fixed
+
+_FLAT = 20  # a standard error of log tau beyond which tau is 0
+
+
+def values_of(spec: Spec, fit: PenalisedFit, coefficients: Array, **strengths: float) -> Values:
+    """One draw under a posterior's names, but with the coefficients last and in one piece."""
+    values, main = {**strengths, "sigma": np.sqrt(fit.variance)}, spec.main
+    if main.tau:
+        edf = fit.edf
+        if len(fit.random_edf):
+            edf, members = np.zeros(main.size), main.penalties[:, main.grouped]
+            members = members[members.any(axis=1)]
+            edf[~main.grouped] = fit.edf
+            edf[main.grouped] = fit.random_edf / members.sum(axis=1) @ members
+        values["edf"] = [edf[p.coefficients].sum() for p in main.parts if p.has_edf]
+        values["tau"] = np.sqrt(fit.variance / fit.smoothing[: main.tau.size])
+    return {name: np.array([v]) for name, v in {**values, "coefficients": coefficients}.items()}
+
+
+def _settled(profile: Profile, mode: Mode) -> Mode:
+    """Rounding decides where the search stops as a tau nears 0, so such a tau goes all the way."""
+    point, covariance = mode.point.copy(), mode.covariance.copy()
+    for j in range(len(profile.spectra), len(point)):
+        further = point + 14.0 * (np.arange(len(point)) == j)  # a thousandth of that tau
+        is_flat = (variance := covariance[j, j]) > (2 * _FLAT) ** 2
+        if is_flat and profile(further[None])[0] > mode.value - 1e-6:
+            point, covariance[j], covariance[:, j] = further, 0, 0
+            covariance[j, j] = variance
+    return Mode(point, mode.value, covariance)
+
+
+class Maximum:
+    """`values` are the estimates, less the effects of groups. Their `covariance` is by the delta
+    method from the profile's curvature."""
+
+    def __init__(self, spec: Spec, stack: Stack, restricted: bool, adjust: bool | None) -> None:
+        self.spec, self.adjust = spec, None if adjust is None else check_flag("adjust", adjust)
+        # Centred random effects would lose their mean, as only the restricted likelihood does.
+        whole = None if restricted else np.flatnonzero(~spec.design.ungrouped.unpenalised)
+        self._gram, self._shift, self._groups = stack.plain_gram(whole)
+        self._profile = profile = self._profile_of(restricted, self.adjust)
+        mode, design = _settled(profile, profile.maximise()), spec.design.ungrouped
+        self._intercept = spec.design.intercept  # linear terms stand before any grouped column
+        size, spatial = design.size, len(profile.spectra)
+        self._uncentre = uncentre = np.eye(size)
+        if self._intercept is not None:
+            uncentre[self._intercept] -= self._shift[:size]
+        self.values, self.fit = self._at(mode.point)
+        self._point, self._is_marginal = mode.point, not restricted and spec.main.tau is not None
+        centre, steps = flatten(self.values), 1e-5 * np.eye(len(mode.point))
+        moved = [flatten(self._at(mode.point + step)[0]) - centre for step in steps]
+        slopes, first = np.reshape(moved, (-1, len(centre))), len(centre) - size
+        self.covariance = slopes.T @ mode.covariance @ slopes / 1e-10
+        self.covariance[spatial, spatial] += self.fit.variance / (2 * profile.df)
+        self.covariance[first:, first:] += uncentre @ self.fit.covariance @ uncentre.T
+        for name, u in zip(profile.spectra, mode.point):
+            if abs(u) > 9:
+                message = f"The estimate of {name} is at the edge of its range, so its standard "
+                warn(message + "error and the impacts are not to be trusted.", ConvergenceWarning)
+
+    def observed_covariance(self, values: Values) -> Array:
+        """At values near the maximum, of which only the noise's variance counts."""
+        return self.covariance * (values["sigma"] / self.values["sigma"]) ** 2
+
+    def _profile_of(self, restricted: bool, adjust: bool | None) -> Profile:
+        """Integrating coefficients out adjusts sigma and lambda, and leaves rho to be adjusted."""
+        spec = self.spec
+        spectra = {name: d.spectrum for name, d in spec.strengths.items() if isinstance(d, Fixed)}
+        penalties = spec.design.penalties[:, ~spec.design.grouped]
+        how = restricted or bool(adjust), self._groups, adjust is None, lag_adjustment(spec, adjust)
+        return Profile(self._gram, spec.n, penalties, spectra, *how)
+
+    def _level(self, rho: Array | float) -> Array | float:
+        """What centring took off y - rho W y."""
+        size = len(self._uncentre)
+        return self._shift[size] - rho * self._shift[size + 1 :].sum()
+
+    def _at(self, point: Array) -> tuple[Values, PenalisedFit]:
+        fit = self._profile.fit(point)
+        coefficients = self._uncentre @ fit.coefficients
+        if self._intercept is not None:
+            coefficients[self._intercept] += self._level(fit.strengths.get("rho", 0.0))
+        return values_of(self.spec, fit, coefficients, **fit.strengths), fit
+
+    def criteria(self) -> State:
+        """Unless adjust=False, the likelihood is that of the data less the fe() terms' fit."""
+        spec, rank, fit = self.spec, self.spec.design.absorbed_rank, self.fit
+        if self._is_marginal:  # the random effects are integrated out, and each term has a variance
+            fit = self._profile.marginal(self._point, fit)
+        fit = replace(fit, jacobian=fit.jacobian + spec.noise.log_roots)
+        if not rank or self.adjust is False:
+            return criteria(fit, spec.n, rank) | {"n_effective": spec.n, "adjust": self.adjust}
+        jacobian = fit.jacobian
+        if self._profile.adjustment:
+            logdet = spec.fixed_lag.spectrum.logdet(self.values["rho"])
+            jacobian -= self._profile.adjustment(self.values["rho"], logdet, absorbed_only=True)[0]
+        if spec.error_weights and not self._is_marginal:
+            jacobian += self._absorbed_log_ratio()
+        measures = criteria(replace(fit, jacobian=jacobian), spec.n - rank)
+        return measures | {"n_effective": spec.n - rank, "adjust": self.adjust}
+
+    def _absorbed_log_ratio(self) -> float:
+        flat = np.zeros((1, 1))
+        if self._groups and self._groups.is_pooled:
+            return self._groups.eliminate(self.values, flat).log_ratio[0]
+        groups = Groups(self.spec, random=False)
+        return groups.log_ratio(groups.roots(groups.entries(), self.values, flat), flat)[0]
+
+    def _with_random_effects(self, values: Values, drawn: bool) -> Values:
+        """Their best prediction given each draw's coefficients, and if `drawn` its error."""
+        spec, b = self.spec, values["coefficients"]
+        centred = np.linalg.solve(self._uncentre, b.T)
+        if self._intercept is not None:
+            centred[self._intercept] -= self._level(values.get("rho", 0.0))
+        combination = np.vstack([-centred, np.ones(len(b)), -spec.theta(values).T])
+        eliminated = self._profile.eliminated(self.values, self.fit.smoothing[None], True)
+        rank, grouped = spec.design.absorbed_rank, spec.design.grouped
+        half = np.random.default_rng(1).standard_normal((rank + grouped.sum(), (len(b) + 1) // 2))
+        shocks = drawn * self.values["sigma"] * np.c_[half, -half][:, : len(b)]
+        out = np.empty((len(b), len(grouped)))
+        out[:, ~grouped] = b
+        out[:, grouped] = eliminated.effects(combination[None], shocks)[0, rank:].T
+        return values | {"coefficients": out}
+
+    def _warn_if_biased(self, sd: Values) -> None:
+        profile = self._profile_of(True, True).as_wide_as(self._profile)
+        with suppress(BayespatialError):  # no adjusted likelihood, and so nothing to compare with
+            fit = profile.fit(profile.maximise(profile.point_of(self.fit)).point)
+            warn_if_moved(self.values, sd, fit.strengths | {"sigma": np.sqrt(fit.variance)})
+
+    def solution(self, covariance_at: Callable[[Values], Array], facts: dict[str, str]) -> Solution:
+        spec, grouped = self.spec, self.spec.design.grouped
+        facts, values = facts | described(spec, self.adjust), self.values
+        covariance = covariance_at(values)
+        if spec.past:
+            correction = Correction(spec, values, covariance)
+            values, stretch, facts["bias correction"] = correction.corrected(self.adjust)
+            covariance = (
+                covariance_at(values) if stretch is None else stretch @ covariance @ stretch.T
+            )
+        out = normal_solution(spec, values, covariance, facts, self.criteria())
+        assert out.sd is not None
+        if not self.adjust:
+            self._warn_if_biased(out.sd)
+        if "tau" in values:
+            # The likelihood is flat in log tau as tau goes to 0, so there it gives no standard
+            # error.
+            at_zero = out.sd["tau"] > _FLAT * values["tau"]
+            out.point = out.point | {"tau": np.where(at_zero, 0.0, values["tau"])}
+            out.sd["tau"][at_zero] = np.nan
+        if grouped.any():
+            out.point = self._with_random_effects(out.point, False)
+            out.draws = self._with_random_effects(out.draws, True)
+            sds = out.draws["coefficients"].std(axis=0, keepdims=True)
+            sds[:, ~grouped] = out.sd["coefficients"]
+            out.sd["coefficients"] = sds
+        return out

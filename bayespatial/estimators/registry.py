@@ -1,0 +1,103 @@
+"""The reference estimators by name, and the one way to call them."""
+
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Generic, Literal, TypeAlias, TypedDict, TypeVar
+
+from bayespatial.base.errors import BayespatialError, listing, suggestion
+from bayespatial.base.parallel import check_workers, generator
+from bayespatial.equation.spec import Spec
+from bayespatial.estimators import (
+    control_function,
+    error_gmm,
+    gmm,
+    ml,
+    np2sls,
+    ols,
+    reml,
+    two_stage,
+)
+from bayespatial.estimators.covariance import Kernel
+from bayespatial.estimators.solution import Solution
+from bayespatial.gaussian.stack import Stack
+from bayespatial.weights.coordinates import Coords, LonLat
+
+Method: TypeAlias = Literal["ols", "ml", "reml", "2sls", "gmm", "control_function", "np2sls"]
+Specified = TypeVar("Specified")
+Solved = TypeVar("Solved")
+
+
+class EstimateOptions(TypedDict, total=False):
+    """Those of all the methods together. Each method refuses the others'."""
+
+    adjust: bool | None
+    lags: int
+    robust: bool | None
+    cluster: str | None
+    covariance: Literal["hac"] | None
+    coords: Coords
+    cutoff: float | None
+    kernel: Kernel
+    lonlat: LonLat
+    first_stage: str | None
+    control: Literal["smooth", "linear"]
+    bootstrap: int
+    bandwidth: float | None
+    terms: int | None
+    moderator_scale: float | None
+    instrument_lags: str | Iterable[str] | None
+    seed: int | None
+    n_jobs: int | None
+
+
+@dataclass(frozen=True)
+class Estimator(Generic[Specified, Solved]):
+    """The arguments of `estimate` that have defaults are the method's options."""
+
+    estimate: Callable[..., Solved]
+    unsuitable: Callable[[Specified], str | None] = lambda spec: None  # the reason, if it is
+
+
+def _gmm(spec: Spec, stack: Stack) -> Solution:
+    return error_gmm.estimate(spec) if spec.error_weights else gmm.estimate(spec, stack)
+
+
+ESTIMATORS: dict[str, Estimator[Spec, Solution]] = {
+    "ml": Estimator(ml.estimate, ml.unsuitable),
+    "reml": Estimator(reml.estimate, reml.unsuitable),
+    "2sls": Estimator(two_stage.estimate, two_stage.unsuitable),
+    "gmm": Estimator(
+        _gmm, lambda spec: (error_gmm if spec.error_weights else gmm).unsuitable(spec)
+    ),
+    "control_function": Estimator(control_function.estimate, control_function.unsuitable),
+    "np2sls": Estimator(np2sls.estimate, np2sls.unsuitable),
+    "ols": Estimator(ols.estimate, ols.unsuitable),
+}
+
+
+def chosen(
+    estimators: Mapping[str, Estimator[Specified, Solved]],
+    method: str,
+    options: Mapping[str, Any],
+    spec: Specified,
+    owner: str = "this model",
+) -> Callable[..., Solved]:
+    """The method's function with its options, having checked that both suit the specification."""
+    known = isinstance(method, str) and method in estimators
+    if reason := estimators[method].unsuitable(spec) if known else "there is no such method":
+        suited = [repr(name) for name, other in estimators.items() if not other.unsuitable(spec)]
+        way_out = f"Use {listing(suited)}, or sample()." if suited else "Only sample() fits it."
+        raise BayespatialError(f"{method!r} does not suit {owner}: {reason}. {way_out}")
+    function = estimators[method].estimate
+    parameters = inspect.signature(function).parameters.values()
+    allowed = [p.name for p in parameters if p.default is not p.empty]
+    # Seeds and workers cannot change some methods' results, but a loop over methods may pass them.
+    generator(options.get("seed"))
+    check_workers(options.get("n_jobs"))
+    options = {k: v for k, v in options.items() if k in allowed or k not in ("seed", "n_jobs")}
+    if unknown := [name for name in options if name not in allowed]:
+        hint = suggestion(unknown[0], allowed) if allowed else "It takes none."
+        raise BayespatialError(f"{method!r} has no option {listing(unknown)}. {hint}")
+    return partial(function, **options)

@@ -1,0 +1,15 @@
+"""Restricted maximum likelihood for smooths, a lag and spatial errors (Basile et al., 3.1-3.2)."""
+
+from bayespatial.equation.spec import Spec
+from bayespatial.estimators.likelihood import Maximum
+from bayespatial.estimators.solution import Solution, needs
+from bayespatial.gaussian.stack import Stack
+
+
+def unsuitable(spec: Spec) -> str | None:
+    return needs(spec, "fixed weights", "exogenous", "normal noise", "weighable")
+
+
+def estimate(spec: Spec, stack: Stack, adjust: bool | None = None) -> Solution:
+    maximum = Maximum(spec, stack, True, adjust)
+    return maximum.solution(maximum.observed_covariance, {})

@@ -1,0 +1,118 @@
+"""What a reference estimator hands back."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bayespatial.base.arrays import Array, Values
+from bayespatial.base.draws import n_draws, take
+from bayespatial.base.encoding import State
+from bayespatial.base.errors import ConvergenceWarning, IdentificationWarning, warn
+from bayespatial.equation.spec import Spec
+
+SIMULATIONS = 4000
+
+
+@dataclass
+class Solution:
+    """`point` and `sd` hold one draw. `draws` carry the uncertainty into impacts and curves."""
+
+    point: Values
+    draws: Values
+    sd: Values | None  # None where the draws are a bootstrap, which the summary then uses
+    facts: dict[str, str] = field(default_factory=dict)  # printed with the estimate
+    details: State = field(default_factory=dict)  # attributes of the estimate
+
+
+def flatten(values: Values) -> Array:
+    return np.concatenate([np.ravel(value) for value in values.values()])
+
+
+def unflatten(rows: Array, like: Values) -> Values:
+    edges = np.cumsum([value.size for value in like.values()])[:-1]
+    parts = np.split(rows, edges, axis=1)
+    return {n: part.reshape(len(rows), *v.shape[1:]) for (n, v), part in zip(like.items(), parts)}
+
+
+def normal_draws(mean: Array, covariance: Array, size: int = SIMULATIONS) -> Array:
+    """Fixed draws whose mean and covariance are exact, so that linear results have no noise."""
+    half = np.random.default_rng(0).standard_normal((size // 2, len(mean)))
+    if 2 * len(mean) < len(half):
+        half = half @ np.linalg.inv(np.linalg.cholesky(2 * half.T @ half / (size - 1))).T
+    sd = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+    values, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
+    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T * sd
+    return mean + np.vstack([half, -half]) @ root
+
+
+def admissible(spec: Spec, point: Values, draws: Values) -> Values:
+    """The draws at which the multipliers exist. It is reported when many are lost."""
+    kept = np.ones(n_draws(draws), dtype=bool)
+    for name, dependence in spec.strengths.items():
+        low, high = dependence.limits(np.r_[draws[name], point[name]])
+        inside = (low < draws[name]) & (draws[name] < high)
+        if not low < point[name][0] < high:
+            warn(
+                f"The estimate of {name}, {point[name][0]:.4g}, is outside its range, {low:.4g} to "
+                f"{high:.4g}. The process is then explosive, and has no impacts.",
+                ConvergenceWarning,
+            )
+            return draws
+        if inside.mean() < 0.975:
+            warn(
+                f"The sampling distribution of {name} reaches outside its range, {low:.4g} to "
+                f"{high:.4g}. Intervals for impacts leave out that {1 - inside.mean():.0%} of it, "
+                "and are unreliable; the posterior has no such problem.",
+                ConvergenceWarning,
+            )
+        kept &= inside
+    return take(draws, kept)
+
+
+def normal_solution(
+    spec: Spec, point: Values, covariance: Array, facts: dict[str, str], details: State
+) -> Solution:
+    """`covariance` is that of flatten(point)."""
+    draws = unflatten(normal_draws(flatten(point), covariance), point)
+    draws["sigma"] = np.abs(draws["sigma"])
+    sd = unflatten(np.sqrt(np.maximum(covariance.diagonal(), 0))[None], point)
+    if not spec.stability(point)[0] > 0:
+        facts = facts | {"stable": "NO, so the long run does not exist"}
+        warn(
+            "The estimate is unstable: a shock to the response never dies out, so the long run "
+            "does not exist. Look for period effects or a trend that the model lacks.",
+            IdentificationWarning,
+        )
+    return Solution(point, admissible(spec, point, draws), sd, facts, details)
+
+
+def needs(spec: Spec, *conditions: str) -> str | None:
+    """Why the model fails the first of the named conditions that it fails."""
+    smooth = any(block.is_smooth for block in spec.design.blocks)
+    curved = any(b.is_smooth and not b.unlagged.label.startswith("re(") for b in spec.design.blocks)
+    failures = {
+        "fixed weights": (
+            spec.lag_weights and spec.lag_weights.learned,
+            "its lag weights are learned",
+        ),
+        "parametric": (smooth, "it has smooth terms"),
+        "normal noise": (not spec.noise.is_known, "its noise is not normal with one variance"),
+        "no case weights": (spec.noise.case_weights, "it has case weights"),
+        "weighable": (
+            spec.noise.case_weights and (spec.design.absorbed or spec.main.grouped.any()),
+            "it has case weights beside absorbed or many random effects",
+        ),
+        "no lag": (spec.lag_weights, "it has a lag, which least squares would get wrong"),
+        "exogenous": (spec.stages, "it has endogenous regressors"),
+        "no error": (spec.error_weights, "it has spatial errors"),
+        "no fe": (spec.design.absorbed, "its moments do not hold once fe() terms are absorbed"),
+        "no offset": (spec.formula.offsets, "it has an offset()"),
+        "static": (spec.past, "it has lags of the response"),
+        "no smooths": (curved, "it has smooth terms"),
+        "lag": (not spec.lag_weights, "it has no lag"),
+        "endogeneity": (
+            not (spec.lag_weights or spec.stages or spec.past),
+            "it has nothing to instrument",
+        ),
+    }
+    return next((failures[name][1] for name in conditions if failures[name][0]), None)

@@ -1,0 +1,117 @@
+"""How strong instruments are, and a warning when they are weak."""
+
+import numpy as np
+import pandas as pd
+
+from bayespatial.base.arrays import Array
+from bayespatial.base.errors import IdentificationWarning, listing, warn
+from bayespatial.equation.endogenous import excluded_columns
+from bayespatial.equation.spec import Spec
+from bayespatial.estimators.profile import PenalisedFit
+from bayespatial.estimators.stage import Stage
+from bayespatial.terms.design import Design
+
+WEAK_F = 10.0  # Staiger and Stock's rule of thumb
+WANTED = f"{WEAK_F:.0f} or more is wanted"
+LEANING = "The data say little about those effects, and estimates lean towards least squares or "
+LEANING += "the prior."
+_COLUMNS = ["F", "df", "df_residual", "partial_r2"]
+
+
+def span(columns: Array) -> Array:
+    """An orthonormal basis."""
+    norms = np.linalg.norm(columns, axis=0)
+    vectors, values, _ = np.linalg.svd(columns / np.where(norms > 0, norms, 1), full_matrices=False)
+    return vectors[:, values > 1e-9 * values.max(initial=0)]
+
+
+def beyond(basis: Array, columns: Array) -> Array:
+    """The columns less their projection on an orthonormal basis."""
+    rest = columns - basis @ (basis.mT @ columns)
+    return rest - basis @ (basis.mT @ rest)  # once more, for what rounding left
+
+
+def first_stage_table(
+    endogenous: Array, included: Array, every: Array, names: list[str], absorbed: int = 0
+) -> pd.DataFrame:
+    """Each regressor's F given the others (Sanderson and Windmeijer 2016), and partial R^2.
+
+    The columns may be what so many `absorbed` effects leave.
+    """
+    inner, outer = span(included), span(every)
+    x = endogenous - inner @ (inner.T @ endogenous)
+    fitted, rows = outer @ (outer.T @ x), []
+    df = outer.shape[1] - inner.shape[1] - len(names) + 1, len(x) - outer.shape[1] - absorbed
+    for j in range(len(names)):
+        others = np.arange(len(names)) != j
+        rest = x[:, j] - x[:, others] @ np.linalg.lstsq(fitted[:, others], x[:, j])[0]
+        share = np.sum((outer.T @ rest) ** 2) / (rest @ rest)
+        ratio = share / max(1 - share, 1e-300) * df[1] / df[0] if df[0] > 0 else 0.0
+        rows.append((ratio, *df, share))
+    return pd.DataFrame(rows, index=names, columns=_COLUMNS)
+
+
+def robust_and_joint(endogenous: Array, exogenous: Array, excluded: Array) -> tuple[Array, float]:
+    """Each regressor's conditional F under heteroskedasticity, and Cragg and Donald's (1993) F."""
+    included = span(exogenous)
+    E = beyond(included, endogenous)
+    E = E / np.linalg.norm(E, axis=0)
+    Z = span(beyond(included, excluded))
+    (n, k), number = Z.shape, E.shape[1]
+    freedom = n - included.shape[1] - k
+    explained, robust = Z.T @ E, np.empty(number)
+    for j in range(number):
+        others = np.arange(number) != j
+        own = E[:, j] - E[:, others] @ np.linalg.lstsq(explained[:, others], explained[:, j])[0]
+        slopes = Z.T @ own
+        meat = (Z * (own - Z @ slopes)[:, None] ** 2).T @ Z * n / freedom
+        robust[j] = slopes @ np.linalg.pinv(meat) @ slopes
+    smallest = np.linalg.svd(Z.T @ span(E), compute_uv=False)[-1] ** 2
+    return robust / (k - number + 1), float(smallest / max(1 - smallest, 1e-300) * freedom / k)
+
+
+def penalised_table(
+    endogenous: Array,
+    design: Design,
+    excluded: Array,
+    names: list[str],
+    fits: list[PenalisedFit] | None = None,
+) -> pd.DataFrame:
+    """`first_stage_table` for stages with smooths: fitted by REML, and counted in effective df."""
+    columns, penalties = design.matrix(), design.penalties[:, ~excluded]
+    inner, penalties = columns[:, ~excluded], penalties[penalties.any(axis=1)]
+
+    def both(x: Array, full: PenalisedFit | None = None) -> tuple[PenalisedFit, PenalisedFit]:
+        full = full or Stage(columns, x, design.penalties, design.projection).fit()
+        return full, Stage(inner, x, penalties, design.projection).fit()
+
+    pairs = [both(x, fits[j] if fits else None) for j, x in enumerate(endogenous.T)]
+    moved = np.column_stack([columns @ a.coefficients - inner @ b.coefficients for a, b in pairs])
+    moved, n, rows = design.within(moved), design.n - design.absorbed_rank, []
+    for j, (full, without) in enumerate(pairs):
+        others = np.arange(len(names)) != j
+        if others.any():
+            shared = np.linalg.lstsq(moved[:, others], moved[:, j])[0]
+            full, without = both(endogenous[:, j] - endogenous[:, others] @ shared)
+        df, rest = max(full.edf[excluded].sum() - others.sum(), 1.0), n - full.edf.sum()
+        gain = max(without.sse - full.sse, 0.0)
+        rows.append((gain / df / (full.sse / rest), df, rest, gain / without.sse))
+    return pd.DataFrame(rows, index=names, columns=_COLUMNS)
+
+
+def joint_first_stage_table(spec: Spec) -> pd.DataFrame:
+    """For a posterior, whose first stages share one design."""
+    design = spec.stages[0].regression.design
+    endogenous = np.column_stack([stage.regression.response for stage in spec.stages])
+    names = [stage.expression.label for stage in spec.stages]
+    return penalised_table(endogenous, design, excluded_columns(design, spec.design), names)
+
+
+def describe_strength(table: pd.DataFrame) -> str:
+    return listing(f"F = {f:.3g} for {name}" for name, f in table["F"].items())
+
+
+def warn_if_weak(table: pd.DataFrame) -> None:
+    if len(weak := table[~(table["F"] >= WEAK_F)]):
+        sentence = f"The instruments are weak (first-stage {describe_strength(weak)}; {WANTED})."
+        warn(f"{sentence} {LEANING}", IdentificationWarning)

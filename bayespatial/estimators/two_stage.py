@@ -1,0 +1,143 @@
+"""Spatial two-stage least squares (Kelejian and Prucha 1998)."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from bayespatial.base import limits
+from bayespatial.base.arrays import Array
+from bayespatial.base.checks import check_count, warn_of_idle
+from bayespatial.base.errors import BayespatialError, count, listing
+from bayespatial.equation.spec import Spec
+from bayespatial.estimators import strength
+from bayespatial.estimators.covariance import Errors, Kernel
+from bayespatial.estimators.solution import Solution, needs, normal_solution
+from bayespatial.gaussian.stack import Stack
+from bayespatial.terms.expression import Read
+from bayespatial.terms.rank import dependent_columns
+from bayespatial.weights.coordinates import Coords, LonLat
+
+
+def unsuitable(spec: Spec) -> str | None:
+    return needs(spec, "fixed weights", "endogeneity", "no error", "parametric", "weighable")
+
+
+class Instrumented(NamedTuple):
+    """What fe() terms leave of a model's columns. Any lag is the first regressor."""
+
+    regressors: Array
+    y: Array
+    basis: Array  # of the instruments, and orthonormal
+    names: list[str]
+    strength: pd.DataFrame
+
+    @property
+    def facts(self) -> dict[str, str]:
+        return {
+            "instruments": ", ".join(self.names),
+            "first stage": strength.describe_strength(self.strength),
+        }
+
+
+def influence_of(columns: Array) -> Array:
+    """The matrix that gives a response's least-squares coefficients."""
+    orthogonal, triangle = np.linalg.qr(columns)
+    return np.linalg.solve(triangle, orthogonal.T)
+
+
+def instrumented(spec: Spec, lags: int) -> Instrumented:
+    """By X, WX, ..., W^lags X, any named instruments and, if dynamic, X's lags in time."""
+    check_count("lags", lags)
+    if lags > limits.INSTRUMENT_LAGS:
+        raise BayespatialError(f"lags={lags} is past the limit of {limits.INSTRUMENT_LAGS}.")
+    warn_of_idle("without a lag", lags=lags != 2 and not spec.lag_weights)
+    design, endogenous = spec.design, spec.endogenous_columns
+    holds = [any(endogenous & set(e.columns) for e in b.expressions) for b in design.blocks]
+    exogenous = ~np.repeat(holds, [block.size for block in design.blocks]).astype(bool)
+    exogenous[spec.main.of_past] = False
+    candidates = {n: c for n, c, own in zip(design.names, design.matrix().T, exogenous) if own}
+    for stage in spec.stages:
+        first = stage.regression.design
+        excluded = strength.excluded_columns(first, design)
+        candidates |= {n: c for n, c, own in zip(first.names, first.matrix().T, excluded) if own}
+    given = {name: column for name, column in candidates.items() if name != "Intercept"}
+    power = dict(given)
+    for steps in range(1, spec.past.depth + 1) if spec.past else []:
+        shift = spec.rows.shift(steps)
+        earlier = {Read(name, steps).name: shift @ design.within(c) for name, c in given.items()}
+        power = power | {name: column for name, column in earlier.items() if name not in power}
+    candidates |= power
+    weights = spec.past.weights if spec.past else spec.lag_weights
+    lag = weights.matrices.sparse(np.ones(1)) if weights else None
+    for _ in range(lags if weights else 0):
+        power = {f"W({name})": lag @ column for name, column in power.items()}
+        candidates |= power
+    # Lags come first, and fe() terms are taken out afterwards.
+    roots = spec.noise.roots()
+    candidates = {name: roots * design.within(column) for name, column in candidates.items()}
+    regressors, y = (
+        roots[:, None] * design.within(np.c_[spec.lagged_y, design.matrix()]),
+        roots * design.within(spec.y - spec.offset()),
+    )
+    df = spec.n - design.absorbed_rank
+    labels = np.array([f"W({spec.response.label})"] * bool(spec.lag_weights) + design.names)
+    are_moved = np.r_[[True] * bool(spec.lag_weights), ~exogenous].astype(bool)
+    spare = dependent_columns([np.column_stack(list(candidates.values()))]) if candidates else {}
+    names = [name for j, name in enumerate(candidates) if j not in spare]
+    if len(names) < len(labels):
+        raise BayespatialError(
+            f"The model is not identified: it has {count(len(labels), 'coefficient')} and only "
+            f"{count(len(names), 'instrument')} ({listing(names) or 'none'}). Add regressors or "
+            "instruments, or use a likelihood method."
+        )
+    if len(names) >= df:
+        raise BayespatialError(
+            f"There are as many instruments as rows ({df:,}), so the estimate would be least "
+            "squares. Write fe() in place of C() for many dummies, pass a smaller lags=, or use a "
+            "likelihood method."
+        )
+    instruments = np.column_stack([candidates[name] for name in names])
+    basis = strength.span(instruments)
+    fitted = basis @ (basis.T @ regressors)
+    if dependent_columns([fitted]):
+        raise BayespatialError(
+            f"The model is not identified: the instruments ({listing(names)}) do not move "
+            f"{listing(labels[are_moved])} apart from the other regressors."
+        )
+    sides = regressors[:, are_moved], regressors[:, ~are_moved]
+    table = strength.first_stage_table(
+        *sides, instruments, labels[are_moved].tolist(), design.absorbed_rank
+    )
+    strength.warn_if_weak(table)
+    return Instrumented(regressors, y, basis, names, table)
+
+
+def estimate(
+    spec: Spec,
+    stack: Stack,
+    lags: int = 2,
+    robust: bool | None = None,
+    cluster: str | None = None,
+    covariance: Literal["hac"] | None = None,
+    coords: Coords = None,
+    cutoff: float | None = None,
+    kernel: Kernel = "triangular",
+    lonlat: LonLat = False,
+) -> Solution:
+    """b = (Z'PZ)^-1 Z'Py, where P projects on the instruments.
+
+    `robust` gives White's standard errors; it is the default unless the noise is plain normal.
+    """
+    errors = Errors(robust, cluster, covariance, coords, cutoff, kernel, lonlat)
+    regressors, y, basis, names, table = own = instrumented(spec, lags)
+    influence, df = influence_of(basis @ (basis.T @ regressors)), spec.n - spec.design.absorbed_rank
+    residuals = y - regressors @ (b := influence @ y)
+    variance = residuals @ residuals / df
+    of_b, kind = errors.of(spec, influence, residuals, variance)
+    point = {"sigma": np.sqrt([variance]), **({"rho": b[:1]} if spec.lag_weights else {})}
+    point["coefficients"] = b[None, bool(spec.lag_weights) :]
+    facts = own.facts | {"standard errors": kind}
+    details = {"instruments": names, "strength": table, "sse": float(variance * df)}
+    return normal_solution(spec, point, block_diag(variance / (2 * df), of_b), facts, details)

@@ -1,0 +1,115 @@
+"""What every family offers. As it stands it is the normal one, in which y is z itself.
+
+In the methods that take `mean` and `sd`, z is normal with those, and holds any exposure.
+"""
+
+from collections.abc import Iterator
+from types import ModuleType
+from typing import NamedTuple
+
+import numpy as np
+
+from bayespatial.base.arrays import Array
+from bayespatial.base.foreign import TensorVariable
+from bayespatial.terms.expression import Expression
+from bayespatial.terms.frame import Frame
+
+_SMALL_COUNTS, _PILE = 10.0, 0.1  # a mean, and a share of the rows
+
+
+class Sites(NamedTuple):
+    """Where y puts each z: above its edge, below it or on it, for a `side` of 1, -1 or 0."""
+
+    side: Array
+    edge: Array
+
+
+class Family:
+    name = "normal"
+    is_latent = False
+    sigma: float | None = None  # where the outcome cannot show it
+    is_count = False  # its offset is then an exposure, which stands outside the multiplier
+    rows_per_effect = 0  # the fewest with which the effects of fe() leave the rest unbiased
+
+    def read(self, frame: Frame, response: Expression) -> Array:
+        """The response as numbers, checked."""
+        return frame.numbers(response)
+
+    def described(self, frame: Frame, response: Expression) -> str:
+        return self.name
+
+    def mean_of(self, label: str) -> str:
+        """What the expected response is called."""
+        return label
+
+    def doubts(self, y: Array, label: str) -> Iterator[str]:
+        """Signs that the response is of another family."""
+        low, high = y.min(), y.max()
+        at_low, at_high = np.mean(y == low), np.mean(y == high)
+        if len(y) < 20:
+            return
+        if at_low + at_high > 1 - 0.5 / len(y):
+            yield (
+                f"{label} takes only two values, so a normal model can predict probabilities "
+                'beyond 0 and 1. Pass family="probit".'
+            )
+        elif low == 0 and y.mean() < _SMALL_COUNTS and (y == y.round()).all():
+            yield (
+                f"{label} looks like small counts, for which a normal model can predict less than "
+                '0 and has the wrong variance. Pass family="poisson".'
+            )
+        elif at_low >= _PILE and at_low > 2 * np.unique(y, return_counts=True)[1][1:].max() / len(
+            y
+        ):
+            yield (
+                f"{at_low:.0%} of {label} lie at its minimum, {low:g}. If it is censored there, a "
+                f'normal model understates the effects. Pass family="tobit" with censor=({low:g}, '
+                "None)."
+            )
+
+    def sites(self, y: Array) -> Sites:
+        return Sites(np.zeros(len(y)), y)
+
+    def is_discrete(self, y: Array) -> Array:
+        """Which observations have a probability, and not a density."""
+        return self.sites(y).side != 0
+
+    def moments(self, y: Array, exposure: Array) -> tuple[float, float]:
+        """A rough mean and sd of z, which scale the default priors."""
+        raise NotImplementedError
+
+    def start(self, y: Array, exposure: Array) -> Array:
+        """A z that could have given y."""
+        return y
+
+    def observe(self, z: Array, rng: np.random.Generator) -> Array:
+        return z
+
+    def expected(self, mean: Array, sd: Array) -> Array:
+        return mean
+
+    def slope(self, mean: Array, sd: Array) -> Array:
+        """Of `expected` in the mean."""
+        raise NotImplementedError
+
+    def log_predictive(self, y: Array, mean: Array, sd: Array) -> Array:
+        """Of y with z integrated out. Units are along the last axis."""
+        raise NotImplementedError
+
+    def information(self, y: Array, mean: Array, sd: Array) -> float:
+        """How much an observation says of its mean, as the precision of a normal one."""
+        below, at, above = (self.log_predictive(y, mean + k * sd / 4, sd) for k in (-1, 0, 1))
+        return float(np.mean((2 * at - below - above) * (4 / sd) ** 2))
+
+    def graph(
+        self, free: TensorVariable, y: Array, exposure: Array, pt: ModuleType
+    ) -> tuple[TensorVariable, TensorVariable]:
+        """z from unbounded variables, and each log of p(y | z) times that map's slope."""
+        raise NotImplementedError
+
+    def statistics(self, y: Array) -> dict[str, Array]:
+        """Of each row of data, for a posterior predictive check."""
+        scores = (y - y.mean(axis=1, keepdims=True)) / y.std(axis=1, keepdims=True)
+        shape = {"skewness": (scores**3).mean(axis=1), "kurtosis": (scores**4).mean(axis=1)}
+        ends = {"minimum": y.min(axis=1), "maximum": y.max(axis=1)}
+        return {"mean": y.mean(axis=1), "sd": y.std(axis=1), **shape, **ends}

@@ -1,0 +1,91 @@
+"""y is a count with the mean exp(exposure + z), so that sigma is its overdispersion."""
+
+from collections.abc import Iterator
+from types import ModuleType
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+from scipy.special import gammaln, wrightomega
+
+from bayespatial.base.arrays import Array
+from bayespatial.base.checks import refuse_rows
+from bayespatial.base.errors import BayespatialError
+from bayespatial.base.foreign import TensorVariable
+from bayespatial.families.base import Family, Sites
+from bayespatial.terms.expression import Expression
+from bayespatial.terms.frame import Frame
+
+_NODES, _WEIGHTS = hermegauss(16)
+_MOST_LOG_MEAN = 40.0  # NumPy draws no larger count
+
+
+class Poisson(Family):
+    name, is_latent, is_count, rows_per_effect = "poisson", True, True, 3
+
+    def read(self, frame: Frame, response: Expression) -> Array:
+        y, ids, label = frame.numbers(response), frame.data.index, response.label
+        refuse_rows(y < 0, ids, f"{label} is negative", "A count is 0 or more.")
+        way_out = "For a rate, model the count itself and add offset(log(population))."
+        refuse_rows(np.abs(y - y.round()) > 1e-9, ids, f"{label} is not a whole number", way_out)
+        return y.round()
+
+    def mean_of(self, label: str) -> str:
+        return f"the expected {label}"
+
+    def doubts(self, y: Array, label: str) -> Iterator[str]:
+        if y.max() == 1 and y.mean() > 0.2 and len(y) >= 50:
+            yield f'{label} is never above 1. For a yes or a no, pass family="probit".'
+
+    def sites(self, y: Array) -> Sites:
+        """No z is ruled out, but a count of 0 is the likelier the lower it is."""
+        return Sites(-1.0 * (y == 0), y)
+
+    def is_discrete(self, y: Array) -> Array:
+        return np.ones(len(y), dtype=bool)
+
+    def moments(self, y: Array, exposure: Array) -> tuple[float, float]:
+        """Rare counts hide how much z varies, so its sd is taken to be 1 at least."""
+        if np.ptp(exposure) > _MOST_LOG_MEAN:
+            raise BayespatialError(
+                f"The offset runs from {exposure.min():g} to {exposure.max():g}, but it is added "
+                "to the log of the mean. Write offset(log(population))."
+            )
+        total = np.log(np.exp(exposure - exposure.max()).sum()) + exposure.max()
+        mean = np.log(y.sum()) - total
+        expected = np.exp(mean + exposure)
+        return float(mean), max(float(np.log((y + 0.5) / (expected + 0.5)).std()), 1.0)
+
+    def start(self, y: Array, exposure: Array) -> Array:
+        mean = self.moments(y, exposure)[0]
+        return mean + np.log((y + 1) / (np.exp(mean + exposure) + 1))
+
+    def observe(self, z: Array, rng: np.random.Generator) -> Array:
+        return 1.0 * rng.poisson(np.exp(np.minimum(z, _MOST_LOG_MEAN)))
+
+    def expected(self, mean: Array, sd: Array) -> Array:
+        return np.exp(mean + sd * sd / 2)
+
+    slope = expected
+
+    def log_predictive(self, y: Array, mean: Array, sd: Array) -> Array:
+        """By Gauss-Hermite quadrature around the mode of z."""
+        variance = sd * sd
+        pull = wrightomega(np.log(variance) + mean + variance * y)  # variance * exp(mode)
+        gap, rate = variance * y - pull, pull / variance
+        width, total = sd / np.sqrt(1 + pull), np.zeros(pull.shape)
+        for node, weight in zip(_NODES, _WEIGHTS / np.sqrt(2 * np.pi)):
+            step = width * node
+            total += weight * np.exp(rate * (step + step * step / 2 - np.expm1(step)))
+        at_mode = y * (mean + gap) - rate - gammaln(y + 1) - gap * gap / (2 * variance)
+        return at_mode + np.log(total * width / sd)
+
+    def graph(
+        self, free: TensorVariable, y: Array, exposure: Array, pt: ModuleType
+    ) -> tuple[TensorVariable, TensorVariable]:
+        z = self.start(y, exposure) + free / np.sqrt(y + 1)
+        constant = gammaln(y + 1) + np.log(y + 1) / 2
+        return z, y * (z + exposure) - pt.exp(z + exposure) - constant
+
+    def statistics(self, y: Array) -> dict[str, Array]:
+        spread = {"mean": y.mean(axis=1), "sd": y.std(axis=1), "maximum": y.max(axis=1)}
+        return {"share of 0": (y == 0).mean(axis=1), **spread}

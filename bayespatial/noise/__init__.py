@@ -1,0 +1,1 @@
+"""The innovations: their tails, and their scale."""

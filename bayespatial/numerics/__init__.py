@@ -1,0 +1,1 @@
+"""Factorisations, log-determinants, optimisation and Monte Carlo diagnostics, on plain arrays."""

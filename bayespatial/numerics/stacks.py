@@ -1,0 +1,62 @@
+"""Stacks of small matrices, one for each draw."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from bayespatial.base.arrays import Array, Values
+from bayespatial.numerics import lapack
+
+_LOOP_FROM = 24  # smaller matrices go faster as one stack
+TILED = range(20, 400)  # sizes at which our own loops beat LAPACK by enough to be worth loading
+
+
+def cholesky(symmetric: Array) -> Array:
+    """Lower factors, or NaN. Upper triangles may hold leftovers, and the input may be lost."""
+    if symmetric.shape[-1] < _LOOP_FROM:
+        with suppress(np.linalg.LinAlgError):  # one failure spoils NumPy's whole stack
+            return np.linalg.cholesky(symmetric)
+    return lapack.factorise(symmetric)
+
+
+def inverse_factors(factors: Array) -> Array:
+    """L^-T for each lower triangle L."""
+    if factors.shape[-1] < _LOOP_FROM:
+        return np.linalg.inv(np.tril(factors)).mT
+    return lapack.invert(factors)
+
+
+def by_factor(function: Callable[[Array], Array], which: Array, rows: Array) -> Array:
+    """Draws that share the factor that the sorted `which` names are the columns of one matrix."""
+    repeat = np.arange(len(which)) - np.searchsorted(which, which)
+    wide = np.zeros((which[-1] + 1, rows.shape[1], repeat.max() + 1))
+    wide[which, :, repeat] = rows
+    return function(wide)[which, :, repeat]
+
+
+def factorised(bordered: Array, tiled: range = TILED) -> Array:
+    if bordered.shape[-1] not in tiled:
+        return cholesky(bordered)
+    from bayespatial.numerics import tiles  # it loads Numba
+
+    return tiles.factorise(bordered)
+
+
+def solved(factors: Array, which: Array, right: Array) -> tuple[Array, Array]:
+    """L^-T right[s] for the bordered L that which[s] names, and each diagonal of (LL')^-1."""
+    if factors.shape[-1] in TILED:
+        from bayespatial.numerics import tiles
+
+        return tiles.solved(factors, which, right)
+    inverse = inverse_factors(factors[:, :-1, :-1])
+    diagonals = np.einsum("kij,kij->ki", inverse, inverse)
+    return by_factor(inverse.__matmul__, which, right), diagonals
+
+
+def polynomial(gram: Array, values: Values) -> Array:
+    """Cross-products at each draw's lambda, from their coefficients by its powers."""
+    if len(gram) == 1:
+        return gram
+    powers = np.vander(values["lambda"], 3, increasing=True)
+    return (powers @ gram.reshape(3, -1)).reshape(-1, *gram.shape[1:])

@@ -1,0 +1,144 @@
+"""What every kind of dependence offers: A = sum_k theta_k B_k, as a function of parameters."""
+
+from collections.abc import Sequence
+from typing import Self, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from bayespatial.base.arrays import Array, ArrayLike, Sparse, Values, blocks
+from bayespatial.base.display import Shown
+from bayespatial.base.encoding import State
+from bayespatial.base.errors import BayespatialError
+from bayespatial.base.parallel import threaded
+from bayespatial.priors.chooser import PriorChooser
+from bayespatial.priors.parameter import Parameter
+from bayespatial.priors.prior import Prior
+from bayespatial.weights.matrices import Matrices
+from bayespatial.weights.repeats import Repeats
+from bayespatial.weights.sources import WeightsLike
+from bayespatial.weights.weights import Weights
+
+
+class Dependence:
+    """A = rho G, with its rows in the order of the data. G may have parameters of its own."""
+
+    kind: str  # its name in a saved fit
+    description: str
+    matrices: Matrices
+    ids: pd.Index
+    scale: float = 1.0  # rho is stable for |rho| scale < 1
+    learned: bool = True  # whether G has parameters
+    own_durbin: bool = False  # whether each W(x) gets a weight function of its own
+    periods: Sequence[tuple["Dependence", Array]] = ()  # in a panel: each one's own, and its rows
+    repeats: Repeats | None = None
+
+    @property
+    def bound(self) -> float:
+        """Of the usual range of rho, on either side of 0."""
+        return 1 / self.scale
+
+    def limits(self, rho: Array | float = -np.inf) -> tuple[float, float]:
+        """Where I - rho G has an inverse, which may reach beyond the usual range.
+
+        That can be costly to find, so the usual lower end stands for it if all of `rho` is above.
+        """
+        return -self.bound, self.bound
+
+    def strength(self, priors: PriorChooser, name: str) -> Parameter:
+        """rho or lambda. The default is uniform on rho r(G), so evidence is comparable.
+
+        A prior with an end of its own beyond the usual range takes it as far as the model allows.
+        """
+        bound, unit = self.bound, 1 / self.scale
+        prior = priors.choose(name, Prior("Uniform", -bound, bound))
+        low, high = (end if np.isfinite(end) else 0.0 for end in prior._support)
+        low, high = min(low, -bound), max(high, bound)
+        least, most = self.limits(low * (1 - 1e-9))
+        bounds = max(low, least), min(high, most)
+        return Parameter(name, [prior], 0.3 * unit, bounds=bounds, unit=unit / 10)
+
+    def shape_parameters(self, priors: PriorChooser) -> list[Parameter]:
+        return []
+
+    def evaluate(self, values: Values, rho: Array) -> tuple[Array, Array]:
+        """The weights of G on the B_k, and log|I - rho G|, for each draw."""
+        raise NotImplementedError
+
+    def logdet_error(self, rho: Array, direction: Array) -> float:
+        """The most that an approximate log-determinant moves a mean, in posterior sds."""
+        raise NotImplementedError
+
+    def durbin_basis(self, values: Values) -> Array:
+        """Draws by B_k by basis functions, each scaled to its prior sd, under own_durbin."""
+        raise NotImplementedError
+
+    def at_distances(self, at: ArrayLike | None) -> tuple[Array, Array]:
+        """A grid, and the matrix that turns weights on the B_k into a function on it."""
+        raise BayespatialError(
+            "These weights are not a function of distance. Use a Decay as lag= to learn one."
+        )
+
+    def swept(self, values: Values, rho: Array, right: Array) -> Array:
+        """(I - rho G)^-1 times each row, a few at a time so that they stay in the cache."""
+        from bayespatial.numerics.relaxation import multiplied
+
+        out, order = np.empty(right.shape), np.argsort(np.abs(rho))  # like ones take as long
+
+        def solve(run: slice) -> None:
+            draws = order[run]
+            out[draws] = multiplied(self._links(values, draws[0]), rho[draws], right[draws].T).T
+
+        runs = blocks(len(rho), 1, 1 if self.learned else 32)
+        list((threaded if right.size > 2**17 else map)(solve, runs))
+        return out
+
+    def _links(self, values: Values, draw: int) -> Sparse:
+        """G."""
+        return self.matrices.sparse(values["direction"][draw])
+
+    def islands(self) -> pd.Index:
+        return self.ids[np.bincount(self.matrices.rows, minlength=self.matrices.n) == 0]
+
+    def subset(self, ids: pd.Index) -> "Dependence":
+        """The dependence among some of the units, as a new model would have it."""
+        raise NotImplementedError
+
+    def in_period(self, ids: pd.Index) -> "Dependence":
+        """Among some of the units, such that the same weights on the B_k apply."""
+        return self.subset(ids)
+
+    def stacked(self, parts: Sequence[Self], rows: Sequence[Array], ids: pd.Index) -> "Dependence":
+        """Those of a panel's periods, each on its own rows."""
+        raise NotImplementedError
+
+    def extended(self, source: "Source", data: pd.DataFrame) -> "Dependence":
+        """The same kind on more rows, such that the fitted weights on the B_k still apply."""
+        raise NotImplementedError
+
+    def to_state(self) -> State:
+        raise NotImplementedError
+
+    def source(self) -> "Weights | Learnable":
+        """The public object that this came from, in the order of `ids`."""
+        raise NotImplementedError
+
+
+class Learnable(Shown):
+    """What users pass as lag= for weights that are learned."""
+
+    @property
+    def ids(self) -> pd.Index:
+        raise NotImplementedError
+
+    @property
+    def _units(self) -> pd.Index | None:
+        """Their ids, if they have any."""
+        raise NotImplementedError
+
+    def _bind(self, data: pd.DataFrame) -> Dependence:
+        """The dependence in the order of the data, whose index holds the ids."""
+        raise NotImplementedError
+
+
+Source: TypeAlias = WeightsLike | Learnable

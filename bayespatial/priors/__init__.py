@@ -1,0 +1,1 @@
+"""Priors, the parameters that have them, and the choice between the user's and a default."""

@@ -1,0 +1,89 @@
+"""The parameters that samplers move, and how they lie in one vector."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayespatial.base.arrays import Array, Values, spans
+from bayespatial.priors.prior import Prior
+
+POSITIVE = (0.0, np.inf)
+
+
+@dataclass
+class Parameter:
+    """A number, or a vector along a named dimension, with a prior for each element."""
+
+    name: str
+    priors: list[Prior]  # a single one for a number, or for a simplex
+    start: Array | float
+    dim: str | None = None
+    labels: list[str] | None = None
+    bounds: tuple[float, float] = (-np.inf, np.inf)
+    unit: Array | float = 0.0  # the size of a modest change; 0 where changes are relative
+    scan: bool = False  # whether to look along it for a second mode
+    reported: bool = True
+
+    @property
+    def size(self) -> int:
+        return 1 if self.labels is None else len(self.labels)
+
+    @property
+    def rows(self) -> list[str]:
+        """Its rows in a summary."""
+        return [self.name] if self.labels is None else [f"{self.name}[{x}]" for x in self.labels]
+
+    @property
+    def is_one_variable(self) -> bool:
+        """Whether its priors are of one family and uncut, so that one PyMC variable holds them."""
+        family, (least, most) = self.priors[0].family, self.bounds
+        return family == "Dirichlet" or all(
+            prior.family == family != "TruncatedNormal"
+            and prior.parameters
+            and least <= prior._support[0]
+            and prior._support[1] <= most
+            for prior in self.priors
+        )
+
+    @property
+    def is_improper(self) -> bool:
+        return any(prior._is_flat for prior in self.priors) and any(np.isinf(self.bounds))
+
+
+def free_values(parameters: Iterable[Parameter], values: Values) -> Values:
+    """Values of parameters under the names of the PyMC variables that hold them."""
+    out = {}
+    for parameter in parameters:
+        value = values[parameter.name]
+        if parameter.dim is None or parameter.is_one_variable:
+            out[parameter.name] = value
+        else:
+            out |= {f"{parameter.name}_{j}": value[..., j] for j in range(parameter.size)}
+    return out
+
+
+def whole_values(parameters: Iterable[Parameter], values: Values) -> Values:
+    """The same with each vector whose elements are variables of their own."""
+    out = dict(values)
+    for p in parameters:
+        if p.name not in values and f"{p.name}_0" in values:
+            out[p.name] = np.column_stack([values[f"{p.name}_{j}"] for j in range(p.size)])
+    return out
+
+
+class Layout:
+    """Where each parameter stands in one flat vector."""
+
+    def __init__(self, parameters: list[Parameter]) -> None:
+        self.parameters = parameters
+        self._spans = spans(parameter.size for parameter in parameters)
+        self.size = sum(parameter.size for parameter in parameters)
+        self.units = np.concatenate([[], *(np.broadcast_to(p.unit, p.size) for p in parameters)])
+
+    def split(self, points: Array) -> Values:
+        pairs = zip(self.parameters, self._spans)
+        return {p.name: points[:, where if p.dim else where.start] for p, where in pairs}
+
+    def join(self, values: Values) -> Array:
+        return np.column_stack([values[parameter.name] for parameter in self.parameters])

@@ -1,0 +1,42 @@
+"""The prior of a dynamic model is cut to the stable region. This is what that leaves of it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayespatial.base.arrays import Values
+from bayespatial.base.draws import take
+from bayespatial.base.errors import BayespatialError
+from bayespatial.equation.spec import Spec
+from bayespatial.graph.variables import many_from
+from bayespatial.priors.prior import Prior
+
+_DRAWS = 40_000
+
+
+class StablePrior:
+    """`log_mass` is that of the region before the cut, with the standard error `error`."""
+
+    def __init__(self, spec: Spec) -> None:
+        names = {"rho", *map(spec.main.sampled_name, spec.main.of_past)}
+        own = [p for p in spec.parameters if p.name in names]
+        proper = [replace(p, priors=[Prior("Uniform", 0, 1)]) if p.is_improper else p for p in own]
+        rng = np.random.default_rng(0)  # its own, so that rival models share the error
+        self._draws = {p.name: many_from(p, _DRAWS, rng) for p in proper}
+        self._margins, self._spec = spec.stability(self._draws), spec
+        stable = int((self._margins > 0).sum())
+        self.log_mass = np.log(stable / _DRAWS) if stable >= 10 else np.nan
+        self.error = np.sqrt(1 / stable - 1 / _DRAWS) if stable >= 10 else np.nan
+
+    def start(self, usual: Values) -> Values:
+        """The usual one, unless the priors have moved it out of the region."""
+        if self._spec.stability(usual)[0] > 0:
+            return usual
+        if not self._margins.max() > 0:
+            raise BayespatialError(
+                "The priors of rho and of the response's lags leave no stable model. Widen them; "
+                "for a response that wanders without bound, model its changes."
+            )
+        stable = np.flatnonzero(self._margins > 0)
+        typical = stable[np.argsort(self._margins[stable])[len(stable) // 2]]
+        return usual | take(self._draws, slice(typical, typical + 1))
