@@ -26,7 +26,6 @@ def fit(data="data.csv", formula=FORMULA, *more):
     return main(["fit", data, formula, "--lag", "w.gal", "--id", "id", "--out", "out", *more])
 
 
-@pytest.mark.versions
 def test_the_demo_prints_both_estimates_and_writes_its_plot(tmp_path, capsys):
     assert main(["demo", "--out", str(tmp_path)]) == 0
     said = capsys.readouterr()

@@ -145,7 +145,7 @@ def ready():
     return runpy.run_path(str(ROOT / "docs" / "reference" / "setup.py"))
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @pytest.mark.versions
 @pytest.mark.filterwarnings("error::bayespatial.BayespatialWarning")
 @pytest.mark.parametrize("name", CALLS)

@@ -19,7 +19,6 @@ def examples(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.S))
 
 
-@pytest.mark.versions
 @pytest.mark.filterwarnings("error::bayespatial.BayespatialWarning")
 def test_the_readme_examples_run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -54,7 +53,7 @@ def test_a_program_in_models_samples_the_notebooks_posterior(name, monkeypatch):
     assert found["worst gap, in Monte Carlo errors"] < 4.5
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @pytest.mark.versions
 @pytest.mark.parametrize("name", ["basile", "debarsy_ertur", "koroglu_sun"])
 def test_a_program_in_models_has_a_density(name):

@@ -15,7 +15,7 @@ def warned_of(output):
     return set(re.findall(r"^\w+Warning", output, re.M))
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @pytest.mark.parametrize("page", examples.pages(), ids=lambda page: page.stem)
 def test_a_pages_opening_example_runs_and_warns_as_it_shows(page):
     found, names = list(examples.EXAMPLE.finditer(page.read_text("utf-8"))), {}

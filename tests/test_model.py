@@ -157,7 +157,6 @@ def test_a_model_names_its_acronym_and_prints_its_priors(terms, roles, acronym):
     assert f"HalfNormal(sigma={data['y'].std(ddof=0):.4g})" in repr(model)
 
 
-@pytest.mark.versions
 def test_the_pymc_model_has_named_dimensions():
     data, W, _ = world()
     graph = bsp.Model("y ~ x + s(z)", data, lag=W).pymc
@@ -167,7 +166,6 @@ def test_the_pymc_model_has_named_dimensions():
     assert [variable.name for variable in graph.observed_RVs] == ["y"]
 
 
-@pytest.mark.versions
 def test_priors_can_be_pymc_distributions_or_descriptions():
     data, W, _ = world()
     forms = [

@@ -108,7 +108,7 @@ def options_of(call):
     return [name for name in names if name != "variables" or call.func is not bsp.basis]
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore")
 def test_nonsense_is_refused_in_our_own_words(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

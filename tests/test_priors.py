@@ -8,7 +8,7 @@ from cases import monte_carlo_error, world
 import bayespatial as bsp
 
 QUIET = {"seed": 1, "progressbar": False}
-pytestmark = [pytest.mark.versions, pytest.mark.filterwarnings("ignore:The posterior of")]
+pytestmark = pytest.mark.filterwarnings("ignore:The posterior of")
 
 PRINTED = {
     "Gamma(alpha=2, beta=0.1)": lambda: pm.Gamma.dist(2, 0.1),

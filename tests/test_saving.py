@@ -16,10 +16,7 @@ from cases import ROOT, world
 import bayespatial as bsp
 from bayespatial.base import compat
 
-pytestmark = [
-    pytest.mark.versions,
-    pytest.mark.filterwarnings("ignore::bayespatial.BayespatialWarning"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore::bayespatial.BayespatialWarning")
 STORED = ROOT / "tests" / "data" / "saved"
 
 
@@ -47,7 +44,8 @@ def posterior(setting):
     return bsp.Model("y ~ g + s(x, k=5) + W(z)", setting[0], lag=setting[1]).sample(100, seed=1)
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
+@pytest.mark.versions
 def test_a_fresh_process_gives_the_same_results(setting, posterior, tmp_path):
     data, W, new, everywhere = setting
     priors = {"sigma": pm.Weibull.dist(1, 2)}

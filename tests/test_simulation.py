@@ -22,7 +22,6 @@ def assert_standard_normal(draws):
     assert np.abs(excess).max() < 5
 
 
-@pytest.mark.versions
 @pytest.mark.parametrize("kind", GRAPHS)
 def test_the_sar_distribution_is_the_dense_normal(kind):
     data, W, matrix = world(15, kind)
@@ -37,7 +36,6 @@ def test_the_sar_distribution_is_the_dense_normal(kind):
     assert_standard_normal(np.linalg.solve(root, (draws - mean).T).T)
 
 
-@pytest.mark.versions
 @pytest.mark.parametrize("n", [30, 350])
 def test_the_public_logdet_and_its_gradient(n):
     _, W, matrix = world(n, "asymmetric")
@@ -71,7 +69,6 @@ def test_a_public_basis_spans_cubics_and_carries_over_to_new_values():
         bsp.basis(x, x[:5])
 
 
-@pytest.mark.versions
 def test_simulate_draws_from_the_stated_process():
     data, W, matrix = world(15)
     values = {"rho": 0.6, "lambda": -0.3, "sigma": 2.0, "Intercept": 1.0, "x": 0.5, "W(x)": -1.0}
@@ -114,7 +111,6 @@ def test_bad_values_are_refused(values):
         bsp.simulate(bsp.Model("y ~ x", data, lag=W), values)
 
 
-@pytest.mark.versions
 def test_prior_predictive_draws_follow_the_pymc_model():
     data, W, _ = world(20)
     model = bsp.Model("y ~ x + s(z, k=5)", data, lag=W)
@@ -129,7 +125,6 @@ def test_prior_predictive_draws_follow_the_pymc_model():
         assert stats.ks_2samp(*samples).pvalue > 1e-4
 
 
-@pytest.mark.versions
 def test_posterior_predictive_draws_follow_each_posterior_draw():
     data, W, matrix = world(20)
     fit = bsp.Model("y ~ x", data, lag=W).sample(seed=1)

@@ -125,7 +125,7 @@ model.sample().impcts()  # error: .*"impcts"
 """
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 def test_mypy_sees_the_interface_from_a_users_script(tmp_path):
     (tmp_path / "study.py").write_text(SCRIPT)
     # The large libraries are not under test, and reading them would take a minute.

@@ -8,7 +8,7 @@ from bayespatial.base import compat
 from bayespatial.numerics.ess import ess_and_rhat
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @pytest.mark.versions
 @pytest.mark.parametrize("sample", [compat.nuts, compat.nuts_from])
 def test_nuts_draws_from_the_mode_in_which_it_starts(sample):

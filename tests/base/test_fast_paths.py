@@ -20,7 +20,6 @@ from bayespatial.numerics.relaxation import multiplied
 from bayespatial.terms.bases import PSpline, difference_eigenvectors
 
 
-@pytest.mark.versions
 @pytest.mark.parametrize("draws", [30, 250, 1000])
 def test_smoothed_leave_one_out_is_that_of_arviz(draws):
     rng = np.random.default_rng(draws)
@@ -66,7 +65,7 @@ def test_the_splines_are_those_of_scipy(k):
     np.testing.assert_allclose(PSpline(x, k).slopes(x), spline(position, 1) / 1.002, atol=1e-11)
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @pytest.mark.parametrize("noise", ["normal", "student"])
 def test_threads_change_no_result(noise, monkeypatch):
     data, W, _ = world(700)
@@ -87,7 +86,6 @@ def test_threads_change_no_result(noise, monkeypatch):
             pd.testing.assert_frame_equal(alone, shared, check_exact=True)
 
 
-@pytest.mark.versions
 @pytest.mark.parametrize("shape", [(4, 1000), (2, 51), (1, 301), (3, 4), (1, 6), (40, 9)])
 def test_effective_sizes_and_r_hats_are_those_of_arviz(shape):
     az, rng = compat.az, np.random.default_rng(shape)

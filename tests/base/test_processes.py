@@ -23,7 +23,7 @@ from cases import world
 """
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @pytest.mark.versions
 def test_sampling_works_in_a_spawned_process(tmp_path):
     program = f"""{PREAMBLE}
@@ -45,7 +45,7 @@ if __name__ == "__main__":
     subprocess.run([sys.executable, tmp_path / "program.py"], check=True)
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @pytest.mark.skipif(os.name == "nt", reason="sends a POSIX signal")
 @pytest.mark.parametrize(
     ("work", "workers"),
@@ -78,7 +78,7 @@ print("started", flush=True)
     assert list(tmp_path.iterdir()) == []
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 def test_a_dask_cluster_that_loses_a_worker_gives_the_same_result():
     from distributed import Client, LocalCluster
 

@@ -72,7 +72,7 @@ def test_short_work_shows_nothing(fit, capsys):
     assert capsys.readouterr().err == ""
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 def test_a_notebook_gets_a_bar_without_widgets_and_keeps_none():
     import nbformat
     from nbclient import NotebookClient

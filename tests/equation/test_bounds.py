@@ -20,7 +20,7 @@ def outcome(data, links, seed=0):
     return data.assign(y=np.linalg.solve(np.eye(len(data)) - links, 1 + 2 * data["x"] + noise))
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @pytest.mark.parametrize("n, sign", [(90, 1), (250, -1), (400, 1)])
 def test_a_river_has_its_exact_radius_and_log_determinant(n, sign):
     flows = sp.diags_array([np.ones(n - 1), np.full(n - 1, 0.25)], offsets=[1, -1])
@@ -29,7 +29,7 @@ def test_a_river_has_its_exact_radius_and_log_determinant(n, sign):
     assert W.logdet(0.95) == pytest.approx(np.log(1 - 0.95 * roots).sum(), rel=1e-6)
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @pytest.mark.parametrize("n", [120, 600])
 def test_without_cycles_rho_is_least_squares(n):
     data, _, matrix = world(n, "binary")
@@ -56,7 +56,6 @@ def test_ml_follows_a_chain_past_1():
     assert fit.summary().loc["rho", "estimate"] == pytest.approx(exact, abs=1e-5)
 
 
-@pytest.mark.versions
 @pytest.mark.parametrize("n", [120, 320])
 def test_a_prior_may_take_rho_down_to_the_smallest_eigenvalue(n):
     data, W, matrix = world(n)
@@ -122,7 +121,7 @@ def test_as_many_instruments_as_rows_are_refused():
         bsp.Model("y ~ x + C(pair)", data.assign(pair=np.arange(80) // 2), lag=W).estimate("2sls")
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::bayespatial.ConvergenceWarning")
 @pytest.mark.filterwarnings("ignore::bayespatial.IdentificationWarning")
 @pytest.mark.parametrize("method", ["sample", "np2sls"])

@@ -122,7 +122,7 @@ def test_rows_units_and_reference_levels_do_not_move_rho(effects):
         assert_same_posterior(first, other, ["rho"])
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 def test_intervals_cover_a_fixed_rho_among_many_dummies():
     data, W, matrix = regions(200)
     data["cell"] = (data["east"] // 200 + 5 * (data["north"] // 200)).astype(int)

@@ -126,7 +126,7 @@ def test_two_stage_least_squares_lags_first_and_then_absorbs():
     np.testing.assert_allclose(control["sd"][summary.index], sd[:3], rtol=0.04)
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @pytest.mark.parametrize("groups, kind", [(4, "pairs"), (100, "whole groups")])
 def test_the_bootstrap_of_absorbed_effects_has_the_asymptotic_spread(groups, kind):
     data, _, _ = regions(300)

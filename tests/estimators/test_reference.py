@@ -84,7 +84,7 @@ def test_ml_maximises_the_dense_likelihood(kind, n):
     assert fit.loglik == pytest.approx(-best.fun, abs=1e-5)
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 def test_ml_standard_errors_match_the_spread_over_simulations():
     data, W, matrix = world(150)
     multiplier, rng = np.linalg.inv(np.eye(150) - 0.5 * matrix), np.random.default_rng(1)

@@ -69,7 +69,6 @@ def changes(responses, data, column, ends):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.versions
 def test_impacts_are_finite_differences_of_the_expected_response(family):
     fit, data, _, _ = fitted(family)
     draws = fit.parameter_draws().iloc[[0, 20]]
@@ -105,7 +104,7 @@ def test_impacts_are_finite_differences_of_the_expected_response(family):
     assert found == pytest.approx(latent[:, -1].mean())
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @pytest.mark.parametrize("family", FAMILIES)
 def test_curves_predictions_and_residuals_follow_dense_algebra(family):
     fit, data, _, _ = fitted(family)
@@ -151,7 +150,7 @@ def test_the_latent_sds_of_many_units_are_those_of_dense_algebra(work, tolerance
         np.testing.assert_allclose(own, np.linalg.norm(inverse, axis=1), tolerance)
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @pytest.mark.parametrize("family", FAMILIES)
 def test_leave_one_out_and_predictions_agree_with_refits(family):
     """With no rows normalised afresh, a unit that no one lags can be left out exactly."""
@@ -216,7 +215,7 @@ def test_a_probits_intervals_are_for_the_probability_unless_asked():
     assert fit.predict(scale="latent")["lower"].min() < -1
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 def test_a_predictive_check_sees_too_many_zeros_and_agrees_with_plain_replicates():
     data, W, _ = towns("poisson", 300, sigma=0.3)
     rng = np.random.default_rng(0)
@@ -246,7 +245,7 @@ def test_simulations_have_the_expected_response(family):
     assert every[0].model.acronym == fit.model.acronym == f"GNS {family}"
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 def test_a_panel_with_effects_and_a_mixture_saves_what_it_has_kept_of_z(tmp_path, monkeypatch):
     monkeypatch.setattr(kept, "_KEPT_NUMBERS", 0)
     monkeypatch.setattr(kept, "_FEWEST_DRAWS", 30)
@@ -276,7 +275,7 @@ def test_a_panel_with_effects_and_a_mixture_saves_what_it_has_kept_of_z(tmp_path
         fit.add_log_likelihood()
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 def test_select_weights_and_compare_go_by_leave_one_out():
     data, W, M = towns("probit", 300)
     sides = data["x"] + np.random.default_rng(1).normal(size=300)

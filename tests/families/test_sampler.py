@@ -131,7 +131,7 @@ def agrees(draws, reference):
     within_error(table, means, list(reference["sd"].values()))
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 def test_a_tobit_and_its_impacts_agree_with_an_exact_gibbs_sampler():
     data, W = bsp.read_table(DATA / "tobit_sim.csv", id="id"), bsp.Weights.read(DATA / "knn6.gal")
     fit = bsp.Model("y ~ x1 + x2", data, lag=W, family="tobit", adjust=False).sample(seed=1)
@@ -147,7 +147,7 @@ def test_a_tobit_and_its_impacts_agree_with_an_exact_gibbs_sampler():
         within_error(fit.impacts(scale=scale), means, [known[e]["sd"][x] for x, e in rows])
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 def test_counts_agree_with_another_sampler_on_the_infant_deaths():
     folder = ROOT / "models" / "data" / "nc_sids"
     data = bsp.read_table(folder / "nc_sids.csv", id="id")
@@ -168,7 +168,7 @@ def tobit_likelihood(point, columns, y):
     return np.where(y == LIMITS[1], stats.norm.logsf(y, mean, sd), logs).sum()
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @pytest.mark.parametrize("family", FAMILIES)
 def test_without_weights_they_agree_with_statsmodels(family):
     data = towns(family, 600, sigma=float(family != "poisson"))[0]
@@ -203,7 +203,7 @@ def test_one_seed_gives_one_result_and_short_chains_warn():
     pd.testing.assert_frame_equal(first.parameter_draws(), second.parameter_draws())
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @pytest.mark.versions
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_pymc_model_has_the_joint_density_and_draws_its_family(family):

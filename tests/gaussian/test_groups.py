@@ -144,7 +144,7 @@ def test_reml_is_the_same_on_the_sparse_path(terms, options, monkeypatch):
     np.testing.assert_allclose(slopes[0]["sd"], slopes[1]["sd"], rtol=0.1)
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @pytest.mark.parametrize("terms", ["x + fe(region) + fe(kind)", "fe(region)", RANDOM[3]])
 def test_student_noise_changes_variables_exactly(terms, monkeypatch):
     """The density in the standard coordinates is model.pymc's, times a constant Jacobian."""

@@ -163,7 +163,6 @@ def test_psis_agrees_with_refits(noise):
     assert (in_sample[units] - exact).sum() > 4 * np.linalg.norm(error)  # the test can tell
 
 
-@pytest.mark.versions
 def test_arviz_works_on_the_container():
     import arviz as az
 
@@ -180,7 +179,6 @@ def test_arviz_works_on_the_container():
     assert list(table.index) == ["sar", "plain"]
 
 
-@pytest.mark.versions
 def test_a_unit_that_decides_the_fit_is_named():
     data = town(40)
     data["y"] = data["x"] + data["e"]

@@ -17,7 +17,7 @@ from bayespatial.graph.ops import VectorFunction
 from bayespatial.samplers.density import interpreted
 from bayespatial.terms import smooth
 
-pytestmark = [pytest.mark.versions, pytest.mark.filterwarnings("ignore::bayespatial.DataWarning")]
+pytestmark = pytest.mark.filterwarnings("ignore::bayespatial.DataWarning")
 PLAIN = {"mode": "FAST_COMPILE"}
 COORDS = ("east", "north")
 
@@ -61,7 +61,8 @@ def model_of(terms="x + g + s(z, k=5)", n=60, **options):
     return bsp.Model(f"y ~ {terms}", data, **options)
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
+@pytest.mark.versions
 @pytest.mark.parametrize(
     "options",
     [
@@ -99,7 +100,8 @@ def test_each_block_is_standard_given_those_before_it(options):
     assert np.ptp(gaps) < 1e-6
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
+@pytest.mark.versions
 @pytest.mark.parametrize("is_large", [False, True])
 def test_the_change_of_variables_has_the_right_determinant_and_gradient(is_large, monkeypatch):
     """A difference of the natural values gives the Jacobian that the two densities differ by."""
@@ -193,7 +195,8 @@ def container(posterior, y=None):
     return compat.container({"posterior": posterior, **observed})
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
+@pytest.mark.versions
 @pytest.mark.parametrize(
     "options",
     [
@@ -243,7 +246,6 @@ def test_draws_under_the_names_of_terms_give_the_same_impacts_and_faults_are_nam
             model.posterior_from(idata)
 
 
-@pytest.mark.versions
 def test_the_radius_of_a_computed_matrix_and_its_gradient():
     points = np.random.default_rng(0).random(12)
     apart, exact = np.abs(points[:, None] - points), []

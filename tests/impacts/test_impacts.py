@@ -72,7 +72,6 @@ def test_linear_impacts_follow_the_textbook_formula_draw_by_draw(kind):
             np.testing.assert_allclose(found, averages(effects), rtol=1e-7)
 
 
-@pytest.mark.versions
 def test_posterior_impacts_pass_through_smooths():
     data, W, matrix = world(40)
     fit = bsp.Model(FORMULAS[1], data, lag=W).sample(100, seed=1)

@@ -77,7 +77,7 @@ def test_they_equal_dense_algebra(family, is_mixed):
     np.testing.assert_allclose(weighted[fit.impacts().index], fit.impacts()["estimate"], 1e-6)
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 def test_they_equal_dense_algebra_under_a_decay():
     data, distances, _ = decay_cases.simulated(N)
     own = bsp.Model("y ~ x + x:d + W(x)", data, lag=bsp.Decay(distances, center=False))

@@ -43,7 +43,6 @@ def test_the_bases_are_what_they_say():
     assert np.linalg.matrix_rank(np.c_[shapes.spline(z, 6), falling]) == 6
 
 
-@pytest.mark.versions
 def test_the_posterior_and_evidence_are_those_of_quadrature():
     """One Laguerre term, so that rho, the scale and sigma fit on a grid."""
     data, z, _ = simulated(60, seed=2, noise=1.0)
@@ -102,7 +101,7 @@ def test_impacts_are_those_of_each_draws_dense_multiplier(fit):
         assert found["total"].to_numpy()[0, s, 0] == pytest.approx(effects.sum() / N)
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 def test_every_draw_is_stable_even_at_the_edge():
     data, z, _ = simulated(60, radius=0.999, noise=1.0)
     fit = sampled(bsp.Model("y ~ x + w", data, lag=bsp.Decay(z, k=2)))
@@ -155,7 +154,7 @@ def test_a_thin_curved_ridge_is_sampled_with_its_exact_mass():
     np.testing.assert_allclose(values[0], density(points[0]))
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 def test_no_mode_is_missed_when_rho_is_negative():
     """The truth cannot lie above the highest mode. A climb from one start often ends below it."""
     model = bsp.Model("y ~ x + w", SMALL, lag=bsp.Decay(SMALL_Z))
@@ -165,7 +164,7 @@ def test_no_mode_is_missed_when_rho_is_negative():
         assert max(mode.value for mode in sampler.find_modes()) > truth - 0.01
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::bayespatial.ConvergenceWarning")
 def test_the_impacts_of_a_large_decay_are_interpolated_between_a_few_draws():
     data, z, _ = simulated(520)
@@ -195,7 +194,7 @@ def test_the_unit_of_distance_leaves_the_posterior_density_as_it_is(options):
     np.testing.assert_allclose(*found, atol=1e-8)
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 def test_a_monotone_spline_falls_in_every_draw_and_ends_at_the_cutoff():
     lag = bsp.Decay(SMALL_Z, "spline", monotone=True, cutoff=2.5)
     fit = sampled(bsp.Model("y ~ x + w", SMALL, lag=lag, priors={"rho": "Uniform(0, 1)"}))
@@ -209,7 +208,6 @@ def test_a_monotone_spline_falls_in_every_draw_and_ends_at_the_cutoff():
     assert len(spec.lag_weights.matrices.rows) == (hollow(SMALL_Z <= 2.5) > 0).sum(axis=None).sum()
 
 
-@pytest.mark.versions
 def test_it_beats_a_wrong_fixed_matrix_and_is_saved(fit, tmp_path):
     W = bsp.Weights.knn(DATA, coords=("east", "north"), k=15)
     wrong = sampled(bsp.Model(FORMULA, DATA, lag=W))
@@ -221,7 +219,7 @@ def test_it_beats_a_wrong_fixed_matrix_and_is_saved(fit, tmp_path):
     np.testing.assert_allclose(line.get_ydata(), fit.weight_curve()["estimate"])
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @pytest.mark.versions
 def test_the_priors_band_is_that_of_the_priors_written_out():
     priors = {"rho": "Uniform(0, 1)", "tau[W(x)]": "Exponential(2)"}

@@ -91,7 +91,6 @@ def test_impacts_use_each_draws_own_matrix(small):
     np.testing.assert_allclose(fit.pairwise_impacts("x1", draws=8)["estimate"].unstack(), mean)
 
 
-@pytest.mark.versions
 def test_a_mixture_survives_saving(small, tmp_path):
     fit = small[2]
     fit.save(tmp_path / "mixture.nc")
@@ -100,7 +99,6 @@ def test_a_mixture_survives_saving(small, tmp_path):
     pd.testing.assert_frame_equal(loaded.impacts(draws=40), fit.impacts(draws=40))
 
 
-@pytest.mark.versions
 def test_shares_are_recovered_beside_a_smooth():
     data, candidates = rivals(140, k=3)
     shares, curve = [0.6, 0.3, 0.1], 2 * np.sin(2 * data["x1"])
@@ -131,7 +129,7 @@ def test_bad_mixtures_are_explained(small):
         bsp.Model(FORMULA, data, lag=bsp.Mixture(candidates)).estimate("gmm")
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @pytest.mark.parametrize("rho", [0.6, 0.9])
 def test_a_large_mixture_interpolates_its_multiplier(rho):
     data, candidates = rivals(520)

@@ -30,7 +30,7 @@ def recursion(links, p, last, own=None, rows=slice(None)):
     return np.array(out)
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @pytest.mark.parametrize(
     "formula, role, kind, missing",
     [

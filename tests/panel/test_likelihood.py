@@ -181,7 +181,7 @@ def test_the_evidence_counts_only_the_stable_part_of_the_prior():
     assert (fit.spec.stability(fit.draws.values) > 0).all()
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @pytest.mark.versions
 @pytest.mark.parametrize("kind", ["weights", "mixture", "none"])
 def test_the_graph_has_the_same_priors_and_the_dense_likelihood(kind):

@@ -70,7 +70,7 @@ def test_the_dynamic_estimate_is_yu_de_jong_and_lees():
     np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @pytest.mark.parametrize("method, options", [("ml", {"adjust": True}), ("reml", {}), ("2sls", {})])
 def test_dynamic_estimates_find_the_truth_that_the_plain_maximum_misses(method, options):
     data, W, _ = panel(900, 5)

@@ -27,7 +27,7 @@ def dense_prediction(data, new, p):
     return pd.DataFrame({"estimate": found, "sd": sd}, ids[is_new]).loc[cells(new)]
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @pytest.mark.parametrize("error", [None, W])
 @pytest.mark.parametrize("kind", ["conditional", "reduced"])
 def test_forecasts_carry_the_predictions_forward_and_never_read_the_outcomes(kind, error):
@@ -48,7 +48,7 @@ def test_a_missing_cell_is_filled_from_its_neighbours_its_past_and_its_future():
         np.testing.assert_allclose(fit.predict(gaps)["estimate"], expected["estimate"], atol=1e-8)
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["conditional", "reduced"])
 def test_forecast_intervals_have_the_models_own_spread(kind):
     data, weights, matrix = panel(12, 203)
@@ -143,7 +143,7 @@ CHOICES = {
 }
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @pytest.mark.parametrize("name", CHOICES)
 def test_any_choice_gives_every_result_and_saves(name, tmp_path):
     (formula, options), data = CHOICES[name], DATA.iloc[6:]

@@ -73,7 +73,7 @@ PERIODS = {
 }
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @pytest.mark.parametrize("kind", PERIODS)
 def test_periods_of_any_kind_give_one_fit_that_saves_and_forecasts(kind, tmp_path):
     def forecast(data):

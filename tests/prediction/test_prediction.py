@@ -204,7 +204,6 @@ def test_ids_from_a_column(data, ml):
     assert_frame_equal(found, ml.predict(data[80:], weights=knn(data)))
 
 
-@pytest.mark.versions
 def test_a_loaded_fit_predicts_the_same(tmp_path):
     own = case("everything")
     own.fit.save(tmp_path / "fit.nc")

@@ -44,7 +44,6 @@ def small():
     return data, W, sample(bsp.Model("y ~ x", data, lag=W))
 
 
-@pytest.mark.versions
 def test_the_table_pairs_units_by_id(small):
     data, W, fit = small
     other = sample(bsp.Model("y ~ x", data.iloc[::-1], error=W))

@@ -16,7 +16,7 @@ from systems import TWO, two
 import bayespatial as bsp
 from bayespatial.base import compat
 
-pytestmark = [pytest.mark.versions, pytest.mark.filterwarnings("ignore")]
+pytestmark = pytest.mark.filterwarnings("ignore")
 QUIET = {"seed": 1, "progressbar": False, "chains": 2}
 UNCOMPILED = {"compile_kwargs": {"mode": "FAST_COMPILE"}, "progressbar": False}
 
@@ -45,7 +45,8 @@ def fit_of(kind):
 KINDS = ["mixed priors", "absorbed", "limited"]
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
+@pytest.mark.versions
 @pytest.mark.parametrize("kind", [*KINDS, pytest.param("full", marks=pytest.mark.slow)])
 def test_pymcs_posterior_predictive_is_ours(kind):
     fit = fit_of(kind)

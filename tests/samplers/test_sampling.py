@@ -36,7 +36,6 @@ def lucas_fit():
         return bsp.Model(LUCAS_SMOOTH, houses, lag=W).sample(seed=1)
 
 
-@pytest.mark.versions
 def test_the_lucas_posterior_converges_at_default_settings(lucas_fit):
     summary = lucas_fit.summary()
     assert lucas_fit.method == "collapsed"
@@ -47,7 +46,7 @@ def test_the_lucas_posterior_converges_at_default_settings(lucas_fit):
     assert "beta[baths]" in az.summary(lucas_fit.idata, ["beta"]).index
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @pytest.mark.versions
 @pytest.mark.parametrize(
     "options",
@@ -92,7 +91,6 @@ def test_the_collapsed_density_is_the_explicit_one_integrated(options):
     assert natural_density(model.pymc_collapsed)(hyper) == pytest.approx(integral, abs=1e-6)
 
 
-@pytest.mark.versions
 def test_the_sampler_runs_on_the_density_of_the_pymc_model():
     data, W, _ = world(40)
     priors = {"rho": "Normal(0.2, 0.5)", "x": "Laplace(0, 1)", "tau[s(z)]": "HalfCauchy(1)"}
@@ -136,7 +134,7 @@ def test_the_posterior_and_evidence_match_quadrature(kind):
         assert summary.loc[name, "sd"] == pytest.approx(sd, abs=4 * error)
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 def test_poor_weights_fall_back_to_nuts_which_agrees(monkeypatch):
     data, W, _ = world(60)
     model = bsp.Model("y ~ x + s(z, k=6)", data, lag=W)

@@ -39,7 +39,7 @@ def test_local_moves_find_tails_that_their_starts_lack():
     assert not stuck.run(20, 0.5, 2)[2]
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @pytest.mark.parametrize(
     "formula, options",
     [
@@ -65,7 +65,7 @@ def test_local_moves_agree_with_independence_chains(formula, options, monkeypatc
     assert local.log_evidence == pytest.approx(plain.log_evidence, abs=4.5 * error)
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 def test_heavy_tails_and_two_smooths_need_no_fall_back():
     first, second = (heavy_model().sample(500, seed=seed, method="collapsed") for seed in (1, 2))
     assert first.converged and second.converged and first.info["local_sweeps"]

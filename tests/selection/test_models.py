@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::bayespatial.BayespatialWarning"
 OPTIONS = QUICK | {"draws": 100}
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 def test_it_finds_a_durbin_error_model_and_averages_by_the_evidence(tmp_path):
     (data, W, _), noise = towns("normal", 300), np.random.default_rng(1).normal(size=300)
     errors = np.linalg.solve(np.eye(300) - 0.6 * W.sparse.toarray(), noise)
@@ -38,7 +38,7 @@ def test_it_finds_a_durbin_error_model_and_averages_by_the_evidence(tmp_path):
     pd.testing.assert_frame_equal(bsp.load(tmp_path / "fit.nc").table, chosen.table)
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 def test_several_matrices_share_each_models_prior_probability():
     data, W, _ = towns("normal")
     one = bsp.select_model("y ~ s(x, k=5)", data, W, **OPTIONS)

@@ -43,7 +43,7 @@ def test_morans_test_is_the_same_with_absorbed_effects_as_with_dummies():
     assert first.loc["moran", "statistic"] == pytest.approx(second.loc["moran", "statistic"])
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @pytest.mark.parametrize("periods", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_they_hold_their_size_on_asymmetric_weights(periods):
     (data, W, _), rng, size = towns("normal", 150), np.random.default_rng(0), 200

@@ -75,7 +75,7 @@ def test_the_evidence_matches_quadrature(close):
     assert list(table["elpd_loo"]) == [fit.loo().elpd_loo for fit in selection.fits.values()]
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @undecided
 @pytest.mark.parametrize("method", ["collapsed", pytest.param("nuts", marks=pytest.mark.slow)])
 def test_the_evidence_under_a_variance_formula_matches_quadrature(close, method):
@@ -128,7 +128,6 @@ def test_impacts_by_unit_are_averaged_too(close):
         assert (np.abs(table["estimate"] - mean) < 5 * table["sd"] / np.sqrt(1000)).all()
 
 
-@pytest.mark.versions
 def test_a_selection_shows_itself_and_survives_saving(close, tmp_path):
     selection = close[2]
     selection.save(tmp_path / "choice.nc")

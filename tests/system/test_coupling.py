@@ -37,7 +37,7 @@ def assert_same_correlations(fit, covariance):
     assert np.abs(gaps).max() < 4 / np.sqrt(fit.diagnostics["ess_bulk"].min())
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @pytest.mark.parametrize("correlation", [pytest.param(-0.8, marks=pytest.mark.slow), 0.8])
 def test_impacts_and_predictions_have_the_spread_of_three_stage_least_squares(correlation):
     system = bsp.System(TWO, feedback(correlation, 1600), tails="normal")  # the peer is asymptotic
@@ -51,7 +51,7 @@ def test_impacts_and_predictions_have_the_spread_of_three_stage_least_squares(co
     assert apart > 1.4 if correlation < 0 else apart < 0.85
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @pytest.mark.parametrize(
     "equations",
     [THREE, {"a": THREE["a"], "b": "y2 ~ x1 + x2 + x3 + x4", "c": "y3 ~ x1 + x2 + x3 + x4"}],
@@ -63,7 +63,7 @@ def test_three_equations_have_the_correlations_of_two_stage_least_squares(equati
     )
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @pytest.mark.parametrize("correlation", [-0.8, 0.8])
 def test_groups_effects_join_the_equations_as_clustered_errors_do(correlation):
     """The regressors are constant within balanced groups, where 2SLS is the efficient estimator."""
@@ -79,7 +79,7 @@ def test_groups_effects_join_the_equations_as_clustered_errors_do(correlation):
     assert_same_correlations(fit, peer.loc[rows, rows])
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @settings(max_examples=6, deadline=None, derandomize=True)
 @given(
     st.integers(0, 99),
@@ -131,7 +131,7 @@ def test_a_prior_of_another_family_keeps_its_bounds_and_its_hold():
     np.testing.assert_allclose(found.corr(), expected.corr(), atol=4 / np.sqrt(2400))
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 def test_varying_coefficients_keep_their_spread_at_each_row():
     fit = short(bsp.System(TWO, two(200), varying="s(z, k=5) + re(g)"), 150, chains=8, tune=80)
     for term in ("y1: y2", "y1: x1", "y2: Intercept"):
@@ -146,7 +146,6 @@ def test_varying_coefficients_keep_their_spread_at_each_row():
 
 
 @pytest.mark.slow
-@pytest.mark.versions
 def test_the_plain_program_of_the_reduced_form_has_the_same_joint_posterior():
     """Correlated instruments make the two cross-effects err together."""
     rng, n = np.random.default_rng(0), 300
@@ -171,7 +170,6 @@ def test_the_plain_program_of_the_reduced_form_has_the_same_joint_posterior():
 
 
 @pytest.mark.slow
-@pytest.mark.versions
 def test_draws_of_nuts_are_joined_within_their_bounds_and_saved(tmp_path):
     priors = {"y1: x1": "Uniform(0.9, 1.1)"}
     system = bsp.System(TWO, feedback(0.8), tails="normal", priors=priors)

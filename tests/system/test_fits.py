@@ -124,7 +124,6 @@ def test_fits_stand_side_by_side(fits):
     assert bsp.side_by_side(fits, "impacts").notna().loc[("y2: x1", "total")].all()
 
 
-@pytest.mark.versions
 @pytest.mark.filterwarnings("ignore:The errors of y1 and y2 .* are correlated")
 def test_saved_fits_give_the_same_tables(fits, tmp_path):
     for fit in fits.values():
@@ -135,7 +134,7 @@ def test_saved_fits_give_the_same_tables(fits, tmp_path):
             pd.testing.assert_frame_equal(*(getattr(f, method)(*arguments) for f in (fit, loaded)))
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["local", "posterior"])
 def test_a_fresh_process_loads_a_fit_and_an_estimate_needs_no_pymc(fits, name, tmp_path):
     fits[name].save(tmp_path / "fit.nc")
@@ -150,7 +149,6 @@ def test_a_fresh_process_loads_a_fit_and_an_estimate_needs_no_pymc(fits, name, t
     assert name == "posterior" or run.stdout.endswith("False\n")
 
 
-@pytest.mark.versions
 @pytest.mark.parametrize("version", [5, 6])
 def test_posteriors_saved_under_either_pymc_open(version):
     fit = bsp.load(SAVED / f"pymc{version}.nc")

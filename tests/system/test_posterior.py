@@ -158,7 +158,6 @@ def test_results_across_equations_sampled_apart_warn_if_the_errors_are_correlate
             fit.predict()
 
 
-@pytest.mark.versions
 def test_leave_one_out_prefers_the_varying_effect(varying):
     data, fit = varying
     constant = short(bsp.System(TWO, data.iloc[::-1]))
@@ -170,7 +169,6 @@ def test_leave_one_out_prefers_the_varying_effect(varying):
         bsp.compare({"a": fit, "b": constant.system.estimate("2sls")})
 
 
-@pytest.mark.versions
 def test_leave_one_out_is_the_exact_joint_predictive_density():
     """With the same regressors in both equations and flat priors, that is a multivariate t."""
     data = two(150)
@@ -295,7 +293,7 @@ def point_and_density(system):
     return {name: value[None] for name, value in values.items()}, density
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @pytest.mark.versions
 @pytest.mark.parametrize("likelihood", ["full", "limited"])
 def test_the_pymc_model_is_the_multivariate_t_with_its_jacobian(likelihood):
@@ -342,7 +340,6 @@ def assert_same_posterior(one, other):
 
 
 @pytest.mark.slow
-@pytest.mark.versions
 def test_gibbs_and_nuts_draw_from_one_posterior():
     data = two(120, wave, noise=0.6)
     system = bsp.System(
@@ -355,7 +352,6 @@ def test_gibbs_and_nuts_draw_from_one_posterior():
 
 
 @pytest.mark.slow
-@pytest.mark.versions
 def test_the_full_likelihood_recovers_supply_and_demand():
     fit = short(bsp.System(TWO, two(300, (-1.5, 1.2)), likelihood="full"), 500, tune=400)
     assert fit.method == "nuts" and fit.converged
@@ -365,7 +361,6 @@ def test_the_full_likelihood_recovers_supply_and_demand():
 
 
 @pytest.mark.slow
-@pytest.mark.versions
 def test_the_full_likelihood_recovers_a_varying_effect():
     data = two(250, wave, noise=0.4)
     fit = short(bsp.System(TWO, data, varying="s(z, k=7)", likelihood="full"), 500, tune=500)

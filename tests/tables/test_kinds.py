@@ -85,14 +85,14 @@ def recast(draw):
     return data.set_axis(data.index.astype(index)), W
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @settings(max_examples=40)
 @given(recast())
 def test_a_dtype_changes_nothing(case):
     pd.testing.assert_frame_equal(summary(*case), summary(*table()), rtol=1e-6)
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @settings(max_examples=20)
 @given(recast(), st.sampled_from(list(DTYPES)), st.sampled_from(["C(flag)", "re(k)", "C(wait)"]))
 def test_a_fit_that_saves_loads_to_the_same_tables(tmp_path_factory, case, gapped, term):

@@ -73,7 +73,7 @@ def test_nested_effects_fit_but_have_no_table_of_their_own():
         nested.fixed_effects("half")
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @pytest.mark.parametrize("term", ["fe", "re"])
 def test_thousands_of_groups_give_the_true_values(term):
     rng, groups = np.random.default_rng(0), 6000

@@ -67,7 +67,7 @@ def fits_or_is_refused(formula, **options):
         assert np.isfinite(fit.impacts()).all(axis=None)
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @settings(max_examples=300)
 @given(TERMS)
 def test_any_terms_fit_or_are_refused(terms):
@@ -84,7 +84,7 @@ def test_any_response_or_option_is_taken_or_refused(where, terms):
         fits_or_is_refused("y ~ x", **{where: options[where]})
 
 
-@pytest.mark.notebooks
+@pytest.mark.long
 @settings(max_examples=300)
 @given(st.text() | st.text("xyzgsW()[]{}+-*:~,.=`'\"01 \\\n\0#").map("y ~ {}".format))
 def test_any_text_fits_or_is_refused(text):
