@@ -67,6 +67,10 @@ class Family:
                 "None)."
             )
 
+    def offsets(self, total: Array) -> tuple[Array, Array]:
+        """The formula's offsets: those inside the multiplier, and the exposure outside it."""
+        return total, np.broadcast_to(0.0, total.shape)
+
     def sites(self, y: Array) -> Sites:
         return Sites(np.zeros(len(y)), y)
 
@@ -90,7 +94,7 @@ class Family:
 
     def slope(self, mean: Array, sd: Array) -> Array:
         """Of `expected` in the mean."""
-        raise NotImplementedError
+        return np.ones(np.shape(mean))
 
     def log_predictive(self, y: Array, mean: Array, sd: Array) -> Array:
         """Of y with z integrated out. Units are along the last axis."""

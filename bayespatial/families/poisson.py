@@ -36,6 +36,9 @@ class Poisson(Family):
         if y.max() == 1 and y.mean() > 0.2 and len(y) >= 50:
             yield f'{label} is never above 1. For a yes or a no, pass family="probit".'
 
+    def offsets(self, total: Array) -> tuple[Array, Array]:
+        return np.broadcast_to(0.0, total.shape), total
+
     def sites(self, y: Array) -> Sites:
         """No z is ruled out, but a count of 0 is the likelier the lower it is."""
         return Sites(-1.0 * (y == 0), y)

@@ -151,3 +151,14 @@ def test_one_row_against_it_undoes_a_separation():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         model("probit", "y ~ v", data)
+
+
+@pytest.mark.parametrize("name", ["normal", "probit", "tobit", "poisson"])
+def test_only_a_counts_offset_is_an_exposure_and_slopes_are_those_of_the_mean(name):
+    family = family_of(family_options(name, None))
+    x, sd = np.linspace(-1, 2, 4), np.full(4, 0.7)
+    np.testing.assert_array_equal(
+        family.offsets(x), (0 * x, x) if name == "poisson" else (x, 0 * x)
+    )
+    rise = family.expected(x + 1e-6, sd) - family.expected(x - 1e-6, sd)
+    np.testing.assert_allclose(family.slope(x, sd), rise / 2e-6, rtol=1e-6)
