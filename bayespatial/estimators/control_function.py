@@ -33,6 +33,7 @@ from bayespatial.estimators.likelihood import values_of
 from bayespatial.estimators.profile import PenalisedFit, criteria
 from bayespatial.estimators.solution import Solution, admissible, flatten, needs, normal_solution
 from bayespatial.estimators.stage import Stage
+from bayespatial.gaussian.covariance import wald
 from bayespatial.gaussian.stack import Stack
 from bayespatial.terms.bases import PSpline
 from bayespatial.terms.design import Design
@@ -72,12 +73,12 @@ def _lag_instruments(spec: Spec, exogenous: Formula) -> tuple[Formula, pd.DataFr
 def _new_lags(spec: Spec, exogenous: Formula, lagged: list[Term]) -> list[Term]:
     """Without those that add nothing, as W(region) does when no link crosses a border."""
     assert spec.lag_weights is not None
-    own = Design.of(exogenous, spec.data, spec.lag_weights.matrices, absorbing=True)
-    columns, kept = own.matrix()[:, own.unpenalised], []
+    design = Design.of(exogenous, spec.data, spec.lag_weights.matrices, absorbing=True)
+    columns, kept = design.matrix()[:, design.unpenalised], []
     for term in lagged:
         inner = Design.of(Formula(None, [(), term], []), spec.data).matrix()[:, 1:]
         wider = np.c_[columns, spec.lag_weights.matrices.lag(inner)]
-        if not dependent_columns([own.within(wider)]):
+        if not dependent_columns([design.within(wider)]):
             columns = wider
             kept.append(term)
     return kept
@@ -155,8 +156,8 @@ class TwoStep:
             members = sp.csr_array(indicators(clusters, size := clusters.max() + 1).T)
             copies, rows = members[rng.integers(0, size, size)].nonzero()
         if groups:
-            codes = [copies if own is clusters else own[rows] for own in groups.codes]
-            groups = Projection([np.unique(own, return_inverse=True)[1] for own in codes])
+            codes = [copies if old is clusters else old[rows] for old in groups.codes]
+            groups = Projection([np.unique(new, return_inverse=True)[1] for new in codes])
         firsts = [stage.resampled(rows, groups) for stage in self.firsts]
         return replace(self, firsts=firsts, outcome=self.outcome.resampled(rows, groups))
 
@@ -186,8 +187,8 @@ class TwoStep:
 def _values(spec: Spec, fits: Fits) -> Values:
     """sigma is that of the structural error, as in 2SLS, since predictions do without controls."""
     size, coefficients = spec.design.size, fits.second.coefficients
-    strengths = {"rho": coefficients[size]} if spec.lag_weights else {}
-    values = values_of(spec, fits.second, coefficients[:size], **strengths)
+    lag = {"rho": coefficients[size]} if spec.lag_weights else {}
+    values = values_of(spec, fits.second, coefficients[:size], **lag)
     return values | {"sigma": values["sigma"] * np.sqrt(fits.inflation)}
 
 
@@ -231,8 +232,8 @@ def _instrument_check(first: Design, excluded: Array, second: Stage, fits: Fits)
             penalties = np.pad(second.penalties, ((0, 0), (0, size)))
             fit = replace(second, columns=np.c_[second.columns, extra], penalties=penalties).fit()
             b, unscaled = fit.coefficients[-size:], fit.covariance[-size:, -size:] / fit.variance
-            wald = b @ np.linalg.solve(unscaled, b) / (fits.second.variance * fits.inflation)
-            rows[block.label] = (wald, size, chdtrc(size, wald))
+            statistic = float(wald(b, unscaled * fits.second.variance * fits.inflation))
+            rows[block.label] = (statistic, size, chdtrc(size, statistic))
     return pd.DataFrame(rows, index=["wald", "df", "p_value"]).T
 
 
@@ -275,8 +276,8 @@ def estimate(
     steps = TwoStep(firsts, outcome, control == "smooth")
     fits, second = steps.fit()
     steps.start = second.start
-    strengths = strength.penalised_table(endogenous, first, excluded, names, fits.firsts)
-    strength.warn_if_weak(strengths)
+    first_f = strength.penalised_table(endogenous, first, excluded, names, fits.firsts)
+    strength.warn_if_weak(first_f)
     resamples = _bootstrap(steps, bootstrap, seed, n_jobs) if bootstrap else []
     again = [np.array([r.firsts[k].coefficients for r in resamples]) for k in range(len(names))]
     tables = dict(zip(names, map(partial(first_stage_estimates, first), fits.firsts, again)))
@@ -288,18 +289,18 @@ def estimate(
         **{name: measures[name] for name in ("edf", "sse", "aic_paper", "bic_paper")},
         "instruments": instruments,
         "first_stage": pd.concat(tables),
-        "strength": strengths,
+        "strength": first_f,
         "instrument_check": _instrument_check(first, excluded, second, fits),
         "control_edf": dict(zip(names, control_edf.tolist())),
     }
     kind = "pairs bootstrap" if steps.clusters is None else "bootstrap of whole groups"
     facts = {
         "instruments": ", ".join(instruments),
-        "first stage": strength.describe_strength(strengths),
+        "first stage": strength.describe_strength(first_f),
         "standard errors": f"{kind}, {len(resamples)} of {bootstrap} resamples",
     }
     if not bootstrap:
         facts["standard errors"] = "asymptotic and homoskedastic (bootstrap=0)"
         return _asymptotic(spec, fits, facts, details)
-    point, draws = _values(spec, fits), joined_draws([_values(spec, own) for own in resamples])
+    point, draws = _values(spec, fits), joined_draws([_values(spec, r) for r in resamples])
     return Solution(point, admissible(spec, point, draws), None, facts, details)

@@ -14,7 +14,14 @@ from bayespatial.base.arrays import Array, Sparse
 from bayespatial.base.errors import BayespatialError, ConvergenceWarning, warn
 from bayespatial.equation.spec import Spec
 from bayespatial.estimators.solution import Solution, needs, normal_solution
-from bayespatial.estimators.two_stage import influence_of, instrumented
+from bayespatial.estimators.two_stage import instrumented
+from bayespatial.gaussian.covariance import (
+    influence_of,
+    mapped,
+    of_quadratic_moments,
+    of_sigma,
+    sandwich,
+)
 
 _EDGE = 0.99
 
@@ -35,23 +42,21 @@ class _Moments:
         return columns - lam * (self._links @ columns)
 
     def influence(self, lam: float) -> Array:
-        own, basis = self.filtered(self._regressors, lam), self._basis
-        return influence_of(own if basis is None else basis @ (basis.T @ own))
+        columns, basis = self.filtered(self._regressors, lam), self._basis
+        return influence_of(columns if basis is None else basis @ (basis.T @ columns))
 
     def polynomials(self, u: Array) -> list[Polynomial]:
         pair = np.c_[u, -(self._links @ u)]
         products = (pair.T @ (form @ pair) / 2 for form in self._forms)
-        return [Polynomial([own[0, 0], 2 * own[0, 1], own[1, 1]]) for own in products]
+        return [Polynomial([p[0, 0], 2 * p[0, 1], p[1, 1]]) for p in products]
 
     def covariance(self, u: Array, lam: float) -> Array:
         """Of the coefficients, and then the two moments."""
         e, influence = self.filtered(u, lam), self.influence(lam)
         pulls = np.array([form @ e for form in self._forms]) * (self._basis is not None)
         linear = np.vstack([influence, -pulls @ self.filtered(self._regressors, lam) @ influence])
-        out, squares = linear * e**2 @ linear.T, e**2
-        out[-2:, -2:] += [
-            [squares @ (a.multiply(b) @ squares) / 2 for a in self._forms] for b in self._forms
-        ]
+        out, forms = sandwich((linear * e).T), self._forms
+        out[-2:, -2:] += [[of_quadratic_moments(e, a, b) for a in forms] for b in forms]
         return out
 
     def least(self, u: Array, weights: Array) -> float:
@@ -66,11 +71,10 @@ class _Moments:
 
 def estimate(spec: Spec) -> Solution:
     assert spec.error_weights is not None
-    own = instrumented(spec, 2) if spec.lag_weights or spec.stages else None
-    regressors, y = own[:2] if own else (spec.design.matrix(), spec.y - spec.offset())
-    moments = _Moments(
-        spec.error_weights.matrix / spec.error_weights.scale, regressors, own.basis if own else None
-    )
+    links, radius = spec.error_weights.matrix, spec.error_weights.scale
+    found = instrumented(spec, 2) if spec.lag_weights or spec.stages else None
+    regressors, y = found[:2] if found else (spec.design.matrix(), spec.y - spec.offset())
+    moments = _Moments(links / radius, regressors, found.basis if found else None)
     u = y - regressors @ (moments.influence(0.0) @ y)
     if not u.std() > 1e-9 * y.std():
         raise BayespatialError(f"The regressors fit {spec.response.label} exactly. Remove terms.")
@@ -82,24 +86,14 @@ def estimate(spec: Spec) -> Solution:
             "The estimate of lambda is at the edge of its range. Do not report it.",
             ConvergenceWarning,
         )
-    joint, slopes = (
-        moments.covariance(u, lam),
-        np.array([-m.deriv()(lam) for m in moments.polynomials(u)]),
-    )
+    joint = moments.covariance(u, lam)
+    slopes = np.array([-m.deriv()(lam) for m in moments.polynomials(u)])
     weighted = slopes @ np.linalg.pinv(joint[-2:, -2:])
-    order = np.r_[len(b), : len(b)]
-    mapping = block_diag(np.eye(len(b)), weighted / (weighted @ slopes) / spec.error_weights.scale)[
-        order
-    ]
-    squares = moments.filtered(u, lam) ** 2
-    point = {
-        "sigma": np.sqrt([squares.mean()]),
-        "lambda": np.array([lam / spec.error_weights.scale]),
-    }
-    point |= {"rho": b[:1]} if spec.lag_weights else {}
-    point["coefficients"] = b[None, bool(spec.lag_weights) :]
-    covariance = block_diag(squares.var() / (4 * squares.sum()), mapping @ joint @ mapping.T)
-    facts = (own.facts if own else {}) | {"standard errors": "robust to heteroskedasticity"}
-    return normal_solution(
-        spec, point, covariance, facts, {"sse": float(squares.sum()), "converged": abs(lam) < _EDGE}
-    )
+    to_estimates = block_diag(np.eye(len(b)), weighted / (weighted @ slopes) / radius)
+    e, lags = moments.filtered(u, lam), spec.lagged_y.shape[1]
+    point = {"sigma": np.sqrt([e @ e / len(e)]), "lambda": np.array([lam / radius])}
+    point |= ({"rho": b[:1]} if lags else {}) | {"coefficients": b[None, lags:]}
+    covariance = block_diag(of_sigma(e), mapped(np.roll(to_estimates, 1, axis=0), joint))
+    facts = (found.facts if found else {}) | {"standard errors": "robust to heteroskedasticity"}
+    details = {"sse": float(e @ e), "converged": abs(lam) < _EDGE}
+    return normal_solution(spec, point, covariance, facts, details)

@@ -25,6 +25,7 @@ from bayespatial.equation.spec import Spec
 from bayespatial.estimators.lag_moments import LagMoments, lag_moments
 from bayespatial.estimators.solution import Solution, needs, normal_solution
 from bayespatial.estimators.strength import beyond
+from bayespatial.gaussian.covariance import inverse, mapped, of_sigma, sandwich
 from bayespatial.gaussian.stack import Stack
 
 DENSE_UNITS = 2_000
@@ -125,8 +126,8 @@ def _linear_moments(basis: Array, lagged: Array, errors: Array) -> tuple[Array, 
     size = np.linalg.norm(extra, axis=1, keepdims=True)
     usable = size > 1e-12 * np.linalg.norm(lagged, axis=1)[:, None, None]  # not with X = 1
     instruments = np.concatenate([extra * usable / np.where(usable, size, 1.0), basis], axis=-1)
-    omega = instruments.mT @ (instruments * errors[..., None] ** 2)
-    return instruments, np.linalg.inv(omega + 1e-10 * np.eye(omega.shape[-1]))
+    omega = sandwich(instruments * errors[..., None])
+    return instruments, inverse(omega + 1e-10 * np.eye(omega.shape[-1]))
 
 
 def robust_covariance(moments: LagMoments, fit: Fitted, basis: Array) -> tuple[Array, Array]:
@@ -144,7 +145,7 @@ def robust_covariance(moments: LagMoments, fit: Fitted, basis: Array) -> tuple[A
     information[:, 0, 0] += slope**2 / variance
     back = np.where(np.arange(size) > 0, sd, 1.0)[:, None] * np.eye(size)
     back[:, 1:, 0] = -sd * along[:, 1:]
-    return back @ np.linalg.inv(information) @ back.mT, slope**2 / variance
+    return mapped(back, inverse(information)), slope**2 / variance
 
 
 def _slope(x: Array, y: Array) -> Array:
@@ -202,7 +203,7 @@ def estimate(spec: Spec, stack: Stack) -> Solution:
     back = block_diag(1 / spec.fixed_lag.scale, np.linalg.inv(triangle))
     theta, squares = back @ np.r_[fit.rho, fit.b[0]], fit.residuals[0] ** 2
     point = {"sigma": np.sqrt([squares.mean()]), "rho": theta[:1], "coefficients": theta[None, 1:]}
-    covariance = block_diag(squares.var() / (4 * squares.sum()), back @ covariance @ back.T)
+    covariance = block_diag(of_sigma(fit.residuals[0]), mapped(back, covariance))
     facts = {"quadratic moment": moments.description}
     facts["standard errors"] = "robust to heteroskedasticity"
     details = {"sse": float(squares.sum()), "converged": bool(fit.converged[0])}

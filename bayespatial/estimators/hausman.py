@@ -11,6 +11,7 @@ from scipy.special import fdtrc
 from bayespatial.base.arrays import Array, Values
 from bayespatial.base.errors import listing
 from bayespatial.equation.spec import Spec
+from bayespatial.gaussian.covariance import homoskedastic, wald
 from bayespatial.terms.projection import Projection
 from bayespatial.terms.rank import independent
 
@@ -18,9 +19,10 @@ LEVEL = 0.01
 
 
 def _slopes(columns: Array, response: Array, df: int) -> tuple[Array, Array]:
-    inverse = np.linalg.pinv(columns / (sizes := np.linalg.norm(columns, axis=0))) / sizes[:, None]
-    left = response - columns @ (slopes := inverse @ response)
-    return slopes, inverse @ inverse.T * (left @ left / df)
+    sizes = np.linalg.norm(columns, axis=0)
+    influence = np.linalg.pinv(columns / sizes) / sizes[:, None]
+    left = response - columns @ (slopes := influence @ response)
+    return slopes, homoskedastic(influence, left @ left / df)
 
 
 def contrast(columns: Array, residuals: Array, codes: Array, share: float) -> tuple[float, Array]:
@@ -43,9 +45,8 @@ def contrast(columns: Array, residuals: Array, codes: Array, share: float) -> tu
     first, second = tested[varies], np.r_[False, tested][differs]
     gap = outer[0][second] - inner[0][first]
     covariance = inner[1][np.ix_(first, first)] + outer[1][np.ix_(second, second)]
-    gaps[tested] = gap / (sds := np.sqrt(covariance.diagonal()))
-    wald = gaps[tested] @ np.linalg.solve(covariance / np.outer(sds, sds), gaps[tested])
-    return float(fdtrc(tested.sum(), df[1], wald / tested.sum())), gaps
+    gaps[tested] = gap / np.sqrt(covariance.diagonal())
+    return float(fdtrc(tested.sum(), df[1], wald(gap, covariance) / tested.sum())), gaps
 
 
 def correlated_effects(spec: Spec, values: Values) -> Iterator[str]:
@@ -61,7 +62,7 @@ def correlated_effects(spec: Spec, values: Values) -> Iterator[str]:
     ]
     if not (effects and linear):
         return
-    mean = {name: own.mean(axis=0, keepdims=True) for name, own in values.items()}
+    mean = {name: draws.mean(axis=0, keepdims=True) for name, draws in values.items()}
     columns = design.unpenalised_columns()[:, np.cumsum(design.unpenalised)[linear] - 1]
     labels = np.repeat([b.label for b in design.blocks], [b.size for b in design.blocks])[linear]
     for block, where in effects:

@@ -10,6 +10,7 @@ from numpy.polynomial import chebyshev
 
 from bayespatial.base import limits
 from bayespatial.base.arrays import Array, Sparse
+from bayespatial.gaussian.covariance import of_quadratic_moments
 from bayespatial.numerics.logdet import is_dense, solver
 from bayespatial.weights.matrices import Matrices
 
@@ -57,21 +58,21 @@ class LagMoments:
 
         A bootstrap interpolates in rho, which turns its inversions into a few matrix products.
         """
-        out = {kind: np.empty(own.shape) for kind, own in columns.items()}
+        out = {kind: np.empty(right.shape) for kind, right in columns.items()}
         inside = (np.abs(rho) < np.tanh(_REACH)) & (len(rho) > 1 and self.n <= INTERPOLATED_UNITS)
         panels, position = np.divmod(np.arctanh(rho * inside) / _WIDTH, 1)
         weights = chebyshev.chebvander(2 * position - 1, _DEGREE) @ _TO_SERIES
         for panel in np.unique(panels[inside]):
             here = inside & (panels == panel)
-            for kind, own in columns.items():
-                flat = own[here].mT.reshape(-1, self.n)
+            for kind, right in columns.items():
+                flat = right[here].mT.reshape(-1, self.n)
                 at_nodes = flat @ self._panel(int(panel), kind).reshape(-1, self.n).T
                 at_nodes = at_nodes.reshape(here.sum(), -1, len(_NODES), self.n)
                 out[kind][here] = (weights[here, None, None] @ at_nodes)[:, :, 0].mT
         for j in np.flatnonzero(~inside):
             g = self._exact(rho[[j]])[0]
-            for kind, own in columns.items():
-                out[kind][j] = _derived(kind, g) @ own[j]
+            for kind, right in columns.items():
+                out[kind][j] = _derived(kind, g) @ right[j]
         return list(out.values())
 
     def lagged(self, rho: Array, vectors: Array) -> Array:
@@ -125,7 +126,8 @@ class SeriesMoments(LagMoments):
         for r, e, z, lagged_errors in zip(rho, residuals, columns, both[..., 1]):
             p = self._series.sparse(r ** np.arange(self._series.size))
             twice = p + p.T
-            parts.append((z.T @ (p @ z), e**2 @ (p * twice) @ e**2, lagged_errors @ (twice @ e)))
+            spread = of_quadratic_moments(e, twice, twice)
+            parts.append((z.T @ (p @ z), spread, lagged_errors @ (twice @ e)))
         form, variance, slope = map(np.array, zip(*parts))
         return both[..., 0], form, variance, slope
 

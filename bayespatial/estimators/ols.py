@@ -9,10 +9,10 @@ from bayespatial.base.errors import BayespatialError
 from bayespatial.base.notices import silenced
 from bayespatial.equation.spec import Spec
 from bayespatial.estimators import ml
-from bayespatial.estimators.covariance import Errors, Kernel
 from bayespatial.estimators.likelihood import Maximum
 from bayespatial.estimators.solution import Solution, needs, normal_solution
-from bayespatial.estimators.two_stage import influence_of
+from bayespatial.estimators.standard_errors import Errors, Kernel
+from bayespatial.gaussian.covariance import influence_of
 from bayespatial.gaussian.stack import Stack
 from bayespatial.weights.coordinates import Coords, LonLat
 
@@ -35,10 +35,8 @@ def estimate(
     lonlat: LonLat = False,
 ) -> Solution:
     """sigma^2 is the sum of squares over its degrees of freedom. The criteria are those of ML."""
-    errors, design = (
-        Errors(robust, cluster, covariance, coords, cutoff, kernel, lonlat),
-        spec.design,
-    )
+    errors = Errors(robust, cluster, covariance, coords, cutoff, kernel, lonlat)
+    design = spec.design
     if (df := spec.n - design.absorbed_rank - design.size) < 1:
         raise BayespatialError("There are as many coefficients as rows. Remove some terms.")
     roots = spec.noise.roots()

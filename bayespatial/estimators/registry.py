@@ -19,8 +19,8 @@ from bayespatial.estimators import (
     reml,
     two_stage,
 )
-from bayespatial.estimators.covariance import Kernel
 from bayespatial.estimators.solution import Solution
+from bayespatial.estimators.standard_errors import Kernel
 from bayespatial.gaussian.stack import Stack
 from bayespatial.weights.coordinates import Coords, LonLat
 

@@ -9,6 +9,7 @@ from bayespatial.equation.endogenous import excluded_columns
 from bayespatial.equation.spec import Spec
 from bayespatial.estimators.profile import PenalisedFit
 from bayespatial.estimators.stage import Stage
+from bayespatial.gaussian.covariance import sandwich, score_statistic
 from bayespatial.terms.design import Design
 
 WEAK_F = 10.0  # Staiger and Stock's rule of thumb
@@ -62,10 +63,9 @@ def robust_and_joint(endogenous: Array, exogenous: Array, excluded: Array) -> tu
     explained, robust = Z.T @ E, np.empty(number)
     for j in range(number):
         others = np.arange(number) != j
-        own = E[:, j] - E[:, others] @ np.linalg.lstsq(explained[:, others], explained[:, j])[0]
-        slopes = Z.T @ own
-        meat = (Z * (own - Z @ slopes)[:, None] ** 2).T @ Z * n / freedom
-        robust[j] = slopes @ np.linalg.pinv(meat) @ slopes
+        rest = E[:, j] - E[:, others] @ np.linalg.lstsq(explained[:, others], explained[:, j])[0]
+        slopes = Z.T @ rest
+        robust[j] = score_statistic(slopes, sandwich(Z * beyond(Z, rest[:, None])) * n / freedom)
     smallest = np.linalg.svd(Z.T @ span(E), compute_uv=False)[-1] ** 2
     return robust / (k - number + 1), float(smallest / max(1 - smallest, 1e-300) * freedom / k)
 

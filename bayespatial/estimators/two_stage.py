@@ -12,8 +12,9 @@ from bayespatial.base.checks import check_count, warn_of_idle
 from bayespatial.base.errors import BayespatialError, count, listing
 from bayespatial.equation.spec import Spec
 from bayespatial.estimators import strength
-from bayespatial.estimators.covariance import Errors, Kernel
 from bayespatial.estimators.solution import Solution, needs, normal_solution
+from bayespatial.estimators.standard_errors import Errors, Kernel
+from bayespatial.gaussian.covariance import influence_of
 from bayespatial.gaussian.stack import Stack
 from bayespatial.terms.expression import Read
 from bayespatial.terms.rank import dependent_columns
@@ -41,12 +42,6 @@ class Instrumented(NamedTuple):
         }
 
 
-def influence_of(columns: Array) -> Array:
-    """The matrix that gives a response's least-squares coefficients."""
-    orthogonal, triangle = np.linalg.qr(columns)
-    return np.linalg.solve(triangle, orthogonal.T)
-
-
 def instrumented(spec: Spec, lags: int) -> Instrumented:
     """By X, WX, ..., W^lags X, any named instruments and, if dynamic, X's lags in time."""
     check_count("lags", lags)
@@ -57,11 +52,11 @@ def instrumented(spec: Spec, lags: int) -> Instrumented:
     holds = [any(endogenous & set(e.columns) for e in b.expressions) for b in design.blocks]
     exogenous = ~np.repeat(holds, [block.size for block in design.blocks]).astype(bool)
     exogenous[spec.main.of_past] = False
-    candidates = {n: c for n, c, own in zip(design.names, design.matrix().T, exogenous) if own}
+    candidates = {n: c for n, c, keep in zip(design.names, design.matrix().T, exogenous) if keep}
     for stage in spec.stages:
         first = stage.regression.design
         excluded = strength.excluded_columns(first, design)
-        candidates |= {n: c for n, c, own in zip(first.names, first.matrix().T, excluded) if own}
+        candidates |= {n: c for n, c, keep in zip(first.names, first.matrix().T, excluded) if keep}
     given = {name: column for name, column in candidates.items() if name != "Intercept"}
     power = dict(given)
     for steps in range(1, spec.past.depth + 1) if spec.past else []:
@@ -131,13 +126,13 @@ def estimate(
     `robust` gives White's standard errors; it is the default unless the noise is plain normal.
     """
     errors = Errors(robust, cluster, covariance, coords, cutoff, kernel, lonlat)
-    regressors, y, basis, names, table = own = instrumented(spec, lags)
+    regressors, y, basis, names, table = found = instrumented(spec, lags)
     influence, df = influence_of(basis @ (basis.T @ regressors)), spec.n - spec.design.absorbed_rank
     residuals = y - regressors @ (b := influence @ y)
     variance = residuals @ residuals / df
     of_b, kind = errors.of(spec, influence, residuals, variance)
     point = {"sigma": np.sqrt([variance]), **({"rho": b[:1]} if spec.lag_weights else {})}
     point["coefficients"] = b[None, bool(spec.lag_weights) :]
-    facts = own.facts | {"standard errors": kind}
+    facts = found.facts | {"standard errors": kind}
     details = {"instruments": names, "strength": table, "sse": float(variance * df)}
     return normal_solution(spec, point, block_diag(variance / (2 * df), of_b), facts, details)

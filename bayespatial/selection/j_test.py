@@ -1,7 +1,7 @@
 """J tests between weights matrices, and the minimum-J choice (Debarsy and Ertur 2016, 3 and 4).
 
-The null model gains each rival's prediction as a regressor. J is the Wald statistic of those, by
-robust GMM, and a wild bootstrap under the null gives its p-value.
+The null model gains each alternative's prediction as a regressor. J is the Wald statistic of those,
+by robust GMM, and a wild bootstrap under the null gives its p-value.
 """
 
 from collections.abc import Mapping
@@ -30,6 +30,7 @@ from bayespatial.equation.table import Missing
 from bayespatial.estimators import gmm
 from bayespatial.estimators.lag_moments import INTERPOLATED_UNITS, lag_moments
 from bayespatial.estimators.strength import beyond
+from bayespatial.gaussian.covariance import wald
 from bayespatial.operators.dependence.candidates import (
     checked_candidates,
     first_twins,
@@ -68,32 +69,33 @@ class Contest:
         return y - fit.residuals + self.moments[name].expected_errors(fit.rho, fit.residuals)
 
     def informative(self, null: str, predictions: Mapping[str, Array]) -> list[str]:
-        """The rivals whose prediction is no combination of the null's regressors and the others."""
+        """The candidates whose prediction is no combination of the null's columns and the rest."""
         basis = self.bases[null]
-        rivals: list[str] = []
+        alternatives: list[str] = []
         for name, prediction in predictions.items():
             rest = beyond(basis, prediction.T)
             if name != null and np.linalg.norm(rest) > 1e-12 * np.linalg.norm(prediction):
-                basis, rivals = np.c_[basis, rest / np.linalg.norm(rest)], [*rivals, name]
-        return rivals
+                basis, alternatives = (
+                    np.c_[basis, rest / np.linalg.norm(rest)],
+                    [*alternatives, name],
+                )
+        return alternatives
 
     def statistics(self, null: str, y: Array, predictions: list[Array]) -> tuple[Array, Array]:
         """J (eq. 23), and whether its search settled."""
-        own, size = self.bases[null], len(predictions)
-        added = np.linalg.qr(beyond(own, np.stack(predictions, axis=-1)))[0]
-        basis = np.concatenate([np.broadcast_to(own, (len(y), *own.shape)), added], axis=-1)
+        inner, size = self.bases[null], len(predictions)
+        added = np.linalg.qr(beyond(inner, np.stack(predictions, axis=-1)))[0]
+        basis = np.concatenate([np.broadcast_to(inner, (len(y), *inner.shape)), added], axis=-1)
         fit = gmm.robust_gmm(self.moments[null], y, basis)
-        delta = fit.b[:, -size:, None]
         covariance = gmm.robust_covariance(self.moments[null], fit, basis)[0]
-        wald = delta.mT @ np.linalg.solve(covariance[:, -size:, -size:], delta)
-        return wald[:, 0, 0], fit.converged
+        return wald(fit.b[:, -size:], covariance[:, -size:, -size:]), fit.converged
 
     def replicated(self, task: tuple[str, list[str], gmm.Fitted, int, int]) -> Array:
         """J on samples from the fitted null whose residuals have their signs flipped at random."""
-        null, rivals, fit, draws, seed = task
+        null, alternatives, fit, draws, seed = task
         signs = np.random.default_rng(seed).choice([-1.0, 1.0], (draws, fit.residuals.size))
         y = self.outcomes(null, np.repeat(fit.rho, draws), fit.signal + signs * fit.residuals)
-        return self.statistics(null, y, [self.predicted(name, y) for name in rivals])[0]
+        return self.statistics(null, y, [self.predicted(name, y) for name in alternatives])[0]
 
     def table(
         self, y: Array, nulls: list[str], bootstrap: int, seed: int | None, n_jobs: int | None
@@ -104,23 +106,25 @@ class Contest:
         seeds, rows, tasks = dict(zip(names, spawn_seeds(seed, len(names)))), {}, []
         sizes = [b.stop - b.start for b in blocks(bootstrap, max(y.size, 2000), 2000 * _TASK_DRAWS)]
         for null in nulls:
-            if not (rivals := self.informative(null, predictions)):
+            if not (alternatives := self.informative(null, predictions)):
                 raise BayespatialError(
-                    f"The rivals of {null!r} predict nothing beyond its own regressors, so J is "
+                    f"The alternatives to {null!r} predict nothing beyond its regressors, so J is "
                     "not defined. Add a regressor that varies between units, or use select_weights."
                 )
             fit = self.fit(null, y)
-            (statistic,), (settled,) = self.statistics(null, y, [predictions[r] for r in rivals])
+            (statistic,), (settled,) = self.statistics(
+                null, y, [predictions[r] for r in alternatives]
+            )
             rows[null] = {
                 "statistic": statistic,
-                "df": len(rivals),
+                "df": len(alternatives),
                 "p_value": np.nan,
-                "p_asymptotic": chdtrc(len(rivals), statistic),
+                "p_asymptotic": chdtrc(len(alternatives), statistic),
                 "rho": fit.rho[0],
                 "converged": settled and fit.converged[0],
             }
-            own_seeds = spawn_seeds(seeds[null], len(sizes))
-            tasks += [(null, rivals, fit, size, own) for size, own in zip(sizes, own_seeds)]
+            task_seeds = spawn_seeds(seeds[null], len(sizes))
+            tasks += [(null, alternatives, fit, *task) for task in zip(sizes, task_seeds)]
         results = parallel_map(self.replicated, tasks, n_jobs, "Bootstrap")
         for null, row in rows.items() if bootstrap else []:
             draws = np.concatenate([out for out, task in zip(results, tasks) if task[0] == null])
@@ -174,7 +178,7 @@ def _tests(
     distinct = {name: specs[name] for name in twins.values()}
     wanted = list(weights) if null is None else [null]
     nulls = list(dict.fromkeys(twins[name] for name in wanted))
-    if len(distinct) == 1:  # no rival adds anything
+    if len(distinct) == 1:  # no alternative adds anything
         row = {"statistic": 0.0, "df": 0, "p_value": 1.0, "p_asymptotic": 1.0}
         return pd.DataFrame(row, index=pd.Index(wanted, name="null")), twins
     with numerical_work():
@@ -208,7 +212,7 @@ def j_test(
 ) -> pd.Series:
     """Test that one candidate is the right weights matrix, against the others.
 
-    Each rival's prediction joins the null model, and robust GMM tests them together.
+    Each alternative's prediction joins the null model, and robust GMM tests them together.
 
     Parameters
     ----------
@@ -219,8 +223,8 @@ def j_test(
     null
         The name of the one to test; by default the first.
     predictor
-        "reduced" for the rivals' reduced forms. "structural" also uses the neighbours' outcomes,
-        and warns that it rejects far too often.
+        "reduced" for the alternatives' reduced forms. "structural" also uses the neighbours'
+        outcomes, and warns that it rejects far too often.
     bootstrap
         The number of wild bootstrap samples; 0 for none.
     seed, n_jobs

@@ -19,6 +19,7 @@ from bayespatial.equation.spec import Spec
 from bayespatial.equation.table import Missing
 from bayespatial.estimators.solution import needs
 from bayespatial.estimators.strength import beyond, span
+from bayespatial.gaussian.covariance import score_statistic
 from bayespatial.model import Model
 from bayespatial.tables.kinds import Table
 from bayespatial.terms.projection import indicators
@@ -46,9 +47,9 @@ class _Residuals:
 
     def __init__(self, spec: Spec, basis: Array) -> None:
         self._design, self._basis = spec.design, basis
-        own: Sequence[Matrix] = spec.design.projection.bases() if spec.design.projection else []
-        self._first = sp.csr_array(own[0] if own else (spec.n, 0))
-        self._rest = np.hstack([basis, *own[1:]])
+        bases: Sequence[Matrix] = spec.design.projection.bases() if spec.design.projection else []
+        self._first = sp.csr_array(bases[0] if bases else (spec.n, 0))
+        self._rest = np.hstack([basis, *bases[1:]])
         self.df = spec.n - spec.design.absorbed_rank - basis.shape[1]
 
     def __call__(self, columns: Array) -> Array:
@@ -78,7 +79,7 @@ def _heteroskedasticity(
     excess, varies = residuals**2 - kept * variance, np.ptp(columns, axis=0) > 0
     basis = span((columns - kept @ columns / kept.sum())[:, varies])
     score, sums = excess @ basis, members.T @ basis
-    form = score @ np.linalg.pinv(basis.T * (1 - 2 * lost) @ basis + sums.T @ sums) @ score
+    form = score_statistic(score, basis.T * (1 - 2 * lost) @ basis + sums.T @ sums)
     return {
         "breusch_pagan": (form / (2 * variance**2), basis.shape[1]),
         "koenker": (form * (kept @ kept) / (excess @ excess), basis.shape[1]),

@@ -11,6 +11,14 @@ from bayespatial.base.checks import check_choice
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import IdentificationWarning, warn
 from bayespatial.estimators.strength import span
+from bayespatial.gaussian.covariance import (
+    INDEPENDENT,
+    Clusters,
+    inverse,
+    mapped,
+    normal_draws,
+    sandwich,
+)
 from bayespatial.system.equation import check_independent
 from bayespatial.system.reference.moments import Moments, moments_of, share_instruments
 from bayespatial.system.spec import SystemSpec
@@ -56,19 +64,14 @@ def stacked_least_squares(
         H = across(np.linalg.inv(sigma), projected)
     elif form == "gmm":
         H = bases @ np.linalg.solve(bases.T @ across(sigma, bases), bases.T @ X)
-    bread = np.linalg.inv(H.T @ (projected if form == "3sls" else X))
+    curvature = H.T @ (projected if form == "3sls" else X)
+    bread = inverse(curvature)
     if form != "2sls":
         coefficients = bread @ (H.T @ y)
     scores = (H * (y - X @ coefficients)[:, None]).reshape(size, n, -1).sum(axis=0)
-    if clusters is not None:
-        sums = np.zeros((clusters.max() + 1, scores.shape[1]))
-        np.add.at(sums, clusters, scores)
-        scores = sums
-    robust, classical = (
-        bread @ meat @ bread.T / np.outer(units, units)
-        for meat in (scores.T @ scores, H.T @ across(sigma, H))
-    )
-    return coefficients / units, robust, classical
+    robust = sandwich(scores, curvature, INDEPENDENT if clusters is None else Clusters(clusters))
+    classical = mapped(bread, H.T @ across(sigma, H))
+    return coefficients / units, robust / np.outer(units, units), classical / np.outer(units, units)
 
 
 class ConstantSolution:
@@ -81,14 +84,9 @@ class ConstantSolution:
     def draws(self) -> list[Array]:
         """The estimate, then normal draws that have exactly its covariance."""
         estimate, covariance = self.state["coefficients"], self.state["covariance"]
-        sd = np.sqrt(np.diag(covariance)) + 1e-300
-        values, vectors = np.linalg.eigh(covariance / sd / sd[:, None])
-        root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T * sd
-        z = np.random.default_rng(0).standard_normal((max(_SIMULATED, 2 * len(sd)), len(sd)))
-        z -= z.mean(axis=0)
-        z = np.linalg.solve(np.linalg.cholesky(z.T @ z / (len(z) - 1)), z.T).T
+        draws = normal_draws(estimate, covariance, max(_SIMULATED, 2 * len(estimate)), False)
         edges = np.cumsum([m.regressors.shape[1] for m in self.moments])[:-1]
-        return np.split(np.vstack([estimate, estimate + z @ root]), edges, axis=1)
+        return np.split(np.vstack([estimate, draws]), edges, axis=1)
 
     def errors(self) -> Array:
         return residuals(self.moments, self.state["coefficients"])

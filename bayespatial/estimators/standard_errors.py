@@ -1,4 +1,4 @@
-"""Standard errors of least squares: plain, White's, clustered, or Conley's (1999) for space."""
+"""The choice of standard errors: plain, White's, clustered, or Conley's (1999) for space."""
 
 from dataclasses import dataclass
 from typing import Literal, TypeAlias, get_args
@@ -14,6 +14,7 @@ from bayespatial.base.checks import check_choice, check_flag, check_positive
 from bayespatial.base.errors import BayespatialError, IdentificationWarning, listing, warn
 from bayespatial.equation.binding import unit_table
 from bayespatial.equation.spec import Spec
+from bayespatial.gaussian.covariance import Clusters, homoskedastic, sandwich
 from bayespatial.tables.names import column
 from bayespatial.terms.projection import indicators
 from bayespatial.weights.coordinates import Coords, LonLat, along_surface, embedded, points
@@ -49,7 +50,7 @@ class Errors:
         self, spec: Spec, influence: Array, residuals: Array, variance: float
     ) -> tuple[Array, str]:
         """The covariance of influence @ y, and its name."""
-        scores = influence * residuals
+        scores = (influence * residuals).T
         if self.cluster is not None:
             return _clustered(spec, scores, self.cluster)
         if self.covariance:
@@ -57,8 +58,8 @@ class Errors:
         robust = True if str(self.robust).lower() == "white" else self.robust  # as spreg spells it
         if not spec.noise.is_known if robust is None else check_flag("robust", robust):
             inflation = spec.n / (spec.n - spec.design.absorbed_rank)
-            return inflation * scores @ scores.T, "robust to heteroskedasticity"
-        return variance * influence @ influence.T, "homoskedastic"
+            return inflation * sandwich(scores), "robust to heteroskedasticity"
+        return homoskedastic(influence, variance), "homoskedastic"
 
     def _conleys(self, spec: Spec, scores: Array) -> tuple[Array, str]:
         """A panel's rows count as near if their units are, in whichever periods."""
@@ -73,14 +74,10 @@ class Errors:
         weights = (
             np.maximum(1 - apart / cutoff, 0) if self.kernel == "triangular" else apart <= cutoff
         )
-        sums = scores @ indicators(np.unique(spec.rows.unit, return_inverse=True)[1], len(table))
-        between = sums @ (
-            sp.csr_array((1.0 * weights, (first, second)), (len(table),) * 2) @ sums.T
-        )
-        out, share = (
-            sums @ sums.T + between + between.T,
-            (2 * weights.sum() + len(table)) / len(table) ** 2,
-        )
+        between = sp.csr_array((1.0 * weights, (first, second)), (len(table),) * 2)
+        kernel = sp.eye_array(len(table)) + between + between.T
+        units = np.unique(spec.rows.unit, return_inverse=True)[1]
+        out, share = sandwich(scores, None, Clusters(units, kernel)), kernel.sum() / len(table) ** 2
         if not len(first) or share > 0.1:
             fault = "No two units lie" if not len(first) else "Much of the sample lies"
             warn(
@@ -108,12 +105,11 @@ def _clustered(spec: Spec, scores: Array, name: str) -> tuple[Array, str]:
             "small.",
             IdentificationWarning,
         )
-    members, size = indicators(codes, len(groups)), len(scores) + spec.design.absorbed_rank
-    every = [indicators(own, own.max() + 1) for own in getattr(spec.design.projection, "codes", [])]
-    nested = [own.shape[1] for own in every if (own.T @ members).nnz == own.shape[1]]
+    size = scores.shape[1] + spec.design.absorbed_rank
+    members, absorbed = indicators(codes, len(groups)), spec.design.projection
+    effects = [indicators(c, c.max() + 1) for c in absorbed.codes] if absorbed else []
+    nested = [d.shape[1] for d in effects if (d.T @ members).nnz == d.shape[1]]
     size -= max(nested, default=1) - 1
-    sums, factor = (
-        scores @ members,
-        len(groups) / (len(groups) - 1) * (spec.n - 1) / (spec.n - size),
-    )
-    return factor * sums @ sums.T, f"clustered by {name} ({len(groups):,} clusters)"
+    factor = len(groups) / (len(groups) - 1) * (spec.n - 1) / (spec.n - size)
+    covariance = factor * sandwich(scores, None, Clusters(codes))
+    return covariance, f"clustered by {name} ({len(groups):,} clusters)"
