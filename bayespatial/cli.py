@@ -49,6 +49,7 @@ def _parser() -> argparse.ArgumentParser:
     weights.add_argument(
         "--values", choices=["given", "binary", "inverse"], help="how to read the links' values"
     )
+    weights.add_argument("--weights-encoding", metavar="ENCODING", help="as --encoding is for DATA")
     model = fit.add_argument_group("model")
     model.add_argument(
         "--family", choices=["normal", "probit", "tobit", "poisson"], default="normal"
@@ -67,7 +68,7 @@ def _parser() -> argparse.ArgumentParser:
     table = fit.add_argument_group("reading DATA, where the file does not tell")
     table.add_argument("--sep")
     table.add_argument("--decimal", choices=[".", ","])
-    table.add_argument("--encoding")
+    table.add_argument("--encoding", help="such as cp1250")
     table.add_argument("--header", type=_whole_number, metavar="LINE")
     table.add_argument("--sheet")
     table.add_argument("--layer")
@@ -158,7 +159,10 @@ def _fit(arguments: argparse.Namespace) -> None:
         if Path(path).resolve() in outputs:
             raise BayespatialError(f"The results would overwrite {path}. Pass another --out.")
     read = partial(bsp.Weights.read, normalize=arguments.normalize, values=arguments.values)
-    files = {path: read(path) for path in dict.fromkeys(paths.values())}
+    files = {
+        path: read(path, encoding=arguments.weights_encoding)
+        for path in dict.fromkeys(paths.values())
+    }
     options = {
         name: given[name] for name in ("family", "censor", "noise", "varying", "missing", "adjust")
     }

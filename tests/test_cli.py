@@ -53,6 +53,16 @@ def test_fit_writes_what_the_library_gives(files, tmp_path, capsys):
     assert {path.name for path in tmp_path.glob("out/*.png")} == {"impacts.png"}
 
 
+def test_the_data_and_the_weights_each_have_their_encoding(files, tmp_path, capsys):
+    data, W = files
+    names = [f"Logroño{j}" for j in data.index]
+    data.set_axis(pd.Index(names, name="id")).to_csv("data.csv", encoding="mac_roman")
+    W.relabel(names).write("w.gal")
+    (tmp_path / "w.gal").write_text((tmp_path / "w.gal").read_text("utf-8"), "cp850")
+    assert fit("data.csv", "y ~ x", "--encoding", "mac_roman", "--weights-encoding", "cp850") == 0
+    assert "encoding" not in capsys.readouterr().err
+
+
 def test_a_spreadsheets_export_gives_the_same_fit(files, tmp_path):
     assert fit("data.csv", "y ~ x + g") == 0
     clean = pd.read_csv("out/impacts.csv")

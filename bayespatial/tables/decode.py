@@ -1,6 +1,5 @@
 """From a path to its bytes, and from bytes to text in whatever encoding they were saved."""
 
-import codecs
 import difflib
 import gzip
 import os
@@ -11,14 +10,14 @@ from pathlib import Path
 from bayespatial.base import limits
 from bayespatial.base.checks import check_text
 from bayespatial.base.errors import BayespatialError, listing, warn
+from bayespatial.base.notices import silenced
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-]
+# What spreadsheets and statistics programs write. Rarer ones would only add wrong guesses, and
+# those made of ASCII's bytes, such as UTF-7, could claim a file that is valid UTF-8.
+_UNICODE = ["ascii", "utf-8", "utf-8-sig"]
+_UNICODE += [f"utf-{bits}{order}" for bits in (16, 32) for order in ("", "-le", "-be")]
+_CODE_PAGES = [f"cp{number}" for number in (874, 932, 949, *range(1250, 1259))]
+_CODE_PAGES += ["koi8-r", "gb18030", "big5"]
 
 
 def existing(path: str | os.PathLike) -> Path:
@@ -67,33 +66,46 @@ def content(file: Path) -> bytes:
 
 def decoded(data: bytes, name: str, encoding: str | None = None) -> str:
     """The text, with \\n for every line break."""
+    import chardet
+
     check_text("encoding", encoding)
-    marked = next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
-    codec = encoding or marked or _wide(data) or "utf-8"
+    known = _UNICODE + _CODE_PAGES
+    codec = (
+        encoding
+        or chardet.detect(
+            data, max_bytes=len(data) + 1, include_encodings=known, compat_names=False
+        )["encoding"]
+        or "utf-8"  # it names none for text with many control characters
+    )
     try:
         text = data.decode(codec)
     except LookupError:
         raise BayespatialError(f'encoding={encoding!r} is not known. Try "cp1252".') from None
     except UnicodeDecodeError as error:
-        if encoding or codec != "utf-8":
-            line = data[: error.start].decode(codec, errors="replace").count("\n") + 1
-            raise BayespatialError(
-                f"{name}, line {line}: this is not {codec} text. Pass the right encoding=, or "
-                "save the file again as UTF-8."
-            ) from None
-        text = _from_code_page(data, name)
+        line = data[: error.start].decode(codec, errors="replace").count("\n") + 1
+        raise BayespatialError(
+            f"{name}, line {line}: this is not {codec} text. Pass the right encoding=, or "
+            "save the file again as UTF-8."
+        ) from None
     text = _without_nuls(text.rstrip("\x1a"), name).replace("\ufeff", "")
+    if not encoding and codec not in _UNICODE and not text.isascii():
+        runs = (run[0] for run in re.finditer(r"[^\0-@|]+", text))  # between digits and separators
+        words = dict.fromkeys(run[:30] for run in runs if not run.isascii())
+        warn(
+            f"{name} is not UTF-8, and its encoding was guessed to be {codec}. If these look "
+            f'wrong, pass encoding= ("cp1252", "cp1250", "mac_roman", ...): '
+            f"{listing(map(repr, words))}."
+        )
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _wide(data: bytes) -> str | None:
-    """UTF-16 without a mark: digits and separators leave every other byte zero."""
-    even, odd = data[0:4000:2], data[1:4000:2]
-    if odd.count(0) > len(odd) / 3 and odd.count(0) > 4 * even.count(0):
-        return "utf-16-le"
-    if even.count(0) > len(even) / 3 and even.count(0) > 4 * odd.count(0):
-        return "utf-16-be"
-    return None
+def text_or_nothing(data: bytes, encoding: str | None) -> str:
+    """For telling a file's format. The reader of that format gives the warning or the error."""
+    try:
+        with silenced():
+            return decoded(data, "", encoding)
+    except BayespatialError:
+        return ""
 
 
 def _without_nuls(text: str, name: str) -> str:
@@ -106,29 +118,3 @@ def _without_nuls(text: str, name: str) -> str:
             f"{name}, line {line}: this is not text. Check the file's suffix, or save it as CSV."
         )
     return text
-
-
-def _from_code_page(data: bytes, name: str) -> str:
-    """Code pages agree on digits and separators, so a wrong guess can only misspell words."""
-    guessed: dict[str, None] = {}
-
-    def word(match: re.Match[str]) -> str:
-        raw = match[0].encode("latin-1")
-        try:
-            return raw.decode()  # files that were pasted together mix UTF-8 with a code page
-        except UnicodeDecodeError:
-            text = raw.decode("latin-1").translate(_WINDOWS_1252)
-            guessed[text[:30]] = None
-            return text
-
-    pattern = r"(?<![A-Za-z])[A-Za-z]*+[\x80-\xff][A-Za-z\x80-\xff]*"
-    text = _without_nuls(re.sub(pattern, word, data.decode("latin-1")), name)
-    warn(
-        f"{name} is not UTF-8, and was read as Windows-1252. If these look wrong, pass encoding= "
-        f'("cp1250", "cp1251", "mac_roman", "gbk", ...): {listing(map(repr, guessed), 4)}.'
-    )
-    return text
-
-
-# Five bytes have no character in the code page; Windows reads them as Latin-1 does.
-_WINDOWS_1252 = "".join(bytes([i]).decode("cp1252", "ignore") or chr(i) for i in range(256))

@@ -14,7 +14,7 @@ from bayespatial.base.errors import BayespatialError, listing
 from bayespatial.tables import typed
 from bayespatial.tables.cells import Cells, from_text, from_workbook
 from bayespatial.tables.columns import as_ids, reading, typed_columns, unguarded
-from bayespatial.tables.decode import content, decoded, existing, suffix
+from bayespatial.tables.decode import content, decoded, existing, suffix, text_or_nothing
 from bayespatial.tables.ids import ids_of
 from bayespatial.tables.layout import split_header, without_extras, without_title
 from bayespatial.tables.names import find_column
@@ -112,10 +112,12 @@ def read_cells(file: Path, sep: str | None, encoding: str | None, sheet: str | i
     """The cells of a workbook or a delimited file, whichever its content shows it to be."""
     data = content(file)
     is_workbook = data.startswith(b"PK\x03\x04")
-    is_wide = data.startswith((b"\xff\xfe", b"\xfe\xff"))
-    is_table = is_wide or not re.match(rb"(?s)\s*[\[{]|.{0,4000}\x00", data)
-    is_known = b"xl/workbook.xml" in data if is_workbook else is_table and data.count(b"\n") > 1
-    if (suffix(file) in _OTHER_FORMATS and not is_known) or data.startswith(b"\xd0\xcf\x11\xe0"):
+    is_foreign = suffix(file) in _OTHER_FORMATS and not (
+        b"xl/workbook.xml" in data
+        if is_workbook
+        else re.match(r"(?!\s*[\[{]).*\n.*\n", text_or_nothing(data, encoding))
+    )
+    if is_foreign or data.startswith(b"\xd0\xcf\x11\xe0"):
         raise BayespatialError(
             f"{file.name} is in a format that is not supported. Save it as CSV, xlsx (without a "
             "password), Stata or Parquet."

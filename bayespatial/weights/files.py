@@ -14,11 +14,10 @@ from bayespatial.base.atomic import atomic_path
 from bayespatial.base.checks import check_choice, warn_of_idle
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.limits import check_dense
-from bayespatial.base.notices import silenced
 from bayespatial.base.text import write_csv
 from bayespatial.tables import typed
 from bayespatial.tables.cells import Cells, from_values
-from bayespatial.tables.decode import content, decoded, existing, suffix
+from bayespatial.tables.decode import content, decoded, existing, suffix, text_or_nothing
 from bayespatial.tables.read import read_cells
 from bayespatial.weights import geoda, market
 from bayespatial.weights.links import Links
@@ -46,8 +45,7 @@ def read_links(
         cells = _cells_of(typed.read_typed(file, kind, encoding=encoding), file.name)
         return read_tabular(cells, format, roles, decimal)
     data = content(file)
-    with silenced():  # whatever reads the text warns of its encoding
-        text = "" if data.startswith(b"PK\x03\x04") else _text_or_nothing(data, file, encoding)
+    text = "" if data.startswith(b"PK\x03\x04") else text_or_nothing(data, encoding)
     # Windows hides suffixes, so Notepad turns w.gal into w.gal.txt.
     named = _BY_SUFFIX.get(suffix(Path(file.name.lower().removesuffix(".txt"))))
     layouts, is_table = geoda.formats_of(text), _is_delimited(text) or data.startswith(b"PK")
@@ -78,13 +76,6 @@ def read_links(
             'matrix. Pass format="gal", "gwt" or "matrix" to learn what is wrong with it.'
         )
     return read_tabular(cells, format, roles, decimal)
-
-
-def _text_or_nothing(data: bytes, file: Path, encoding: str | None) -> str:
-    try:
-        return decoded(data, file.name, encoding)
-    except BayespatialError:  # the reader of the file's format says why
-        return ""
 
 
 def _is_delimited(text: str) -> bool:

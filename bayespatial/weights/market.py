@@ -1,49 +1,44 @@
 """Matrix Market files, as R's Matrix::writeMM writes a sparse matrix."""
 
+import io
 import re
 
 import numpy as np
 import pandas as pd
+from scipy.io import mminfo, mmread
 
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.limits import check_dense
-from bayespatial.tables.cells import gathered
 from bayespatial.weights.links import Links
-from bayespatial.weights.tabular import weight_values
 
 BANNER = "%%matrixmarket"
-_KINDS = r"\S+ matrix coordinate (real|double|integer|pattern) (general|symmetric)"
+_REAL = r"\s+-?((\d++\.?|\.\d)\d*+(e[-+]?\d+)?|nan|inf)"
+_VALUES = {"real": _REAL, "double": _REAL, "integer": r"\s+-?\d+", "pattern": ""}
 
 
 def read_market(text: str, name: str) -> Links:
-    banner, *rest = text.split("\n")
-    kind = re.fullmatch(_KINDS, " ".join(banner.lower().split()))
-    if kind is None:
-        raise BayespatialError(
-            f"{name}: only a real, general or symmetric, Matrix Market file of coordinates is read."
-        )
-    lines = ((n, line.split()) for n, line in enumerate(rest, 2) if not line.startswith("%"))
-    cells, width = gathered(name, lines, " "), 2 if kind[1] == "pattern" else 3
-    sizes, body = [cell for cell in cells.row(0) if cell], cells.rows(slice(1, None))
-    counts = [int(size) for size in sizes if re.fullmatch("[0-9]{1,12}", size)]
-    if len(counts) != 3 or counts[0] != counts[1] or not counts[0] or counts[2] != len(body):
-        raise BayespatialError(
-            f"{cells.where(0)}: expected the equal numbers of rows and of columns, and that of the "
-            f"{len(body):,} entries below. The file may be cut short."
-        )
-    check_dense(40 * counts[0], f"Weights of {counts[0]:,} units", "Check that line.")
-    if (bad := body.lengths != width).any():
-        raise BayespatialError(f"{body.where(bad.argmax())}: expected {width} numbers.")
-    rows, columns = (weight_values(body, body.places[:, j], body.lines, ".") - 1 for j in (0, 1))
-    units, ends = pd.RangeIndex(counts[0]), np.array([rows, columns])
-    if (bad := ~((ends >= 0) & (ends < len(units)) & (ends == ends.round())).all(axis=0)).any():
-        raise BayespatialError(f"{body.where(bad.argmax())}: there is no such row or column.")
-    taken, ends = np.arange(len(body)), ends.astype(int)
-    if kind[2] == "symmetric":
-        mirrored = np.flatnonzero(rows != columns)
-        taken, ends = np.r_[taken, mirrored], np.c_[ends, ends[::-1, mirrored]]
-    links = Links(name, pd.Index(ends[0]), pd.Index(ends[1]), body.lines[taken], units=units)
-    links.labelled, links.normalize = False, "row" if width == 2 else None
-    if width == 3:
-        links.values = weight_values(body, body.places[:, 2], body.lines, ".")[taken]
+    data, lines = f"{text}\n".encode(), text.split("\n")  # SciPy can crash without that last break
+    try:
+        size, width, entries, layout, field, symmetry = mminfo(io.BytesIO(data))
+        if layout != "coordinate" or field not in _VALUES or symmetry.startswith(("skew", "herm")):
+            raise ValueError("It must hold real coordinates, general or symmetric")
+        body = [n for n, line in enumerate(lines, 1) if line.strip()[:1] not in "%"][1:]
+        if not 0 < size == width or entries != len(body):
+            sizes = f"{size:,} by {width:,} with {entries:,} entries, and {len(body):,} follow"
+            raise ValueError(f"It must be square and not cut short, but says it is {sizes}")
+        check_dense(40 * size, f"Weights of {size:,} units", "Check the line of sizes")
+        # SciPy ignores whatever follows a number, so it would read 1,5 as 1.
+        entry = re.compile(rf"\s*\d+\s+\d+{_VALUES[field]}\s*", re.ASCII | re.IGNORECASE)
+        if bad := next((n for n in body if not entry.fullmatch(lines[n - 1])), None):
+            raise ValueError(f"Line {bad}: {lines[bad - 1][:40]!r} is no {field} entry")
+        matrix = mmread(io.BytesIO(data), spmatrix=False)
+    except (ValueError, OverflowError) as error:
+        message = f"{name} cannot be read as Matrix Market weights. {str(error).rstrip('.')}."
+        raise BayespatialError(message) from None
+    rows, columns = (pd.Index(ends, dtype=int) for ends in matrix.coords)
+    at = np.array(body, dtype=int)
+    if symmetry == "symmetric":  # the mirrored entries come last
+        at = np.r_[at, at[(rows != columns)[:entries]]]
+    links = Links(name, rows, columns, at, units=pd.RangeIndex(size), labelled=False)
+    links.values, links.normalize = (None, "row") if field == "pattern" else (matrix.data, None)
     return links

@@ -75,8 +75,7 @@ def test_saved_forms_read_alike(read, form):
 @pytest.mark.parametrize(
     "content, message",
     [
-        (CSV.encode("cp1252"), "Windows-1252.*Zürich"),
-        (CSV.encode("utf-8-sig").replace("ü".encode(), b"\xfc"), r"1252.*: 'Zürich'\."),
+        (CSV.encode("cp1252"), "guessed to be cp1252.*Zürich"),
         (CSV + "\nSource: county auditor\n", "7 .'Source"),
         (CSV + "Total,2002230.75,,124\n", "6 .'Total"),
         (CSV.replace("rooms\n", "rooms\n-,-,,-\n"), "units"),

@@ -292,3 +292,37 @@ def test_matrices_as_stata_and_r_write_them(read, kind, name):
 @pytest.mark.parametrize("name", ["w.txt", "w.gwt", "w.csv", "w"])
 def test_a_gal_file_is_read_whatever_its_suffix(read, name):
     assert (read(name, "4\n" + GAL).sparse != read("w.gal", "4\n" + GAL).sparse).nnz == 0
+
+
+@pytest.mark.parametrize("field, value", [("real", " 2.5e0 "), ("integer", " 3"), ("pattern", "")])
+def test_a_symmetric_market_file_is_mirrored(read, field, value):
+    text = f"%%MatrixMarket matrix coordinate {field} symmetric\n3 3 2\n2 1{value}\n\n3 1{value}"
+    W = read("w.mtx", text.encode("utf-16"), normalize="none")
+    star = np.array([[0, 1, 1], [1, 0, 0], [1, 0, 0]])
+    assert_array_equal(W.sparse.toarray(), float(value or 1) * star)
+
+
+@pytest.mark.parametrize(
+    "content, message",
+    [
+        ("real general\n3 3 2\n2 1 1,5\n1 2 1", "Line 3: '2 1 1,5'"),
+        ("real general\n3 3 2\n2 1 1\n1 2 .5x", "Line 4"),
+        ("real general\n3 3 1\n2 1.5 4", "Line 3"),
+        ("integer general\n3 3 1\n2 1 1.5", "Line 3.*no integer entry"),
+        ("pattern general\n3 3 1\n2 1 4", "Line 3.*no pattern entry"),
+        ("real general\n3 3 1\n4 1 1", "Line 3.*out of bounds"),
+        ("real general\n3 3 2\n2 1 1", "cut short"),
+        ("real general\n3 4 1\n2 1 1", "square"),
+        ("real general\n3 3 999999999999\n2 1 1", "cut short"),
+        ("real general\n999999999999 999999999999 1\n2 1 1", "memory"),
+        (f"real general\n3 3 {10**30}\n2 1 1", "out of range"),
+        ("complex general\n3 3 1\n2 1 1 0", "real coordinates"),
+        ("real skew-symmetric\n3 3 1\n2 1 1", "general or symmetric"),
+        ("real general", "cannot be read"),
+        ("real symmetric\n3 3 2\n2 1 1\n\n1 2 1", "line 3.*listed again"),
+        ("real general\n% a note\n3 3 2\n2 1 1\n\n1 2 nan", "line 6.*missing"),
+    ],
+)
+def test_broken_market_files(read, content, message):
+    with pytest.raises(BayespatialError, match=message):
+        read("w.mtx", "%%MatrixMarket matrix coordinate " + content)
