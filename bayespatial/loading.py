@@ -143,7 +143,7 @@ def _migrating(build: Callable[[State], _Built]) -> Callable[[State], _Built]:
 
 @_migrating
 def _model(state: State) -> Model:
-    sources = {role: restored(own) for role, own in state["weights"].items()}
+    sources = {role: restored(saved) for role, saved in state["weights"].items()}
     priors, options = _priors(state), state["options"].copy()
     options.setdefault("adjust", False)  # format 1 has only the textbook posterior
     with silenced():
@@ -172,8 +172,8 @@ def _estimate(kind: type[Estimate], state: State, groups: dict[str, xr.Dataset])
 
 def _rivals(state: State) -> dict[str, Posterior]:
     return {
-        name: _posterior(own, {group: xr.Dataset.from_dict(d) for group, d in plain.items()})
-        for name, (own, plain) in state["fits"].items()
+        name: _posterior(saved, {group: xr.Dataset.from_dict(d) for group, d in plain.items()})
+        for name, (saved, plain) in state["fits"].items()
     }
 
 

@@ -42,7 +42,7 @@ def test_a_prior_prints_in_pymcs_parameters_and_keeps_its_density(text):
     model = bsp.Model("y ~ x", world()[0], priors={"Intercept": prior})
     assert repr(model.priors["Intercept"]) == text
     found, expected = (
-        pm.logp(own, 0.7).eval(mode="FAST_COMPILE") for own in (model.pymc["Intercept"], prior)
+        pm.logp(rv, 0.7).eval(mode="FAST_COMPILE") for rv in (model.pymc["Intercept"], prior)
     )
     assert found == pytest.approx(expected)
 

@@ -27,8 +27,10 @@ def blocks(length: int, width: int, numbers: int = 2**22) -> Iterator[slice]:
 
 def as_slice(positions: ArrayLike) -> Array | slice:
     """Where one will do: it needs no copy, and a graph of it compiles faster."""
-    own = np.asarray(positions)
-    return slice(int(own[0]), int(own[-1]) + 1) if len(own) and (np.diff(own) == 1).all() else own
+    rows = np.asarray(positions)
+    return (
+        slice(int(rows[0]), int(rows[-1]) + 1) if len(rows) and (np.diff(rows) == 1).all() else rows
+    )
 
 
 def dense(matrix: Matrix) -> Array:

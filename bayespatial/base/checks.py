@@ -55,7 +55,7 @@ def check_text(name: str, value: str | None) -> None:
 def names_in(name: str, value: str | Iterable[str]) -> list[str]:
     """One name, or several."""
     names = [value] if isinstance(value, str) or not isinstance(value, Iterable) else list(value)
-    if not all(isinstance(own, str) for own in names):
+    if not all(isinstance(item, str) for item in names):
         raise BayespatialError(f"{name}={value!r} must be a name, or a list of names.")
     return names  # type: ignore[return-value]
 

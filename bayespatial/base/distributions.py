@@ -29,8 +29,8 @@ def _operation(variable: TensorVariable) -> Any:
 
 def _class_of(variable: TensorVariable) -> Any:
     classes = (getattr(pm, name) for name in pm.distributions.__all__)
-    own = type(_operation(variable))
-    return next((kind for kind in classes if getattr(kind, "rv_type", None) is own), None)
+    rv_type = type(_operation(variable))
+    return next((kind for kind in classes if getattr(kind, "rv_type", None) is rv_type), None)
 
 
 def family_of(variable: TensorVariable) -> str:
@@ -103,8 +103,8 @@ def support_of(variable: TensorVariable) -> tuple[float, float]:
         lowest, highest = zip(*map(support_of, components))
         return min(lowest), max(highest)
     if family_of(variable) == "Truncated":
-        (low, high), own = support_of(_inner(variable)), arguments_of(variable)
-        return max(low, float(own["lower"].min())), min(high, float(own["upper"].max()))
+        (low, high), limits = support_of(_inner(variable)), arguments_of(variable)
+        return max(low, float(limits["lower"].min())), min(high, float(limits["upper"].max()))
     transform = _default_transform(_operation(variable), variable)
     if transform is None:
         return -np.inf, np.inf

@@ -31,8 +31,8 @@ def noticing(
 
 def warn_by_candidate(notices: Mapping[str, Notices], always_named: bool = False) -> None:
     """Give each warning once, with its candidates; by default, not if that is all of them."""
-    for notice in dict.fromkeys(notice for own in notices.values() for notice in own):
-        names = [name for name, own in notices.items() if notice in own]
+    for notice in dict.fromkeys(notice for given in notices.values() for notice in given):
+        names = [name for name, given in notices.items() if notice in given]
         is_named = always_named or len(names) < len(notices)
         prefix = f"With {quoted(names)}: " if is_named else ""
         warn(prefix + notice[0], notice[1])

@@ -29,11 +29,11 @@ def summarize(
 
     def of_some(rows: slice) -> Array:
         """NumPy sorts short rows faster than it finds their quantiles."""
-        own = np.array(draws[:, rows].T, dtype=float, order="C")
-        mean, sd = own.mean(axis=1), own.std(axis=1, ddof=min(1, len(draws) - 1))
-        own.sort()
-        low, high = own[:, below], own[:, np.minimum(below + 1, len(draws) - 1)]
-        ends = np.where(np.isnan(own[:, -1:]), np.nan, low + (high - low) * (positions - below))
+        by_row = np.array(draws[:, rows].T, dtype=float, order="C")
+        mean, sd = by_row.mean(axis=1), by_row.std(axis=1, ddof=min(1, len(draws) - 1))
+        by_row.sort()
+        low, high = by_row[:, below], by_row[:, np.minimum(below + 1, len(draws) - 1)]
+        ends = np.where(np.isnan(by_row[:, -1:]), np.nan, low + (high - low) * (positions - below))
         return np.c_[mean, sd, ends]
 
     parts = threaded(of_some, blocks(draws.shape[1], len(draws), 2**17))

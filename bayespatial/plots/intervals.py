@@ -53,10 +53,10 @@ def plot_over_time(
 ) -> Axes:
     ax = axes(ax)
     for effect in table.index.unique("effect"):
-        own = table.xs(effect, level="effect").rename_axis(
+        path = table.xs(effect, level="effect").rename_axis(
             f"periods since a lasting rise in {variable}"
         )
-        plot_band(own, f"impact on {response}, with {100 * prob:g}% bands", ax, effect)
+        plot_band(path, f"impact on {response}, with {100 * prob:g}% bands", ax, effect)
     ax.axhline(0, color="0.6", lw=0.7, zorder=0)
     ax.locator_params(axis="x", integer=True)
     return ax
@@ -109,9 +109,9 @@ def plot_impacts(
     )
     labels = [name if step == 1 else f"{name}, per {step:,.12g}" for name, step in steps.items()]
     for k, (effect, colour, marker) in enumerate(zip(effects, COLOURS, "os^")):
-        own, y = table.xs(effect, level=1), rows + 0.22 * (k - 1)
-        ax.hlines(y, own["lower"], own["upper"], color=colour)
-        ax.plot(own["estimate"], y, marker, color=colour, ms=4.5, label=effect)
+        intervals, y = table.xs(effect, level=1), rows + 0.22 * (k - 1)
+        ax.hlines(y, intervals["lower"], intervals["upper"], color=colour)
+        ax.plot(intervals["estimate"], y, marker, color=colour, ms=4.5, label=effect)
     ax.axvline(0, color="0.6", lw=0.7, zorder=0)
     ax.set_yticks(rows, list(map(plot_label, labels)))
     ax.set_ylim(len(variables) - 0.5, -0.5)

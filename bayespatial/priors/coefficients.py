@@ -27,7 +27,7 @@ class Coefficients:
 
     def penalise(self, where: slice, names: Sequence[str], penalties: Array, size: float) -> None:
         """With one smoothing parameter for each name, whose typical value is `size`."""
-        self._penalised += [(name, size, where, own) for name, own in zip(names, penalties)]
+        self._penalised += [(name, size, where, penalty) for name, penalty in zip(names, penalties)]
 
     def assemble(self, normal: Mapping[int, Prior]) -> None:
         """`normal` holds the normal priors of unpenalised coefficients, by position."""
@@ -48,7 +48,7 @@ class Coefficients:
         """An exponential prior shrinks towards the null space (Simpson et al. 2017)."""
         if not self.tau_sizes:
             return None
-        defaults = {own: Prior("Exponential", 1 / size) for own, size in self.tau_sizes.items()}
+        defaults = {term: Prior("Exponential", 1 / size) for term, size in self.tau_sizes.items()}
         starts = start * np.array(list(self.tau_sizes.values()))
         return priors.vector(name, dim, defaults, starts, bounds=POSITIVE, scan=scan)
 

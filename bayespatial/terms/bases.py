@@ -52,8 +52,8 @@ class PSpline:
         cell = np.minimum((np.nan_to_num(position) * (k - 3)).astype(int), k - 4)
         t, out = position * (k - 3) - cell, np.zeros((len(position), k))
         cell += k * np.arange(len(cell))
-        for j, own in enumerate(polyval(t, polyder(_CUBICS.T, derivative, k - 3))):
-            out.ravel()[cell + j] = own
+        for j, heights in enumerate(polyval(t, polyder(_CUBICS.T, derivative, k - 3))):
+            out.ravel()[cell + j] = heights
         return out @ self._rotation
 
     def values(self, x: Array) -> Array:
@@ -129,7 +129,7 @@ def sorted_levels(values: pd.Series) -> pd.Index:
         return levels[np.argsort(levels.astype(str))]
 
 
-class Groups:
+class Indicators:
     """A constant and one indicator a group. A group that was not fitted has no effect."""
 
     def __init__(self, groups: pd.Series) -> None:

@@ -10,8 +10,8 @@ from bayespatial.terms.smooth import Smooth
 
 
 def _linear_terms(design: Design) -> list[Linear]:
-    own = [block for block in design.blocks if isinstance(block, Linear)]
-    return own + [block.by.term for block in design.smooths if block.by]
+    linear = [block for block in design.blocks if isinstance(block, Linear)]
+    return linear + [block.by.term for block in design.smooths if block.by]
 
 
 def _variable(design: Design, term: str) -> Expression | Level | None:
@@ -33,9 +33,9 @@ def _through(linear: Linear, moved: Expression | Level, frame: Frame) -> Matrix 
     return linear.columns(to) - linear.columns(start)
 
 
-def _times_others(linear: Linear, own: Linear, term: str, frame: Frame) -> Matrix | None:
+def _times_others(linear: Linear, holder: Linear, term: str, frame: Frame) -> Matrix | None:
     """For an interaction's column that a longer interaction holds too."""
-    names = dict(zip(own.expressions, own.factor_names[own.names.index(term)]))
+    names = dict(zip(holder.expressions, holder.factor_names[holder.names.index(term)]))
     parts = []
     for factor in linear.factors:
         columns = factor.columns(frame, ALL)
@@ -51,11 +51,11 @@ def block_effect(design: Design, block: Block, term: str, frame: Frame) -> Matri
         return block.function_columns(frame)
     linear = block.by.term if isinstance(block, Smooth) and block.by else block
     moved = _variable(design, term)
-    own = next((other for other in _linear_terms(design) if term in other.names), None)
+    holder = next((other for other in _linear_terms(design) if term in other.names), None)
     if isinstance(linear, Linear) and moved is not None:
         change = _through(linear, moved, frame)
-    elif isinstance(linear, Linear) and own is not None and own.factors:
-        change = _times_others(linear, own, term, frame)
+    elif isinstance(linear, Linear) and holder is not None and holder.factors:
+        change = _times_others(linear, holder, term, frame)
     elif isinstance(block, Smooth) and isinstance(moved, Expression) and not block.varies_intercept:
         return block.slope(frame, moved)
     else:

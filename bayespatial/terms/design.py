@@ -39,7 +39,7 @@ class Design:
         response: Expression | None = None,
     ) -> None:
         lags = {block: response_lag(block, response) for block in blocks}
-        self.response_lags: dict[Block, ResponseLag] = {b: own for b, own in lags.items() if own}
+        self.response_lags: dict[Block, ResponseLag] = {b: lag for b, lag in lags.items() if lag}
         self.frame, self.blocks, self.n, self.absorbed = frame, blocks, frame.n, absorbed
         self.slices = spans(block.size for block in blocks)
         self.size = sum(block.size for block in blocks)
@@ -61,10 +61,10 @@ class Design:
         terms = formula.terms
         if absorbed:  # they hold the intercept, so the other terms are coded as beside one
             terms = [(), *(term for term in terms if term and not is_absorbed(term))]
-        own = _blocks(terms, frame, sparse)
-        static = [block for block in own if not response_lag(block, formula.response)]
-        own += _varying_blocks(varying, static, frame, sparse) if varying else []
-        every = own[bool(absorbed) :] + _lagged_blocks(formula.lagged, frame, () in terms)
+        unlagged = _blocks(terms, frame, sparse)
+        static = [block for block in unlagged if not response_lag(block, formula.response)]
+        unlagged += _varying_blocks(varying, static, frame, sparse) if varying else []
+        every = unlagged[bool(absorbed) :] + _lagged_blocks(formula.lagged, frame, () in terms)
         every.sort(key=lambda block: block.is_smooth)
         _check_blocks(every, frame.n)
         every = unabsorbed(every, absorbed, frame) if absorbed else every
@@ -117,14 +117,14 @@ class Design:
 
     def fitted(self, b: Array, frame: Frame | None = None, rows: Positions = ALL) -> Array:
         """C b for each row of b, on the fitted units or on others."""
-        frame, own = frame or self.frame, self.ungrouped
+        frame, ungrouped = frame or self.frame, self.ungrouped
         if frame is self.frame:
-            columns = own.matrix(rows)
-        elif frame.n * own.size <= _CACHED_NUMBERS:
-            columns = frame.remember(own, lambda: own.columns(frame))[rows]
+            columns = ungrouped.matrix(rows)
+        elif frame.n * ungrouped.size <= _CACHED_NUMBERS:
+            columns = frame.remember(ungrouped, lambda: ungrouped.columns(frame))[rows]
         else:
-            columns = own.columns(frame, rows)
-        if own is self:
+            columns = ungrouped.columns(frame, rows)
+        if ungrouped is self:
             return b @ columns.T
         columns = sp.hstack([sp.csr_array(columns), *self.group_columns(frame, rows)], "csr")
         order = np.argsort(np.argsort(self.grouped, kind="stable"))
@@ -207,8 +207,8 @@ class Design:
     def curved_variables(self) -> list[str]:
         """Those that have a smooth of their own."""
         smooths = [b.unlagged for b in self.blocks if isinstance(b.unlagged, Smooth)]
-        own = [s.moderators[0] for s in smooths if s.function == "s" and not s.by]
-        held = [e for moderator in own for e in moderator.walk()]
+        smoothed = [s.moderators[0] for s in smooths if s.function == "s" and not s.by]
+        held = [e for moderator in smoothed for e in moderator.walk()]
         return [name for name, variable in self.variables.items() if variable in held]
 
     def variable(self, name: str, lags_too: bool = False) -> Expression | Level:
@@ -236,18 +236,20 @@ class Design:
         frame = frame or self.frame
         return self.assembled([block.coefficient(frame, term) for block in self.blocks], term)
 
-    def assembled(self, own: list[Matrix | None], term: str) -> Matrix:
+    def assembled(self, by_block: list[Matrix | None], term: str) -> Matrix:
         """Rows by columns, from each block's part of a term's coefficient."""
-        parts = list(zip(own, self.slices))
-        if all(part is None for part in own):
+        parts = list(zip(by_block, self.slices))
+        if all(part is None for part in by_block):
             known = [n for b in self.blocks if isinstance(b, Linear) for n in b.names]
             known += [b.by.name for b in self.smooths if b.by]
             raise BayespatialError(
                 f"The model has no coefficient of {term!r}. {suggestion(term, set(known))}"
             )
-        n = next(part.shape[0] for part in own if part is not None)
+        n = next(part.shape[0] for part in by_block if part is not None)
         if self.grouped.any():
-            pieces = [(n, b.size) if part is None else part for part, b in zip(own, self.blocks)]
+            pieces = [
+                (n, b.size) if part is None else part for part, b in zip(by_block, self.blocks)
+            ]
             return sp.hstack([sp.csr_array(piece) for piece in pieces], "csr")
         out = np.zeros((n, self.size))
         for part, where in parts:
@@ -286,7 +288,9 @@ def _lagged_blocks(terms: list[Term], frame: Frame, has_intercept: bool) -> list
     return lagged
 
 
-def _varying_blocks(varying: Formula, own: list[Block], frame: Frame, sparse: bool) -> list[Block]:
+def _varying_blocks(
+    varying: Formula, static: list[Block], frame: Frame, sparse: bool
+) -> list[Block]:
     """Each term of `varying` for the intercept, and times each linear column but W(x)."""
     terms = [term for term in varying.terms if term]
     plain = all(_is_smooth(term) and "by" not in term[0].keywords for term in terms)
@@ -294,7 +298,7 @@ def _varying_blocks(varying: Formula, own: list[Block], frame: Frame, sparse: bo
         raise BayespatialError(
             'varying= takes s(), te() and re() terms without by=, such as "s(d) + re(group)".'
         )
-    linear = [block for block in own if isinstance(block, Linear)]
+    linear = [block for block in static if isinstance(block, Linear)]
     has_intercept = any(not block.factors for block in linear)
     out: list[Block] = []
     for (call,) in terms:

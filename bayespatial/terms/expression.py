@@ -120,8 +120,8 @@ class Expression:
     @cached_property
     def keywords(self) -> dict[str, "Expression"]:
         keywords = self.node.keywords if isinstance(self.node, ast.Call) else []
-        own = {str(keyword.arg): self.child(keyword.value) for keyword in keywords}
-        return {name: e.shifted(self.shift * (name == "by")) for name, e in own.items()}
+        given = {str(keyword.arg): self.child(keyword.value) for keyword in keywords}
+        return {name: e.shifted(self.shift * (name == "by")) for name, e in given.items()}
 
     def child(self, node: ast.expr) -> "Expression":
         return self._of(node, self.source)

@@ -200,10 +200,10 @@ class Frame:
     def _comparable(self, comparison: Expression, is_order: bool) -> list[Array]:
         """Text beside a date is a date, and beside an ordered category one of its levels."""
         operands = [self.value(argument) for argument in comparison.arguments]
-        for argument, own in zip(comparison.arguments, operands):
+        for argument, operand in zip(comparison.arguments, operands):
             if argument.key in self.dates:
                 return [v if is_numeric(v) else elapsed_days(pd.Series(v)) for v in operands]
-            if is_order and (levels := self._order_of(argument, own)) is not None:
+            if is_order and (levels := self._order_of(argument, operand)) is not None:
                 return [_ranks(comparison, levels, v) for v in operands]
         return [v if is_numeric(v) else np.asarray(v, dtype=object) for v in operands]
 

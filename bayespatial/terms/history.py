@@ -19,12 +19,12 @@ def response_lag(block: Block, response: Expression | None) -> ResponseLag | Non
     """If the block is L(y, k) or W(L(y, k))."""
     if not (response and isinstance(block.unlagged, Linear) and len(block.expressions) == 1):
         return None
-    (own,) = block.expressions
-    inner = own.arguments[0] if own.function == "W" else own
+    (expression,) = block.expressions
+    inner = expression.arguments[0] if expression.function == "W" else expression
     steps = min(inner.steps, default=0) - min(response.steps)
     if steps < 1 or inner != response.shifted(steps):
         return None
-    return ResponseLag(steps, block.lagged or inner is not own)
+    return ResponseLag(steps, block.lagged or inner is not expression)
 
 
 def holds_past(expression: Expression, response: Expression) -> bool:
@@ -34,7 +34,7 @@ def holds_past(expression: Expression, response: Expression) -> bool:
 
 
 def refuse_past(expressions: Iterable[Expression], response: Expression, where: str) -> None:
-    for expression in (own for own in expressions if holds_past(own, response)):
+    for expression in (e for e in expressions if holds_past(e, response)):
         lag = response.shifted(1).text
         raise BayespatialError(
             f"{expression.label} brings the response's past into {where}, which can be neither "
@@ -48,13 +48,13 @@ def _of_one_period(expression: Expression) -> Iterator[Expression]:
     if len(expression.steps) < 2 or is_step(expression):
         yield expression
     else:
-        for argument in (own for own in expression.arguments if own.columns):
+        for argument in (e for e in expression.arguments if e.columns):
             yield from _of_one_period(argument)
 
 
 def at_latest(expressions: list[Expression]) -> list[Expression]:
     """Each moved up to where its columns first enter, so that x and L(x) are one variable."""
-    parts = [part for own in expressions for part in _of_one_period(own)]
+    parts = [part for expression in expressions for part in _of_one_period(expression)]
     reads = [read for part in parts for read in part.reads.values()]
     latest = {read.column: read.steps for read in sorted(reads, reverse=True)}
 

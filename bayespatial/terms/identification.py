@@ -65,7 +65,9 @@ def make_fixed_effects_independent(
         columns = np.vstack(list(pieces))
         pieces = [left := absorbed.projection.within(columns)]
         lost = {
-            j: absorbed.culprits(columns[:, j]) for j, own in enumerate(left.T) if not own.any()
+            j: absorbed.culprits(columns[:, j])
+            for j, remainder in enumerate(left.T)
+            if not remainder.any()
         }
     dropped: dict[Block, list[int]] = {}
     for column, causes in dependent_columns(pieces).items():
@@ -95,6 +97,6 @@ def _check_learned_lags(lagged: list[Block], absorbed: Absorbed, frame: Frame) -
     """Under learned weights W(x) has a column for each B_k, and is lost only if all of them are."""
     for block in (block for block in lagged if not block.is_smooth):
         columns = block.columns(frame).reshape(frame.n, block.copies, -1)
-        for name, own in zip(block.names, columns.transpose(2, 0, 1)):
-            if not absorbed.projection.within(own).any():
-                raise _absorbed(name, absorbed.culprits(own.sum(axis=1)))
+        for name, copies in zip(block.names, columns.transpose(2, 0, 1)):
+            if not absorbed.projection.within(copies).any():
+                raise _absorbed(name, absorbed.culprits(copies.sum(axis=1)))

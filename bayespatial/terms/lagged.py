@@ -50,8 +50,10 @@ class Lagged(Block):
         return self.inner.levels()
 
     def new_groups(self, frame: Frame, variable: Expression | None = None) -> Array | None:
-        own = self.inner.new_groups(frame, variable)
-        return None if own is None or frame.durbin is None else frame.durbin.lag(dense(own))
+        unlagged = self.inner.new_groups(frame, variable)
+        return (
+            None if unlagged is None or frame.durbin is None else frame.durbin.lag(dense(unlagged))
+        )
 
     def extrapolated(self, frame: Frame) -> list[str]:
         return self.inner.extrapolated(frame)

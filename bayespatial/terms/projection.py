@@ -34,7 +34,7 @@ class Projection:
     def __init__(self, codes: Sequence[Array]) -> None:
         """Each grouping's codes run from 0, and leave none out."""
         self.codes, self.n = list(codes), len(codes[0])
-        sizes = [int(own.max()) + 1 for own in codes]
+        sizes = [int(grouping.max()) + 1 for grouping in codes]
         self.spans, self.size = spans(sizes), sum(sizes)
         self.columns = sp.hstack(list(map(indicators, codes, sizes)), format="csr")
         self.counts = self.columns.sum(axis=0)
@@ -45,7 +45,7 @@ class Projection:
         self.rest = self._factorised(others) if len(others) <= FACTORISED_GROUPS else self._linked()
         self.kept = np.r_[self.first, self.rest]
         self.rank = len(self.kept)
-        self.shares, self._own = self._blocks(self.rest)
+        self.shares, self._gram = self._blocks(self.rest)
 
     def _blocks(self, rest: Array) -> tuple[Sparse, Sparse]:
         """The means of some columns in the first grouping's groups, and their cross-products."""
@@ -54,8 +54,8 @@ class Projection:
         return sp.csr_array(sums / self.counts[self.first, None]), columns.T @ columns
 
     def _factorised(self, others: Array) -> Array:
-        shares, own = self._blocks(others)
-        left = (own - shares.T @ (shares * self.counts[self.first, None])).toarray()
+        shares, gram = self._blocks(others)
+        left = (gram - shares.T @ (shares * self.counts[self.first, None])).toarray()
         # A true pivot is at least 1 / groups, as a chain's conductance is.
         if not left.max(initial=0) > 1e-6:
             self.root = np.zeros((0, 0))
@@ -71,10 +71,10 @@ class Projection:
         """
         kept = []
         for where in self.spans[: self.largest] + self.spans[self.largest + 1 :]:
-            own = np.arange(self.size)[where]
-            pair = self.columns[:, np.r_[own, self.first]]
-            sets = connected_components(pair.T @ pair, directed=False)[1][: len(own)]
-            kept.append(np.delete(own, np.unique(sets, return_index=True)[1]))
+            groups = np.arange(self.size)[where]
+            pair = self.columns[:, np.r_[groups, self.first]]
+            sets = connected_components(pair.T @ pair, directed=False)[1][: len(groups)]
+            kept.append(np.delete(groups, np.unique(sets, return_index=True)[1]))
         return np.concatenate(kept)
 
     @property
@@ -99,12 +99,12 @@ class Projection:
         counts, size = self.counts[self.first], len(self.rest)
 
         def times(x: Array) -> Array:
-            return self._own @ x - self.shares.T @ (counts * (self.shares @ x))
+            return self._gram @ x - self.shares.T @ (counts * (self.shares @ x))
 
         operator = LinearOperator((size, size), times, dtype=float)
         scaling = sp.diags_array(1 / self.counts[self.rest])
         floor = 1e-13 * np.sqrt(self.n)  # the columns have unit length, and may be absorbed already
-        runs = [cg(operator, own, rtol=1e-11, atol=floor, M=scaling) for own in left.T]
+        runs = [cg(operator, column, rtol=1e-11, atol=floor, M=scaling) for column in left.T]
         if any(failed for _, failed in runs):
             raise BayespatialError(
                 "The fixed effects could not be solved for: their groups are too loosely linked. "
@@ -122,7 +122,7 @@ class Projection:
         flat = columns.reshape(self.n, -1)
         centred = flat - flat.mean(axis=0)
         left = centred - self.columns @ self.coefficients(centred)
-        rest, spread, size = (np.linalg.norm(own, axis=0) for own in (left, centred, flat))
+        rest, spread, size = (np.linalg.norm(matrix, axis=0) for matrix in (left, centred, flat))
         return (left * (rest > TOLERANCE * spread + 1e-14 * size)).reshape(columns.shape)
 
     def normalised(self, effects: Array) -> Array:

@@ -14,7 +14,7 @@ from bayespatial.base.arrays import ALL, Array, Positions, Sparse, as_slice, blo
 from bayespatial.base.checks import check_choice, check_count, check_positive
 from bayespatial.base.errors import BayespatialError, count, listing, warn
 from bayespatial.base.parallel import threaded
-from bayespatial.terms.bases import BASES, Basis, Cyclic, Groups, Laguerre, PSpline
+from bayespatial.terms.bases import BASES, Basis, Cyclic, Indicators, Laguerre, PSpline
 from bayespatial.terms.block import Block, Level, product_slope, row_product
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
@@ -72,12 +72,12 @@ class Margin:
 
 
 class GroupMargin(Margin):
-    basis: Groups
+    basis: Indicators
 
     def __init__(self, expression: Expression, frame: Frame) -> None:
         self.expression = expression
         self._groups = Expression.parse(f"C({expression.text})")
-        self.basis = Groups(frame.value(self._groups))
+        self.basis = Indicators(frame.value(self._groups))
 
     def inputs(self, frame: Frame) -> Array:
         levels, groups = self.basis.levels.astype(object), frame.value(self._groups)
@@ -178,12 +178,12 @@ class Smooth(Block):
         return columns if self.by is None else columns * self.by.values(frame, rows)
 
     def slope(self, frame: Frame, variable: Expression, rows: Positions = ALL) -> Array | None:
-        own = self.function_slope(frame, variable, rows)
+        function_slope = self.function_slope(frame, variable, rows)
         if self.by is None:
-            return own
+            return function_slope
         by_slope = self.by.slope(frame, variable, rows)
         values = [self.function_columns(frame, rows), self.by.values(frame, rows)]
-        return product_slope(values, [own, by_slope])
+        return product_slope(values, [function_slope, by_slope])
 
     def coefficient(self, frame: Frame, term: str) -> Array | None:
         if self.by is not None and term == self.by.name:
@@ -274,7 +274,7 @@ def margins(call: Expression, frame: Frame) -> list[Margin]:
     usual = [8 if name == "te" else 10] * len(arguments)
     if len(arguments) > 2:  # a panel's periods may be few
         usual = [int(np.clip(len(np.unique(frame.numbers(e))), 4, 8)) for e in arguments]
-    sizes = [own if k is None else k for k, own in zip(sizes, usual)]
+    sizes = [default if k is None else k for k, default in zip(sizes, usual)]
     for k in sizes:
         check_count(f"In {call.label}, k", k, BASES[basis].smallest)
     _check_size(sizes, call, frame.n)

@@ -77,18 +77,20 @@ def _consistent(expressions: list[Expression], steps: list[Expression]) -> list[
     columns = [c for c in columns if any(path for e in expressions for path in _paths(e, c, steps))]
     variables = _common(expressions, columns, [])
     groups: list[set[str]] = []
-    for own in (set(variable.columns) for variable in variables):
-        groups = [g for g in groups if not g & own] + [own.union(*(g for g in groups if g & own))]
+    for read in (set(variable.columns) for variable in variables):
+        groups = [g for g in groups if not g & read] + [
+            read.union(*(g for g in groups if g & read))
+        ]
     for group in groups:
         members = [variable for variable in variables if set(variable.columns) <= group]
         if len(members) == 1:
             continue
-        own_columns = [column for column in columns if column in group]
+        group_columns = [column for column in columns if column in group]
         joint = [variable for variable in members if len(variable.columns) > 1]
-        chosen = _common(expressions, own_columns, joint + steps) + joint
+        chosen = _common(expressions, group_columns, joint + steps) + joint
         is_nested = any(a != b and a in b.walk() for a in chosen for b in chosen)
         if is_nested or len(chosen) > len(group):
-            chosen = _common(expressions, own_columns, [], alone=True)
+            chosen = _common(expressions, group_columns, [], alone=True)
         place = variables.index(members[0])
         variables = [v for v in variables if v not in members]
         variables[place:place] = chosen

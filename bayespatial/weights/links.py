@@ -36,14 +36,14 @@ class Links:
 
     def provenance(self, units: pd.Index | None, were_given: bool) -> Provenance:
         """The ids are in doubt if the file counts its units, in the order in which it has them."""
-        own = self.units
-        if own is None:
-            own = self.origins.append(self.destinations).unique()
-            own = own.sort_values() if own.dtype.kind == "i" else own
+        listed = self.units
+        if listed is None:
+            listed = self.origins.append(self.destinations).unique()
+            listed = listed.sort_values() if listed.dtype.kind == "i" else listed
         found = Provenance(f"read from {self.name}", id_column=self.id_column)
-        if units is None or not self.labelled or not are_row_numbers(own):
+        if units is None or not self.labelled or not are_row_numbers(listed):
             return found
-        numbers = positions(units, own)
+        numbers = positions(units, listed)
         # Given ids that follow the file's order agree with it under both readings.
         is_agreed = (numbers < 0).any() or (were_given and (np.diff(numbers) > 0).all())
         return found if is_agreed else replace(found, numbers=numbers)
@@ -90,9 +90,11 @@ def assembled(
     return matrix, labels if links.labelled or ids is not None else None
 
 
-def _weights(links: Links, own: Array, values: str | None, diagonal: str, gaps: str) -> Array:
-    weights = np.ones(len(own)) if links.values is None else links.values.astype(float)
-    if diagonal == "raise" and (bad := own & (weights != 0) & ~np.isnan(weights)).any():
+def _weights(
+    links: Links, is_diagonal: Array, values: str | None, diagonal: str, gaps: str
+) -> Array:
+    weights = np.ones(len(is_diagonal)) if links.values is None else links.values.astype(float)
+    if diagonal == "raise" and (bad := is_diagonal & (weights != 0) & ~np.isnan(weights)).any():
         i = int(bad.argmax())
         raise BayespatialError(
             f"{links.where(i)}: unit {links.origins[i]} is its own neighbour "
@@ -101,12 +103,12 @@ def _weights(links: Links, own: Array, values: str | None, diagonal: str, gaps: 
         )
     if values == "binary":
         # Zero in a list of neighbours is a distance; in a table of all pairs it is no link.
-        listed = len(own) - own.sum() < (n := links.origins.nunique()) * (n - 1)
+        listed = len(is_diagonal) - is_diagonal.sum() < (n := links.origins.nunique()) * (n - 1)
         weights = np.where(np.isnan(weights), np.nan, (weights != 0) | listed)
     elif values == "inverse":
         with np.errstate(divide="ignore", over="ignore"):
             weights = 1 / weights
-    weights[own | (np.isnan(weights) & (gaps == "zero"))] = 0
+    weights[is_diagonal | (np.isnan(weights) & (gaps == "zero"))] = 0
     if (bad := ~np.isfinite(weights)).any():
         i = int(bad.argmax())
         way_out = 'Write 0 for no link, or pass gaps="zero" to count gaps as zero.'

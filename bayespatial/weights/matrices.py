@@ -31,10 +31,10 @@ class Matrices:
         n = matrices[0].shape[0]
         cells = [matrix.tocoo() for matrix in matrices]
         if len(cells) == 1 and matrices[0].has_canonical_format:
-            (own,) = cells
-            layout = np.zeros(own.nnz, np.int32), np.arange(own.nnz + 1, dtype=np.int32)
-            values = sp.csr_array((own.data, *layout), shape=(own.nnz, 1))
-            return cls(n, own.row.astype(np.int64), own.col.astype(np.int64), values)
+            (only,) = cells
+            layout = np.zeros(only.nnz, np.int32), np.arange(only.nnz + 1, dtype=np.int32)
+            values = sp.csr_array((only.data, *layout), shape=(only.nnz, 1))
+            return cls(n, only.row.astype(np.int64), only.col.astype(np.int64), values)
         keys = np.concatenate([c.row.astype(np.int64) * n + c.col for c in cells])
         links, position = np.unique(keys, return_inverse=True)
         member = np.repeat(np.arange(len(cells)), [c.nnz for c in cells])

@@ -48,12 +48,12 @@ def from_pairs(
                 'gaps="zero" to keep them without neighbours.'
             )
         warn(f"{facts}, so they have no neighbours.")
-    own = (rows == columns) & (rows >= 0) & (values != 0) & ~np.isnan(values)
-    if own.any():
+    is_diagonal = (rows == columns) & (rows >= 0) & (values != 0) & ~np.isnan(values)
+    if is_diagonal.any():
         warn(
-            f"The table pairs {count(int(own.sum()), 'unit')} with itself (ids "
-            f"{listing(units[rows[own]])}). Those rows are left out, as a unit cannot be its own "
-            "neighbour."
+            f"The table pairs {count(int(is_diagonal.sum()), 'unit')} with itself (ids "
+            f"{listing(units[rows[is_diagonal]])}). Those rows are left out, as a unit cannot "
+            "be its own neighbour."
         )
     keep = (rows >= 0) & (columns >= 0) & (rows != columns)
     rows, columns, values = rows[keep], columns[keep], values[keep]

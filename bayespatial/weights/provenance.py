@@ -39,7 +39,7 @@ def corners_of(data: pd.DataFrame | pd.Series) -> Array | None:
 class Places:
     """Points as complex numbers. `every` also has those of units that a subset left out."""
 
-    own: Array
+    points: Array
     every: Array
     names: Sequence[Hashable] | None  # of two columns; None for shapes, and empty if not known
 
@@ -60,12 +60,12 @@ class Places:
             return
         if self.names:
             found = [matching(data.columns, name) for name in self.names]
-            axes = [[plain(data[own[0]])] if len(own) == 1 else [] for own in found]
+            axes = [[plain(data[matches[0]])] if len(matches) == 1 else [] for matches in found]
         else:
             numeric = [values for _, values in data.items() if values.dtype.kind in "iuf"]
             axes = [
                 [v for v in numeric if np.array_equal(np.sort(v.to_numpy(float)), np.sort(axis))]
-                for axis in (self.own.real, self.own.imag)
+                for axis in (self.points.real, self.points.imag)
             ]
         for east, north in product(*axes):
             if east is not north and east.dtype.kind in "iuf" and north.dtype.kind in "iuf":
@@ -90,38 +90,38 @@ class Provenance:
 
     def taken(self, units: Array) -> "Provenance":
         numbers = None if self.numbers is None else self.numbers[units]
-        places = self.places and replace(self.places, own=self.places.own[units])
+        places = self.places and replace(self.places, points=self.places.points[units])
         return replace(self, numbers=numbers, places=places)
 
     def settled(self) -> "Provenance":
         """For units that have been given the ids of a table."""
         return Provenance(self.how, is_vouched=True)
 
-    def order(self, own: pd.Index, data: pd.DataFrame) -> Array:
-        """For each row of the table, its unit among those that have the ids `own`."""
-        order = matched(data.index, own)
+    def order(self, ids: pd.Index, data: pd.DataFrame) -> Array:
+        """For each row of the table, its unit among those that have these ids."""
+        order = matched(data.index, ids)
         readings = list(self.places.in_table(data)) if self.places else []
-        if self.places and any(_agree(xy, self.places.own[order]) for xy in readings):
+        if self.places and any(_agree(xy, self.places.points[order]) for xy in readings):
             return order
-        by_position = self.places and any(_agree(xy, self.places.own) for xy in readings)
+        by_position = self.places and any(_agree(xy, self.places.points) for xy in readings)
         if by_position and self.numbers is not None:
             warn(
                 "The weights' ids only number the rows that they were built from, and the data's "
                 "ids are in another order. The coordinates show that the rows match by position, "
                 "so they were joined so. Weights(w, ids=data.index) says the same."
             )
-            return np.arange(len(own))
-        name = own.name if self.id_column is None else self.id_column
-        self._check_column(name, own, order, data)
+            return np.arange(len(ids))
+        name = ids.name if self.id_column is None else self.id_column
+        self._check_column(name, ids, order, data)
         for xy in readings:
             self._check_places(xy, order, data.index)
         numbers = self.numbers
         if numbers is None and not self.is_vouched and name is None and data.index.name:
-            numbers = np.arange(len(own)) if counts_from(own, 0) else None  # a default index
+            numbers = np.arange(len(ids)) if counts_from(ids, 0) else None  # a default index
         is_named = name is not None and matching(data.index.names, name)
         if numbers is not None and not is_named and (np.diff(numbers[order]) < 0).any():
             warn(
-                f"The weights' ids ({listing(own[:3])}, ...) may only number the rows that they "
+                f"The weights' ids ({listing(ids[:3])}, ...) may only number the rows that they "
                 "were built from, and the data's ids are in another order. They were joined by id. "
                 "If the weights follow the rows of this very table, use W.relabel(ids) with the "
                 "table's ids; if they are true ids, say so with W.relabel(W.ids)."
@@ -129,13 +129,13 @@ class Provenance:
         return order
 
     @staticmethod
-    def _check_column(name: Hashable, own: pd.Index, order: Array, data: pd.DataFrame) -> None:
+    def _check_column(name: Hashable, ids: pd.Index, order: Array, data: pd.DataFrame) -> None:
         if name is None or matching(data.index.names, name):
             return
         if len(matching(data.columns, name)) != 1:
             return
         values = column(data, name)
-        by_column = order if values.hasnans else positions(pd.Index(values), own)
+        by_column = order if values.hasnans else positions(pd.Index(values), ids)
         if (by_column != order).any() and np.array_equal(np.sort(by_column), np.sort(order)):
             message = (
                 f"The weights' ids come from the column {name!r}, which gives the data's rows "
@@ -147,7 +147,7 @@ class Provenance:
 
     def _check_places(self, xy: Array, order: Array, ids: pd.Index) -> None:
         assert self.places is not None
-        moved = np.isfinite(xy) & (xy != self.places.own[order])
+        moved = np.isfinite(xy) & (xy != self.places.points[order])
         if moved.sum() > 1 and np.isin(xy[moved], self.places.every).all():
             raise BayespatialError(
                 f"In {count(int(moved.sum()), 'row')} (ids {listing(ids[moved])}) the data have "

@@ -19,7 +19,7 @@ _LISTED_EIGENVALUES = 2000
 def block_diagonal(blocks: Sequence[Sparse], rows: Sequence[Array]) -> Sparse:
     """Each block on its own rows and columns."""
     cells = [block.tocoo() for block in blocks]
-    links = [(own[c.row], own[c.col], c.data) for c, own in zip(cells, rows)]
+    links = [(at[c.row], at[c.col], c.data) for c, at in zip(cells, rows)]
     first, second, values = map(np.concatenate, zip(*links))
     return from_links(first, second, values, sum(map(len, rows)))
 
@@ -33,20 +33,22 @@ class Repeats:
 
     def __init__(self, blocks: list[Array]) -> None:
         self.blocks, self.copies = blocks, sum(map(len, blocks))
-        self.distinct = np.concatenate([own[0] for own in blocks])
-        self.twin = np.empty(sum(own.size for own in blocks), dtype=np.int64)  # among the distinct
+        self.distinct = np.concatenate([copies[0] for copies in blocks])
+        self.twin = np.empty(
+            sum(copies.size for copies in blocks), dtype=np.int64
+        )  # among the distinct
         start = 0
-        for own in blocks:
-            self.twin[own] = np.arange(start, start := start + own.shape[1])
+        for copies in blocks:
+            self.twin[copies] = np.arange(start, start := start + copies.shape[1])
 
     def solver(self, links: Matrix) -> Callable[[Array], Array]:
-        solvers = [solver(part_of(links, own[0])) for own in self.blocks]
+        solvers = [solver(part_of(links, copies[0])) for copies in self.blocks]
 
         def solve(right: Array) -> Array:
             out = np.empty(right.shape)
-            for own, of_block in zip(self.blocks, solvers):
-                sides = right[own.T]
-                out[own.T] = of_block(sides.reshape(len(sides), -1)).reshape(sides.shape)
+            for copies, of_block in zip(self.blocks, solvers):
+                sides = right[copies.T]
+                out[copies.T] = of_block(sides.reshape(len(sides), -1)).reshape(sides.shape)
             return out
 
         return solve
@@ -97,8 +99,8 @@ class StackedSpectrum(Spectrum):
     def eigenvalues(self) -> Array | None:
         if self._matrix.shape[0] > _LISTED_EIGENVALUES:
             return None
-        own = [block.eigenvalues for block in self._counts.elements()]
-        return None if any(values is None for values in own) else np.concatenate(own)  # type: ignore[arg-type]
+        spectra = [block.eigenvalues for block in self._counts.elements()]
+        return None if any(values is None for values in spectra) else np.concatenate(spectra)  # type: ignore[arg-type]
 
     def logdet(self, rho: float | Array) -> Array:
         return np.sum([times * block.logdet(rho) for block, times in self._counts.items()], axis=0)

@@ -162,11 +162,11 @@ def _square(values: Any) -> Sparse:
 
 
 def _check_values(matrix: Sparse, ids: pd.Index) -> None:
-    own = np.flatnonzero(matrix.diagonal())
-    if len(own):
+    looped = np.flatnonzero(matrix.diagonal())
+    if len(looped):
         raise BayespatialError(
-            f"The diagonal of the weights is not zero for {count(len(own), 'unit')} (ids "
-            f"{listing(ids[own])}), and a unit cannot be its own neighbour. Pass "
+            f"The diagonal of the weights is not zero for {count(len(looped), 'unit')} (ids "
+            f"{listing(ids[looped])}), and a unit cannot be its own neighbour. Pass "
             'diagonal="drop" to set it to zero.'
         )
     bad = np.flatnonzero(~np.isfinite(matrix.data))

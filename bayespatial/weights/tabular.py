@@ -47,7 +47,7 @@ def read_tabular(
 
 def _names_links(top: list[str]) -> bool:
     """Three links under their three names are as square as a matrix."""
-    return len(top) == 3 and all(own.lower() in names for own, names in zip(top, _ROLES.values()))
+    return len(top) == 3 and all(head.lower() in names for head, names in zip(top, _ROLES.values()))
 
 
 def weight_values(cells: Cells, places: Array, lines: Array, decimal: str | None) -> Array:
@@ -132,15 +132,17 @@ def _side_labelled(cells: Cells, decimal: str | None, format: str | None) -> Lin
     height, width = cells.places.shape
     top = cells.row(0)
     top = ["", *top[:-1]] if cells.lengths[0] == width - 1 and not top[-1] else top
-    if 2 < height <= width + 1 and (own := _numbered(top, height - 1)):
+    if 2 < height <= width + 1 and (value_columns := _numbered(top, height - 1)):
         body = cells.rows(slice(1, None))
     elif height == width - 1:
-        body, own = cells, list(range(1, width))
+        body, value_columns = cells, list(range(1, width))
     else:
         return None
-    if not _hollow(values := body.columns(np.array(own))) or (len(body) < 3 and format is None):
+    if not _hollow(values := body.columns(np.array(value_columns))) or (
+        len(body) < 3 and format is None
+    ):
         return None
-    others = (body.column(j) for j in range(width) if j not in own)
+    others = (body.column(j) for j in range(width) if j not in value_columns)
     labels = [as_ids(side) for side in others if not side.str.fullmatch(r"\[\d+,\]").all()]
     labels = [side for side in labels if not counts_from(side, 1)] or labels[:1]
     if len(labels) != 1:

@@ -713,10 +713,10 @@ class Weights(Shown):
         if not self._has_ids:
             self._match_by_position(len(index))
             return self._reordered(None, index)
-        own = self._provenance
-        order = matched(index, self._ids) if data is None else own.order(self._ids, data)
+        provenance = self._provenance
+        order = matched(index, self._ids) if data is None else provenance.order(self._ids, data)
         weights = self._reordered(None if (order == np.arange(self.n)).all() else order, index)
-        return weights._from(own.taken(order)) if data is None else weights
+        return weights._from(provenance.taken(order)) if data is None else weights
 
     def _match_by_position(self, rows: int) -> None:
         if rows != self.n:

@@ -74,12 +74,12 @@ def test_threads_change_no_result(noise, monkeypatch):
         monkeypatch.setattr(parallel, "_cores", lambda: cores)
         model = bsp.Model("y ~ x + s(z) + te(east, north, k=4)", data, lag=W, noise=noise)
         fit = model.sample(100, seed=1, method="collapsed")
-        own = [
+        tables = [
             fit.parameter_draws(),
             fit.predict(kind="reduced"),
             fit.unit_impacts("z", "indirect"),
         ]
-        return [*own, pd.DataFrame(np.asarray(fit.loo().elpd_i))]
+        return [*tables, pd.DataFrame(np.asarray(fit.loo().elpd_i))]
 
     with pytest.warns(bsp.ConvergenceWarning):
         for alone, shared in zip(tables(1), tables(3)):
@@ -95,9 +95,9 @@ def test_effective_sizes_and_r_hats_are_those_of_arviz(shape):
     chains = np.concatenate([*columns, np.where(shocks == shocks.max(), np.nan, shocks)], axis=-1)
     ess, r_hat = ess_and_rhat(chains)
     with warnings.catch_warnings(action="ignore"):
-        for j, own in enumerate(np.moveaxis(chains, -1, 0)):
-            halves = own if len(own) > 1 else own[0, : own.size // 2 * 2].reshape(2, -1)
-            expected = float(az.ess(own, method="bulk")), float(az.rhat(halves))
+        for j, draws in enumerate(np.moveaxis(chains, -1, 0)):
+            halves = draws if len(draws) > 1 else draws[0, : draws.size // 2 * 2].reshape(2, -1)
+            expected = float(az.ess(draws, method="bulk")), float(az.rhat(halves))
             np.testing.assert_allclose([ess[j], r_hat[j]], expected, rtol=1e-8, err_msg=str(j))
 
 

@@ -113,11 +113,11 @@ def test_polars_and_arrow_tables_give_the_same_fits(convert):
     data["k"] = data["k"].astype("Int64").mask(data.index == 3)
     data["g"] = data["g"].astype("category")
 
-    def fits(own):
-        W = bsp.Weights.knn(own, ("east", "north"), id="id")
-        fit = bsp.Model("y ~ x + g + C(k) + sold", own, lag=W, id="id", missing="drop")
-        system = bsp.System({"y": "y ~ z + x", "z": "z ~ count"}, own).estimate("2sls")
-        return fit.estimate("ml").summary(), system.summary(), system.predict(own)
+    def fits(table):
+        W = bsp.Weights.knn(table, ("east", "north"), id="id")
+        fit = bsp.Model("y ~ x + g + C(k) + sold", table, lag=W, id="id", missing="drop")
+        system = bsp.System({"y": "y ~ z + x", "z": "z ~ count"}, table).estimate("2sls")
+        return fit.estimate("ml").summary(), system.summary(), system.predict(table)
 
     for found, expected in zip(fits(convert(data)), fits(data)):
         pd.testing.assert_frame_equal(found, expected)
@@ -126,7 +126,7 @@ def test_polars_and_arrow_tables_give_the_same_fits(convert):
 def test_a_date_is_elapsed_days():
     data, W = table()
     days = data.assign(sold=(data["sold"] - pd.Timestamp("1970-01-01")).dt.days)
-    fit, plain = (bsp.Model("y ~ s(sold)", own, lag=W).estimate("reml") for own in (data, days))
+    fit, plain = (bsp.Model("y ~ s(sold)", table, lag=W).estimate("reml") for table in (data, days))
     pd.testing.assert_frame_equal(fit.impacts(), plain.impacts())
     assert "sold, in days since 1970-01-01" in repr(fit)
     found = fit.curve("sold", at=[datetime.date(2021, 6, 1), pd.Timestamp("2021-07-01")])

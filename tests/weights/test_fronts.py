@@ -19,8 +19,8 @@ def check(links, wanted):
     S, cells = np.linalg.inv(operator), wanted.tocoo()
     assert fronts.logdet(links.data) == pytest.approx(np.linalg.slogdet(operator)[1], abs=1e-10)
     expected = S.diagonal(), S[cells.col, cells.row], S.sum(axis=0)
-    for found, own in zip(fronts.inverse(links.data), expected, strict=True):
-        np.testing.assert_allclose(found, own, atol=1e-11)
+    for found, exact in zip(fronts.inverse(links.data), expected, strict=True):
+        np.testing.assert_allclose(found, exact, atol=1e-11)
 
 
 def stable(matrix):

@@ -169,7 +169,7 @@ def test_distances_in_another_unit_are_converted():
 
 
 def boxes(*corners, crs=32617):
-    return gpd.GeoDataFrame(geometry=[shapely.box(*own) for own in corners], crs=crs)
+    return gpd.GeoDataFrame(geometry=[shapely.box(*box) for box in corners], crs=crs)
 
 
 def row_of(lefts, crs=32617):
