@@ -2,7 +2,7 @@ site_name: bayespatial
 site_description: Bayesian spatial econometrics on PyMC and ArviZ
 use_directory_urls: false # so that the built pages open from a disk
 hooks: [docs/tools/hooks.py]
-watch: [README.md, bayespatial, models, notebooks]
+watch: [README.md, CHANGELOG.md, bayespatial, models, notebooks]
 exclude_docs: |
   tools/
   __pycache__/
@@ -83,7 +83,7 @@ nav:
           - Raw PyMC: raw-pymc.md
           - Many fits: many-fits.md
           - Limits: limits.md
-          - Upgrading: upgrading.md
+          - Changelog: changelog.md
   - Notebooks:
       - Quick start: notebooks/quickstart.md
       - Panels: notebooks/panels.md

@@ -1,8 +1,8 @@
 """What MkDocs does for us beyond its settings.
 
-The README, the notebooks and the programs in models/ become pages, without being run. Links are
-written for a clone, and are turned into those of the site here. TeX becomes MathML, which browsers
-draw with no script.
+The README, the changelog, the notebooks and the programs in models/ become pages, without being
+run. Links are written for a clone, and are turned into those of the site here. TeX becomes MathML,
+which browsers draw with no script.
 """
 
 import base64
@@ -29,7 +29,7 @@ def _sources() -> dict[str, str]:
     patterns = ["notebooks/*.ipynb", "models/*.py", "models/data/*/SOURCES.md"]
     paths = [path.relative_to(ROOT) for pattern in patterns for path in ROOT.glob(pattern)]
     places = {path.as_posix(): path.with_suffix(".md").as_posix() for path in paths}
-    return {"README.md": "index.md"} | places
+    return {"README.md": "index.md", "CHANGELOG.md": "changelog.md"} | places
 
 
 def _commonmark(text: str) -> str:
