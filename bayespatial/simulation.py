@@ -20,11 +20,12 @@ from bayespatial.equation.spec import Spec
 from bayespatial.equation.table import with_values
 from bayespatial.gaussian.stack import Stack
 from bayespatial.impacts.horizons import Horizon
-from bayespatial.impacts.responses import Scale
 from bayespatial.model import Model, model_of
 from bayespatial.prediction.predict import PredictionSample
 from bayespatial.prediction.prior import coefficient_rows, draw_coefficients, draw_hyperparameters
-from bayespatial.results.fit import CurveEffect, Fit
+from bayespatial.prediction.scales import Scale
+from bayespatial.results.curves import CurveEffect
+from bayespatial.results.fit import Fit
 from bayespatial.results.impacts import Names
 from bayespatial.system.model import System
 from bayespatial.system.simulation import SystemSimulation, system_simulations

@@ -1,5 +1,6 @@
 """Residuals, and the spatial dependence that is left in them."""
 
+from collections.abc import Hashable, Mapping
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
@@ -7,18 +8,18 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from bayespatial.base import limits
-from bayespatial.base.arrays import Array, Sparse, Values
+from bayespatial.base.arithmetic import numerical_work
+from bayespatial.base.arrays import Array, Positions, Sparse, Values
 from bayespatial.base.checks import check_positive
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.parallel import generator
-from bayespatial.base.summaries import tails
+from bayespatial.base.summaries import summarize, tails
 from bayespatial.equation.binding import bound, indexes_panel
 from bayespatial.equation.rows import Rows
 from bayespatial.equation.spec import Spec
-from bayespatial.impacts.latent_sds import latent_sds
-from bayespatial.impacts.multiplier import multiply
 from bayespatial.operators.dependence.fixed import Fixed
 from bayespatial.prediction.predict import PredictionSample
+from bayespatial.prediction.scales import scale_of
 from bayespatial.weights.coordinates import LonLat, along_surface, embedded
 from bayespatial.weights.sources import ByPeriod, WeightsLike
 from bayespatial.weights.weights import Weights
@@ -32,26 +33,16 @@ def residuals(values: Values, sample: PredictionSample, kind: str) -> Array:
     """Raw: y less its expectation. Filtered: the innovations, which should be independent."""
     if kind == "filtered":
         return sample.spec.innovations(values)
-    return sample.spec.y - _expected(values, sample)
-
-
-def _expected(values: Values, sample: PredictionSample) -> Array:
-    spec, mean = sample.spec, multiply(sample.lag, values, sample.sides(values))
-    if not spec.family.is_latent:
-        return mean
-    return spec.family.expected(
-        mean + spec.exposure(), latent_sds(sample.lag, sample.error, values)
-    )
+    return sample.spec.y - scale_of(sample.spec).expected(sample, values)
 
 
 def replicated(
     values: Values, sample: PredictionSample, kind: str, rng: np.random.Generator
 ) -> Array:
     """The same for data that the model itself generates."""
-    if kind == "raw" and sample.spec.family.is_latent:
-        return sample.replicate(values, rng) - _expected(values, sample)
-    noise = sample.noise(values, rng)
-    return noise if kind == "filtered" else sample.spread(values, noise + sample.controls(values))
+    if kind == "filtered":
+        return sample.noise(values, rng)
+    return scale_of(sample.spec).replicated_residuals(sample, values, rng)
 
 
 def beside(observed: Array, replicated: Array, prob: float) -> dict[str, Array]:
@@ -66,6 +57,33 @@ def morans_i(rows: Array, matrix: Sparse) -> Array:
     centred = rows - rows.mean(axis=1, keepdims=True)
     cross = np.einsum("ij,ji->i", centred, matrix @ centred.T)
     return rows.shape[1] / matrix.sum() * cross / np.einsum("ij,ij->i", centred, centred)
+
+
+def moran_table(
+    sample: PredictionSample,
+    values: Values,
+    point: Values | None,
+    matrix: Sparse,
+    parts: Mapping[Hashable, Positions],
+    kinds: list[str],
+    prob: float,
+    seed: int | None,
+) -> pd.DataFrame:
+    """By parts of the rows and kinds of residual. Without a point, the estimate is the mean."""
+    within, rng, tables = [(r, matrix[r][:, r]) for r in parts.values()], generator(seed), []
+
+    def statistics(draws: Array) -> Array:
+        return np.transpose([morans_i(draws[:, rows], links) for rows, links in within])
+
+    for kind in kinds:
+        with numerical_work():
+            observed = statistics(residuals(values, sample, kind))
+            estimate = statistics(residuals(point, sample, kind))[0] if point else None
+            replicates = statistics(replicated(values, sample, kind, rng))
+        table = summarize(observed, pd.Index(list(parts)), prob, estimate)
+        tables.append(table.assign(**beside(observed, replicates, prob), residuals=kind))
+    order = np.arange(len(kinds) * len(parts)).reshape(len(kinds), -1).T.ravel()
+    return pd.concat(tables).set_index("residuals", append=True).iloc[order]
 
 
 def _pairs(space: Array, reach: float, lonlat: LonLat, rng: np.random.Generator) -> list[Array]:
@@ -110,9 +128,9 @@ def semivariogram(
     diagonal = np.linalg.norm(np.ptp(space, axis=0)[None], axis=1)
     reach = max_distance or along_surface(diagonal, lonlat)[0] / 2
     periods = np.split(np.arange(len(space)), np.flatnonzero(np.diff(period[order])) + 1)
-    parts = [(own, _pairs(space[own], reach, lonlat, rng)) for own in periods]
+    parts = [(rows, _pairs(space[rows], reach, lonlat, rng)) for rows in periods]
     most = max(MOST_PAIRS // len(parts), 1)
-    pooled = ((own[a[:most]], own[b[:most]], apart[:most]) for own, (a, b, apart) in parts)
+    pooled = ((rows[a[:most]], rows[b[:most]], apart[:most]) for rows, (a, b, apart) in parts)
     first, second, distance = map(np.concatenate, zip(*pooled))
     if not len(first) or not reach:
         raise BayespatialError(f"No two places are within max_distance={reach:g}. Raise it.")
@@ -123,7 +141,7 @@ def semivariogram(
         return np.bincount(which, values, bins)[pairs > 0] / pairs[pairs > 0]
 
     def permuted_within() -> Array:
-        return np.concatenate([rng.permutation(residual[own]) for own in periods])
+        return np.concatenate([rng.permutation(residual[rows]) for rows in periods])
 
     versions = [residual, *(permuted_within() for _ in range(permutations))]
     observed, *permuted = (mean((r[first] - r[second]) ** 2 / 2) for r in versions)

@@ -50,14 +50,14 @@ def weighted_sums(
     """Draws by Jacobians by the total impact and each estimate of the direct one."""
     sums = None
     for some in _together(weighted, n):
-        own, on_units, on_links = zip(*some)
+        batch, on_units, on_links = zip(*some)
         if sums is None:
             sums = np.zeros((len(b), len(jacobians), len(on_units[0])))
         stacked = np.vstack(on_units), np.vstack(on_links)
-        reached = [(as_slice(node.draws), (node.weights / n)[:, None]) for node in own]
+        reached = [(as_slice(node.draws), (node.weights / n)[:, None]) for node in batch]
         for v, jacobian in enumerate(jacobians):
             for piece in jacobian:
-                each = np.split(piece.functional(*stacked), len(own))
+                each = np.split(piece.functional(*stacked), len(batch))
                 for (draws, weights), rows in zip(reached, each):
                     sums[draws, v] += b[draws, piece.where] @ rows.T * weights
     assert sums is not None
@@ -89,7 +89,7 @@ def unit_impacts(
     for node in tracked("Multipliers", chain([first], found), first.count):
         part = np.zeros((len(used), spec.n))
         if effect in ("total", "indirect"):
-            part += node.swept(sum((own.row_sums(alone) for own in jacobian), part).T).T
+            part += node.swept(sum((piece.row_sums(alone) for piece in jacobian), part).T).T
         if effect != "total":
             part += _from_entries(
                 multipliers.weightings(multipliers(node)), jacobian, alone, effect
@@ -110,11 +110,13 @@ def _by_draw(
     out = np.zeros((len(b), multipliers.spec.n))
     if effect in ("total", "indirect"):
         out = multiply(
-            multipliers.spec.lag_weights, values, sum((own.row_sums(b) for own in jacobian), out)
+            multipliers.spec.lag_weights,
+            values,
+            sum((piece.row_sums(b) for piece in jacobian), out),
         )
     for node, *weightings in multipliers.at_nodes(found) if effect != "total" else []:
-        own = b[node.draws] * node.weights[:, None]
-        out[node.draws] += _from_entries(weightings, jacobian, own, effect)
+        weighted = b[node.draws] * node.weights[:, None]
+        out[node.draws] += _from_entries(weightings, jacobian, weighted, effect)
     return out
 
 

@@ -10,27 +10,26 @@ from bayespatial.base import limits
 from bayespatial.base.arrays import Array, ArrayLike, Positions, Values, blocks, dense
 from bayespatial.base.checks import checked_grid
 from bayespatial.base.errors import BayespatialError, listing, warn
-from bayespatial.impacts.averages import EFFECTS, average_impacts, of_effect
-from bayespatial.impacts.jacobian import pieces
+from bayespatial.impacts.averages import of_effect
 from bayespatial.impacts.multiplier import Multipliers, nodes
 from bayespatial.tables.kinds import as_days
 from bayespatial.terms.bases import PSpline
-from bayespatial.terms.block import Block, Level
+from bayespatial.terms.block import Block
 from bayespatial.terms.coefficients import block_effect, effect_columns
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
 from bayespatial.terms.smooth import Smooth
 
-GRID_POINTS, COSTLY_GRID_POINTS = 100, 30
+GRID_POINTS = 100
 
 
 def grid_of(
-    design: Design, variable: Expression, at: ArrayLike | None, is_costly: bool = False
+    design: Design, variable: Expression, at: ArrayLike | None, points: int = GRID_POINTS
 ) -> Array:
     x = design.frame.numbers(variable)
     if at is None:
-        return np.linspace(x.min(), x.max(), COSTLY_GRID_POINTS if is_costly else GRID_POINTS)
+        return np.linspace(x.min(), x.max(), points)
     if variable.key in design.frame.dates:
         at = as_days(at)
     grid = checked_grid(at, f"values of {variable.label}")
@@ -97,11 +96,11 @@ def _change(design: Design, block: Block, variable: Expression, grid: Array) -> 
 def _parts(design: Design, variable: Expression, grid: Array) -> tuple[Array, Array]:
     """The curve's columns through a unit's own terms, and through its neighbours' W(x) terms."""
     frame = design.frame
-    own, lagged = np.zeros((2, len(grid), design.size))
+    plain, lagged = np.zeros((2, len(grid), design.size))
     for block, where in design:
         if _holds(block, variable):
             change = np.tile(_change(design, block.unlagged, variable, grid), block.copies)
-            (lagged if block.lagged else own)[:, where] += change
+            (lagged if block.lagged else plain)[:, where] += change
         for lag in block.inner_lags:
             (inner,) = lag.arguments
             if lag != variable and frame.slope(inner, variable) is not None and frame.durbin:
@@ -109,7 +108,17 @@ def _parts(design: Design, variable: Expression, grid: Array) -> tuple[Array, Ar
                 moved = (frame.replacing({variable: np.full(frame.n, x)}) for x in grid)
                 levels = np.array([f.numbers(inner).mean() for f in moved]) * row_sum
                 lagged[:, where] += _change(design, block, lag, levels) / row_sum
-    return own, lagged
+    return plain, lagged
+
+
+def partial_columns(design: Design, variable: Expression, grid: Array) -> Array:
+    plain, lagged = _parts(design, variable, grid)
+    if not plain.any() and lagged.any():
+        raise BayespatialError(
+            f"{variable.label} enters only through its neighbours, so it has no partial curve. "
+            'Ask for effect="total".'
+        )
+    return plain
 
 
 def effect_curve(
@@ -117,24 +126,17 @@ def effect_curve(
 ) -> Array:
     """Draws by grid points: the partial curve, times its average multiplier."""
     spec = multipliers.spec
-    own, lagged = _parts(spec.design, variable, grid)
+    plain, lagged = _parts(spec.design, variable, grid)
     b = spec.weights_on_columns(values)
-    if effect == "partial":
-        if not own.any() and lagged.any():
-            raise BayespatialError(
-                f"{variable.label} enters only through its neighbours, so it has no partial curve. "
-                'Ask for effect="total".'
-            )
-        return b @ own.T
     matrices = spec.design.frame.durbin
-    on_own, on_lagged = np.zeros(len(b)), np.zeros((len(b), matrices.size if matrices else 1))
+    on_plain, on_lagged = np.zeros(len(b)), np.zeros((len(b), matrices.size if matrices else 1))
     for node, *weightings in multipliers.at_nodes(nodes(spec.lag_weights, values)):
         on_units, on_links = (of_effect(rows, effect) for rows in weightings)
-        on_own[node.draws] += node.weights * on_units.mean()
+        on_plain[node.draws] += node.weights * on_units.mean()
         if matrices and spec.design.has_lags:
             on_lagged[node.draws] += np.outer(node.weights, on_links @ matrices.values / spec.n)
-    used = own.any(axis=0)
-    curve = on_own[:, None] * (b[:, used] @ own[:, used].T)
+    used = plain.any(axis=0)
+    curve = on_plain[:, None] * (b[:, used] @ plain[:, used].T)
     if not lagged.any():
         return curve
     matrix = [k for block in spec.design.blocks for k in range(block.copies) for _ in block.names]
@@ -161,11 +163,13 @@ def smoothed_curve(
         multiplier, total = multipliers(node), node.solve(columns)
         parts = []
         for block, _ in held:
-            own = dense(block.unlagged.columns(frame))
-            own, scale = own - own.mean(axis=0), multiplier.diagonal.mean(axis=0)[None]
+            inner, scale = (
+                dense(block.unlagged.columns(frame)),
+                multiplier.diagonal.mean(axis=0)[None],
+            )
             if (block.lagged or block.inner_lags) and frame.durbin:
                 scale = frame.durbin.column_sums(multiplier.entries).mean(axis=0)
-            parts += [own * factor[:, None] for factor in scale]
+            parts += [(inner - inner.mean(axis=0)) * factor[:, None] for factor in scale]
         curve = smoother @ (at_units.T @ of_effect(np.array([total, np.hstack(parts)]), effect))
         out[node.draws] += node.weights[:, None] * (b[node.draws] @ curve.T)
     return out
@@ -200,7 +204,7 @@ def coefficient_axes(design: Design, name: str, over: str | None) -> tuple[str, 
 def _interacting(design: Design, name: str) -> list[tuple[str, Expression]]:
     """The term with each numeric variable that a linear term multiplies it by."""
     terms = [b.expressions for b in design.blocks if not b.is_smooth and not b.lagged]
-    others = [e for own in terms if name in (e.label for e in own) for e in own if e.label != name]
+    others = [e for t in terms if name in (e.label for e in t) for e in t if e.label != name]
     return [(name, e) for e in dict.fromkeys(others) if e in design.variables.values()]
 
 
@@ -226,20 +230,3 @@ def _coefficient_rows(
     columns = block_effect(design, block, term, frame)
     assert columns is not None
     return dense(columns[rows])
-
-
-def moderated_impacts(
-    multipliers: Multipliers,
-    values: Values,
-    variable: Expression | Level,
-    moderator: Expression,
-    grid: Array,
-    effect: str,
-) -> Array:
-    """Draws by grid points: an average impact, if every unit's moderator had that value."""
-    design, out = multipliers.spec.design, []
-    for some in blocks(len(grid), design.n * design.ungrouped.size, 2**24):
-        frames = (design.frame.replacing({moderator: np.full(design.n, z)}) for z in grid[some])
-        jacobians = [pieces(design, variable, frame) for frame in frames]
-        out.append(average_impacts(multipliers, values, jacobians)[0][..., EFFECTS.index(effect)])
-    return np.hstack(out)

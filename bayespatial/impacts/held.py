@@ -23,12 +23,12 @@ def held_at(spec: Spec, at: Held) -> Frame:
     moderators = [e for block in design.smooths for e in block.moderators]
     used = {column for e in design.regressors + moderators for column in e.columns}
     for name, value in at.items():
-        lags = [own for own, read in spec.reads.items() if read.column == name and own in used]
+        lags = [lag for lag, read in spec.reads.items() if read.column == name and lag in used]
         if lags and not is_numeric(frame.value(Expression.of_column(lags[0]))):
             if not (levels := frame.data[lags[0]]).isin([value]).any():
                 raise BayespatialError(f"at= holds {value!r}, which is no value of {name}.")
-            for own in lags:
-                frame = frame.with_column(own, pd.Series(value, levels.index, levels.dtype))
+            for lag in lags:
+                frame = frame.with_column(lag, pd.Series(value, levels.index, levels.dtype))
             continue
         for variable in list(map(Expression.of_column, lags)) or [design.numeric_variable(name)]:
             number = grid_of(design, variable, pd.Series([value]))[0]

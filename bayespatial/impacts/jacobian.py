@@ -96,7 +96,7 @@ class LagOutside(DiagonalPart):
         matrices = self.matrices
         if self._width() == matrices.size > 1:  # one slope for many B_k, which need no sums by unit
             slopes = dense(self._whole)[matrices.cols, 0]
-            return np.array([(own * slopes) @ matrices.values for own in on_links])
+            return np.array([(row * slopes) @ matrices.values for row in on_links])
         return self._project(matrices.column_sums(on_links)).reshape(len(on_links), -1)
 
     def column_sums(self, on_units: Array, on_links: Array, b: Array) -> Array:
@@ -169,7 +169,7 @@ def pieces_between(
         if isinstance(variable, Level):
             is_held = variable.is_in(block.expressions)
         else:
-            is_held = any(variable in own.walk() for own in block.expressions)
+            is_held = any(variable in e.walk() for e in block.expressions)
         if not is_held:
             continue
         change = partial(_difference, block.unlagged, frames)
@@ -182,7 +182,3 @@ def pieces_between(
             inner = end.numbers(lag.arguments[0]) - start.numbers(lag.arguments[0])
             out += _inside(design, block, where, start, lag, inner)
     return out
-
-
-def jacobian_of(design: Design, name: str) -> list[DiagonalPart]:
-    return pieces(design, design.variable(name))

@@ -182,6 +182,10 @@ class Multipliers:
         is_large = pattern.shape[0] * self.spec.design.size > _LARGE_DESIGN
         return SelectedInverse(pattern, wanted, may_compile=self._is_sampled and is_large)
 
+    @property
+    def are_exact(self) -> bool:
+        return not self.spec.lag_weights or self.inverse.exact
+
     def __call__(self, node: Node) -> Multiplier:
         found, sums = self._of_all(node), self.receivers
         if sums is None:
@@ -211,17 +215,17 @@ class Multipliers:
             sums = found.column_sums
             return np.vstack([sums, diagonal]), np.vstack([sums[rows], entries])
         each = list(zip(found.column_sums, self.receivers))
-        on_units = np.vstack([part for sums, own in each for part in (sums, own * diagonal)])
-        on_links = [part for sums, own in each for part in (sums[rows], own[cols] * entries)]
+        on_units = np.vstack([part for sums, mask in each for part in (sums, mask * diagonal)])
+        on_links = [part for sums, mask in each for part in (sums[rows], mask[cols] * entries)]
         return on_units, np.vstack(on_links)
 
-    def at_nodes(self, own: Iterator[Node]) -> Iterator[tuple[Node, Array, Array]]:
+    def at_nodes(self, nodes: Iterator[Node]) -> Iterator[tuple[Node, Array, Array]]:
         """Each with its `weightings`."""
         # Small inverses spend their time in Python, where threads would wait for each other.
         # Probes have threads of their own.
         inverse = self.inverse if self.spec.lag_weights else None
         is_heavy = inverse and inverse.exact and inverse.has_large_blocks
-        found = (threaded if is_heavy else map)(lambda n: (n, *self.weightings(self(n))), own)
+        found = (threaded if is_heavy else map)(lambda n: (n, *self.weightings(self(n))), nodes)
         with Progress("Multipliers", 1) as progress:
             for done, (node, on_units, on_links) in enumerate(found):
                 progress.expect("Multipliers", node.count - done)

@@ -12,9 +12,8 @@ from bayespatial.base.arrays import Array, Values, blocks
 from bayespatial.base.draws import take
 from bayespatial.base.errors import BayespatialError, listing
 from bayespatial.equation.spec import Spec
-from bayespatial.impacts.averages import unit_impacts
-from bayespatial.impacts.jacobian import DiagonalPart, jacobian_of
-from bayespatial.impacts.multiplier import Multipliers, Node, multiply, nodes
+from bayespatial.impacts.jacobian import DiagonalPart
+from bayespatial.impacts.multiplier import Node, nodes
 from bayespatial.numerics.logdet import solver
 from bayespatial.tables.ids import Ids, checked, positions
 from bayespatial.tables.names import column
@@ -24,7 +23,7 @@ Units: TypeAlias = Ids | Hashable  # some ids, one, or None for all
 Grouping: TypeAlias = pd.Series | Mapping[Any, Hashable] | str  # by id, or a column's name
 
 
-def own_slopes(spec: Spec, jacobian: list[DiagonalPart], b: Array) -> Array:
+def diagonal_of(spec: Spec, jacobian: list[DiagonalPart], b: Array) -> Array:
     """The diagonal of J, draws by units. Pieces that hold a lag have none."""
     slopes = (piece.row_sums(b) for piece in jacobian if type(piece) is DiagonalPart)
     return sum(slopes, np.zeros((len(b), spec.n)))
@@ -55,40 +54,12 @@ def entries(
             for few in blocks(len(node.draws), block.size, 2**16):
                 part[node.draws[few]] += node.weights[few, None, None] * block
         if diagonal:
-            out[some] = part * own_slopes(spec, jacobian, b[some])[:, None, columns]
+            out[some] = part * diagonal_of(spec, jacobian, b[some])[:, None, columns]
             continue
-        for s, own in enumerate(b[some]):
-            matrix = reduce(add, (piece.matrix(own) for piece in jacobian))
+        for s, draw in enumerate(b[some]):
+            matrix = reduce(add, (piece.matrix(draw) for piece in jacobian))
             out[some.start + s] = part[s] @ matrix[reached][:, columns]
     return out
-
-
-def feedback(multipliers: Multipliers, values: Values, variable: str) -> Array:
-    """The diagonal of S J less that of J, draws by units."""
-    spec, jacobian = multipliers.spec, jacobian_of(multipliers.spec.design, variable)
-    direct = unit_impacts(multipliers, values, jacobian, "direct")
-    return direct - own_slopes(spec, jacobian, spec.weights_on_columns(values))
-
-
-def group_sums(
-    multipliers: Multipliers,
-    values: Values,
-    variable: str,
-    members: Array,
-    slopes: Array | float = 1.0,
-) -> Array:
-    """The sum of diag(slopes) S J off its diagonal, as draws by affected by source groups."""
-    spec = multipliers.spec
-    jacobian, b = jacobian_of(spec.design, variable), spec.weights_on_columns(values)
-    pushed = own_slopes(spec, jacobian, b)[:, None] * members
-    for piece in (piece for piece in jacobian if type(piece) is not DiagonalPart):
-        pushed += np.array([members @ piece.matrix(own).T for own in b])
-    sums = [
-        slopes * multiply(spec.lag_weights, values, pushed[:, g]) @ members.T
-        for g in range(len(members))
-    ]
-    direct = slopes * unit_impacts(multipliers, values, jacobian, "direct")
-    return np.stack(sums, axis=-1) - (direct @ members.T)[:, :, None] * np.eye(len(members))
 
 
 def chosen_units(spec: Spec, ids: Any, argument: str, period: Hashable) -> tuple[Array, pd.Index]:

@@ -57,8 +57,8 @@ def of_period(spec: Spec, values: pd.Series, label: str, period: Hashable) -> tu
         warn_of_idle("on a table by unit", period=period is not None)
         return values, label
     rows = Rows.of_panel(values.index)
-    name, own = rows.in_period(rows.periods[-1] if period is None else period)
-    return values.iloc[own], f"{label}, {name}".removeprefix(", ")
+    name, within = rows.in_period(rows.periods[-1] if period is None else period)
+    return values.iloc[within], f"{label}, {name}".removeprefix(", ")
 
 
 def places(

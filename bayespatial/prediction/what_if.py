@@ -7,8 +7,6 @@ from bayespatial.base.arrays import Array, Values
 from bayespatial.base.errors import BayespatialError, listing, warn
 from bayespatial.equation.spec import Spec
 from bayespatial.equation.table import check_unique, identified, read_columns, used_columns
-from bayespatial.impacts.latent_sds import latent_sds
-from bayespatial.impacts.multiplier import multiply
 from bayespatial.prediction import new_units
 from bayespatial.prediction.new_rows import updated
 from bayespatial.prediction.predict import PredictionSample
@@ -85,7 +83,7 @@ def changed_frame(spec: Spec, changed: Table | pd.Series) -> Frame:
     design, given = spec.design, _by_id(spec, changed)
     columns = _differing(spec, given, place := _places(spec, given))
     groups = [margin.expression for margin in design.absorbed.margins] if design.absorbed else []
-    if fixed := [own for e in groups for own in e.columns if own in columns]:
+    if fixed := [name for e in groups for name in e.columns if name in columns]:
         raise BayespatialError(f"{listing(fixed)} stands in fe(), whose groups cannot change.")
     if not columns:
         return design.frame
@@ -100,18 +98,11 @@ def changed_frame(spec: Spec, changed: Table | pd.Series) -> Frame:
     return frame
 
 
-def response_changes(spec: Spec, values: Values, frame: Frame, is_curved: bool) -> Array:
+def shifts_of_z(spec: Spec, values: Values, frame: Frame) -> Array:
     """Draws by units. In a dynamic panel a change carries on into the later periods."""
     sample, b = PredictionSample(spec), spec.weights_on_columns(values)
     push = spec.design.fitted(b, frame) - spec.design.fitted(b) + spec.offset(frame) - spec.offset()
     shift = sample.solved(values, push, True)
     if spec.past:  # what the observed lags add to both
         shift -= sample.solved(values, 0 * push, True)
-    if not is_curved:
-        return shift
-    mean, sd = (
-        multiply(spec.lag_weights, values, sample.sides(values)),
-        latent_sds(spec.lag_weights, spec.error_weights, values),
-    )
-    after = spec.family.expected(mean + shift + spec.exposure(frame), sd)
-    return after - spec.family.expected(mean + spec.exposure(), sd)
+    return shift

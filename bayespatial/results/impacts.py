@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayespatial.base import limits
-from bayespatial.base.arrays import Array, Sparse, Values, blocks
+from bayespatial.base.arrays import Array, Values
 from bayespatial.base.checks import check_choice, check_count, check_flag, names_in, warn_of_idle
 from bayespatial.base.draws import n_draws, take
 from bayespatial.base.errors import BayespatialError
@@ -20,13 +20,13 @@ from bayespatial.equation.spec import Spec
 from bayespatial.impacts import averages, pairs
 from bayespatial.impacts.averages import Effect
 from bayespatial.impacts.held import Held, held_at
-from bayespatial.impacts.horizons import Horizon, check_horizon, impacts_at
-from bayespatial.impacts.jacobian import jacobian_of, pieces
+from bayespatial.impacts.horizons import Horizon, check_horizon
+from bayespatial.impacts.linear import LinearImpacts
 from bayespatial.impacts.multiplier import Multipliers
 from bayespatial.impacts.pairs import Grouping
-from bayespatial.impacts.responses import Responses, Scale, is_curved, on_latent_only
 from bayespatial.prediction.places import places
-from bayespatial.prediction.what_if import changed_frame, response_changes
+from bayespatial.prediction.scales import Scale, scale_of
+from bayespatial.prediction.what_if import changed_frame, shifts_of_z
 from bayespatial.results.cautions import warn_of_heavy_tails, warn_of_steps, with_long_run
 from bayespatial.results.result import Result
 from bayespatial.tables.kinds import Table
@@ -47,30 +47,6 @@ def unit_draws(draws: int | None, width: int, usual: int = 4000) -> int:
     """How many draws to use, where each needs so many numbers."""
     check_count("draws", 2 if draws is None else draws, 2)
     return min(usual, max(FEWEST_DRAWS, UNIT_NUMBERS // width)) if draws is None else draws
-
-
-def _group_means(
-    multipliers: Multipliers,
-    values: Values,
-    names: list[str],
-    frame: Frame,
-    shares: Sparse,
-    is_curved: bool,
-) -> Array:
-    """Draws by groups by variables by effects, from each unit's impacts within the period."""
-    design = multipliers.spec.design
-    responses = Responses(multipliers, values).at(frame) if is_curved else None
-    out = np.empty((n_draws(values), shares.shape[1], len(names), 3))
-    for v, variable in enumerate(map(design.variable, names)):
-        for k, effect in ((0, "direct"), (2, "total")):
-            if responses:
-                units = responses.unit_impacts(variable, effect)
-            else:
-                jacobian = pieces(design, variable, frame)
-                units = averages.unit_impacts(multipliers, values, jacobian, effect)
-            out[:, :, v, k] = units @ shares
-    out[..., 1] = out[..., 2] - out[..., 0]
-    return out
 
 
 class ImpactResult(Result):
@@ -95,14 +71,12 @@ class ImpactResult(Result):
     ) -> pd.DataFrame:
         raise NotImplementedError
 
-    def _checked_names(self, variables: Names, last: Horizon, scale: Scale) -> list[str]:
+    def _checked_names(self, variables: Names, last: Horizon) -> list[str]:
         """The variables whose impacts are asked for, up to the `last` horizon."""
         design = self.spec.design
         names = list(design.variables) if variables is None else names_in("variables", variables)
         check_horizon(self.spec, last)
         warn_of_steps(design, names)
-        if is_curved(self.spec, scale) and last != 0:
-            raise on_latent_only("An impact over time")
         return names
 
     def _warn_of_tails(self, impacts: Array, names: list[str], horizon: Horizon) -> None:
@@ -122,42 +96,43 @@ class ImpactResult(Result):
         draws: int | None,
     ) -> pd.DataFrame:
         """`impacts` with some variables held, or averaged over the units of each group."""
-        spec, curved = self.spec, is_curved(self.spec, scale)
-        names = self._checked_names(variables, horizon, scale)
-        codes, index = np.zeros(spec.n, dtype=int), averages.impact_rows(names)
+        spec, chosen = self.spec, scale_of(self.spec, scale)
+        names, members = self._checked_names(variables, horizon), None
+        index, width = averages.impact_rows(names), chosen.width(spec.n)
         if by is not None:
             codes, groups = pd.factorize(pairs.group_labels(spec, by), sort=True)
-            levels = [
-                by if isinstance(by, str) else getattr(by, "name", None) or "group",
-                *index.names,
-            ]
-            index = pd.MultiIndex.from_product([groups, names, averages.EFFECTS], names=levels)
-        shares = indicators(codes, codes.max() + 1, 1 / np.bincount(codes)[codes])
-        first = spec.design.frame if at is None else held_at(spec, at)
+            level = by if isinstance(by, str) else getattr(by, "name", None) or "group"
+            labels, levels = [groups, names, averages.EFFECTS], [level, *index.names]
+            index, width = pd.MultiIndex.from_product(labels, names=levels), spec.n
+            members = indicators(codes, len(groups), 1 / np.bincount(codes)[codes])
+        frame_of = self._frames(
+            lambda fitted: fitted.design.frame if at is None else held_at(fitted, at)
+        )
 
         def compute(multipliers: Multipliers, values: Values) -> Array:
-            own, frame = multipliers.spec, first
-            if own is not spec:
-                with silenced():  # a rival would repeat the warnings
-                    frame = own.design.frame if at is None else held_at(own, at)
             if horizon == "long":
-                values = with_long_run(own, values, self._point and take(values, slice(1)))
-            if by is None and not curved:
-                out = impacts_at(multipliers, values, names, [horizon], frame)[0]
-            elif horizon != 0:
-                runs = blocks(shares.shape[1], spec.n, 2**19)
-                each = (multipliers.received_by(spec.n * shares.T[r].toarray()) for r in runs)
-                parts = [impacts_at(some, values, names, [horizon], frame)[0] for some in each]
-                out = np.concatenate(parts, axis=2)[:, 0]
+                point = self._point and take(values, slice(1))
+                values = with_long_run(multipliers.spec, values, point)
+            impacts = chosen.impacts(multipliers, values, frame_of(multipliers.spec))
+            if members is None:
+                out = impacts.averages(names, [horizon])[0]
             else:
-                out = _group_means(multipliers, values, names, frame, shares, curved)
-            if own is spec:
+                out = impacts.group_means(names, horizon, members)
+            if multipliers.spec is spec:
                 self._warn_of_tails(out.mean(axis=1), names, horizon)
             return out.reshape(len(out), -1)
 
-        return self._unit_table(
-            compute, index, prob, draws, spec.n if curved or by is not None else 1
-        )
+        return self._unit_table(compute, index, prob, draws, width)
+
+    def _frames(self, build: Callable[[Spec], Frame]) -> Callable[[Spec], Frame]:
+        """Each model of an average needs a frame of its own, but only the first may warn."""
+        first = build(self.spec)
+
+        def frame_of(spec: Spec) -> Frame:
+            with silenced():
+                return first if spec is self.spec else build(spec)
+
+        return frame_of
 
     def what_if(
         self,
@@ -193,27 +168,35 @@ class ImpactResult(Result):
              estimate
         sum      1.86
         """
-        summed, curved = check_flag("summed", summed), is_curved(self.spec, scale)
-        first = changed_frame(self.spec, changed)
+        summed, chosen = check_flag("summed", summed), scale_of(self.spec, scale)
+        frame_of = self._frames(partial(changed_frame, changed=changed))
 
-        def compute(multipliers: Multipliers, values: Values) -> Array:
-            with silenced():
-                spec = multipliers.spec
-                frame = first if spec is self.spec else changed_frame(spec, changed)
-            out = response_changes(spec, values, frame, curved)
+        def compute(impacts: LinearImpacts) -> Array:
+            frame = frame_of(impacts.spec)
+            out = impacts.change(shifts_of_z(impacts.spec, impacts.values, frame), frame)
             return out.sum(axis=1, keepdims=True) if summed else out
 
         index = pd.Index(["sum"]) if summed else self.spec.ids
-        table = self._unit_table(compute, index, prob, draws, self.spec.n)
-        table.attrs["label"] = f"change in {self._affected(scale)}"
+        table = self._table_on(scale, compute, index, prob, draws)
+        table.attrs["label"] = f"change in {chosen.label}"
         return table
 
-    def _affected(self, scale: Scale) -> str:
-        """What impacts on this scale are impacts on."""
-        family, label = self.spec.family, self.spec.response.label
-        return (
-            f"latent {label}" if family.is_latent and scale == "latent" else family.mean_of(label)
-        )
+    def _table_on(
+        self,
+        scale: Scale,
+        function: Callable[[LinearImpacts], Array],
+        index: pd.Index,
+        prob: float,
+        draws: int | None,
+        width: int | None = None,
+    ) -> pd.DataFrame:
+        """Of some impacts on a scale. By default they hold a number a unit for each draw."""
+        impacts = scale_of(self.spec, scale).impacts
+
+        def compute(multipliers: Multipliers, values: Values) -> Array:
+            return function(impacts(multipliers, values)).reshape(n_draws(values), -1)
+
+        return self._unit_table(compute, index, prob, draws, width or self.spec.n)
 
     def _unit_table(
         self, function: OfDraws, index: pd.Index, prob: float, draws: int | None, width: int
@@ -261,21 +244,12 @@ class ImpactResult(Result):
         190     -0.26
         """
         check_choice("effect", effect, get_args(UnitEffect))
-        parts = {"received": ["indirect"], "total_emitted": ["direct", "emitted"]}
+        sums = {"received": ["indirect"], "total_emitted": ["direct", "emitted"]}
 
-        def compute(multipliers: Multipliers, values: Values) -> Array:
-            design = multipliers.spec.design
-            if is_curved(self.spec, scale):
-                each = partial(
-                    Responses(multipliers, values).unit_impacts, design.variable(variable)
-                )
-            else:
-                each = partial(
-                    averages.unit_impacts, multipliers, values, jacobian_of(design, variable)
-                )
-            return reduce(add, map(each, parts.get(effect, [effect])))
+        def compute(impacts: LinearImpacts) -> Array:
+            return reduce(add, (impacts.units(variable, e) for e in sums.get(effect, [effect])))
 
-        return self._unit_table(compute, self.spec.ids, prob, draws, self.spec.n)
+        return self._table_on(scale, compute, self.spec.ids, prob, draws)
 
     def pairwise_impacts(
         self,
@@ -324,18 +298,11 @@ class ImpactResult(Result):
             f"The draws of {len(affected):,} by {len(sources):,} impacts",
             "Choose some units with rows= and columns=, or use unit_impacts or group_impacts.",
         )
-
-        def compute(multipliers: Multipliers, values: Values) -> Array:
-            spec, found = multipliers.spec, multipliers.spec.design.variable(variable)
-            if is_curved(spec, scale):
-                out = Responses(multipliers, values).entries(found, affected, sources)
-            else:
-                out = pairs.entries(spec, values, pieces(spec.design, found), affected, sources)
-            return out.reshape(len(out), -1)
-
         index = pairs.pair_rows(first.to_flat_index(), second.to_flat_index())
-        width = max(len(index), self.spec.n * is_curved(self.spec, scale))
-        return self._unit_table(compute, index, prob, draws, width)
+        width = max(len(index), scale_of(self.spec, scale).width(self.spec.n))
+        return self._table_on(
+            scale, lambda i: i.entries(variable, affected, sources), index, prob, draws, width
+        )
 
     def feedback(
         self,
@@ -368,14 +335,7 @@ class ImpactResult(Result):
         104    -0.011
         190    -0.008
         """
-
-        def compute(multipliers: Multipliers, values: Values) -> Array:
-            if is_curved(self.spec, scale):
-                found = multipliers.spec.design.variable(variable)
-                return Responses(multipliers, values).feedback(found)
-            return pairs.feedback(multipliers, values, variable)
-
-        return self._unit_table(compute, self.spec.ids, prob, draws, self.spec.n)
+        return self._table_on(scale, lambda i: i.feedback(variable), self.spec.ids, prob, draws)
 
     def group_impacts(
         self,
@@ -422,21 +382,14 @@ class ImpactResult(Result):
         limits.check_dense(size, f"{len(names):,} groups", "Use fewer groups.")
         members = 1.0 * (np.arange(len(names))[:, None] == codes)
         sizes = members.sum(axis=1)
-        by_period = np.array(
-            [members[:, own].sum(axis=1) for own in self.spec.rows.by_period.values()]
-        )
+        by_period = np.array([members[:, r].sum(axis=1) for r in self.spec.rows.by_period.values()])
         links = np.maximum(by_period.T @ by_period - np.diag(sizes), 1)
         divisor = {"source": sizes, "affected": sizes[:, None], "pair": links}[per]
 
-        def compute(multipliers: Multipliers, values: Values) -> Array:
-            if is_curved(self.spec, scale):
-                found = multipliers.spec.design.variable(variable)
-                sums = Responses(multipliers, values).group_sums(found, members)
-            else:
-                sums = pairs.group_sums(multipliers, values, variable, members)
-            return (sums / divisor).reshape(-1, sizes.size**2)
+        def compute(impacts: LinearImpacts) -> Array:
+            return impacts.group_sums(variable, members) / divisor
 
-        return self._unit_table(compute, pairs.pair_rows(names, names), prob, draws, width)
+        return self._table_on(scale, compute, pairs.pair_rows(names, names), prob, draws, width)
 
     def plot_impacts(
         self,
@@ -481,7 +434,7 @@ class ImpactResult(Result):
         spreads = pd.Series(
             [1.0 if np.isin(x, (0, 1)).all() else x.std() for x in every], names, float
         )
-        return plot_impacts(table, spreads, self._affected(scale) + when, prob, ax, note)
+        return plot_impacts(table, spreads, scale_of(self.spec, scale).label + when, prob, ax, note)
 
     def plot_network(
         self,

@@ -34,7 +34,8 @@ from bayespatial.prediction.predict import PredictionSample, in_blocks
 from bayespatial.prediction.prior import draw_coefficients, draw_hyperparameters
 from bayespatial.priors.parameter import free_values
 from bayespatial.results.cautions import cautions
-from bayespatial.results.fit import USUAL_DRAWS, Fit
+from bayespatial.results.draws import USUAL_DRAWS
+from bayespatial.results.fit import Fit
 from bayespatial.results.result import Sampled
 from bayespatial.results.storage import spec_state
 from bayespatial.samplers import convergence

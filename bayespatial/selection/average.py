@@ -28,8 +28,8 @@ from bayespatial.impacts.held import Held
 from bayespatial.impacts.horizons import Horizon
 from bayespatial.impacts.multiplier import Multipliers
 from bayespatial.impacts.pairs import Grouping
-from bayespatial.impacts.responses import Scale
 from bayespatial.model import Model, SamplingMethod
+from bayespatial.prediction.scales import Scale
 from bayespatial.priors.prior import PriorLike
 from bayespatial.results.comparison import compare
 from bayespatial.results.impacts import FEWEST_DRAWS, ImpactResult, Names, OfDraws, unit_draws

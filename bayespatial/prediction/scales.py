@@ -1,0 +1,130 @@
+"""The scale of impacts and predictions: that of z, or of a response that is a curve of z."""
+
+from dataclasses import dataclass
+from typing import ClassVar, Literal, TypeAlias, get_args
+
+import numpy as np
+
+from bayespatial.base.arrays import Array, Values
+from bayespatial.base.checks import check_choice
+from bayespatial.base.errors import BayespatialError
+from bayespatial.equation.spec import Spec
+from bayespatial.impacts.curved import CurvedImpacts
+from bayespatial.impacts.curves import GRID_POINTS
+from bayespatial.impacts.latent_sds import latent_sds
+from bayespatial.impacts.linear import LinearImpacts
+from bayespatial.impacts.multiplier import multiply
+from bayespatial.prediction.predict import PredictionSample, conditional_predictions
+
+Scale: TypeAlias = Literal["response", "latent"]
+Generator: TypeAlias = np.random.Generator
+
+
+@dataclass(frozen=True)
+class LinearScale:
+    """Arrays are draws by the sample's wanted units. `point` is an estimate's."""
+
+    label: str  # of what is affected or predicted
+    has_noise: bool = True  # in the intervals of predictions, by default
+    impacts: ClassVar = LinearImpacts
+    grid_points: ClassVar = GRID_POINTS
+
+    def width(self, n: int) -> int:
+        """How many numbers an average impact holds for each draw."""
+        return 1
+
+    def trend(self, sample: PredictionSample, values: Values) -> Array:
+        """If nothing came from the neighbours' z or their errors."""
+        return sample.trend(values, sample.wanted)
+
+    def expected(self, sample: PredictionSample, values: Values) -> Array:
+        """Of the fitted units, given their regressors and observed lags in time."""
+        return multiply(sample.lag, values, sample.sides(values))
+
+    def replicated_residuals(
+        self, sample: PredictionSample, values: Values, rng: Generator
+    ) -> Array:
+        """Outcomes that the model generates, less their expectation."""
+        return sample.spread(values, sample.noise(values, rng) + sample.controls(values))
+
+    def structural(self, spec: Spec, values: Values) -> Array:
+        """By units, at the mean of the draws: the right-hand side and the observed lag."""
+        means = {name: value.mean(axis=0, keepdims=True) for name, value in values.items()}
+        b = spec.weights_on_columns(values).mean(axis=0, keepdims=True)
+        return spec.trend(means, b)[0] + spec.lagged_y @ spec.theta(values).mean(axis=0)
+
+    def predicted(
+        self,
+        sample: PredictionSample,
+        values: Values,
+        point: Values | None,
+        kind: str,
+        noise: bool,
+        rng: Generator,
+    ) -> tuple[Array, Array | None]:
+        """The draws of a "reduced" or "conditional" prediction, and any estimate but their mean."""
+        if kind == "reduced":
+            drawn = sample.reduced_draws(values, rng if noise else None)
+            return drawn, sample.mean_reduced(point or values) if point or noise else None
+        means, outcomes, *_ = conditional_predictions(sample, values, rng, noise)
+        centre = conditional_predictions(sample, point, rng, noise)[0] if point else means
+        return outcomes if noise else means, centre.mean(axis=0)
+
+
+class CurvedScale(LinearScale):
+    """Even an average impact passes over every unit of every draw."""
+
+    impacts: ClassVar = CurvedImpacts
+    grid_points: ClassVar = 30
+
+    def width(self, n: int) -> int:
+        return n
+
+    def _curve(self, sample: PredictionSample, mean: Array, sd: Array) -> Array:
+        exposure = sample.spec.exposure(sample.frame)[sample.wanted]
+        return sample.spec.family.expected(mean + exposure, sd)
+
+    def trend(self, sample: PredictionSample, values: Values) -> Array:
+        return self._curve(sample, super().trend(sample, values), values["sigma"][:, None])
+
+    def expected(self, sample: PredictionSample, values: Values) -> Array:
+        sd = latent_sds(sample.lag, sample.error, values)
+        return self._curve(sample, super().expected(sample, values), sd)
+
+    def replicated_residuals(
+        self, sample: PredictionSample, values: Values, rng: Generator
+    ) -> Array:
+        return sample.replicate(values, rng) - self.expected(sample, values)
+
+    def structural(self, spec: Spec, values: Values) -> Array:
+        raise BayespatialError('kind="structural" needs the lag of z, which is not observed.')
+
+    def predicted(
+        self,
+        sample: PredictionSample,
+        values: Values,
+        point: Values | None,
+        kind: str,
+        noise: bool,
+        rng: Generator,
+    ) -> tuple[Array, Array | None]:
+        if kind == "reduced":
+            mean = sample.reduced_draws(values, None)
+            sd = latent_sds(sample.lag, sample.error, values)
+            sd = sd[:, sample.wanted] if sd.shape[1] > 1 else sd
+            z = mean + sd * rng.standard_normal(mean.shape)
+        else:
+            mean, z, sd = conditional_predictions(sample, values, rng, True)
+        means, exposure = self._curve(sample, mean, sd), sample.spec.exposure(sample.frame)
+        drawn = sample.spec.family.observe(z + exposure[sample.wanted], rng) if noise else means
+        return drawn, means.mean(axis=0)
+
+
+def scale_of(spec: Spec, scale: Scale = "response") -> LinearScale:
+    check_choice("scale", scale, get_args(Scale))
+    family, label = spec.family, spec.response.label
+    if not family.is_latent:
+        return LinearScale(label)
+    if scale == "latent":
+        return LinearScale(f"latent {label}")
+    return CurvedScale(family.mean_of(label), has_noise=not family.sigma)

@@ -1,0 +1,136 @@
+"""Which of a fit's draws a result uses, and the table that summarises them."""
+
+from collections.abc import Callable, Hashable
+from functools import cached_property, partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayespatial.base import limits
+from bayespatial.base.arithmetic import numerical_work
+from bayespatial.base.arrays import ALL, Array, Positions, Values
+from bayespatial.base.draws import Draws, joined_draws, n_draws
+from bayespatial.base.errors import BayespatialError
+from bayespatial.base.summaries import COLUMNS, Labels, summarize, tails
+from bayespatial.gaussian.absorbed import with_absorbed
+from bayespatial.impacts.multiplier import Multipliers
+from bayespatial.prediction.predict import (
+    NEW_GROUPS,
+)
+from bayespatial.results.impacts import ImpactResult, OfDraws, unit_draws
+
+if TYPE_CHECKING:
+    from bayespatial.model import Model
+
+USUAL_DRAWS = 1000
+CHEAP_NUMBERS, MOST_NUMBERS = 2**20, 2**25  # of draws times units
+_FEWEST_FOR_IMPACTS = 400
+
+
+class FitDraws(ImpactResult):
+    def __init__(
+        self, model: "Model", method: str, draws: Draws, point: Values | None = None
+    ) -> None:
+        self.model, self.spec, self.method = model, model.spec, method
+        self.draws, self._point = draws, point
+        self._impact_cache: dict[Hashable, tuple[Array, Array | None, Array]] = {}
+
+    def _some(self, most: int | None) -> Values:
+        """At most so many of the draws that have a multiplier."""
+        return self.draws.thinned(most)
+
+    def _paired(self, most: int | None) -> Values:
+        """The same with a latent z, if the model has one."""
+        return self._some(most)
+
+    def _check_multiplier(self) -> None:
+        """Refuse if there is none, which only a series estimate may lack."""
+
+    def _masked(self, table: pd.DataFrame, draws: Values) -> pd.DataFrame:
+        """A series estimate without a bootstrap has a lone draw, and so no interval."""
+        if self._point is not None and n_draws(draws) < 2:
+            table[COLUMNS[1:]] = np.nan
+        return table
+
+    def _for_multipliers(
+        self, draws: int | None, width: int = 1, numbers: int = MOST_NUMBERS // 2
+    ) -> Values:
+        """Fewer where each needs an inverse of its own, or `width` out of so many numbers."""
+        self._check_multiplier()
+        lag, n = self.spec.lag_weights, self.spec.n
+        usual = max(numbers // width, _FEWEST_FOR_IMPACTS)
+        if lag and lag.learned and n > 150:
+            usual = min(usual, USUAL_DRAWS if n <= 1000 else _FEWEST_FOR_IMPACTS)
+        return self._some(usual if draws is None else draws)
+
+    def _for_units(self, draws: int | None, n: int, usual: int = 4000) -> Values:
+        return self._some(unit_draws(draws, n, usual))
+
+    def _outcome_width(self, n: int) -> int:
+        """Absorbed effects that a fit does not hold are drawn from all its rows."""
+        is_held = not self.spec.design.absorbed or "fe" in self.draws.values
+        return n if is_held else max(n, self.spec.n)
+
+    def _for_outcomes(self, draws: int | None, n: int, usual: int = 4000) -> Values:
+        return self._with_absorbed(self._paired(unit_draws(draws, self._outcome_width(n), usual)))
+
+    def _with_absorbed(self, values: Values) -> Values:
+        if not self.spec.design.absorbed:
+            return values
+        held = {}
+        if self._point and self.spec.error_weights:  # near 1, a drawn lambda hides their level
+            held["lambda"] = np.repeat(self._point["lambda"], n_draws(values))
+        with numerical_work():
+            return values | {"fe": with_absorbed(self.spec, values | held)["fe"]}
+
+    @cached_property
+    def _whole_point(self) -> Values | None:
+        return self._point and with_absorbed(self.spec, self._point, drawn=False)
+
+    @cached_property
+    def _prior_draws(self) -> Values:
+        raise BayespatialError(
+            f"An estimate by {self.method!r} has no prior. Pass prior=True to a fit from sample()."
+        )
+
+    def _for_coefficients(self) -> Values:
+        return self._for_units(None, self.spec.n)
+
+    def _evaluate(
+        self, function: Callable[[Values], Array], draws: Values
+    ) -> tuple[Array, Array | None]:
+        """A function's draws, and its value at the point estimate if there is one."""
+        with numerical_work():
+            if (point := self._whole_point if "fe" in draws else self._point) is None:
+                return function(draws), None
+            idle = {name: 0 * value[:1] for name, value in draws.items() if name == NEW_GROUPS}
+            out = function(joined_draws([point | idle, draws]))
+        return out[1:], out[0]
+
+    def _table(
+        self, function: Callable[[Values], Array], draws: Values, index: Labels, prob: float
+    ) -> pd.DataFrame:
+        tails(prob)
+        rows = 0 if index is None else len(index)
+        what = f"A table of {rows:,} rows from {n_draws(draws):,} draws"
+        limits.check_dense(2.0 * rows * n_draws(draws), what, "Ask for fewer rows or draws.")
+        values, estimate = self._evaluate(function, draws)
+        return self._masked(summarize(values, index, prob, estimate), draws)
+
+    def _linear_table(
+        self, columns: Array, draws: Values, index: Labels, prob: float, where: Positions = ALL
+    ) -> pd.DataFrame:
+        """Of some columns, which stand `where` among the design's, times their coefficients."""
+        weights = self.spec.weights_on_columns
+        return self._table(lambda v: weights(v)[:, where] @ columns.T, draws, index, prob)
+
+    def _unit_table(
+        self, function: OfDraws, index: pd.Index, prob: float, draws: int | None, width: int
+    ) -> pd.DataFrame:
+        values = self._for_units(draws, width, n_draws(self._for_multipliers(None)))
+        return self._table(partial(function, self._multipliers), values, index, prob)
+
+    @cached_property
+    def _multipliers(self) -> Multipliers:
+        return Multipliers(self.spec, is_sampled=self._point is None)
