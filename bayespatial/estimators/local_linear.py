@@ -42,7 +42,7 @@ def local_linear(d: Array, x: Array, y: Array, bandwidth: float, at: Array) -> A
     """theta, as points by regressors by columns of y."""
     products = _Products(d, x, y)
     parts = (at[rows] for rows in blocks(len(at), len(d)))
-    return np.concatenate([products.solve(_exponents(d, own), bandwidth, own) for own in parts])
+    return np.concatenate([products.solve(_exponents(d, some), bandwidth, some) for some in parts])
 
 
 def cross_validated(d: Array, x: Array, y: Array) -> float:

@@ -103,12 +103,12 @@ class FirstStep:
                     f"not have as a regressor. {suggestion(unknown[0], known)}"
                 )
             lagged, regressors = (
-                {n: c for n, c in own.items() if n in only} for own in (lagged, regressors)
+                {n: c for n, c in named.items() if n in only} for named in (lagged, regressors)
             )
         if self.matrices.centred:
             lagged, regressors = (
-                {n: c - c.mean() if np.ptp(c) else c for n, c in own.items()}
-                for own in (lagged, regressors)
+                {n: c - c.mean() if np.ptp(c) else c for n, c in named.items()}
+                for named in (lagged, regressors)
             )
         moving = {n: c for n, c in (lagged | regressors).items() if np.ptp(c) > 0}
         out: dict[str, tuple[Array, Array | float]] = {
@@ -176,13 +176,13 @@ def _second_step(first: FirstStep, spec: Spec, bandwidth: float, ys: Array) -> V
         theta = local_linear(first.d, first.x, partial_y.T, bandwidth, grid)
         carried = np.tensordot(np.linalg.pinv(spline.values(grid)), theta, 1)
         at_units = spline.values(first.d)
-        for own, term in zip(carried.transpose(1, 2, 0), varying_terms(spec.design)):
-            partial_y -= own @ at_units.T * term.column
-            b[:, term.curve] = own
+        for curve, term in zip(carried.transpose(1, 2, 0), varying_terms(spec.design)):
+            partial_y -= curve @ at_units.T * term.column
+            b[:, term.curve] = curve
             if term.level is not None:
-                b[:, term.level] = own @ at_units.mean(axis=0)
+                b[:, term.level] = curve @ at_units.mean(axis=0)
                 b[:, term.curve.start] -= b[:, term.level] / at_units[0, 0]
-    rho = np.array([np.copysign(first.lag.radius(own), own[0]) for own in alpha])
+    rho = np.array([np.copysign(first.lag.radius(a), a[0]) for a in alpha])
     sigma = np.sqrt(
         (spec.design.within(partial_y.T).T ** 2).sum(axis=1) / (spec.n - spec.design.absorbed_rank)
     )

@@ -112,9 +112,9 @@ def _polynomials(multipliers: Multipliers, values: Values, series: Array) -> Ite
     directions = values["direction"] if weights.learned else np.array([[1 / weights.scale]])
     distinct, which = np.unique(directions, axis=0, return_inverse=True)
     for j, direction in tracked("Multipliers", enumerate(distinct), len(distinct)):
-        own = (pairs[which.ravel() == j] if weights.learned else pairs).ravel()
+        served = (pairs[which.ravel() == j] if weights.learned else pairs).ravel()
         # The draws' series are alike, so a few combinations of them serve all.
-        relative = flat[own] / np.abs(flat[own]).max(axis=1, keepdims=True)
+        relative = flat[served] / np.abs(flat[served]).max(axis=1, keepdims=True)
         sizes, basis = np.linalg.svd(np.linalg.qr(relative, "r"), full_matrices=False)[1:]
         basis, condensed = basis[sizes > _TOLERANCE], multipliers.condensed
         links = weights.matrices.sparse(direction)
@@ -123,8 +123,8 @@ def _polynomials(multipliers: Multipliers, values: Values, series: Array) -> Ite
         if multipliers.receivers is not None:
             sums = polynomial_sums(links, basis, multipliers.receivers)
             entries = (replace(found, column_sums=total) for found, total in zip(entries, sums))
-        for found, shares in zip(entries, basis @ flat[own].T):
-            yield Node(None, 0.0, own, shares, len(basis)), *multipliers.weightings(found)
+        for found, shares in zip(entries, basis @ flat[served].T):
+            yield Node(None, 0.0, served, shares, len(basis)), *multipliers.weightings(found)
 
 
 def _after(
@@ -139,10 +139,10 @@ def _after(
         return np.repeat(sums[:, None], len(wanted), axis=1)
     parts, terms = [], _terms_needed(spec, values, wanted)
     for some in blocks(len(b), len(wanted) * max(b.shape[1], terms), 2**24):
-        own = take(values, some)
-        weighted = _polynomials(multipliers, own, _series(spec, own, wanted, terms))
+        part = take(values, some)
+        weighted = _polynomials(multipliers, part, _series(spec, part, wanted, terms))
         sums = weighted_sums(weighted, np.repeat(b[some], len(wanted), axis=0), jacobians, spec.n)
-        parts.append(sums.reshape(n_draws(own), len(wanted), *sums.shape[1:]))
+        parts.append(sums.reshape(n_draws(part), len(wanted), *sums.shape[1:]))
     return np.concatenate(parts)
 
 

@@ -23,15 +23,17 @@ class _Variances:
     def __init__(self, roles: list[Dependence]) -> None:
         self._n, self.error = roles[0].matrices.n, 0.0
         self._eye, self._inverse = sp.eye_array(self._n, format="csr"), None
-        self._is_dense = self._n <= _DENSE_UNITS or any(own.matrices.is_dense for own in roles)
+        self._is_dense = self._n <= _DENSE_UNITS or any(
+            weights.matrices.is_dense for weights in roles
+        )
         if not self._is_dense:
             reach = self._eye
-            for own in roles:
-                reach = reach + own.matrices.pattern @ reach
+            for weights in roles:
+                reach = reach + weights.matrices.pattern @ reach
             self._inverse = SelectedInverse(sp.csr_array(reach.T @ reach), None, _EXACT_WORK)
 
     def __call__(self, lag: Node, error: Node) -> Array:
-        steps = [own.links for own in (lag, error) if own.links is not None]
+        steps = [node.links for node in (lag, error) if node.links is not None]
         form: Callable[..., Sparse] = dense if self._is_dense else sp.csr_array  # type: ignore[assignment]
         operator = form(self._eye) - form(steps[0])
         operator = operator - form(steps[1]) @ operator if len(steps) > 1 else operator
@@ -58,20 +60,20 @@ class _Variances:
 
 def latent_sds(lag: Dependence | None, error: Dependence | None, values: Values) -> Array:
     """Draws by units, or by 1 where the units do not interact."""
-    if not (roles := [own for own in (lag, error) if own]):
+    if not (roles := [weights for weights in (lag, error) if weights]):
         return values["sigma"][:, None]
     variances, rough = _Variances(roles), len(roles) > 1
     out = np.zeros((len(values["sigma"]), roles[0].matrices.n))
-    strengths: Values = {name: values[name] for name in ("sigma", "lambda") if name in values}
+    of_errors: Values = {name: values[name] for name in ("sigma", "lambda") if name in values}
     with Progress("Latent sds", 1) as progress:
         for done, first in enumerate(nodes(lag, values, rough=rough)):
-            others = list(nodes(error, take(strengths, first.draws), "lambda", rough))
+            others = list(nodes(error, take(of_errors, first.draws), "lambda", rough))
             progress.expect("Latent sds", first.count - done)
             weights = np.zeros((len(first.draws), len(others)))
             for column, second in zip(weights.T, others):
                 column[second.draws] = first.weights[second.draws] * second.weights
-            own = slice(None) if len(first.draws) == len(out) else first.draws
-            out[own] += weights @ np.array([variances(first, second) for second in others])
+            reached = slice(None) if len(first.draws) == len(out) else first.draws
+            out[reached] += weights @ np.array([variances(first, second) for second in others])
             progress()
     if variances.error > _NOTABLE_ERROR:
         warn(

@@ -37,7 +37,7 @@ def pressed_priors(parameters: Iterable[Parameter], values: Values) -> Iterator[
                     )
 
 
-def _of_strength(spec: Spec, parameter: Parameter, draws: Array) -> Iterator[str]:
+def _of_autoregression(spec: Spec, parameter: Parameter, draws: Array) -> Iterator[str]:
     name, (low, high) = parameter.name, parameter.bounds
     if name in spec.default_priors and draws.std() > 0.9 * (high - low) / np.sqrt(12):
         yield f"The data say little about {name}: its posterior is about as wide as its prior."
@@ -72,9 +72,9 @@ def _shaped_by_defaults(spec: Spec, values: Values) -> Iterator[str]:
         )
 
 
-def cautions(spec: Spec, values: Values, are_own_priors: bool) -> list[str]:
-    strengths = (p for p in spec.parameters if p.name in spec.strengths)
-    found = [sentence for p in strengths for sentence in _of_strength(spec, p, values[p.name])]
+def cautions(spec: Spec, values: Values, has_model_priors: bool) -> list[str]:
+    spatial = (p for p in spec.parameters if p.name in spec.strengths)
+    found = [sentence for p in spatial for sentence in _of_autoregression(spec, p, values[p.name])]
     if spec.past and presses_on(spec.stability(values), 0.0):
         found.append(
             "The posterior presses on the edge of the stable region, where shocks last for ever. "
@@ -82,7 +82,7 @@ def cautions(spec: Spec, values: Values, are_own_priors: bool) -> list[str]:
             "run may not exist. Look for period effects or a trend that the model lacks, or model "
             "the response's changes."
         )
-    if not are_own_priors:
+    if not has_model_priors:
         return found
     parameters, every = [p for p in spec.parameters if p.reported], dict(values)
     for regression in spec.regressions:
@@ -99,8 +99,8 @@ def with_long_run(spec: Spec, values: Values, point: Values | None) -> Values:
     """The draws that have one. An estimate may not, and its draws may reach where there is none."""
     is_stable = spec.stability(values) > 0
     if not is_stable.any() or (point and not spec.stability(point)[0] > 0):
-        main, own = spec.main, point or values
-        total = float((spec.rho(own) + main.past_coefficients(own).sum(axis=1)).mean())
+        main, shown = spec.main, point or values
+        total = float((spec.rho(shown) + main.past_coefficients(shown).sum(axis=1)).mean())
         names = listing(["rho"] * bool(spec.lag_weights) + [main.names[j] for j in main.of_past])
         raise BayespatialError(
             f"The long run does not exist: the estimate is unstable ({names} add up to "
@@ -122,7 +122,7 @@ def warn_of_heavy_tails(impacts: Array, names: list[str]) -> None:
     totals = impacts[..., -1]
     lower, median, upper = np.quantile(totals, [0.025, 0.5, 0.975], axis=0)
     is_heavy = (totals.std(axis=0) > 0.35 * (upper - lower)) & (len(totals) >= 100)
-    if medians := [f"{m:.4g} for {n}" for n, m, own in zip(names, median, is_heavy) if own]:
+    if medians := [f"{m:.4g} for {n}" for n, m, heavy in zip(names, median, is_heavy) if heavy]:
         warn(
             "A few draws near the edge of the stable range dominate the means and sds of the "
             "indirect and total impacts. Report their intervals, which hold, and the medians (of "
@@ -133,11 +133,11 @@ def warn_of_heavy_tails(impacts: Array, names: list[str]) -> None:
 
 def warn_of_steps(design: Design, names: list[str]) -> None:
     """A slope does not see a jump, so a variable's steps have rows of their own."""
-    asked = [own for own in map(design.variable, names) if isinstance(own, Expression)]
+    asked = [e for e in map(design.variable, names) if isinstance(e, Expression)]
     for label, other in design.variables.items():
         inner = other.expression if isinstance(other, Level) else other
         is_jump = isinstance(other, Level) or is_step(inner)
-        held = [own.label for own in asked if own != inner and own in inner.walk()]
+        held = [e.label for e in asked if e != inner and e in inner.walk()]
         if is_jump and held and label not in names:
             warn(
                 f"The impacts of {listing(held)} are slopes, and leave out the jump in {label}. "

@@ -41,22 +41,22 @@ def common_order(fits: Mapping[str, Result]) -> dict[str, Array]:
     first_name, first = next((name, fit.spec.responses()) for name, fit in fits.items())
     orders = {}
     for name, fit in fits.items():
-        own, pair = fit.spec.responses(), f"{first_name!r} and {name!r}"
-        same = own.index.equals(first.index)
-        unique = own.index.is_unique and first.index.is_unique
-        order = np.arange(len(own)) if same or not unique else positions(first.index, own.index)
-        if len(own) != len(first) or (order < 0).any() or not (same or unique):
-            apart = first.index.symmetric_difference(own.index, sort=False)
+        other, pair = fit.spec.responses(), f"{first_name!r} and {name!r}"
+        same = other.index.equals(first.index)
+        unique = other.index.is_unique and first.index.is_unique
+        order = np.arange(len(other)) if same or not unique else positions(first.index, other.index)
+        if len(other) != len(first) or (order < 0).any() or not (same or unique):
+            apart = first.index.symmetric_difference(other.index, sort=False)
             raise BayespatialError(
                 f"{pair} were fitted to different rows ({count(len(first), 'row')} and "
-                f"{len(own):,}; ids {listing(apart)}). Fit both to the same rows."
+                f"{len(other):,}; ids {listing(apart)}). Fit both to the same rows."
             )
-        own = own[first.columns] if set(own.columns) == set(first.columns) else own
-        values, scale = own.to_numpy()[order], 1e-9 * first.std().max()
+        other = other[first.columns] if set(other.columns) == set(first.columns) else other
+        values, scale = other.to_numpy()[order], 1e-9 * first.std().max()
         if values.shape != first.shape or not np.allclose(values, first, rtol=1e-9, atol=scale):
             raise BayespatialError(
                 f"{pair} have different responses ({listing(first.columns)} and "
-                f"{listing(own.columns)}), so their densities cannot be compared."
+                f"{listing(other.columns)}), so their densities cannot be compared."
             )
         orders[name] = order
     return orders

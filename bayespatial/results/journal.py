@@ -389,7 +389,7 @@ def side_by_side(
             if label not in every:
                 every.insert(position, label)
             position = every.index(label) + 1
-    known = {*every, *(part for own in every if isinstance(own, tuple) for part in own)}
+    known = {*every, *(part for label in every if isinstance(label, tuple) for part in label)}
     if unknown := [name for name in labels or {} if name not in known]:
         warn(f"labels= names {listing(map(repr, unknown))}, which the table lacks.")
     if rows is not None:
@@ -397,11 +397,11 @@ def side_by_side(
         found = [
             [x for x in every if w == x or (isinstance(x, tuple) and w == x[0])] for w in wanted
         ]
-        if unknown := [w for w, own in zip(wanted, found) if not own]:
+        if unknown := [w for w, matches in zip(wanted, found) if not matches]:
             raise BayespatialError(
                 f"No fit has the row {unknown[0]!r}. {suggestion(unknown[0], every)}"
             )
-        every = [label for own in found for label in own]
+        every = [label for matches in found for label in matches]
     index = pd.Index(every).set_names(table.index.names) if every else table.index
     out = SideBySide(pd.concat({name: t.reindex(index) for name, t in tables.items()}, axis=1))
     out.columns.names = [None, None]

@@ -304,7 +304,7 @@ def posterior_of(model: "Model", run: Run) -> Posterior:
     ]
     error = float(sum(errors, run.info.get("logdet_error", 0.0)))
     info: State = run.info | {"problems": run.problems, "logdet_error": error}
-    info["cautions"] = cautions(spec, values, are_own_priors=not info.get("added"))
+    info["cautions"] = cautions(spec, values, has_model_priors=not info.get("added"))
     if not spec.family.is_latent:
         info["cautions"] += correlated_effects(spec, values)
     elif "latent" in info:  # one draw of z is data from the model, as its mean is not

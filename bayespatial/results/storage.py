@@ -66,8 +66,8 @@ def spec_state(spec: Spec) -> State:
         "table": spec.table,
         "response": spec.replaced_response,
         "weights": {
-            role: own.saved() if isinstance(own, Periodic) else saved(own)
-            for role, own in spec.whole.items()
+            role: weights.saved() if isinstance(weights, Periodic) else saved(weights)
+            for role, weights in spec.whole.items()
         },
         "priors": {name: prior._to_state() for name, prior in spec.priors.items()},
         "fingerprint": spec_fingerprint(spec),

@@ -1,4 +1,4 @@
-"""Rival posteriors of one response: how they are fitted, their probabilities, and their average."""
+"""Candidate posteriors of one response: their fitting, their probabilities and their average."""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -58,22 +58,20 @@ def _probabilities(fits: Mapping[str, Posterior], log_priors: Array | float) -> 
         return softmax(np.array(list(map(score, fits.values()))) + log_priors)
     pointwise, rng = np.column_stack(list(map(_pointwise, fits.values()))), generator(0)
     units = (rng.standard_exponential(len(pointwise)) for _ in range(_BOOTSTRAP))
-    return softmax([own @ pointwise / own.mean() + log_priors for own in units], axis=1).mean(
-        axis=0
-    )
+    return softmax([w @ pointwise / w.mean() + log_priors for w in units], axis=1).mean(axis=0)
 
 
 class Average(ImpactResult):
-    """`fits` holds each rival's Posterior, and `choice` names the most probable.
+    """`fits` holds each candidate's Posterior, and `choice` names the most probable.
 
     `decisive` says whether the data single it out, and `verdict` says so in words. `table` sets the
-    rivals side by side. Every other table averages over them, by their probabilities.
+    candidates side by side. Every other table averages over them, by their probabilities.
     """
 
-    method, _rival = "model average", "candidate"
+    method, _candidate = "model average", "candidate"
 
     def __init__(self, fits: dict[str, Posterior], log_priors: Array | float = 0.0) -> None:
-        self.fits, index = fits, pd.Index(list(fits), name=self._rival)
+        self.fits, index = fits, pd.Index(list(fits), name=self._candidate)
         self.probabilities = pd.Series(_probabilities(fits, log_priors), index, name="probability")
         self.choice = str(self.probabilities.idxmax())
         self.converged = all(fit.converged for fit in fits.values())
@@ -97,7 +95,7 @@ class Average(ImpactResult):
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """Each rival's probability and evidence, leave-one-out and stacking weight, and rho."""
+        """Each candidate's probability, evidence, leave-one-out, stacking weight and rho."""
         for_each(self.fits, Posterior.loo, always_named=True)
         loo = noticing(compare, self.fits)[0].rename(
             columns={"weight": "stacking_weight", "warning": "loo_warning"}
@@ -121,9 +119,9 @@ class Average(ImpactResult):
         self, function: OfDraws, index: pd.Index, prob: float, draws: int | None, width: int
     ) -> pd.DataFrame:
         def compute(name: str, share: float) -> Array:
-            own = self.fits[name].draws
-            total = n_draws(own.thinned(unit_draws(draws, width)))
-            values = own.thinned(max(int(share * total), min(total, FEWEST_DRAWS // 2)))
+            every = self.fits[name].draws
+            total = n_draws(every.thinned(unit_draws(draws, width)))
+            values = every.thinned(max(int(share * total), min(total, FEWEST_DRAWS // 2)))
             with numerical_work():
                 return function(self._multipliers[name], values)
 
@@ -140,7 +138,7 @@ class Average(ImpactResult):
         prob: float = 0.95,
         draws: int | None = None,
     ) -> pd.DataFrame:
-        """Average direct, indirect and total impacts, with the doubt among the rivals in them.
+        """Average direct, indirect and total impacts, with the doubt among the candidates.
 
         Parameters
         ----------
@@ -150,8 +148,8 @@ class Average(ImpactResult):
         Returns
         -------
         pandas.DataFrame
-            By variable and effect: estimate, sd, lower and upper, from the rivals' posteriors mixed
-            by their probabilities.
+            By variable and effect: estimate, sd, lower and upper, from the candidates' posteriors
+            mixed by their probabilities.
 
         Examples
         --------
@@ -229,7 +227,7 @@ def _sample(task: tuple[Model, dict[str, Any]]) -> tuple[Posterior, Notices]:
 def sampled(
     models: Mapping[str, Model], sampling: dict[str, Any], n_jobs: int | None
 ) -> dict[str, Posterior]:
-    """With one seed for all, so that equal rivals get equal evidence in any order."""
+    """With one seed for all, so that equal candidates get equal evidence in any order."""
     with showing(sampling.get("progressbar", True)):
         tasks = [(model, sampling) for model in models.values()]
         runs = parallel_map(_sample, tasks, n_jobs, "Candidates", True)

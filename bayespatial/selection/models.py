@@ -58,12 +58,11 @@ class ModelSelection(Average):
     (['OLS', 'SLX', 'SAR', 'SEM', 'SDM', 'SDEM'], 'SAR')
     """
 
-    _kind, _rival = "model_selection", "model"
+    _kind, _candidate = "model_selection", "model"
 
     def __init__(self, fits: dict[str, Posterior]) -> None:
-        kinds = [
-            name.partition(":")[0] for name in fits
-        ]  # each is as likely, with all its matrices
+        # Each kind is as likely, with all its matrices.
+        kinds = [name.partition(":")[0] for name in fits]
         super().__init__(fits, -np.log([Counter(kinds)[kind] for kind in kinds]))
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
@@ -89,7 +88,9 @@ class ModelSelection(Average):
         """
         draws = {name: fit.parameter_draws() for name, fit in self.fits.items()}
         widest = sorted(draws.values(), key=lambda table: -table.shape[1])
-        rows = pd.Index(dict.fromkeys(["rho", "lambda", *(row for own in widest for row in own)]))
+        rows = pd.Index(
+            dict.fromkeys(["rho", "lambda", *(row for table in widest for row in table)])
+        )
 
         def filled(name: str, share: float) -> Array:
             return draws[name].reindex(columns=rows, fill_value=0.0).to_numpy()
@@ -120,11 +121,11 @@ def _lagged_terms(spec: Spec) -> dict[str, None]:
             ) * (block not in design.response_lags)
         if not text or spec.endogenous_columns & {c for e in block.expressions for c in e.columns}:
             continue
-        own = dense(block.columns(design.frame))
-        lags = links @ own
+        columns = dense(block.columns(design.frame))
+        lags = links @ columns
         left = np.linalg.norm(beyond(held, design.within(lags)), axis=0)
         is_new = (left > 1e-7 * np.linalg.norm(lags, axis=0))[~block.penalties.any(axis=0)]
-        if is_new.all() and not np.allclose(lags, own):
+        if is_new.all() and not np.allclose(lags, columns):
             out[text] = None
     return out
 
@@ -163,7 +164,7 @@ def select_model(
     data, noise
         As in `Model`.
     W
-        Weights, or a dict of rival ones by name. A panel's weights by period go inside such a dict.
+        Weights, or a dict of candidates by name. A panel's weights by period go inside such a dict.
     seed, n_jobs
         The one seed of all the fits, and how many of them run at once.
     **options
@@ -207,9 +208,9 @@ def select_model(
             if role and (lags or not is_durbin):
                 label = f"{kind}: {name}" if len(candidates) > 1 else kind
                 arguments[label] = formula + lags * is_durbin, {role: weights}
-    models = for_each(arguments, lambda own: Model(own[0], data, **own[1], **building))
+    models = for_each(arguments, lambda pair: Model(pair[0], data, **pair[1], **building))
     models = _with_priors(
-        models, {name: own | building for name, (_, own) in arguments.items()}, data, priors
+        models, {name: roles | building for name, (_, roles) in arguments.items()}, data, priors
     )
     result = ModelSelection(sampled(models, sampling, n_jobs))
     if not result.decisive:
@@ -221,22 +222,24 @@ def _with_priors(
     models: dict[str, Model], arguments: dict[str, dict[str, Any]], data: Table, given: Any
 ) -> dict[str, Model]:
     def has(model: Model, name: str) -> bool:
-        stems = {"beta", *(own.partition("[")[0] for own in model.priors)}
-        return name in {*stems, *model.priors, *(f"beta[{own}]" for own in model.priors)}
+        stems = {"beta", *(row.partition("[")[0] for row in model.priors)}
+        return name in {*stems, *model.priors, *(f"beta[{row}]" for row in model.priors)}
 
     given = dict(PriorChooser(given).given)
     unknown = [name for name in given if not any(has(model, name) for model in models.values())]
     out = {}
     for label, model in models.items():
-        own = {name: prior for name, prior in given.items() if has(model, name) or name in unknown}
+        priors = {
+            name: prior for name, prior in given.items() if has(model, name) or name in unknown
+        }
         model = (
-            noticing(Model, model.formula, data, priors=own, **arguments[label])[0]
-            if own
+            noticing(Model, model.formula, data, priors=priors, **arguments[label])[0]
+            if priors
             else model
         )
         is_durbin = model.spec.design.has_lags
         out[label] = (
-            _with_durbin_priors(model, data, arguments[label] | {"priors": own})
+            _with_durbin_priors(model, data, arguments[label] | {"priors": priors})
             if is_durbin
             else model
         )

@@ -66,7 +66,7 @@ def variance_columns(specs: Mapping[str, Spec]) -> pd.DataFrame:
         expression = variable.expression if isinstance(variable, Level) else variable
         if not endogenous & set(expression.columns):
             regressors[label] = variable_values(variable, frame)
-    lags = {name: own.fixed_lag.matrix for name, own in specs.items()}
+    lags = {name: other.fixed_lag.matrix for name, other in specs.items()}
     feedbacks = {f"feedback in {name}": (W * W.T).sum(axis=1) for name, W in lags.items()}
     most = int(np.clip(spec.n // ROWS_A_REGRESSOR, 3, MOST_REGRESSORS))
     columns = _at_most(most, regressors, "regressors")

@@ -109,14 +109,14 @@ class Selection(Average):
         table = self._averaged(lambda name, _: draws[name][rows].to_numpy(), rows, prob)
         scales = [fit.spec.fixed_lag.scale for fit in self.fits.values()]
         if np.ptp(scales) > 1e-6 * max(scales):
-            own = {f"rho[{name}]": fit.summary(prob).loc["rho"] for name, fit in self.fits.items()}
-            table = pd.concat([pd.DataFrame(own).T[table.columns], table.drop("rho")])
+            rhos = {f"rho[{name}]": fit.summary(prob).loc["rho"] for name, fit in self.fits.items()}
+            table = pd.concat([pd.DataFrame(rhos).T[table.columns], table.drop("rho")])
         return titled(table, self.spec.acronym)
 
     def _facts(self) -> tuple[str, dict[str, str]]:
         facts = self.spec.description()
-        own = (f"{name}: {fit.spec.weights_description('lag')}" for name, fit in self.fits.items())
-        facts["lag"] = "\n".join(own)
+        lags = (f"{name}: {fit.spec.weights_description('lag')}" for name, fit in self.fits.items())
+        facts["lag"] = "\n".join(lags)
         return f"Selection of weights: {self.spec.acronym}", facts | self._status()
 
     def _to_state(self) -> State:
