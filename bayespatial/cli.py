@@ -173,7 +173,10 @@ def _fit(arguments: argparse.Namespace) -> None:
     print(fit)
     impacts = fit.impacts()
     if len(impacts):
-        on = f" on {fit._affected('response')}" * model.spec.family.is_latent
+        on = (
+            f" on {model.spec.family.mean_of(model.spec.response.label)}"
+            * model.spec.family.is_latent
+        )
         _print_table(f"Average impacts{on}, with 95% credible intervals", impacts)
     if len(impacts) and _has_lags(fit):
         title = "The same in the long run" + ", on the latent scale" * model.spec.family.is_latent
