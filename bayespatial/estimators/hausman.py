@@ -34,10 +34,8 @@ def contrast(columns: Array, residuals: Array, codes: Array, share: float) -> tu
     means /= np.sqrt(share + 1 / groups.counts)[:, None]
     varies = independent(within[:, :-1], within[:, :0])
     differs = np.r_[True, independent(means[:, 1:-1], means[:, :1])]
-    tested, df = (
-        varies & differs[1:],
-        (groups.n - groups.size - varies.sum(), groups.size - differs.sum()),
-    )
+    tested = varies & differs[1:]
+    df = (groups.n - groups.size - varies.sum(), groups.size - differs.sum())
     if not tested.any() or min(df) < 3:
         return 1.0, gaps
     inner = _slopes(within[:, :-1][:, varies], within[:, -1], df[0])

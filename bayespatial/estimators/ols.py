@@ -40,10 +40,8 @@ def estimate(
     if (df := spec.n - design.absorbed_rank - design.size) < 1:
         raise BayespatialError("There are as many coefficients as rows. Remove some terms.")
     roots = spec.noise.roots()
-    columns, y = (
-        roots[:, None] * design.within(design.matrix()),
-        roots * design.within(spec.y - spec.offset()),
-    )
+    columns = roots[:, None] * design.within(design.matrix())
+    y = roots * design.within(spec.y - spec.offset())
     influence = influence_of(columns)
     residuals = y - columns @ (b := influence @ y)
     variance = residuals @ residuals / df

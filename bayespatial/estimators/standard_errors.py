@@ -55,8 +55,7 @@ class Errors:
             return _clustered(spec, scores, self.cluster)
         if self.covariance:
             return self._conleys(spec, scores)
-        robust = True if str(self.robust).lower() == "white" else self.robust  # as spreg spells it
-        if not spec.noise.is_known if robust is None else check_flag("robust", robust):
+        if not spec.noise.is_known if self.robust is None else check_flag("robust", self.robust):
             inflation = spec.n / (spec.n - spec.design.absorbed_rank)
             return inflation * sandwich(scores), "robust to heteroskedasticity"
         return homoskedastic(influence, variance), "homoskedastic"

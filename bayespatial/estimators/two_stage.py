@@ -72,10 +72,8 @@ def instrumented(spec: Spec, lags: int) -> Instrumented:
     # Lags come first, and fe() terms are taken out afterwards.
     roots = spec.noise.roots()
     candidates = {name: roots * design.within(column) for name, column in candidates.items()}
-    regressors, y = (
-        roots[:, None] * design.within(np.c_[spec.lagged_y, design.matrix()]),
-        roots * design.within(spec.y - spec.offset()),
-    )
+    regressors = roots[:, None] * design.within(np.c_[spec.lagged_y, design.matrix()])
+    y = roots * design.within(spec.y - spec.offset())
     df = spec.n - design.absorbed_rank
     labels = np.array([f"W({spec.response.label})"] * bool(spec.lag_weights) + design.names)
     are_moved = np.r_[[True] * bool(spec.lag_weights), ~exogenous].astype(bool)

@@ -163,10 +163,8 @@ def smoothed_curve(
         multiplier, total = multipliers(node), node.solve(columns)
         parts = []
         for block, _ in held:
-            inner, scale = (
-                dense(block.unlagged.columns(frame)),
-                multiplier.diagonal.mean(axis=0)[None],
-            )
+            inner = dense(block.unlagged.columns(frame))
+            scale = multiplier.diagonal.mean(axis=0)[None]
             if (block.lagged or block.inner_lags) and frame.durbin:
                 scale = frame.durbin.column_sums(multiplier.entries).mean(axis=0)
             parts += [(inner - inner.mean(axis=0)) * factor[:, None] for factor in scale]

@@ -69,10 +69,8 @@ def _series(spec: Spec, values: Values, wanted: Array, terms: int) -> Array:
     circle = radius * np.exp(-1j * np.linspace(0, np.pi, terms // 2 + 1))
     out = np.empty((len(rho), len(wanted), terms))
     for some in blocks(len(rho), terms * past.depth, 2**16):
-        phi, first = (
-            past.phi(rho[some], coefficients[some], circle),
-            1 / (1 - rho[some, None] * circle),
-        )
+        phi = past.phi(rho[some], coefficients[some], circle)
+        first = 1 / (1 - rho[some, None] * circle)
         earlier: deque[Array] = deque(maxlen=past.depth)
         for h in range(wanted[-1] + 1):
             earlier.appendleft(first + sum(phi[..., k] * f for k, f in enumerate(earlier)))

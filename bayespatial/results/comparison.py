@@ -163,9 +163,8 @@ def compare(fits: Mapping[str, Result]) -> pd.DataFrame:
     from bayespatial.base import compat
 
     check_fits(fits, 2)
-    if len(estimates := {n: fit for n, fit in fits.items() if isinstance(fit, Estimate)}) == len(
-        fits
-    ):
+    estimates = {name: fit for name, fit in fits.items() if isinstance(fit, Estimate)}
+    if len(estimates) == len(fits):
         common_order(fits)
         return _by_criteria(estimates)
     for name, fit in fits.items():

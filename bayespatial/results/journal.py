@@ -192,9 +192,8 @@ class SideBySide(pd.DataFrame):
             r"\end{tabular}",
         ]
         if caption is not None or label is not None:
-            title = rf"\caption{{{escape_latex(caption or '')}}}" + rf"\label{{{label}}}" * bool(
-                label
-            )
+            title = rf"\caption{{{escape_latex(caption or '')}}}"
+            title += rf"\label{{{label}}}" * bool(label)
             lines = [r"\begin{table}[htbp]", r"\centering", title, *lines, r"\end{table}"]
         return _deliver(lines, buf)
 
@@ -227,9 +226,8 @@ class SideBySide(pd.DataFrame):
         check_text("caption", caption)
         rows, lines = [*body, *footer, [note]], []
         for k, cells in enumerate(rows):  # Word heeds only styles that stand on the cells
-            style = "padding:1pt 8pt;" + "border-top:1px solid;" * (
-                k in (0, 1, len(body), len(rows) - 1)
-            )
+            is_ruled = k in (0, 1, len(body), len(rows) - 1)
+            style = "padding:1pt 8pt;" + "border-top:1px solid;" * is_ruled
             width = len(rows[0]) - len(cells) + 1
             first = f'<td style="{style}" colspan="{width}">{html.escape(cells[0])}</td>'
             rest = (

@@ -85,6 +85,7 @@ class Posterior(Fit, Sampled):
         draws.values.update(model.spec.noise.constants(len(draws)))
         super().__init__(model, info["method"], draws)
         self.idata, self.info, self.diagnostics = idata, info, diagnostics
+        self._has_evidence = not self.spec.family.is_latent
         self._is_proper = not any(p.is_improper for p in self.spec.parameters)
         self.log_evidence = float(info["log_evidence"]) if self._is_proper else np.nan
         self.log_evidence_se = float(info["log_evidence_se"]) if self._is_proper else np.nan
@@ -279,7 +280,7 @@ class Posterior(Fit, Sampled):
             facts["log evidence"] = "none, because a prior is improper"
         if self.method == "pymc":
             facts["log evidence"] = "none, because the draws were made elsewhere"
-        if self.spec.family.is_latent:
+        if not self._has_evidence:
             del facts["log evidence"]
         if info.get("added"):
             facts["added"] = f"{listing(info['added'])}, which predictions and residuals leave out"

@@ -203,7 +203,7 @@ class FitPredictions(FitDraws):
         rows, matrix = self.spec.rows, residuals.moran_matrix(self.spec, weights)
         if by_period := check_flag("by_period", by_period):
             rows.check_panel("by_period=")
-        parts = rows.by_period if by_period else {0: ALL}
+        parts: Mapping[Hashable, Positions] = rows.by_period if by_period else {0: ALL}
         table = self._correlations(matrix, parts, residuals.KINDS, prob, seed, self._whole_point)
         if not by_period:
             return table.droplevel(0)

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypedDict
 
 import numpy as np
@@ -34,7 +34,6 @@ from bayespatial.priors.prior import PriorLike
 from bayespatial.results.comparison import compare
 from bayespatial.results.impacts import FEWEST_DRAWS, ImpactResult, Names, OfDraws, unit_draws
 from bayespatial.results.posterior import Posterior, posterior_state
-from bayespatial.samplers.run import draws_in
 
 DECISIVE_PROBABILITY = 0.9
 _NEGLIGIBLE, _BOOTSTRAP = 1e-12, 1000
@@ -42,7 +41,7 @@ _NEGLIGIBLE, _BOOTSTRAP = 1e-12, 1000
 
 def score(fit: Posterior) -> float:
     """The log evidence or, with a latent z, which has none, leave-one-out in its place."""
-    if fit.spec.family.is_latent:
+    if not fit._has_evidence:
         return float(np.sum(_pointwise(fit)))
     # An improper prior that all candidates share has no evidence, but cancels between them.
     return float(fit.info["log_evidence"])
@@ -54,11 +53,12 @@ def _pointwise(fit: Posterior) -> Array:
 
 def _probabilities(fits: Mapping[str, Posterior], log_priors: Array | float) -> Array:
     """Leave-one-out's are averaged over a Bayesian bootstrap of the units (Yao et al. 2018)."""
-    if not any(fit.spec.family.is_latent for fit in fits.values()):
+    if all(fit._has_evidence for fit in fits.values()):
         return softmax(np.array(list(map(score, fits.values()))) + log_priors)
     pointwise, rng = np.column_stack(list(map(_pointwise, fits.values()))), generator(0)
     units = (rng.standard_exponential(len(pointwise)) for _ in range(_BOOTSTRAP))
-    return softmax([w @ pointwise / w.mean() + log_priors for w in units], axis=1).mean(axis=0)
+    scores = [w @ pointwise / w.mean() + log_priors for w in units]
+    return softmax(scores, axis=1).mean(axis=0)
 
 
 class Average(ImpactResult):
@@ -164,18 +164,14 @@ class Average(ImpactResult):
         if at is not None or by is not None:
             return self._impacts_where(variables, horizon, scale, at, by, prob, draws)
         names = None if variables is None else names_in("variables", variables)
-        chosen = {self.choice: self.fits[self.choice]}
-        tables = for_each(
-            chosen,
-            lambda fit: fit.impacts(names, horizon=horizon, scale=scale, prob=prob, draws=draws),
-            True,
+        of_best = partial(
+            Posterior.impacts, variables=names, horizon=horizon, scale=scale, prob=prob, draws=draws
         )
-        best = tables[self.choice]
+        best = for_each({self.choice: self.fits[self.choice]}, of_best, True)[self.choice]
         names = list(best.index.unique("variable"))
 
         def compute(name: str, share: float) -> Array:
-            found = self.fits[name].impact_draws(names, horizon=horizon, scale=scale, draws=draws)
-            values = np.stack(list(draws_in(found).values.values()), axis=-1)
+            values = self.fits[name]._impacts(names, draws, [horizon], scale)[1]
             return values.reshape(len(values), len(best))
 
         table = self._averaged(compute, best.index, prob)

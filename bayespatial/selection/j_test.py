@@ -75,10 +75,8 @@ class Contest:
         for name, prediction in predictions.items():
             rest = beyond(basis, prediction.T)
             if name != null and np.linalg.norm(rest) > 1e-12 * np.linalg.norm(prediction):
-                basis, alternatives = (
-                    np.c_[basis, rest / np.linalg.norm(rest)],
-                    [*alternatives, name],
-                )
+                basis = np.c_[basis, rest / np.linalg.norm(rest)]
+                alternatives = [*alternatives, name]
         return alternatives
 
     def statistics(self, null: str, y: Array, predictions: list[Array]) -> tuple[Array, Array]:

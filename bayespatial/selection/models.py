@@ -232,17 +232,11 @@ def _with_priors(
         priors = {
             name: prior for name, prior in given.items() if has(model, name) or name in unknown
         }
-        model = (
-            noticing(Model, model.formula, data, priors=priors, **arguments[label])[0]
-            if priors
-            else model
-        )
-        is_durbin = model.spec.design.has_lags
-        out[label] = (
-            _with_durbin_priors(model, data, arguments[label] | {"priors": priors})
-            if is_durbin
-            else model
-        )
+        if priors:
+            model = noticing(Model, model.formula, data, priors=priors, **arguments[label])[0]
+        if model.spec.design.has_lags:
+            model = _with_durbin_priors(model, data, arguments[label] | {"priors": priors})
+        out[label] = model
     if any(p.is_improper for model in out.values() for p in model.spec.parameters):
         raise BayespatialError("The evidence of these models needs proper priors.")
     return out

@@ -90,18 +90,14 @@ def _statistics(spec: Spec) -> tuple[dict[str, tuple[float, float]], float]:
     """With their degrees of freedom. Moran's is a normal score, and has none; I itself follows."""
     design, links, y = spec.design, spec.fixed_lag.matrix, spec.y - spec.offset()
     columns = design.matrix()
-    absorbed, left = (
-        _Residuals(spec, columns[:, :0]),
-        _Residuals(spec, span(design.within(columns))),
-    )
+    absorbed = _Residuals(spec, columns[:, :0])
+    left = _Residuals(spec, span(design.within(columns)))
     e = left(y)
     if left.df < 3 or not e.std() > 1e-9 * y.std():
         raise BayespatialError("The terms fit the response exactly, or nearly so. Remove some.")
-    variance, (centre, spread), (bias, square) = (
-        e @ e / absorbed.df,
-        absorbed.traces(links),
-        left.traces(links),
-    )
+    variance = e @ e / absorbed.df
+    (centre, spread) = absorbed.traces(links)
+    (bias, square) = left.traces(links)
     spread -= 2 * centre**2 / absorbed.df
     if abs(bias * absorbed.df / left.df - centre) > np.sqrt(spread):
         warn(

@@ -65,14 +65,11 @@ class Selection(Average):
 
     def _judged(self) -> tuple[bool, str]:
         if len(likely := self._likely()) > 1:
-            return (
-                (False, "")
-                if len({self._twins[name] for name in likely}) == 1
-                else super()._judged()
-            )
+            are_twins = len({self._twins[name] for name in likely}) == 1
+            return (False, "") if are_twins else super()._judged()
         if self._unlagged is not None:
-            gain = score(self.fits[self.choice]) - self._unlagged
-            factor = "pseudo-Bayes factor" if self.spec.family.is_latent else "Bayes factor"
+            gain = score(best := self.fits[self.choice]) - self._unlagged
+            factor = "Bayes factor" if best._has_evidence else "pseudo-Bayes factor"
             if not gain >= np.log(DECISIVE_FACTOR):
                 return False, (
                     "The data cannot tell the candidates apart: they show little dependence under "
