@@ -1,30 +1,31 @@
 """Stacks of small matrices, one for each draw."""
 
 from collections.abc import Callable
-from contextlib import suppress
 
 import numpy as np
+from scipy.linalg.lapack import dtrtri
 
 from bayespatial.base.arrays import Array, Values
-from bayespatial.numerics import lapack
 
 _LOOP_FROM = 24  # smaller matrices go faster as one stack
 TILED = range(20, 400)  # sizes at which our own loops beat LAPACK by enough to be worth loading
 
 
 def cholesky(symmetric: Array) -> Array:
-    """Lower factors, or NaN. Upper triangles may hold leftovers, and the input may be lost."""
-    if symmetric.shape[-1] < _LOOP_FROM:
-        with suppress(np.linalg.LinAlgError):  # one failure spoils NumPy's whole stack
-            return np.linalg.cholesky(symmetric)
-    return lapack.factorise(symmetric)
+    """Lower factors, or NaN."""
+    try:
+        return np.linalg.cholesky(symmetric.mT)  # it copies by columns, which are then contiguous
+    except np.linalg.LinAlgError:  # one failure spoils NumPy's whole stack
+        if len(symmetric) == 1:
+            return np.full(symmetric.shape, np.nan)
+        return np.concatenate([cholesky(matrix[None]) for matrix in symmetric])
 
 
 def inverse_factors(factors: Array) -> Array:
     """L^-T for each lower triangle L."""
     if factors.shape[-1] < _LOOP_FROM:
         return np.linalg.inv(np.tril(factors)).mT
-    return lapack.invert(factors)
+    return np.array([dtrtri(lower.T, overwrite_c=1)[0] for lower in np.tril(factors)])
 
 
 def by_factor(function: Callable[[Array], Array], which: Array, rows: Array) -> Array:
@@ -36,6 +37,7 @@ def by_factor(function: Callable[[Array], Array], which: Array, rows: Array) -> 
 
 
 def factorised(bordered: Array, tiled: range = TILED) -> Array:
+    """As `cholesky`, but upper triangles may hold leftovers, and the input may be lost."""
     if bordered.shape[-1] not in tiled:
         return cholesky(bordered)
     from bayespatial.numerics import tiles  # it loads Numba
