@@ -23,8 +23,8 @@ def _normal_scores(chains: Array) -> Array:
     flat = chains.reshape(len(chains), -1)
     size, out = flat.shape[1], np.empty(flat.shape)
     scores = ndtri((np.arange(2 * size + 2) / 2 - 3 / 8) / (size + 1 / 4))  # by twice the rank
-    for row, own, order in zip(out, flat, flat.argsort(axis=1)):
-        ranked = own[order]
+    for row, draws, order in zip(out, flat, flat.argsort(axis=1)):
+        ranked = draws[order]
         edges = np.flatnonzero(np.concatenate([[True], ranked[1:] != ranked[:-1], [True]]))
         row[order] = np.repeat(scores[edges[1:] + edges[:-1] + 1], np.diff(edges))
     return out.reshape(chains.shape)
@@ -77,8 +77,10 @@ def _of_some(chains: Array) -> Array:
 
 def ess_and_rhat(chains: Array) -> tuple[Array, Array]:
     """For an array of chains by draws by quantities."""
-    own = np.ascontiguousarray(np.moveaxis(chains, -1, 0), float)
+    by_variable = np.ascontiguousarray(np.moveaxis(chains, -1, 0), float)
     with np.errstate(all="ignore"):
-        runs = blocks(len(own), chains[..., :1].size, 2**17)
-        ess, r_hat = np.hstack([np.empty((2, 0)), *threaded(lambda r: _of_some(own[r]), runs)])
+        runs = blocks(len(by_variable), chains[..., :1].size, 2**17)
+        ess, r_hat = np.hstack(
+            [np.empty((2, 0)), *threaded(lambda r: _of_some(by_variable[r]), runs)]
+        )
     return ess, r_hat

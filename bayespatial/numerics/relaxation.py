@@ -99,12 +99,12 @@ def least_squares(columns: Sparse, targets: Array, copies: int, most_sweeps: int
     """
     y, left = np.zeros((columns.shape[0], 2)), np.array(targets, order="C")
     starts, indices = (
-        own.astype(np.int32, copy=False) for own in (columns.indptr, columns.indices)
+        index.astype(np.int32, copy=False) for index in (columns.indptr, columns.indices)
     )
 
     def solve(run: slice) -> bool:
         first, last = (len(y) // copies * end for end in (run.start, run.stop))
-        own = starts[first : last + 1], indices, columns.data
-        return _descent(*own, left, y[first:last], most_sweeps)
+        matrix = starts[first : last + 1], indices, columns.data
+        return _descent(*matrix, left, y[first:last], most_sweeps)
 
     return y if all(list(threaded(solve, blocks(copies, 1, -(-copies // 2))))) else None

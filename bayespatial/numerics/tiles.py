@@ -44,11 +44,11 @@ def _tile(height: int) -> Callable[..., None]:
         sums = [cgutils.alloca_once_value(builder, builder.load(run(r), align=8)) for r in rows]
         with cgutils.for_range(builder, last, start=first) as loop:
             right = builder.load(run(loop.index), align=8)
-            for row, own in zip(rows, sums):
+            for row, total in zip(rows, sums):
                 term = builder.fmul(spread(builder.load(at(a, loop.index, row))), right, "", flags)
-                builder.store(builder.fsub(builder.load(own), term, "", flags), own)
-        for row, own in zip(rows, sums):
-            builder.store(builder.fmul(builder.load(own), spread(scale)), run(row), align=8)
+                builder.store(builder.fsub(builder.load(total), term, "", flags), total)
+        for row, total in zip(rows, sums):
+            builder.store(builder.fmul(builder.load(total), spread(scale)), run(row), align=8)
 
     def typed(context: Any, a: Any, b: Any, i: Any, j: Any, k: Any, end: Any, scale: Any) -> Any:
         matrix = types.float64[:, ::1]

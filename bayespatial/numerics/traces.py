@@ -36,7 +36,7 @@ def exact_traces(matrix: Sparse, order: int) -> list[float]:
     if order > 2:
         opposite = sp.csr_array((matrix @ matrix).T)
         square = sp.csr_array(opposite.T)  # now with sorted rows, which multiply far faster
-        traces += [square.multiply(own).data.sum() for own in (transposed, opposite)]
+        traces += [square.multiply(other).data.sum() for other in (transposed, opposite)]
     return traces
 
 
