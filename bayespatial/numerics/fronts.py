@@ -1,10 +1,16 @@
-"""Determinants of I - A, and entries of its inverse, for many A on one sparse pattern.
+"""Sparse triangular factors, and entries of the inverse, for many matrices on one pattern.
 
 The pattern is analysed once. Pivots that reach the same later units form a front, whose rows of U
-and columns of L are dense, so products do most of the work. The inverse overwrites the factors, on
-their pattern (Takahashi et al. 1973). There is no pivoting, so A's spectral radius must be below 1.
+and columns of L are dense, so products do most of the work. L and U share a diagonal, so that a
+symmetric matrix needs only one of them, which is its Cholesky factor. The inverse overwrites the
+factors, on their pattern (Takahashi et al. 1973). There is no pivoting.
+
+A store holds the rows of U and then, unless the matrix is symmetric, the columns of L. The loops
+index it directly, since slices are slow to compile, and they type their constants, since Numba
+would compile a function again for each literal.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +19,10 @@ import scipy.sparse as sp
 from bayespatial.base.arrays import Array, Sparse
 from bayespatial.base.jit import compiled
 from bayespatial.base.parallel import scratch_zeros
-from bayespatial.numerics.logdet import LEAST_PIVOT, sparse_order
+from bayespatial.numerics.logdet import sparse_order
 
 _MOST_PIVOTS = 48  # of a front
+_LEAST_PIVOT = 1e-4  # of I - A, that may be trusted without pivoting
 
 
 class _Layout(NamedTuple):
@@ -37,8 +44,8 @@ def _parents(starts: Array, columns: Array) -> Array:
     n = len(starts) - 1
     parent, ancestor = np.full(n, n), np.full(n, n)
     for i in range(n):
-        for j in columns[starts[i] : starts[i + 1]]:
-            unit = np.int64(j)
+        for link in range(starts[i], starts[i + 1]):
+            unit = np.int64(columns[link])
             while unit < i:
                 later, ancestor[unit] = ancestor[unit], i
                 parent[unit] = min(parent[unit], i)
@@ -67,8 +74,8 @@ def _reach(
     """List the units that each front reaches, from its place in `ends` on, or only count them."""
     seen = np.full(len(above), -1)
     for i in range(len(front)):
-        for j in columns[starts[i] : starts[i + 1]]:
-            s = front[j]
+        for link in range(starts[i], starts[i + 1]):
+            s = front[columns[link]]
             while s <= front[i] and seen[s] != i:
                 if len(out):
                     out[ends[s]] = i
@@ -93,134 +100,154 @@ def _layout(graph: Sparse, parent: Array) -> _Layout:
 
 
 @compiled
-def _front(layout: _Layout, store: Array, side: int, s: int) -> Array:
-    """Pivots by the units that they reach: U's rows on side 0, and L's columns on side -1."""
-    own = store[side, layout.offsets[s] : layout.offsets[s + 1]]
-    return own.reshape(layout.edges[s + 1] - layout.edges[s], -1)
+def _take(target: Array, to: int, factor: float, source: Array, at: int, count: int) -> None:
+    for j in range(np.uint64(count)):  # unsigned indices let the loop be vectorised
+        target[np.uint64(to) + j] -= factor * source[np.uint64(at) + j]
+
+
+@compiled
+def _product(
+    store: Array, at: int, down: int, across: int, rows: int, right: Array, out: Array
+) -> None:
+    """out = the matrix that has these steps in the store, times `right`."""
+    left = np.empty((rows, len(right)))
+    for i in range(rows):
+        for j in range(len(right)):
+            left[i, j] = store[at + i * down + j * across]
+    np.dot(left, right, out)
 
 
 @compiled
 def _exchange(
-    layout: _Layout, store: Array, side: int, later: Array, square: Array, is_read: bool
+    layout: _Layout, store: Array, side: int, later: int, square: Array, is_read: bool
 ) -> None:
-    """Read the later units' stored entries into an upper triangle, or take that from them."""
+    """Read the stored entries of units[later:] into an upper triangle, or take that from them."""
     edges, starts, units, offsets, front = layout
-    numbers, places, s = store[side], np.empty(len(later), np.uint64), -1
-    for k, unit in enumerate(later):
+    size, s = len(square), -1
+    places = np.empty(size, np.uint64)
+    for k in range(size):
+        unit = units[later + k]
         if front[unit] != s:
             s = front[unit]
             at = starts[s]
-            for j in range(k, len(later)):
-                while units[at] != later[j]:
+            for j in range(k, size):
+                while units[at] != units[later + j]:
                     at += 1
                 places[j] = at - starts[s]
-        first = np.uint64(offsets[s] + (unit - edges[s]) * (starts[s + 1] - starts[s]))
-        row = square[k]
-        if is_read:
-            for j in range(np.uint64(k), np.uint64(len(later))):
-                row[j] = numbers[first + places[j]]
-        else:
-            for j in range(np.uint64(k), np.uint64(len(later))):
-                numbers[first + places[j]] -= row[j]
-
-
-@compiled
-def _beyond(rows: Array, is_divided: bool) -> Array:
-    """The columns of the later units, as they are or over each row's pivot."""
-    out = np.empty((len(rows), rows.shape[1] - len(rows)))
-    for p in range(len(rows)):
-        factor, source, target = 1 / rows[p, p] if is_divided else 1.0, rows[p, len(rows) :], out[p]
-        for j in range(len(target)):
-            target[j] = factor * source[j]
-    return out
-
-
-@compiled
-def _take(target: Array, factor: float, source: Array) -> None:
-    for j in range(len(target)):
-        target[j] -= factor * source[j]
+        first = np.uint64(side + offsets[s] + (unit - edges[s]) * (starts[s + 1] - starts[s]))
+        for j in range(np.uint64(k), np.uint64(size)):
+            if is_read:
+                square[k, j] = store[first + places[j]]
+            else:
+                store[first + places[j]] -= square[k, j]
 
 
 @compiled
 def _factorise(layout: _Layout, store: Array) -> None:
-    """Neither factor is divided by the pivots, so that one side is both for a symmetric matrix."""
-    for s in range(len(layout.edges) - 1):
-        width = layout.edges[s + 1] - layout.edges[s]
-        later = layout.units[layout.starts[s] + width : layout.starts[s + 1]]
+    """In place. A pivot that is not positive leaves NaN."""
+    edges, starts, _, offsets, _ = layout
+    last = len(store) - offsets[-1]  # where the last side starts
+    for s in range(len(edges) - 1):
+        width, size = edges[s + 1] - edges[s], starts[s + 1] - starts[s]
         for p in range(width):
-            for side in range(len(store)):
-                own, other = _front(layout, store, side, s), _front(layout, store, ~side, s)
+            row = offsets[s] + p * size
+            scale = 1 / np.sqrt(store[row + p])
+            for side in range(0, len(store), offsets[-1]):
+                for j in range(np.uint64(side + row + p), np.uint64(side + row + size)):
+                    store[j] *= scale
+            for side in range(0, len(store), offsets[-1]):
                 for q in range(p + 1, width):
-                    _take(own[q, q:], other[p, q] / own[p, p], own[p, q:])
-        for side in range(len(store) if len(later) else 0):
-            own, other = _front(layout, store, side, s), _front(layout, store, ~side, s)
-            square = np.dot(_beyond(other, True).T, _beyond(own, False))
-            _exchange(layout, store, side, later, square, False)
+                    to, factor = side + offsets[s] + q * size + q, store[last - side + row + q]
+                    _take(store, to, factor, store, side + row + q, size - q)
+        beyond, rest = offsets[s] + width, size - width
+        right, square = np.empty((width, rest)), np.empty((rest, rest))
+        for side in range(0, len(store) if rest else 0, offsets[-1]):
+            for p in range(width):
+                for j in range(rest):
+                    right[p, j] = store[side + beyond + p * size + j]
+            _product(store, last - side + beyond, np.int64(1), size, rest, right, square)
+            _exchange(layout, store, side, starts[s] + width, square, np.bool_(False))
 
 
 @compiled
-def _column_sums(layout: _Layout, store: Array) -> Array:
-    """Of the inverse, from the factors."""
-    sums, fronts = np.full(len(layout.front), 1.0), len(layout.edges) - 1
-    for s in range(fronts):
-        rows, units = _front(layout, store, 0, s), layout.units[layout.starts[s] :]
-        for p in range(len(rows)):
-            share = sums[units[p]] / rows[p, p]
-            for j in range(p + 1, rows.shape[1]):
-                sums[units[j]] -= share * rows[p, j]
-    for s in range(fronts - 1, -1, -1):
-        rows, units = _front(layout, store, -1, s), layout.units[layout.starts[s] :]
-        for p in range(len(rows) - 1, -1, -1):
-            total = sums[units[p]]
-            for j in range(p + 1, rows.shape[1]):
-                total -= sums[units[j]] * rows[p, j]
-            sums[units[p]] = total / rows[p, p]
-    return sums
+def _solve(layout: _Layout, factor: Array, x: Array, is_backward: bool) -> None:
+    """In place, with one side of a store: as a lower triangle or, backward, as an upper one."""
+    edges, starts, units, offsets, front = layout
+    columns = np.uint64(x.shape[1])
+    for step in range(len(x)):
+        unit = len(x) - 1 - step if is_backward else step
+        s = front[unit]
+        p, size = unit - edges[s], starts[s + 1] - starts[s]
+        row = offsets[s] + p * size
+        for turn in range(p, size):
+            j = size - 1 + p - turn if is_backward else turn
+            other, entry = np.uint64(units[starts[s] + j]), factor[row + j]
+            to, at = (np.uint64(unit), other) if is_backward else (other, np.uint64(unit))
+            for c in range(columns):
+                x[to, c] = x[to, c] / entry if j == p else x[to, c] - entry * x[at, c]
 
 
 @compiled
 def _invert(layout: _Layout, store: Array) -> None:
-    sides = len(store)
-    for s in range(len(layout.edges) - 2, -1, -1):
-        width = layout.edges[s + 1] - layout.edges[s]
-        later = layout.units[layout.starts[s] + width : layout.starts[s + 1]]
-        known = np.empty((sides, len(later), len(later)))
-        found = np.zeros((sides, width, width + len(later)))
+    """In place, from the factors."""
+    edges, starts, _, offsets, _ = layout
+    last, sides = len(store) - offsets[-1], len(store) // offsets[-1]
+    for s in range(len(edges) - 2, -1, -1):
+        width, size = edges[s + 1] - edges[s], starts[s + 1] - starts[s]
+        rest, area = size - width, width * size
+        known, product = np.empty((sides, rest, rest)), np.empty((width, rest))
+        found = np.zeros(sides * area)
         for side in range(sides):
-            _exchange(layout, store, side, later, known[side], True)
-        for side in range(sides if len(later) else 0):
-            square, mirror = known[side], known[~side]
-            for k in range(len(later)):
+            _exchange(layout, store, side * last, starts[s] + width, known[side], np.bool_(True))
+        for side in range(sides if rest else 0):
+            for k in range(rest):
                 for j in range(k):
-                    square[k, j] = mirror[j, k]
-            product = np.dot(_beyond(_front(layout, store, side, s), True), square)
+                    known[side, k, j] = known[sides - 1 - side, j, k]
+            _product(
+                store,
+                side * last + offsets[s] + width,
+                size,
+                np.int64(1),
+                width,
+                known[side],
+                product,
+            )
             for p in range(width):
-                _take(found[side, p, width:], 1.0, product[p])
+                scale = 1 / store[offsets[s] + p * size + p]
+                for j in range(rest):
+                    found[side * area + p * size + width + j] = -scale * product[p, j]
         for p in range(width - 1, -1, -1):
+            scale = 1 / store[offsets[s] + p * size + p]
             for side in range(sides):
-                factors, own, other = _front(layout, store, side, s)[p], found[side], found[~side]
+                row, here = side * last + offsets[s] + p * size, side * area
+                to, opposite = here + p * size, (sides - 1 - side) * area
                 for q in range(p + 1, width):
-                    _take(own[p, q + 1 :], factors[q] / factors[p], own[q, q + 1 :])
-                    own[p, q] -= _inner(factors[q:], other[q, q:]) / factors[p]
-            factors = _front(layout, store, 0, s)[p]
-            diagonal = (1 - _inner(factors[p + 1 :], found[-1, p, p + 1 :])) / factors[p]
-            found[0, p, p] = found[-1, p, p] = diagonal
+                    factor, at = scale * store[row + q], here + q * size
+                    _take(found, to + q + 1, factor, found, at + q + 1, size - q - 1)
+                    at = opposite + q * size
+                    found[to + q] -= scale * _inner(store, row + q, found, at + q, size - q)
+            at, opposite = p * size + p, (sides - 1) * area
+            taken = _inner(store, offsets[s] + at + 1, found, opposite + at + 1, size - p - 1)
+            found[at] = found[opposite + at] = scale * (scale - taken)
         for side in range(sides):
-            target, source = store[side, layout.offsets[s] :], found[side].ravel()
-            for j in range(len(source)):
-                target[j] = source[j]
+            for j in range(area):
+                store[side * last + offsets[s] + j] = found[side * area + j]
 
 
 @compiled
-def _inner(first: Array, second: Array) -> float:
+def _inner(first: Array, at: int, second: Array, other_at: int, count: int) -> float:
     total = 0.0
-    for j in range(len(first)):
-        total += first[j] * second[j]
+    for j in range(np.uint64(count)):
+        total += first[np.uint64(at) + j] * second[np.uint64(other_at) + j]
     return total
 
 
 class Fronts:
-    """For matrices that are stored as `pattern` is. `wanted` may hold more links."""
+    """The analysis of a pattern, with room for the inverse's entries opposite the `wanted` links.
+
+    The factors take the units in `order`. Each holds so many `numbers`, and costs about `work`
+    multiplications. `diagonal` says where a store has the pivot of each unit.
+    """
 
     def __init__(self, pattern: Sparse, wanted: Sparse | None = None) -> None:
         n, cells = pattern.shape[0], pattern.tocoo()
@@ -231,45 +258,62 @@ class Fronts:
             links = sp.csr_array((np.ones(len(rows)), (rank[rows], rank[cols])), (n, n))
             return sp.csr_array(links + links.T)
 
-        links = graph(np.arange(n))
-        rank = np.argsort(sparse_order(links / (2 * links.sum(axis=1).max())))
+        rank = np.argsort(sparse_order(graph(np.arange(n))))
         links = graph(rank)
         parent = _parents(links.indptr, links.indices)
         later = np.r_[_postorder(parent), n]
         parent[later[:-1]], self._rank = later[parent], later[rank]
-        self._layout = _layout(graph(self._rank), parent)
-        self._diagonal = self._slots(np.arange(n), np.arange(n))[1]
-        self._links, self._wanted = (
-            self._slots(cells.row, cells.col),
-            self._slots(extra.col, extra.row),
-        )
+        self._layout = layout = _layout(graph(self._rank), parent)
+        self.order, self.numbers = np.argsort(self._rank), int(layout.offsets[-1])
+        self.work = float(np.diff(layout.edges) @ np.diff(layout.starts).astype(float) ** 2)
+        self.diagonal = self.slots(np.arange(n), np.arange(n))
+        self._cells, self._wanted = cells, self.slots(extra.col, extra.row)
 
-    def _slots(self, rows: Array, cols: Array) -> tuple[Array, Array]:
-        """The side of the store that holds each of these cells, and its place there."""
+    def slots(self, rows: Array, cols: Array) -> Array:
+        """Where a store holds these cells."""
         edges, starts, units, offsets, front = self._layout
         rows, cols, sizes = self._rank[rows], self._rank[cols], np.diff(starts)
         pivots, others = np.minimum(rows, cols), np.maximum(rows, cols)
         s, keys = front[pivots], np.repeat(np.arange(len(sizes)), sizes) * len(front) + units
         along = np.searchsorted(keys, s * len(front) + others) - starts[s]
-        return -1 * (rows > cols), offsets[s] + (pivots - edges[s]) * sizes[s] + along
+        return self.numbers * (rows > cols) + offsets[s] + (pivots - edges[s]) * sizes[s] + along
+
+    def factorise(self, store: Array) -> None:
+        _factorise(self._layout, store)
+
+    def solve(self, store: Array, x: Array, is_backward: bool) -> None:
+        """Overwrite x, whose rows are in `order`, by U^-T x or, backward, by L^-T x."""
+        factor = store[-self.numbers :] if is_backward else store[: self.numbers]
+        _solve(self._layout, factor, x, is_backward)
+
+    def invert(self, store: Array) -> None:
+        _invert(self._layout, store)
+
+    @cached_property
+    def _links(self) -> Array:
+        return self.slots(self._cells.row, self._cells.col)
 
     def _factors(self, entries: Array) -> Array | None:
-        """None if a pivot is too small to be trusted."""
-        store = scratch_zeros(2 * int(self._layout.offsets[-1])).reshape(2, -1)
+        """Of I - A, where A is stored as the pattern is. None if a pivot is too small to trust."""
+        store = scratch_zeros(2 * self.numbers)
         store[self._links] = -entries
-        store[:, self._diagonal] = 1 + store[0, self._diagonal]
-        store = store[:1] if np.array_equal(*store) else store
-        _factorise(self._layout, store)
-        return store if (store[0, self._diagonal] > LEAST_PIVOT).all() else None
+        upper, lower = store.reshape(2, -1)
+        upper[self.diagonal] = lower[self.diagonal] = 1 + upper[self.diagonal]
+        store = upper if np.array_equal(upper, lower) else store
+        self.factorise(store)
+        return store if (store[self.diagonal] ** 2 > _LEAST_PIVOT).all() else None
 
     def logdet(self, entries: Array) -> float | None:
+        """log|I - A|."""
         store = self._factors(entries)
-        return None if store is None else float(np.log(store[0, self._diagonal]).sum())
+        return None if store is None else float(2 * np.log(store[self.diagonal]).sum())
 
     def inverse(self, entries: Array) -> tuple[Array, Array, Array] | None:
-        """Its diagonal, its entries opposite the wanted links, and the sums of its columns."""
+        """Of I - A: its diagonal, its entries opposite the wanted links, and its columns' sums."""
         if (store := self._factors(entries)) is None:
             return None
-        sums = _column_sums(self._layout, store)
-        _invert(self._layout, store)
-        return store[0, self._diagonal], store[self._wanted], sums[self._rank]
+        sums = np.ones((len(self.order), 1))
+        for is_backward in (False, True):
+            self.solve(store, sums, is_backward)
+        self.invert(store)
+        return store[self.diagonal], store[self._wanted % len(store)], sums[self._rank, 0]

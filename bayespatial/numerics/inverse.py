@@ -13,10 +13,12 @@ from bayespatial.base.arrays import Array, Matrix, Sparse, blocks
 from bayespatial.base.parallel import scratch_zeros, threaded
 from bayespatial.numerics.traces import probes, series_length
 
-# The exact method costs the sum of its cubed block sizes; this is a few seconds' worth.
+# Work is the sum of the cubed sizes of the blocks. Up to this much, the inverse is exact.
 EXACT_WORK = 1e10
-_FRONTAL_WORK = 1e8
-SMALLEST_BLOCK, _LARGE_BLOCK = 24, 80
+_PYTHON_WORK = 3e3  # what a sweep's Python takes for each unit, as work
+# From these, `Fronts` repays the compiling of its loops, and the loading of Numba too.
+_COMPILED_WORK, _LOADED_WORK = 3e7, 3e8
+_SMALLEST_BLOCK = 24
 ERROR_GROUPS = 4
 
 
@@ -29,35 +31,14 @@ class Multiplier:
     column_sums: Array
 
 
-def _thinned(block: Array) -> Matrix:
-    """Sparse, where products with it are then faster."""
-    if min(block.shape) < _LARGE_BLOCK or len(cells := np.flatnonzero(block)) > block.size / 25:
-        return block
-    rows, cols = np.divmod(cells, block.shape[1])
-    starts = np.searchsorted(rows, np.arange(len(block) + 1))
-    return sp.csr_array((block[rows, cols], cols, starts), block.shape)
-
-
-def _inverse(block: Array, by_halves: bool) -> Array:
-    """Products are several times faster than LAPACK's solves, but halves do without pivoting."""
-    if len(block) < _LARGE_BLOCK or not by_halves:
-        return np.linalg.inv(block)
-    half, out = len(block) // 2, np.empty(block.shape)
-    first = _inverse(block[:half, :half], by_halves)
-    up, down = first @ block[:half, half:], block[half:, :half] @ first
-    out[half:, half:] = last = _inverse(block[half:, half:] - block[half:, :half] @ up, by_halves)
-    out[half:, :half], out[:half, half:] = -last @ down, -up @ last
-    out[:half, :half] = first - up @ out[half:, :half]
-    return out
-
-
 class SelectedInverse:
     """The diagonal of S and its entries opposite some links, for any A stored on a given pattern.
 
-    Reverse Cuthill-McKee makes I - A block tridiagonal, and the same blocks of its inverse follow
-    from one sweep down and one up. Where that is too costly, two powers of A are exact and
-    probes estimate the rest. `may_compile` says that loading Numba is worth while: its loops are
-    faster on a narrow band, and on a wide one an order that is no band is.
+    They come from `Fronts`. Where that is too costly, two powers of A are exact and probes
+    estimate the rest. A small problem does not wait for compiled code: reverse Cuthill-McKee makes
+    I - A block tridiagonal, and NumPy inverts that in one sweep down and one up. The sweep pivots
+    within its blocks, so it also takes over where `Fronts` is not safe. `may_compile` says that
+    Numba is loaded already, or is worth loading for other work too.
     """
 
     def __init__(
@@ -76,22 +57,23 @@ class SelectedInverse:
         self._order = reverse_cuthill_mckee(graph, symmetric_mode=True)
         self._rank = np.argsort(self._order)
         reach = np.maximum.reduceat(self._rank[graph.indices], graph.indptr[:-1])[self._order]
-        self._reach = reach = np.maximum.accumulate(reach)
-        edges = [0, n if graph.nnz > 0.1 * n * n or n <= 150 else SMALLEST_BLOCK]
+        reach = np.maximum.accumulate(reach)
+        edges = [0, n if graph.nnz > 0.1 * n * n or n <= 150 else _SMALLEST_BLOCK]
         while edges[-1] < n:
-            edges.append(min(n, max(edges[-1] + SMALLEST_BLOCK, int(reach[edges[-1] - 1]) + 1)))
+            edges.append(min(n, max(edges[-1] + _SMALLEST_BLOCK, int(reach[edges[-1] - 1]) + 1)))
         self._edges = np.array(edges)
         self._sizes = np.diff(edges)
         self.work = float((self._sizes.astype(float) ** 3).sum())
-        self.has_large_blocks = self.work > 3e3 * n  # else the time goes in Python
+        self.has_large_blocks = self.work > _PYTHON_WORK * n
         self.exact = self.work <= most_work or len(self._sizes) == 1
         # Each block row is stored as one dense strip: its left, middle and right blocks.
         self._first = np.r_[0, self._edges[:-2]]
         self._widths = np.r_[self._edges[2:], n] - self._first
         self._starts = np.r_[0, np.cumsum(self._sizes * self._widths)]
         self._block = np.repeat(np.arange(len(self._sizes)), self._sizes)
-        self._pattern, self._may_compile, self._fronts = pattern, may_compile, None
-        if may_compile and self.exact and self.work > _FRONTAL_WORK and len(self._sizes) > 1:
+        self._pattern, self._fronts = pattern, None
+        repays = self.work + _PYTHON_WORK * n > (_COMPILED_WORK if may_compile else _LOADED_WORK)
+        if self.exact and len(self._sizes) > 1 and repays:
             from bayespatial.numerics.fronts import Fronts
 
             self._fronts = Fronts(pattern, wanted)
@@ -104,11 +86,19 @@ class SelectedInverse:
             entries = inverse[self._cols, self._rows]
             return Multiplier(inverse.diagonal()[None], entries[None], inverse.sum(axis=0))
         links = sp.csr_array(links)
-        if self._fronts and radius < 1:
-            if found := self._fronts.inverse(links.data):
-                return Multiplier(found[0][None], found[1][None], found[2])
-            radius = 1.0  # a bound at which the blocks are pivoted
-        return (self._sweep if self.exact or radius >= 1 else self._probe)(links, radius)
+        is_safe = radius < 1 or abs(links - links.T).max() < 1e-12
+        if self._fronts and is_safe and (found := self._fronts.inverse(self._entries(links))):
+            return Multiplier(found[0][None], found[1][None], found[2])
+        return self._sweep(links) if self.exact or radius >= 1 else self._probe(links, radius)
+
+    def _entries(self, links: Sparse) -> Array:
+        """On the pattern's links, of which sums and products of matrices may have dropped some."""
+        pattern = self._pattern
+        if all(
+            map(np.array_equal, (links.indptr, links.indices), (pattern.indptr, pattern.indices))
+        ):
+            return links.data
+        return links[pattern.tocoo().coords]
 
     def _slot(self, rows: Array, cols: Array) -> Array:
         rows, cols = self._rank[rows], self._rank[cols]
@@ -121,23 +111,11 @@ class SelectedInverse:
         units = np.arange(self.n)
         return self._slot(units, units), self._slot(self._cols, self._rows)
 
-    def _sweep(self, links: Sparse, radius: float) -> Multiplier:
+    def _sweep(self, links: Sparse) -> Multiplier:
         store, cells = scratch_zeros(self._starts[-1]), links.tocoo()
         on_diagonal, opposite = self._wanted_slots
         store[self._slot(cells.row, cells.col)] = -cells.data
         store[on_diagonal] += 1
-        if self._may_compile and not self.has_large_blocks and radius < 1:
-            from bayespatial.numerics.envelope import invert
-
-            sums = invert(store, on_diagonal[self._order] - np.arange(self.n), self._reach)
-            if not len(sums):
-                return self._sweep(links, 1.0)
-        else:
-            sums = self._invert_by_blocks(store, links, radius)
-        return Multiplier(store[on_diagonal][None], store[opposite][None], sums[self._rank])
-
-    def _invert_by_blocks(self, store: Array, links: Sparse, radius: float) -> Array:
-        """In place. It returns the sums of the columns."""
         left, middle, right = [], [], []
         for k, size in enumerate(self._sizes):
             strip = store[self._starts[k] : self._starts[k + 1]].reshape(size, -1)
@@ -145,23 +123,20 @@ class SelectedInverse:
             left.append(strip[:, :before])
             middle.append(strip[:, before : before + size])
             right.append(strip[:, before + size :])
-        is_symmetric = self.has_large_blocks and abs(links - links.T).max() < 1e-14
         sums = np.split(np.ones(self.n), self._edges[1:-1])  # 1'S, by the same elimination
-        back = [_thinned(block) for block in left]
         for k in range(len(middle)):
-            schur = middle[k] - back[k] @ right[k - 1] if k else middle[k]
-            middle[k][:] = _inverse(schur, radius < 1)
-            right[k][:] = middle[k] @ _thinned(right[k])
+            middle[k][:] = np.linalg.inv(middle[k] - left[k] @ right[k - 1] if k else middle[k])
+            right[k][:] = middle[k] @ right[k]
             sums[k] -= sums[k - 1] @ right[k - 1] if k else 0.0
         sums[-1] = sums[-1] @ middle[-1]
         for k in reversed(range(len(middle) - 1)):
             sums[k] = (sums[k] - sums[k + 1] @ left[k + 1]) @ middle[k]
-            below = right[k].T if is_symmetric else back[k + 1] @ middle[k]
-            np.negative(middle[k + 1] @ below, out=left[k + 1])
+            np.negative(middle[k + 1] @ (left[k + 1] @ middle[k]), out=left[k + 1])
             middle[k] -= right[k] @ left[k + 1]
             if len(self._rows):
-                right[k][:] = left[k + 1].T if is_symmetric else -right[k] @ middle[k + 1]
-        return np.concatenate(sums)
+                right[k][:] = -right[k] @ middle[k + 1]
+        column_sums = np.concatenate(sums)[self._rank]
+        return Multiplier(store[on_diagonal][None], store[opposite][None], column_sums)
 
     @cached_property
     def _ordered(self) -> Sparse:
@@ -175,12 +150,12 @@ class SelectedInverse:
     @cached_property
     def _signs(self) -> list[Array]:
         """The probes in two halves, one for each thread."""
-        return [own.copy() for own in np.hsplit(probes(self.n, np.float32), 2)]
+        return [half.copy() for half in np.hsplit(probes(self.n, np.float32), 2)]
 
     def _probe(self, links: Sparse, radius: float) -> Multiplier:
         ordered = self._ordered
         links = sp.csr_array(
-            (links.data[ordered.data], ordered.indices, ordered.indptr), links.shape
+            (self._entries(links)[ordered.data], ordered.indices, ordered.indptr), links.shape
         )
         rows, cols = self._rank[self._rows], self._rank[self._cols]
         # The probes' own error dwarfs that of single precision, which halves the memory to read.
@@ -191,7 +166,7 @@ class SelectedInverse:
             for _ in range(series_length(radius, 1e-5) - 2):
                 power = single @ power
                 tail += power
-            signs, tail = (own.reshape(self.n, ERROR_GROUPS // 2, -1) for own in (signs, tail))
+            signs, tail = (each.reshape(self.n, ERROR_GROUPS // 2, -1) for each in (signs, tail))
             pairs = (signs, tail), (signs[rows], tail[cols])
             return np.hstack([np.einsum("igk,igk->gi", *pair) for pair in pairs]) / signs.shape[2]
 
@@ -209,7 +184,7 @@ class SelectedInverse:
                     break
             return sums
 
-        tasks: list[Callable[[], Array]] = [partial(beyond_square, own) for own in self._signs]
+        tasks: list[Callable[[], Array]] = [partial(beyond_square, half) for half in self._signs]
         *tails, head, sums = threaded(call, [*tasks, up_to_square, column_sums])
         found = np.vstack(tails) + head
         return Multiplier(found[:, self._rank], found[:, self.n :], sums[self._rank])
@@ -218,8 +193,8 @@ class SelectedInverse:
 def polynomial_sums(links: Sparse, polynomials: Array, weights: Array) -> Array:
     """weights @ each polynomial in the matrix."""
     sums = np.zeros((len(polynomials), *weights.shape))
-    for own in polynomials.T:
-        sums += np.multiply.outer(own, weights)
+    for coefficients in polynomials.T:
+        sums += np.multiply.outer(coefficients, weights)
         weights = weights @ links
     return sums
 
@@ -241,16 +216,16 @@ def polynomial_entries(
             power = np.eye(n, some.stop - some.start, -some.start)
             here = np.flatnonzero((some.start <= rows) & (rows < some.stop))
             places = cols[here] * power.shape[1] + rows[here] - some.start
-            for own in found:
-                own[here], power = power.ravel()[places], links @ power
+            for of_power in found:
+                of_power[here], power = power.ravel()[places], links @ power
         entries = (polynomials @ found)[:, None]
     else:
         low = [rows == cols, links[cols, rows], (links @ links)[cols, rows]][:terms]
         entries = np.repeat((polynomials[:, :3] @ np.array(low))[:, None], ERROR_GROUPS, axis=1)
         signs = probes(n, np.float32)
         power, at_rows = links @ (links @ signs), signs[rows].reshape(len(rows), ERROR_GROUPS, -1)
-        for own in polynomials.T[3:]:
+        for coefficients in polynomials.T[3:]:
             power = links @ power
             means = (at_rows * power[cols].reshape(at_rows.shape)).mean(axis=-1).T
-            entries += own[:, None, None] * means
-    return [Multiplier(own[:, :n], own[:, n:], total) for own, total in zip(entries, sums)]
+            entries += coefficients[:, None, None] * means
+    return [Multiplier(row[:, :n], row[:, n:], total) for row, total in zip(entries, sums)]

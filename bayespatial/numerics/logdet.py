@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from numpy.polynomial import chebyshev
 from scipy.linalg import lu_solve
 from scipy.linalg.lapack import dgetrf, dpotrf
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.sparse.linalg import SuperLU, spilu, splu
 
 from bayespatial.base.arithmetic import NumericalError
 from bayespatial.base.arrays import Array, Matrix, Sparse, dense
@@ -17,7 +17,6 @@ from bayespatial.base.parallel import threaded
 # In u = arctanh(rho r) the log-determinant is analytic in a strip, so short panels converge fast.
 PANEL_EDGES = np.array([-8.0, -5, -3, -2, -1, 0, 1, 2, 3, 5, 8])
 PANEL_DEGREE = 12
-LEAST_PIVOT = 1e-4  # of I - A, that a method without pivoting may trust
 _THREADED_UNITS = 2000
 
 
@@ -43,11 +42,19 @@ def sparse_lu(matrix: Sparse, ordered: bool = False, pivoting: float = 0.01) -> 
 
 
 def sparse_order(links: Sparse) -> Array:
-    """Of the units, such that the factors of I - links stay sparse.
-
-    Finding it is a third of a factorisation, and it serves every matrix on the same links.
-    """
-    return np.argsort(sparse_lu(sp.eye_array(links.shape[0], format="csr") - links).perm_c)
+    """Of the units, such that the factors of any matrix on these links stay sparse."""
+    # SciPy gives its minimum-degree order only with a factor, so we ask for one that drops all.
+    heavy = abs(links) + sp.diags_array(1 + 2 * abs(links).sum(axis=0))
+    factors = spilu(
+        sp.csc_array(heavy),
+        drop_tol=np.inf,
+        drop_rule="basic",
+        permc_spec="MMD_AT_PLUS_A",
+        panel_size=1,
+        relax=1,
+        options={"SymmetricMode": True},
+    )
+    return np.argsort(factors.perm_c)
 
 
 def _singular() -> NumericalError:
@@ -100,7 +107,7 @@ class InterpolatedLogdet:
     def _ordered(self) -> Sparse:
         if is_dense(self._matrix):
             return self._matrix
-        order = sparse_order(0.5 * self._matrix)
+        order = sparse_order(self._matrix)
         return self._matrix[order][:, order]
 
     def _exact(self, u: float) -> float:

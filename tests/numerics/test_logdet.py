@@ -92,7 +92,8 @@ def test_a_matrix_that_is_not_positive_spoils_only_its_own_factor(size, method):
 
 @pytest.mark.parametrize(("n", "k"), [(400, 2), (900, 40)])
 @pytest.mark.parametrize("may_compile", [False, True])
-def test_selected_inverse_of_narrow_and_of_wide_bands(n, k, may_compile):
+def test_selected_inverse_of_narrow_and_of_wide_bands(n, k, may_compile, monkeypatch):
+    monkeypatch.setattr("bayespatial.numerics.inverse._COMPILED_WORK", 0)
     rng = np.random.default_rng(n)
     W = bsp.Weights.knn(rng.random((n, 2)), k=k, lonlat="planar").sparse
     links = W.multiply(rng.uniform(-0.9, 0.9, (n, n))).tocsr()

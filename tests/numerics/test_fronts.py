@@ -14,6 +14,11 @@ from bayespatial.numerics.fronts import Fronts
 from bayespatial.operators.dependence import learned
 
 
+@pytest.fixture
+def always_by_fronts(monkeypatch):
+    monkeypatch.setattr(inverse, "_COMPILED_WORK", 0)
+
+
 def check(links, wanted):
     fronts, operator = Fronts(links, wanted), np.eye(links.shape[0]) - links.toarray()
     S, cells = np.linalg.inv(operator), wanted.tocoo()
@@ -41,23 +46,37 @@ def test_maps(kind):
     check(stable(graph(kind, points, rng)), sp.csr_array(graph("binary", points, rng)))
 
 
-@pytest.mark.parametrize("frontal_work", [0, np.inf], ids=["fronts", "envelope"])
-def test_a_small_pivot_is_left_to_a_method_that_pivots(monkeypatch, frontal_work):
+def test_a_small_pivot_is_left_to_a_method_that_pivots(always_by_fronts):
     block = np.array([[1.0, 1], [-1, -1]])  # of radius 0, and with a first pivot of 0
     links = sp.csr_array(sp.block_diag([block, block[::-1, ::-1]] * 90))
     assert Fronts(links).logdet(links.data) is None
-    monkeypatch.setattr(inverse, "_FRONTAL_WORK", frontal_work)
     found = inverse.SelectedInverse(links, None, may_compile=True)(links, 0.0)
     np.testing.assert_allclose(found.diagonal[0], np.linalg.inv(np.eye(360) - links).diagonal())
 
 
-def test_they_serve_a_decay_and_its_multiplier(monkeypatch):
+@pytest.mark.parametrize("rho", [0.7, -1.3])
+@pytest.mark.parametrize("is_squared", [False, True])
+def test_links_may_be_fewer_than_the_pattern_and_beyond_the_unit_disc(
+    rho, is_squared, always_by_fronts
+):
+    rng = np.random.default_rng(5)
+    W = bsp.Weights.knn(rng.random((400, 2)), k=6, lonlat="planar").sparse
+    operator = sp.eye_array(400) - rho * W
+    operator = operator.T @ operator if is_squared else operator
+    selected = inverse.SelectedInverse(sp.csr_array(W + W.T + W.T @ W), W, may_compile=True)
+    found = selected(sp.eye_array(400) - operator, 1.0 if is_squared else abs(rho))
+    S, cells = np.linalg.inv(operator.toarray()), W.tocoo()
+    np.testing.assert_allclose(found.diagonal[0], S.diagonal())
+    np.testing.assert_allclose(found.entries[0], S[cells.col, cells.row], atol=1e-10)
+    np.testing.assert_allclose(found.column_sums, S.sum(axis=0), atol=1e-10)
+
+
+def test_they_serve_a_decay_and_its_multiplier(monkeypatch, always_by_fronts):
     rng = np.random.default_rng(4)
     data = pd.DataFrame(rng.random((400, 3)), columns=["east", "north", "y"])
     decay = bsp.Decay.from_coords(data, ("east", "north"), lonlat="planar", cutoff=0.1, center=True)
     lag = bsp.Model("y ~ 1", data, lag=decay).spec.lag_weights
     monkeypatch.setattr(learned, "_FRONTAL_LINKS", 0)
-    monkeypatch.setattr(inverse, "_FRONTAL_WORK", 0)
     weights, pattern = np.cos(30 * lag.nodes) * (lag.nodes < 0.08), lag.matrices.pattern
     radius, logdet, _ = lag.anchor(weights, -0.95)
     links = lag.matrices.sparse(-0.95 * weights / radius)
