@@ -21,7 +21,7 @@ from scipy.special import ndtri
 
 from bayespatial.base.arrays import Array, Sparse, Values, blocks, spans
 from bayespatial.base.progress import Progress
-from bayespatial.numerics.banded import Band, Roots
+from bayespatial.numerics.cholesky import Cholesky, Pattern
 from bayespatial.system.factors import Factor
 from bayespatial.system.parameters import Parameters
 from bayespatial.system.sampling.blocks import errors_of, fitted, whitened
@@ -77,8 +77,8 @@ class _Linearised:
         of_rows = sparse.csr_array(cells, shape=(size * n, len(roots)))
         self.jacobian = sparse.vstack([of_rows, sparse.diags_array(roots)], "csr")
         normal = sparse.csr_array(self.jacobian.T @ self.jacobian)
-        band = Band.cheapest(normal)
-        self._roots = Roots(band, band.entries(normal)[None])
+        pattern = Pattern(normal)
+        self._roots = Cholesky(pattern, pattern.entries(normal)[None])
         if np.isnan(self._roots.logdet).any():
             raise np.linalg.LinAlgError("A posterior precision is not positive definite.")
         self.scores = np.r_[scores.ravel(), roots * (priors.mean - self.centre)]
