@@ -223,7 +223,7 @@ class Model(Shown):
         """
         from bayespatial.base import compat
         from bayespatial.results.posterior import posterior_of
-        from bayespatial.samplers.choice import sampler_of
+        from bayespatial.samplers.choice import sample
 
         check_choice("method", method, get_args(SamplingMethod))
         for name, value, least in (("draws", draws, 4), ("chains", chains, 1), ("tune", tune, 1)):
@@ -241,8 +241,10 @@ class Model(Shown):
             "Pass a smaller draws=.",
         )
         with numerical_work(), compat.quiet(), showing(progressbar):
-            sampler = sampler_of(self.spec, self._stack, seed)
-            run = sampler.run(method, chains, draws, tune, target_accept)
+            options = {"chains": chains, "draws": draws, "tune": tune}
+            run = sample(
+                self.spec, self._stack, seed, method, target_accept=target_accept, **options
+            )
         return posterior_of(self, run)
 
     def posterior_from(self, idata: Container) -> "Posterior":

@@ -1,19 +1,17 @@
 """Every call that differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
 
-import copy
 import dataclasses
 import logging
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayespatial.base.arrays import Array, Coordinates, Dims, Values
-from bayespatial.base.foreign import Container, ELPDData, PyMCModel
+from bayespatial.base.foreign import Container, ELPDData
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
@@ -102,47 +100,10 @@ def pareto_k(log_weights: Array) -> float:
         return float(az.psislw(log_weights)[1])
 
 
-def nuts(model: PyMCModel, start: Values, seed: int, **options: Any) -> dict[str, xr.Dataset]:
-    """NUTS by nutpie, which runs its chains in threads: there is no process to spawn or strand.
-
-    `options` are pm.sample's draws, tune, chains, target_accept, var_names and progressbar.
-    """
-    import pymc as pm
-
-    if NEW_ARVIZ:
-        options["initvals"] = dict(start)
-    else:
-        model.rvs_to_initial_values.update({model[name]: value for name, value in start.items()})
-    options |= {"nuts_sampler": "nutpie", "compute_convergence_checks": False}
-    with quiet():
-        found = groups(pm.sample(model=model, random_seed=seed, **options))
-    return _complete(found, options["chains"], options["draws"])
-
-
 def sampler_statistics(found: Mapping[str, xr.Dataset]) -> Values:
     """Those that are one number for each draw."""
-    stats = {str(name): own.to_numpy() for name, own in found.get("sample_stats", {}).items()}
-    return {name: own for name, own in stats.items() if own.ndim == 2 and own.dtype.kind in "biuf"}
-
-
-def _complete(found: dict[str, xr.Dataset], chains: int, draws: int) -> dict[str, xr.Dataset]:
-    sizes = found["posterior"].sizes if "posterior" in found else {}
-    if (sizes.get("chain"), sizes.get("draw")) != (chains, draws):
-        raise KeyboardInterrupt  # nutpie answers an interrupt with what it has so far
-    return found
-
-
-def nuts_from(
-    model: PyMCModel, start: Mapping[str, Array], **options: Any
-) -> dict[str, xr.Dataset]:
-    """As `nuts`, with every chain at exactly `start`: pm.sample always adds jitter."""
-    import nutpie
-
-    options["progress_bar"] = options.pop("progressbar")
-    with quiet():
-        compiled = nutpie.compile_pymc_model(model, initial_points=dict(start), jitter_rvs=set())
-        found = groups(nutpie.sample(compiled, save_warmup=False, **options))
-    return _complete(found, options["chains"], options["draws"])
+    stats = {str(name): x.to_numpy() for name, x in found.get("sample_stats", {}).items()}
+    return {name: x for name, x in stats.items() if x.ndim == 2 and x.dtype.kind in "biuf"}
 
 
 def gradient_methods(cls: type) -> type:
@@ -161,19 +122,14 @@ def cholesky_class() -> type:
     return type(pt.linalg.cholesky(pt.matrix()).owner.op.core_op)
 
 
-def arviz_loo(block: Array, efficiency: float) -> ELPDData:
+def arviz_loo(block: Array, efficiency: float) -> tuple[ELPDData, Array, float]:
+    """With its pointwise values, and its effective number of parameters."""
     group = dataset({"y": block}, {"y": ["unit"]}, {})
     some = container({"posterior": group.isel(unit=[0]), "log_likelihood": group})
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        return az.loo(some, pointwise=True, reff=efficiency)
-
-
-def loo_parts(loo: ELPDData) -> tuple[Array, Array, float]:
-    """Its pointwise values, their Pareto k, and its effective number of parameters."""
-    if NEW_ARVIZ:
-        return loo.elpd_i, loo.pareto_k, float(loo.p)
-    return loo.loo_i, loo.pareto_k, float(loo.p_loo)
+        loo = az.loo(some, pointwise=True, reff=efficiency)
+    return (loo, loo.elpd_i, float(loo.p)) if NEW_ARVIZ else (loo, loo.loo_i, float(loo.p_loo))
 
 
 def tail_length(draws: int, efficiency: float) -> int:
@@ -192,24 +148,18 @@ def weighted_loo(loos: Sequence[ELPDData], weights: Sequence[float]) -> ELPDData
 
 
 def loo_result(like: ELPDData, elpd_i: xr.DataArray, k: xr.DataArray, penalty: float) -> ELPDData:
-    """It answers to both versions' names: elpd and elpd_loo, p and p_loo, elpd_i and loo_i."""
-    old = {"elpd_loo": float(elpd_i.sum()), "p_loo": penalty, "loo_i": elpd_i}
-    new = dict(zip(("elpd", "p", "elpd_i"), old.values()))
+    """It has ArviZ 1's elpd, p and elpd_i under either version."""
+    named = {"elpd": float(elpd_i.sum()), "p": penalty, "elpd_i": elpd_i}
     se, warning = float(np.sqrt(len(k) * elpd_i.var())), bool((k > like.good_k).any())
     shared = {"se": se, "n_data_points": len(k), "warning": warning, "pareto_k": k}
     if NEW_ARVIZ:
         per_unit = ("log_weights", "p_loo_i", "influence_pareto_k", "n_eff_i")
         cleared = {field: None for field in per_unit if hasattr(like, field)}
-        result, aliases = dataclasses.replace(like, **new, **shared, **cleared), old
-    else:
-        fields = {**like, **old, **shared}
-        values = np.empty(len(fields), dtype=object)
-        for position, value in enumerate(fields.values()):
-            values[position] = value
-        result, aliases = type(like)(values, index=list(fields)), new
-        aliases = {**aliases, "_metadata": [*result._metadata, *aliases]}  # so that they pickle
-    for alias, value in aliases.items():
-        object.__setattr__(result, alias, value)
+        return dataclasses.replace(like, **named, **shared, **cleared)
+    fields = {**like, **dict(zip(("elpd_loo", "p_loo", "loo_i"), named.values())), **shared}
+    result = type(like)(np.fromiter(fields.values(), object), index=list(fields))
+    for name, value in (named | {"_metadata": [*result._metadata, *named]}).items():  # to pickle
+        object.__setattr__(result, name, value)
     return result
 
 
@@ -227,8 +177,4 @@ def stacked_comparison(loos: Mapping[str, ELPDData]) -> pd.DataFrame:
 
 def with_pointwise(loo: ELPDData, elpd_i: xr.DataArray, pareto_k: xr.DataArray) -> ELPDData:
     """A copy with the same pointwise values in another order."""
-    if NEW_ARVIZ:
-        return dataclasses.replace(loo, elpd_i=elpd_i, pareto_k=pareto_k)
-    loo = copy.copy(loo)
-    loo.at["loo_i"], loo.at["pareto_k"] = elpd_i, pareto_k
-    return loo
+    return loo_result(loo, elpd_i, pareto_k, loo.p)

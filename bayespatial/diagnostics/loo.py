@@ -23,10 +23,8 @@ def _with_efficiency(block: Array) -> tuple[Array, float]:
 def _smoothed_block(task: tuple[Array, float]) -> tuple[Array, float, Array | None]:
     block, efficiency = task
     by_unit = block.reshape(-1, block.shape[-1]).T
-    draws = by_unit.shape[1]
-    return *task, leave_one_out(
-        by_unit, compat.tail_length(draws, efficiency)
-    ) if draws >= 100 else None
+    tail = compat.tail_length(by_unit.shape[1], efficiency)
+    return *task, leave_one_out(by_unit, tail) if by_unit.shape[1] >= 100 else None
 
 
 def psis_loo(log_density_blocks: Iterable[Array], ids: ArrayLike) -> ELPDData:
@@ -40,9 +38,8 @@ def psis_loo(log_density_blocks: Iterable[Array], ids: ArrayLike) -> ELPDData:
             odd = ~np.isfinite(found).all(axis=0)
             odd[0] |= part is None
             if odd.any():
-                part = compat.arviz_loo(block[..., odd], efficiency)
-                found[0, odd], found[1, odd], more = compat.loo_parts(part)
-                penalty += more
+                part, found[0, odd], more = compat.arviz_loo(block[..., odd], efficiency)
+                found[1, odd], penalty = part.pareto_k, penalty + more
             pointwise.append(found[0])
             shapes.append(found[1])
             penalty += float(found[2, ~odd].sum())

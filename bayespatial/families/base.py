@@ -3,7 +3,8 @@
 In the methods that take `mean` and `sd`, z is normal with those, and holds any exposure.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cache
 from types import ModuleType
 from typing import NamedTuple
 
@@ -24,11 +25,36 @@ class Sites(NamedTuple):
     edge: Array
 
 
+class Field(NamedTuple):
+    """The z of all chains, where R z less its mean is the innovations, which are N(0, sigma^2).
+
+    Given the rest, z_i is normal with the mean and the precision of leave-one-out. Column i of R
+    has entries[chain, link] in rows[link], for the links from starts[i].
+    """
+
+    starts: Array
+    rows: Array
+    entries: Array
+    sigma: Array
+    z: Array  # units by chains, like the innovations
+    innovations: Array
+
+
+@cache
+def compiled_on_use(sweep: Callable[..., None]) -> Callable[..., None]:
+    """So only sampling loads Numba. Its cache watches one file, so a sweep calls no other code."""
+    from bayespatial.base.jit import compiled
+
+    return compiled(sweep)
+
+
 class Family:
     name = "normal"
     is_latent = False
     sigma: float | None = None  # where the outcome cannot show it
     is_count = False  # its offset is then an exposure, which stands outside the multiplier
+    is_smooth = False  # whether log p(y | z) has a `curvature`
+    options: tuple[str, ...] = ()  # the arguments of Model that its constructor takes
     rows_per_effect = 0  # the fewest with which the effects of fe() leave the rest unbiased
 
     def read(self, frame: Frame, response: Expression) -> Array:
@@ -58,9 +84,7 @@ class Family:
                 f"{label} looks like small counts, for which a normal model can predict less than "
                 '0 and has the wrong variance. Pass family="poisson".'
             )
-        elif at_low >= _PILE and at_low > 2 * np.unique(y, return_counts=True)[1][1:].max() / len(
-            y
-        ):
+        elif at_low >= _PILE and at_low > 2 * np.unique_counts(y).counts[1:].max() / len(y):
             yield (
                 f"{at_low:.0%} of {label} lie at its minimum, {low:g}. If it is censored there, a "
                 f'normal model understates the effects. Pass family="tobit" with censor=({low:g}, '
@@ -85,6 +109,13 @@ class Family:
     def start(self, y: Array, exposure: Array) -> Array:
         """A z that could have given y."""
         return y
+
+    def sweep(self, y: Array, exposure: Array, field: Field, rng: np.random.Generator) -> None:
+        """Draw each z_i in turn, given y and the rest. It updates z and the innovations."""
+
+    def curvature(self, y: Array, z: Array) -> Array:
+        """Minus the second derivative of log p(y | z). Units are along the last axis."""
+        raise NotImplementedError
 
     def observe(self, z: Array, rng: np.random.Generator) -> Array:
         return z

@@ -32,13 +32,8 @@ class Probit(Truncated):
         is_category = isinstance(values, pd.Series)
         levels = _levels(values) if is_category else np.unique(frame.numbers(response)).tolist()
         if len(levels) > 2 or not (is_category or len(levels) == 1 or levels == [0, 1]):
-            shown = listing(
-                (
-                    repr(x) if isinstance(x, str) else f"{x:g}" if isinstance(x, float) else str(x)
-                    for x in levels
-                ),
-                5,
-            )
+            quoted = (repr(x) if isinstance(x, str) else x for x in levels)
+            shown = listing((f"{x:g}" if isinstance(x, float) else str(x) for x in quoted), 5)
             raise BayespatialError(
                 f"A probit takes 0 and 1, booleans or two categories, and {response.label} has the "
                 f"values {shown}. Say which is the event, as in I({response.text} == "

@@ -1,6 +1,6 @@
 """From family= and censor= to a Family."""
 
-from typing import Literal, TypeAlias, TypedDict, get_args
+from typing import Literal, TypeAlias, TypedDict
 
 from bayespatial.base.checks import check_choice
 from bayespatial.base.errors import BayespatialError
@@ -9,7 +9,8 @@ from bayespatial.families.poisson import Poisson
 from bayespatial.families.probit import Probit
 from bayespatial.families.tobit import Limits, Tobit, checked_limits
 
-FamilyName: TypeAlias = Literal["normal", "probit", "tobit", "poisson"]
+FAMILIES = {family.name: family for family in (Family, Probit, Tobit, Poisson)}
+FamilyName: TypeAlias = Literal["normal", "probit", "tobit", "poisson"]  # for editors
 
 
 class FamilyOptions(TypedDict, total=False):
@@ -18,8 +19,8 @@ class FamilyOptions(TypedDict, total=False):
 
 
 def family_options(family: FamilyName, censor: Limits | None) -> FamilyOptions:
-    check_choice("family", family, get_args(FamilyName))
-    if family == "tobit":
+    check_choice("family", family, list(FAMILIES))
+    if "censor" in FAMILIES[family].options:
         return {"family": family, "censor": checked_limits((0, None) if censor is None else censor)}
     if censor is not None:
         raise BayespatialError(f'censor= goes with family="tobit", not with {family!r}.')
@@ -27,6 +28,5 @@ def family_options(family: FamilyName, censor: Limits | None) -> FamilyOptions:
 
 
 def family_of(options: FamilyOptions) -> Family:
-    if (family := options.get("family", "normal")) == "tobit":
-        return Tobit(options["censor"])
-    return {"normal": Family, "probit": Probit, "poisson": Poisson}[family]()
+    family = FAMILIES[options.get("family", "normal")]
+    return family(*map(options.get, family.options))  # type: ignore[arg-type]

@@ -21,12 +21,9 @@ _ROUNDING = 1e-9
 
 def checked_limits(censor: Limits) -> list[float | None]:
     """As plain numbers, with None for an open end."""
-    is_pair = isinstance(censor, tuple | list | np.ndarray) and np.shape(
-        np.array(censor, object)
-    ) == (2,)
-    if is_pair and all(
-        isinstance(end, Real | None) and not isinstance(end, bool) for end in censor
-    ):
+    is_list = isinstance(censor, tuple | list | np.ndarray)
+    is_pair = is_list and np.array(censor, object).shape == (2,)
+    if is_pair and all(isinstance(x, Real | None) and not isinstance(x, bool) for x in censor):
         tobit = Tobit(censor)
         if tobit.lower < tobit.upper and np.isfinite([tobit.lower, tobit.upper]).any():
             return [end if np.isfinite(end) else None for end in (tobit.lower, tobit.upper)]
@@ -37,7 +34,7 @@ def checked_limits(censor: Limits) -> list[float | None]:
 
 
 class Tobit(Truncated):
-    name, rows_per_effect = "tobit", 10
+    name, rows_per_effect, options = "tobit", 10, ("censor",)
 
     def __init__(self, censor: Limits) -> None:
         self.lower = -np.inf if censor[0] is None else float(censor[0])

@@ -1,86 +1,83 @@
 """Chains over a latent z and the parameters, which advance side by side.
 
 A step sweeps over z, moves the hyperparameters given z with the coefficients integrated out, and
-draws the coefficients. For small counts it then moves all of them again, with z in tow.
+draws the coefficients. Where the outcomes say little, a non-centred move then shifts them all
+again, and z with them.
 """
 
-from collections.abc import Callable
 from itertools import cycle
 
 import numpy as np
 
 from bayespatial.base.arrays import Array, Values
 from bayespatial.base.draws import take
+from bayespatial.families.base import Field
 from bayespatial.gaussian.base import STANDARD
-from bayespatial.gaussian.collapsed import Factored
+from bayespatial.gaussian.collapsed import Collapsed, Factored
 from bayespatial.gaussian.conditional import Operator
 from bayespatial.gaussian.latent import CHAIN, GivenLatent
 from bayespatial.gaussian.uncentred import Placed, Uncentred
-from bayespatial.samplers import sites
-from bayespatial.samplers.ensemble import POINTS, WEIGHT, Steps, Stock, around_standard, picked
+from bayespatial.priors.parameter import whole_values
+from bayespatial.samplers import ensemble, training
+from bayespatial.samplers.kept import latent_state, stride_for
+from bayespatial.samplers.loop import Chains, Kernel
+from bayespatial.samplers.run import Run, checked
+from bayespatial.samplers.target import Target
 
-# Towing pays below this share of z's precision from its count. With many units it costs ten steps.
+_WARM_UP = (10, 15, 25, 25, 25, 25, 25)  # steps between adaptations
+_MOST_APPROACHES = 30
+
+# The non-centred move pays below this share of z's precision from its outcome. With many units it
+# costs ten steps.
 _WELL_SEEN, _SEEN_ENOUGH, _MANY_UNITS = 0.6, 0.15, 2000
-_COSTLY_RIVALS, _WELL_HIT = 5, 0.15
+_COSTLY_PROPOSALS, _WELL_HIT = 5, 0.15
 
 
-class Chains:
-    """`prior` gives the values and their log prior density at rows of unconstrained points.
+class _State:
+    """`points` and `drawn`, the coefficients, have a row for each chain, and `z` a column."""
 
-    `points` and `drawn`, the coefficients, have a row for each chain, and `z` a column.
-    """
-
-    def __init__(
-        self,
-        likelihood: GivenLatent,
-        uncentred: Uncentred | None,
-        prior: Callable[[Array], tuple[Values, Array]],
-        points: Array,
-        widest: Array,
-        are_smoothing: Array,
-        rng: np.random.Generator,
-    ) -> None:
-        self._likelihood, self._uncentred, self._prior, self._rng = (
-            likelihood,
-            uncentred,
-            prior,
-            rng,
-        )
-        self.spec = spec = likelihood.spec
+    def __init__(self, target: Target, uncentred: Uncentred | None, chains: int) -> None:
+        assert isinstance(target.likelihood, GivenLatent)
+        self.likelihood, self._target, self._uncentred = target.likelihood, target, uncentred
+        spec, size, widest = target.spec, target.prior.size, 2 * target.typical_moves()
+        self.spec, self._rng, self._exposure = spec, target.rng, spec.exposure()
+        first = target.unconstrain(target.start) if size else np.zeros((1, 0))
+        points = first + widest * self._rng.uniform(-0.25, 0.25, (chains, size))
         self.points, self._chains = points, np.arange(len(points))
-        self._given_z, self._with_z = Steps(widest), Steps(widest)
-        taus = np.flatnonzero(are_smoothing)
-        self._main = np.flatnonzero(~are_smoothing)
+        self._given_z, self._with_z = ensemble.Steps(widest), ensemble.Steps(widest)
+        taus = target.coordinates(spec.main.tau) if spec.main.tau else np.zeros(0, dtype=int)
+        self._main = np.setdiff1d(np.arange(size), taus)
         self._taus = cycle([taus[j : j + 2] for j in range(0, len(taus), 2)] or [taus])
-        self._is_towing, self.reach = False, 2.0
+        self._is_noncentred, self.reach = False, 2.0
         # A second sweep gains rho a third more effective draws, and with few units costs less.
         self._sweeps = 2 if spec.dependence and spec.n <= _MANY_UNITS else 1
-        self._stock: Stock | None = None
+        self._cached: ensemble.CachedProposals | None = None
         self._operator = Operator(spec, spec.n, spec.dependence, [])
         matrices = self._operator.transposed
         self._links = matrices.pattern.indptr, matrices.pattern.indices
         self._members = matrices.values.T.toarray(order="C")
-        exposure = np.array(spec.exposure() if spec.family.is_count else [])
-        self._sites = *(np.array(own, float) for own in spec.family.sites(spec.y)), exposure
         self.z = np.repeat(spec.z[:, None], len(points), axis=1)
         self._sums, self._summed = np.zeros((2, spec.n)), 0
-        likelihood.condition_on(self.z)
+        self.likelihood.condition_on(self.z)
         self.values = self._at(points[None])[0]
         self._draw(None)
 
     def _at(self, points: Array) -> tuple[Values, Array]:
         """For points by chains, flattened."""
-        values, prior = self._prior(points.reshape(len(points) * len(self._chains), -1))
-        chain = np.tile(self._chains, len(points))
-        return self._likelihood.completed(values | {CHAIN: chain}), prior
+        chain, target = np.tile(self._chains, len(points)), self._target
+        free, prior = Values(), np.zeros(len(chain))
+        if target.parameters:  # a probit without weights or smooths has none
+            free, prior = target.prior.at(points.reshape(len(chain), -1))
+        values = whole_values(target.parameters, free) | {CHAIN: chain}
+        return self.likelihood.completed(values), prior
 
     def _centred(self, points: Array) -> tuple[Array, Values, Factored]:
         values, prior = self._at(points)
-        factored = self._likelihood.factored(values)
-        density = prior + self._likelihood.density(values, factored)
+        factored = self.likelihood.factored(values)
+        density = prior + self.likelihood.density(values, factored)
         return density.reshape(len(points), -1), values, factored
 
-    def _towed(self, points: Array, held: Values) -> tuple[Array, Values, Placed]:
+    def _noncentred(self, points: Array, held: Values) -> tuple[Array, Values, Placed]:
         assert self._uncentred is not None
         values, prior = self._at(points)
         values |= take(held, values[CHAIN])
@@ -88,22 +85,23 @@ class Chains:
         return (prior + placed.log_density).reshape(len(points), -1), values, placed
 
     def _rows(self, density: Array, places: Array) -> Array:
-        return picked(density, places, self._rng) * len(self._chains) + self._chains
+        return ensemble.picked(density, places, self._rng) * len(self._chains) + self._chains
 
     def _draw(self, factored: Factored | None) -> None:
-        factored = factored or self._likelihood.factored(self.values)
-        self.drawn, self._innovations = self._likelihood.draw(self.values, factored, self._rng)
+        factored = factored or self.likelihood.factored(self.values)
+        self.drawn, self._innovations = self.likelihood.draw(self.values, factored, self._rng)
 
     def step(self) -> None:
         entries = self._operator.weights(self.values) @ self._members
-        state, sigma = (self.z, self._innovations), np.ascontiguousarray(self.values["sigma"])
+        sigma = np.ascontiguousarray(self.values["sigma"])
+        field = Field(*self._links, entries, sigma, self.z, self._innovations)
         for _ in range(self._sweeps):
-            sites.sweep(*self._links, entries, sigma, *self._sites, *state, self._rng)
-        self._likelihood.condition_on(self.z)
-        if self._stock:
-            self._from_stock(self._stock)
+            self.spec.family.sweep(self.spec.y, self._exposure, field, self._rng)
+        self.likelihood.condition_on(self.z)
+        if self._cached:
+            self._from_cache(self._cached)
             return
-        blocks, factored = [own for own in (next(self._taus), self._main) if len(own)], None
+        blocks, factored = [block for block in (next(self._taus), self._main) if len(block)], None
         for which in blocks:
             points, places = self._given_z.around(self.points, which, self.reach, self._rng)
             density, values, every = self._centred(points)
@@ -111,48 +109,46 @@ class Chains:
             self.points, self.values = points.reshape(density.size, -1)[rows], take(values, rows)
             factored = every.taken(rows)
         self._draw(factored)
-        if self._is_towing:
-            self._tow(blocks)
+        if self._is_noncentred:
+            self._move_noncentred(blocks)
 
-    def _from_stock(self, stock: Stock) -> None:
-        values, chains = stock.rivals(self._rng), len(self._chains)
-        factored = self._likelihood.factored(values)
-        density = values[WEIGHT] + self._likelihood.density(values, factored)
-        places = values[POINTS][:, self._rng.integers(self.points.shape[1])]
+    def _from_cache(self, cached: ensemble.CachedProposals) -> None:
+        values, chains = cached.proposals(self._rng), len(self._chains)
+        factored = self.likelihood.factored(values)
+        density = values[ensemble.WEIGHT] + self.likelihood.density(values, factored)
+        places = values[ensemble.POINTS][:, self._rng.integers(self.points.shape[1])]
         rows = self._rows(density.reshape(-1, chains), places.reshape(-1, chains))
         self.values = take(values, rows)
-        self.points = self.values[POINTS]
-        stock.move_to(self.values)
+        self.points = self.values[ensemble.POINTS]
+        cached.move_to(self.values)
         self._draw(factored.taken(rows))
 
-    def stock_up(self, visited: Array) -> None:
+    def cache_proposals(self, visited: Array) -> None:
         """Where so few hyperparameters vary so little that a proposal for them all will hit."""
-        is_simple = 0 < self.points.shape[1] == len(self._main) and not self._is_towing
-        if (
-            is_simple
-            and np.prod(np.minimum(self._given_z.sizes / visited.std(axis=0), 1) * 0.8) > _WELL_HIT
-        ):
-            self._stock = Stock(self._at, visited, self.points)
+        is_simple = 0 < self.points.shape[1] == len(self._main) and not self._is_noncentred
+        hits = np.prod(np.minimum(self._given_z.sizes / visited.std(axis=0), 1) * 0.8)
+        if is_simple and hits > _WELL_HIT:
+            self._cached = ensemble.CachedProposals(self._at, visited, self.points)
 
     def _held(self) -> Values:
         assert self._uncentred is not None
         return self._uncentred.coordinates(self.values, self.drawn, self._innovations.T)
 
-    def _tow(self, blocks: list[Array]) -> None:
+    def _move_noncentred(self, blocks: list[Array]) -> None:
         assert self._uncentred is not None
         held = self._held()
         for which in blocks:
             points, places = self._with_z.around(self.points, which, self.reach, self._rng)
             if self.spec.n > _MANY_UNITS:
-                points, places = points[:_COSTLY_RIVALS], places[:_COSTLY_RIVALS]
-            density, values, _ = self._towed(points, held)
+                points, places = points[:_COSTLY_PROPOSALS], places[:_COSTLY_PROPOSALS]
+            density, values, _ = self._noncentred(points, held)
             rows = self._rows(density, places)
             self.points, self.values = points.reshape(density.size, -1)[rows], take(values, rows)
-        rivals = around_standard(held[STANDARD], _COSTLY_RIVALS, self._rng)
-        values = take(self.values, np.tile(self._chains, len(rivals)))
-        values[STANDARD] = rivals.reshape(len(values[CHAIN]), -1)
+        proposals = ensemble.around_standard(held[STANDARD], _COSTLY_PROPOSALS, self._rng)
+        values = take(self.values, np.tile(self._chains, len(proposals)))
+        values[STANDARD] = proposals.reshape(len(values[CHAIN]), -1)
         density, z, innovations = self._uncentred.placed(values)
-        density = density.reshape(len(rivals), -1)
+        density = density.reshape(len(proposals), -1)
         rows, moved = self._rows(density, self._rng.random(density.shape)), np.isfinite(density[0])
         self.drawn[moved] = self._uncentred.coefficients(take(values, rows))[moved]
         self.z[:, moved], self._innovations[:, moved] = z[rows[moved]].T, innovations[rows[moved]].T
@@ -164,36 +160,115 @@ class Chains:
     def watch(self) -> None:
         """Count the present state towards the next `adapt`."""
         if self._uncentred:
-            rates = np.exp(self.z + self.spec.exposure()[:, None])
-            self._sums += self.z.mean(axis=1), rates.mean(axis=1)
+            curvature = self.spec.family.curvature(self.spec.y, self.z.T + self._exposure)
+            self._sums += self.z.mean(axis=1), curvature.mean(axis=0)
             self._summed += 1
 
     def adapt(self, trusts: list[float]) -> None:
         """Only before any draw is kept. Steps are learned once for each degree of trust."""
-        self._stock = None
-        self._likelihood.condition_on(self.z)
+        self._cached = None
+        self.likelihood.condition_on(self.z)
         self.values = self._at(self.points[None])[0]  # an emulator of the lag may have learned
         self._draw(None)
         for trust in trusts if self.points.size else []:
             self._given_z.learn(lambda points: self._centred(points)[0], self.points, trust)
         if not (self._uncentred and self._summed):
             return
-        z, rates = self._sums / self._summed
-        self._sums[:], self._summed, rates = 0.0, 0, np.maximum(rates, 1e-8)
+        z, curvature = self._sums / self._summed
+        self._sums[:], self._summed, curvature = 0.0, 0, np.maximum(curvature, 1e-8)
         typical = self._at(np.repeat(self.points.mean(axis=0)[None, None], len(self.points), 1))[0]
-        seen = typical["sigma"][0] ** 2 * rates
+        seen = typical["sigma"][0] ** 2 * curvature
         enough = _SEEN_ENOUGH if self.spec.n > _MANY_UNITS else _WELL_SEEN
-        was_towing, self._is_towing = self._is_towing, np.mean(seen / (1 + seen)) < enough
-        if self._is_towing:
-            self._uncentred.settle_on(z, rates, take(typical, slice(1)))
+        was_noncentred, self._is_noncentred = (
+            self._is_noncentred,
+            np.mean(seen / (1 + seen)) < enough,
+        )
+        if self._is_noncentred:
+            self._uncentred.settle_on(z, curvature, take(typical, slice(1)))
             held = self._held()
-            for trust in trusts if was_towing else [1.0] * 3:
-                self._with_z.learn(lambda points: self._towed(points, held)[0], self.points, trust)
+            for trust in trusts if was_noncentred else [1.0] * 3:
+                self._with_z.learn(
+                    lambda points: self._noncentred(points, held)[0], self.points, trust
+                )
 
     def noise_like(self) -> float:
         """The sd of normal observations that would say as much as the outcomes do."""
-        spec, means = self.spec, (self.z - self._innovations).T + self.spec.exposure()
-        return (
-            max(spec.family.information(spec.y, means, self.values["sigma"][:, None]), 1e-300)
-            ** -0.5
-        )
+        spec, means = self.spec, (self.z - self._innovations).T + self._exposure
+        information = spec.family.information(spec.y, means, self.values["sigma"][:, None])
+        return max(information, 1e-300) ** -0.5
+
+
+class Augmented(Kernel):
+    """Its points are the hyperparameters beside the coefficients."""
+
+    def __init__(
+        self, target: Target, uncentred: Uncentred | None, chains: int, draws: int
+    ) -> None:
+        assert isinstance(target.likelihood, GivenLatent)
+        target.likelihood.effects_kept(chains * draws)
+        training.teach(target)
+        target.progress.expect("Warming up", sum(_WARM_UP) + draws)
+        self._target, self._state = target, _State(target, uncentred, chains)
+        self._visited, self._thin = list[Array](), 1
+
+    def adapt(self) -> None:
+        state, is_emulated = self._state, self._target.emulator is not None
+        self._kept, self._latent = list[Array](), list[Array]()
+        state.adapt([1.0] * 3)
+        for _ in range(_MOST_APPROACHES):  # many units or a tight prior make the way long, in sds
+            before, state.reach = state.points.mean(axis=0), np.inf
+            self._adapt_after(_WARM_UP[0], [1.0] * 2)
+            if (np.abs(state.points.mean(axis=0) - before) < 3 * state.spread()).all():
+                break
+        for window, steps in enumerate(_WARM_UP[1:], 1):
+            state.reach = 10.0 if window < 3 else 2.0
+            if window > 3 and not is_emulated:  # steps from cached proposals take half as long
+                state.cache_proposals(np.vstack(self._visited[-2:]))
+            self._adapt_after(steps, [1.0, 0.5] if window < 4 else [0.4])
+        for _ in range(len(_WARM_UP) if is_emulated else 0):
+            if self._adapt_after(_WARM_UP[-1], []) < training.TOLERANCE:
+                break
+        state.cache_proposals(np.vstack(self._visited[-3:]))
+
+    def _adapt_after(self, steps: int, trusts: list[float]) -> float:
+        """It returns the error of the lag's emulator, before that learns from these steps."""
+        target, state, visited = self._target, self._state, []
+        for _ in range(steps):
+            state.step()
+            state.watch()
+            visited.append(state.points)
+            target.progress()
+        self._visited.append(np.vstack(visited))
+        error = training.train(target, lambda size: target.rng.choice(self._visited[-1], size))
+        state.adapt(trusts)
+        return error
+
+    def advance(self, chains: int, draws: int, thin: int) -> Chains:
+        """It reports no shortfall, so the thinning only doubles. Every other draw then stays."""
+        state, spec, progress = self._state, self._target.spec, self._target.progress
+        every, stride = thin // self._thin, stride_for(spec, chains, draws)
+        self._kept, self._latent, self._thin = self._kept[::every], self._latent[::every], thin
+        progress.expect("Sampling", (draws - len(self._kept)) * thin)
+        for draw in range(len(self._kept), draws):
+            for _ in range(thin):
+                state.step()
+            progress(thin)
+            if draw % stride == 0:
+                self._latent.append((state.z.T - spec.z).astype(np.float32))
+            self._kept.append(np.hstack([state.points, state.drawn]))
+        info = latent_state(np.stack(self._latent, axis=1), stride)
+        return Chains(np.stack(self._kept, axis=1), {}, info)
+
+    def finish(self, chains: Chains) -> Run:
+        target, spec, likelihood = self._target, self._target.spec, self._state.likelihood
+        points, drawn = np.hsplit(np.concatenate(chains.points), [target.prior.size])
+        hyper, info = target.settled(points)
+        hyper[CHAIN] = np.zeros(len(points))
+        values = likelihood.named(likelihood.completed(hyper), drawn)
+        if spec.main.tau:  # given z a smooth would seem better known than it is
+            normal = Collapsed(spec, likelihood.stack, target.emulator or spec.lag_weights)
+            like = hyper | {"sigma": np.full(len(points), self._state.noise_like())}
+            values["edf"] = normal.recover(like, target.rng)["edf"]
+        del values[CHAIN]
+        info |= {"method": "collapsed", "log_evidence": np.nan, "log_evidence_se": np.nan}
+        return checked(spec, values, len(chains.points), chains.stats, info | chains.info)

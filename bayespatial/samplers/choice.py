@@ -1,17 +1,43 @@
-"""Which likelihood and which sampler a model gets."""
+"""Which likelihood, searches and kernels a model gets. Only this file asks what kind it is."""
 
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bayespatial.base import compat
+from bayespatial.base.draws import Draws, take
 from bayespatial.base.errors import BayespatialError
 from bayespatial.equation.spec import Spec
-from bayespatial.gaussian.base import Likelihood, Working
+from bayespatial.gaussian.base import STANDARD, Likelihood, Working
 from bayespatial.gaussian.collapsed import Collapsed
 from bayespatial.gaussian.latent import GivenLatent
 from bayespatial.gaussian.stack import Stack
+from bayespatial.gaussian.uncentred import Uncentred
 from bayespatial.gaussian.whitened import Whitened
+from bayespatial.graph.collapsed import collapsed_model
+from bayespatial.graph.explicit import explicit_model
+from bayespatial.numerics.optimize import Mode
 from bayespatial.operators.dependence.base import Dependence
 from bayespatial.operators.dependence.emulator import Emulator
 from bayespatial.operators.dependence.learned import Learned
-from bayespatial.samplers.learned import LearnedSampler
-from bayespatial.samplers.sampler import Sampler
+from bayespatial.priors.parameter import free_values, whole_values
+from bayespatial.samplers import loop, training
+from bayespatial.samplers.augmented import Augmented
+from bayespatial.samplers.decay.branching import Branching, branch_starts, ridges_of
+from bayespatial.samplers.foreign import run_of
+from bayespatial.samplers.independence import Independence, Stalled
+from bayespatial.samplers.local import LocalMoves
+from bayespatial.samplers.modes import along_priors, find_modes, missed_modes, other_sign, swapped
+from bayespatial.samplers.nuts import nuts
+from bayespatial.samplers.run import Run
+from bayespatial.samplers.stable import StablePrior
+from bayespatial.samplers.target import USUAL_EVALUATIONS, Target
+
+_EXPLICIT_NUMBERS = 2_000_000
+_FEWEST_MOVED = 400  # fewer draws are not worth the warm-up of local moves
 
 
 def likelihood_of(spec: Spec, stack: Stack, lag: Dependence | Emulator | None = None) -> Likelihood:
@@ -19,30 +45,145 @@ def likelihood_of(spec: Spec, stack: Stack, lag: Dependence | Emulator | None = 
     return (Whitened if spec.noise.is_student else Collapsed)(spec, stack, lag or spec.lag_weights)
 
 
-def sampler_of(spec: Spec, stack: Stack, seed: int | None) -> Sampler:
-    emulator = (
-        Emulator(spec.lag_weights)
-        if isinstance(spec.lag_weights, Learned) and spec.lag_weights.is_costly
-        else None
-    )
-    if spec.family.is_latent:
-        from bayespatial.samplers.latent import LatentSampler  # it loads Numba
+def target_of(spec: Spec, stack: Stack, seed: int | None) -> Target:
+    lag = spec.lag_weights
+    emulator = Emulator(lag) if isinstance(lag, Learned) and lag.is_costly else None
+    build = GivenLatent if spec.family.is_latent else likelihood_of
+    likelihood = build(spec, stack, emulator or lag)
+    return Target(spec, likelihood, seed, emulator, StablePrior(spec) if spec.past else None)
 
-        return LatentSampler(
-            emulator, spec, GivenLatent(spec, stack, emulator or spec.lag_weights), seed
-        )
-    if not isinstance(spec.lag_weights, Learned):
-        return Sampler(spec, likelihood_of(spec, stack), seed)
-    return LearnedSampler(emulator, spec, likelihood_of(spec, stack, emulator), seed)
+
+def _is_decay(spec: Spec) -> bool:
+    """A free shape can mimic the lag with the other sign of rho, far from the mode."""
+    return any(p.name in ("alpha", "distance_scale") for p in spec.lag_parameters)
+
+
+def _search(target: Target) -> Callable[[], list[Mode]]:
+    spec, lag = target.spec, target.spec.lag_weights
+    searches = [swapped] if lag and spec.error_weights else []
+    searches += [other_sign] if lag and lag.learned else []
+    searches += [along_priors, branch_starts] if _is_decay(spec) else [along_priors]
+    return partial(find_modes, target, searches)
+
+
+def modes_of(target: Target) -> list[Mode]:
+    return training.at_modes(target, _search(target))
+
+
+def _working(target: Target, mode: Mode) -> Working:
+    return target.likelihood.working(target.constrain(target.whole(mode.point)))
 
 
 def working_model(spec: Spec, stack: Stack) -> Working | None:
     """At the mode, for noise that is not plain."""
     if spec.noise.is_plain:
         return None
-    try:
-        sampler = sampler_of(spec, stack, 0)
-        with sampler.progress:
-            return sampler.working(sampler.find_modes()[0])
-    except BayespatialError:  # the graph is the same model without it
-        return None
+    with suppress(BayespatialError):  # the graph is the same model without it
+        target = target_of(spec, stack, 0)
+        with target.progress:
+            return _working(target, modes_of(target)[0])
+    return None
+
+
+def _independence(target: Target, modes: list[Mode], can_stall: bool) -> Independence | None:
+    """Adapted, if any proposal can be fitted."""
+
+    def kernel_at(modes: list[Mode]) -> Independence:
+        common = target.density, modes, target.prior.size, target.rng, target.progress, can_stall
+        if _is_decay(target.spec):
+            return Branching(ridges_of(target, modes), *common)
+        return Independence(*common)
+
+    with suppress(FloatingPointError, np.linalg.LinAlgError):
+        return training.adapted(target, kernel_at, modes, _search(target))
+    return None
+
+
+def _collapsed(
+    target: Target, modes: list[Mode], chains: int, draws: int
+) -> tuple[Run | None, str]:
+    """Independence chains, or local moves where those stall on Student-t coefficients."""
+    target.progress.expect("Adapting the proposal", USUAL_EVALUATIONS // 3 + chains * draws)
+    can_move = STANDARD in target.start and chains * draws >= _FEWEST_MOVED
+    if (kernel := _independence(target, modes, can_move)) is None:
+        return None, "no proposal could be fitted"
+    with suppress(Stalled):
+        return loop.run(kernel, target.finish, chains, draws)
+    moves = LocalMoves(target, kernel, chains, draws)
+    moves.adapt()
+    return loop.run(moves, target.finish, chains, draws)
+
+
+def _suits_explicit_graph(spec: Spec) -> bool:
+    """It has exact gradients, but passes over the rows, as the collapsed one need not."""
+    is_learned = spec.lag_weights and spec.lag_weights.learned
+    if is_learned or spec.design.absorbed or spec.main.grouped.any():
+        return False
+    return not spec.noise.is_plain or spec.n * spec.design.size <= _EXPLICIT_NUMBERS
+
+
+def _by_nuts(target: Target, modes: list[Mode], **options: Any) -> Run:
+    target.progress.close()
+    spec, prior = target.spec, target.prior
+    centre = take(prior.constrain(target.whole(modes[0].point)), 0)
+    seed, names = int(target.rng.integers(2**31)), list(centre)
+    if is_explicit := _suits_explicit_graph(spec):
+        model = explicit_model(spec, _working(target, modes[0]))
+        if centre.pop(STANDARD, None) is not None:  # the coefficients cannot be drawn afresh
+            wanted = [r.prefix + n for r in spec.regressions for n in ("Intercept", "beta", "u")]
+            names = [*centre, *(n for n in wanted if n in model.named_vars and n not in centre)]
+    else:
+        model = collapsed_model(target.likelihood)
+    groups = nuts(model, centre, seed, names, **options)
+    flat = Draws.of_chains({name: groups["posterior"][name].to_numpy() for name in names}).values
+    if is_explicit:
+        flat |= target.likelihood.standardised(whole_values(target.parameters, flat))
+    points, shape = prior.unconstrain(flat), (options["chains"], options["draws"])
+    stats = compat.sampler_statistics(groups) | {"lp": target.density(points).reshape(shape)}
+    run = target.finish(loop.Chains(points.reshape(*shape, -1), stats, {"method": "nuts"}))
+    run.problems += missed_modes(points, modes)
+    return run
+
+
+def _latent(target: Target, stack: Stack, method: str, **options: Any) -> Run:
+    spec, chains, draws = target.spec, options["chains"], options["draws"]
+    if method == "nuts":
+        seed, model = int(target.rng.integers(2**31)), explicit_model(spec)
+        start = take(free_values(target.parameters, target.start), 0)
+        start = {name: value for name, value in start.items() if model[name] in model.free_RVs}
+        run = run_of(spec, compat.container(nuts(model, start, seed, **options)))
+        run.info |= {"method": "nuts", "added": []}
+        return run
+    lag = target.emulator or spec.lag_weights
+    uncentred = Uncentred(spec, stack, lag) if spec.family.is_smooth else None
+    with np.errstate(all="ignore"):  # a far proposal has no weight
+        kernel = Augmented(target, uncentred, chains, draws)
+        kernel.adapt()
+        return loop.run(kernel, kernel.finish, chains, draws)[0]
+
+
+def sample(spec: Spec, stack: Stack, seed: int | None, method: str, **options: Any) -> Run:
+    """The collapsed sampler first, and NUTS when its checks fail.
+
+    `options` are chains, draws, tune and target_accept.
+    """
+    target = target_of(spec, stack, seed)
+    with target.progress:
+        if spec.family.is_latent:
+            return _latent(target, stack, method, **options)
+        modes, run, fault = modes_of(target), None, ""
+        if method == "nuts" and target.emulator:
+            _independence(target, modes[:1], False)  # for the emulator's sake
+        for attempts_left in () if method == "nuts" else (2, 1, 0):
+            run, fault = _collapsed(target, modes, options["chains"], options["draws"])
+            if not (training.learns_from(target, run) and attempts_left):
+                break
+        if method == "collapsed" and run is None:
+            raise BayespatialError(f'The collapsed sampler failed: {fault}. Use method="nuts".')
+        if run is None or (fault and method == "auto"):
+            run = _by_nuts(target, modes, **options)
+            run.info["fallback"] = fault
+        elif fault:
+            run.problems.append(f"The collapsed sampler failed its checks: {fault}.")
+    run.info["modes"] = len(modes)
+    return run

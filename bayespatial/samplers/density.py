@@ -1,6 +1,5 @@
 """A PyMC model's log density on a matrix of unconstrained points, with nothing compiled."""
 
-import copy
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import reduce
@@ -98,12 +97,11 @@ class Density:
     def __init__(self, model: pm.Model, example: Values) -> None:
         self._names = [rv.name for rv in model.free_RVs]
         self.untransformed = {v.name for v in model.free_RVs if not model.rvs_to_transforms[v]}
-        self._term: Callable[[Values], Array] | None = None
         natural, forward, backward = [], [], []
         for rv in model.free_RVs:
             value, transform = model.rvs_to_values[rv], model.rvs_to_transforms[rv]
-            natural.append(own := rv.type())
-            forward.append(transform.forward(own, *rv.owner.inputs) if transform else own)
+            natural.append(given := rv.type())
+            forward.append(transform.forward(given, *rv.owner.inputs) if transform else given)
             backward.append(transform.backward(value, *rv.owner.inputs) if transform else value)
         self._forward = self._batched(natural, forward)
         self._backward = self._batched(model.value_vars, backward)
@@ -122,21 +120,8 @@ class Density:
         pieces = zip(self.slices.values(), self._shapes)
         return [points[:, where].reshape(len(points), *shape) for where, shape in pieces]
 
-    def plus(self, term: Callable[[Values], Array]) -> "Density":
-        """The same with a function of the free variables added to it."""
-        other = copy.copy(self)
-        other._term = term
-        return other
-
-    def __call__(self, points: Array) -> Array:
-        free, values = self.prior_at(points)
-        if self._term is not None:
-            with np.errstate(all="ignore"):
-                values = values + self._term(free)
-        return np.where(np.isfinite(values), values, -np.inf)
-
-    def prior_at(self, points: Array) -> tuple[Values, Array]:
-        """`constrain`, and the density without any added term, in one pass."""
+    def at(self, points: Array) -> tuple[Values, Array]:
+        """`constrain`, and the log density, in one pass."""
         *values, density = self._both(*self._split(points))
         return dict(zip(self._names, values)), density
 
@@ -176,19 +161,13 @@ def check_priors(parameters: Iterable[Parameter]) -> None:
         for row, prior in zip(p.rows, p.priors):
             if prior._variable is None:
                 continue
-            own = replace(
-                p,
-                priors=[prior],
-                dim=None,
-                labels=None,
-                start=np.ravel(p.start)[0],
-                unit=np.ravel(p.unit)[0],
-            )
+            first, unit = np.ravel(p.start)[0], np.ravel(p.unit)[0]
+            single = replace(p, priors=[prior], dim=None, labels=None, start=first, unit=unit)
             try:
                 with compat.quiet():
-                    example = {p.name: np.array([start(own)])}
-                    density = prior_density([own], example)
-                    density(np.tile(density.unconstrain(example), (2, 1)))
+                    example = {p.name: np.array([start(single)])}
+                    density = prior_density([single], example)
+                    density.at(np.tile(density.unconstrain(example), (2, 1)))
             except BayespatialError:
                 raise
             except Exception as error:  # PyMC has no one error for what it cannot do

@@ -1,6 +1,6 @@
 """Moves that weigh several points at once, since NumPy charges little more for them than for one.
 
-The present point and its rivals are exchangeable draws around a random centre (Tjelmeland 2004).
+The present point and the proposals are exchangeable draws around a random centre (Tjelmeland 2004).
 Arrays are points by chains, and the present point is the first.
 """
 
@@ -13,7 +13,7 @@ from bayespatial.base.draws import joined_draws, take
 from bayespatial.samplers.proposal import Student
 
 POINTS, WEIGHT = "points", "weight"
-_JITTER, _STOCKED_RIVALS, _STOCKED_STEPS = 0.03, 9, 100
+_JITTER, _CACHED_PROPOSALS, _CACHED_STEPS = 0.03, 9, 100
 
 
 def picked(log_weights: Array, places: Array, rng: np.random.Generator) -> Array:
@@ -25,10 +25,8 @@ def picked(log_weights: Array, places: Array, rng: np.random.Generator) -> Array
     logs = np.where(log_weights < np.inf, log_weights, -np.inf)
     weights = np.exp(logs - logs.max(axis=0))
     totals = weights[order, chains].cumsum(axis=0)
-    level = (totals[order.argmin(axis=0), chains] - weights[0] * rng.random(len(chains))) / totals[
-        -1
-    ]
-    opposite = np.abs((level + _JITTER * rng.standard_normal(len(chains))) % 2 - 1)
+    below = totals[order.argmin(axis=0), chains] - weights[0] * rng.random(len(chains))
+    opposite = np.abs((below / totals[-1] + _JITTER * rng.standard_normal(len(chains))) % 2 - 1)
     found = order[(totals[:-1] < opposite * totals[-1]).sum(axis=0), chains]
     return np.where(np.isfinite(log_weights[0]), found, 0)
 
@@ -51,7 +49,7 @@ class Steps:
     def around(
         self, points: Array, which: Array, reach: float, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        """Rivals that differ in some coordinates, and their places along one of those.
+        """Proposals that differ in some coordinates, and their places along one of those.
 
         Their distance varies at random by up to `reach`, but never beyond the widest.
         """
@@ -64,8 +62,8 @@ class Steps:
         return out, normal[..., rng.integers(len(which))]
 
 
-class Stock:
-    """Rivals from one wide proposal, whatever the present points are.
+class CachedProposals:
+    """Proposals from one wide distribution, whatever the present points are.
 
     What does not depend on z is then computed for many steps at once. `at` gives that, and the log
     prior density, for an array of points by chains.
@@ -83,13 +81,13 @@ class Stock:
         (values, prior), flat = self._at(points), points.reshape(-1, points.shape[-1])
         return values | {POINTS: flat, WEIGHT: prior - self._proposal.log_density(flat)}
 
-    def rivals(self, rng: np.random.Generator) -> Values:
+    def proposals(self, rng: np.random.Generator) -> Values:
         """With the present points, flattened, and their POINTS and WEIGHT."""
         if not self._left:
-            size = _STOCKED_RIVALS * self._shape[0]
-            fresh = self._proposal.draw(_STOCKED_STEPS * size, rng).reshape(-1, *self._shape)
+            size = _CACHED_PROPOSALS * self._shape[0]
+            fresh = self._proposal.draw(_CACHED_STEPS * size, rng).reshape(-1, *self._shape)
             values = self._weighed(fresh)
-            self._left = [take(values, own) for own in blocks(_STOCKED_STEPS * size, 1, size)]
+            self._left = [take(values, rows) for rows in blocks(_CACHED_STEPS * size, 1, size)]
         return joined_draws([self._present, self._left.pop()])
 
     def move_to(self, values: Values) -> None:
@@ -97,7 +95,7 @@ class Stock:
 
 
 def around_standard(points: Array, number: int, rng: np.random.Generator) -> Array:
-    """Rivals that are exchangeable with the points if those are N(0, I), from near to far."""
+    """Proposals that are exchangeable with the points if those are N(0, I), from near to far."""
     angles = np.minimum(2 * rng.random((len(points), 1)) ** 2 + 0.01, np.pi / 2)
     normal = np.sin(angles) * rng.standard_normal((number, *points.shape))
     out = np.cos(angles) * (np.cos(angles) * points + normal[0]) + normal

@@ -9,13 +9,12 @@ from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError, listing
 from bayespatial.base.foreign import Container, Dataset
 from bayespatial.equation.regression import Regression
-from bayespatial.equation.report import dimensions, reported
+from bayespatial.equation.report import dimensions
 from bayespatial.equation.spec import Spec
 from bayespatial.gaussian.base import FREE_LATENT
 from bayespatial.priors.parameter import free_values
-from bayespatial.samplers import convergence
 from bayespatial.samplers.kept import latent_state, stride_for
-from bayespatial.samplers.run import Run
+from bayespatial.samplers.run import Run, checked
 
 
 class _Trace:
@@ -63,11 +62,11 @@ def _coefficients(trace: _Trace, r: Regression) -> Values:
         elif name == "u" and not r.prefix and all(p.label in trace for p in r.parts if p.has_edf):
             out[key] = _smooths(trace, r)
         else:
-            own = {
+            terms = {
                 "beta": [r.names[j] for j in r.beta],
                 "u": [p.label for p in r.parts if p.has_edf],
             }
-            lacking.append(key + (f" (or {listing(own[name])})" if name in own else ""))
+            lacking.append(key + (f" (or {listing(terms[name])})" if name in terms else ""))
     if lacking:
         raise BayespatialError(f"The draws lack {listing(lacking)}.")
     return out
@@ -78,13 +77,13 @@ def _smooths(trace: _Trace, r: Regression) -> Array:
     parts = []
     for part in (part for part in r.parts if part.has_edf):
         values, columns = trace.read(part.label, r.design.n).T, r.design.matrix()[:, part.columns]
-        own = np.linalg.lstsq(columns, values)[0]
-        if part.through or np.abs(columns @ own - values).max() > 1e-6 * np.abs(values).max():
+        fitted = np.linalg.lstsq(columns, values)[0]
+        if part.through or np.abs(columns @ fitted - values).max() > 1e-6 * np.abs(values).max():
             raise BayespatialError(
                 f"The draws of {part.label} are not functions that the model's term can take. "
                 "Build them by bsp.basis on the same rows, in the same order and with the same k."
             )
-        parts.append(own.T)
+        parts.append(fitted.T)
     return np.hstack(parts)
 
 
@@ -111,7 +110,7 @@ def run_of(spec: Spec, idata: Container) -> Run:
     values |= free_values([p for p in spec.explicit_parameters if p.name in values], values)
     if spec.lag_weights and spec.lag_weights.learned:
         values["direction"] = spec.lag_weights.evaluate(values, values["rho"])[0]
-    if not all(np.isfinite(own).all() for own in values.values()):
+    if not all(np.isfinite(draws).all() for draws in values.values()):
         raise BayespatialError("Some draws are not finite, or lie outside the model's range.")
     for name in [r.prefix + "u_unit" for r in spec.regressions] + ["fe_contrast", "fe_sd"]:
         if name in trace:
@@ -122,12 +121,8 @@ def run_of(spec: Spec, idata: Container) -> Run:
         z = Draws(values, chains).by_chain(trace.read("z", spec.n))
         stride = stride_for(spec, *z.shape[:2])
         info |= latent_state(z[:, ::stride] - spec.z, stride)
-    stats = compat.sampler_statistics(groups)
-    table = reported(spec, values)
-    found = convergence.diagnostics(Draws(values, chains).by_chain(table.to_numpy()), list(table))
-    problems = convergence.problems(found, int(np.sum(stats.get("diverging", 0))))
     added = [name for name in trace.unread if name not in (*values, FREE_LATENT)]
-    return Run(Draws(values, chains), stats, info | {"added": added}, found, problems)
+    return checked(spec, values, chains, compat.sampler_statistics(groups), info | {"added": added})
 
 
 def _check_response(spec: Spec, observed: Dataset | None) -> None:

@@ -12,12 +12,18 @@ from bayespatial.base.arrays import Array, blocks, log_sum
 from bayespatial.base.encoding import State
 from bayespatial.base.progress import Progress
 from bayespatial.numerics.optimize import LogDensity, Mode
+from bayespatial.samplers.loop import AIMED_SHARE, Chains, Kernel
 from bayespatial.samplers.proposal import Blend, Product, Proposal, Student, Warped, moments
 
 ADAPTED_COORDINATES = 24
 MOST_ROUNDS = 10
 GOOD_EFFICIENCY = 0.6
+_WORTH_ADAPTING = 0.3  # below this efficiency of the first fitted proposal, local moves are faster
 _BATCH = 1000
+
+
+class Stalled(Exception):
+    """No one proposal fits well enough, and local moves will do better."""
 
 
 def normalised(log_weights: Array) -> Array:
@@ -37,9 +43,13 @@ def tempered(log_weights: Array, least: float) -> Array:
     return normalised(power * log_weights)
 
 
-class Independence:
-    """`modes` cover the first coordinates. Any others are close to standard normal by design."""
+class Independence(Kernel):
+    """`modes` cover the first coordinates. Any others are close to standard normal by design.
 
+    With `can_stall` it raises `Stalled` rather than work hard.
+    """
+
+    least_share = 0.25  # more draws cost little
     power = 1.0  # the proposal is fitted to the density to this power; below 1 it finds more tails
 
     def __init__(
@@ -49,8 +59,10 @@ class Independence:
         size: int,
         rng: np.random.Generator,
         report: Progress,
+        can_stall: bool = False,
     ) -> None:
         self._density, self._rng, self._report = density, rng, report
+        self._can_stall, self._is_multimodal = can_stall, len(modes) > 1
         leading = len(modes[0].point)
         self._size, self._adapted = size, size if size <= ADAPTED_COORDINATES else leading
         self._proposal = self._padded(self._first(modes), leading)
@@ -116,13 +128,22 @@ class Independence:
         self.efficiency = effective_size(values - self._proposal.log_density(points)) / size
         return self.efficiency
 
-    def adapt(self, size: int | None = None, multimodal: bool = False, least: float = 0.0) -> None:
-        """It gives up at once where a fitted proposal's efficiency is below `least`."""
-        size, best, stalls = size or max(500, 60 * self._adapted), 0.0, 0
+    def adapt(self) -> None:
+        if not len(self._values):
+            self._fit_in_rounds()
+            return
+        # A heavy weight in a run marks a region that the proposal missed.
+        self._history.append((self._proposal, self._points, self._values))
+        self._refit(6)
+        self._restart()
+
+    def _fit_in_rounds(self) -> None:
+        size, best, stalls = max(500, 60 * self._adapted), 0.0, 0
+        least = _WORTH_ADAPTING if self._can_stall and not self._is_multimodal else 0.0
         for step in range(MOST_ROUNDS):
             efficiency = self._explore(size)
             good = step > 0 and efficiency > GOOD_EFFICIENCY
-            self._refit(6 if multimodal or (step > 0 and not (good and step == 1)) else 1)
+            self._refit(6 if self._is_multimodal or step > 1 or (step and not good) else 1)
             stalls = stalls + 1 if efficiency < 1.15 * best else 0
             best = max(best, efficiency)
             if step > 0 and efficiency < least:
@@ -130,12 +151,6 @@ class Independence:
             if good or (step > 2 and efficiency > 0.35) or (stalls >= 2 and best > 0.15):
                 break
             size = int(size * 1.3)
-
-    def learn_from_run(self) -> None:
-        """A heavy weight marks a region that the proposal missed. Refit, and start afresh."""
-        self._history.append((self._proposal, self._points, self._values))
-        self._refit(6)
-        self._restart()
 
     def _extend(self, total: int) -> None:
         if total <= len(self._values):
@@ -147,7 +162,20 @@ class Independence:
         self.log_weights = np.r_[self.log_weights, values - self._proposal.log_density(points)]
         self._uniforms = np.r_[self._uniforms, np.log(self._rng.random(len(points)))]
 
-    def run(self, chains: int, draws: int, thin: int) -> tuple[Array, Array, Array]:
+    def advance(self, chains: int, draws: int, thin: int) -> Chains:
+        if self._can_stall and self.efficiency < _WORTH_ADAPTING:
+            raise Stalled
+        self._report.stage = "Sampling"
+        points, lp, moved = self.walk(chains, draws, thin)
+        heavy, short = self.has_heavy_weights(), AIMED_SHARE * lp.size / self.kept_size
+        if self._can_stall and (heavy or short * thin > 4):
+            raise Stalled
+        stats, info = {"lp": lp, "accepted": moved}, self.facts()
+        fault = f"its importance weights have Pareto k = {info['pareto_k']:.2f}" if heavy else ""
+        is_misadapted = heavy or short * thin > 6
+        return Chains(points, stats, info, self.log_evidence(), min(short, 3), fault, is_misadapted)
+
+    def walk(self, chains: int, draws: int, thin: int) -> tuple[Array, Array, Array]:
         """Points, log densities and whether each moved, as chains by draws."""
         self._extend(chains * draws * thin)
         pool, pool_values, pool_weights = self._pool
@@ -170,15 +198,15 @@ class Independence:
 
     def preview(self, size: int) -> Array:
         """Some rough posterior draws, which the chains will not reuse."""
-        points = self.run(1, size, 4)[0][0]
+        points = self.walk(1, size, 4)[0][0]
         self._restart()
         return points
 
     def pareto_k(self) -> float:
         return compat.pareto_k(self.log_weights) if len(self.log_weights) > 50 else np.nan
 
-    def facts(self, thin: int) -> State:
-        return {"acceptance": self.acceptance, "pareto_k": self.pareto_k(), "thin": thin}
+    def facts(self) -> State:
+        return {"acceptance": self.acceptance, "pareto_k": self.pareto_k()}
 
     def has_heavy_weights(self) -> bool:
         """Weights that are all near their mean can have any k, so the largest counts too."""

@@ -1,15 +1,19 @@
-"""What a sampler hands back."""
+"""What a sampler hands back, with the checks of its summary."""
 
 from dataclasses import dataclass, field
 
+import numpy as np
 import pandas as pd
 
 from bayespatial.base import compat
-from bayespatial.base.arrays import Array, Coordinates, Dims
+from bayespatial.base.arrays import Array, Coordinates, Dims, Values
 from bayespatial.base.draws import Draws
 from bayespatial.base.encoding import State
 from bayespatial.base.foreign import Container
 from bayespatial.base.version import __version__
+from bayespatial.equation.report import reported
+from bayespatial.equation.spec import Spec
+from bayespatial.samplers import convergence
 
 
 @dataclass
@@ -29,6 +33,13 @@ class Run:
             groups["sample_stats"] = compat.dataset(self.stats, {}, {}, True, **attrs)
         observed = compat.dataset({"y": y.copy()}, dims, coords, sampled=False)
         return compat.container(groups | {"observed_data": observed})
+
+
+def checked(spec: Spec, values: Values, chains: int, stats: Values, info: State) -> Run:
+    draws, table = Draws(values, chains), reported(spec, values)
+    found = convergence.diagnostics(draws.by_chain(table.to_numpy()), list(table))
+    divergences = int(np.sum(stats.get("diverging", 0)))
+    return Run(draws, stats, info, found, convergence.problems(found, divergences))
 
 
 def draws_in(idata: Container) -> Draws:

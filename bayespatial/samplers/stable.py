@@ -19,9 +19,10 @@ class StablePrior:
 
     def __init__(self, spec: Spec) -> None:
         names = {"rho", *map(spec.main.sampled_name, spec.main.of_past)}
-        own = [p for p in spec.parameters if p.name in names]
-        proper = [replace(p, priors=[Prior("Uniform", 0, 1)]) if p.is_improper else p for p in own]
-        rng = np.random.default_rng(0)  # its own, so that rival models share the error
+        bounded = [p for p in spec.parameters if p.name in names]
+        flat = [Prior("Uniform", 0, 1)]
+        proper = [replace(p, priors=flat) if p.is_improper else p for p in bounded]
+        rng = np.random.default_rng(0)  # its own, so that compared models share the error
         self._draws = {p.name: many_from(p, _DRAWS, rng) for p in proper}
         self._margins, self._spec = spec.stability(self._draws), spec
         stable = int((self._margins > 0).sum())

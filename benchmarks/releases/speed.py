@@ -22,6 +22,7 @@ import pandas as pd
 import bayespatial as bsp
 from benchmarks.debarsy_ertur import mixture
 from benchmarks.koroglu_sun import large
+from benchmarks.outcomes import design
 from benchmarks.performance import scale, speed
 from benchmarks.report import ROOT, checked_out, markdown, measured, peak_megabytes
 
@@ -96,7 +97,7 @@ def new_units():
 
 
 def with_impacts(build):
-    seconds, fit = timed(lambda: (own := build().sample(**QUIET), own.impacts())[0])
+    seconds, fit = timed(lambda: (fit := build().sample(**QUIET), fit.impacts())[0])
     return {"": (seconds, f"rho {fit.summary().loc['rho', 'estimate']:.4f}")}
 
 
@@ -120,6 +121,14 @@ def lucas():
     return {"": (np.median(runs), "median of 7")}
 
 
+def probit():
+    W = design.places(10_000)
+    data = design.simulated("probit", W, np.random.default_rng(1))
+    model = bsp.Model("y ~ x + d + sin(v)", data, lag=W, family="probit")
+    seconds, fit = timed(lambda: model.sample(**QUIET))
+    return {"": (seconds, f"ESS {fit.summary()['ess_bulk'].min():.0f}")}
+
+
 def million():
     data, W = scale.simulated(10**6)
     return with_impacts(lambda: bsp.Model(scale.FORMULA, data, lag=W))
@@ -136,6 +145,7 @@ CASES = {
     "Mixture": mixed,
     "Decay": decay,
     "Lucas 1995": lucas,
+    "a probit of 10,000": probit,
     "a million": million,
 }
 

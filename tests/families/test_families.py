@@ -1,6 +1,7 @@
 """What each family makes of a normal z, what it refuses, and what it warns of."""
 
 import warnings
+from typing import get_args
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,8 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import bayespatial as bsp
-from bayespatial.families.registry import family_of, family_options
+from bayespatial.families.registry import FAMILIES as REGISTERED
+from bayespatial.families.registry import FamilyName, family_of, family_options
 
 
 def outcome(family):
@@ -162,3 +164,7 @@ def test_only_a_counts_offset_is_an_exposure_and_slopes_are_those_of_the_mean(na
     )
     rise = family.expected(x + 1e-6, sd) - family.expected(x - 1e-6, sd)
     np.testing.assert_allclose(family.slope(x, sd), rise / 2e-6, rtol=1e-6)
+
+
+def test_the_type_of_family_lists_the_registry():
+    assert get_args(FamilyName) == tuple(REGISTERED)

@@ -13,10 +13,13 @@ from statsmodels.tools.numdiff import approx_hess
 
 import bayespatial as bsp
 from bayespatial.base.draws import take
+from bayespatial.families.base import Family, Field
+from bayespatial.families.poisson import Poisson
+from bayespatial.families.probit import Probit
 from bayespatial.gaussian.base import STANDARD
 from bayespatial.gaussian.latent import CHAIN, GivenLatent
 from bayespatial.gaussian.uncentred import SCORES, Uncentred
-from bayespatial.samplers import ensemble, sites
+from bayespatial.samplers import ensemble
 from bayespatial.samplers.choice import likelihood_of
 
 DATA = ROOT / "tests" / "data"
@@ -25,10 +28,24 @@ NAMES = {"(Intercept)": "Intercept"}
 RICH = "y ~ x + s(v, k=5) + re(g) + fe(d) + offset(o)"
 
 
+def swept(family, y, z, mean, sd, rng):
+    """Independent units in one chain."""
+    units, z = np.arange(len(z) + 1), z[:, None].copy()
+    field = Field(units, units[:-1], np.ones((1, len(z))), np.full(1, float(sd)), z, z - mean)
+    family.sweep(np.full(len(z), float(y)), np.zeros(len(z)), field, rng)
+    np.testing.assert_allclose(field.innovations, z - mean, atol=1e-12)
+    return z[:, 0]
+
+
+def test_a_normal_z_stays_as_it_is():
+    z = np.arange(3.0)
+    np.testing.assert_array_equal(swept(Family(), 1, z, 0, 1, np.random.default_rng(0)), z)
+
+
 @pytest.mark.parametrize("cut", [-2.0, 0.0, 0.2, 0.4, 9.0])
 def test_truncated_draws_have_their_distribution(cut):
     rng = np.random.default_rng(0)
-    draws = [sites.above(cut, rng) for _ in range(3000)]
+    draws = swept(Probit(), 1, np.ones(3000), -cut, 1, rng) + cut
     assert stats.kstest(draws, stats.truncnorm(cut, np.inf).cdf).pvalue > 0.001
 
 
@@ -40,7 +57,7 @@ def test_a_step_for_a_count_keeps_its_distribution(y, mean, sd):
     logs = y * z - np.exp(z) - ((z - mean) / sd) ** 2 / 2
     totals = np.exp(logs - logs.max()).cumsum()
     before = np.interp(rng.random(3000), totals / totals[-1], z)
-    after = np.array([sites.log_rate(x, float(y), float(mean), sd**-2.0, rng) for x in before])
+    after = swept(Poisson(), y, before, mean, sd, rng)
     assert stats.kstest(np.interp(after, z, totals / totals[-1]), "uniform").pvalue > 0.001
     assert np.mean(after != before) > 0.7
 
@@ -88,8 +105,8 @@ def test_the_density_given_z_is_that_of_a_normal_model_of_z(is_mixed):
             built.formula, data.assign(y=z[:, chain]), priors=built.priors, **options
         )
         plain = likelihood_of(normal.spec, normal._stack)
-        own = plain.log_density(plain.layout.join(take(values, slice(chain, None, 2))))[:, 0]
-        np.testing.assert_allclose(found[chain::2], own, rtol=1e-9)
+        expected = plain.log_density(plain.layout.join(take(values, slice(chain, None, 2))))[:, 0]
+        np.testing.assert_allclose(found[chain::2], expected, rtol=1e-9)
     values = take(values, slice(2))
     drawn, innovations = likelihood.draw(values, likelihood.factored(values), rng)
     named = likelihood.named(dict(values), drawn) | {"z": z.T}
@@ -255,6 +272,6 @@ def test_the_sampler_agrees_with_nuts_on_the_pymc_model(family):
         built.sample(2000, seed=1, method="nuts", target_accept=0.95),
     )
     first, second = ours.summary().loc[oracle.summary().index], oracle.summary()
-    errors = np.sqrt(sum(own["sd"] ** 2 / own["ess_bulk"] for own in (first, second)))
+    errors = np.sqrt(sum(table["sd"] ** 2 / table["ess_bulk"] for table in (first, second)))
     assert (abs(first["estimate"] - second["estimate"]) < 4 * errors).all()
     assert oracle.loo().elpd_i.sum() == pytest.approx(ours.loo().elpd_i.sum(), abs=1.0)

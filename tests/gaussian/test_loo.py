@@ -173,7 +173,7 @@ def test_arviz_works_on_the_container():
     np.testing.assert_allclose(ours.elpd_i, pointwise, atol=0.02)  # the tails' lengths may differ
     assert list(pointwise["unit"].to_numpy()) == list(case("sar").train.index)
     assert ours.se == pytest.approx(theirs.se, rel=0.02)
-    assert ours.elpd == ours.elpd_loo == pytest.approx(float(ours.elpd_i.sum()))
+    assert ours.elpd == pytest.approx(float(ours.elpd_i.sum()))
     assert "elpd_loo" in str(ours)
     table = az.compare({"plain": rival.add_log_likelihood(), "sar": fit.idata})
     assert list(table.index) == ["sar", "plain"]

@@ -13,10 +13,10 @@ from bayespatial.impacts.multiplier import nodes
 from bayespatial.numerics.optimize import find_mode
 from bayespatial.operators.dependence import shapes
 from bayespatial.operators.dependence.emulator import Emulator
-from bayespatial.samplers.branching import Branching
-from bayespatial.samplers.choice import likelihood_of, sampler_of
-from bayespatial.samplers.ridge import Ridge, is_thin
-from bayespatial.samplers.sampler import Sampler
+from bayespatial.samplers.choice import likelihood_of, modes_of, target_of
+from bayespatial.samplers.decay.branching import Branching
+from bayespatial.samplers.decay.ridge import Ridge, is_thin
+from bayespatial.samplers.target import Target
 
 FORMULA, N = "y ~ w + s(d, by=x, k=6) + W(x)", 100
 DATA, Z, G = simulated(N)
@@ -147,7 +147,7 @@ def test_a_thin_curved_ridge_is_sampled_with_its_exact_mass():
     ridge = Ridge(density, mode, 0, np.array([1]))
     chains = Branching([ridge], density, [mode], 3, np.random.default_rng(0), Progress("", 1))
     chains.adapt()
-    points, values, _ = chains.run(1, 4000, 2)
+    points, values, _ = chains.walk(1, 4000, 2)
     evidence, error = chains.log_evidence()
     assert abs(evidence) < 4 * error < 0.1
     assert abs(points[0, :, 0].mean()) < 4 / np.sqrt(chains.kept_size)
@@ -159,9 +159,9 @@ def test_no_mode_is_missed_when_rho_is_negative():
     """The truth cannot lie above the highest mode. A climb from one start often ends below it."""
     model = bsp.Model("y ~ x + w", SMALL, lag=bsp.Decay(SMALL_Z))
     for simulation in bsp.simulate(model, {"rho": -0.9, "sigma": 0.3}, replications=8, seed=0):
-        sampler = sampler_of(simulation.model.spec, simulation.model._stack, 0)
-        truth = sampler.density(sampler.unconstrain(simulation._values))[0]
-        assert max(mode.value for mode in sampler.find_modes()) > truth - 0.01
+        target = target_of(simulation.model.spec, simulation.model._stack, 0)
+        truth = target.density(target.unconstrain(simulation._values))[0]
+        assert max(mode.value for mode in modes_of(target)) > truth - 0.01
 
 
 @pytest.mark.long
@@ -185,11 +185,11 @@ def test_the_unit_of_distance_leaves_the_posterior_density_as_it_is(options):
     for unit in (1.0, 1609.344):
         scaled = {n: v * unit if isinstance(v, float) else v for n, v in options.items()}
         model = bsp.Model(FORMULA, SMALL, lag=bsp.Decay(SMALL_Z * unit, **scaled))
-        sampler = Sampler(model.spec, likelihood_of(model.spec, model._stack), 0)
-        first = sampler.unconstrain(sampler.start)
+        target = Target(model.spec, likelihood_of(model.spec, model._stack), 0)
+        first = target.unconstrain(target.start)
         points = first + np.random.default_rng(0).normal(0, 0.5, (10, first.size))
         curve = model.spec.lag_weights.at_distances(np.array([0.3, 1.5]) * unit)[1]
-        found.append(np.r_[sampler.density(points), curve.ravel()])
+        found.append(np.r_[target.density(points), curve.ravel()])
     assert np.isfinite(found).all()
     np.testing.assert_allclose(*found, atol=1e-8)
 

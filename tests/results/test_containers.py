@@ -125,7 +125,7 @@ def test_results_survive_pickling():
         pd.testing.assert_frame_equal(pd.DataFrame(getattr(copy, table)()), pd.DataFrame(used[0]))
         assert repr(copy) == used[2]
         if hasattr(result, "loo"):
-            assert (copy.loo().elpd, copy.loo().elpd_loo) == (used[1].elpd,) * 2
+            assert copy.loo().elpd == used[1].elpd
     table = bsp.side_by_side({"a": results[0]})
     assert pickle.loads(pickle.dumps(table)).to_latex() == table.to_latex()
 

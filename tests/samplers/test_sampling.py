@@ -24,8 +24,9 @@ from bayespatial.numerics.ess import ess_and_rhat
 from bayespatial.numerics.optimize import Mode
 from bayespatial.prediction.prior import draw_coefficients, draw_hyperparameters
 from bayespatial.priors.parameter import free_values
-from bayespatial.samplers.choice import sampler_of
+from bayespatial.samplers.choice import modes_of, target_of
 from bayespatial.samplers.independence import Independence
+from bayespatial.samplers.modes import missed_modes
 
 
 @pytest.fixture(scope="module")
@@ -95,14 +96,11 @@ def test_the_sampler_runs_on_the_density_of_the_pymc_model():
     data, W, _ = world(40)
     priors = {"rho": "Normal(0.2, 0.5)", "x": "Laplace(0, 1)", "tau[s(z)]": "HalfCauchy(1)"}
     model = bsp.Model("y ~ x + s(z, k=5) + re(g)", data, lag=W, priors=priors)
-    density, graph = (
-        sampler_of(model.spec, model._stack, 1).density,
-        model.pymc_collapsed,
-    )
+    target, graph = target_of(model.spec, model._stack, 1), model.pymc_collapsed
     logp = graph.compile_logp(mode="FAST_COMPILE")
-    points = np.random.default_rng(0).normal(size=(5, density.size))
+    points = np.random.default_rng(0).normal(size=(5, target.prior.size))
     expected = [logp({v.name: x for v, x in zip(graph.value_vars, point)}) for point in points]
-    np.testing.assert_allclose(density(points), expected, rtol=1e-9)
+    np.testing.assert_allclose(target.density(points), expected, rtol=1e-9)
 
 
 @pytest.mark.parametrize("kind", ["row", "binary", "triangular"])
@@ -200,9 +198,8 @@ def test_both_modes_of_lag_plus_error_are_visited():
 def test_nuts_that_misses_a_mode_says_so():
     data, W, _ = world()
     model = bsp.Model("y ~ x", data, lag=W)
-    sampler = sampler_of(model.spec, model._stack, 1)
-    modes = sampler.find_modes()
-    run, _ = sampler.collapsed(modes, 4, 200)
+    target = target_of(model.spec, model._stack, 1)
+    modes, points = modes_of(target), target.unconstrain(model.sample(seed=1).draws.values)
     elsewhere = Mode(modes[0].point + 5, modes[0].value, modes[0].covariance)
-    assert not sampler.missed_modes(run, modes)
-    assert "second mode" in sampler.missed_modes(run, [*modes, elsewhere])[0]
+    assert not missed_modes(points, modes)
+    assert "second mode" in missed_modes(points, [*modes, elsewhere])[0]

@@ -1,5 +1,7 @@
 """Student-t noise stays with the collapsed sampler, and its local moves reach the tails."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from cases import assert_same_posterior, world
@@ -7,10 +9,12 @@ from scipy.stats import t
 
 import bayespatial as bsp
 from bayespatial.base.draws import take
+from bayespatial.base.progress import Progress
 from bayespatial.gaussian.base import STANDARD
-from bayespatial.samplers import sampler
+from bayespatial.samplers import choice, independence
 from bayespatial.samplers.choice import likelihood_of
 from bayespatial.samplers.local import LocalMoves
+from bayespatial.samplers.loop import POOR_MIXING
 
 
 def heavy_model(**options):
@@ -25,18 +29,26 @@ def test_local_moves_find_tails_that_their_starts_lack():
     def density(points):
         return t.logpdf(points, tails).sum(axis=1)
 
-    def redrawn(points):
+    def redrawn(points, rng):
         rest = points[:, 2:]
         precisions = rng.gamma((tails[2:] + 1) / 2, 2 / (tails[2:] + rest**2))
-        return np.c_[points[:, :2], rng.normal(size=rest.shape) / np.sqrt(precisions)]
+        return rng.normal(size=rest.shape) / np.sqrt(precisions)
 
-    moves = LocalMoves(density, redrawn, 0.5 * rng.normal(size=(200, 10)), 2, rng)
-    points, values, has_mixed = moves.run(20, 0.5, 8)
-    assert has_mixed and np.allclose(values[7], density(points[7]))
-    beyond = (np.abs(points) > t.isf(0.025, tails)).mean(axis=(0, 1))
+    def chains_of(redrawn, starts):
+        target = SimpleNamespace(density=density, constrain=np.array, leading=2, rng=rng)
+        target.likelihood, target.progress = SimpleNamespace(redrawn=redrawn), Progress("", 1)
+        stalled = SimpleNamespace(walk=lambda *sizes: [starts[:, None]], facts=dict)
+        moves = LocalMoves(target, stalled, 4, 1000)
+        moves.adapt()
+        return moves.advance(4, 1000, 4)
+
+    chains = chains_of(redrawn, 0.5 * rng.normal(size=(200, 10)))
+    assert chains.shortfall < 0.34 / 0.5 and not chains.fault  # half of the draws are effective
+    np.testing.assert_allclose(chains.stats["lp"][3], density(chains.points[3]))
+    beyond = (np.abs(chains.points) > t.isf(0.025, tails)).mean(axis=(0, 1))
     np.testing.assert_allclose(beyond, 0.05, atol=4 * np.sqrt(0.05 * 0.95 / 2000))
-    stuck = LocalMoves(density, lambda points: points, points[:, 0], 2, rng)
-    assert not stuck.run(20, 0.5, 2)[2]
+    stuck = chains_of(lambda points, rng: points[:, 2:], chains.points[0, ::5])
+    assert stuck.shortfall > 1 and stuck.fault == POOR_MIXING
 
 
 @pytest.mark.long
@@ -54,10 +66,10 @@ def test_local_moves_agree_with_independence_chains(formula, options, monkeypatc
     data["north"] += data["x"]
     data["y"] += 0.5 * np.random.default_rng(0).standard_t(5, len(data))
     model = bsp.Model(formula, data, lag=W, **options | {"error": options.get("error") and W})
-    monkeypatch.setattr(sampler, "_FEWEST_MOVED", np.inf)
+    monkeypatch.setattr(choice, "_FEWEST_MOVED", np.inf)
     plain = model.sample(seed=1, method="collapsed")
     monkeypatch.undo()
-    monkeypatch.setattr(sampler, "_WORTH_ADAPTING", np.inf)
+    monkeypatch.setattr(independence, "_WORTH_ADAPTING", np.inf)
     local = model.sample(seed=1, method="collapsed")
     assert "local_sweeps" in local.info.keys() - plain.info.keys()
     assert_same_posterior(local.summary(), plain.summary())

@@ -72,7 +72,7 @@ def test_the_evidence_matches_quadrature(close):
     error = 4 * table["log_evidence_se"].max()
     np.testing.assert_allclose(table["probability"], softmax(exact), atol=error)
     assert table["stacking_weight"].sum() == pytest.approx(1, abs=1e-6)
-    assert list(table["elpd_loo"]) == [fit.loo().elpd_loo for fit in selection.fits.values()]
+    assert list(table["elpd_loo"]) == [fit.loo().elpd for fit in selection.fits.values()]
 
 
 @pytest.mark.long

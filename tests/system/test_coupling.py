@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from systems import THREE, TWO, quietly, short, three, two
 
 import bayespatial as bsp
-from bayespatial.base import compat
 from bayespatial.numerics.ess import ess_and_rhat
+from bayespatial.samplers.nuts import nuts
 from bayespatial.system.sampling.coupling import coupled
 
 MULTIPLIER = np.linalg.inv([[1, -0.5], [-0.5, 1]])
@@ -155,9 +155,9 @@ def test_the_plain_program_of_the_reduced_form_has_the_same_joint_posterior():
     model = runpy.run_path(str(ROOT / "models" / "mccloud.py"))["build"](
         data, ("y1", "y2"), ("x1", "x2"), []
     )
-    plain = compat.nuts(model, {}, 1, draws=400, tune=400, chains=2, progressbar=False)[
-        "posterior"
-    ]["average_effect"].to_numpy()
+    plain = nuts(model, {}, 1, draws=400, tune=400, chains=2, progressbar=False)["posterior"][
+        "average_effect"
+    ].to_numpy()
     varying = {"varying": "s(corruption) + re(iso3) + re(period)", "ordered": "period"}
     fit, rows = short(bsp.System(TWO, data, **varying), 500, tune=200), ["y1: y2", "y2: y1"]
     sizes = ess_and_rhat(plain)[0].min(), fit.diagnostics.loc[rows, "ess_bulk"].min()

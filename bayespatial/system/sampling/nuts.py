@@ -10,6 +10,7 @@ from bayespatial.base import compat
 from bayespatial.base.arrays import Array, Values
 from bayespatial.graph.variables import start
 from bayespatial.priors.parameter import free_values
+from bayespatial.samplers.nuts import nuts
 from bayespatial.system.parameters import DIMS, Parameters
 
 _ROUNDS = 5
@@ -52,7 +53,6 @@ def sample_nuts(
     initial = free_values(vectors, {v.name: start(v) for v in vectors})
     if basis:
         initial["z"] = 0.01 * rng.standard_normal(len(basis))
-    found = compat.nuts_from(model, initial, seed=seed, **options)
-    posterior, stats = found["posterior"], found["sample_stats"]
-    values = {name: posterior[name].to_numpy() for name in DIMS if name in posterior}
-    return values, {str(name): stats[name].to_numpy() for name in stats if stats[name].ndim == 2}
+    found = nuts(model, initial, seed, jitter=False, **options)
+    values = {n: found["posterior"][n].to_numpy() for n in DIMS if n in found["posterior"]}
+    return values, compat.sampler_statistics(found)

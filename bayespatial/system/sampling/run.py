@@ -56,10 +56,11 @@ def sample(
     limits.check_repetitions("tune", options["tune"], options["chains"] * size, 0)
     limits.check_dense(3 * total * size, "The draws", "Keep fewer draws, with a larger thin=.")
     for factor in parameters.factors:
-        own = [r.equation for r in factor.regressions if r.equation]
-        given = np.hstack([equation.exogenous_matrix(equation.design) for equation in own])
-        if given.shape[1] + len(own) < len(given):
-            check_independent([e.name for e in own], np.column_stack([e.y for e in own]), given)
+        equations = [r.equation for r in factor.regressions if r.equation]
+        given = np.hstack([e.exogenous_matrix(e.design) for e in equations])
+        if given.shape[1] + len(equations) < len(given):
+            responses = np.column_stack([e.y for e in equations])
+            check_independent([e.name for e in equations], responses, given)
     first, *seeds = spawn_seeds(seed, 1 + len(parameters.factors))
     if method == "nuts":
         from bayespatial.system.sampling.nuts import sample_nuts

@@ -97,8 +97,8 @@ class Ridge:
         mode, pivot, along = self._mode, self._pivot, self._along
         point, covariance = mode.point.copy(), mode.covariance.copy()
         point[along], point[pivot] = 0.0, self._shares @ self._grid
-        own = np.r_[along, pivot]
-        covariance[own], covariance[:, own], covariance[along, along] = 0.0, 0.0, 1.0
+        bent = np.r_[along, pivot]
+        covariance[bent], covariance[:, bent], covariance[along, along] = 0.0, 0.0, 1.0
         spread = (self._grid - point[pivot]) ** 2 + self._widths**2 / 12
         covariance[pivot, pivot] = self._shares @ spread
         return Bent(Student(point, covariance, 6), self)

@@ -6,15 +6,18 @@ So every mode lies on one of two branches, and each can be followed along the sc
 of proposals fits all that is found, so several are fitted and the draws set their shares.
 """
 
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayespatial.base.arrays import Array, log_sum
 from bayespatial.numerics.optimize import LogDensity, Mode, conditional_mode
+from bayespatial.samplers.decay.ridge import Bent, Ridge, is_thin
 from bayespatial.samplers.independence import ADAPTED_COORDINATES, Independence, tempered
 from bayespatial.samplers.proposal import Blend, Proposal, Student, moments, resampled
-from bayespatial.samplers.ridge import Bent, Ridge
+from bayespatial.samplers.target import Target
 
 _PATCHES, _CLOUD = 24, 2000
 _LEAST_SHARE = 0.08
@@ -59,10 +62,26 @@ def _peaks(
     ]
 
 
-def branch_starts(
-    density: LogDensity, first: Array, rho: int, scale: int | None, along: Array
-) -> list[Array]:
-    """The highest peaks along both branches. Only `scale` and the coordinates `along` move."""
+def _moved_by_scale(target: Target) -> Array:
+    """The coordinates of rho, the shape, and the size of each W(x)'s weight function."""
+    slices, main = target.prior.slices, target.spec.main
+
+    def coordinates(*names: str) -> list[int]:
+        found = [where for name, where in slices.items() if name.partition("_")[0] in names]
+        return [j for where in found for j in range(where.start, where.stop)]
+
+    lagged = {part.label for part in main.parts if part.through == "durbin_basis"}
+    taus = zip(coordinates("tau"), main.tau.labels or []) if main.tau else zip([], [])
+    return np.array(coordinates("rho", "alpha") + [j for j, label in taus if label in lagged])
+
+
+def branch_starts(target: Target, mode: Mode) -> Iterator[Array]:
+    """The highest peaks along both branches. Only the scale, what it moves and sigma vary."""
+    density, slices, moved = target.leading_density, target.prior.slices, _moved_by_scale(target)
+    scale = slices["distance_scale"].start if "distance_scale" in slices else None
+    first, reset = mode.point.copy(), moved if scale is None else np.r_[moved, scale]
+    first[reset] = target.unconstrain(target.start)[0, reset]
+    rho, along = slices["rho"].start, np.r_[moved, slices["sigma"].start]
     peaks: list[_Peak] = []
     for sign in (1, -1):
         centre = first.copy()
@@ -71,7 +90,19 @@ def branch_starts(
     peaks.sort(key=lambda peak: -peak.value)
     if peaks and peaks[0].fall > _STEEP:
         peaks = _peaks(density, peaks[0].point, rho, scale, along, _FINE) + peaks[1:]
-    return [peak.point for peak in sorted(peaks, key=lambda peak: -peak.value)[:_MOST_STARTS]]
+    return (peak.point for peak in sorted(peaks, key=lambda peak: -peak.value)[:_MOST_STARTS])
+
+
+def ridges_of(target: Target, modes: list[Mode]) -> list[Ridge]:
+    slices, ridges = target.prior.slices, list[Ridge]()
+    for mode in modes if "distance_scale" in slices else []:
+        scale, rho = slices["distance_scale"].start, slices["rho"].start
+        # Where the lag is plain to see there is a ridge, even if the mode lies at its end.
+        is_plain = mode.point[rho] ** 2 > 16 * mode.covariance[rho, rho]
+        if (is_thin(mode, scale) or is_plain) and not any(r.holds(mode) for r in ridges):
+            with suppress(ValueError, np.linalg.LinAlgError):  # it may be too short to trace
+                ridges.append(Ridge(target.leading_density, mode, scale, _moved_by_scale(target)))
+    return ridges
 
 
 def patches(
@@ -109,14 +140,14 @@ class Branching(Independence):
         super().__init__(*arguments)
         self._is_small = self._size <= ADAPTED_COORDINATES
 
-    def adapt(self, size: int | None = None, multimodal: bool = False, least: float = 0.0) -> None:
+    def _fit_in_rounds(self) -> None:
         """A high efficiency is no sign that every branch was found, so the rounds are fixed."""
         if not self._is_small:
-            super().adapt(size, multimodal, least)
+            super()._fit_in_rounds()
             return
         for power in _POWERS:
             self.power = power
-            self._explore(size or _ROUND)
+            self._explore(_ROUND)
             self._refit(6)
 
     def _first(self, modes: list[Mode]) -> Proposal:
@@ -128,8 +159,8 @@ class Branching(Independence):
         for ridge in self._ridges:
             near = ridge.is_near(points) & (weights > 0)
             if near.sum() > 100 + 10 * self._adapted:
-                own = tempered(np.log(weights[near]), 40 + 10 * self._adapted)
-                inner = Independence._fitted(self, ridge.straight(points[near])[0], own, 2)
+                flattened = tempered(np.log(weights[near]), 40 + 10 * self._adapted)
+                inner = Independence._fitted(self, ridge.straight(points[near])[0], flattened, 2)
                 fitted.append(Bent(inner, ridge))
         some, repeats = np.unique(resampled(weights, _CLOUD, self._rng), return_counts=True)
         blend = _blended(fitted, points[some], repeats / _CLOUD)
