@@ -28,7 +28,7 @@ from bayespatial.estimators.registry import ESTIMATORS, EstimateOptions, Method,
 from bayespatial.families.registry import FamilyName, family_options
 from bayespatial.families.tobit import Limits
 from bayespatial.gaussian.stack import Stack
-from bayespatial.noise.noise import Tails, with_tails
+from bayespatial.noise.options import Tails, with_tails
 from bayespatial.operators.dependence.decay import Decay
 from bayespatial.operators.dependence.mixture import Mixture
 from bayespatial.prediction.prior import prior_predictive

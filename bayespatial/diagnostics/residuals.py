@@ -15,11 +15,11 @@ from bayespatial.base.errors import BayespatialError
 from bayespatial.base.parallel import generator
 from bayespatial.base.summaries import summarize, tails
 from bayespatial.equation.binding import bound, indexes_panel
-from bayespatial.equation.rows import Rows
 from bayespatial.equation.spec import Spec
 from bayespatial.operators.dependence.fixed import Fixed
 from bayespatial.prediction.predict import PredictionSample
 from bayespatial.prediction.scales import scale_of
+from bayespatial.terms.rows import Rows
 from bayespatial.weights.coordinates import LonLat, along_surface, embedded
 from bayespatial.weights.sources import ByPeriod, WeightsLike
 from bayespatial.weights.weights import Weights

@@ -12,16 +12,14 @@ from types import ModuleType
 
 import numpy as np
 
-from bayespatial.base.arrays import Array, Matrix, blocks
+from bayespatial.base.arrays import Array, Matrix, Values, blocks
 from bayespatial.base.foreign import TensorVariable
 from bayespatial.base.parallel import threaded
 from bayespatial.equation.regression import Regression
-from bayespatial.equation.rows import Rows
-from bayespatial.operators.dynamic import PastTraces
-from bayespatial.operators.projected import FixedTraces, LearnedTraces, traces_on
+from bayespatial.operators.base import Operator, Projected
 from bayespatial.terms.design import Design
 
-LOG_FACTORS = -30.0, 30.0  # without cycles the shares can grow past what a float holds
+LOG_FACTORS = -30.0, 30.0  # without cycles the traces can grow past what a float holds
 
 
 def orthonormal(design: Design, columns: Array) -> Array:
@@ -34,42 +32,28 @@ class Adjustment:
     absorbed effects, and last a 1 for whatever does not follow.
     """
 
-    def __init__(self, main: Regression, rows: Rows) -> None:
+    def __init__(self, main: Regression, lag: Operator) -> None:
         design, parts = main.design, len(main.parts)
         self.of_absorbed = parts if main.fe and main.fe._follows else -1
         bases = _unpenalised_bases(main)
         if design.absorbed and self.of_absorbed >= 0:
             bases += [(self.of_absorbed, own) for own in design.absorbed.projection.bases()]
-        columns = [basis for _, basis in bases]
-        self.shares = traces_on(main.lag, columns) if main.lag else None
-        learned = self.shares if isinstance(self.shares, LearnedTraces) else None
-        self._past = main.past and PastTraces(main.past, rows.shift(1), columns, learned)
-        self.means = np.zeros((len(bases), parts + 2))  # from shares to the logs of factors
+        self._traces = lag.logdet_on([basis for _, basis in bases]) or Projected()
+        self.means = np.zeros((len(bases), parts + 2))  # from traces to the logs of factors
         sizes = np.zeros(self.means.shape[1])
         for row, (factor, basis) in zip(self.means, bases):
             row[factor] = 1.0
             sizes[factor] += (basis * basis).sum()
         self.means /= np.maximum(sizes, 1)
 
-    def __call__(self, rho: Array, direction: Array, logdet: Array, past: Array | None) -> Array:
-        """`past` holds the coefficients of the response's lags."""
-        shares = self.shares(rho, direction, logdet) if self.shares else np.zeros(1)
-        if self._past and past is not None:
-            shares = shares + self._past(rho, past, direction, shares)
-        return np.exp(np.clip(shares @ self.means, *LOG_FACTORS))
+    def __call__(self, values: Values, logdet: Array) -> Array:
+        """Given log|G|."""
+        return np.exp(np.clip(self._traces(values, logdet) @ self.means, *LOG_FACTORS))
 
-    def graph(
-        self, rho: TensorVariable, logdet: TensorVariable, past: TensorVariable, pt: ModuleType
-    ) -> TensorVariable:
-        """The same for one rho and a known W, given pytensor.tensor."""
-        shares = (
-            self.shares.graph(rho, logdet, pt)
-            if isinstance(self.shares, FixedTraces)
-            else np.zeros(1)
-        )
-        if self._past:
-            shares = shares + self._past.graph(rho, past, pt)
-        return pt.exp(pt.clip((shares[:, None] * self.means).sum(axis=0), *LOG_FACTORS))
+    def graph(self, tensors: Values, logdet: TensorVariable, pt: ModuleType) -> TensorVariable:
+        """The same for one point and a known W, given pytensor.tensor."""
+        traces = self._traces.graph(tensors, logdet, pt)
+        return pt.exp(pt.clip((traces[:, None] * self.means).sum(axis=0), *LOG_FACTORS))
 
 
 def _unpenalised_bases(main: Regression) -> list[tuple[int, Matrix]]:
@@ -99,7 +83,7 @@ def _unpenalised_bases(main: Regression) -> list[tuple[int, Matrix]]:
     return [(k, basis[:, owners == k].copy()) for k in np.unique(owners[owners >= 0])]
 
 
-def adjustment_of(main: Regression, rows: Rows) -> Adjustment | None:
+def adjustment_of(main: Regression, lag: Operator) -> Adjustment | None:
     """None if no prior follows the multiplier."""
     follows = (main.factor_of >= 0).any() or (main.fe and main.fe._follows)
-    return Adjustment(main, rows) if main.can_follow and follows else None
+    return Adjustment(main, lag) if main.can_follow and follows else None

@@ -8,12 +8,12 @@ import pandas as pd
 
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, count, listing, warn
-from bayespatial.equation.rows import Rows
 from bayespatial.equation.table import check_unique
 from bayespatial.operators.dependence.base import Dependence, Learnable, Source
 from bayespatial.operators.dependence.periodic import Periodic, units_of
 from bayespatial.operators.dependence.sources import bind
 from bayespatial.tables.names import matching
+from bayespatial.terms.rows import Rows
 from bayespatial.weights.sources import ByPeriod
 from bayespatial.weights.weights import Weights
 

@@ -7,14 +7,14 @@ import pandas as pd
 
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, IdentificationWarning, listing, warn
-from bayespatial.equation.rows import Rows
 from bayespatial.operators.dependence.base import Dependence
-from bayespatial.operators.dynamic import Past
+from bayespatial.operators.past import Past
 from bayespatial.terms.design import Design, is_absorbed
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Formula
 from bayespatial.terms.frame import Frame
 from bayespatial.terms.history import holds_past, refuse_past
+from bayespatial.terms.rows import Rows
 from bayespatial.terms.smooth import GroupMargin
 
 MOST_STEPS = 24

@@ -11,8 +11,8 @@ from bayespatial.base.arrays import ALL, Array, Positions, Values, blocks
 from bayespatial.base.draws import n_draws
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.parallel import threaded
-from bayespatial.operators.dependence.base import Dependence
-from bayespatial.operators.dynamic import Past
+from bayespatial.operators.dependence.base import MEMBER_WEIGHTS, Dependence
+from bayespatial.operators.past import Past
 from bayespatial.priors.chooser import PriorChooser
 from bayespatial.priors.coefficients import Coefficients, slope_names
 from bayespatial.priors.parameter import Parameter
@@ -49,7 +49,7 @@ class Part:
     label: str
     columns: Array
     coefficients: slice
-    through: str | None  # None, "direction" or "durbin_basis"
+    through: str | None  # None, MEMBER_WEIGHTS or "durbin_basis"
     has_edf: bool
 
 
@@ -132,7 +132,7 @@ class Regression(Coefficients):
                 self.penalise(where, [name], np.ones((1, orders)), self.spread / sd)
             return
         names = [f"{block.label}[{n}]" for n in block.names] if block.is_smooth else block.names
-        through = "direction" if block.copies > 1 else None
+        through = MEMBER_WEIGHTS if block.copies > 1 else None
         where = self._add_part(block.label, columns, names, through, block.is_smooth)
         self.penalise(where, block.penalty_names, block.penalties, self.spread / block.size_unit)
         for offset in np.flatnonzero(~block.penalties.any(axis=0)):
@@ -254,9 +254,9 @@ class Regression(Coefficients):
         width = part.coefficients.stop - part.coefficients.start
         if part.through is None:
             return np.eye(width)[None]
-        if part.through == "direction":
-            direction = values["direction"]
-            return (direction[:, :, None, None] * np.eye(width)).reshape(len(direction), -1, width)
+        if part.through == MEMBER_WEIGHTS:
+            weights = values[MEMBER_WEIGHTS]
+            return (weights[:, :, None, None] * np.eye(width)).reshape(len(weights), -1, width)
         assert self.lag is not None
         return self.lag.durbin_basis(values)
 

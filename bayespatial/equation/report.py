@@ -5,6 +5,7 @@ import pandas as pd
 
 from bayespatial.base.arrays import Array, Coordinates, Dims, Values
 from bayespatial.equation.spec import Spec
+from bayespatial.operators.dependence.base import MEMBER_WEIGHTS
 
 
 def reported(spec: Spec, values: Values) -> pd.DataFrame:
@@ -45,7 +46,7 @@ def dimensions(spec: Spec) -> tuple[Dims, Coordinates]:
     coords["smooth"] = [part.label for part in spec.main.parts if part.has_edf]
     coords["group"] = spec.design.absorbed.names if spec.design.absorbed else []
     dims |= {"fe": ["group"], "fe_contrast": ["contrast"]}
-    dims |= {"edf": ["smooth"], "direction": ["matrix"], "y": ["unit"]}
+    dims |= {"edf": ["smooth"], MEMBER_WEIGHTS: ["matrix"], "y": ["unit"]}
     return dims, coords | {
         "unit": spec.id_labels(),
         "contrast": np.arange(spec.design.absorbed_rank),

@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, IdentificationWarning, count, listing, warn
 from bayespatial.families.base import Family
-from bayespatial.noise.noise import parse_noise
+from bayespatial.noise.options import parse_noise
 from bayespatial.operators.dependence.base import Dependence
 from bayespatial.operators.dependence.decay import Decaying
 from bayespatial.terms.design import Design

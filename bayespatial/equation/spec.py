@@ -1,9 +1,9 @@
 """A model's data, weights, terms and priors, checked and aligned. Later layers read this."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NotRequired, TypeAlias
+from typing import Any, NotRequired
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,14 @@ from bayespatial.base.arrays import ALL, Array, Positions, Sparse, Values
 from bayespatial.base.draws import n_draws
 from bayespatial.base.errors import BayespatialError, count, listing, warn
 from bayespatial.base.notices import silenced
+from bayespatial.effects.base import Effects
+from bayespatial.effects.sparse import SparseEffects
 from bayespatial.equation import dynamics, endogenous, separation
 from bayespatial.equation.adjustment import Adjustment, adjustment_of
 from bayespatial.equation.binding import Whole, bound, indexes_panel
 from bayespatial.equation.identification import warn_if_unidentified, warn_of_zero
 from bayespatial.equation.regression import Regression, check_response
 from bayespatial.equation.response import check_offsets, linear_response, offsets_of
-from bayespatial.equation.rows import Rows
 from bayespatial.equation.table import (
     Missing,
     check_spelling,
@@ -32,10 +33,20 @@ from bayespatial.equation.table import (
 )
 from bayespatial.families.base import Family
 from bayespatial.families.registry import FamilyOptions, family_of
-from bayespatial.noise.noise import Noise, parse_noise
-from bayespatial.operators.dependence.base import Dependence, Source
+from bayespatial.noise.base import FrameOf, Noise
+from bayespatial.noise.options import noise_of, parse_noise
+from bayespatial.operators.base import LOGDET, Autoregression, Operator, product
+from bayespatial.operators.dependence.base import (
+    MEMBER_WEIGHTS,
+    Dependence,
+    Evaluates,
+    Source,
+    durbin_of,
+)
 from bayespatial.operators.dependence.fixed import Fixed
-from bayespatial.operators.dynamic import Past
+from bayespatial.operators.dynamic import Dynamic
+from bayespatial.operators.past import Past
+from bayespatial.operators.spatial import spatial
 from bayespatial.priors.chooser import PriorChooser, Priors
 from bayespatial.priors.parameter import Parameter
 from bayespatial.priors.prior import PriorLike
@@ -45,9 +56,8 @@ from bayespatial.terms.expression import Expression, Read
 from bayespatial.terms.formula import Formula, has_time_lags, parse, reads_of, with_offsets
 from bayespatial.terms.frame import Frame
 from bayespatial.terms.history import refuse_past
+from bayespatial.terms.rows import Rows
 from bayespatial.weights.sources import ByPeriod
-
-_FrameOf: TypeAlias = Callable[[Design], Frame]  # other units, as each design reads them
 
 
 class Options(FamilyOptions):
@@ -65,7 +75,7 @@ class Options(FamilyOptions):
 
 @dataclass(frozen=True, eq=False)
 class Spec:
-    """(I - lambda M) ((I - A) z - C b - offset) = controls + noise, and y comes from z.
+    """F (G z - C b - D u - offset) = controls + noise, and y comes from z.
 
     `specify` builds one.
     """
@@ -88,12 +98,13 @@ class Spec:
     family: Family
     z: Array  # y itself or, where z is latent, a start for it
     replaced_response: Array | None  # y, where it was simulated and is not the table's
+    lag: Operator  # G
+    filter: Operator  # F
     noise: Noise
     main: Regression
     instruments: dict[Expression, Formula]
     stages: list[endogenous.FirstStage]
     control: Parameter | None
-    lag_parameters: list[Parameter]
     parameters: list[Parameter]  # all that cannot be integrated out
     priors: Priors
     default_priors: set[str]
@@ -146,6 +157,50 @@ class Spec:
         }
 
     @property
+    def lag_parameters(self) -> list[Parameter]:
+        return list(self.lag.parameters)
+
+    @cached_property
+    def operator(self) -> Operator:
+        """F G, which takes z to the innovations."""
+        return product(self.filter, self.lag)
+
+    @property
+    def autoregressions(self) -> list[Autoregression]:
+        """Those of rho, lambda and the like."""
+        return self.lag.factors + self.filter.factors
+
+    @cached_property
+    def effects(self) -> Effects:
+        """The sparse columns D, which the stack of the others leaves out."""
+        random = self.design.group_columns(self.design.frame)
+        return self._effects_with(random) if random or self.design.absorbed else self._no_effects
+
+    @property
+    def _no_effects(self) -> Effects:
+        return Effects(self.n, self.filter.pairs)
+
+    @cached_property
+    def absorbed_effects(self) -> SparseEffects:
+        """Those of the fe() terms alone, of which there must be some."""
+        return self._effects_with([])
+
+    def _effects_with(self, random: list[Sparse]) -> SparseEffects:
+        main = self.main
+        taus = np.flatnonzero(main.penalties[:, main.grouped].any(axis=1) & bool(random))
+        ridge = (main.spread / main.fe.parameters["sigma"]) ** 2 / self.n if main.fe else 0.0
+        return SparseEffects(self.filter, self.design.projection, random, taus, ridge)
+
+    @property
+    def can_redraw_effects(self) -> bool:
+        """Whether they are normal given the other parameters of a fit, and none is among them."""
+        return self.noise.is_normal and not (len(self.effects.taus) or self.family.is_latent)
+
+    def holds_effects(self, values: Values) -> bool:
+        """Whether the values have the effects of any fe() terms."""
+        return "fe" in values or not self.design.absorbed
+
+    @property
     def regressions(self) -> list[Regression]:
         return [self.main, *(stage.regression for stage in self.stages)]
 
@@ -161,7 +216,7 @@ class Spec:
 
     @cached_property
     def adjustment(self) -> Adjustment | None:
-        return adjustment_of(self.main, self.rows)
+        return adjustment_of(self.main, self.lag)
 
     @cached_property
     def weight_functions(self) -> dict[str, Array]:
@@ -230,10 +285,8 @@ class Spec:
         )
 
     def theta(self, values: Values) -> Array:
-        """The weights of A on the B_k, draws by k."""
-        if self.lag_weights is None:
-            return np.zeros((n_draws(values), 0))
-        return values["rho"][:, None] * values.get("direction", 1.0)
+        """The weights of the lag within a period on its B_k, draws by k."""
+        return self.lag.within_period.theta(values)
 
     def weights_on_columns(self, values: Values) -> Array:
         """b in C b, draws by columns."""
@@ -256,31 +309,24 @@ class Spec:
         return values["rho"] if self.lag_weights else np.zeros(n_draws(values))
 
     def stability(self, values: Values) -> Array:
-        """Positive where the response's lags in time die out."""
-        if not self.past:
-            return np.ones(n_draws(values))
-        return self.past.margin(self.rho(values), self.main.past_coefficients(values))
+        return self.lag.stability(values)
 
-    def past_members(self, rows: Rows, dependence: Mapping[str, Dependence]) -> list[Sparse]:
-        """What the response's lags add to A on some rows, as matrices for `past_weights`."""
-        if not self.past:
-            return []
-        shifts = [rows.shift(steps) for steps in self.past.steps]
-        return self.past.members(shifts, durbin_of(dependence))
+    def completed(self, values: Values, by: Evaluates | None = None) -> Values:
+        """With all that the Gaussian core reads: log|F G|, a learned W, and the priors' scales.
 
-    def past_weights(self, values: Values) -> Array:
-        if not self.past:
-            return np.zeros((n_draws(values), 0))
-        return self.past.on_members(
-            self.main.past_coefficients(values), values.get("direction", 1.0)
-        )
+        `by` stands in for costly weights. A W that the values hold already is kept, and then the
+        log-determinant, which draws of the coefficients can do without, may be left at 0.
+        """
+        out = self.noise.constants(n_draws(values)) | values
+        is_needed = self.adjustment or MEMBER_WEIGHTS not in values
+        lag = self.lag.evaluate(out, by) if is_needed else {LOGDET: np.zeros(n_draws(values))}
+        out = lag | out | {LOGDET: lag[LOGDET] + self.filter.logdet(out)}
+        out |= self.scales(out | lag, lag[LOGDET])
+        return out | self.absorbed_sd(out)
 
-    def scales(self, values: Values, direction: Array, logdet: Array) -> Values:
-        """The factors of the priors that follow the multiplier, given log|I - A|."""
-        if not self.adjustment:
-            return {}
-        past = self.main.past_coefficients(values) if self.past else None
-        return {"scales": self.adjustment(self.rho(values), direction, logdet, past)}
+    def scales(self, values: Values, logdet: Array) -> Values:
+        """The factors of the priors that follow the multiplier, given log|G|."""
+        return {"scales": self.adjustment(values, logdet)} if self.adjustment else {}
 
     def absorbed_sd(self, values: Values) -> Values:
         """The scale of the fe() terms' prior at each draw, if there are any."""
@@ -295,13 +341,13 @@ class Spec:
         return level - self.weights_on_columns(values) @ self.main.means
 
     def controls(
-        self, values: Values, rows: Positions = ALL, frame_of: _FrameOf | None = None
+        self, values: Values, rows: Positions = ALL, frame_of: FrameOf | None = None
     ) -> Array | float:
         """The part of each innovation that the first-stage errors predict."""
         out: Array | float = 0.0
         for k, stage in enumerate(self.stages if "control" in values else []):
-            own = stage.columns(rows, frame_of(stage.regression.design) if frame_of else None)
-            errors = own[:, -1] - stage.regression.gathered(values) @ own[:, :-1].T
+            columns = stage.columns(rows, frame_of(stage.regression.design) if frame_of else None)
+            errors = columns[:, -1] - stage.regression.gathered(values) @ columns[:, :-1].T
             out = out + values["control"][:, [k]] * errors
         return out
 
@@ -313,31 +359,17 @@ class Spec:
             out = self.unlagged(values, some)
             return np.subtract(out, self.trend(values, b, some), out=out)
 
-        out = disturbances(rows)
+        out = self.filter.times(values, disturbances, rows)
         if "control" in values:
             out -= self.controls(values, rows)
-        if self.error_weights:
-            links = self.error_weights.matrix[rows]
-            needed = np.unique(links.indices)
-            out -= values["lambda"][:, None] * (links[:, needed] @ disturbances(needed).T).T
         return out
 
     def unlagged(self, values: Values, rows: Positions = ALL) -> Array:
         """(I - A) z, draws by units. The values hold a latent z under that name."""
-        theta = self.theta(values)
-        if not self.family.is_latent:
-            return np.c_[np.ones(len(theta)), -theta] @ np.c_[self.y[rows], self.lagged_y[rows]].T
-        z = values["z"]
-        out = z[:, rows].copy()
-        for member, weight in zip(self._lag_members, theta.T):
-            links = member[rows]
-            needed = np.unique(links.indices)
-            out -= weight[:, None] * (z[:, needed] @ links[:, needed].T)
-        return out
-
-    @cached_property
-    def _lag_members(self) -> list[Sparse]:
-        return self.lag_weights.matrices.members() if self.lag_weights else []
+        if self.family.is_latent:
+            return self.lag.within_period.times(values, lambda r: values["z"][:, r].copy(), rows)
+        weights = np.c_[np.ones(n_draws(values)), -self.theta(values)]
+        return weights @ np.c_[self.y[rows], self.lagged_y[rows]].T
 
     def fitted_rows(self) -> pd.DataFrame:
         """The rows that are fitted, with all their columns."""
@@ -451,7 +483,7 @@ def specify(
     data, is_fitted = fitted_part(table, every, reads, options["missing"])
     rows = every.taken(is_fitted)
     whole, kept = bound(weights, given, every, is_fitted)
-    lag, error, durbin = kept.get("lag"), kept.get("error"), durbin_of(kept)
+    lag_weights, durbin = kept.get("lag"), durbin_of(kept)
     matrices, chooser = durbin.matrices if durbin else None, PriorChooser(priors, options["adjust"])
 
     if (family := family_of(options)).is_latent:
@@ -471,16 +503,17 @@ def specify(
     dynamics.warn_of_first_period(design, rows)
     if "durbin" in kept and not design.has_lags:
         warn("durbin= has no effect, because the formula has no W(...) term.")
-    _warn_of_islands(lag)
+    _warn_of_islands(lag_weights)
     warn_if_unidentified(design, z, kept)
-    warn_of_zero(design, y, response.label, lag)
+    warn_of_zero(design, y, response.label, lag_weights)
 
-    of_lag = [lag.strength(chooser, "rho"), *lag.shape_parameters(chooser)] if lag else []
-    parameters = [*of_lag, error.strength(chooser, "lambda") if error else None]
-    noise = Noise(
+    lag, errors = spatial(rows, kept, "lag", chooser), spatial(rows, kept, "error", chooser)
+    parameters: list[Parameter | None] = [*lag.parameters, *errors.parameters]
+    noise = noise_of(
         options["noise"], data, matrices, chooser, float(typical.std()), family.sigma, precisions
     )
-    main = Regression(design, typical, chooser, lag, past=past)
+    main = Regression(design, typical, chooser, lag_weights, past=past)
+    lag = Dynamic(lag, past, main.past_coefficients, kept) if past else lag
     instruments = endogenous.resolve_endogenous(named, design)
     stages = endogenous.first_stages(instruments, formula, varying, main, chooser)
     control = endogenous.controls("", stages, main.spread, chooser)
@@ -489,14 +522,9 @@ def specify(
         parameters += [stage.sigma, *stage.regression.parameters(), stage.earlier]
     return Spec(
         options, id, time, formula, response, varying, given, table, every, is_fitted, reads, whole,
-        kept, design, y, family, z, replaced_response, noise, main, instruments, stages, control,
-        of_lag, [p for p in parameters if p], chooser.finished(), chooser.defaults,
+        kept, design, y, family, z, replaced_response, lag, errors, noise, main, instruments,
+        stages, control, [p for p in parameters if p], chooser.finished(), chooser.defaults,
     )  # fmt: skip
-
-
-def durbin_of(dependence: Mapping[str, Dependence]) -> Dependence | None:
-    """The weights of W(x) terms."""
-    return dependence.get("durbin") or dependence.get("lag") or dependence.get("error")
 
 
 def _check_terms(design: Design, response: Expression, scale: Formula | None) -> None:

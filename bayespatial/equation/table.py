@@ -9,10 +9,10 @@ import pandas as pd
 from bayespatial.base.arrays import Array
 from bayespatial.base.checks import check_choice
 from bayespatial.base.errors import BayespatialError, count, listing, warn
-from bayespatial.equation.rows import Rows
 from bayespatial.tables.kinds import Table, as_pandas, plain_index, plain_table
 from bayespatial.tables.names import column, find_column, is_level
 from bayespatial.terms.expression import Expression, Read
+from bayespatial.terms.rows import Rows
 
 Missing: TypeAlias = Literal["raise", "drop"]
 _INVERSES = {"log": np.exp, "log1p": np.expm1}

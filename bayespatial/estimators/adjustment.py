@@ -8,7 +8,7 @@ from bayespatial.equation.adjustment import orthonormal
 from bayespatial.equation.spec import Spec
 from bayespatial.operators.projected import FixedTraces
 
-_TOLERATED = {"rho": 0.5, "lambda": 0.5, "sigma": 1.0}  # in standard errors
+_TOLERATED = 0.5  # in standard errors; for sigma, twice that
 
 
 def _static_columns(spec: Spec) -> Array:
@@ -32,11 +32,11 @@ class LagAdjustment:
     def __init__(self, spec: Spec, every: bool) -> None:
         bases = bases_of(spec, every)
         self._n_absorbed = len(bases) - bool(every and _static_columns(spec).any())
-        self._shares = FixedTraces(spec.fixed_lag, bases)
+        self._traces = FixedTraces(spec.fixed_lag, bases)
 
     def __call__(self, rho: Array, logdet: Array, absorbed_only: bool = False) -> Array:
-        shares = self._shares(rho, np.ones(1), logdet)
-        return shares[:, : self._n_absorbed if absorbed_only else None].sum(axis=1)
+        traces = self._traces(rho, np.ones(1), logdet)
+        return traces[:, : self._n_absorbed if absorbed_only else None].sum(axis=1)
 
 
 def lag_adjustment(spec: Spec, adjust: bool | None) -> LagAdjustment | None:
@@ -56,7 +56,7 @@ def warn_if_moved(point: Values, sd: Values, adjusted: dict[str, float]) -> None
     moves = [
         f"{name} from {point[name][0]:.3g} to {value:.3g} ({gap:.1f} standard errors)"
         for name, value in adjusted.items()
-        if (gap := abs(value - point[name][0]) / sd[name][0]) > _TOLERATED[name]
+        if (gap := abs(value - point[name][0]) / sd[name][0]) > _TOLERATED * (1 + (name == "sigma"))
     ]
     if moves:
         warn(

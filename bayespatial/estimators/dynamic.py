@@ -17,7 +17,7 @@ from bayespatial.estimators.adjustment import bases_of
 from bayespatial.estimators.solution import flatten, unflatten
 from bayespatial.numerics.optimize import derivatives
 from bayespatial.operators.dependence.fixed import Fixed
-from bayespatial.operators.dynamic import PastTraces
+from bayespatial.operators.past import PastTraces
 
 _STEP, _MOST_ROUNDS, _TOLERATED = 1e-5, 500, 0.5
 

@@ -15,17 +15,15 @@ from bayespatial.estimators.adjustment import described, lag_adjustment, warn_if
 from bayespatial.estimators.dynamic import Correction
 from bayespatial.estimators.profile import PenalisedFit, Profile, criteria
 from bayespatial.estimators.solution import Solution, flatten, normal_solution
-from bayespatial.gaussian.groups import Groups
 from bayespatial.gaussian.stack import Stack
 from bayespatial.numerics.optimize import Mode
-from bayespatial.operators.dependence.fixed import Fixed
 
 _FLAT = 20  # a standard error of log tau beyond which tau is 0
 
 
-def values_of(spec: Spec, fit: PenalisedFit, coefficients: Array, **strengths: float) -> Values:
+def values_of(spec: Spec, fit: PenalisedFit, coefficients: Array, **dependence: float) -> Values:
     """One draw under a posterior's names, but with the coefficients last and in one piece."""
-    values, main = {**strengths, "sigma": np.sqrt(fit.variance)}, spec.main
+    values, main = {**dependence, "sigma": np.sqrt(fit.variance)}, spec.main
     if main.tau:
         edf = fit.edf
         if len(fit.random_edf):
@@ -41,7 +39,7 @@ def values_of(spec: Spec, fit: PenalisedFit, coefficients: Array, **strengths: f
 def _settled(profile: Profile, mode: Mode) -> Mode:
     """Rounding decides where the search stops as a tau nears 0, so such a tau goes all the way."""
     point, covariance = mode.point.copy(), mode.covariance.copy()
-    for j in range(len(profile.spectra), len(point)):
+    for j in range(len(profile.autoregressions), len(point)):
         further = point + 14.0 * (np.arange(len(point)) == j)  # a thousandth of that tau
         is_flat = (variance := covariance[j, j]) > (2 * _FLAT) ** 2
         if is_flat and profile(further[None])[0] > mode.value - 1e-6:
@@ -58,11 +56,11 @@ class Maximum:
         self.spec, self.adjust = spec, None if adjust is None else check_flag("adjust", adjust)
         # Centred random effects would lose their mean, as only the restricted likelihood does.
         whole = None if restricted else np.flatnonzero(~spec.design.ungrouped.unpenalised)
-        self._gram, self._shift, self._groups = stack.plain_gram(whole)
+        self._products, self._shift = stack.plain_products(whole)
         self._profile = profile = self._profile_of(restricted, self.adjust)
         mode, design = _settled(profile, profile.maximise()), spec.design.ungrouped
         self._intercept = spec.design.intercept  # linear terms stand before any grouped column
-        size, spatial = design.size, len(profile.spectra)
+        size, spatial = design.size, len(profile.autoregressions)
         self._uncentre = uncentre = np.eye(size)
         if self._intercept is not None:
             uncentre[self._intercept] -= self._shift[:size]
@@ -74,7 +72,7 @@ class Maximum:
         self.covariance = slopes.T @ mode.covariance @ slopes / 1e-10
         self.covariance[spatial, spatial] += self.fit.variance / (2 * profile.df)
         self.covariance[first:, first:] += uncentre @ self.fit.covariance @ uncentre.T
-        for name, u in zip(profile.spectra, mode.point):
+        for name, u in zip(profile.autoregressions, mode.point):
             if abs(u) > 9:
                 message = f"The estimate of {name} is at the edge of its range, so its standard "
                 warn(message + "error and the impacts are not to be trusted.", ConvergenceWarning)
@@ -86,10 +84,9 @@ class Maximum:
     def _profile_of(self, restricted: bool, adjust: bool | None) -> Profile:
         """Integrating coefficients out adjusts sigma and lambda, and leaves rho to be adjusted."""
         spec = self.spec
-        spectra = {name: d.spectrum for name, d in spec.strengths.items() if isinstance(d, Fixed)}
         penalties = spec.design.penalties[:, ~spec.design.grouped]
-        how = restricted or bool(adjust), self._groups, adjust is None, lag_adjustment(spec, adjust)
-        return Profile(self._gram, spec.n, penalties, spectra, *how)
+        how = restricted or bool(adjust), adjust is None, lag_adjustment(spec, adjust)
+        return Profile(self._products, penalties, spec.autoregressions, *how)
 
     def _level(self, rho: Array | float) -> Array | float:
         """What centring took off y - rho W y."""
@@ -100,8 +97,8 @@ class Maximum:
         fit = self._profile.fit(point)
         coefficients = self._uncentre @ fit.coefficients
         if self._intercept is not None:
-            coefficients[self._intercept] += self._level(fit.strengths.get("rho", 0.0))
-        return values_of(self.spec, fit, coefficients, **fit.strengths), fit
+            coefficients[self._intercept] += self._level(fit.dependence.get("rho", 0.0))
+        return values_of(self.spec, fit, coefficients, **fit.dependence), fit
 
     def criteria(self) -> State:
         """Unless adjust=False, the likelihood is that of the data less the fe() terms' fit."""
@@ -113,19 +110,19 @@ class Maximum:
             return criteria(fit, spec.n, rank) | {"n_effective": spec.n, "adjust": self.adjust}
         jacobian = fit.jacobian
         if self._profile.adjustment:
-            logdet = spec.fixed_lag.spectrum.logdet(self.values["rho"])
+            logdet = spec.lag.logdet(self.values)
             jacobian -= self._profile.adjustment(self.values["rho"], logdet, absorbed_only=True)[0]
-        if spec.error_weights and not self._is_marginal:
+        if spec.filter.members and not self._is_marginal:
             jacobian += self._absorbed_log_ratio()
         measures = criteria(replace(fit, jacobian=jacobian), spec.n - rank)
         return measures | {"n_effective": spec.n - rank, "adjust": self.adjust}
 
     def _absorbed_log_ratio(self) -> float:
         flat = np.zeros((1, 1))
-        if self._groups and self._groups.is_pooled:
-            return self._groups.eliminate(self.values, flat).log_ratio[0]
-        groups = Groups(self.spec, random=False)
-        return groups.log_ratio(groups.roots(groups.entries(), self.values, flat), flat)[0]
+        if self._products.is_pooled:
+            return self._products.eliminate(self.values, flat).log_ratio[0]
+        effects = self.spec.absorbed_effects
+        return effects.log_ratio(effects.roots(effects.entries(), self.values, flat), flat)[0]
 
     def _with_random_effects(self, values: Values, drawn: bool) -> Values:
         """Their best prediction given each draw's coefficients, and if `drawn` its error."""
@@ -137,7 +134,7 @@ class Maximum:
         eliminated = self._profile.eliminated(self.values, self.fit.smoothing[None], True)
         rank, grouped = spec.design.absorbed_rank, spec.design.grouped
         half = np.random.default_rng(1).standard_normal((rank + grouped.sum(), (len(b) + 1) // 2))
-        shocks = drawn * self.values["sigma"] * np.c_[half, -half][:, : len(b)]
+        shocks = drawn * self.values["sigma"] * np.c_[half, -half][None, :, : len(b)]
         out = np.empty((len(b), len(grouped)))
         out[:, ~grouped] = b
         out[:, grouped] = eliminated.effects(combination[None], shocks)[0, rank:].T
@@ -147,7 +144,7 @@ class Maximum:
         profile = self._profile_of(True, True).as_wide_as(self._profile)
         with suppress(BayespatialError):  # no adjusted likelihood, and so nothing to compare with
             fit = profile.fit(profile.maximise(profile.point_of(self.fit)).point)
-            warn_if_moved(self.values, sd, fit.strengths | {"sigma": np.sqrt(fit.variance)})
+            warn_if_moved(self.values, sd, fit.dependence | {"sigma": np.sqrt(fit.variance)})
 
     def solution(self, covariance_at: Callable[[Values], Array], facts: dict[str, str]) -> Solution:
         spec, grouped = self.spec, self.spec.design.grouped

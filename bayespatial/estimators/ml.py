@@ -21,32 +21,34 @@ def unsuitable(spec: Spec) -> str | None:
 
 
 def expected_covariance(spec: Spec, values: Values, adjust: bool | None = None) -> Array:
-    """The inverse of the information matrix of (rho, lambda, sigma, b).
+    """The inverse of the information matrix of (rho, the filter's coefficients, sigma, b).
 
     Its traces run over the dimensions that the columns adjusted for leave (Lee and Yu 2010).
     """
     sigma, design, projection = values["sigma"][0], spec.design.matrix(), spec.design.projection
-    operators, columns = [], design
     absorbed = dense(projection.columns) if projection else np.zeros((spec.n, 0))
-    if spec.lag_weights:
-        lag = spec.fixed_lag.matrix
-        operators.append(solver(values["rho"][0] * lag)(dense(lag)))
+    F, operators, columns, lagged = spec.filter.matrix(values), [], design, len(spec.lag.factors)
+    of_filter = solver(spec.filter.links(spec.filter.theta(values)[0]).T)
+    for lag in spec.lag.factors:
+        multiplier = solver(lag.links(lag.theta(values)[0]))(
+            dense(lag.derivative(values, lag.name))
+        )
         trend = spec.trend(with_absorbed(spec, values, drawn=False), values["coefficients"])[0]
-        columns = np.c_[operators[0] @ trend, design]
-    if spec.error_weights:
-        links = values["lambda"][0] * spec.error_weights.matrix
-        columns, absorbed = columns - links @ columns, absorbed - links @ absorbed
-        operators = [solver(links.T)((g - links @ g).T).T for g in operators]
-        operators.append(solver(links)(dense(spec.error_weights.matrix)))
+        operators.append(of_filter((F @ multiplier).T).T)
+        columns = np.c_[multiplier @ trend, design]
+    for factor in spec.filter.factors:
+        operators.append(of_filter(dense(spec.filter.derivative(values, factor.name)).T).T)
+    columns, absorbed = F @ columns, F @ absorbed
     absorbed = span(absorbed)
     columns, k = beyond(absorbed, columns), len(operators)
     taken = absorbed[:, : 0 if adjust is False else None]
-    taken = np.c_[taken, span(columns[:, bool(spec.lag_weights) :])] if adjust else taken
+    taken = np.c_[taken, span(columns[:, lagged:])] if adjust else taken
     information = np.zeros((k + 1 + design.shape[1],) * 2)
-    in_mean = np.r_[[0] * bool(spec.lag_weights), k + 1 : len(information)].astype(int)
+    in_mean = np.r_[[0] * lagged, k + 1 : len(information)].astype(int)
     information[np.ix_(in_mean, in_mean)] = columns.T @ columns / sigma**2
     for i, first in enumerate(beyond(taken, operator) for operator in operators):
-        both = first.T + beyond(taken, first.T).T
+        inside = beyond(taken, first.T)  # the filter's likelihood is restricted, the lag's adjusted
+        both = (first.T if i < lagged else inside) + inside.T
         information[i, :k] += [(both * second).sum() for second in operators]
         information[i, k] = information[k, i] = 2 * first.trace() / sigma
     information[k, k] = 2 * (spec.n - taken.shape[1]) / sigma**2

@@ -50,7 +50,9 @@ def series_form(spec: Spec, lag: Series, bandwidth: float | None) -> Spec:
     frame = spec.design.frame_for(spec.data, dependence.get("durbin", lag).matrices)
     converted = [_converted(block, frame, bandwidth) for block in spec.design.blocks]
     design = Design(frame, converted, spec.design.absorbed)
-    return replace(spec, dependence=dependence, design=design)
+    return replace(
+        spec, dependence=dependence, lag=spec.lag.on(spec.rows, dependence), design=design
+    )
 
 
 def _converted(block: Block, frame: Frame, bandwidth: float | None) -> Block:

@@ -48,8 +48,8 @@ def normal_draws(mean: Array, covariance: Array, size: int = SIMULATIONS) -> Arr
 def admissible(spec: Spec, point: Values, draws: Values) -> Values:
     """The draws at which the multipliers exist. It is reported when many are lost."""
     kept = np.ones(n_draws(draws), dtype=bool)
-    for name, dependence in spec.strengths.items():
-        low, high = dependence.limits(np.r_[draws[name], point[name]])
+    for name, operator in ((a.name, a) for a in spec.autoregressions):
+        low, high = operator.limits(np.r_[draws[name], point[name]])
         inside = (low < draws[name]) & (draws[name] < high)
         if not low < point[name][0] < high:
             warn(
@@ -76,7 +76,7 @@ def normal_solution(
     draws = unflatten(normal_draws(flatten(point), covariance), point)
     draws["sigma"] = np.abs(draws["sigma"])
     sd = unflatten(np.sqrt(np.maximum(covariance.diagonal(), 0))[None], point)
-    if not spec.stability(point)[0] > 0:
+    if not spec.lag.stability(point)[0] > 0:
         facts = facts | {"stable": "NO, so the long run does not exist"}
         warn(
             "The estimate is unstable: a shock to the response never dies out, so the long run "

@@ -6,6 +6,7 @@ import numpy as np
 
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError
+from bayespatial.effects.base import Effects, Products
 from bayespatial.estimators.profile import PenalisedFit, Profile
 from bayespatial.terms.projection import Projection
 from bayespatial.terms.rank import dependent_columns
@@ -46,7 +47,7 @@ class Stage:
         shift = np.r_[0, table[:, 1:].mean(axis=0)] * has_intercept
         table -= shift
         gram, n = table.T @ table, len(table) - (self.absorbed.rank if self.absorbed else 0)
-        profile = Profile(gram[None], n, self.penalties)
+        profile = Profile(Products(Effects(n), gram[None]), self.penalties)
         point = profile.maximise(self.start).point
         if self.start is None:
             # A smooth that came out straight must be free to bend in a resample.

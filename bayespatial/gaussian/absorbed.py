@@ -6,20 +6,20 @@ import numpy as np
 
 from bayespatial.base.arrays import Array, Values, blocks
 from bayespatial.base.draws import n_draws, take
+from bayespatial.effects.sparse import SparseEffects
 from bayespatial.equation.spec import Spec
-from bayespatial.gaussian.groups import Groups
 
 
 def with_absorbed(spec: Spec, values: Values, drawn: bool = True) -> Values:
     """The values with "fe": a draw of the effects or, if not `drawn`, their mean."""
-    if not spec.design.absorbed or "fe" in values:
+    if spec.holds_effects(values):
         return values
-    groups = Groups(spec, random=False)
-    is_plain = not (spec.error_weights or (spec.noise.design and spec.noise.is_estimated(values)))
-    width = spec.n + (0 if is_plain else groups.band.numbers)
+    effects = spec.absorbed_effects
+    is_plain = not spec.filter.members and spec.noise.sd(take(values, slice(1))).size == 1
+    width = spec.n + (0 if is_plain else effects.numbers)
     chunks = (take(values, draws) for draws in blocks(n_draws(values), width))
     method = _projected if is_plain else _weighted
-    return values | {"fe": np.vstack([method(groups, chunk, drawn) for chunk in chunks])}
+    return values | {"fe": np.vstack([method(spec, effects, chunk, drawn) for chunk in chunks])}
 
 
 def _shocks(spec: Spec, values: Values, size: int) -> Array:
@@ -34,9 +34,9 @@ def _prior_mean(spec: Spec, values: Values) -> Array:
     return spec.absorbed_mean(values)[:, None] if "fe_sd" in values else np.zeros((1, 1))
 
 
-def _projected(groups: Groups, values: Values, drawn: bool) -> Array:
+def _projected(spec: Spec, effects: SparseEffects, values: Values, drawn: bool) -> Array:
     """Least squares on perturbed residuals is an exact draw."""
-    spec, projection, ridge = groups.spec, groups.projection, groups.ridge(values)
+    projection, ridge = effects.projection, effects.ridge(values)
     assert projection is not None
     target = (spec.innovations(values) + ridge * _prior_mean(spec, values)) / (1 + ridge)
     if drawn:
@@ -44,13 +44,10 @@ def _projected(groups: Groups, values: Values, drawn: bool) -> Array:
     return projection.normalised(projection.coefficients(target.T).T)
 
 
-def _weighted(groups: Groups, values: Values, drawn: bool) -> Array:
-    spec, ridge = groups.spec, groups.ridge(values)
-    weights = (values["sigma"][:, None] / spec.noise.sd(values)) ** 2
-    roots = groups.roots(groups.entries(weights if weights.shape[1] > 1 else None), values, ridge)
-    pull = spec.innovations(values) * weights
-    sums = pull @ groups.pair[0] + ridge * _prior_mean(spec, values) * groups.pair[0].sum(axis=0)
-    if spec.error_weights:
-        sums -= values["lambda"][:, None] * (pull @ groups.pair[1])
-    shocks = _shocks(spec, values, groups.size)[..., None] if drawn else 0.0
-    return groups.absorbed(roots.backward(roots.forward(sums[..., None]) + shocks)[..., 0])["fe"]
+def _weighted(spec: Spec, effects: SparseEffects, values: Values, drawn: bool) -> Array:
+    ridge, weights, columns = effects.ridge(values), spec.noise.precisions(values), effects.expanded
+    roots = effects.roots(effects.entries(weights if weights.shape[1] > 1 else None), values, ridge)
+    pull = spec.filter.transposed_times(values, spec.innovations(values) * weights)
+    sums = pull @ columns[0] + ridge * _prior_mean(spec, values) * columns[0].sum(axis=0)
+    shocks = _shocks(spec, values, effects.size)[..., None] if drawn else 0.0
+    return effects.named(roots.backward(roots.forward(sums[..., None]) + shocks)[..., 0])["fe"]

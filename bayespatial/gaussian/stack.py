@@ -8,9 +8,9 @@ from bayespatial.base import limits
 from bayespatial.base.arrays import ALL, Array, Positions, Values, blocks, spans
 from bayespatial.base.draws import n_draws
 from bayespatial.base.parallel import threaded
+from bayespatial.effects.base import Products
 from bayespatial.equation.regression import Regression
 from bayespatial.equation.spec import Spec
-from bayespatial.gaussian.groups import Groups, PlainGroups
 
 
 class Stack:
@@ -64,99 +64,84 @@ class Stack:
         pieces += [spec.lagged_y[rows], *(stage.columns(rows) for stage in spec.stages)]
         return np.column_stack(pieces) - self._shift
 
-    def lagged_columns(self, rows: Positions = ALL) -> Array:
-        """Rows of M Z. First stages are not filtered, so their columns are 0."""
-        assert self.spec.error_weights is not None
-        links = self.spec.error_weights.matrix[rows]
-        needed = np.unique(links.indices)
-        out = links[:, needed] @ self.columns(needed)
-        out[:, self.n_filtered :] = 0.0
-        return out
+    def expanded(self, rows: Positions = ALL) -> list[Array]:
+        """Rows of Z, and of each of the filter's members times Z. First stages are not filtered."""
+        out, (needed, members) = self.columns(rows), self.spec.filter.reach(rows)
+        source = out if needed is rows else self.columns(needed)
+        lags = [member @ source for member in members]
+        for lag in lags:
+            lag[:, self.n_filtered :] = 0.0
+        return [out, *lags]
 
     def whole(self) -> Array:
-        """Z, with M Z after it along the first axis if the errors are spatial."""
+        """All the rows of `expanded`."""
         way_out = 'A normal response with noise="normal" never holds them all.'
-        limits.check_dense(3 * self.spec.n * self.width, "The columns of this model", way_out)
-        return np.array(
-            [self.columns(), *([self.lagged_columns()] if self.spec.error_weights else [])]
-        )
+        size = (2 + max(len(self.spec.filter.members), 1)) * self.spec.n * self.width
+        limits.check_dense(size, "The columns of this model", way_out)
+        return np.array(self.expanded())
 
     @cached_property
     def _of_start(self) -> Array:
-        own = np.c_[self.spec.z - self.spec.offset(), self.spec.lagged_y]
-        return own - self._shift[self.n_filtered - own.shape[1] : self.n_filtered]
+        start = np.c_[self.spec.z - self.spec.offset(), self.spec.lagged_y]
+        return start - self._shift[self.n_filtered - start.shape[1] : self.n_filtered]
 
     def of_latent(self, z: Array) -> list[Array]:
         """The last columns of `whole` at other z, which is units by chains. Chains vary fastest."""
-        spec, moved = self.spec, z - self.spec.z[:, None]
-        own = (
-            np.hstack([moved, spec.lag_weights.matrices.lag(moved)]) if spec.lag_weights else moved
-        )
-        own.reshape(spec.n, -1, z.shape[1])[:] += self._of_start[:, :, None]
-        return [own, spec.error_weights.matrix @ own] if spec.error_weights else [own]
-
-    @cached_property
-    def groups(self) -> Groups | None:
-        """The sparse columns, which Z leaves out."""
-        return Groups(self.spec) if self.spec.design.absorbed or len(self.grouped) else None
+        spec = self.spec
+        out = np.hstack(spec.lag.within_period.expanded(z - spec.z[:, None]))
+        out.reshape(spec.n, -1, z.shape[1])[:] += self._of_start[:, :, None]
+        return spec.filter.expanded(out)
 
     @property
-    def is_weighted(self) -> bool:
-        """Whether `gram` holds the case weights. Groups are eliminated with them draw by draw."""
-        return bool(self.spec.noise.case_weights and self.spec.noise.is_known and not self.groups)
+    def has_precisions(self) -> bool:
+        """Whether `gram` has each row's. Beside effects, case weights are applied draw by draw."""
+        noise = self.spec.noise
+        return noise.is_plain or (noise.is_known and not self.spec.effects.size)
 
     @cached_property
     def _products(self) -> tuple[Array, Array]:
-        spec, own, with_groups = self.spec, 0.0, 0.0
-        depth = 1 + (spec.error_weights.matrix.nnz // spec.n if spec.error_weights else 0)
-        groups, roots = self.groups, spec.noise.roots()
+        spec, gram, cross = self.spec, 0.0, 0.0
+        depth = 1 + sum(member.nnz for member in spec.filter.members) // spec.n
+        roots = spec.noise.roots() if self.has_precisions else np.ones(1)
 
-        def of_some(rows: slice) -> tuple[Array, Array | float]:
-            pair = [
-                self.columns(rows),
-                *([self.lagged_columns(rows)] if spec.error_weights else []),
-            ]
-            if self.is_weighted:
-                pair = [own * roots[rows, None] for own in pair]
-            return cross_products(pair), groups.cross(pair, rows) if groups else 0.0
+        def of_some(rows: slice) -> tuple[Array, Array]:
+            columns = self.expanded(rows)
+            if len(roots) > 1:
+                columns = [z * roots[rows, None] for z in columns]
+            products = spec.filter.pairs.products(columns, columns)
+            return np.array(products), spec.effects.cross(columns, rows)
 
-        runs = blocks(spec.n, self.width * min(depth, 8), 2**22 if groups else 2**19)
+        runs = blocks(spec.n, self.width * min(depth, 8), 2**22 if spec.effects.size else 2**19)
         for first, second in threaded(of_some, runs):
-            own, with_groups = own + first, with_groups + second
-        return np.asarray(own), np.asarray(with_groups)
+            gram, cross = gram + first, cross + second
+        return np.asarray(gram), np.asarray(cross)
 
     @property
     def gram(self) -> Array:
-        """The coefficients of (Z - lambda M Z)'(Z - lambda M Z) as a polynomial in lambda."""
+        """(F Z)'(F Z), by the filter's pairs."""
         return self._products[0]
 
     @cached_property
-    def _closed_sums(self) -> Array | None:
-        """D'Z and D'MZ, where spatial errors need nothing else of the groups."""
-        if not (self.groups and self.groups.is_closed):
-            return None
-        groups, runs = self.groups.pair[0], blocks(self.spec.n, 8 * self.width)
-        lagged = np.sum([groups[rows].T @ self.lagged_columns(rows) for rows in runs], axis=0)
-        return np.array([self._products[1][0, 0], lagged])
+    def _plain_sums(self) -> Array:
+        """D' times each of `expanded`."""
+        groups, runs = self.spec.effects.expanded[0], blocks(self.spec.n, 8 * self.width)
+        return np.sum([[groups[r].T @ z for z in self.expanded(r)] for r in runs], axis=0)
 
     @cached_property
-    def plain_groups(self) -> PlainGroups | None:
-        return PlainGroups(self.groups, *self._products, self._closed_sums) if self.groups else None
+    def products(self) -> Products:
+        return self.spec.effects.products(*self._products, lambda: self._plain_sums)
 
-    def plain_gram(self, whole: Array | None = None) -> tuple[Array, Array, PlainGroups | None]:
-        """For fixed weights: the cross-products of [C, y, Wy], what was taken off each, and the
-        groups on the same columns. Nothing is taken off the columns of C at the positions `whole`.
+    def plain_products(self, whole: Array | None = None) -> tuple[Products, Array]:
+        """For fixed weights: those of [C, y, Wy], and what was taken off each column.
+
+        Nothing is taken off the columns of C at the positions `whole`.
         """
         order = np.r_[np.argsort(self._columns), len(self._columns) : self.n_filtered]
         mix, shift = np.eye(self.width)[:, order], self._shift[order]
         if whole is not None and (intercept := self.spec.design.intercept) is not None:
             mix[order[intercept], whole], shift[whole] = shift[whole], 0.0
-        gram = mix.T @ self.gram @ mix
-        if not self.groups:
-            return gram, shift, None
-        sums = self._closed_sums
-        closed = None if sums is None else sums @ mix
-        return gram, shift, PlainGroups(self.groups, gram, self._products[1] @ mix, closed)
+        gram, cross = mix.T @ self.gram @ mix, self._products[1] @ mix
+        return self.spec.effects.products(gram, cross, lambda: self._plain_sums @ mix), shift
 
     def maps(self, values: Values) -> list[Array]:
         """For each equation: draws by other columns by (mapped coefficients, response)."""
@@ -171,16 +156,16 @@ class Stack:
         raw[0][:, row, -1] = 1.0
         raw[0][:, row + 1 : self.n_filtered - self.n_plain, -1] = -spec.theta(values)
         row = self.n_filtered - self.n_plain
-        for own, stage in zip(raw[1:], spec.stages):
+        for mapping, stage in zip(raw[1:], spec.stages):
             size = stage.regression.size
-            own[:, row : row + size, column : column + size] = np.eye(size)
-            own[:, row + size, -1] = 1.0
+            mapping[:, row : row + size, column : column + size] = np.eye(size)
+            mapping[:, row + size, -1] = 1.0
             row, column = row + size + 1, column + size
         maps = []
-        for own, control in zip(raw, [spec.control, *(stage.earlier for stage in spec.stages)]):
+        for mapping, control in zip(raw, [spec.control, *(stage.earlier for stage in spec.stages)]):
             for k in range(control.size if control else 0):
-                own = own - values[control.name][:, k, None, None] * raw[1 + k]  # type: ignore[union-attr]
-            maps.append(self._with_sampled_in_response(own, values))
+                mapping = mapping - values[control.name][:, k, None, None] * raw[1 + k]  # type: ignore[union-attr]
+            maps.append(self._with_sampled_in_response(mapping, values))
         return maps
 
     def _with_sampled_in_response(self, mapping: Array, values: Values) -> Array:
@@ -202,19 +187,19 @@ class Stack:
         for j, name in self.sampled.items():
             every[:, j] = values[name]
         out = [every[:, where] for where in self.slices]
-        for regression, own in zip(spec.regressions, out):
+        for regression, b in zip(spec.regressions, out):
             if regression.is_centred and regression.intercept is not None:
-                level, own[:, regression.intercept] = own[:, regression.intercept].copy(), 0.0
-                own[:, regression.intercept] = level + self._centre(regression, own, values)
+                level, b[:, regression.intercept] = b[:, regression.intercept].copy(), 0.0
+                b[:, regression.intercept] = level + self._centre(regression, b, values)
         return out
 
     def integrated(self, values: Values) -> Array:
         """Those of `order`, from the variables of a posterior."""
         out = [regression.gathered(values) for regression in self.spec.regressions]
-        for regression, own in zip(self.spec.regressions, out):
+        for regression, b in zip(self.spec.regressions, out):
             if regression.is_centred and regression.intercept is not None:
-                intercept, own[:, regression.intercept] = own[:, regression.intercept].copy(), 0.0
-                own[:, regression.intercept] = intercept - self._centre(regression, own, values)
+                intercept, b[:, regression.intercept] = b[:, regression.intercept].copy(), 0.0
+                b[:, regression.intercept] = intercept - self._centre(regression, b, values)
         return np.hstack(out)[:, self.order]
 
     def _centre(self, regression: Regression, slopes: Array, values: Values) -> Array:
@@ -224,12 +209,3 @@ class Stack:
         return (
             regression.anchor - lag - regression.column_weights(slopes, values) @ regression.means
         )
-
-
-def cross_products(pair: list[Array] | Array) -> Array:
-    """Of Z alone, or of Z - lambda M Z by powers of lambda."""
-    own = pair[0].T @ pair[0]
-    if len(pair) == 1:
-        return own[None]
-    mixed = pair[0].T @ pair[1]
-    return np.array([own, -mixed - mixed.T, pair[1].T @ pair[1]])

@@ -11,14 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from bayespatial.base.arrays import Array, Values
+from bayespatial.effects.base import Products
 from bayespatial.equation.spec import Spec
-from bayespatial.gaussian.approximate import Approximate
+from bayespatial.gaussian.approximate import Approximation
 from bayespatial.gaussian.base import STANDARD
-from bayespatial.gaussian.collapsed import Factored
+from bayespatial.gaussian.core import Factored, Gaussian
 from bayespatial.gaussian.stack import Stack
 from bayespatial.numerics.logdet import solver
-from bayespatial.operators.dependence.base import Dependence
-from bayespatial.operators.dependence.emulator import Emulator
+from bayespatial.operators.base import LOGDET
+from bayespatial.operators.dependence.base import Evaluates
 
 SCORES = "scores"  # among the values: those of the innovations. STANDARD holds the coefficients'.
 _SWEPT_RADIUS = 0.98  # beyond it the solves take too long, and the density is taken to be 0
@@ -32,26 +33,30 @@ class Placed(NamedTuple):
     innovations: Array
 
 
-class Uncentred(Approximate):
-    def __init__(self, spec: Spec, stack: Stack, lag: Dependence | Emulator | None) -> None:
-        super().__init__(spec, stack, lag)
-        self._whole, self._plain = stack.whole(), None
+class Uncentred:
+    def __init__(self, spec: Spec, stack: Stack, lag: Evaluates | None = None) -> None:
+        self.spec, self.stack, self._whole = spec, stack, stack.whole()
+        self.core = Gaussian(stack, Products(spec.effects, stack.gram))
 
     def settle_on(self, z: Array, rates: Array, values: Values) -> None:
         """Near the means of z and of the counts' means, and one typical draw."""
         spec, gradient = self.spec, self.spec.y - rates
-        for name, own in spec.strengths.items():
-            theta = spec.theta(values)[0] if name == "rho" else values[name]
-            gradient = solver(own.matrices.matrix(theta).T)(gradient)
+        for factor in spec.autoregressions:
+            gradient = solver(factor.links(factor.theta(values)[0]).T)(gradient)
         for whole, moved in zip(self._whole, self.stack.of_latent(z[:, None])):
             whole[:, -moved.shape[1] :] = moved
         self._z, self._rates = z, rates
-        self._approximate(1 / (values["sigma"] ** 2 + 1 / rates), gradient / rates)
+        weight = 1 / (values["sigma"] ** 2 + 1 / rates)
+        self._near = Approximation(self.core, self._whole, weight, gradient / rates)
+        self.core = self._near.core
 
     def _normal(self, values: Values) -> tuple[Values, Factored]:
         """Its weights hold the variances already, and its observations have no determinant."""
-        own = values | {"sigma": np.ones(len(values["sigma"])), "jacobian": 0 * values["sigma"]}
-        return own, self._factor(own)
+        standardised = values | {
+            "sigma": np.ones(len(values["sigma"])),
+            LOGDET: 0 * values["sigma"],
+        }
+        return standardised, self.core.factor(standardised)
 
     def _given(self, sigma: Array, targets: Array) -> tuple[Array, Array]:
         """The mean and the sd of each innovation."""
@@ -60,29 +65,33 @@ class Uncentred(Approximate):
 
     def coordinates(self, values: Values, drawn: Array, innovations: Array) -> Values:
         """Of the coefficients and of the innovations, which are draws by units."""
-        own, factored = self._normal(values)
-        standard = {STANDARD: self._standard(own, factored, drawn)}
-        targets = self._innovations(own | standard, factored) + self._offset
+        standardised, factored = self._normal(values)
+        standard = {STANDARD: self.core.standard(standardised, factored, drawn)}
+        targets = self._near.innovations(standardised | standard, factored) + self._near.offset
         mean, sd = self._given(values["sigma"], targets)
         return standard | {SCORES: (innovations - mean) / sd}
 
     def coefficients(self, values: Values) -> Array:
-        return np.hstack(self._located(self._normal(values)[1], values[STANDARD])[:2])
+        return np.hstack(self.core.located(self._normal(values)[1], values[STANDARD])[:2])
 
     def placed(self, values: Values) -> Placed:
-        spec, sigma, (own, factored) = self.spec, values["sigma"], self._normal(values)
-        at_typical = self._innovations(own, factored)
-        targets = at_typical + self._offset
+        spec, sigma, (standardised, factored) = self.spec, values["sigma"], self._normal(values)
+        at_typical = self._near.innovations(standardised, factored)
+        targets = at_typical + self._near.offset
         mean, sd = self._given(sigma, targets)
         innovations = mean + sd * values[SCORES]
         is_near, moves = np.isfinite(innovations).all(axis=1), innovations - at_typical
-        for name, dependence in spec.strengths.items():
-            is_near &= np.abs(values[name]) * dependence.scale < _SWEPT_RADIUS
+        for factor in spec.autoregressions:
+            is_near &= np.abs(values[factor.name]) * factor.scale < _SWEPT_RADIUS
         moves[~is_near] = 0.0
-        for name, dependence in reversed(spec.strengths.items()):
-            moves = dependence.swept(values, np.where(is_near, values[name], 0.0), moves)
+        for factor in reversed(spec.autoregressions):
+            assert factor.weights is not None
+            moves = factor.weights.swept(values, np.where(is_near, values[factor.name], 0.0), moves)
         z = self._z + moves
-        density = self._normal_density(own, factored) + (targets * targets) @ self._weight / 2
+        density = (
+            self.core.log_density(standardised, factored)
+            + (targets * targets) @ self._near.weight / 2
+        )
         density += np.log(sd).sum(axis=1) - spec.n * np.log(sigma)
         density -= np.einsum("ij,ij->i", innovations, innovations) / (2 * sigma**2)
         density += moves @ spec.y - np.exp(z + spec.exposure()).sum(axis=1)

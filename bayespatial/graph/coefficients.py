@@ -9,12 +9,15 @@ import pytensor.tensor as pt
 import scipy.sparse as sp
 from pytensor.tensor import TensorVariable
 
-from bayespatial.base.arrays import Array, Matrix, Sparse, as_slice, dense
+from bayespatial.base.arrays import Array, Matrix, as_slice, dense
 from bayespatial.equation.regression import Regression
 from bayespatial.graph.distributions import sparse_times
 from bayespatial.graph.ops import held
 from bayespatial.graph.variables import Tensor, variable
 from bayespatial.graph.whitening import Whitening, whitened_normal
+from bayespatial.operators.base import Operator
+from bayespatial.operators.dependence.base import MEMBER_WEIGHTS
+from bayespatial.operators.pairs import Pairs
 from bayespatial.priors.parameter import Parameter
 
 WHITENED_TOGETHER = 400  # each gradient factorises a matrix of this size
@@ -24,7 +27,7 @@ WHITENED_TOGETHER = 400  # each gradient factorises a matrix of this size
 class Target:
     """A normal model that is near the likelihood. With the precisions weight / sigma^2,
 
-    (I - lam M) (response - lags @ theta - C b) + offset is noise.
+    F (response - lags @ theta - C b) + offset is noise.
     """
 
     response: Array
@@ -33,23 +36,22 @@ class Target:
     weight: Array
     lags: Array | None = None
     theta: Tensor = 0.0
-    error: Sparse | None = None
-    lam: Tensor = 0.0
+    filter: Operator | None = None
+    phi: Tensor = 0.0  # its theta
 
-    def _filtered(self, columns: Matrix) -> list[Matrix]:
-        """By powers of lam."""
-        return [columns] if self.error is None else [columns, -(self.error @ columns)]
+    def _expanded(self, columns: Matrix) -> list[Matrix]:
+        return self.filter.expanded(columns) if self.filter else [columns]
 
     def products(self, left: Array, right: Matrix) -> TensorVariable:
         """Of two filtered sets of columns under those weights, at a cost that n does not touch."""
-        lefts, rights = self._filtered(left), self._filtered(right)
-        by_power = np.zeros((2 * len(lefts) - 1, left.shape[1], right.shape[1]))
-        for i, j in np.ndindex(len(lefts), len(rights)):
-            by_power[i + j] += (lefts[i].T * self.weight) @ rights[j]
-        total = pt.as_tensor(by_power[-1])
-        for own in by_power[-2::-1]:
-            total = total * self.lam + own
-        return total
+        pairs = self.filter.pairs if self.filter else Pairs()
+        lefts = [columns * self.weight[:, None] for columns in self._expanded(left)]
+        first, *others = pairs.products(lefts, self._expanded(right))
+        if not others:
+            return pt.as_tensor(first)
+        return first + (
+            pairs.weights(pt.as_tensor(self.phi), pt)[1:, None, None] * np.array(others)
+        ).sum(axis=0)
 
     def pull(self, left: Array, within: Callable[[Array], Array]) -> TensorVariable:
         """The same with what is left where b is 0."""
@@ -57,8 +59,8 @@ class Target:
         if self.lags is not None:
             out -= (self.products(left, within(self.lags)) * self.theta).sum(axis=1)
         if not isinstance(self.offset, np.ndarray) or self.offset.any():
-            first, *second = ((self.weight * self.offset) @ own for own in self._filtered(left))
-            out += first + self.lam * sum(second)
+            first, *lags = ((self.weight * self.offset) @ z for z in self._expanded(left))
+            out += first - sum(self.phi[k] * lag for k, lag in enumerate(lags))  # type: ignore[index]
         return out
 
 
@@ -118,18 +120,18 @@ class CoefficientVariables:
             indicators = sp.hstack(design.group_columns(design.frame), "csr")
             self.mean += sparse_times(indicators, weights[as_slice(np.flatnonzero(design.grouped))])
         if len(rest := np.flatnonzero(slopes & ~design.grouped)):
-            own = columns[:, slopes[~design.grouped]]
+            used = columns[:, slopes[~design.grouped]]
             is_last = not r.prefix and not design.absorbed
             self.mean += pt.dot(
-                held(own, "columns of y") if is_last else own, weights[as_slice(rest)]
+                held(used, "columns of y") if is_last else used, weights[as_slice(rest)]
             )
 
     def _prior_sds(self) -> TensorVariable:
         r = self._regression
         precision = pt.as_tensor(r.fixed_precision + np.isin(np.arange(r.size), r.sampled))
         if self._scales is not None:
-            own = r.factor_of[:, None] % (len(r.parts) + 2) == np.arange(len(r.parts) + 2)
-            precision = (own * precision[:, None] / self._scales**2).sum(axis=1)
+            follows = r.factor_of[:, None] % (len(r.parts) + 2) == np.arange(len(r.parts) + 2)
+            precision = (follows * precision[:, None] / self._scales**2).sum(axis=1)
         if r.tau:
             precision += (r.penalties / self._tensors[r.tau.name][:, None] ** 2).sum(axis=0)
         return precision**-0.5
@@ -182,8 +184,8 @@ class CoefficientVariables:
         r, model = self._regression, pm.modelcontext(None)
         if r.slopes and not r.slopes.is_one_variable:
             model.add_coord(r.slopes.dim, r.slopes.labels)
-            own = pt.stack([model[r.sampled_name(j)] for j in r.beta])
-            pm.Deterministic(r.slopes.name, own, dims=r.slopes.dim)
+            slopes = pt.stack([model[r.sampled_name(j)] for j in r.beta])
+            pm.Deterministic(r.slopes.name, slopes, dims=r.slopes.dim)
 
     def _on_columns(self, coefficients: Tensor) -> TensorVariable:
         """The weights on the design's columns, for a vector or for each column of a matrix."""
@@ -193,23 +195,25 @@ class CoefficientVariables:
         rest = coefficients.type.shape[1:]
         weights = pt.zeros((self._regression.design.size, *rest))
         for part in parts:
-            own = coefficients[part.coefficients]
-            if part.through == "direction":
-                own = pt.tensordot(self._tensors["direction"], own, 0).reshape((-1, *rest))
+            b = coefficients[part.coefficients]
+            if part.through == MEMBER_WEIGHTS:
+                b = pt.tensordot(self._tensors[MEMBER_WEIGHTS], b, 0).reshape((-1, *rest))
             elif part.through:
-                own = pt.dot(self._tensors["durbin_basis"], own)
-            weights = weights[part.columns].set(own)
+                b = pt.dot(self._tensors["durbin_basis"], b)
+            weights = weights[part.columns].set(b)
         return weights
 
     def _centred(self) -> Matrix:
         """Every column of the design, as a centred prior on the intercept has them."""
         r, design = self._regression, self._regression.design
         means = r.means * r.is_centred * (np.arange(design.size) != design.intercept)
-        own = self._columns - means[~design.grouped]
+        centred = self._columns - means[~design.grouped]
         if not design.grouped.any():
-            return own
+            return centred
         order = np.argsort(np.argsort(design.grouped, kind="stable"))
-        return sp.hstack([sp.csr_array(own), *design.group_columns(design.frame)], "csr")[:, order]
+        return sp.hstack([sp.csr_array(centred), *design.group_columns(design.frame)], "csr")[
+            :, order
+        ]
 
     def _whitening(self, which: list[int]) -> Whitening | None:
         """For some coefficients, given the values of those that have been added."""

@@ -6,7 +6,6 @@ from typing import Any, TypeAlias
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from numpy.polynomial import chebyshev, polynomial
 from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable
 
@@ -15,7 +14,8 @@ from bayespatial.base.checks import warn_of_idle
 from bayespatial.base.errors import BayespatialError
 from bayespatial.graph.ops import Unseen
 from bayespatial.graph.variables import Tensor
-from bayespatial.numerics.logdet import PANEL_DEGREE, PANEL_EDGES, solver
+from bayespatial.numerics.logdet import solver
+from bayespatial.operators.dependence.fixed import symbolic_logdet
 from bayespatial.tables.ids import matched
 from bayespatial.weights.matrices import Matrices
 from bayespatial.weights.sources import WeightsLike
@@ -48,7 +48,7 @@ def logdet(weights: Links, rho: Tensor) -> TensorVariable:
     """
     if isinstance(weights, TensorVariable):
         return pt.linalg.slogdet(np.eye(size_of(weights)) - rho * weights)[1]
-    return logdet_from(Weights(weights), rho, 0.0)
+    return symbolic_logdet(Weights(weights)._spectrum, rho, 0.0, pt)
 
 
 def spectral_radius(G: TensorVariable) -> TensorVariable:
@@ -94,32 +94,6 @@ def size_of(weights: TensorVariable) -> int:
     return int(shape[0])
 
 
-def logdet_from(weights: Weights, rho: Tensor, lowest: float) -> TensorVariable:
-    """The same from `lowest` up, if that lies below the stable range."""
-    spectrum, rho = weights._spectrum, pt.as_tensor(rho).astype("float64")
-    if spectrum.radius == 0:
-        return 0 * rho
-    low = spectrum.lowest_rho if lowest < -spectrum.bound else -spectrum.bound
-    middle, half = (spectrum.bound + low) / 2, (spectrum.bound - low) / 2
-    standard = (rho - middle) / half
-    stable = pt.abs(standard) < 1
-    if spectrum.eigenvalues is not None:
-        roots, r = spectrum.eigenvalues, rho[..., None]
-        value = pt.log((1 - r * roots.real) ** 2 + (r * roots.imag) ** 2).sum(axis=-1) / 2
-        return pt.switch(stable, value, -np.inf)
-    nodes = chebyshev.chebpts2(PANEL_DEGREE + 1)
-    middles, halves = (PANEL_EDGES[1:] + PANEL_EDGES[:-1]) / 2, np.diff(PANEL_EDGES) / 2
-    values = spectrum.logdet(middle + half * np.tanh(middles + halves * nodes[:, None]))
-    table = pt.as_tensor(polynomial.polyfit(nodes, values, PANEL_DEGREE).T)
-    limit = np.tanh(PANEL_EDGES[-1])
-    u = pt.arctanh(pt.clip(standard, -limit, limit))
-    panel = (u[..., None] >= PANEL_EDGES[1:-1]).sum(axis=-1)
-    position = (u - pt.as_tensor(middles)[panel]) / pt.as_tensor(halves)[panel]
-    powers = position[..., None] ** np.arange(1.0, PANEL_DEGREE + 1)
-    value = table[panel, 0] + (table[panel, 1:] * powers).sum(axis=-1)
-    return pt.switch(stable, value, -np.inf)
-
-
 def sparse_times(matrix: Sparse, vector: TensorVariable) -> TensorVariable:
     """matrix @ vector along the last axis, in operations that every back end has."""
     if isinstance(vector, Constant) and vector.ndim == 1:
@@ -130,33 +104,39 @@ def sparse_times(matrix: Sparse, vector: TensorVariable) -> TensorVariable:
     return pt.moveaxis(pt.inc_subtensor(zeros[cells.row], turned), 0, -1)
 
 
+def _combined(matrices: Matrices | None, y: TensorVariable, weights: TensorVariable) -> Tensor:
+    """sum_k weights[k] B_k y."""
+    if matrices is None:
+        return 0.0
+    lags = sparse_times(matrices.stacked, y)
+    shape = (*(lags.shape[i] for i in range(lags.ndim - 1)), matrices.n, matrices.size)
+    return (lags.reshape(shape) * weights[..., None, :]).sum(axis=-1)
+
+
 class Process:
-    """(I - lam M) ((I - sum_k theta_k B_k) y - mu) = shift + sd * noise."""
+    """(I - sum_j phi_j M_j) ((I - sum_k theta_k B_k) y - mu) = shift + sd * noise."""
 
     theta_axes = "k"
 
     def __init__(
-        self, n: int, lag: Matrices | None, error: Weights | None, student: bool, lowest: float = 0
+        self, n: int, lag: Sequence[Sparse], errors: Sequence[Sparse], student: bool
     ) -> None:
-        """`lowest` is the least lam, where that lies below the stable range."""
-        self.n, self.lag, self.error, self.student, self.lowest = n, lag, error, student, lowest
+        """The B_k and the M_j."""
+        self.n, self.student = n, student
+        self.lag, self.errors = (
+            Matrices.of(members) if members else None for members in (lag, errors)
+        )
 
     def _lagged(self, y: TensorVariable, theta: TensorVariable) -> Tensor:
-        if self.lag is None:
-            return 0.0
-        lags = sparse_times(self.lag.stacked, y)
-        shape = (*(lags.shape[i] for i in range(lags.ndim - 1)), self.n, self.lag.size)
-        return (lags.reshape(shape) * theta[..., None, :]).sum(axis=-1)
+        return _combined(self.lag, y, theta)
 
     def _links(self, theta: Array) -> Matrix | None:
         return None if self.lag is None else self.lag.matrix(theta)
 
     def logp(self, y: TensorVariable, *parameters: TensorVariable) -> TensorVariable:
-        mu, theta, jacobian, sd, nu, lam, shift = parameters
+        mu, theta, jacobian, sd, nu, phi, shift = parameters
         residual = y - mu - self._lagged(y, theta)
-        if self.error is not None:
-            residual -= lam[..., None] * sparse_times(self.error.sparse, residual)
-            jacobian = jacobian + logdet_from(self.error, lam, self.lowest)
+        residual -= _combined(self.errors, residual, phi)
         if self.student:
             noise = pm.StudentT.dist(nu=nu[..., None], mu=shift, sigma=sd)
         else:
@@ -166,21 +146,21 @@ class Process:
     def random(
         self, *parameters: Array, rng: np.random.Generator, size: Sequence[int] | None = None
     ) -> Array:
-        cores = (1, len(self.theta_axes), 0, 1, 0, 0, 1)
+        cores = (1, len(self.theta_axes), 0, 1, 0, 1, 1)
         batches = [np.shape(p)[: np.ndim(p) - core] for p, core in zip(parameters, cores)]
         batch = np.broadcast_shapes(*batches) if size is None else tuple(size)
         spread = [
-            np.broadcast_to(p, batch + np.shape(p)[len(own) :])
-            for p, own in zip(parameters, batches)
+            np.broadcast_to(p, batch + np.shape(p)[len(axes) :])
+            for p, axes in zip(parameters, batches)
         ]
         out = np.empty((*batch, self.n))
         solvers: dict[bytes, Callable[[Array], Array]] = {}
         for index in np.ndindex(*batch):
-            mu, theta, _, sd, nu, lam, shift = (p[index] for p in spread)
+            mu, theta, _, sd, nu, phi, shift = (p[index] for p in spread)
             noise = rng.standard_t(nu, self.n) if self.student else rng.standard_normal(self.n)
             out[index] = shift + sd * noise
-            if self.error is not None:
-                out[index] = solver(lam * self.error.sparse)(out[index])
+            if self.errors is not None:
+                out[index] = solver(self.errors.sparse(phi))(out[index])
             out[index] += mu
             if (key := theta.tobytes()) not in solvers:
                 links = self._links(theta)
@@ -195,13 +175,15 @@ class Process:
 
     def arguments(self, *parameters: Tensor) -> tuple[list[Tensor], dict[str, Any]]:
         """The positional and the named arguments of pm.CustomDist, from those of `logp`."""
-        mu, theta, jacobian, sd, nu, lam, shift = parameters
-        mu, sd, shift = (pt.as_tensor(v) + np.zeros(self.n) for v in (mu, sd, shift))
-        scalars = [pt.as_tensor(v).astype("float64") for v in (jacobian, nu, lam)]
+        mu, theta, jacobian, sd, nu, phi, shift = (
+            pt.as_tensor(p).astype("float64") for p in parameters
+        )
+        mu, sd, shift = (v + np.zeros(self.n) for v in (mu, sd, shift))
+        theta, phi = (pt.zeros(1) if v.type.shape == (0,) else v for v in (theta, phi))
         methods = {"logp": self.logp, "random": self.random, "support_point": self.support_point}
-        signature = f"(n),({','.join(self.theta_axes)}),(),(n),(),(),(n)->(n)"
+        signature = f"(n),({','.join(self.theta_axes)}),(),(n),(),(j),(n)->(n)"
         options = {**methods, "signature": signature, "class_name": "SAR"}
-        return [mu, theta, scalars[0], sd, *scalars[1:], shift], options
+        return [mu, theta, jacobian, sd, nu, phi, shift], options
 
 
 class _DenseProcess(Process):
@@ -266,7 +248,7 @@ class SAR:
     ) -> TensorVariable:
         arguments, custom = _arguments(mu, rho, sigma, W, nu, error, lam)
         observed: Any = options.get("observed")
-        known = [own for own in (W, error) if not isinstance(own, TensorVariable | None)]
+        known = [links for links in (W, error) if not isinstance(links, TensorVariable | None)]
         if hasattr(observed, "iloc") and known and (weights := Weights(known[0])).has_ids:
             if not np.array_equal(matched(observed.index, weights.ids), np.arange(weights.n)):
                 raise BayespatialError(
@@ -329,15 +311,17 @@ def _arguments(
     for name, value, weights, role in (("rho", rho, W, "W"), ("lam", lam, error, "error")):
         is_zero = isinstance(value, int | float) and value == 0
         warn_of_idle(f"without {role}=", **{name: weights is None and not is_zero})
-    errors, tails = None if error is None else Weights(error), 0.0 if nu is None else nu
-    if isinstance(W, TensorVariable):
-        dense = _DenseProcess(size_of(W), None, errors, nu is not None)
-        return dense.arguments(mu, rho * W, logdet(W, rho), sigma, tails, lam, 0.0)
-    lag = None if W is None else Weights(W)
+    errors = None if error is None else Weights(error)
+    theta, phi = (pt.as_tensor(x).astype("float64")[..., None] for x in (rho, lam))
+    lag = None if W is None or isinstance(W, TensorVariable) else Weights(W)
     if lag is not None and errors is not None:
         errors = errors._aligned(lag.ids) if errors.has_ids or lag.has_ids else errors
-    n = (lag or errors).n  # type: ignore[union-attr]
-    process = Process(n, None if lag is None else Matrices.of([lag.sparse]), errors, nu is not None)
-    theta = pt.as_tensor(rho).astype("float64")[..., None]
-    jacobian = 0.0 if lag is None else logdet(lag, rho)
-    return process.arguments(mu, theta, jacobian, sigma, tails, lam, 0.0)
+    members = [[] if links is None else [links.sparse] for links in (lag, errors)]
+    if isinstance(W, TensorVariable):
+        process: Process = _DenseProcess(size_of(W), [], members[1], nu is not None)
+        theta, jacobian = rho * W, logdet(W, rho)
+    else:
+        process = Process((lag or errors).n, members[0], members[1], nu is not None)  # type: ignore[union-attr]
+        jacobian = 0.0 if lag is None else logdet(lag, rho)
+    jacobian += 0.0 if errors is None else logdet(errors, lam)
+    return process.arguments(mu, theta, jacobian, sigma, 0.0 if nu is None else nu, phi, 0.0)

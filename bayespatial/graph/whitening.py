@@ -122,11 +122,11 @@ class Whitening:
     ) -> TensorVariable:
         """The last so many that are left, given those before; perhaps in units of their priors."""
         stop, start = self._left, self._left - (size or 1)
-        own = start if size is None else slice(start, stop)
-        root, sd = self._root[own, own], 1.0 if is_standard else self._sd[own]
-        rv = whitened_normal(name, mu, sd, self._offset[own], root, size, dim)
+        last = start if size is None else slice(start, stop)
+        root, sd = self._root[last, last], 1.0 if is_standard else self._sd[last]
+        rv = whitened_normal(name, mu, sd, self._offset[last], root, size, dim)
         if start:
-            w, below = _plus(rv, mu, -1) / sd, self._root[own, :start]
+            w, below = _plus(rv, mu, -1) / sd, self._root[last, :start]
             self._offset = self._offset[:start] - (w * below if size is None else pt.dot(w, below))
         self._left = start
         return rv

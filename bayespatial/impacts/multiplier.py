@@ -20,9 +20,9 @@ from bayespatial.base.errors import BayespatialError
 from bayespatial.base.parallel import threaded
 from bayespatial.base.progress import Progress
 from bayespatial.equation.spec import Spec
-from bayespatial.impacts.anchors import anchors
 from bayespatial.numerics.inverse import Multiplier, SelectedInverse
 from bayespatial.numerics.logdet import solver
+from bayespatial.operators.anchors import anchors
 from bayespatial.operators.dependence.base import Dependence
 from bayespatial.weights.repeats import Condensed, Repeats
 

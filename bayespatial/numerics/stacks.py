@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg.lapack import dtrtri
 
-from bayespatial.base.arrays import Array, Values
+from bayespatial.base.arrays import Array
 
 _LOOP_FROM = 24  # smaller matrices go faster as one stack
 TILED = range(20, 400)  # sizes at which our own loops beat LAPACK by enough to be worth loading
@@ -54,11 +54,3 @@ def solved(factors: Array, which: Array, right: Array) -> tuple[Array, Array]:
     inverse = inverse_factors(factors[:, :-1, :-1])
     diagonals = np.einsum("kij,kij->ki", inverse, inverse)
     return by_factor(inverse.__matmul__, which, right), diagonals
-
-
-def polynomial(gram: Array, values: Values) -> Array:
-    """Cross-products at each draw's lambda, from their coefficients by its powers."""
-    if len(gram) == 1:
-        return gram
-    powers = np.vander(values["lambda"], 3, increasing=True)
-    return (powers @ gram.reshape(3, -1)).reshape(-1, *gram.shape[1:])

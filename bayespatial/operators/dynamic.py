@@ -1,161 +1,118 @@
-"""The lags of the response in time: A gains (gamma_k + eta_k W) L^k for some k.
+"""A lag within the period, and the response's lags in time beside it."""
 
-At each eigenvalue w of W that is an autoregression, with phi_k = (gamma_k + eta_k w) / (1 - rho w).
-The model is stable when all of those are. With one lag it is enough that |phi| < 1 at the two ends
-of a disc that holds the eigenvalues, since phi maps that disc to another on the real line.
-"""
-
-from collections.abc import Sequence
-from functools import cached_property, reduce
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from types import ModuleType
 
 import numpy as np
-from numpy.polynomial import chebyshev
+import scipy.sparse as sp
 
-from bayespatial.base.arrays import Array, Matrix, Sparse, blocks
-from bayespatial.operators.dependence.base import Dependence
-from bayespatial.operators.dependence.fixed import Fixed
-from bayespatial.operators.projected import LearnedTraces, moments_of
-from bayespatial.terms.history import ResponseLag
+from bayespatial.base.arrays import Array, Matrix, Sparse, Values
+from bayespatial.base.draws import n_draws
+from bayespatial.operators.base import Autoregression, Operator, Projected, Roles
+from bayespatial.operators.dependence.base import MEMBER_WEIGHTS, Evaluates, durbin_of
+from bayespatial.operators.multipliers import Node, multiply, nodes
+from bayespatial.operators.past import Past, PastTraces
+from bayespatial.operators.projected import LearnedTraces
+from bayespatial.terms.rows import Rows
 
-_DEGREE = 12
-_LEARNED_NODES = np.array([-0.5, 0.0, 1.0, 0.5])
-
-
-class Past:
-    """Its methods take rho, and the terms' coefficients along a last axis.
-
-    `math` may be pytensor.tensor, for one point of a graph.
-    """
-
-    def __init__(self, terms: Sequence[ResponseLag], weights: Dependence | None) -> None:
-        self.terms, self.weights = list(terms), weights
-        self.steps, self.is_spatial = (np.array(own) for own in zip(*terms))
-        self.depth = int(self.steps.max())
-        self._placing = 1.0 * (self.steps[:, None] == np.arange(1, self.depth + 1))
-
-    @cached_property
-    def nodes(self) -> Array:
-        """Chebyshev points from one end of W's eigenvalues to the other."""
-        if self.weights is None:
-            return np.zeros(1)
-        high = self.weights.scale
-        low = self.weights.spectrum.leftmost if isinstance(self.weights, Fixed) else -high
-        return low + (high - low) * (1 + chebyshev.chebpts2(_DEGREE + 1)) / 2
-
-    def phi(self, rho: Array, coefficients: Array, at: Array, math: ModuleType = np) -> Array:
-        """By eigenvalues and lags."""
-        factors = np.where(self.is_spatial, at[:, None], 1.0)
-        own = math.matmul(coefficients[..., None, :] * factors, self._placing)
-        return own / (1 - rho[..., None, None] * at[:, None])
-
-    def margin(self, rho: Array, coefficients: Array, math: ModuleType = np) -> Array:
-        """1 less the largest partial autocorrelation: positive where the model is stable."""
-        phi = self.phi(rho, coefficients, self.nodes[:: _DEGREE if self.depth == 1 else 1], math)
-        own = [phi[..., k] for k in range(self.depth)]
-        sizes = [math.maximum(rho * self.nodes[0], rho * self.nodes[-1])[..., None]]
-        while own:  # Levinson's recursion, run backwards
-            sizes.append(math.abs(last := own.pop()))
-            own = [
-                (a + last * b) / math.maximum(1 - last**2, 1e-12) for a, b in zip(own, own[::-1])
-            ]
-        return 1 - reduce(math.maximum, sizes).max(axis=-1)
-
-    def long_run(self, rho: Array, coefficients: Array) -> tuple[Array, Array]:
-        """a and x such that the long-run multiplier is a (I - x W)^-1."""
-        factor = 1 / (1 - coefficients @ ~self.is_spatial)
-        return factor, factor * (rho + coefficients @ self.is_spatial)
-
-    def members(self, shifts: Sequence[Sparse], weights: Dependence | None) -> list[Sparse]:
-        """The matrices that `on_members` weighs, given each term's L^k."""
-        spatial = weights.matrices.members() if weights and self.is_spatial.any() else []
-        parts = (
-            [b @ own for b in spatial] if s else [own] for own, s in zip(shifts, self.is_spatial)
-        )
-        return [member for part in parts for member in part]
-
-    def on_members(self, coefficients: Array, direction: Array | float) -> Array:
-        pairs = zip(coefficients.T, self.is_spatial)
-        return np.hstack([own[:, None] * (direction if s else 1.0) for own, s in pairs])
+PAST = "past"  # among a graph's tensors: the coefficients of the response's lags
 
 
-def _overlaps(shift: Sparse, basis: Matrix) -> list[float]:
-    """tr(Q' L^t Q) / tr(Q'Q) from t = 1, for as long as any unit goes on."""
-    power, reached, out = basis, np.ones(shift.shape[0]), []
-    while (reached := shift @ reached).any():
-        power = shift @ power
-        out.append((basis * power).sum())
-    return [own / (basis * basis).sum() for own in out]
+class Dynamic(Operator):
+    """`coefficients` finds those of the lags in time among some values, as draws by lags.
 
-
-class PastTraces:
-    """What the lags in time add to tr(Q' log(I - A) Q), which is Lancaster's correction.
-
-    It is the sum of log|1 - sum_k phi_k(w) z^k| over points w and z. Their weights reproduce
-    tr(Q' W^j Q) and tr(Q' L^t Q). That the two separate is exact for the effects of a balanced
-    panel's units and periods, and close to it otherwise.
+    The design holds the lags as columns too, since a unit's first ones lie outside the rows.
     """
 
     def __init__(
-        self,
-        past: Past,
-        shift: Sparse,
-        bases: Sequence[Matrix],
-        learned: LearnedTraces | None = None,
+        self, lag: Operator, past: Past, coefficients: Callable[[Values], Array], roles: Roles
     ) -> None:
-        self._past, self._learned = past, learned
-        overlaps = np.array([_overlaps(shift, basis) + [0.0] for basis in bases])
-        length = overlaps.shape[1]
-        # On a circle this small, powers of z beyond the panel's length leave no trace.
-        radius, angles = 0.03 ** (1 / length), np.linspace(0, np.pi, 2 * length + 1)
-        orders = np.arange(1, length + 1)[:, None]
-        self._in_time = overlaps @ (np.cos(orders * angles) / radius**orders) / length
-        self._in_time[:, [0, -1]] /= 2
-        self._powers = (radius * np.exp(1j * angles)) ** np.arange(1, past.depth + 1)[:, None]
-        self._nodes = _LEARNED_NODES if learned else past.nodes
-        if not learned:
-            in_space = np.array([self._quadrature(basis) for basis in bases])
-            self._weights = (
-                (in_space[:, :, None] * self._in_time[:, None]).reshape(len(bases), -1).T
-            )
+        super().__init__(lag.rows)
+        self._lag, self.past, self.coefficients, self._roles = lag, past, coefficients, roles
+        self.parameters, self.weights, self.is_learned = lag.parameters, lag.weights, lag.is_learned
+        self.depth, self._known = past.depth, 0
 
-    def _quadrature(self, basis: Matrix) -> Array:
-        if not isinstance(weights := self._past.weights, Fixed):
-            return np.array([(basis * basis).sum()])
-        moments = moments_of(weights.matrix / weights.scale, basis)
-        out, used = np.zeros(_DEGREE + 1), slice(None, None, 1 if len(moments) > _DEGREE else 2)
-        powers = np.vander(self._nodes[used] / weights.scale, increasing=True).T
-        out[used] = np.linalg.solve(powers, moments[: len(powers)])
-        return out
+    def on(self, rows: Rows, roles: Roles) -> Operator:
+        return Dynamic(self._lag.on(rows, roles), self.past, self.coefficients, roles)
 
-    def _logs(self, rho: Array, coefficients: Array, math: ModuleType) -> Array:
-        phi = self._past.phi(rho, coefficients, self._nodes, math)
-        real, imaginary = (math.matmul(phi, own) for own in (self._powers.real, self._powers.imag))
-        return math.log((1 - real) ** 2 + imaginary**2) / 2
+    @property
+    def factors(self) -> list[Autoregression]:
+        return self._lag.factors
 
-    def graph(self, rho: Array, coefficients: Array, pt: ModuleType) -> Array:
-        return pt.dot(self._logs(rho, coefficients, pt).ravel(), self._weights)
+    @property
+    def within_period(self) -> Operator:
+        return self._lag
 
-    def __call__(
-        self, rho: Array, coefficients: Array, direction: Array, static: Array | float = 0.0
-    ) -> Array:
-        """Draws by bases. Learned weights need `static`, the shares of log|I - rho G|."""
-        out = np.empty((len(rho), len(self._in_time)))
-        in_space = self._learned_weights(rho, direction, static) if self._learned else None
-        for some in blocks(len(rho), len(self._nodes) * self._powers.size, 2**17):
-            logs = self._logs(rho[some], coefficients[some], np)
-            if in_space is None:
-                out[some] = logs.reshape(len(logs), -1) @ self._weights
-            else:
-                out[some] = (in_space[some] * (logs @ self._in_time.T).mT).sum(axis=-1)
-        return out
+    def given_first(self, known: int) -> Operator:
+        other = Dynamic(self._lag, self.past, self.coefficients, self._roles)
+        other._known = known
+        return other if any(member.nnz for member in other._in_time) else self._lag
 
-    def _learned_weights(self, rho: Array, direction: Array, static: Array | float) -> Array:
-        """Three nodes reproduce the moments that are known, and a fourth the static share."""
-        assert self._learned is not None
-        inverse = np.linalg.inv(np.vander(self._nodes[:3], increasing=True))
-        weights = np.pad(self._learned.moments(direction) @ inverse, ((0, 0), (0, 0), (0, 1)))
-        free = np.r_[-(self._nodes[3] ** np.arange(3)) @ inverse, 1.0]
-        logs = np.log1p(-rho[:, None] * self._nodes)
-        gap, slope = static - (weights * logs[:, None]).sum(axis=-1), (logs @ free)[:, None]
-        return weights + (gap * slope / (slope**2 + 1e-6))[..., None] * free
+    @cached_property
+    def _in_time(self) -> list[Sparse]:
+        is_open = sp.diags_array(1.0 * (np.arange(self.n) >= self._known))
+        shifts = [sp.csr_array(self.rows.shift(steps) @ is_open) for steps in self.past.steps]
+        return self.past.members(shifts, durbin_of(self._roles))
+
+    @cached_property
+    def members(self) -> list[Sparse]:
+        return self._lag.members + self._in_time
+
+    def _theta_in_time(self, values: Values) -> Array:
+        return self.past.on_members(self.coefficients(values), values.get(MEMBER_WEIGHTS, 1.0))
+
+    def theta(self, values: Values) -> Array:
+        return np.c_[self._lag.theta(values), self._theta_in_time(values)]
+
+    def rho(self, values: Values) -> Array:
+        return values["rho"] if self._lag.factors else np.zeros(n_draws(values))
+
+    def logdet(self, values: Values) -> Array:
+        """The lags in time lie below the diagonal."""
+        return self._lag.logdet(values)
+
+    def evaluate(self, values: Values, by: Evaluates | None = None) -> Values:
+        return self._lag.evaluate(values, by)
+
+    def logdet_on(self, bases: Sequence[Matrix]) -> Projected:
+        return _ProjectedPast(self, bases)
+
+    def carried(self, values: Values, outcomes: Array) -> Array:
+        return self._theta_in_time(values) @ np.array([b @ outcomes for b in self._in_time])
+
+    def solve(self, values: Values, right: Array) -> Array:
+        """A period at a time."""
+        out, theta = np.zeros((self.n, len(right))), self._theta_in_time(values).T
+        alone = [(None, rows) for rows in self.rows.by_period.values()]
+        for weights, rows in self.weights.periods if self.weights else alone:
+            carried = np.sum([w * (b[rows] @ out) for b, w in zip(self._in_time, theta)], axis=0)
+            out[rows] = multiply(weights, values, right[:, rows] + carried.T).T
+        return out.T
+
+    def stability(self, values: Values) -> Array:
+        return self.past.margin(self.rho(values), self.coefficients(values))
+
+    def multipliers(self, values: Values, rough: bool = False) -> Iterator[Node]:
+        return self._lag.multipliers(values, rough)
+
+    def long_run(self, values: Values) -> tuple[Array, Iterator[Node]]:
+        factor, rho = self.past.long_run(self.rho(values), self.coefficients(values))
+        return factor, nodes(self.past.weights, values | {"rho": rho})
+
+
+class _ProjectedPast(Projected):
+    def __init__(self, lag: Dynamic, bases: Sequence[Matrix]) -> None:
+        self._lag, self._static = lag, lag.within_period.logdet_on(bases) or Projected()
+        traces = getattr(self._static, "traces", None)
+        learned = traces if isinstance(traces, LearnedTraces) else None
+        self._past = PastTraces(lag.past, lag.rows.shift(1), bases, learned)
+
+    def __call__(self, values: Values, logdet: Array) -> Array:
+        lag, static = self._lag, self._static(values, logdet)
+        weights = values.get(MEMBER_WEIGHTS, np.ones(1))
+        return static + self._past(lag.rho(values), lag.coefficients(values), weights, static)
+
+    def graph(self, tensors: Values, logdet: Array, pt: ModuleType) -> Array:
+        past = self._past.graph(tensors.get("rho", pt.zeros(())), tensors[PAST], pt)
+        return self._static.graph(tensors, logdet, pt) + past

@@ -209,8 +209,3 @@ def _flattened(matrices: list[Matrix]) -> Matrix:
     if isinstance(matrices[0], np.ndarray):
         return np.reshape(matrices, (len(matrices), -1))
     return sp.vstack([matrix.reshape(1, -1) for matrix in matrices], "csr")
-
-
-def traces_on(lag: Dependence, bases: Sequence[Matrix]) -> FixedTraces | LearnedTraces:
-    """A function of rho, the weights of G and log|I - A| that gives draws by bases."""
-    return FixedTraces(lag, bases) if isinstance(lag, Fixed) else LearnedTraces(lag, bases)

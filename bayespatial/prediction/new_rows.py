@@ -9,7 +9,6 @@ import pandas as pd
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, count, listing, warn
 from bayespatial.equation.binding import over_rows, unit_table
-from bayespatial.equation.rows import Rows
 from bayespatial.equation.spec import Spec
 from bayespatial.equation.table import read_columns, used_columns, with_past
 from bayespatial.operators.dependence.base import Dependence
@@ -19,6 +18,7 @@ from bayespatial.prediction.new_units import Sources
 from bayespatial.tables.kinds import Table
 from bayespatial.tables.names import has_column
 from bayespatial.terms.expression import Expression, Read
+from bayespatial.terms.rows import Rows
 
 
 class Extension(NamedTuple):

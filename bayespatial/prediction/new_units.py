@@ -10,7 +10,7 @@ from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, count, listing, warn
 from bayespatial.equation.spec import Spec
 from bayespatial.equation.table import check_unique, identified, used_columns
-from bayespatial.noise.noise import rank_name
+from bayespatial.noise.options import rank_name
 from bayespatial.operators.dependence.base import Dependence, Source
 from bayespatial.tables.ids import counts_from, positions
 from bayespatial.tables.kinds import Table, elapsed_days, is_time

@@ -7,12 +7,12 @@ import pandas as pd
 from bayespatial.base.checks import warn_of_idle
 from bayespatial.base.errors import BayespatialError, count, listing
 from bayespatial.equation.binding import unit_table
-from bayespatial.equation.rows import Rows
 from bayespatial.equation.spec import Spec
 from bayespatial.equation.table import identified
 from bayespatial.prediction.new_units import by_id
 from bayespatial.tables.ids import positions
 from bayespatial.tables.names import has_column
+from bayespatial.terms.rows import Rows
 from bayespatial.terms.smooth import Smooth
 from bayespatial.weights.coordinates import Coords
 

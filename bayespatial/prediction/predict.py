@@ -1,7 +1,7 @@
 """Predictions for the fitted units, and for units that join them."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -14,12 +14,12 @@ from bayespatial.base.draws import n_draws, take
 from bayespatial.base.errors import BayespatialError, warn
 from bayespatial.base.parallel import threaded
 from bayespatial.base.progress import tracked
-from bayespatial.equation.spec import Spec, durbin_of
-from bayespatial.gaussian.conditional import Conditionals, Operator
-from bayespatial.impacts.multiplier import multiply, nodes
+from bayespatial.equation.spec import Spec
 from bayespatial.numerics.logdet import sparse_lu
-from bayespatial.numerics.spectrum import extreme_eigenvalue, smaller_norm
+from bayespatial.operators.base import Operator, product
+from bayespatial.operators.dependence.base import MEMBER_WEIGHTS, durbin_of
 from bayespatial.prediction import new_rows, new_units
+from bayespatial.prediction.leave_one_out import conditionals_of
 from bayespatial.prediction.new_units import Sources
 from bayespatial.tables.kinds import Table
 from bayespatial.terms.block import Block
@@ -27,6 +27,7 @@ from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import has_time_lags
 from bayespatial.terms.frame import Frame
+from bayespatial.terms.rows import Rows
 
 Kind: TypeAlias = Literal["trend", "reduced", "conditional"]
 NEW_GROUPS = "new_groups"  # among the values
@@ -49,6 +50,7 @@ class PredictionSample:
         self.spec, self.dependence = spec, dict(spec.dependence)
         self.wanted, self.labels, self.alone = np.arange(spec.n), spec.ids, False
         self.frame, self.rows, self.known = spec.design.frame, spec.rows, spec.y
+        self.G, self.F = spec.lag, spec.filter
         self._frames: dict[Design, Frame] = {}
         if new is not None:
             self._add(new, weights, kind)
@@ -59,7 +61,9 @@ class PredictionSample:
 
     def _add(self, new: Table, weights: Sources, kind: str) -> None:
         spec = self.spec
-        self.alone = not spec.dependence or (kind == "trend" and not spec.design.has_lags)
+        self.alone = not (spec.dependence or spec.filter.members) or (
+            kind == "trend" and not spec.design.has_lags
+        )
         self.alone = self.alone and not has_time_lags(spec.reads)
         lags: dict[Expression, Array] = {}
         warn_of_idle(
@@ -80,11 +84,15 @@ class PredictionSample:
             self.labels = table.index
             table, self.wanted = new_units.merged(spec, table, kind, weights is not None)
             self.dependence = new_units.extended(spec, weights, table.index, new)
+        if not spec.rows.is_panel or self.alone:
+            self.rows = Rows.of_units(table.index)
+        moved = (operator.on(self.rows, self.dependence) for operator in (spec.lag, spec.filter))
+        self.G, self.F = [Operator(self.rows)] * 2 if self.alone else moved
         durbin = durbin_of(self.dependence)
         self.frame = spec.design.frame_for(table, durbin.matrices if durbin else None).replacing(
             lags
         )
-        if kind == "trend" and any(member.nnz for member in self._open_past):
+        if kind == "trend" and self._open_lag.depth:
             raise BayespatialError(
                 'kind="trend" needs every lag of the response, and some are among the new rows. '
                 'Use "reduced" or "conditional".'
@@ -95,8 +103,8 @@ class PredictionSample:
                 "A prediction that joins groups of two sets is arbitrary."
             )
         sentences = spec.design.extrapolated(self.frame)
-        if kind != "trend" and spec.noise.design:
-            sentences += spec.noise.design.extrapolated(self._frame_of(spec.noise.design))
+        if kind != "trend":
+            sentences += spec.noise.extrapolated(self._frame_of)
         for sentence in dict.fromkeys(sentences):
             warn(sentence)
 
@@ -110,20 +118,9 @@ class PredictionSample:
     def stable(self, values: Values) -> Values:
         """The draws that stay stable. More units can raise the spectral radius of the weights."""
         kept = np.ones(n_draws(values), dtype=bool)
-        roles = (
-            ("rho", self.lag, self.spec.lag_weights),
-            ("lambda", self.error, self.spec.error_weights),
-        )
-        for name, own, fitted in roles:
-            if own is None or own is fitted:
-                continue
-            if own.learned:
-                distinct, which = np.unique(self.spec.theta(values), axis=0, return_inverse=True)
-                is_stable = np.array([_is_stable(own.matrices.sparse(t)) for t in distinct])
-                kept &= is_stable[which.ravel()]
-            else:
-                low, high = own.limits(values[name])
-                kept &= (low < values[name]) & (values[name] < high)
+        for factor, fitted in zip(self.G.factors + self.F.factors, self.spec.autoregressions):
+            if factor.weights is not fitted.weights:
+                kept &= factor.is_stable(values)
         fact = f"With the new units the process is explosive in {1 - kept.mean():.1%} of the draws"
         if kept.mean() < 0.75:
             raise BayespatialError(
@@ -143,7 +140,7 @@ class PredictionSample:
         parts = [spec.trend(values, b, as_slice(rows[run]), self.frame) for run in runs]
         out = parts[0] if len(parts) == 1 else np.hstack([np.empty((len(b), 0)), *parts])
         if NEW_GROUPS in values:
-            columns = sp.hstack([sp.csr_array(own) for _, own in self._new_groups], "csr")
+            columns = sp.hstack([sp.csr_array(block) for _, block in self._new_groups], "csr")
             out += values[NEW_GROUPS] @ columns[rows].T
         return out
 
@@ -160,62 +157,49 @@ class PredictionSample:
         for block, columns in self._new_groups:
             assert self.spec.main.tau is not None
             j = self.spec.main.tau.rows.index(f"tau[{block.penalty_names[0]}]")
-            own = group_effects(
+            drawn = group_effects(
                 (point or values)["tau"][:, j], draws, columns.shape[1] // block.copies, rng
             )
             if block.copies > 1:
-                own = (values["direction"][:, :, None] * own[:, None]).reshape(draws, -1)
-            effects.append(own)
+                drawn = (values[MEMBER_WEIGHTS][:, :, None] * drawn[:, None]).reshape(draws, -1)
+            effects.append(drawn)
         return values | {NEW_GROUPS: np.hstack(effects)} if effects else values
 
     def sides(self, values: Values, rows: Positions = ALL) -> Array:
         """What the multiplier acts on: the trend, less the lag of the response's origin."""
-        if not (self.lag and self.spec.origin):
+        if not self.spec.origin or not (members := self.G.within_period.members):
             return self.trend(values, rows)
-        lags = self.lag.matrices.lag(np.full((self.n, 1), self.spec.origin))[rows]
-        return self.trend(values, rows) - self.spec.theta(values) @ lags.T
+        lags = np.array([member.sum(axis=1)[rows] for member in members]) * self.spec.origin
+        return self.trend(values, rows) - self.spec.theta(values) @ lags
 
     def sd(self, values: Values, rows: Positions = ALL) -> Array:
-        noise = self.spec.noise
-        columns = noise.columns(self._frame_of(noise.design))[rows] if noise.design else None
-        return noise.sd(values, columns)
+        return self.spec.noise.sd(values, rows, self._frame_of)
 
     def controls(self, values: Values, rows: Positions = ALL) -> Array | float:
         return self.spec.controls(values, rows, self._frame_of)
 
     def spread(self, values: Values, innovations: Array) -> Array:
         """What innovations add to the outcomes."""
-        return multiply(self.lag, values, multiply(self.error, values, innovations, "lambda"))
+        return self.G.within_period.solve(values, self.F.solve(values, innovations))
 
     def noise(self, values: Values, rng: np.random.Generator) -> Array:
-        standard = self.spec.noise.draw(values, self.n, rng)
+        standard = self.spec.noise.tails.draw(values, self.n, rng)
         return np.multiply(standard, self.sd(values), out=standard)
 
     @cached_property
-    def _open_past(self) -> list[Sparse]:
-        """The members of the response's lags, on the outcomes that are not known."""
-        is_open = sp.diags_array(1.0 * (np.arange(self.frame.n) >= len(self.known)))
-        return [own @ is_open for own in self.spec.past_members(self.rows, self.dependence)]
+    def _open_lag(self) -> Operator:
+        """G on the outcomes that are not known. The trend holds the lags in time of the others."""
+        return self.G.given_first(len(self.known))
 
     def solved(self, values: Values, sides: Array, is_replicate: bool = False) -> Array:
-        """S sides, a period at a time if they feed the next. The trend holds the known lags."""
-        spec, members = self.spec, self._open_past
-        if is_replicate:
-            members = spec.past_members(self.rows, self.dependence)
-        if not any(member.nnz for member in members):
-            return multiply(self.lag, values, sides)
-        in_trend = np.pad(self.known, (0, self.n - len(self.known)))[:, None]
-        beyond, weights = np.zeros((self.n, len(sides))), spec.past_weights(values).T
-        periods = (
-            self.lag.periods if self.lag else [(None, r) for r in self.rows.by_period.values()]
-        )
-        for lag, rows in periods:
-            carried = np.sum([w * (own[rows] @ beyond) for own, w in zip(members, weights)], axis=0)
-            beyond[rows] = multiply(lag, values, sides[:, rows] + carried.T).T - in_trend[rows]
-        return (beyond + in_trend).T
+        """G^-1 sides. A replicate's lags in time take the place of those that the trend holds."""
+        if not is_replicate:
+            return self._open_lag.solve(values, sides)
+        in_trend = self.G.carried(values, np.pad(self.known, (0, self.n - len(self.known))))
+        return self.G.solve(values, sides - in_trend)
 
     def _outcomes(self, values: Values, innovations: Array, is_replicate: bool = False) -> Array:
-        errors = multiply(self.error, values, innovations, "lambda")
+        errors = self.F.solve(values, innovations)
         return self.solved(values, np.add(errors, self.sides(values), out=errors), is_replicate)
 
     def replicate(self, values: Values, rng: np.random.Generator) -> Array:
@@ -248,24 +232,24 @@ class PredictionSample:
     def mean_reduced(self, values: Values) -> Array:
         """Over the draws. For known weights it is linear in them at each node."""
         size = n_draws(values)
-        is_linear = not (self.lag and self.lag.learned) and not self.spec.past
-        found = list(nodes(self.lag, values)) if is_linear else []
+        is_linear = not (self.G.is_learned or self.G.depth)
+        found = list(self.G.multipliers(values)) if is_linear else []
         if not found or any(len(node.draws) < size for node in found):
             return self.reduced_draws(values, None).mean(axis=0)
         weights = np.array([node.weights for node in found]) / size
-        sides = self.sides({name: np.tensordot(weights, own, 1) for name, own in values.items()})
+        sides = self.sides({name: np.tensordot(weights, x, 1) for name, x in values.items()})
         sides += np.outer(weights.sum(axis=1) - 1, self.spec.offset(self.frame))
-        return sum(node.solve(own) for node, own in zip(found, sides))[self.wanted]  # type: ignore[index]
+        return sum(node.solve(side) for node, side in zip(found, sides))[self.wanted]  # type: ignore[index]
 
     @cached_property
     def _operator(self) -> Operator:
-        return Operator(self.spec, self.n, self.dependence, self._open_past)
+        return product(self.F, self._open_lag)
 
     @cached_property
     def _new_columns(self) -> tuple[Array, Sparse, Sparse, Array]:
         """The equations that hold a new outcome; those outcomes' places and entries in them; and
         each member of R times the fitted outcomes."""
-        matrices, n = self._operator.transposed, len(self.known)
+        matrices, n = self._operator.by_columns, len(self.known)
         touched, first = np.unique(matrices.pattern[n:].indices), matrices.pattern.indptr[n]
         y = np.pad(self.known, (0, self.n - n))
         known = matrices.column_sums(y[matrices.rows][None])[0][:, touched]
@@ -275,7 +259,7 @@ class PredictionSample:
     @property
     def new_links(self) -> int:
         """How many numbers one draw of `conditional` holds."""
-        each = 16 if self.spec.noise.is_student else 8
+        each = 8 if self.spec.noise.is_normal else 16
         return (
             self.n
             if self.alone
@@ -295,17 +279,14 @@ class PredictionSample:
             more = [self.sd(values) + 0 * mean] if is_latent else []
             return mean, mean + self.noise(values, rng), *more
         touched, pattern, members, known = self._new_columns
-        weights = self._operator.weights(values)
-        gap = self.sides(values, touched) + self.controls(values, touched)
+        weights = self._operator.on_columns(values)
+        gap = self.F.times(values, partial(self.sides, values), touched)
+        gap += self.controls(values, touched)
         if is_latent:
-            for member, weight in zip(self._operator.transposed.members(), weights.T):
+            for member, weight in zip(self._operator.by_columns.members(), weights.T):
                 gap -= weight[:, None] * (values["z"] @ member[: self.spec.n][:, touched])
         else:
             gap -= weights @ known
-        if self.error:
-            links = self.error.matrices.sparse(np.ones(1))[touched]
-            needed = np.unique(links.indices)
-            gap -= values["lambda"][:, None] * (self.sides(values, needed) @ links[:, needed].T)
         sd = self.sd(values, touched)
         entries = weights @ members.T
         entries /= sd[:, pattern.indices] if sd.shape[1] > 1 else sd
@@ -325,10 +306,6 @@ def group_effects(tau: Array, draws: int, groups: int, rng: np.random.Generator)
     limits.check_dense(2 * draws * groups, "The new groups' effects", "Pass fewer rows or draws.")
     effects = tau[:, None] * rng.standard_normal((draws, groups))
     return effects - effects.mean(axis=0)
-
-
-def _is_stable(links: Sparse) -> bool:
-    return smaller_norm(links) < 1 or abs(extreme_eigenvalue(links)) < 1
 
 
 def _block_diagonal(pattern: Sparse, entries: Array) -> Sparse:
@@ -399,7 +376,7 @@ def conditional_predictions(
     first_new = 0 if sample.alone else sample.spec.n
     fitted, parts = sample.wanted < first_new, []
     if fitted.any():
-        parts.append(Conditionals(sample.spec, values).predictions(sample.wanted[fitted], rng))
+        parts.append(conditionals_of(sample.spec, values).predictions(sample.wanted[fitted], rng))
     if not fitted.all():
         # An interval for the mean would show the noise that few sweeps leave in it.
         sweeps = GIBBS_SWEEPS * (1 if noise else 6)

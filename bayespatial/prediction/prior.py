@@ -13,6 +13,7 @@ from bayespatial.base.parallel import generator
 from bayespatial.equation.report import dimensions
 from bayespatial.equation.spec import Spec
 from bayespatial.gaussian.stack import Stack
+from bayespatial.operators.base import LOGDET
 from bayespatial.prediction.predict import PredictionSample, in_blocks
 from bayespatial.priors.parameter import free_values
 
@@ -29,7 +30,7 @@ def prior_predictive(stack: Stack, draws: int, seed: int | None) -> Container:
         values = draw_hyperparameters(spec, draws, {}, rng)
         values |= draw_coefficients(stack, values, {}, rng)
         (y,) = in_blocks(PredictionSample(spec).replicate, values, spec.n, rng)
-    hidden = {"logdet", *spec.noise.constants(0)}
+    hidden = {LOGDET, *spec.noise.constants(0)}
     axes, values = dimensions(spec), {n: v for n, v in values.items() if n not in hidden}
     values |= free_values(spec.explicit_parameters, values)
     groups = {"prior": Draws(values).group(*axes), "prior_predictive": Draws({"y": y}).group(*axes)}
@@ -47,10 +48,7 @@ def draw_hyperparameters(
     spec: Spec, draws: int, given: dict[str, float], rng: np.random.Generator
 ) -> Values:
     values = _stable_draws(spec, draws, given, rng)
-    if spec.lag_weights and (spec.lag_weights.learned or spec.adjustment):
-        direction, values["logdet"] = spec.lag_weights.evaluate(values, values["rho"])
-        values |= {"direction": direction} if spec.lag_weights.learned else {}
-    return values
+    return values | spec.lag.evaluate(values)
 
 
 def _stable_draws(
@@ -64,8 +62,8 @@ def _stable_draws(
                 "rho and the lags of the response so that a shock dies out."
             )
         size = max(draws, min(tried, _MOST_TRIES))
-        own = _independent_draws(spec, size, given, rng)
-        parts.append(take(own, spec.stability(own) > 0))
+        drawn = _independent_draws(spec, size, given, rng)
+        parts.append(take(drawn, spec.lag.stability(drawn) > 0))
         found, tried = found + n_draws(parts[-1]), tried + size
     return take(joined_draws(parts), slice(draws))
 
@@ -80,13 +78,13 @@ def _independent_draws(
     with compat.quiet():
         drawn = drawn_from(spec.parameters, draws, rng, given)
     values = spec.noise.constants(draws)
-    for parameter, own in zip(spec.parameters, drawn):
-        own = np.array(own, dtype=float).reshape(draws, parameter.size)
+    for parameter, found in zip(spec.parameters, drawn):
+        rows = np.array(found, dtype=float).reshape(draws, parameter.size)
         fixed = np.isin(parameter.rows, list(given))
-        own[:, fixed] = [given[row] for row in parameter.rows if row in given]
+        rows[:, fixed] = [given[row] for row in parameter.rows if row in given]
         if parameter.priors[0].family == "Dirichlet":
-            _fill_simplex(own, fixed, parameter.name)
-        values[parameter.name] = own if parameter.dim else own[:, 0]
+            _fill_simplex(rows, fixed, parameter.name)
+        values[parameter.name] = rows if parameter.dim else rows[:, 0]
     return values
 
 
@@ -114,24 +112,22 @@ def draw_coefficients(
 ) -> Values:
     spec, draws = stack.spec, n_draws(values)
     out: Values = {}
-    if spec.adjustment:
-        direction = values.get("direction", np.ones(1))
-        values = values | spec.scales(values, direction, values.get("logdet", np.zeros(1)))
+    values = values | spec.scales(values, values[LOGDET])
     values, rows, pieces = dict(values), coefficient_rows(spec), []
-    for regression, own_rows in zip(spec.regressions, rows):
+    for regression, places in zip(spec.regressions, rows):
         with np.errstate(divide="ignore"):  # coefficients with other priors are among the values
             sds = np.nan_to_num(regression.precision(values) ** -0.5, posinf=0.0)
-        own = regression.prior_mean + sds * rng.standard_normal((draws, regression.size))
-        for row in own_rows.keys() & given.keys():
-            own[:, own_rows[row]] = given[row]
-            if own_rows[row] in regression.sampled:
-                values[regression.sampled_name(own_rows[row])] = own[:, own_rows[row]]
-        pieces.append(own)
+        b = regression.prior_mean + sds * rng.standard_normal((draws, regression.size))
+        for row in places.keys() & given.keys():
+            b[:, places[row]] = given[row]
+            if places[row] in regression.sampled:
+                values[regression.sampled_name(places[row])] = b[:, places[row]]
+        pieces.append(b)
     drawn = stack.coefficients(np.hstack(pieces)[:, np.r_[stack.order, stack.grouped]], values)
-    for regression, own_rows, own in zip(spec.regressions, rows, drawn):
-        for row in own_rows.keys() & given.keys():  # undoing the centring moved the intercept
-            own[:, own_rows[row]] = given[row]
-        out |= regression.named(own)
+    for regression, places, b in zip(spec.regressions, rows, drawn):
+        for row in places.keys() & given.keys():  # undoing the centring moved the intercept
+            b[:, places[row]] = given[row]
+        out |= regression.named(b)
     if spec.design.absorbed:
         projection, out = spec.design.absorbed.projection, out | spec.absorbed_sd(values)
         rows_drawn = np.sqrt(spec.n) * out["fe_sd"] * rng.standard_normal((spec.n, draws))

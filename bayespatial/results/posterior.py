@@ -29,7 +29,7 @@ from bayespatial.equation.report import dimensions, reported
 from bayespatial.estimators import strength
 from bayespatial.estimators.hausman import correlated_effects
 from bayespatial.gaussian.base import STANDARD
-from bayespatial.gaussian.conditional import Conditionals
+from bayespatial.prediction.leave_one_out import conditionals_of
 from bayespatial.prediction.predict import PredictionSample, in_blocks
 from bayespatial.prediction.prior import draw_coefficients, draw_hyperparameters
 from bayespatial.priors.parameter import free_values
@@ -145,7 +145,7 @@ class Posterior(Fit, Sampled):
             return values | draw_coefficients(self.model._stack, values, {}, rng)
 
     def _log_densities(self, values: Values) -> Iterator[Array]:
-        conditionals = Conditionals(self.spec, self._with_absorbed(values))
+        conditionals = conditionals_of(self.spec, self._with_absorbed(values))
         return map(self.draws.by_chain, conditionals.log_densities())
 
     def _leave_one_out(self) -> ELPDData:

@@ -13,8 +13,9 @@ from bayespatial.base.arrays import Array, Values
 from bayespatial.base.draws import take
 from bayespatial.families.base import Field
 from bayespatial.gaussian.base import STANDARD
-from bayespatial.gaussian.collapsed import Collapsed, Factored
+from bayespatial.gaussian.collapsed import Collapsed
 from bayespatial.gaussian.conditional import Operator
+from bayespatial.gaussian.core import Factored
 from bayespatial.gaussian.latent import CHAIN, GivenLatent
 from bayespatial.gaussian.uncentred import Placed, Uncentred
 from bayespatial.priors.parameter import whole_values

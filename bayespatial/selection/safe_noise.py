@@ -13,7 +13,7 @@ import pandas as pd
 
 from bayespatial.base.arrays import Array
 from bayespatial.equation.spec import Spec
-from bayespatial.noise.noise import rank_name
+from bayespatial.noise.options import rank_name
 from bayespatial.priors.prior import Prior
 from bayespatial.terms.block import Level
 from bayespatial.terms.rank import dependent_columns

@@ -9,7 +9,7 @@ import numpy as np
 from bayespatial.base.arrays import Array, Values, blocks
 from bayespatial.base.draws import Draws, n_draws
 from bayespatial.base.errors import BayespatialError
-from bayespatial.noise.noise import student_log_density
+from bayespatial.noise.tails import student_log_density
 from bayespatial.system.equation import feed_back
 from bayespatial.system.factors import Factor, Response
 from bayespatial.system.parameters import Parameters, corr_label, correlation_root, whitened

@@ -21,7 +21,8 @@ from functools import partial
 import numpy as np
 
 from bayespatial.base.arrays import Array
-from bayespatial.noise.noise import LOG_SCALE_TERMS, default_tails
+from bayespatial.noise.modelled import LOG_SCALE_TERMS
+from bayespatial.noise.tails import default_tails
 from bayespatial.priors.chooser import PriorChooser
 from bayespatial.system.equation import Equation
 from bayespatial.system.predictor import Part, Predictor, Sizes, parts_of

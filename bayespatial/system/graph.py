@@ -12,7 +12,7 @@ from pytensor.tensor import TensorVariable
 
 from bayespatial.base.arrays import Array
 from bayespatial.graph.variables import variable
-from bayespatial.noise.noise import student_log_density
+from bayespatial.noise.tails import student_log_density
 from bayespatial.system.equation import feed_back
 from bayespatial.system.factors import Factor, Response
 from bayespatial.system.parameters import DIMS, Parameters, correlation_root, whitened

@@ -15,7 +15,7 @@ from bayespatial.base.progress import showing
 from bayespatial.equation.endogenous import Instruments, instrument_lists
 from bayespatial.equation.table import Missing
 from bayespatial.estimators.registry import chosen
-from bayespatial.noise.noise import Tails
+from bayespatial.noise.options import Tails
 from bayespatial.priors.chooser import Priors
 from bayespatial.priors.prior import PriorLike
 from bayespatial.system.reference import registry

@@ -22,7 +22,7 @@ from bayespatial.equation.table import (
     identified,
     used_columns,
 )
-from bayespatial.noise.noise import Tails, parse_noise, with_tails
+from bayespatial.noise.options import Tails, parse_noise, with_tails
 from bayespatial.priors.chooser import PriorChooser
 from bayespatial.priors.prior import Prior, PriorLike
 from bayespatial.system.equation import Equation, check_rank, mentions

@@ -10,7 +10,7 @@ from grouped import dummies, projector, regions, share
 from scipy.stats import binom
 
 import bayespatial as bsp
-from bayespatial.operators.projected import traces_on
+from bayespatial.operators.projected import FixedTraces, LearnedTraces
 
 QUIET = {"seed": 1, "progressbar": False}
 FOLLOWS = "follow the multiplier"
@@ -20,7 +20,7 @@ COORDS = ("east", "north")
 def log_factors(model, rho, matrix):
     """Of the prior sd of each coefficient."""
     logdet = np.linalg.slogdet(np.eye(len(matrix)) - rho * matrix)[1]
-    values = model.spec.scales({"rho": np.array([rho])}, np.ones((1, 1)), np.array([logdet]))
+    values = model.spec.scales({"rho": np.array([rho])}, np.array([logdet]))
     return np.log(values["scales"][0, model.spec.main.factor_of])
 
 
@@ -53,7 +53,9 @@ def test_learned_weights_get_most_of_the_exact_share(kind):
         links = bound.matrices.dense(direction[None])[0]
         for rho in (0.3, 0.7):
             logdet = np.linalg.slogdet(np.eye(len(data)) - rho * links)[1]
-            found = traces_on(bound, [basis])(np.array([rho]), direction[None], np.array([logdet]))
+            found = (LearnedTraces if bound.learned else FixedTraces)(bound, [basis])(
+                np.array([rho]), direction[None], np.array([logdet])
+            )
             assert found[0, 0] == pytest.approx(share(basis @ basis.T, rho * links), rel=0.2)
 
 
@@ -68,7 +70,9 @@ def test_the_adjustment_does_not_outweigh_the_determinant_near_one(kind):
     direction = np.tile([1.0] if kind == "fixed" else [0.9, 0.1], (2, 1))
     rho, links = 1 - np.array([1e-6, 1e-10]), spec.lag_weights.matrices.dense(direction)
     logdet = np.linalg.slogdet(np.eye(400) - rho[:, None, None] * links)[1]
-    factors = spec.scales({"rho": rho}, direction, logdet)["scales"][:, spec.main.factor_of]
+    factors = spec.scales({"rho": rho, "direction": direction}, logdet)["scales"][
+        :, spec.main.factor_of
+    ]
     adjusted = logdet - np.log(factors).sum(axis=1)
     assert adjusted[1] - adjusted[0] < 0.5
 

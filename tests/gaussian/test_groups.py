@@ -11,7 +11,7 @@ from scipy.stats import multivariate_normal
 
 import bayespatial as bsp
 from bayespatial.base.draws import take
-from bayespatial.gaussian import collapsed
+from bayespatial.gaussian import recovery
 from bayespatial.gaussian.absorbed import with_absorbed
 from bayespatial.gaussian.base import STANDARD
 from bayespatial.numerics.banded import Band, Roots
@@ -78,7 +78,7 @@ def test_the_density_with_absorbed_effects_is_a_dense_normal_one(options):
 @pytest.mark.parametrize("options", SETTINGS)
 @pytest.mark.parametrize("kept", [0, 10**9])
 def test_effects_have_their_dense_posterior_whether_kept_or_drawn_later(options, kept, monkeypatch):
-    monkeypatch.setattr(collapsed, "_KEPT_EFFECTS", kept)
+    monkeypatch.setattr(recovery, "_KEPT_EFFECTS", kept)
     priors = {"fe": "Normal(3, 0.02)", "x": "Normal(0, 1)"}  # narrow, so that shrinkage shows
     model, data, matrix = build("x + fe(region) + fe(kind)", options, priors=priors)
     likelihood, draws = likelihood_of(model.spec, model._stack), 3000

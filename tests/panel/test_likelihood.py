@@ -11,9 +11,8 @@ from scipy.special import logsumexp, softmax
 from scipy.stats import norm
 
 import bayespatial as bsp
-from bayespatial.gaussian import groups
 from bayespatial.numerics import logdet
-from bayespatial.operators.dynamic import Past, PastTraces
+from bayespatial.operators.past import Past, PastTraces
 from bayespatial.terms.history import ResponseLag
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayespatial.BayespatialWarning")
@@ -107,8 +106,8 @@ def test_a_mixture_of_one_matrix_is_adjusted_as_that_matrix_is():
     logs = []
     for lag in (W, bsp.Mixture({"a": W, "b": W})):
         spec = bsp.Model("y ~ L(y) + W(L(y)) + fe(unit)", data, lag=lag, **IDS).spec
-        evaluated = spec.lag_weights.evaluate({"share": np.full((3, 2), 0.5)}, values["rho"])
-        logs.append(np.log(spec.scales(values, *evaluated)["scales"][:, -2]))
+        completed = spec.completed(values | {"share": np.full((3, 2), 0.5)})
+        logs.append(np.log(completed["scales"][:, -2]))
     np.testing.assert_allclose(*logs, rtol=0.01)
 
 
@@ -197,13 +196,7 @@ def test_the_graph_has_the_same_priors_and_the_dense_likelihood(kind):
         expected + np.linalg.slogdet(R)[1]
     )
     spec, values = model.spec, {name: own[:1] for name, own in fit.draws.values.items()}
-    evaluated = (
-        spec.lag_weights.evaluate(values, values["rho"]) if lag else (np.ones(1), np.zeros(1))
-    )
-    sd = (
-        spec.main.precision(values | spec.scales(values, *evaluated))[0, spec.main.names.index("x")]
-        ** -0.5
-    )
+    sd = spec.main.precision(spec.completed(values))[0, spec.main.names.index("x")] ** -0.5
     name = spec.main.sampled_name(spec.main.names.index("x"))
     assert natural_density(model.pymc, [name])(point) == pytest.approx(norm.logpdf(p["x"], 0, sd))
     unstable = point | {spec.main.sampled_name(j): 0.95 for j in spec.main.of_past}
@@ -216,10 +209,10 @@ def test_spatial_errors_need_no_factorisation_over_a_balanced_panels_units(effec
 
     def fits():
         model = bsp.Model(f"y ~ x + {effects}", data, error=W, **IDS)
-        return model._stack.plain_groups.is_pooled, model.estimate("ml"), model.sample(**QUICK)
+        return model._stack.products.is_pooled, model.estimate("ml"), model.sample(**QUICK)
 
     fast = fits()
-    with mock.patch.object(groups, "_FEW_GROUPS", 1000):
+    with mock.patch("bayespatial.effects.sparse._FEW_GROUPS", 1000):
         slow = fits()
     assert fast[0] and not slow[0]
     assert fast[1].loglik == pytest.approx(slow[1].loglik, abs=1e-6)

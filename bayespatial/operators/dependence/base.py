@@ -1,7 +1,7 @@
 """What every kind of dependence offers: A = sum_k theta_k B_k, as a function of parameters."""
 
-from collections.abc import Sequence
-from typing import Self, TypeAlias
+from collections.abc import Mapping, Sequence
+from typing import Protocol, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,11 +13,18 @@ from bayespatial.base.errors import BayespatialError
 from bayespatial.base.parallel import threaded
 from bayespatial.priors.chooser import PriorChooser
 from bayespatial.priors.parameter import Parameter
-from bayespatial.priors.prior import Prior
 from bayespatial.weights.matrices import Matrices
 from bayespatial.weights.repeats import Repeats
 from bayespatial.weights.sources import WeightsLike
 from bayespatial.weights.weights import Weights
+
+MEMBER_WEIGHTS = "direction"  # among the values: the weights of a learned W on its B_k
+
+
+class Evaluates(Protocol):
+    """Weights, or what stands in for costly ones."""
+
+    def evaluate(self, values: Values, rho: Array) -> tuple[Array, Array]: ...
 
 
 class Dependence:
@@ -44,19 +51,6 @@ class Dependence:
         That can be costly to find, so the usual lower end stands for it if all of `rho` is above.
         """
         return -self.bound, self.bound
-
-    def strength(self, priors: PriorChooser, name: str) -> Parameter:
-        """rho or lambda. The default is uniform on rho r(G), so evidence is comparable.
-
-        A prior with an end of its own beyond the usual range takes it as far as the model allows.
-        """
-        bound, unit = self.bound, 1 / self.scale
-        prior = priors.choose(name, Prior("Uniform", -bound, bound))
-        low, high = (end if np.isfinite(end) else 0.0 for end in prior._support)
-        low, high = min(low, -bound), max(high, bound)
-        least, most = self.limits(low * (1 - 1e-9))
-        bounds = max(low, least), min(high, most)
-        return Parameter(name, [prior], 0.3 * unit, bounds=bounds, unit=unit / 10)
 
     def shape_parameters(self, priors: PriorChooser) -> list[Parameter]:
         return []
@@ -95,7 +89,7 @@ class Dependence:
 
     def _links(self, values: Values, draw: int) -> Sparse:
         """G."""
-        return self.matrices.sparse(values["direction"][draw])
+        return self.matrices.sparse(values[MEMBER_WEIGHTS][draw])
 
     def islands(self) -> pd.Index:
         return self.ids[np.bincount(self.matrices.rows, minlength=self.matrices.n) == 0]
@@ -122,6 +116,11 @@ class Dependence:
     def source(self) -> "Weights | Learnable":
         """The public object that this came from, in the order of `ids`."""
         raise NotImplementedError
+
+
+def durbin_of(roles: Mapping[str, Dependence]) -> Dependence | None:
+    """The weights of W(x) terms."""
+    return roles.get("durbin") or roles.get("lag") or roles.get("error")
 
 
 class Learnable(Shown):

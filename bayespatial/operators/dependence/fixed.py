@@ -2,13 +2,18 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from types import ModuleType
 
 import numpy as np
 import pandas as pd
+from numpy.polynomial import chebyshev, polynomial
 
 from bayespatial.base.arrays import Array, Sparse, Values
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError, count, warn
+from bayespatial.base.foreign import TensorVariable
+from bayespatial.numerics.logdet import PANEL_DEGREE, PANEL_EDGES
+from bayespatial.numerics.spectrum import Spectrum
 from bayespatial.operators.dependence.base import Dependence, Learnable, Source
 from bayespatial.weights.matrices import Matrices
 from bayespatial.weights.normalize import by_link
@@ -70,6 +75,34 @@ class Fixed(Dependence):
 
     def source(self) -> Weights:
         return self.weights
+
+
+def symbolic_logdet(
+    spectrum: Spectrum, rho: TensorVariable, lowest: float, pt: ModuleType
+) -> TensorVariable:
+    """log|I - rho W| in a graph, from `lowest` up if that lies below the stable range."""
+    rho = pt.as_tensor(rho).astype("float64")
+    if spectrum.radius == 0:
+        return 0 * rho
+    low = spectrum.lowest_rho if lowest < -spectrum.bound else -spectrum.bound
+    middle, half = (spectrum.bound + low) / 2, (spectrum.bound - low) / 2
+    standard = (rho - middle) / half
+    stable = pt.abs(standard) < 1
+    if spectrum.eigenvalues is not None:
+        roots, r = spectrum.eigenvalues, rho[..., None]
+        value = pt.log((1 - r * roots.real) ** 2 + (r * roots.imag) ** 2).sum(axis=-1) / 2
+        return pt.switch(stable, value, -np.inf)
+    nodes = chebyshev.chebpts2(PANEL_DEGREE + 1)
+    middles, halves = (PANEL_EDGES[1:] + PANEL_EDGES[:-1]) / 2, np.diff(PANEL_EDGES) / 2
+    values = spectrum.logdet(middle + half * np.tanh(middles + halves * nodes[:, None]))
+    table = pt.as_tensor(polynomial.polyfit(nodes, values, PANEL_DEGREE).T)
+    limit = np.tanh(PANEL_EDGES[-1])
+    u = pt.arctanh(pt.clip(standard, -limit, limit))
+    panel = (u[..., None] >= PANEL_EDGES[1:-1]).sum(axis=-1)
+    position = (u - pt.as_tensor(middles)[panel]) / pt.as_tensor(halves)[panel]
+    powers = position[..., None] ** np.arange(1.0, PANEL_DEGREE + 1)
+    value = table[panel, 0] + (table[panel, 1:] * powers).sum(axis=-1)
+    return pt.switch(stable, value, -np.inf)
 
 
 def check_scaled_alike(weights: Weights, fitted: Weights) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bayespatial.base.arrays import Array
-from bayespatial.noise.noise import student_log_density
+from bayespatial.noise.tails import student_log_density
 from bayespatial.system.predictor import Predictor
 from bayespatial.system.sampling.smoothing import Smoothing
 

@@ -10,9 +10,9 @@ import pandas as pd
 from bayespatial.base.arrays import Array, Sparse
 from bayespatial.base.checks import refuse_rows
 from bayespatial.base.errors import BayespatialError, listing
-from bayespatial.equation.calendar import Calendar
 from bayespatial.tables.ids import as_index, positions
 from bayespatial.terms.bases import sorted_levels
+from bayespatial.terms.calendar import Calendar
 from bayespatial.terms.projection import indicators
 
 

@@ -1,0 +1,118 @@
+"""What the Gaussian core needs of the effects, and the cross-products that they leave.
+
+With D their filtered indicators, Z the other columns and R the effects' prior precision times
+sigma^2, that is Z'Z - Z'D (D'D + R)^-1 D'Z.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bayespatial.base.arrays import ALL, Array, Positions, Sparse, Values
+from bayespatial.numerics.banded import Roots
+from bayespatial.operators.pairs import Pairs
+
+
+class Sums(NamedTuple):
+    """D'Z and the entries of D'D. Their first axes count the filter's pairs, and draws."""
+
+    cross: Array
+    entries: Array
+
+
+@dataclass
+class Eliminated:
+    """`log_ratio` is (log|R| - log|D'D + R|) / 2, and `half` is L^-1 D'Z for the root L of that.
+
+    Without `roots` there are no effects to be drawn.
+    """
+
+    gram: Array
+    log_ratio: Array
+    roots: Roots | None = None
+    half: Array | None = None
+
+    def effects(self, combination: Array, shocks: Array) -> Array:
+        """Given that the innovations without them are Z @ combination; the last axis is free."""
+        if self.roots is None or self.half is None:
+            return shocks[:, :0]
+        return self.roots.backward(self.half @ combination + shocks)
+
+    def shocks(self, combination: Array, effects: Array) -> Array:
+        """The inverse of `effects`, for one row of each a draw."""
+        if self.roots is None or self.half is None:
+            return effects[:, :0]
+        return self.roots.transposed_times(effects) - (self.half @ combination[..., None])[..., 0]
+
+    def pulled(self, on_effects: Array) -> tuple[Array, Array | float]:
+        """One draw's gradient in the effects, as that in their shocks and what Z loses to them."""
+        if self.roots is None or self.half is None:
+            return on_effects, 0.0
+        on_shocks = self.roots.forward(on_effects[None, :, None])[0, :, 0]
+        return on_shocks, on_shocks @ self.half[0]
+
+
+class Effects:
+    """As it stands there are none."""
+
+    size = n_absorbed = 0  # those of fe() terms come first
+    numbers, work = 0, 0.0  # what one draw's factor holds, and the multiplications that it takes
+    taus = np.zeros(0, dtype=int)  # where the re() terms' sds stand among the model's
+
+    def __init__(self, n: int, pairs: Pairs | None = None) -> None:
+        self.n, self.pairs = n, pairs or Pairs()
+        self.expanded = [Sparse((n, 0))] * self.pairs.n_members  # D, as the filter expands it
+
+    def ridge(self, values: Values) -> Array:
+        """sigma^2 over each term's prior variance, as draws by terms."""
+        return np.zeros((len(values["sigma"]), 0))
+
+    def typical_weights(self) -> list[float]:
+        """For each re() term, the mean of its columns' sums of squares."""
+        return []
+
+    def cross(
+        self, expanded: Sequence[Array] | Array, rows: Positions = ALL, weights: Array | None = None
+    ) -> Array:
+        """D' diag(weights) Z as `Sums` holds it, from some rows of the expanded Z."""
+        draws = 1 if weights is None else len(weights)
+        return np.zeros((self.pairs.size, draws, 0, expanded[0].shape[1]))
+
+    def entries(self, weights: Array | None = None) -> Array:
+        """D' diag(weights) D as `Sums` holds it."""
+        return np.zeros((self.pairs.size, 1, 0))
+
+    def eliminate(self, gram: Array, sums: Sums, values: Values, ridge: Array) -> Eliminated:
+        return Eliminated(gram, np.zeros(1))
+
+    def products(self, gram: Array, cross: Array, plain_sums: Callable[[], Array]) -> "Products":
+        """Under noise of one variance. `plain_sums` gives D' times each of the expanded Z."""
+        return Products(self, gram, Sums(cross, self.entries()))
+
+    def named(self, effects: Array, level: Callable[[], Array] = lambda: np.zeros(1)) -> Values:
+        """The fe() terms' variables, from draws by columns of D and a constant to add to them."""
+        return {}
+
+
+class Products:
+    """The cross-products of Z and D by the filter's pairs. As they stand, no draw changes them."""
+
+    is_pooled = False  # whether a density needs no factorisation over the groups
+
+    def __init__(self, effects: Effects, gram: Array, sums: Sums | None = None) -> None:
+        self.effects, self.gram = effects, gram
+        self.sums = sums or Sums(np.zeros(0), np.zeros(0))
+
+    def numbers(self, for_effects: bool = False) -> int:
+        """How many one draw holds, beyond its own Gram matrix."""
+        is_factorised = for_effects or not self.is_pooled
+        return is_factorised * (self.effects.size * self.gram.shape[-1] + self.effects.numbers)
+
+    def at(self, values: Values) -> tuple[Array, Sums]:
+        """Z'Z of the filtered columns, for each draw or once for all, and the effects' sums."""
+        return self.effects.pairs.at(self.gram[:, None], values), self.sums
+
+    def eliminate(self, values: Values, ridge: Array, for_effects: bool = False) -> Eliminated:
+        return self.effects.eliminate(*self.at(values), values, ridge)

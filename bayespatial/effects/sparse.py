@@ -1,0 +1,170 @@
+"""The effects of fe() and of sparse re() terms, eliminated by a sparse factor.
+
+Their prior precision is a ridge for each term, times the identity for re() and times the plain
+indicators' cross-products for the fe() terms together.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from bayespatial.base import limits
+from bayespatial.base.arrays import ALL, Array, Positions, Sparse, Values, spans
+from bayespatial.effects.base import Effects, Eliminated, Products, Sums
+from bayespatial.effects.pooled import ClosedProducts, OneGrouping
+from bayespatial.numerics.banded import Band, Roots
+from bayespatial.operators.base import Operator
+from bayespatial.terms.projection import Projection
+
+_POOLED_NUMBERS = 2**22
+_FEW_GROUPS, _FLAT_RIDGE = 100, 1e-4
+
+
+class SparseEffects(Effects):
+    """The kept columns of the fe() terms come first, and then those of each re() term.
+
+    `usual_ridge` is about that of the fe() terms.
+    """
+
+    def __init__(
+        self,
+        filter: Operator,
+        projection: Projection | None,
+        random: Sequence[Sparse],
+        taus: Array,
+        usual_ridge: float,
+    ) -> None:
+        super().__init__(filter.n, filter.pairs)
+        self.filter, self.projection, self.taus = filter, projection, taus
+        self._usual_ridge = usual_ridge
+        terms = [*([projection.columns[:, projection.kept]] if projection else []), *random]
+        self.sizes = np.array([term.shape[1] for term in terms])
+        self.size, self.n_absorbed = int(self.sizes.sum()), projection.rank if projection else 0
+        self.expanded = filter.expanded(sp.hstack(terms, format="csr"))
+
+    def ridge(self, values: Values) -> Array:
+        """Without "fe_sd" the fixed effects have a flat prior."""
+        sds = values["tau"][:, self.taus] if len(self.taus) else np.zeros((len(values["sigma"]), 0))
+        if self.projection:
+            sds = np.c_[values.get("fe_sd", np.full(len(sds), np.inf)) * np.sqrt(self.n), sds]
+        return (values["sigma"][:, None] / sds) ** 2
+
+    def typical_weights(self) -> list[float]:
+        squares = self.expanded[0].power(2).sum(axis=0)
+        return [squares[term].mean() for term in spans(self.sizes)[bool(self.projection) :]]
+
+    def cross(
+        self, expanded: Sequence[Array] | Array, rows: Positions = ALL, weights: Array | None = None
+    ) -> Array:
+        right = [
+            z[:, None] if weights is None else weights.T[:, :, None] * z[:, None] for z in expanded
+        ]
+        left = [columns[rows] for columns in self.expanded]
+        out = np.array(self.pairs.products(left, [z.reshape(len(z), -1) for z in right]))
+        return out.reshape(len(out), self.size, *right[0].shape[1:]).swapaxes(1, 2)
+
+    @cached_property
+    def band(self) -> Band:
+        reach = sum(map(abs, self.expanded[1:]), abs(self.expanded[0]))
+        return Band.cheapest(sp.csr_array(reach.T @ reach + sp.eye_array(self.size)))
+
+    @property
+    def numbers(self) -> int:  # type: ignore[override]
+        return self.band.numbers
+
+    @property
+    def work(self) -> float:  # type: ignore[override]
+        return self.band.work
+
+    def entries(self, weights: Array | None = None) -> Array:
+        if weights is None:
+            return self._plain_entries
+        if len(weights) > 1:
+            return np.array([weights @ by_row for by_row in self._row_entries])
+        products = self.pairs.products(self.expanded, [d * weights.T for d in self.expanded])
+        return np.array([[self.band.entries(product)] for product in products])
+
+    @cached_property
+    def _plain_entries(self) -> Array:
+        return self.entries(np.ones((1, self.n)))
+
+    @cached_property
+    def _row_entries(self) -> list[Sparse]:
+        """What each row adds to the entries."""
+
+        def products(left: Sparse, right: Sparse) -> Sparse:
+            first = left.tocoo()
+            second = right[first.row].tocoo()
+            where = self.band.positions(first.col[second.row], second.col)
+            cells = first.row[second.row][where >= 0], where[where >= 0]
+            values = (first.data[second.row] * second.data)[where >= 0]
+            return sp.csr_array((values, cells), shape=(self.n, len(self.band.rows)))
+
+        return self.pairs.products(self.expanded, self.expanded, products)
+
+    @cached_property
+    def _prior_entries(self) -> Array:
+        """Those of R for a ridge of 1, term by term."""
+        band = self.band
+        term = np.repeat(np.arange(len(self.sizes)), self.sizes)[band.order]
+        rows, cols = term[band.rows], term[band.cols]
+        is_within = (rows == cols) & (rows == np.c_[: len(self.sizes)])
+        out = is_within * (band.rows == band.cols) * 1.0
+        if self.projection:
+            out[0] = is_within[0] * self._plain_entries[0, 0]
+        return out
+
+    @cached_property
+    def _prior_logdet(self) -> float:
+        return float(Roots(self.band, self._prior_entries.sum(axis=0)[None]).logdet[0])
+
+    def roots(self, entries: Array, values: Values, ridge: Array) -> Roots:
+        what = "Spatial errors or crossed groupings tie the groups together, and their effects"
+        limits.check_dense(4 * self.numbers, what, "Use fewer groups.")
+        return Roots(self.band, self.pairs.at(entries, values) + ridge @ self._prior_entries)
+
+    def log_ridge(self, ridge: Array) -> Array:
+        """log|R| / 2 less a constant. A flat prior adds nothing."""
+        is_flat = (ridge == 0) & (np.arange(len(self.sizes)) < bool(self.projection))
+        return np.log(ridge + is_flat) @ self.sizes / 2
+
+    def log_ratio(self, roots: Roots, ridge: Array) -> Array:
+        return self.log_ridge(ridge) + (self._prior_logdet - roots.logdet) / 2
+
+    def eliminate(self, gram: Array, sums: Sums, values: Values, ridge: Array) -> Eliminated:
+        roots = self.roots(sums.entries, values, ridge)
+        half = roots.forward(self.pairs.at(sums.cross, values))
+        return Eliminated(gram - half.mT @ half, self.log_ratio(roots, ridge), roots, half)
+
+    def products(self, gram: Array, cross: Array, plain_sums: Callable[[], Array]) -> Products:
+        """A lone term may need no factorisation."""
+        projection, is_lone = self.projection, len(self.sizes) == 1
+        if is_lone and not self.filter.members:
+            sizes = 1 if projection else len(np.unique(self.expanded[0].power(2).sum(axis=0)))
+            if projection or sizes * gram.size <= _POOLED_NUMBERS:
+                return OneGrouping(self, gram, cross, projection, self.log_ridge)
+        is_closed = is_lone and projection and self._is_closed(projection)
+        if is_closed and projection and (traces := self.filter.logdet_on(projection.bases())):
+            rest = projection, self.log_ridge, plain_sums(), self.filter, traces
+            return ClosedProducts(self, gram, cross, *rest)
+        return super().products(gram, cross, plain_sums)
+
+    def _is_closed(self, projection: Projection) -> bool:
+        """Whether many fixed effects stay such under the filter, as a balanced panel's units do.
+
+        Then only their prior ties them to it, and a wide one does so by too little to count.
+        """
+        if self.size <= _FEW_GROUPS or self._usual_ridge > _FLAT_RIDGE:
+            return False
+        effects = np.random.default_rng(0).standard_normal(self.size)
+        return not any(projection.within(lag @ effects).any() for lag in self.expanded[1:])
+
+    def named(self, effects: Array, level: Callable[[], Array] = lambda: np.zeros(1)) -> Values:
+        if not (projection := self.projection) or not effects.shape[1]:
+            return {}
+        every = np.zeros((len(effects), projection.size))
+        every[:, projection.kept] = effects[:, : self.n_absorbed]
+        every[:, projection.first] += level()[:, None]
+        return {"fe": projection.normalised(every), **projection.contrasts(every)}
