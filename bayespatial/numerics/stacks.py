@@ -14,7 +14,8 @@ TILED = range(20, 400)  # sizes at which our own loops beat LAPACK by enough to 
 def cholesky(symmetric: Array) -> Array:
     """Lower factors, or NaN."""
     try:
-        return np.linalg.cholesky(symmetric.mT)  # it copies by columns, which are then contiguous
+        # NumPy copies by columns, which for a large matrix had better be contiguous.
+        return np.linalg.cholesky(symmetric if symmetric.shape[-1] < _LOOP_FROM else symmetric.mT)
     except np.linalg.LinAlgError:  # one failure spoils NumPy's whole stack
         if len(symmetric) == 1:
             return np.full(symmetric.shape, np.nan)
