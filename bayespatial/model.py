@@ -20,6 +20,7 @@ from bayespatial.base.display import Shown
 from bayespatial.base.errors import BayespatialError, IdentificationWarning, warn
 from bayespatial.base.foreign import Container, PyMCModel
 from bayespatial.base.progress import showing
+from bayespatial.equation.crossings import SERIAL
 from bayespatial.equation.endogenous import Instruments, instrument_lists
 from bayespatial.equation.spec import Options, Spec, specify
 from bayespatial.equation.table import Missing
@@ -60,6 +61,8 @@ class Model(Shown):
         Weights, a Mixture or a Decay, for A. In a panel, any weights may be a dict by period.
     error
         Weights M for spatially correlated errors.
+    serial
+        "ar1" for errors that persist from one period of a panel to the next.
     durbin
         Weights for W(x) terms; by default `lag`, else `error`.
     family
@@ -103,6 +106,7 @@ class Model(Shown):
         lag: WeightsLike | Mixture | Decay | ByPeriod | None = None,
         error: WeightsLike | ByPeriod | None = None,
         durbin: WeightsLike | ByPeriod | None = None,
+        serial: Literal["ar1"] | None = None,
         family: FamilyName = "normal",
         censor: Limits | None = None,
         noise: str | None = None,
@@ -129,6 +133,9 @@ class Model(Shown):
         check_text("case_weights", case_weights)
         if case_weights is not None:
             options["case_weights"] = case_weights
+        check_choice("serial", serial, [None, *SERIAL])
+        if serial is not None:
+            options["serial"] = serial
         sources = {"lag": lag, "error": error, "durbin": durbin}
         self.spec = specify(options, data, sources, priors, id, time=time)
         if any(prior._variable is not None for prior in self.priors.values()):
@@ -175,8 +182,8 @@ class Model(Shown):
         from bayespatial.graph.collapsed import collapsed_model
         from bayespatial.samplers.choice import likelihood_of
 
-        if self.spec.family.is_latent:
-            raise BayespatialError("With a latent z there is no collapsed graph. Use model.pymc.")
+        if reason := self.spec.unfit_for("pymc_collapsed"):
+            raise BayespatialError(f"The model has no collapsed graph: {reason}. Use model.pymc.")
         return collapsed_model(likelihood_of(self.spec, self._stack))
 
     def __getstate__(self) -> dict[str, Spec]:
@@ -342,11 +349,6 @@ class Model(Shown):
         rho      0.23  0.05   0.14   0.33
         age     -0.93  0.10  -1.12  -0.75
         """
-        if self.spec.family.is_latent:
-            raise BayespatialError(
-                f"{method!r} does not suit family={self.spec.family.name!r}: the reference "
-                "estimators are for a response that is observed whole. Only sample() fits it."
-            )
         function = chosen(ESTIMATORS, method, options, self.spec)
         with numerical_work(), showing(progressbar):
             solution = function(self.spec, self._stack)

@@ -34,11 +34,6 @@ def past_of(
     if not (spatial := [b.label for b, term in design.response_lags.items() if term.is_spatial]):
         return Past(terms, lag)
     durbin = dependence.get("durbin") or lag or dependence["error"]
-    if durbin.own_durbin:
-        raise BayespatialError(
-            f"{spatial[0]} would get a weight function of its own under a Decay, and no stable "
-            "range is known for that. Leave it out, or use Weights or a Mixture."
-        )
     if (
         lag
         and durbin is not lag

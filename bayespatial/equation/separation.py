@@ -1,6 +1,4 @@
-"""What a model of a latent z cannot hold, and the data that leave its coefficients unbounded."""
-
-from collections.abc import Mapping
+"""Data that leave the coefficients of a model of a latent z unbounded."""
 
 import numpy as np
 from scipy.optimize import linprog
@@ -8,39 +6,9 @@ from scipy.optimize import linprog
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, IdentificationWarning, count, listing, warn
 from bayespatial.families.base import Family
-from bayespatial.noise.options import parse_noise
-from bayespatial.operators.dependence.base import Dependence
-from bayespatial.operators.dependence.decay import Decaying
 from bayespatial.terms.design import Design
-from bayespatial.terms.formula import Formula
-from bayespatial.terms.history import holds_past
 
 _ROWS_AT_A_TIME, _SLACK = 500, 1e-6
-
-
-def check_options(
-    family: Family,
-    formula: Formula,
-    noise: str,
-    has_instruments: bool,
-    dependence: Mapping[str, Dependence],
-) -> None:
-    assert formula.response is not None
-    tails, scale = parse_noise(noise)
-    lacking = {
-        "Student-t noise": tails == "student",
-        "a formula for the variance": scale is not None,
-        "instruments=": has_instruments,
-        "a Decay": isinstance(dependence.get("lag"), Decaying),
-        "a lag of the response in time": any(
-            holds_past(factor, formula.response) for factor in formula.factors
-        ),
-    }
-    if held := [name for name, is_held in lacking.items() if is_held]:
-        raise BayespatialError(
-            f"family={family.name!r} cannot be fitted with {' or '.join(held)}. Leave that out, "
-            'or use family="normal".'
-        )
 
 
 def check_absorbed(family: Family, design: Design, y: Array, label: str) -> None:

@@ -15,9 +15,11 @@ from bayespatial.base.errors import BayespatialError, count, listing, warn
 from bayespatial.base.notices import silenced
 from bayespatial.effects.base import Effects
 from bayespatial.effects.sparse import SparseEffects
-from bayespatial.equation import dynamics, endogenous, separation
+from bayespatial.equation import dynamics, endogenous
 from bayespatial.equation.adjustment import Adjustment, adjustment_of
 from bayespatial.equation.binding import Whole, bound, indexes_panel
+from bayespatial.equation.choices import choices_asked, choices_of_design
+from bayespatial.equation.crossings import SERIAL, check_crossings, unfit_for
 from bayespatial.equation.identification import warn_if_unidentified, warn_of_zero
 from bayespatial.equation.regression import Regression, check_response
 from bayespatial.equation.response import check_offsets, linear_response, offsets_of
@@ -70,6 +72,7 @@ class Options(FamilyOptions):
     instruments: dict[str, list[str]] | None
     adjust: bool
     case_weights: NotRequired[str]
+    serial: NotRequired[str]
     is_panel: NotRequired[bool]  # whether the table's index holds units and periods
 
 
@@ -108,6 +111,7 @@ class Spec:
     parameters: list[Parameter]  # all that cannot be integrated out
     priors: Priors
     default_priors: set[str]
+    choices: frozenset[str]  # its rows in the table of crossings
 
     @property
     def data(self) -> pd.DataFrame:
@@ -199,6 +203,10 @@ class Spec:
     def holds_effects(self, values: Values) -> bool:
         """Whether the values have the effects of any fe() terms."""
         return "fe" in values or not self.design.absorbed
+
+    def unfit_for(self, method: str) -> str | None:
+        """Why that method cannot fit it, if it cannot."""
+        return unfit_for(method, self.choices, self.options)
 
     @property
     def regressions(self) -> list[Regression]:
@@ -414,7 +422,7 @@ class Spec:
             facts["dates"] = f"{listing(dates.values())}, in days since 1970-01-01"
         chosen = {
             name: self.options.get(name)
-            for name in ("noise", "case_weights", "varying", "instruments")
+            for name in ("serial", "noise", "case_weights", "varying", "instruments")
         }
         if absorbed := self.design.absorbed:
             facts["absorbed"] = f"{count(absorbed.rank, 'effect')} of {listing(absorbed.labels)}"
@@ -467,8 +475,6 @@ def specify(
     precisions = (
         endogenous.variable_named(text, table) if (text := options.get("case_weights")) else None
     )
-    if precisions and (named or "family" in options):
-        raise BayespatialError("case_weights= cannot be used with instruments= or with a family=.")
     reads = reads_of([*formulas, precisions])
     has_lags = has_time_lags(reads)
     is_indexed = time is None and (
@@ -486,8 +492,8 @@ def specify(
     lag_weights, durbin = kept.get("lag"), durbin_of(kept)
     matrices, chooser = durbin.matrices if durbin else None, PriorChooser(priors, options["adjust"])
 
-    if (family := family_of(options)).is_latent:
-        separation.check_options(family, formula, options["noise"], bool(named), kept)
+    family, choices = family_of(options), choices_asked(options, formula, kept)
+    check_crossings(choices, options)
     dynamics.check_periods(formula, data, rows)
     dynamics.check_lags_of_weights(formulas, durbin, every)
     dynamics.check_instruments(named, formula)
@@ -499,6 +505,8 @@ def specify(
     _check_terms(design, response, scale)
     check_offsets(formula, design, response)
     z, typical = linear_response(formula, family, design, y, response.label)
+    choices |= choices_of_design(design, choices)
+    check_crossings(choices, options)
     past = dynamics.past_of(design, response, kept)
     dynamics.warn_of_first_period(design, rows)
     if "durbin" in kept and not design.has_lags:
@@ -508,6 +516,8 @@ def specify(
     warn_of_zero(design, y, response.label, lag_weights)
 
     lag, errors = spatial(rows, kept, "lag", chooser), spatial(rows, kept, "error", chooser)
+    if serial := options.get("serial"):
+        errors = product(SERIAL[serial](rows, chooser), errors)
     parameters: list[Parameter | None] = [*lag.parameters, *errors.parameters]
     noise = noise_of(
         options["noise"], data, matrices, chooser, float(typical.std()), family.sigma, precisions
@@ -524,6 +534,7 @@ def specify(
         options, id, time, formula, response, varying, given, table, every, is_fitted, reads, whole,
         kept, design, y, family, z, replaced_response, lag, errors, noise, main, instruments,
         stages, control, [p for p in parameters if p], chooser.finished(), chooser.defaults,
+        frozenset(choices),
     )  # fmt: skip
 
 

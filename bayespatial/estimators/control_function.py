@@ -31,7 +31,7 @@ from bayespatial.equation.spec import Spec
 from bayespatial.estimators import strength
 from bayespatial.estimators.likelihood import values_of
 from bayespatial.estimators.profile import PenalisedFit, criteria
-from bayespatial.estimators.solution import Solution, admissible, flatten, needs, normal_solution
+from bayespatial.estimators.solution import Solution, admissible, flatten, normal_solution
 from bayespatial.estimators.stage import Stage
 from bayespatial.gaussian.covariance import wald
 from bayespatial.gaussian.stack import Stack
@@ -119,12 +119,6 @@ def first_stage_estimates(design: Design, fit: PenalisedFit, draws: Array) -> pd
         else:
             rows.update(zip(block.names, zip(fit.coefficients[where], sd[where], p_value[where])))
     return pd.DataFrame(rows, index=["estimate", "sd", "p_value"]).T
-
-
-def unsuitable(spec: Spec) -> str | None:
-    return needs(
-        spec, "static", "fixed weights", "endogeneity", "no error", "no offset", "no case weights"
-    )
 
 
 @dataclass

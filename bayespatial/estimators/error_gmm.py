@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 from bayespatial.base.arrays import Array, Sparse
 from bayespatial.base.errors import BayespatialError, ConvergenceWarning, warn
 from bayespatial.equation.spec import Spec
-from bayespatial.estimators.solution import Solution, needs, normal_solution
+from bayespatial.estimators.solution import Solution, normal_solution
 from bayespatial.estimators.two_stage import instrumented
 from bayespatial.gaussian.covariance import (
     influence_of,
@@ -24,10 +24,6 @@ from bayespatial.gaussian.covariance import (
 )
 
 _EDGE = 0.99
-
-
-def unsuitable(spec: Spec) -> str | None:
-    return needs(spec, "static", "fixed weights", "parametric", "no fe", "no case weights")
 
 
 class _Moments:

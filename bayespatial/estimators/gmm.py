@@ -23,7 +23,7 @@ from bayespatial.base.errors import (
 )
 from bayespatial.equation.spec import Spec
 from bayespatial.estimators.lag_moments import LagMoments, lag_moments
-from bayespatial.estimators.solution import Solution, needs, normal_solution
+from bayespatial.estimators.solution import Solution, normal_solution
 from bayespatial.estimators.strength import beyond
 from bayespatial.gaussian.covariance import inverse, mapped, of_sigma, sandwich
 from bayespatial.gaussian.stack import Stack
@@ -165,18 +165,7 @@ def check_estimable(spec: Spec, added: int = 0) -> None:
 
 
 def unsuitable(spec: Spec) -> str | None:
-    reason = needs(
-        spec,
-        "lag",
-        "static",
-        "fixed weights",
-        "exogenous",
-        "no error",
-        "parametric",
-        "no fe",
-        "no offset",
-        "no case weights",
-    )
+    reason = spec.unfit_for("gmm")
     return reason or (None if spec.design.size else "it has no regressor, not even an intercept")
 
 

@@ -7,17 +7,13 @@ import numpy as np
 from bayespatial.base.arrays import Array, Values, dense
 from bayespatial.equation.spec import Spec
 from bayespatial.estimators.likelihood import Maximum
-from bayespatial.estimators.solution import Solution, needs
+from bayespatial.estimators.solution import Solution
 from bayespatial.estimators.strength import beyond, span
 from bayespatial.gaussian.absorbed import with_absorbed
 from bayespatial.gaussian.stack import Stack
 from bayespatial.numerics.logdet import solver
 
 EXPECTED_INFORMATION_UNITS, EXPECTED_INFORMATION_CELLS = 1000, 2000
-
-
-def unsuitable(spec: Spec) -> str | None:
-    return needs(spec, "fixed weights", "exogenous", "normal noise", "no smooths", "weighable")
 
 
 def expected_covariance(spec: Spec, values: Values, adjust: bool | None = None) -> Array:

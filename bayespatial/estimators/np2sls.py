@@ -34,7 +34,7 @@ from bayespatial.estimators.series_form import (
     series_lag,
     varying_terms,
 )
-from bayespatial.estimators.solution import Solution, needs
+from bayespatial.estimators.solution import Solution
 from bayespatial.gaussian.stack import Stack
 from bayespatial.numerics.logdet import solver
 from bayespatial.operators.dependence.decay import Decaying, Series
@@ -57,9 +57,7 @@ def unsuitable(spec: Spec) -> str | None:
         return "its smooth terms are not all s(d) or s(d, by=x) of one variable d"
     if curves and spec.design.absorbed:
         return "its local-linear step cannot absorb fe() terms"
-    return needs(
-        spec, "static", "no error", "exogenous", "normal noise", "no offset", "no case weights"
-    )
+    return None
 
 
 class FirstStep:

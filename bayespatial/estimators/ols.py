@@ -8,19 +8,12 @@ from scipy.linalg import block_diag
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.notices import silenced
 from bayespatial.equation.spec import Spec
-from bayespatial.estimators import ml
 from bayespatial.estimators.likelihood import Maximum
-from bayespatial.estimators.solution import Solution, needs, normal_solution
+from bayespatial.estimators.solution import Solution, normal_solution
 from bayespatial.estimators.standard_errors import Errors, Kernel
 from bayespatial.gaussian.covariance import influence_of
 from bayespatial.gaussian.stack import Stack
 from bayespatial.weights.coordinates import Coords, LonLat
-
-
-def unsuitable(spec: Spec) -> str | None:
-    if spec.past and spec.design.absorbed:
-        return "beside fe(), least squares is biased for a lag of the response"
-    return needs(spec, "no lag", "no error", "exogenous", "parametric", "weighable")
 
 
 def estimate(
@@ -47,7 +40,7 @@ def estimate(
     variance = residuals @ residuals / df
     of_b, kind = errors.of(spec, influence, residuals, variance)
     details = {"sse": float(variance * df)}
-    if not ml.unsuitable(spec):
+    if not spec.unfit_for("ml"):
         with silenced():
             details |= Maximum(spec, stack, False, None).criteria()
     point = {"sigma": np.sqrt([variance]), "coefficients": b[None]}

@@ -64,16 +64,21 @@ def _gmm(spec: Spec, stack: Stack) -> Solution:
     return error_gmm.estimate(spec) if spec.error_weights else gmm.estimate(spec, stack)
 
 
+def _crossed(method: str) -> Callable[[Spec], str | None]:
+    return lambda spec: spec.unfit_for(method)
+
+
 ESTIMATORS: dict[str, Estimator[Spec, Solution]] = {
-    "ml": Estimator(ml.estimate, ml.unsuitable),
-    "reml": Estimator(reml.estimate, reml.unsuitable),
-    "2sls": Estimator(two_stage.estimate, two_stage.unsuitable),
+    "ml": Estimator(ml.estimate, _crossed("ml")),
+    "reml": Estimator(reml.estimate, _crossed("reml")),
+    "2sls": Estimator(two_stage.estimate, _crossed("2sls")),
     "gmm": Estimator(
-        _gmm, lambda spec: (error_gmm if spec.error_weights else gmm).unsuitable(spec)
+        _gmm,
+        lambda spec: spec.unfit_for("error_gmm") if spec.error_weights else gmm.unsuitable(spec),
     ),
-    "control_function": Estimator(control_function.estimate, control_function.unsuitable),
-    "np2sls": Estimator(np2sls.estimate, np2sls.unsuitable),
-    "ols": Estimator(ols.estimate, ols.unsuitable),
+    "control_function": Estimator(control_function.estimate, _crossed("control_function")),
+    "np2sls": Estimator(np2sls.estimate, lambda s: s.unfit_for("np2sls") or np2sls.unsuitable(s)),
+    "ols": Estimator(ols.estimate, _crossed("ols")),
 }
 
 

@@ -2,12 +2,8 @@
 
 from bayespatial.equation.spec import Spec
 from bayespatial.estimators.likelihood import Maximum
-from bayespatial.estimators.solution import Solution, needs
+from bayespatial.estimators.solution import Solution
 from bayespatial.gaussian.stack import Stack
-
-
-def unsuitable(spec: Spec) -> str | None:
-    return needs(spec, "fixed weights", "exogenous", "normal noise", "weighable")
 
 
 def estimate(spec: Spec, stack: Stack, adjust: bool | None = None) -> Solution:

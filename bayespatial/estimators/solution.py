@@ -84,35 +84,3 @@ def normal_solution(
             IdentificationWarning,
         )
     return Solution(point, admissible(spec, point, draws), sd, facts, details)
-
-
-def needs(spec: Spec, *conditions: str) -> str | None:
-    """Why the model fails the first of the named conditions that it fails."""
-    smooth = any(block.is_smooth for block in spec.design.blocks)
-    curved = any(b.is_smooth and not b.unlagged.label.startswith("re(") for b in spec.design.blocks)
-    failures = {
-        "fixed weights": (
-            spec.lag_weights and spec.lag_weights.learned,
-            "its lag weights are learned",
-        ),
-        "parametric": (smooth, "it has smooth terms"),
-        "normal noise": (not spec.noise.is_known, "its noise is not normal with one variance"),
-        "no case weights": (spec.noise.case_weights, "it has case weights"),
-        "weighable": (
-            spec.noise.case_weights and (spec.design.absorbed or spec.main.grouped.any()),
-            "it has case weights beside absorbed or many random effects",
-        ),
-        "no lag": (spec.lag_weights, "it has a lag, which least squares would get wrong"),
-        "exogenous": (spec.stages, "it has endogenous regressors"),
-        "no error": (spec.error_weights, "it has spatial errors"),
-        "no fe": (spec.design.absorbed, "its moments do not hold once fe() terms are absorbed"),
-        "no offset": (spec.formula.offsets, "it has an offset()"),
-        "static": (spec.past, "it has lags of the response"),
-        "no smooths": (curved, "it has smooth terms"),
-        "lag": (not spec.lag_weights, "it has no lag"),
-        "endogeneity": (
-            not (spec.lag_weights or spec.stages or spec.past),
-            "it has nothing to instrument",
-        ),
-    }
-    return next((failures[name][1] for name in conditions if failures[name][0]), None)

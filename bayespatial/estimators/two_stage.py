@@ -12,17 +12,13 @@ from bayespatial.base.checks import check_count, warn_of_idle
 from bayespatial.base.errors import BayespatialError, count, listing
 from bayespatial.equation.spec import Spec
 from bayespatial.estimators import strength
-from bayespatial.estimators.solution import Solution, needs, normal_solution
+from bayespatial.estimators.solution import Solution, normal_solution
 from bayespatial.estimators.standard_errors import Errors, Kernel
 from bayespatial.gaussian.covariance import influence_of
 from bayespatial.gaussian.stack import Stack
 from bayespatial.terms.expression import Read
 from bayespatial.terms.rank import dependent_columns
 from bayespatial.weights.coordinates import Coords, LonLat
-
-
-def unsuitable(spec: Spec) -> str | None:
-    return needs(spec, "fixed weights", "endogeneity", "no error", "parametric", "weighable")
 
 
 class Instrumented(NamedTuple):

@@ -17,7 +17,6 @@ from bayespatial.base.arrays import Array, Matrix, Sparse
 from bayespatial.base.errors import BayespatialError, IdentificationWarning, warn
 from bayespatial.equation.spec import Spec
 from bayespatial.equation.table import Missing
-from bayespatial.estimators.solution import needs
 from bayespatial.estimators.strength import beyond, span
 from bayespatial.gaussian.covariance import score_statistic
 from bayespatial.model import Model
@@ -202,9 +201,7 @@ def spatial_tests(
     if W is None:
         raise BayespatialError("spatial_tests needs weights.")
     spec = Model(formula, data, lag=W, id=id, time=time, missing=missing).spec
-    if reason := needs(
-        spec, "fixed weights", "parametric", *["static"] * bool(spec.design.absorbed)
-    ):
+    if reason := spec.unfit_for("score_tests"):
         raise BayespatialError(
             f"These tests do not suit the model: {reason}. Use select_model, or a fit's moran()."
         )

@@ -1,0 +1,45 @@
+"""The rows of the table of crossings that a model stands in."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from bayespatial.noise.options import parse_noise
+from bayespatial.operators.base import Roles
+from bayespatial.operators.dependence.base import durbin_of
+from bayespatial.terms.design import Design
+from bayespatial.terms.formula import Formula
+from bayespatial.terms.history import holds_past
+
+
+def choices_asked(options: Mapping[str, Any], formula: Formula, roles: Roles) -> set[str]:
+    """Those that its arguments show, before any column is read."""
+    assert formula.response is not None
+    (tails, scale), lag, durbin = parse_noise(options["noise"]), roles.get("lag"), durbin_of(roles)
+    has_past = any(holds_past(factor, formula.response) for factor in formula.factors)
+    held = {
+        "family": "family" in options,
+        "no lag": lag is None,
+        "learned": lag and lag.learned,
+        "weight functions": durbin and durbin.own_durbin,
+        "past": has_past,
+        "instruments": options["instruments"],
+        "nothing endogenous": not (lag or has_past or options["instruments"]),
+        "variance": scale,
+        "offset": formula.offsets,
+        "case weights": options.get("case_weights"),
+    }
+    kinds = [*roles, tails, lag.kind if lag else "", options.get("serial", "")]
+    return {*filter(None, kinds), *(name for name, is_held in held.items() if is_held)}
+
+
+def choices_of_design(design: Design, asked: set[str]) -> set[str]:
+    labels = [block.unlagged.label for block in design.blocks if block.is_smooth]
+    held = {
+        "smooth": any(not label.startswith("re(") for label in labels),
+        "re": any(label.startswith("re(") for label in labels),
+        "fe": design.absorbed,
+        "spatial past": any(term.is_spatial for term in design.response_lags.values()),
+        "past with fe": design.absorbed and design.response_lags,
+        "weighted effects": "case weights" in asked and (design.absorbed or design.grouped.any()),
+    }
+    return {name for name, is_held in held.items() if is_held}

@@ -1,0 +1,78 @@
+"""Which parts of a model go together, and which methods fit them. Every such refusal is made here.
+
+A crossing is cheap in code and never free in statistics, so each is let in with a study of it.
+"""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from bayespatial.base.errors import BayespatialError
+from bayespatial.operators.base import Operator
+from bayespatial.priors.chooser import PriorChooser
+from bayespatial.terms.rows import Rows
+
+
+@dataclass(frozen=True)
+class Choice:
+    """`words` name it in a refusal, and may hold a model's options in braces."""
+
+    words: str
+    unfit: str = ""  # the methods that cannot fit it
+    excludes: Mapping[str, str] = field(default_factory=dict)  # other choices, with the ways out
+    serial: Callable[[Rows, PriorChooser], Operator] | None = None  # if serial= takes it
+
+
+_MOMENTS, _LIKELIHOODS = "ols 2sls gmm control_function np2sls", "ml reml"
+_ESTIMATORS = f"{_MOMENTS} error_gmm {_LIKELIHOODS} score_tests"
+_NOT_LATENT = dict.fromkeys(
+    ["student", "variance", "instruments", "decay", "past", "case weights"],
+    'Leave that out, or use family="normal".',
+)
+_NO_RANGE = "It would get a weight function of its own, and no stable range is known for that."
+
+CROSSINGS = {
+    "family": Choice("family={family!r}", f"{_ESTIMATORS} pymc_collapsed", _NOT_LATENT),
+    "lag": Choice("a lag", "ols"),
+    "no lag": Choice("no lag", "gmm"),
+    "past": Choice("a lag of the response in time", "gmm error_gmm control_function np2sls"),
+    "past with fe": Choice("a lag of the response in time beside fe() terms", "ols score_tests"),
+    "spatial past": Choice("W() of a lag of the response", "", {"weight functions": _NO_RANGE}),
+    "learned": Choice("learned weights", _ESTIMATORS.replace("np2sls", "")),
+    "decay": Choice("a Decay"),
+    "weight functions": Choice("a Decay"),
+    "error": Choice("spatial errors", _MOMENTS),
+    "instruments": Choice("instruments=", f"ols gmm np2sls {_LIKELIHOODS}"),
+    "nothing endogenous": Choice("nothing to instrument", "2sls control_function"),
+    "student": Choice("Student-t noise", f"np2sls {_LIKELIHOODS}"),
+    "variance": Choice("a formula for the variance", f"np2sls {_LIKELIHOODS}"),
+    "smooth": Choice("smooth terms", "ols 2sls gmm error_gmm ml score_tests"),
+    "re": Choice("re() terms", "ols 2sls gmm error_gmm score_tests"),
+    "fe": Choice("fe() terms, beside which its moments do not hold", "gmm error_gmm"),
+    "offset": Choice("an offset()", "gmm control_function np2sls"),
+    "case weights": Choice(
+        "case_weights=", "gmm error_gmm control_function np2sls", {"instruments": ""}
+    ),
+    "weighted effects": Choice(
+        "case weights beside absorbed or many random effects", f"ols 2sls {_LIKELIHOODS}"
+    ),
+}
+SERIAL = {name: choice.serial for name, choice in CROSSINGS.items() if choice.serial}
+
+
+def check_crossings(held: Collection[str], options: Mapping[str, Any]) -> None:
+    for name in (name for name in CROSSINGS if name in held):
+        choice = CROSSINGS[name]
+        if found := [other for other in choice.excludes if other in held]:
+            others = " or ".join(CROSSINGS[other].words for other in found)
+            way_out = choice.excludes[found[0]] or "Leave one of them out."
+            sentence = f"{choice.words} cannot be fitted with {others}. {way_out}"
+            raise BayespatialError(sentence.format_map(options))
+
+
+def unfit_for(method: str, held: Collection[str], options: Mapping[str, Any]) -> str | None:
+    """Why the method cannot fit a model with these choices, if it cannot."""
+    for name, choice in CROSSINGS.items():
+        if name in held and method in choice.unfit.split():
+            return f"it has {choice.words.format_map(options)}"
+    return None
