@@ -9,6 +9,7 @@ from typing import Any
 
 from bayespatial.base.errors import BayespatialError
 from bayespatial.operators.base import Operator
+from bayespatial.operators.serial import SerialErrors
 from bayespatial.priors.chooser import PriorChooser
 from bayespatial.terms.rows import Rows
 
@@ -30,6 +31,12 @@ _NOT_LATENT = dict.fromkeys(
     'Leave that out, or use family="normal".',
 )
 _NO_RANGE = "It would get a weight function of its own, and no stable range is known for that."
+_NOT_SERIAL = {
+    "past": "A unit's first lag then holds its first error, which biases the fit. Leave serial= "
+    "out, and add one more lag of the response and of each regressor: that model nests this one.",
+    "instruments": "Their first stages take the errors to be independent. Leave serial= out.",
+    "family": "",
+}
 
 CROSSINGS = {
     "family": Choice("family={family!r}", f"{_ESTIMATORS} pymc_collapsed", _NOT_LATENT),
@@ -42,6 +49,7 @@ CROSSINGS = {
     "decay": Choice("a Decay"),
     "weight functions": Choice("a Decay"),
     "error": Choice("spatial errors", _MOMENTS),
+    "ar1": Choice('serial="ar1"', f"{_MOMENTS} error_gmm", _NOT_SERIAL, SerialErrors),
     "instruments": Choice("instruments=", f"ols gmm np2sls {_LIKELIHOODS}"),
     "nothing endogenous": Choice("nothing to instrument", "2sls control_function"),
     "student": Choice("Student-t noise", f"np2sls {_LIKELIHOODS}"),
