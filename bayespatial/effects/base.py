@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayespatial.base.arrays import ALL, Array, Positions, Sparse, Values
-from bayespatial.numerics.banded import Roots
+from bayespatial.numerics.cholesky import Cholesky
 from bayespatial.operators.pairs import Pairs
 
 
@@ -31,7 +31,7 @@ class Eliminated:
 
     gram: Array
     log_ratio: Array
-    roots: Roots | None = None
+    roots: Cholesky | None = None
     half: Array | None = None
 
     def effects(self, combination: Array, shocks: Array) -> Array:

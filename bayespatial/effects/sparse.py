@@ -14,7 +14,7 @@ from bayespatial.base import limits
 from bayespatial.base.arrays import ALL, Array, Positions, Sparse, Values, spans
 from bayespatial.effects.base import Effects, Eliminated, Products, Sums
 from bayespatial.effects.pooled import ClosedProducts, OneGrouping
-from bayespatial.numerics.banded import Band, Roots
+from bayespatial.numerics.cholesky import Cholesky, Pattern
 from bayespatial.operators.base import Operator
 from bayespatial.terms.projection import Projection
 
@@ -66,17 +66,17 @@ class SparseEffects(Effects):
         return out.reshape(len(out), self.size, *right[0].shape[1:]).swapaxes(1, 2)
 
     @cached_property
-    def band(self) -> Band:
+    def pattern(self) -> Pattern:
         reach = sum(map(abs, self.expanded[1:]), abs(self.expanded[0]))
-        return Band.cheapest(sp.csr_array(reach.T @ reach + sp.eye_array(self.size)))
+        return Pattern(reach.T @ reach)
 
     @property
     def numbers(self) -> int:  # type: ignore[override]
-        return self.band.numbers
+        return self.pattern.numbers
 
     @property
     def work(self) -> float:  # type: ignore[override]
-        return self.band.work
+        return self.pattern.work
 
     def entries(self, weights: Array | None = None) -> Array:
         if weights is None:
@@ -84,7 +84,7 @@ class SparseEffects(Effects):
         if len(weights) > 1:
             return np.array([weights @ by_row for by_row in self._row_entries])
         products = self.pairs.products(self.expanded, [d * weights.T for d in self.expanded])
-        return np.array([[self.band.entries(product)] for product in products])
+        return np.array([[self.pattern.entries(product)] for product in products])
 
     @cached_property
     def _plain_entries(self) -> Array:
@@ -97,40 +97,40 @@ class SparseEffects(Effects):
         def products(left: Sparse, right: Sparse) -> Sparse:
             first = left.tocoo()
             second = right[first.row].tocoo()
-            where = self.band.positions(first.col[second.row], second.col)
+            where = self.pattern.positions(first.col[second.row], second.col)
             cells = first.row[second.row][where >= 0], where[where >= 0]
             values = (first.data[second.row] * second.data)[where >= 0]
-            return sp.csr_array((values, cells), shape=(self.n, len(self.band.rows)))
+            return sp.csr_array((values, cells), shape=(self.n, len(self.pattern.rows)))
 
         return self.pairs.products(self.expanded, self.expanded, products)
 
     @cached_property
     def _prior_entries(self) -> Array:
         """Those of R for a ridge of 1, term by term."""
-        band = self.band
-        term = np.repeat(np.arange(len(self.sizes)), self.sizes)[band.order]
-        rows, cols = term[band.rows], term[band.cols]
+        pattern = self.pattern
+        term = np.repeat(np.arange(len(self.sizes)), self.sizes)[pattern.order]
+        rows, cols = term[pattern.rows], term[pattern.cols]
         is_within = (rows == cols) & (rows == np.c_[: len(self.sizes)])
-        out = is_within * (band.rows == band.cols) * 1.0
+        out = is_within * (pattern.rows == pattern.cols) * 1.0
         if self.projection:
             out[0] = is_within[0] * self._plain_entries[0, 0]
         return out
 
     @cached_property
     def _prior_logdet(self) -> float:
-        return float(Roots(self.band, self._prior_entries.sum(axis=0)[None]).logdet[0])
+        return float(Cholesky(self.pattern, self._prior_entries.sum(axis=0)[None]).logdet[0])
 
-    def roots(self, entries: Array, values: Values, ridge: Array) -> Roots:
+    def roots(self, entries: Array, values: Values, ridge: Array) -> Cholesky:
         what = "Spatial errors or crossed groupings tie the groups together, and their effects"
         limits.check_dense(4 * self.numbers, what, "Use fewer groups.")
-        return Roots(self.band, self.pairs.at(entries, values) + ridge @ self._prior_entries)
+        return Cholesky(self.pattern, self.pairs.at(entries, values) + ridge @ self._prior_entries)
 
     def log_ridge(self, ridge: Array) -> Array:
         """log|R| / 2 less a constant. A flat prior adds nothing."""
         is_flat = (ridge == 0) & (np.arange(len(self.sizes)) < bool(self.projection))
         return np.log(ridge + is_flat) @ self.sizes / 2
 
-    def log_ratio(self, roots: Roots, ridge: Array) -> Array:
+    def log_ratio(self, roots: Cholesky, ridge: Array) -> Array:
         return self.log_ridge(ridge) + (self._prior_logdet - roots.logdet) / 2
 
     def eliminate(self, gram: Array, sums: Sums, values: Values, ridge: Array) -> Eliminated:

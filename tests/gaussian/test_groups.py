@@ -2,11 +2,8 @@
 
 import numpy as np
 import pytest
-import scipy.sparse as sp
 from cases import assert_same_posterior, natural_density
 from grouped import dummies, projector, regions, share
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
 
 import bayespatial as bsp
@@ -14,7 +11,6 @@ from bayespatial.base.draws import take
 from bayespatial.gaussian import recovery
 from bayespatial.gaussian.absorbed import with_absorbed
 from bayespatial.gaussian.base import STANDARD
-from bayespatial.numerics.banded import Band, Roots
 from bayespatial.samplers.choice import likelihood_of
 from bayespatial.terms import smooth
 
@@ -30,22 +26,6 @@ def build(terms, options, **more):
 
 def points_of(likelihood, number=3):
     return np.random.default_rng(0).uniform(0.2, 0.7, (number, likelihood.layout.size))
-
-
-@given(st.integers(0, 10**6), st.integers(2, 25), st.booleans())
-def test_banded_factors_solve_and_a_failed_draw_spoils_no_other(seed, size, has_hub):
-    rng = np.random.default_rng(seed)
-    links = rng.normal(size=(size, size)) * (rng.random((size, size)) < 0.08)
-    links[0] += has_hub
-    matrix = links + links.T + np.diag(1 + 2 * np.abs(links + links.T).sum(axis=1))
-    band = Band(sp.csr_array(matrix), np.median((matrix != 0).sum(axis=1)))
-    entries = band.entries(matrix)
-    roots = Roots(band, np.array([-entries, entries, np.nan * entries, 2 * entries]))
-    right = rng.normal(size=(4, size, 2))
-    solved = roots.backward(roots.forward(right))
-    assert np.isnan(roots.logdet[[0, 2]]).all()
-    assert roots.logdet[1] == pytest.approx(np.linalg.slogdet(matrix)[1])
-    np.testing.assert_allclose(solved[3], np.linalg.solve(2 * matrix, right[3]), atol=1e-10)
 
 
 def dense_model(model, data, matrix, values):
