@@ -20,7 +20,7 @@ MODULES = {
 }
 HEAVY = {"arviz", "arviz_stats", "geopandas", "h5netcdf", "h5py", "joblib", "matplotlib", "nutpie"}
 HEAVY |= {"narwhals", "openpyxl", "pyarrow", "pymc", "pytensor", "scipy.stats", "shapely", "xarray"}
-HEAVY |= {"numba", "rich"}
+HEAVY |= {"chardet", "numba", "rich"}
 
 
 def imported(node):
