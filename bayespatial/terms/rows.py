@@ -78,7 +78,7 @@ class Rows:
         """The rows of each period that has any, in the order of time and then of the units."""
         order, sizes = np.lexsort((self.unit, self.period)), np.bincount(self.period)
         parts = zip(self.periods, np.split(order, np.cumsum(sizes)[:-1]))
-        return {label: own for label, own in parts if len(own)}
+        return {label: rows for label, rows in parts if len(rows)}
 
     @cached_property
     def n_units(self) -> int:
@@ -130,7 +130,7 @@ class Rows:
         are_new = positions(other.periods, self.periods) < 0
         calendar = self.calendar.with_periods(other.periods[are_new])
         before, after = (
-            positions(own.periods, calendar.periods)[own.period] for own in (self, other)
+            positions(rows.periods, calendar.periods)[rows.period] for rows in (self, other)
         )
         unit, size = positions(other.units, units)[other.unit], len(calendar.periods)
         found = pd.Index(self.unit * size + before).get_indexer(unit * size + after)
