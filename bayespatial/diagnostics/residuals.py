@@ -153,9 +153,8 @@ def semivariogram(
 def moran_matrix(spec: Spec, weights: WeightsLike | ByPeriod | None) -> Sparse:
     """The given weights on the fitted rows, or else the model's own."""
     if weights is None:
-        fixed = [
-            d for d in (spec.error_weights, spec.lag_weights, spec.durbin) if isinstance(d, Fixed)
-        ]
+        roles = spec.filter.weights, spec.lag.weights, spec.durbin
+        fixed = [weights for weights in roles if isinstance(weights, Fixed)]
         if not fixed:
             raise BayespatialError("The model has no fixed weights. Pass some as weights=.")
         return fixed[0].matrix

@@ -49,7 +49,7 @@ SMALL_GROUP = 20  # below this mean size, repeated rows would distort what fe() 
 
 def _lag_instruments(spec: Spec, exogenous: Formula) -> tuple[Formula, pd.DataFrame]:
     """W(x) for each linear term, s(W(x)) for each s(x), and W(W(x)) for each W(x)."""
-    assert spec.lag_weights is not None
+    assert spec.lag.weights is not None
     terms: list[Term] = []
     lagged: list[Term] = []
     for term in exogenous.terms:
@@ -63,8 +63,8 @@ def _lag_instruments(spec: Spec, exogenous: Formula) -> tuple[Formula, pd.DataFr
             lagged.append(term)
     twice = {}
     if exogenous.lagged:
-        once = Design.of(Formula(None, [], exogenous.lagged), spec.data, spec.lag_weights.matrices)
-        columns, fixed = spec.lag_weights.matrices.lag(once.matrix()), once.unpenalised
+        once = Design.of(Formula(None, [], exogenous.lagged), spec.data, spec.lag.weights.matrices)
+        columns, fixed = spec.lag.weights.matrices.lag(once.matrix()), once.unpenalised
         twice = {f"W({once.names[j]})": columns[:, j] for j in np.flatnonzero(fixed)}
         terms += [(Expression.of_column(name),) for name in twice]
     return Formula(None, terms, _new_lags(spec, exogenous, lagged)), spec.data.assign(**twice)
@@ -72,12 +72,12 @@ def _lag_instruments(spec: Spec, exogenous: Formula) -> tuple[Formula, pd.DataFr
 
 def _new_lags(spec: Spec, exogenous: Formula, lagged: list[Term]) -> list[Term]:
     """Without those that add nothing, as W(region) does when no link crosses a border."""
-    assert spec.lag_weights is not None
-    design = Design.of(exogenous, spec.data, spec.lag_weights.matrices, absorbing=True)
+    assert spec.lag.weights is not None
+    design = Design.of(exogenous, spec.data, spec.lag.weights.matrices, absorbing=True)
     columns, kept = design.matrix()[:, design.unpenalised], []
     for term in lagged:
         inner = Design.of(Formula(None, [(), term], []), spec.data).matrix()[:, 1:]
-        wider = np.c_[columns, spec.lag_weights.matrices.lag(inner)]
+        wider = np.c_[columns, spec.lag.weights.matrices.lag(inner)]
         if not dependent_columns([design.within(wider)]):
             columns = wider
             kept.append(term)
@@ -86,7 +86,7 @@ def _new_lags(spec: Spec, exogenous: Formula, lagged: list[Term]) -> list[Term]:
 
 def first_design(spec: Spec, first_stage: str | None) -> Design:
     """The exogenous terms, the named instruments, and `first_stage` or else the spatial lags."""
-    if spec.lag_weights and spec.durbin is not spec.lag_weights and spec.design.has_lags:
+    if spec.lag.weights and spec.durbin is not spec.lag.weights and spec.design.has_lags:
         raise BayespatialError("The control function needs W(x) and the lag on the same weights.")
     endogenous = spec.endogenous_columns
     included = exogenous_part(spec.formula, endogenous, spec.varying)
@@ -99,10 +99,10 @@ def first_design(spec: Spec, first_stage: str | None) -> Design:
             )
         data = spec.columns_for(chosen)
         exogenous = joined(exogenous, chosen)
-    elif spec.lag_weights:
+    elif spec.lag.weights:
         lags, data = _lag_instruments(spec, exogenous)
         exogenous = joined(exogenous, lags)
-    weights = spec.lag_weights or spec.durbin
+    weights = spec.lag.weights or spec.durbin
     return Design.of(exogenous, data, weights.matrices if weights else None, absorbing=True)
 
 
@@ -181,7 +181,7 @@ class TwoStep:
 def _values(spec: Spec, fits: Fits) -> Values:
     """sigma is that of the structural error, as in 2SLS, since predictions do without controls."""
     size, coefficients = spec.design.size, fits.second.coefficients
-    lag = {"rho": coefficients[size]} if spec.lag_weights else {}
+    lag = {"rho": coefficients[size]} if spec.lag.weights else {}
     values = values_of(spec, fits.second, coefficients[:size], **lag)
     return values | {"sigma": values["sigma"] * np.sqrt(fits.inflation)}
 
@@ -233,7 +233,7 @@ def _instrument_check(first: Design, excluded: Array, second: Stage, fits: Fits)
 
 def _asymptotic(spec: Spec, fits: Fits, facts: dict[str, str], details: State) -> Solution:
     """The second stage's covariance at the structural variance, which for lines is that of 2SLS."""
-    point, size, lags = _values(spec, fits), spec.design.size, int(bool(spec.lag_weights))
+    point, size, lags = _values(spec, fits), spec.design.size, len(spec.lag.factors)
     total = len(flatten(point))
     source, target = np.r_[size : size + lags, :size], np.r_[:lags, total - size : total]
     covariance = np.zeros((total, total))
@@ -259,7 +259,7 @@ def estimate(
     check_choice("control", control, ["smooth", "linear"])
     first, design = first_design(spec, first_stage), spec.design
     limits.check_repetitions("bootstrap", bootstrap, 200 + 4 * (first.size + design.size), 0)
-    names = [f"W({spec.response.label})"] * bool(spec.lag_weights)
+    names = [f"W({spec.response.label})"] * len(spec.lag.factors)
     names += [stage.expression.label for stage in spec.stages]
     endogenous = np.column_stack([spec.lagged_y, *(s.regression.response for s in spec.stages)])
     excluded = excluded_columns(first, design)

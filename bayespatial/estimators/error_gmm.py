@@ -22,6 +22,7 @@ from bayespatial.gaussian.covariance import (
     of_sigma,
     sandwich,
 )
+from bayespatial.operators.dependence.fixed import Fixed
 
 _EDGE = 0.99
 
@@ -66,9 +67,9 @@ class _Moments:
 
 
 def estimate(spec: Spec) -> Solution:
-    assert spec.error_weights is not None
-    links, radius = spec.error_weights.matrix, spec.error_weights.scale
-    found = instrumented(spec, 2) if spec.lag_weights or spec.stages else None
+    assert isinstance(spec.filter.weights, Fixed)
+    links, radius = spec.filter.weights.matrix, spec.filter.weights.scale
+    found = instrumented(spec, 2) if spec.lag.weights or spec.stages else None
     regressors, y = found[:2] if found else (spec.design.matrix(), spec.y - spec.offset())
     moments = _Moments(links / radius, regressors, found.basis if found else None)
     u = y - regressors @ (moments.influence(0.0) @ y)

@@ -37,6 +37,7 @@ from bayespatial.estimators.series_form import (
 from bayespatial.estimators.solution import Solution
 from bayespatial.gaussian.stack import Stack
 from bayespatial.numerics.logdet import solver
+from bayespatial.operators.dependence.base import MEMBER_WEIGHTS
 from bayespatial.operators.dependence.decay import Decaying, Series
 from bayespatial.operators.dependence.shapes import laguerre
 from bayespatial.terms.bases import Laguerre
@@ -47,7 +48,7 @@ _Pilot: TypeAlias = tuple[Array, Array, Array]  # the weights of G, the mean, an
 
 
 def unsuitable(spec: Spec) -> str | None:
-    if not isinstance(lag := spec.lag_weights, Decaying):
+    if not isinstance(lag := spec.lag.weights, Decaying):
         return "its lag is not a Decay"
     if lag.options["monotone"]:
         return "a series estimate cannot be kept monotone"
@@ -184,7 +185,7 @@ def _second_step(first: FirstStep, spec: Spec, bandwidth: float, ys: Array) -> V
     sigma = np.sqrt(
         (spec.design.within(partial_y.T).T ** 2).sum(axis=1) / (spec.n - spec.design.absorbed_rank)
     )
-    return {"rho": rho, "direction": alpha / rho[:, None], "sigma": sigma, "coefficients": b}
+    return {"rho": rho, MEMBER_WEIGHTS: alpha / rho[:, None], "sigma": sigma, "coefficients": b}
 
 
 def _replicate(

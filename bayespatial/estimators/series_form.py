@@ -40,8 +40,8 @@ class Varying:
 
 
 def series_lag(spec: Spec) -> Series:
-    assert isinstance(spec.lag_weights, Decaying)
-    return Series(spec.lag_weights.distances, spec.lag_weights.options)
+    assert isinstance(spec.lag.weights, Decaying)
+    return Series(spec.lag.weights.distances, spec.lag.weights.options)
 
 
 def series_form(spec: Spec, lag: Series, bandwidth: float | None) -> Spec:

@@ -16,6 +16,7 @@ from bayespatial.estimators.solution import Solution, normal_solution
 from bayespatial.estimators.standard_errors import Errors, Kernel
 from bayespatial.gaussian.covariance import influence_of
 from bayespatial.gaussian.stack import Stack
+from bayespatial.operators.dynamic import Dynamic
 from bayespatial.terms.expression import Read
 from bayespatial.terms.rank import dependent_columns
 from bayespatial.weights.coordinates import Coords, LonLat
@@ -43,7 +44,7 @@ def instrumented(spec: Spec, lags: int) -> Instrumented:
     check_count("lags", lags)
     if lags > limits.INSTRUMENT_LAGS:
         raise BayespatialError(f"lags={lags} is past the limit of {limits.INSTRUMENT_LAGS}.")
-    warn_of_idle("without a lag", lags=lags != 2 and not spec.lag_weights)
+    warn_of_idle("without a lag", lags=lags != 2 and not spec.lag.weights)
     design, endogenous = spec.design, spec.endogenous_columns
     holds = [any(endogenous & set(e.columns) for e in b.expressions) for b in design.blocks]
     exogenous = ~np.repeat(holds, [block.size for block in design.blocks]).astype(bool)
@@ -55,12 +56,12 @@ def instrumented(spec: Spec, lags: int) -> Instrumented:
         candidates |= {n: c for n, c, keep in zip(first.names, first.matrix().T, excluded) if keep}
     given = {name: column for name, column in candidates.items() if name != "Intercept"}
     power = dict(given)
-    for steps in range(1, spec.past.depth + 1) if spec.past else []:
+    for steps in range(1, spec.lag.depth + 1):
         shift = spec.rows.shift(steps)
         earlier = {Read(name, steps).name: shift @ design.within(c) for name, c in given.items()}
         power = power | {name: column for name, column in earlier.items() if name not in power}
     candidates |= power
-    weights = spec.past.weights if spec.past else spec.lag_weights
+    weights = spec.lag.past.weights if isinstance(spec.lag, Dynamic) else spec.lag.weights
     lag = weights.matrices.sparse(np.ones(1)) if weights else None
     for _ in range(lags if weights else 0):
         power = {f"W({name})": lag @ column for name, column in power.items()}
@@ -71,8 +72,8 @@ def instrumented(spec: Spec, lags: int) -> Instrumented:
     regressors = roots[:, None] * design.within(np.c_[spec.lagged_y, design.matrix()])
     y = roots * design.within(spec.y - spec.offset())
     df = spec.n - design.absorbed_rank
-    labels = np.array([f"W({spec.response.label})"] * bool(spec.lag_weights) + design.names)
-    are_moved = np.r_[[True] * bool(spec.lag_weights), ~exogenous].astype(bool)
+    labels = np.array([f"W({spec.response.label})"] * len(spec.lag.factors) + design.names)
+    are_moved = np.r_[[True] * len(spec.lag.factors), ~exogenous].astype(bool)
     spare = dependent_columns([np.column_stack(list(candidates.values()))]) if candidates else {}
     names = [name for j, name in enumerate(candidates) if j not in spare]
     if len(names) < len(labels):
@@ -125,8 +126,8 @@ def estimate(
     residuals = y - regressors @ (b := influence @ y)
     variance = residuals @ residuals / df
     of_b, kind = errors.of(spec, influence, residuals, variance)
-    point = {"sigma": np.sqrt([variance]), **({"rho": b[:1]} if spec.lag_weights else {})}
-    point["coefficients"] = b[None, bool(spec.lag_weights) :]
+    point = {"sigma": np.sqrt([variance]), **({"rho": b[:1]} if spec.lag.weights else {})}
+    point["coefficients"] = b[None, len(spec.lag.factors) :]
     facts = found.facts | {"standard errors": kind}
     details = {"instruments": names, "strength": table, "sse": float(variance * df)}
     return normal_solution(spec, point, block_diag(variance / (2 * df), of_b), facts, details)

@@ -16,7 +16,8 @@ from bayespatial.base.draws import Draws
 from bayespatial.base.foreign import Container
 from bayespatial.base.progress import tracked
 from bayespatial.impacts.jacobian import DiagonalPart
-from bayespatial.impacts.multiplier import Multipliers, Node, multiply, nodes
+from bayespatial.impacts.multiplier import Multipliers
+from bayespatial.operators.multipliers import Node
 
 Effect: TypeAlias = Literal["direct", "indirect", "total"]
 EFFECTS = list(get_args(Effect))
@@ -38,10 +39,15 @@ def average_impacts(
     multipliers: Multipliers, values: Values, jacobians: list[list[DiagonalPart]]
 ) -> tuple[Array, Array]:
     """Draws by variables by effects, and the standard error that probes leave in a direct one."""
+    return as_effects(within_period(multipliers, values, jacobians))
+
+
+def within_period(
+    multipliers: Multipliers, values: Values, jacobians: list[list[DiagonalPart]]
+) -> Array:
+    """The `weighted_sums` of S J."""
     spec, b = multipliers.spec, multipliers.spec.weights_on_columns(values)
-    return as_effects(
-        weighted_sums(multipliers.at_nodes(nodes(spec.lag_weights, values)), b, jacobians, spec.n)
-    )
+    return weighted_sums(multipliers.at_nodes(spec.lag.multipliers(values)), b, jacobians, spec.n)
 
 
 def weighted_sums(
@@ -77,8 +83,8 @@ def unit_impacts(
     """Draws by units: the diagonal of S J, or its row sums (received) or column sums (emitted)."""
     spec, b = multipliers.spec, multipliers.spec.weights_on_columns(values)
     used = np.unique([j for piece in jacobian for j in np.r_[piece.where]]).astype(int)
-    found = nodes(spec.lag_weights, values)
-    if spec.lag_weights and spec.lag_weights.learned:
+    found = spec.lag.multipliers(values)
+    if spec.lag.is_learned:
         return _by_draw(multipliers, values, b, jacobian, effect, found)
     first = next(found)
     if len(first.draws) < len(b) or first.count * len(used) > len(b) // 2:
@@ -109,11 +115,8 @@ def _by_draw(
 ) -> Array:
     out = np.zeros((len(b), multipliers.spec.n))
     if effect in ("total", "indirect"):
-        out = multiply(
-            multipliers.spec.lag_weights,
-            values,
-            sum((piece.row_sums(b) for piece in jacobian), out),
-        )
+        sums = sum((piece.row_sums(b) for piece in jacobian), out)
+        out = multipliers.spec.lag.within_period.solve(values, sums)
     for node, *weightings in multipliers.at_nodes(found) if effect != "total" else []:
         weighted = b[node.draws] * node.weights[:, None]
         out[node.draws] += _from_entries(weightings, jacobian, weighted, effect)

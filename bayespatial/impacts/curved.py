@@ -20,7 +20,6 @@ from bayespatial.impacts.horizons import Horizon
 from bayespatial.impacts.jacobian import DiagonalPart, pieces_between
 from bayespatial.impacts.latent_sds import latent_sds
 from bayespatial.impacts.linear import LinearImpacts
-from bayespatial.impacts.multiplier import multiply, nodes
 from bayespatial.numerics.logdet import solver
 from bayespatial.terms.block import Level
 from bayespatial.terms.expression import Expression
@@ -49,14 +48,14 @@ class CurvedImpacts(LinearImpacts):
 
     @cached_property
     def _sd(self) -> Array:
-        return latent_sds(self.spec.lag_weights, self.spec.error_weights, self.values)
+        return latent_sds(self.spec.lag, self.spec.filter, self.values)
 
     @cached_property
     def _mean(self) -> Array:
         spec, design, trend = self.spec, self.spec.design, self.spec.trend(self.values, self._b)
         if self.frame is not design.frame:
             trend += design.fitted(self._b, self.frame) - design.fitted(self._b)
-        return multiply(spec.lag_weights, self.values, trend) + spec.exposure()
+        return spec.lag.within_period.solve(self.values, trend) + spec.exposure()
 
     @cached_property
     def _slopes(self) -> Array:
@@ -68,7 +67,7 @@ class CurvedImpacts(LinearImpacts):
     def _shift(self, end: Frame) -> Array:
         design = self.spec.design
         change = design.fitted(self._b, end) - design.fitted(self._b, self.frame)
-        return multiply(self.spec.lag_weights, self.values, change)
+        return self.spec.lag.within_period.solve(self.values, change)
 
     def _moved(self, variable: Expression | Level, end: Frame, effect: str) -> Array:
         """If each unit's own value ("direct") or every unit's ("total") were that of a frame."""
@@ -125,7 +124,7 @@ class CurvedImpacts(LinearImpacts):
     def _column_sums(self, name: str) -> Array:
         self._check_continuous(name, "The emitted impacts")
         jacobian, reach = self._jacobian(name), np.zeros(self._mean.shape)
-        for node in nodes(self.spec.lag_weights, self.values):
+        for node in self.spec.lag.multipliers(self.values):
             slopes = self._slopes[node.draws].T
             solved = slopes if node.links is None else solver(node.links.T)(slopes)
             reach[node.draws] += node.weights[:, None] * solved.T

@@ -11,7 +11,7 @@ from bayespatial.base.arrays import Array, ArrayLike, Positions, Values, blocks,
 from bayespatial.base.checks import checked_grid
 from bayespatial.base.errors import BayespatialError, listing, warn
 from bayespatial.impacts.averages import of_effect
-from bayespatial.impacts.multiplier import Multipliers, nodes
+from bayespatial.impacts.multiplier import Multipliers
 from bayespatial.tables.kinds import as_days
 from bayespatial.terms.bases import PSpline
 from bayespatial.terms.block import Block
@@ -130,7 +130,7 @@ def effect_curve(
     b = spec.weights_on_columns(values)
     matrices = spec.design.frame.durbin
     on_plain, on_lagged = np.zeros(len(b)), np.zeros((len(b), matrices.size if matrices else 1))
-    for node, *weightings in multipliers.at_nodes(nodes(spec.lag_weights, values)):
+    for node, *weightings in multipliers.at_nodes(spec.lag.multipliers(values)):
         on_units, on_links = (of_effect(rows, effect) for rows in weightings)
         on_plain[node.draws] += node.weights * on_units.mean()
         if matrices and spec.design.has_lags:
@@ -159,7 +159,7 @@ def smoothed_curve(
     columns = columns - columns.mean(axis=0)
     b = np.hstack([spec.weights_on_columns(values)[:, where] for _, where in held])
     out = np.zeros((len(b), len(grid)))
-    for node in nodes(spec.lag_weights, values):
+    for node in spec.lag.multipliers(values):
         multiplier, total = multipliers(node), node.solve(columns)
         parts = []
         for block, _ in held:

@@ -19,10 +19,13 @@ from bayespatial.base.draws import n_draws, take
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.progress import tracked
 from bayespatial.equation.spec import Spec
-from bayespatial.impacts.averages import Weighted, as_effects, weighted_sums
+from bayespatial.impacts.averages import Weighted, as_effects, weighted_sums, within_period
 from bayespatial.impacts.jacobian import DiagonalPart, pieces
-from bayespatial.impacts.multiplier import Multipliers, Node, nodes
+from bayespatial.impacts.multiplier import Multipliers
 from bayespatial.numerics.inverse import Multiplier, polynomial_entries, polynomial_sums
+from bayespatial.operators.dependence.base import MEMBER_WEIGHTS
+from bayespatial.operators.dynamic import Dynamic
+from bayespatial.operators.multipliers import Node
 from bayespatial.terms.block import Level
 from bayespatial.terms.frame import Frame
 
@@ -61,10 +64,9 @@ def _jacobians(
     return list(jacobians), np.array(owners, dtype=int), np.array(lags, dtype=int)
 
 
-def _series(spec: Spec, values: Values, wanted: Array, terms: int) -> Array:
+def _series(lag: Dynamic, values: Values, wanted: Array, terms: int) -> Array:
     """The power series of some f_h in W over its radius, as draws by horizons by terms."""
-    past, rho, coefficients = spec.past, spec.rho(values), spec.main.past_coefficients(values)
-    assert past is not None
+    past, rho, coefficients = lag.past, lag.rho(values), lag.coefficients(values)
     radius = past.weights.scale if past.weights else 0.0
     circle = radius * np.exp(-1j * np.linspace(0, np.pi, terms // 2 + 1))
     out = np.empty((len(rho), len(wanted), terms))
@@ -79,13 +81,13 @@ def _series(spec: Spec, values: Values, wanted: Array, terms: int) -> Array:
     return out
 
 
-def _terms_needed(spec: Spec, values: Values, wanted: Array) -> int:
+def _terms_needed(lag: Dynamic, values: Values, wanted: Array) -> int:
     """Doubled until the second half of every draw's series counts for nothing."""
-    weights, terms = spec.past.weights if spec.past else None, 16
-    is_inside = np.abs(spec.rho(values)).max() * (weights.scale if weights else 0) < 1
+    weights, terms = lag.past.weights, 16
+    is_inside = np.abs(lag.rho(values)).max() * (weights.scale if weights else 0) < 1
     for some in blocks(n_draws(values), 1, 256):
         while is_inside:
-            sizes = np.abs(_series(spec, take(values, some), wanted[-1:], 2 * terms))
+            sizes = np.abs(_series(lag, take(values, some), wanted[-1:], 2 * terms))
             tail = (sizes[..., terms:].max(axis=-1) / sizes.max(axis=-1)).max()
             if tail < (_TOLERANCE if terms < _MOST_TERMS else _ROUGH):
                 break
@@ -98,24 +100,25 @@ def _terms_needed(spec: Spec, values: Values, wanted: Array) -> int:
     return terms
 
 
-def _polynomials(multipliers: Multipliers, values: Values, series: Array) -> Iterator[Weighted]:
+def _polynomials(
+    multipliers: Multipliers, lag: Dynamic, values: Values, series: Array
+) -> Iterator[Weighted]:
     """As nodes, whose draws are the pairs of a draw and a horizon."""
-    spec, (draws, horizons, terms) = multipliers.spec, series.shape
-    assert spec.past is not None
+    draws, horizons, terms = series.shape
     pairs, flat = np.arange(draws * horizons).reshape(draws, -1), series.reshape(-1, terms)
-    if (weights := spec.past.weights) is None:
+    if (weights := lag.past.weights) is None:
         node = Node(None, 0.0, pairs.ravel(), flat[:, 0], 1)
         yield node, *multipliers.weightings(multipliers(node))
         return
-    directions = values["direction"] if weights.learned else np.array([[1 / weights.scale]])
-    distinct, which = np.unique(directions, axis=0, return_inverse=True)
-    for j, direction in tracked("Multipliers", enumerate(distinct), len(distinct)):
+    combinations = values[MEMBER_WEIGHTS] if weights.learned else np.array([[1 / weights.scale]])
+    distinct, which = np.unique(combinations, axis=0, return_inverse=True)
+    for j, combination in tracked("Multipliers", enumerate(distinct), len(distinct)):
         served = (pairs[which.ravel() == j] if weights.learned else pairs).ravel()
         # The draws' series are alike, so a few combinations of them serve all.
         relative = flat[served] / np.abs(flat[served]).max(axis=1, keepdims=True)
         sizes, basis = np.linalg.svd(np.linalg.qr(relative, "r"), full_matrices=False)[1:]
         basis, condensed = basis[sizes > _TOLERANCE], multipliers.condensed
-        links = weights.matrices.sparse(direction)
+        links = weights.matrices.sparse(combination)
         some = polynomial_entries(sp.csr_array(condensed.of(links)), condensed.wanted, basis)
         entries: Iterator[Multiplier] = map(condensed.expanded, some)
         if multipliers.receivers is not None:
@@ -129,16 +132,15 @@ def _after(
     multipliers: Multipliers, values: Values, jacobians: list[list[DiagonalPart]], wanted: Array
 ) -> Array:
     """`weighted_sums` of f_h(W) J, as draws by horizons by the rest."""
-    spec, b = multipliers.spec, multipliers.spec.weights_on_columns(values)
-    if not spec.past or not wanted.any():
-        sums = weighted_sums(
-            multipliers.at_nodes(nodes(spec.lag_weights, values)), b, jacobians, spec.n
-        )
+    spec, lag = multipliers.spec, multipliers.spec.lag
+    if not (isinstance(lag, Dynamic) and wanted.any()):
+        sums = within_period(multipliers, values, jacobians)
         return np.repeat(sums[:, None], len(wanted), axis=1)
-    parts, terms = [], _terms_needed(spec, values, wanted)
+    b = spec.weights_on_columns(values)
+    parts, terms = [], _terms_needed(lag, values, wanted)
     for some in blocks(len(b), len(wanted) * max(b.shape[1], terms), 2**24):
         part = take(values, some)
-        weighted = _polynomials(multipliers, part, _series(spec, part, wanted, terms))
+        weighted = _polynomials(multipliers, lag, part, _series(lag, part, wanted, terms))
         sums = weighted_sums(weighted, np.repeat(b[some], len(wanted), axis=0), jacobians, spec.n)
         parts.append(sums.reshape(n_draws(part), len(wanted), *sums.shape[1:]))
     return np.concatenate(parts)
@@ -147,12 +149,9 @@ def _after(
 def _long_run(
     multipliers: Multipliers, values: Values, jacobians: list[list[DiagonalPart]]
 ) -> Array:
-    spec = multipliers.spec
-    b, weights = spec.weights_on_columns(values), spec.lag_weights
-    if spec.past:
-        factor, rho = spec.past.long_run(spec.rho(values), spec.main.past_coefficients(values))
-        values, b, weights = values | {"rho": rho}, b * factor[:, None], spec.past.weights
-    return weighted_sums(multipliers.at_nodes(nodes(weights, values)), b, jacobians, spec.n)
+    spec, (factor, nodes) = multipliers.spec, multipliers.spec.lag.long_run(values)
+    b = spec.weights_on_columns(values) * factor[:, None]
+    return weighted_sums(multipliers.at_nodes(nodes), b, jacobians, spec.n)
 
 
 def impacts_at(

@@ -9,9 +9,10 @@ from bayespatial.base.arrays import Array, Sparse, Values, dense
 from bayespatial.base.draws import take
 from bayespatial.base.errors import ConvergenceWarning, warn
 from bayespatial.base.progress import Progress
-from bayespatial.impacts.multiplier import Node, nodes
 from bayespatial.numerics.inverse import SelectedInverse
+from bayespatial.operators.base import Operator
 from bayespatial.operators.dependence.base import Dependence
+from bayespatial.operators.multipliers import Node
 
 _DENSE_UNITS, _EXACT_WORK = 250, 4e9
 _BATCHES, _PROBES, _NOTABLE_ERROR = 8, 16, 0.03
@@ -58,16 +59,18 @@ class _Variances:
         return out
 
 
-def latent_sds(lag: Dependence | None, error: Dependence | None, values: Values) -> Array:
+def latent_sds(lag: Operator, error: Operator, values: Values) -> Array:
     """Draws by units, or by 1 where the units do not interact."""
-    if not (roles := [weights for weights in (lag, error) if weights]):
+    if not (roles := [part.weights for part in (lag, error) if part.weights]):
         return values["sigma"][:, None]
     variances, rough = _Variances(roles), len(roles) > 1
     out = np.zeros((len(values["sigma"]), roles[0].matrices.n))
-    of_errors: Values = {name: values[name] for name in ("sigma", "lambda") if name in values}
+    of_errors: Values = {
+        name: values[name] for name in ("sigma", *(p.name for p in error.parameters))
+    }
     with Progress("Latent sds", 1) as progress:
-        for done, first in enumerate(nodes(lag, values, rough=rough)):
-            others = list(nodes(error, take(of_errors, first.draws), "lambda", rough))
+        for done, first in enumerate(lag.multipliers(values, rough)):
+            others = list(error.multipliers(take(of_errors, first.draws), rough))
             progress.expect("Latent sds", first.count - done)
             weights = np.zeros((len(first.draws), len(others)))
             for column, second in zip(weights.T, others):

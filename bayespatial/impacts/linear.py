@@ -10,7 +10,7 @@ from bayespatial.impacts import curves, pairs
 from bayespatial.impacts.averages import EFFECTS, average_impacts, unit_impacts
 from bayespatial.impacts.horizons import Horizon, impacts_at
 from bayespatial.impacts.jacobian import DiagonalPart, pieces
-from bayespatial.impacts.multiplier import Multipliers, multiply
+from bayespatial.impacts.multiplier import Multipliers
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
 
@@ -71,7 +71,7 @@ class LinearImpacts:
         pushed = pairs.diagonal_of(spec, jacobian, b)[:, None] * members
         for piece in (piece for piece in jacobian if type(piece) is not DiagonalPart):
             pushed += np.array([members @ piece.matrix(draw).T for draw in b])
-        reached = (multiply(spec.lag_weights, values, source) for source in pushed.swapaxes(0, 1))
+        reached = (spec.lag.within_period.solve(values, source) for source in pushed.swapaxes(0, 1))
         sums = np.stack([slopes * source @ members.T for source in reached], axis=-1)
         direct = slopes * self._on_z(jacobian, "direct") @ members.T
         return sums - direct[:, :, None] * np.eye(len(members))

@@ -13,8 +13,8 @@ from bayespatial.base.draws import take
 from bayespatial.base.errors import BayespatialError, listing
 from bayespatial.equation.spec import Spec
 from bayespatial.impacts.jacobian import DiagonalPart
-from bayespatial.impacts.multiplier import Node, nodes
 from bayespatial.numerics.logdet import solver
+from bayespatial.operators.multipliers import Node
 from bayespatial.tables.ids import Ids, checked, positions
 from bayespatial.tables.names import column
 from bayespatial.weights.edits import covering
@@ -49,7 +49,7 @@ def entries(
     out = np.empty((len(b), len(rows), len(columns)))
     for some in blocks(len(b), max(len(rows) * len(reached), spec.n), 2**24):
         part = np.zeros((len(b[some]), len(rows), len(reached)))
-        for node in nodes(spec.lag_weights, take(values, some)):
+        for node in spec.lag.multipliers(take(values, some)):
             block = _multiplier_block(node, spec.n, rows, reached)
             for few in blocks(len(node.draws), block.size, 2**16):
                 part[node.draws[few]] += node.weights[few, None, None] * block

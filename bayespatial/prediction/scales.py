@@ -13,7 +13,6 @@ from bayespatial.impacts.curved import CurvedImpacts
 from bayespatial.impacts.curves import GRID_POINTS
 from bayespatial.impacts.latent_sds import latent_sds
 from bayespatial.impacts.linear import LinearImpacts
-from bayespatial.impacts.multiplier import multiply
 from bayespatial.prediction.predict import PredictionSample, conditional_predictions
 
 Scale: TypeAlias = Literal["response", "latent"]
@@ -39,7 +38,7 @@ class LinearScale:
 
     def expected(self, sample: PredictionSample, values: Values) -> Array:
         """Of the fitted units, given their regressors and observed lags in time."""
-        return multiply(sample.lag, values, sample.sides(values))
+        return sample.G.within_period.solve(values, sample.sides(values))
 
     def replicated_residuals(
         self, sample: PredictionSample, values: Values, rng: Generator
@@ -88,7 +87,7 @@ class CurvedScale(LinearScale):
         return self._curve(sample, super().trend(sample, values), values["sigma"][:, None])
 
     def expected(self, sample: PredictionSample, values: Values) -> Array:
-        sd = latent_sds(sample.lag, sample.error, values)
+        sd = latent_sds(sample.G, sample.F, values)
         return self._curve(sample, super().expected(sample, values), sd)
 
     def replicated_residuals(
@@ -110,7 +109,7 @@ class CurvedScale(LinearScale):
     ) -> tuple[Array, Array | None]:
         if kind == "reduced":
             mean = sample.reduced_draws(values, None)
-            sd = latent_sds(sample.lag, sample.error, values)
+            sd = latent_sds(sample.G, sample.F, values)
             sd = sd[:, sample.wanted] if sd.shape[1] > 1 else sd
             z = mean + sd * rng.standard_normal(mean.shape)
         else:

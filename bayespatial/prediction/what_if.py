@@ -9,7 +9,6 @@ from bayespatial.equation.spec import Spec
 from bayespatial.equation.table import check_unique, identified, read_columns, used_columns
 from bayespatial.prediction import new_units
 from bayespatial.prediction.new_rows import updated
-from bayespatial.prediction.predict import PredictionSample
 from bayespatial.tables.ids import positions
 from bayespatial.tables.kinds import Table
 from bayespatial.tables.names import find_column, has_column
@@ -51,7 +50,8 @@ def _places(spec: Spec, given: pd.DataFrame) -> Array:
 def _differing(spec: Spec, given: pd.DataFrame, place: Array) -> list[str]:
     """The regressors that have changed. Any other change is reported."""
     regressors = {read.column for read in reads_of([*spec.formula.factors, spec.varying]).values()}
-    regressors -= {read.column for read in spec.response.reads.values()} if spec.past else set()
+    if spec.lag.depth:
+        regressors -= {read.column for read in spec.response.reads.values()}
     unindexed = given.reset_index(drop=True)
     names = {find_column(given, name): name for name in regressors if has_column(unindexed, name)}
     changed, idle, old = list[str](), list[str](), spec.given.iloc[place]
@@ -100,9 +100,6 @@ def changed_frame(spec: Spec, changed: Table | pd.Series) -> Frame:
 
 def shifts_of_z(spec: Spec, values: Values, frame: Frame) -> Array:
     """Draws by units. In a dynamic panel a change carries on into the later periods."""
-    sample, b = PredictionSample(spec), spec.weights_on_columns(values)
+    b = spec.weights_on_columns(values)
     push = spec.design.fitted(b, frame) - spec.design.fitted(b) + spec.offset(frame) - spec.offset()
-    shift = sample.solved(values, push, True)
-    if spec.past:  # what the observed lags add to both
-        shift -= sample.solved(values, 0 * push, True)
-    return shift
+    return spec.lag.solve(values, push)

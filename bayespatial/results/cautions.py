@@ -8,6 +8,7 @@ from bayespatial.base.arrays import Array, Values
 from bayespatial.base.draws import take
 from bayespatial.base.errors import BayespatialError, IdentificationWarning, listing, warn
 from bayespatial.equation.spec import Spec
+from bayespatial.operators.base import Autoregression
 from bayespatial.priors.parameter import Parameter
 from bayespatial.terms.block import Level
 from bayespatial.terms.design import Design
@@ -37,13 +38,13 @@ def pressed_priors(parameters: Iterable[Parameter], values: Values) -> Iterator[
                     )
 
 
-def _of_autoregression(spec: Spec, parameter: Parameter, draws: Array) -> Iterator[str]:
-    name, (low, high) = parameter.name, parameter.bounds
+def _of_autoregression(spec: Spec, factor: Autoregression, draws: Array) -> Iterator[str]:
+    name, (low, high) = factor.name, factor.parameters[0].bounds
     if name in spec.default_priors and draws.std() > 0.9 * (high - low) / np.sqrt(12):
         yield f"The data say little about {name}: its posterior is about as wide as its prior."
         return
     for end in (end for end in (low, high) if presses_on(draws, end)):
-        least, most = spec.strengths[name].limits(end * 1.001)
+        least, most = factor.limits(end * 1.001)
         fact = f"The posterior of {name} presses on {end:.4g}, the end of its range"
         if least < end * 1.001 < most:
             wider = f"{max(least, 5 * low):.3g}, {min(most, 5 * high):.3g}"
@@ -73,9 +74,9 @@ def _shaped_by_defaults(spec: Spec, values: Values) -> Iterator[str]:
 
 
 def cautions(spec: Spec, values: Values, has_model_priors: bool) -> list[str]:
-    spatial = (p for p in spec.parameters if p.name in spec.strengths)
-    found = [sentence for p in spatial for sentence in _of_autoregression(spec, p, values[p.name])]
-    if spec.past and presses_on(spec.stability(values), 0.0):
+    factors = spec.autoregressions
+    found = [sentence for f in factors for sentence in _of_autoregression(spec, f, values[f.name])]
+    if presses_on(spec.lag.stability(values), 0.0):
         found.append(
             "The posterior presses on the edge of the stable region, where shocks last for ever. "
             "That edge and not the data ends the intervals of the response's lags, and the long "
@@ -97,11 +98,12 @@ def cautions(spec: Spec, values: Values, has_model_priors: bool) -> list[str]:
 
 def with_long_run(spec: Spec, values: Values, point: Values | None) -> Values:
     """The draws that have one. An estimate may not, and its draws may reach where there is none."""
-    is_stable = spec.stability(values) > 0
-    if not is_stable.any() or (point and not spec.stability(point)[0] > 0):
+    is_stable = spec.lag.stability(values) > 0
+    if not is_stable.any() or (point and not spec.lag.stability(point)[0] > 0):
         main, shown = spec.main, point or values
-        total = float((spec.rho(shown) + main.past_coefficients(shown).sum(axis=1)).mean())
-        names = listing(["rho"] * bool(spec.lag_weights) + [main.names[j] for j in main.of_past])
+        rho = {factor.name: shown[factor.name] for factor in spec.lag.factors}
+        total = float((sum(rho.values()) + main.past_coefficients(shown).sum(axis=1)).mean())
+        names = listing([*rho, *(main.names[j] for j in main.of_past)])
         raise BayespatialError(
             f"The long run does not exist: the estimate is unstable ({names} add up to "
             f"{total:.3f}), so a lasting change moves the response without bound. Ask for a finite "

@@ -207,13 +207,15 @@ def _same_links(a: Dependence, b: Dependence | None, order: Array) -> bool:
 
 def _not_nested(small: Spec, large: Spec, order: Array) -> str | None:
     """What the restricted model has and the full one lacks. A Durbin model nests spatial errors."""
-    if small.lag_weights and not _same_links(small.lag_weights, large.lag_weights, order):
+    lag, error = small.lag.weights, small.filter.weights
+    if lag and not _same_links(lag, large.lag.weights, order):
         return "its lag"
-    durbin = large.lag_weights if large.design.has_lags and not small.lag_weights else None
-    if small.error_weights and not any(
-        _same_links(small.error_weights, d, order) for d in (large.error_weights, durbin)
-    ):
+    durbin = large.lag.weights if large.design.has_lags and not lag else None
+    if error and not any(_same_links(error, d, order) for d in (large.filter.weights, durbin)):
         return "its spatial errors"
+    held = {factor.name for factor in large.filter.factors}
+    if in_time := [f.name for f in small.filter.factors if not f.weights and f.name not in held]:
+        return listing(in_time)
     if lacking_groups := [label for label in _absorbed(small) if label not in _absorbed(large)]:
         return listing(lacking_groups)
     fixed = np.flatnonzero(small.design.unpenalised)

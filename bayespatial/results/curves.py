@@ -443,9 +443,9 @@ class FitCurves(FitDraws):
         2000.0        0.00
         """
         spec = self.spec
-        if spec.lag_weights is None:
+        if spec.lag.weights is None:
             raise BayespatialError("The model has no lag. Use a Decay as lag= to learn weights.")
-        grid, tents = spec.lag_weights.at_distances(at)
+        grid, tents = spec.lag.weights.at_distances(at)
         index = pd.Index(grid, name="distance")
         draws = self._prior_draws if check_flag("prior", prior) else self.draws.values
         if term is None:

@@ -58,9 +58,8 @@ class FitDraws(ImpactResult):
     ) -> Values:
         """Fewer where each needs an inverse of its own, or `width` out of so many numbers."""
         self._check_multiplier()
-        lag, n = self.spec.lag_weights, self.spec.n
-        usual = max(numbers // width, _FEWEST_FOR_IMPACTS)
-        if lag and lag.learned and n > 150:
+        n, usual = self.spec.n, max(numbers // width, _FEWEST_FOR_IMPACTS)
+        if self.spec.lag.is_learned and n > 150:
             usual = min(usual, USUAL_DRAWS if n <= 1000 else _FEWEST_FOR_IMPACTS)
         return self._some(usual if draws is None else draws)
 
@@ -69,20 +68,19 @@ class FitDraws(ImpactResult):
 
     def _outcome_width(self, n: int) -> int:
         """Absorbed effects that a fit does not hold are drawn from all its rows."""
-        is_held = not self.spec.design.absorbed or "fe" in self.draws.values
-        return n if is_held else max(n, self.spec.n)
+        return n if self.spec.holds_effects(self.draws.values) else max(n, self.spec.n)
 
     def _for_outcomes(self, draws: int | None, n: int, usual: int = 4000) -> Values:
         return self._with_absorbed(self._paired(unit_draws(draws, self._outcome_width(n), usual)))
 
     def _with_absorbed(self, values: Values) -> Values:
-        if not self.spec.design.absorbed:
-            return values
-        held = {}
-        if self._point and self.spec.error_weights:  # near 1, a drawn lambda hides their level
-            held["lambda"] = np.repeat(self._point["lambda"], n_draws(values))
+        # Near 1, a draw of the errors' coefficient hides the effects' level, so estimates hold it.
+        point, size = self._point or {}, n_draws(values)
+        held = {
+            p.name: np.repeat(point[p.name], size) for p in self.spec.filter.parameters if point
+        }
         with numerical_work():
-            return values | {"fe": with_absorbed(self.spec, values | held)["fe"]}
+            return with_absorbed(self.spec, values | held) | values
 
     @cached_property
     def _whole_point(self) -> Values | None:
@@ -102,9 +100,12 @@ class FitDraws(ImpactResult):
     ) -> tuple[Array, Array | None]:
         """A function's draws, and its value at the point estimate if there is one."""
         with numerical_work():
-            if (point := self._whole_point if "fe" in draws else self._point) is None:
+            if self._point is None:
                 return function(draws), None
             idle = {name: 0 * value[:1] for name, value in draws.items() if name == NEW_GROUPS}
+            point = self._point
+            if self.spec.holds_effects(draws):
+                point = self._whole_point or point
             out = function(joined_draws([point | idle, draws]))
         return out[1:], out[0]
 

@@ -80,9 +80,8 @@ class ImpactResult(Result):
         return names
 
     def _warn_of_tails(self, impacts: Array, names: list[str], horizon: Horizon) -> None:
-        if (self._point is None and self.spec.lag_weights) or (
-            horizon == "long" and self.spec.past
-        ):
+        lag = self.spec.lag
+        if (self._point is None and lag.factors) or (horizon == "long" and lag.depth):
             warn_of_heavy_tails(impacts, names)
 
     def _impacts_where(

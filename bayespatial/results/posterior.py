@@ -29,6 +29,8 @@ from bayespatial.equation.report import dimensions, reported
 from bayespatial.estimators import strength
 from bayespatial.estimators.hausman import correlated_effects
 from bayespatial.gaussian.base import STANDARD
+from bayespatial.operators.base import LOGDET
+from bayespatial.operators.dependence.base import MEMBER_WEIGHTS
 from bayespatial.prediction.leave_one_out import conditionals_of
 from bayespatial.prediction.predict import PredictionSample, in_blocks
 from bayespatial.prediction.prior import draw_coefficients, draw_hyperparameters
@@ -154,7 +156,7 @@ class Posterior(Fit, Sampled):
                 f"Leave-one-out takes this Model's likelihood, and the draws are from a graph that "
                 f"also has {listing(added)}. It is wrong if those enter the likelihood of y."
             )
-        values = self._paired(STUDENT_LOO_DRAWS if self.spec.noise.is_student else None)
+        values = self._paired(None if self.spec.noise.is_normal else STUDENT_LOO_DRAWS)
         return psis_loo(self._log_densities(values), self.spec.id_labels())
 
     def add_log_likelihood(self) -> Container:
@@ -299,10 +301,7 @@ class Posterior(Fit, Sampled):
 def posterior_of(model: "Model", run: Run) -> Posterior:
     """The fit of a fresh run, with a warning for each doubt about it."""
     spec, values = model.spec, run.draws.values
-    errors = [
-        dependence.logdet_error(values[name], values.get("direction", values[name]))
-        for name, dependence in spec.strengths.items()
-    ]
+    errors = [factor.logdet_error(values) for factor in spec.autoregressions]
     error = float(sum(errors, run.info.get("logdet_error", 0.0)))
     info: State = run.info | {"problems": run.problems, "logdet_error": error}
     info["cautions"] = cautions(spec, values, has_model_priors=not info.get("added"))
@@ -313,8 +312,8 @@ def posterior_of(model: "Model", run: Run) -> Posterior:
         info["cautions"] += correlated_effects(spec, spec.noise.constants(1) | one)
     if spec.stages:
         info["strength"] = strength.joint_first_stage_table(spec)
-    hidden = {"jacobian", "scales", STANDARD, *spec.noise.constants(0)}
-    hidden |= set() if spec.lag_weights and spec.lag_weights.learned else {"direction"}
+    hidden = {LOGDET, "scales", STANDARD, *spec.noise.constants(0)}
+    hidden |= set() if spec.lag.is_learned else {MEMBER_WEIGHTS}
     vectors = [p for p in spec.explicit_parameters if p.name in values]
     values = values | free_values(vectors, values)  # as model.pymc names them
     shown = Draws({n: v for n, v in values.items() if n not in hidden}, run.draws.chains)

@@ -122,7 +122,7 @@ class FitPredictions(FitDraws):
         """The draws that carry fresh noise. Where there are too few, each is used again."""
         spec = self.spec
         if draws is None:
-            costly = spec.noise.is_student or (spec.lag_weights and spec.lag_weights.learned)
+            costly = spec.lag.is_learned or not spec.noise.is_normal
             most = USUAL_DRAWS if costly else np.clip(CHEAP_NUMBERS // n, USUAL_DRAWS, 4000)
             draws = int(np.clip(MOST_NUMBERS // n, 200, most))
         limits.check_repetitions("draws", draws, 3 * n + 2 * spec.design.size, 2)
@@ -342,7 +342,7 @@ class FitPredictions(FitDraws):
             predicted = spec.y - self.residuals("raw")["estimate"].to_numpy()
         else:
             values = self._whole_point or self.draws.values
-            if spec.design.absorbed and not self._point:
+            if spec.design.absorbed and not self._point:  # a posterior may have to draw them
                 values = self._for_outcomes(None, spec.n)
             predicted = scale_of(spec).structural(spec, values)
         varies = predicted.std() > 1e-9 * spec.y.std()

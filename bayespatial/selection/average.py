@@ -103,7 +103,7 @@ class Average(ImpactResult):
         columns = ["log_evidence", "log_evidence_se", "elpd_loo", "elpd_diff", "dse"]
         shown = loo[[*columns, "stacking_weight", "loo_warning"]]
         table = self.probabilities.to_frame().join(shown)
-        rho = [fit.spec.rho(fit.draws.values) for fit in self.fits.values()]
+        rho = [fit.draws.values.get("rho", np.zeros(2)) for fit in self.fits.values()]
         return table.assign(rho=[r.mean() for r in rho], rho_sd=[r.std(ddof=1) for r in rho])
 
     def _averaged(

@@ -199,7 +199,7 @@ def select_model(
         if weights is None:
             raise BayespatialError("select_model needs weights.")
         spec = noticing(Model, formula, data, lag=weights, **building)[0].spec
-        if spec.design.has_lags or not spec.lag_weights or spec.lag_weights.learned:
+        if spec.design.has_lags or not spec.lag.weights or spec.lag.is_learned:
             raise BayespatialError(
                 "select_model takes known weights, and adds the W() terms itself."
             )

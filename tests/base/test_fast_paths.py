@@ -14,9 +14,9 @@ import bayespatial as bsp
 from bayespatial.base import compat, parallel
 from bayespatial.base.summaries import summarize
 from bayespatial.diagnostics.loo import psis_loo
-from bayespatial.impacts import multiplier
 from bayespatial.numerics.ess import ess_and_rhat
 from bayespatial.numerics.relaxation import multiplied
+from bayespatial.operators import multipliers
 from bayespatial.terms.bases import PSpline, difference_eigenvectors
 
 
@@ -105,5 +105,5 @@ def test_unit_impacts_by_sweeps_are_those_by_factorisation(monkeypatch):
     data, W, _ = world(600)
     fit = bsp.Model("y ~ x + s(z, k=5)", data, lag=W).estimate("reml")
     factorised = fit.unit_impacts("z")
-    monkeypatch.setattr(multiplier, "_SWEPT_UNITS", 0)
+    monkeypatch.setattr(multipliers, "_SWEPT_UNITS", 0)
     pd.testing.assert_frame_equal(fit.unit_impacts("z"), factorised, atol=1e-7)

@@ -143,7 +143,7 @@ def test_the_latent_sds_of_many_units_are_those_of_dense_algebra(work, tolerance
     values = {"rho": np.array([0.4, 0.3]), "lambda": np.array([-0.3, 0.2]), "sigma": np.ones(2)}
     links, found = (
         W.sparse.toarray(),
-        latent_sds.latent_sds(spec.lag_weights, spec.error_weights, values),
+        latent_sds.latent_sds(spec.lag, spec.filter, values),
     )
     for rho, lam, own in zip(values["rho"], values["lambda"], found):
         inverse = np.linalg.inv((np.eye(600) - lam * links) @ (np.eye(600) - rho * links))

@@ -9,10 +9,10 @@ from scipy.special import eval_laguerre, logsumexp
 
 import bayespatial as bsp
 from bayespatial.base.progress import Progress
-from bayespatial.impacts.multiplier import nodes
 from bayespatial.numerics.optimize import find_mode
 from bayespatial.operators.dependence import shapes
 from bayespatial.operators.dependence.emulator import Emulator
+from bayespatial.operators.multipliers import nodes
 from bayespatial.samplers.choice import likelihood_of, modes_of, target_of
 from bayespatial.samplers.decay.branching import Branching
 from bayespatial.samplers.decay.ridge import Ridge, is_thin

@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import bayespatial as bsp
-from bayespatial.impacts.multiplier import multiply, nodes
+from bayespatial.operators.multipliers import multiply, nodes
 
 QUIET = {"seed": 1, "progressbar": False}
 
