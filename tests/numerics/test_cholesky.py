@@ -80,3 +80,8 @@ def test_crossed_groupings_need_no_compiled_code(units, periods):
     )
     assert pattern.fronts is None
     assert pattern.border == min(units, periods)
+
+
+def test_a_small_map_needs_no_compiled_code():
+    rng = np.random.default_rng(0)
+    assert check(1.0 * graph("binary", rng.random((300, 2)), rng), rng).fronts is None
