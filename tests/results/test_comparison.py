@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from panels import IDS, panel
 from scipy import stats
 from scipy.special import logsumexp
 from towns import dense, few_draws, knn, sample, spread, town
@@ -133,3 +134,15 @@ def test_likelihood_ratios_need_nested_models():
     ]:
         with pytest.raises(bsp.BayespatialError, match=message):
             bsp.likelihood_ratio(fits[small], fits[large])
+
+
+@pytest.mark.filterwarnings("ignore::bayespatial.BayespatialWarning")
+def test_serial_errors_are_nested_only_in_serial_errors():
+    data, W, _ = panel(12, 6)
+    serial, spatial, both = (
+        bsp.Model("y ~ x", data, **options, **IDS).estimate("ml")
+        for options in ({"serial": "ar1"}, {"lag": W, "error": W}, {"serial": "ar1", "error": W})
+    )
+    assert bsp.likelihood_ratio(serial, both)["df"] == pytest.approx(1)
+    with pytest.raises(bsp.BayespatialError, match="it lacks ar1"):
+        bsp.likelihood_ratio(serial, spatial)
