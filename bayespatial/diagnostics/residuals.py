@@ -150,12 +150,15 @@ def semivariogram(
     return pd.DataFrame(columns, index=pd.Index(mean(distance), name="distance"))
 
 
+def known_weights(spec: Spec) -> list[Fixed]:
+    roles = spec.filter.weights, spec.lag.weights, spec.durbin
+    return [weights for weights in roles if isinstance(weights, Fixed)]
+
+
 def moran_matrix(spec: Spec, weights: WeightsLike | ByPeriod | None) -> Sparse:
     """The given weights on the fitted rows, or else the model's own."""
     if weights is None:
-        roles = spec.filter.weights, spec.lag.weights, spec.durbin
-        fixed = [weights for weights in roles if isinstance(weights, Fixed)]
-        if not fixed:
+        if not (fixed := known_weights(spec)):
             raise BayespatialError("The model has no fixed weights. Pass some as weights=.")
         return fixed[0].matrix
     sources, rows = {"weights": weights}, spec.table_rows

@@ -110,10 +110,10 @@ def _polynomials(
         node = Node(None, 0.0, pairs.ravel(), flat[:, 0], 1)
         yield node, *multipliers.weightings(multipliers(node))
         return
-    combinations = values[MEMBER_WEIGHTS] if weights.learned else np.array([[1 / weights.scale]])
+    combinations = values.get(MEMBER_WEIGHTS, np.ones((draws, 1))) / weights.scale
     distinct, which = np.unique(combinations, axis=0, return_inverse=True)
     for j, combination in tracked("Multipliers", enumerate(distinct), len(distinct)):
-        served = (pairs[which.ravel() == j] if weights.learned else pairs).ravel()
+        served = pairs[which.ravel() == j].ravel()
         # The draws' series are alike, so a few combinations of them serve all.
         relative = flat[served] / np.abs(flat[served]).max(axis=1, keepdims=True)
         sizes, basis = np.linalg.svd(np.linalg.qr(relative, "r"), full_matrices=False)[1:]

@@ -255,7 +255,7 @@ class Posterior(Fit, Sampled):
         Moran's I      0.57
         """
         spec = self.spec
-        has_weights = weights is not None or not all(d.learned for d in spec.dependence.values())
+        has_weights = weights is not None or residuals.known_weights(spec)
         matrix = residuals.moran_matrix(spec, weights) if has_weights else None
         values = self._with_absorbed(self._for_units(None, spec.n, USUAL_DRAWS))
         with numerical_work():
