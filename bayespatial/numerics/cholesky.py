@@ -11,7 +11,7 @@ from scipy.linalg.lapack import dpotrf
 
 from bayespatial.base.arrays import Array, Sparse, blocks
 
-_SMALL_BORDER = 300  # up to here a dense factor costs at most twice what a sparse one does
+_SMALL_BORDER = 200  # up to here a dense factor costs little more than a sparse one
 
 
 def _is_border(links: Sparse) -> Array:
@@ -20,10 +20,10 @@ def _is_border(links: Sparse) -> Array:
     rank = np.argsort(np.argsort(degree, kind="stable"))
     # Rows with fewer entries than all their neighbours never touch each other.
     has_lesser = np.minimum.reduceat(rank[links.indices], links.indptr[:-1]) < rank
-    border = int(has_lesser.sum())
-    if border <= _SMALL_BORDER and (size - border) * border <= 2**15 + 20 * links.nnz:
-        return has_lesser
-    return degree > 10 * np.sqrt(size)
+    border, is_hub = int(has_lesser.sum()), degree > 10 * np.sqrt(size)
+    is_corner_cheap = border <= _SMALL_BORDER or is_hub[has_lesser].all()
+    is_edge_cheap = (size - border) * border <= 2**15 + 20 * links.nnz
+    return has_lesser if is_corner_cheap and is_edge_cheap else is_hub
 
 
 class Pattern:

@@ -65,12 +65,12 @@ def test_a_large_map_is_sparse_but_for_its_hubs(hubs):
     assert pattern.numbers < 600**2 / 10
 
 
-def test_a_full_matrix_is_all_border():
+def test_a_full_matrix_needs_no_compiled_code():
     rng = np.random.default_rng(0)
-    assert check(rng.normal(size=(320, 320)), rng).inner == 0
+    assert check(rng.normal(size=(320, 320)), rng).fronts is None
 
 
-@pytest.mark.parametrize(("units", "periods"), [(50_000, 0), (50_000, 8), (20, 2000)])
+@pytest.mark.parametrize(("units", "periods"), [(50_000, 0), (50_000, 8), (20, 2000), (400, 300)])
 def test_crossed_groupings_need_no_compiled_code(units, periods):
     crossed = np.ones((units, periods))
     pattern = Pattern(
@@ -84,4 +84,10 @@ def test_crossed_groupings_need_no_compiled_code(units, periods):
 
 def test_a_small_map_needs_no_compiled_code():
     rng = np.random.default_rng(0)
-    assert check(1.0 * graph("binary", rng.random((300, 2)), rng), rng).fronts is None
+    assert check(1.0 * graph("binary", rng.random((200, 2)), rng), rng).fronts is None
+
+
+def test_a_matrix_may_be_all_border(monkeypatch):
+    monkeypatch.setattr(cholesky, "_is_border", lambda links: np.ones(links.shape[0], bool))
+    rng = np.random.default_rng(0)
+    assert check(rng.normal(size=(9, 9)), rng).inner == 0
