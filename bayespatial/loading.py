@@ -16,7 +16,7 @@ from bayespatial.base.arrays import Array
 from bayespatial.base.encoding import State, decode
 from bayespatial.base.errors import BayespatialError, ConvergenceWarning, warn
 from bayespatial.base.notices import silenced
-from bayespatial.equation.spec import specify
+from bayespatial.equation.specify import specify
 from bayespatial.estimators.solution import Solution
 from bayespatial.migration import readings
 from bayespatial.model import Model, model_of

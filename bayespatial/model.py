@@ -22,7 +22,8 @@ from bayespatial.base.foreign import Container, PyMCModel
 from bayespatial.base.progress import showing
 from bayespatial.equation.crossings import SERIAL
 from bayespatial.equation.endogenous import Instruments, instrument_lists
-from bayespatial.equation.spec import Options, Spec, specify
+from bayespatial.equation.spec import Options, Spec
+from bayespatial.equation.specify import specify
 from bayespatial.equation.table import Missing
 from bayespatial.estimators.hausman import correlated_effects
 from bayespatial.estimators.registry import ESTIMATORS, EstimateOptions, Method, chosen

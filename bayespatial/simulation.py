@@ -17,6 +17,7 @@ from bayespatial.base.errors import BayespatialError
 from bayespatial.base.parallel import generator
 from bayespatial.equation.report import reported
 from bayespatial.equation.spec import Spec
+from bayespatial.equation.specify import with_response
 from bayespatial.equation.table import with_values
 from bayespatial.gaussian.stack import Stack
 from bayespatial.impacts.horizons import Horizon
@@ -68,7 +69,7 @@ class Simulation(Shown):
     @cached_property
     def model(self) -> Model:
         """The same `Model` on the simulated data, with the priors that they were drawn from."""
-        return model_of(self._source.spec.with_response(self.response.to_numpy(copy=True)))
+        return model_of(with_response(self._source.spec, self.response.to_numpy(copy=True)))
 
     @property
     def data(self) -> pd.DataFrame:
@@ -264,11 +265,11 @@ def _simulations(model: Model, given: _Given, number: int, seed: int | None) -> 
     with numerical_work():
         hyperparameters = draw_hyperparameters(spec, number, given, rng)
         for k in range(number):
-            source, own = model, take(hyperparameters, slice(k, k + 1))
-            values = own | draw_coefficients(stack, own, given, rng)
+            source, one = model, take(hyperparameters, slice(k, k + 1))
+            values = one | draw_coefficients(stack, one, given, rng)
             if spec.stages:  # the outcome's priors depend on the regressors, so those come first
                 source = _with_new_regressors(model, values, rng)
-                again = draw_coefficients(Stack(source.spec), own, given, rng)
+                again = draw_coefficients(Stack(source.spec), one, given, rng)
                 values |= {n: v for n, v in again.items() if not n.startswith("first_stage")}
             out.append(
                 Simulation(source, values, PredictionSample(source.spec).replicate(values, rng)[0])
@@ -300,4 +301,4 @@ def _with_new_regressors(model: Model, values: Values, rng: np.random.Generator)
         mean = columns[:, :-1] @ stage.regression.gathered(values)[0]
         mean += stage.regression.response - columns[:, -1]  # what fe() terms absorb stays
         table = with_values(table, stage.expression, mean + error)
-    return model_of(spec.with_response(spec.y, table))
+    return model_of(with_response(spec, spec.y, table))

@@ -37,7 +37,7 @@ class Adjustment:
         self.of_absorbed = parts if main.fe and main.fe._follows else -1
         bases = _unpenalised_bases(main)
         if design.absorbed and self.of_absorbed >= 0:
-            bases += [(self.of_absorbed, own) for own in design.absorbed.projection.bases()]
+            bases += [(self.of_absorbed, basis) for basis in design.absorbed.projection.bases()]
         self._traces = lag.logdet_on([basis for _, basis in bases]) or Projected()
         self.means = np.zeros((len(bases), parts + 2))  # from traces to the logs of factors
         sizes = np.zeros(self.means.shape[1])

@@ -46,8 +46,11 @@ def unit_table(data: pd.DataFrame, rows: Rows) -> pd.DataFrame:
 
 
 def over_rows(whole: Mapping[str, Periodic], rows: Rows) -> dict[str, Dependence]:
-    stacked = {own: own.over(rows.ids, rows.by_period) for own in dict.fromkeys(whole.values())}
-    return {role: stacked[own] for role, own in whole.items()}
+    stacked = {
+        periodic: periodic.over(rows.ids, rows.by_period)
+        for periodic in dict.fromkeys(whole.values())
+    }
+    return {role: stacked[periodic] for role, periodic in whole.items()}
 
 
 def _of_panel(
@@ -94,8 +97,8 @@ def _of_units(
             continue
         on_kept_rows = getattr(source, "n", None) == len(ids) < len(data)
         on_kept_rows = on_kept_rows and getattr(source, "has_ids", False)
-        own = whole[role] = bind(source, data[is_kept] if on_kept_rows else data, role)  # type: ignore[arg-type]
-        kept[role] = own if len(own.ids) == len(ids) else own.subset(ids)
+        weights = whole[role] = bind(source, data[is_kept] if on_kept_rows else data, role)  # type: ignore[arg-type]
+        kept[role] = weights if len(weights.ids) == len(ids) else weights.subset(ids)
     return whole, kept
 
 
@@ -108,6 +111,6 @@ def bound(
         whole, kept = _of_panel(sources, data, every, every.taken(is_fitted))
     else:
         whole, kept = _of_units(sources, data, is_fitted)
-    if any(not own.learned and not len(own.matrices.rows) for own in kept.values()):
+    if any(not weights.learned and not len(weights.matrices.rows) for weights in kept.values()):
         raise BayespatialError("The weights have no links. Build them with more neighbours.")
     return whole, kept

@@ -20,7 +20,7 @@ def choices_asked(options: Mapping[str, Any], formula: Formula, roles: Roles) ->
         "family": "family" in options,
         "no lag": lag is None,
         "learned": lag and lag.learned,
-        "weight functions": durbin and durbin.own_durbin,
+        "weight functions": durbin and durbin.has_weight_functions,
         "past": has_past,
         "instruments": options["instruments"],
         "nothing endogenous": not (lag or has_past or options["instruments"]),

@@ -64,9 +64,9 @@ def check_lags_of_weights(
 def check_instruments(named: Mapping[Expression, Formula], formula: Formula) -> None:
     """Both stages take the instruments and the other terms as given in all the periods."""
     assert formula.response is not None
-    used = [*named, *(factor for own in named.values() for factor in own.factors)]
+    used = [*named, *(factor for terms in named.values() for factor in terms.factors)]
     refuse_past(used, formula.response, "a first stage")
-    endogenous = {name: read for own in named for name, read in own.reads.items()}
+    endogenous = {name: read for variable in named for name, read in variable.reads.items()}
     for name, read in Formula(None, formula.terms, formula.lagged).reads.items():
         is_later = any(
             e.column == read.column and e.steps < read.steps for e in endogenous.values()
@@ -112,7 +112,7 @@ def simulated_lags(
     assert response is not None
     held = [factor for factor in formula.factors if holds_past(factor, response)]
     out = {}
-    for steps in {min(own.steps) - min(response.steps) for own in held} - {0}:
+    for steps in {min(lag.steps) - min(response.steps) for lag in held} - {0}:
         lag, earlier = response.shifted(steps), rows.earlier(steps)
         out[lag] = np.where(earlier >= 0, y[earlier], Frame(data).numbers(lag))
     return out

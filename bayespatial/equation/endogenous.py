@@ -116,11 +116,11 @@ class FirstStage:
         """Its columns and then the regressor, within the groups of any fe() terms."""
         design = self.regression.design
         frame = frame or design.frame
-        own = design.matrix(rows) if frame is design.frame else design.columns(frame, rows)
-        own = np.c_[own, frame.numbers(self.expression)[rows]]
+        out = design.matrix(rows) if frame is design.frame else design.columns(frame, rows)
+        out = np.c_[out, frame.numbers(self.expression)[rows]]
         if design.absorbed:
-            own -= design.absorbed.columns(frame)[rows] @ self._group_means
-        return own
+            out -= design.absorbed.columns(frame)[rows] @ self._group_means
+        return out
 
 
 def resolve_endogenous(

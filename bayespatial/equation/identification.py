@@ -18,17 +18,17 @@ _NOTABLE_LEVEL = 0.5  # the spread that a variable's mean gives its lag, over th
 def warn_if_unidentified(design: Design, y: Array, dependence: Mapping[str, Dependence]) -> None:
     linear = [block for block in design.blocks if not block.is_smooth and block.copies == 1]
     fixed = {
-        name: own
+        name: weights
         for name, role in (("rho", "lag"), ("lambda", "error"))
-        if isinstance(own := dependence.get(role), Fixed)
+        if isinstance(weights := dependence.get(role), Fixed)
     }
     # W must be a multiple of I but for the columns' span, which takes few and full rows.
     size = sum(block.size for block in linear) + design.absorbed_rank
-    for name, own in fixed.items():
-        used = min(len(np.flatnonzero(np.bincount(e))) for e in own.matrix.nonzero())
-        if used > size and size * (own.matrix.nnz + design.n) < design.n**2 / 2:
+    for name, weights in fixed.items():
+        used = min(len(np.flatnonzero(np.bincount(e))) for e in weights.matrix.nonzero())
+        if used > size and size * (weights.matrix.nnz + design.n) < design.n**2 / 2:
             continue
-        columns = np.c_[Design(design.frame, linear).matrix(), y, own.matrix @ y]
+        columns = np.c_[Design(design.frame, linear).matrix(), y, weights.matrix @ y]
         within = design.within(columns)
         if columns.shape[1] - 1 in dependent_columns(within[r] for r in blocks(*within.shape)):
             warn(
@@ -39,7 +39,7 @@ def warn_if_unidentified(design: Design, y: Array, dependence: Mapping[str, Depe
                 IdentificationWarning,
             )
     if len(fixed) == 2 and not design.variables:
-        lag, error = (own.matrix / own.scale for own in fixed.values())
+        lag, error = (weights.matrix / weights.scale for weights in fixed.values())
         if abs(lag - error).max() < 1e-9:
             warn(
                 "With one matrix for both and no regressor, the design cannot tell rho from "

@@ -43,7 +43,7 @@ def column_moments(design: Design) -> tuple[Array, Array]:
 
 
 @dataclass
-class Part:
+class TermCoefficients:
     """Coefficients that weigh some columns directly, or through a learned lag's weights."""
 
     label: str
@@ -76,7 +76,7 @@ class Regression(Coefficients):
         self.of_past: list[int] = []  # the coefficients of the response's lags
         self.spread = float(response.std())
         self.means, self.sds = column_moments(design)
-        self.parts: list[Part] = []
+        self.parts: list[TermCoefficients] = []
         self.linear: dict[int, Prior] = {}  # by position; the intercept's is among them
         self.null: dict[int, Prior] = {}  # the parts of smooths that no penalty reaches
         self.intercept: int | None = None
@@ -122,13 +122,13 @@ class Regression(Coefficients):
         if (
             block.copies > 1
             and self.lag is not None
-            and self.lag.own_durbin
+            and self.lag.has_weight_functions
             and not block.is_smooth
         ):
             orders = self.lag.durbin_basis({"distance_scale": np.ones(1)}).shape[-1]
-            for name, own, sd in zip(block.names, grid.T, sds):
+            for name, copies, sd in zip(block.names, grid.T, sds):
                 names = [f"{name}[{order + 1}]" for order in range(orders)]
-                where = self._add_part(name, own, names, "durbin_basis", True)
+                where = self._add_part(name, copies, names, "durbin_basis", True)
                 self.penalise(where, [name], np.ones((1, orders)), self.spread / sd)
             return
         names = [f"{block.label}[{n}]" for n in block.names] if block.is_smooth else block.names
@@ -198,7 +198,7 @@ class Regression(Coefficients):
         self, label: str, columns: Array, names: list[str], through: str | None, has_edf: bool
     ) -> slice:
         where = self.add(names)
-        self.parts.append(Part(label, columns, where, through, has_edf))
+        self.parts.append(TermCoefficients(label, columns, where, through, has_edf))
         return where
 
     def parameters(self) -> Iterator[Parameter]:
@@ -237,8 +237,8 @@ class Regression(Coefficients):
         """For each coefficient whose prior follows the multiplier, its part's position; else -1."""
         out, priors = np.full(self.size, -1), self.linear | self.null
         for k, part in enumerate(self.parts):
-            own = range(self.size)[part.coefficients]
-            out[[j for j in own if j in priors and priors[j]._follows]] = k
+            positions = range(self.size)[part.coefficients]
+            out[[j for j in positions if j in priors and priors[j]._follows]] = k
         return out
 
     @cached_property
@@ -249,7 +249,7 @@ class Regression(Coefficients):
             out[part.coefficients] = False if part.through else self.design.grouped[part.columns]
         return out
 
-    def loading(self, part: Part, values: Values) -> Array:
+    def loading(self, part: TermCoefficients, values: Values) -> Array:
         """Draws by the part's columns by its coefficients."""
         width = part.coefficients.stop - part.coefficients.start
         if part.through is None:
@@ -264,10 +264,10 @@ class Regression(Coefficients):
         """The weight on each column of the design."""
         out = np.empty((len(coefficients), self.design.size))
         for part in self.parts:
-            own = coefficients[:, part.coefficients]
+            b = coefficients[:, part.coefficients]
             if part.through:
-                own = (self.loading(part, values) @ own[:, :, None])[..., 0]
-            out[:, part.columns] = own
+                b = (self.loading(part, values) @ b[:, :, None])[..., 0]
+            out[:, part.columns] = b
         return out
 
     def named(self, coefficients: Array) -> Values:

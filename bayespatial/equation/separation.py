@@ -63,7 +63,7 @@ def warn_of_separation(family: Family, design: Design, y: Array, label: str) -> 
     names = [name for name, is_free in zip(design.names, design.unpenalised) if is_free]
     if design.absorbed or design.intercept is not None:
         varies = np.ptp(columns, axis=0) > 0
-        names = ["", *(name for name, own in zip(names, varies) if own)]
+        names = ["", *(name for name, is_kept in zip(names, varies) if is_kept)]
         columns = np.c_[np.ones(len(y)), (columns - columns.mean(axis=0))[:, varies]]
     if not side.any() or not names:
         return

@@ -1,65 +1,49 @@
 """A model's data, weights, terms and priors, checked and aligned. Later layers read this."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NotRequired
 
 import numpy as np
 import pandas as pd
 
-from bayespatial.base.arithmetic import explained
 from bayespatial.base.arrays import ALL, Array, Positions, Sparse, Values
 from bayespatial.base.draws import n_draws
-from bayespatial.base.errors import BayespatialError, count, listing, warn
-from bayespatial.base.notices import silenced
+from bayespatial.base.errors import BayespatialError, count, listing
 from bayespatial.effects.base import Effects
 from bayespatial.effects.sparse import SparseEffects
-from bayespatial.equation import dynamics, endogenous
+from bayespatial.equation import endogenous
 from bayespatial.equation.adjustment import Adjustment, adjustment_of
-from bayespatial.equation.binding import Whole, bound, indexes_panel
-from bayespatial.equation.choices import choices_asked, choices_of_design
-from bayespatial.equation.crossings import SERIAL, check_crossings, unfit_for
-from bayespatial.equation.identification import warn_if_unidentified, warn_of_zero
-from bayespatial.equation.regression import Regression, check_response
-from bayespatial.equation.response import check_offsets, linear_response, offsets_of
+from bayespatial.equation.binding import Whole
+from bayespatial.equation.crossings import unfit_for
+from bayespatial.equation.regression import Regression
+from bayespatial.equation.response import offsets_of
 from bayespatial.equation.table import (
     Missing,
-    check_spelling,
     complete_rows,
-    fitted_part,
-    identified,
     read_columns,
     used_columns,
     with_past,
 )
 from bayespatial.families.base import Family
-from bayespatial.families.registry import FamilyOptions, family_of
+from bayespatial.families.registry import FamilyOptions
 from bayespatial.noise.base import FrameOf, Noise
-from bayespatial.noise.options import noise_of, parse_noise
 from bayespatial.operators.base import LOGDET, Autoregression, Operator, product
 from bayespatial.operators.dependence.base import (
     MEMBER_WEIGHTS,
     Dependence,
     Evaluates,
-    Source,
     durbin_of,
 )
 from bayespatial.operators.dependence.fixed import Fixed
-from bayespatial.operators.dynamic import Dynamic
 from bayespatial.operators.past import Past
-from bayespatial.operators.spatial import spatial
-from bayespatial.priors.chooser import PriorChooser, Priors
+from bayespatial.priors.chooser import Priors
 from bayespatial.priors.parameter import Parameter
-from bayespatial.priors.prior import PriorLike
-from bayespatial.tables.kinds import Table
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression, Read
-from bayespatial.terms.formula import Formula, has_time_lags, parse, reads_of, with_offsets
+from bayespatial.terms.formula import Formula
 from bayespatial.terms.frame import Frame
-from bayespatial.terms.history import refuse_past
 from bayespatial.terms.rows import Rows
-from bayespatial.weights.sources import ByPeriod
 
 
 class Options(FamilyOptions):
@@ -229,7 +213,7 @@ class Spec:
     @cached_property
     def weight_functions(self) -> dict[str, Array]:
         """The design's columns of each W(x) that has a weight function of its own."""
-        if not (self.durbin and self.durbin.own_durbin):
+        if not (self.durbin and self.durbin.has_weight_functions):
             return {}
         return {
             name: np.arange(where.start + j, where.stop, len(block.names))
@@ -428,17 +412,6 @@ class Spec:
             facts["absorbed"] = f"{count(absorbed.rank, 'effect')} of {listing(absorbed.labels)}"
         return facts | {name: str(value) for name, value in chosen.items() if value}
 
-    def with_response(self, y: Array, table: pd.DataFrame | None = None) -> "Spec":
-        """The same terms, weights and priors on another response, and perhaps other regressors."""
-        data, sources = self.fitted_rows() if table is None else table, self.sources()
-        if self.rows.is_panel:
-            data = self.with_unfitted(data)
-        else:
-            sources = {role: dependence.source() for role, dependence in self.dependence.items()}
-        with silenced():
-            spec = specify(self.options, data, sources, self.priors, replaced_response=y)
-        return replace(spec, id=self.id, time=self.time) if self.rows.is_panel else spec
-
     def with_unfitted(self, fitted: pd.DataFrame) -> pd.DataFrame:
         """Other values of the fitted rows, among the rows that may serve as their lags."""
         if self.is_fitted.all():
@@ -446,118 +419,4 @@ class Spec:
         order = np.argsort(np.argsort(~self.is_fitted, kind="stable"))
         return (
             pd.concat([fitted, self.given[~self.is_fitted]]).iloc[order].set_axis(self.given.index)
-        )
-
-
-@explained()
-def specify(
-    options: Options,
-    given: Table,
-    sources: Mapping[str, Source | ByPeriod | None],
-    priors: Mapping[str, PriorLike] | None = None,
-    id: str | None = None,
-    replaced_response: Array | None = None,
-    time: str | None = None,
-) -> Spec:
-    """Check a model's arguments, align its weights with its rows, and choose its priors."""
-    formula, text = with_offsets(parse(options["formula"])), options["varying"]
-    assert formula.response is not None
-    response, varying = formula.response, None if text is None else parse(text, response=False)
-    if not response.columns:
-        raise BayespatialError(f"The response, {response.label}, must hold a column of the data.")
-    table, weights = identified(given, None), {r: s for r, s in sources.items() if s is not None}
-    named = {
-        endogenous.variable_named(name, table): endogenous.instrument_terms(name, texts, table)
-        for name, texts in (options["instruments"] or {}).items()
-    }
-    scale = parse_noise(options["noise"])[1]
-    formulas = [f for f in (formula, varying, scale, *named.values()) if f]
-    precisions = (
-        endogenous.variable_named(text, table) if (text := options.get("case_weights")) else None
-    )
-    reads = reads_of([*formulas, precisions])
-    has_lags = has_time_lags(reads)
-    is_indexed = time is None and (
-        options.get("is_panel") or indexes_panel(table.index, id, weights, has_lags)
-    )
-    given = (table if is_indexed else identified(table, id, time)).copy()
-    is_panel = is_indexed or time is not None
-    options = options | {"is_panel": True} if is_panel else options
-    every = Rows.of_panel(given.index) if is_panel else Rows.of_units(given.index)
-    check_spelling(given, columns := [read.column for read in reads.values()])
-    table = used_columns(given, columns)
-    data, is_fitted = fitted_part(table, every, reads, options["missing"])
-    rows = every.taken(is_fitted)
-    whole, kept = bound(weights, given, every, is_fitted)
-    lag_weights, durbin = kept.get("lag"), durbin_of(kept)
-    matrices, chooser = durbin.matrices if durbin else None, PriorChooser(priors, options["adjust"])
-
-    family, choices = family_of(options), choices_asked(options, formula, kept)
-    check_crossings(choices, options)
-    dynamics.check_periods(formula, data, rows)
-    dynamics.check_lags_of_weights(formulas, durbin, every)
-    dynamics.check_instruments(named, formula)
-    y, lags = replaced_response, None
-    if y is not None:
-        lags = dynamics.simulated_lags(formula, data, rows, y)
-    design = Design.of(formula, data, matrices, varying, absorbing=True, sparse=True, replaced=lags)
-    y = check_response(family.read(design.frame, response) if y is None else y, response.label)
-    _check_terms(design, response, scale)
-    check_offsets(formula, design, response)
-    z, typical = linear_response(formula, family, design, y, response.label)
-    choices |= choices_of_design(design, choices)
-    check_crossings(choices, options)
-    past = dynamics.past_of(design, response, kept)
-    dynamics.warn_of_first_period(design, rows)
-    if "durbin" in kept and not design.has_lags:
-        warn("durbin= has no effect, because the formula has no W(...) term.")
-    _warn_of_islands(lag_weights)
-    warn_if_unidentified(design, z, kept)
-    warn_of_zero(design, y, response.label, lag_weights)
-
-    lag, errors = spatial(rows, kept, "lag", chooser), spatial(rows, kept, "error", chooser)
-    if serial := options.get("serial"):
-        errors = product(SERIAL[serial](rows, chooser), errors)
-    parameters: list[Parameter | None] = [*lag.parameters, *errors.parameters]
-    noise = noise_of(
-        options["noise"], data, matrices, chooser, float(typical.std()), family.sigma, precisions
-    )
-    main = Regression(design, typical, chooser, lag_weights, past=past)
-    lag = Dynamic(lag, past, main.past_coefficients, kept) if past else lag
-    instruments = endogenous.resolve_endogenous(named, design)
-    stages = endogenous.first_stages(instruments, formula, varying, main, chooser)
-    control = endogenous.controls("", stages, main.spread, chooser)
-    parameters += [*noise.parameters, *main.parameters(), control]
-    for stage in stages:
-        parameters += [stage.sigma, *stage.regression.parameters(), stage.earlier]
-    return Spec(
-        options, id, time, formula, response, varying, given, table, every, is_fitted, reads, whole,
-        kept, design, y, family, z, replaced_response, lag, errors, noise, main, instruments,
-        stages, control, [p for p in parameters if p], chooser.finished(), chooser.defaults,
-        frozenset(choices),
-    )  # fmt: skip
-
-
-def _check_terms(design: Design, response: Expression, scale: Formula | None) -> None:
-    held = [e for block in design.blocks for e in block.expressions]
-    if len(response.columns) == 1 and any(e.columns == response.columns for e in held):
-        raise BayespatialError(
-            f"The response's column {response.columns[0]} is among the regressors too. "
-            "For its spatial lag, pass lag= and leave it out of the terms."
-        )
-    if scale and set(response.columns) <= set(scale.columns):
-        raise BayespatialError(
-            f"noise= holds the response, {response.label}. The standard deviation may "
-            "depend on regressors only."
-        )
-    refuse_past(scale.factors if scale else [], response, "noise=")
-
-
-def _warn_of_islands(lag: Dependence | None) -> None:
-    if lag and len(islands := lag.islands()):
-        warn(
-            f"The weights have {count(len(islands), 'island')} (ids {listing(islands)}). An "
-            "island's lag is 0, which makes it an outlier and distorts rho when the response "
-            "is far from 0. Link each to its nearest unit (W.link_islands), or give the "
-            "islands an intercept of their own with an indicator column."
         )

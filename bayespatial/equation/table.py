@@ -69,7 +69,7 @@ def check_unique(ids: pd.Index) -> None:
 def used_columns(table: pd.DataFrame, columns: Iterable[str]) -> pd.DataFrame:
     """A plain copy of the named columns, under those names. A level of the index counts as one."""
     found = {name: column(table, name) for name in dict.fromkeys(columns)}
-    return pd.DataFrame({name: own.array for name, own in found.items()}, index=table.index)
+    return pd.DataFrame({name: series.array for name, series in found.items()}, index=table.index)
 
 
 def with_past(rows: Rows, reads: Mapping[str, Read]) -> Array:

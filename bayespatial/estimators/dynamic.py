@@ -38,7 +38,7 @@ class Correction:
         places = unflatten(np.arange(len(self._flat))[None], values)
         self._sigma, lags = places["sigma"][0], spec.main.past_coefficients(places)[0]
         self._where = np.r_[places["rho"] if spec.lag_weights else [], lags].astype(int)
-        others = [own.ravel() for name, own in places.items() if name in ("edf", "tau")]
+        others = [where.ravel() for name, where in places.items() if name in ("edf", "tau")]
         self._slopes = covariance[:, self._where].copy()
         self._slopes[np.concatenate([lags[:0], *others])] = 0.0
 
@@ -47,10 +47,10 @@ class Correction:
             (points[:, 0], points[:, 1:]) if self.spec.lag_weights else (0 * points[:, 0], points)
         )
 
-    def _score(self, share: Callable[[Array], Array], flat: Array) -> tuple[Array, Array]:
+    def _score(self, trace: Callable[[Array], Array], flat: Array) -> tuple[Array, Array]:
         """What the adjustment adds to the score, and to its slope."""
         _, slope, curvature = derivatives(
-            share, flat[self._where], np.full(len(self._where), _STEP)
+            trace, flat[self._where], np.full(len(self._where), _STEP)
         )
         return -slope / _STEP, -curvature / _STEP**2
 
@@ -65,11 +65,15 @@ class Correction:
         ):
             return None
         for codes in spec.design.absorbed.projection.codes:
-            for name, own, size in (
+            for name, grouping, size in (
                 ("unit", rows.unit, rows.n_units),
                 ("period", rows.period, periods),
             ):
-                if codes.max() + 1 == size == len(np.unique(codes * (own.max() + 1) + own)):
+                if (
+                    codes.max() + 1
+                    == size
+                    == len(np.unique(codes * (grouping.max() + 1) + grouping))
+                ):
                     kinds.append(name)
         if "unit" not in kinds or len(kinds) != len(spec.design.absorbed.labels):
             return None
@@ -90,12 +94,12 @@ class Correction:
                 return 0 * x
             return weights.spectrum.logdet(x) / periods - has_periods * np.log1p(-x * weights.scale)
 
-        def share(points: Array) -> Array:
-            factor, x = self.past.long_run(*(own := self._split(points)))
-            return logdet(x) - logdet(own[0]) - (spec.rows.n_units - has_periods) * np.log(factor)
+        def trace(points: Array) -> Array:
+            factor, x = self.past.long_run(*(parts := self._split(points)))
+            return logdet(x) - logdet(parts[0]) - (spec.rows.n_units - has_periods) * np.log(factor)
 
         kept = 1 - 1 / periods  # their likelihood counts every period, and ours one fewer
-        move = kept * self._slopes @ self._score(share, self._flat)[0]
+        move = kept * self._slopes @ self._score(trace, self._flat)[0]
         flat, sigma = self._flat + move, self._flat[self._sigma]
         variance = kept * sigma * ((2 - kept) * sigma + 2 * move[self._sigma])
         flat[self._sigma] = np.sqrt(max(variance, kept * sigma**2))
@@ -105,19 +109,19 @@ class Correction:
         """For the fe() terms and, if `every`, all the other columns. None if it does not rest."""
         if not (bases := bases_of(self.spec, every)):
             return Corrected(self.values, None, "none is needed")
-        shares, own = (
+        traces, variance = (
             PastTraces(self.past, self.spec.rows.shift(1), bases),
             self._slopes[self._where],
         )
 
-        def share(points: Array) -> Array:
-            return shares(*self._split(points), np.ones(1)).sum(axis=1)
+        def trace(points: Array) -> Array:
+            return traces(*self._split(points), np.ones(1)).sum(axis=1)
 
-        flat, ratio, sds = self._flat, 1.0, np.sqrt(own.diagonal())
+        flat, ratio, sds = self._flat, 1.0, np.sqrt(variance.diagonal())
         for _ in range(_MOST_ROUNDS):
-            score, slope = self._score(share, flat)
+            score, slope = self._score(trace, flat)
             before, flat = flat[self._where], self._flat + ratio * self._slopes @ score
-            ratio = 1 + ratio**2 * score @ own @ score / self._df  # of the variances
+            ratio = 1 + ratio**2 * score @ variance @ score / self._df  # of the variances
             if not ratio < 100:
                 return None
             if once or (np.abs(flat[self._where] - before) < 1e-6 * sds).all():
@@ -130,7 +134,7 @@ class Correction:
         slope = ratio * (slope + 2 * np.outer(score, score) / self._df)
         stretch = np.eye(len(flat))
         stretch[:, self._where] += (
-            self._slopes @ slope @ np.linalg.inv(np.eye(len(own)) - own @ slope)
+            self._slopes @ slope @ np.linalg.inv(np.eye(len(variance)) - variance @ slope)
         )
         return Corrected(unflatten(flat[None], self.values), np.sqrt(ratio) * stretch, "iterated")
 
@@ -148,7 +152,7 @@ class Correction:
                 ConvergenceWarning,
             )
             return chosen
-        ours, theirs = (flatten(own.values)[self._where] for own in (chosen, exact))
+        ours, theirs = (flatten(found.values)[self._where] for found in (chosen, exact))
         gaps = np.abs(ours - theirs) / np.sqrt(self._covariance.diagonal()[self._where])
         names = ["rho"] * bool(self.spec.lag_weights) + [
             self.spec.main.names[j] for j in self.spec.main.of_past

@@ -20,7 +20,7 @@ _CACHED_NUMBERS = 2**24
 
 
 @dataclass
-class Columns:
+class UnitColumns:
     """Some units' columns of R and the innovations that they meet, over their sds."""
 
     entries: Array  # links by draws
@@ -52,7 +52,7 @@ class NormalConditionals:
             return self.spec.innovations(self.values, rows, self._b).T
         return self._all[rows]
 
-    def columns(self, units: Array) -> Columns:
+    def columns(self, units: Array) -> UnitColumns:
         matrices = self._matrices
         first = matrices.pattern.indptr[units]
         counts = matrices.pattern.indptr[units + 1] - first
@@ -65,7 +65,7 @@ class NormalConditionals:
         entries = matrices.values[links] @ self._weights / (sd[which] if len(sd) > 1 else sd)
         summing = sp.csr_array((np.ones(len(local)), local, starts))
         on_diagonal = matrices.rows[links] == matrices.cols[links]
-        return Columns(entries, innovations[which], summing, owner, on_diagonal)
+        return UnitColumns(entries, innovations[which], summing, owner, on_diagonal)
 
     def _runs(self, length: int) -> Iterator[slice]:
         depth = len(self._matrices.rows) // self.spec.n + 1

@@ -24,7 +24,7 @@ WHITENED_TOGETHER = 400  # each gradient factorises a matrix of this size
 
 
 @dataclass
-class Target:
+class WorkingModel:
     """A normal model that is near the likelihood. With the precisions weight / sigma^2,
 
     F (response - lags @ theta - C b) + offset is noise.
@@ -89,7 +89,7 @@ class CoefficientVariables:
         tensors: dict[str, TensorVariable],
         mean_lag: Tensor,
         columns: Array,
-        target: Target,
+        target: WorkingModel,
     ) -> None:
         self._regression, self._tensors = regression, tensors
         self._columns, self._target = columns, target

@@ -10,7 +10,7 @@ from bayespatial.base.errors import BayespatialError, warn
 from bayespatial.equation.spec import Spec
 from bayespatial.gaussian.base import Working
 from bayespatial.gaussian.recovery import are_kept
-from bayespatial.graph.coefficients import CoefficientVariables, Target, slopes_not_normal
+from bayespatial.graph.coefficients import CoefficientVariables, WorkingModel, slopes_not_normal
 from bayespatial.graph.distributions import Process, sparse_times
 from bayespatial.graph.observation import through_latent
 from bayespatial.graph.ops import VectorFunction, jacobian, joined
@@ -43,14 +43,14 @@ def explicit_model(spec: Spec, working: Working | None = None) -> pm.Model:
         for stage in spec.stages:
             first, columns, sigma = stage.regression, stage.columns(), tensors[stage.sigma.name]
             x, shift = columns[:, -1], _controls(stage.earlier, tensors, errors)
-            target = Target(x - first.anchor, 0 * ones - shift, sigma, ones)
+            target = WorkingModel(x - first.anchor, 0 * ones - shift, sigma, ones)
             mean = CoefficientVariables(first, tensors, 0.0, columns[:, :-1], target).mean
             pm.Normal(first.prefix + "x", mean + shift, sigma, observed=x, dims="unit")
             if rank := spec.design.absorbed_rank:  # within the groups x has fewer dimensions
                 pm.Potential(first.prefix + "within", rank * pt.log(np.sqrt(2 * np.pi) * sigma))
             errors.append(x - mean)
         shift = _controls(spec.control, tensors, errors)
-        target = Target(
+        target = WorkingModel(
             spec.z - spec.offset() - spec.main.anchor, offset - shift, tensors["sigma"], weight
         )
         phi, of_filter = spec.filter.graph(tensors, pt)
@@ -112,7 +112,7 @@ def _lag(spec: Spec, tensors: dict[str, TensorVariable]) -> tuple[TensorVariable
     def numbers(points: Array) -> Array:
         values: Values = layout.split(points)
         values |= spec.lag.evaluate(values)
-        basis = lag.durbin_basis(values) if lag.own_durbin else np.zeros((1, 0, 0))
+        basis = lag.durbin_basis(values) if lag.has_weight_functions else np.zeros((1, 0, 0))
         basis = np.broadcast_to(basis, (len(points), *basis.shape[1:]))
         scales = spec.scales(values, values[LOGDET]).values()
         return np.column_stack(
@@ -131,7 +131,7 @@ def _lag(spec: Spec, tensors: dict[str, TensorVariable]) -> tuple[TensorVariable
     if adjustment:
         size -= adjustment.means.shape[1]
         tensors["scales"] = out[size:]
-    if lag.own_durbin:
+    if lag.has_weight_functions:
         tensors["durbin_basis"] = out[k + 1 : size].reshape((k, (size - k - 1) // k))
     return tensors["rho"] * tensors[MEMBER_WEIGHTS], out[0]
 

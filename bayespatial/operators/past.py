@@ -30,7 +30,7 @@ class Past:
 
     def __init__(self, terms: Sequence[ResponseLag], weights: Dependence | None) -> None:
         self.terms, self.weights = list(terms), weights
-        self.steps, self.is_spatial = (np.array(own) for own in zip(*terms))
+        self.steps, self.is_spatial = (np.array(field) for field in zip(*terms))
         self.depth = int(self.steps.max())
         self._placing = 1.0 * (self.steps[:, None] == np.arange(1, self.depth + 1))
 
@@ -46,18 +46,19 @@ class Past:
     def phi(self, rho: Array, coefficients: Array, at: Array, math: ModuleType = np) -> Array:
         """By eigenvalues and lags."""
         factors = np.where(self.is_spatial, at[:, None], 1.0)
-        own = math.matmul(coefficients[..., None, :] * factors, self._placing)
-        return own / (1 - rho[..., None, None] * at[:, None])
+        summed = math.matmul(coefficients[..., None, :] * factors, self._placing)
+        return summed / (1 - rho[..., None, None] * at[:, None])
 
     def margin(self, rho: Array, coefficients: Array, math: ModuleType = np) -> Array:
         """1 less the largest partial autocorrelation: positive where the model is stable."""
         phi = self.phi(rho, coefficients, self.nodes[:: _DEGREE if self.depth == 1 else 1], math)
-        own = [phi[..., k] for k in range(self.depth)]
+        partials = [phi[..., k] for k in range(self.depth)]
         sizes = [math.maximum(rho * self.nodes[0], rho * self.nodes[-1])[..., None]]
-        while own:  # Levinson's recursion, run backwards
-            sizes.append(math.abs(last := own.pop()))
-            own = [
-                (a + last * b) / math.maximum(1 - last**2, 1e-12) for a, b in zip(own, own[::-1])
+        while partials:  # Levinson's recursion, run backwards
+            sizes.append(math.abs(last := partials.pop()))
+            partials = [
+                (a + last * b) / math.maximum(1 - last**2, 1e-12)
+                for a, b in zip(partials, partials[::-1])
             ]
         return 1 - reduce(math.maximum, sizes).max(axis=-1)
 
@@ -70,13 +71,14 @@ class Past:
         """The matrices that `on_members` weighs, given each term's L^k."""
         spatial = weights.matrices.members() if weights and self.is_spatial.any() else []
         parts = (
-            [b @ own for b in spatial] if s else [own] for own, s in zip(shifts, self.is_spatial)
+            [b @ shift for b in spatial] if s else [shift]
+            for shift, s in zip(shifts, self.is_spatial)
         )
         return [member for part in parts for member in part]
 
-    def on_members(self, coefficients: Array, direction: Array | float) -> Array:
+    def on_members(self, coefficients: Array, member_weights: Array | float) -> Array:
         pairs = zip(coefficients.T, self.is_spatial)
-        return np.hstack([own[:, None] * (direction if s else 1.0) for own, s in pairs])
+        return np.hstack([gamma[:, None] * (member_weights if s else 1.0) for gamma, s in pairs])
 
 
 def _overlaps(shift: Sparse, basis: Matrix) -> list[float]:
@@ -85,7 +87,7 @@ def _overlaps(shift: Sparse, basis: Matrix) -> list[float]:
     while (reached := shift @ reached).any():
         power = shift @ power
         out.append((basis * power).sum())
-    return [own / (basis * basis).sum() for own in out]
+    return [total / (basis * basis).sum() for total in out]
 
 
 class PastTraces:
@@ -130,18 +132,20 @@ class PastTraces:
 
     def _logs(self, rho: Array, coefficients: Array, math: ModuleType) -> Array:
         phi = self._past.phi(rho, coefficients, self._nodes, math)
-        real, imaginary = (math.matmul(phi, own) for own in (self._powers.real, self._powers.imag))
+        real, imaginary = (
+            math.matmul(phi, part) for part in (self._powers.real, self._powers.imag)
+        )
         return math.log((1 - real) ** 2 + imaginary**2) / 2
 
     def graph(self, rho: Array, coefficients: Array, pt: ModuleType) -> Array:
         return pt.dot(self._logs(rho, coefficients, pt).ravel(), self._weights)
 
     def __call__(
-        self, rho: Array, coefficients: Array, direction: Array, static: Array | float = 0.0
+        self, rho: Array, coefficients: Array, member_weights: Array, static: Array | float = 0.0
     ) -> Array:
-        """Draws by bases. Learned weights need `static`, the shares of log|I - rho G|."""
+        """Draws by bases. Learned weights need `static`, the traces of log|I - rho G|."""
         out = np.empty((len(rho), len(self._in_time)))
-        in_space = self._learned_weights(rho, direction, static) if self._learned else None
+        in_space = self._learned_weights(rho, member_weights, static) if self._learned else None
         for some in blocks(len(rho), len(self._nodes) * self._powers.size, 2**17):
             logs = self._logs(rho[some], coefficients[some], np)
             if in_space is None:
@@ -150,11 +154,11 @@ class PastTraces:
                 out[some] = (in_space[some] * (logs @ self._in_time.T).mT).sum(axis=-1)
         return out
 
-    def _learned_weights(self, rho: Array, direction: Array, static: Array | float) -> Array:
+    def _learned_weights(self, rho: Array, member_weights: Array, static: Array | float) -> Array:
         """Three nodes reproduce the moments that are known, and a fourth the static share."""
         assert self._learned is not None
         inverse = np.linalg.inv(np.vander(self._nodes[:3], increasing=True))
-        weights = np.pad(self._learned.moments(direction) @ inverse, ((0, 0), (0, 0), (0, 1)))
+        weights = np.pad(self._learned.moments(member_weights) @ inverse, ((0, 0), (0, 0), (0, 1)))
         free = np.r_[-(self._nodes[3] ** np.arange(3)) @ inverse, 1.0]
         logs = np.log1p(-rho[:, None] * self._nodes)
         gap, slope = static - (weights * logs[:, None]).sum(axis=-1), (logs @ free)[:, None]

@@ -37,23 +37,23 @@ class FixedTraces:
         self.of_whole, moments = np.zeros(len(bases)), np.zeros((_MOST_TERMS, len(bases)))
         self.rates, orders = np.ones(len(bases)), np.arange(1, _MOST_TERMS + 1)
         run = threaded if matrix.nnz > _THREADED_LINKS else map
-        for j, own in enumerate(run(partial(_known_moments, matrix), bases)):
-            if own is None:
+        for j, known in enumerate(run(partial(_known_moments, matrix), bases)):
+            if known is None:
                 self.of_whole[j] = bases[j].shape[1] / bases[j].shape[0]
                 continue
-            self.rates[j] = _last_rate(own)
-            own /= self.rates[j] ** orders[: len(own)]
-            moments[:, j] = np.r_[own, np.resize(own[-2:], _MOST_TERMS - len(own))]
+            self.rates[j] = _last_rate(known)
+            known /= self.rates[j] ** orders[: len(known)]
+            moments[:, j] = np.r_[known, np.resize(known[-2:], _MOST_TERMS - len(known))]
         excess, self.odd, self.even = series_parts(moments)
         self.terms = 1 + np.flatnonzero(excess.any(axis=1)).max(initial=0)
         self.excess = (excess * self.rates ** orders[:, None])[: self.terms]
-        # Beyond these the series cannot be trusted, and the shares stay as they are there.
+        # Beyond these the series cannot be trusted, and the traces stay as they are there.
         self._trusted = -_TRUSTED, 1.0 if lag.spectrum.radius else _TRUSTED
         self._has_tails = bool(lag.spectrum.radius or self.odd.any() or self.even.any())
         if not self._has_tails:  # without cycles the series may come to an end
             self._trusted = -np.inf, np.inf
 
-    def __call__(self, rho: Array, direction: Array, logdet: Array) -> Array:
+    def __call__(self, rho: Array, member_weights: Array, logdet: Array) -> Array:
         with np.errstate(all="ignore"):
             x = np.clip(rho * self.scale, *self._trusted)
             return self._at_powers(powers_of(x, self.terms), logdet[:, None], np)
@@ -150,18 +150,18 @@ class LearnedTraces:
         self._first = np.transpose(first) / self._sizes
         self._forms = np.array([*second, *lag.matrices.quadratic_forms])
 
-    def __call__(self, rho: Array, direction: Array, logdet: Array) -> Array:
-        *second, square, norm = ((direction @ self._forms) * direction).sum(axis=-1)
+    def __call__(self, rho: Array, member_weights: Array, logdet: Array) -> Array:
+        *second, square, norm = ((member_weights @ self._forms) * member_weights).sum(axis=-1)
         with np.errstate(all="ignore"):
-            first, powers = direction @ self._first, powers_of(rho, _LEARNED_TERMS)[:, None]
+            first, powers = member_weights @ self._first, powers_of(rho, _LEARNED_TERMS)[:, None]
             faded = _fading(first[..., None], powers[..., :1], powers, _ORDERS, np).sum(axis=-1)
             moments = first, np.transpose(second), square, norm
             return _from_two_moments(faded, logdet, self._sizes, *moments, math=np)
 
-    def moments(self, direction: Array) -> Array:
+    def moments(self, member_weights: Array) -> Array:
         """m_0, m_1 and m_2, as draws by bases by orders."""
-        second = ((direction @ self._forms[:-2]) * direction).sum(axis=-1).T
-        first = direction @ self._first * self._sizes
+        second = ((member_weights @ self._forms[:-2]) * member_weights).sum(axis=-1).T
+        first = member_weights @ self._first * self._sizes
         return np.stack([0 * first + self._sizes, first, second], axis=-1)
 
 
@@ -194,9 +194,9 @@ def symbolic_traces(
     pt: ModuleType,
 ) -> TensorVariable:
     """Those of `LearnedTraces` for a dense G of radius 1, given pytensor.tensor."""
-    sizes, basis = np.array([own.shape[1] for own in bases]), np.hstack(bases)
+    sizes, basis = np.array([q.shape[1] for q in bases]), np.hstack(bases)
     members, lagged = np.repeat(np.eye(len(bases)), sizes, axis=1), G @ basis
-    first, second = (pt.dot(members, (own * lagged).sum(0)) for own in (basis, G.T @ basis))
+    first, second = (pt.dot(members, (q * lagged).sum(0)) for q in (basis, G.T @ basis))
     # In one flat vector the terms and their gradients fuse, and compile far sooner.
     each, orders = np.repeat(np.eye(len(bases)), _LEARNED_TERMS, 1), np.tile(_ORDERS, len(bases))
     terms = _fading(pt.dot(each.T / sizes, first), rho, rho**orders, orders, pt)

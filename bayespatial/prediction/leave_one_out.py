@@ -7,7 +7,7 @@ from scipy.special import logsumexp, softmax
 
 from bayespatial.base.arrays import Array, Values, blocks
 from bayespatial.equation.spec import Spec
-from bayespatial.gaussian.conditional import Columns, NormalConditionals
+from bayespatial.gaussian.conditional import NormalConditionals, UnitColumns
 
 # A sinh grid is fine near a unit's own mode and reaches far into the Student-t tails.
 _STEP = 0.25
@@ -47,7 +47,7 @@ class LatentConditionals(NormalConditionals):
 class StudentConditionals(NormalConditionals):
     """By a quadrature over the moves of z_i."""
 
-    def _grids(self, columns: Columns) -> Iterator[tuple[Array, Array, Array]]:
+    def _grids(self, columns: UnitColumns) -> Iterator[tuple[Array, Array, Array]]:
         """The moves centre + scale sinh(grid) and their log weights, for few enough draws at a
         time that the work stays in the cache."""
         for draws in blocks(columns.entries.shape[1], len(columns.entries), 2**15):

@@ -36,9 +36,9 @@ def updated(
     spec: Spec, given: pd.DataFrame, every: Rows, place: Array, columns: list[str]
 ) -> pd.DataFrame:
     """The model's table on all the rows, with the regressors of `given`."""
-    own, source = used_columns(given, columns), np.arange(every.n)
+    fresh, source = used_columns(given, columns), np.arange(every.n)
     source[place] = len(spec.table) + np.arange(len(place))
-    changed = pd.concat([spec.table[columns], own], ignore_index=True).iloc[source]
+    changed = pd.concat([spec.table[columns], fresh], ignore_index=True).iloc[source]
     rest = spec.table.drop(columns=columns).reset_index(drop=True).reindex(range(every.n))
     return pd.concat([changed.reset_index(drop=True), rest], axis=1).set_axis(every.ids)
 
@@ -131,11 +131,15 @@ def with_new_rows(spec: Spec, new: Table, kind: str) -> Extension:
 
 def extended(spec: Spec, weights: Sources, rows: Rows) -> dict[str, Dependence]:
     """The model's dependence on these rows, with any weights for new units or periods."""
-    whole = {role: own for role, own in spec.whole.items() if isinstance(own, Periodic)}
+    whole = {
+        role: periodic for role, periodic in spec.whole.items() if isinstance(periodic, Periodic)
+    }
     if weights is not None:
         units = unit_table(pd.DataFrame(index=rows.ids), rows)
         sources = new_units.by_role(spec, weights)
-        whole = {role: own.extended(sources[role], units, role) for role, own in whole.items()}
+        whole = {
+            role: periodic.extended(sources[role], units, role) for role, periodic in whole.items()
+        }
     try:
         out = over_rows(whole, rows)
     except BayespatialError as error:

@@ -44,10 +44,10 @@ def by_id(spec: Spec, table: Table) -> pd.DataFrame:
 
 def needed(spec: Spec, given: pd.DataFrame, kind: str) -> tuple[dict[str, Read], list[str]]:
     """The regressors that this kind of prediction reads, and those that select_weights made."""
-    own = [e for e in spec.formula.factors if not holds_past(e, spec.response)]
+    static = [e for e in spec.formula.factors if not holds_past(e, spec.response)]
     formulas = [spec.varying, spec.noise.formula if kind != "trend" else None]
     formulas += list(spec.instruments.values()) if kind == "conditional" else []
-    reads, in_formula = reads_of([*own, *formulas]), reads_of(own)
+    reads, in_formula = reads_of([*static, *formulas]), reads_of(static)
     made = [c for c in reads if c.startswith(rank_name("")) and not has_column(given, c)]
     return reads, [c for c in made if c not in in_formula]
 
@@ -89,7 +89,7 @@ def differ(old: pd.DataFrame, new: pd.DataFrame) -> Array:
         if is_time(a) or is_time(b):
             out |= elapsed_days(a) != elapsed_days(b)
         elif a.dtype.kind in "biuf" and b.dtype.kind in "biuf":
-            first, second = (own.to_numpy(float, na_value=np.nan) for own in (a, b))
+            first, second = (series.to_numpy(float, na_value=np.nan) for series in (a, b))
             out |= ~np.isclose(first, second, rtol=1e-10, atol=0, equal_nan=True)
         else:
             out |= a.to_numpy(object) != b.to_numpy(object)
@@ -136,7 +136,7 @@ def _share_one_matrix(spec: Spec) -> bool:
 
 
 def _own_sources(spec: Spec, ids: pd.Index) -> Mapping[str, Source]:
-    if any((positions(ids, own.ids) < 0).any() for own in spec.whole.values()):  # type: ignore[union-attr]
+    if any((positions(ids, weights.ids) < 0).any() for weights in spec.whole.values()):  # type: ignore[union-attr]
         raise BayespatialError(
             f"The new units ({listing(ids[spec.n :])}) are not in the model's weights. "
             "Pass weights= built in the same way on the old and the new units."

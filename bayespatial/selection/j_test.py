@@ -25,7 +25,8 @@ from bayespatial.base.errors import (
 )
 from bayespatial.base.notices import for_each, quoted
 from bayespatial.base.parallel import check_workers, generator, parallel_map, spawn_seeds
-from bayespatial.equation.spec import Options, Spec, specify
+from bayespatial.equation.spec import Options, Spec
+from bayespatial.equation.specify import specify
 from bayespatial.equation.table import Missing
 from bayespatial.estimators import gmm
 from bayespatial.estimators.lag_moments import INTERPOLATED_UNITS, lag_moments

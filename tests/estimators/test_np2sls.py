@@ -9,6 +9,7 @@ from decay_cases import GROWTH, countries, hollow, matrix_of, simulated, theta
 from scipy.special import eval_laguerre
 
 import bayespatial as bsp
+from bayespatial.equation.specify import with_response
 from bayespatial.estimators.local_linear import cross_validated, local_linear
 from bayespatial.model import model_of
 
@@ -130,7 +131,7 @@ def test_the_bootstrap_has_the_spread_of_new_samples(fit):
     mean = 1 + true @ DATA["x"] + theta(DATA["d"]) * DATA["x"] + 2 * DATA["w"]
     for _ in range(40):
         y = np.linalg.solve(np.eye(N) - true, mean + rng.normal(0, 0.3, N))
-        model = model_of(fit.model.spec.with_response(y))
+        model = model_of(with_response(fit.model.spec, y))
         again = model.estimate("np2sls", bootstrap=0, terms=3, bandwidth=0.1)
         found.append(again.summary()["estimate"])
     rows = ["g[1]", "w", "x", "W(x)[1]"]

@@ -36,7 +36,7 @@ class Dependence:
     ids: pd.Index
     scale: float = 1.0  # rho is stable for |rho| scale < 1
     learned: bool = True  # whether G has parameters
-    own_durbin: bool = False  # whether each W(x) gets a weight function of its own
+    has_weight_functions: bool = False  # whether each W(x) gets one of its own
     periods: Sequence[tuple["Dependence", Array]] = ()  # in a panel: each one's own, and its rows
     repeats: Repeats | None = None
 
@@ -59,12 +59,12 @@ class Dependence:
         """The weights of G on the B_k, and log|I - rho G|, for each draw."""
         raise NotImplementedError
 
-    def logdet_error(self, rho: Array, direction: Array) -> float:
+    def logdet_error(self, rho: Array, member_weights: Array) -> float:
         """The most that an approximate log-determinant moves a mean, in posterior sds."""
         raise NotImplementedError
 
     def durbin_basis(self, values: Values) -> Array:
-        """Draws by B_k by basis functions, each scaled to its prior sd, under own_durbin."""
+        """Draws by B_k by basis functions, each scaled to its prior sd."""
         raise NotImplementedError
 
     def at_distances(self, at: ArrayLike | None) -> tuple[Array, Array]:

@@ -54,7 +54,7 @@ class _Shape(TypedDict, total=False):
     center: bool | None
 
 
-class _Options(_Shape):
+class _DecayOptions(_Shape):
     cutoff: float | None
 
 
@@ -115,7 +115,7 @@ class Decay(Learnable):
         check_pairs(len(distances.values), len(distances.ids))
         _check_scale(scale, distances.nearest())
         self._distances: Distances = distances
-        self._options: _Options = {
+        self._options: _DecayOptions = {
             "basis": basis,
             "k": int(k),
             "scale": scale and float(scale),
@@ -213,10 +213,10 @@ class Decaying(Learned):
     """
 
     kind = "decay"
-    own_durbin = True
+    has_weight_functions = True
 
     def __init__(
-        self, distances: Distances, options: _Options, fitted: "Decaying | None" = None
+        self, distances: Distances, options: _DecayOptions, fitted: "Decaying | None" = None
     ) -> None:
         self.distances, self.options, self.ids = distances, options, distances.ids
         self.nearest: float = fitted.nearest if fitted else distances.nearest()
@@ -249,8 +249,10 @@ class Decaying(Learned):
         k, out = self.options["k"], []
         if self.options["scale"] is None:
             default = Prior("LogNormal", np.log(self.nearest), 1.0)
-            own = priors.scalar("distance_scale", default, self.nearest, bounds=POSITIVE, scan=True)
-            out.append(own)
+            scale = priors.scalar(
+                "distance_scale", default, self.nearest, bounds=POSITIVE, scan=True
+            )
+            out.append(scale)
         labels = [str(order + 1) for order in range(k)]
         if self.options["monotone"]:
             prior = priors.choose("alpha", Prior("Dirichlet", np.ones(k)))
@@ -325,7 +327,7 @@ class Decaying(Learned):
     def _unit_of(self, distances: Distances) -> float:
         """What turns other distances, which cover the fitted units first, into the fitted ones."""
         old, n = self.distances, len(distances.ids)
-        before, now = (own.rows.astype(np.int64) * n + own.cols for own in (old, distances))
+        before, now = (pairs.rows.astype(np.int64) * n + pairs.cols for pairs in (old, distances))
         _, first, second = np.intersect1d(before, now, assume_unique=True, return_indices=True)
         fitted, given = old.values[first], distances.values[second]
         factor = float(np.median(fitted[given > 0] / given[given > 0])) if given.any() else np.nan

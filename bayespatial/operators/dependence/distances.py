@@ -39,8 +39,8 @@ class Distances:
         labelled = isinstance(table, pd.DataFrame)
         # Row numbers on both axes are what a DataFrame has when nobody labelled it.
         labelled = labelled and not all(counts_from(a, 0) and a.name is None for a in table.axes)
-        own = table.index if labelled else range(n)
-        labels = checked(own if ids is None else ids, "distances")
+        found = table.index if labelled else range(n)
+        labels = checked(found if ids is None else ids, "distances")
         if len(labels) != n:
             raise BayespatialError(f"The distances have {n:,} rows, and {len(labels):,} ids.")
         if isinstance(table, pd.DataFrame):
@@ -80,7 +80,7 @@ class Distances:
     ) -> "Distances":
         """Each period's pairs on its own rows of a panel."""
         check_pairs(sum(len(part.values) for part in parts), len(ids))
-        pairs = [(own[part.rows], own[part.cols], part.values) for part, own in zip(parts, rows)]
+        pairs = [(at[part.rows], at[part.cols], part.values) for part, at in zip(parts, rows)]
         first, second, values = map(np.concatenate, zip(*pairs))
         order = np.lexsort((second, first))
         return cls(ids, first[order], second[order], values[order])

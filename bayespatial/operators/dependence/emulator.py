@@ -28,7 +28,7 @@ _LARGE_UNITS = 2000
 class Measured(NamedTuple):
     """Exact evaluations, one a row."""
 
-    directions: Array  # the weights of a G of radius 1
+    member_weights: Array  # the weights of a G of radius 1
     rho: Array
     logdets: Array
     planes: Array  # the Rayleigh quotient of each B_k
@@ -119,26 +119,26 @@ class Emulator:
 
         That bounds the error of the log evidence, and the shift of any mean in posterior sds.
         """
-        directions, rho, logdets, _ = measured
-        radius = self._parts(directions, rho)[0]
+        member_weights, rho, logdets, _ = measured
+        radius = self._parts(member_weights, rho)[0]
         self._worst_radius = float(np.abs(1 / radius - 1).max())
-        gaps = self._emulated(directions, np.clip(rho * radius, -0.9999, 0.9999))[1] - logdets
+        gaps = self._emulated(member_weights, np.clip(rho * radius, -0.9999, 0.9999))[1] - logdets
         return float(np.sqrt(np.mean((gaps + np.log(radius)) ** 2)))
 
     def learn(self, measured: Measured) -> None:
         known = self._known = Measured(*map(np.concatenate, zip(self._known, measured)))
         if self._is_skewed:
-            low, high = self._extremes(known.directions)
-            unit = self._unit(known.directions)[0]
+            low, high = self._extremes(known.member_weights)
+            unit = self._unit(known.member_weights)[0]
             self._skew = interpolant(unit, -np.log(np.maximum(high, -low)))
-        _, part, factor, arguments = self._parts(known.directions, known.rho)
+        _, part, factor, arguments = self._parts(known.member_weights, known.rho)
         h = (known.logdets - part) / factor
         self._remainder = interpolant(arguments, h)
         # An extrapolation must not invent a mode.
         self._range = h.min() - 0.2 * np.ptp(h), h.max() + 0.2 * np.ptp(h)
 
     def settled(self, values: Values) -> tuple[Array, float]:
-        """The directions of a run's draws, and the emulator's error on them.
+        """The weights of G at a run's draws, and the emulator's error on them.
 
         Wherever |rho| is near enough to 1 for the radius to matter, the exact one is used.
         """
@@ -146,12 +146,12 @@ class Emulator:
         some = np.unique(np.linspace(0, len(rho) - 1, min(self.points, 24)).astype(int))
         self.tested = self.measure(take(values, some))
         error = self.error(self.tested)
-        directions, worst = self.evaluate(values, rho)[0], max(earlier, self._worst_radius)
+        member_weights, worst = self.evaluate(values, rho)[0], max(earlier, self._worst_radius)
         sizes, first, which = np.unique(-np.abs(rho), return_index=True, return_inverse=True)
         radii = np.ones(len(sizes))
         for j, size in enumerate(-sizes):
             if size * (1 + 3 * worst) < 1:
                 break
-            radii[j] = self._lag.radius(directions[first[j]])
+            radii[j] = self._lag.radius(member_weights[first[j]])
             worst = max(worst, radii[j] - 1)
-        return directions / radii[which, None], error
+        return member_weights / radii[which, None], error

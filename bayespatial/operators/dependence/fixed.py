@@ -51,7 +51,7 @@ class Fixed(Dependence):
     def evaluate(self, values: Values, rho: Array) -> tuple[Array, Array]:
         return np.ones((len(rho), 1)), self.weights.logdet(rho)
 
-    def logdet_error(self, rho: Array, direction: Array) -> float:
+    def logdet_error(self, rho: Array, member_weights: Array) -> float:
         return self.spectrum.logdet_error(rho)
 
     def _links(self, values: Values, draw: int) -> Sparse:

@@ -57,7 +57,7 @@ class Learned(Dependence):
     @cached_property
     def _is_exact(self) -> bool:
         matrices = [part.matrices for part, _ in self.periods] or [self.matrices]
-        return all(own.n <= FACTORISATION_UNITS or own.is_dense for own in matrices)
+        return all(part.n <= FACTORISATION_UNITS or part.is_dense for part in matrices)
 
     def _distinct(self, matrix: Matrix) -> Matrix:
         """One of each set of equal periods, which have all the eigenvalues."""
@@ -87,9 +87,9 @@ class Learned(Dependence):
             return np.nan, np.nan, np.zeros(matrices.size)
         matrix, radius, plane = matrices.matrix(weights), self.known_radius, np.zeros(matrices.size)
         if radius is None:
-            own, vector = self._distinct(matrix), np.zeros(matrices.n)
+            block, vector = self._distinct(matrix), np.zeros(matrices.n)
             rows = self.repeats.distinct if self.repeats else slice(None)
-            value, vector[rows] = dominant_pair(own if matrices.is_symmetric else own + own.T)
+            value, vector[rows] = dominant_pair(block if matrices.is_symmetric else block + block.T)
             radius = abs(value) if matrices.is_symmetric else self._radius(matrix, weights)
             plane = matrices.quotients(vector)
         if not radius > 0:
@@ -117,8 +117,8 @@ class Learned(Dependence):
             here = np.flatnonzero(which == j)
             radius[here] = size = self.radius(shape)
             if size > 0:
-                strengths, back = np.unique(rho[here], return_inverse=True)
-                logdet[here] = self._logdets(shape / size, strengths).mean(axis=1)[back]
+                distinct, back = np.unique(rho[here], return_inverse=True)
+                logdet[here] = self._logdets(shape / size, distinct).mean(axis=1)[back]
         return radius, logdet
 
     def radius(self, weights: Array) -> float:
@@ -141,7 +141,7 @@ class Learned(Dependence):
         ordered = self._is_exact and not (self.repeats or self.matrices.is_dense)
         if ordered and len(self.matrices.rows) > _FRONTAL_LINKS:
             entries = self.matrices.values @ weights
-            found = [self.matrices.fronts.logdet(own * entries) for own in rho]
+            found = [self.matrices.fronts.logdet(value * entries) for value in rho]
             if None not in found:
                 return np.array(found)[:, None]
         matrix = (self.matrices.for_factorising if ordered else self.matrices).matrix(weights)
@@ -157,9 +157,9 @@ class Learned(Dependence):
         terms = min(series_length(np.abs(rho).max(), 1e-5), 200)
         return SeriesLogdet(matrix, exact_order=2).by_probe(rho, terms)
 
-    def logdet_error(self, rho: Array, direction: Array) -> float:
+    def logdet_error(self, rho: Array, member_weights: Array) -> float:
         if self._is_exact:
             return 0.0
         some = np.linspace(0, len(rho) - 1, 40).astype(int)
-        estimates = [self._logdets(direction[s], rho[[s]])[0] for s in some]
+        estimates = [self._logdets(member_weights[s], rho[[s]])[0] for s in some]
         return posterior_shift(np.array(estimates))

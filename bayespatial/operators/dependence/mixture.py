@@ -101,8 +101,8 @@ class Mixed(Learned):
 
     @property
     def description(self) -> str:  # type: ignore[override]
-        own = (f"{name}: {weights._description}" for name, weights in self.candidates.items())
-        return "\n".join([f"a mixture of {listing(self.candidates)}", *own])
+        lines = (f"{name}: {weights._description}" for name, weights in self.candidates.items())
+        return "\n".join([f"a mixture of {listing(self.candidates)}", *lines])
 
     def shape_parameters(self, priors: PriorChooser) -> list[Parameter]:
         size = len(self.candidates)
@@ -117,14 +117,14 @@ class Mixed(Learned):
         return Mixed({name: weights.subset(ids) for name, weights in self.candidates.items()})
 
     def stacked(self, parts: Sequence["Mixed"], rows: Sequence[Array], ids: pd.Index) -> "Mixed":
-        own = {name: [part.candidates[name] for part in parts] for name in self.candidates}
-        return Mixed({name: Weights._stacked(each, rows, ids) for name, each in own.items()})
+        by_name = {name: [part.candidates[name] for part in parts] for name in self.candidates}
+        return Mixed({name: Weights._stacked(each, rows, ids) for name, each in by_name.items()})
 
     def extended(self, source: Source, data: pd.DataFrame) -> "Mixed":
         if not isinstance(source, Mixture) or set(source.candidates) != set(self.candidates):
             raise BayespatialError(f"weights= must be a Mixture of {listing(self.candidates)}.")
         given = source.candidates
-        pairs = {name: (given[name], data, own) for name, own in self.candidates.items()}
+        pairs = {name: (given[name], data, fitted) for name, fitted in self.candidates.items()}
         return Mixed(for_each(pairs, lambda arguments: covering(*arguments)))
 
     def to_state(self) -> State:
@@ -133,7 +133,9 @@ class Mixed(Learned):
     @staticmethod
     def from_state(state: State, ids: pd.Index) -> Mixture:
         saved = state["candidates"]
-        return Mixture._of({name: Weights._from_arrays(own, ids) for name, own in saved.items()})
+        return Mixture._of(
+            {name: Weights._from_arrays(arrays, ids) for name, arrays in saved.items()}
+        )
 
     def source(self) -> Mixture:
         return Mixture._of(self.candidates)

@@ -52,10 +52,10 @@ def _of_periods(given: ByPeriod, units: pd.DataFrame, role: str) -> dict[Hashabl
 
 @dataclass(frozen=True, eq=False)
 class Periodic:
-    """`common` serves the periods that have none of their `own`."""
+    """`common` serves the periods that have none of their own, in `by_period`."""
 
     common: Dependence | None
-    own: dict[Hashable, Dependence] = field(default_factory=dict)
+    by_period: dict[Hashable, Dependence] = field(default_factory=dict)
 
     @classmethod
     def of(cls, source: Source | ByPeriod, units: pd.DataFrame, role: str) -> "Periodic":
@@ -66,7 +66,7 @@ class Periodic:
 
     @property
     def distinct(self) -> list[Dependence]:
-        return list(dict.fromkeys([*filter(None, [self.common]), *self.own.values()]))
+        return list(dict.fromkeys([*filter(None, [self.common]), *self.by_period.values()]))
 
     @property
     def description(self) -> str:
@@ -78,22 +78,27 @@ class Periodic:
 
     def _for(self, periods: list[Hashable]) -> list[Dependence]:
         found = np.full(len(periods), -1)
-        if self.own:
-            found = positions(pd.Index(periods), pd.Index(list(self.own), tupleize_cols=False))
+        if self.by_period:
+            found = positions(
+                pd.Index(periods), pd.Index(list(self.by_period), tupleize_cols=False)
+            )
         if self.common is None and (found < 0).any():
             lacking = [period for period, j in zip(periods, found) if j < 0]
             raise BayespatialError(
                 f"There is no matrix for {count(len(lacking), 'period')} ({listing(lacking)}). The "
-                f"weights have {listing(self.own)}: give each period its own, or one W for all."
+                f"weights have {listing(self.by_period)}: give each its own, or one W for all."
             )
-        return [[*self.own.values(), self.common][j] for j in found]  # type: ignore[misc]
+        every = [*self.by_period.values(), self.common]
+        return [every[j] for j in found]  # type: ignore[misc]
 
     def over(self, ids: pd.MultiIndex, by_period: Mapping[Hashable, Array]) -> Dependence:
         """On a panel's rows. A period that lacks some units has the subset of its weights."""
         wholes, units = self._for(list(by_period)), ids.levels[0]
         places = {whole: positions(units, whole.ids) for whole in dict.fromkeys(wholes)}
         found = [places[w][ids.codes[0][rows]] for w, rows in zip(wholes, by_period.values())]
-        absent = np.concatenate([rows[own < 0] for rows, own in zip(by_period.values(), found)])
+        absent = np.concatenate(
+            [rows[present < 0] for rows, present in zip(by_period.values(), found)]
+        )
         if len(absent):
             lacking = ids[absent].unique(0)
             raise BayespatialError(
@@ -102,7 +107,10 @@ class Periodic:
                 f"{listing(ids[absent], 4)}). Build them from the same table, with the same id=."
             )
         known: dict[tuple[Dependence, bytes], Dependence] = {}
-        parts, blocks = [], [rows[np.argsort(own)] for rows, own in zip(by_period.values(), found)]
+        parts, blocks = (
+            [],
+            [rows[np.argsort(present)] for rows, present in zip(by_period.values(), found)],
+        )
         for whole, present in zip(wholes, map(np.sort, found)):
             if (key := (whole, present.tobytes())) not in known:
                 with silenced():  # of new islands, which the model reports all together
@@ -111,7 +119,9 @@ class Periodic:
             parts.append(known[key])
         out = wholes[0].stacked(parts, blocks, ids)
         out.periods = list(zip(parts, blocks))
-        equal = ([rows for part, rows in out.periods if part is own] for own in known.values())
+        equal = (
+            [rows for part, rows in out.periods if part is distinct] for distinct in known.values()
+        )
         out.repeats = Repeats(list(map(np.array, equal)))
         if len(parts) > 1:
             out.matrices.is_dense = out.matrices.is_dense and len(ids) <= 120
@@ -136,18 +146,18 @@ class Periodic:
                     "weights= must be of the kind that the model was fitted with."
                 )
             check_scaled_alike(dependence.weights, fitted.weights)
-        labels = pd.Index(list(other.own), tupleize_cols=False)
-        kept = {p: d for p, d in self.own.items() if positions(pd.Index([p]), labels)[0] < 0}
-        return Periodic(self.common or other.common, kept | other.own)
+        labels = pd.Index(list(other.by_period), tupleize_cols=False)
+        kept = {p: d for p, d in self.by_period.items() if positions(pd.Index([p]), labels)[0] < 0}
+        return Periodic(self.common or other.common, kept | other.by_period)
 
     def source(self) -> Source | ByPeriod:
         if self.common:
             return self.common.source()
-        return {period: dependence.source() for period, dependence in self.own.items()}  # type: ignore[misc]
+        return {period: dependence.source() for period, dependence in self.by_period.items()}  # type: ignore[misc]
 
     def saved(self) -> State:
         distinct = self.distinct
-        periods = {period: distinct.index(own) for period, own in self.own.items()}
+        periods = {period: distinct.index(found) for period, found in self.by_period.items()}
         return {"kind": "periodic", "matrices": list(map(saved, distinct)), "periods": periods}
 
 
