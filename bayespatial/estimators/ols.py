@@ -2,14 +2,11 @@
 
 from typing import Literal
 
-import numpy as np
-from scipy.linalg import block_diag
-
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.notices import silenced
 from bayespatial.equation.spec import Spec
 from bayespatial.estimators.likelihood import Maximum
-from bayespatial.estimators.solution import Solution, normal_solution
+from bayespatial.estimators.solution import Solution
 from bayespatial.estimators.standard_errors import Errors, Kernel
 from bayespatial.gaussian.covariance import influence_of
 from bayespatial.gaussian.stack import Stack
@@ -35,15 +32,8 @@ def estimate(
     roots = spec.noise.roots()
     columns = roots[:, None] * design.within(design.matrix())
     y = roots * design.within(spec.y - spec.offset())
-    influence = influence_of(columns)
-    residuals = y - columns @ (b := influence @ y)
-    variance = residuals @ residuals / df
-    of_b, kind = errors.of(spec, influence, residuals, variance)
-    details = {"sse": float(variance * df)}
+    solution = errors.solution(spec, columns, y, influence_of(columns), df)
     if not spec.unfit_for("ml"):
         with silenced():
-            details |= Maximum(spec, stack, False, None).criteria()
-    point = {"sigma": np.sqrt([variance]), "coefficients": b[None]}
-    return normal_solution(
-        spec, point, block_diag(variance / (2 * df), of_b), {"standard errors": kind}, details
-    )
+            solution.details |= Maximum(spec, stack, False, None).criteria()
+    return solution

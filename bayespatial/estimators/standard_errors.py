@@ -6,6 +6,7 @@ from typing import Literal, TypeAlias, get_args
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
+from scipy.linalg import block_diag
 from scipy.spatial import KDTree
 
 from bayespatial.base import limits
@@ -14,6 +15,7 @@ from bayespatial.base.checks import check_choice, check_flag, check_positive
 from bayespatial.base.errors import BayespatialError, IdentificationWarning, listing, warn
 from bayespatial.equation.binding import unit_table
 from bayespatial.equation.spec import Spec
+from bayespatial.estimators.solution import Solution, normal_solution
 from bayespatial.gaussian.covariance import Clusters, homoskedastic, sandwich
 from bayespatial.tables.names import column
 from bayespatial.terms.projection import indicators
@@ -46,7 +48,18 @@ class Errors:
         if (self.cluster is not None) + bool(self.covariance) + (self.robust is False) > 1:
             raise BayespatialError('Choose one of cluster=, covariance="hac" and robust=False.')
 
-    def of(
+    def solution(
+        self, spec: Spec, regressors: Array, y: Array, influence: Array, df: int
+    ) -> Solution:
+        """Of the estimate influence @ y, in which any lag comes first."""
+        residuals, lags = y - regressors @ (b := influence @ y), len(spec.lag.factors)
+        variance = (sse := float(residuals @ residuals)) / df
+        of_b, kind = self._covariance(spec, influence, residuals, variance)
+        point = {"sigma": np.sqrt([variance]), **({"rho": b[:1]} if lags else {})}
+        point["coefficients"], covariance = b[None, lags:], block_diag(variance / (2 * df), of_b)
+        return normal_solution(spec, point, covariance, {"standard errors": kind}, {"sse": sse})
+
+    def _covariance(
         self, spec: Spec, influence: Array, residuals: Array, variance: float
     ) -> tuple[Array, str]:
         """The covariance of influence @ y, and its name."""

@@ -32,6 +32,14 @@ def beyond(basis: Array, columns: Array) -> Array:
     return rest - basis @ (basis.mT @ rest)  # once more, for what rounding left
 
 
+def _given_the_others(columns: Array, explained: Array) -> Array:
+    """Each column less the others, weighed as the instruments' part of it is on theirs."""
+    weights = np.eye(columns.shape[1])
+    for j, others in enumerate(weights == 0):
+        weights[others, j] = -np.linalg.lstsq(explained[:, others], explained[:, j])[0]
+    return columns @ weights
+
+
 def first_stage_table(
     endogenous: Array, included: Array, every: Array, names: list[str], absorbed: int = 0
 ) -> pd.DataFrame:
@@ -41,14 +49,10 @@ def first_stage_table(
     """
     inner, outer = span(included), span(every)
     x = endogenous - inner @ (inner.T @ endogenous)
-    fitted, rows = outer @ (outer.T @ x), []
     df = outer.shape[1] - inner.shape[1] - len(names) + 1, len(x) - outer.shape[1] - absorbed
-    for j in range(len(names)):
-        others = np.arange(len(names)) != j
-        rest = x[:, j] - x[:, others] @ np.linalg.lstsq(fitted[:, others], x[:, j])[0]
-        share = np.sum((outer.T @ rest) ** 2) / (rest @ rest)
-        ratio = share / max(1 - share, 1e-300) * df[1] / df[0] if df[0] > 0 else 0.0
-        rows.append((ratio, *df, share))
+    rest = _given_the_others(x, outer.T @ x)
+    shares = ((outer.T @ rest) ** 2).sum(axis=0) / (rest**2).sum(axis=0)
+    rows = [(s / max(1 - s, 1e-300) * df[1] / df[0] if df[0] > 0 else 0.0, *df, s) for s in shares]
     return pd.DataFrame(rows, index=names, columns=_COLUMNS)
 
 
@@ -60,14 +64,11 @@ def robust_and_joint(endogenous: Array, exogenous: Array, excluded: Array) -> tu
     Z = span(beyond(included, excluded))
     (n, k), number = Z.shape, E.shape[1]
     freedom = n - included.shape[1] - k
-    explained, robust = Z.T @ E, np.empty(number)
-    for j in range(number):
-        others = np.arange(number) != j
-        rest = E[:, j] - E[:, others] @ np.linalg.lstsq(explained[:, others], explained[:, j])[0]
-        slopes = Z.T @ rest
-        robust[j] = score_statistic(slopes, sandwich(Z * beyond(Z, rest[:, None])) * n / freedom)
+    rest = _given_the_others(E, Z.T @ E).T
+    robust = np.array([score_statistic(x @ Z, sandwich(Z * beyond(Z, x)[:, None])) for x in rest])
+    robust *= freedom / n / (k - number + 1)
     smallest = np.linalg.svd(Z.T @ span(E), compute_uv=False)[-1] ** 2
-    return robust / (k - number + 1), float(smallest / max(1 - smallest, 1e-300) * freedom / k)
+    return robust, float(smallest / max(1 - smallest, 1e-300) * freedom / k)
 
 
 def penalised_table(
@@ -88,12 +89,10 @@ def penalised_table(
     pairs = [both(x, fits[j] if fits else None) for j, x in enumerate(endogenous.T)]
     moved = np.column_stack([columns @ a.coefficients - inner @ b.coefficients for a, b in pairs])
     moved, n, rows = design.within(moved), design.n - design.absorbed_rank, []
-    for j, (full, without) in enumerate(pairs):
-        others = np.arange(len(names)) != j
-        if others.any():
-            shared = np.linalg.lstsq(moved[:, others], moved[:, j])[0]
-            full, without = both(endogenous[:, j] - endogenous[:, others] @ shared)
-        df, rest = max(full.edf[excluded].sum() - others.sum(), 1.0), n - full.edf.sum()
+    if len(names) > 1:
+        pairs = [both(x) for x in _given_the_others(endogenous, moved).T]
+    for full, without in pairs:
+        df, rest = max(full.edf[excluded].sum() - len(names) + 1, 1.0), n - full.edf.sum()
         gain = max(without.sse - full.sse, 0.0)
         rows.append((gain / df / (full.sse / rest), df, rest, gain / without.sse))
     return pd.DataFrame(rows, index=names, columns=_COLUMNS)

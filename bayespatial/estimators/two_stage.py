@@ -4,7 +4,6 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
 from bayespatial.base import limits
 from bayespatial.base.arrays import Array
@@ -12,7 +11,7 @@ from bayespatial.base.checks import check_count, warn_of_idle
 from bayespatial.base.errors import BayespatialError, count, listing
 from bayespatial.equation.spec import Spec
 from bayespatial.estimators import strength
-from bayespatial.estimators.solution import Solution, normal_solution
+from bayespatial.estimators.solution import Solution
 from bayespatial.estimators.standard_errors import Errors, Kernel
 from bayespatial.gaussian.covariance import influence_of
 from bayespatial.gaussian.stack import Stack
@@ -123,11 +122,7 @@ def estimate(
     errors = Errors(robust, cluster, covariance, coords, cutoff, kernel, lonlat)
     regressors, y, basis, names, table = found = instrumented(spec, lags)
     influence, df = influence_of(basis @ (basis.T @ regressors)), spec.n - spec.design.absorbed_rank
-    residuals = y - regressors @ (b := influence @ y)
-    variance = residuals @ residuals / df
-    of_b, kind = errors.of(spec, influence, residuals, variance)
-    point = {"sigma": np.sqrt([variance]), **({"rho": b[:1]} if spec.lag.weights else {})}
-    point["coefficients"] = b[None, len(spec.lag.factors) :]
-    facts = found.facts | {"standard errors": kind}
-    details = {"instruments": names, "strength": table, "sse": float(variance * df)}
-    return normal_solution(spec, point, block_diag(variance / (2 * df), of_b), facts, details)
+    solution = errors.solution(spec, regressors, y, influence, df)
+    solution.facts = found.facts | solution.facts
+    solution.details = {"instruments": names, "strength": table} | solution.details
+    return solution
