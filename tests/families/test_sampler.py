@@ -16,6 +16,7 @@ from bayespatial.base.draws import take
 from bayespatial.families.base import Family, Field
 from bayespatial.families.poisson import Poisson
 from bayespatial.families.probit import Probit
+from bayespatial.gaussian import recovery
 from bayespatial.gaussian.base import STANDARD
 from bayespatial.gaussian.latent import CHAIN, GivenLatent
 from bayespatial.gaussian.uncentred import SCORES, Uncentred
@@ -81,11 +82,11 @@ def test_ensemble_moves_keep_their_distribution_and_overrelax():
     )
 
 
-def some_values(likelihood, rng, draws):
+def some_values(spec, rng, draws):
     values = {"rho": rng.uniform(0, 0.7, draws), "lambda": rng.uniform(-0.5, 0.5, draws)}
     values |= {"sigma": rng.uniform(0.2, 1, draws), "tau": rng.uniform(0.2, 1, (draws, 2))}
     values |= {"share": rng.dirichlet([1, 1], draws), CHAIN: np.arange(draws) % 2}
-    return likelihood.completed(values)
+    return spec.completed(values)
 
 
 @pytest.mark.parametrize("is_mixed", [False, True])
@@ -98,7 +99,7 @@ def test_the_density_given_z_is_that_of_a_normal_model_of_z(is_mixed):
         rng.normal(size=(40, 2)),
     )
     likelihood.condition_on(z)
-    values = some_values(likelihood, rng, 4)
+    values = some_values(built.spec, rng, 4)
     found = likelihood.density(values, likelihood.factored(values))
     for chain in range(2):
         normal = bsp.Model(
@@ -118,7 +119,7 @@ def test_the_uncentred_density_is_the_joint_one_times_its_jacobian():
     built = model("poisson", "y ~ x + s(v, k=5) + re(g) + offset(o)", data, lag=W, error=M)
     spec, rng = built.spec, np.random.default_rng(0)
     uncentred = Uncentred(spec, built._stack, spec.lag_weights)
-    every, size, gaps = some_values(uncentred, rng, 3), spec.main.size, []
+    every, size, gaps = some_values(spec, rng, 3), spec.main.size, []
     uncentred.settle_on(spec.z, np.exp(spec.z), take(every, slice(1)))
     for k in range(3):
         scores = rng.normal(size=size + 20) + np.vstack([np.zeros(size + 20), np.eye(size + 20)])
@@ -127,7 +128,7 @@ def test_the_uncentred_density_is_the_joint_one_times_its_jacobian():
         (density, z, innovations), drawn = uncentred.placed(values), uncentred.coefficients(values)
         back = uncentred.coordinates(values, drawn, innovations)
         np.testing.assert_allclose(np.c_[back[STANDARD], back[SCORES]], scores, atol=1e-7)
-        named = uncentred.named(dict(values), drawn) | {"z": z}
+        named = recovery.named(built._stack, values, drawn) | {"z": z}
         np.testing.assert_allclose(spec.innovations(named), innovations, atol=1e-5)
         sds = (
             spec.main.precision(values)[0, np.r_[built._stack.order, built._stack.grouped]] ** -0.5
