@@ -64,19 +64,24 @@ def content(file: Path) -> bytes:
     return data
 
 
-def decoded(data: bytes, name: str, encoding: str | None = None) -> str:
-    """The text, with \\n for every line break."""
+def _guessed(data: bytes) -> str:
     import chardet
 
+    # chardet scores pairs of bytes in the first 16 kB, so it starts shortly before the first
+    # accent, in step with UTF-32. It gets no digits, whose pairs count for Big5, except those that
+    # may be part of a Chinese character.
+    accent = re.search(rb"[\x80-\xff]", data)
+    start = max(accent.start() - 1000, 0) // 4 * 4 if accent else 0
+    letters = re.sub(rb"(?<![\x80-\xff])\d", b",", data[start:], count=2**14)
+    known, size = _UNICODE + _CODE_PAGES, len(letters) + 1
+    guess = chardet.detect(letters, max_bytes=size, include_encodings=known, compat_names=False)
+    return guess["encoding"] or "utf-8"  # it names none for text with many control characters
+
+
+def decoded(data: bytes, name: str, encoding: str | None = None) -> str:
+    """The text, with \\n for every line break."""
     check_text("encoding", encoding)
-    known = _UNICODE + _CODE_PAGES
-    codec = (
-        encoding
-        or chardet.detect(
-            data, max_bytes=len(data) + 1, include_encodings=known, compat_names=False
-        )["encoding"]
-        or "utf-8"  # it names none for text with many control characters
-    )
+    codec = encoding or _guessed(data)
     try:
         text = data.decode(codec)
     except LookupError:

@@ -37,6 +37,28 @@ def test_a_code_page_is_guessed_and_the_guess_is_shown(tmp_path, codec, places):
         assert read_table(saved(tmp_path, places, codec)).town.tolist() == places.split()
 
 
+@pytest.mark.parametrize("plain_rows", [0, 3000])
+@pytest.mark.parametrize("codec, places", PLACES)
+def test_neither_numbers_nor_late_accents_mislead_the_guess(codec, places, plain_rows):
+    towns = ["Madrid", "Sevilla"] * (plain_rows // 2) + places.split() * 30
+    rows = (f"{j},{town},{j * 7919 % 99991},{j / 997:.3f}\n" for j, town in enumerate(towns))
+    text = "id,town,people,rate\n" + "".join(rows)
+    with pytest.warns(DataWarning, match="guessed"):
+        assert decoded(text.encode(codec), "t.csv") == text
+
+
+def test_digits_inside_a_chinese_character_are_kept_for_the_guess():
+    text = "town,n\n" + "北京,1\n上海,2\n广州,3\n深圳,4\n㘵田,5\n"
+    with pytest.warns(DataWarning, match="gb18030"):
+        assert decoded(text.encode("gb18030"), "t.csv") == text
+
+
+@pytest.mark.parametrize("codec", ["utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
+def test_wide_text_without_a_mark_may_have_its_first_accent_late(codec):
+    text = "town,n\n" + "Bonn,10\n" * 500 + "Köln,2\n東京,3\n"
+    assert decoded(text.encode(codec), "t.csv") == text
+
+
 def test_a_letter_that_code_pages_read_differently_is_shown_as_it_was_read(tmp_path):
     with pytest.warns(DataWarning, match="encoding=") as caught:
         table = read_table(saved(tmp_path, PLACES[0][1], "cp1252"))
