@@ -58,6 +58,8 @@ def _parser() -> argparse.ArgumentParser:
         "--censor", nargs=2, type=_limit, metavar=("LOW", "HIGH"), help="a Tobit's limits, or none"
     )
     model.add_argument("--noise", default="normal", help='"normal", "student" or as in "~ x1"')
+    # Model checks the kind: the table of kinds would load pandas for --help.
+    model.add_argument("--serial", metavar="KIND", help="a panel's errors over time, such as ar1")
     model.add_argument("--varying", metavar="TERMS", help="by which the coefficients vary")
     model.add_argument("--missing", choices=["raise", "drop"], default="raise")
     model.add_argument(
@@ -163,9 +165,8 @@ def _fit(arguments: argparse.Namespace) -> None:
         path: read(path, encoding=arguments.weights_encoding)
         for path in dict.fromkeys(paths.values())
     }
-    options = {
-        name: given[name] for name in ("family", "censor", "noise", "varying", "missing", "adjust")
-    }
+    names = ("family", "censor", "noise", "serial", "varying", "missing", "adjust")
+    options = {name: given[name] for name in names}
     options |= {role: files[path] for role, path in paths.items()}
     options |= {"id": arguments.id, "time": arguments.time} if is_panel else {}
     model = bsp.Model(arguments.formula, data, **options)

@@ -245,3 +245,14 @@ def test_the_command_takes_a_panel(tmp_path, capsys):
     assert "in the long run" in capsys.readouterr().out
     saved = bsp.load(tmp_path / "fit.nc").impacts(horizon="long")["estimate"]
     np.testing.assert_allclose(pd.read_csv(tmp_path / "long_run.csv")["estimate"], saved)
+
+
+def test_the_command_takes_serial_errors(tmp_path, capsys):
+    DATA.to_csv(tmp_path / "panel.csv", index=False)
+    command = ["fit", str(tmp_path / "panel.csv"), "y ~ x", "--id", "unit", "--time", "year"]
+    assert main([*command, "--serial", "ar1", "--out", str(tmp_path)]) == 0
+    expected = bsp.Model("y ~ x", DATA, serial="ar1", **IDS).sample(seed=1).summary()
+    written = pd.read_csv(tmp_path / "summary.csv", index_col=0)
+    np.testing.assert_allclose(written.loc["ar1"], expected.loc["ar1"], rtol=1e-5)
+    assert main([*command, "--serial", "ar2"]) == 1
+    assert "'ar1'" in capsys.readouterr().err
