@@ -51,9 +51,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     weights.add_argument("--weights-encoding", metavar="ENCODING", help="as --encoding is for DATA")
     model = fit.add_argument_group("model")
-    model.add_argument(
-        "--family", choices=["normal", "probit", "tobit", "poisson"], default="normal"
-    )
+    families = ["normal", "probit", "tobit", "poisson"]
+    model.add_argument("--family", choices=families, default="normal")
     model.add_argument(
         "--censor", nargs=2, type=_limit, metavar=("LOW", "HIGH"), help="a Tobit's limits, or none"
     )
@@ -144,9 +143,8 @@ def _demo(arguments: argparse.Namespace) -> None:
 def _fit(arguments: argparse.Namespace) -> None:
     given = vars(arguments)
     folder = None if arguments.out is None else _folder(arguments.out)
-    reading = {
-        name: given[name] for name in ("sep", "decimal", "encoding", "header", "sheet", "layer")
-    }
+    layout = ("sep", "decimal", "encoding", "header", "sheet", "layer")
+    reading = {name: given[name] for name in layout}
     is_panel = arguments.time is not None
     if is_panel and arguments.id is None:
         raise BayespatialError("A panel needs --id too, with the column that holds its units.")
@@ -161,10 +159,7 @@ def _fit(arguments: argparse.Namespace) -> None:
         if Path(path).resolve() in outputs:
             raise BayespatialError(f"The results would overwrite {path}. Pass another --out.")
     read = partial(bsp.Weights.read, normalize=arguments.normalize, values=arguments.values)
-    files = {
-        path: read(path, encoding=arguments.weights_encoding)
-        for path in dict.fromkeys(paths.values())
-    }
+    files = {p: read(p, encoding=arguments.weights_encoding) for p in dict.fromkeys(paths.values())}
     names = ("family", "censor", "noise", "serial", "varying", "missing", "adjust")
     options = {name: given[name] for name in names}
     options |= {role: files[path] for role, path in paths.items()}
@@ -172,15 +167,12 @@ def _fit(arguments: argparse.Namespace) -> None:
     model = bsp.Model(arguments.formula, data, **options)
     fit = model.sample(arguments.draws, seed=arguments.seed)
     print(fit)
-    impacts = fit.impacts()
+    impacts, family = fit.impacts(), model.spec.family
     if len(impacts):
-        on = (
-            f" on {model.spec.family.mean_of(model.spec.response.label)}"
-            * model.spec.family.is_latent
-        )
+        on = f" on {family.mean_of(model.spec.response.label)}" * family.is_latent
         _print_table(f"Average impacts{on}, with 95% credible intervals", impacts)
     if len(impacts) and _has_lags(fit):
-        title = "The same in the long run" + ", on the latent scale" * model.spec.family.is_latent
+        title = "The same in the long run" + ", on the latent scale" * family.is_latent
         _print_table(title, fit.impacts(horizon="long", scale="latent"))
     if folder is not None:
         print(f"\nWrote {', '.join(_write(fit, folder))} to {folder}")

@@ -28,9 +28,8 @@ def blocks(length: int, width: int, numbers: int = 2**22) -> Iterator[slice]:
 def as_slice(positions: ArrayLike) -> Array | slice:
     """Where one will do: it needs no copy, and a graph of it compiles faster."""
     rows = np.asarray(positions)
-    return (
-        slice(int(rows[0]), int(rows[-1]) + 1) if len(rows) and (np.diff(rows) == 1).all() else rows
-    )
+    is_run = len(rows) and (np.diff(rows) == 1).all()
+    return slice(int(rows[0]), int(rows[-1]) + 1) if is_run else rows
 
 
 def dense(matrix: Matrix) -> Array:

@@ -54,9 +54,8 @@ def _number(value: TensorVariable, family: str) -> Array:
 
 
 def _components(variable: TensorVariable) -> list[TensorVariable]:
-    return (
-        list(filter(_is_random, variable.owner.inputs)) if family_of(variable) == "Mixture" else []
-    )
+    inputs = variable.owner.inputs if family_of(variable) == "Mixture" else []
+    return list(filter(_is_random, inputs))
 
 
 def _inner(variable: TensorVariable) -> TensorVariable:
@@ -74,11 +73,8 @@ def arguments_of(variable: TensorVariable) -> dict[str, Array]:
     given = operation.dist_params(variable.owner)
     values = [_number(value, family) for value in given if value not in _components(variable)]
     density = getattr(_class_of(variable), "logp", None)
-    names = (
-        list(inspect.signature(density).parameters)[1:]
-        if density
-        else ["w"] * (family == "Mixture")
-    )
+    weights = ["w"] if family == "Mixture" else []
+    names = list(inspect.signature(density).parameters)[1:] if density else weights
     if len(names) != len(values):
         names = [f"argument{j + 1}" for j in range(len(values))]
     out = dict(zip(names, values))

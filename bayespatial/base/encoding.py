@@ -11,12 +11,8 @@ from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError
 
 State: TypeAlias = dict[str, Any]  # what a file holds, which nothing vouches for until it is used
-_HELD_WHOLE = (
-    pd.arrays.DatetimeArray,
-    pd.arrays.TimedeltaArray,
-    pd.arrays.IntegerArray,
-    pd.arrays.BooleanArray,
-)
+_GAPPED = pd.arrays.IntegerArray | pd.arrays.BooleanArray
+_HELD_WHOLE = pd.arrays.DatetimeArray | pd.arrays.TimedeltaArray | _GAPPED
 
 
 def encode(value: Any, arrays: list[Array]) -> Any:
@@ -62,7 +58,7 @@ def _parts(value: Any, arrays: list[Array]) -> tuple[str, list[Any]]:
         return "times", [value.asi8, value.unit, zone]
     if isinstance(value, pd.arrays.TimedeltaArray):
         return "durations", [value.asi8, value.unit]
-    if isinstance(value, pd.arrays.IntegerArray | pd.arrays.BooleanArray):
+    if isinstance(value, _GAPPED):
         return "gapped", [value.to_numpy(value.dtype.numpy_dtype, na_value=0), value.isna()]
     if isinstance(value, pd.Period):
         return "period", [str(value), value.freqstr]

@@ -33,9 +33,8 @@ def generator(seed: int | None) -> np.random.Generator:
 
 
 def check_workers(n_jobs: int | None) -> None:
-    if n_jobs is not None and (
-        isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or not n_jobs
-    ):
+    is_whole = isinstance(n_jobs, Integral) and not isinstance(n_jobs, bool)
+    if n_jobs is not None and not (is_whole and n_jobs):
         raise BayespatialError(
             f"n_jobs={n_jobs!r} must be a number of workers, or -1 for all cores."
         )

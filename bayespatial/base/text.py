@@ -8,17 +8,10 @@ import pandas as pd
 
 from bayespatial.base.atomic import atomic_path
 
-_NAMES = (
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma"
-)
-_NAMES += " sigma tau upsilon phi chi psi omega"
+_NAMES = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho"
+_NAMES += " varsigma sigma tau upsilon phi chi psi omega"
 _GREEK = {chr(0x3B1 + j): "\\" * (name != "o") + name for j, name in enumerate(_NAMES.split())}
-_GREEK |= {
-    letter.upper(): "\\" + name[1:].title()
-    for letter, name in _GREEK.items()
-    if name[1:]
-    in ["gamma", "delta", "theta", "lambda", "xi", "pi", "sigma", "upsilon", "phi", "psi", "omega"]
-}
+_GREEK |= {capital: _GREEK[capital.lower()].title() for capital in "ΓΔΘΛΞΠΣΥΦΨΩ"}
 _LATEX = str.maketrans(
     {
         **{character: f"\\{character}" for character in "&%$#_{}"},

@@ -103,10 +103,8 @@ def plot_impacts(
         raise BayespatialError("The model has no regressors, so it has no impacts to plot.")
     variables, effects = (table.index.unique(level) for level in (0, 1))
     steps, rows = _steps(table, spreads), np.arange(len(variables))
-    ax, table = (
-        axes(ax, (6, 1.3 + min(0.6 * len(rows), 4 + 0.25 * len(rows)))),
-        table.mul(steps, axis=0, level=0),
-    )
+    ax = axes(ax, (6, 1.3 + min(0.6 * len(rows), 4 + 0.25 * len(rows))))
+    table = table.mul(steps, axis=0, level=0)
     labels = [name if step == 1 else f"{name}, per {step:,.12g}" for name, step in steps.items()]
     for k, (effect, colour, marker) in enumerate(zip(effects, COLOURS, "os^")):
         intervals, y = table.xs(effect, level=1), rows + 0.22 * (k - 1)

@@ -81,11 +81,8 @@ class Prior:
         if family == "Exponential" and _is_positive(named.get("scale")):
             named["lam"] = 1 / np.asarray(named.pop("scale"))
         given = {**_DEFAULTS.get(family, {}), **dict(zip(names, values)), **named}
-        if (
-            set(given) != set(names)
-            or len(values) > len(names)
-            or named.keys() & names[: len(values)]
-        ):
+        is_repeated = named.keys() & names[: len(values)]
+        if set(given) != set(names) or len(values) > len(names) or is_repeated:
             raise BayespatialError(f"A {family} prior takes {listing(names)}, each once.")
         try:
             self.parameters = {name: np.asarray(given[name], float).tolist() for name in names}
@@ -105,11 +102,9 @@ class Prior:
         free = {"mu", "lower", "upper"} | ({"alpha"} if self.family == "Cauchy" else set())
         for name, value in self.parameters.items():
             bounded = self.family != "TruncatedNormal" or name not in ("lower", "upper")
-            if (
-                np.ndim(value) != (self.family == "Dirichlet")
-                or (bounded and not np.isfinite(value).all())
-                or (name not in free and not _is_positive(value))
-            ):
+            fits = np.ndim(value) == (self.family == "Dirichlet")
+            fits = fits and (not bounded or np.isfinite(value).all())
+            if not (fits and (name in free or _is_positive(value))):
                 raise BayespatialError(f"{name}={value} does not give a proper {self.family}.")
         if not self.parameters.get("lower", 0) < self.parameters.get("upper", 1):
             raise BayespatialError(f"In {self}, lower must be below upper.")
@@ -155,11 +150,10 @@ class Prior:
         distributions.check_distribution(variable)
         family, arguments = distributions.family_of(variable), distributions.arguments_of(variable)
         is_single = all(value.size == 1 for value in arguments.values())
-        if family == "Dirichlet" or (family in FAMILIES and is_single):
-            return cls(
-                family,
-                **{n: v if family == "Dirichlet" else v.item() for n, v in arguments.items()},
-            )
+        if family == "Dirichlet":
+            return cls(family, **arguments)
+        if family in FAMILIES and is_single:
+            return cls(family, **{name: value.item() for name, value in arguments.items()})
         if variable.ndim:
             raise BayespatialError(
                 f"A {family} prior must be for one number. Give it no shape, and name each "

@@ -177,7 +177,7 @@ def _instrumented(
     for variable in equation.endogenous:
         stages.append(regress(equation, variable, first_parts, stages))
     twins = [
-        (k, _control_part(part, k, variable))
+        (k, _control_part(part, variable))
         for k, variable in enumerate(equation.endogenous)
         for part in parts
         if part.links[k].any()
@@ -201,7 +201,7 @@ def _instrumented(
     return [*stages, own]
 
 
-def _control_part(part: Part, k: int, variable: Expression) -> Part:
+def _control_part(part: Part, variable: Expression) -> Part:
     """The twin of a cross-effect's term: kappa, which multiplies the first stage's error."""
     if part.label == variable.label:
         name = f"control[{variable.label}]"

@@ -308,9 +308,8 @@ def _varying_blocks(
             smooth.varies_intercept = True
             out.append(smooth)
         for block in linear:
-            if block.factors and all(
-                e.function != "W" for t in block.expressions for e in t.walk()
-            ):
+            functions = (e.function for t in block.expressions for e in t.walk())
+            if block.factors and "W" not in functions:
                 # With x centred, the prior does not depend on where its zero happens to be.
                 centres = block.columns(frame).mean(axis=0) * has_intercept
                 factors = [By(block, j, centre) for j, centre in enumerate(centres)]

@@ -52,10 +52,8 @@ def read_links(
     shown = layouts[0] if layouts and named not in layouts else None if is_table else named
     format = format or ("market" if text.lower().startswith(market.BANNER) else shown)
     if format in ("gal", "gwt", "market"):
-        idle = {
-            name: value is not None
-            for name, value in (roles | {"sep": sep, "sheet": sheet}).items()
-        }
+        options = roles | {"sep": sep, "sheet": sheet}
+        idle = {name: value is not None for name, value in options.items()}
         warn_of_idle(f"on {file.name}", **idle, decimal=format != "gwt" and decimal is not None)
         if not (text := decoded(data, file.name, encoding)).strip():
             raise BayespatialError(f"{file.name} is empty.")
@@ -66,11 +64,8 @@ def read_links(
     cells = read_cells(file, " " if is_counted and sep is None else sep, encoding, sheet)
     if is_counted and format == "matrix":
         return read_tabular(cells.rows(slice(1, None)), format, roles, decimal)
-    if (
-        format is None
-        and cells.separator == " "
-        and geoda.is_header([c for c in cells.row(0) if c])
-    ):
+    is_spaced = format is None and cells.separator == " "
+    if is_spaced and geoda.is_header([c for c in cells.row(0) if c]):
         raise BayespatialError(
             f"{file.name} starts with a count of units, but is no whole GAL file, GWT file or "
             'matrix. Pass format="gal", "gwt" or "matrix" to learn what is wrong with it.'

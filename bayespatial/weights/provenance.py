@@ -81,12 +81,10 @@ class Provenance:
     is_vouched: bool = False
 
     @classmethod
-    def of_ids(
-        cls, ids: pd.Index | None, how: str = "", id_column: Hashable = None
-    ) -> "Provenance":
+    def of_ids(cls, ids: pd.Index | None, how: str = "") -> "Provenance":
         """For ids that a file or another library gave, and which nobody has vouched for."""
         numbers = np.arange(len(ids)) if ids is not None and are_row_numbers(ids) else None
-        return cls(how, numbers, id_column)
+        return cls(how, numbers)
 
     def taken(self, units: Array) -> "Provenance":
         numbers = None if self.numbers is None else self.numbers[units]

@@ -33,9 +33,8 @@ def read_tabular(
         # A sparse matrix with blanks for zeros has rows that look like titles.
         for start in (without_title(cells), cells):
             start = start.columns(start.filled.any(axis=0))
-            if links := _square(start, decimal, insist=False) or _side_labelled(
-                start, decimal, format
-            ):
+            links = _square(start, decimal, insist=False) or _side_labelled(start, decimal, format)
+            if links:
                 return links
         start = without_title(cells)
         start = start.columns(start.filled.any(axis=0))
@@ -138,9 +137,8 @@ def _side_labelled(cells: Cells, decimal: str | None, format: str | None) -> Lin
         body, value_columns = cells, list(range(1, width))
     else:
         return None
-    if not _hollow(values := body.columns(np.array(value_columns))) or (
-        len(body) < 3 and format is None
-    ):
+    values = body.columns(np.array(value_columns))
+    if not _hollow(values) or (len(body) < 3 and format is None):
         return None
     others = (body.column(j) for j in range(width) if j not in value_columns)
     labels = [as_ids(side) for side in others if not side.str.fullmatch(r"\[\d+,\]").all()]
