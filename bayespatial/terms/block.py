@@ -47,9 +47,8 @@ class Level:
 
     def frames(self, frame: Frame) -> list[Frame]:
         """With every row at this level, and at the reference."""
-        ends = [
-            pd.Series([end] * frame.n, frame.data.index) for end in (self.value, self.reference)
-        ]
+        index = frame.data.index
+        ends = [pd.Series([end] * frame.n, index) for end in (self.value, self.reference)]
         if self.column is None:
             return [frame.replacing({self.expression: end.astype(object)}) for end in ends]
         return [frame.with_column(self.column, end) for end in ends]

@@ -70,7 +70,6 @@ def effect_columns(design: Design, term: str, frame: Frame | None = None) -> Mat
 
     A moderator's own coefficient leaves out how it changes the others' and the intercept.
     """
-    parts = [
-        block_effect(design, block, str(term), frame or design.frame) for block in design.blocks
-    ]
+    frame = frame or design.frame
+    parts = [block_effect(design, block, str(term), frame) for block in design.blocks]
     return design.assembled(parts, term)

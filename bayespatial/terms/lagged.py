@@ -50,10 +50,8 @@ class Lagged(Block):
         return self.inner.levels()
 
     def new_groups(self, frame: Frame, variable: Expression | None = None) -> Array | None:
-        unlagged = self.inner.new_groups(frame, variable)
-        return (
-            None if unlagged is None or frame.durbin is None else frame.durbin.lag(dense(unlagged))
-        )
+        unlagged, durbin = self.inner.new_groups(frame, variable), frame.durbin
+        return None if unlagged is None or durbin is None else durbin.lag(dense(unlagged))
 
     def extrapolated(self, frame: Frame) -> list[str]:
         return self.inner.extrapolated(frame)

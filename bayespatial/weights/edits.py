@@ -76,9 +76,8 @@ def further(raw: Sparse, order: int, cumulative: bool) -> Sparse:
     steps, eye = 1.0 * (raw != 0), sp.eye_array(raw.shape[0], format="csr")
     before = reached = eye
     for _ in range(order):
-        limits.check_dense(
-            2.0 * (reached @ steps.sum(axis=1)).sum(), "So many links", "Pass a lower order."
-        )
+        links = (reached @ steps.sum(axis=1)).sum()
+        limits.check_dense(2.0 * links, "So many links", "Pass a lower order.")
         before, reached = reached, 1.0 * (reached + reached @ steps != 0)
         if reached.nnz == before.nnz:
             break

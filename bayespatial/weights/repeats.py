@@ -34,9 +34,8 @@ class Repeats:
     def __init__(self, blocks: list[Array]) -> None:
         self.blocks, self.copies = blocks, sum(map(len, blocks))
         self.distinct = np.concatenate([copies[0] for copies in blocks])
-        self.twin = np.empty(
-            sum(copies.size for copies in blocks), dtype=np.int64
-        )  # among the distinct
+        size = sum(copies.size for copies in blocks)
+        self.twin = np.empty(size, dtype=np.int64)  # among the distinct
         start = 0
         for copies in blocks:
             self.twin[copies] = np.arange(start, start := start + copies.shape[1])
