@@ -138,3 +138,14 @@ def test_mypy_sees_the_interface_from_a_users_script(tmp_path):
     for number, line in enumerate(SCRIPT.splitlines(), start=1):
         said = "\n".join(re.findall(rf"^study.py:{number}: (.*)", report, re.M))
         assert re.search(line.partition("  # ")[2] or r"\A\Z", said), (line, said)
+
+
+@pytest.mark.parametrize("folder", ["gaussian", "effects", "impacts", "results"])
+def test_the_core_the_impacts_and_the_results_name_no_kind_of_operator_noise_or_family(folder):
+    kinds = ("operators.serial", "operators.spatial", "noise.tails", "noise.modelled")
+    kinds += ("families.probit", "families.tobit", "families.poisson")
+    modules = [tree for name, tree in MODULES.items() if name.startswith(f"bayespatial.{folder}.")]
+    nodes = [node for tree in modules for node in ast.walk(tree)]
+    assert modules and not [n for node in nodes for n in imported(node) if n.endswith(kinds)]
+    words = {node.value for node in nodes if isinstance(node, ast.Constant)}
+    assert not words & {"lambda", "ar1", "student", "probit", "tobit", "poisson"}

@@ -18,7 +18,7 @@ def offsets_of(formula: Formula, family: Family, frame: Frame) -> tuple[Array, A
     """Inside the multiplier, and outside it."""
     none = np.broadcast_to(0.0, frame.n)
     total = frame.remember(formula.offsets, lambda: sum(map(frame.numbers, formula.offsets), none))
-    return (none, total) if family.is_count else (total, none)
+    return family.offsets(total)
 
 
 def check_offsets(formula: Formula, design: Design, response: Expression) -> None:

@@ -119,34 +119,14 @@ class Spec:
         return self.main.past
 
     @property
-    def lag_weights(self) -> Dependence | None:
-        return self.dependence.get("lag")
-
-    @property
     def fixed_lag(self) -> Fixed:
         """For code that has made sure of a known W."""
-        assert isinstance(self.lag_weights, Fixed)
-        return self.lag_weights
-
-    @property
-    def error_weights(self) -> Fixed | None:
-        error = self.dependence.get("error")
-        return error if isinstance(error, Fixed) else None
+        assert isinstance(self.lag.weights, Fixed)
+        return self.lag.weights
 
     @property
     def durbin(self) -> Dependence | None:
         return durbin_of(self.dependence)
-
-    @property
-    def strengths(self) -> dict[str, Dependence]:
-        """The lag and the spatial errors, where there are any, by their parameters' names."""
-        return {
-            name: d for name, d in (("rho", self.lag_weights), ("lambda", self.error_weights)) if d
-        }
-
-    @property
-    def lag_parameters(self) -> list[Parameter]:
-        return list(self.lag.parameters)
 
     @cached_property
     def operator(self) -> Operator:
@@ -229,7 +209,7 @@ class Spec:
             (True, False): ("SAR", "SDM"),
             (False, True): ("SEM", "SDEM"),
             (True, True): ("SARSAR", "GNS"),
-        }[self.lag_weights is not None, self.error_weights is not None]
+        }[self.lag.weights is not None, self.filter.weights is not None]
         name = durbin if self.design.has_lags else plain
         if any(block.is_smooth for block in self.design.blocks):
             name = "PS" if name == "linear model" else f"PS-{name}"
@@ -240,14 +220,14 @@ class Spec:
     @cached_property
     def lagged_y(self) -> Array:
         """B_k (z - origin), units by k."""
-        if self.lag_weights is None:
+        if self.lag.weights is None:
             return np.zeros((self.n, 0))
-        return self.lag_weights.matrices.lag(self.z[:, None] - self.origin)
+        return self.lag.weights.matrices.lag(self.z[:, None] - self.origin)
 
     @cached_property
     def origin(self) -> float:
         """What is taken off the response before its lag. A simulated one leaves it as it was."""
-        is_centred = self.lag_weights and self.lag_weights.matrices.centred
+        is_centred = self.lag.weights and self.lag.weights.matrices.centred
         return float(self.design.frame.numbers(self.response).mean()) if is_centred else 0.0
 
     @property
@@ -271,8 +251,8 @@ class Spec:
     def mean_row_sums(self) -> Array:
         """Of each B_k."""
         return (
-            self.lag_weights.matrices.values.sum(axis=0) / self.n
-            if self.lag_weights
+            self.lag.weights.matrices.values.sum(axis=0) / self.n
+            if self.lag.weights
             else np.zeros(0)
         )
 
@@ -296,12 +276,6 @@ class Spec:
         if self.formula.offsets:
             out += self.offset(frame)[rows]
         return out
-
-    def rho(self, values: Values) -> Array:
-        return values["rho"] if self.lag_weights else np.zeros(n_draws(values))
-
-    def stability(self, values: Values) -> Array:
-        return self.lag.stability(values)
 
     def completed(self, values: Values, by: Evaluates | None = None) -> Values:
         """With all that the Gaussian core reads: log|F G|, a learned W, and the priors' scales.

@@ -41,7 +41,7 @@ class LagAdjustment:
 
 def lag_adjustment(spec: Spec, adjust: bool | None) -> LagAdjustment | None:
     is_needed = adjust or (adjust is None and spec.design.absorbed)
-    return LagAdjustment(spec, bool(adjust)) if spec.lag_weights and is_needed else None
+    return LagAdjustment(spec, bool(adjust)) if spec.lag.weights and is_needed else None
 
 
 def described(spec: Spec, adjust: bool | None) -> dict[str, str]:

@@ -37,14 +37,14 @@ class Correction:
         self._flat, self._df = flatten(values), spec.n - spec.design.absorbed_rank
         places = unflatten(np.arange(len(self._flat))[None], values)
         self._sigma, lags = places["sigma"][0], spec.main.past_coefficients(places)[0]
-        self._where = np.r_[places["rho"] if spec.lag_weights else [], lags].astype(int)
+        self._where = np.r_[places["rho"] if spec.lag.weights else [], lags].astype(int)
         others = [where.ravel() for name, where in places.items() if name in ("edf", "tau")]
         self._slopes = covariance[:, self._where].copy()
         self._slopes[np.concatenate([lags[:0], *others])] = 0.0
 
     def _split(self, points: Array) -> tuple[Array, Array]:
         return (
-            (points[:, 0], points[:, 1:]) if self.spec.lag_weights else (0 * points[:, 0], points)
+            (points[:, 0], points[:, 1:]) if self.spec.lag.weights else (0 * points[:, 0], points)
         )
 
     def _score(self, trace: Callable[[Array], Array], flat: Array) -> tuple[Array, Array]:
@@ -85,7 +85,7 @@ class Correction:
     def analytic(self) -> Corrected | None:
         """None where it does not apply."""
         spec, has_periods = self.spec, self._has_period_effects()
-        if has_periods is None or not spec.stability(self.values)[0] > 0:
+        if has_periods is None or not spec.lag.stability(self.values)[0] > 0:
             return None
         periods, weights = len(spec.rows.by_period), self.past.weights
 
@@ -154,7 +154,7 @@ class Correction:
             return chosen
         ours, theirs = (flatten(found.values)[self._where] for found in (chosen, exact))
         gaps = np.abs(ours - theirs) / np.sqrt(self._covariance.diagonal()[self._where])
-        names = ["rho"] * bool(self.spec.lag_weights) + [
+        names = ["rho"] * bool(self.spec.lag.weights) + [
             self.spec.main.names[j] for j in self.spec.main.of_past
         ]
         moves = [

@@ -61,7 +61,7 @@ class Estimator(Generic[Specified, Solved]):
 
 
 def _gmm(spec: Spec, stack: Stack) -> Solution:
-    return error_gmm.estimate(spec) if spec.error_weights else gmm.estimate(spec, stack)
+    return error_gmm.estimate(spec) if spec.filter.weights else gmm.estimate(spec, stack)
 
 
 def _crossed(method: str) -> Callable[[Spec], str | None]:
@@ -74,7 +74,7 @@ ESTIMATORS: dict[str, Estimator[Spec, Solution]] = {
     "2sls": Estimator(two_stage.estimate, _crossed("2sls")),
     "gmm": Estimator(
         _gmm,
-        lambda spec: spec.unfit_for("error_gmm") if spec.error_weights else gmm.unsuitable(spec),
+        lambda spec: spec.unfit_for("error_gmm") if spec.filter.weights else gmm.unsuitable(spec),
     ),
     "control_function": Estimator(control_function.estimate, _crossed("control_function")),
     "np2sls": Estimator(np2sls.estimate, lambda s: s.unfit_for("np2sls") or np2sls.unsuitable(s)),

@@ -9,8 +9,7 @@ from bayespatial.base.draws import n_draws, take
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import ConvergenceWarning, IdentificationWarning, warn
 from bayespatial.equation.spec import Spec
-
-SIMULATIONS = 4000
+from bayespatial.gaussian.covariance import normal_draws
 
 
 @dataclass
@@ -32,17 +31,6 @@ def unflatten(rows: Array, like: Values) -> Values:
     edges = np.cumsum([value.size for value in like.values()])[:-1]
     parts = np.split(rows, edges, axis=1)
     return {n: part.reshape(len(rows), *v.shape[1:]) for (n, v), part in zip(like.items(), parts)}
-
-
-def normal_draws(mean: Array, covariance: Array, size: int = SIMULATIONS) -> Array:
-    """Fixed draws whose mean and covariance are exact, so that linear results have no noise."""
-    half = np.random.default_rng(0).standard_normal((size // 2, len(mean)))
-    if 2 * len(mean) < len(half):
-        half = half @ np.linalg.inv(np.linalg.cholesky(2 * half.T @ half / (size - 1))).T
-    sd = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
-    values, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
-    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T * sd
-    return mean + np.vstack([half, -half]) @ root
 
 
 def admissible(spec: Spec, point: Values, draws: Values) -> Values:

@@ -52,7 +52,6 @@ class Family:
     name = "normal"
     is_latent = False
     sigma: float | None = None  # where the outcome cannot show it
-    is_count = False  # its offset is then an exposure, which stands outside the multiplier
     is_smooth = False  # whether log p(y | z) has a `curvature`
     options: tuple[str, ...] = ()  # the arguments of Model that its constructor takes
     rows_per_effect = 0  # the fewest with which the effects of fe() leave the rest unbiased

@@ -59,7 +59,6 @@ def _sweep(counts: Array, exposure: Array, field: Field, rng: np.random.Generato
 
 class Poisson(Family):
     name, is_latent, is_smooth, rows_per_effect = "poisson", True, True, 3
-    is_count = True
 
     def read(self, frame: Frame, response: Expression) -> Array:
         y, ids, label = frame.numbers(response), frame.data.index, response.label

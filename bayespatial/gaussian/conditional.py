@@ -123,8 +123,3 @@ class NormalConditionals:
             out = out if run.start else np.empty((len(parts), len(self._b), len(wanted)))
             out[..., run] = parts
         return tuple(out)
-
-
-class Operator:
-    def __init__(self, spec: Spec, *others: object) -> None:
-        self.transposed, self.weights = spec.operator.by_columns, spec.operator.on_columns

@@ -5,7 +5,6 @@ import numpy as np
 from bayespatial.base.arrays import Array, Values
 from bayespatial.gaussian.collapsed import Collapsed
 from bayespatial.gaussian.core import Factored, Gaussian
-from bayespatial.gaussian.products import CHAIN as CHAIN
 from bayespatial.gaussian.products import ByChain
 from bayespatial.numerics.stacks import TILED
 

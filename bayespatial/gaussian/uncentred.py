@@ -19,7 +19,6 @@ from bayespatial.gaussian.core import Factored, Gaussian
 from bayespatial.gaussian.stack import Stack
 from bayespatial.numerics.logdet import solver
 from bayespatial.operators.base import LOGDET
-from bayespatial.operators.dependence.base import Evaluates
 
 SCORES = "scores"  # among the values: those of the innovations. STANDARD holds the coefficients'.
 _SWEPT_RADIUS = 0.98  # beyond it the solves take too long, and the density is taken to be 0
@@ -34,7 +33,7 @@ class Placed(NamedTuple):
 
 
 class Uncentred:
-    def __init__(self, spec: Spec, stack: Stack, lag: Evaluates | None = None) -> None:
+    def __init__(self, spec: Spec, stack: Stack) -> None:
         self.spec, self.stack, self._whole = spec, stack, stack.whole()
         self.core = Gaussian(stack, Products(spec.effects, stack.gram))
 

@@ -40,10 +40,6 @@ class Noise:
         self.is_normal = not self.tails.parameters
 
     @property
-    def is_student(self) -> bool:
-        return not self.is_normal
-
-    @property
     def is_known(self) -> bool:
         """Whether it is normal, and known but for sigma."""
         return all(parameter.name == "sigma" for parameter in self.parameters)

@@ -57,7 +57,6 @@ class PredictionSample:
         elif weights is not None:
             raise BayespatialError("weights= goes with new units. Pass those as new=.")
         self.n = self.frame.n
-        self.lag, self.error = self.dependence.get("lag"), self.dependence.get("error")
 
     def _add(self, new: Table, weights: Sources, kind: str) -> None:
         spec = self.spec

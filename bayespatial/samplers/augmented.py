@@ -14,9 +14,9 @@ from bayespatial.base.draws import take
 from bayespatial.families.base import Field
 from bayespatial.gaussian.base import STANDARD
 from bayespatial.gaussian.collapsed import Collapsed
-from bayespatial.gaussian.conditional import Operator
 from bayespatial.gaussian.core import Factored
-from bayespatial.gaussian.latent import CHAIN, GivenLatent
+from bayespatial.gaussian.latent import GivenLatent
+from bayespatial.gaussian.products import CHAIN
 from bayespatial.gaussian.uncentred import Placed, Uncentred
 from bayespatial.priors.parameter import whole_values
 from bayespatial.samplers import ensemble, training
@@ -53,8 +53,7 @@ class _State:
         # A second sweep gains rho a third more effective draws, and with few units costs less.
         self._sweeps = 2 if spec.dependence and spec.n <= _MANY_UNITS else 1
         self._cached: ensemble.CachedProposals | None = None
-        self._operator = Operator(spec, spec.n, spec.dependence, [])
-        matrices = self._operator.transposed
+        matrices = spec.operator.by_columns
         self._links = matrices.pattern.indptr, matrices.pattern.indices
         self._members = matrices.values.T.toarray(order="C")
         self.z = np.repeat(spec.z[:, None], len(points), axis=1)
@@ -93,7 +92,7 @@ class _State:
         self.drawn, self._innovations = self.likelihood.draw(self.values, factored, self._rng)
 
     def step(self) -> None:
-        entries = self._operator.weights(self.values) @ self._members
+        entries = self.spec.operator.on_columns(self.values) @ self._members
         sigma = np.ascontiguousarray(self.values["sigma"])
         field = Field(*self._links, entries, sigma, self.z, self._innovations)
         for _ in range(self._sweeps):
@@ -267,7 +266,7 @@ class Augmented(Kernel):
         hyper[CHAIN] = np.zeros(len(points))
         values = likelihood.named(likelihood.completed(hyper), drawn)
         if spec.main.tau:  # given z a smooth would seem better known than it is
-            normal = Collapsed(spec, likelihood.stack, target.emulator or spec.lag_weights)
+            normal = Collapsed(spec, likelihood.stack, target.emulator)
             like = hyper | {"sigma": np.full(len(points), self._state.noise_like())}
             values["edf"] = normal.recover(like, target.rng)["edf"]
         del values[CHAIN]

@@ -20,7 +20,6 @@ from bayespatial.gaussian.whitened import Whitened
 from bayespatial.graph.collapsed import collapsed_model
 from bayespatial.graph.explicit import explicit_model
 from bayespatial.numerics.optimize import Mode
-from bayespatial.operators.dependence.base import Dependence
 from bayespatial.operators.dependence.emulator import Emulator
 from bayespatial.operators.dependence.learned import Learned
 from bayespatial.priors.parameter import free_values, whole_values
@@ -40,28 +39,28 @@ _EXPLICIT_NUMBERS = 2_000_000
 _FEWEST_MOVED = 400  # fewer draws are not worth the warm-up of local moves
 
 
-def likelihood_of(spec: Spec, stack: Stack, lag: Dependence | Emulator | None = None) -> Likelihood:
+def likelihood_of(spec: Spec, stack: Stack, lag: Emulator | None = None) -> Likelihood:
     """`lag` stands in for the model's own, where that is costly to evaluate."""
-    return (Whitened if spec.noise.is_student else Collapsed)(spec, stack, lag or spec.lag_weights)
+    return (Collapsed if spec.noise.is_normal else Whitened)(spec, stack, lag)
 
 
 def target_of(spec: Spec, stack: Stack, seed: int | None) -> Target:
-    lag = spec.lag_weights
+    lag = spec.lag.weights
     emulator = Emulator(lag) if isinstance(lag, Learned) and lag.is_costly else None
     build = GivenLatent if spec.family.is_latent else likelihood_of
-    likelihood = build(spec, stack, emulator or lag)
-    return Target(spec, likelihood, seed, emulator, StablePrior(spec) if spec.past else None)
+    likelihood = build(spec, stack, emulator)
+    return Target(spec, likelihood, seed, emulator, StablePrior(spec) if spec.lag.depth else None)
 
 
 def _is_decay(spec: Spec) -> bool:
     """A free shape can mimic the lag with the other sign of rho, far from the mode."""
-    return any(p.name in ("alpha", "distance_scale") for p in spec.lag_parameters)
+    return any(p.name in ("alpha", "distance_scale") for p in spec.lag.parameters)
 
 
 def _search(target: Target) -> Callable[[], list[Mode]]:
-    spec, lag = target.spec, target.spec.lag_weights
-    searches = [swapped] if lag and spec.error_weights else []
-    searches += [other_sign] if lag and lag.learned else []
+    spec, lag = target.spec, target.spec.lag.weights
+    searches = [swapped] if lag and spec.filter.weights else []
+    searches += [other_sign] if spec.lag.is_learned else []
     searches += [along_priors, branch_starts] if _is_decay(spec) else [along_priors]
     return partial(find_modes, target, searches)
 
@@ -116,8 +115,7 @@ def _collapsed(
 
 def _suits_explicit_graph(spec: Spec) -> bool:
     """It has exact gradients, but passes over the rows, as the collapsed one need not."""
-    is_learned = spec.lag_weights and spec.lag_weights.learned
-    if is_learned or spec.design.absorbed or spec.main.grouped.any():
+    if spec.lag.is_learned or spec.design.absorbed or spec.main.grouped.any():
         return False
     return not spec.noise.is_plain or spec.n * spec.design.size <= _EXPLICIT_NUMBERS
 
@@ -154,8 +152,7 @@ def _latent(target: Target, stack: Stack, method: str, **options: Any) -> Run:
         run = run_of(spec, compat.container(nuts(model, start, seed, **options)))
         run.info |= {"method": "nuts", "added": []}
         return run
-    lag = target.emulator or spec.lag_weights
-    uncentred = Uncentred(spec, stack, lag) if spec.family.is_smooth else None
+    uncentred = Uncentred(spec, stack) if spec.family.is_smooth else None
     with np.errstate(all="ignore"):  # a far proposal has no weight
         kernel = Augmented(target, uncentred, chains, draws)
         kernel.adapt()

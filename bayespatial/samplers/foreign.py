@@ -12,6 +12,7 @@ from bayespatial.equation.regression import Regression
 from bayespatial.equation.report import dimensions
 from bayespatial.equation.spec import Spec
 from bayespatial.gaussian.base import FREE_LATENT
+from bayespatial.operators.dependence.base import MEMBER_WEIGHTS
 from bayespatial.priors.parameter import free_values
 from bayespatial.samplers.kept import latent_state, stride_for
 from bayespatial.samplers.run import Run, checked
@@ -108,8 +109,8 @@ def run_of(spec: Spec, idata: Container) -> Run:
             raise BayespatialError("The draws lack fe.")
         values["fe"] = trace.read("fe", len(absorbed.names))
     values |= free_values([p for p in spec.explicit_parameters if p.name in values], values)
-    if spec.lag_weights and spec.lag_weights.learned:
-        values["direction"] = spec.lag_weights.evaluate(values, values["rho"])[0]
+    if spec.lag.is_learned:
+        values[MEMBER_WEIGHTS] = spec.lag.evaluate(values)[MEMBER_WEIGHTS]
     if not all(np.isfinite(draws).all() for draws in values.values()):
         raise BayespatialError("Some draws are not finite, or lie outside the model's range.")
     for name in [r.prefix + "u_unit" for r in spec.regressions] + ["fe_contrast", "fe_sd"]:

@@ -13,7 +13,7 @@ from bayespatial.base.encoding import State
 from bayespatial.base.progress import Progress
 from bayespatial.numerics.optimize import LogDensity, Mode
 from bayespatial.samplers.loop import AIMED_SHARE, Chains, Kernel
-from bayespatial.samplers.proposal import Blend, Product, Proposal, Student, Warped, moments
+from bayespatial.samplers.proposal import Blend, Proposal, Separable, Student, Warped, moments
 
 ADAPTED_COORDINATES = 24
 MOST_ROUNDS = 10
@@ -83,7 +83,7 @@ class Independence(Kernel):
         if rest == 0:
             return proposal
         near = [Student(np.zeros(rest), np.eye(rest), df) for df in (20 + 10 * rest, 4 + rest)]
-        return Product(proposal, Blend([*near], np.array([0.85, 0.15])), leading)
+        return Separable(proposal, Blend([*near], np.array([0.85, 0.15])), leading)
 
     def _evaluate(self, points: Array) -> Array:
         values = []

@@ -57,7 +57,7 @@ class Blend:
 
 
 @dataclass
-class Product:
+class Separable:
     """One proposal for the first coordinates, and an independent one for the rest."""
 
     first: Proposal

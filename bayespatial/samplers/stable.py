@@ -24,14 +24,14 @@ class StablePrior:
         proper = [replace(p, priors=flat) if p.is_improper else p for p in bounded]
         rng = np.random.default_rng(0)  # its own, so that compared models share the error
         self._draws = {p.name: many_from(p, _DRAWS, rng) for p in proper}
-        self._margins, self._spec = spec.stability(self._draws), spec
+        self._margins, self._spec = spec.lag.stability(self._draws), spec
         stable = int((self._margins > 0).sum())
         self.log_mass = np.log(stable / _DRAWS) if stable >= 10 else np.nan
         self.error = np.sqrt(1 / stable - 1 / _DRAWS) if stable >= 10 else np.nan
 
     def start(self, usual: Values) -> Values:
         """The usual one, unless the priors have moved it out of the region."""
-        if self._spec.stability(usual)[0] > 0:
+        if self._spec.lag.stability(usual)[0] > 0:
             return usual
         if not self._margins.max() > 0:
             raise BayespatialError(

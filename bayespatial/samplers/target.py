@@ -9,6 +9,7 @@ from bayespatial.base.progress import Progress
 from bayespatial.equation.spec import Spec
 from bayespatial.gaussian.base import STANDARD, Likelihood
 from bayespatial.graph.variables import start
+from bayespatial.operators.dependence.base import MEMBER_WEIGHTS
 from bayespatial.operators.dependence.emulator import Emulator
 from bayespatial.priors.parameter import Parameter, free_values, whole_values
 from bayespatial.samplers.bridge import bridge_evidence
@@ -68,7 +69,7 @@ class Target:
         self.progress(len(leading))
         values = self.density(points := self.whole(leading))
         if self.stable:
-            values += np.log(np.fmax(self.spec.stability(self.constrain(points)), 1e-300))
+            values += np.log(np.fmax(self.spec.lag.stability(self.constrain(points)), 1e-300))
         return values
 
     def coordinates(self, parameter: Parameter) -> Array:
@@ -86,7 +87,7 @@ class Target:
         values = self.constrain(points)
         if self.emulator is None:
             return values, {}
-        values["direction"], error = self.emulator.settled(values)
+        values[MEMBER_WEIGHTS], error = self.emulator.settled(values)
         return values, {"logdet_error": error}
 
     def finish(self, chains: Chains) -> Run:

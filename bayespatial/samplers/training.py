@@ -26,7 +26,7 @@ def teach(target: Target) -> None:
         return
     target.progress.stage = "Computing log-determinants"
     first, spread = target.unconstrain(target.start), np.ones(target.prior.size)
-    for p in target.spec.lag_parameters:
+    for p in target.spec.lag.parameters:
         if p.priors[0].family == "Normal" and p.name in target.prior.slices:
             spread[target.prior.slices[p.name]] = p.unit
     values = target.constrain(
@@ -78,7 +78,7 @@ def adapted(
         while len(errors) < _MOST_ROUNDS and not (errors and errors[-1] < TOLERANCE):
             errors.append(train(target, kernel.preview))
         if target.emulator and not errors[-1] < 2 * TOLERANCE:
-            repeats = target.spec.lag_weights and target.spec.lag_weights.repeats
+            repeats = target.spec.lag.weights and target.spec.lag.weights.repeats
             if (len(repeats.distinct) if repeats else target.spec.n) <= EXACT_UNITS:
                 target.emulator.is_retired = True
                 target.emulator = None

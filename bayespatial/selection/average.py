@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
-from typing import Any, TypedDict
+from typing import Any, Literal, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ from bayespatial.base.progress import showing
 from bayespatial.base.summaries import summarize_mixture, tails
 from bayespatial.equation.endogenous import Instruments
 from bayespatial.equation.table import Missing
-from bayespatial.families.registry import Family
+from bayespatial.families.registry import FamilyName
 from bayespatial.families.tobit import Limits
 from bayespatial.impacts.held import Held
 from bayespatial.impacts.horizons import Horizon
@@ -197,9 +197,10 @@ class Average(ImpactResult):
         return {"fits": fits}
 
 
-class Options(TypedDict, total=False):
+class SharedOptions(TypedDict, total=False):
+    serial: Literal["ar1"] | None
     case_weights: str | None
-    family: Family
+    family: FamilyName
     censor: Limits | None
     varying: str | None
     instruments: Instruments | None

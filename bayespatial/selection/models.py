@@ -18,7 +18,7 @@ from bayespatial.operators.dependence.candidates import checked_by_period
 from bayespatial.priors.chooser import PriorChooser
 from bayespatial.priors.prior import Prior
 from bayespatial.results.posterior import Posterior
-from bayespatial.selection.average import Average, Options, sampled, sorted_options
+from bayespatial.selection.average import Average, SharedOptions, sampled, sorted_options
 from bayespatial.tables.kinds import Table, as_pandas
 from bayespatial.terms.smooth import Smooth
 from bayespatial.weights.sources import ByPeriod, WeightsLike
@@ -153,7 +153,7 @@ def select_model(
     noise: str = "normal",
     seed: int | None = None,
     n_jobs: int | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[SharedOptions],
 ) -> ModelSelection:
     """The posterior probabilities of OLS, SLX, SAR, SEM, SDM and SDEM, and their average.
 
@@ -168,8 +168,8 @@ def select_model(
     seed, n_jobs
         The one seed of all the fits, and how many of them run at once.
     **options
-        For `Model`: `family`, `censor`, `case_weights`, `varying`, `instruments`, `priors`, `id`,
-        `time`, `missing` and `adjust`. A prior goes to the models that have its parameter. For
+        For `Model`: `serial`, `family`, `censor`, `case_weights`, `varying`, `instruments`,
+        `priors`, `id`, `time`, `missing` and `adjust`. A prior goes to the models that have its parameter. For
         `Model.sample`: `draws`, `chains`, `method`, `tune`, `target_accept` and `progressbar`.
 
     Returns

@@ -18,7 +18,7 @@ from bayespatial.operators.dependence.candidates import (
 )
 from bayespatial.priors.prior import PriorLike
 from bayespatial.results.posterior import Posterior
-from bayespatial.selection.average import Average, Options, sampled, score, sorted_options
+from bayespatial.selection.average import Average, SharedOptions, sampled, score, sorted_options
 from bayespatial.selection.safe_noise import SLOPE_PRIOR, variance_columns
 from bayespatial.tables.kinds import Table, as_pandas
 from bayespatial.weights.sources import ByPeriod, WeightsLike
@@ -120,7 +120,7 @@ class Selection(Average):
         return super()._to_state() | {"unlagged": self._unlagged}
 
 
-class _Options(Options, total=False):
+class _Options(SharedOptions, total=False):
     error: WeightsLike | None
     durbin: WeightsLike | None
 
@@ -151,7 +151,7 @@ def select_weights(
     seed, n_jobs
         The one seed of all the fits, and how many of them run at once.
     **options
-        For `Model`: `error`, `durbin`, `family`, `censor`, `case_weights`, `varying`,
+        For `Model`: `error`, `durbin`, `serial`, `family`, `censor`, `case_weights`, `varying`,
         `instruments`, `priors`, `id`, `time`, `missing` and `adjust`. For `Model.sample`: `draws`,
         `chains`, `method`, `tune`, `target_accept` and `progressbar`.
 

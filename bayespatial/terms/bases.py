@@ -8,7 +8,7 @@ from typing import Literal, Protocol, TypeAlias
 import numpy as np
 import pandas as pd
 from numpy.polynomial.polynomial import polyder, polyval
-from scipy.special import eval_genlaguerre, eval_laguerre
+from scipy.special import eval_genlaguerre
 
 from bayespatial.base.arrays import Array
 
@@ -87,9 +87,13 @@ class Cyclic(PSpline):
 
 
 def laguerre(z: Array, k: int) -> Array:
-    """The orthonormal functions exp(-z / 2) L_l(z) on z >= 0, for l = 0 to k - 1."""
-    z = np.asarray(z)[..., None]
-    return np.exp(-z / 2) * eval_laguerre(np.arange(k), z)
+    """exp(-z / 2) L_l(z) for l below k, by the recurrence, since a sampler calls it so often."""
+    out = np.empty((k, *np.shape(z)))
+    out[0] = np.exp(-np.minimum(z, 400) / 2) * (z < 400)  # subnormal numbers are slow
+    for order in range(1, k):
+        earlier = (order - 1) * out[order - 2] if order > 1 else 0.0
+        out[order] = ((2 * order - 1 - z) * out[order - 1] - earlier) / order
+    return np.moveaxis(out, 0, -1)
 
 
 class Laguerre:

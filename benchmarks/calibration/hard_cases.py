@@ -68,16 +68,16 @@ def twelve_smooths(rng):
 def by_quadrature(model, fit):
     """Quantiles of rho, sigma and a third hyperparameter, lambda or tau, if there is one."""
     spec, priors = model.spec, model.priors
-    y, links, n = spec.y, spec.lag_weights.matrix.toarray(), spec.n
+    y, links, n = spec.y, spec.lag.weights.matrix.toarray(), spec.n
     roots = np.linalg.eigvals(links)
     edges = {"rho": np.tanh(np.linspace(-4, 5.5, 2 * FINE))}
     edges["sigma"] = fit.summary().loc["sigma", "estimate"] * np.exp(np.linspace(-1, 1, FINE))
     third = (
-        "lambda" if spec.error_weights else next((p for p in priors if p.startswith("tau")), None)
+        "lambda" if spec.filter.weights else next((p for p in priors if p.startswith("tau")), None)
     )
     if third:
         edges[third] = (
-            edges["rho"][::4] if spec.error_weights else y.std() * np.geomspace(1e-5, 20, 200)
+            edges["rho"][::4] if spec.filter.weights else y.std() * np.geomspace(1e-5, 20, 200)
         )
     rho, sigma, *other = ((e[1:] + e[:-1]) / 2 for e in edges.values())
     columns = spec.design.matrix()
@@ -92,7 +92,7 @@ def by_quadrature(model, fit):
     for value in other[0] if third else [None]:
         scales, filtering, extra = np.empty(len(known)), np.eye(n), 0.0
         scales[known] = sds
-        if spec.error_weights:
+        if spec.filter.weights:
             filtering, extra = np.eye(n) - value * links, np.log(np.abs(1 - value * roots)).sum()
         elif third:
             scales[np.logical_not(known)] = value / np.sqrt(

@@ -17,7 +17,6 @@ import pandas as pd
 from scipy.special import softmax
 
 import bayespatial as bsp
-from bayespatial.numerics.spectrum import Spectrum
 from benchmarks.performance import speed
 from benchmarks.report import markdown, measured, peak_megabytes
 
@@ -68,7 +67,7 @@ def against_exact(n):
         draws = fit.impact_draws().posterior
         effects = [draws[effect].to_numpy() for effect in ("direct", "indirect", "total")]
         columns.append(np.c_[rho, np.reshape(np.stack(effects, axis=-1), (len(rho), -1))])
-    weights = softmax(Spectrum(W.sparse, exact=True).logdet(rho) - W.logdet(rho))
+    weights = softmax(type(W._spectrum)(W.sparse, exact=True).logdet(rho) - W.logdet(rho))
     moves = np.abs(weights @ columns[1] - columns[0].mean(axis=0)) / columns[0].std(axis=0)
     return moves[0], moves[1:].max()
 

@@ -13,7 +13,7 @@ from scipy.signal import lfilter
 import bayespatial as bsp
 from bayespatial.base import compat, parallel
 from bayespatial.base.summaries import summarize
-from bayespatial.diagnostics.loo import psis_loo
+from bayespatial.diagnostics.loo import _with_efficiency, psis_loo
 from bayespatial.numerics.ess import ess_and_rhat
 from bayespatial.numerics.relaxation import multiplied
 from bayespatial.operators import multipliers
@@ -26,7 +26,7 @@ def test_smoothed_leave_one_out_is_that_of_arviz(draws):
     block = -((rng.normal(size=(4, draws, 60)) * np.geomspace(0.01, 3, 60) + 1) ** 2) / 2
     block[..., 7] = block[..., 7].round(1)  # ties
     found = psis_loo([block], np.arange(60))
-    expected = compat._arviz_loo(*compat._with_efficiency(block))
+    expected = compat.arviz_loo(*_with_efficiency(block))[0]
     elpd_i, p = (
         (expected.elpd_i, expected.p) if compat.NEW_ARVIZ else (expected.loo_i, expected.p_loo)
     )

@@ -47,7 +47,7 @@ def test_learned_weights_get_most_of_the_exact_share(kind):
     if kind == "Decay":
         lag = bsp.Decay.from_coords(data, COORDS, basis="spline", monotone=True)
     model = bsp.Model("y ~ x + C(region)", data, lag=lag)
-    bound, basis = model.spec.lag_weights, np.linalg.qr(dummies(data, "region"))[0]
+    bound, basis = model.spec.lag.weights, np.linalg.qr(dummies(data, "region"))[0]
     draws = model.sample(50, method="collapsed", **QUIET).draws.thinned(4)
     for direction in draws["direction"]:
         links = bound.matrices.dense(direction[None])[0]
@@ -68,7 +68,7 @@ def test_the_adjustment_does_not_outweigh_the_determinant_near_one(kind):
     lag = six if kind == "fixed" else bsp.Mixture({"six": six, "ten": ten})
     spec = bsp.Model("y ~ C(region)", data, lag=lag).spec
     direction = np.tile([1.0] if kind == "fixed" else [0.9, 0.1], (2, 1))
-    rho, links = 1 - np.array([1e-6, 1e-10]), spec.lag_weights.matrices.dense(direction)
+    rho, links = 1 - np.array([1e-6, 1e-10]), spec.lag.weights.matrices.dense(direction)
     logdet = np.linalg.slogdet(np.eye(400) - rho[:, None, None] * links)[1]
     factors = spec.scales({"rho": rho, "direction": direction}, logdet)["scales"][
         :, spec.main.factor_of

@@ -205,7 +205,7 @@ def test_the_student_gradient_that_nuts_uses():
     data["y"] = data["q"] + np.random.default_rng(0).standard_t(2, 50)
     options = {"noise": "student ~ x", "instruments": {"q": "z"}}
     model = bsp.Model("y ~ q + s(x, k=5)", data, lag=knn(data), error=knn(data, 7), **options)
-    likelihood = Whitened(model.spec, model._stack, model.spec.lag_weights)
+    likelihood = Whitened(model.spec, model._stack, model.spec.lag.weights)
     point = np.random.default_rng(0).uniform(0.2, 0.6, likelihood.layout.size)
     likelihood.retune(likelihood.layout.split(point[None]))
     assert likelihood.parameters[-1].name == STANDARD

@@ -143,7 +143,7 @@ def test_the_series_estimator_absorbs_effects_whatever_they_are():
     data, _, _ = regions()
     decay = bsp.Decay.from_coords(data, ("east", "north"), k=1)
     fit = bsp.Model("y ~ x + q + fe(region)", data, lag=decay).estimate("np2sls", bootstrap=0)
-    links = fit.spec.lag_weights.matrices.dense(np.ones((1, 1)))[0]
+    links = fit.spec.lag.weights.matrices.dense(np.ones((1, 1)))[0]
     y, own, groups = data["y"].to_numpy(), data[["x", "q"]].to_numpy(), dummies(data, "region")
     lags = np.c_[links @ own, links @ links @ own, links @ own[:, 0] * own[:, 0]]
     fitted = projector(np.c_[groups, own, lags]) @ np.c_[links @ y, own, groups]

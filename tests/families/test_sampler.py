@@ -18,7 +18,8 @@ from bayespatial.families.poisson import Poisson
 from bayespatial.families.probit import Probit
 from bayespatial.gaussian import recovery
 from bayespatial.gaussian.base import STANDARD
-from bayespatial.gaussian.latent import CHAIN, GivenLatent
+from bayespatial.gaussian.latent import GivenLatent
+from bayespatial.gaussian.products import CHAIN
 from bayespatial.gaussian.uncentred import SCORES, Uncentred
 from bayespatial.samplers import ensemble
 from bayespatial.samplers.choice import likelihood_of
@@ -95,7 +96,7 @@ def test_the_density_given_z_is_that_of_a_normal_model_of_z(is_mixed):
     options = {"lag": bsp.Mixture({"a": W, "b": M}) if is_mixed else W, "error": M}
     built, rng = model("tobit", RICH + " + W(x)", data, **options), np.random.default_rng(0)
     likelihood, z = (
-        GivenLatent(built.spec, built._stack, built.spec.lag_weights),
+        GivenLatent(built.spec, built._stack, built.spec.lag.weights),
         rng.normal(size=(40, 2)),
     )
     likelihood.condition_on(z)
@@ -118,7 +119,7 @@ def test_the_uncentred_density_is_the_joint_one_times_its_jacobian():
     data, W, M = towns("poisson", 20)
     built = model("poisson", "y ~ x + s(v, k=5) + re(g) + offset(o)", data, lag=W, error=M)
     spec, rng = built.spec, np.random.default_rng(0)
-    uncentred = Uncentred(spec, built._stack, spec.lag_weights)
+    uncentred = Uncentred(spec, built._stack)
     every, size, gaps = some_values(spec, rng, 3), spec.main.size, []
     uncentred.settle_on(spec.z, np.exp(spec.z), take(every, slice(1)))
     for k in range(3):

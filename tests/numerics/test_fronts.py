@@ -75,7 +75,7 @@ def test_they_serve_a_decay_and_its_multiplier(monkeypatch, always_by_fronts):
     rng = np.random.default_rng(4)
     data = pd.DataFrame(rng.random((400, 3)), columns=["east", "north", "y"])
     decay = bsp.Decay.from_coords(data, ("east", "north"), lonlat="planar", cutoff=0.1, center=True)
-    lag = bsp.Model("y ~ 1", data, lag=decay).spec.lag_weights
+    lag = bsp.Model("y ~ 1", data, lag=decay).spec.lag.weights
     monkeypatch.setattr(learned, "_FRONTAL_LINKS", 0)
     weights, pattern = np.cos(30 * lag.nodes) * (lag.nodes < 0.08), lag.matrices.pattern
     radius, logdet, _ = lag.anchor(weights, -0.95)

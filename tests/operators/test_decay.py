@@ -30,7 +30,7 @@ def fit():
 
 def drawn_matrices(fit, draws):
     spec = fit.spec
-    return spec.lag_weights.matrices.dense(spec.theta(fit.draws.values)[draws])
+    return spec.lag.weights.matrices.dense(spec.theta(fit.draws.values)[draws])
 
 
 def test_the_bases_are_what_they_say():
@@ -95,7 +95,7 @@ def test_impacts_are_those_of_each_draws_dense_multiplier(fit):
     b = spec.weights_on_columns(fit.draws.values)
     for s, lag in zip([0, 77], drawn_matrices(fit, [0, 77])):
         own = spec.design.coefficient_columns("x") @ b[s]
-        right = spec.lag_weights.matrices.dense(b[s, part.columns]) + np.diag(own)
+        right = spec.lag.weights.matrices.dense(b[s, part.columns]) + np.diag(own)
         effects = np.linalg.solve(np.eye(N) - lag, right)
         assert found["direct"].to_numpy()[0, s, 0] == pytest.approx(effects.trace() / N)
         assert found["total"].to_numpy()[0, s, 0] == pytest.approx(effects.sum() / N)
@@ -170,7 +170,7 @@ def test_the_impacts_of_a_large_decay_are_interpolated_between_a_few_draws():
     data, z, _ = simulated(520)
     fit = sampled(bsp.Model("y ~ w + x", data, lag=bsp.Decay(z, cutoff=3.0)), draws=100)
     values = fit._for_multipliers(None)
-    assert len(list(nodes(fit.spec.lag_weights, values))) < 80
+    assert len(list(nodes(fit.spec.lag.weights, values))) < 80
     found, slopes = fit.impact_draws("w").posterior, fit.parameter_draws()["w"]
     for s in [*np.argsort(values["rho"])[[0, -1]], *range(0, 400, 50)]:
         S = slopes.iloc[s] * np.linalg.inv(np.eye(520) - drawn_matrices(fit, s))
@@ -188,7 +188,7 @@ def test_the_unit_of_distance_leaves_the_posterior_density_as_it_is(options):
         target = Target(model.spec, likelihood_of(model.spec, model._stack), 0)
         first = target.unconstrain(target.start)
         points = first + np.random.default_rng(0).normal(0, 0.5, (10, first.size))
-        curve = model.spec.lag_weights.at_distances(np.array([0.3, 1.5]) * unit)[1]
+        curve = model.spec.lag.weights.at_distances(np.array([0.3, 1.5]) * unit)[1]
         found.append(np.r_[target.density(points), curve.ravel()])
     assert np.isfinite(found).all()
     np.testing.assert_allclose(*found, atol=1e-8)
@@ -200,12 +200,12 @@ def test_a_monotone_spline_falls_in_every_draw_and_ends_at_the_cutoff():
     fit = sampled(bsp.Model("y ~ x + w", SMALL, lag=lag, priors={"rho": "Uniform(0, 1)"}))
     spec = fit.spec
     curves = (
-        spec.theta(fit.draws.values) @ spec.lag_weights.at_distances(np.linspace(0, 3, 61))[1].T
+        spec.theta(fit.draws.values) @ spec.lag.weights.at_distances(np.linspace(0, 3, 61))[1].T
     )
     assert (np.diff(curves) <= 1e-12).all()
     assert (curves[:, :10] > 0).all()
     assert (curves[:, 51:] == 0).all()
-    assert len(spec.lag_weights.matrices.rows) == (hollow(SMALL_Z <= 2.5) > 0).sum(axis=None).sum()
+    assert len(spec.lag.weights.matrices.rows) == (hollow(SMALL_Z <= 2.5) > 0).sum(axis=None).sum()
 
 
 def test_it_beats_a_wrong_fixed_matrix_and_is_saved(fit, tmp_path):

@@ -51,7 +51,7 @@ def test_every_draw_follows_the_recursion_to_its_limit(formula, role, kind, miss
         **QUICK
     )
     links, draws = stacked(fit.model.ids, matrix), fit.parameter_draws()
-    chosen = [0, int(np.argsort(fit.spec.stability(fit.draws.values))[100])]
+    chosen = [0, int(np.argsort(fit.spec.lag.stability(fit.draws.values))[100])]
     expected = np.array([recursion(links, draws.iloc[s], 200) for s in chosen])
     for horizon in (0, 1, 2, 7, 30, "long"):
         found = fit.impact_draws("x", horizon=horizon).posterior

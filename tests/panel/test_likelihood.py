@@ -47,7 +47,7 @@ def test_each_period_has_its_own_weights_among_its_own_units(kind):
     by_year = {year: other if year % 2 else matrix for year in range(1990, 1996)}
     lag = bsp.Model(
         "y ~ x", data, lag={y: bsp.Weights(m) for y, m in by_year.items()}, **IDS
-    ).spec.lag_weights
+    ).spec.lag.weights
     links = stacked(lag.ids, by_year)
     np.testing.assert_allclose(lag.matrix.toarray(), links, atol=1e-12)
     rho = 0.7 * lag.bound
@@ -79,7 +79,7 @@ def test_the_adjustment_cancels_the_mean_of_the_dense_score(kind, missing, terms
     links, L = stacked(spec.ids, matrix), shift(spec.ids)
     members = np.array([links, L, links @ L if "W" in terms else shift(spec.ids, 2)])
     point = np.array(
-        [0.4 / spec.lag_weights.scale, 0.45, -0.2 / spec.lag_weights.scale if "W" in terms else 0.1]
+        [0.4 / spec.lag.weights.scale, 0.45, -0.2 / spec.lag.weights.scale if "W" in terms else 0.1]
     )
     (basis,), identity = spec.design.projection.bases(), np.eye(spec.n)
     P, pulls = (
@@ -114,7 +114,7 @@ def test_a_mixture_of_one_matrix_is_adjusted_as_that_matrix_is():
 def test_the_stable_region_is_that_of_the_companion_matrix():
     data, W, matrix = panel(kind="binary")
     lag, links, rng = (
-        bsp.Model("y ~ x", data, lag=W, **IDS).spec.lag_weights,
+        bsp.Model("y ~ x", data, lag=W, **IDS).spec.lag.weights,
         matrix.to_numpy(),
         np.random.default_rng(0),
     )
@@ -177,7 +177,7 @@ def test_the_evidence_counts_only_the_stable_part_of_the_prior():
         < 4.5 * error
         < 0.2
     )
-    assert (fit.spec.stability(fit.draws.values) > 0).all()
+    assert (fit.spec.lag.stability(fit.draws.values) > 0).all()
 
 
 @pytest.mark.long

@@ -381,7 +381,7 @@ def test_a_smooth_instrument_finds_what_its_straight_line_cannot():
     )
     assert "y2 instrumented by s(w)" in repr(curved)
     model = bsp.Model(TWO["y1"], data, instruments={"y2": "s(w, k=6)"}, tails="student")
-    assert model.spec.noise.is_student
+    assert not model.spec.noise.is_normal
     peer, found = (
         short(model, 500, tune=500).summary().loc["y2"],
         short(curved, 200).summary().loc["y1: y2"],

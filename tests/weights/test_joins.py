@@ -25,7 +25,7 @@ def numbered(n=50):
 def links(data, W, **options):
     """The model's lag, with its units in the order of their eastings."""
     lag, order = (
-        bsp.Model("y ~ x", data, lag=W, **options).spec.lag_weights,
+        bsp.Model("y ~ x", data, lag=W, **options).spec.lag.weights,
         np.argsort(data["east"]),
     )
     return lag.matrices.dense(np.arange(1.0, lag.matrices.size + 1))[order][:, order]
@@ -141,7 +141,7 @@ def test_new_units_leave_the_scale_of_the_weights_alone(normalize):
     alone = fit.predict(one, weights=band(data, one))["estimate"]
     both = fit.predict(pd.concat([one, far]), weights=band(data, one, far))["estimate"]
     assert both[50] == pytest.approx(alone[50])
-    extended = fit.spec.lag_weights.extended(band(data, one, far), pd.concat([data, one, far]))
+    extended = fit.spec.lag.weights.extended(band(data, one, far), pd.concat([data, one, far]))
     np.testing.assert_allclose(extended.matrix[:80, :80].toarray(), band(data).sparse.toarray())
 
 

@@ -4,16 +4,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from bayespatial.base.arrays import Array
-
-
-def laguerre(z: Array, k: int) -> Array:
-    """exp(-z / 2) L_l(z) for l below k, by the recurrence, since a sampler calls it so often."""
-    out = np.empty((k, *np.shape(z)))
-    out[0] = np.exp(-np.minimum(z, 400) / 2) * (z < 400)  # subnormal numbers are slow
-    for order in range(1, k):
-        earlier = (order - 1) * out[order - 2] if order > 1 else 0.0
-        out[order] = ((2 * order - 1 - z) * out[order - 1] - earlier) / order
-    return np.moveaxis(out, 0, -1)
+from bayespatial.terms.bases import laguerre
 
 
 def _splines(z: Array, k: int) -> Array:
