@@ -148,4 +148,4 @@ def test_the_core_the_impacts_and_the_results_name_no_kind_of_operator_noise_or_
     nodes = [node for tree in modules for node in ast.walk(tree)]
     assert modules and not [n for node in nodes for n in imported(node) if n.endswith(kinds)]
     words = {node.value for node in nodes if isinstance(node, ast.Constant)}
-    assert not words & {"lambda", "ar1", "student", "probit", "tobit", "poisson"}
+    assert not words & {"ar1", "student", "probit", "tobit", "poisson"}

@@ -22,6 +22,7 @@ class Choice:
     unfit: str = ""  # the methods that cannot fit it
     excludes: Mapping[str, str] = field(default_factory=dict)  # other choices, with the ways out
     serial: Callable[[Rows, PriorChooser], Operator] | None = None  # if serial= takes it
+    why: str = ""  # those methods cannot, if there is more to say than that the model has it
 
 
 _MOMENTS, _LIKELIHOODS = "ols 2sls gmm control_function np2sls", "ml reml"
@@ -30,6 +31,7 @@ _NOT_LATENT = dict.fromkeys(
     ["student", "variance", "instruments", "decay", "past", "case weights"],
     'Leave that out, or use family="normal".',
 )
+_NOT_PLAIN = "its noise is not normal with one variance"
 _NO_RANGE = "It would get a weight function of its own, and no stable range is known for that."
 _NOT_SERIAL = {
     "past": "A unit's first lag then holds its first error, which biases the fit. Leave serial= "
@@ -40,26 +42,39 @@ _NOT_SERIAL = {
 
 CROSSINGS = {
     "family": Choice("family={family!r}", f"{_ESTIMATORS} pymc_collapsed", _NOT_LATENT),
-    "lag": Choice("a lag", "ols"),
+    "lag": Choice("a lag", "ols", why="it has a lag, which least squares would get wrong"),
     "no lag": Choice("no lag", "gmm"),
-    "past": Choice("a lag of the response in time", "gmm error_gmm control_function np2sls"),
-    "past with fe": Choice("a lag of the response in time beside fe() terms", "ols score_tests"),
+    "past": Choice(
+        "a lag of the response in time",
+        "gmm error_gmm control_function np2sls",
+        why="it has lags of the response",
+    ),
+    "past with fe": Choice("lags of the response beside fe() terms", "ols score_tests"),
     "spatial past": Choice("W() of a lag of the response", "", {"weight functions": _NO_RANGE}),
-    "learned": Choice("learned weights", _ESTIMATORS.replace("np2sls", "")),
+    "learned": Choice(
+        "learned weights", _ESTIMATORS.replace("np2sls", ""), why="its lag weights are learned"
+    ),
     "decay": Choice("a Decay"),
     "weight functions": Choice("a Decay"),
     "error": Choice("spatial errors", _MOMENTS),
     "ar1": Choice('serial="ar1"', f"{_MOMENTS} error_gmm", _NOT_SERIAL, SerialErrors),
-    "instruments": Choice("instruments=", f"ols gmm np2sls {_LIKELIHOODS}"),
+    "instruments": Choice(
+        "instruments=", f"ols gmm np2sls {_LIKELIHOODS}", why="it has endogenous regressors"
+    ),
     "nothing endogenous": Choice("nothing to instrument", "2sls control_function"),
-    "student": Choice("Student-t noise", f"np2sls {_LIKELIHOODS}"),
-    "variance": Choice("a formula for the variance", f"np2sls {_LIKELIHOODS}"),
+    "student": Choice("Student-t noise", f"np2sls {_LIKELIHOODS}", why=_NOT_PLAIN),
+    "variance": Choice("a formula for the variance", f"np2sls {_LIKELIHOODS}", why=_NOT_PLAIN),
     "smooth": Choice("smooth terms", "ols 2sls gmm error_gmm ml score_tests"),
-    "re": Choice("re() terms", "ols 2sls gmm error_gmm score_tests"),
-    "fe": Choice("fe() terms, beside which its moments do not hold", "gmm error_gmm"),
+    "re": Choice("smooth terms or re()", "ols 2sls gmm error_gmm score_tests"),
+    "fe": Choice(
+        "fe()", "gmm error_gmm", why="its moments do not hold once fe() terms are absorbed"
+    ),
     "offset": Choice("an offset()", "gmm control_function np2sls"),
     "case weights": Choice(
-        "case_weights=", "gmm error_gmm control_function np2sls", {"instruments": ""}
+        "case_weights=",
+        "gmm error_gmm control_function np2sls",
+        {"instruments": ""},
+        why="it has case weights",
     ),
     "weighted effects": Choice(
         "case weights beside absorbed or many random effects", f"ols 2sls {_LIKELIHOODS}"
@@ -82,5 +97,5 @@ def unfit_for(method: str, held: Collection[str], options: Mapping[str, Any]) ->
     """Why the method cannot fit a model with these choices, if it cannot."""
     for name, choice in CROSSINGS.items():
         if name in held and method in choice.unfit.split():
-            return f"it has {choice.words.format_map(options)}"
+            return choice.why or f"it has {choice.words.format_map(options)}"
     return None

@@ -169,8 +169,9 @@ def select_model(
         The one seed of all the fits, and how many of them run at once.
     **options
         For `Model`: `serial`, `family`, `censor`, `case_weights`, `varying`, `instruments`,
-        `priors`, `id`, `time`, `missing` and `adjust`. A prior goes to the models that have its parameter. For
-        `Model.sample`: `draws`, `chains`, `method`, `tune`, `target_accept` and `progressbar`.
+        `priors`, `id`, `time`, `missing`, `adjust`, `robust` and `cluster`. A prior goes to the
+        models that have its parameter.
+        For `Model.sample`: `draws`, `chains`, `method`, `tune`, `target_accept` and `progressbar`.
 
     Returns
     -------

@@ -209,7 +209,7 @@ def test_the_student_gradient_that_nuts_uses():
     point = np.random.default_rng(0).uniform(0.2, 0.6, likelihood.layout.size)
     likelihood.retune(likelihood.layout.split(point[None]))
     assert likelihood.parameters[-1].name == STANDARD
-    moves = 1e-5 * np.eye(len(point))[-likelihood.size :]
+    moves = 1e-5 * np.eye(len(point))[-likelihood.core.size :]
     rise = likelihood.log_density(point + moves) - likelihood.log_density(point - moves)
     np.testing.assert_allclose(likelihood.exact_slopes(point), rise[:, 0] / 2e-5, atol=1e-4)
 
