@@ -20,6 +20,7 @@ from bayespatial.base.display import Shown
 from bayespatial.base.errors import BayespatialError, IdentificationWarning, warn
 from bayespatial.base.foreign import Container, PyMCModel
 from bayespatial.base.progress import showing
+from bayespatial.equation.clusters import Cluster, robust_options
 from bayespatial.equation.crossings import SERIAL
 from bayespatial.equation.endogenous import Instruments, instrument_lists
 from bayespatial.equation.spec import Options, Spec
@@ -90,7 +91,13 @@ class Model(Shown):
         "raise", or "drop" to leave out incomplete rows and renormalise the weights.
     adjust
         Whether the default priors follow the multiplier, without which dummies, fixed effects and
-        trends pull rho down. False gives the textbook posterior.
+        trends pull rho down. False gives the textbook model, as R and Stata fit it.
+    robust
+        Whether intervals allow for errors that differ in size, and that are dependent within
+        clusters. By default they do, unless `adjust` is False or there is a `family`.
+    cluster
+        The column of those clusters, or a list of two. By default they are a panel's units, or
+        else single rows.
 
     Examples
     --------
@@ -120,6 +127,8 @@ class Model(Shown):
         time: str | None = None,
         missing: Missing = "raise",
         adjust: bool = True,
+        robust: bool | None = None,
+        cluster: Cluster = None,
     ) -> None:
         named = None if instruments is None else instrument_lists(instruments)
         options = Options(
@@ -137,6 +146,8 @@ class Model(Shown):
         check_choice("serial", serial, [None, *SERIAL])
         if serial is not None:
             options["serial"] = serial
+        usual = adjust and "family" not in options
+        options["robust"], options["cluster"] = robust_options(robust, cluster, usual)
         sources = {"lag": lag, "error": error, "durbin": durbin}
         self.spec = specify(options, data, sources, priors, id, time=time)
         if any(prior._variable is not None for prior in self.priors.values()):
@@ -171,11 +182,10 @@ class Model(Shown):
     @cached_property
     def pymc(self) -> PyMCModel:
         """The pm.Model, with every coefficient explicit and the response observed as "y"."""
-        from bayespatial.graph.explicit import explicit_model
-        from bayespatial.samplers.choice import working_model
+        from bayespatial.samplers.choice import explicit_graph
 
         with numerical_work():
-            return explicit_model(self.spec, working_model(self.spec, self._stack))
+            return explicit_graph(self.spec, self._stack)
 
     @cached_property
     def pymc_collapsed(self) -> PyMCModel:
@@ -242,6 +252,7 @@ class Model(Shown):
             warn_of_idle(
                 'under method="collapsed"' + ", which a family takes" * (method == "auto"), **idle
             )
+        self.spec.check_clusters()
         width = 3 * sum(r.size for r in self.spec.regressions) + 30
         limits.check_dense(
             float(chains) * (draws + tune) * width,

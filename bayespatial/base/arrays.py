@@ -1,8 +1,10 @@
 """Type aliases and small array helpers."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import reduce
 from itertools import pairwise
-from typing import TypeAlias
+from operator import add
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -50,6 +52,11 @@ def powers_of(x: Array, highest: int) -> Array:
         np.multiply(out[:more], out[done - 1], out=out[done : done + more])
         done += more
     return out.T
+
+
+def total(parts: Iterable[Matrix]) -> Any:
+    """Of one or more arrays or sparse matrices."""
+    return reduce(add, parts)
 
 
 def log_sum(terms: Array) -> Array:

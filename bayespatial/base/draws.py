@@ -9,6 +9,8 @@ from bayespatial.base.arrays import Array, Coordinates, Dims, Values
 from bayespatial.base.checks import check_count
 from bayespatial.base.foreign import Dataset
 
+WORKING = "_working"  # ends the name of a variable's draws before they were made robust
+
 
 def n_draws(values: Values) -> int:
     return len(next(iter(values.values())))
@@ -21,6 +23,17 @@ def take(values: Values, draws: Array | slice | int) -> Values:
 def joined_draws(parts: Sequence[Values]) -> Values:
     """One after another, under the names of the last."""
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[-1]}
+
+
+def with_working(working: Values, mapped: Values) -> Values:
+    """The mapped variables under their names, and the same before the map beside them."""
+    return working | mapped | {name + WORKING: working[name] for name in mapped}
+
+
+def split_working(values: Values) -> tuple[Values, Values]:
+    """The inverse: the values as they are reported, and as they were before any map."""
+    mapped = {name: draws for name, draws in values.items() if not name.endswith(WORKING)}
+    return mapped, {name: values.get(name + WORKING, draws) for name, draws in mapped.items()}
 
 
 @dataclass(frozen=True, eq=False)

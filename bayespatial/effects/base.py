@@ -69,6 +69,14 @@ class Effects:
         """sigma^2 over each term's prior variance, as draws by terms."""
         return np.zeros((len(values["sigma"]), 0))
 
+    def ridges(self, values: Values) -> Array:
+        """The first draw's, for each effect."""
+        return np.zeros(0)
+
+    def solver(self, values: Values, weights: Array) -> Callable[[Array], Array]:
+        """(D' diag(weights) D + R)^-1 times some columns, at the first draw."""
+        return lambda sums: sums
+
     def typical_weights(self) -> list[float]:
         """For each re() term, the mean of its columns' sums of squares."""
         return []

@@ -22,6 +22,12 @@ _POOLED_NUMBERS = 2**22
 _FEW_GROUPS, _FLAT_RIDGE = 100, 1e-4
 
 
+def _unit_solve(projection: Projection, sums: Array) -> Array:
+    """The projection's iterations stop at an error that suits columns of about unit length."""
+    lengths = np.linalg.norm(sums, axis=0) + 1e-300
+    return projection.solve(sums / lengths) * lengths
+
+
 class SparseEffects(Effects):
     """The kept columns of the fe() terms come first, and then those of each re() term.
 
@@ -50,6 +56,19 @@ class SparseEffects(Effects):
         if self.projection:
             sds = np.c_[values.get("fe_sd", np.full(len(sds), np.inf)) * np.sqrt(self.n), sds]
         return (values["sigma"][:, None] / sds) ** 2
+
+    def ridges(self, values: Values) -> Array:
+        return np.repeat(self.ridge(values)[0], self.sizes)
+
+    def solver(self, values: Values, weights: Array) -> Callable[[Array], Array]:
+        ridge, projection = self.ridge(values), self.projection
+        if projection and len(self.sizes) == 1 and not (self.filter.members or np.ptp(weights)):
+            placing = sp.eye_array(projection.size, format="csr")[projection.kept]
+            return lambda sums: (
+                placing @ _unit_solve(projection, placing.T @ sums) / (weights[0] + ridge[0, 0])
+            )
+        roots = self.roots(self.entries(weights[None]), values, ridge)
+        return lambda sums: roots.backward(roots.forward(sums[None]))[0]
 
     def typical_weights(self) -> list[float]:
         squares = self.expanded[0].power(2).sum(axis=0)

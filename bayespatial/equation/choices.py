@@ -26,6 +26,7 @@ def choices_asked(options: Mapping[str, Any], formula: Formula, roles: Roles) ->
         "nothing endogenous": not (lag or has_past or options["instruments"]),
         "variance": scale,
         "offset": formula.offsets,
+        "robust": options.get("robust"),
         "case weights": options.get("case_weights"),
     }
     kinds = [*roles, tails, lag.kind if lag else "", options.get("serial", "")]

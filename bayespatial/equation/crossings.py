@@ -28,7 +28,7 @@ class Choice:
 _MOMENTS, _LIKELIHOODS = "ols 2sls gmm control_function np2sls", "ml reml"
 _ESTIMATORS = f"{_MOMENTS} error_gmm {_LIKELIHOODS} score_tests"
 _NOT_LATENT = dict.fromkeys(
-    ["student", "variance", "instruments", "decay", "past", "case weights"],
+    ["student", "variance", "instruments", "decay", "past", "case weights", "robust"],
     'Leave that out, or use family="normal".',
 )
 _NOT_PLAIN = "its noise is not normal with one variance"
@@ -69,6 +69,7 @@ CROSSINGS = {
     "fe": Choice(
         "fe()", "gmm error_gmm", why="its moments do not hold once fe() terms are absorbed"
     ),
+    "robust": Choice("robust= or cluster="),
     "offset": Choice("an offset()", "gmm control_function np2sls"),
     "case weights": Choice(
         "case_weights=",

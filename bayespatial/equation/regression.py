@@ -1,5 +1,6 @@
 """One equation's coefficients: their priors, and how they weigh the columns of its design."""
 
+from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -217,6 +218,13 @@ class Regression(Coefficients):
         priors, labels = [self.linear[j] for j in self.beta], [self.names[j] for j in self.beta]
         name, dim = self.prefix + "beta", self.prefix + "term"
         return Parameter(name, priors, 0.0, dim, labels) if self.beta else None
+
+    def slot(self, j: int) -> tuple[str, Array]:
+        """The variable of a posterior that holds a coefficient, and its position there."""
+        if j == self.intercept:
+            return self.prefix + "Intercept", np.zeros(1, dtype=int)
+        name, positions = ("beta", self.beta) if j in self.linear else ("u", self.u)
+        return self.prefix + name, np.array([bisect_left(positions, j)])
 
     def sampled_name(self, j: int) -> str:
         """The name that the explicit graph gives to this coefficient alone."""

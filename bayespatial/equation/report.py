@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bayespatial.base.arrays import Array, Coordinates, Dims, Values
+from bayespatial.base.draws import WORKING
 from bayespatial.equation.spec import Spec
 from bayespatial.operators.dependence.base import MEMBER_WEIGHTS
 
@@ -47,6 +48,7 @@ def dimensions(spec: Spec) -> tuple[Dims, Coordinates]:
     coords["group"] = spec.design.absorbed.names if spec.design.absorbed else []
     dims |= {"fe": ["group"], "fe_contrast": ["contrast"]}
     dims |= {"edf": ["smooth"], MEMBER_WEIGHTS: ["matrix"], "y": ["unit"]}
+    dims |= {name + WORKING: axes for name, axes in dims.items()}
     return dims, coords | {
         "unit": spec.id_labels(),
         "contrast": np.arange(spec.design.absorbed_rank),

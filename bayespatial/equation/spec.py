@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from types import ModuleType
 from typing import Any, NotRequired
 
 import numpy as np
@@ -15,6 +16,7 @@ from bayespatial.effects.sparse import SparseEffects
 from bayespatial.equation import endogenous
 from bayespatial.equation.adjustment import Adjustment, adjustment_of
 from bayespatial.equation.binding import Whole
+from bayespatial.equation.clusters import Grouping, groupings
 from bayespatial.equation.crossings import unfit_for
 from bayespatial.equation.regression import Regression
 from bayespatial.equation.response import offsets_of
@@ -57,6 +59,8 @@ class Options(FamilyOptions):
     adjust: bool
     case_weights: NotRequired[str]
     serial: NotRequired[str]
+    robust: NotRequired[bool]
+    cluster: NotRequired[list[str]]
     is_panel: NotRequired[bool]  # whether the table's index holds units and periods
 
 
@@ -167,6 +171,30 @@ class Spec:
     def holds_effects(self, values: Values) -> bool:
         """Whether the values have the effects of any fe() terms."""
         return "fe" in values or not self.design.absorbed
+
+    @property
+    def is_robust(self) -> bool:
+        """Whether its intervals are, unless a call says otherwise."""
+        return self.options.get("robust", False)
+
+    @cached_property
+    def groupings(self) -> list[Grouping]:
+        """Those of its clusters."""
+        return self.groupings_of(self.options.get("cluster", []))
+
+    def check_clusters(self) -> None:
+        """A panel's units may be too few for robust intervals, and still serve to simulate."""
+        if self.is_robust:
+            self.groupings_of(self.options.get("cluster", []))
+
+    def groupings_of(self, names: list[str]) -> list[Grouping]:
+        return groupings(names, self.fitted_rows() if names else self.data, self.rows)
+
+    def margin(self, values: Values, math: ModuleType) -> Array:
+        """`Operator.stability` of a dynamic model, from a posterior's variables or a graph's."""
+        assert self.past is not None
+        lags = values["beta"][:, [self.main.beta.index(j) for j in self.main.of_past]]
+        return self.past.margin(values.get("rho", 0 * lags[:, 0]), lags, math)
 
     def unfit_for(self, method: str) -> str | None:
         """Why that method cannot fit it, if it cannot."""

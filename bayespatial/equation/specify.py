@@ -12,6 +12,7 @@ from bayespatial.base.notices import silenced
 from bayespatial.equation import dynamics, endogenous
 from bayespatial.equation.binding import bound, indexes_panel
 from bayespatial.equation.choices import choices_asked, choices_of_design
+from bayespatial.equation.clusters import groupings
 from bayespatial.equation.crossings import SERIAL, check_crossings
 from bayespatial.equation.identification import warn_if_unidentified, warn_of_zero
 from bayespatial.equation.regression import Regression, check_response
@@ -71,7 +72,8 @@ def specify(
     precisions = (
         endogenous.variable_named(text, table) if (text := options.get("case_weights")) else None
     )
-    reads = reads_of([*formulas, precisions])
+    clusters = options.get("cluster", [])
+    reads = reads_of([*formulas, precisions, *map(Expression.of_column, clusters)])
     has_lags = has_time_lags(reads)
     is_indexed = time is None and (
         options.get("is_panel") or indexes_panel(table.index, id, weights, has_lags)
@@ -84,6 +86,8 @@ def specify(
     table = used_columns(given, columns)
     data, is_fitted = fitted_part(table, every, reads, options["missing"])
     rows = every.taken(is_fitted)
+    if clusters:  # too few are refused at once
+        groupings(clusters, given[is_fitted], rows)
     whole, kept = bound(weights, given, every, is_fitted)
     lag_weights, durbin = kept.get("lag"), durbin_of(kept)
     matrices, chooser = durbin.matrices if durbin else None, PriorChooser(priors, options["adjust"])

@@ -10,11 +10,14 @@ from bayespatial.base.arrays import Array, Values
 from bayespatial.base.checks import check_flag
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError, ConvergenceWarning, warn
+from bayespatial.equation import clusters
 from bayespatial.equation.spec import Spec
 from bayespatial.estimators.adjustment import described, lag_adjustment, warn_if_moved
 from bayespatial.estimators.dynamic import Correction
 from bayespatial.estimators.profile import PenalisedFit, Profile, criteria
-from bayespatial.estimators.solution import Solution, flatten, normal_solution
+from bayespatial.estimators.robust import robust_covariance
+from bayespatial.estimators.solution import Solution, flatten, normal_solution, unflatten
+from bayespatial.gaussian.covariance import Clusters
 from bayespatial.gaussian.stack import Stack
 from bayespatial.numerics.optimize import Mode
 
@@ -53,6 +56,7 @@ class Maximum:
     method from the profile's curvature."""
 
     def __init__(self, spec: Spec, stack: Stack, restricted: bool, adjust: bool | None) -> None:
+        self._stack = stack
         self.spec, self.adjust = spec, None if adjust is None else check_flag("adjust", adjust)
         # Centred random effects would lose their mean, as only the restricted likelihood does.
         whole = None if restricted else np.flatnonzero(~spec.design.ungrouped.unpenalised)
@@ -156,10 +160,16 @@ class Maximum:
             covariance = (
                 covariance_at(values) if stretch is None else stretch @ covariance @ stretch.T
             )
+        textbook = unflatten(np.sqrt(np.maximum(covariance.diagonal(), 0))[None], values)
+        facts["intervals"] = clusters.TEXTBOOK
+        if spec.is_robust:
+            facts["intervals"] = clusters.described(spec.groupings)
+            found = [Clusters(grouping.codes) for grouping in spec.groupings]
+            covariance = robust_covariance(spec, self._stack, values, covariance, found)
         out = normal_solution(spec, values, covariance, facts, self.criteria())
         assert out.sd is not None
         if not self.adjust:
-            self._warn_if_biased(out.sd)
+            self._warn_if_biased(textbook)
         if "tau" in values:
             # The likelihood is flat in log tau as tau goes to 0, so there it gives no standard
             # error.

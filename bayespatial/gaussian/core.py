@@ -52,7 +52,7 @@ class Gaussian:
     def __init__(self, stack: Stack, products: Products, tiled: range = TILED) -> None:
         self.spec, self.stack, self.products, self._tiled = stack.spec, stack, products, tiled
         spec, self.size = stack.spec, len(stack.order)
-        self._mean = np.concatenate([r.prior_mean for r in spec.regressions])[stack.order]
+        self.prior_mean = np.concatenate([r.prior_mean for r in spec.regressions])[stack.order]
         stages = (stage.regression for stage in spec.stages)
         self._integrated = [stack.order[stack.order < spec.main.size]]
         self._integrated += [np.setdiff1d(np.arange(r.size), r.sampled) for r in stages]
@@ -91,10 +91,10 @@ class Gaussian:
         pairs = zip(spec.regressions, self._integrated)
         precision = np.hstack([r.precision(values, j) * variance[:, None] for r, j in pairs])
         np.einsum("kii->ki", bordered)[:, :-1] += precision
-        if self._mean.any():
-            bordered[:, -1, :-1] += precision * self._mean
-            bordered[:, :-1, -1] += precision * self._mean
-            bordered[:, -1, -1] += precision @ self._mean**2
+        if self.prior_mean.any():
+            bordered[:, -1, :-1] += precision * self.prior_mean
+            bordered[:, :-1, -1] += precision * self.prior_mean
+            bordered[:, -1, -1] += precision @ self.prior_mean**2
         return Factored(factorised(bordered, self._tiled), precision, mapping, eliminated)
 
     def log_density(self, values: Values, factored: Factored) -> Array:

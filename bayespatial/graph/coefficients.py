@@ -68,8 +68,9 @@ def slopes_not_normal(r: Regression) -> dict[int, TensorVariable]:
     """By position. They are added to the current model, unless they are in it."""
 
     def once(parameter: Parameter) -> TensorVariable:
-        known = pm.modelcontext(None).named_vars
-        return known[parameter.name] if parameter.name in known else variable(parameter)
+        model = pm.modelcontext(None)
+        known = model.named_vars.get(model.name_for(parameter.name))
+        return variable(parameter) if known is None else known
 
     slopes = [j for j in r.sampled if j != r.intercept]
     if slopes and r.slopes and r.slopes.is_one_variable:

@@ -1,14 +1,18 @@
 """The PyMC model with every coefficient in it, and the response as an observed variable."""
 
+from collections.abc import Collection
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from bayespatial.base.arrays import Array, Values
+from bayespatial.base.draws import WORKING
 from bayespatial.base.errors import BayespatialError, warn
 from bayespatial.equation.spec import Spec
 from bayespatial.gaussian.base import Working
+from bayespatial.gaussian.draw_map import DrawMap
 from bayespatial.gaussian.recovery import are_kept
 from bayespatial.graph.coefficients import CoefficientVariables, WorkingModel, slopes_not_normal
 from bayespatial.graph.distributions import Process, sparse_times
@@ -24,58 +28,76 @@ from bayespatial.terms.absorbed import Absorbed
 from bayespatial.terms.projection import FACTORISED_GROUPS
 
 
-def explicit_model(spec: Spec, working: Working | None = None) -> pm.Model:
+class _Renaming(pm.Model):
+    """Gives some variables the names of their working draws."""
+
+    renamed: Collection[str] = ()
+
+    def name_for(self, name: str) -> str:
+        return super().name_for(name + WORKING * (name in self.renamed))
+
+
+def explicit_model(
+    spec: Spec, working: Working | None = None, draw_map: DrawMap | None = None
+) -> pm.Model:
     """`working` says how to whiten the coefficients, where the noise is not plain."""
+    with _Renaming(model=None, coords={"unit": spec.id_labels()}) as model:
+        model.renamed = draw_map.names if draw_map else ()
+        _add_variables(spec, working)
+        drawn = {name: model[name][None] for name in model.renamed}
+        model.renamed = ()
+        for name, value in draw_map(drawn, pt).items() if draw_map else ():
+            pm.Deterministic(name, value[0], dims=model.named_vars_to_dims.get(name + WORKING))
+    return model
+
+
+def _add_variables(spec: Spec, working: Working | None) -> None:
     ones = np.ones(spec.n)
     weight, offset = working or (ones, 0 * ones)
-    with pm.Model(model=None, coords={"unit": spec.id_labels()}) as model:
-        coefficients = {r.sampled_name(j) for r in spec.regressions for j in r.sampled}
-        tensors = {p.name: variable(p) for p in spec.lag.parameters}
-        tensors |= {
-            name: pt.constant(value[0], dtype="float64")
-            for name, value in spec.noise.constants(1).items()
-        }
-        theta, jacobian = _lag(spec, tensors)
-        for p in spec.parameters:
-            if p.name not in coefficients and p.name not in tensors:
-                tensors[p.name] = variable(p)
-        errors: list[TensorVariable] = []
-        for stage in spec.stages:
-            first, columns, sigma = stage.regression, stage.columns(), tensors[stage.sigma.name]
-            x, shift = columns[:, -1], _controls(stage.earlier, tensors, errors)
-            target = WorkingModel(x - first.anchor, 0 * ones - shift, sigma, ones)
-            mean = CoefficientVariables(first, tensors, 0.0, columns[:, :-1], target).mean
-            pm.Normal(first.prefix + "x", mean + shift, sigma, observed=x, dims="unit")
-            if rank := spec.design.absorbed_rank:  # within the groups x has fewer dimensions
-                pm.Potential(first.prefix + "within", rank * pt.log(np.sqrt(2 * np.pi) * sigma))
-            errors.append(x - mean)
-        shift = _controls(spec.control, tensors, errors)
-        target = WorkingModel(
-            spec.z - spec.offset() - spec.main.anchor, offset - shift, tensors["sigma"], weight
-        )
-        phi, of_filter = spec.filter.graph(tensors, pt)
-        target.filter, target.phi = spec.filter, phi
-        mean_lag, lagged, members = 0.0, 0.0, spec.lag.within_period.members
-        if members:
-            mean_lag, lagged = (theta * spec.mean_lags).sum(), pt.dot(spec.lagged_y, theta)
-            target.lags, target.theta = spec.lagged_y - spec.mean_lags * spec.main.is_centred, theta
-        columns = spec.design.ungrouped.matrix()
-        regression = CoefficientVariables(spec.main, tensors, mean_lag, columns, target)
-        mean = regression.mean + (np.array(spec.offset()) if spec.formula.offsets else 0.0)
-        if absorbed := spec.design.absorbed:
-            left = spec.z - mean - shift - lagged
-            mean += _absorbed(spec, absorbed, tensors, regression.level, left)
-        if spec.origin:
-            mean -= pt.dot(np.transpose([b.sum(axis=1) for b in members]) * spec.origin, theta)
-        process = Process(spec.n, members, spec.filter.members, not spec.noise.is_normal)
-        sd, nu = spec.noise.graph(tensors, pt), tensors.get("nu", 0.0)
-        arguments, options = process.arguments(
-            mean, theta, jacobian + of_filter, sd, nu, phi, shift
-        )
-        if spec.family.is_latent:
-            arguments, options = through_latent(spec, arguments, options)
-        pm.CustomDist("y", *arguments, **options, observed=spec.y, dims="unit")
-    return model
+    coefficients = {r.sampled_name(j) for r in spec.regressions for j in r.sampled}
+    tensors = {p.name: variable(p) for p in spec.lag.parameters}
+    tensors |= {
+        name: pt.constant(value[0], dtype="float64")
+        for name, value in spec.noise.constants(1).items()
+    }
+    theta, jacobian = _lag(spec, tensors)
+    for p in spec.parameters:
+        if p.name not in coefficients and p.name not in tensors:
+            tensors[p.name] = variable(p)
+    errors: list[TensorVariable] = []
+    for stage in spec.stages:
+        first, columns, sigma = stage.regression, stage.columns(), tensors[stage.sigma.name]
+        x, shift = columns[:, -1], _controls(stage.earlier, tensors, errors)
+        target = WorkingModel(x - first.anchor, 0 * ones - shift, sigma, ones)
+        mean = CoefficientVariables(first, tensors, 0.0, columns[:, :-1], target).mean
+        pm.Normal(first.prefix + "x", mean + shift, sigma, observed=x, dims="unit")
+        if rank := spec.design.absorbed_rank:  # within the groups x has fewer dimensions
+            pm.Potential(first.prefix + "within", rank * pt.log(np.sqrt(2 * np.pi) * sigma))
+        errors.append(x - mean)
+    shift = _controls(spec.control, tensors, errors)
+    target = WorkingModel(
+        spec.z - spec.offset() - spec.main.anchor, offset - shift, tensors["sigma"], weight
+    )
+    phi, of_filter = spec.filter.graph(tensors, pt)
+    target.filter, target.phi = spec.filter, phi
+    mean_lag, lagged, members = 0.0, 0.0, spec.lag.within_period.members
+    if members:
+        mean_lag, lagged = (theta * spec.mean_lags).sum(), pt.dot(spec.lagged_y, theta)
+        target.lags, target.theta = spec.lagged_y - spec.mean_lags * spec.main.is_centred, theta
+    columns = spec.design.ungrouped.matrix()
+    regression = CoefficientVariables(spec.main, tensors, mean_lag, columns, target)
+    mean = regression.mean + (np.array(spec.offset()) if spec.formula.offsets else 0.0)
+    if absorbed := spec.design.absorbed:
+        left = spec.z - mean - shift - lagged
+        mean += _absorbed(spec, absorbed, tensors, regression.level, left)
+    if spec.origin:
+        mean -= pt.dot(np.transpose([b.sum(axis=1) for b in members]) * spec.origin, theta)
+    process = Process(spec.n, members, spec.filter.members, not spec.noise.is_normal)
+    sd, nu = spec.noise.graph(tensors, pt), tensors.get("nu", 0.0)
+    arguments, options = process.arguments(mean, theta, jacobian + of_filter, sd, nu, phi, shift)
+    if spec.family.is_latent:
+        arguments, options = through_latent(spec, arguments, options)
+    pm.CustomDist("y", *arguments, **options, observed=spec.y, dims="unit")
 
 
 def _controls(

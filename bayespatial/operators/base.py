@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from types import ModuleType
 from typing import Self, TypeAlias
 
@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from bayespatial.base.arrays import ALL, Array, Matrix, Positions, Sparse, Values
 from bayespatial.base.draws import n_draws
+from bayespatial.numerics.logdet import solver
 from bayespatial.operators.dependence.base import Dependence, Evaluates
 from bayespatial.operators.multipliers import Node, nodes
 from bayespatial.operators.pairs import Pairs
@@ -21,6 +22,7 @@ from bayespatial.terms.rows import Rows
 from bayespatial.weights.matrices import Matrices
 
 Roles: TypeAlias = Mapping[str, Dependence]  # a model's weights, as "lag", "error" and "durbin"
+Inverse: TypeAlias = Callable[[Array, bool], Array]  # of some columns; transposed, if True
 LOGDET = "jacobian"  # among the values
 _STEP = 2.0**-20
 
@@ -81,6 +83,14 @@ class Operator:
     def solve(self, values: Values, right: Array) -> Array:
         """Each draw's inverse times its row of `right`."""
         return right
+
+    def inverse(self, values: Values) -> Inverse:
+        """At the first draw, for many columns."""
+        if not self.members:
+            return lambda right, is_transposed: right
+        links = self.links(self.theta(values)[0])
+        solvers = cache(lambda is_transposed: solver(links.T if is_transposed else links))
+        return lambda right, is_transposed: solvers(is_transposed)(right)
 
     @property
     def factors(self) -> list["Autoregression"]:
@@ -145,7 +155,7 @@ class Operator:
 
     def links(self, theta: Array) -> Sparse:
         """sum_k theta_k B_k, for one row of theta."""
-        parts = (weight * member for member, weight in zip(self.members, theta))
+        parts = (weight * member for member, weight in zip(self.members, theta) if weight)
         return sum(parts, sp.csr_array((self.n, self.n)))
 
     def matrix(self, values: Values) -> Sparse:
@@ -181,6 +191,14 @@ class Autoregression(Operator):
     name: str  # the coefficient's
     scale = 1.0  # it is stable for |coefficient| scale < 1
     bound = 1.0  # of the usual range, on either side of 0
+
+    def inverse(self, values: Values) -> Inverse:
+        """At the first draw, for many columns."""
+        if not self.members:
+            return lambda right, is_transposed: right
+        links = self.links(self.theta(values)[0])
+        solvers = cache(lambda is_transposed: solver(links.T if is_transposed else links))
+        return lambda right, is_transposed: solvers(is_transposed)(right)
 
     @property
     def factors(self) -> list["Autoregression"]:
@@ -257,6 +275,10 @@ class Product(Operator):
 
     def solve(self, values: Values, right: Array) -> Array:
         return self.inner.solve(values, self.outer.solve(values, right))
+
+    def inverse(self, values: Values) -> Inverse:
+        outer, inner = self.outer.inverse(values), self.inner.inverse(values)
+        return lambda x, t: outer(inner(x, t), t) if t else inner(outer(x, t), t)
 
     @property
     def factors(self) -> list[Autoregression]:

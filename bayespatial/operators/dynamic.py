@@ -7,11 +7,11 @@ from types import ModuleType
 import numpy as np
 import scipy.sparse as sp
 
-from bayespatial.base.arrays import Array, Matrix, Sparse, Values
+from bayespatial.base.arrays import Array, Matrix, Sparse, Values, total
 from bayespatial.base.draws import n_draws
-from bayespatial.operators.base import Autoregression, Operator, Projected, Roles
-from bayespatial.operators.dependence.base import MEMBER_WEIGHTS, Evaluates, durbin_of
-from bayespatial.operators.multipliers import Node, multiply, nodes
+from bayespatial.operators.base import Autoregression, Inverse, Operator, Projected, Roles
+from bayespatial.operators.dependence.base import MEMBER_WEIGHTS, Dependence, Evaluates, durbin_of
+from bayespatial.operators.multipliers import Node, inverse_of, multiply, nodes
 from bayespatial.operators.past import Past, PastTraces
 from bayespatial.operators.projected import LearnedTraces
 from bayespatial.terms.rows import Rows
@@ -81,14 +81,37 @@ class Dynamic(Operator):
     def carried(self, values: Values, outcomes: Array) -> Array:
         return self._theta_in_time(values) @ np.array([b @ outcomes for b in self._in_time])
 
+    @property
+    def _periods(self) -> Sequence[tuple[Dependence | None, Array]]:
+        alone = [(None, rows) for rows in self.rows.by_period.values()]
+        return self.weights.periods if self.weights else alone
+
     def solve(self, values: Values, right: Array) -> Array:
         """A period at a time."""
         out, theta = np.zeros((self.n, len(right))), self._theta_in_time(values).T
-        alone = [(None, rows) for rows in self.rows.by_period.values()]
-        for weights, rows in self.weights.periods if self.weights else alone:
+        for weights, rows in self._periods:
             carried = np.sum([w * (b[rows] @ out) for b, w in zip(self._in_time, theta)], axis=0)
             out[rows] = multiply(weights, values, right[:, rows] + carried.T).T
         return out.T
+
+    def inverse(self, values: Values) -> Inverse:
+        theta, static = self._theta_in_time(values)[0], self._lag.theta(values)[0]
+        in_time = total(w * member for member, w in zip(self._in_time, theta))
+        periods = self._periods
+        rho, distinct = self.rho(values)[0], {weights for weights, _ in periods if weights}
+        inverses = {weights: inverse_of(weights, static, rho) for weights in distinct}
+
+        def solve(right: Array, is_transposed: bool) -> Array:
+            out, links = (
+                np.zeros(right.shape),
+                sp.csr_array(in_time.T if is_transposed else in_time),
+            )
+            for weights, rows in periods[:: -1 if is_transposed else 1]:
+                sides = right[rows] + links[rows] @ out
+                out[rows] = inverses[weights](sides, is_transposed) if weights else sides
+            return out
+
+        return solve
 
     def stability(self, values: Values) -> Array:
         return self.past.margin(self.rho(values), self.coefficients(values))

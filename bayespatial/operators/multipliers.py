@@ -7,7 +7,7 @@ they are some of the draws; otherwise each draw is its own node.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -133,6 +133,18 @@ def _nodes(lag: Dependence | None, values: Values, name: str, rough: bool) -> It
         yield Node(
             lag.matrices.matrix(combination), radius, draws, np.ones(len(draws)), len(distinct)
         )
+
+
+def inverse_of(lag: Dependence, theta: Array, rho: float) -> Callable[[Array, bool], Array]:
+    """S or its transpose times some columns, for one draw. Equal periods share a factorisation."""
+    links, radius, none = lag.matrices.matrix(theta), abs(rho) * lag.scale, np.zeros(0)
+    is_small = lag.repeats and len(lag.repeats.distinct) <= _SWEPT_UNITS
+
+    @cache
+    def node(is_transposed: bool) -> Node:
+        return Node(links.T if is_transposed else links, radius, none, none, 1, None, lag.repeats)
+
+    return lambda x, t: node(t).solve(x) if is_small else node(t).swept(x, 1e-5)
 
 
 def multiply(lag: Dependence | None, values: Values, right: Array, name: str = "rho") -> Array:

@@ -8,10 +8,10 @@ import numpy as np
 
 from bayespatial.base.arrays import Array, Matrix, Sparse, Values
 from bayespatial.numerics.spectrum import extreme_eigenvalue, smaller_norm
-from bayespatial.operators.base import LOGDET, Autoregression, Operator, Projected, Roles
+from bayespatial.operators.base import LOGDET, Autoregression, Inverse, Operator, Projected, Roles
 from bayespatial.operators.dependence.base import MEMBER_WEIGHTS, Dependence, Evaluates
 from bayespatial.operators.dependence.fixed import Fixed, symbolic_logdet
-from bayespatial.operators.multipliers import Node, multiply, nodes
+from bayespatial.operators.multipliers import Node, inverse_of, multiply, nodes
 from bayespatial.operators.projected import FixedTraces, LearnedTraces
 from bayespatial.priors.chooser import PriorChooser
 from bayespatial.terms.rows import Rows
@@ -72,6 +72,9 @@ class SpatialLag(Autoregression):
     def solve(self, values: Values, right: Array) -> Array:
         return multiply(self.weights, values, right, self.name)
 
+    def inverse(self, values: Values) -> Inverse:
+        return inverse_of(self.weights, self.theta(values)[0], values[self.name][0])
+
     def multipliers(self, values: Values, rough: bool = False) -> Iterator[Node]:
         return nodes(self.weights, values, self.name, rough)
 
@@ -93,6 +96,9 @@ class LearnedLag(SpatialLag):
 
     def theta(self, values: Values) -> Array:
         return values[self.name][:, None] * values[MEMBER_WEIGHTS]
+
+    def links(self, theta: Array) -> Sparse:
+        return self.weights.matrices.sparse(theta)
 
     def evaluate(self, values: Values, by: Evaluates | None = None) -> Values:
         weights, logdet = (by or self.weights).evaluate(values, values[self.name])

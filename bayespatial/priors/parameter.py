@@ -24,6 +24,7 @@ class Parameter:
     unit: Array | float = 0.0  # the size of a modest change; 0 where changes are relative
     scan: bool = False  # whether to look along it for a second mode
     reported: bool = True
+    is_mapped: bool = True  # if it is of the lag or the filter: whether robust intervals widen it
 
     @property
     def size(self) -> int:

@@ -401,7 +401,7 @@ class FitCurves(FitDraws):
             raise BayespatialError("The formula has no fe() term. C() terms are in summary().")
         groups, where = absorbed.groups(variable)
         absorbed.warn_if_disconnected("This table is one of many ways to split those sums.")
-        draws = self._for_outcomes(None, len(groups))
+        draws = self._with_absorbed(self._for_units(None, self._outcome_width(len(groups))))
         return self._table(lambda values: values["fe"][:, where], draws, groups, prob)
 
     def weight_curve(

@@ -10,7 +10,7 @@ import pandas as pd
 from bayespatial.base import limits
 from bayespatial.base.arithmetic import numerical_work
 from bayespatial.base.arrays import ALL, Array, Positions, Values
-from bayespatial.base.draws import Draws, joined_draws, n_draws
+from bayespatial.base.draws import Draws, joined_draws, n_draws, split_working
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.summaries import COLUMNS, Labels, summarize, tails
 from bayespatial.gaussian.absorbed import with_absorbed
@@ -33,7 +33,8 @@ class FitDraws(ImpactResult):
         self, model: "Model", method: str, draws: Draws, point: Values | None = None
     ) -> None:
         self.model, self.spec, self.method = model, model.spec, method
-        self.draws, self._point = draws, point
+        self._point = point
+        self.draws, self._working = (Draws(v, draws.chains) for v in split_working(draws.values))
         self._impact_cache: dict[Hashable, tuple[Array, Array | None, Array]] = {}
 
     def _some(self, most: int | None) -> Values:
@@ -41,8 +42,8 @@ class FitDraws(ImpactResult):
         return self.draws.thinned(most)
 
     def _paired(self, most: int | None) -> Values:
-        """The same with a latent z, if the model has one."""
-        return self._some(most)
+        """Those of the likelihood itself, which outcomes are drawn from, with any latent z."""
+        return self._some(most) if self._point else self._working.thinned(most)
 
     def _check_multiplier(self) -> None:
         """Refuse if there is none, which only a series estimate may lack."""

@@ -11,7 +11,7 @@ import pandas as pd
 from bayespatial.base import compat, limits
 from bayespatial.base.arithmetic import numerical_work
 from bayespatial.base.arrays import Array, Values
-from bayespatial.base.draws import Draws, n_draws, take
+from bayespatial.base.draws import WORKING, Draws, n_draws, split_working, take
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import (
     BayespatialError,
@@ -25,6 +25,7 @@ from bayespatial.base.parallel import generator
 from bayespatial.base.summaries import summarize, titled
 from bayespatial.diagnostics import residuals
 from bayespatial.diagnostics.loo import psis_loo
+from bayespatial.equation import clusters
 from bayespatial.equation.report import dimensions, reported
 from bayespatial.estimators import strength
 from bayespatial.estimators.hausman import correlated_effects
@@ -38,6 +39,7 @@ from bayespatial.priors.parameter import free_values
 from bayespatial.results.cautions import cautions
 from bayespatial.results.draws import USUAL_DRAWS
 from bayespatial.results.fit import Fit
+from bayespatial.results.impacts import unit_draws
 from bayespatial.results.result import Sampled
 from bayespatial.results.storage import spec_state
 from bayespatial.samplers import convergence
@@ -134,7 +136,7 @@ class Posterior(Fit, Sampled):
 
     def _paired(self, most: int | None) -> Values:
         if not self.spec.family.is_latent:
-            return self._some(most)
+            return super()._paired(most)
         return with_latent(self.spec, self.draws, self.info, most)
 
     @cached_property
@@ -207,7 +209,7 @@ class Posterior(Fit, Sampled):
         >>> idata.posterior_predictive["y"].shape  # chains, draws, houses
         (4, 50, 293)
         """
-        values, n = self._some(draws), self.spec.n
+        values, n = self._working.thinned(draws), self.spec.n
         limits.check_dense(2 * n_draws(values) * n, "The replicates", "Pass a smaller draws=.")
         values = self._with_absorbed(values)
         (y,) = in_blocks(PredictionSample(self.spec).replicate, values, n, generator(seed))
@@ -257,7 +259,7 @@ class Posterior(Fit, Sampled):
         spec = self.spec
         has_weights = weights is not None or residuals.known_weights(spec)
         matrix = residuals.moran_matrix(spec, weights) if has_weights else None
-        values = self._with_absorbed(self._for_units(None, spec.n, USUAL_DRAWS))
+        values = self._with_absorbed(self._working.thinned(unit_draws(None, spec.n, USUAL_DRAWS)))
         with numerical_work():
             (replicates,) = in_blocks(
                 PredictionSample(spec).replicate, values, spec.n, generator(seed)
@@ -270,11 +272,17 @@ class Posterior(Fit, Sampled):
         columns = {"observed": numbers[0], **residuals.beside(numbers[:1], numbers[1:], prob)}
         return pd.DataFrame(columns, index=pd.Index(found, name="statistic"))
 
+    @property
+    def _intervals(self) -> str:
+        is_mapped = any(name.endswith(WORKING) for name in self.idata.posterior.data_vars)
+        return clusters.described(self.spec.groupings) if is_mapped else clusters.TEXTBOOK
+
     def _facts(self) -> tuple[str, dict[str, str]]:
         info, chains, facts = self.info, self.draws.chains, self.spec.description()
         facts["sampler"] = f"{self.method}, {chains} chains of {len(self.draws) // chains:,} draws"
         if info.get("fallback"):
             facts["sampler"] += f" (the collapsed sampler gave way: {info['fallback']})"
+        facts["intervals"] = self._intervals
         facts["converged"] = self._convergence()
         evidence, error = self.log_evidence, self.log_evidence_se
         facts["log evidence"] = f"{evidence:.2f} (Monte Carlo error {error:.2g})"
@@ -300,7 +308,7 @@ class Posterior(Fit, Sampled):
 
 def posterior_of(model: "Model", run: Run) -> Posterior:
     """The fit of a fresh run, with a warning for each doubt about it."""
-    spec, values = model.spec, run.draws.values
+    spec, values = model.spec, split_working(run.draws.values)[1]
     errors = [factor.logdet_error(values) for factor in spec.autoregressions]
     error = float(sum(errors, run.info.get("logdet_error", 0.0)))
     info: State = run.info | {"problems": run.problems, "logdet_error": error}
@@ -315,7 +323,7 @@ def posterior_of(model: "Model", run: Run) -> Posterior:
     hidden = {LOGDET, "scales", STANDARD, *spec.noise.constants(0)}
     hidden |= set() if spec.lag.is_learned else {MEMBER_WEIGHTS}
     vectors = [p for p in spec.explicit_parameters if p.name in values]
-    values = values | free_values(vectors, values)  # as model.pymc names them
+    values = free_values(vectors, values) | run.draws.values  # as model.pymc names them
     shown = Draws({n: v for n, v in values.items() if n not in hidden}, run.draws.chains)
     idata = replace(run, draws=shown).container(spec.y, *dimensions(spec))
     _warn(fit := Posterior(model, idata, info, run.diagnostics))

@@ -10,6 +10,7 @@ import numpy as np
 from bayespatial.base import compat
 from bayespatial.base.draws import Draws, take
 from bayespatial.base.errors import BayespatialError
+from bayespatial.base.foreign import PyMCModel
 from bayespatial.equation.spec import Spec
 from bayespatial.gaussian.base import STANDARD, Likelihood, Working
 from bayespatial.gaussian.collapsed import Collapsed
@@ -23,7 +24,7 @@ from bayespatial.numerics.optimize import Mode
 from bayespatial.operators.dependence.emulator import Emulator
 from bayespatial.operators.dependence.learned import Learned
 from bayespatial.priors.parameter import free_values, whole_values
-from bayespatial.samplers import loop, training
+from bayespatial.samplers import loop, robust, training
 from bayespatial.samplers.augmented import Augmented
 from bayespatial.samplers.decay.branching import Branching, branch_starts, ridges_of
 from bayespatial.samplers.foreign import run_of
@@ -73,15 +74,20 @@ def _working(target: Target, mode: Mode) -> Working:
     return target.likelihood.working(target.constrain(target.whole(mode.point)))
 
 
-def working_model(spec: Spec, stack: Stack) -> Working | None:
-    """At the mode, for noise that is not plain."""
-    if spec.noise.is_plain:
-        return None
-    with suppress(BayespatialError):  # the graph is the same model without it
-        target = target_of(spec, stack, 0)
+def explicit_graph(spec: Spec, stack: Stack) -> PyMCModel:
+    """Its whitening, where the noise is not plain, and its map come from the posterior's modes."""
+    if spec.noise.is_plain and not spec.is_robust:
+        return explicit_model(spec)
+    target = target_of(spec, stack, 0)
+    try:
         with target.progress:
-            return _working(target, modes_of(target)[0])
-    return None
+            modes = modes_of(target)
+    except BayespatialError:
+        if spec.is_robust:
+            raise
+        return explicit_model(spec)  # the same model, less well whitened
+    working = None if spec.noise.is_plain else _working(target, modes[0])
+    return explicit_model(spec, working, robust.draw_map(target, modes))
 
 
 def _independence(target: Target, modes: list[Mode], can_stall: bool) -> Independence | None:
@@ -182,5 +188,6 @@ def sample(spec: Spec, stack: Stack, seed: int | None, method: str, **options: A
             run.info["fallback"] = fault
         elif fault:
             run.problems.append(f"The collapsed sampler failed its checks: {fault}.")
+        run = robust.mapped(target, run, robust.draw_map(target, modes))
     run.info["modes"] = len(modes)
     return run

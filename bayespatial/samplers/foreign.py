@@ -4,7 +4,7 @@ import numpy as np
 
 from bayespatial.base import compat
 from bayespatial.base.arrays import Array, Values
-from bayespatial.base.draws import Draws
+from bayespatial.base.draws import WORKING, Draws, split_working
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError, listing
 from bayespatial.base.foreign import Container, Dataset
@@ -109,8 +109,14 @@ def run_of(spec: Spec, idata: Container) -> Run:
             raise BayespatialError("The draws lack fe.")
         values["fe"] = trace.read("fe", len(absorbed.names))
     values |= free_values([p for p in spec.explicit_parameters if p.name in values], values)
+    for name, draws in list(values.items()):
+        if name + WORKING in trace:
+            values[name + WORKING] = trace.read(name + WORKING, *draws.shape[1:])
     if spec.lag.is_learned:
         values[MEMBER_WEIGHTS] = spec.lag.evaluate(values)[MEMBER_WEIGHTS]
+        if any(p.name + WORKING in values for p in spec.lag.parameters[1:]):
+            working = spec.lag.evaluate(split_working(values)[1])
+            values[MEMBER_WEIGHTS + WORKING] = working[MEMBER_WEIGHTS]
     if not all(np.isfinite(draws).all() for draws in values.values()):
         raise BayespatialError("Some draws are not finite, or lie outside the model's range.")
     for name in [r.prefix + "u_unit" for r in spec.regressions] + ["fe_contrast", "fe_sd"]:

@@ -11,6 +11,7 @@ from bayespatial.gaussian.base import STANDARD, Likelihood
 from bayespatial.graph.variables import start
 from bayespatial.operators.dependence.base import MEMBER_WEIGHTS
 from bayespatial.operators.dependence.emulator import Emulator
+from bayespatial.operators.dependence.learned import Learned
 from bayespatial.priors.parameter import Parameter, free_values, whole_values
 from bayespatial.samplers.bridge import bridge_evidence
 from bayespatial.samplers.density import prior_density
@@ -89,6 +90,16 @@ class Target:
             return values, {}
         values[MEMBER_WEIGHTS], error = self.emulator.settled(values)
         return values, {"logdet_error": error}
+
+    def member_weights(self, values: Values) -> Array:
+        """Of a learned W, at other draws than a run's."""
+        weights = self.spec.lag.weights
+        assert isinstance(weights, Learned)
+        if weights.known_radius:
+            return weights.combination(values) / weights.known_radius
+        if self.emulator:
+            return self.emulator.settled(values)[0]
+        return self.spec.lag.evaluate(values)[MEMBER_WEIGHTS]
 
     def finish(self, chains: Chains) -> Run:
         """With the coefficients, and with the evidence from a bridge if the chains bring none."""

@@ -20,6 +20,7 @@ from bayespatial.base.notices import Notices, for_each, noticing, quoted, warn_b
 from bayespatial.base.parallel import generator, parallel_map, spawn_seeds
 from bayespatial.base.progress import showing
 from bayespatial.base.summaries import summarize_mixture, tails
+from bayespatial.equation.clusters import Cluster
 from bayespatial.equation.endogenous import Instruments
 from bayespatial.equation.table import Missing
 from bayespatial.families.registry import FamilyName
@@ -199,6 +200,8 @@ class Average(ImpactResult):
 
 class SharedOptions(TypedDict, total=False):
     serial: Literal["ar1"] | None
+    robust: bool | None
+    cluster: Cluster
     case_weights: str | None
     family: FamilyName
     censor: Limits | None

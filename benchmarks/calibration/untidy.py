@@ -1,19 +1,22 @@
 """How often 95% intervals cover fixed true values when the errors are not the model's own.
 
 The map has a town, so that the units' links differ in number. x is skewed and correlated in space,
-and in a panel it persists as the errors do. Every fit counts, and one that fails counts as a miss.
+and in a panel it persists as the errors do. Fits that are refused are counted beside the rest.
 
     python -m benchmarks.calibration.untidy [--data-sets 300] [--n-jobs 2] [--designs "AR(1)" ...]
 """
 
 import argparse
+import copy
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
 
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from scipy.spatial.distance import cdist
 
 import bayespatial as bsp
 from benchmarks.report import markdown
@@ -33,23 +36,68 @@ class Design:
     ar: float = 0.0
     truth: dict = field(default_factory=lambda: {"rho": 0.4})
     options: dict = field(default_factory=dict)
+    weights: str = "known"
+    states: int = 0  # how many share a shock
 
 
+def panel(terms=TWO_WAY, units=100, periods=8, **more):
+    return Design(terms, units, periods, **more)
+
+
+BOTH, DYNAMIC = {"rho": 0.4, "lambda": 0.3}, {"rho": 0.3, "L(y)": 0.4}
+UNTIDY = {"ar": 0.7, "sd": "links"}
 DESIGNS = {
-    "AR(1), modelled": Design(
-        TWO_WAY, 100, 6, ar=0.6, truth={"rho": 0.4, "ar1": 0.6}, options={"serial": "ar1"}
+    "clean, 250 units": Design(),
+    "clean, 50 units": Design(units=50),
+    "variance by links": Design(sd="links"),
+    "variance by 1 / links": Design(sd="1 / links"),
+    "the same, region effects": Design("x + fe(region)", sd="1 / links"),
+    "sd by x": Design(sd="x"),
+    "the same beside te()": Design("x + te(east, north, k=5)", sd="x"),
+    "variances clustered in space": Design(sd="space"),
+    "spatial errors, variance by links": Design(sd="links", truth={"lambda": 0.4}),
+    "clean panel": panel(),
+    "AR(1)": panel(ar=0.7),
+    "AR(1), variance by links": panel(**UNTIDY),
+    "random walks, 48 by 17": panel(units=48, periods=17, ar=1.0),
+    "AR(1), 20 by 25": panel(units=20, periods=25, ar=0.7),
+    "AR(1), 8 by 40": panel(units=8, periods=40, ar=0.7),
+    "10 states' shocks": Design(states=10, options={"cluster": "state"}),
+    "40 states' shocks": Design(units=400, states=40, options={"cluster": "state"}),
+    "lag and errors": panel(truth=BOTH, **UNTIDY),
+    "dynamic": panel("x + L(y) + fe(id) + fe(t)", sd="x", truth=DYNAMIC),
+    "re()": panel("x + re(id) + fe(t)", **UNTIDY),
+    "re(), 30 units": panel("x + re(id)", 30, 12, **UNTIDY),
+    "smooth": panel("x + s(v) + fe(id) + fe(t)", **UNTIDY),
+    "instruments": panel(options={"instruments": {"x": "q"}}, **UNTIDY),
+    "variance formula": panel(options={"noise": "~ v"}, **UNTIDY),
+    "Student-t noise": Design(sd="x", options={"noise": "student"}),
+    "Mixture": panel("x + fe(id)", 60, weights="mixture", **UNTIDY),
+    "Decay": panel("x + fe(id)", 40, weights="decay", ar=0.7, sd="space"),
+    "AR(1), modelled": panel(
+        periods=6, ar=0.6, truth={"rho": 0.4, "ar1": 0.6}, options={"serial": "ar1"}
     ),
 }
+GRID = np.linspace(-1.2, 1.2, 7)
 
 
 @cache
-def places(n):
+def places(n, kind):
+    """The units, the model's weights, and the true ones."""
     rng = np.random.default_rng(n)
     xy = np.vstack([rng.normal(0.5, 0.12, (n // 2, 2)), rng.uniform(size=(n - n // 2, 2))])
     units = pd.DataFrame(xy, columns=XY).rename_axis("id")
-    return units, bsp.Weights.distance(units, XY, threshold=0.9 / np.sqrt(n)).link_islands(
-        units, XY
-    )
+    W = bsp.Weights.distance(units, XY, threshold=0.9 / np.sqrt(n)).link_islands(units, XY)
+    A = W.sparse.toarray()
+    if kind == "mixture":
+        elsewhere = pd.DataFrame(rng.uniform(size=(n, 2)), columns=["a", "b"]).rename_axis("id")
+        other = bsp.Weights.knn(elsewhere, ("a", "b"), k=4)
+        return units, bsp.Mixture({"near": W, "other": other}), 0.6 * A + 0.4 * other.sparse
+    if kind == "decay":
+        A = np.exp(-cdist(xy, xy) / 0.12) - np.eye(n)
+        decay = bsp.Decay.from_coords(units, XY, k=2, center=False)
+        return units, decay, A / np.linalg.eigvalsh(A)[-1]
+    return units, W, A
 
 
 def persistent(shocks, ar):
@@ -61,33 +109,89 @@ def persistent(shocks, ar):
     return out
 
 
+def strips(values, number):
+    return np.argsort(np.argsort(np.asarray(values))) * number // len(values)
+
+
 def simulated(design, rng):
-    """A model of fresh data, and the true values of its rows and impacts."""
-    (units, W), n, T = places(design.units), design.units, design.periods
-    A = W.sparse.toarray()
-    S = np.linalg.inv(np.eye(n) - design.truth["rho"] * A)
-    shocks = persistent(rng.normal(size=(T, n)), design.ar) @ np.linalg.inv(np.eye(n) - 0.5 * A).T
-    x = np.exp(0.5 * shocks / shocks.std())
-    y = (x + rng.normal(size=n) + persistent(rng.normal(size=(T, n)), design.ar)) @ S.T
-    data = pd.concat([units.reset_index().assign(t=t, x=x[t], y=y[t]) for t in range(T)])
-    model = bsp.Model(f"y ~ {design.terms}", data, lag=W, id="id", time="t", **design.options)
-    direct = np.trace(S) / n
-    return model, design.truth | {"direct": direct, "indirect": S.sum() / n - direct}
+    """The arguments of a model of fresh data, and the true values of what is judged."""
+    (units, W, A), n, truth = places(design.units, design.weights), design.units, design.truth
+    near, burn = places(n, "known")[2], 20 * ("L(y)" in truth)
+    T, links = design.periods + burn, (near > 0).sum(axis=1)
+
+    def draws():
+        return persistent(rng.normal(size=(T, n)), design.ar)
+
+    def spread(shocks, rho, matrix):
+        return np.linalg.solve(np.eye(n) - rho * matrix, shocks.T).T
+
+    state, smooth = strips(units["east"], max(design.states, 1)), "s(v)" in design.terms
+    shared = rng.normal(size=(2, state.max() + 1))[:, state] * bool(design.states)
+    q, v = spread(draws(), 0.5, near) + shared[0], draws() * np.sqrt(1 - min(design.ar, 0.9) ** 2)
+    x = np.exp(0.5 * q / q.std())
+    sds = {"": 1.0, "links": links**0.5, "1 / links": links**-0.5, "x": x}
+    sd = sds.get(design.sd, np.exp(np.sin(7 * units["east"].to_numpy()))) * np.ones(n)
+    errors = spread(draws() * sd / np.sqrt(np.mean(sd**2)), truth.get("lambda", 0), near)
+    if "instruments" in design.options:
+        first = draws()
+        x, errors = q + first, errors + 0.5 * first
+    effects = rng.normal(size=n) * (design.periods > 1) + 0.5 * shared[1]
+    sides, y = x + smooth * np.sin(1.5 * v) + effects + errors, np.zeros((T, n))
+    S = np.linalg.inv(np.eye(n) - truth.get("rho", 0) * A)
+    for t in range(T):
+        y[t] = S @ (sides[t] + truth.get("L(y)", 0) * y[t - 1])
+    kept = slice(max(burn - 1, 0), T)
+    data = pd.concat([units.reset_index().assign(t=t) for t in range(T)[kept]], ignore_index=True)
+    data = data.assign(**{k: c[kept].ravel() for k, c in {"x": x, "y": y, "q": q, "v": v}.items()})
+    data["state"] = state[data["id"]]
+    data["region"] = (5 * strips(units["east"], 5) + strips(units["north"], 5))[data["id"]]
+    roles = {role: W for role, name in (("lag", "rho"), ("error", "lambda")) if name in truth}
+    options = roles | design.options | {"id": "id"} | ({"time": "t"} if T > 1 else {})
+    truth = truth | {"direct": np.trace(S) / n, "indirect": (S.sum() - np.trace(S)) / n}
+    if smooth:
+        truth |= dict(zip(GRID, np.sin(1.5 * GRID) - np.sin(1.5 * v[kept]).mean()))
+    return (f"y ~ {design.terms}", data), options, pd.Series(truth)
 
 
 def judged(fit, truth):
-    table = pd.concat([fit.summary(), fit.impacts("x", draws=500).loc["x"]]).loc[list(truth)]
-    return dict((table["lower"] <= pd.Series(truth)) & (pd.Series(truth) <= table["upper"]))
+    tables = [fit.summary(), fit.impacts("x", draws=500).loc["x"]]
+    tables += [fit.curve("v", at=GRID)] if GRID[0] in truth else []
+    table = pd.concat(tables).loc[truth.index]
+    covers = 100.0 * ((table["lower"] <= truth + 1e-9) & (truth - 1e-9 <= table["upper"]))
+    widths, first = table["upper"] - table["lower"], truth.index[0]
+    out = {"rho": covers[first], "direct": covers["direct"], "indirect": covers["indirect"]}
+    if len(others := covers.drop([first, "direct", "indirect"])):
+        out["other"] = others.mean()
+    out["power"] = 100.0 * (table["lower"][first] > 0)
+    return out | {"bias": table["estimate"][first] - truth[first]}, widths[[first, "direct"]]
+
+
+def fits(arguments, options, seed):
+    """Without its map, a posterior is the textbook's."""
+    model = bsp.Model(*arguments, **options)
+    posterior = model.sample(250, chains=2, seed=seed, progressbar=False)
+    textbook = copy.copy(posterior)
+    textbook.draws, textbook._impact_cache = posterior._working, {}
+    yield "textbook", textbook
+    yield "default", posterior
+    for method in ("ml", "reml"):
+        if not model.spec.unfit_for(method):
+            yield "ML or REML", model.estimate(method)
+            break
 
 
 def batch(name, seeds):
     warnings.simplefilter("ignore")
     rows = []
     for seed in seeds:
-        model, truth = simulated(DESIGNS[name], np.random.default_rng([*name.encode(), seed]))
-        fits = {"posterior": model.sample(250, chains=2, seed=seed, progressbar=False)}
-        fits["ML"] = model.estimate("ml")
-        rows += [{"fit": label, **judged(fit, truth)} for label, fit in fits.items()]
+        *given, truth = simulated(DESIGNS[name], np.random.default_rng([*name.encode(), seed]))
+        found = {}
+        with suppress(bsp.BayespatialError):
+            for label, fit in fits(*given, seed):
+                found[label] = judged(fit, truth)
+        for label, (row, widths) in found.items():
+            ratios = (widths / found["textbook"][1]).set_axis(["width of rho", "width of direct"])
+            rows.append({"fit": label, **row, **ratios})
     return rows
 
 
@@ -101,7 +205,9 @@ def main():
         seeds = range(arguments.data_sets)
         tasks = [delayed(batch)(name, seeds[k : k + BATCH]) for k in seeds[::BATCH]]
         rows = pd.DataFrame([row for part in Parallel(arguments.n_jobs)(tasks) for row in part])
-        tables[name] = (100 * rows.groupby("fit", sort=False).mean()).round(1)
+        groups = rows.groupby("fit", sort=False)
+        failed = arguments.data_sets - groups.size()
+        tables[name] = groups.mean().round(3).assign(failed=failed)
         print(f"{name}\n{tables[name].to_string()}", flush=True)
     print("\n" + markdown(pd.concat(tables, names=["design"])))
 

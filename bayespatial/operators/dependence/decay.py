@@ -262,7 +262,8 @@ class Decaying(Learned):
             sds = shapes.prior_sds(k)[1:]
             defaults = {label: Prior("Normal", 0, sd) for label, sd in zip(labels[1:], sds)}
             out.append(priors.vector("alpha", "order", defaults, np.zeros(k - 1), unit=sds))
-        return out
+        # A linear map would carry the draws off the curved ridge on which these lie.
+        return [replace(parameter, is_mapped=False) for parameter in out]
 
     def _scaled_nodes(self, values: Values) -> Array:
         scale = values.get("distance_scale", np.array([self.options["scale"]]))

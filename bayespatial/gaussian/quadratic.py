@@ -1,0 +1,87 @@
+"""The part of the scores of rho and its like that is quadratic in the errors.
+
+With R = F G, the score of a_k holds e' Gamma_k e, where Gamma_k = -(dR / da_k) R^-1. Its mean is
+what the log-determinant allows for only if the errors are alike and independent. So the pairs
+within a cluster are taken out of it (after Liu and Yang 2015), and the others give its variance.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from bayespatial.base.arrays import Array
+from bayespatial.equation.spec import Spec
+from bayespatial.gaussian.linearised import Expansion
+from bayespatial.operators.base import LOGDET
+
+_PROBE_NUMBERS, _FEWEST_PROBES, _MOST_PROBES = 2**18, 8, 256
+
+
+def probe_count(n: int) -> int:
+    return int(np.clip(_PROBE_NUMBERS // n, _FEWEST_PROBES, _MOST_PROBES))
+
+
+def signs(keys: Array, count: int, seed: int = 0) -> Array:
+    """Dealt out in the order of the keys, so that no order of the rows matters."""
+    out = np.empty((len(keys), count))
+    out[np.argsort(keys, kind="stable")] = np.random.default_rng(seed).choice([-1.0, 1], out.shape)
+    return out
+
+
+def probes_of(codes: Array, keys: Array) -> Array:
+    """Rows by columns, whose outer product is 1 within a cluster and on average 0 between two."""
+    size, count = codes.max() + 1, probe_count(len(codes))
+    if size <= count:
+        return np.eye(size)[codes]
+    return signs(np.bincount(codes, keys), count)[codes] / np.sqrt(count)
+
+
+class Derivatives:
+    """Each Gamma_k at one point. `mean` is that of each one's diagonal."""
+
+    def __init__(self, spec: Spec, at: Expansion) -> None:
+        self._lag, self._filter = (part.inverse(at.point) for part in (spec.lag, spec.filter))
+        self._F = spec.filter.matrix(at.point) if spec.filter.members else None
+        of_lag, of_filter = (at.slopes(part.theta(at.values)) for part in (spec.lag, spec.filter))
+        self.moving = np.flatnonzero(of_lag.any(axis=1) | of_filter.any(axis=1))
+        self._is_of_lag = np.array([row.any() for row in of_lag[self.moving]], dtype=bool)
+        self._first = [
+            spec.lag.links(of_lag[k]) if is_of_lag else spec.filter.links(of_filter[k])
+            for k, is_of_lag in zip(self.moving, self._is_of_lag)
+        ]
+        self.mean = -at.slopes(at.values[LOGDET])[self.moving] / spec.n
+
+    def times(self, columns: Array) -> list[Array]:
+        errors = self._filter(columns, False)
+        z = self._lag(errors, False) if self._is_of_lag.any() else errors
+        return [
+            self._filtered(first @ z, False) if is_of_lag else first @ errors
+            for first, is_of_lag in zip(self._first, self._is_of_lag)
+        ]
+
+    def _filtered(self, columns: Array, is_transposed: bool) -> Array:
+        return columns if self._F is None else (self._F.T if is_transposed else self._F) @ columns
+
+    def transposed_times(self, vector: Array) -> Array:
+        """Rows by parameters."""
+        pairs = zip(self._first, self._is_of_lag)
+        out = np.transpose(
+            [b.T @ (self._filtered(vector, True) if g else vector) for b, g in pairs]
+        )
+        if self._is_of_lag.any():
+            out[:, self._is_of_lag] = self._lag(out[:, self._is_of_lag], True)
+        return self._filter(out, True)
+
+    def within(self, codes: Array, probes: Array, left: Array, right: Array) -> Array:
+        """Each row's sum of left_i Gamma_ij right_j over its cluster's rows j, by parameters.
+
+        Gamma's first order is exact. `left` and `right` are one column, or one for each probe.
+        """
+        flipped, out = probes * right, np.empty((len(codes), len(self.moving)))
+        for k, (first, whole) in enumerate(zip(self._first, self.times(flipped))):
+            whole -= first @ flipped
+            cells = first.tocoo()
+            is_inside = codes[cells.row] == codes[cells.col]
+            inside = (cells.data[is_inside], (cells.row[is_inside], cells.col[is_inside]))
+            near = (left * (sp.csr_array(inside, first.shape) @ right)).mean(axis=1)
+            out[:, k] = np.einsum("ij,ij->i", whole, probes * left) + near
+        return out
