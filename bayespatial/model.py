@@ -334,12 +334,15 @@ class Model(Shown):
         **options
             Each method takes its own, and refuses the others'.
 
-            - "ml" and "reml": `adjust`, for the columns that the likelihood is adjusted for. None
-              (the default) means `fe()` terms, True every unpenalised column, and False none.
-            - "ols" and "2sls": one kind of standard error. `robust=True` gives White's, and
-              `cluster` names a column of groups. `covariance="hac"` gives Conley's, from `coords`,
-              `cutoff`, `lonlat` and a `kernel` that is "triangular" or "uniform".
-            - "2sls" also: `lags`, the highest power of W in the instruments; by default 2.
+            - Any method: `robust` and `cluster`, by default as the model has them. `robust=False`
+              gives the errors that R and Stata print. `covariance="hac"` gives Conley's, from
+              `coords`, `cutoff`, `lonlat` and a `kernel` that is "triangular" or "uniform", and
+              `covariance="driscoll-kraay"` a panel's, with `time_lags`. "gmm" and the bootstraps
+              refuse those two, and two cluster columns.
+            - "ml" and "reml": `adjust`, for the columns that the likelihood is adjusted for: "fe"
+              for `fe()` terms, True for every unpenalised column, and False for none. The default
+              is "fe", and True where that matters; for a model with `adjust=False` it is False.
+            - "2sls": `lags`, the highest power of W in the instruments; by default 2.
             - "control_function": `first_stage`, terms that replace the spatial lags as instruments;
               `control`, "smooth" (the default) or "linear"; and `bootstrap`, by default 200
               resamples.

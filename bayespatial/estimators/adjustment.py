@@ -1,14 +1,22 @@
-"""Which columns a likelihood is adjusted for, and a warning where leaving some out matters."""
+"""Which columns a likelihood is adjusted for, and where leaving some out matters."""
+
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from bayespatial.base.arrays import Array, Matrix, Values, blocks
-from bayespatial.base.errors import IdentificationWarning, listing, warn
+from bayespatial.base.errors import listing
 from bayespatial.equation.adjustment import orthonormal
 from bayespatial.equation.spec import Spec
 from bayespatial.operators.projected import FixedTraces
 
+Adjust: TypeAlias = bool | Literal["fe"] | None  # as users pass it
 _TOLERATED = 0.5  # in standard errors; for sigma, twice that
+
+
+def usual_adjustment(spec: Spec) -> bool | None:
+    """None stands for the fe() terms alone. A textbook model has none."""
+    return None if spec.options["adjust"] else False
 
 
 def _static_columns(spec: Spec) -> Array:
@@ -52,16 +60,10 @@ def described(spec: Spec, adjust: bool | None) -> dict[str, str]:
     return {"adjusted": f"for {listing(absorbed.labels)}" if adjust is None else "no"}
 
 
-def warn_if_moved(point: Values, sd: Values, adjusted: dict[str, float]) -> None:
-    moves = [
-        f"{name} from {point[name][0]:.3g} to {value:.3g} ({gap:.1f} standard errors)"
+def moves(point: Values, sd: Values, adjusted: dict[str, float]) -> list[str]:
+    """The parameters that adjusting moves by enough to matter."""
+    return [
+        name
         for name, value in adjusted.items()
-        if (gap := abs(value - point[name][0]) / sd[name][0]) > _TOLERATED * (1 + (name == "sigma"))
+        if abs(value - point[name][0]) / sd[name][0] > _TOLERATED * (1 + (name == "sigma"))
     ]
-    if moves:
-        warn(
-            "Estimating the coefficients biases this fit, as it does wherever dummies are many or "
-            f"regressors are smooth in space. Adjusting for them would move {' and '.join(moves)}. "
-            "Pass adjust=True, or use sample().",
-            IdentificationWarning,
-        )

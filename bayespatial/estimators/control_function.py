@@ -29,11 +29,13 @@ from bayespatial.equation.endogenous import (
 )
 from bayespatial.equation.spec import Spec
 from bayespatial.estimators import strength
+from bayespatial.estimators.error_options import ErrorOptions
 from bayespatial.estimators.likelihood import values_of
 from bayespatial.estimators.profile import PenalisedFit, criteria
 from bayespatial.estimators.solution import Solution, admissible, flatten, normal_solution
 from bayespatial.estimators.stage import Stage
-from bayespatial.gaussian.covariance import wald
+from bayespatial.estimators.standard_errors import Errors, is_nested
+from bayespatial.gaussian.covariance import homoskedastic, wald
 from bayespatial.gaussian.stack import Stack
 from bayespatial.terms.bases import PSpline
 from bayespatial.terms.design import Design
@@ -133,11 +135,14 @@ class TwoStep:
     firsts: list[Stage]
     outcome: Stage  # without the controls
     smooth: bool
+    errors: Errors
     start: Array | None = None
 
     @property
     def clusters(self) -> Array | None:
         """Each row's group, where whole groups are resampled."""
+        if self.errors.groupings:
+            return self.errors.codes
         groups = self.outcome.absorbed
         is_small = groups and groups.n < SMALL_GROUP * len(groups.first)
         return groups.codes[groups.largest] if groups and is_small else None
@@ -150,7 +155,12 @@ class TwoStep:
             members = sp.csr_array(indicators(clusters, size := clusters.max() + 1).T)
             copies, rows = members[rng.integers(0, size, size)].nonzero()
         if groups:
-            codes = [copies if old is clusters else old[rows] for old in groups.codes]
+            codes = [
+                copies * n + old[rows]
+                if clusters is not None and is_nested(old, clusters)
+                else old[rows]
+                for old in groups.codes
+            ]
             groups = Projection([np.unique(new, return_inverse=True)[1] for new in codes])
         firsts = [stage.resampled(rows, groups) for stage in self.firsts]
         return replace(self, firsts=firsts, outcome=self.outcome.resampled(rows, groups))
@@ -210,7 +220,28 @@ def _bootstrap(steps: TwoStep, number: int, seed: int | None, n_jobs: int | None
     return resamples
 
 
-def _instrument_check(first: Design, excluded: Array, second: Stage, fits: Fits) -> pd.DataFrame:
+def _covariances(
+    steps: TwoStep, stage: Stage, fit: PenalisedFit, fits: Fits, which: Array
+) -> tuple[Array, Array]:
+    """Of some of a second stage's coefficients, from the structural errors.
+
+    Those hold the first stages' part, so that for lines this is the covariance of 2SLS.
+    """
+    variance, outcome = fits.second.variance * fits.inflation, steps.outcome
+    textbook = fit.covariance[np.ix_(which, which)] * variance / fit.variance
+    if not steps.errors.is_robust:
+        return textbook, textbook
+    size, influence = outcome.columns.shape[1], stage.influence(fit)
+    structural = outcome.residuals(fits.second.coefficients[:size])
+    basis = strength.span(influence[:size][~outcome.penalties.any(axis=0)].T)
+    usual, calibrated = steps.errors.covariances(influence[which], structural, basis)
+    of_penalties = (textbook - homoskedastic(influence[which], variance)) * stage.penalties.any()
+    return usual + of_penalties, calibrated + of_penalties
+
+
+def _instrument_check(
+    first: Design, excluded: Array, steps: TwoStep, second: Stage, fits: Fits
+) -> pd.DataFrame:
     """Footnote 14: an instrument should have no effect of its own beside the control function.
 
     Each enters alone and linearly; where that is collinear, as the only instrument is, NaN. The
@@ -222,33 +253,39 @@ def _instrument_check(first: Design, excluded: Array, second: Stage, fits: Fits)
         if not (size := extra.shape[1]):
             continue
         rows[block.label] = (np.nan, size, np.nan)
-        if not dependent_columns([second.within(np.c_[second.fixed_columns(), extra])]):
+        is_collinear = dependent_columns([second.within(np.c_[second.fixed_columns(), extra])])
+        if not is_collinear and size < steps.errors.n_clusters - 1:
             penalties = np.pad(second.penalties, ((0, 0), (0, size)))
-            fit = replace(second, columns=np.c_[second.columns, extra], penalties=penalties).fit()
-            b, unscaled = fit.coefficients[-size:], fit.covariance[-size:, -size:] / fit.variance
-            statistic = float(wald(b, unscaled * fits.second.variance * fits.inflation))
+            wider = replace(second, columns=np.c_[second.columns, extra], penalties=penalties)
+            covariance = _covariances(steps, wider, fit := wider.fit(), fits, np.arange(-size, 0))[
+                1
+            ]
+            statistic = float(wald(fit.coefficients[-size:], covariance))
             rows[block.label] = (statistic, size, chdtrc(size, statistic))
     return pd.DataFrame(rows, index=["wald", "df", "p_value"]).T
 
 
-def _asymptotic(spec: Spec, fits: Fits, facts: dict[str, str], details: State) -> Solution:
-    """The second stage's covariance at the structural variance, which for lines is that of 2SLS."""
+def _asymptotic(
+    spec: Spec, steps: TwoStep, second: Stage, fits: Fits, facts: dict[str, str], details: State
+) -> Solution:
     point, size, lags = _values(spec, fits), spec.design.size, len(spec.lag.factors)
     total = len(flatten(point))
     source, target = np.r_[size : size + lags, :size], np.r_[:lags, total - size : total]
-    covariance = np.zeros((total, total))
-    inflated = fits.second.covariance * fits.inflation
-    covariance[np.ix_(target, target)] = inflated[np.ix_(source, source)]
-    covariance[lags, lags] = point["sigma"][0] ** 2 / (2 * (spec.n - spec.design.absorbed_rank))
-    solution = normal_solution(spec, point, covariance, facts, details)
-    assert solution.sd is not None
-    solution.sd |= {name: np.nan * point[name] for name in ("edf", "tau") if name in point}
+    usual, calibrated = both = np.zeros((2, total, total))
+    both[:, target[:, None], target] = _covariances(steps, second, fits.second, fits, source)
+    both[:, lags, lags] = point["sigma"][0] ** 2 / (2 * (spec.n - spec.design.absorbed_rank))
+    solution = normal_solution(spec, point, usual, facts, details, calibrated)
+    assert solution.sd and solution.calibrated_sd
+    unknown = {name: np.nan * point[name] for name in ("edf", "tau") if name in point}
+    solution.sd |= unknown
+    solution.calibrated_sd |= unknown
     return solution
 
 
 def estimate(
     spec: Spec,
     stack: Stack,
+    options: ErrorOptions,
     first_stage: str | None = None,
     control: str = "smooth",
     bootstrap: int = 200,
@@ -259,6 +296,11 @@ def estimate(
     check_choice("control", control, ["smooth", "linear"])
     first, design = first_design(spec, first_stage), spec.design
     limits.check_repetitions("bootstrap", bootstrap, 200 + 4 * (first.size + design.size), 0)
+    errors = options.of(spec)
+    if bootstrap:
+        options.check_one_way(
+            errors, "The bootstrap of 'control_function'", ", or pass bootstrap=0"
+        )
     names = [f"W({spec.response.label})"] * len(spec.lag.factors)
     names += [stage.expression.label for stage in spec.stages]
     endogenous = np.column_stack([spec.lagged_y, *(s.regression.response for s in spec.stages)])
@@ -267,13 +309,16 @@ def estimate(
     penalties = np.pad(design.penalties, ((0, 0), (0, spec.lagged_y.shape[1])))
     outcome = Stage(np.c_[design.matrix(), spec.lagged_y], spec.y, penalties, design.projection)
     firsts = [Stage(first.matrix(), x, first.penalties, design.projection) for x in endogenous.T]
-    steps = TwoStep(firsts, outcome, control == "smooth")
+    steps = TwoStep(firsts, outcome, control == "smooth", errors)
     fits, second = steps.fit()
     steps.start = second.start
-    first_f = strength.penalised_table(endogenous, first, excluded, names, fits.firsts)
+    first_f = strength.penalised_table(endogenous, first, excluded, names, errors, fits.firsts)
     strength.warn_if_weak(first_f)
     resamples = _bootstrap(steps, bootstrap, seed, n_jobs) if bootstrap else []
     again = [np.array([r.firsts[k].coefficients for r in resamples]) for k in range(len(names))]
+    wider = np.sqrt(errors.widening)
+    if resamples:
+        again = [f.coefficients + wider * (b - f.coefficients) for f, b in zip(fits.firsts, again)]
     tables = dict(zip(names, map(partial(first_stage_estimates, first), fits.firsts, again)))
     instruments = [block.label for block, where in first if excluded[where].any()]
     control_edf = fits.second.edf[outcome.columns.shape[1] :].reshape(len(names), -1).sum(axis=1)
@@ -284,7 +329,7 @@ def estimate(
         "instruments": instruments,
         "first_stage": pd.concat(tables),
         "strength": first_f,
-        "instrument_check": _instrument_check(first, excluded, second, fits),
+        "instrument_check": _instrument_check(first, excluded, steps, second, fits),
         "control_edf": dict(zip(names, control_edf.tolist())),
     }
     kind = "pairs bootstrap" if steps.clusters is None else "bootstrap of whole groups"
@@ -292,9 +337,12 @@ def estimate(
         "instruments": ", ".join(instruments),
         "first stage": strength.describe_strength(first_f),
         "standard errors": f"{kind}, {len(resamples)} of {bootstrap} resamples",
+        "intervals": (errors.at_least_whites() if bootstrap else errors).description,
     }
     if not bootstrap:
-        facts["standard errors"] = "asymptotic and homoskedastic (bootstrap=0)"
-        return _asymptotic(spec, fits, facts, details)
+        facts["standard errors"] = "asymptotic (bootstrap=0)"
+        return _asymptotic(spec, steps, second, fits, facts, details)
     point, draws = _values(spec, fits), joined_draws([_values(spec, r) for r in resamples])
+    for name in point.keys() & {"rho", "coefficients"} if errors.groupings else ():
+        draws[name] = point[name] + wider * (draws[name] - point[name])
     return Solution(point, admissible(spec, point, draws), None, facts, details)

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from bayespatial.base.arrays import Array, Values
-from bayespatial.base.errors import ConvergenceWarning, IdentificationWarning, listing, warn
 from bayespatial.equation.spec import Spec
 from bayespatial.estimators.adjustment import bases_of
 from bayespatial.estimators.solution import flatten, unflatten
@@ -26,6 +25,8 @@ class Corrected(NamedTuple):
     values: Values
     stretch: Array | None  # from the covariance of the maximum to its own, if that differs
     how: str
+    is_settled: bool = True
+    biased: tuple[str, ...] = ()  # what the correction for every column would move
 
 
 class Correction:
@@ -139,33 +140,16 @@ class Correction:
         return Corrected(unflatten(flat[None], self.values), np.sqrt(ratio) * stretch, "iterated")
 
     def corrected(self, adjust: bool | None) -> Corrected:
-        """With a warning where the correction for every column would give something else."""
         exact, none = self.iterated(True), Corrected(self.values, None, "none")
         chosen = exact if adjust else none
         if adjust is None:
             chosen = self.analytic() or self.iterated(False)
         if chosen is None or exact is None:
             chosen = chosen or self.iterated(bool(adjust), once=True) or none
-            warn(
-                "The response is so persistent that the exact correction of this estimate's bias "
-                f"does not settle. The one made ({chosen.how}) may be too weak. Use sample().",
-                ConvergenceWarning,
-            )
-            return chosen
+            return chosen._replace(is_settled=False)
         ours, theirs = (flatten(found.values)[self._where] for found in (chosen, exact))
         gaps = np.abs(ours - theirs) / np.sqrt(self._covariance.diagonal()[self._where])
         names = ["rho"] * bool(self.spec.lag.weights) + [
             self.spec.main.names[j] for j in self.spec.main.of_past
         ]
-        moves = [
-            f"{n} from {a:.3g} to {b:.3g}"
-            for n, a, b, gap in zip(names, ours, theirs, gaps)
-            if gap > _TOLERATED
-        ]
-        if moves:
-            warn(
-                f"With so few periods this estimate keeps a bias. The exact correction would move "
-                f"{listing(moves)}. Pass adjust=True, or use sample().",
-                IdentificationWarning,
-            )
-        return chosen
+        return chosen._replace(biased=tuple(n for n, gap in zip(names, gaps) if gap > _TOLERATED))

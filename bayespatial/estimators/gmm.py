@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from bayespatial.base.arrays import Array
+from bayespatial.base.arrays import Array, Sparse
 from bayespatial.base.errors import (
     BayespatialError,
     ConvergenceWarning,
@@ -22,11 +22,19 @@ from bayespatial.base.errors import (
     warn,
 )
 from bayespatial.equation.spec import Spec
-from bayespatial.estimators.lag_moments import LagMoments, lag_moments
+from bayespatial.estimators.error_options import ErrorOptions
+from bayespatial.estimators.lag_moments import LagMoments, SeriesMoments, lag_moments
 from bayespatial.estimators.solution import Solution, normal_solution
-from bayespatial.estimators.strength import beyond
-from bayespatial.gaussian.covariance import inverse, mapped, of_sigma, sandwich
-from bayespatial.gaussian.stack import Stack
+from bayespatial.estimators.standard_errors import Errors
+from bayespatial.estimators.strength import beyond, span
+from bayespatial.gaussian.covariance import (
+    between_clusters,
+    inverse,
+    mapped,
+    of_quadratic_moments,
+    of_sigma,
+    sandwich,
+)
 
 DENSE_UNITS = 2_000
 LEAST_SPREAD = 20  # what k nearest neighbours give when k is about n / 10
@@ -49,9 +57,9 @@ def _times(matrices: Array, vectors: Array) -> Array:
     return (matrices @ vectors[..., None])[..., 0]
 
 
-def _lag(moments: LagMoments, columns: Array) -> Array:
-    flat = moments.matrix @ columns.transpose(1, 0, 2).reshape(moments.n, -1)
-    return flat.reshape(moments.n, len(columns), -1).transpose(1, 0, 2)
+def _lag(matrix: Sparse, columns: Array) -> Array:
+    flat = matrix @ columns.transpose(1, 0, 2).reshape(matrix.shape[0], -1)
+    return flat.reshape(matrix.shape[0], len(columns), -1).transpose(1, 0, 2)
 
 
 def minimise(quadratic: Array, linear: Array) -> tuple[Array, Array]:
@@ -87,12 +95,12 @@ def minimise(quadratic: Array, linear: Array) -> tuple[Array, Array]:
 
 
 def _first_step(moments: LagMoments, basis: Array, columns: Array) -> Array:
-    once = _lag(moments, basis)
-    extra = beyond(basis, np.concatenate([once, _lag(moments, once)], axis=-1))
+    once = _lag(moments.matrix, basis)
+    extra = beyond(basis, np.concatenate([once, _lag(moments.matrix, once)], axis=-1))
     values, vectors = np.linalg.eigh(extra.mT @ extra)
     scales = (values > 1e-12) / np.sqrt(np.maximum(values, 1e-12))  # the independent ones
     linear = np.hstack([basis.mT @ columns, (vectors * scales[:, None]).mT @ (extra.mT @ columns)])
-    form = columns.mT @ _lag(moments, columns)
+    form = columns.mT @ _lag(moments.first_form, columns)
     return minimise(form / np.sqrt(moments.spread), linear.mT @ linear)[0]
 
 
@@ -148,6 +156,45 @@ def robust_covariance(moments: LagMoments, fit: Fitted, basis: Array) -> tuple[A
     return mapped(back, inverse(information)), slope**2 / variance
 
 
+def _covariances(
+    moments: LagMoments, fit: Fitted, basis: Array, errors: Errors
+) -> tuple[Array, Array]:
+    """Of one data set's (rho, b) under those errors. The moments' weights ignore clusters."""
+    e = fit.residuals / (sd := fit.residuals.std())
+    lagged, _, (variance,), (slope,) = moments.second_step(
+        fit.rho, fit.signal / sd, e, basis[None, :, :1]
+    )
+    (instruments,), (precision,) = _linear_moments(basis[None], lagged, e)
+    along = lagged[0] @ instruments
+    slopes = np.r_[along[0], np.ones(basis.shape[1])]
+    information = precision * np.outer(slopes, slopes)
+    information[0, 0] += slope**2 / variance
+    back = np.diag(np.r_[1, np.full(basis.shape[1], sd)])
+    back[1:, 0] = -sd * along[1:]
+    bread = back @ inverse(information)
+    pull = bread[:, 0] * slope / variance
+    if errors.groupings:
+        assert isinstance(moments, SeriesMoments)
+        twice = (form := moments.form(fit.rho[0])) + form.T
+        variance = of_quadratic_moments(e[0], twice, twice, errors.codes)
+    influence = bread * slopes @ precision @ instruments.T
+    usual, calibrated = errors.covariances(influence, e[0], span(instruments))
+    quadratic = variance * np.outer(pull, pull)
+    return usual + quadratic, calibrated + errors.widening * quadratic
+
+
+def moment_errors(spec: Spec, options: ErrorOptions, links: Sparse) -> Errors:
+    """Those under which a quadratic moment in the links has mean 0."""
+    errors = options.of(spec).at_least_whites()
+    options.check_one_way(errors, "The quadratic moment of 'gmm'", ", or use 'ml'")
+    if not between_clusters(links, errors.codes).count_nonzero():
+        raise BayespatialError(
+            "No link joins two clusters, so 'gmm' has no quadratic moment under this cluster=. "
+            "Name finer clusters, or use 'ml'."
+        )
+    return errors
+
+
 def _slope(x: Array, y: Array) -> Array:
     return (x * y).sum(axis=1) / np.maximum((x * x).sum(axis=1), 1e-300)
 
@@ -169,10 +216,13 @@ def unsuitable(spec: Spec) -> str | None:
     return reason or (None if spec.design.size else "it has no regressor, not even an intercept")
 
 
-def estimate(spec: Spec, stack: Stack) -> Solution:
-    """The covariance is (D' Omega^-1 D)^-1, with D and Omega at the final estimate."""
+def estimate(spec: Spec, options: ErrorOptions) -> Solution:
+    """Without clusters the covariance is (D' Omega^-1 D)^-1, at the final estimate."""
     check_estimable(spec)
-    moments = lag_moments(spec.fixed_lag.matrix / spec.fixed_lag.scale, DENSE_UNITS)
+    errors = moment_errors(spec, options, links := spec.fixed_lag.matrix / spec.fixed_lag.scale)
+    moments = (
+        SeriesMoments(links, errors.codes) if errors.groupings else lag_moments(links, DENSE_UNITS)
+    )
     basis, triangle = np.linalg.qr(spec.design.matrix())
     fit = robust_gmm(moments, spec.y[None], basis)
     if not fit.converged[0]:
@@ -192,8 +242,10 @@ def estimate(spec: Spec, stack: Stack) -> Solution:
     back = block_diag(1 / spec.fixed_lag.scale, np.linalg.inv(triangle))
     theta, squares = back @ np.r_[fit.rho, fit.b[0]], fit.residuals[0] ** 2
     point = {"sigma": np.sqrt([squares.mean()]), "rho": theta[:1], "coefficients": theta[None, 1:]}
-    covariance = block_diag(of_sigma(fit.residuals[0]), mapped(back, covariance))
-    facts = {"quadratic moment": moments.description}
-    facts["standard errors"] = "robust to heteroskedasticity"
+    usual, calibrated = (
+        block_diag(of_sigma(fit.residuals[0]), mapped(back, part))
+        for part in _covariances(moments, fit, basis, errors)
+    )
+    facts = {"quadratic moment": moments.description, "intervals": errors.description}
     details = {"sse": float(squares.sum()), "converged": bool(fit.converged[0])}
-    return normal_solution(spec, point, covariance, facts, details)
+    return normal_solution(spec, point, usual, facts, details, calibrated)

@@ -5,12 +5,11 @@ every argument counts data sets. W is divided by its spectral radius, so |rho| <
 """
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.polynomial import chebyshev
 
 from bayespatial.base import limits
 from bayespatial.base.arrays import Array, Sparse
-from bayespatial.gaussian.covariance import of_quadratic_moments
+from bayespatial.gaussian.covariance import between_clusters, of_quadratic_moments
 from bayespatial.numerics.logdet import is_dense, solver
 from bayespatial.weights.matrices import Matrices
 
@@ -36,6 +35,7 @@ class LagMoments:
 
     def __init__(self, matrix: Sparse) -> None:
         self.matrix, self.n = matrix, matrix.shape[0]
+        self.first_form = matrix
         self.spread = float((matrix * (matrix + matrix.T)).sum())  # the variance of e'We
         self._panels: dict[tuple[int, str], Array] = {}
 
@@ -103,9 +103,10 @@ class SeriesMoments(LagMoments):
     """For a large sparse W: P holds the first terms of G's series.
 
     Any P without a diagonal gives a valid moment. Its slope is then that of the sample.
+    With `clusters`, P leaves out every pair within one.
     """
 
-    def __init__(self, matrix: Sparse) -> None:
+    def __init__(self, matrix: Sparse, clusters: Array | None = None) -> None:
         super().__init__(matrix)
         powers = [matrix]
         growth = matrix.nnz / self.n
@@ -113,8 +114,17 @@ class SeriesMoments(LagMoments):
             if (power := powers[-1] @ matrix).nnz > _SERIES_LINKS * self.n:
                 break
             powers.append(power)
-        self._series = Matrices.of([power - sp.diags_array(power.diagonal()) for power in powers])
-        self.description = f"the series of G up to W^{len(powers)}, less its diagonal"
+        codes, left_out = (np.arange(self.n), "its diagonal")
+        if clusters is not None:
+            codes, left_out = clusters, "the pairs within a cluster"
+            self.first_form = form = between_clusters(matrix, clusters)
+            self.spread = float((form * (form + form.T)).sum())
+        self._series = Matrices.of([between_clusters(power, codes) for power in powers])
+        self.description = f"the series of G up to W^{len(powers)}, less {left_out}"
+
+    def form(self, rho: float) -> Sparse:
+        """P."""
+        return self._series.sparse(rho ** np.arange(self._series.size))
 
     def lagged(self, rho: Array, vectors: Array) -> Array:
         return np.array([self.matrix @ solver(r * self.matrix)(v) for r, v in zip(rho, vectors)])
@@ -124,7 +134,7 @@ class SeriesMoments(LagMoments):
     ) -> tuple[Array, Array, Array, Array]:
         both, parts = self.lagged(rho, np.stack([signal, residuals], axis=-1)), []
         for r, e, z, lagged_errors in zip(rho, residuals, columns, both[..., 1]):
-            p = self._series.sparse(r ** np.arange(self._series.size))
+            p = self.form(r)
             twice = p + p.T
             spread = of_quadratic_moments(e, twice, twice)
             parts.append((z.T @ (p @ z), spread, lagged_errors @ (twice @ e)))

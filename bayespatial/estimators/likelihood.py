@@ -3,21 +3,32 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 
 from bayespatial.base.arrays import Array, Values
-from bayespatial.base.checks import check_flag
 from bayespatial.base.encoding import State
-from bayespatial.base.errors import BayespatialError, ConvergenceWarning, warn
-from bayespatial.equation import clusters
+from bayespatial.base.errors import (
+    BayespatialError,
+    ConvergenceWarning,
+    IdentificationWarning,
+    listing,
+    warn,
+)
 from bayespatial.equation.spec import Spec
-from bayespatial.estimators.adjustment import described, lag_adjustment, warn_if_moved
-from bayespatial.estimators.dynamic import Correction
+from bayespatial.estimators.adjustment import (
+    Adjust,
+    described,
+    lag_adjustment,
+    moves,
+    usual_adjustment,
+)
+from bayespatial.estimators.dynamic import Corrected, Correction
 from bayespatial.estimators.profile import PenalisedFit, Profile, criteria
 from bayespatial.estimators.robust import robust_covariance
-from bayespatial.estimators.solution import Solution, flatten, normal_solution, unflatten
-from bayespatial.gaussian.covariance import Clusters
+from bayespatial.estimators.solution import Solution, flatten, normal_solution, sds_of
+from bayespatial.estimators.standard_errors import Errors
 from bayespatial.gaussian.stack import Stack
 from bayespatial.numerics.optimize import Mode
 
@@ -57,7 +68,7 @@ class Maximum:
 
     def __init__(self, spec: Spec, stack: Stack, restricted: bool, adjust: bool | None) -> None:
         self._stack = stack
-        self.spec, self.adjust = spec, None if adjust is None else check_flag("adjust", adjust)
+        self.spec, self.adjust = spec, adjust
         # Centred random effects would lose their mean, as only the restricted likelihood does.
         whole = None if restricted else np.flatnonzero(~spec.design.ungrouped.unpenalised)
         self._products, self._shift = stack.plain_products(whole)
@@ -76,10 +87,6 @@ class Maximum:
         self.covariance = slopes.T @ mode.covariance @ slopes / 1e-10
         self.covariance[spatial, spatial] += self.fit.variance / (2 * profile.df)
         self.covariance[first:, first:] += uncentre @ self.fit.covariance @ uncentre.T
-        for name, u in zip(profile.autoregressions, mode.point):
-            if abs(u) > 9:
-                message = f"The estimate of {name} is at the edge of its range, so its standard "
-                warn(message + "error and the impacts are not to be trusted.", ConvergenceWarning)
 
     def observed_covariance(self, values: Values) -> Array:
         """At values near the maximum, of which only the noise's variance counts."""
@@ -144,32 +151,48 @@ class Maximum:
         out[:, grouped] = eliminated.effects(combination[None], shocks)[0, rank:].T
         return values | {"coefficients": out}
 
-    def _warn_if_biased(self, sd: Values) -> None:
-        profile = self._profile_of(True, True).as_wide_as(self._profile)
-        with suppress(BayespatialError):  # no adjusted likelihood, and so nothing to compare with
-            fit = profile.fit(profile.maximise(profile.point_of(self.fit)).point)
-            warn_if_moved(self.values, sd, fit.dependence | {"sigma": np.sqrt(fit.variance)})
+    def corrected(self, covariance_at: "CovarianceAt") -> tuple[Corrected, Array]:
+        """The estimates less any bias of a dynamic model, and their textbook covariance."""
+        found, covariance = Corrected(self.values, None, "none"), covariance_at(self, self.values)
+        if self.spec.past:
+            found = Correction(self.spec, self.values, covariance).corrected(self.adjust)
+            if found.stretch is None:
+                return found, covariance_at(self, found.values)
+            return found, found.stretch @ covariance @ found.stretch.T
+        return found, covariance
 
-    def solution(self, covariance_at: Callable[[Values], Array], facts: dict[str, str]) -> Solution:
-        spec, grouped = self.spec, self.spec.design.grouped
-        facts, values = facts | described(spec, self.adjust), self.values
-        covariance = covariance_at(values)
-        if spec.past:
-            correction = Correction(spec, values, covariance)
-            values, stretch, facts["bias correction"] = correction.corrected(self.adjust)
-            covariance = (
-                covariance_at(values) if stretch is None else stretch @ covariance @ stretch.T
+    def biased(self, found: Corrected, covariance: Array) -> list[str]:
+        """The parameters that adjusting for every column would move by enough to matter."""
+        names = list(found.biased)
+        if not self.adjust:
+            profile = self._profile_of(True, True).as_wide_as(self._profile)
+            with suppress(BayespatialError):  # no adjusted likelihood to compare with
+                fit = profile.fit(profile.maximise(profile.point_of(self.fit)).point)
+                adjusted = fit.dependence | {"sigma": np.sqrt(fit.variance)}
+                names += moves(self.values, sds_of(covariance, self.values), adjusted)
+        return list(dict.fromkeys(names))
+
+    def _warn_if_unreliable(self, found: Corrected) -> None:
+        for name, u in zip(self._profile.autoregressions, self._point):
+            if abs(u) > 9:
+                message = f"The estimate of {name} is at the edge of its range, so its standard "
+                warn(message + "error and the impacts are not to be trusted.", ConvergenceWarning)
+        if not found.is_settled:
+            warn(
+                "The response is so persistent that the exact correction of this estimate's bias "
+                f"does not settle. The one made ({found.how}) may be too weak. Use sample().",
+                ConvergenceWarning,
             )
-        textbook = unflatten(np.sqrt(np.maximum(covariance.diagonal(), 0))[None], values)
-        facts["intervals"] = clusters.TEXTBOOK
-        if spec.is_robust:
-            facts["intervals"] = clusters.described(spec.groupings)
-            found = [Clusters(grouping.codes) for grouping in spec.groupings]
-            covariance = robust_covariance(spec, self._stack, values, covariance, found)
+
+    def solution(self, found: Corrected, covariance: Array, errors: Errors) -> Solution:
+        spec, grouped, values = self.spec, self.spec.design.grouped, found.values
+        self._warn_if_unreliable(found)
+        facts = described(spec, self.adjust) | ({"bias correction": found.how} if spec.past else {})
+        facts["intervals"] = errors.description
+        if errors.is_robust:
+            covariance = robust_covariance(spec, self._stack, values, covariance, errors.groupings)
         out = normal_solution(spec, values, covariance, facts, self.criteria())
         assert out.sd is not None
-        if not self.adjust:
-            self._warn_if_biased(textbook)
         if "tau" in values:
             # The likelihood is flat in log tau as tau goes to 0, so there it gives no standard
             # error.
@@ -183,3 +206,41 @@ class Maximum:
             sds[:, ~grouped] = out.sd["coefficients"]
             out.sd["coefficients"] = sds
         return out
+
+
+CovarianceAt: TypeAlias = Callable[[Maximum, Values], Array]
+
+
+def maximised(
+    spec: Spec,
+    stack: Stack,
+    restricted: bool,
+    adjust: Adjust,
+    errors: Errors,
+    covariance_at: CovarianceAt,
+) -> Solution:
+    """By default it is adjusted for the fe() terms, and for every column where that matters.
+
+    The criteria then stay those of the first maximum, so that any two default fits compare.
+    """
+    if not (adjust is None or isinstance(adjust, bool | np.bool_) or str(adjust) == "fe"):
+        raise BayespatialError(f'adjust= takes True or False, or "fe", not {adjust!r:.60}.')
+    how = usual_adjustment(spec) if adjust is None else None if adjust == "fe" else bool(adjust)
+    first = Maximum(spec, stack, restricted, how)
+    found, covariance = first.corrected(covariance_at)
+    biased = first.biased(found, covariance)
+    if biased and adjust is None and how is None:
+        second = Maximum(spec, stack, restricted, True)
+        out = second.solution(*second.corrected(covariance_at), errors)
+        out.facts["adjusted"] += f", since estimating them biases {listing(biased)}"
+        out.facts["criteria"] = "those of the maximum before that adjustment"
+        out.details |= first.criteria()
+        return out
+    if biased:
+        warn(
+            "Estimating the coefficients biases this fit, as it does where dummies are many, "
+            "regressors are smooth in space or periods are few. Adjusting for them would move "
+            f"{listing(biased)}. Pass adjust=True to estimate().",
+            IdentificationWarning,
+        )
+    return first.solution(found, covariance, errors)

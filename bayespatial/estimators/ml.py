@@ -1,12 +1,12 @@
 """Gaussian maximum likelihood for a lag, spatial errors or both (Anselin 1988, chapter 6)."""
 
-from functools import partial
-
 import numpy as np
 
 from bayespatial.base.arrays import Array, Values, dense
 from bayespatial.equation.spec import Spec
-from bayespatial.estimators.likelihood import Maximum
+from bayespatial.estimators.adjustment import Adjust
+from bayespatial.estimators.error_options import ErrorOptions
+from bayespatial.estimators.likelihood import Maximum, maximised
 from bayespatial.estimators.solution import Solution
 from bayespatial.estimators.strength import beyond, span
 from bayespatial.gaussian.absorbed import with_absorbed
@@ -52,12 +52,18 @@ def expected_covariance(spec: Spec, values: Values, adjust: bool | None = None) 
     return np.linalg.inv((information + information.T) / 2 * scale) * scale
 
 
-def estimate(spec: Spec, stack: Stack, adjust: bool | None = None) -> Solution:
-    maximum = Maximum(spec, stack, False, adjust)
+def estimate(spec: Spec, stack: Stack, options: ErrorOptions, adjust: Adjust = None) -> Solution:
     most = EXPECTED_INFORMATION_CELLS if spec.rows.is_panel else EXPECTED_INFORMATION_UNITS
-    if spec.n > most or spec.main.tau or spec.noise.case_weights:
-        return maximum.solution(
-            maximum.observed_covariance, {"standard errors": "observed information"}
+    is_observed = spec.n > most or spec.main.tau or spec.noise.case_weights
+
+    def covariance_at(maximum: Maximum, values: Values) -> Array:
+        if is_observed:
+            return maximum.observed_covariance(values)
+        return expected_covariance(spec, values, maximum.adjust)
+
+    solution = maximised(spec, stack, False, adjust, errors := options.of(spec), covariance_at)
+    if not errors.is_robust:
+        solution.facts["standard errors"] = (
+            f"{'observed' if is_observed else 'expected'} information"
         )
-    expected = partial(expected_covariance, spec, adjust=maximum.adjust)
-    return maximum.solution(expected, {"standard errors": "expected information"})
+    return solution

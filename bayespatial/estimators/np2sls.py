@@ -27,6 +27,7 @@ from bayespatial.base.errors import (
 from bayespatial.base.parallel import parallel_map, spawn_seeds
 from bayespatial.equation.spec import Spec
 from bayespatial.estimators import strength
+from bayespatial.estimators.error_options import ErrorOptions
 from bayespatial.estimators.local_linear import cross_validated, local_linear
 from bayespatial.estimators.series_form import (
     linear_columns,
@@ -35,6 +36,7 @@ from bayespatial.estimators.series_form import (
     varying_terms,
 )
 from bayespatial.estimators.solution import Solution
+from bayespatial.estimators.standard_errors import Errors
 from bayespatial.gaussian.stack import Stack
 from bayespatial.numerics.logdet import solver
 from bayespatial.operators.dependence.base import MEMBER_WEIGHTS
@@ -189,18 +191,42 @@ def _second_step(first: FirstStep, spec: Spec, bandwidth: float, ys: Array) -> V
 
 
 def _replicate(
-    first: FirstStep, spec: Spec, bandwidth: float, pilot: _Pilot, task: tuple[int, int]
+    first: FirstStep,
+    spec: Spec,
+    bandwidth: float,
+    pilot: _Pilot,
+    errors: Errors,
+    task: tuple[int, int],
 ) -> Values:
-    (alpha, mean, residuals), (seed, size) = pilot, task
-    errors = np.random.default_rng(seed).choice(residuals, (size, spec.n))
-    ys = spec.origin + solver(first.matrices.matrix(alpha))((mean - spec.origin + errors).T).T
-    return _second_step(first, spec, bandwidth, ys)
+    (alpha, mean, residuals), rng, size = pilot, np.random.default_rng(task[0]), task[1]
+    if errors.is_robust:
+        signs = rng.choice([-1.0, 1.0], (size, errors.n_clusters))
+        shocks = np.sqrt(errors.widening) * residuals * signs[:, errors.codes]
+    else:
+        shocks = rng.choice(residuals, (size, spec.n))
+    ys = spec.origin + solver(first.matrices.matrix(alpha))((mean - spec.origin + shocks).T).T
+    values = _second_step(first, spec, bandwidth, ys)
+    if errors.is_robust:  # signs leave the squares as they are, so sigma's spread is a resample's
+        squares, rows = np.bincount(errors.codes, residuals**2), np.bincount(errors.codes)
+        drawn = rng.integers(0, len(rows), (size, len(rows)))
+        ratio = squares[drawn].sum(axis=1) / rows[drawn].sum(axis=1) / (residuals**2).mean()
+        values["sigma"] *= np.sqrt(ratio / errors.widening)
+    return values
 
 
 def _bootstrap(
-    first: FirstStep, spec: Spec, widths: Array, size: int, seed: int | None, n_jobs: int | None
+    first: FirstStep,
+    spec: Spec,
+    widths: Array,
+    errors: Errors,
+    size: int,
+    seed: int | None,
+    n_jobs: int | None,
 ) -> Values:
-    """Residuals are resampled around an oversmoothed fit, and the bandwidth stays as it is."""
+    """Around an oversmoothed fit, through its multiplier, and at the same bandwidth.
+
+    Robust errors keep their rows and get a random sign for each cluster. Others are resampled.
+    """
     alpha, constant, _, residuals = first.fit(spec.y)
     mean = first.columns @ constant
     if first.varying:
@@ -209,10 +235,11 @@ def _bootstrap(
         mean, residuals = mean + smooth, residuals - smooth
     if rank := spec.design.absorbed_rank:
         left = spec.design.within(residuals)
-        mean, residuals = mean + residuals - left, left * np.sqrt(spec.n / (spec.n - rank))
+        kept = errors.unfitted(errors.codes) if errors.is_robust else 1 - rank / spec.n
+        mean, residuals = mean + residuals - left, left / np.sqrt(kept)
     sizes = np.diff([*range(0, size, _CHUNK), size])
     pilot = (alpha, mean, residuals - residuals.mean())
-    work = partial(_replicate, first, spec, widths[0], pilot)
+    work = partial(_replicate, first, spec, widths[0], pilot, errors)
     tasks = zip(spawn_seeds(seed, len(sizes)), sizes)
     return joined_draws(parallel_map(work, tasks, n_jobs, "Bootstrap"))
 
@@ -226,6 +253,7 @@ def _default_terms(spec: Spec, lag: Series) -> int:
 def estimate(
     spec: Spec,
     stack: Stack,
+    options: ErrorOptions,
     bootstrap: int = 999,
     bandwidth: float | None = None,
     terms: int | None = None,
@@ -241,7 +269,8 @@ def estimate(
     regressors whose lags are instruments, by default all of them, with "Intercept". The lags of d
     are instruments in any case.
     """
-    lag = series_lag(spec)
+    lag, errors = series_lag(spec), options.of(spec)
+    options.check_one_way(errors, "The bootstrap of 'np2sls'")
     only = None if instrument_lags is None else names_in("instrument_lags", instrument_lags)
     if only == []:
         raise BayespatialError("instrument_lags= is empty. Name a regressor, or leave it out.")
@@ -271,18 +300,21 @@ def estimate(
     draws = point = _second_step(first, fine, bandwidth, spec.y[None])
     names = [f"W({spec.response.label})[{j + 1}]" for j in range(first.matrices.size)]
     columns = coarse.design.within(coarse.lagged_y), first.exogenous, first.instruments
-    table = strength.first_stage_table(*columns, names, spec.design.absorbed_rank)
+    table = strength.first_stage_table(*columns, names, spec.design.absorbed_rank, errors)
     strength.warn_if_weak(table)
     radius = abs(float(point["rho"][0]))
     replications = int(bootstrap) if radius < 1 else 0
     if replications:
-        draws = _bootstrap(first, fine, np.r_[bandwidth, oversmoothed], replications, seed, n_jobs)
+        draws = _bootstrap(
+            first, fine, np.r_[bandwidth, oversmoothed], errors, replications, seed, n_jobs
+        )
     unstable = float(np.mean(~(np.abs(draws["rho"]) < 1)))
     facts |= {
         "instruments": ", ".join(first.excluded),
         "first stage": strength.describe_strength(table),
         "stable": _stability(radius, unstable),
         "bootstrap": f"{replications:,} replications" if replications else "none",
+        "intervals": errors.description if replications else "none",
     }
     details = {
         "spectral_radius": radius,

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Generic, Literal, TypeAlias, TypedDict, TypeVar
+from typing import Any, Generic, Literal, TypeAlias, TypeVar
 
 from bayespatial.base.errors import BayespatialError, listing, suggestion
 from bayespatial.base.parallel import check_workers, generator
@@ -19,28 +19,21 @@ from bayespatial.estimators import (
     reml,
     two_stage,
 )
+from bayespatial.estimators.adjustment import Adjust
+from bayespatial.estimators.error_options import ErrorKeywords, ErrorOptions
 from bayespatial.estimators.solution import Solution
-from bayespatial.estimators.standard_errors import Kernel
 from bayespatial.gaussian.stack import Stack
-from bayespatial.weights.coordinates import Coords, LonLat
 
 Method: TypeAlias = Literal["ols", "ml", "reml", "2sls", "gmm", "control_function", "np2sls"]
 Specified = TypeVar("Specified")
 Solved = TypeVar("Solved")
 
 
-class EstimateOptions(TypedDict, total=False):
+class EstimateOptions(ErrorKeywords, total=False):
     """Those of all the methods together. Each method refuses the others'."""
 
-    adjust: bool | None
+    adjust: Adjust
     lags: int
-    robust: bool | None
-    cluster: str | None
-    covariance: Literal["hac"] | None
-    coords: Coords
-    cutoff: float | None
-    kernel: Kernel
-    lonlat: LonLat
     first_stage: str | None
     control: Literal["smooth", "linear"]
     bootstrap: int
@@ -54,14 +47,17 @@ class EstimateOptions(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Estimator(Generic[Specified, Solved]):
-    """The arguments of `estimate` that have defaults are the method's options."""
+    """The arguments of `estimate` that have defaults are the method's options.
+
+    Those of the errors, which every method takes, come as its argument `options`.
+    """
 
     estimate: Callable[..., Solved]
     unsuitable: Callable[[Specified], str | None] = lambda spec: None  # the reason, if it is
 
 
-def _gmm(spec: Spec, stack: Stack) -> Solution:
-    return error_gmm.estimate(spec) if spec.filter.weights else gmm.estimate(spec, stack)
+def _gmm(spec: Spec, stack: Stack, options: ErrorOptions) -> Solution:
+    return (error_gmm if spec.filter.weights else gmm).estimate(spec, options)
 
 
 def _crossed(method: str) -> Callable[[Spec], str | None]:
@@ -98,11 +94,13 @@ def chosen(
     function = estimators[method].estimate
     parameters = inspect.signature(function).parameters.values()
     allowed = [p.name for p in parameters if p.default is not p.empty]
+    allowed += (of_errors := list(ErrorKeywords.__annotations__))
     # Seeds and workers cannot change some methods' results, but a loop over methods may pass them.
     generator(options.get("seed"))
     check_workers(options.get("n_jobs"))
-    options = {k: v for k, v in options.items() if k in allowed or k not in ("seed", "n_jobs")}
-    if unknown := [name for name in options if name not in allowed]:
-        hint = suggestion(unknown[0], allowed) if allowed else "It takes none."
+    given = {k: v for k, v in options.items() if k in allowed or k not in ("seed", "n_jobs")}
+    if unknown := [name for name in given if name not in allowed]:
+        hint = suggestion(unknown[0], allowed)
         raise BayespatialError(f"{method!r} has no option {listing(unknown)}. {hint}")
-    return partial(function, **options)
+    errors = ErrorOptions(**{name: given.pop(name) for name in of_errors if name in given})
+    return partial(function, options=errors, **given)

@@ -21,6 +21,7 @@ class Solution:
     sd: Values | None  # None where the draws are a bootstrap, which the summary then uses
     facts: dict[str, str] = field(default_factory=dict)  # printed with the estimate
     details: State = field(default_factory=dict)  # attributes of the estimate
+    calibrated_sd: Values | None = None  # behind the intervals, where `sd` is a conventional one
 
 
 def flatten(values: Values) -> Array:
@@ -31,6 +32,10 @@ def unflatten(rows: Array, like: Values) -> Values:
     edges = np.cumsum([value.size for value in like.values()])[:-1]
     parts = np.split(rows, edges, axis=1)
     return {n: part.reshape(len(rows), *v.shape[1:]) for (n, v), part in zip(like.items(), parts)}
+
+
+def sds_of(covariance: Array, like: Values) -> Values:
+    return unflatten(np.sqrt(np.maximum(covariance.diagonal(), 0))[None], like)
 
 
 def admissible(spec: Spec, point: Values, draws: Values) -> Values:
@@ -58,12 +63,18 @@ def admissible(spec: Spec, point: Values, draws: Values) -> Values:
 
 
 def normal_solution(
-    spec: Spec, point: Values, covariance: Array, facts: dict[str, str], details: State
+    spec: Spec,
+    point: Values,
+    covariance: Array,
+    facts: dict[str, str],
+    details: State,
+    calibrated: Array | None = None,
 ) -> Solution:
-    """`covariance` is that of flatten(point)."""
-    draws = unflatten(normal_draws(flatten(point), covariance), point)
+    """`covariance` is that of flatten(point). Intervals and draws follow a `calibrated` one."""
+    spread = covariance if calibrated is None else calibrated
+    draws = unflatten(normal_draws(flatten(point), spread), point)
     draws["sigma"] = np.abs(draws["sigma"])
-    sd = unflatten(np.sqrt(np.maximum(covariance.diagonal(), 0))[None], point)
+    sd, wider = sds_of(covariance, point), None if calibrated is None else sds_of(calibrated, point)
     if not spec.lag.stability(point)[0] > 0:
         facts = facts | {"stable": "NO, so the long run does not exist"}
         warn(
@@ -71,4 +82,4 @@ def normal_solution(
             "does not exist. Look for period effects or a trend that the model lacks.",
             IdentificationWarning,
         )
-    return Solution(point, admissible(spec, point, draws), sd, facts, details)
+    return Solution(point, admissible(spec, point, draws), sd, facts, details, wider)

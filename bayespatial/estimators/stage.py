@@ -34,6 +34,10 @@ class Stage:
     def residuals(self, coefficients: Array) -> Array:
         return self.within(self.response - self.columns @ coefficients)
 
+    def influence(self, fit: PenalisedFit) -> Array:
+        """Of the response on the coefficients, given the smoothing parameters."""
+        return fit.covariance / fit.variance @ self.within(self.columns).T
+
     def fit(self) -> PenalisedFit:
         """The first fit leaves its optimum as the start of later ones."""
         if dependent_columns([self.within(self.fixed_columns())]):

@@ -1,127 +1,199 @@
-"""The choice of standard errors: plain, White's, clustered, or Conley's (1999) for space."""
+"""Which errors an estimate's intervals allow for, and the covariances of a linear estimate then.
 
-from dataclasses import dataclass
-from typing import Literal, TypeAlias, get_args
+The conventional covariance is what other software prints. The calibrated one is behind intervals
+and draws, and covers also where few clusters, or few rows, carry a coefficient.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-import pandas as pd
-import scipy.sparse as sp
-from scipy.linalg import block_diag
-from scipy.spatial import KDTree
 
-from bayespatial.base import limits
 from bayespatial.base.arrays import Array
-from bayespatial.base.checks import check_choice, check_flag, check_positive
-from bayespatial.base.errors import BayespatialError, IdentificationWarning, listing, warn
-from bayespatial.equation.binding import unit_table
-from bayespatial.equation.spec import Spec
-from bayespatial.estimators.solution import Solution, normal_solution
-from bayespatial.gaussian.covariance import Clusters, homoskedastic, sandwich
-from bayespatial.tables.names import column
-from bayespatial.terms.projection import indicators
-from bayespatial.weights.coordinates import Coords, LonLat, along_surface, embedded, points
+from bayespatial.base.errors import BayespatialError
+from bayespatial.equation.clusters import TEXTBOOK, described
+from bayespatial.gaussian import clustered
+from bayespatial.gaussian.covariance import Clusters, homoskedastic
+from bayespatial.terms.projection import Projection, indicators
 
-Kernel: TypeAlias = Literal["triangular", "uniform"]
-FEW_CLUSTERS = 30
+_ALONE = 1.5  # effective clusters that are in effect one, whose residuals then say nothing
+
+
+def is_nested(groups: Array, clusters: Array) -> bool:
+    """Whether every group lies within one cluster."""
+    cluster_of = np.zeros(groups.max() + 1, dtype=int)
+    cluster_of[groups] = clusters
+    return bool((cluster_of[groups] == clusters).all())
+
+
+def _repaired(covariance: Array) -> Array:
+    """An estimate that does not vary stays as it is."""
+    out, varies = covariance.copy(), np.ix_(*[np.flatnonzero(covariance.diagonal())] * 2)
+    out[varies] = clustered.repaired(covariance[varies])
+    return out
+
+
+def intervals_of(facts: Mapping[str, str]) -> str:
+    """Which intervals an estimate has. One that a release saved may name only its errors."""
+    if "intervals" in facts:
+        return facts["intervals"]
+    errors = facts.get("standard errors", "")
+    if errors.startswith(("clustered", "Conley", "bootstrap of whole groups")):
+        return errors
+    if ", by " in errors:
+        return f"clustered{errors[errors.index(', by ') + 1 :]}"
+    is_robust = errors.startswith(("robust", "pairs")) or "wild" in errors
+    return described([]) if is_robust else TEXTBOOK
 
 
 @dataclass(frozen=True)
 class Errors:
-    """The options of `estimate` that choose among them."""
+    """Of n rows. Robust ones without `groupings` are independent, each of its own variance.
 
-    robust: bool | None
-    cluster: str | None
-    covariance: Literal["hac"] | None
-    coords: Coords
-    cutoff: float | None
-    kernel: Kernel
-    lonlat: LonLat
+    An estimate is influence @ y. A system's y holds one equation's rows after another's.
+    """
 
-    def __post_init__(self) -> None:
-        check_choice("covariance", self.covariance, [None, "hac"])
-        check_choice("kernel", self.kernel, get_args(Kernel))
-        of_space = self.coords is not None or self.cutoff is not None or self.kernel != "triangular"
-        if (of_space or self.lonlat) and not self.covariance:
-            raise BayespatialError(
-                'coords=, cutoff=, kernel= and lonlat= go with covariance="hac".'
-            )
-        if (self.cluster is not None) + bool(self.covariance) + (self.robust is False) > 1:
-            raise BayespatialError('Choose one of cluster=, covariance="hac" and robust=False.')
+    n: int
+    description: str = TEXTBOOK
+    groupings: list[Clusters] = field(default_factory=list)
+    absorbed: Projection | None = None
+    periods: Array | None = None  # of the rows, where the clusters are a panel's units
+    is_calibrated: bool = True
 
-    def solution(
-        self, spec: Spec, regressors: Array, y: Array, influence: Array, df: int
-    ) -> Solution:
-        """Of the estimate influence @ y, in which any lag comes first."""
-        residuals, lags = y - regressors @ (b := influence @ y), len(spec.lag.factors)
-        variance = (sse := float(residuals @ residuals)) / df
-        of_b, kind = self._covariance(spec, influence, residuals, variance)
-        point = {"sigma": np.sqrt([variance]), **({"rho": b[:1]} if lags else {})}
-        point["coefficients"], covariance = b[None, lags:], block_diag(variance / (2 * df), of_b)
-        return normal_solution(spec, point, covariance, {"standard errors": kind}, {"sse": sse})
+    @property
+    def is_robust(self) -> bool:
+        return self.description != TEXTBOOK
 
-    def _covariance(
-        self, spec: Spec, influence: Array, residuals: Array, variance: float
-    ) -> tuple[Array, str]:
-        """The covariance of influence @ y, and its name."""
-        scores = (influence * residuals).T
-        if self.cluster is not None:
-            return _clustered(spec, scores, self.cluster)
-        if self.covariance:
-            return self._conleys(spec, scores)
-        if not spec.noise.is_known if self.robust is None else check_flag("robust", self.robust):
-            inflation = spec.n / (spec.n - spec.design.absorbed_rank)
-            return inflation * sandwich(scores), "robust to heteroskedasticity"
-        return homoskedastic(influence, variance), "homoskedastic"
+    @property
+    def codes(self) -> Array:
+        """Each row's cluster in the first grouping."""
+        return self.groupings[0].codes if self.groupings else np.arange(self.n)
 
-    def _conleys(self, spec: Spec, scores: Array) -> tuple[Array, str]:
-        """A panel's rows count as near if their units are, in whichever periods."""
-        check_positive("cutoff", cutoff := self.cutoff)  # type: ignore[arg-type]
-        assert cutoff is not None
-        table = unit_table(spec.fitted_rows(), spec.rows).reset_index(drop=True)
-        tree = KDTree(space := embedded(points(table, self.coords, self.lonlat)[1], self.lonlat))
-        near = float(tree.count_neighbors(tree, cutoff))
-        limits.check_dense(2 * near, "The pairs within the cutoff", "Pass a smaller cutoff=.")
-        first, second = tree.query_pairs(cutoff, output_type="ndarray").T
-        apart = along_surface(np.linalg.norm(space[first] - space[second], axis=1), self.lonlat)
-        weights = (
-            np.maximum(1 - apart / cutoff, 0) if self.kernel == "triangular" else apart <= cutoff
+    @property
+    def n_clusters(self) -> int:
+        return min((int(g.codes.max()) + 1 for g in self.groupings), default=self.n)
+
+    @property
+    def widening(self) -> float:
+        """The factor for few clusters on a variance from plain residuals, as a bootstrap's is."""
+        if not self.groupings:
+            return 1.0
+        size = self.n_clusters
+        return (size / (size - 1)) ** 2 * clustered.overall_allowance(self.groupings[0])
+
+    def at_least_whites(self) -> "Errors":
+        """For an estimator whose textbook form allows for unequal variances already."""
+        return (
+            self
+            if self.is_robust
+            else replace(self, description=described([]), is_calibrated=False)
         )
-        between = sp.csr_array((1.0 * weights, (first, second)), (len(table),) * 2)
-        kernel = sp.eye_array(len(table)) + between + between.T
-        units = np.unique(spec.rows.unit, return_inverse=True)[1]
-        out, share = sandwich(scores, None, Clusters(units, kernel)), kernel.sum() / len(table) ** 2
-        if not len(first) or share > 0.1:
-            fault = "No two units lie" if not len(first) else "Much of the sample lies"
-            warn(
-                f"{fault} within cutoff={cutoff:g} of each other, so these standard errors are "
-                "probably too small. Check the units of the coordinates.",
-                IdentificationWarning,
-            )
-        if (out.diagonal() <= 0).any():
+
+    def unfitted(self, codes: Array) -> Array:
+        """What is left of each row's variance by the absorbed effects that span clusters."""
+        effects = self.absorbed.codes if self.absorbed else []
+        leverage = sum(1 / np.bincount(c)[c] for c in effects if not is_nested(c, codes))
+        return np.maximum(np.ones(self.n) - leverage, 0.25)
+
+    @property
+    def _rank(self) -> int:
+        return self.absorbed.rank if self.absorbed else 0
+
+    @property
+    def _has_kernel(self) -> bool:
+        return any(grouping.kernel is not None for grouping in self.groupings)
+
+    def _by_row(self, influence: Array, residuals: Array) -> Array:
+        return (influence * residuals).reshape(len(influence), -1, self.n).sum(axis=1).T
+
+    def plain(self, influence: Array, residuals: Array) -> Array:
+        """The sandwich with no factor for the coefficients or for few clusters."""
+        if not self.is_robust:
+            return homoskedastic(influence, residuals @ residuals / (self.n - self._rank))
+        scores = self._by_row(influence, residuals)
+        if not self.groupings:
+            return self.n / (self.n - self._rank) * scores.T @ scores
+        parts = clustered.partitions(self.groupings, self.n)
+        total = sum(sign * partition.meat(scores) for sign, partition in parts)
+        return _repaired(total) if len(parts) > 1 or self._has_kernel else total
+
+    def _check_kernel(self, influence: Array, residuals: Array) -> None:
+        if (self.groupings[0].meat(self._by_row(influence, residuals)).diagonal() < 0).any():
             raise BayespatialError("This kernel gives a negative variance. Pass a smaller cutoff=.")
-        return out, f"Conley's, with a {self.kernel} kernel up to {cutoff:g}"
 
+    def conventional(self, influence: Array, residuals: Array, sizes: Array | float) -> Array:
+        """With Stata's factor for clusters, given the size of each coefficient's equation.
 
-def _clustered(spec: Spec, scores: Array, name: str) -> tuple[Array, str]:
-    """With Stata's factor for small samples. Effects that lie within the clusters cost nothing."""
-    codes, groups = pd.factorize(column(spec.fitted_rows(), name))
-    if (codes < 0).any():
-        raise BayespatialError(
-            f"The cluster, {name}, is missing for ids {listing(spec.ids[codes < 0])}."
-        )
-    if len(groups) < 2:
-        raise BayespatialError(f"{name} has one value, and clustered errors need many.")
-    if len(groups) < FEW_CLUSTERS:
-        warn(
-            f"With only {len(groups)} clusters of {name}, the standard errors are probably too "
-            "small.",
-            IdentificationWarning,
-        )
-    size = scores.shape[1] + spec.design.absorbed_rank
-    members, absorbed = indicators(codes, len(groups)), spec.design.projection
-    effects = [indicators(c, c.max() + 1) for c in absorbed.codes] if absorbed else []
-    nested = [d.shape[1] for d in effects if (d.T @ members).nnz == d.shape[1]]
-    size -= max(nested, default=1) - 1
-    factor = len(groups) / (len(groups) - 1) * (spec.n - 1) / (spec.n - size)
-    covariance = factor * sandwich(scores, None, Clusters(codes))
-    return covariance, f"clustered by {name} ({len(groups):,} clusters)"
+        Absorbed effects that lie within the clusters cost nothing.
+        """
+        covariance = self.plain(influence, residuals)
+        if not self.groupings or self._has_kernel:
+            return covariance
+        effects = self.absorbed.codes if self.absorbed else []
+        nested = [c.max() for c in effects if any(is_nested(c, g.codes) for g in self.groupings)]
+        left = np.maximum(self.n - sizes - self._rank + max(nested, default=0), 1)
+        factor = self.n_clusters / (self.n_clusters - 1) * (self.n - 1) / left
+        return covariance * np.sqrt(np.outer(factor, factor))
+
+    def covariances(
+        self, influence: Array, residuals: Array, basis: Array, sizes: Array | None = None
+    ) -> tuple[Array, Array]:
+        """The conventional one and the calibrated one, which under a kernel are one matrix.
+
+        `basis` is an orthonormal one of the regressors, or of what instruments fit of them.
+        """
+        if self._has_kernel and not self.is_calibrated:
+            self._check_kernel(influence, residuals)
+        usual = self.conventional(influence, residuals, basis.shape[1] if sizes is None else sizes)
+        if not (self.is_robust and self.is_calibrated):
+            return usual, usual
+        spreads = np.sqrt((residuals.reshape(-1, self.n) ** 2).mean(axis=1))
+        scaled = influence * np.repeat(spreads, self.n)
+        total, least = np.zeros(usual.shape), usual.diagonal()
+        for sign, partition in clustered.partitions(self.groupings, self.n):
+            scores = self._by_row(influence, self._left_out(partition.codes, basis, residuals))
+            part = _repaired(partition.meat(scores))
+            overall = clustered.overall_allowance(partition)
+            total += sign * overall * part
+            if sign < 0:
+                continue
+            members = indicators(partition.codes, partition.codes.max() + 1)
+            shares = members.T @ self._by_row(scaled, scaled)
+            shares /= shares.sum(axis=0) + 1e-300
+            effective = clustered.effective_clusters(1 + 0 * least, (shares**2).sum(axis=0))
+            allowances = np.maximum(clustered.allowance(effective), overall)
+            least = np.maximum(least, part.diagonal() * allowances)
+            if len(alone := np.flatnonzero(effective < _ALONE)):
+                by_others = self._by_others(partition.codes, influence[alone], residuals)
+                least[alone] = np.maximum(least[alone], by_others)
+        textbook, total = scaled @ scaled.T, _repaired(total)
+        if (varies := textbook.diagonal() > 0).any():
+            total = clustered.raised(total, textbook, np.eye(len(total))[varies], least[varies])
+        return (total, total) if self._has_kernel else (usual, total)
+
+    def _left_out(self, codes: Array, basis: Array, residuals: Array) -> Array:
+        out, equations = residuals.copy(), len(residuals) // self.n
+        if basis.shape[1]:
+            apart = (codes + (codes.max() + 1) * np.arange(equations)[:, None]).ravel()
+            for _, rows in clustered.by_size(apart, basis.shape[1]):
+                out[rows] = clustered.left_out(basis[rows], residuals[rows])
+        return out / np.tile(np.sqrt(self.unfitted(codes)), equations)
+
+    def _by_others(self, codes: Array, influence: Array, residuals: Array) -> Array:
+        """Variances if every cluster's errors are like those of all: in a panel's unit they have
+        one covariance over time, and elsewhere one variance and one correlation."""
+        members, out = indicators(codes, size := codes.max() + 1).T, np.zeros(len(influence))
+        if self.periods is not None:
+            table = np.zeros((size, self.periods.max() + 1))
+            table[codes, self.periods] = residuals
+            root = np.linalg.qr(table, "r") / np.sqrt(size - 1)
+            for j, row in enumerate(influence):
+                table[codes, self.periods] = row
+                out[j] = ((table @ root.T) ** 2).sum()
+            return out
+        pairs, equations = (np.bincount(codes) ** 2).sum() - self.n, len(residuals) // self.n
+        for a, e in zip(np.split(influence, equations, axis=1), np.split(residuals, equations)):
+            shared = max(((members @ e) ** 2).sum() - e @ e, 0) / max(pairs, 1)
+            out += max(e @ e / (self.n - self._rank) - shared, 0) * (a**2).sum(axis=1)
+            out += shared * ((members @ a.T) ** 2).sum(axis=0)
+        return out

@@ -7,8 +7,10 @@ from bayespatial.base.arrays import Array
 from bayespatial.base.errors import IdentificationWarning, listing, warn
 from bayespatial.equation.endogenous import excluded_columns
 from bayespatial.equation.spec import Spec
+from bayespatial.estimators.error_options import ErrorOptions
 from bayespatial.estimators.profile import PenalisedFit
 from bayespatial.estimators.stage import Stage
+from bayespatial.estimators.standard_errors import Errors
 from bayespatial.gaussian.covariance import sandwich, score_statistic
 from bayespatial.terms.design import Design
 
@@ -40,8 +42,34 @@ def _given_the_others(columns: Array, explained: Array) -> Array:
     return columns @ weights
 
 
+def _robust_ratio(
+    excluded: Array, moved: Array, residuals: Array, df: float, errors: Errors | None
+) -> float:
+    """A first stage's Wald statistic under those errors, over that under one variance.
+
+    `excluded` is a basis of the instruments beyond the other terms. Too few clusters leave their
+    covariance singular, and its trace then stands in for it (Montiel Olea and Pflueger 2013).
+    """
+    slopes, sse = moved @ excluded, residuals @ residuals
+    if errors is None or not (errors.is_robust and slopes.any() and sse > 1e-20 * slopes @ slopes):
+        return 1.0
+    rows = errors.n - (errors.absorbed.rank if errors.absorbed else 0)
+    covariance = errors.conventional(excluded.T, residuals, rows - df) / (sse / df)
+    if not errors.groupings:
+        covariance *= rows / df
+    values = np.linalg.eigvalsh(covariance)
+    if len(slopes) >= errors.n_clusters - 1 or values[0] < 1e-9 * values[-1]:
+        return float(1 / values.mean())
+    return score_statistic(slopes, covariance) / (slopes @ slopes)
+
+
 def first_stage_table(
-    endogenous: Array, included: Array, every: Array, names: list[str], absorbed: int = 0
+    endogenous: Array,
+    included: Array,
+    every: Array,
+    names: list[str],
+    absorbed: int = 0,
+    errors: Errors | None = None,
 ) -> pd.DataFrame:
     """Each regressor's F given the others (Sanderson and Windmeijer 2016), and partial R^2.
 
@@ -53,7 +81,11 @@ def first_stage_table(
     rest = _given_the_others(x, outer.T @ x)
     shares = ((outer.T @ rest) ** 2).sum(axis=0) / (rest**2).sum(axis=0)
     rows = [(s / max(1 - s, 1e-300) * df[1] / df[0] if df[0] > 0 else 0.0, *df, s) for s in shares]
-    return pd.DataFrame(rows, index=names, columns=_COLUMNS)
+    table = pd.DataFrame(rows, index=names, columns=_COLUMNS)
+    if errors and errors.is_robust and df[0] > 0:
+        excluded = outer @ np.linalg.qr(outer.T @ inner, "complete").Q[:, inner.shape[1] :]
+        table["F"] *= [_robust_ratio(excluded, x, beyond(outer, x), df[1], errors) for x in rest.T]
+    return table
 
 
 def robust_and_joint(endogenous: Array, exogenous: Array, excluded: Array) -> tuple[Array, float]:
@@ -76,6 +108,7 @@ def penalised_table(
     design: Design,
     excluded: Array,
     names: list[str],
+    errors: Errors,
     fits: list[PenalisedFit] | None = None,
 ) -> pd.DataFrame:
     """`first_stage_table` for stages with smooths: fitted by REML, and counted in effective df."""
@@ -90,11 +123,22 @@ def penalised_table(
     moved = np.column_stack([columns @ a.coefficients - inner @ b.coefficients for a, b in pairs])
     moved, n, rows = design.within(moved), design.n - design.absorbed_rank, []
     if len(names) > 1:
-        pairs = [both(x) for x in _given_the_others(endogenous, moved).T]
-    for full, without in pairs:
+        endogenous = _given_the_others(endogenous, moved)
+        pairs = [both(x) for x in endogenous.T]
+    fixed, curved = design.unpenalised, excluded & ~design.unpenalised
+    for x, (full, without) in zip(endogenous.T, pairs):
         df, rest = max(full.edf[excluded].sum() - len(names) + 1, 1.0), n - full.edf.sum()
-        gain = max(without.sse - full.sse, 0.0)
-        rows.append((gain / df / (full.sse / rest), df, rest, gain / without.sse))
+        gain, ratio = max(without.sse - full.sse, 0.0), 1.0
+        if errors.is_robust:
+            fitted, curve = (
+                columns @ full.coefficients,
+                columns[:, curved] @ full.coefficients[curved],
+            )
+            lines = design.within(np.c_[columns[:, excluded & fixed], curve])
+            basis = span(beyond(span(design.within(columns[:, fixed & ~excluded])), lines))
+            sides = design.within(np.c_[fitted - inner @ without.coefficients, x - fitted]).T
+            ratio = _robust_ratio(basis, sides[0], sides[1], rest, errors)
+        rows.append((ratio * gain / df / (full.sse / rest), df, rest, gain / without.sse))
     return pd.DataFrame(rows, index=names, columns=_COLUMNS)
 
 
@@ -103,7 +147,8 @@ def joint_first_stage_table(spec: Spec) -> pd.DataFrame:
     design = spec.stages[0].regression.design
     endogenous = np.column_stack([stage.regression.response for stage in spec.stages])
     names = [stage.expression.label for stage in spec.stages]
-    return penalised_table(endogenous, design, excluded_columns(design, spec.design), names)
+    excluded = excluded_columns(design, spec.design)
+    return penalised_table(endogenous, design, excluded, names, ErrorOptions().of(spec))
 
 
 def describe_strength(table: pd.DataFrame) -> str:

@@ -1,24 +1,27 @@
 """Spatial two-stage least squares (Kelejian and Prucha 1998)."""
 
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
 from bayespatial.base import limits
 from bayespatial.base.arrays import Array
 from bayespatial.base.checks import check_count, warn_of_idle
+from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError, count, listing
 from bayespatial.equation.spec import Spec
 from bayespatial.estimators import strength
+from bayespatial.estimators.error_options import ErrorOptions
+from bayespatial.estimators.linear import linear_solution
 from bayespatial.estimators.solution import Solution
-from bayespatial.estimators.standard_errors import Errors, Kernel
-from bayespatial.gaussian.covariance import influence_of
+from bayespatial.estimators.standard_errors import Errors
+from bayespatial.gaussian.covariance import score_statistic
 from bayespatial.gaussian.stack import Stack
 from bayespatial.operators.dynamic import Dynamic
 from bayespatial.terms.expression import Read
 from bayespatial.terms.rank import dependent_columns
-from bayespatial.weights.coordinates import Coords, LonLat
 
 
 class Instrumented(NamedTuple):
@@ -38,7 +41,7 @@ class Instrumented(NamedTuple):
         }
 
 
-def instrumented(spec: Spec, lags: int) -> Instrumented:
+def instrumented(spec: Spec, lags: int, errors: Errors) -> Instrumented:
     """By X, WX, ..., W^lags X, any named instruments and, if dynamic, X's lags in time."""
     check_count("lags", lags)
     if lags > limits.INSTRUMENT_LAGS:
@@ -97,32 +100,36 @@ def instrumented(spec: Spec, lags: int) -> Instrumented:
         )
     sides = regressors[:, are_moved], regressors[:, ~are_moved]
     table = strength.first_stage_table(
-        *sides, instruments, labels[are_moved].tolist(), design.absorbed_rank
+        *sides, instruments, labels[are_moved].tolist(), design.absorbed_rank, errors
     )
     strength.warn_if_weak(table)
     return Instrumented(regressors, y, basis, names, table)
 
 
-def estimate(
-    spec: Spec,
-    stack: Stack,
-    lags: int = 2,
-    robust: bool | None = None,
-    cluster: str | None = None,
-    covariance: Literal["hac"] | None = None,
-    coords: Coords = None,
-    cutoff: float | None = None,
-    kernel: Kernel = "triangular",
-    lonlat: LonLat = False,
-) -> Solution:
-    """b = (Z'PZ)^-1 Z'Py, where P projects on the instruments.
+def _overidentification(spare: Array, residuals: Array, errors: Errors) -> tuple[str, State]:
+    """Hansen's J, which under one variance is Sargan's statistic, in words and as attributes.
 
-    `robust` gives White's standard errors; it is the default unless the noise is plain normal.
+    `spare` is a basis of the instruments beyond the fitted regressors.
     """
-    errors = Errors(robust, cluster, covariance, coords, cutoff, kernel, lonlat)
-    regressors, y, basis, names, table = found = instrumented(spec, lags)
-    influence, df = influence_of(basis @ (basis.T @ regressors)), spec.n - spec.design.absorbed_rank
-    solution = errors.solution(spec, regressors, y, influence, df)
-    solution.facts = found.facts | solution.facts
-    solution.details = {"instruments": names, "strength": table} | solution.details
+    df, statistic = spare.shape[1], np.nan
+    words = f"no test, since it takes more clusters than spare instruments ({df})"
+    if not df:
+        words = "no test, since there is no spare instrument"
+    elif df < errors.n_clusters - 1:
+        statistic = score_statistic(residuals @ spare, errors.plain(spare.T, residuals))
+        name = "Hansen's J" if errors.is_robust else "Sargan's statistic"
+        words = f"{name} = {statistic:.3g} on {df} df (p = {chdtrc(df, statistic):.2g})"
+    return words, {"j_statistic": statistic, "j_df": df, "j_p_value": float(chdtrc(df, statistic))}
+
+
+def estimate(spec: Spec, stack: Stack, options: ErrorOptions, lags: int = 2) -> Solution:
+    """b = (Z'PZ)^-1 Z'Py, where P projects on the instruments."""
+    errors = options.of(spec)
+    regressors, y, basis, names, table = found = instrumented(spec, lags, errors)
+    explained, df = basis.T @ regressors, spec.n - spec.design.absorbed_rank
+    solution, residuals = linear_solution(spec, errors, regressors, basis @ explained, y, df)
+    spare = basis @ np.linalg.qr(explained, "complete").Q[:, regressors.shape[1] :]
+    words, test = _overidentification(spare, residuals, errors)
+    solution.facts = found.facts | {"overidentification": words} | solution.facts
+    solution.details = {"instruments": names, "strength": table} | test | solution.details
     return solution

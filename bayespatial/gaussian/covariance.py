@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+import scipy.sparse as sp
 
 from bayespatial.base.arrays import Array, Sparse
 from bayespatial.terms.projection import indicators
@@ -75,9 +76,21 @@ def homoskedastic(influence: Array, variance: float) -> Array:
     return variance * influence @ influence.T
 
 
-def of_quadratic_moments(errors: Array, first: Sparse, second: Sparse) -> float:
-    """The covariance of e'Ae and e'Be, given A + A' and B + B', which have no diagonal."""
-    return float(errors**2 @ (first.multiply(second) @ errors**2) / 2)
+def between_clusters(form: Sparse, codes: Array) -> Sparse:
+    """Without the entries within a cluster, so that e'Ae has mean 0 whatever goes on there."""
+    cells = sp.coo_array(form)
+    kept = codes[cells.row] != codes[cells.col]
+    return sp.csr_array((cells.data[kept], (cells.row[kept], cells.col[kept])), form.shape)
+
+
+def of_quadratic_moments(
+    errors: Array, first: Sparse, second: Sparse, codes: Array | None = None
+) -> float:
+    """The covariance of e'Ae and e'Be, given A + A' and B + B', which are 0 within a cluster."""
+    if codes is None:
+        return float(errors**2 @ (first.multiply(second) @ errors**2) / 2)
+    sums = indicators(codes, codes.max() + 1, errors)
+    return float((sums.T @ first @ sums).multiply(sums.T @ second @ sums).sum() / 2)
 
 
 def of_sigma(errors: Array) -> float:

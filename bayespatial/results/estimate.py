@@ -13,6 +13,7 @@ from bayespatial.base.encoding import State
 from bayespatial.base.summaries import normal_table, summarize, titled
 from bayespatial.equation.report import reported
 from bayespatial.estimators.solution import Solution
+from bayespatial.estimators.standard_errors import intervals_of
 from bayespatial.results.fit import Fit
 from bayespatial.results.storage import spec_state
 
@@ -74,7 +75,8 @@ class Estimate(Fit):
         -------
         pandas.DataFrame
             By parameter: estimate, sd, lower and upper. A bootstrap gives percentile intervals, and
-            adds an equal-tail p_value.
+            adds an equal-tail p_value. Where few clusters or rows carry a coefficient, a robust
+            interval is wider than its conventional sd implies.
 
         Examples
         --------
@@ -97,15 +99,21 @@ class Estimate(Fit):
             table["p_value"] = np.where(positive, np.nan, 2 * np.minimum(above, 1 - above))
         else:
             errors = reported(spec, self._named(sd)).to_numpy()[0]
-            table = normal_table(point.to_numpy(), errors, point.index, prob)
+            wider = reported(spec, self._named(self._solution.calibrated_sd or sd)).to_numpy()[0]
+            table = normal_table(point.to_numpy(), wider, point.index, prob).assign(sd=errors)
             table.loc[positive, "lower"] = table["lower"][positive].clip(lower=0)
         return titled(table, spec.acronym)
+
+    @property
+    def _intervals(self) -> str:
+        return intervals_of(self._solution.facts)
 
     def _facts(self) -> tuple[str, dict[str, str]]:
         defined = {name: self.details[name] for name in ("loglik", "aic", "bic")}
         facts = {name: f"{value:.2f}" for name, value in defined.items() if value is not None}
         if self.details.get("edf") and self.spec.main.tau:
             facts["edf"] = number(self.details["edf"])
+        facts = {"intervals": self._intervals} | facts
         title = f"Estimate by {self.method}: {self.spec.acronym}"
         return title, self.model.spec.description() | self._solution.facts | facts
 

@@ -233,14 +233,15 @@ class System(Shown):
         **options
             Each method takes its own, and refuses the others'.
 
-            - "2sls" and "3sls": `covariance`, "robust" (the default) or "classical".
+            - "2sls" and "3sls": `robust=False` for classical errors, and `covariance="hac"` with
+              the options that it has in `Model.estimate`.
             - "3sls" also: `form="gmm"`, which stays consistent when the equations have different
               instruments.
             - The local ones: `bandwidths`, a dict by moderator or such a dict for each equation, by
               default cross-validated; `bootstrap`, by default 399 wild replications; and
               `weighting` of the moments, "system" (the default), "instruments" or "identity".
-            - Any method: `cluster`, a column of groups for the standard errors; and `seed` and
-              `n_jobs`, which only the local ones use.
+            - Any method: `cluster`, a column of groups for the intervals, or for "2sls" and "3sls"
+              a list of two; and `seed` and `n_jobs`, which only the local ones use.
 
         Returns
         -------

@@ -45,7 +45,7 @@ def test_both_methods_remove_the_bias_of_the_naive_fit(data):
 
 
 def test_linear_controls_give_two_stage_least_squares(data):
-    fit = two_step(bsp.Model("y ~ x + q", data, instruments={"q": ["z", "w"]}))
+    fit = two_step(bsp.Model("y ~ x + q", data, instruments={"q": ["z", "w"]}), robust=False)
     peer = IV2SLS(data["y"], data[["one", "x"]], data["q"], data[["z", "w"]]).fit(
         cov_type="unadjusted"
     )
@@ -163,7 +163,7 @@ def test_strength_is_that_of_each_regressor_given_the_others(data):
 @pytest.mark.filterwarnings("ignore:The default prior")
 def test_weak_instruments_are_reported_by_the_posterior(data):
     with pytest.warns(bsp.IdentificationWarning, match="instruments are weak"):
-        fit = few_draws(bsp.Model("y ~ q", data, instruments={"q": "north"}))
+        fit = few_draws(bsp.Model("y ~ q", data, instruments={"q": "north"}, robust=False))
     sums = [lstsq(data[terms], data["q"])[1] for terms in (["one"], ["one", "north"])]
     assert fit.info["strength"].loc["q", "F"] == pytest.approx(398 * (sums[0] / sums[1] - 1))
 

@@ -1,7 +1,5 @@
 """adjust= and fe() in the reference estimators."""
 
-import warnings
-
 import numpy as np
 import pytest
 from cases import reference
@@ -24,7 +22,7 @@ def test_ml_on_produc_is_lee_and_yus_or_else_the_direct_one(key):
     roles = {"error": ["error"], "sarar": ["lag", "error"]}.get(kind, ["lag"])
     data = data.sample(frac=1, random_state=0)
     model = bsp.Model(formula, data, id="id", time="year", **dict.fromkeys(roles, W))
-    fit = model.estimate("ml", adjust=False if likelihood == "direct" else None)
+    fit = model.estimate("ml", adjust=False if likelihood == "direct" else "fe", robust=False)
     summary = fit.summary()
     assert set(summary.index) == {"sigma", *expected["coef"]}
     for column, name in (("estimate", "coef"), ("sd", "se")):
@@ -52,7 +50,7 @@ def test_adjusted_ml_maximises_the_dense_adjusted_likelihood(kind, has_error):
         value = logdets[0] - share(projector(columns), lag) + logdets[1] - logdets[2] / 2
         return df / 2 * np.log(sse) - value, np.sqrt(sse / df)
 
-    roles = {"lag": W, "error": W if has_error else None}
+    roles = {"lag": W, "error": W if has_error else None, "robust": False}
     fits = [
         bsp.Model(f"y ~ x + {term}(region)", data, **roles).estimate(method, adjust=True).summary()
         for term, method in (("C", "ml"), ("fe", "ml"), ("C", "reml"))
@@ -72,9 +70,9 @@ def test_adjusted_ml_maximises_the_dense_adjusted_likelihood(kind, has_error):
 def test_unadjusted_effects_are_dummies(method, smooth, role):
     data, W, _ = regions()
     absorbed, explicit = (
-        bsp.Model(f"y ~ x{smooth} + {f}(region) + {f}(kind)", data, **{role: W}).estimate(
-            method, adjust=False
-        )
+        bsp.Model(
+            f"y ~ x{smooth} + {f}(region) + {f}(kind)", data, adjust=False, **{role: W}
+        ).estimate(method)
         for f in ("fe", "C")
     )
     summary = absorbed.summary()
@@ -90,19 +88,22 @@ def test_unadjusted_effects_are_dummies(method, smooth, role):
     )
 
 
-def test_a_fit_warns_only_where_adjusting_would_move_it():
-    data, W = produc()
-    with pytest.warns(bsp.IdentificationWarning, match="would move lambda .* and sigma from"):
-        bsp.Model(PRODUC + " + C(id) + C(year)", data, error=W, id="id", time="year").estimate("ml")
+@pytest.mark.filterwarnings("error::bayespatial.IdentificationWarning")
+@pytest.mark.parametrize("method", ["ml", "reml"])
+def test_the_default_is_adjusted_only_where_that_moves_it(method):
     data, W, _ = regions(300)
     data["cell"] = data["east"] // 170 + 10 * (data["north"] // 170)
-    with pytest.warns(bsp.IdentificationWarning, match="would move rho from"):
-        bsp.Model("y ~ x + C(cell)", data, lag=W).estimate("reml")
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        bsp.Model("y ~ x + C(cell)", data, lag=W).estimate("ml", adjust=True)
-        bsp.Model("y ~ x + fe(cell)", data, lag=W).estimate("ml")
-        bsp.Model("y ~ x", data, lag=W).estimate("ml")
+    model, small = (bsp.Model(f"y ~ x{more}", data, lag=W) for more in (" + C(cell)", ""))
+    fit, plain = model.estimate(method), small.estimate(method)
+    np.testing.assert_allclose(fit.summary(), model.estimate(method, adjust=True).summary())
+    assert "biases rho" in repr(fit) and "biases" not in repr(plain)
+    np.testing.assert_allclose(plain.summary(), small.estimate(method, adjust=False).summary())
+    with pytest.warns(bsp.IdentificationWarning, match="would move rho"):
+        textbook = bsp.Model("y ~ x + C(cell)", data, lag=W, adjust=False).estimate(method)
+    assert textbook.summary().loc["rho", "estimate"] < fit.summary().loc["rho", "estimate"]
+    assert (fit.loglik, fit.aic) == (textbook.loglik, textbook.aic)
+    statistic = bsp.likelihood_ratio(plain, fit)["statistic"]
+    assert statistic == pytest.approx(2 * (textbook.loglik - plain.loglik))
     with pytest.raises(bsp.BayespatialError, match="True or False"):
         bsp.Model("y ~ x", data, lag=W).estimate("ml", adjust="no")
 
@@ -110,7 +111,7 @@ def test_a_fit_warns_only_where_adjusting_would_move_it():
 def test_two_stage_least_squares_lags_first_and_then_absorbs():
     data, W, matrix = regions()
     formula, options = "y ~ x + q + fe(region) + fe(kind)", {"lag": W, "instruments": {"q": "w"}}
-    model = bsp.Model(formula, data, **options)
+    model = bsp.Model(formula, data, robust=False, **options)
     groups, own = np.delete(dummies(data, "region", "kind"), -1, 1), data[["x", "w"]].to_numpy()
     y = data["y"].to_numpy()
     regressors = np.c_[matrix @ y, data[["x", "q"]], groups]

@@ -24,7 +24,7 @@ def matches(fit, column, known):
 def test_least_squares_and_conleys_errors_are_the_peers():
     model = bsp.Model(FORMULA, columbus()[0])
     matches(model.estimate("ols"), "estimate", KNOWN["ols"]["coef"])
-    matches(model.estimate("ols"), "sd", KNOWN["ols"]["se"])
+    matches(model.estimate("ols", robust=False), "sd", KNOWN["ols"]["se"])
     matches(model.estimate("ols", robust=True), "sd", KNOWN["ols"]["se_HC0"])
     for kernel, known in KNOWN["conley"].items():
         matches(
@@ -48,7 +48,8 @@ def test_clustered_and_weighted_fits_are_those_of_statsmodels():
     peer, rows = sm.WLS(data["y"], columns, data["w"]), ["Intercept", "x"]
     model = bsp.Model("y ~ x", data, case_weights="w")
     for ours, theirs in (
-        ({}, {}),
+        ({"robust": False}, {}),
+        ({}, {"cov_type": "HC0"}),
         ({"cluster": "c"}, {"cov_type": "cluster", "cov_kwds": {"groups": data["c"]}}),
     ):
         fit, known = model.estimate("ols", **ours), peer.fit(**theirs)
@@ -108,7 +109,7 @@ def test_case_weights_are_a_variance_formula_with_a_known_slope(terms, noise):
 
 def test_the_pymc_model_has_the_case_weights_too():
     data = towns("normal")[0].assign(w=np.arange(1.0, 41))
-    graph = bsp.Model("y ~ 1", data, case_weights="w", noise="~ x").pymc
+    graph = bsp.Model("y ~ 1", data, case_weights="w", noise="~ x", robust=False).pymc
     point = {"sigma": np.array(1.5), "log_sd": np.array([0.2]), "Intercept": np.array(0.3)}
     sd = 1.5 * np.exp(0.2 * (data["x"] - data["x"].mean())) / np.sqrt(data["w"])
     density = pm.logp(graph["y"], data["y"].to_numpy())
@@ -141,7 +142,7 @@ def test_compare_ranks_estimates_by_their_criteria():
     [
         ({}, {"cutoff": 1}, "go with"),
         ({}, {"covariance": "hac", "coords": ("east", "north")}, "cutoff=None"),
-        ({}, {"cluster": "g", "robust": False}, "Choose one"),
+        ({}, {"cluster": "g", "robust": False}, "contradicts"),
         ({}, {"cluster": "nowhere"}, "nowhere"),
         ({"case_weights": "x"}, {}, "x is not positive"),
         ({"lag": towns("normal")[1]}, {}, "it has a lag"),

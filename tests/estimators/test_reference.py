@@ -47,7 +47,7 @@ def test_ml_matches_spatialreg_on_the_growth_data():
     W = bsp.Weights.from_pairs(pairs, "origin", "destination", "weight", normalize="row")
     terms = ["log(y60)", "log(saving)", "log(labour_growth + 0.05)"]
     formula = "growth ~ " + " + ".join(terms + [f"W({term})" for term in terms])
-    fit = bsp.Model(formula, countries, lag=W).estimate("ml")
+    fit = bsp.Model(formula, countries, lag=W, adjust=False).estimate("ml")
     assert_matches_r(fit, reference("growth")["ertur_koch_sdm"], 1e-4, terms)
 
 
@@ -79,7 +79,7 @@ def test_ml_maximises_the_dense_likelihood(kind, n):
         return n / 2 * (np.log(2 * np.pi * sse / n) + 1) - jacobian
 
     best = minimize_scalar(loss, bounds=W.rho_range, options={"xatol": 1e-9})
-    fit = bsp.Model("y ~ x + z", data, lag=W).estimate("ml")
+    fit = bsp.Model("y ~ x + z", data, lag=W, adjust=False).estimate("ml")
     assert fit.summary().loc["rho", "estimate"] == pytest.approx(best.x, abs=1e-5)
     assert fit.loglik == pytest.approx(-best.fun, abs=1e-5)
 

@@ -1,5 +1,6 @@
 """The reference estimators on panels, and the warnings about random effects."""
 
+import re
 import warnings
 
 import numpy as np
@@ -18,7 +19,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::bayespatial.BayespatialWarning"
 def test_ml_with_random_effects_on_produc(key):
     (data, W), expected = produc(), FIGURES[key]
     roles = {key.split("_")[1]: W}
-    fit = bsp.Model(PRODUC + " + re(id)", data, id="id", time="year", **roles).estimate("ml")
+    fit = bsp.Model(
+        PRODUC + " + re(id)", data, id="id", time="year", adjust=False, **roles
+    ).estimate("ml")
     found = fit.summary()["estimate"]
     assert found[list(expected["coef"])].to_dict() == pytest.approx(expected["coef"], abs=1e-5)
     assert found["sigma"] ** 2 == pytest.approx(expected["sigma2"], rel=1e-5)
@@ -66,7 +69,7 @@ def test_the_dynamic_estimate_is_yu_de_jong_and_lees():
         0.5 / sigma**2,
     ]
     expected = np.r_[delta, rho, sigma**2] + np.linalg.solve(information, bias) / T
-    found = model.estimate("ml").summary().loc[rows, "estimate"] ** [1, 1, 1, 1, 2]
+    found = model.estimate("ml", adjust="fe").summary().loc[rows, "estimate"] ** [1, 1, 1, 1, 2]
     np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
@@ -81,10 +84,16 @@ def test_dynamic_estimates_find_the_truth_that_the_plain_maximum_misses(method, 
     assert abs(own["estimate"] - 0.4) < 3.5 * own["sd"] and plain["upper"] < 0.39
 
 
-def test_dummies_beside_a_lag_of_the_response_warn_of_their_bias():
+def test_dummies_beside_a_lag_of_the_response_get_the_exact_correction():
     data, W, _ = panel(60, 4)
-    with pytest.warns(bsp.IdentificationWarning, match=r"would move .*L\(y\) from"):
-        bsp.Model("y ~ L(y) + x + C(unit)", data, lag=W, **IDS).estimate("ml")
+    model = bsp.Model("y ~ L(y) + x + C(unit)", data, lag=W, **IDS)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", bsp.IdentificationWarning)
+        fit = model.estimate("ml")
+    np.testing.assert_allclose(fit.summary(), model.estimate("ml", adjust=True).summary())
+    assert re.search(r"biases .*L\(y\)", repr(fit))
+    with pytest.warns(bsp.IdentificationWarning, match=r"would move .*L\(y\)"):
+        model.estimate("ml", adjust=False)
 
 
 def test_an_unstable_estimate_has_no_long_run():

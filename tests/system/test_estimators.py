@@ -51,9 +51,10 @@ def test_the_panel_matches_linearmodels_with_named_instruments(method):
         fit = system.estimate(method)
     assert "weak for growth: fdi (F = 3.18" in str(caught[-1].message)
     assert_matches(fit, peer)
-    assert fit.summary().loc["fdi: first-stage F[growth]", "estimate"] == pytest.approx(
-        17.2, abs=0.05
-    )
+    strength = fit.instrument_strength().loc["fdi: growth"]
+    assert strength["F"] == pytest.approx(17.2, abs=0.05)
+    printed = fit.summary().loc["fdi: first-stage F[growth]", "estimate"]
+    assert printed == pytest.approx(strength["robust_F"])
 
 
 def test_the_gmm_form_and_unrelated_regressions_match_linearmodels():
@@ -76,7 +77,7 @@ def test_the_gmm_form_and_unrelated_regressions_match_linearmodels():
 def test_clustered_errors_and_first_stages_match_linearmodels():
     data = three()
     peer = IV2SLS.from_formula(PEER_THREE["c"], data)
-    clustered = peer.fit(cov_type="clustered", clusters=data["g"])
+    clustered = peer.fit(cov_type="clustered", clusters=data["g"], debiased=True)
     fit = bsp.System(THREE, data).estimate("2sls", cluster="g")
     found = fit.summary().loc[[f"c: {name}" for name in clustered.params.index], "sd"]
     np.testing.assert_allclose(found, clustered.std_errors, rtol=1e-7)
@@ -302,7 +303,7 @@ def test_one_number_has_one_interval(method):
     with quietly():
         system = bsp.System(recursive, two(80), varying="re(g)" if is_local else None)
         fit = system.estimate(method, **{"bandwidths": {"g": 0.5}, "seed": 1} if is_local else {})
-    summary, impacts = fit.summary(), fit.impacts()
+    summary, impacts = fit.summary(), fit.impacts().drop(columns=[] if is_local else "sd")
     for row in [("y1: x1", "direct"), ("y2: x2", "direct"), ("y2: x2", "total")]:
         np.testing.assert_allclose(impacts.loc[row], summary.loc[row[0], impacts.columns])
     np.testing.assert_allclose(fit.predict().loc["y2"], fit.predict(kind="structural").loc["y2"])

@@ -8,6 +8,8 @@ import pandas as pd
 
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, listing
+from bayespatial.estimators.error_options import ErrorOptions
+from bayespatial.estimators.standard_errors import Errors
 from bayespatial.estimators.strength import (
     LEANING,
     WANTED,
@@ -18,7 +20,9 @@ from bayespatial.estimators.strength import (
 )
 from bayespatial.system.equation import Equation
 from bayespatial.system.reference.kernels import Moderators
+from bayespatial.system.spec import SystemSpec
 from bayespatial.terms.expression import Expression
+from bayespatial.terms.rows import Rows
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,25 @@ def moments_of(equation: Equation, method: str) -> Moments:
         )
     _, _, exogenous, excluded = equation.linear_form
     return Moments(equation.y, equation.constant.matrix(), np.c_[exogenous, excluded])
+
+
+def errors_of(spec: SystemSpec, options: ErrorOptions) -> Errors:
+    if options.covariance == "driscoll-kraay":
+        raise BayespatialError(
+            "A System has no periods, so it cannot have covariance='driscoll-kraay'. Name the "
+            "columns of the units and the periods as cluster=."
+        )
+    return options.of_rows(spec.table, Rows.of_units(spec.data.index))
+
+
+def first_stage_fs(equations: Sequence[Equation], errors: Errors) -> list[float]:
+    """Under those errors, for the rows of `strength_table`."""
+    out = []
+    for equation in (e for e in equations if e.endogenous):
+        names, endogenous, exogenous, excluded = equation.linear_form
+        every = np.c_[exogenous, excluded]
+        out += first_stage_table(endogenous, exogenous, every, names, 0, errors)["F"].tolist()
+    return out
 
 
 def share_instruments(moments: Sequence[Moments]) -> bool:

@@ -1,8 +1,9 @@
 """The reference estimators of a System, by name."""
 
 from functools import partial
-from typing import Literal, TypeAlias, TypedDict
+from typing import Literal, TypeAlias
 
+from bayespatial.estimators.error_options import ErrorKeywords
 from bayespatial.estimators.registry import Estimator
 from bayespatial.system.reference.three_stage import ConstantSolution, least_squares
 from bayespatial.system.reference.varying import Bandwidths, LocalSolution, local_gmm
@@ -12,11 +13,9 @@ Method: TypeAlias = Literal["2sls", "3sls", "local_gmm", "local_gmm_gls"]
 SystemSolution: TypeAlias = ConstantSolution | LocalSolution
 
 
-class Options(TypedDict, total=False):
+class Options(ErrorKeywords, total=False):
     """Those of all the methods together. Each method refuses the others'."""
 
-    covariance: Literal["robust", "classical"]
-    cluster: str | None
     form: Literal["gmm"] | None
     bandwidths: Bandwidths | None
     bootstrap: int

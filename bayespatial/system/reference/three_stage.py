@@ -10,17 +10,21 @@ from bayespatial.base.arrays import Array
 from bayespatial.base.checks import check_choice
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import IdentificationWarning, warn
+from bayespatial.estimators.error_options import ErrorOptions
 from bayespatial.estimators.strength import span
 from bayespatial.gaussian.covariance import (
-    INDEPENDENT,
-    Clusters,
     inverse,
     mapped,
     normal_draws,
-    sandwich,
 )
 from bayespatial.system.equation import check_independent
-from bayespatial.system.reference.moments import Moments, moments_of, share_instruments
+from bayespatial.system.reference.moments import (
+    Moments,
+    errors_of,
+    first_stage_fs,
+    moments_of,
+    share_instruments,
+)
 from bayespatial.system.spec import SystemSpec
 
 _SIMULATED = 2000  # draws from the estimates' normal distribution, for impacts
@@ -34,9 +38,9 @@ def residuals(equations: Sequence[Moments], coefficients: Array) -> Array:
 
 
 def stacked_least_squares(
-    equations: Sequence[Moments], form: str = "2sls", clusters: Array | None = None
+    equations: Sequence[Moments], form: str = "2sls"
 ) -> tuple[Array, Array, Array]:
-    """The stacked coefficients, and their robust and their classical covariance.
+    """The stacked coefficients, the influence of y on them, and their classical covariance.
 
     Every form solves H'(y - X b) = 0 (Wooldridge, Econometric Analysis of Cross Section and Panel
     Data, section 8.3). With X^ the regressors projected on their own equation's instruments Z,
@@ -68,10 +72,8 @@ def stacked_least_squares(
     bread = inverse(curvature)
     if form != "2sls":
         coefficients = bread @ (H.T @ y)
-    scores = (H * (y - X @ coefficients)[:, None]).reshape(size, n, -1).sum(axis=0)
-    robust = sandwich(scores, curvature, INDEPENDENT if clusters is None else Clusters(clusters))
     classical = mapped(bread, H.T @ across(sigma, H))
-    return coefficients / units, robust / np.outer(units, units), classical / np.outer(units, units)
+    return coefficients / units, bread @ H.T / units[:, None], classical / np.outer(units, units)
 
 
 class ConstantSolution:
@@ -82,8 +84,9 @@ class ConstantSolution:
 
     @cached_property
     def draws(self) -> list[Array]:
-        """The estimate, then normal draws that have exactly its covariance."""
-        estimate, covariance = self.state["coefficients"], self.state["covariance"]
+        """The estimate, then normal draws that have exactly the covariance of its intervals."""
+        estimate = self.state["coefficients"]
+        covariance = self.state.get("calibrated", self.state["covariance"])
         draws = normal_draws(estimate, covariance, max(_SIMULATED, 2 * len(estimate)), False)
         edges = np.cumsum([m.regressors.shape[1] for m in self.moments])[:-1]
         return np.split(np.vstack([estimate, draws]), edges, axis=1)
@@ -124,15 +127,13 @@ def check_errors(spec: SystemSpec, errors: Array) -> None:
 def least_squares(
     method: str,
     spec: SystemSpec,
-    covariance: str = "robust",
-    cluster: str | None = None,
+    options: ErrorOptions,
     form: str | None = None,
 ) -> ConstantSolution:
-    allowed = ["robust", "classical"] if cluster is None else ["robust"]
-    check_choice("covariance", covariance, allowed)
+    errors = errors_of(spec, options)
     check_choice("form", form, [None, "gmm"] if method == "3sls" else [None])
     moments = [moments_of(equation, method) for equation in spec.equations]
-    facts = {"standard errors": covariance if cluster is None else f"clustered by {cluster}"}
+    facts = {"intervals": errors.description}
     if spec.varying:
         facts["varying"] = "not used: these coefficients are constant"
         warn(
@@ -148,8 +149,17 @@ def least_squares(
         )
     if method == "3sls":
         check_errors(spec, residuals(moments, stacked_least_squares(moments)[0]))
-    clusters = None if cluster is None else spec.groups(cluster)[1]
-    coefficients, robust, classical = stacked_least_squares(moments, form or method, clusters)
-    chosen = robust if covariance == "robust" else classical
-    state = {"coefficients": coefficients, "covariance": chosen, "form": form or method}
+    coefficients, influence, usual = stacked_least_squares(moments, form or method)
+    calibrated = usual
+    if errors.is_robust:
+        fitted = [(z := span(m.instruments)) @ (z.T @ m.regressors) for m in moments]
+        sizes = [m.regressors.shape[1] for m in moments]
+        usual, calibrated = errors.covariances(
+            influence,
+            residuals(moments, coefficients).T.ravel(),
+            block_diag(*map(span, fitted)),
+            np.repeat(sizes, sizes),
+        )
+    state = {"coefficients": coefficients, "covariance": usual, "calibrated": calibrated}
+    state |= {"form": form or method, "first_stage_F": first_stage_fs(spec.equations, errors)}
     return ConstantSolution(spec, method, state | {"facts": facts})

@@ -14,10 +14,18 @@ from bayespatial.base.checks import check_choice, check_count
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError, IdentificationWarning, count, listing, warn
 from bayespatial.base.parallel import parallel_map, spawn_seeds
+from bayespatial.equation.clusters import cluster_names
+from bayespatial.estimators.error_options import ErrorOptions
 from bayespatial.system.reference.bandwidths import cross_validate
 from bayespatial.system.reference.kernels import Moderators
 from bayespatial.system.reference.local_gmm import LocalGMM
-from bayespatial.system.reference.moments import Moments, moderators_of, moments_of
+from bayespatial.system.reference.moments import (
+    Moments,
+    errors_of,
+    first_stage_fs,
+    moderators_of,
+    moments_of,
+)
 from bayespatial.system.reference.three_stage import check_errors, without_rounding
 from bayespatial.system.spec import SystemSpec
 from bayespatial.terms.rank import dependent_columns
@@ -67,7 +75,7 @@ class LocalSolution:
     @cached_property
     def draws(self) -> list[Array]:
         """For each equation: the estimate and its replications, by rows, (level, slopes), terms."""
-        state, errors = self.state, self.errors()
+        state, errors = self.state, self.errors() * np.sqrt(self.state.get("widening", 1.0))
         size = state["bootstrap"] * sum(b.size for b in self._point)
         limits.check_dense(3 * size, "The bootstrap", "Pass a smaller bootstrap=.")
         shifts: list[Array] = []
@@ -121,16 +129,23 @@ def _gains_from_others(moments: list[Moments], errors: Array) -> bool:
 def local_gmm(
     method: str,
     spec: SystemSpec,
+    options: ErrorOptions,
     bandwidths: Bandwidths | None = None,
     bootstrap: int = 399,
-    cluster: str | None = None,
     weighting: str = "system",
     seed: int | None = None,
     n_jobs: int | None = None,
 ) -> LocalSolution:
     check_count("bootstrap", bootstrap, 2)
     check_choice("weighting", weighting, ["system", "instruments", "identity"])
-    equations, clusters = spec.equations, spec.groups(cluster)[1]
+    allowed = errors_of(spec, options)
+    options.check_one_way(allowed, f"The wild bootstrap of {method!r}")
+    if not allowed.is_robust:
+        raise BayespatialError(
+            f"The wild bootstrap of {method!r} is robust to heteroskedasticity, so it cannot have "
+            "robust=False or covariance='classical'. Leave that out."
+        )
+    equations, clusters = spec.equations, spec.groups([*cluster_names(options.cluster), None][0])[1]
     moments = [moments_of(equation, method) for equation in equations]
     moderators = moderators_of(equations, spec.ordered)[1]
     if bandwidths is None:
@@ -140,10 +155,11 @@ def local_gmm(
         h = _given_bandwidths(bandwidths, [e.name for e in equations], moderators)
     shown = [", ".join(f"{n} {value:.3g}" for n, value in zip(moderators.names, own)) for own in h]
     facts = {"bandwidths": "\n".join(f"{e.name}: {text}" for e, text in zip(equations, shown))}
-    by = f", by {cluster}" if cluster else ""
-    facts["standard errors"] = f"{bootstrap} wild bootstrap draws{by}"
+    facts["standard errors"] = f"{bootstrap} wild bootstrap draws"
+    facts["intervals"] = allowed.description
     state = {"bandwidths": h, "weighting": weighting, "precision": None, "facts": facts}
     state |= {"bootstrap": bootstrap, "clusters": clusters, "seed": spawn_seeds(seed, 1)[0]}
+    state |= {"widening": allowed.widening, "first_stage_F": first_stage_fs(equations, allowed)}
     fit = LocalSolution(spec, method, state)
     errors = fit.errors()
     if method == "local_gmm_gls":

@@ -10,6 +10,7 @@ from bayespatial.base.arrays import Array
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.summaries import Labels
+from bayespatial.estimators.standard_errors import intervals_of
 from bayespatial.system.parameters import corr_label
 from bayespatial.system.reference.holdout import goodness_of_fit
 from bayespatial.system.reference.moments import weak_instruments
@@ -93,7 +94,13 @@ class SystemEstimate(SystemFit):
         for a, b in zip(*np.triu_indices(len(names), 1)):
             extra[corr_label(names[a], names[b])] = moments[a, b] / (sigma[a] * sigma[b])
         table = self._table(self._averages(), self._labels, prob)
-        return self._with_strength(pd.concat([table, pd.Series(extra).to_frame("estimate")]))
+        table["sd"] = np.sqrt(np.diag(self.covariance))
+        table = self._with_strength(pd.concat([table, pd.Series(extra).to_frame("estimate")]))
+        if chosen := self._solution.state.get("first_stage_F"):
+            table.loc[table.index.str.contains(": first-stage F[", regex=False), "estimate"] = (
+                chosen
+            )
+        return table
 
     def goodness_of_fit(
         self,
@@ -131,9 +138,16 @@ class SystemEstimate(SystemFit):
         columns = goodness_of_fit(self._solution, splits, share, seed, n_jobs)
         return pd.DataFrame(columns, index=[equation.name for equation in self._equations])
 
+    @property
+    def _intervals(self) -> str:
+        return intervals_of(self._solution.state["facts"])
+
     def _facts(self) -> tuple[str, dict[str, str]]:
         facts = self.spec.description() | self._solution.state["facts"]
-        caution = weak_instruments(self.instrument_strength())
+        facts["intervals"], strength = self._intervals, self.instrument_strength()
+        if chosen := self._solution.state.get("first_stage_F"):
+            strength = strength.assign(robust_F=chosen)
+        caution = weak_instruments(strength)
         facts |= {"caution": caution} if caution else {}
         return f"Estimate of a system: {self.method}", facts
 
