@@ -62,7 +62,23 @@ def _parser() -> argparse.ArgumentParser:
     model.add_argument("--varying", metavar="TERMS", help="by which the coefficients vary")
     model.add_argument("--missing", choices=["raise", "drop"], default="raise")
     model.add_argument(
-        "--no-adjust", dest="adjust", action="store_false", help="the textbook's priors"
+        "--no-adjust",
+        dest="adjust",
+        action="store_false",
+        help="the textbook's priors and intervals",
+    )
+    model.add_argument(
+        "--no-robust",
+        dest="robust",
+        action="store_const",
+        const=False,
+        help="the textbook's intervals",
+    )
+    model.add_argument(
+        "--cluster",
+        action="append",
+        metavar="COLUMN",
+        help="of dependent errors; give it twice for two ways",
     )
     model.add_argument("--draws", type=_whole_number, default=1000, help="in each of 4 chains")
     model.add_argument("--seed", type=_whole_number, default=1)
@@ -161,7 +177,7 @@ def _fit(arguments: argparse.Namespace) -> None:
     read = partial(bsp.Weights.read, normalize=arguments.normalize, values=arguments.values)
     files = {p: read(p, encoding=arguments.weights_encoding) for p in dict.fromkeys(paths.values())}
     names = ("family", "censor", "noise", "serial", "varying", "missing", "adjust")
-    options = {name: given[name] for name in names}
+    options = {name: given[name] for name in (*names, "robust", "cluster")}
     options |= {role: files[path] for role, path in paths.items()}
     options |= {"id": arguments.id, "time": arguments.time} if is_panel else {}
     model = bsp.Model(arguments.formula, data, **options)

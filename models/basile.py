@@ -3,6 +3,7 @@
     log(price) = rho W log(price) + baths + f(age) + f(lot size) + f(living area) + f(place) + noise
 
 It is the notebook's PS-SAR for 1995, with the priors that bayespatial.Model has by default.
+Its intervals are those of robust=False.
 """
 
 import arviz as az

@@ -3,6 +3,7 @@
     ln TFP = rho W ln TFP + investment + R&D + labour growth + noise of a modelled variance
 
 These are the notebook's posteriors, with the priors and the variance of bayespatial.select_weights.
+Their intervals are those of robust=False.
 The 55 countries are a public stand-in for the paper's data; see data/growth/SOURCES.md.
 """
 

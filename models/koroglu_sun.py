@@ -3,6 +3,7 @@
     growth = G growth + M log(y60) + x'theta(log openness) + noise,    G = g(z), M = m(z)
 
 It is the notebook's model in the paper's own form, with bayespatial.Model's default priors.
+Its intervals are those of robust=False.
 """
 
 from pathlib import Path

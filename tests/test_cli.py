@@ -36,6 +36,24 @@ def test_the_demo_prints_both_estimates_and_writes_its_plot(tmp_path, capsys):
     assert plt.imread(tmp_path / "bayespatial_demo.png").std() > 0
 
 
+@pytest.mark.parametrize(
+    "flags, said",
+    [
+        ([], "robust to heteroskedasticity"),
+        (["--no-robust"], "the textbook's"),
+        (["--cluster", "a"], "clustered by a (6 clusters)"),
+        (
+            ["--cluster", "a", "--cluster", "b"],
+            "clustered by a (6 clusters) and by b (10 clusters)",
+        ),
+    ],
+)
+def test_fit_takes_the_kind_of_intervals(files, flags, said, capsys):
+    files[0].assign(a=np.arange(60) % 6, b=np.arange(60) // 6).to_csv("data.csv")
+    assert main(["fit", "data.csv", "y ~ x", "--lag", "w.gal", "--id", "id", *flags]) == 0
+    assert said in " ".join(capsys.readouterr().out.split())
+
+
 def test_fit_writes_what_the_library_gives(files, tmp_path, capsys):
     assert fit() == 0
     expected = bsp.Model(FORMULA, files[0], lag=files[1]).sample(seed=1)

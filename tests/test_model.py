@@ -185,7 +185,8 @@ def test_priors_can_be_pymc_distributions_or_descriptions():
 def test_a_normal_prior_on_a_coefficient_gives_the_conjugate_posterior():
     data, _, _ = world()
     priors = {"x": "Normal(3, 0.1)", "sigma": "Uniform(0.999, 1.001)"}
-    summary = bsp.Model("y ~ 0 + x", data, priors=priors).sample(seed=1).summary().loc["x"]
+    model = bsp.Model("y ~ 0 + x", data, priors=priors, robust=False)
+    summary = model.sample(seed=1).summary().loc["x"]
     precision = 100 + (data["x"] ** 2).sum()
     error = precision**-0.5 / np.sqrt(summary["ess_bulk"])
     expected = (300 + data["x"] @ data["y"]) / precision

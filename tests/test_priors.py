@@ -39,7 +39,7 @@ PRINTED = {
 @pytest.mark.parametrize("text", PRINTED)
 def test_a_prior_prints_in_pymcs_parameters_and_keeps_its_density(text):
     prior = PRINTED[text]()
-    model = bsp.Model("y ~ x", world()[0], priors={"Intercept": prior})
+    model = bsp.Model("y ~ x", world()[0], priors={"Intercept": prior}, robust=False)
     assert repr(model.priors["Intercept"]) == text
     found, expected = (
         pm.logp(rv, 0.7).eval(mode="FAST_COMPILE") for rv in (model.pymc["Intercept"], prior)

@@ -4,6 +4,7 @@ import pickle
 import subprocess
 import sys
 import warnings
+from unittest import mock
 
 import arviz as az
 import h5py
@@ -12,9 +13,12 @@ import pandas as pd
 import pymc as pm
 import pytest
 from cases import ROOT, world
+from panels import IDS, QUICK, panel
 
 import bayespatial as bsp
 from bayespatial.base import compat
+from bayespatial.base.summaries import summarize, summarize_mixture
+from bayespatial.system.results.fit import SystemFit
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayespatial.BayespatialWarning")
 STORED = ROOT / "tests" / "data" / "saved"
@@ -81,7 +85,26 @@ def test_arviz_opens_the_file_as_it_is(posterior, tmp_path):
     idata = az.from_netcdf(tmp_path / "fit.nc")
     np.testing.assert_array_equal(idata.posterior["rho"], posterior.idata.posterior["rho"])
     assert "beta[W(z)]" in az.summary(idata, ["beta"]).index
-    assert idata["bayespatial"].attrs["format_version"] == 2
+    assert idata["bayespatial"].attrs["format_version"] == 3
+
+
+def by_moments(fit):
+    """The impacts, as the releases that wrote formats 1 and 2 summarised their draws."""
+
+    def of_draws(draws, index, prob, estimate=None, moments=True):
+        if estimate is None and not moments and isinstance(fit, SystemFit):
+            estimate = np.median(draws, axis=0)
+        return summarize(draws, index, prob, estimate)
+
+    with (
+        mock.patch("bayespatial.results.curves.summarize", of_draws),
+        mock.patch("bayespatial.system.results.fit.summarize", of_draws),
+        mock.patch(
+            "bayespatial.selection.average.summarize_mixture",
+            lambda *given, **_: summarize_mixture(*given[:4]),
+        ),
+    ):
+        return fit.impacts()
 
 
 @pytest.mark.parametrize("path", sorted(STORED.glob("*.nc")), ids=lambda path: path.stem)
@@ -89,13 +112,48 @@ def test_files_of_every_format_version_open(path):
     """Each was written under PyMC 5, and the CSV beside it holds what it gave then."""
     fit = bsp.load(path)
     expected = pd.read_csv(path.with_suffix(".csv"))
-    found = pd.concat([fit.summary()[["estimate", "sd"]], fit.impacts()[["estimate", "sd"]]])
+    is_early = path.name.startswith(("v1_", "v2_"))
+    impacts = by_moments(fit) if is_early else fit.impacts()
+    found = pd.concat([fit.summary()[["estimate", "sd"]], impacts[["estimate", "sd"]]])
     np.testing.assert_allclose(found, expected[["estimate", "sd"]], rtol=1e-6, atol=1e-9)
 
 
 def test_a_fit_of_the_first_format_opens_with_the_textbook_priors():
     assert "multiplier" not in repr(bsp.load(STORED / "v1_posterior.nc").model)
     assert "multiplier" in repr(bsp.load(STORED / "v2_posterior.nc").model)
+
+
+@pytest.mark.parametrize("name", ["v1_posterior", "v2_posterior_absorbed"])
+def test_an_early_fit_keeps_the_textbooks_intervals_and_so_does_its_model(name):
+    fit = bsp.load(STORED / f"{name}.nc")
+    again = fit.model.sample(**QUICK)
+    assert fit._intervals == again._intervals == "the textbook's"
+    assert "rho_working" not in again.idata.posterior
+
+
+@pytest.mark.parametrize("cluster", [None, "unit", "year", "state", ["state", "year"]])
+@pytest.mark.parametrize("formula", ["y ~ x + fe(unit)", "y ~ L(y) + x"])
+def test_a_saved_fit_keeps_its_clusters(cluster, formula, tmp_path):
+    data, W, _ = panel(16, 7)
+    data["state"] = "s" + (data["unit"] % 5).astype(str)
+    data.loc[3, "x"] = np.nan
+    model = bsp.Model(formula, data, lag=W, cluster=cluster, missing="drop", **IDS)
+    fit = model.sample(method="collapsed", **QUICK)
+    fit.save(tmp_path / "fit.nc")
+    loaded = bsp.load(tmp_path / "fit.nc")
+    assert repr(loaded) == repr(fit)
+    assert f"clustered by {np.ravel(cluster or 'unit')[0]}" in repr(loaded)
+    pd.testing.assert_frame_equal(loaded.residuals(), fit.residuals())
+    again = loaded.model.sample(method="collapsed", **QUICK)
+    for other in (loaded, again):
+        pd.testing.assert_frame_equal(other.impacts(), fit.impacts())
+
+
+def test_a_saved_cross_section_may_be_clustered_by_its_id(tmp_path):
+    data, W, _ = world(40)
+    fit = bsp.Model("y ~ x", data.reset_index(), lag=W, id="id", cluster="id").sample(**QUICK)
+    fit.save(tmp_path / "fit.nc")
+    assert bsp.load(tmp_path / "fit.nc")._intervals == "clustered by id (40 clusters)"
 
 
 def test_only_a_decay_from_the_sampler_that_missed_modes_is_flagged():

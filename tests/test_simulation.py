@@ -118,7 +118,8 @@ def test_prior_predictive_draws_follow_the_pymc_model():
     theirs = pm.sample_prior_predictive(
         400, model=model.pymc, random_seed=1, compile_kwargs={"mode": "FAST_COMPILE"}
     )
-    pairs = [(ours.prior[n], theirs.prior[n]) for n in ("rho", "tau", "Intercept", "beta", "u")]
+    names = {"tau": "tau"} | {n: f"{n}_working" for n in ("rho", "Intercept", "beta", "u")}
+    pairs = [(ours.prior[name], theirs.prior[in_graph]) for name, in_graph in names.items()]
     for first, second in [*pairs, (ours.prior_predictive["y"], theirs.prior_predictive["y"])]:
         assert first.dims == second.dims
         samples = [np.reshape(v.to_numpy(), (400, -1))[:, -1] for v in (first, second)]

@@ -48,8 +48,10 @@ def few_draws(model):
 
 
 def draws_of(fit):
+    """Those of the likelihood itself, from which predictions and densities follow."""
     posterior = fit.idata["posterior"]
-    return {n: v.to_numpy().reshape(-1, *v.shape[2:]) for n, v in posterior.data_vars.items()}
+    every = {n: v.to_numpy().reshape(-1, *v.shape[2:]) for n, v in posterior.data_vars.items()}
+    return {name: every.get(f"{name}_working", draws) for name, draws in every.items()}
 
 
 # name: (neighbours in the lag, in the errors, noise)

@@ -119,20 +119,6 @@ def with_long_run(spec: Spec, values: Values, point: Values | None) -> Values:
     return values if is_stable.all() else take(values, is_stable)
 
 
-def warn_of_heavy_tails(impacts: Array, names: list[str]) -> None:
-    """From draws by variables by effects. The multiplier has no mean if rho can reach its bound."""
-    totals = impacts[..., -1]
-    lower, median, upper = np.quantile(totals, [0.025, 0.5, 0.975], axis=0)
-    is_heavy = (totals.std(axis=0) > 0.35 * (upper - lower)) & (len(totals) >= 100)
-    if medians := [f"{m:.4g} for {n}" for n, m, heavy in zip(names, median, is_heavy) if heavy]:
-        warn(
-            "A few draws near the edge of the stable range dominate the means and sds of the "
-            "indirect and total impacts. Report their intervals, which hold, and the medians (of "
-            f"the total: {listing(medians)}).",
-            IdentificationWarning,
-        )
-
-
 def warn_of_steps(design: Design, names: list[str]) -> None:
     """A slope does not see a jump, so a variable's steps have rows of their own."""
     asked = [e for e in map(design.variable, names) if isinstance(e, Expression)]

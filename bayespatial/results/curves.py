@@ -64,8 +64,9 @@ class FitCurves(FitDraws):
         self, values: Array, point: Array | None, errors: Array, index: pd.Index, prob: float
     ) -> pd.DataFrame:
         estimate = None if point is None else point.ravel()
-        table = summarize(values.reshape(len(values), -1), index, prob, estimate)
-        sds = values[..., :2].std(axis=0).min(axis=-1)
+        by_row = values.reshape(len(values), -1)
+        table = summarize(by_row, index, prob, estimate, self._impacts_have_moments)
+        sds = table["sd"].to_numpy().reshape(values.shape[1:])[..., :2].min(axis=-1)
         shares = errors / np.where(sds > 0, sds, 1)
         table.attrs["trace_error"] = worst = float(shares.max(initial=0))
         if worst > 0.1:
@@ -110,8 +111,10 @@ class FitCurves(FitDraws):
         Returns
         -------
         pandas.DataFrame
-            By variable and effect. Where traces are approximate, `attrs["trace_error"]` is the
-            largest standard error that they leave in an impact, as a share of that impact's sd.
+            By variable and effect. Under a lag, a posterior's estimate is the median, and any fit's
+            sd is half the width of the central 68%. Where traces are approximate,
+            `attrs["trace_error"]` is the largest standard error that they leave in an impact, as a
+            share of that impact's sd.
 
         Examples
         --------
@@ -134,9 +137,7 @@ class FitCurves(FitDraws):
         if at is not None or by is not None:
             return self._impacts_where(variables, horizon, scale, at, by, prob, draws)
         names, values, point, errors = self._impacts(variables, draws, [horizon], scale)
-        table = self._impact_table(values, point, errors, impact_rows(names), prob)
-        self._warn_of_tails(values[:, 0], names, horizon)
-        return table
+        return self._impact_table(values, point, errors, impact_rows(names), prob)
 
     def impacts_over_time(
         self,
@@ -283,7 +284,8 @@ class FitCurves(FitDraws):
             curve = impacts.smoothed_curve if method == "smoothed" else impacts.curve
             return curve(along, grid, effect)
 
-        return self._table(compute, draws, pd.Index(grid, name=along.label), prob)
+        index = pd.Index(grid, name=along.label)
+        return self._table(compute, draws, index, prob, self._impacts_have_moments)
 
     def _curve_of_terms(
         self, variable: str, effect: str, at: ArrayLike | None, over: str | None, prob: float

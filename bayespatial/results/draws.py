@@ -45,6 +45,11 @@ class FitDraws(ImpactResult):
         """Those of the likelihood itself, which outcomes are drawn from, with any latent z."""
         return self._some(most) if self._point else self._working.thinned(most)
 
+    @property
+    def _impacts_have_moments(self) -> bool:
+        """A multiplier has none. Without one, an impact agrees with its row of the summary."""
+        return not (self.spec.lag.factors or self.spec.lag.depth)
+
     def _check_multiplier(self) -> None:
         """Refuse if there is none, which only a series estimate may lack."""
 
@@ -111,14 +116,19 @@ class FitDraws(ImpactResult):
         return out[1:], out[0]
 
     def _table(
-        self, function: Callable[[Values], Array], draws: Values, index: Labels, prob: float
+        self,
+        function: Callable[[Values], Array],
+        draws: Values,
+        index: Labels,
+        prob: float,
+        moments: bool = True,
     ) -> pd.DataFrame:
         tails(prob)
         rows = 0 if index is None else len(index)
         what = f"A table of {rows:,} rows from {n_draws(draws):,} draws"
         limits.check_dense(2.0 * rows * n_draws(draws), what, "Ask for fewer rows or draws.")
         values, estimate = self._evaluate(function, draws)
-        return self._masked(summarize(values, index, prob, estimate), draws)
+        return self._masked(summarize(values, index, prob, estimate, moments), draws)
 
     def _linear_table(
         self, columns: Array, draws: Values, index: Labels, prob: float, where: Positions = ALL
@@ -131,7 +141,8 @@ class FitDraws(ImpactResult):
         self, function: OfDraws, index: pd.Index, prob: float, draws: int | None, width: int
     ) -> pd.DataFrame:
         values = self._for_units(draws, width, n_draws(self._for_multipliers(None)))
-        return self._table(partial(function, self._multipliers), values, index, prob)
+        compute = partial(function, self._multipliers)
+        return self._table(compute, values, index, prob, self._impacts_have_moments)
 
     @cached_property
     def _multipliers(self) -> Multipliers:

@@ -16,6 +16,7 @@ from bayespatial.base.errors import BayespatialError
 from bayespatial.base.foreign import Axes, OnAxes
 from bayespatial.base.notices import silenced
 from bayespatial.base.parallel import generator
+from bayespatial.equation import clusters
 from bayespatial.equation.spec import Spec
 from bayespatial.impacts import averages, pairs
 from bayespatial.impacts.averages import Effect
@@ -27,7 +28,7 @@ from bayespatial.impacts.pairs import Grouping
 from bayespatial.prediction.places import places
 from bayespatial.prediction.scales import Scale, scale_of
 from bayespatial.prediction.what_if import changed_frame, shifts_of_z
-from bayespatial.results.cautions import warn_of_heavy_tails, warn_of_steps, with_long_run
+from bayespatial.results.cautions import warn_of_steps, with_long_run
 from bayespatial.results.result import Result
 from bayespatial.tables.kinds import Table
 from bayespatial.terms.frame import Frame
@@ -71,6 +72,11 @@ class ImpactResult(Result):
     ) -> pd.DataFrame:
         raise NotImplementedError
 
+    @property
+    def _intervals(self) -> str:
+        spec = self.spec
+        return clusters.described(spec.groupings) if spec.is_robust else clusters.TEXTBOOK
+
     def _checked_names(self, variables: Names, last: Horizon) -> list[str]:
         """The variables whose impacts are asked for, up to the `last` horizon."""
         design = self.spec.design
@@ -78,11 +84,6 @@ class ImpactResult(Result):
         check_horizon(self.spec, last)
         warn_of_steps(design, names)
         return names
-
-    def _warn_of_tails(self, impacts: Array, names: list[str], horizon: Horizon) -> None:
-        lag = self.spec.lag
-        if (self._point is None and lag.factors) or (horizon == "long" and lag.depth):
-            warn_of_heavy_tails(impacts, names)
 
     def _impacts_where(
         self,
@@ -117,8 +118,6 @@ class ImpactResult(Result):
                 out = impacts.averages(names, [horizon])[0]
             else:
                 out = impacts.group_means(names, horizon, members)
-            if multipliers.spec is spec:
-                self._warn_of_tails(out.mean(axis=1), names, horizon)
             return out.reshape(len(out), -1)
 
         return self._unit_table(compute, index, prob, draws, width)

@@ -48,7 +48,8 @@ class SideBySide(pd.DataFrame):
     columns
         Pairs of a fit's name and a statistic: estimate, sd, lower or upper.
     attrs
-        The "labels", the "prob" and the "footer" that those forms print.
+        The "labels", the "prob", the "footer" and each fit's kind of "intervals", which those forms
+        print.
 
     Examples
     --------
@@ -64,10 +65,22 @@ class SideBySide(pd.DataFrame):
         return pd.DataFrame  # a slice of it may lack the columns that the layout needs
 
     def __repr__(self) -> str:
-        return table_text(self)  # pandas would leave out the middle columns
+        # pandas would leave out the middle columns
+        return "\n".join([table_text(self), *self._interval_notes()])
 
     def _repr_html_(self) -> str:
-        return f'<div class="tex2jax_ignore mathjax_ignore">{super()._repr_html_() or ""}</div>'
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._interval_notes())
+        table = super()._repr_html_() or ""
+        return f'<div class="tex2jax_ignore mathjax_ignore">{table}{notes}</div>'
+
+    def _interval_notes(self) -> list[str]:
+        """A sentence for each kind of interval, which names its fits if there are several kinds."""
+        names: dict[str, list[str]] = {}
+        for name, kind in self.attrs.get("intervals", {}).items():
+            names.setdefault(kind, []).append(str(name))
+        if len(names) == 1:
+            return [f"Intervals: {kind}." for kind in names]
+        return [f"Intervals of {', '.join(some)}: {kind}." for kind, some in names.items()]
 
     def to_csv(self, *arguments: Any, **options: Any) -> str | None:
         """The table as pandas writes it, but with no label that a spreadsheet would run.
@@ -101,8 +114,8 @@ class SideBySide(pd.DataFrame):
 
     def _rows(
         self, digits: int, show: str, greek: bool = False
-    ) -> tuple[list[list[str]], list[list[str]], str]:
-        """The header and body, the footer, and a note on what is shown."""
+    ) -> tuple[list[list[str]], list[list[str]], list[str]]:
+        """The header and body, the footer, and notes on what is shown."""
         check_count("digits", digits, 0)
         if digits > 20:
             raise BayespatialError(f"digits={digits} is more than a number has.")
@@ -128,7 +141,7 @@ class SideBySide(pd.DataFrame):
             "interval": f"{prob} credible or confidence intervals in brackets.",
             "sd": "Posterior standard deviations or standard errors in parentheses.",
         }
-        return body, footer, note[show]
+        return body, footer, [note[show], *self._interval_notes()]
 
     def to_latex(
         self,
@@ -165,7 +178,7 @@ class SideBySide(pd.DataFrame):
         >>> print(table.to_latex().splitlines()[2])
         {} & Posterior & ML \\\\
         """
-        body, footer, note = self._rows(digits, show, True)
+        body, footer, notes = self._rows(digits, show, True)
         check_text("caption", caption)
         if label is not None and not re.fullmatch(r"[\w:./+ -]+", str(label), re.ASCII):
             raise BayespatialError(
@@ -188,7 +201,10 @@ class SideBySide(pd.DataFrame):
             middle,
             *(line([cells[0], *(_minus(c) for c in cells[1:])], False) for cells in footer),
             bottom,
-            rf"\multicolumn{{{width}}}{{l}}{{\footnotesize {escape_latex(note)}}} \\",
+            *(
+                rf"\multicolumn{{{width}}}{{l}}{{\footnotesize {escape_latex(note)}}} \\"
+                for note in notes
+            ),
             r"\end{tabular}",
         ]
         if caption is not None or label is not None:
@@ -222,11 +238,11 @@ class SideBySide(pd.DataFrame):
         >>> table = bsp.side_by_side({"Posterior": fit, "ML": ml})
         >>> table.to_word("prices.html", caption="House prices")
         """
-        body, footer, note = self._rows(digits, show, True)
+        body, footer, notes = self._rows(digits, show, True)
         check_text("caption", caption)
-        rows, lines = [*body, *footer, [note]], []
+        rows, lines = [*body, *footer, *([note] for note in notes)], []
         for k, cells in enumerate(rows):  # Word heeds only styles that stand on the cells
-            is_ruled = k in (0, 1, len(body), len(rows) - 1)
+            is_ruled = k in (0, 1, len(body), len(body) + len(footer))
             style = "padding:1pt 8pt;" + "border-top:1px solid;" * is_ruled
             width = len(rows[0]) - len(cells) + 1
             first = f'<td style="{style}" colspan="{width}">{html.escape(cells[0])}</td>'
@@ -270,11 +286,12 @@ class SideBySide(pd.DataFrame):
         | Observations | 293 |
         | AIC | -13.7 |
         """
-        body, footer, note = self._rows(digits, show)
+        body, footer, notes = self._rows(digits, show)
         rows = [[escape_markdown(cell) for cell in body[0]], [":--", *[":-:"] * (len(body[0]) - 1)]]
         rows += [[escape_markdown(cells[0]), *cells[1:]] for cells in body[1:]]
         rows += [[escape_markdown(cell) for cell in cells] for cells in footer]
-        return _deliver([*(f"| {' | '.join(cells)} |" for cells in rows), "", note], buf)
+        foot = " ".join([notes[0], *map(escape_markdown, notes[1:])])
+        return _deliver([*(f"| {' | '.join(cells)} |" for cells in rows), "", foot], buf)
 
 
 def _minus(cell: str) -> str:
@@ -420,4 +437,5 @@ def side_by_side(
     footer["Converged"] = ["NO" * (not getattr(fit, "converged", True)) for fit in fits.values()]
     out.attrs = {"labels": {name: str(text) for name, text in (labels or {}).items()}}
     out.attrs |= {"prob": prob, "footer": {name: row for name, row in footer.items() if any(row)}}
+    out.attrs["intervals"] = {name: fit._intervals for name, fit in fits.items()}
     return out if format is None else getattr(out, f"to_{format}".replace("html", "word"))()

@@ -61,7 +61,8 @@ class Posterior(Fit, Sampled):
     model
         The `Model` that was sampled.
     idata
-        ArviZ's container.
+        ArviZ's container. Where intervals are robust, it also holds the draws of the likelihood
+        itself, as `rho_working` and so on.
     method, info
         Which sampler ran, and a dict of its own diagnostics. `info["cautions"]` lists what the
         result owes to a prior or a bound.
@@ -274,8 +275,9 @@ class Posterior(Fit, Sampled):
 
     @property
     def _intervals(self) -> str:
-        is_mapped = any(name.endswith(WORKING) for name in self.idata.posterior.data_vars)
-        return clusters.described(self.spec.groupings) if is_mapped else clusters.TEXTBOOK
+        if any(name.endswith(WORKING) for name in self.idata.posterior.data_vars):
+            return super()._intervals
+        return "those of the draws" if self.method == "pymc" else clusters.TEXTBOOK
 
     def _facts(self) -> tuple[str, dict[str, str]]:
         info, chains, facts = self.info, self.draws.chains, self.spec.description()
@@ -323,7 +325,8 @@ def posterior_of(model: "Model", run: Run) -> Posterior:
     hidden = {LOGDET, "scales", STANDARD, *spec.noise.constants(0)}
     hidden |= set() if spec.lag.is_learned else {MEMBER_WEIGHTS}
     vectors = [p for p in spec.explicit_parameters if p.name in values]
-    values = free_values(vectors, values) | run.draws.values  # as model.pymc names them
+    free, values = free_values(vectors, values), run.draws.values  # as model.pymc names them
+    values = values | {name: v for name, v in free.items() if name + WORKING not in values}
     shown = Draws({n: v for n, v in values.items() if n not in hidden}, run.draws.chains)
     idata = replace(run, draws=shown).container(spec.y, *dimensions(spec))
     _warn(fit := Posterior(model, idata, info, run.diagnostics))

@@ -341,7 +341,7 @@ class FitPredictions(FitDraws):
         if kind == "reduced":
             predicted = spec.y - self.residuals("raw")["estimate"].to_numpy()
         else:
-            values = self._whole_point or self.draws.values
+            values = self._whole_point or self._working.values
             if spec.design.absorbed and not self._point:  # a posterior may have to draw them
                 values = self._for_outcomes(None, spec.n)
             predicted = scale_of(spec).structural(spec, values)

@@ -50,6 +50,11 @@ class Result(Shown):
         """
         raise NotImplementedError
 
+    @property
+    def _intervals(self) -> str:
+        """Which errors its intervals allow for, as a fit and the foot of a table say it."""
+        raise NotImplementedError
+
     def _to_state(self) -> State:
         """Nested dicts and lists of plain values, arrays and pandas objects."""
         raise NotImplementedError

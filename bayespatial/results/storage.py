@@ -15,7 +15,7 @@ from bayespatial.equation.spec import Spec
 from bayespatial.operators.dependence.periodic import Periodic
 from bayespatial.operators.dependence.sources import saved
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 GROUP = "bayespatial"
 
 

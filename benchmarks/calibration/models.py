@@ -1,7 +1,7 @@
 """Simulation-based calibration (Talts et al. 2018) of every kind of Model.
 
 Each replication draws parameters from the frozen default priors and data from the model, samples
-with the default settings, and ranks the truth among the draws. If the sampler is right, the ranks
+with robust=False, and ranks the truth among the draws. If the sampler is right, the ranks
 are uniform. The last case drops the log-determinant, and must fail.
 
     python -m benchmarks.calibration.models --n-jobs 2 [--cases SAR PS-SAR] [--replications 500]
@@ -85,8 +85,13 @@ def models():
         "dynamic panel": ("y ~ L(y) + W(L(y)) + x + fe(unit) + fe(year)", panel),
         "dynamic panel, pooled": ("y ~ L(y) + W(L(y)) + x + L(x)", panel[3:]),
     }
-    panels = {name: bsp.Model(f, table, **among) for name, (f, table) in panels.items()}
-    plain = {name: bsp.Model(f, data, **options) for name, (f, options) in specifications.items()}
+    panels = {
+        name: bsp.Model(f, table, robust=False, **among) for name, (f, table) in panels.items()
+    }
+    plain = {
+        name: bsp.Model(f, data, robust=False, **options)
+        for name, (f, options) in specifications.items()
+    }
     return plain | panels | {family: with_latent(data, W, family) for family in FAMILIES}
 
 

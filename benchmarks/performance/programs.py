@@ -27,13 +27,14 @@ def basile(bsp, program):
 
     rows = {"tau_age[0]": "tau[s(age)]", "tau_lotsize[0]": "tau[s(log(lotsize))]"}
     rows |= {name: name for name in ("rho", "sigma", "baths")}
-    return bsp.Model(DEMO_FORMULA, program["houses"], lag=program["W"]).sample(seed=1), rows
+    model = bsp.Model(DEMO_FORMULA, program["houses"], lag=program["W"], robust=False)
+    return model.sample(seed=1), rows
 
 
 def debarsy_ertur(bsp, program):
     """The program's last draws are those for trade."""
     formula = f"ln_tfp ~ {INVESTMENT} + log(rd_share) + {GROWTH}"
-    selection = bsp.select_weights(formula, *program["load"](), seed=1)
+    selection = bsp.select_weights(formula, *program["load"](), robust=False, seed=1)
     rows = {"investment": INVESTMENT, "rd": "log(rd_share)", "labour": GROWTH}
     return selection.fits["trade"], rows | {"rho": "rho", "sigma": "sigma"}
 
@@ -46,7 +47,8 @@ def koroglu_sun(bsp, program):
     rows |= {f"alpha[{j}]": f"alpha[{j + 2}]" for j in range(3)}
     rows |= {f"beta[{j}]": term for j, term in enumerate(TERMS)}
     rows |= {"tau_m": "tau[W(log(y60))]", "tau[0]": "tau[s(log(openness))]"}
-    return bsp.Model(formula, countries, lag=lag, varying="s(log(openness))").sample(seed=1), rows
+    model = bsp.Model(formula, countries, lag=lag, varying="s(log(openness))", robust=False)
+    return model.sample(seed=1), rows
 
 
 PROGRAMS = {own.__name__: own for own in (basile, debarsy_ertur, koroglu_sun)}

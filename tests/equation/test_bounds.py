@@ -84,14 +84,17 @@ def test_a_posterior_that_presses_on_its_priors_end_says_so(priors):
         bsp.Model("y ~ x", data, lag=W, priors=priors).sample(**QUIET)
 
 
-def test_impacts_that_have_no_mean_say_so():
+def test_impacts_that_have_no_mean_are_summarised_by_quantiles():
     data = world(12)[0]
     W = bsp.Weights.knn(data, XY)
     data = outcome(data.assign(x=data["x"] / 2 + 4.5), 0.95 * W.sparse.toarray())
     with pytest.warns(bsp.IdentificationWarning, match="turns explosive"):
         fit = bsp.Model("y ~ x", data, lag=W).sample(**QUIET)
-    with pytest.warns(bsp.IdentificationWarning, match="dominate the means"):
-        fit.impacts()
+    total = fit.impact_draws().posterior["total"].to_numpy()
+    below, median, above = np.quantile(total, [0.158655254, 0.5, 0.841344746])
+    assert total.std() > 2 * (above - below)
+    found = fit.impacts().loc[("x", "total"), ["estimate", "sd"]]
+    np.testing.assert_allclose(found, [median, (above - below) / 2], rtol=1e-6)
 
 
 @pytest.mark.parametrize("role, name", [("lag", "rho"), ("error", "lambda")])

@@ -97,13 +97,14 @@ def test_they_equal_dense_algebra_under_a_decay():
 
 
 @pytest.mark.parametrize("options", [{"at": {"v": 0.0}}, {"by": "g"}])
-def test_held_and_grouped_impacts_warn_of_heavy_tails_too(options):
+def test_held_and_grouped_impacts_are_not_moved_by_one_draw_at_the_edge(options):
     data, W, _ = towns("normal")
-    idata = (own := bsp.Model("y ~ x * v", data, lag=W)).sample(100, seed=1).idata
-    idata.posterior["rho"][0, 0] = 0.9999
-    fit = own.posterior_from(idata)
-    with pytest.warns(bsp.IdentificationWarning, match="A few draws near the edge"):
-        fit.impacts("x", **options)
+    fit = bsp.Model("y ~ x * v", data, lag=W).sample(100, seed=1)
+    before = fit.impacts("x", **options)
+    fit.idata.posterior["rho"][0, 0] = 0.9999
+    after = fit.model.posterior_from(fit.idata).impacts("x", **options)
+    for column in ("estimate", "sd"):
+        assert ((after - before)[column].abs() < 0.1 * before["sd"]).all()
 
 
 def test_in_a_dynamic_panel_a_change_carries_on():

@@ -31,7 +31,13 @@ def test_the_posterior_on_produc_is_the_exact_one(effects, kind):
     roles = {"error" if kind == "error" else "lag": W}
     # The exact one has flat slopes, and default priors would adjust rho for the regressors too.
     model = bsp.Model(
-        formula, data, id="id", time="year", priors={"beta": "Normal(0, 100)"}, **roles
+        formula,
+        data,
+        id="id",
+        time="year",
+        priors={"beta": "Normal(0, 100)"},
+        robust=False,
+        **roles,
     )
     summary = model.sample(seed=1, progressbar=False).summary()
     for row, mean in expected["mean"].items():
@@ -223,7 +229,9 @@ def test_spatial_errors_need_no_factorisation_over_a_balanced_panels_units(effec
 @pytest.mark.parametrize("missing", [0.0, 0.15])
 def test_leave_one_out_conditions_on_the_past_and_the_future(missing):
     data, W, matrix = panel(missing=missing)
-    fit = bsp.Model(DYNAMIC, data, lag=W, error=W, **IDS).sample(method="collapsed", **QUICK)
+    fit = bsp.Model(DYNAMIC, data, lag=W, error=W, robust=False, **IDS).sample(
+        method="collapsed", **QUICK
+    )
     p, ids = fit.parameter_draws().iloc[0], fit.model.ids
     R, mean = dense_model(data, ids, matrix, p)
     squares, score = (R**2).sum(axis=0), R.T @ (R @ read(data, ids, "y") - mean)

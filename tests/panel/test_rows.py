@@ -104,7 +104,7 @@ def test_every_way_to_name_the_panel_gives_one_fit():
 def test_weights_over_the_pairs_still_make_a_cross_section():
     indexed = DATA.set_index(["unit", "year"])
     by_hand = bsp.Weights(stacked(indexed.index, MATRIX), ids=indexed.index)
-    model = bsp.Model("y ~ x + fe(unit)", indexed, lag=by_hand)
+    model = bsp.Model("y ~ x + fe(unit)", indexed, lag=by_hand, cluster="unit")
     assert "periods" not in repr(model)
     expected = estimates(formula="y ~ x + fe(unit)")
     pd.testing.assert_frame_equal(model.estimate("ml").summary(), expected, rtol=1e-5)

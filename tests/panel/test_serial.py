@@ -36,7 +36,7 @@ def roles_of(names, W):
 @pytest.mark.parametrize("roles", ["", "lag error"])
 def test_the_graph_and_leave_one_out_have_the_dense_density_across_gaps(roles):
     data, W, matrix = panel(9, 7, missing=0.3)
-    model = bsp.Model("y ~ x", data, **roles_of(roles, W), **AR1)
+    model = bsp.Model("y ~ x", data, robust=False, **roles_of(roles, W), **AR1)
     fit, y = model.sample(**QUICK), read(data, model.ids, "y")
     p = fit.parameter_draws().iloc[0].to_dict()
     mean, variance = moments(data, model.ids, matrix, p)

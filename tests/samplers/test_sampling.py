@@ -41,7 +41,7 @@ def test_the_lucas_posterior_converges_at_default_settings(lucas_fit):
     summary = lucas_fit.summary()
     assert lucas_fit.method == "collapsed"
     assert summary.loc["rho", "estimate"] == pytest.approx(0.278, abs=0.002)
-    assert summary.loc["rho", "sd"] == pytest.approx(0.010, abs=0.001)
+    assert float(lucas_fit.idata.posterior["rho_working"].std()) == pytest.approx(0.010, abs=0.001)
     assert summary["r_hat"].max() <= 1.01
     assert summary["ess_bulk"].min() >= 1000
     assert "beta[baths]" in az.summary(lucas_fit.idata, ["beta"]).index

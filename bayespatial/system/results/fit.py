@@ -83,8 +83,8 @@ class SystemFit(Result):
         A column that is its `plain` one was not changed by that, and keeps the interval it has.
         """
         if not self._has_point:
-            return summarize(values, index, prob, np.median(values, axis=0))
-        table = summarize(values[1:], index, prob, values[0])
+            return summarize(values, index, prob, moments=False)
+        table = summarize(values[1:], index, prob, values[0], moments=False)
         is_plain = np.abs(values - plain).max(axis=0) <= 1e-9 * values.std(axis=0)
         table.loc[is_plain] = self._table(values, index, prob).loc[is_plain].to_numpy()
         return table
@@ -227,7 +227,8 @@ class SystemFit(Result):
         """Each variable's average impact on each response, through the inverse of I - Lambda.
 
         "direct" holds the other responses still, and "indirect" is the feedback through them. A
-        posterior's estimates are medians, because a ratio need not have a mean.
+        ratio need not have a mean, so a posterior's estimates are medians, and any fit's sd is half
+        the width of the central 68%.
 
         Parameters
         ----------
@@ -254,7 +255,7 @@ class SystemFit(Result):
             warn(
                 f"det(I - Lambda) changes its sign in {crossing:.0%} of the draws, at one row or "
                 "more. The data do not bound the feedback, so indirect and total impacts are "
-                "unreliable, and their sd means nothing.",
+                "unreliable.",
                 IdentificationWarning,
             )
         direct = np.repeat(values[..., 0], 3, axis=1)

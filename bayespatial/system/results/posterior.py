@@ -24,6 +24,7 @@ from bayespatial.base.foreign import Axes, Container, ELPDData, OnAxes
 from bayespatial.base.parallel import generator, spawn_seeds
 from bayespatial.base.summaries import summarize
 from bayespatial.diagnostics.loo import psis_loo
+from bayespatial.equation.clusters import TEXTBOOK
 from bayespatial.impacts.averages import impact_container
 from bayespatial.results.cautions import pressed_priors
 from bayespatial.results.result import Sampled
@@ -289,12 +290,17 @@ class SystemPosterior(SystemDraws, Sampled):
         compat.set_group(self.idata, "posterior_predictive", group)
         return self.idata
 
+    @property
+    def _intervals(self) -> str:
+        return TEXTBOOK
+
     def _facts(self) -> tuple[str, dict[str, str]]:
         facts = self.spec.description() | self.spec.likelihood_facts()
         chains, thin = self.draws.chains, max(self.info["thin"])
         length = len(self.draws) // chains
         facts["sampler"] = f"{self.method}, {count(chains, 'chain')} of {length:,} draws"
         facts["sampler"] += f", thinned by up to {thin}" * (thin > 1)
+        facts["intervals"] = self._intervals
         facts["converged"] = self._convergence()
         table = self.diagnostics.drop(list(self._averages))
         if self.converged and convergence.problems(table):
