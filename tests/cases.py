@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.stats import norm
 
 import bayespatial as bsp
 
@@ -70,6 +71,12 @@ def world(n=80, kind="row", seed=0, rho=0.5, sigma=0.4):
     shocks = mean.to_numpy() + sigma * rng.normal(size=n)
     data["y"] = np.linalg.solve(np.eye(n) - rho / scale * matrix, shocks)
     return data, bsp.Weights(matrix, ids=data.index), matrix
+
+
+def median_and_sd(draws):
+    """As a table of impacts has them."""
+    below, median, above = np.quantile(draws, norm.cdf([-1, 0, 1]), axis=0)
+    return median, (above - below) / 2
 
 
 def monte_carlo_error(summary):

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
-from cases import monte_carlo_error, natural_density, world
+from cases import median_and_sd, monte_carlo_error, natural_density, world
 from scipy.sparse.linalg import ArpackError
 
 import bayespatial as bsp
@@ -91,10 +91,10 @@ def test_impacts_that_have_no_mean_are_summarised_by_quantiles():
     with pytest.warns(bsp.IdentificationWarning, match="turns explosive"):
         fit = bsp.Model("y ~ x", data, lag=W).sample(**QUIET)
     total = fit.impact_draws().posterior["total"].to_numpy()
-    below, median, above = np.quantile(total, [0.158655254, 0.5, 0.841344746])
-    assert total.std() > 2 * (above - below)
+    median, sd = median_and_sd(total.ravel())
+    assert total.std() > 4 * sd
     found = fit.impacts().loc[("x", "total"), ["estimate", "sd"]]
-    np.testing.assert_allclose(found, [median, (above - below) / 2], rtol=1e-6)
+    np.testing.assert_allclose(found, [median, sd], rtol=1e-6)
 
 
 @pytest.mark.parametrize("role, name", [("lag", "rho"), ("error", "lambda")])

@@ -27,7 +27,8 @@ def test_without_a_lag_it_is_taken_off_the_response(terms):
 
 def test_under_a_lag_it_passes_through_the_multiplier():
     data, W, _ = towns("normal")
-    model, links = bsp.Model("y ~ x + offset(o) + offset(2 * d)", data, lag=W), W.sparse.toarray()
+    model = bsp.Model("y ~ x + offset(o) + offset(2 * d)", data, lag=W, robust=False)
+    links = W.sparse.toarray()
     y, X, offset = (
         data["y"].to_numpy(),
         np.c_[np.ones(40), data["x"]],

@@ -96,7 +96,7 @@ def test_frozen_priors_keep_their_adjustment(adjust):
     first = bsp.Model(formula, data, lag=W, adjust=adjust)
     other = bsp.Model(formula, data.assign(y=10 * data["y"]), lag=W, priors=first.priors)
     assert repr(other.priors) == repr(first.priors)
-    same = bsp.Model(formula, data, lag=W, priors=first.priors)
+    same = bsp.Model(formula, data, lag=W, priors=first.priors, robust=adjust)
     np.testing.assert_array_equal(*(m.sample(**QUIET).parameter_draws() for m in (first, same)))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
+from cases import median_and_sd
 from matplotlib.patches import FancyArrowPatch
 from rivals import FORMULA, dense, outcome, rivals
 
@@ -94,11 +95,11 @@ def test_intervals_are_those_of_the_draws(posterior, case):
     rho, beta = (np.ravel(v) for v in (draws["rho"], draws["beta"].sel(term="x1")))
     cell = beta * np.linalg.inv(np.eye(N) - rho[:, None, None] * w)[:, 3, 8]
     found = posterior.pairwise_impacts("x1", ids[3], ids[8], prob=0.8).loc[ids[3], ids[8]]
-    wanted = [cell.mean(), cell.std(ddof=1), *np.quantile(cell, [0.1, 0.9])]
+    wanted = [*median_and_sd(cell), *np.quantile(cell, [0.1, 0.9])]
     np.testing.assert_allclose(found, wanted, rtol=1e-6)
     column = beta * np.linalg.inv(np.eye(N) - rho[:, None, None] * w)[:, :, 8].sum(axis=1)
     found = posterior.unit_impacts("x1", "total_emitted", prob=0.8).loc[ids[8]]
-    wanted = [column.mean(), column.std(ddof=1), *np.quantile(column, [0.1, 0.9])]
+    wanted = [*median_and_sd(column), *np.quantile(column, [0.1, 0.9])]
     np.testing.assert_allclose(found, wanted, rtol=1e-6)
 
 

@@ -124,7 +124,7 @@ def test_the_fit_that_select_weights_chooses_can_predict():
     data, xy = world(90)[0], ("east", "north")
     old, new = data[:80], data[80:]
     candidates = {k: bsp.Weights.knn(old, xy, k=k) for k in (4, 12)}
-    selection = bsp.select_weights("y ~ x + g", old, candidates, draws=500, **QUIET)
+    selection = bsp.select_weights("y ~ x + g", old, candidates, robust=False, draws=500, **QUIET)
     fit = selection.fits[selection.choice]
     pd.testing.assert_frame_equal(fit.predict(old, "reduced"), fit.predict(kind="reduced"))
     rise = predicted(fit, old, "reduced", x=old["x"] + 1) - predicted(fit, old, "reduced")

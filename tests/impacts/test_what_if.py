@@ -14,7 +14,7 @@ N = 40
 
 
 def responses_of(fit, family, links):
-    """The mean over the draws of the expected response, for any table."""
+    """Each draw's expected response, for any table."""
     smooth = bsp.basis(fit.spec.data["v"], k=5)
     draws, u = (
         fit.parameter_draws(),
@@ -40,7 +40,7 @@ def responses_of(fit, family, links):
                 if family == "normal"
                 else expected(family, mean + t["o"] * (family == "poisson"), sd)
             )
-        return np.mean(out, axis=0)
+        return np.array(out)
 
     return responses
 
@@ -65,16 +65,20 @@ def test_they_equal_dense_algebra(family, is_mixed):
     )
     changed = data.loc[[7, 2, 30], ["x", "v", "o"]] / 2
     wanted = responses(changed.combine_first(data)) - responses(data)
-    np.testing.assert_allclose(fit.what_if(changed)["estimate"], wanted, 1e-5, 1e-8)
-    assert fit.what_if(changed, summed=True)["estimate"].item() == pytest.approx(wanted.sum(), 1e-5)
+    np.testing.assert_allclose(fit.what_if(changed)["estimate"], np.median(wanted, 0), 1e-5, 1e-8)
+    summed = fit.what_if(changed, summed=True)["estimate"].item()
+    assert summed == pytest.approx(np.median(wanted.sum(axis=1)), 1e-5)
     held = data.assign(v=0.4)
     totals = (responses(held.assign(x=held["x"] + 1e-7)) - responses(held)) / 1e-7
     found = fit.impacts("x", at={"v": 0.4}).loc[("x", "total"), "estimate"]
-    assert found == pytest.approx(totals.mean(), 1e-4)
+    assert found == pytest.approx(np.median(totals.mean(axis=1)), 1e-4)
     by_group = fit.impacts("x", at={"v": 0.4}, by="g").xs("total", level="effect")["estimate"]
-    np.testing.assert_allclose(by_group, pd.Series(totals).groupby(data["g"]).mean(), 1e-4)
-    weighted = fit.impacts(by="g")["estimate"].unstack("g") @ data["g"].value_counts(normalize=True)
-    np.testing.assert_allclose(weighted[fit.impacts().index], fit.impacts()["estimate"], 1e-6)
+    means = pd.DataFrame(totals.T).groupby(data["g"]).mean()
+    np.testing.assert_allclose(by_group, means.median(axis=1), 1e-4)
+    # The median of two draws is their mean, and so adds up.
+    groups, whole = (fit.impacts(by=by, draws=2)["estimate"] for by in ("g", None))
+    weighted = groups.unstack("g") @ data["g"].value_counts(normalize=True)
+    np.testing.assert_allclose(weighted[whole.index], whole, 1e-6)
 
 
 @pytest.mark.long

@@ -48,7 +48,8 @@ def test_the_posterior_and_evidence_are_those_of_quadrature():
     data, z, _ = simulated(60, seed=2, noise=1.0)
     y, x = data["y"].to_numpy(), data[["x", "w"]].to_numpy()
     priors = {"beta": "Normal(0, 3)", "sigma": "HalfNormal(2)", "distance_scale": "LogNormal(0, 1)"}
-    fit = sampled(bsp.Model("y ~ 0 + x + w", data, lag=bsp.Decay(z, k=1), priors=priors), 1000)
+    model = bsp.Model("y ~ 0 + x + w", data, lag=bsp.Decay(z, k=1), priors=priors, robust=False)
+    fit = sampled(model, 1000)
     rho, scale, sigma = (
         np.linspace(-0.995, 0.995, 200),
         np.linspace(-4, 4, 60),

@@ -85,10 +85,11 @@ def test_impacts_use_each_draws_own_matrix(small):
             np.ravel(draws["rho"]), np.ravel(draws["beta"].sel(term="x1")), links
         )
     ]
-    mean = np.mean(matrices, axis=0)
+    averages = [[matrix.trace() / 30, matrix.sum() / 30] for matrix in matrices]
     found = fit.impacts("x1", draws=8)["estimate"]["x1"]
-    np.testing.assert_allclose(found[["direct", "total"]], [mean.trace() / 30, mean.sum() / 30])
-    np.testing.assert_allclose(fit.pairwise_impacts("x1", draws=8)["estimate"].unstack(), mean)
+    np.testing.assert_allclose(found[["direct", "total"]], np.median(averages, axis=0))
+    pairs = fit.pairwise_impacts("x1", draws=8)["estimate"].unstack()
+    np.testing.assert_allclose(pairs, np.median(matrices, axis=0))
 
 
 def test_a_mixture_survives_saving(small, tmp_path):

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from cases import world
+from cases import median_and_sd, world
 from systems import TWO, two
 
 import bayespatial as bsp
@@ -74,9 +74,8 @@ def test_arviz_takes_our_containers(kind):
     assert list(idata.posterior_predictive["draw"]) == list(np.linspace(0, 99, 10).round())
     assert len(az.summary(impacts)) == len(fit.impacts())
     (variable, _), row = next(fit.impacts().iterrows())
-    assert impacts.posterior["direct"].sel(variable=variable).std() == pytest.approx(
-        row["sd"], rel=0.01
-    )
+    direct = np.ravel(impacts.posterior["direct"].sel(variable=variable))
+    assert median_and_sd(direct)[1] == pytest.approx(row["sd"], rel=0.01)
     assert len(az.summary(idata)) > 5
     for own, names in ((idata, ["beta", "fe"][: 1 + (kind == "absorbed")]), (impacts, ["total"])):
         az.plot_forest(own, var_names=names)

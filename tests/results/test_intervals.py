@@ -17,8 +17,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::bayespatial.BayespatialWarning"
 FORMULA = "y ~ L(y) + x + s(z, k=5) + fe(unit)"
 UNITS = panel(20, 7)[1].ids
 EFFECTS = {
-    "summary": lambda fit: fit.summary()[["estimate", "sd"]],
-    "parameter_draws": lambda fit: fit.parameter_draws(),
+    "summary": lambda fit: fit.summary().loc[["rho", "L(y)", "x"], ["estimate", "sd"]],
+    "parameter_draws": lambda fit: fit.parameter_draws()[["rho", "L(y)", "x"]],
     "impacts": lambda fit: fit.impacts(),
     "long run": lambda fit: fit.impacts(horizon="long"),
     "held": lambda fit: fit.impacts("x", at={"z": 0.0}),
