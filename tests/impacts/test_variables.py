@@ -128,7 +128,8 @@ def test_the_fit_that_select_weights_chooses_can_predict():
     fit = selection.fits[selection.choice]
     pd.testing.assert_frame_equal(fit.predict(old, "reduced"), fit.predict(kind="reduced"))
     rise = predicted(fit, old, "reduced", x=old["x"] + 1) - predicted(fit, old, "reduced")
-    assert rise.mean() == pytest.approx(fit.impacts("x", draws=2)["estimate"].iloc[-1])
+    total = fit.impact_draws("x", draws=2).posterior["total"]
+    assert rise.mean() == pytest.approx(float(total.mean()))
     table = fit.predict(new, weights=bsp.Weights.knn(data, xy, k=int(selection.choice)))
     assert ((table["lower"] < new["y"]) & (new["y"] < table["upper"])).sum() >= 8
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.optimize import minimize_scalar
-from towns import dense, knn, sample, spread, town
+from towns import dense, few_draws, knn, sample, spread, town
 
 import bayespatial as bsp
 
@@ -43,8 +43,8 @@ def test_a_spatially_varying_coefficient_and_its_impacts(data, formula, varying)
 
 
 def test_the_posterior_of_coefficients_that_vary_along_two_variables(data):
-    model = bsp.Model("y ~ x", data, lag=knn(data), varying="s(east, k=6) + s(north, k=5)")
-    fit = sample(model)
+    options = {"lag": knn(data), "varying": "s(east, k=6) + s(north, k=5)"}
+    fit = sample(bsp.Model("y ~ x", data, **options))
     assert_recovers(fit.coefficients("x"), data["slope"])
     grid = np.linspace(50, 950, 19)
     truth = 1 + np.sin(grid / 250) + data["north"].mean() / 1000
@@ -52,7 +52,8 @@ def test_the_posterior_of_coefficients_that_vary_along_two_variables(data):
     total = fit.impacts("x").loc[("x", "total")]
     expected = spread(knn(data), 0.5, data["slope"]).mean()
     assert total["estimate"] == pytest.approx(expected, abs=3.5 * total["sd"])
-    # The intercept and the slope at each unit add up to the right-hand side.
+    # In the likelihood's own draws, each unit's intercept and slope add up to the right-hand side.
+    fit = few_draws(bsp.Model("y ~ x", data, robust=False, **options))
     parts = (
         fit.coefficients("Intercept")["estimate"] + fit.coefficients("x")["estimate"] * data["x"]
     )
