@@ -29,6 +29,7 @@ from bayespatial.estimators.profile import PenalisedFit, Profile, criteria
 from bayespatial.estimators.robust import robust_covariance
 from bayespatial.estimators.solution import Solution, flatten, normal_solution, sds_of
 from bayespatial.estimators.standard_errors import Errors
+from bayespatial.gaussian.covariance import mapped
 from bayespatial.gaussian.stack import Stack
 from bayespatial.numerics.optimize import Mode
 
@@ -189,8 +190,10 @@ class Maximum:
         self._warn_if_unreliable(found)
         facts = described(spec, self.adjust) | ({"bias correction": found.how} if spec.past else {})
         facts["intervals"] = errors.description
-        if errors.is_robust:
-            covariance = robust_covariance(spec, self._stack, values, covariance, errors.groupings)
+        if errors.is_robust:  # the expected curvature is right only for the model's own errors
+            observed = self.observed_covariance(values)
+            observed = observed if found.stretch is None else mapped(found.stretch, self.covariance)
+            covariance = robust_covariance(spec, self._stack, values, observed, errors.groupings)
         out = normal_solution(spec, values, covariance, facts, self.criteria())
         assert out.sd is not None
         if "tau" in values:

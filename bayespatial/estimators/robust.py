@@ -54,7 +54,9 @@ def robust_covariance(
 
     sandwich = Sandwich(stack, charts, at, complete, covariance[np.ix_(where, where)], clusters)
     bread = sandwich.recentring.bread(sandwich.textbook)
-    found = DrawMap([sandwich.local_map(bread, 0 * bread, -bread @ sandwich.recentring.excess)])
+    found = DrawMap(
+        [sandwich.local_map(bread, 0 * bread, 0 * where, -bread @ sandwich.recentring.excess)]
+    )
     sds = np.sqrt(covariance.diagonal()) + 1e-300
     around = unflatten(centre + np.vstack([0 * sds, np.diag(sds)]), values)
     moved = (named := _named(spec, around)) | found(named)

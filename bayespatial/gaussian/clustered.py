@@ -14,7 +14,7 @@ from bayespatial.base.arrays import Array, blocks
 from bayespatial.gaussian.covariance import Clusters
 
 _MANY, _ALONE = 30, 1.5  # effective clusters that need no allowance, and that are in effect one
-_MOST_LEVERAGE = 0.99
+_MOST_LEVERAGE, _FEWEST_BY_SPREAD = 0.99, 6
 
 
 def partitions(groupings: Sequence[Clusters], n: int) -> list[tuple[int, Clusters]]:
@@ -56,14 +56,25 @@ def effective_clusters(sums: Array, squares: Array) -> Array:
     return sums**2 / np.maximum(squares, 1e-300)
 
 
-def allowance(clusters: Array | float) -> Array:
-    """The factor on a left-out variance with which a normal 95% interval is as wide as the t."""
+def allowance(clusters: Array | float, many: float = _MANY) -> Array:
+    """The factor on a left-out variance with which a normal 95% interval is as wide as the t.
+
+    From `many` clusters on it is 1.
+    """
 
     def ratio(df: Array | float) -> Array:
         return (stdtrit(df, 0.975) / ndtri(0.975)) ** 2 / (1 + 1 / df)
 
-    found = ratio(np.clip(np.asarray(clusters) - 1, 1, _MANY)) / ratio(_MANY)
+    found = ratio(np.clip(np.asarray(clusters) - 1, 1, many)) / ratio(many)
     return np.where(np.asarray(clusters) < _ALONE, 1.0, found)
+
+
+def allowance_by_spread(shares: Array) -> Array:
+    """From each cluster's share of some variances, where no design tells how they will differ."""
+    size, spread = len(shares), shares.var(axis=0) / np.maximum(shares.mean(axis=0), 1e-150) ** 2
+    return allowance(
+        np.clip(2 * size / (spread + 1e-300), min(size, _FEWEST_BY_SPREAD), size), 1000
+    )
 
 
 def overall_allowance(clusters: Clusters) -> float:

@@ -120,8 +120,8 @@ def charts_of(parameters: Sequence[Parameter], spec: Spec | None = None) -> list
 class LocalMap:
     """Around one mode, at which a is `centre` on the real line and `textbook` is its covariance.
 
-    A point is a and then b. `change` takes one's distance from the mode to what the map adds to it,
-    and `moves` take that to what it adds to each variable.
+    A point is a and then b. `change` takes one's distance from the mode to what the map adds to it
+    beyond `shift`, and `moves` take that to what it adds to each variable.
     """
 
     charts: Charts
@@ -146,14 +146,15 @@ class LocalMap:
         k, every = self.charts.size, gathered(values, self.charts.slots + self.slots, math)
         a, b = every[:, : self._a.shape[1]], every[:, self._a.shape[1] :]
         if not k:
-            return self._added((b - self.at_mode) @ (self._to_b @ self.change)), 0 * b[:, 0]
+            added = self.shift + (b - self.at_mode) @ (self._to_b @ self.change)
+            return self._added(added), 0 * b[:, 0]
         x = self.charts.forward(a, math)
         gaps = x - self.centre
-        added = gaps @ self.change[:k]
+        added = self.shift + gaps @ self.change[:k]
         if self.slots:
             left = b - self.at_mode - (a - self._a) @ (self._to_line @ self._of_a)
             added = added + left @ (self._to_b @ self.change[k:])
-        on_line = (self.charts.backward(x + self.shift + added[:, :k], math) - a) @ self._to_line
+        on_line = (self.charts.backward(x + added[:, :k], math) - a) @ self._to_line
         distances = ((gaps @ np.linalg.inv(self.textbook)) * gaps).sum(axis=1)
         return self._added(math.concatenate([on_line, added[:, k:]], axis=1)), distances
 

@@ -166,6 +166,17 @@ class Linearised:
         return solve_triangular(self.root.T, half) if self.p else half
 
     @cached_property
+    def covariance(self) -> Array:
+        """Of b given a."""
+        return self.solve(np.eye(self.p))
+
+    @cached_property
+    def shared_edf(self) -> float:
+        """Of the coefficients that are not groups' effects."""
+        is_shared = self.members[:, : self.p].sum(axis=0) == 0
+        return float((1 - self.at.precision * self.covariance.diagonal()) @ is_shared)
+
+    @cached_property
     def profiled(self) -> Array:
         """The combinations that give a's columns less what b fits of them, and the residual."""
         out = np.eye(self.width)[:, self.p :]
@@ -189,6 +200,7 @@ class Linearised:
             places = np.flatnonzero(np.isin(order, np.r_[part.coefficients]))
             if block.label == part.label and block.function == "re" and len(places):
                 spread = sp.eye_array(self.p, format="csr")[places]
-                pieces.append(abs(sp.csr_array(block.columns(spec.design.frame))) @ spread)
+                columns = sp.csr_array(block.columns(spec.design.frame))
+                pieces.append(abs(columns[:, order[places] - part.coefficients.start]) @ spread)
         sparse = spec.effects.expanded[0][:, spec.effects.n_absorbed :]
         return sp.hstack([total(pieces), abs(sparse)], "csr")

@@ -8,16 +8,19 @@ within a cluster are taken out of it (after Liu and Yang 2015), and the others g
 import numpy as np
 import scipy.sparse as sp
 
-from bayespatial.base.arrays import Array
+from bayespatial.base.arrays import Array, Sparse, Values
 from bayespatial.equation.spec import Spec
 from bayespatial.gaussian.linearised import Expansion
 from bayespatial.operators.base import LOGDET
 
-_PROBE_NUMBERS, _FEWEST_PROBES, _MOST_PROBES = 2**18, 8, 256
+_PROBE_NUMBERS, _MOST_PROBES = 2**17, 256
 
 
-def probe_count(n: int) -> int:
-    return int(np.clip(_PROBE_NUMBERS // n, _FEWEST_PROBES, _MOST_PROBES))
+def probe_count(spec: Spec, point: Values) -> int:
+    """Enough for their noise to add about a twentieth to the variance of the pairs, or less."""
+    left = max((abs(point[a.name][0]) * a.scale for a in spec.autoregressions), default=0) ** 2
+    fewest = 16 if spec.lag.depth else np.ceil(2 + 12 * min(left, 1))
+    return int(np.clip(_PROBE_NUMBERS // spec.n, fewest, _MOST_PROBES))
 
 
 def signs(keys: Array, count: int, seed: int = 0) -> Array:
@@ -27,12 +30,19 @@ def signs(keys: Array, count: int, seed: int = 0) -> Array:
     return out
 
 
-def probes_of(codes: Array, keys: Array) -> Array:
+def probes_of(codes: Array, keys: Array, count: int) -> Array:
     """Rows by columns, whose outer product is 1 within a cluster and on average 0 between two."""
-    size, count = codes.max() + 1, probe_count(len(codes))
-    if size <= count:
+    if (size := codes.max() + 1) <= count:
         return np.eye(size)[codes]
     return signs(np.bincount(codes, keys), count)[codes] / np.sqrt(count)
+
+
+def _inside(links: Sparse, codes: Array) -> Sparse:
+    """Those within a cluster."""
+    if codes.max() + 1 == len(codes):
+        return sp.diags_array(links.diagonal(), format="csr")
+    is_inside = np.repeat(codes, np.diff(links.indptr)) == codes[links.indices]
+    return sp.csr_array((links.data * is_inside, links.indices, links.indptr), links.shape)
 
 
 class Derivatives:
@@ -53,6 +63,7 @@ class Derivatives:
     def times(self, columns: Array) -> list[Array]:
         errors = self._filter(columns, False)
         z = self._lag(errors, False) if self._is_of_lag.any() else errors
+        errors, z = np.ascontiguousarray(errors), np.ascontiguousarray(z)
         return [
             self._filtered(first @ z, False) if is_of_lag else first @ errors
             for first, is_of_lag in zip(self._first, self._is_of_lag)
@@ -79,9 +90,6 @@ class Derivatives:
         flipped, out = probes * right, np.empty((len(codes), len(self.moving)))
         for k, (first, whole) in enumerate(zip(self._first, self.times(flipped))):
             whole -= first @ flipped
-            cells = first.tocoo()
-            is_inside = codes[cells.row] == codes[cells.col]
-            inside = (cells.data[is_inside], (cells.row[is_inside], cells.col[is_inside]))
-            near = (left * (sp.csr_array(inside, first.shape) @ right)).mean(axis=1)
+            near = (left * (_inside(first, codes) @ right)).mean(axis=1)
             out[:, k] = np.einsum("ij,ij->i", whole, probes * left) + near
         return out

@@ -1,18 +1,20 @@
 """The scores of the sampled parameters a, less the pairs of errors that may be dependent."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
+from operator import call
 
 import numpy as np
 
 from bayespatial.base.arrays import Array
+from bayespatial.base.parallel import threaded
 from bayespatial.gaussian import quadratic
 from bayespatial.gaussian.linearised import Expansion, Linearised
 from bayespatial.gaussian.quadratic import Derivatives
 from bayespatial.terms.projection import indicators
 
-_LEAST_KEPT, _MOST_KEPT = 0.1, 2.0  # of the curvature; below the first, rows stand for clusters
-_KEPT_BY_ROWS = 0.5
+_LEAST_KEPT, _MOST_KEPT = 0.15, 2.0  # of the curvature; below the first, rows stand for clusters
+_THREADED_ROWS = 20_000
 
 
 class Recentring:
@@ -36,6 +38,10 @@ class Recentring:
         self._moving, self._sums = self._first.moving, dict[int, Array]()
         self._is_wide = spatial[self._moving] & (len(groupings) == 1)
         self.excess, self.slope = np.zeros(model.k), np.zeros((model.k, model.k))
+        self._count, self._probes = (
+            quadratic.probe_count(model.spec, model.at.point),
+            dict[int, Array](),
+        )
         if len(self._moving):
             self._settle()
 
@@ -61,8 +67,9 @@ class Recentring:
 
     def _within(self, derivatives: Derivatives, move: Array, codes: Array) -> Array:
         pull, errors = self._errors(move)
-        probes = quadratic.probes_of(codes, self._keys)
-        return derivatives.within(codes, probes, pull[:, None], errors[:, None])
+        if id(codes) not in self._probes:
+            self._probes[id(codes)] = quadratic.probes_of(codes, self._keys, self._count)
+        return derivatives.within(codes, self._probes[id(codes)], pull[:, None], errors[:, None])
 
     def _within_here(self, codes: Array) -> Array:
         if id(codes) not in self._sums:
@@ -71,7 +78,7 @@ class Recentring:
 
     def _of_fitting(self) -> Array:
         """What the excess lacks under alike errors, since the residuals are smaller than those."""
-        model, spec, count = self.model, self.model.spec, quadratic.probe_count(self.model.n)
+        model, spec, count = self.model, self.model.spec, self._count
         is_spread = self._is_wide.any() and self._clusters.max() + 1 < spec.rows.n_units
         if (model.p + spec.effects.size) ** 2 * (100 if is_spread else 10) < model.n:
             return np.zeros(len(self._moving))
@@ -97,20 +104,23 @@ class Recentring:
         found = Derivatives(self.model.spec, self._expanded(move))
         return self._excess(found, move, self._by_level(lambda c: self._within(found, move, c)))
 
-    def move_to(self, move: Array) -> None:
+    def move_to(self, move: Array) -> Array:
         """Take the excess and the scores there. The slope stays."""
         if move is not self.move:
             self.move, self._sums = move, {}
             self._derivatives = Derivatives(self.model.spec, self._expanded(move))
         self.excess = self._excess(self._derivatives, move, self._by_level(self._within_here))
+        return self.excess
 
     def _settle(self) -> None:
-        self._null, sds = self._of_fitting(), np.sqrt(self._textbook.diagonal())
-        self.move_to(self.move)
-        for k in self._moving:
-            step = -np.clip(sds[k] / 2, 1e-3, 0.05) * np.sign(self.model.at.centre[k] or 1)
-            move = step * np.eye(self.model.k)[k]
-            self.slope[:, k] = (self._elsewhere(move) - self.excess) / step
+        model, sds = self.model, np.sqrt(self._textbook.diagonal())
+        self._null, _ = self._of_fitting(), self._keys  # which the threads then share
+        steps = np.diag(-np.clip(sds / 2, 0.02, 0.05) * np.where(model.at.centre < 0, -1, 1))
+        tasks = [partial(self.move_to, self.move)]
+        tasks += [partial(self._elsewhere, steps[k]) for k in self._moving]
+        found = list((threaded if model.n > _THREADED_ROWS else map)(call, tasks))
+        for k, elsewhere in zip(self._moving, found[1:]):
+            self.slope[:, k] = (elsewhere - self.excess) / steps[k, k]
         kept = 1 + (self._textbook @ self.slope).diagonal()[self._moving]
         if (is_lost := self._is_wide & (kept < _LEAST_KEPT)).any():  # the links lie within clusters
             self._is_wide &= ~is_lost
@@ -121,16 +131,16 @@ class Recentring:
         root = np.linalg.cholesky(covariance)
         kept = np.eye(len(root)) + root.T @ self.slope @ root
         values, axes = np.linalg.eigh((kept + kept.T) / 2)
-        is_spread = self._is_wide.any() and self._clusters.max() + 1 < self.model.spec.rows.n_units
-        values = np.clip(values, _LEAST_KEPT if is_spread else _KEPT_BY_ROWS, _MOST_KEPT)
+        values = np.clip(values, _LEAST_KEPT, _MOST_KEPT)
         return root @ np.linalg.solve((axes * values) @ axes.T + (kept - kept.T) / 2, root.T)
 
     @cached_property
     def _spread(self) -> tuple[Array, Array]:
         """Gamma e, and each row's part in every pair that it is in."""
         pull, errors = self._errors(self.move)
-        spread = np.hstack(self._derivatives.times(errors[:, None]))
-        back = self._derivatives.transposed_times(pull)
+        tasks = [lambda: np.hstack(self._derivatives.times(errors[:, None]))]
+        tasks += [partial(self._derivatives.transposed_times, pull)]
+        spread, back = (threaded if self.model.n > _THREADED_ROWS else map)(call, tasks)
         return spread, pull[:, None] * spread + errors[:, None] * back
 
     @cached_property
@@ -151,5 +161,7 @@ class Recentring:
             )
             summing, within = indicators(codes, out.shape[1]).T, self._within_here(codes)
             out[0][:, self._moving] = summing @ (within - self._by_level(self._within_here))
-            out[1][:, self._moving] = summing @ (self._spread[1] - 2 * within)
+            between = self._spread[1] - 2 * within
+            # What the fit takes out of all the rows leaves each pair a small mean.
+            out[1][:, self._moving] = summing @ (between - between.mean(axis=0))
         return out[0], out[1]

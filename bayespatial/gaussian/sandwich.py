@@ -6,20 +6,21 @@ lies from its mean given a.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
-from bayespatial.base.arrays import Array, Sparse, Values
+from bayespatial.base.arrays import Array, Values
 from bayespatial.base.draws import take
-from bayespatial.base.parallel import threaded
 from bayespatial.equation.spec import Spec
 from bayespatial.gaussian import clustered, recovery
-from bayespatial.gaussian.covariance import Clusters
+from bayespatial.gaussian.covariance import Clusters, inverse, mapped
 from bayespatial.gaussian.draw_map import Charts, LocalMap, Slot, gathered
+from bayespatial.gaussian.informative import NOTABLE, InformativePriors
 from bayespatial.gaussian.linearised import Expansion, Linearised
+from bayespatial.gaussian.meat import cluster_of, meat_of
 from bayespatial.gaussian.recentring import Recentring
 from bayespatial.gaussian.stack import Stack
 from bayespatial.priors.parameter import Parameter
@@ -34,24 +35,6 @@ def mapped_parameters(spec: Spec) -> list[Parameter]:
     names |= {p.name for p in (spec.control, *(stage.earlier for stage in spec.stages)) if p}
     names |= {p.name for p in (*spec.lag.parameters, *spec.filter.parameters) if p.is_mapped}
     return [p for p in spec.parameters if p.name in names]
-
-
-def _cluster_of(members: Sparse, codes: Array) -> Array:
-    """Of each column whose rows all lie in one, and -1 for the others."""
-    cells, size = members.tocoo(), members.shape[1]
-    least, most = np.full(size, len(codes)), np.full(size, -1)
-    np.minimum.at(least, cells.col, codes[cells.row])
-    np.maximum.at(most, cells.col, codes[cells.row])
-    return np.where(least == most, most, -1)
-
-
-@dataclass
-class _Meat:
-    """Under one partition. `clusters` is the effective number of them, for each linear b."""
-
-    scores: Array
-    clusters: Array
-    allowance: float  # which `scores` have
 
 
 class Sandwich:
@@ -96,122 +79,104 @@ class Sandwich:
     def _is_linear(self) -> Array:
         return np.array([not name.endswith("u") for name, _ in self._slots], dtype=bool)
 
-    def _unfitted(self, codes: Array) -> Array:
-        """What is left of each row's variance by the effects that span several clusters."""
-        columns = self.spec.effects.expanded[0]
-        spanning, squares = _cluster_of(columns, codes) < 0, columns.power(2)
-        leverage = squares @ (spanning / (squares.sum(axis=0) + self.model.ridge))
-        return np.maximum(1 - leverage, 0.25)
-
-    def _meat(self, partition: Clusters, mix: Array, influence: Array) -> tuple[_Meat, Array]:
-        """In units of b's own spread; and the part of a's columns that b's still fit."""
-        model, (p, k) = self.model, (self.model.p, self.model.k)
-        codes, kernel = partition.codes, partition.kernel
-        every_score = np.zeros((0 if kernel is None else kernel.shape[0], k + p))
-        of_priors, left = _cluster_of(model.members, codes), self._unfitted(codes)
-        local = np.flatnonzero(of_priors >= 0)
-        places = np.r_[np.arange(model.n_data), model.n_data + local]
-        every = np.r_[np.tile(codes, len(self.spec.regressions)), of_priors[local]]
-        kept, between = self.recentring.by_cluster(codes)
-        endogenous, scales = self.recentring.endogenous, left**-0.5
-
-        def of_some(task: tuple[Array, Array]) -> list[Array]:
-            clusters, rows = task[0], places[task[1]]
-            table = model.rows(rows.ravel(), mix).reshape(*rows.shape, -1)
-            basis, of_outcome = table[..., k:-1], rows % model.n
-            spread = endogenous[of_outcome] * (rows < model.n)[..., None]
-            table[..., :k] -= spread
-            errors = clustered.left_out(basis, table[..., -1])
-            errors *= np.where(rows < model.n_data, scales[of_outcome], 1.0)
-            scores = np.einsum("gic,gi->gc", table[..., :-1], errors)
-            scores[:, :k] += kept[clusters]
-            if kernel is not None:
-                every_score[clusters] = scores
-            flat = basis.reshape(rows.size, p)
-            shares = ((flat @ influence) ** 2).reshape(*rows.shape, -1).sum(axis=1)
-            moments = [shares.sum(axis=0), (shares**2).sum(axis=0)]
-            return [
-                scores.T @ scores,
-                scores.sum(axis=0),
-                spread.reshape(rows.size, k).T @ flat,
-                *moments,
-            ]
-
-        parts = threaded(of_some, clustered.by_size(every, model.width))
-        meat, total, fitted, *moments = next(parts)
-        for part in parts:
-            meat, total, fitted, *moments = map(np.add, (meat, total, fitted, *moments), part)
-        meat -= np.outer(total, total) / len(kept)
-        if kernel is not None:
-            every_score -= total / len(kept)
-            meat = clustered.repaired(every_score.T @ (kernel @ every_score))
-        shrunk = left.mean() - self._edf / model.n
-        meat[:k, :k] += between.T @ between / (2 * max(shrunk, 0.25))
-        factor = clustered.overall_allowance(partition)
-        others = np.delete(model.prior_rows, local, axis=0) @ mix[:, :-1]
-        meat = factor * meat + others.T @ others
-        return _Meat(meat, clustered.effective_clusters(*moments), factor), fitted
-
     @cached_property
-    def _of_b(self) -> Array:
-        """b's covariance given a."""
-        return self.model.solve(np.eye(self.model.p))
-
-    @cached_property
-    def _edf(self) -> float:
-        """Of the coefficients that are not groups' effects."""
-        is_shared = self.model.members[:, : self.model.p].sum(axis=0) == 0
-        return float((1 - self._point.precision * self._of_b.diagonal()) @ is_shared)
+    def _is_slope(self) -> Array:
+        """Which of b are the one coefficient of their terms, and no intercept."""
+        regressions = self.spec.regressions
+        sizes = [len(np.r_[p.coefficients]) for r in regressions for p in r.parts]
+        is_intercept = np.array([name.endswith("Intercept") for name, _ in self._slots], bool)
+        return (np.repeat(sizes, np.array(sizes, int)) == 1)[self.stack.order] & ~is_intercept
 
     def _by_other_units(self, which: Array) -> Array:
         """The variances of some b, if every unit's errors have the covariance over time of all."""
         model, rows = self.model, self.spec.rows
-        mix = np.c_[np.eye(model.width, model.p) @ self._of_b[:, which], model.profiled[:, -1]]
+        mix = np.c_[
+            np.eye(model.width, model.p) @ model.covariance[:, which], model.profiled[:, -1]
+        ]
         table = np.zeros((len(rows.periods), len(rows.units), mix.shape[1]))
         table[rows.period, rows.unit] = model.times(mix)[: model.n]
         errors, influence = table[..., -1], table[..., :-1].reshape(len(table), -1)
         root = np.linalg.qr(errors.T, "r") / np.sqrt(rows.n_units)
         return ((root @ influence) ** 2).reshape(-1, len(which)).sum(axis=0)
 
-    def covariance(self, bread: Array, prior: Array) -> tuple[Array, Array]:
-        """The textbook's and the robust one, given a's bread and the precision of its prior."""
+    @cached_property
+    def _joint(self) -> Array:
+        """The textbook's covariance."""
+        size = self.model.k + self.model.p
+        return block_diag(self.textbook, self.model.covariance).reshape(size, size)
+
+    @cached_property
+    def _reported(self) -> Array:
+        """The rows that give each of a, and each linear b."""
+        k, linear = self.model.k, self._is_linear
+        out = np.eye(len(self._joint))[np.r_[np.ones(k, dtype=bool), linear]]
+        out[k:, :k] = self.model.profiled[: self.model.p, :-1][linear]
+        return out
+
+    def _variances(self, covariance: Array) -> Array:
+        return np.einsum("ij,ij->i", self._reported @ covariance, self._reported)
+
+    def _informative(self, prior: Array, slope: Array) -> tuple[InformativePriors, Array]:
+        """With which of the reported they are on. A range is no such prior."""
+        at, linear, charts = self.model.at, self._is_linear, self.charts.charts
+        families = [c.parameter.priors[c.index[0]].family for c in charts for _ in range(c.size)]
+        has_bell = ~np.isin(families, ["Uniform", "Dirichlet"])
+        precision = np.r_[prior.diagonal() * has_bell, at.precision[linear]]
+        slopes = np.r_[slope, (at.precision * (at.prior_mean - at.b))[linear]]
+        which = np.flatnonzero(precision * self._variances(self._joint) > NOTABLE)
+        roots = np.sqrt(precision[which])
+        rows = roots[:, None] * self._reported[which]
+        return InformativePriors(rows, slopes[which] / roots, self._joint), which
+
+    def _robust(
+        self, bread: Array, prior: Array, slope: Array, shift: Array
+    ) -> tuple[Array, Array]:
+        """The mean, from the mode, and the covariance."""
         model, (p, k), linear = self.model, (self.model.p, self.model.k), self._is_linear
+        priors, informed = self._informative(prior, slope)
+        stretch, is_vague = priors.stretch, ~np.isin(np.arange(k), informed)
+        of_b, of_a = np.eye(model.width, p), model.profiled[:, :-1]
         whitening = solve_triangular(model.root, np.eye(p), lower=True).T if p else np.eye(0)
-        residual = model.profiled @ np.r_[-self.recentring.move, 1.0]
-        mix = np.c_[model.profiled[:, :-1], np.eye(model.width, p) @ whitening, residual]
-        textbook = block_diag(self.textbook, self._of_b).reshape(k + p, k + p)
-        functionals = np.eye(k + p)[np.r_[np.ones(k, dtype=bool), linear]]
-        functionals[k:, :k] = model.profiled[:p, :-1][linear]
-
-        def variances(covariance: Array) -> Array:
-            return np.einsum("ij,ij->i", functionals @ covariance, functionals)
-
-        robust, least = np.zeros(textbook.shape), variances(textbook)
+        move = priors.move + np.pad(self.recentring.move, (0, p))
+        mix = np.c_[of_a, of_b @ whitening, model.profiled[:, -1] - np.c_[of_a, of_b] @ move]
+        textbook, left_out = (
+            stretch @ self._joint,
+            np.flatnonzero(linear)[informed[informed >= k] - k],
+        )
+        robust, least = np.zeros(textbook.shape), self._variances(textbook)
         found = clustered.partitions(self._groupings, model.n)
         for sign, partition in found:
-            meat, fitted = self._meat(partition, mix, whitening[linear].T)
-            meat.scores[:k, :k] += prior
-            breads = np.block([[bread, bread @ fitted], [np.zeros((p, k)), whitening]])
-            robust += sign * (part := breads @ meat.scores @ breads.T)
-            more = np.r_[np.ones(k), clustered.allowance(meat.clusters) / meat.allowance]
-            least = np.maximum(least, variances(part) * more * (sign > 0))
+            meat = meat_of(self.recentring, partition, mix, whitening[linear].T, left_out)
+            meat.variance[:k, :k] += prior * np.outer(is_vague, is_vague)
+            breads = np.block([[bread, bread @ meat.fitted], [np.zeros((p, k)), whitening]])
+            robust += sign * (part := mapped(stretch @ breads, meat.variance))
+            least = np.maximum(least, self._variances(part) * meat.more * (sign > 0))
         rows, few = self.spec.rows, np.flatnonzero(meat.clusters < _FEW)
         if len(few) and rows.n > rows.n_units == len(
             np.unique(rows.unit * rows.n + partition.codes)
         ):
-            least[k + few] = np.maximum(
-                least[k + few], self._by_other_units(np.flatnonzero(linear)[few])
-            )
+            by_others = self._by_other_units(np.flatnonzero(linear)[few])
+            least[k + few] = np.maximum(least[k + few], by_others)
         robust = clustered.repaired(robust) if len(found) > 1 else robust
-        return textbook, clustered.raised(robust, textbook, functionals, least)
+        # Dummies come second and leave the rest alone, so that no coding of them moves a slope.
+        is_first = np.r_[np.ones(k, dtype=bool), self._is_slope[linear] & (meat.clusters >= _FEW)]
+        first, second = self._reported[is_first], self._reported[~is_first]
+        robust = clustered.raised(robust, textbook, first, least[is_first])
+        given = textbook - mapped(textbook @ first.T, inverse(mapped(first, textbook)))
+        robust = clustered.raised(robust, given, second, least[~is_first])
+        return priors.restored(np.pad(shift, (0, p)), robust)
 
-    def local_map(self, bread: Array, prior: Array, shift: Array) -> LocalMap:
-        """A cluster's own effect only follows the others, and nothing follows an intercept."""
-        model, k, (textbook, robust) = self.model, self.model.k, self.covariance(bread, prior)
+    def local_map(self, bread: Array, prior: Array, slope: Array, shift: Array) -> LocalMap:
+        """From a's bread, its log prior's curvature and slope, and what recentring adds to it.
+
+        A cluster's own effect only follows the others, and nothing follows an intercept.
+        """
+        model, k, textbook = self.model, self.model.k, self._joint
+        shift, robust = self._robust(bread, prior, slope, shift)
         codes = clustered.partitions(self._groupings, model.n)[0][1].codes
-        is_local = _cluster_of(model.members, codes)[: model.p] >= 0
+        is_local = cluster_of(model.members, codes)[: model.p] >= 0
         is_intercept = np.array([name.endswith("Intercept") for name, _ in self._slots], bool)
-        ranks = np.select([is_local, is_intercept, self._is_linear], [4, 3, 1], 2)
+        ranks = np.select([is_local, is_intercept, self._is_slope], [4, 3, 1], 2)
         order, size = np.argsort(np.r_[np.zeros(k), ranks], kind="stable"), k + (~is_local).sum()
         root, wider = np.linalg.cholesky(textbook[np.ix_(order, order)]), np.eye(len(order))
         inverse = solve_triangular(root, wider, lower=True)
@@ -227,7 +192,7 @@ class Sandwich:
     def _moves(self) -> tuple[Values, Values]:
         """A posterior's variables at the point, and their slopes in a and in b."""
         model, at, (p, k) = self.model, self.model.at, (self.model.p, self.model.k)
-        sds = np.sqrt(self._of_b.diagonal())
+        sds = np.sqrt(model.covariance.diagonal())
         of_a = np.kron(model.profiled[:, :-1] * at.steps, [1, -1])
         changes = np.c_[np.zeros(model.width), of_a, np.eye(model.width, p) * sds].T
         drawn = np.c_[at.b + changes[:, :p], model.fitted[:, -1] - changes @ model.fitted.T]

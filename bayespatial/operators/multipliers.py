@@ -144,7 +144,7 @@ def inverse_of(lag: Dependence, theta: Array, rho: float) -> Callable[[Array, bo
     def node(is_transposed: bool) -> Node:
         return Node(links.T if is_transposed else links, radius, none, none, 1, None, lag.repeats)
 
-    return lambda x, t: node(t).solve(x) if is_small else node(t).swept(x, 1e-5)
+    return lambda x, t: node(t).solve(x) if is_small else node(t).swept(x, 3e-4)
 
 
 def multiply(lag: Dependence | None, values: Values, right: Array, name: str = "rho") -> Array:

@@ -57,9 +57,10 @@ class _Curvature:
         covariance = np.linalg.inv(precision)
         return covariance, covariance @ slope
 
-    def of_prior(self) -> Array:
-        precision = self._of(lambda x: self._target.prior.at(self._points(x))[1], 0.0)[1]
-        return precision[: self.k, : self.k]
+    def of_prior(self) -> tuple[Array, Array]:
+        """Its precision, and the slope of its log."""
+        slope, precision = self._of(lambda x: self._target.prior.at(self._points(x))[1], 0.0)
+        return precision[: self.k, : self.k], slope[: self.k]
 
 
 def _expansion(target: Target, values: Values) -> Expansion:
@@ -97,7 +98,7 @@ def _local_map(target: Target, mode: Mode, charts: Charts) -> LocalMap:
         except FloatingPointError:  # beyond a dynamic model's stable region
             break
         recentring.move_to(shift)
-    return sandwich.local_map(bread, prior, shift - start)
+    return sandwich.local_map(bread, *prior, shift - start)
 
 
 def draw_map(target: Target, modes: list[Mode]) -> DrawMap | None:

@@ -115,7 +115,9 @@ def test_sparse_random_effects_have_the_density_of_dense_ones(terms, options, mo
 @pytest.mark.parametrize("options", SETTINGS[:2])
 @pytest.mark.filterwarnings("ignore::bayespatial.IdentificationWarning")
 def test_reml_is_the_same_on_the_sparse_path(terms, options, monkeypatch):
-    first, second = (m.estimate("reml") for m in dense_and_sparse(monkeypatch, terms, options))
+    first, second = (
+        m.estimate("reml", robust=False) for m in dense_and_sparse(monkeypatch, terms, options)
+    )
     for table in (lambda fit: fit.summary(), lambda fit: fit.coefficients("x")):
         np.testing.assert_allclose(table(first)["estimate"], table(second)["estimate"], atol=3e-3)
     np.testing.assert_allclose(first.summary()["sd"], second.summary()["sd"], rtol=0.02, atol=0.005)
