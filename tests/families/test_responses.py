@@ -112,12 +112,13 @@ def test_curves_predictions_and_residuals_follow_dense_algebra(family):
     means = np.mean([own(data) for own in every], axis=0)
     np.testing.assert_allclose(fit.predict(kind="reduced", draws=40)["estimate"], means, 1e-4)
     np.testing.assert_allclose(fit.residuals("raw")["estimate"], data["y"] - means, 1e-3, 1e-4)
-    moved = np.mean([changes(own, data, "x", (0.5, data["x"])) for own in every], axis=0)
-    for effect, wanted in (("direct", moved.diagonal().mean()), ("total", moved[:, -1].mean())):
+    moved = np.array([changes(own, data, "x", (0.5, data["x"])) for own in every])
+    for effect, by_unit in (("direct", moved.diagonal(0, 1, 2)), ("total", moved[..., -1])):
+        wanted = np.median(by_unit.mean(axis=1))
         assert fit.curve("x", effect, [0.5])["estimate"].iloc[0] == pytest.approx(wanted, 1e-3)
     steps = [own(data.assign(x=0.5, d=1)) - own(data.assign(x=0.5, d=0)) for own in every]
     found = fit.curve("d", "total", [0.5], over="x")["estimate"].iloc[0]
-    assert found == pytest.approx(np.mean(steps), 1e-3)
+    assert found == pytest.approx(np.median(np.mean(steps, axis=1)), 1e-3)
     assert "latent" in fit.plot_curve("x").get_ylabel()
 
 

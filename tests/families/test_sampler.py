@@ -163,7 +163,10 @@ def test_a_tobit_and_its_impacts_agree_with_an_exact_gibbs_sampler():
         known = REFERENCE["tobit"][key]
         rows = [(x, effect) for x in ("x1", "x2") for effect in known]
         means = {(x, effect): known[effect]["mean"][x] for x, effect in rows}
-        within_error(fit.impacts(scale=scale), means, [known[e]["sd"][x] for x, e in rows])
+        draws = fit.impact_draws(scale=scale).posterior
+        table = pd.DataFrame({(x, e): np.ravel(draws[e].sel(variable=x)) for x, e in rows})
+        moments = pd.DataFrame({"estimate": table.mean(), "sd": table.std()})
+        within_error(moments, means, [known[e]["sd"][x] for x, e in rows])
 
 
 @pytest.mark.long

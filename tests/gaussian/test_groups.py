@@ -131,7 +131,7 @@ def test_reml_is_the_same_on_the_sparse_path(terms, options, monkeypatch):
 def test_student_noise_changes_variables_exactly(terms, monkeypatch):
     """The density in the standard coordinates is model.pymc's, times a constant Jacobian."""
     monkeypatch.setattr(smooth, "SPARSE_GROUPS", 2)
-    model = build(terms, {"noise": "student", "error": True})[0]
+    model = build(terms, {"noise": "student", "error": True}, robust=False)[0]
     likelihood = likelihood_of(model.spec, model._stack)
     points, size = points_of(likelihood, 4), likelihood.parameters[-1].size
     points[:, :-size] = points[0, :-size]

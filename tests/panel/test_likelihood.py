@@ -192,7 +192,9 @@ def test_the_evidence_counts_only_the_stable_part_of_the_prior():
 def test_the_graph_has_the_same_priors_and_the_dense_likelihood(kind):
     data, W, matrix = panel()
     lag = {"weights": W, "mixture": bsp.Mixture({"a": W, "b": W}), "none": None}[kind]
-    model = bsp.Model(DYNAMIC, data, lag=lag, error=W if kind == "none" else None, **IDS)
+    model = bsp.Model(
+        DYNAMIC, data, lag=lag, error=W if kind == "none" else None, robust=False, **IDS
+    )
     fit = model.sample(method="collapsed", **QUICK)
     point = {name: own[0] for name, own in fit.draws.values.items()}
     p = {"rho": 0.0, **fit.parameter_draws().iloc[0]}
