@@ -102,6 +102,7 @@ nav:
       - Hardware and method: figures/index.md
       - figures/speed.md
       - figures/coverage.md
+      - figures/intervals.md
       - figures/calibration.md
       - figures/selection.md
       - figures/learned-weights.md

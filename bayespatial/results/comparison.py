@@ -16,12 +16,13 @@ from bayespatial.base.errors import (
     warn,
 )
 from bayespatial.base.foreign import ELPDData
-from bayespatial.base.notices import for_each, quoted
+from bayespatial.base.notices import for_each, quoted, silenced
+from bayespatial.equation.clusters import TEXTBOOK
 from bayespatial.equation.spec import Spec
 from bayespatial.estimators.strength import beyond, span
-from bayespatial.operators.dependence.base import Dependence
-from bayespatial.operators.dependence.fixed import Fixed
 from bayespatial.results.estimate import Estimate
+from bayespatial.results.posterior import Posterior
+from bayespatial.results.probabilities import inflations, robust_evidence, same_links
 from bayespatial.results.result import Result, Sampled
 from bayespatial.tables.ids import positions
 
@@ -147,6 +148,7 @@ def compare(fits: Mapping[str, Result]) -> pd.DataFrame:
 
         - `probability` is each model's posterior probability, given that one of them is true and
           that all are equally likely beforehand. Unlike LOO it depends on the width of the priors.
+          With robust fits it is corrected to agree with their intervals, and log_evidence is not.
           It and the evidence are NaN if the fits treat different regressors as endogenous, or have
           a latent z.
         - Estimates get loglik, n_parameters, aic and bic, and each criterion's gap to the best and
@@ -186,7 +188,11 @@ def compare(fits: Mapping[str, Result]) -> pd.DataFrame:
     for column in ("log_evidence", "log_evidence_se"):
         values = {name: getattr(fit, column, np.nan) for name, fit in fits.items()}
         table[column] = pd.Series(values, dtype=float) if same_data else np.nan
-    table["probability"] = softmax(table["log_evidence"].to_numpy())
+    evidence = table["log_evidence"][list(fits)]
+    posteriors = [fit for fit in fits.values() if isinstance(fit, Posterior)]
+    if len(posteriors) == len(fits) and evidence.notna().all():
+        evidence = robust_evidence(posteriors)
+    table["probability"] = pd.Series(softmax(np.asarray(evidence)), list(fits))
     if improper := [name for name, fit in fits.items() if not getattr(fit, "_is_proper", True)]:
         warn(
             f"{quoted(improper)} has an improper prior, and so no evidence and no probability.",
@@ -199,19 +205,13 @@ def compare(fits: Mapping[str, Result]) -> pd.DataFrame:
     return table
 
 
-def _same_links(a: Dependence, b: Dependence | None, order: Array) -> bool:
-    if not (isinstance(a, Fixed) and isinstance(b, Fixed)):
-        return False
-    return bool(abs(a.matrix - b.matrix[order][:, order]).max() < 1e-9)
-
-
 def _not_nested(small: Spec, large: Spec, order: Array) -> str | None:
     """What the restricted model has and the full one lacks. A Durbin model nests spatial errors."""
     lag, error = small.lag.weights, small.filter.weights
-    if lag and not _same_links(lag, large.lag.weights, order):
+    if lag and not same_links(lag, large.lag.weights, order):
         return "its lag"
     durbin = large.lag.weights if large.design.has_lags and not lag else None
-    if error and not any(_same_links(error, d, order) for d in (large.filter.weights, durbin)):
+    if error and not any(same_links(error, d, order) for d in (large.filter.weights, durbin)):
         return "its spatial errors"
     held = {factor.name for factor in large.filter.factors}
     if in_time := [f.name for f in small.filter.factors if not f.weights and f.name not in held]:
@@ -226,9 +226,32 @@ def _not_nested(small: Spec, large: Spec, order: Array) -> str | None:
     return listing(small.design.names[j] for j in lacking) or None
 
 
+def _added_inflations(restricted: Estimate, full: Estimate) -> Array:
+    """Of the variances of what the full model adds, over the textbook's."""
+    if full._solution.facts.get("intervals", TEXTBOOK) == TEXTBOOK:
+        return np.zeros(0)
+    small, large = restricted.spec, full.spec
+    held = {factor.name for factor in small.autoregressions}
+    added = [factor.name for factor in large.autoregressions if factor.name not in held]
+    if small.filter.weights and not large.filter.weights:  # rho takes the place of lambda
+        added.remove("rho")
+    is_new = ~np.isin(large.design.names, small.design.names) & ~large.design.grouped
+    if not (added or is_new.any()):
+        return np.zeros(0)
+    options = {} if full.method == "ols" else {"adjust": full.details.get("adjust")}
+    with silenced():
+        textbook = full.model.estimate(full.method, robust=False, progressbar=False, **options)
+    draws = (fit._solution.draws for fit in (textbook, full))
+    return inflations(
+        *(np.column_stack([*map(d.get, added), d["coefficients"][:, is_new]]) for d in draws)
+    )
+
+
 def likelihood_ratio(restricted: Estimate, full: Estimate) -> pd.Series:
     """Test an estimate against one that nests it, on the difference in effective df.
 
+    If the full estimate is robust, so is the p-value: the statistic is scaled by how far the added
+    parameters' variances exceed the textbook's (Rao and Scott 1984).
     With smooths the chi-squared distribution is an approximation.
 
     Parameters
@@ -240,7 +263,7 @@ def likelihood_ratio(restricted: Estimate, full: Estimate) -> pd.Series:
     -------
     pandas.Series
         statistic, df, p_value and sse_difference. The last is what Basile et al. call the deviance
-        in their Table 2.
+        in their Table 2. The statistic is the plain ratio, before any scaling.
 
     Examples
     --------
@@ -271,6 +294,9 @@ def likelihood_ratio(restricted: Estimate, full: Estimate) -> pd.Series:
             "test. Give the restricted model first."
         )
     # A smooth that came out straight adds no parameter, and is no evidence against the line.
-    p_value = float(chdtrc(max(df, 1.0), max(statistic, 0.0)))
+    ratios, least = _added_inflations(restricted, full), max(df, 1.0)
+    # Two moments of a weighted sum of chi-squares. A coefficient that is shrunk away adds nothing.
+    mean, square = (max(least + (ratios**power - 1).sum(), least / 100) for power in (1, 2))
+    p_value = float(chdtrc(mean**2 / square, max(statistic, 0.0) * mean / square))
     test = {"statistic": statistic, "df": df, "p_value": p_value}
     return pd.Series(test | {"sse_difference": restricted.sse - full.sse})

@@ -35,6 +35,7 @@ from bayespatial.priors.prior import PriorLike
 from bayespatial.results.comparison import compare
 from bayespatial.results.impacts import FEWEST_DRAWS, ImpactResult, Names, OfDraws, unit_draws
 from bayespatial.results.posterior import Posterior, posterior_state
+from bayespatial.results.probabilities import robust_evidence
 
 DECISIVE_PROBABILITY = 0.9
 _NEGLIGIBLE, _BOOTSTRAP = 1e-12, 1000
@@ -55,7 +56,7 @@ def _pointwise(fit: Posterior) -> Array:
 def _probabilities(fits: Mapping[str, Posterior], log_priors: Array | float) -> Array:
     """Leave-one-out's are averaged over a Bayesian bootstrap of the units (Yao et al. 2018)."""
     if all(fit._has_evidence for fit in fits.values()):
-        return softmax(np.array(list(map(score, fits.values()))) + log_priors)
+        return softmax(robust_evidence(list(fits.values())) + log_priors)
     pointwise, rng = np.column_stack(list(map(_pointwise, fits.values()))), generator(0)
     units = (rng.standard_exponential(len(pointwise)) for _ in range(_BOOTSTRAP))
     scores = [w @ pointwise / w.mean() + log_priors for w in units]

@@ -2,6 +2,7 @@
 
 They are those of Anselin, Bera, Florax and Yoon (1996), and of Koley and Bera (2024) for W(x). With
 fe() terms they apply to what those leave, and each score is centred by the trace that is left of W.
+By default the same scores get the means and variances of `RobustScores`.
 """
 
 import html
@@ -10,16 +11,19 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
-from scipy.special import chdtrc, ndtr
+from scipy.linalg import block_diag
+from scipy.special import betaincc, chdtrc, ndtr
 
 from bayespatial.base.arithmetic import numerical_work
 from bayespatial.base.arrays import Array, Matrix, Sparse
 from bayespatial.base.errors import BayespatialError, IdentificationWarning, warn
+from bayespatial.equation.clusters import TEXTBOOK, Cluster, described
 from bayespatial.equation.spec import Spec
 from bayespatial.equation.table import Missing
 from bayespatial.estimators.strength import beyond, span
-from bayespatial.gaussian.covariance import score_statistic
+from bayespatial.gaussian.covariance import Clusters, score_statistic
 from bayespatial.model import Model
+from bayespatial.selection.robust_scores import RobustScores
 from bayespatial.tables.kinds import Table
 from bayespatial.terms.projection import indicators
 from bayespatial.weights.sources import ByPeriod, WeightsLike
@@ -54,6 +58,11 @@ class _Residuals:
     def __call__(self, columns: Array) -> Array:
         return beyond(self._basis, self._design.within(columns) if columns.size else columns)
 
+    @property
+    def fitted(self) -> Sparse:
+        """An orthonormal basis of all that it takes off."""
+        return sp.hstack([self._first, sp.csr_array(self._rest)], "csr")
+
     def traces(self, links: Sparse) -> tuple[float, float]:
         """tr(MW) and tr(MWM(W + W')), from the few columns of I - M."""
         first, rest, both = self._first, self._rest, links + links.T
@@ -65,7 +74,7 @@ class _Residuals:
 
 
 def _heteroskedasticity(
-    spec: Spec, residuals: Array, columns: Array
+    spec: Spec, residuals: Array, columns: Array, scores: RobustScores | None
 ) -> dict[str, tuple[float, int]]:
     """The residuals of one group have lost their mean, which ties their squares together."""
     lost, members = np.zeros(spec.n), sp.csr_array((spec.n, 0))
@@ -79,9 +88,51 @@ def _heteroskedasticity(
     basis = span((columns - kept @ columns / kept.sum())[:, varies])
     score, sums = excess @ basis, members.T @ basis
     form = score_statistic(score, basis.T * (1 - 2 * lost) @ basis + sums.T @ sums)
+    koenker = form * (kept @ kept) / (excess @ excess)
+    if scores and spec.groupings:
+        koenker = score_statistic(score, scores.meat(basis * excess[:, None]))
     return {
         "breusch_pagan": (form / (2 * variance**2), basis.shape[1]),
-        "koenker": (form * (kept @ kept) / (excess @ excess), basis.shape[1]),
+        "koenker": (koenker, basis.shape[1]),
+    }
+
+
+def _robust_statistics(
+    scores: RobustScores, e: Array, extra: Array, wx: Array, spread: float, radius: float
+) -> dict[str, float]:
+    """Each is a combination of the scores of spatial errors, of a lag beyond those, and of W(x).
+
+    The tests for W(x) alone also allow for spatial errors, which W(x) would otherwise pick up.
+    """
+    columns, k = np.c_[extra, wx], wx.shape[1]
+    score, axes = np.r_[scores.quadratic, e @ columns], np.eye(k + 2)
+    dependence = scores.dependence(beyond(wx, e), radius)
+    plain, dependent = (
+        block_diag(scores.of_quadratic, scores.of_linear(columns, value, radius))
+        for value in (0.0, dependence)
+    )
+    error, beyond_error, on_wx = axes[:1], axes[1:2], axes[2:]
+    lag, shared, slope = error + beyond_error, wx.T @ extra, spread * scores.sensitivity
+    in_rho = lag / (slope + extra @ extra + 1e-300)
+    given_wx = lag - shared @ on_wx
+
+    def test(rows: Array, variance: Array = plain) -> float:
+        variance = rows @ variance @ rows.T
+        if len(rows) >= scores.clusters or not (variance.diagonal() > 1e-9).all():
+            return np.nan
+        return score_statistic(rows @ score, variance)
+
+    return {
+        "moran": np.sign(scores.quadratic) * np.sqrt(test(error)),
+        "lm_lag": test(lag),
+        "lm_error": test(error),
+        "robust_lm_lag": test(beyond_error),
+        "robust_lm_error": test(error - slope * in_rho),
+        "sarma": test(axes[:2]),
+        "lm_wx": test(on_wx, dependent),
+        "robust_lm_wx": test(on_wx - shared[:, None] * in_rho, dependent),
+        "robust_lm_lag_wx": test(given_wx),
+        "lm_durbin": test(np.r_[given_wx, on_wx]),
     }
 
 
@@ -134,9 +185,29 @@ def _statistics(spec: Spec) -> tuple[dict[str, tuple[float, float]], float]:
         "robust_lm_wx": (on_wx + given_wx - lag, k),
         "robust_lm_lag_wx": (given_wx, 1),
         "lm_durbin": (on_wx + given_wx, k + 1),
-        **_heteroskedasticity(spec, e, columns),
     }
+    scores = None
+    if spec.is_robust:
+        scores = RobustScores(e, left.fitted, links, [Clusters(g.codes) for g in spec.groupings])
+        robust = _robust_statistics(scores, e, extra, wx, spread, spec.fixed_lag.scale)
+        statistics = {
+            name: (textbook if np.isnan(textbook) else robust[name], df)
+            for name, (textbook, df) in statistics.items()
+        }
+    statistics |= _heteroskedasticity(spec, e, columns, scores)
     return statistics, float(spec.n / links.sum() * ratio)
+
+
+def _p_values(table: pd.DataFrame, spec: Spec) -> pd.Series:
+    """Linear scores of G clusters, scaled by their own squares, are G times a beta (Hotelling)."""
+    statistic, df = table["statistic"].clip(lower=0), table["df"]
+    p = chdtrc(df, statistic)
+    if spec.is_robust and spec.groupings:
+        size = min(grouping.size for grouping in spec.groupings)
+        for row in ("robust_lm_lag", "lm_wx", "koenker"):
+            p[row] = betaincc(df[row] / 2, (size - df[row]) / 2, min(statistic[row] / size, 1))
+    p["moran"] = 2 * ndtr(-abs(table.loc["moran", "statistic"]))
+    return p
 
 
 def suggested(p: pd.Series) -> str:
@@ -149,7 +220,7 @@ def suggested(p: pd.Series) -> str:
     return [["OLS", "SLX"], ["SEM", "SDEM"]][bool(error)][bool(p["lm_wx"] < LEVEL)]
 
 
-def _verdict(p: pd.Series) -> str:
+def _verdict(p: pd.Series, spec: Spec) -> str:
     needed = {
         "OLS": "no spatial term",
         "SLX": "W(x) terms",
@@ -159,7 +230,13 @@ def _verdict(p: pd.Series) -> str:
         "SDEM": "spatial errors and W(x) terms",
     }[name := suggested(p)]
     unequal = ", and the variance differs between units" * bool(p["koenker"] < LEVEL)
-    return f"At the {LEVEL:.0%} level the tests suggest {needed} ({name}){unequal}."
+    kind = described(spec.groupings) if spec.is_robust else TEXTBOOK
+    if spec.is_robust and spec.groupings and np.isnan(p["lm_error"]):
+        kind += ", and no link joins two clusters, so spatial errors could not be tested"
+    return (
+        f"The tests are {kind}.\n"
+        f"At the {LEVEL:.0%} level the tests suggest {needed} ({name}){unequal}."
+    )
 
 
 def spatial_tests(
@@ -170,6 +247,9 @@ def spatial_tests(
     id: str | None = None,
     time: str | None = None,
     missing: Missing = "raise",
+    adjust: bool = True,
+    robust: bool | None = None,
+    cluster: Cluster = None,
 ) -> pd.DataFrame:
     """Test the residuals of least squares for spatial dependence and unequal variances.
 
@@ -179,6 +259,9 @@ def spatial_tests(
         As in `Model`, with linear terms and fe().
     W
         The weights.
+    adjust, robust, cluster
+        As in `Model`. By default the tests hold under unequal variances, and in a panel under any
+        dependence within a unit. `robust=False` or `adjust=False` gives those of spdep and spreg.
 
     Returns
     -------
@@ -188,19 +271,30 @@ def spatial_tests(
 
     Examples
     --------
-    >>> tests = bsp.spatial_tests(formula, houses, W)
+    >>> tests = bsp.spatial_tests(formula, houses, W, robust=False)
     >>> tests.loc[["moran", "robust_lm_lag", "robust_lm_error"]].round(2)
                      statistic   df  p_value
     test
     moran                 8.51  NaN      0.0
     robust_lm_lag        18.55  1.0      0.0
     robust_lm_error      28.52  1.0      0.0
+    The tests are the textbook's.
     At the 5% level the tests suggest spatial errors and W(x) terms (SDEM), and the variance differs
     between units.
     """
     if W is None:
         raise BayespatialError("spatial_tests needs weights.")
-    spec = Model(formula, data, lag=W, id=id, time=time, missing=missing).spec
+    spec = Model(
+        formula,
+        data,
+        lag=W,
+        id=id,
+        time=time,
+        missing=missing,
+        adjust=adjust,
+        robust=robust,
+        cluster=cluster,
+    ).spec
     if reason := spec.unfit_for("score_tests"):
         raise BayespatialError(
             f"These tests do not suit the model: {reason}. Use select_model, or a fit's moran()."
@@ -209,8 +303,7 @@ def spatial_tests(
         statistics, moran_i = _statistics(spec)
     table = _Tests.from_dict(statistics, "index", float, ["statistic", "df"])
     table.loc[table["df"] == 0, "statistic"] = np.nan
-    table["p_value"] = chdtrc(table["df"], table["statistic"].clip(lower=0))
-    table.loc["moran", "p_value"] = 2 * ndtr(-abs(table.loc["moran", "statistic"]))
+    table["p_value"] = _p_values(table, spec)
     table.index.name = "test"
-    table.attrs = {"verdict": _verdict(table["p_value"]), "moran_i": moran_i}
+    table.attrs = {"verdict": _verdict(table["p_value"], spec), "moran_i": moran_i}
     return table

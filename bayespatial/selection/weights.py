@@ -18,6 +18,7 @@ from bayespatial.operators.dependence.candidates import (
 )
 from bayespatial.priors.prior import PriorLike
 from bayespatial.results.posterior import Posterior
+from bayespatial.results.probabilities import robust_evidence
 from bayespatial.selection.average import Average, SharedOptions, sampled, score, sorted_options
 from bayespatial.selection.safe_noise import SLOPE_PRIOR, variance_columns
 from bayespatial.tables.kinds import Table, as_pandas
@@ -58,7 +59,7 @@ class Selection(Average):
     _kind = "selection"
 
     def __init__(self, fits: dict[str, Posterior], unlagged: float | None) -> None:
-        """`unlagged` is the `score` without any candidate, where the verdict needs it."""
+        """`unlagged` is the best's `score` less its log Bayes factor over no lag, if needed."""
         self._unlagged, self._twins = unlagged, twins_among(fits)
         super().__init__(fits)
         self.verdict = f"{self.verdict} {twins_sentence(self._twins)}".strip()
@@ -152,8 +153,8 @@ def select_weights(
         The one seed of all the fits, and how many of them run at once.
     **options
         For `Model`: `error`, `durbin`, `serial`, `family`, `censor`, `case_weights`, `varying`,
-        `instruments`, `priors`, `id`, `time`, `missing` and `adjust`. For `Model.sample`: `draws`,
-        `chains`, `method`, `tune`, `target_accept` and `progressbar`.
+        `instruments`, `priors`, `id`, `time`, `missing`, `adjust`, `robust` and `cluster`.
+        For `Model.sample`: `draws`, `chains`, `method`, `tune`, `target_accept` and `progressbar`.
 
     Returns
     -------
@@ -185,7 +186,9 @@ def select_weights(
     if result.decisive:
         # With no dependence at all, the candidate that says least about rho can still win.
         unlagged = noticing(_without_lag, fits[result.choice].model, data, building)[0]
-        result = Selection(fits, score(noticing(unlagged.sample, **sampling)[0]))
+        pair = [fits[result.choice], noticing(unlagged.sample, **sampling)[0]]
+        scores = robust_evidence(pair) if pair[0]._has_evidence else np.array([*map(score, pair)])
+        result = Selection(fits, float(score(pair[0]) - scores[0] + scores[1]))
     if not result.decisive or twins_sentence(twins_among(fits)):
         warn(result.verdict, IdentificationWarning)
     return result

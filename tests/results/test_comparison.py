@@ -1,6 +1,7 @@
 """Comparing fits: leave-one-out with stacking, the evidence, and likelihood ratios."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from panels import IDS, panel
 from scipy import stats
@@ -42,12 +43,12 @@ def test_the_true_model_is_preferred(truth):
 @pytest.fixture(scope="module")
 def small():
     data, W = simulated("SAR", 40, 1)
-    return data, W, sample(bsp.Model("y ~ x", data, lag=W))
+    return data, W, sample(bsp.Model("y ~ x", data, lag=W, robust=False))
 
 
 def test_the_table_pairs_units_by_id(small):
     data, W, fit = small
-    other = sample(bsp.Model("y ~ x", data.iloc[::-1], error=W))
+    other = sample(bsp.Model("y ~ x", data.iloc[::-1], error=W, robust=False))
     table, before = bsp.compare({"sar": fit, "sem": other}), other.loo().elpd_i.copy()
     a, b = (f.loo().elpd_i.to_series()[data.index] for f in (fit, other))
     assert list(table.index) == ["sar", "sem"] and list(table["rank"]) == [0, 1]
@@ -108,7 +109,11 @@ def test_likelihood_ratio_and_criteria_against_least_squares():
     data, _ = simulated("SAR", 60, 2)
     fits, sums = [], []
     for terms in (["x"], ["x", "z", "east"]):
-        fits.append(bsp.Model("y ~ " + " + ".join(terms), data[:: len(terms) - 2]).estimate("ml"))
+        fits.append(
+            bsp.Model("y ~ " + " + ".join(terms), data[:: len(terms) - 2], robust=False).estimate(
+                "ml"
+            )
+        )
         sums.append(np.linalg.lstsq(np.c_[np.ones(60), data[terms]], data["y"])[1].item())
     test, statistic = bsp.likelihood_ratio(*fits), 60 * np.log(sums[0] / sums[1])
     expected = [statistic, 2, stats.chi2.sf(statistic, 2), sums[0] - sums[1]]
@@ -146,3 +151,59 @@ def test_serial_errors_are_nested_only_in_serial_errors():
     assert bsp.likelihood_ratio(serial, both)["df"] == pytest.approx(1)
     with pytest.raises(bsp.BayespatialError, match="it lacks ar1"):
         bsp.likelihood_ratio(serial, spatial)
+
+
+def repeated(times):
+    """A cross-section whose copies are the periods of a panel, and so tell nothing new."""
+    data, W = simulated("SAR", 150, 0)
+    data = data.assign(u=data.index)
+    return pd.concat([data.assign(t=t) for t in range(times)], ignore_index=True), W
+
+
+def log_odds(times, robust):
+    data, W = repeated(times)
+    options = {"id": "u", "time": "t", "robust": robust}
+    fits = {f: sample(bsp.Model(f, data, lag=W, **options)) for f in ("y ~ x", "y ~ x + z")}
+    return np.log(bsp.compare(fits)["probability"][list(fits)]).diff().iloc[1], fits
+
+
+def test_copies_of_the_data_do_not_move_the_probabilities():
+    once, (copied, fits) = log_odds(1, False)[0], log_odds(9, True)
+    small, large = fits.values()
+    z = large.parameter_draws()["z"]
+    prior = large.model.priors["z"].parameters["sigma"]
+    savage_dickey = stats.norm.logpdf(0, 0, prior) - stats.norm.logpdf(0, z.mean(), z.std())
+    assert copied == pytest.approx(savage_dickey, abs=0.3)
+    assert abs(copied - once) < 0.5 < abs(large.log_evidence - small.log_evidence - once)
+
+
+def test_copies_of_the_data_do_not_tell_rival_matrices_apart():
+    def gaps(times):
+        data, W = repeated(times)
+        candidates = {"true": W, "other": knn(simulated("SAR", 150, 0)[0], 2)}
+        models = {
+            n: bsp.Model("y ~ x", data, lag=w, id="u", time="t") for n, w in candidates.items()
+        }
+        table = bsp.compare({name: sample(model) for name, model in models.items()})
+        logs = table[["log_evidence"]].assign(corrected=np.log(table["probability"]))
+        return logs.loc["true"] - logs.loc["other"]
+
+    growth = gaps(6) / gaps(1)
+    assert growth["log_evidence"] > 5 and 2 / 3 < growth["corrected"] < 3 / 2
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("slope", "size"), [(0.0, 120), (0.6, 10)])
+def test_a_likelihood_ratio_has_its_size_and_power_under_persistent_errors(slope, size):
+    rng, found = np.random.default_rng(0), []
+    data = pd.DataFrame({"u": np.repeat(np.arange(60), 10), "t": np.tile(np.arange(10), 60)})
+    for _ in range(size):
+        x, z, errors = rng.normal(size=(3, 60, 10)).cumsum(axis=2).reshape(3, -1)
+        drawn = data.assign(x=x, z=z, y=slope * x + errors)
+        formulas = ("y ~ fe(u)", "y ~ x + z + fe(u)")
+        fits = (bsp.Model(f, drawn, id="u", time="t").estimate("ml") for f in formulas)
+        found.append(bsp.likelihood_ratio(*fits)["p_value"] < 0.1)
+    if slope:
+        assert np.mean(found) > 0.7
+    else:
+        assert abs(np.mean(found) - 0.1) < 3 * np.sqrt(0.09 / size)

@@ -22,7 +22,10 @@ def test_it_finds_a_durbin_error_model_and_averages_by_the_evidence(tmp_path):
     assert list(chosen.table.index) == ["OLS", "SLX", "SAR", "SEM", "SDM", "SDEM"]
     assert [fit.model.acronym for fit in chosen.fits.values()][1:] == list(chosen.fits)[1:]
     assert chosen.choice == "SDEM" and chosen.fits["SAR"].parameter_draws()["rho"].min() > 0
-    np.testing.assert_allclose(chosen.table["probability"], softmax(chosen.table["log_evidence"]))
+    textbook = softmax(chosen.table["log_evidence"])
+    np.testing.assert_allclose(chosen.table["probability"], textbook, atol=0.05)  # on clean data
+    compared = bsp.compare(chosen.fits)["probability"]
+    np.testing.assert_allclose(compared[list(chosen.fits)], chosen.probabilities)
     changed = data.loc[[3], ["x"]] + 1
     for call in (
         lambda f: f.impacts(),

@@ -38,7 +38,7 @@ def close():
         return (
             data,
             candidates,
-            bsp.select_weights(FORMULA, data, candidates, noise="normal", **QUIET),
+            bsp.select_weights(FORMULA, data, candidates, noise="normal", robust=False, **QUIET),
         )
 
 
@@ -260,6 +260,8 @@ def test_warnings_and_errors_name_the_candidate(close):
 @undecided
 def test_workers_do_not_change_the_result(close):
     data, candidates, selection = close
-    spread = bsp.select_weights(FORMULA, data, candidates, noise="normal", n_jobs=2, **QUIET)
+    spread = bsp.select_weights(
+        FORMULA, data, candidates, noise="normal", robust=False, n_jobs=2, **QUIET
+    )
     pd.testing.assert_frame_equal(spread.table, selection.table)
     pd.testing.assert_frame_equal(spread.impacts(), selection.impacts())
