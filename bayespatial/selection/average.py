@@ -109,13 +109,18 @@ class Average(ImpactResult):
         return table.assign(rho=[r.mean() for r in rho], rho_sd=[r.std(ddof=1) for r in rho])
 
     def _averaged(
-        self, function: Callable[[str, float], Array], index: pd.Index, prob: float
+        self,
+        function: Callable[[str, float], Array],
+        index: pd.Index,
+        prob: float,
+        of_impacts: bool = False,
     ) -> pd.DataFrame:
         """The table of function(candidate, its probability), which gives draws by rows."""
         tails(prob)
         likely = self.probabilities[self.probabilities > _NEGLIGIBLE]
         parts = [function(name, share) for name, share in likely.items()]
-        return summarize_mixture(parts, list(likely), index, prob)
+        moments = not of_impacts or all(fit._impacts_have_moments for fit in self.fits.values())
+        return summarize_mixture(parts, list(likely), index, prob, moments)
 
     def _unit_table(
         self, function: OfDraws, index: pd.Index, prob: float, draws: int | None, width: int
@@ -127,7 +132,7 @@ class Average(ImpactResult):
             with numerical_work():
                 return function(self._multipliers[name], values)
 
-        return self._averaged(compute, index, prob)
+        return self._averaged(compute, index, prob, of_impacts=True)
 
     def impacts(
         self,
@@ -151,7 +156,7 @@ class Average(ImpactResult):
         -------
         pandas.DataFrame
             By variable and effect: estimate, sd, lower and upper, from the candidates' posteriors
-            mixed by their probabilities.
+            mixed by their probabilities. If any has a lag, the estimate is that mixture's median.
 
         Examples
         --------
@@ -176,7 +181,7 @@ class Average(ImpactResult):
             values = self.fits[name]._impacts(names, draws, [horizon], scale)[1]
             return values.reshape(len(values), len(best))
 
-        table = self._averaged(compute, best.index, prob)
+        table = self._averaged(compute, best.index, prob, of_impacts=True)
         table.attrs = best.attrs
         return table
 

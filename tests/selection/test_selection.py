@@ -99,16 +99,11 @@ def test_a_mixture_of_draws_has_the_mixtures_quantiles():
 def test_impacts_are_averaged_by_probability(close):
     selection = close[2]
     shares, fits = selection.probabilities, selection.fits
-    own = {name: fit.impacts() for name, fit in fits.items()}
-    mean = sum(shares[name] * own[name]["estimate"] for name in fits)
-    second = sum(shares[n] * (own[n]["sd"] ** 2 + (own[n]["estimate"] - mean) ** 2) for n in fits)
-    table = selection.impacts()
-    np.testing.assert_allclose(table["estimate"], mean, rtol=1e-9)
-    np.testing.assert_allclose(table["sd"], np.sqrt(second), rtol=1e-3)
-    upper = table.loc[("x1", "indirect"), "upper"]
+    row = selection.impacts().loc[("x1", "indirect")]
     draws = {n: f.impact_draws().posterior["indirect"].sel(variable="x1") for n, f in fits.items()}
-    below = sum(shares[name] * float((draws[name] <= upper).mean()) for name in fits)
-    assert below == pytest.approx(0.975, abs=1e-3)
+    for column, level in {"lower": 0.025, "estimate": 0.5, "upper": 0.975}.items():
+        below = sum(shares[name] * float((draws[name] <= row[column]).mean()) for name in fits)
+        assert below == pytest.approx(level, abs=1e-3)
     rho = selection.table.eval("probability * rho").sum()
     assert selection.summary().loc["rho", "estimate"] == pytest.approx(rho)
 
@@ -120,12 +115,10 @@ def test_impacts_by_unit_are_averaged_too(close):
         ("unit_impacts", ["x1", "emitted"]),
     ]:
         table = getattr(selection, method)(*arguments)
-        mean = sum(
-            share * getattr(selection.fits[name], method)(*arguments)["estimate"]
-            for name, share in selection.probabilities.items()
-        )
-        # Both are means of about a thousand effective draws.
-        assert (np.abs(table["estimate"] - mean) < 5 * table["sd"] / np.sqrt(1000)).all()
+        each = [getattr(fit, method)(*arguments)["estimate"] for fit in selection.fits.values()]
+        # A mixture's median lies among its parts', each from about a thousand effective draws.
+        outside = table["estimate"] - table["estimate"].clip(np.min(each, 0), np.max(each, 0))
+        assert (outside.abs() <= 5 * table["sd"] / np.sqrt(1000)).all()
 
 
 def test_a_selection_shows_itself_and_survives_saving(close, tmp_path):
