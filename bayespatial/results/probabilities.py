@@ -20,7 +20,9 @@ from bayespatial.operators.dependence.fixed import Fixed
 from bayespatial.results.posterior import Posterior
 from bayespatial.tables.ids import positions
 
-_CROOKED = 10.0  # how much longer a step counts if it changes both the terms and the dependence
+# A step that changes both the terms and the dependence also divides the price of the terms' priors,
+# which it should not. It counts as up to this much longer.
+_CROOKED = 40.0
 
 
 def same_links(a: Dependence, b: Dependence | None, order: Array) -> bool:
@@ -103,7 +105,7 @@ def _step(first: _Rival, second: _Rival) -> tuple[float, float]:
         apart = first.names | second.names
     found = np.r_[first.inflations(apart), second.inflations(apart)]
     factor, gain = max(found.mean(), 1) if len(found) else 1, second.evidence - first.evidence
-    return (abs(gain) + 1) * _CROOKED**is_crooked - 1, gain / factor - gain
+    return abs(gain) + is_crooked * _CROOKED * (1 - 1 / factor), gain / factor - gain
 
 
 def robust_evidence(fits: Sequence[Posterior]) -> Array:

@@ -81,7 +81,8 @@ class RobustScores:
 
     def meat(self, scores: Array) -> Array:
         """The variance of the sum of some rows of scores."""
-        return repaired(sum(sign * clusters.meat(scores) for sign, clusters in self._partitions))
+        meats = [sign * clusters.meat(scores) for sign, clusters in self._partitions]
+        return repaired(np.sum(meats, axis=0))
 
     def of_linear(self, columns: Array, dependence: float = 0.0, radius: float = 1.0) -> Array:
         """The variance of columns' e, where e - dependence W e is independent between clusters."""

@@ -154,7 +154,8 @@ def test_the_default_is_safe_where_gaussian_ml_is_biased():
     w, neighbours = groups(1200)
     data = outcome(data, 0.5 * w, sd=np.sqrt(neighbours))
     given = {"groups": bsp.Weights(w, ids=data.index), "A": candidates["A"]}
-    ml = bsp.Model(FORMULA, data, lag=given["groups"]).estimate("ml").summary().loc["rho"]
+    textbook = bsp.Model(FORMULA, data, lag=given["groups"], robust=False)
+    ml = textbook.estimate("ml").summary().loc["rho"]
     rho = bsp.select_weights(FORMULA, data, given, draws=500, **QUIET).summary().loc["rho"]
     assert abs(ml["estimate"] - 0.5) > 5 * ml["sd"]
     assert abs(rho["estimate"] - 0.5) < 3.5 * rho["sd"]
