@@ -114,7 +114,7 @@ class Errors:
         if not self.groupings:
             return self.n / (self.n - self._rank) * scores.T @ scores
         parts = clustered.partitions(self.groupings, self.n)
-        total = sum(sign * partition.meat(scores) for sign, partition in parts)
+        total = np.sum([sign * partition.meat(scores) for sign, partition in parts], axis=0)
         return _repaired(total) if len(parts) > 1 or self._has_kernel else total
 
     def _check_kernel(self, influence: Array, residuals: Array) -> None:
