@@ -32,10 +32,11 @@ def test_it_finds_a_durbin_error_model_and_averages_by_the_evidence(tmp_path):
         lambda f: f.impacts("x", by="g"),
         lambda f: f.what_if(changed),
     ):
-        average = sum(
-            p * call(chosen.fits[name])["estimate"] for name, p in chosen.probabilities.items()
-        )
-        np.testing.assert_allclose(call(chosen)["estimate"], average, atol=0.02)
+        # A mixture's median lies among those of its parts.
+        likely = chosen.probabilities.index[chosen.probabilities > 0.01]
+        each, found = [call(chosen.fits[name])["estimate"] for name in likely], call(chosen)
+        nearest = found["estimate"].clip(np.min(each, 0), np.max(each, 0))
+        np.testing.assert_allclose(found["estimate"], nearest, atol=0.02)
     assert chosen.summary().loc["W(x)", "lower"] < 1.5 < chosen.summary().loc["W(x)", "upper"]
     chosen.save(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(bsp.load(tmp_path / "fit.nc").table, chosen.table)
