@@ -276,7 +276,7 @@ def _asymptotic(
     both[:, lags, lags] = point["sigma"][0] ** 2 / (2 * (spec.n - spec.design.absorbed_rank))
     solution = normal_solution(spec, point, usual, facts, details, calibrated)
     assert solution.sd and solution.calibrated_sd
-    unknown = {name: np.nan * point[name] for name in ("edf", "tau") if name in point}
+    unknown: Values = {name: np.nan * point[name] for name in ("edf", "tau") if name in point}
     solution.sd |= unknown
     solution.calibrated_sd |= unknown
     return solution

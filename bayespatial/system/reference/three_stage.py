@@ -86,7 +86,7 @@ class ConstantSolution:
     def draws(self) -> list[Array]:
         """The estimate, then normal draws that have exactly the covariance of its intervals."""
         estimate = self.state["coefficients"]
-        covariance = self.state.get("calibrated", self.state["covariance"])
+        covariance = self.state["calibrated" if "calibrated" in self.state else "covariance"]
         draws = normal_draws(estimate, covariance, max(_SIMULATED, 2 * len(estimate)), False)
         edges = np.cumsum([m.regressors.shape[1] for m in self.moments])[:-1]
         return np.split(np.vstack([estimate, draws]), edges, axis=1)
@@ -160,6 +160,6 @@ def least_squares(
             block_diag(*map(span, fitted)),
             np.repeat(sizes, sizes),
         )
-    state = {"coefficients": coefficients, "covariance": usual, "calibrated": calibrated}
+    state: State = {"coefficients": coefficients, "covariance": usual, "calibrated": calibrated}
     state |= {"form": form or method, "first_stage_F": first_stage_fs(spec.equations, errors)}
     return ConstantSolution(spec, method, state | {"facts": facts})
