@@ -36,7 +36,9 @@ def test_it_finds_a_durbin_error_model_and_averages_by_the_evidence(tmp_path):
         likely = chosen.probabilities.index[chosen.probabilities > 0.01]
         each, found = [call(chosen.fits[name])["estimate"] for name in likely], call(chosen)
         nearest = found["estimate"].clip(np.min(each, 0), np.max(each, 0))
-        np.testing.assert_allclose(found["estimate"], nearest, atol=0.02)
+        # A part without a lag reports its mean, which is this far from its draws' median.
+        error = found["sd"] * np.sqrt((np.pi / 2 - 1) / len(chosen.fits["SDEM"].draws))
+        assert ((found["estimate"] - nearest).abs() <= 4 * error + 1e-12).all()
     assert chosen.summary().loc["W(x)", "lower"] < 1.5 < chosen.summary().loc["W(x)", "upper"]
     chosen.save(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(bsp.load(tmp_path / "fit.nc").table, chosen.table)
