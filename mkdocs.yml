@@ -66,6 +66,7 @@ nav:
           - Priors: priors.md
       - Fit and report:
           - Sampling: sampling.md
+          - Robust intervals: intervals.md
           - Impacts: impacts.md
           - Comparing models: comparison.md
           - Prediction and maps: prediction.md

@@ -26,13 +26,6 @@ def is_nested(groups: Array, clusters: Array) -> bool:
     return bool((cluster_of[groups] == clusters).all())
 
 
-def _repaired(covariance: Array) -> Array:
-    """An estimate that does not vary stays as it is."""
-    out, varies = covariance.copy(), np.ix_(*[np.flatnonzero(covariance.diagonal())] * 2)
-    out[varies] = clustered.repaired(covariance[varies])
-    return out
-
-
 def intervals_of(facts: Mapping[str, str]) -> str:
     """Which intervals an estimate has. One that a release saved may name only its errors."""
     if "intervals" in facts:
@@ -115,7 +108,7 @@ class Errors:
             return self.n / (self.n - self._rank) * scores.T @ scores
         parts = clustered.partitions(self.groupings, self.n)
         total = np.sum([sign * partition.meat(scores) for sign, partition in parts], axis=0)
-        return _repaired(total) if len(parts) > 1 or self._has_kernel else total
+        return clustered.repaired(total) if len(parts) > 1 or self._has_kernel else total
 
     def _check_kernel(self, influence: Array, residuals: Array) -> None:
         if (self.groupings[0].meat(self._by_row(influence, residuals)).diagonal() < 0).any():
@@ -152,7 +145,7 @@ class Errors:
         total, least = np.zeros(usual.shape), usual.diagonal()
         for sign, partition in clustered.partitions(self.groupings, self.n):
             scores = self._by_row(influence, self._left_out(partition.codes, basis, residuals))
-            part = _repaired(partition.meat(scores))
+            part = clustered.repaired(partition.meat(scores))
             overall = clustered.overall_allowance(partition)
             total += sign * overall * part
             if sign < 0:
@@ -166,7 +159,7 @@ class Errors:
             if len(alone := np.flatnonzero(effective < _ALONE)):
                 by_others = self._by_others(partition.codes, influence[alone], residuals)
                 least[alone] = np.maximum(least[alone], by_others)
-        textbook, total = scaled @ scaled.T, _repaired(total)
+        textbook, total = scaled @ scaled.T, clustered.repaired(total)
         if (varies := textbook.diagonal() > 0).any():
             total = clustered.raised(total, textbook, np.eye(len(total))[varies], least[varies])
         return (total, total) if self._has_kernel else (usual, total)

@@ -87,8 +87,9 @@ def overall_allowance(clusters: Clusters) -> float:
 
 def repaired(covariance: Array) -> Array:
     """The nearest one without a negative eigenvalue, at a unit diagonal."""
-    roots = np.sqrt(np.abs(covariance.diagonal())) + 1e-300
-    values, vectors = np.linalg.eigh(covariance / np.outer(roots, roots))
+    roots = np.sqrt(np.abs(covariance.diagonal()))
+    units = np.where(roots > 0, roots, np.inf)  # what does not vary stays so
+    values, vectors = np.linalg.eigh(covariance / units[:, None] / units)
     return (vectors * np.maximum(values, 0)) @ vectors.T * np.outer(roots, roots)
 
 

@@ -51,7 +51,7 @@ class Recentring:
 
     @cached_property
     def _keys(self) -> Array:
-        z = self.model.spec.z
+        z = self.model.spec.z - self.model.spec.offset()
         return z + 1e-6 * z.std() * self._columns[:, -1]
 
     def _errors(self, move: Array) -> tuple[Array, Array]:

@@ -127,8 +127,9 @@ def test_the_posterior_finds_them_beside_other_parts(terms, options):
     is_mixed = options.pop("lag", None)
     lag = bsp.Mixture({"a": W, "b": panel(30, 8, "asymmetric")[1]}) if is_mixed else W
     model = bsp.Model(f"y ~ {terms}", data, lag=lag, **options, **AR1)
-    simulation = bsp.simulate(model, {"rho": 0.3, "ar1": 0.6, "sigma": 1.0, "x": 1.0}, seed=1)
-    fit = simulation.model.sample(**QUICK)
+    truth = {"rho": 0.3, "ar1": 0.6, "sigma": 1.0, "x": 1.0}
+    truth |= {"nu": 5.0, "log_sd[z]": 0.3} if "noise" in options else {}
+    fit = bsp.simulate(model, truth, seed=1).model.sample(**QUICK, method="collapsed")
     table = fit.summary().loc[["rho", "ar1", "x"]]
     assert ((table["estimate"] - [0.3, 0.6, 1.0]).abs() < 3.5 * table["sd"]).all()
     assert table["sd"]["ar1"] < 0.15 and np.isfinite(fit.predict(draws=20)).all(axis=None)
