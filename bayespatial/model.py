@@ -24,7 +24,7 @@ from bayespatial.equation.clusters import Cluster, robust_options
 from bayespatial.equation.crossings import SERIAL
 from bayespatial.equation.endogenous import Instruments, instrument_lists
 from bayespatial.equation.spec import Options, Spec
-from bayespatial.equation.specify import specify
+from bayespatial.equation.specify import as_written, specify
 from bayespatial.equation.table import Missing
 from bayespatial.estimators.hausman import correlated_effects
 from bayespatial.estimators.registry import ESTIMATORS, EstimateOptions, Method, chosen
@@ -91,7 +91,8 @@ class Model(Shown):
         "raise", or "drop" to leave out incomplete rows and renormalise the weights.
     adjust
         Whether the default priors follow the multiplier, without which dummies, fixed effects and
-        trends pull rho down. False gives the textbook model, as R and Stata fit it.
+        trends pull rho down, and whether the model gets the controls that its data need. False
+        gives the textbook model, as R and Stata fit it.
     robust
         Whether intervals allow for errors that differ in size, and that are dependent within
         clusters. By default they do, unless `adjust` is False or there is a `family`.
@@ -138,6 +139,7 @@ class Model(Shown):
             missing=missing,
             instruments=named,
             adjust=check_flag("adjust", adjust),
+            controls=bool(adjust),
             **family_options(family, censor),
         )
         check_text("case_weights", case_weights)
@@ -290,11 +292,12 @@ class Model(Shown):
         ('pymc', True)
         """
         from bayespatial.results.posterior import posterior_of
-        from bayespatial.samplers.foreign import run_of
+        from bayespatial.samplers.foreign import has_controls, run_of
 
+        model = self if has_controls(self.spec, idata) else model_of(as_written(self.spec))
         with numerical_work():
-            run = run_of(self.spec, idata)
-        return posterior_of(self, run)
+            run = run_of(model.spec, idata)
+        return posterior_of(model, run)
 
     def sample_prior_predictive(self, draws: int = 500, *, seed: int | None = None) -> Container:
         """Draw the parameters and the response from the prior.

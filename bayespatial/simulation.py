@@ -1,6 +1,7 @@
 """Data drawn from a model, with parameters that are given or come from its priors."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TypeAlias, overload
 
@@ -17,7 +18,7 @@ from bayespatial.base.errors import BayespatialError
 from bayespatial.base.parallel import generator
 from bayespatial.equation.report import reported
 from bayespatial.equation.spec import Spec
-from bayespatial.equation.specify import with_response
+from bayespatial.equation.specify import as_written, with_response
 from bayespatial.equation.table import with_values
 from bayespatial.gaussian.stack import Stack
 from bayespatial.impacts.horizons import Horizon
@@ -25,6 +26,7 @@ from bayespatial.model import Model, model_of
 from bayespatial.prediction.predict import PredictionSample
 from bayespatial.prediction.prior import coefficient_rows, draw_coefficients, draw_hyperparameters
 from bayespatial.prediction.scales import Scale
+from bayespatial.priors.chooser import Priors
 from bayespatial.results.curves import CurveEffect
 from bayespatial.results.fit import Fit
 from bayespatial.results.impacts import Names
@@ -60,8 +62,8 @@ class Simulation(Shown):
     Name: truth, dtype: float64
     """
 
-    def __init__(self, source: Model, values: Values, y: Array) -> None:
-        self._source, self._values = source, values
+    def __init__(self, source: Model, values: Values, y: Array, given: Spec) -> None:
+        self._source, self._values, self._given = source, values, given
         spec = source.spec
         self.response = pd.Series(y, spec.ids, name=spec.response.label)
         self.truth = reported(spec, values).iloc[0].rename("truth")
@@ -69,7 +71,11 @@ class Simulation(Shown):
     @cached_property
     def model(self) -> Model:
         """The same `Model` on the simulated data, with the priors that they were drawn from."""
-        return model_of(with_response(self._source.spec, self.response.to_numpy(copy=True)))
+        given, drawn = self._given, self._source.spec
+        spec = replace(
+            drawn, options=given.options, priors=Priors({**given.priors, **drawn.priors})
+        )
+        return model_of(with_response(spec, self.response.to_numpy(copy=True)))
 
     @property
     def data(self) -> pd.DataFrame:
@@ -219,7 +225,8 @@ def simulate(
 ) -> Simulation | SystemSimulation | Sequence[Simulation | SystemSimulation]:
     """Draw data from a model, with parameters that you give or that come from its priors.
 
-    Endogenous regressors are drawn from their first stages.
+    They follow the formula as written, without the controls that a fit adds. Endogenous regressors
+    are drawn from their first stages.
 
     Parameters
     ----------
@@ -260,7 +267,8 @@ def simulate(
 
 
 def _simulations(model: Model, given: _Given, number: int, seed: int | None) -> list[Simulation]:
-    rng, spec, out = generator(seed), model.spec, []
+    rng, original, out = generator(seed), model.spec, []
+    model = model_of(spec := as_written(original))
     given, stack = _checked(spec, given), Stack(spec)
     with numerical_work():
         hyperparameters = draw_hyperparameters(spec, number, given, rng)
@@ -271,9 +279,8 @@ def _simulations(model: Model, given: _Given, number: int, seed: int | None) -> 
                 source = _with_new_regressors(model, values, rng)
                 again = draw_coefficients(Stack(source.spec), one, given, rng)
                 values |= {n: v for n, v in again.items() if not n.startswith("first_stage")}
-            out.append(
-                Simulation(source, values, PredictionSample(source.spec).replicate(values, rng)[0])
-            )
+            y = PredictionSample(source.spec).replicate(values, rng)[0]
+            out.append(Simulation(source, values, y, original))
     return out
 
 

@@ -99,8 +99,8 @@ class Effects:
         """Under noise of one variance. `plain_sums` gives D' times each of the expanded Z."""
         return Products(self, gram, Sums(cross, self.entries()))
 
-    def named(self, effects: Array, level: Callable[[], Array] = lambda: np.zeros(1)) -> Values:
-        """The fe() terms' variables, from draws by columns of D and a constant to add to them."""
+    def named(self, effects: Array, means: Callable[[], Array] = lambda: np.zeros(1)) -> Values:
+        """The fe() terms' variables, from draws by columns of D and their priors' means."""
         return {}
 
 

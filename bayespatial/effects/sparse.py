@@ -180,10 +180,10 @@ class SparseEffects(Effects):
         effects = np.random.default_rng(0).standard_normal(self.size)
         return not any(projection.within(lag @ effects).any() for lag in self.expanded[1:])
 
-    def named(self, effects: Array, level: Callable[[], Array] = lambda: np.zeros(1)) -> Values:
+    def named(self, effects: Array, means: Callable[[], Array] = lambda: np.zeros(1)) -> Values:
         if not (projection := self.projection) or not effects.shape[1]:
             return {}
         every = np.zeros((len(effects), projection.size))
         every[:, projection.kept] = effects[:, : self.n_absorbed]
-        every[:, projection.first] += level()[:, None]
+        every += means()
         return {"fe": projection.normalised(every), **projection.contrasts(every)}

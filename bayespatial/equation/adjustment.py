@@ -71,7 +71,7 @@ def _unpenalised_bases(main: Regression) -> list[tuple[int, Matrix]]:
     for k, j in enumerate(free):
         part = next(part for part in main.parts if part.coefficients.stop > j)
         width = part.coefficients.stop - part.coefficients.start
-        summing[position[part.columns[j - part.coefficients.start :: width]], k] = 1.0
+        summing[position[part.columns[j - part.coefficients.start :: width]], k] = part.typical
     order = np.argsort(
         [(j != main.intercept) * (1 + (factor_of[j] >= 0)) for j in free], kind="stable"
     )

@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, IdentificationWarning, listing, warn
+from bayespatial.equation.correlated import uncontrolled
 from bayespatial.operators.dependence.base import Dependence
 from bayespatial.operators.past import Past
 from bayespatial.terms.design import Design, is_absorbed
@@ -91,9 +92,7 @@ def check_periods(formula: Formula, data: pd.DataFrame, rows: Rows) -> None:
 
 
 def warn_of_first_period(design: Design, rows: Rows) -> None:
-    for block in design.smooths if design.response_lags else []:
-        if block.function != "re" or block.by:
-            continue
+    for block in uncontrolled(design) if design.response_lags else []:
         groups, earlier = block.margins[0].inputs(design.frame), rows.earlier(1)
         if (earlier >= 0).any() and (groups == groups[earlier])[earlier >= 0].all():
             warn(

@@ -15,6 +15,7 @@ import pandas as pd
 
 from bayespatial.base.arrays import ALL, Array, Positions, blocks
 from bayespatial.base.errors import BayespatialError, count, listing
+from bayespatial.equation import row_sums
 from bayespatial.equation.regression import COEFFICIENT_SDS, Regression, check_response
 from bayespatial.priors.chooser import PriorChooser
 from bayespatial.priors.parameter import POSITIVE, Parameter
@@ -169,30 +170,40 @@ def check_order(names: list[str], excluded: Array) -> None:
         )
 
 
-def first_stages(
-    instruments: dict[Expression, Formula],
-    formula: Formula,
-    varying: Formula | None,
-    main: Regression,
-    priors: PriorChooser,
-) -> list[FirstStage]:
+def columns_of(instruments: Mapping[Expression, Formula]) -> set[str]:
+    """The endogenous ones."""
+    return {column for expression in instruments for column in expression.columns}
+
+
+def first_design(
+    instruments: dict[Expression, Formula], formula: Formula, varying: Formula | None, main: Design
+) -> Design | None:
+    """That of every first stage."""
     if not instruments:
-        return []
-    frame, durbin = main.design.frame, main.design.frame.durbin
-    endogenous = {column for expression in instruments for column in expression.columns}
+        return None
+    durbin, endogenous = main.frame.durbin, columns_of(instruments)
     included = exogenous_part(formula, endogenous, varying)
     if durbin is not None and durbin.size > 1:
         included = Formula(None, included.terms, [])
     _check_exogenous(instruments, formula, endogenous)
-    design = Design.of(joined(included, *instruments.values()), frame.data, durbin, absorbing=True)
+    terms = joined(included, *instruments.values())
+    design = Design.of(terms, main.frame.data, durbin, absorbing=True)
     if any(block.copies > 1 for block in design.blocks):
         raise BayespatialError("W(z) as an instrument needs fixed weights: pass durbin=.")
-    check_order([e.label for e in instruments], excluded_columns(design, main.design))
+    return design
+
+
+def first_stages(
+    instruments: dict[Expression, Formula], design: Design, main: Design, priors: PriorChooser
+) -> list[FirstStage]:
+    design = row_sums.shared(design, main)
+    check_order([e.label for e in instruments], excluded_columns(design, main))
     stages: list[FirstStage] = []
     for k, expression in enumerate(instruments):
-        x = check_response(frame.numbers(expression), expression.label)
+        x = check_response(main.frame.numbers(expression), expression.label)
         prefix = f"first_stage{k + 1}_"
-        regression = Regression(design, x, priors, prefix=prefix, tag=f"{expression.label}: ")
+        spread = float(design.within(x).std() or x.std())
+        regression = Regression(design, x, spread, priors, None, prefix, f"{expression.label}: ")
         default = Prior("HalfNormal", regression.spread)
         sigma = priors.scalar(prefix + "sigma", default, regression.spread / 2, bounds=POSITIVE)
         earlier = controls(prefix, stages, regression.spread, priors)

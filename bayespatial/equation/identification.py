@@ -1,18 +1,15 @@
-"""Designs that leave rho or lambda unidentified, or tie a Decay to the zero of a variable."""
+"""Designs that leave rho or lambda unidentified."""
 
 from collections.abc import Mapping
 
 import numpy as np
 
 from bayespatial.base.arrays import Array, blocks
-from bayespatial.base.errors import IdentificationWarning, listing, warn
+from bayespatial.base.errors import IdentificationWarning, warn
 from bayespatial.operators.dependence.base import Dependence
-from bayespatial.operators.dependence.decay import Decaying
 from bayespatial.operators.dependence.fixed import Fixed
 from bayespatial.terms.design import Design
 from bayespatial.terms.rank import dependent_columns
-
-_NOTABLE_LEVEL = 0.5  # the spread that a variable's mean gives its lag, over the rest of that
 
 
 def warn_if_unidentified(design: Design, y: Array, dependence: Mapping[str, Dependence]) -> None:
@@ -46,25 +43,3 @@ def warn_if_unidentified(design: Design, y: Array, dependence: Mapping[str, Depe
                 "lambda. Add a regressor, or leave out lag= or error=.",
                 IdentificationWarning,
             )
-
-
-def warn_of_zero(design: Design, y: Array, label: str, lag: Dependence | None) -> None:
-    """A Decay's rows have unequal sums, so the lag of a variable's mean is a regressor too."""
-    if not isinstance(lag, Decaying) or lag.options["center"] is not None:
-        return
-    variables = {label: y}
-    for block in design.blocks:
-        if block.copies > 1 and not block.is_smooth and block.expressions:
-            variables |= dict(zip(block.unlagged.names, block.unlagged.columns(design.frame).T))
-    typical = lag.matrices.sparse(np.exp(-lag.nodes / (2 * (lag.options["scale"] or lag.nearest))))
-    level = typical.sum(axis=1).std()
-    if names := [
-        name
-        for name, x in variables.items()
-        if abs(x.mean()) * level > _NOTABLE_LEVEL * (typical @ (x - x.mean())).std()
-    ]:
-        warn(
-            f"The answer depends on where the zero of {listing(names)} lies, because a Decay's "
-            "rows have unequal sums, and that zero is far from the data. Pass center=True to the "
-            "Decay to lag deviations from the mean instead, or center=False if the zero is real."
-        )

@@ -23,6 +23,8 @@ from bayespatial.terms.design import Design
 
 COEFFICIENT_SDS = 5.0
 INTERCEPT_SDS = 10.0
+_VAGUE_PRECISION = 0.01  # of a prior on effects, over that of the data
+_MANY_DUMMIES = 5
 
 
 def column_moments(design: Design) -> tuple[Array, Array]:
@@ -52,6 +54,7 @@ class TermCoefficients:
     coefficients: slice
     through: str | None  # None, MEMBER_WEIGHTS or "durbin_basis"
     has_edf: bool
+    typical: Array | float = 1.0  # how the copies of its columns add up to one
 
 
 class Regression(Coefficients):
@@ -64,6 +67,7 @@ class Regression(Coefficients):
         self,
         design: Design,
         response: Array,
+        spread: float,
         priors: PriorChooser,
         lag: Dependence | None = None,
         prefix: str = "",
@@ -75,8 +79,11 @@ class Regression(Coefficients):
         self._priors, self._tag = priors, tag
         self.past, self.can_follow = past, bool(lag or past)
         self.of_past: list[int] = []  # the coefficients of the response's lags
-        self.spread = float(response.std())
+        self.added: list[int] = []  # and those of the controls
+        self.spread = spread  # of the response, beyond any fe() terms
         self.means, self.sds = column_moments(design)
+        if design.absorbed:
+            self.sds[design.unpenalised] = design.within(design.unpenalised_columns()).std(axis=0)
         self.parts: list[TermCoefficients] = []
         self.linear: dict[int, Prior] = {}  # by position; the intercept's is among them
         self.null: dict[int, Prior] = {}  # the parts of smooths that no penalty reaches
@@ -103,14 +110,31 @@ class Regression(Coefficients):
                 sums = links.values.sum(axis=0) / design.n if links else 1.0
                 self.means[where] = self.anchor * sums
 
-    def _choose(self, name: str, default: Prior, *others: str) -> Prior:
-        return self._priors.choose(name, default, *others, can_follow=self.can_follow)
+    def _choose(self, name: str, default: Prior, *others: str, vague: float = np.inf) -> Prior:
+        return self._priors.choose(name, default, *others, can_follow=self.can_follow, vague=vague)
+
+    @cached_property
+    def group_levels(self) -> tuple[Array, Array]:
+        """Some columns, and what fe() fits of them beyond their means, as groups by columns."""
+        design, projection = self.design, self.design.projection
+        is_used = design.unpenalised & bool(self.fe and self.fe._by_group)
+        for block, where in design:
+            is_used[where] &= block not in design.response_lags
+        if not (projection and is_used.any()):
+            return np.zeros(0, dtype=int), np.zeros((projection.size if projection else 0, 0))
+        columns = design.unpenalised_columns()[:, is_used[design.unpenalised]]
+        return np.flatnonzero(is_used), projection.coefficients(columns - self.means[is_used])
+
+    def position_of(self, column: int) -> int:
+        """The first coefficient of the term whose columns start there."""
+        return next(part.coefficients.start for part in self.parts if part.columns[0] == column)
 
     def _prior_of_absorbed(self) -> Prior:
         """That of the coefficient on each of their orthogonal patterns, of mean square 1."""
-        default = Prior("Normal", self.response.mean(), COEFFICIENT_SDS * self.spread)
-        default._centred = True
-        if (prior := self._choose("fe", default)).family != "Normal":
+        default = Prior("Normal", self.response.mean(), COEFFICIENT_SDS * self.response.std())
+        default._centred = default._by_group = True
+        vague = _VAGUE_PRECISION**-0.5 * self.spread / np.sqrt(self.design.n)
+        if (prior := self._choose("fe", default, vague=vague)).family != "Normal":
             raise BayespatialError(
                 f"Absorbed effects take only a Normal prior, not {prior}. For another, write C(g) "
                 "or re(g) in place of fe(g)."
@@ -122,6 +146,7 @@ class Regression(Coefficients):
         sds = self._typical_sds(block, grid)
         if (
             block.copies > 1
+            and block.lagged
             and self.lag is not None
             and self.lag.has_weight_functions
             and not block.is_smooth
@@ -135,6 +160,8 @@ class Regression(Coefficients):
         names = [f"{block.label}[{n}]" for n in block.names] if block.is_smooth else block.names
         through = MEMBER_WEIGHTS if block.copies > 1 else None
         where = self._add_part(block.label, columns, names, through, block.is_smooth)
+        self.parts[-1].typical = block.typical
+        self.added += range(where.start, where.stop) if block.is_added else []
         self.penalise(where, block.penalty_names, block.penalties, self.spread / block.size_unit)
         for offset in np.flatnonzero(~block.penalties.any(axis=0)):
             j, sd = where.start + int(offset), COEFFICIENT_SDS * self.spread / sds[offset]
@@ -149,8 +176,10 @@ class Regression(Coefficients):
                 self.linear[j] = self._choose(self._tag + "Intercept", default)
             else:
                 name = self._tag + self.names[j]
-                others = slope_names(self.prefix + "beta", self.names[j])
-                self.linear[j] = self._choose(name, Prior("Normal", 0, sd), *others)
+                others = [] if block.is_added else slope_names(self.prefix + "beta", self.names[j])
+                is_effect = block.is_categorical and len(block.names) >= _MANY_DUMMIES
+                vague = self.spread if is_effect else np.inf
+                self.linear[j] = self._choose(name, Prior("Normal", 0, sd), *others, vague=vague)
 
     def _add_lag_of_response(self, j: int, block: Block) -> None:
         """Its prior is never normal, so that it is sampled, and kept within the stable region."""
@@ -185,11 +214,12 @@ class Regression(Coefficients):
     def _typical_sds(self, block: Block, grid: Array) -> Array:
         if block.copies > 1:
             inner = block.unlagged.columns(self.design.frame)
-            means, sds = inner.mean(axis=0), inner.std(axis=0)
+            inner = inner if block.lagged else np.dot(inner, block.typical)[:, None]
+            means, sds = inner.mean(axis=0), self.design.within(inner).std(axis=0)
         else:
             means, sds = self.means[grid[0]], self.sds[grid[0]]
         if self.design.intercept is not None or self.design.absorbed:
-            return np.where(sds > 1e-9 * np.abs(means), sds, np.abs(means) + (means == 0))
+            return np.where(sds > 1e-13 * np.abs(means), sds, np.abs(means) + (means == 0))
         # With no intercept the columns must carry the level of the response too.
         level = np.hypot(self.response.mean(), self.spread) / self.spread
         carrying = np.hypot(means, sds) / level

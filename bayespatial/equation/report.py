@@ -27,12 +27,14 @@ def reported(spec: Spec, values: Values) -> pd.DataFrame:
     add("beta", [main.names[j] for j in main.beta])
     add("edf", [f"edf[{part.label}]" for part in main.parts if part.has_edf])
     add("tau", main.tau.rows if main.tau else [])
-    for stage in spec.stages:
-        first, tag = stage.regression, f"{stage.expression.label}: "
+    tags = ["", *(f"{stage.expression.label}: " for stage in spec.stages)]
+    for stage, tag in zip(spec.stages, tags[1:]):
+        first = stage.regression
         add(first.prefix + "Intercept", [tag + "Intercept"])
         add(first.prefix + "beta", [tag + first.names[j] for j in first.beta])
         add(stage.sigma.name, [tag + "sigma"])
-    return pd.DataFrame(columns)
+    added = {tag + r.names[j] for tag, r in zip(tags, spec.regressions) for j in r.added}
+    return pd.DataFrame({name: draws for name, draws in columns.items() if name not in added})
 
 
 def dimensions(spec: Spec) -> tuple[Dims, Coordinates]:

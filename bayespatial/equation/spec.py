@@ -20,6 +20,7 @@ from bayespatial.equation.clusters import Grouping, groupings
 from bayespatial.equation.crossings import unfit_for
 from bayespatial.equation.regression import Regression
 from bayespatial.equation.response import offsets_of
+from bayespatial.equation.row_sums import LevelControl, level_control
 from bayespatial.equation.table import (
     Missing,
     complete_rows,
@@ -61,6 +62,8 @@ class Options(FamilyOptions):
     serial: NotRequired[str]
     robust: NotRequired[bool]
     cluster: NotRequired[list[str]]
+    controls: NotRequired[bool]  # whether the defaults add any
+    row_sums: NotRequired[list[Array]]  # of rival weights, which are controls too
     is_panel: NotRequired[bool]  # whether the table's index holds units and periods
 
 
@@ -212,7 +215,7 @@ class Spec:
 
     @property
     def endogenous_columns(self) -> set[str]:
-        return {column for expression in self.instruments for column in expression.columns}
+        return endogenous.columns_of(self.instruments)
 
     @cached_property
     def adjustment(self) -> Adjustment | None:
@@ -257,6 +260,10 @@ class Spec:
         """What is taken off the response before its lag. A simulated one leaves it as it was."""
         is_centred = self.lag.weights and self.lag.weights.matrices.centred
         return float(self.design.frame.numbers(self.response).mean()) if is_centred else 0.0
+
+    @cached_property
+    def level_control(self) -> LevelControl | None:
+        return level_control(self.design, float(self.z.mean()))
 
     @property
     def mean_lags(self) -> Array:
@@ -330,9 +337,13 @@ class Spec:
         return {"fe_sd": np.full(n_draws(values), self.main.fe.parameters["sigma"]) * factor}
 
     def absorbed_mean(self, values: Values) -> Array:
-        """Their prior mean, which holds at the regressors' means as a default intercept's does."""
-        level = self.main.anchor - self.theta(values) @ self.mean_lags
-        return level - self.weights_on_columns(values) @ self.main.means
+        """Their prior mean, as draws by groups. It offsets the regressors' levels in each group."""
+        assert self.design.projection is not None
+        b, (columns, levels) = self.weights_on_columns(values), self.main.group_levels
+        out = -b[:, columns] @ levels.T
+        level = self.main.anchor - self.theta(values) @ self.mean_lags - b @ self.main.means
+        out[:, self.design.projection.first] += level[:, None]
+        return out
 
     def controls(
         self, values: Values, rows: Positions = ALL, frame_of: FrameOf | None = None
@@ -412,6 +423,8 @@ class Spec:
         }
         if absorbed := self.design.absorbed:
             facts["absorbed"] = f"{count(absorbed.rank, 'effect')} of {listing(absorbed.labels)}"
+        if self.design.added:
+            facts["controls"] = "; ".join(block.label for block in self.design.added)
         return facts | {name: str(value) for name, value in chosen.items() if value}
 
     def with_unfitted(self, fitted: pd.DataFrame) -> pd.DataFrame:

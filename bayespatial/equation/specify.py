@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any, cast
 
 import pandas as pd
 
@@ -9,12 +10,13 @@ from bayespatial.base.arithmetic import explained
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, count, listing, warn
 from bayespatial.base.notices import silenced
-from bayespatial.equation import dynamics, endogenous
+from bayespatial.equation import dynamics, endogenous, row_sums
 from bayespatial.equation.binding import bound, indexes_panel
 from bayespatial.equation.choices import choices_asked, choices_of_design
 from bayespatial.equation.clusters import groupings
+from bayespatial.equation.correlated import with_group_levels
 from bayespatial.equation.crossings import SERIAL, check_crossings
-from bayespatial.equation.identification import warn_if_unidentified, warn_of_zero
+from bayespatial.equation.identification import warn_if_unidentified
 from bayespatial.equation.regression import Regression, check_response
 from bayespatial.equation.response import check_offsets, linear_response
 from bayespatial.equation.spec import Options, Spec
@@ -108,24 +110,32 @@ def specify(
     choices |= choices_of_design(design, choices)
     check_crossings(choices, options)
     past = dynamics.past_of(design, response, kept)
-    dynamics.warn_of_first_period(design, rows)
     if "durbin" in kept and not design.has_lags:
         warn("durbin= has no effect, because the formula has no W(...) term.")
-    _warn_of_islands(lag_weights)
     warn_if_unidentified(design, z, kept)
-    warn_of_zero(design, y, response.label, lag_weights)
+    instruments = endogenous.resolve_endogenous(named, design)
+    first = endogenous.first_design(instruments, formula, varying, design)
+    if options.get("controls"):
+        lags_instruments, others = (
+            any(f.lagged for f in named.values()),
+            options.get("row_sums", ()),
+        )
+        design = row_sums.with_row_sums(design, kept, family.has_zero, lags_instruments, others)
+        moved = endogenous.columns_of(instruments)
+        design = with_group_levels(design, rows, lag_weights or durbin, first, moved)
+    else:
+        _warn_of_islands(lag_weights)
+    dynamics.warn_of_first_period(design, rows)
+    spread = float((typical if family.has_zero else design.within(typical)).std() or typical.std())
 
     lag, errors = spatial(rows, kept, "lag", chooser), spatial(rows, kept, "error", chooser)
     if serial := options.get("serial"):
         errors = product(SERIAL[serial](rows, chooser), errors)
     parameters: list[Parameter | None] = [*lag.parameters, *errors.parameters]
-    noise = noise_of(
-        options["noise"], data, matrices, chooser, float(typical.std()), family.sigma, precisions
-    )
-    main = Regression(design, typical, chooser, lag_weights, past=past)
+    noise = noise_of(options["noise"], data, matrices, chooser, spread, family.sigma, precisions)
+    main = Regression(design, typical, spread, chooser, lag_weights, past=past)
     lag = Dynamic(lag, past, main.past_coefficients, kept) if past else lag
-    instruments = endogenous.resolve_endogenous(named, design)
-    stages = endogenous.first_stages(instruments, formula, varying, main, chooser)
+    stages = endogenous.first_stages(instruments, first, design, chooser) if first else []
     control = endogenous.controls("", stages, main.spread, chooser)
     parameters += [*noise.parameters, *main.parameters(), control]
     for stage in stages:
@@ -150,6 +160,20 @@ def with_response(spec: Spec, y: Array, table: pd.DataFrame | None = None) -> Sp
     return replace(out, id=spec.id, time=spec.time) if spec.rows.is_panel else out
 
 
+def respecified(spec: Spec, **changes: Any) -> Spec:
+    """The same data, weights and given priors under other options."""
+    priors = {name: prior for name, prior in spec.priors.items() if name not in spec.default_priors}
+    options = cast(Options, spec.options | changes)
+    with silenced():
+        out = specify(options, spec.given, spec.sources(), priors, None, spec.replaced_response)
+    return replace(out, id=spec.id, time=spec.time)
+
+
+def as_written(spec: Spec) -> Spec:
+    """Without the controls that the defaults added."""
+    return respecified(spec, controls=False) if spec.design.added else spec
+
+
 def _check_terms(design: Design, response: Expression, scale: Formula | None) -> None:
     held = [e for block in design.blocks for e in block.expressions]
     if len(response.columns) == 1 and any(e.columns == response.columns for e in held):
@@ -170,6 +194,6 @@ def _warn_of_islands(lag: Dependence | None) -> None:
         warn(
             f"The weights have {count(len(islands), 'island')} (ids {listing(islands)}). An "
             "island's lag is 0, which makes it an outlier and distorts rho when the response "
-            "is far from 0. Link each to its nearest unit (W.link_islands), or give the "
-            "islands an intercept of their own with an indicator column."
+            "is far from 0. Leave adjust=False out, or link each to its nearest unit "
+            "(W.link_islands)."
         )

@@ -20,6 +20,7 @@ from bayespatial.base.draws import joined_draws
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError, listing, warn
 from bayespatial.base.parallel import parallel_map, spawn_seeds
+from bayespatial.equation import row_sums
 from bayespatial.equation.endogenous import (
     as_instruments,
     check_order,
@@ -105,7 +106,8 @@ def first_design(spec: Spec, first_stage: str | None) -> Design:
         lags, data = _lag_instruments(spec, exogenous)
         exogenous = joined(exogenous, lags)
     weights = spec.lag.weights or spec.durbin
-    return Design.of(exogenous, data, weights.matrices if weights else None, absorbing=True)
+    design = Design.of(exogenous, data, weights.matrices if weights else None, absorbing=True)
+    return row_sums.shared(design, spec.design)
 
 
 def first_stage_estimates(design: Design, fit: PenalisedFit, draws: Array) -> pd.DataFrame:
@@ -118,7 +120,7 @@ def first_stage_estimates(design: Design, fit: PenalisedFit, draws: Array) -> pd
     for block, where in design:
         if block.is_smooth:
             rows[f"edf[{block.label}]"] = (fit.edf[where].sum(), np.nan, np.nan)
-        else:
+        elif not block.is_added:
             rows.update(zip(block.names, zip(fit.coefficients[where], sd[where], p_value[where])))
     return pd.DataFrame(rows, index=["estimate", "sd", "p_value"]).T
 

@@ -10,6 +10,7 @@ from scipy.special import fdtrc
 
 from bayespatial.base.arrays import Array, Values
 from bayespatial.base.errors import listing
+from bayespatial.equation.correlated import uncontrolled
 from bayespatial.equation.spec import Spec
 from bayespatial.gaussian.covariance import homoskedastic, wald
 from bayespatial.terms.projection import Projection
@@ -48,9 +49,9 @@ def contrast(columns: Array, residuals: Array, codes: Array, share: float) -> tu
 
 
 def correlated_effects(spec: Spec, values: Values) -> Iterator[str]:
-    """A sentence for each re() term that fails the test."""
+    """A sentence for each re() term that has no controls, and fails the test."""
     design = spec.design
-    effects = [(b, w) for b, w in design if b in design.smooths and b.function == "re" and not b.by]  # type: ignore[attr-defined]
+    effects = [(b, w) for b, w in design if b in uncontrolled(design)]
     linear = [
         j
         for b, w in design

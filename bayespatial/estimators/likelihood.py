@@ -100,16 +100,20 @@ class Maximum:
         how = restricted or bool(adjust), adjust is None, lag_adjustment(spec, adjust)
         return Profile(self._products, penalties, spec.autoregressions, *how)
 
-    def _level(self, rho: Array | float) -> Array | float:
-        """What centring took off y - rho W y."""
-        size = len(self._uncentre)
-        return self._shift[size] - rho * self._shift[size + 1 :].sum()
+    def _levels(self, rho: Array | float) -> Array:
+        """What centring y - rho W y took off each coefficient, for each rho."""
+        size, rho = len(self._uncentre), np.atleast_1d(rho)
+        out = np.zeros((size, len(rho)))
+        if self._intercept is not None:
+            out[self._intercept] = self._shift[size] - rho * self._shift[size + 1 :].sum()
+        if control := self.spec.level_control:
+            out[control.column] = -rho * control.level
+        return out
 
     def _at(self, point: Array) -> tuple[Values, PenalisedFit]:
         fit = self._profile.fit(point)
-        coefficients = self._uncentre @ fit.coefficients
-        if self._intercept is not None:
-            coefficients[self._intercept] += self._level(fit.dependence.get("rho", 0.0))
+        levels = self._levels(fit.dependence.get("rho", 0.0))[:, 0]
+        coefficients = self._uncentre @ fit.coefficients + levels
         return values_of(self.spec, fit, coefficients, **fit.dependence), fit
 
     def criteria(self) -> State:
@@ -139,9 +143,7 @@ class Maximum:
     def _with_random_effects(self, values: Values, drawn: bool) -> Values:
         """Their best prediction given each draw's coefficients, and if `drawn` its error."""
         spec, b = self.spec, values["coefficients"]
-        centred = np.linalg.solve(self._uncentre, b.T)
-        if self._intercept is not None:
-            centred[self._intercept] -= self._level(values.get("rho", 0.0))
+        centred = np.linalg.solve(self._uncentre, b.T) - self._levels(values.get("rho", 0.0))
         combination = np.vstack([-centred, np.ones(len(b)), -spec.theta(values).T])
         eliminated = self._profile.eliminated(self.values, self.fit.smoothing[None], True)
         rank, grouped = spec.design.absorbed_rank, spec.design.grouped

@@ -106,7 +106,7 @@ class FirstStep:
             lagged, regressors = (
                 {n: c for n, c in named.items() if n in only} for named in (lagged, regressors)
             )
-        if self.matrices.centred:
+        if self.matrices.centred or spec.level_control:
             lagged, regressors = (
                 {n: c - c.mean() if np.ptp(c) else c for n, c in named.items()}
                 for named in (lagged, regressors)

@@ -11,6 +11,7 @@ import numpy as np
 from bayespatial.base.arrays import Array
 from bayespatial.equation.spec import Spec
 from bayespatial.operators.dependence.decay import Decaying, Series
+from bayespatial.terms.added import RowSums
 from bayespatial.terms.bases import PSpline
 from bayespatial.terms.block import Block
 from bayespatial.terms.design import Design
@@ -48,16 +49,20 @@ def series_form(spec: Spec, lag: Series, bandwidth: float | None) -> Spec:
     """Its draws must hold `coefficients`, one for each column of its design."""
     dependence = spec.dependence | {"lag": lag}
     frame = spec.design.frame_for(spec.data, dependence.get("durbin", lag).matrices)
-    converted = [_converted(block, frame, bandwidth) for block in spec.design.blocks]
+    converted = [_converted(block, frame, lag, bandwidth) for block in spec.design.blocks]
     design = Design(frame, converted, spec.design.absorbed)
     return replace(
         spec, dependence=dependence, lag=spec.lag.on(spec.rows, dependence), design=design
     )
 
 
-def _converted(block: Block, frame: Frame, bandwidth: float | None) -> Block:
-    if block.lagged:
-        return Lagged(block.unlagged, frame)
+def _converted(block: Block, frame: Frame, lag: Series, bandwidth: float | None) -> Block:
+    if isinstance(block, Lagged):
+        assert frame.durbin is not None
+        is_controlled = block.is_centred and not frame.durbin.centred
+        return Lagged(block.inner, frame, frame.durbin.row_sums.mean(0) if is_controlled else None)
+    if isinstance(block, RowSums) and block.role == "lag":
+        return RowSums(block.label, lag.matrices.row_sums, lag.typical, frame.data.index, "lag")
     if not isinstance(block, Smooth):
         return block
     (moderator,) = block.moderators

@@ -51,6 +51,7 @@ def compiled_on_use(sweep: Callable[..., None]) -> Callable[..., None]:
 class Family:
     name = "normal"
     is_latent = False
+    has_zero = False  # whether the zero of z and its unit are set, whatever the data
     sigma: float | None = None  # where the outcome cannot show it
     is_smooth = False  # whether log p(y | z) has a `curvature`
     options: tuple[str, ...] = ()  # the arguments of Model that its constructor takes

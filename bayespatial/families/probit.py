@@ -26,6 +26,7 @@ def _levels(values: pd.Series) -> list[object]:
 
 class Probit(Truncated):
     name, sigma, rows_per_effect = "probit", 1.0, 20
+    has_zero = True
 
     def read(self, frame: Frame, response: Expression) -> Array:
         values = frame.value(response)

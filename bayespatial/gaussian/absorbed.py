@@ -31,7 +31,10 @@ def _shocks(spec: Spec, values: Values, size: int) -> Array:
 
 
 def _prior_mean(spec: Spec, values: Values) -> Array:
-    return spec.absorbed_mean(values)[:, None] if "fe_sd" in values else np.zeros((1, 1))
+    """At each row."""
+    if "fe_sd" not in values or spec.design.projection is None:
+        return np.zeros((1, spec.n))
+    return spec.absorbed_mean(values) @ spec.design.projection.columns.T
 
 
 def _projected(spec: Spec, effects: SparseEffects, values: Values, drawn: bool) -> Array:
@@ -48,6 +51,6 @@ def _weighted(spec: Spec, effects: SparseEffects, values: Values, drawn: bool) -
     ridge, weights, columns = effects.ridge(values), spec.noise.precisions(values), effects.expanded
     roots = effects.roots(effects.entries(weights if weights.shape[1] > 1 else None), values, ridge)
     pull = spec.filter.transposed_times(values, spec.innovations(values) * weights)
-    sums = pull @ columns[0] + ridge * _prior_mean(spec, values) * columns[0].sum(axis=0)
+    sums = pull @ columns[0] + ridge * (_prior_mean(spec, values) @ columns[0])
     shocks = _shocks(spec, values, effects.size)[..., None] if drawn else 0.0
     return effects.named(roots.backward(roots.forward(sums[..., None]) + shocks)[..., 0])["fe"]

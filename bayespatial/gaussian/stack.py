@@ -54,6 +54,13 @@ class Stack:
             shift[: len(columns)][columns == regression.design.intercept] = 0.0
             shift *= regression.is_centred
         self._shift = np.concatenate(shifts)
+        # The priors of the effects and of the row sums are centred in the same way.
+        columns, self._group_levels = main.group_levels
+        self._by_group = np.argsort(held)[np.searchsorted(np.sort(held), columns)]
+        control = spec.level_control
+        self._lags = (
+            spec.lagged_y - control.level * control.block.fitted if control else spec.lagged_y
+        )
 
     def columns(self, rows: Positions = ALL) -> Array:
         spec = self.spec
@@ -61,8 +68,11 @@ class Stack:
             spec.design.ungrouped.matrix(rows)[:, self._columns],
             spec.z[rows] - spec.offset()[rows],
         ]
-        pieces += [spec.lagged_y[rows], *(stage.columns(rows) for stage in spec.stages)]
-        return np.column_stack(pieces) - self._shift
+        pieces += [self._lags[rows], *(stage.columns(rows) for stage in spec.stages)]
+        out = np.column_stack(pieces) - self._shift
+        if spec.design.projection and len(self._by_group):
+            out[:, self._by_group] -= spec.design.projection.columns[rows] @ self._group_levels
+        return out
 
     def expanded(self, rows: Positions = ALL) -> list[Array]:
         """Rows of Z, and of each of the filter's members times Z. First stages are not filtered."""
@@ -82,7 +92,7 @@ class Stack:
 
     @cached_property
     def _of_start(self) -> Array:
-        start = np.c_[self.spec.z - self.spec.offset(), self.spec.lagged_y]
+        start = np.c_[self.spec.z - self.spec.offset(), self._lags]
         return start - self._shift[self.n_filtered - start.shape[1] : self.n_filtered]
 
     def of_latent(self, z: Array) -> list[Array]:
@@ -191,6 +201,8 @@ class Stack:
             if regression.is_centred and regression.intercept is not None:
                 level, b[:, regression.intercept] = b[:, regression.intercept].copy(), 0.0
                 b[:, regression.intercept] = level + self._centre(regression, b, values)
+        if control := spec.level_control:
+            out[0][:, spec.main.position_of(control.column)] -= control.level * values["rho"]
         return out
 
     def integrated(self, values: Values) -> Array:
@@ -200,6 +212,8 @@ class Stack:
             if regression.is_centred and regression.intercept is not None:
                 intercept, b[:, regression.intercept] = b[:, regression.intercept].copy(), 0.0
                 b[:, regression.intercept] = intercept - self._centre(regression, b, values)
+        if control := self.spec.level_control:
+            out[0][:, self.spec.main.position_of(control.column)] += control.level * values["rho"]
         return np.hstack(out)[:, self.order]
 
     def _centre(self, regression: Regression, slopes: Array, values: Values) -> Array:

@@ -11,6 +11,7 @@ from pytensor.tensor import TensorVariable
 
 from bayespatial.base.arrays import Array, Matrix, as_slice, dense
 from bayespatial.equation.regression import Regression
+from bayespatial.equation.row_sums import LevelControl
 from bayespatial.graph.distributions import sparse_times
 from bayespatial.graph.ops import held
 from bayespatial.graph.variables import Tensor, variable
@@ -81,7 +82,8 @@ def slopes_not_normal(r: Regression) -> dict[int, TensorVariable]:
 class CoefficientVariables:
     """Adds them to the current model. `columns` are those that are not grouped.
 
-    `mean` is C b, and `level` the mean of a centred prior on the intercept or on fixed effects.
+    `mean` is C b, `weights` is b, and `level` the mean of a centred prior on the intercept or on
+    fixed effects.
     """
 
     def __init__(
@@ -91,12 +93,17 @@ class CoefficientVariables:
         mean_lag: Tensor,
         columns: Array,
         target: WorkingModel,
+        control: LevelControl | None = None,
     ) -> None:
         self._regression, self._tensors = regression, tensors
         self._columns, self._target = columns, target
         r, design = regression, regression.design
         self._scales = tensors.get("scales") if r.can_follow else None
-        self._sd, self._values = self._prior_sds(), pt.as_tensor(r.prior_mean)
+        self._means: Tensor = r.prior_mean
+        if control:
+            is_control = np.arange(r.size) == r.position_of(control.column)
+            self._means = r.prior_mean - control.level * is_control * tensors["rho"]
+        self._sd, self._values = self._prior_sds(), pt.as_tensor(self._means)
         self._intercept: Tensor = 0.0
         is_joint = r.size <= WHITENED_TOGETHER or not r.grouped.any()
         self._add_those_not_normal()
@@ -110,7 +117,7 @@ class CoefficientVariables:
         if whitening and normal:
             self._add_slopes(whitening, normal)
         self._name_slopes()
-        weights = self._on_columns(self._values)
+        self.weights = weights = self._on_columns(self._values)
         self.level = r.anchor - mean_lag - (r.means * weights).sum()
         if whitening and first:
             mu = self.level if r.is_centred else r.prior_mean[r.intercept]
@@ -174,11 +181,11 @@ class CoefficientVariables:
         assert r.slopes is not None and r.slopes.dim is not None
         pm.modelcontext(None).add_coord(r.slopes.dim, r.slopes.labels)
         if r.slopes.is_one_variable:
-            mu = r.prior_mean[normal]
+            mu = self._means[np.array(normal)]
             self._set(normal, whitening.normal(r.slopes.name, mu, len(normal), r.slopes.dim))
             return
         for j in reversed(normal):
-            self._set(j, whitening.normal(r.sampled_name(j), r.prior_mean[j], None))
+            self._set(j, whitening.normal(r.sampled_name(j), self._means[j], None))
 
     def _name_slopes(self) -> None:
         """Priors of several families need a variable each."""
@@ -231,7 +238,7 @@ class CoefficientVariables:
         left = r.design.within(dense(every[:, used]))
         gram = target.products(left, left)
         pull = target.pull(left, r.design.within)
-        if len(which) < r.size or r.prior_mean.any():
+        if len(which) < r.size or r.prior_mean.any() or r.added:
             pull -= pt.dot(target.products(left, every), self._on_columns(self._values))
         if loading is not None:
             gram, pull = loading.T @ gram @ loading, pull @ loading

@@ -85,11 +85,13 @@ def _add_variables(spec: Spec, working: Working | None) -> None:
         mean_lag, lagged = (theta * spec.mean_lags).sum(), pt.dot(spec.lagged_y, theta)
         target.lags, target.theta = spec.lagged_y - spec.mean_lags * spec.main.is_centred, theta
     columns = spec.design.ungrouped.matrix()
-    regression = CoefficientVariables(spec.main, tensors, mean_lag, columns, target)
+    regression = CoefficientVariables(
+        spec.main, tensors, mean_lag, columns, target, spec.level_control
+    )
     mean = regression.mean + (np.array(spec.offset()) if spec.formula.offsets else 0.0)
     if absorbed := spec.design.absorbed:
         left = spec.z - mean - shift - lagged
-        mean += _absorbed(spec, absorbed, tensors, regression.level, left)
+        mean += _absorbed(spec, absorbed, tensors, regression, left)
     if spec.origin:
         mean -= pt.dot(np.transpose([b.sum(axis=1) for b in members]) * spec.origin, theta)
     process = Process(spec.n, members, spec.filter.members, not spec.noise.is_normal)
@@ -162,7 +164,7 @@ def _absorbed(
     spec: Spec,
     absorbed: Absorbed,
     tensors: dict[str, TensorVariable],
-    level: TensorVariable,
+    regression: CoefficientVariables,
     left: TensorVariable,
 ) -> TensorVariable:
     """The fe() terms at each row, from their independent `Projection.contrasts`.
@@ -186,7 +188,12 @@ def _absorbed(
     factor = tensors["scales"][spec.adjustment.of_absorbed] if spec.adjustment else pt.ones(())
     sd = pm.Deterministic("fe_sd", spec.main.fe.parameters["sigma"] * factor)
     counts = np.r_[projection.counts[projection.first], np.ones(len(projection.rest))]
-    means = level * (np.arange(absorbed.rank) < first)
+    means, (columns, levels) = (
+        regression.level * (np.arange(absorbed.rank) < first),
+        spec.main.group_levels,
+    )
+    if len(columns):
+        means -= pt.dot(regression.weights[columns], projection.contrasts(levels.T)["fe_contrast"])
     sds, sums = sd * np.sqrt(spec.n / counts), sparse_times(projection.columns.T, left)
     pull = sums[projection.first]
     if len(projection.rest):

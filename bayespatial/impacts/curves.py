@@ -139,7 +139,10 @@ def effect_curve(
     curve = on_plain[:, None] * (b[:, used] @ plain[:, used].T)
     if not lagged.any():
         return curve
-    matrix = [k for block in spec.design.blocks for k in range(block.copies) for _ in block.names]
+    blocks = spec.design.blocks
+    matrix = [
+        k * block.lagged for block in blocks for k in range(block.copies) for _ in block.names
+    ]
     return curve + (b * on_lagged[:, matrix]) @ lagged.T
 
 

@@ -14,6 +14,7 @@ from bayespatial.base.draws import n_draws, take
 from bayespatial.base.errors import BayespatialError, warn
 from bayespatial.base.parallel import threaded
 from bayespatial.base.progress import tracked
+from bayespatial.equation import row_sums
 from bayespatial.equation.spec import Spec
 from bayespatial.numerics.logdet import sparse_lu
 from bayespatial.operators.base import Operator, product
@@ -88,9 +89,9 @@ class PredictionSample:
         moved = (operator.on(self.rows, self.dependence) for operator in (spec.lag, spec.filter))
         self.G, self.F = [Operator(self.rows)] * 2 if self.alone else moved
         durbin = durbin_of(self.dependence)
-        self.frame = spec.design.frame_for(table, durbin.matrices if durbin else None).replacing(
-            lags
-        )
+        self._sums = row_sums.under(spec.design, self.dependence)
+        frame = spec.design.frame_for(table, durbin.matrices if durbin else None)
+        self.frame = frame.replacing(lags).replacing(self._sums)
         if kind == "trend" and self._open_lag.depth:
             raise BayespatialError(
                 'kind="trend" needs every lag of the response, and some are among the new rows. '
@@ -111,7 +112,8 @@ class PredictionSample:
         if self.frame is self.spec.design.frame:
             return design.frame
         if design not in self._frames:
-            self._frames[design] = design.frame_for(self.frame.data, self.frame.durbin)
+            frame = design.frame_for(self.frame.data, self.frame.durbin)
+            self._frames[design] = frame.replacing(self._sums)
         return self._frames[design]
 
     def stable(self, values: Values) -> Values:

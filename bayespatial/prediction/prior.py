@@ -131,6 +131,6 @@ def draw_coefficients(
     if spec.design.absorbed:
         projection, out = spec.design.absorbed.projection, out | spec.absorbed_sd(values)
         rows_drawn = np.sqrt(spec.n) * out["fe_sd"] * rng.standard_normal((spec.n, draws))
-        effects = projection.coefficients(rows_drawn + spec.absorbed_mean(values | out))
-        out["fe"] = projection.normalised(effects.T)
+        effects = projection.coefficients(rows_drawn).T + spec.absorbed_mean(values | out)
+        out["fe"] = projection.normalised(effects)
     return out

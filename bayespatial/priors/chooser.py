@@ -1,12 +1,15 @@
 """Gives each part of a model the user's prior, or else its default."""
 
 from collections.abc import Iterator, Mapping
+from math import inf
 from typing import Any
 
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, suggestion
 from bayespatial.priors.parameter import Parameter
 from bayespatial.priors.prior import Prior, PriorLike
+
+ADDED = "added: "  # begins the name of a control's coefficient
 
 
 class Priors(Mapping[str, Prior]):
@@ -58,11 +61,13 @@ class PriorChooser:
         self._adjust = adjust
         self._names: dict[str, None] = {}
 
-    def choose(self, name: str, default: Prior, *others: str, can_follow: bool = False) -> Prior:
+    def choose(
+        self, name: str, default: Prior, *others: str, can_follow: bool = False, vague: float = inf
+    ) -> Prior:
         """The user's prior under this name or, failing that, under one of the other names.
 
-        Where the parameter `can_follow` the multiplier, a default does so if the model adjusts, and
-        a given prior if it did in the model that it came from.
+        Where the parameter `can_follow` the multiplier, a default does so if the model adjusts, as
+        does a normal whose sd is `vague` or more. A prior from another model does as it did there.
         """
         if name in self.chosen:
             raise BayespatialError(
@@ -75,8 +80,10 @@ class PriorChooser:
             raise BayespatialError(f"{prior} does not suit {name}, whose default is {default}.")
         if prior is default:
             self.defaults.add(name)
-        follows = can_follow and (self._adjust if prior is default else prior._follows)
-        self.chosen[name] = prior = prior._following(follows)
+        is_vague = prior.family == "Normal" and prior.parameters["sigma"] >= vague
+        follows = self._adjust and (prior is default or is_vague)
+        follows = follows if prior._follows is None else prior._follows
+        self.chosen[name] = prior = prior._following(can_follow and bool(follows))
         return prior
 
     def like(self, name: str, default: Prior, *others: str) -> Prior:
@@ -86,9 +93,12 @@ class PriorChooser:
         return prior if prior.family == default.family else default
 
     def finished(self) -> Priors:
-        """All that were chosen. A given prior that nothing asked for is an error."""
+        """All that were chosen. A given prior that nothing asked for is an error.
+
+        But another model's priors may hold those of controls that this one does not need.
+        """
         for name in self.given:
-            if name not in self._names:
+            if name not in self._names and ADDED not in name:
                 raise BayespatialError(
                     f"The model has no parameter {name!r} to put a prior on. "
                     f"{suggestion(name, self._names)}"

@@ -65,7 +65,8 @@ class Prior:
     """
 
     _centred = False  # an intercept's prior that holds at the means of the regressors
-    _follows = False  # its scale is multiplied by a factor that follows the multiplier
+    _by_group = False  # the effects' prior, if it holds at each group's means of them
+    _follows: bool | None = None  # whether its scale follows the multiplier, once a model has said
     _variable: TensorVariable | None = None
     _ends = -np.inf, np.inf  # of the support of a distribution that has no plain description
 
@@ -176,6 +177,7 @@ class Prior:
 
     def _to_state(self) -> State:
         flags = {"centred": self._centred, "follows": self._follows, "ends": self._ends}
+        flags["by_group"] = self._by_group
         return {"family": self.family, "parameters": self.parameters, **flags}
 
     def _following(self, follows: bool) -> "Prior":
@@ -193,6 +195,7 @@ class Prior:
             return prior
         prior = cls(state["family"], **state["parameters"])
         prior._centred, prior._follows = bool(state["centred"]), bool(state.get("follows"))
+        prior._by_group = bool(state.get("by_group"))
         return prior
 
     def __repr__(self) -> str:
@@ -202,7 +205,7 @@ class Prior:
         shown = {n: f"[{x}]" if self.family == "Dirichlet" else x for n, x in shown.items()}
         text = f"{self.family}({', '.join(f'{name}={value}' for name, value in shown.items())})"
         text += " for the mean response, at the regressors' means" * self._centred
-        return text + ", its scale adjusted to follow the multiplier" * self._follows
+        return text + ", its scale adjusted to follow the multiplier" * bool(self._follows)
 
 
 class _Distribution(Protocol):

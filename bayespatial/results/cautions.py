@@ -61,9 +61,8 @@ def _shaped_by_defaults(spec: Spec, values: Values) -> Iterator[str]:
     for j, draws in zip(main.beta, values.get("beta", np.zeros((0, 0))).T):
         sd = main.linear[j].parameters.get("sigma", np.inf)
         sd *= values["scales"][:, main.factor_of[j]].mean() if "scales" in values else 1.0
-        if main.names[j] in spec.default_priors and (
-            draws.std() > 0.4 * sd or abs(draws.mean()) > 2 * sd
-        ):
+        is_default = main.names[j] in spec.default_priors and j not in main.added
+        if is_default and (draws.std() > 0.4 * sd or abs(draws.mean()) > 2 * sd):
             names.append(main.names[j])
     if names:
         yield (

@@ -88,6 +88,14 @@ def _smooths(trace: _Trace, r: Regression) -> Array:
     return np.hstack(parts)
 
 
+def has_controls(spec: Spec, idata: Container) -> bool:
+    """A model of the user's own has only the terms that they wrote."""
+    posterior = (compat.groups(idata) if hasattr(idata, "groups") else {}).get("posterior", {})
+    if "beta" in posterior:
+        return np.prod(posterior["beta"].shape[2:]) == len(spec.main.beta)
+    return all(spec.main.names[j] in posterior for j in spec.main.added)
+
+
 def run_of(spec: Spec, idata: Container) -> Run:
     groups = compat.groups(idata) if hasattr(idata, "groups") else {}
     if not callable(getattr(idata, "to_netcdf", None)) or "posterior" not in groups:

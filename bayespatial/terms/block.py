@@ -69,6 +69,9 @@ class Block:
     copies: int = 1  # a lagged block holds its columns once for each Durbin matrix
     lagged: bool = False
     is_sparse: bool = False  # whether its columns and slopes come as sparse matrices
+    is_added: bool = False  # whether it is a control that the formula does not have
+    is_categorical: bool = False  # whether its columns hold the dummies of a category
+    typical: Array | float = 1.0  # how its copies add up to one column that stands for them
 
     @property
     def size(self) -> int:
@@ -121,6 +124,7 @@ class Unpenalised(Block):
     def __init__(self, whole: Block) -> None:
         self._whole, self._which = whole, np.flatnonzero(~whole.penalties.any(axis=0))
         self.names = [whole.names[j] for j in self._which]
+        self.is_categorical = whole.is_categorical
         self.penalties, self.penalty_names = np.zeros((0, len(self.names))), []
 
     def columns(self, frame: Frame, rows: Positions = ALL) -> Array:

@@ -1,6 +1,6 @@
 """The right-hand side of a formula on a table: blocks of columns, frozen at fit time."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -21,11 +21,13 @@ from bayespatial.terms.identification import make_fixed_effects_independent, una
 from bayespatial.terms.lagged import Lagged
 from bayespatial.terms.linear import Linear, linear_blocks
 from bayespatial.terms.projection import Projection
+from bayespatial.terms.rank import independent
 from bayespatial.terms.smooth import By, Smooth, margins, smooth_block, smooth_blocks
 from bayespatial.terms.variables import impact_variables
 from bayespatial.weights.matrices import Durbin
 
 _CACHED_NUMBERS = 2**23
+_SPARE_ROWS = 3  # that controls leave for the noise
 
 
 class Design:
@@ -41,6 +43,7 @@ class Design:
         lags = {block: response_lag(block, response) for block in blocks}
         self.response_lags: dict[Block, ResponseLag] = {b: lag for b, lag in lags.items() if lag}
         self.frame, self.blocks, self.n, self.absorbed = frame, blocks, frame.n, absorbed
+        self._response = response
         self.slices = spans(block.size for block in blocks)
         self.size = sum(block.size for block in blocks)
 
@@ -71,6 +74,25 @@ class Design:
         _mark_varying_intercepts(every)
         make_fixed_effects_independent(every, absorbed, frame)
         return Design(frame, every, absorbed, formula.response)
+
+    def with_blocks(self, blocks: list[Block]) -> "Design":
+        return Design(self.frame, blocks, self.absorbed, self._response)
+
+    def adding(self, added: Sequence[Block]) -> "Design":
+        """With those controls after the linear terms."""
+        return self.with_blocks(sorted([*self.blocks, *added], key=lambda block: block.is_smooth))
+
+    @cached_property
+    def added(self) -> list[Block]:
+        return [block for block in self.blocks if block.is_added]
+
+    def lacks(self, columns: Array) -> Array:
+        """Which add something to the effects, the unpenalised columns and those before them."""
+        single = np.repeat([b.copies == 1 for b in self.blocks], [b.size for b in self.blocks])
+        given = self.unpenalised_columns()[:, single[self.unpenalised].astype(bool)]
+        if self.n - self.absorbed_rank - given.shape[1] - columns.shape[1] < _SPARE_ROWS:
+            return np.zeros(columns.shape[1], dtype=bool)
+        return independent(self.within(columns), self.within(given))
 
     def __iter__(self) -> "zip[tuple[Block, slice]]":
         return zip(self.blocks, self.slices)
@@ -159,7 +181,7 @@ class Design:
 
     @cached_property
     def intercept(self) -> int | None:
-        found = [w.start for b, w in self if not (b.expressions or b.is_smooth or b.lagged)]
+        found = [w.start for b, w in self if isinstance(b, Linear) and not b.factors]
         return found[0] if found else None
 
     @cached_property

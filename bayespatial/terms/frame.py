@@ -61,7 +61,7 @@ class Frame:
         data: pd.DataFrame,
         durbin: Durbin = None,
         learned: dict[str, Any] | None = None,
-        replaced: Mapping[Expression, Array | pd.Series] | None = None,
+        replaced: Mapping[Any, Array | pd.Series] | None = None,
     ) -> None:
         self.data, self.durbin = data, durbin
         self.n = len(data)
@@ -69,8 +69,8 @@ class Frame:
         self._replaced = dict(replaced or {})
         self._values: dict[Any, Any] = dict(self._replaced)
 
-    def replacing(self, replaced: Mapping[Expression, Array | pd.Series]) -> "Frame":
-        """The same table, in which some expressions take other values."""
+    def replacing(self, replaced: Mapping[Any, Array | pd.Series]) -> "Frame":
+        """The same table, in which some expressions or added terms take other values."""
         return Frame(self.data, self.durbin, self.learned, {**self._replaced, **replaced})
 
     def with_column(self, name: str, values: pd.Series) -> "Frame":

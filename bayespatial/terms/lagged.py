@@ -10,20 +10,26 @@ from bayespatial.terms.frame import Frame
 
 
 class Lagged(Block):
-    """The columns of another block, multiplied by each Durbin matrix in turn."""
+    """The columns of another block, multiplied by each Durbin matrix in turn.
+
+    Given the matrices' `mean_sums`, a column's mean has that lag in every row.
+    """
 
     lagged = True
 
-    def __init__(self, inner: Block, frame: Frame) -> None:
+    def __init__(self, inner: Block, frame: Frame, mean_sums: Array | None = None) -> None:
         self.inner, self.label = inner, f"W({inner.label})"
         if frame.durbin is None:
             raise BayespatialError(
                 f"{self.label} needs weights. Pass durbin=, lag= or error= to the model."
             )
         self.copies = frame.durbin.size
-        self._centres = np.zeros(1)
-        if frame.durbin.centred and inner.expressions and not inner.is_smooth:
+        self._centres, self._levels = np.zeros((2, 1))
+        self.is_centred = frame.durbin.centred or mean_sums is not None
+        if self.is_centred and inner.expressions and not inner.is_smooth:
             self._centres = inner.columns(frame).mean(axis=0)
+            self._levels = self._levels if mean_sums is None else np.kron(mean_sums, self._centres)
+        self.is_categorical = inner.is_categorical
         self.expressions, self.size_unit = inner.expressions, inner.size_unit
         self.penalty_names = [f"W({name})" for name in inner.penalty_names]
         self._follow_inner()
@@ -39,8 +45,11 @@ class Lagged(Block):
     def columns(self, frame: Frame, rows: Positions = ALL) -> Array:
         durbin = frame.durbin
         assert durbin is not None
-        lagged = frame.remember(self, lambda: durbin.lag(self.inner.columns(frame) - self._centres))
-        return lagged[rows]
+
+        def lags() -> Array:
+            return durbin.lag(self.inner.columns(frame) - self._centres) + self._levels
+
+        return frame.remember(self, lags)[rows]
 
     def slope(self, frame: Frame, variable: Expression, rows: Positions = ALL) -> Array | None:
         """The derivative before the lag is taken."""

@@ -138,6 +138,7 @@ class Linear(Block):
     def __init__(self, factors: list[Numeric | Categorical], n: int) -> None:
         self.factors = factors
         self.expressions = [factor.expression for factor in factors]
+        self.is_categorical = any(isinstance(factor, Categorical) for factor in factors)
         self.label = ":".join(e.label for e in self.expressions) or "Intercept"
         _check_width(int(np.prod([float(len(f.names)) for f in factors])), n, self.label)
         self.factor_names = list(itertools.product(*(factor.names for factor in factors)))

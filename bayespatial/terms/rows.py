@@ -81,6 +81,13 @@ class Rows:
         return {label: rows for label, rows in parts if len(rows)}
 
     @cached_property
+    def first(self) -> Array:
+        """For each row, its unit's earliest."""
+        order = np.lexsort((self.period, self.unit))
+        units, starts = np.unique(self.unit[order], return_index=True)
+        return order[starts][np.searchsorted(units, self.unit)]
+
+    @cached_property
     def n_units(self) -> int:
         return int(np.count_nonzero(np.bincount(self.unit)))
 

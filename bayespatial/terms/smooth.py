@@ -197,6 +197,11 @@ class Smooth(Block):
     def levels(self) -> list[Level]:
         return self.by.term.levels() if self.by else []
 
+    def groups(self, frame: Frame) -> pd.Series:
+        """Of an re() term, by row."""
+        assert isinstance(self.margins[0], GroupMargin)
+        return self.margins[0].labels(frame)
+
     def new_groups(self, frame: Frame, variable: Expression | None = None) -> Sparse | None:
         margin = self.margins[0]
         if not isinstance(margin, GroupMargin) or not (is_new := margin.inputs(frame) < 0).any():

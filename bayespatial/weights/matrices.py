@@ -139,6 +139,11 @@ class Matrices:
         return (self.stacked @ columns).reshape(self.n, -1)
 
     @cached_property
+    def row_sums(self) -> Array:
+        """Units by k."""
+        return self.lag(np.ones((self.n, 1)))
+
+    @cached_property
     def _by_column(self) -> Sparse:
         cells = self.values.tocoo()
         position = (cells.col.astype(np.int64) * self.n + self.cols[cells.row], cells.row)

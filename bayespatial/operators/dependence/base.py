@@ -45,6 +45,11 @@ class Dependence:
         """Of the usual range of rho, on either side of 0."""
         return 1 / self.scale
 
+    @property
+    def typical(self) -> Array:
+        """Weights on the B_k that give a usual G."""
+        return np.full(self.matrices.size, 1 / self.matrices.size)
+
     def limits(self, rho: Array | float = -np.inf) -> tuple[float, float]:
         """Where I - rho G has an inverse, which may reach beyond the usual range.
 

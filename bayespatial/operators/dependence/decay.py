@@ -51,7 +51,7 @@ class _Shape(TypedDict, total=False):
     k: int
     scale: float | None
     monotone: bool
-    center: bool | None
+    center: bool
 
 
 class _DecayOptions(_Shape):
@@ -77,9 +77,9 @@ class Decay(Learnable):
     ids
         The labels of a table that has none.
     center
-        The rows of such weights have unequal sums, so the answer depends on where the zeros of the
-        response and of the lagged regressors lie. True lags their deviations from their means,
-        which removes that. Left out, it is False, with a warning where that matters.
+        The rows of such weights have unequal sums. By default the model has those sums as a
+        regressor, so the answer does not depend on where the zeros of the response and of the
+        lagged regressors lie. True lags their deviations from their means instead.
 
     Examples
     --------
@@ -99,7 +99,7 @@ class Decay(Learnable):
         monotone: bool = False,
         cutoff: float | None = None,
         ids: Ids | None = None,
-        center: bool | None = None,
+        center: bool = False,
     ) -> None:
         check_choice("basis", basis, shapes.FREE)
         check_count("k", k, 2 if monotone else 1)
@@ -121,7 +121,7 @@ class Decay(Learnable):
             "scale": scale and float(scale),
             "monotone": bool(monotone),
             "cutoff": cutoff and float(cutoff),
-            "center": None if center is None else check_flag("center", center),
+            "center": check_flag("center", center),
         }
 
     @classmethod
@@ -228,13 +228,18 @@ class Decaying(Learned):
         self.nodes = self._offset * np.expm1(self._step * np.arange(NODES))
         entries = self._functions(distances.values)
         self.matrices = Matrices(len(self.ids), distances.rows, distances.cols, entries)
-        self.matrices.centred = bool(options["center"])
+        self.matrices.centred = options["center"]
         self._mean_row_sums = entries.sum(axis=0) / len(self.ids)
         kind = "monotone spline" if options["monotone"] else options["basis"]
         self.description = f"a function of distance ({options['k']} {kind} terms)"
         self.description += f" on {len(distances.values):,} pairs"
         self.description += f" within {options['cutoff']:g}" if options["cutoff"] else ""
         self.description += ", of deviations from the mean" * self.matrices.centred
+
+    @property
+    def typical(self) -> Array:
+        weights = np.exp(-self.nodes / (2 * (self.options["scale"] or self.nearest)))
+        return weights / max(weights @ self._mean_row_sums, 1e-100)
 
     def _functions(self, z: Array) -> Sparse:
         """The entry of each B_k at these distances."""
@@ -349,7 +354,8 @@ class Decaying(Learned):
     @staticmethod
     def from_state(state: State, ids: pd.Index) -> Decay:
         rows, cols = (np.asarray(state[name], dtype=np.int64) for name in ("rows", "cols"))
-        return Decay(Distances(ids, rows, cols, state["values"]), **state["options"])
+        options = state["options"] | {"center": bool(state["options"].get("center"))}  # once None
+        return Decay(Distances(ids, rows, cols, state["values"]), **options)
 
     def source(self) -> Decay:
         with silenced():
@@ -362,6 +368,10 @@ class Series(Decaying):
     @property
     def unit(self) -> float:
         return self.options["scale"] or self.nearest
+
+    @property
+    def typical(self) -> Array:
+        return np.eye(self.matrices.size)[0] / self._mean_row_sums[0]
 
     def _functions(self, z: Array) -> Sparse:
         basis = shapes.FREE[self.options["basis"]]

@@ -1,0 +1,102 @@
+"""The control that frees a model from the zeros of its variables.
+
+Where the rows of W have unequal sums, adding c to a variable adds c W1 to its lag. So W1 is a
+regressor too. Its prior is centred on what the variables' means contribute to it.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bayespatial.base.arrays import Array
+from bayespatial.operators.dependence.base import Dependence, durbin_of
+from bayespatial.terms.added import RowSums
+from bayespatial.terms.design import Design
+from bayespatial.terms.lagged import Lagged
+
+_EQUAL = 1e-6  # single precision leaves normalised rows this near each other
+
+
+def are_unequal(sums: Array) -> bool:
+    return bool(np.ptp(sums, axis=0).max() > _EQUAL * np.abs(sums).max())
+
+
+def _of_role(design: Design, weights: Dependence, role: str, label: str) -> RowSums | None:
+    """None where the terms hold it already, as fe(id) or W(1) do, or have no constant."""
+    if weights.matrices.centred or not are_unequal(weights.matrices.row_sums):
+        return None
+    if any(b.lagged and not (b.expressions or b.is_smooth) and b.copies > 1 for b in design.blocks):
+        return None
+    sums = RowSums(label, weights.matrices.row_sums, weights.typical, design.frame.data.index, role)
+    has_constant = not design.lacks(np.ones((design.n, 1)))[0]
+    return sums if has_constant and design.lacks(sums.in_one().fitted)[0] else None
+
+
+def _centred(design: Design) -> Design:
+    """With the means of the variables in W(x) left to the control."""
+    assert design.frame.durbin is not None
+    means = design.frame.durbin.row_sums.mean(axis=0)
+    blocks = [Lagged(b.unlagged, design.frame, means) if b.lagged else b for b in design.blocks]
+    return design.with_blocks(blocks)
+
+
+def with_row_sums(
+    design: Design,
+    dependence: Mapping[str, Dependence],
+    has_zero: bool,
+    lags_instruments: bool,
+    others: Sequence[Array],
+) -> Design:
+    """`has_zero` says that the response's zero is real. `others` are the sums of rivals' rows."""
+    lag, durbin = None if has_zero else dependence.get("lag"), durbin_of(dependence)
+    of_lag = _of_role(design, lag, "lag", "row sums of W") if lag else None
+    of_durbin = of_lag
+    if durbin is not lag:
+        is_used = lags_instruments or any(block.lagged for block in design.blocks)
+        role = next((role for role, weights in dependence.items() if weights is durbin), "")
+        label = "row sums of W" + " in W(x)" * bool(of_lag)
+        of_durbin = _of_role(design, durbin, role, label) if durbin and is_used else None
+    added = [sums for sums in dict.fromkeys((of_lag, of_durbin)) if sums]
+    added += [
+        RowSums(
+            f"row sums of candidate {k + 1}", sums[:, None], np.ones(1), design.frame.data.index
+        )
+        for k, sums in enumerate(others)
+        if are_unequal(sums)
+    ]
+    if not added:
+        return design
+    design = _centred(design) if of_durbin else design
+    is_new = design.lacks(np.hstack([sums.in_one().fitted for sums in added]))
+    return design.adding([sums for sums, keep in zip(added, is_new) if keep])
+
+
+class LevelControl(NamedTuple):
+    """The control of the response's lag. Its prior's mean is -rho times the response's `level`."""
+
+    block: RowSums
+    column: int  # its first, in the design
+    level: float
+
+
+def level_control(design: Design, level: float) -> LevelControl | None:
+    found = ((b, where) for b, where in design if isinstance(b, RowSums) and b.role == "lag")
+    return next((LevelControl(block, where.start, level) for block, where in found), None)
+
+
+def under(design: Design, dependence: Mapping[str, Dependence]) -> dict[RowSums, Array]:
+    """The controls' columns under other weights."""
+    blocks = (b for b in design.blocks if isinstance(b, RowSums))
+    return {b: b.under(dependence[b.role].matrices) for b in blocks if b.role in dependence}
+
+
+def shared(first: Design, main: Design) -> Design:
+    """A first stage with the controls of the outcome's equation."""
+    for block in main.added:
+        block = block.in_one() if isinstance(block, RowSums) else block
+        if first.lacks(block.columns(first.frame)).all():
+            first = first.adding([block])
+    if any(b.lagged for b in first.blocks) and first.added and first.frame.durbin:
+        first = first if first.lacks(first.frame.durbin.row_sums).any() else _centred(first)
+    return first
