@@ -26,8 +26,10 @@ from bayespatial.equation.endogenous import Instruments, instrument_lists
 from bayespatial.equation.spec import Options, Spec
 from bayespatial.equation.specify import as_written, specify
 from bayespatial.equation.table import Missing
+from bayespatial.estimators.basis_size import grown
 from bayespatial.estimators.hausman import correlated_effects
 from bayespatial.estimators.registry import ESTIMATORS, EstimateOptions, Method, chosen
+from bayespatial.estimators.unseen import with_unseen
 from bayespatial.families.registry import FamilyName, family_options
 from bayespatial.families.tobit import Limits
 from bayespatial.gaussian.stack import Stack
@@ -151,7 +153,7 @@ class Model(Shown):
         usual = adjust and "family" not in options
         options["robust"], options["cluster"] = robust_options(robust, cluster, usual)
         sources = {"lag": lag, "error": error, "durbin": durbin}
-        self.spec = specify(options, data, sources, priors, id, time=time)
+        self.spec = with_unseen(grown(specify(options, data, sources, priors, id, time=time)))
         if any(prior._variable is not None for prior in self.priors.values()):
             from bayespatial.samplers.density import check_priors
 
