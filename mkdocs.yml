@@ -64,6 +64,7 @@ nav:
           - Weights: weights.md
           - Files: files.md
           - Priors: priors.md
+          - Controls: controls.md
       - Fit and report:
           - Sampling: sampling.md
           - Robust intervals: intervals.md

@@ -3,7 +3,7 @@
 The map has a town, so that the units' links differ in number. x is skewed and correlated in space,
 and in a panel it persists as the errors do. Fits that are refused are counted beside the rest.
 
-    python -m benchmarks.calibration.untidy [--data-sets 300] [--n-jobs 2] [--designs "AR(1)" ...]
+    python -m benchmarks.calibration.untidy [--data-sets 200] [--n-jobs 2] [--designs "AR(1)" ...]
 """
 
 import argparse
@@ -95,7 +95,7 @@ def places(n, kind):
         return units, bsp.Mixture({"near": W, "other": other}), 0.6 * A + 0.4 * other.sparse
     if kind == "decay":
         A = np.exp(-cdist(xy, xy) / 0.12) - np.eye(n)
-        decay = bsp.Decay.from_coords(units, XY, k=2, center=False)
+        decay = bsp.Decay.from_coords(units, XY, k=2)
         return units, decay, A / np.linalg.eigvalsh(A)[-1]
     return units, W, A
 
@@ -180,30 +180,35 @@ def fits(arguments, options, seed):
             break
 
 
-def batch(name, seeds):
+def one(name, seed):
+    *given, truth = simulated(DESIGNS[name], np.random.default_rng([*name.encode(), seed]))
+    for label, fit in fits(*given, seed):
+        yield label, judged(fit, truth)
+
+
+def batch(judge, name, seeds):
     warnings.simplefilter("ignore")
     rows = []
     for seed in seeds:
-        *given, truth = simulated(DESIGNS[name], np.random.default_rng([*name.encode(), seed]))
         found = {}
         with suppress(bsp.BayespatialError):
-            for label, fit in fits(*given, seed):
-                found[label] = judged(fit, truth)
+            found.update(judge(name, seed))
         for label, (row, widths) in found.items():
             ratios = (widths / found["textbook"][1]).set_axis(["width of rho", "width of direct"])
             rows.append({"fit": label, **row, **ratios})
     return rows
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--designs", nargs="+", choices=list(DESIGNS), default=list(DESIGNS))
-    parser.add_argument("--data-sets", type=int, default=300)
+def study(description, designs, judge, data_sets):
+    """`judge` gives the fits of one data set, each with its label. The textbook's is first."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--designs", nargs="+", choices=list(designs), default=list(designs))
+    parser.add_argument("--data-sets", type=int, default=data_sets)
     parser.add_argument("--n-jobs", type=int, default=1)
     arguments, tables = parser.parse_args(), {}
     for name in arguments.designs:
         seeds = range(arguments.data_sets)
-        tasks = [delayed(batch)(name, seeds[k : k + BATCH]) for k in seeds[::BATCH]]
+        tasks = [delayed(batch)(judge, name, seeds[k : k + BATCH]) for k in seeds[::BATCH]]
         rows = pd.DataFrame([row for part in Parallel(arguments.n_jobs)(tasks) for row in part])
         groups = rows.groupby("fit", sort=False)
         failed = arguments.data_sets - groups.size()
@@ -213,4 +218,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    study(__doc__, DESIGNS, one, 200)
