@@ -187,7 +187,7 @@ def first_design(
         included = Formula(None, included.terms, [])
     _check_exogenous(instruments, formula, endogenous)
     terms = joined(included, *instruments.values())
-    design = Design.of(terms, main.frame.data, durbin, absorbing=True)
+    design = Design.of(terms, main.frame.data, durbin, absorbing=True, sizes=main.sizes)
     if any(block.copies > 1 for block in design.blocks):
         raise BayespatialError("W(z) as an instrument needs fixed weights: pass durbin=.")
     return design

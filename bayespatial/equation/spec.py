@@ -47,6 +47,7 @@ from bayespatial.terms.expression import Expression, Read
 from bayespatial.terms.formula import Formula
 from bayespatial.terms.frame import Frame
 from bayespatial.terms.rows import Rows
+from bayespatial.terms.smooth import Sizes, described_size
 
 
 class Options(FamilyOptions):
@@ -64,6 +65,7 @@ class Options(FamilyOptions):
     cluster: NotRequired[list[str]]
     controls: NotRequired[bool]  # whether the defaults add any
     row_sums: NotRequired[list[Array]]  # of rival weights, which are controls too
+    sizes: NotRequired[Sizes]  # of the bases that grew
     is_panel: NotRequired[bool]  # whether the table's index holds units and periods
 
 
@@ -425,6 +427,8 @@ class Spec:
             facts["absorbed"] = f"{count(absorbed.rank, 'effect')} of {listing(absorbed.labels)}"
         if self.design.added:
             facts["controls"] = "; ".join(block.label for block in self.design.added)
+        if sizes := self.design.sizes:
+            facts["bases"] = "; ".join(f"{s} grew to {described_size(k)}" for s, k in sizes.items())
         return facts | {name: str(value) for name, value in chosen.items() if value}
 
     def with_unfitted(self, fitted: pd.DataFrame) -> pd.DataFrame:

@@ -102,7 +102,16 @@ def specify(
     y, lags = replaced_response, None
     if y is not None:
         lags = dynamics.simulated_lags(formula, data, rows, y)
-    design = Design.of(formula, data, matrices, varying, absorbing=True, sparse=True, replaced=lags)
+    design = Design.of(
+        formula,
+        data,
+        matrices,
+        varying,
+        absorbing=True,
+        sparse=True,
+        replaced=lags,
+        sizes=options.get("sizes"),
+    )
     y = check_response(family.read(design.frame, response) if y is None else y, response.label)
     _check_terms(design, response, scale)
     check_offsets(formula, design, response)

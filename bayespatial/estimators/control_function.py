@@ -106,7 +106,13 @@ def first_design(spec: Spec, first_stage: str | None) -> Design:
         lags, data = _lag_instruments(spec, exogenous)
         exogenous = joined(exogenous, lags)
     weights = spec.lag.weights or spec.durbin
-    design = Design.of(exogenous, data, weights.matrices if weights else None, absorbing=True)
+    design = Design.of(
+        exogenous,
+        data,
+        weights.matrices if weights else None,
+        absorbing=True,
+        sizes=spec.design.sizes,
+    )
     return row_sums.shared(design, spec.design)
 
 

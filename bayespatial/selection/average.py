@@ -23,13 +23,14 @@ from bayespatial.base.summaries import summarize_mixture, tails
 from bayespatial.equation.clusters import Cluster
 from bayespatial.equation.endogenous import Instruments
 from bayespatial.equation.table import Missing
+from bayespatial.estimators.basis_size import largest_sizes, with_sizes
 from bayespatial.families.registry import FamilyName
 from bayespatial.families.tobit import Limits
 from bayespatial.impacts.held import Held
 from bayespatial.impacts.horizons import Horizon
 from bayespatial.impacts.multiplier import Multipliers
 from bayespatial.impacts.pairs import Grouping
-from bayespatial.model import Model, SamplingMethod
+from bayespatial.model import Model, SamplingMethod, model_of
 from bayespatial.prediction.scales import Scale
 from bayespatial.priors.prior import PriorLike
 from bayespatial.results.comparison import compare
@@ -234,8 +235,9 @@ def sampled(
     models: Mapping[str, Model], sampling: dict[str, Any], n_jobs: int | None
 ) -> dict[str, Posterior]:
     """With one seed for all, so that equal candidates get equal evidence in any order."""
+    sizes = largest_sizes(model.spec for model in models.values())
     with showing(sampling.get("progressbar", True)):
-        tasks = [(model, sampling) for model in models.values()]
+        tasks = [(model_of(with_sizes(m.spec, sizes)), sampling) for m in models.values()]
         runs = parallel_map(_sample, tasks, n_jobs, "Candidates", True)
     warn_by_candidate({name: notices for name, (_, notices) in zip(models, runs)}, True)
     fits = {name: fit for name, (fit, _) in zip(models, runs)}

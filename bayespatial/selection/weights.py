@@ -10,7 +10,8 @@ from bayespatial.base.encoding import State
 from bayespatial.base.errors import IdentificationWarning, warn
 from bayespatial.base.notices import for_each, noticing
 from bayespatial.base.summaries import titled
-from bayespatial.model import Model
+from bayespatial.estimators.basis_size import with_sizes
+from bayespatial.model import Model, model_of
 from bayespatial.operators.dependence.candidates import (
     checked_by_period,
     first_twins,
@@ -186,6 +187,7 @@ def select_weights(
     if result.decisive:
         # With no dependence at all, the candidate that says least about rho can still win.
         unlagged = noticing(_without_lag, fits[result.choice].model, data, building)[0]
+        unlagged = model_of(with_sizes(unlagged.spec, result.spec.design.sizes))
         pair = [fits[result.choice], noticing(unlagged.sample, **sampling)[0]]
         scores = robust_evidence(pair) if pair[0]._has_evidence else np.array([*map(score, pair)])
         result = Selection(fits, float(score(pair[0]) - scores[0] + scores[1]))

@@ -3,7 +3,8 @@
 Column 0 of every basis is the constant. `penalty` is 0 on the columns that are fixed effects.
 """
 
-from typing import Literal, Protocol, TypeAlias
+import copy
+from typing import Literal, Protocol, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -43,6 +44,15 @@ class PSpline:
     def __init__(self, x: Array, k: int) -> None:
         margin = 0.001 * np.ptp(x)
         self._low, self._width = x.min() - margin, np.ptp(x) + 2 * margin
+        self._set_size(k)
+
+    def resized(self, k: int) -> Self:
+        """Over the same range."""
+        other = copy.copy(self)
+        other._set_size(k)
+        return other
+
+    def _set_size(self, k: int) -> None:
         self.penalty, rotation = difference_eigenvectors(k)
         self._rotation = rotation * np.sqrt(k)
 
@@ -73,6 +83,9 @@ class Cyclic(PSpline):
 
     def __init__(self, x: Array, k: int, period: float | None = None) -> None:
         self._low, self._width = x.min(), period or np.ptp(x)
+        self._set_size(k)
+
+    def _set_size(self, k: int) -> None:
         waves = (np.arange(k) + 1) // 2  # the eigenvectors of a circular penalty
         angles = 2 * np.pi * np.outer(np.arange(k), waves) / k
         vectors = np.where(np.arange(k) % 2 | (waves == 0), np.cos(angles), np.sin(angles))

@@ -22,7 +22,7 @@ from bayespatial.terms.lagged import Lagged
 from bayespatial.terms.linear import Linear, linear_blocks
 from bayespatial.terms.projection import Projection
 from bayespatial.terms.rank import independent
-from bayespatial.terms.smooth import By, Smooth, margins, smooth_block, smooth_blocks
+from bayespatial.terms.smooth import SIZES, By, Sizes, Smooth, margins, smooth_block, smooth_blocks
 from bayespatial.terms.variables import impact_variables
 from bayespatial.weights.matrices import Durbin
 
@@ -56,9 +56,10 @@ class Design:
         absorbing: bool = False,
         sparse: bool = False,
         replaced: Mapping[Expression, Array] | None = None,
+        sizes: Sizes | None = None,
     ) -> "Design":
         """The flags say whether the caller can take fe() terms, and sparse re() ones."""
-        frame = Frame(data, durbin, replaced=replaced)
+        frame = Frame(data, durbin, {SIZES: sizes or {}}, replaced)
         calls = [term[0] for term in formula.terms if is_absorbed(term)]
         absorbed = Absorbed(calls, frame) if calls and absorbing else None
         terms = formula.terms
@@ -74,6 +75,11 @@ class Design:
         _mark_varying_intercepts(every)
         make_fixed_effects_independent(every, absorbed, frame)
         return Design(frame, every, absorbed, formula.response)
+
+    @property
+    def sizes(self) -> Sizes:
+        """Of its bases that grew."""
+        return self.frame.learned.get(SIZES, {})
 
     def with_blocks(self, blocks: list[Block]) -> "Design":
         return Design(self.frame, blocks, self.absorbed, self._response)

@@ -3,7 +3,7 @@
 import ast
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,18 @@ from bayespatial.terms.linear import Linear, factor
 from bayespatial.terms.projection import indicators
 
 SPARSE_GROUPS = 100  # up to here dense columns are as fast
+SIZES = "basis sizes"  # among what a frame has learned
+Sizes: TypeAlias = dict[str, list[int]]  # each margin's k, by the name of a basis that grew
+
+
+def _basis_name(function: str | None, variables: list[Expression]) -> str:
+    """Smooths of the same variables share it, whatever they multiply."""
+    return f"{function}({', '.join(e.label for e in variables)})"
+
+
+def described_size(sizes: list[int]) -> str:
+    """As a formula would give it."""
+    return f"k={sizes[0] if len(set(sizes)) == 1 else tuple(sizes)}"
 
 
 @dataclass
@@ -45,10 +57,12 @@ class By:
 
 
 class Margin:
-    """A basis of one expression."""
+    """A basis of one expression, which has so many `distinct` values."""
 
-    def __init__(self, expression: Expression, basis: Basis, frame: Frame) -> None:
-        self.expression, self.basis = expression, basis
+    first_size: int | None = None  # before it grew, if it may grow
+
+    def __init__(self, expression: Expression, basis: Basis, frame: Frame, distinct: int) -> None:
+        self.expression, self.basis, self.distinct = expression, basis, distinct
         self._range = np.min(self.inputs(frame)), np.max(self.inputs(frame))
 
     def inputs(self, frame: Frame) -> Array:
@@ -116,6 +130,9 @@ class Smooth(Block):
         self.penalty_names = [
             self.label if len(margins) == 1 else f"{self.label}: {e.label}" for e in self.moderators
         ]
+        self.basis_name = _basis_name(function, self.moderators)
+        self.sizes = [len(margin.basis.penalty) for margin in margins]
+        self.is_open = all(margin.first_size for margin in margins)
         grids = np.meshgrid(*(margin.basis.penalty for margin in margins), indexing="ij")
         self._raw_penalties = np.array([grid.ravel() for grid in grids])
         self._kept = np.arange(grids[0].size)
@@ -153,10 +170,21 @@ class Smooth(Block):
         if self._kept[0] != 0 and self.function != "re":
             self._centres = self._means
         self.penalties = self._raw_penalties[:, self._kept]
-        self.names = [str(j) for j in self._kept]
+        self.names = [str(j) for j in self._numbers()[self._kept]]
         if self.function == "re":
             levels = ["(level)", *self.margins[0].basis.levels]  # type: ignore[attr-defined]
             self.names = [str(levels[j]) for j in self._kept]
+
+    def _numbers(self) -> Array:
+        """Of the raw columns. Growth leaves the first ones theirs, by which priors name them."""
+        is_new = np.ones(self.sizes, dtype=bool)
+        is_new[tuple(slice(margin.first_size) for margin in self.margins)] = False
+        return np.argsort(np.argsort(is_new.ravel(), kind="stable"))
+
+    def larger_bases(self, sizes: list[int]) -> list[PSpline]:
+        """Of an open smooth's margins."""
+        bases = [margin.basis for margin in self.margins if isinstance(margin.basis, PSpline)]
+        return [basis.resized(k) for basis, k in zip(bases, sizes, strict=True)]
 
     def _bases(self, frame: Frame, rows: Positions) -> list[Array]:
         return [margin.basis.values(margin.inputs(frame)[rows]) for margin in self.margins]
@@ -283,7 +311,13 @@ def margins(call: Expression, frame: Frame) -> list[Margin]:
     for k in sizes:
         check_count(f"In {call.label}, k", k, BASES[basis].smallest)
     _check_size(sizes, call, frame.n)
-    return [_margin(call, e, BASES[basis], k, frame) for e, k in zip(arguments, sizes)]
+    out = [_margin(call, e, BASES[basis], k, frame) for e, k in zip(arguments, sizes)]
+    grown = frame.learned.get(SIZES, {}).get(_basis_name(name, arguments), sizes)
+    for margin, first, k in zip(out, sizes, grown):
+        if given is None and isinstance(margin.basis, PSpline):
+            margin.first_size = first
+            margin.basis = margin.basis.resized(k) if k > first else margin.basis
+    return out
 
 
 def _margin(
@@ -301,7 +335,7 @@ def _margin(
     if basis is not Cyclic:
         if "period" in call.keywords:
             raise BayespatialError(f'In {call.label}, period= goes with basis="cyclic".')
-        return Margin(expression, basis(x, k), frame)
+        return Margin(expression, basis(x, k), frame, distinct)
     period: Any = call.keywords["period"].constant() if "period" in call.keywords else None
     if period is None:
         warn(
@@ -310,7 +344,7 @@ def _margin(
         )
     else:
         check_positive(f"In {call.label}, period", period)
-    return Margin(expression, Cyclic(x, k, period), frame)
+    return Margin(expression, Cyclic(x, k, period), frame, distinct)
 
 
 def _check_size(sizes: list[int], call: Expression, n: int) -> None:
