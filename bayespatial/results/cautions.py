@@ -10,6 +10,7 @@ from bayespatial.base.errors import BayespatialError, IdentificationWarning, lis
 from bayespatial.equation.spec import Spec
 from bayespatial.operators.base import Autoregression
 from bayespatial.priors.parameter import Parameter
+from bayespatial.results.modes import Modes
 from bayespatial.terms.block import Level
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
@@ -74,7 +75,8 @@ def _shaped_by_defaults(spec: Spec, values: Values) -> Iterator[str]:
 
 def cautions(spec: Spec, values: Values, has_model_priors: bool) -> list[str]:
     factors = spec.autoregressions
-    found = [sentence for f in factors for sentence in _of_autoregression(spec, f, values[f.name])]
+    likeliest = Modes(spec, values).of_draws(values) == 0  # two sharp modes are not a wide one
+    found = [s for f in factors for s in _of_autoregression(spec, f, values[f.name][likeliest])]
     if presses_on(spec.lag.stability(values), 0.0):
         found.append(
             "The posterior presses on the edge of the stable region, where shocks last for ever. "

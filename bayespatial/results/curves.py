@@ -57,7 +57,8 @@ class FitCurves(FitDraws):
                 errors.append(error)
                 return out
 
-            self._impact_cache[key] = *self._evaluate(compute, values), errors[0]
+            found = self._evaluate(compute, values, self._impacts_have_moments)
+            self._impact_cache[key] = *found, errors[0]
         return names, *self._impact_cache[key]
 
     def _impact_table(

@@ -101,13 +101,17 @@ class FitDraws(ImpactResult):
     def _for_coefficients(self) -> Values:
         return self._for_units(None, self.spec.n)
 
+    def _impact_estimate(self, function: Callable[[Values], Array], draws: Values) -> Array | None:
+        """What stands in for the median of all the draws, if anything does."""
+        return None
+
     def _evaluate(
-        self, function: Callable[[Values], Array], draws: Values
+        self, function: Callable[[Values], Array], draws: Values, moments: bool = True
     ) -> tuple[Array, Array | None]:
         """A function's draws, and its value at the point estimate if there is one."""
         with numerical_work():
             if self._point is None:
-                return function(draws), None
+                return function(draws), None if moments else self._impact_estimate(function, draws)
             idle = {name: 0 * value[:1] for name, value in draws.items() if name == NEW_GROUPS}
             point = self._point
             if self.spec.holds_effects(draws):
@@ -127,7 +131,7 @@ class FitDraws(ImpactResult):
         rows = 0 if index is None else len(index)
         what = f"A table of {rows:,} rows from {n_draws(draws):,} draws"
         limits.check_dense(2.0 * rows * n_draws(draws), what, "Ask for fewer rows or draws.")
-        values, estimate = self._evaluate(function, draws)
+        values, estimate = self._evaluate(function, draws, moments)
         return self._masked(summarize(values, index, prob, estimate, moments), draws)
 
     def _linear_table(

@@ -1,6 +1,6 @@
 """A model's posterior."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -40,6 +40,7 @@ from bayespatial.results.cautions import cautions
 from bayespatial.results.draws import USUAL_DRAWS
 from bayespatial.results.fit import Fit
 from bayespatial.results.impacts import unit_draws
+from bayespatial.results.modes import Modes
 from bayespatial.results.result import Sampled
 from bayespatial.results.storage import spec_state
 from bayespatial.samplers import convergence
@@ -51,6 +52,7 @@ if TYPE_CHECKING:
     from bayespatial.model import Model
 
 STUDENT_LOO_DRAWS = 1000  # each needs a quadrature for every unit
+_OF_FIRST_MODE = "Estimates and impacts are those of mode 1. Their sds and intervals span both."
 
 
 class Posterior(Fit, Sampled):
@@ -114,6 +116,8 @@ class Posterior(Fit, Sampled):
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Posterior means, sds and equal-tailed intervals, with bulk ESS and R-hat.
 
+        Where the posterior has two `modes`, the estimates are the means in the more probable one.
+
         Parameters
         ----------
         prob
@@ -133,7 +137,60 @@ class Posterior(Fit, Sampled):
         """
         draws = self.parameter_draws()
         table = summarize(draws.to_numpy(), draws.columns, prob).join(self.diagnostics)
+        if self._modes.are_several:
+            table["estimate"] = draws[self._modes.of_draws(self.draws.values) == 0].mean()
         return titled(table, self.spec.acronym)
+
+    @cached_property
+    def _modes(self) -> Modes:
+        return Modes(self.spec, self.draws.values)
+
+    def modes(self, prob: float = 0.95) -> pd.DataFrame:
+        """The parameters within each mode of the posterior, and the modes' probabilities.
+
+        There can be two where a lag and spatial errors have the same or similar weights, since rho
+        and lambda can then trade places. Any other model has the one.
+
+        Parameters
+        ----------
+        prob
+            The probability of the intervals, given the mode.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By (mode, parameter): estimate, sd, lower, upper and the mode's probability. Mode 1 is
+            the more probable.
+
+        Examples
+        --------
+        >>> fit.modes().loc[1].loc[["rho"], ["estimate", "probability"]].round(1)
+                   estimate  probability
+        parameter
+        rho             0.3          1.0
+        """
+        draws, which = self.parameter_draws(), self._modes.of_draws(self.draws.values)
+        tables = {
+            k + 1: summarize(draws.to_numpy()[which == k], draws.columns, prob).assign(
+                probability=p
+            )
+            for k, p in enumerate(self._modes.probabilities)
+        }
+        return pd.concat(tables, names=["mode", "parameter"])
+
+    def _described_modes(self) -> str:
+        lines, table = [], self.modes()
+        for k, probability in enumerate(self._modes.probabilities, 1):
+            rows = table.loc[k].loc[["rho", "lambda"]].itertuples()
+            parts = (f"{r.Index} {r.estimate:.3g} ({r.lower:.3g} to {r.upper:.3g})" for r in rows)
+            lines.append(f"{k}, with probability {probability:.2f}: {', '.join(parts)}")
+        return "\n".join([*lines, _OF_FIRST_MODE])
+
+    def _impact_estimate(self, function: Callable[[Values], Array], draws: Values) -> Array | None:
+        if not self._modes.are_several:
+            return None
+        is_first = self._modes.of_draws(draws) == 0
+        return np.median(function(take(draws, is_first)), axis=0) if is_first.any() else None
 
     def _paired(self, most: int | None) -> Values:
         if not self.spec.family.is_latent:
@@ -300,6 +357,8 @@ class Posterior(Fit, Sampled):
             facts["log-determinant"] = f"approximate, to {error:.1g} of a posterior sd"
         if "strength" in info:
             facts["first stage"] = strength.describe_strength(info["strength"])
+        if self._modes.are_several:
+            facts["modes"] = self._described_modes()
         if info.get("cautions"):
             facts["caution"] = "\n".join(info["cautions"])
         return f"Posterior: {self.spec.acronym}", facts
@@ -345,6 +404,12 @@ def _warn(fit: Posterior) -> None:
         )
     if spec.stages:
         strength.warn_if_weak(fit.info["strength"])
+    if fit._modes.are_several:
+        warn(
+            "The posterior has two modes, since the data hardly tell the lag from the errors. "
+            f"Report both, from fit.modes():\n{fit._described_modes()}",
+            IdentificationWarning,
+        )
     for sentence in fit.info["cautions"]:
         warn(sentence, IdentificationWarning)
 
