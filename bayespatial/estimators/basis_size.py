@@ -14,7 +14,7 @@ from math import prod
 import numpy as np
 
 from bayespatial.base.arithmetic import numerical_work
-from bayespatial.base.arrays import Array, blocks
+from bayespatial.base.arrays import Array, blocks, spans
 from bayespatial.base.errors import BayespatialError, IdentificationWarning, warn
 from bayespatial.base.notices import silenced
 from bayespatial.equation.spec import Spec
@@ -26,6 +26,7 @@ from bayespatial.gaussian.stack import Stack
 from bayespatial.numerics.optimize import find_mode
 from bayespatial.operators.dependence.base import Dependence
 from bayespatial.operators.dependence.periodic import Periodic
+from bayespatial.terms.design import Design
 from bayespatial.terms.smooth import Sizes, Smooth, described_size
 from bayespatial.weights.weights import Weights
 
@@ -34,6 +35,7 @@ MOST_COLUMNS = 600  # of all the smooths that grow together
 _MOST_HELD = 2**25  # rows times those columns, for a sampler that holds them all
 _WORTH_A_PILOT, _PLAINLY_ROUGH = 2.0, 6.0  # log Bayes factors of the screen
 _RISE, _STEEP_RISE = 0.5, 3.0  # of a step that is taken, and of a last one that leaves a doubt
+_LOG_SMOOTHING = np.arange(0.0, -16, -3)  # of sigma^2 / tau^2
 _FAINT_LINK = 0.01  # of the strongest
 
 
@@ -51,13 +53,24 @@ class _Pilot:
         design, factors = spec.design, self._first.autoregressions
         products, penalties = Stack(spec).plain_products()[0], design.penalties[:, ~design.grouped]
         profile = Profile(products, penalties, factors, adjustment=self._adjustment)
-        # It starts with no dependence and each tau at sigma, since near tau = 0 it would stay.
-        units = [block.size_unit for block in design.blocks for _ in block.penalty_names]
-        start = np.r_[np.zeros(len(factors)), 2 * np.log(units)]
+        start = _start(profile, design)
         mode = find_mode(profile, start, np.ones(len(start)), 0.05)
         # The unpenalised columns span the same at every size, but on another scale.
         lengths = np.linalg.norm(design.within(_straight_parts(spec)), axis=0)
         return mode.value + np.log(lengths[lengths > 0]).sum() if mode else np.nan
+
+
+def _start(profile: Profile, design: Design) -> Array:
+    """No dependence, and each open smooth as rough as it is then. From tau near 0 none returns."""
+    units = [block.size_unit for block in design.blocks for _ in block.penalty_names]
+    point = np.r_[np.zeros(len(profile.autoregressions)), 2 * np.log(units)]
+    taus = point[len(profile.autoregressions) :]
+    for block, where in zip(design.blocks, spans(len(b.penalty_names) for b in design.blocks)):
+        if isinstance(block, Smooth) and block.is_open:
+            trials = np.tile(point, (len(_LOG_SMOOTHING), 1))
+            trials[:, -len(taus) :][:, where] += _LOG_SMOOTHING[:, None]
+            taus[where] += _LOG_SMOOTHING[profile(trials).argmax()]
+    return point
 
 
 def _straight_parts(spec: Spec) -> Array:
