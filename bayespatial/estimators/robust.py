@@ -52,7 +52,9 @@ def robust_covariance(
     def complete(some: Values) -> Values:
         return some | {LOGDET: spec.lag.logdet(some) + spec.filter.logdet(some)}
 
-    sandwich = Sandwich(stack, charts, at, complete, covariance[np.ix_(where, where)], clusters)
+    units = [chart.unit for chart in charts.charts]
+    textbook = covariance[np.ix_(where, where)] / np.outer(units, units)
+    sandwich = Sandwich(stack, charts, at, complete, textbook, clusters)
     bread = sandwich.recentring.bread(sandwich.textbook)
     found = DrawMap(
         [sandwich.local_map(bread, 0 * bread, 0 * where, -bread @ sandwich.recentring.excess)]

@@ -40,6 +40,7 @@ class Chart:
     slot: Slot
     low: float = -np.inf
     high: float = np.inf
+    unit: float = 1.0  # of a number without bounds
 
     @property
     def size(self) -> int:
@@ -51,7 +52,7 @@ class Chart:
             return logs[:, :-1] - logs[:, -1:]
         ends = [(end, sign) for end, sign in ((self.low, 1), (self.high, -1)) if np.isfinite(end)]
         gaps = [sign * math.log(math.maximum(sign * (a - end), 1e-300)) for end, sign in ends]
-        return sum(gaps[1:], gaps[0]) if gaps else a
+        return sum(gaps[1:], gaps[0]) if gaps else a / self.unit
 
     def backward(self, x: Array, math: ModuleType = np) -> Array:
         if len(self.index) > 1:
@@ -61,7 +62,7 @@ class Chart:
             return self.low + (self.high - self.low) / (1 + math.exp(-math.clip(x, -30, 30)))
         if np.isfinite(self.low):
             return self.low + math.exp(x)
-        return self.high - math.exp(-x) if np.isfinite(self.high) else x
+        return self.high - math.exp(-x) if np.isfinite(self.high) else x * self.unit
 
 
 class Charts:
@@ -104,7 +105,7 @@ def charts_of(parameters: Sequence[Parameter], spec: Spec | None = None) -> list
     slots = {
         r.sampled_name(j): r.slot(j) for r in (spec.regressions if spec else []) for j in r.sampled
     }
-    out = []
+    out, shapes = [], {p.name for p in spec.lag.parameters[1:]} if spec else set()
     for p in parameters:
         if p.priors[0].family == "Dirichlet":
             out.append(Chart(p, every := np.arange(p.size), (p.name, every)))
@@ -112,7 +113,8 @@ def charts_of(parameters: Sequence[Parameter], spec: Spec | None = None) -> list
         for j, prior in enumerate(p.priors):
             (low, high), index = prior._support, np.array([j])
             ends = max(low, p.bounds[0]), min(high, p.bounds[1])
-            out.append(Chart(p, index, slots.get(p.name, (p.name, index)), *ends))
+            unit = 1.0 if p.name in shapes else 10 * np.broadcast_to(p.unit, p.size)[j] or 1.0
+            out.append(Chart(p, index, slots.get(p.name, (p.name, index)), *ends, unit))
     return out
 
 
@@ -137,7 +139,9 @@ class LocalMap:
         k, every = self.charts.size, self.charts.slots + self.slots
         moved = gathered(self.moves, every, np) if every else np.zeros((0, 0))
         natural = moved.shape[1] - len(self.at_mode)
-        self._to_line, self._of_a = np.linalg.pinv(moved[:k, :natural]), moved[:k, natural:]
+        sizes = np.linalg.norm(moved[:k, :natural], axis=0) + 1e-300
+        self._to_line = np.linalg.pinv(moved[:k, :natural] / sizes) / sizes[:, None]
+        self._of_a = moved[:k, natural:]
         self._to_b = np.linalg.inv(moved[k:, natural:])
         self._a = self.charts.backward(self.centre[None])
 
