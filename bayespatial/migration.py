@@ -1,4 +1,4 @@
-"""Format 1 was written when a few columns and terms were read otherwise. These are those readings.
+"""Earlier releases read a few columns and terms otherwise. These are those readings.
 
 A file does not say which it needs, but only the right one gives the columns that were fitted.
 """
@@ -31,6 +31,11 @@ def _boolean(values: pd.Series) -> pd.Series:
     return values.astype("boolean") if is_gapped and values.dropna().isin([0, 1]).all() else values
 
 
+def _double(values: pd.Series) -> pd.Series:
+    """Single precision was compared with a formula's numbers in double."""
+    return values.astype(float) if values.dtype == "float32" else values
+
+
 def _on_columns(change: Callable[[pd.Series], pd.Series]) -> Callable[[State], State]:
     def changed(state: State) -> State:
         table = state["table"].copy()
@@ -50,7 +55,7 @@ def _without_lagged_intercept(state: State) -> State:
     return state | {"options": state["options"] | {"formula": formula}}
 
 
-_CHANGES = [*map(_on_columns, (_as_fitted, _whole, _boolean)), _without_lagged_intercept]
+_CHANGES = [*map(_on_columns, (_as_fitted, _whole, _boolean, _double)), _without_lagged_intercept]
 
 
 def readings(state: State) -> Iterator[State]:

@@ -42,6 +42,7 @@ from bayespatial.priors.prior import PriorLike
 from bayespatial.results.estimate import Estimate
 from bayespatial.results.series_estimate import SeriesEstimate
 from bayespatial.tables.kinds import Table
+from bayespatial.terms.rounding import refuse_rounded_copies
 from bayespatial.weights.sources import ByPeriod, WeightsLike
 
 if TYPE_CHECKING:
@@ -154,6 +155,7 @@ class Model(Shown):
         options["robust"], options["cluster"] = robust_options(robust, cluster, usual)
         sources = {"lag": lag, "error": error, "durbin": durbin}
         self.spec = with_unseen(grown(specify(options, data, sources, priors, id, time=time)))
+        refuse_rounded_copies(self.spec.design)
         if any(prior._variable is not None for prior in self.priors.values()):
             from bayespatial.samplers.density import check_priors
 

@@ -4,9 +4,10 @@ They are the groups' means (Mundlak), and beside a lag of the response the first
 (Wooldridge). A unit's neighbours pass their effects on to it, so their values count as well.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError
@@ -84,12 +85,19 @@ def _exogenous(
                     yield label, source, j, columns[:, j]
 
 
+def _given(effects: Smooth, shared: Sequence[pd.DataFrame]) -> Iterator[tuple[str, _Columns]]:
+    for kind, table in zip(("means", "neighbours"), shared):
+        table = table.reindex(effects.margins[0].basis.levels).fillna(table.mean())
+        yield kind, {str(name): levels.to_numpy() for name, levels in table.items()}
+
+
 def _controls(
     effects: Smooth,
     design: Design,
     predictors: _Predictors,
     first: Design | None,
     endogenous: set[str],
+    shared: Sequence[pd.DataFrame],
 ) -> GroupLevels | None:
     groups, plain, dummies, sources = predictors.groups, {}, {}, {}
     for name, source, j, column in _exogenous([design, first] if first else [design], endogenous):
@@ -103,7 +111,7 @@ def _controls(
         return None
     kept: _Columns = {}
     kinds: dict[str, None] = {}
-    for kind, tier in predictors.tiers(plain, dummies):
+    for kind, tier in _given(effects, shared) if shared else predictors.tiers(plain, dummies):
         every = kept | tier
         columns = np.array([level[predictors.codes] for level in every.values()]).T
         if tier:
@@ -142,12 +150,17 @@ def with_group_levels(
     weights: Dependence | None,
     first: Design | None,
     endogenous: set[str],
+    shared: Mapping[str, Sequence[pd.DataFrame]],
 ) -> Design:
-    """Endogenous regressors have no control, and the instruments of the `first` stage have one."""
+    """Endogenous regressors have no control, and the instruments of the `first` stage have one.
+
+    The controls that are `shared` with rival models take the place of a term's own.
+    """
     _refuse_trends(design, rows)
     for effects in uncontrolled(design):
         predictors = _Predictors(effects, design, rows, weights)
-        controls = _controls(effects, design, predictors, first, endogenous)
+        given = shared.get(effects.label, ())
+        controls = _controls(effects, design, predictors, first, endogenous, given)
         design = design.adding([controls]) if controls else design
     return design
 

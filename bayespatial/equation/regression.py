@@ -20,6 +20,7 @@ from bayespatial.priors.parameter import Parameter
 from bayespatial.priors.prior import Prior
 from bayespatial.terms.block import Block
 from bayespatial.terms.design import Design
+from bayespatial.terms.overlap import largest_sds
 
 COEFFICIENT_SDS = 5.0
 INTERCEPT_SDS = 10.0
@@ -84,6 +85,7 @@ class Regression(Coefficients):
         self.means, self.sds = column_moments(design)
         if design.absorbed:
             self.sds[design.unpenalised] = design.within(design.unpenalised_columns()).std(axis=0)
+        self._largest_sds = largest_sds(design) if priors.adjusts else {}
         self.parts: list[TermCoefficients] = []
         self.linear: dict[int, Prior] = {}  # by position; the intercept's is among them
         self.null: dict[int, Prior] = {}  # the parts of smooths that no penalty reaches
@@ -143,7 +145,8 @@ class Regression(Coefficients):
 
     def _add_block(self, block: Block, columns: Array) -> None:
         grid = columns.reshape(block.copies, -1)
-        sds = self._typical_sds(block, grid)
+        largest = [self._largest_sds.get(name, np.inf) for name in block.names]
+        sds = np.minimum(self._typical_sds(block, grid), largest)
         if (
             block.copies > 1
             and block.lagged

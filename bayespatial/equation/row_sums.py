@@ -8,8 +8,9 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from bayespatial.base.arrays import Array
+from bayespatial.base.arrays import Array, Sparse
 from bayespatial.operators.dependence.base import Dependence, durbin_of
 from bayespatial.terms.added import RowSums
 from bayespatial.terms.design import Design
@@ -33,7 +34,7 @@ def _of_role(design: Design, weights: Dependence, role: str, label: str) -> RowS
     return sums if has_constant and design.lacks(sums.in_one().fitted)[0] else None
 
 
-def _centred(design: Design) -> Design:
+def centred(design: Design) -> Design:
     """With the means of the variables in W(x) left to the control."""
     assert design.frame.durbin is not None
     means = design.frame.durbin.row_sums.mean(axis=0)
@@ -41,14 +42,21 @@ def _centred(design: Design) -> Design:
     return design.with_blocks(blocks)
 
 
+def lags_of(design: Design, links: Sparse, columns: Array) -> Array:
+    """Without the lags of the columns' means, if the design holds those."""
+    sums = links.sum(axis=1)[:, None]
+    needed = np.c_[np.ones(design.n), (sums - sums.mean()) * are_unequal(sums)]
+    return links @ (columns if design.lacks(needed).any() else columns - columns.mean(axis=0))
+
+
 def with_row_sums(
     design: Design,
     dependence: Mapping[str, Dependence],
     has_zero: bool,
     lags_instruments: bool,
-    others: Sequence[Array],
+    others: Sequence[pd.Series],
 ) -> Design:
-    """`has_zero` says that the response's zero is real. `others` are the sums of rivals' rows."""
+    """`has_zero` says that the response's zero is real. `others` are rivals' controls, by id."""
     lag, durbin = None if has_zero else dependence.get("lag"), durbin_of(dependence)
     of_lag = _of_role(design, lag, "lag", "row sums of W") if lag else None
     of_durbin = of_lag
@@ -58,16 +66,12 @@ def with_row_sums(
         label = "row sums of W" + " in W(x)" * bool(of_lag)
         of_durbin = _of_role(design, durbin, role, label) if durbin and is_used else None
     added = [sums for sums in dict.fromkeys((of_lag, of_durbin)) if sums]
-    added += [
-        RowSums(
-            f"row sums of candidate {k + 1}", sums[:, None], np.ones(1), design.frame.data.index
-        )
-        for k, sums in enumerate(others)
-        if are_unequal(sums)
-    ]
+    for k, sums in enumerate(others, 1):
+        column = sums.reindex(ids := design.frame.data.index, fill_value=0.0).to_numpy()[:, None]
+        added.append(RowSums(f"row sums of candidate {k}", column, np.ones(1), ids))
     if not added:
         return design
-    design = _centred(design) if of_durbin else design
+    design = centred(design) if of_durbin else design
     is_new = design.lacks(np.hstack([sums.in_one().fitted for sums in added]))
     return design.adding([sums for sums, keep in zip(added, is_new) if keep])
 
@@ -98,5 +102,5 @@ def shared(first: Design, main: Design) -> Design:
         if first.lacks(block.columns(first.frame)).all():
             first = first.adding([block])
     if any(b.lagged for b in first.blocks) and first.added and first.frame.durbin:
-        first = first if first.lacks(first.frame.durbin.row_sums).any() else _centred(first)
+        first = first if first.lacks(first.frame.durbin.row_sums).any() else centred(first)
     return first

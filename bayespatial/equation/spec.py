@@ -20,7 +20,7 @@ from bayespatial.equation.clusters import Grouping, groupings
 from bayespatial.equation.crossings import unfit_for
 from bayespatial.equation.regression import Regression
 from bayespatial.equation.response import offsets_of
-from bayespatial.equation.row_sums import LevelControl, level_control
+from bayespatial.equation.row_sums import LevelControl, are_unequal, level_control
 from bayespatial.equation.table import (
     Missing,
     complete_rows,
@@ -64,8 +64,9 @@ class Options(FamilyOptions):
     robust: NotRequired[bool]
     cluster: NotRequired[list[str]]
     controls: NotRequired[bool]  # whether the defaults add any
-    row_sums: NotRequired[list[Array]]  # of rival weights, which are controls too
     sizes: NotRequired[Sizes]  # of the bases that grew
+    row_sums: NotRequired[list[pd.Series]]  # of rival weights, which are controls too
+    group_levels: NotRequired[dict[str, list[pd.DataFrame]]]  # by re() term: those of all rivals
     is_panel: NotRequired[bool]  # whether the table's index holds units and periods
 
 
@@ -273,6 +274,17 @@ class Spec:
         return (self.main.anchor + self._mean_offset - self.origin) * self.mean_row_sums
 
     @cached_property
+    def group_lags(self) -> Array | None:
+        """What unequal row sums add to `mean_lags` in each group of fe(), as groups by k."""
+        projection, fe, lag = self.design.projection, self.main.fe, self.lag.weights
+        if self.level_control or not (projection and fe and fe._by_group and lag):
+            return None
+        if not are_unequal(sums := lag.matrices.row_sums):
+            return None
+        level = self.main.anchor + self._mean_offset - self.origin
+        return level * projection.coefficients(sums - self.mean_row_sums)
+
+    @cached_property
     def _mean_offset(self) -> float:
         return float(self.offset().mean()) if self.formula.offsets else 0.0
 
@@ -343,6 +355,8 @@ class Spec:
         assert self.design.projection is not None
         b, (columns, levels) = self.weights_on_columns(values), self.main.group_levels
         out = -b[:, columns] @ levels.T
+        if self.group_lags is not None:
+            out -= self.theta(values) @ self.group_lags.T
         level = self.main.anchor - self.theta(values) @ self.mean_lags - b @ self.main.means
         out[:, self.design.projection.first] += level[:, None]
         return out

@@ -131,7 +131,8 @@ def specify(
         )
         design = row_sums.with_row_sums(design, kept, family.has_zero, lags_instruments, others)
         moved = endogenous.columns_of(instruments)
-        design = with_group_levels(design, rows, lag_weights or durbin, first, moved)
+        shared = options.get("group_levels", {})
+        design = with_group_levels(design, rows, lag_weights or durbin, first, moved, shared)
     else:
         _warn_of_islands(lag_weights)
     dynamics.warn_of_first_period(design, rows)

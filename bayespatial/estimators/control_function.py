@@ -53,6 +53,8 @@ SMALL_GROUP = 20  # below this mean size, repeated rows would distort what fe() 
 def _lag_instruments(spec: Spec, exogenous: Formula) -> tuple[Formula, pd.DataFrame]:
     """W(x) for each linear term, s(W(x)) for each s(x), and W(W(x)) for each W(x)."""
     assert spec.lag.weights is not None
+    sums = spec.lag.weights.matrices.row_sums
+    is_centred = spec.options.get("controls") and row_sums.are_unequal(sums)
     terms: list[Term] = []
     lagged: list[Term] = []
     for term in exogenous.terms:
@@ -61,12 +63,14 @@ def _lag_instruments(spec: Spec, exogenous: Formula) -> tuple[Formula, pd.DataFr
         call = term[0]
         if call.function == "s" and "by" not in call.keywords:
             options = "".join(f", {key}={value.text}" for key, value in call.keywords.items())
-            terms.append((Expression.parse(f"s(W({call.arguments[0].text}){options})"),))
+            inner = f"center({call.arguments[0].text})" if is_centred else call.arguments[0].text
+            terms.append((Expression.parse(f"s(W({inner}){options})"),))
         elif call.function not in (*SMOOTHS, "fe"):
             lagged.append(term)
     twice = {}
     if exogenous.lagged:
         once = Design.of(Formula(None, [], exogenous.lagged), spec.data, spec.lag.weights.matrices)
+        once = row_sums.centred(once) if is_centred else once
         columns, fixed = spec.lag.weights.matrices.lag(once.matrix()), once.unpenalised
         twice = {f"W({once.names[j]})": columns[:, j] for j in np.flatnonzero(fixed)}
         terms += [(Expression.of_column(name),) for name in twice]

@@ -36,10 +36,11 @@ def beyond(basis: Array, columns: Array) -> Array:
 
 def _given_the_others(columns: Array, explained: Array) -> Array:
     """Each column less the others, weighed as the instruments' part of it is on theirs."""
-    weights = np.eye(columns.shape[1])
+    sizes = np.linalg.norm(explained, axis=0) + 1e-300
+    weights, explained = np.eye(columns.shape[1]), explained / sizes
     for j, others in enumerate(weights == 0):
         weights[others, j] = -np.linalg.lstsq(explained[:, others], explained[:, j])[0]
-    return columns @ weights
+    return columns @ (weights * sizes / sizes[:, None])
 
 
 def _robust_ratio(

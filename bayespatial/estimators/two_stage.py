@@ -57,18 +57,22 @@ def instrumented(spec: Spec, lags: int, errors: Errors) -> Instrumented:
         excluded = strength.excluded_columns(first, design)
         candidates |= {n: c for n, c, keep in zip(first.names, first.matrix().T, excluded) if keep}
     given = {name: column for name, column in candidates.items() if name != "Intercept"}
+    is_levelled = spec.options.get("controls") and (design.absorbed or design.intercept is not None)
+    if is_levelled and not design.has_lags:  # levels that fe() absorbs must not return as lags
+        given = {name: design.within(column) for name, column in given.items()}
     power = dict(given)
+    if is_levelled:  # a period without a past gets 0, which must be the mean
+        given = {name: column - column.mean() for name, column in given.items()}
     for steps in range(1, spec.lag.depth + 1):
         shift = spec.rows.shift(steps)
         earlier = {Read(name, steps).name: shift @ design.within(c) for name, c in given.items()}
         power = power | {name: column for name, column in earlier.items() if name not in power}
-    candidates |= power
+    candidates |= {name: column for name, column in power.items() if name not in candidates}
     weights = spec.lag.past.weights if isinstance(spec.lag, Dynamic) else spec.lag.weights
     lag = weights.matrices.sparse(np.ones(1)) if weights else None
     for _ in range(lags if weights else 0):
         power = {f"W({name})": lag @ column for name, column in power.items()}
         candidates |= power
-    # Lags come first, and fe() terms are taken out afterwards.
     roots = spec.noise.roots()
     candidates = {name: roots * design.within(column) for name, column in candidates.items()}
     regressors = roots[:, None] * design.within(np.c_[spec.lagged_y, design.matrix()])

@@ -14,6 +14,7 @@ from bayespatial.base.foreign import TensorVariable
 from bayespatial.families.base import Family, Field, Sites, compiled_on_use
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
+from bayespatial.terms.rounding import rounding_of
 
 _NODES, _WEIGHTS = hermegauss(16)
 _MOST_LOG_MEAN = 40.0  # NumPy draws no larger count
@@ -64,7 +65,8 @@ class Poisson(Family):
         y, ids, label = frame.numbers(response), frame.data.index, response.label
         refuse_rows(y < 0, ids, f"{label} is negative", "A count is 0 or more.")
         way_out = "For a rate, model the count itself and add offset(log(population))."
-        refuse_rows(np.abs(y - y.round()) > 1e-9, ids, f"{label} is not a whole number", way_out)
+        slack = 1e-9 + 1e-14 * y + rounding_of(frame, response)
+        refuse_rows(np.abs(y - y.round()) > slack, ids, f"{label} is not a whole number", way_out)
         return y.round()
 
     def mean_of(self, label: str) -> str:

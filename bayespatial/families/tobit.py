@@ -10,13 +10,15 @@ from scipy.special import ndtr
 from bayespatial.base.arrays import Array
 from bayespatial.base.checks import refuse_rows
 from bayespatial.base.errors import BayespatialError
+from bayespatial.base.precision import SINGLE
 from bayespatial.families.base import Sites
 from bayespatial.families.truncated import Truncated, hazard, log_normal
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
+from bayespatial.terms.rounding import rounding_of
 
 Limits: TypeAlias = Sequence[float | None]
-_ROUNDING = 1e-9
+_NEGLIGIBLE = 1e-5  # in sds of the response
 
 
 def checked_limits(censor: Limits) -> list[float | None]:
@@ -47,8 +49,10 @@ class Tobit(Truncated):
 
     def read(self, frame: Frame, response: Expression) -> Array:
         y, label = frame.numbers(response), response.label
-        for end in self._ends.values():  # a limit may be the same log, rounded otherwise
-            y = np.where(np.abs(y - end) <= _ROUNDING * abs(end), end, y)
+        for end in self._ends.values():
+            # A limit may be the same log, rounded otherwise or cut short in a text file.
+            slack = min(2 * SINGLE * abs(end), _NEGLIGIBLE * y.std()) + rounding_of(frame, response)
+            y = np.where(np.abs(y - end) <= slack, end, y)
         fault = f"{label} lies beyond the limits, {self.lower:g} and {self.upper:g},"
         way_out = "Give censor= the limits on the scale of the formula's response."
         refuse_rows((y < self.lower) | (y > self.upper), frame.data.index, fault, way_out)

@@ -91,7 +91,7 @@ def _add_variables(spec: Spec, working: Working | None) -> None:
     mean = regression.mean + (np.array(spec.offset()) if spec.formula.offsets else 0.0)
     if absorbed := spec.design.absorbed:
         left = spec.z - mean - shift - lagged
-        mean += _absorbed(spec, absorbed, tensors, regression, left)
+        mean += _absorbed(spec, absorbed, tensors, regression, left, theta)
     if spec.origin:
         mean -= pt.dot(np.transpose([b.sum(axis=1) for b in members]) * spec.origin, theta)
     process = Process(spec.n, members, spec.filter.members, not spec.noise.is_normal)
@@ -166,6 +166,7 @@ def _absorbed(
     tensors: dict[str, TensorVariable],
     regression: CoefficientVariables,
     left: TensorVariable,
+    theta: TensorVariable,
 ) -> TensorVariable:
     """The fe() terms at each row, from their independent `Projection.contrasts`.
 
@@ -194,6 +195,8 @@ def _absorbed(
     )
     if len(columns):
         means -= pt.dot(regression.weights[columns], projection.contrasts(levels.T)["fe_contrast"])
+    if spec.group_lags is not None:
+        means -= pt.dot(theta, projection.contrasts(spec.group_lags.T)["fe_contrast"])
     sds, sums = sd * np.sqrt(spec.n / counts), sparse_times(projection.columns.T, left)
     pull = sums[projection.first]
     if len(projection.rest):

@@ -144,5 +144,5 @@ def extended(spec: Spec, weights: Sources, rows: Rows) -> dict[str, Dependence]:
         out = over_rows(whole, rows)
     except BayespatialError as error:
         raise BayespatialError(f"{error} For new rows, pass them as weights=.") from None
-    new_units.warn_of_islands(out, rows.ids[spec.n :])
+    new_units.warn_of_islands(spec, out, rows.ids[spec.n :])
     return out

@@ -128,9 +128,10 @@ def merged(
 
 def _share_one_matrix(spec: Spec) -> bool:
     first, *others = (dependence.matrices for dependence in spec.dependence.values())
-    ones = np.ones(first.size)
+    total = first.sparse(ones := np.ones(first.size))
     return all(
-        other.size == first.size and abs(other.sparse(ones) - first.sparse(ones)).max() <= 1e-12
+        other.size == first.size
+        and abs(other.sparse(ones) - total).max() <= 1e-12 * abs(total).max()
         for other in others
     )
 
@@ -192,12 +193,15 @@ def extended(spec: Spec, weights: Sources, ids: pd.Index, new: Table) -> dict[st
             f"The weights hold {count(extra, 'unit')} neither fitted nor in new=. They are left "
             "out, and the weights renormalised."
         )
-    warn_of_islands(out, ids[spec.n :])
+    warn_of_islands(spec, out, ids[spec.n :])
     return out
 
 
-def warn_of_islands(dependence: Mapping[str, Dependence], new: pd.Index) -> None:
-    if "lag" in dependence and len(islands := dependence["lag"].islands().intersection(new)):
+def warn_of_islands(spec: Spec, dependence: Mapping[str, Dependence], new: pd.Index) -> None:
+    """Unless the model knows what a lag of 0 does to the level."""
+    if "lag" not in dependence or spec.level_control or dependence["lag"].matrices.centred:
+        return
+    if len(islands := dependence["lag"].islands().intersection(new)):
         warn(
             f"The weights leave {count(len(islands), 'new unit')} without neighbours (ids "
             f"{listing(islands)}). An island's lag is 0, which distorts its prediction when the "

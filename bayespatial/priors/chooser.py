@@ -58,7 +58,7 @@ class PriorChooser:
         self.chosen: dict[str, Prior] = {}
         self.defaults: set[str] = set()  # the names whose priors the user left to us
         self.keeps_families = True  # whether every prior asked for by `like` is of its default's
-        self._adjust = adjust
+        self.adjusts = adjust
         self._names: dict[str, None] = {}
 
     def choose(
@@ -81,7 +81,7 @@ class PriorChooser:
         if prior is default:
             self.defaults.add(name)
         is_vague = prior.family == "Normal" and prior.parameters["sigma"] >= vague
-        follows = self._adjust and (prior is default or is_vague)
+        follows = self.adjusts and (prior is default or is_vague)
         follows = follows if prior._follows is None else prior._follows
         self.chosen[name] = prior = prior._following(can_follow and bool(follows))
         return prior

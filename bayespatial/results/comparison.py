@@ -22,7 +22,12 @@ from bayespatial.equation.spec import Spec
 from bayespatial.estimators.strength import beyond, span
 from bayespatial.results.estimate import Estimate
 from bayespatial.results.posterior import Posterior
-from bayespatial.results.probabilities import inflations, robust_evidence, same_links
+from bayespatial.results.probabilities import (
+    controls_beyond,
+    inflations,
+    robust_evidence,
+    same_links,
+)
 from bayespatial.results.result import Result, Sampled
 from bayespatial.tables.ids import positions
 
@@ -221,12 +226,14 @@ def _not_nested(small: Spec, large: Spec, order: Array) -> str | None:
     fixed = np.flatnonzero(small.design.unpenalised)
     columns = small.design.unpenalised_columns()[np.argsort(order)]
     basis = span(large.design.within(large.design.ungrouped.matrix()))
+    has_constant = not large.design.lacks(np.ones((large.n, 1)))[0]
+    columns = columns - has_constant * np.where(np.ptp(columns, axis=0), columns.mean(axis=0), 0)
     outside = np.linalg.norm(beyond(basis, large.design.within(columns)), axis=0)
     lacking = fixed[outside > 1e-6 * np.linalg.norm(columns, axis=0)]
     return listing(small.design.names[j] for j in lacking) or None
 
 
-def _added_inflations(restricted: Estimate, full: Estimate) -> Array:
+def _added_inflations(restricted: Estimate, full: Estimate, order: Array) -> Array:
     """Of the variances of what the full model adds, over the textbook's."""
     if full._solution.facts.get("intervals", TEXTBOOK) == TEXTBOOK:
         return np.zeros(0)
@@ -236,6 +243,9 @@ def _added_inflations(restricted: Estimate, full: Estimate) -> Array:
     if small.filter.weights and not large.filter.weights:  # rho takes the place of lambda
         added.remove("rho")
     is_new = ~np.isin(large.design.names, small.design.names) & ~large.design.grouped
+    for block, where in large.design:
+        is_new[where] &= not block.is_added
+    is_new[controls_beyond(small, large, order)] = True
     if not (added or is_new.any()):
         return np.zeros(0)
     options = {} if full.method == "ols" else {"adjust": full.details.get("adjust")}
@@ -252,6 +262,7 @@ def likelihood_ratio(restricted: Estimate, full: Estimate) -> pd.Series:
 
     If the full estimate is robust, so is the p-value: the statistic is scaled by how far the added
     parameters' variances exceed the textbook's (Rao and Scott 1984).
+    A control that only the full model has is tested too, and counts in the df.
     With smooths the chi-squared distribution is an approximation.
 
     Parameters
@@ -294,7 +305,7 @@ def likelihood_ratio(restricted: Estimate, full: Estimate) -> pd.Series:
             "test. Give the restricted model first."
         )
     # A smooth that came out straight adds no parameter, and is no evidence against the line.
-    ratios, least = _added_inflations(restricted, full), max(df, 1.0)
+    ratios, least = _added_inflations(restricted, full, order), max(df, 1.0)
     # Two moments of a weighted sum of chi-squares. A coefficient that is shrunk away adds nothing.
     mean, square = (max(least + (ratios**power - 1).sum(), least / 100) for power in (1, 2))
     p_value = float(chdtrc(mean**2 / square, max(statistic, 0.0) * mean / square))

@@ -28,7 +28,16 @@ _CROOKED = 40.0
 def same_links(a: Dependence, b: Dependence | None, order: Array) -> bool:
     if not (isinstance(a, Fixed) and isinstance(b, Fixed)):
         return False
-    return bool(abs(a.matrix - b.matrix[order][:, order]).max() < 1e-9)
+    return bool(abs(a.matrix - b.matrix[order][:, order]).max() < 1e-6 * abs(a.matrix).max())
+
+
+def controls_beyond(small: Spec, large: Spec, order: Array) -> Array:
+    """The columns of the large model's controls that add something to the small model."""
+    blocks = [(b, where) for b, where in large.design if b.is_added and b.copies == 1]
+    if not blocks:
+        return np.zeros(0, dtype=int)
+    columns = np.hstack([block.columns(large.design.frame) for block, _ in blocks])
+    return np.r_[tuple(where for _, where in blocks)][small.design.lacks(columns[order])]
 
 
 def inflations(textbook: Array, robust: Array) -> Array:
@@ -55,10 +64,16 @@ class _Rival:
     def __init__(self, fit: Posterior) -> None:
         self.spec = spec = fit.spec
         self.evidence = float(fit.info["log_evidence"])
-        self.robust, self.working = fit.parameter_draws(), reported(spec, fit._working.values)
+        self.robust, self.working = (
+            fit.parameter_draws().copy(),
+            reported(spec, fit._working.values),
+        )
         self.names = set(self.working)
+        for table, values in ((self.robust, fit.draws.values), (self.working, fit._working.values)):
+            for j in spec.main.added:
+                table[spec.main.names[j]] = values["beta"][:, spec.main.beta.index(j)]
         self.dependence = {factor.name for factor in spec.autoregressions} & self.names
-        self.slopes = {spec.main.names[j] for j in spec.main.beta} & self.names
+        self.slopes = {spec.main.names[j] for j in spec.main.beta} & set(self.working)
         self.absorbed = spec.design.absorbed.labels if spec.design.absorbed else []
 
     def inflations(self, names: set[str]) -> Array:
@@ -66,17 +81,21 @@ class _Rival:
             return np.zeros(0)
         return inflations(self.working[held].to_numpy(), self.robust[held].to_numpy())
 
+    def order_in(self, other: "_Rival") -> Array:
+        mine, theirs = self.spec.ids, other.spec.ids
+        return np.arange(len(mine)) if mine.equals(theirs) else positions(mine, theirs)
+
     def shares_weights(self, other: "_Rival") -> bool:
         """Whether the other has each of its matrices, in the same role."""
-        mine, theirs = self.spec.ids, other.spec.ids
-        order = np.arange(len(mine)) if mine.equals(theirs) else positions(mine, theirs)
-        pairs = zip(_weights(self.spec), _weights(other.spec))
+        order, pairs = self.order_in(other), zip(_weights(self.spec), _weights(other.spec))
         return all(a is None or same_links(a, b, order) for a, b in pairs)
 
 
 def _nested_step(small: _Rival, large: _Rival) -> tuple[float, float]:
     """By the Savage-Dickey ratio of the added parameters, as if their draws were normal."""
     added, n, gain = large.names - small.names, large.spec.n, large.evidence - small.evidence
+    controls = controls_beyond(small.spec, large.spec, small.order_in(large))
+    added |= {large.spec.design.names[j] for j in controls}
     textbook, robust = (_wald(draws[sorted(added)]) for draws in (large.working, large.robust))
     # Far from 0, Wald's statistic overstates the likelihood ratio. That exceeds the gain in
     # evidence only by the price of the priors' width, which is seldom more than this.

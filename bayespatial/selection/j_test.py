@@ -14,7 +14,7 @@ from scipy.special import chdtrc
 from bayespatial.base import limits
 from bayespatial.base.arithmetic import numerical_work
 from bayespatial.base.arrays import Array, blocks
-from bayespatial.base.checks import check_choice
+from bayespatial.base.checks import check_choice, check_flag
 from bayespatial.base.display import Shown
 from bayespatial.base.errors import (
     BayespatialError,
@@ -142,6 +142,7 @@ def _tests(
     n_jobs: int | None,
     id: str | None,
     missing: Missing,
+    adjust: bool,
 ) -> tuple[pd.DataFrame, dict[str, str]]:
     """A row for the null, or for every candidate, and each candidate's first twin."""
     check_choice("predictor", predictor, ["reduced", "structural"])
@@ -157,7 +158,8 @@ def _tests(
         varying=None,
         missing=missing,
         instruments=None,
-        adjust=False,
+        adjust=check_flag("adjust", adjust),
+        controls=bool(adjust),
     )
     specs = for_each(weights, lambda w: specify(options, data, {"lag": w}, id=id))
     for spec in specs.values():
@@ -208,6 +210,7 @@ def j_test(
     n_jobs: int | None = None,
     id: str | None = None,
     missing: Missing = "raise",
+    adjust: bool = True,
 ) -> pd.Series:
     """Test that one candidate is the right weights matrix, against the others.
 
@@ -230,6 +233,9 @@ def j_test(
         One seed gives one result, for any number of workers.
     id, missing
         As in `Model`.
+    adjust
+        Whether each model controls for unequal row sums of its weights, so that J does not depend
+        on the zeros of the variables. False gives the paper's test.
 
     Returns
     -------
@@ -249,7 +255,7 @@ def j_test(
     """
     null = next(iter(checked_candidates(candidates))) if null is None else str(null)
     table, twins = _tests(
-        formula, data, candidates, null, predictor, bootstrap, seed, n_jobs, id, missing
+        formula, data, candidates, null, predictor, bootstrap, seed, n_jobs, id, missing, adjust
     )
     if sentence := twins_sentence(twins):
         warn(sentence, IdentificationWarning)
@@ -311,12 +317,13 @@ def mj_test(
     n_jobs: int | None = None,
     id: str | None = None,
     missing: Missing = "raise",
+    adjust: bool = True,
 ) -> MinimumJ:
     """Test each candidate against all the others, and choose the least J (Hagemann 2012).
 
     Parameters
     ----------
-    formula, data, candidates, predictor, seed, n_jobs, id, missing
+    formula, data, candidates, predictor, seed, n_jobs, id, missing, adjust
         As in `j_test`.
     bootstrap
         As in `j_test`. With 0 the verdict rests on p_asymptotic.
@@ -336,7 +343,7 @@ def mj_test(
     wide     365.72   1     0.01          0.00
     """
     table, twins = _tests(
-        formula, data, candidates, None, predictor, bootstrap, seed, n_jobs, id, missing
+        formula, data, candidates, None, predictor, bootstrap, seed, n_jobs, id, missing, adjust
     )
     facts = {"formula": formula, "predictor": predictor}
     facts["p-values"] = f"{bootstrap:,} wild bootstrap samples" if bootstrap else "asymptotic only"

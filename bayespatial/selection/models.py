@@ -11,6 +11,7 @@ from bayespatial.base.arrays import Array, dense
 from bayespatial.base.errors import BayespatialError, IdentificationWarning, warn
 from bayespatial.base.notices import for_each, noticing
 from bayespatial.base.summaries import titled
+from bayespatial.equation.row_sums import lags_of
 from bayespatial.equation.spec import Spec
 from bayespatial.estimators.strength import beyond, span
 from bayespatial.model import Model
@@ -19,7 +20,10 @@ from bayespatial.priors.chooser import PriorChooser
 from bayespatial.priors.prior import Prior
 from bayespatial.results.posterior import Posterior
 from bayespatial.selection.average import Average, SharedOptions, sampled, sorted_options
+from bayespatial.selection.controls import shared_controls, with_controls
 from bayespatial.tables.kinds import Table, as_pandas
+from bayespatial.terms.overlap import largest_sds
+from bayespatial.terms.rank import is_left
 from bayespatial.terms.smooth import Smooth
 from bayespatial.weights.sources import ByPeriod, WeightsLike
 
@@ -122,10 +126,12 @@ def _lagged_terms(spec: Spec) -> dict[str, None]:
         if not text or spec.endogenous_columns & {c for e in block.expressions for c in e.columns}:
             continue
         columns = dense(block.columns(design.frame))
-        lags = links @ columns
-        left = np.linalg.norm(beyond(held, design.within(lags)), axis=0)
-        is_new = (left > 1e-7 * np.linalg.norm(lags, axis=0))[~block.penalties.any(axis=0)]
-        if is_new.all() and not np.allclose(lags, columns):
+        lags = lags_of(design, links, columns[:, ~block.penalties.any(axis=0)])
+        is_new = is_left(beyond(held, design.within(lags)), lags) if lags.size else np.True_
+        if (
+            is_new.all()
+            and is_left(links @ columns / spec.fixed_lag.scale - columns, columns).any()
+        ):
             out[text] = None
     return out
 
@@ -133,12 +139,13 @@ def _lagged_terms(spec: Spec) -> dict[str, None]:
 def _with_durbin_priors(model: Model, data: Table, options: dict[str, Any]) -> Model:
     """The usual ones are so wide that the evidence would seldom allow a W(x) term."""
     spec, priors = model.spec, {}
-    for block, where in (pair for pair in spec.design if pair[0].lagged):
-        sds = block.unlagged.columns(spec.design.frame).std(axis=0) * (
-            spec.durbin.scale if spec.durbin else 1
-        )
-        for name, sd in zip(spec.design.names[where], sds):
-            if name in spec.default_priors:
+    design, scale = spec.design, spec.durbin.scale if spec.durbin else 1
+    largest = largest_sds(design)
+    for block, where in (pair for pair in design if pair[0].lagged):
+        sds = design.within(block.unlagged.columns(design.frame)).std(axis=0)
+        for name, inner, sd in zip(design.names[where], block.unlagged.names, sds):
+            if name in spec.default_priors and sd:
+                sd = scale * min(sd, largest.get(inner, np.inf))
                 priors[name] = Prior("Normal", 0, DURBIN_SDS * spec.main.spread / sd)
                 priors[name] = priors[name]._following(model.priors[name]._follows)
     options = {**options, "priors": priors | options["priors"]}
@@ -213,6 +220,8 @@ def select_model(
     models = _with_priors(
         models, {name: roles | building for name, (_, roles) in arguments.items()}, data, priors
     )
+    controls = shared_controls(models)
+    models = {name: with_controls(model, controls) for name, model in models.items()}
     result = ModelSelection(sampled(models, sampling, n_jobs))
     if not result.decisive:
         warn(result.verdict, IdentificationWarning)

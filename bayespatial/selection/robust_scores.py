@@ -18,7 +18,10 @@ _STRONGEST = 0.95  # spatial errors that are allowed for, as a share of their ra
 
 
 class RobustScores:
-    """`fitted` is an orthonormal basis of all that the residuals `e` are free of."""
+    """`fitted` is an orthonormal basis of all that the residuals `e` are free of.
+
+    The `links` have a spectral radius of 1.
+    """
 
     def __init__(self, e: Array, fitted: Sparse, links: Sparse, groupings: Sequence[Clusters]):
         self._e, self._fitted, self._links = e, fitted, links
@@ -84,10 +87,10 @@ class RobustScores:
         meats = [sign * clusters.meat(scores) for sign, clusters in self._partitions]
         return repaired(np.sum(meats, axis=0))
 
-    def of_linear(self, columns: Array, dependence: float = 0.0, radius: float = 1.0) -> Array:
+    def of_linear(self, columns: Array, dependence: float = 0.0) -> Array:
         """The variance of columns' e, where e - dependence W e is independent between clusters."""
         term = total = columns
-        steps = np.log(1e-4) / np.log(dependence * radius) if dependence else 0
+        steps = np.log(1e-4) / np.log(dependence) if dependence else 0
         for _ in range(int(steps)):
             term = dependence * (self._links.T @ term)
             total = total + term
@@ -97,7 +100,7 @@ class RobustScores:
     def _left(self, values: Array) -> Array:
         return values - self._fitted @ (self._fitted.T @ values)
 
-    def dependence(self, e: Array, radius: float) -> float:
+    def dependence(self, e: Array) -> float:
         """The least positive lambda at which the quadratic score of e - lambda W e vanishes."""
         pair = np.c_[e, self._left(self._links @ e)]
         form = pair.T @ (self._between @ pair / 2 - self._centre / (self._e @ self._e) * pair)
@@ -105,4 +108,4 @@ class RobustScores:
             return 0.0
         gap = form[0, 1] ** 2 - form[0, 0] * form[1, 1]
         root = form[0, 0] / (form[0, 1] + np.sqrt(gap)) if gap > 0 else form[0, 1] / form[1, 1]
-        return float(min(root, _STRONGEST / radius))
+        return float(min(root, _STRONGEST))

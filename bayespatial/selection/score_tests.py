@@ -18,6 +18,7 @@ from bayespatial.base.arithmetic import numerical_work
 from bayespatial.base.arrays import Array, Matrix, Sparse
 from bayespatial.base.errors import BayespatialError, IdentificationWarning, warn
 from bayespatial.equation.clusters import TEXTBOOK, Cluster, described
+from bayespatial.equation.row_sums import lags_of
 from bayespatial.equation.spec import Spec
 from bayespatial.equation.table import Missing
 from bayespatial.estimators.strength import beyond, span
@@ -26,6 +27,7 @@ from bayespatial.model import Model
 from bayespatial.selection.robust_scores import RobustScores
 from bayespatial.tables.kinds import Table
 from bayespatial.terms.projection import indicators
+from bayespatial.terms.rank import is_left
 from bayespatial.weights.sources import ByPeriod, WeightsLike
 
 LEVEL = 0.05
@@ -98,7 +100,7 @@ def _heteroskedasticity(
 
 
 def _robust_statistics(
-    scores: RobustScores, e: Array, extra: Array, wx: Array, spread: float, radius: float
+    scores: RobustScores, e: Array, extra: Array, wx: Array, spread: float
 ) -> dict[str, float]:
     """Each is a combination of the scores of spatial errors, of a lag beyond those, and of W(x).
 
@@ -106,9 +108,9 @@ def _robust_statistics(
     """
     columns, k = np.c_[extra, wx], wx.shape[1]
     score, axes = np.r_[scores.quadratic, e @ columns], np.eye(k + 2)
-    dependence = scores.dependence(beyond(wx, e), radius)
+    dependence = scores.dependence(beyond(wx, e))
     plain, dependent = (
-        block_diag(scores.of_quadratic, scores.of_linear(columns, value, radius))
+        block_diag(scores.of_quadratic, scores.of_linear(columns, value))
         for value in (0.0, dependence)
     )
     error, beyond_error, on_wx = axes[:1], axes[1:2], axes[2:]
@@ -138,7 +140,8 @@ def _robust_statistics(
 
 def _statistics(spec: Spec) -> tuple[dict[str, tuple[float, float]], float]:
     """With their degrees of freedom. Moran's is a normal score, and has none; I itself follows."""
-    design, links, y = spec.design, spec.fixed_lag.matrix, spec.y - spec.offset()
+    design, y = spec.design, spec.y - spec.offset()
+    links = spec.fixed_lag.matrix / spec.fixed_lag.scale
     columns = design.matrix()
     absorbed = _Residuals(spec, columns[:, :0])
     left = _Residuals(spec, span(design.within(columns)))
@@ -158,20 +161,22 @@ def _statistics(spec: Spec) -> tuple[dict[str, tuple[float, float]], float]:
         )
     ratio, mean = e @ (links @ e) / (e @ e), bias / left.df
     moran = (ratio - mean) / np.sqrt((square + bias**2) / (left.df * (left.df + 2)) - mean**2)
-    e, signal = e / np.sqrt(variance), links @ (spec.y - e) / np.sqrt(variance)
+    e, signal = e / np.sqrt(variance), lags_of(design, links, spec.y - e) / np.sqrt(variance)
     of_error, extra = ratio * absorbed.df - centre, left(signal)
-    is_plain = np.repeat(
-        [not (b.lagged or b.inner_lags) for b in design.blocks], [b.size for b in design.blocks]
-    )
-    lags = links @ columns[:, is_plain.astype(bool) & (np.ptp(columns, axis=0) > 0)]
+    owners = [block for block in design.blocks for _ in range(block.size)]
+    is_written = np.array([not block.is_added for block in owners], dtype=bool)
+    is_plain = np.array([not (block.lagged or block.inner_lags) for block in owners], dtype=bool)
+    lags = lags_of(design, links, columns[:, is_written & is_plain & (np.ptp(columns, axis=0) > 0)])
     new = left(lags)
-    wx = span(new[:, np.linalg.norm(new, axis=0) > 1e-8 * np.linalg.norm(lags, axis=0)])
+    wx = span(new[:, is_left(new, lags)])
 
     def lag_test(signal: Array) -> float:
         return float((of_error + e @ signal) ** 2 / (spread + signal @ signal))
 
     error, lag, on_wx = of_error**2 / spread, lag_test(extra), float(((e @ wx) ** 2).sum())
-    is_apart = np.linalg.norm(extra) > 1e-8 * np.linalg.norm(signal)  # else the two tests are one
+    is_apart = np.linalg.norm(extra) > 1e-8 * max(
+        np.linalg.norm(signal), 1
+    )  # else the two tests are one
     robust_lag = (e @ extra) ** 2 / (extra @ extra) if is_apart else np.nan
     given_wx, k = lag_test(beyond(wx, extra)), wx.shape[1]
     statistics = {
@@ -189,12 +194,12 @@ def _statistics(spec: Spec) -> tuple[dict[str, tuple[float, float]], float]:
     scores = None
     if spec.is_robust:
         scores = RobustScores(e, left.fitted, links, [Clusters(g.codes) for g in spec.groupings])
-        robust = _robust_statistics(scores, e, extra, wx, spread, spec.fixed_lag.scale)
+        robust = _robust_statistics(scores, e, extra, wx, spread)
         statistics = {
             name: (textbook if np.isnan(textbook) else robust[name], df)
             for name, (textbook, df) in statistics.items()
         }
-    statistics |= _heteroskedasticity(spec, e, columns, scores)
+    statistics |= _heteroskedasticity(spec, e, columns[:, is_written], scores)
     return statistics, float(spec.n / links.sum() * ratio)
 
 
@@ -261,7 +266,8 @@ def spatial_tests(
         The weights.
     adjust, robust, cluster
         As in `Model`. By default the tests hold under unequal variances, and in a panel under any
-        dependence within a unit. `robust=False` or `adjust=False` gives those of spdep and spreg.
+        dependence within a unit, and control for unequal row sums of W. `adjust=False` gives those
+        of spdep and spreg.
 
     Returns
     -------

@@ -17,10 +17,12 @@ from bayespatial.operators.dependence.candidates import (
     first_twins,
     twins_sentence,
 )
+from bayespatial.priors.chooser import ADDED
 from bayespatial.priors.prior import PriorLike
 from bayespatial.results.posterior import Posterior
 from bayespatial.results.probabilities import robust_evidence
 from bayespatial.selection.average import Average, SharedOptions, sampled, score, sorted_options
+from bayespatial.selection.controls import shared_controls, with_controls
 from bayespatial.selection.safe_noise import SLOPE_PRIOR, variance_columns
 from bayespatial.tables.kinds import Table, as_pandas
 from bayespatial.weights.sources import ByPeriod, WeightsLike
@@ -182,12 +184,14 @@ def select_weights(
         data, building["noise"], priors = _with_variance_columns(data, models, priors)
         for name, w in weights.items():
             models[name] = noticing(Model, formula, data, lag=w, priors=priors, **building)[0]
-    fits = sampled(models, sampling, n_jobs)
+    controls = shared_controls(models)
+    fits = sampled({n: with_controls(m, controls) for n, m in models.items()}, sampling, n_jobs)
     result = Selection(fits, None)
     if result.decisive:
         # With no dependence at all, the candidate that says least about rho can still win.
         unlagged = noticing(_without_lag, fits[result.choice].model, data, building)[0]
         unlagged = model_of(with_sizes(unlagged.spec, result.spec.design.sizes))
+        unlagged = with_controls(unlagged, controls)
         pair = [fits[result.choice], noticing(unlagged.sample, **sampling)[0]]
         scores = robust_evidence(pair) if pair[0]._has_evidence else np.array([*map(score, pair)])
         result = Selection(fits, float(score(pair[0]) - scores[0] + scores[1]))
@@ -226,5 +230,5 @@ def _without_lag(model: Model, data: pd.DataFrame, options: dict[str, Any]) -> M
     sources = spec.sources()
     options = options | {"durbin": sources.get("durbin", sources["lag"])}
     needed = Model(formula, data, **options).priors
-    priors = {name: prior for name, prior in model.priors.items() if name in needed}
+    priors = {name: p for name, p in model.priors.items() if name in needed and ADDED not in name}
     return Model(formula, data, priors=priors, **options)

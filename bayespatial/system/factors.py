@@ -135,7 +135,7 @@ def _is_link(part: Part) -> bool:
 
 def _as_link(part: Part) -> Part:
     """A cross-effect's level has one prior, whether a linear term or a smooth holds it."""
-    constant = any(link[:, 0].any() and np.ptp(link[:, 0]) < 1e-12 for link in part.links)
+    constant = any(np.ptp(link[:, 0]) < 1e-12 * abs(link[0, 0]) for link in part.links)
     level = part.role == "exogenous" or (constant and part.fixed[0])
     return replace(part, role="link") if _is_link(part) and level else part
 

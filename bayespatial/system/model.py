@@ -22,8 +22,9 @@ from bayespatial.system.reference import registry
 from bayespatial.system.reference.moments import strength_table, weak_instruments
 from bayespatial.system.reference.varying import LocalSolution
 from bayespatial.system.results.estimate import LocalEstimate, SystemEstimate
-from bayespatial.system.spec import Arguments, Information, SystemSpec, specify_system
+from bayespatial.system.spec import Arguments, Information, SystemSpec, in_equation, specify_system
 from bayespatial.tables.kinds import Table
+from bayespatial.terms.rounding import refuse_rounded_copies
 
 if TYPE_CHECKING:
     from bayespatial.system.results.posterior import SystemPosterior
@@ -94,6 +95,9 @@ class System(Shown):
             tails=tails,
         )
         self.spec = specify_system(arguments, data, priors, id, missing)
+        for equation in self.spec.equations:
+            with in_equation(equation.name):
+                refuse_rounded_copies(equation.constant)
         if any(prior._variable is not None for prior in self.spec.given_priors.values()):
             from bayespatial.samplers.density import check_priors
 

@@ -13,6 +13,7 @@ from bayespatial.priors.prior import Prior
 from bayespatial.terms.block import Block
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
+from bayespatial.terms.overlap import largest_sds
 from bayespatial.terms.smooth import Smooth
 
 
@@ -34,6 +35,7 @@ class Part:
     expansion: Array | None = None  # from its coefficients to the design's, if they differ
     centres: Array | float = 0.0  # what was subtracted from the design's columns
     links: tuple[Array, ...] = ()  # the slope of `values` in each endogenous regressor
+    largest_sds: Mapping[str, float] = field(default_factory=dict)  # for the priors, by name
 
     @property
     def fixed(self) -> Array:
@@ -60,7 +62,7 @@ def parts_of(
     design: Design, ordered: Collection[Expression], links: Sequence[Array] = ()
 ) -> list[Part]:
     """The design's terms. Linear columns are centred where there is an intercept."""
-    matrix, parts = design.matrix(), []
+    matrix, parts, largest = design.matrix(), [], largest_sds(design)
     for block, span in design:
         where = np.arange(span.start, span.stop)
         varies = isinstance(block, Smooth) and block.by is not None
@@ -76,6 +78,7 @@ def parts_of(
             block=block,
             where=where,
             links=tuple(link[:, where] for link in links),
+            largest_sds=largest,
         )
         if isinstance(block, Smooth) and block.function == "re":
             parts += _random_effect(whole, block, design, block.moderators[0] in ordered)
@@ -174,6 +177,7 @@ class Predictor(Coefficients):
                     *slope_names(f"{prefix}: beta", part.names[j - span.start]),
                     "beta",
                 ]
+                root = min(root, part.largest_sds.get(part.names[j - span.start], np.inf))
                 default = Prior("Normal", mean, sizes.fixed[part.role] / root)
                 normal[int(j)] = priors.like(name, default, *others * is_slope)
         self.assemble(normal)

@@ -79,6 +79,7 @@ class GroupLevels(Added):
         self._sources = {k: sources[name] for k, name in enumerate(levels) if name in sources}
         self._centres = table[effects.margins[0].inputs(frame)].mean(axis=0)
         self._table = table - self._centres
+        self.levels_by_group = pd.DataFrame(levels, effects.margins[0].basis.levels)
 
     def _levels(self, frame: Frame) -> Array:
         codes = self.effects.margins[0].inputs(frame)

@@ -205,7 +205,16 @@ class Frame:
                 return [v if is_numeric(v) else elapsed_days(pd.Series(v)) for v in operands]
             if is_order and (levels := self._order_of(argument, operand)) is not None:
                 return [_ranks(comparison, levels, v) for v in operands]
+        if any(
+            map(self._is_single, comparison.arguments)
+        ):  # 0.1 is then what the column has for it
+            operands = [np.float32(v) if is_numeric(v) and not v.ndim else v for v in operands]
         return [v if is_numeric(v) else np.asarray(v, dtype=object) for v in operands]
+
+    def _is_single(self, argument: Expression) -> bool:
+        if argument.column is None or argument in self._replaced:
+            return False
+        return str(self._categories(argument).dtype).lower() == "float32"
 
     def _order_of(self, argument: Expression, values: Any) -> pd.Index | None:
         """The fitted order, whatever kind of column new rows bring."""

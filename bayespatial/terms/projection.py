@@ -15,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from bayespatial.base.arrays import Array, Matrix, Sparse, Values, spans
 from bayespatial.base.errors import BayespatialError
-from bayespatial.terms.rank import TOLERANCE
+from bayespatial.terms.rank import is_left
 
 FACTORISED_GROUPS = 3000
 _PROBES, _EXPLICIT_NUMBERS = 32, 2**24
@@ -122,8 +122,7 @@ class Projection:
         flat = columns.reshape(self.n, -1)
         centred = flat - flat.mean(axis=0)
         left = centred - self.columns @ self.coefficients(centred)
-        rest, spread, size = (np.linalg.norm(matrix, axis=0) for matrix in (left, centred, flat))
-        return (left * (rest > TOLERANCE * spread + 1e-14 * size)).reshape(columns.shape)
+        return (left * is_left(left, flat)).reshape(columns.shape)
 
     def normalised(self, effects: Array) -> Array:
         """Draws by groups, moved so that each grouping but the first averages 0 over the rows."""

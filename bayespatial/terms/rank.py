@@ -36,3 +36,10 @@ def independent(columns: Array, given: Array) -> Array:
     """Which columns add something to `given` and to the columns before them."""
     dependent = dependent_columns([np.c_[given, columns]]) if columns.size else {}
     return ~np.isin(given.shape[1] + np.arange(columns.shape[1]), list(dependent))
+
+
+def is_left(rest: Array, columns: Array) -> Array:
+    """Whether what a projection leaves of each column is more than rounding, wherever its 0 is."""
+    centred = columns - columns.mean(axis=0)
+    left, spread, size = (np.linalg.norm(matrix, axis=0) for matrix in (rest, centred, columns))
+    return left > TOLERANCE * spread + 1e-14 * size

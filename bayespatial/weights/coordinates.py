@@ -13,6 +13,7 @@ from bayespatial.base.arrays import Array, ArrayLike
 from bayespatial.base.checks import check_positive
 from bayespatial.base.errors import BayespatialError, count, listing, warn
 from bayespatial.base.limits import check_dense
+from bayespatial.base.precision import SINGLE, is_single
 from bayespatial.tables.ids import ids_of
 from bayespatial.tables.kinds import Table, as_pandas, plain
 from bayespatial.tables.names import column
@@ -211,7 +212,10 @@ def along_surface(chords: Array, lonlat: LonLat) -> Array:
 
 def rounding(space: Array, distance: Array | float) -> Array | float:
     """How far two equal distances can differ by rounding, as after a change of units."""
-    return 1e-12 * distance + 8 * np.finfo(float).eps * np.abs(space).max()
+    size = np.abs(space).max()
+    # Single precision may be so coarse that to allow for all of it would move a threshold.
+    stored = np.minimum(2 * SINGLE * size, 1e-4 * distance) if is_single(space) else 0.0
+    return 1e-12 * distance + 8 * np.finfo(float).eps * size + stored
 
 
 def check_distinct(ids: pd.Index, space: Array, why: str, way_out: str) -> None:

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from bayespatial.base.arrays import Array, Sparse
 from bayespatial.base.errors import BayespatialError, listing
+from bayespatial.base.precision import SINGLE, is_single
 from bayespatial.numerics.spectrum import Spectrum
 
 Normalize: TypeAlias = Literal["row", "spectral", "minmax", "none"]
@@ -33,6 +34,16 @@ def rows_sum_to_one(matrix: Sparse) -> bool:
     """Whether every row but the empty ones sums to 1, allowing for a file's rounded digits."""
     sums = matrix.sum(axis=1)[np.diff(matrix.indptr) > 0]
     return bool(len(sums) and matrix.data.min() > 0 and np.abs(sums - 1).max() < 1e-4)
+
+
+def with_exact_shares(matrix: Sparse) -> Sparse:
+    """Rows that sum to 1 but for single precision do so exactly."""
+    if not (matrix.nnz and is_single(matrix.data)):
+        return matrix
+    sums = by_link(matrix, matrix.sum(axis=1))
+    return (
+        with_values(matrix, matrix.data / sums) if np.abs(sums - 1).max() < 8 * SINGLE else matrix
+    )
 
 
 def normalized(matrix: Sparse, how: str, ids: pd.Index) -> Sparse:

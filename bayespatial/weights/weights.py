@@ -36,6 +36,7 @@ from bayespatial.weights.normalize import (
     Normalize,
     normalized,
     rows_sum_to_one,
+    with_exact_shares,
     with_values,
 )
 from bayespatial.weights.provenance import Places, Provenance
@@ -99,7 +100,7 @@ class Weights(Shown):
             self.__dict__.update(same.__dict__)
             return
         raw, labels = labelled_matrix(source, ids, diagonal)
-        self._set(raw, labels, normalize, rows_sum_to_one(raw))
+        self._set(with_exact_shares(raw), labels, normalize, rows_sum_to_one(raw))
         if ids is None:
             self._provenance = provenance_of(source, labels)
 

@@ -77,7 +77,7 @@ def first_twins(aligned: Mapping[str, Weights]) -> dict[str, str]:
     """For each candidate, the first one that is the same matrix up to a factor: often itself."""
     scaled = {name: w._matrix / abs(w._matrix).max() for name, w in aligned.items()}
     return {
-        name: next(other for other in scaled if abs(matrix - scaled[other]).max() < 1e-9)
+        name: next(other for other in scaled if abs(matrix - scaled[other]).max() < 1e-6)
         for name, matrix in scaled.items()
     }
 

@@ -52,10 +52,13 @@ def stacked_least_squares(
     - "gmm": H = Z (Z' O Z)^-1 Z' X. It equals "3sls" then, and is consistent otherwise too.
     """
     n, size = len(equations[0].y), len(equations)
-    units = np.concatenate([np.linalg.norm(e.regressors, axis=0) for e in equations])
+    # Orthonormal regressors and standardised responses, so that no unit or origin costs accuracy.
+    factors = [np.linalg.qr(e.regressors) for e in equations]
+    units = np.array([e.y.std() or 1.0 for e in equations])
+    back = block_diag(*(unit * np.linalg.inv(qr.R) for unit, qr in zip(units, factors)))
     bases = block_diag(*(span(e.instruments) for e in equations))
-    y = np.concatenate([e.y for e in equations])
-    X = block_diag(*(e.regressors for e in equations)) / units
+    y = np.concatenate([e.y / unit for e, unit in zip(equations, units)])
+    X = block_diag(*(qr.Q for qr in factors))
     H = projected = bases @ (bases.T @ X)
     coefficients = np.linalg.lstsq(projected, y)[0]
     errors = (y - X @ coefficients).reshape(size, n)
@@ -73,7 +76,7 @@ def stacked_least_squares(
     if form != "2sls":
         coefficients = bread @ (H.T @ y)
     classical = mapped(bread, H.T @ across(sigma, H))
-    return coefficients / units, bread @ H.T / units[:, None], classical / np.outer(units, units)
+    return back @ coefficients, back @ bread @ H.T / np.repeat(units, n), mapped(back, classical)
 
 
 class ConstantSolution:

@@ -149,10 +149,9 @@ class _Linearised:
             if not average[self._odd].any():
                 self._ranked = np.c_[self._ranked, average]
         effects = self.deviations @ self._ranked
-        self._sorted, self._carried = (
-            np.sort(effects, axis=0),
-            np.linalg.pinv(effects) @ self.deviations,
-        )
+        sizes = np.linalg.norm(effects, axis=0) + 1e-300
+        self._sorted = np.sort(effects, axis=0)
+        self._carried = np.linalg.pinv(effects / sizes) @ self.deviations / sizes[:, None]
         sds = np.sqrt(self._variances(self._ranked))
         self._put(np.outer(ndtri((np.arange(len(effects)) + 0.5) / len(effects)), sds))
 
