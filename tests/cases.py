@@ -12,6 +12,16 @@ from scipy.stats import norm
 import bayespatial as bsp
 
 ROOT = Path(__file__).parents[1]
+
+
+def written(*arguments, **options):
+    """A default model but for its controls, which the dense algebra beside it leaves out."""
+    from bayespatial.equation.specify import as_written
+    from bayespatial.model import model_of
+
+    return model_of(as_written(bsp.Model(*arguments, **options).spec))
+
+
 GRAPHS = ["row", "asymmetric", "binary", "islands", "triangular"]
 LUCAS_LINEAR = "log(price) ~ age + I(age**2) + log(lotsize) + log(livingarea) + baths"
 LUCAS_SMOOTH = (

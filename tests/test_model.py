@@ -128,7 +128,7 @@ def test_dropping_rows_renormalises_the_weights_and_reports_new_islands():
     gone = matrix[0] > 0
     gaps = data.assign(x=data["x"].mask(gone))
     with pytest.warns(bsp.DataWarning) as caught:
-        model = bsp.Model("y ~ x", gaps, lag=W, missing="drop")
+        model = bsp.Model("y ~ x", gaps, lag=W, missing="drop", adjust=False)
     said = " ".join(str(warning.message) for warning in caught)
     assert "Dropped 4 rows" in said
     assert "island" in said
@@ -136,7 +136,9 @@ def test_dropping_rows_renormalises_the_weights_and_reports_new_islands():
     kept = matrix[~gone][:, ~gone]
     kept /= np.maximum(kept.sum(axis=1, keepdims=True), 1e-9)
     with pytest.warns(bsp.DataWarning, match="island"):
-        by_hand = bsp.Model("y ~ x", data[~gone], lag=bsp.Weights(kept, ids=data.index[~gone]))
+        by_hand = bsp.Model(
+            "y ~ x", data[~gone], lag=bsp.Weights(kept, ids=data.index[~gone]), adjust=False
+        )
     pd.testing.assert_frame_equal(model.estimate("ml").summary(), by_hand.estimate("ml").summary())
 
 

@@ -193,9 +193,11 @@ class Maximum:
         facts = described(spec, self.adjust) | ({"bias correction": found.how} if spec.past else {})
         facts["intervals"] = errors.description
         if errors.is_robust:  # the expected curvature is right only for the model's own errors
-            observed = self.observed_covariance(values)
-            observed = observed if found.stretch is None else mapped(found.stretch, self.covariance)
+            observed = (
+                self.observed_covariance(values) if found.stretch is None else self.covariance
+            )
             covariance = robust_covariance(spec, self._stack, values, observed, errors.groupings)
+            covariance = covariance if found.stretch is None else mapped(found.stretch, covariance)
         out = normal_solution(spec, values, covariance, facts, self.criteria())
         assert out.sd is not None
         if "tau" in values:

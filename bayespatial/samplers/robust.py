@@ -21,6 +21,7 @@ from bayespatial.samplers.run import Run
 from bayespatial.samplers.target import Target
 
 _MOST_ROUNDS, _SETTLED, _LONGEST = 8, 1.0, 1.0  # a step in sds, and one on the real line
+_MOST_WIDENING = 4.0
 _APART, _NOTABLE = 9.0, 5.0  # a second mode's squared distance, and how far its log mass may fall
 
 
@@ -97,6 +98,8 @@ def _local_map(target: Target, mode: Mode, charts: Charts) -> LocalMap:
             covariance, newton = curvature.at_point()
         except FloatingPointError:  # beyond a dynamic model's stable region
             break
+        if (covariance.diagonal()[:k] > _MOST_WIDENING * textbook.diagonal()).any():
+            break  # the density is nearly flat there, so further steps would run away
         recentring.move_to(shift)
     return sandwich.local_map(bread, *prior, shift - start)
 

@@ -238,7 +238,8 @@ class System(Shown):
             Each method takes its own, and refuses the others'.
 
             - "2sls" and "3sls": `robust=False` for classical errors, and `covariance="hac"` with
-              the options that it has in `Model.estimate`.
+              `coords`, `cutoff`, `lonlat` and `kernel`, as in `Model.estimate`. Driscoll and
+              Kraay's errors, and their `time_lags`, need a panel.
             - "3sls" also: `form="gmm"`, which stays consistent when the equations have different
               instruments.
             - The local ones: `bandwidths`, a dict by moderator or such a dict for each equation, by

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
-from cases import median_and_sd, monte_carlo_error, natural_density, world
+from cases import median_and_sd, monte_carlo_error, natural_density, world, written
 from scipy.sparse.linalg import ArpackError
 
 import bayespatial as bsp
@@ -52,7 +52,7 @@ def test_ml_follows_a_chain_past_1():
     chain = np.eye(25, k=-1)
     data = outcome(data, 1.2 * chain)
     exact = np.linalg.lstsq(np.c_[chain @ data["y"], np.ones(25), data["x"]], data["y"])[0][0]
-    fit = bsp.Model("y ~ x", data, lag=bsp.Weights(chain, ids=data.index)).estimate("ml")
+    fit = written("y ~ x", data, lag=bsp.Weights(chain, ids=data.index)).estimate("ml")
     assert fit.summary().loc["rho", "estimate"] == pytest.approx(exact, abs=1e-5)
 
 

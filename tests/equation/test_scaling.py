@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from cases import assert_same_posterior
+from cases import assert_same_posterior, written
 from grouped import dummies, projector, regions, share
 from scipy.stats import binom
 
@@ -30,7 +30,7 @@ def log_factors(model, rho, matrix):
 def test_the_factors_multiply_to_the_columns_share_of_the_determinant(kind, strength):
     data, W, matrix = regions(kind=kind)
     rho = strength * W.rho_range[1]
-    model = bsp.Model("y ~ x + z + C(region)", data, lag=W)
+    model = written("y ~ x + z + C(region)", data, lag=W)
     columns = np.c_[dummies(data, "region"), data[["x", "z"]]]
     found = log_factors(model, rho, matrix)
     assert found.sum() == pytest.approx(share(projector(columns), rho * matrix), abs=1e-5)

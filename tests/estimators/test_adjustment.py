@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import reference
+from cases import reference, written
 from grouped import PRODUC, dummies, projector, regions, share
 from panels import produc
 from scipy.optimize import minimize
@@ -52,7 +52,7 @@ def test_adjusted_ml_maximises_the_dense_adjusted_likelihood(kind, has_error):
 
     roles = {"lag": W, "error": W if has_error else None, "robust": False}
     fits = [
-        bsp.Model(f"y ~ x + {term}(region)", data, **roles).estimate(method, adjust=True).summary()
+        written(f"y ~ x + {term}(region)", data, **roles).estimate(method, adjust=True).summary()
         for term, method in (("C", "ml"), ("fe", "ml"), ("C", "reml"))
     ]
     found = fits[0]["estimate"].reindex(["rho", "lambda"]).fillna(0).to_numpy()
@@ -143,7 +143,7 @@ def test_the_bootstrap_of_absorbed_effects_has_the_asymptotic_spread(groups, kin
 def test_the_series_estimator_absorbs_effects_whatever_they_are():
     data, _, _ = regions()
     decay = bsp.Decay.from_coords(data, ("east", "north"), k=1)
-    fit = bsp.Model("y ~ x + q + fe(region)", data, lag=decay).estimate("np2sls", bootstrap=0)
+    fit = written("y ~ x + q + fe(region)", data, lag=decay).estimate("np2sls", bootstrap=0)
     links = fit.spec.lag.weights.matrices.dense(np.ones((1, 1)))[0]
     y, own, groups = data["y"].to_numpy(), data[["x", "q"]].to_numpy(), dummies(data, "region")
     lags = np.c_[links @ own, links @ links @ own, links @ own[:, 0] * own[:, 0]]

@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
-from cases import ROOT
+from cases import ROOT, written
 from rivals import FORMULA, TFP, countries, dense, groups, outcome, rivals, shuffled
 from scipy.linalg import block_diag, orth
 from scipy.optimize import least_squares
@@ -79,7 +79,7 @@ def case():
 def test_ml_on_the_countries_matches_r(name):
     wanted = json.loads((ROOT / "tests" / "data/growth.json").read_text())["tfp_sar"][name]
     data, candidates = countries()
-    fit = bsp.Model(TFP, data, lag=candidates[name]).estimate("ml")
+    fit = bsp.Model(TFP, data, lag=candidates[name], adjust=False).estimate("ml")
     found = fit.summary()["estimate"]
     assert found[list(wanted["coef"])].to_dict() == pytest.approx(wanted["coef"], abs=1e-5)
     assert found["sigma"] ** 2 == pytest.approx(wanted["sigma2"], rel=1e-6)
@@ -91,7 +91,7 @@ def test_gmm_follows_the_papers_equations(case, scaled):
     data, candidates = case
     w = candidates["B"].scale_rows(2 + data["x1"] ** 2 / 20) if scaled else candidates["B"]
     theta, covariance, residuals = written_out(data["y"].to_numpy(), design(data), dense(w))
-    fit = bsp.Model(FORMULA, data, lag=shuffled(w)).estimate("gmm")
+    fit = written(FORMULA, data, lag=shuffled(w)).estimate("gmm")
     found = fit.summary().loc[["rho", "Intercept", "x1", "x2"]]
     np.testing.assert_allclose(found["estimate"], theta, rtol=1e-5)
     np.testing.assert_allclose(found["sd"], np.sqrt(covariance.diagonal()), rtol=1e-5)

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from cases import written
 from decay_cases import GROWTH, countries, hollow, matrix_of, simulated, theta
 from scipy.special import eval_laguerre
 
@@ -19,7 +20,7 @@ DATA, Z, G = simulated(N)
 
 
 def model(formula=FORMULA, distances=Z, data=DATA, **options):
-    return bsp.Model(formula, data, lag=bsp.Decay(distances, **{"k": 2, "scale": 0.6, **options}))
+    return written(formula, data, lag=bsp.Decay(distances, **{"k": 2, "scale": 0.6, **options}))
 
 
 @pytest.fixture(scope="module")
@@ -168,7 +169,7 @@ def test_the_units_of_distance_and_of_the_moderator_change_nothing(basis):
 def growth(scale):
     data = countries()
     lag = bsp.Decay.from_coords(data, ("lon", "lat"), lonlat=True, k=2, scale=scale)
-    return bsp.Model(GROWTH, data, lag=lag, varying="s(log(openness))")
+    return bsp.Model(GROWTH, data, lag=lag, varying="s(log(openness))", adjust=False)
 
 
 def test_the_direct_impacts_on_growth_are_near_the_papers():

@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from cases import GRAPHS, LUCAS_LINEAR, LUCAS_SMOOTH, ROOT, lucas, reference, world
+from cases import GRAPHS, LUCAS_LINEAR, LUCAS_SMOOTH, ROOT, lucas, reference, world, written
 from scipy.optimize import minimize_scalar
 
 import bayespatial as bsp
@@ -141,7 +141,7 @@ def test_groups_that_do_not_differ_leave_least_squares(groups, method):
     rng, g = np.random.default_rng(groups), np.arange(4 * groups) % groups
     data = pd.DataFrame(rng.normal(size=(len(g), 2)), columns=["x", "y"])
     data = (data - 0.9 * data.groupby(g).transform("mean")).assign(g=g)
-    found = bsp.Model("y ~ x + re(g)", data).estimate(method).summary()["estimate"]
+    found = written("y ~ x + re(g)", data).estimate(method).summary()["estimate"]
     assert found["tau[re(g)]"] == 0
     expected = np.polyfit(data["x"], data["y"], 1)
     np.testing.assert_allclose(found[["x", "Intercept"]], expected, rtol=0, atol=1e-12)

@@ -33,7 +33,8 @@ def dense_model(model, data, matrix, values):
     n, rho, y = len(data), values["rho"], data["y"].to_numpy()
     groups = projector(dummies(data, "region", "kind"))
     x = data["x"].to_numpy() - data["x"].mean()
-    own = projector((x - groups @ x)[:, None])
+    x = x - groups @ x  # the effects' prior offsets its levels
+    own = projector(x[:, None])
     factors = np.exp([share(p, rho * matrix) / np.trace(p) for p in (groups, own)])
     sds = [model.priors[name].parameters["sigma"] for name in ("fe", "x")] * factors
     sd = values["sigma"] * np.exp(values.get("log_sd", 0) * (data["z"] - data["z"].mean()))

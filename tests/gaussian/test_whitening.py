@@ -6,7 +6,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
-from cases import natural_density, world
+from cases import natural_density, world, written
 from pytensor.graph.traversal import toposort
 from scipy.stats import norm
 
@@ -149,7 +149,7 @@ def test_a_hand_written_model_has_the_geometry_and_the_posterior_of_a_model(adju
     data = data.loc[W.ids]
     graph = by_hand(W, data, adjust, (lambda: pm.Data("W", matrix)) if is_symbolic else None)
     assert departure(graph)[0] < 1e-6
-    collapsed = bsp.Model("y ~ x + s(z, k=5)", data, lag=W, adjust=adjust).pymc_collapsed
+    collapsed = written("y ~ x + s(z, k=5)", data, lag=W, adjust=adjust).pymc_collapsed
     point = random_point(graph, np.random.default_rng(2))
     standard = norm.logpdf(point["coefficients_whitened__"]).sum()
     expected = collapsed.compile_logp(**PLAIN)(
@@ -222,9 +222,9 @@ def test_draws_under_the_names_of_the_graph_give_the_same_results(options, tmp_p
 
 def test_draws_under_the_names_of_terms_give_the_same_impacts_and_faults_are_named():
     model = model_of("x + s(z, k=5)", lag=True)
-    fit = model.sample(seed=1)
+    fit = written(model.formula, model.spec.given, **model.spec.sources()).sample(seed=1)
     posterior, y = compat.groups(fit.idata)["posterior"], model.spec.y
-    values = posterior["u"].to_numpy() @ model.spec.design.matrix()[:, 2:].T
+    values = posterior["u"].to_numpy() @ fit.spec.design.matrix()[:, 2:].T
     trace = posterior[["rho", "sigma", "Intercept"]].assign(
         x=posterior["beta"][..., 0].drop_vars("term")
     )

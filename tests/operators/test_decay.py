@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from cases import written
 from decay_cases import hollow, sampled, simulated, theta
 from scipy import stats
 from scipy.special import eval_laguerre, logsumexp
@@ -25,7 +26,7 @@ SMALL, SMALL_Z, _ = simulated(30)
 
 @pytest.fixture(scope="module")
 def fit():
-    return sampled(bsp.Model(FORMULA, DATA, lag=bsp.Decay(Z)))
+    return sampled(written(FORMULA, DATA, lag=bsp.Decay(Z)))
 
 
 def drawn_matrices(fit, draws):

@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
-from cases import reference
+from cases import reference, written
 from grouped import PRODUC, projector
 from panels import IDS, QUICK, panel, produc, read, stacked
 
@@ -37,7 +37,7 @@ def test_ml_with_random_effects_is_statsmodels(n):
 
     data = panel(n, 4, missing=0.2)[0]
     expected = mixedlm("y ~ x", data, groups="unit").fit(reml=False, gtol=1e-9)
-    fit = bsp.Model("y ~ x + re(unit)", data, **IDS).estimate("ml")
+    fit = bsp.Model("y ~ x + re(unit)", data, adjust=False, **IDS).estimate("ml")
     np.testing.assert_allclose(
         fit.summary().loc[["Intercept", "x"], "estimate"], expected.fe_params, rtol=1e-4
     )
@@ -122,16 +122,16 @@ def test_effects_that_are_correlated_with_a_regressor_are_named(n, fitted):
     with pytest.warns(
         bsp.IdentificationWarning, match=r"re\(unit\) are correlated .* v .* fe\(unit\)"
     ):
-        assert "Hausman" in repr(fitted(bsp.Model("y ~ x + v + re(unit)", data, lag=W, **IDS)))
+        assert "Hausman" in repr(fitted(written("y ~ x + v + re(unit)", data, lag=W, **IDS)))
     with warnings.catch_warnings():
         warnings.simplefilter("error", bsp.IdentificationWarning)
-        fitted(bsp.Model("y ~ x + w + re(unit)", data, lag=W, **IDS))
+        fitted(written("y ~ x + w + re(unit)", data, lag=W, **IDS))
 
 
 def test_random_effects_beside_a_lag_of_the_response_warn():
     data, W, _ = panel()
     with pytest.warns(bsp.IdentificationWarning, match="first period"):
-        bsp.Model("y ~ L(y) + x + re(unit)", data, lag=W, **IDS)
+        bsp.Model("y ~ L(y) + x + re(unit)", data, lag=W, adjust=False, **IDS)
 
 
 def test_units_effects_leave_no_bias_in_an_estimates_serial_correlation():

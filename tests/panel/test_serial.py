@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from cases import natural_density
+from cases import natural_density, written
 from panels import IDS, QUICK, panel, read, stacked
 from scipy.optimize import minimize
 from scipy.stats import multivariate_normal, norm
@@ -36,7 +36,7 @@ def roles_of(names, W):
 @pytest.mark.parametrize("roles", ["", "lag error"])
 def test_the_graph_and_leave_one_out_have_the_dense_density_across_gaps(roles):
     data, W, matrix = panel(9, 7, missing=0.3)
-    model = bsp.Model("y ~ x", data, robust=False, **roles_of(roles, W), **AR1)
+    model = written("y ~ x", data, robust=False, **roles_of(roles, W), **AR1)
     fit, y = model.sample(**QUICK), read(data, model.ids, "y")
     p = fit.parameter_draws().iloc[0].to_dict()
     mean, variance = moments(data, model.ids, matrix, p)
@@ -58,7 +58,7 @@ def test_the_graph_and_leave_one_out_have_the_dense_density_across_gaps(roles):
 )  # fmt: skip
 def test_the_likelihoods_peak_where_dense_ones_do(terms, roles, method):
     data, W, matrix = panel(16, 7, missing=0.15)
-    model = bsp.Model(f"y ~ {terms}", data, **roles_of(roles, W), **AR1)
+    model = written(f"y ~ {terms}", data, **roles_of(roles, W), **AR1)
     ids, name = model.ids, "rho" if roles == "lag" else "lambda"
     links, y = stacked(ids, matrix), read(data, ids, "y")
     D = pd.get_dummies(ids.get_level_values(0)).to_numpy(float)

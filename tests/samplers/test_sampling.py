@@ -13,6 +13,7 @@ from cases import (
     monte_carlo_error,
     natural_density,
     world,
+    written,
 )
 from scipy.special import logsumexp
 from scipy.stats import halfnorm, multivariate_normal
@@ -108,7 +109,7 @@ def test_the_sampler_runs_on_the_density_of_the_pymc_model():
 def test_the_posterior_and_evidence_match_quadrature(kind):
     data, W, matrix = world(30, kind)
     priors = {"Intercept": "Normal(1, 3)", "x": "Normal(0, 2)", "sigma": "HalfNormal(1)"}
-    fit = bsp.Model("y ~ x", data, lag=W, priors=priors).sample(seed=3)
+    fit = written("y ~ x", data, lag=W, priors=priors).sample(seed=3)
     x, y, high = data["x"].to_numpy(), data["y"].to_numpy(), W.rho_range[1]
     rhos, sigmas = np.linspace(-high, high, 402)[1:-1], np.linspace(0.2, 2.5, 120)
     residuals = y - rhos[:, None] * (matrix @ y)

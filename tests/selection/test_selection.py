@@ -235,7 +235,9 @@ def test_warnings_and_errors_name_the_candidate(close):
     lonely = dense(candidates["A"]) * (np.arange(30) > 0)[:, None]
     given = {"lonely": bsp.Weights(lonely, ids=data.index), "B": candidates["B"]}
     with pytest.warns(bsp.BayespatialWarning) as notices:
-        selection = bsp.select_weights(FORMULA, data, given, noise="normal", draws=20, **QUIET)
+        selection = bsp.select_weights(
+            FORMULA, data, given, noise="normal", adjust=False, draws=20, **QUIET
+        )
     assert str(notices[0].message).startswith("With 'lonely': The weights have 1 island")
     assert not selection.converged and any("not converged" in str(n.message) for n in notices)
     fewer = candidates["A"].subset(data.index[2:])

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from cases import written
 from scipy.optimize import minimize_scalar
 from towns import dense, few_draws, knn, sample, spread, town
 
@@ -86,7 +87,7 @@ def test_random_effects_against_dense_reml(data, slopes):
 
     _, b, effects = gls(minimize_scalar(lambda u: gls(u)[0], bounds=(-6, 6)).x)
     formula = "y ~ x + re(group, by=x)" if slopes else "y ~ x + re(group)"
-    fit = bsp.Model(formula, data.assign(y=y)).estimate("reml")
+    fit = written(formula, data.assign(y=y)).estimate("reml")
     found = fit.coefficients("x" if slopes else "Intercept")["estimate"]
     np.testing.assert_allclose(found, b[int(slopes)] + indicators @ effects, atol=1e-3)
     direct = fit.impacts().loc[("x", "direct"), "estimate"]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
-from cases import world
+from cases import world, written
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -137,7 +137,7 @@ def test_new_units_leave_the_scale_of_the_weights_alone(normalize):
     def band(*parts):
         return bsp.Weights.distance(pd.concat(parts), XY, threshold=200, normalize=normalize)
 
-    fit = bsp.Model("y ~ x", data, lag=band(data)).estimate("ml")
+    fit = written("y ~ x", data, lag=band(data)).estimate("ml")
     alone = fit.predict(one, weights=band(data, one))["estimate"]
     both = fit.predict(pd.concat([one, far]), weights=band(data, one, far))["estimate"]
     assert both[50] == pytest.approx(alone[50])
