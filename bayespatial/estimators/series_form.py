@@ -68,7 +68,7 @@ def _converted(block: Block, frame: Frame, lag: Series, bandwidth: float | None)
     (moderator,) = block.moderators
     d = frame.numbers(moderator)
     knots = min(_KNOTS_PER_BANDWIDTH * np.ptp(d) / (bandwidth or np.inf), _MOST_KNOTS)
-    margin = Margin(moderator, PSpline(d, 12 + int(knots)), frame)
+    margin = Margin(moderator, PSpline(d, 12 + int(knots)), frame, len(np.unique(d)))
     curve = Curve("s", [margin], block.by and By(block.by.term, block.by.column), frame)
     curve.varies_intercept = True
     return curve

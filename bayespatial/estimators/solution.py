@@ -72,7 +72,10 @@ def normal_solution(
 ) -> Solution:
     """`covariance` is that of flatten(point). Intervals and draws follow a `calibrated` one."""
     spread = covariance if calibrated is None else calibrated
-    draws = unflatten(normal_draws(flatten(point), spread), point)
+    centre, control = flatten(point), spec.level_control
+    columns = [j for j in (spec.design.intercept, control and control.column) if j is not None]
+    levels = unflatten(np.arange(len(centre))[None], point)["coefficients"][0, columns]
+    draws = unflatten(normal_draws(centre, spread, levels=list(levels)), point)
     draws["sigma"] = np.abs(draws["sigma"])
     sd, wider = sds_of(covariance, point), None if calibrated is None else sds_of(calibrated, point)
     if not spec.lag.stability(point)[0] > 0:

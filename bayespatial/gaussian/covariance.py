@@ -3,6 +3,7 @@
 Nothing here sees a model. Scores are rows by parameters, and leading axes count data sets.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -107,14 +108,31 @@ def score_statistic(score: Array, variance: Array) -> float:
     return float(score @ np.linalg.pinv(variance) @ score)
 
 
+def _root(matrix: Array) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+
+
 def normal_draws(
-    mean: Array, covariance: Array, size: int = SIMULATIONS, mirrored: bool = True
+    mean: Array,
+    covariance: Array,
+    size: int = SIMULATIONS,
+    mirrored: bool = True,
+    levels: Sequence[int] = (),
 ) -> Array:
-    """Fixed draws whose mean and covariance are exact, so that linear results have no noise."""
+    """Fixed draws whose mean and covariance are exact, so that linear results have no noise.
+
+    The others' draws do not depend on the `levels`, which move with the variables' origins.
+    """
     fresh = np.random.default_rng(0).standard_normal((size // 2 if mirrored else size, len(mean)))
     shocks = np.vstack([fresh, -fresh]) if mirrored else fresh - fresh.mean(axis=0)
     if 2 * len(mean) <= len(fresh):
         shocks = shocks @ np.linalg.inv(np.linalg.cholesky(shocks.T @ shocks / (size - 1))).T
     sd = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
-    values, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
-    return mean + shocks @ ((vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T * sd)
+    order, k = np.argsort(np.isin(np.arange(len(sd)), levels), kind="stable"), len(sd) - len(levels)
+    correlation = (covariance / np.outer(sd, sd))[np.ix_(order, order)]
+    first = _root(correlation[:k, :k])
+    shared = np.linalg.pinv(first, 1e-7, hermitian=True) @ correlation[:k, k:]
+    last = _root(correlation[k:, k:] - shared.T @ shared)
+    root = np.block([[first, shared], [0 * shared.T, last]])
+    return mean + shocks @ root[:, np.argsort(order)] * sd

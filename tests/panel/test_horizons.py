@@ -97,9 +97,9 @@ def test_learned_weights_follow_the_recursion():
 def test_probes_give_the_same_within_the_error_that_they_report():
     data, W, _ = panel(200, 4)
     model = bsp.Model(DYNAMIC + " + fe(unit)", data, lag=W, **IDS)
-    exact = model.estimate("reml").impacts(horizon=6)
+    exact = model.estimate("reml", adjust="fe").impacts(horizon=6)
     with mock.patch.object(inverse, "EXACT_WORK", 0):
-        rough = model.estimate("reml").impacts(horizon=6)
+        rough = model.estimate("reml", adjust="fe").impacts(horizon=6)
     gaps = ((rough - exact)["estimate"].abs() / exact["sd"]).to_numpy()
     assert 0 < gaps[0] < 5 * rough.attrs["trace_error"] < 1 and gaps[2] < 1e-8
 
