@@ -35,7 +35,9 @@ class _Curvature:
         self._charts = Charts(charts.charts + free)
         self.point = self._charts.read(values)
         moved = self._points(self.point + np.eye(len(self.point)) * 1e-6) - self._points(self.point)
-        slopes = np.linalg.pinv(moved[:, : target.leading].T / 1e-6)
+        moved = moved[:, : target.leading] / 1e-6
+        sizes = np.linalg.norm(moved, axis=1, keepdims=True) + 1e-300
+        slopes = np.linalg.pinv((moved / sizes).T) / sizes
         self._steps = np.minimum(np.sqrt((slopes @ mode.covariance @ slopes.T).diagonal()), 1) / 30
 
     def _points(self, x: Array) -> Array:
