@@ -12,7 +12,7 @@ import pandas as pd
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError
 from bayespatial.operators.dependence.base import Dependence
-from bayespatial.terms.added import GroupLevels
+from bayespatial.terms.added import GroupLevels, groups_of
 from bayespatial.terms.block import Block, Unpenalised
 from bayespatial.terms.design import Design
 from bayespatial.terms.projection import Projection
@@ -87,7 +87,7 @@ def _exogenous(
 
 def _given(effects: Smooth, shared: Sequence[pd.DataFrame]) -> Iterator[tuple[str, _Columns]]:
     for kind, table in zip(("means", "neighbours"), shared):
-        table = table.reindex(effects.margins[0].basis.levels).fillna(table.mean())
+        table = table.reindex(groups_of(effects)).fillna(table.mean())
         yield kind, {str(name): levels.to_numpy() for name, levels in table.items()}
 
 
@@ -99,7 +99,7 @@ def _controls(
     endogenous: set[str],
     shared: Sequence[pd.DataFrame],
 ) -> GroupLevels | None:
-    groups, plain, dummies, sources = predictors.groups, {}, {}, {}
+    groups, sources, plain, dummies = predictors.groups, {}, dict[str, Array](), dict[str, Array]()
     for name, source, j, column in _exogenous([design, first] if first else [design], endogenous):
         if groups.within(column).any():
             (dummies if source.is_categorical else plain)[name] = column

@@ -92,7 +92,9 @@ def level_control(design: Design, level: float) -> LevelControl | None:
 def under(design: Design, dependence: Mapping[str, Dependence]) -> dict[RowSums, Array]:
     """The controls' columns under other weights."""
     blocks = (b for b in design.blocks if isinstance(b, RowSums))
-    return {b: b.under(dependence[b.role].matrices) for b in blocks if b.role in dependence}
+    return {
+        b: b.under(dependence[b.role].matrices) for b in blocks if b.role and b.role in dependence
+    }
 
 
 def shared(first: Design, main: Design) -> Design:

@@ -8,7 +8,7 @@ from bayespatial.priors.chooser import ADDED
 from bayespatial.terms.block import Block
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
-from bayespatial.terms.smooth import Smooth
+from bayespatial.terms.smooth import GroupMargin, Smooth
 from bayespatial.weights.matrices import Matrices
 
 
@@ -60,6 +60,12 @@ class RowSums(Added):
         return RowSums(self.label, self.fitted @ self.typical[:, None], np.ones(1), self._ids)
 
 
+def groups_of(effects: Smooth) -> pd.Index:
+    """The fitted ones, in the order of their codes."""
+    assert isinstance(margin := effects.margins[0], GroupMargin)
+    return margin.basis.levels
+
+
 class GroupLevels(Added):
     """What predicts the effects of an re() term, as groups by columns.
 
@@ -79,7 +85,7 @@ class GroupLevels(Added):
         self._sources = {k: sources[name] for k, name in enumerate(levels) if name in sources}
         self._centres = table[effects.margins[0].inputs(frame)].mean(axis=0)
         self._table = table - self._centres
-        self.levels_by_group = pd.DataFrame(levels, effects.margins[0].basis.levels)
+        self.levels_by_group = pd.DataFrame(levels, groups_of(effects))
 
     def _levels(self, frame: Frame) -> Array:
         codes = self.effects.margins[0].inputs(frame)
