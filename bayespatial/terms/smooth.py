@@ -294,10 +294,10 @@ def margins(call: Expression, frame: Frame) -> list[Margin]:
             "Options go by name, as in s(x, k=8)."
         )
     if name == "re":
-        margin = GroupMargin(arguments[0], frame)
-        if len(margin.basis.levels) < 2:
+        groups = GroupMargin(arguments[0], frame)
+        if len(groups.basis.levels) < 2:
             raise BayespatialError(f"{call.label} has a single group. Remove it.")
-        return [margin]
+        return [groups]
     basis: Any = call.keywords["basis"].constant() if "basis" in call.keywords else "pspline"
     check_choice("basis", basis, BASES)
     given: Any = call.keywords["k"].constant() if "k" in call.keywords else None
