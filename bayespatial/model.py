@@ -91,7 +91,8 @@ class Model(Shown):
     id, time
         The columns of units and, in a panel, of periods. An index of (unit, period) does for both.
     missing
-        "raise", or "drop" to leave out incomplete rows and renormalise the weights.
+        "raise", or "drop" to leave out incomplete rows. One that lacks only its outcome stays a
+        neighbour. The others leave the weights, unless a panel shows that they still acted.
     adjust
         Whether the default priors follow the multiplier, without which dummies, fixed effects and
         trends pull rho down, and whether the model gets the controls that its data need. False
@@ -153,6 +154,8 @@ class Model(Shown):
             options["serial"] = serial
         usual = adjust and "family" not in options
         options["robust"], options["cluster"] = robust_options(robust, cluster, usual)
+        if adjust:
+            options["unseen"] = "rows"
         sources = {"lag": lag, "error": error, "durbin": durbin}
         self.spec = with_unseen(grown(specify(options, data, sources, priors, id, time=time)))
         refuse_rounded_copies(self.spec.design)
@@ -173,8 +176,8 @@ class Model(Shown):
 
     @property
     def ids(self) -> pd.Index:
-        """The ids of the rows that are fitted."""
-        return self.spec.ids.copy()
+        """The ids of the rows whose outcomes are fitted."""
+        return self.spec.seen_rows.ids.copy()
 
     @property
     def priors(self) -> Priors:

@@ -65,7 +65,7 @@ class Simulation(Shown):
     def __init__(self, source: Model, values: Values, y: Array, given: Spec) -> None:
         self._source, self._values, self._given = source, values, given
         spec = source.spec
-        self.response = pd.Series(y, spec.ids, name=spec.response.label)
+        self.response = pd.Series(y, spec.seen_rows.ids, name=spec.response.label)
         self.truth = reported(spec, values).iloc[0].rename("truth")
 
     @cached_property
@@ -81,8 +81,8 @@ class Simulation(Shown):
     def data(self) -> pd.DataFrame:
         """The fitted rows with the simulated response in its column, and a panel's other rows."""
         spec = self._source.spec
-        table = with_values(spec.fitted_rows(), spec.response, self.response.to_numpy())
-        return spec.with_unfitted(table) if spec.rows.is_panel else table
+        table = with_values(spec.given[spec.is_seen], spec.response, self.response.to_numpy())
+        return spec.with_unfitted(table) if spec.rows.is_panel or spec.unseen else table
 
     @cached_property
     def _fit(self) -> Fit:

@@ -14,7 +14,7 @@ from bayespatial.base.checks import check_positive
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.parallel import generator
 from bayespatial.base.summaries import summarize, tails
-from bayespatial.equation.binding import bound, indexes_panel
+from bayespatial.equation.binding import indexes_panel, kept_weights, whole_weights
 from bayespatial.equation.spec import Spec
 from bayespatial.operators.dependence.fixed import Fixed
 from bayespatial.prediction.predict import PredictionSample
@@ -31,9 +31,10 @@ MOST_PAIRS = 400_000
 
 def residuals(values: Values, sample: PredictionSample, kind: str) -> Array:
     """Raw: y less its expectation. Filtered: the innovations, which should be independent."""
+    spec = sample.spec
     if kind == "filtered":
-        return sample.spec.innovations(values)
-    return sample.spec.y - scale_of(sample.spec).expected(sample, values)
+        return spec.innovations(values)[:, spec.seen]
+    return spec.seen_y - scale_of(spec).expected(sample, values)[:, spec.seen]
 
 
 def replicated(
@@ -41,8 +42,8 @@ def replicated(
 ) -> Array:
     """The same for data that the model itself generates."""
     if kind == "filtered":
-        return sample.noise(values, rng)
-    return scale_of(sample.spec).replicated_residuals(sample, values, rng)
+        return sample.noise(values, rng)[:, sample.spec.seen]
+    return scale_of(sample.spec).replicated_residuals(sample, values, rng)[:, sample.spec.seen]
 
 
 def beside(observed: Array, replicated: Array, prob: float) -> dict[str, Array]:
@@ -156,17 +157,18 @@ def known_weights(spec: Spec) -> list[Fixed]:
 
 
 def moran_matrix(spec: Spec, weights: WeightsLike | ByPeriod | None) -> Sparse:
-    """The given weights on the fitted rows, or else the model's own."""
+    """The given weights on the seen rows, or else the model's own."""
     if weights is None:
         if not (fixed := known_weights(spec)):
             raise BayespatialError("The model has no fixed weights. Pass some as weights=.")
-        return fixed[0].matrix
+        return fixed[0].matrix[spec.seen][:, spec.seen] if spec.unseen else fixed[0].matrix
     sources, rows = {"weights": weights}, spec.table_rows
     if indexes_panel(rows.ids, None, sources, False):
         rows = rows if rows.is_panel else Rows.of_panel(rows.ids)
-        kept = bound(sources, spec.given, rows, spec.is_fitted)[1]
+        whole = whole_weights(sources, spec.given, rows, spec.is_seen)
+        kept = kept_weights(whole, rows.taken(spec.is_seen))
         return kept["weights"].matrices.sparse(np.ones(1))
     given = Weights(weights)  # type: ignore[arg-type]
-    if given.n == len(spec.table) > spec.n:  # they cover the dropped rows too
-        return given._aligned(spec.table.index, spec.given).subset(spec.ids).sparse
-    return given._aligned(spec.ids, spec.fitted_rows()).sparse
+    if given.n == len(spec.table) > spec.n_seen:  # they cover the dropped rows too
+        return given._aligned(spec.table.index, spec.given).subset(spec.seen_rows.ids).sparse
+    return given._aligned(spec.seen_rows.ids, spec.given[spec.is_seen]).sparse

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayespatial.base.arrays import ALL, Array, Positions, Sparse, Values
+from bayespatial.base.draws import n_draws
 from bayespatial.numerics.cholesky import Cholesky
 from bayespatial.operators.pairs import Pairs
 
@@ -57,13 +58,32 @@ class Eliminated:
 class Effects:
     """As it stands there are none."""
 
-    size = n_absorbed = 0  # those of fe() terms come first
+    size = n_absorbed = n_unseen = 0  # those of fe() terms come first, and unseen outcomes last
     numbers, work = 0, 0.0  # what one draw's factor holds, and the multiplications that it takes
     taus = np.zeros(0, dtype=int)  # where the re() terms' sds stand among the model's
 
     def __init__(self, n: int, pairs: Pairs | None = None) -> None:
         self.n, self.pairs = n, pairs or Pairs()
+        self.filter_pairs = self.pairs  # those of Z'Z
         self.expanded = [Sparse((n, 0))] * self.pairs.n_members  # D, as the filter expands it
+
+    @property
+    def random(self) -> slice:
+        """Where those of re() terms stand."""
+        return slice(self.n_absorbed, self.size - self.n_unseen)
+
+    @property
+    def absorbed_df(self) -> int:
+        """The degrees of freedom that the fe() terms take from the seen rows."""
+        return self.n_absorbed
+
+    def signed(self, values: Values) -> Array:
+        """Each draw's weights on `expanded`."""
+        return np.ones((n_draws(values), self.pairs.n_members))
+
+    def log_ratio_of_unseen(self, values: Values, draws: int) -> Array:
+        """What integrating out the unseen outcomes alone adds to a log density."""
+        return np.zeros(draws)
 
     def ridge(self, values: Values) -> Array:
         """sigma^2 over each term's prior variance, as draws by terms."""
@@ -120,7 +140,7 @@ class Products:
 
     def at(self, values: Values) -> tuple[Array, Sums]:
         """Z'Z of the filtered columns, for each draw or once for all, and the effects' sums."""
-        return self.effects.pairs.at(self.gram[:, None], values), self.sums
+        return self.effects.filter_pairs.at(self.gram[:, None], values), self.sums
 
     def eliminate(self, values: Values, ridge: Array, for_effects: bool = False) -> Eliminated:
         return self.effects.eliminate(*self.at(values), values, ridge)

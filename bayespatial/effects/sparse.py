@@ -44,11 +44,15 @@ class SparseEffects(Effects):
     ) -> None:
         super().__init__(filter.n, filter.pairs)
         self.filter, self.projection, self.taus = filter, projection, taus
-        self._usual_ridge = usual_ridge
+        self.operator, self._usual_ridge = filter, usual_ridge  # the first expands D
         terms = [*([projection.columns[:, projection.kept]] if projection else []), *random]
-        self.sizes = np.array([term.shape[1] for term in terms])
+        self.sizes = np.array([term.shape[1] for term in terms], dtype=int)
         self.size, self.n_absorbed = int(self.sizes.sum()), projection.rank if projection else 0
-        self.expanded = filter.expanded(sp.hstack(terms, format="csr"))
+        self.expanded = filter.expanded(sp.hstack([Sparse((self.n, 0)), *terms], format="csr"))
+
+    def signed(self, values: Values) -> Array:
+        theta = self.operator.theta(values)
+        return np.c_[np.ones(len(theta)), -theta]
 
     def ridge(self, values: Values) -> Array:
         """Without "fe_sd" the fixed effects have a flat prior."""
@@ -62,7 +66,8 @@ class SparseEffects(Effects):
 
     def solver(self, values: Values, weights: Array) -> Callable[[Array], Array]:
         ridge, projection = self.ridge(values), self.projection
-        if projection and len(self.sizes) == 1 and not (self.filter.members or np.ptp(weights)):
+        is_lone = self.size == self.n_absorbed
+        if projection and is_lone and not (self.filter.members or np.ptp(weights)):
             placing = sp.eye_array(projection.size, format="csr")[projection.kept]
             return lambda sums: (
                 placing @ _unit_solve(projection, placing.T @ sums) / (weights[0] + ridge[0, 0])
@@ -127,7 +132,9 @@ class SparseEffects(Effects):
     def _prior_entries(self) -> Array:
         """Those of R for a ridge of 1, term by term."""
         pattern = self.pattern
-        term = np.repeat(np.arange(len(self.sizes)), self.sizes)[pattern.order]
+        term = np.repeat(np.arange(len(self.sizes) + 1), [*self.sizes, self.n_unseen])[
+            pattern.order
+        ]
         rows, cols = term[pattern.rows], term[pattern.cols]
         is_within = (rows == cols) & (rows == np.c_[: len(self.sizes)])
         out = is_within * (pattern.rows == pattern.cols) * 1.0
@@ -137,12 +144,17 @@ class SparseEffects(Effects):
 
     @cached_property
     def _prior_logdet(self) -> float:
-        return float(Cholesky(self.pattern, self._prior_entries.sum(axis=0)[None]).logdet[0])
+        entries = self._prior_entries.sum(axis=0)
+        is_flat = (self.pattern.rows == self.pattern.cols) & (entries == 0)
+        return float(Cholesky(self.pattern, (entries + is_flat)[None]).logdet[0])
+
+    def _prior_precision(self, ridge: Array) -> Array:
+        return ridge @ self._prior_entries
 
     def roots(self, entries: Array, values: Values, ridge: Array) -> Cholesky:
         what = "Spatial errors or crossed groupings tie the groups together, and their effects"
         limits.check_dense(4 * self.numbers, what, "Use fewer groups.")
-        return Cholesky(self.pattern, self.pairs.at(entries, values) + ridge @ self._prior_entries)
+        return Cholesky(self.pattern, self.pairs.at(entries, values) + self._prior_precision(ridge))
 
     def log_ridge(self, ridge: Array) -> Array:
         """log|R| / 2 less a constant. A flat prior adds nothing."""

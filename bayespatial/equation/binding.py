@@ -53,64 +53,52 @@ def over_rows(whole: Mapping[str, Periodic], rows: Rows) -> dict[str, Dependence
     return {role: stacked[periodic] for role, periodic in whole.items()}
 
 
-def _of_panel(
-    sources: Sources, data: pd.DataFrame, every: Rows, rows: Rows
-) -> tuple[dict[str, Periodic], dict[str, Dependence]]:
+def _of_panel(sources: Sources, data: pd.DataFrame, every: Rows) -> dict[str, Periodic]:
     whole: dict[str, Periodic] = {}
     for role, source in sources.items():
         twins = (
             whole[r] for r in whole if sources[r] is source and not whole[r].distinct[0].learned
         )
         whole[role] = next(twins, None) or Periodic.of(source, unit_table(data, every), role)
-    kept, periods = over_rows(whole, rows), list(rows.by_period)
-    if unused := list(
-        dict.fromkeys(i for p in whole.values() for i in p.unused(every.units, periods))
-    ):
-        warn(
-            f"The panel has no row for {count(len(unused), 'unit')} of the weights (ids "
-            f"{listing(unused)}). They are left out, as by W.subset."
-        )
-    if whole and not rows.is_balanced:
-        sizes = np.bincount(rows.unit, minlength=len(rows.units))
-        units = rows.units[(sizes > 0) & (sizes < len(periods))]
-        warn(
-            f"The panel is unbalanced: some periods lack {count(len(units), 'unit')} (ids "
-            f"{listing(units)}), and their weights leave those out. If such a unit was only "
-            "unseen, and still acted on its neighbours, the dependence comes out too weak. "
-            "Compare with a fit to the units that have every period."
-        )
-    return whole, kept
+    return whole
 
 
-def _of_units(
-    sources: Sources, data: pd.DataFrame, is_kept: Array
-) -> tuple[dict[str, Dependence], dict[str, Dependence]]:
-    ids = data.index[is_kept]
+def _of_units(sources: Sources, data: pd.DataFrame, is_seen: Array) -> dict[str, Dependence]:
     if sources:
         check_unique(data.index)
     whole: dict[str, Dependence] = {}
-    kept: dict[str, Dependence] = {}
     for role, source in sources.items():
         twin = next((r for r in whole if sources[r] is source), None)
         if twin and not whole[twin].learned:
-            whole[role], kept[role] = whole[twin], kept[twin]
+            whole[role] = whole[twin]
             continue
-        on_kept_rows = getattr(source, "n", None) == len(ids) < len(data)
-        on_kept_rows = on_kept_rows and getattr(source, "has_ids", False)
-        weights = whole[role] = bind(source, data[is_kept] if on_kept_rows else data, role)  # type: ignore[arg-type]
-        kept[role] = weights if len(weights.ids) == len(ids) else weights.subset(ids)
-    return whole, kept
+        on_seen_rows = getattr(source, "n", None) == is_seen.sum() < len(data)
+        on_seen_rows = on_seen_rows and getattr(source, "has_ids", False)
+        whole[role] = bind(source, data[is_seen] if on_seen_rows else data, role)  # type: ignore[arg-type]
+    return whole
 
 
-def bound(
-    sources: Sources, data: pd.DataFrame, every: Rows, is_fitted: Array
-) -> tuple[Whole, dict[str, Dependence]]:
-    """Each role's weights as they were given, and over the rows that are fitted."""
-    whole: Whole
-    if every.is_panel:
-        whole, kept = _of_panel(sources, data, every, every.taken(is_fitted))
-    else:
-        whole, kept = _of_units(sources, data, is_fitted)
+def whole_weights(sources: Sources, data: pd.DataFrame, every: Rows, is_seen: Array) -> Whole:
+    """Each role's weights as they were given."""
+    return _of_panel(sources, data, every) if every.is_panel else _of_units(sources, data, is_seen)
+
+
+def kept_weights(whole: Whole, rows: Rows) -> dict[str, Dependence]:
+    """Over the rows that are fitted."""
+    panel = {role: weights for role, weights in whole.items() if isinstance(weights, Periodic)}
+    kept, subsets = over_rows(panel, rows), dict[Dependence, Dependence]()
+    for role, weights in whole.items():
+        if isinstance(weights, Dependence):
+            if weights not in subsets:
+                is_whole = len(weights.ids) == rows.n
+                subsets[weights] = weights if is_whole else weights.subset(rows.ids)
+            kept[role] = subsets[weights]
+    unused = (i for p in panel.values() for i in p.unused(rows.units, list(rows.by_period)))
+    if units := list(dict.fromkeys(unused)):
+        warn(
+            f"The panel has no row for {count(len(units), 'unit')} of the weights (ids "
+            f"{listing(units)}). They are left out, as by W.subset."
+        )
     if any(not weights.learned and not len(weights.matrices.rows) for weights in kept.values()):
         raise BayespatialError("The weights have no links. Build them with more neighbours.")
-    return whole, kept
+    return kept

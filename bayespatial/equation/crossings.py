@@ -80,7 +80,15 @@ CROSSINGS = {
     "weighted effects": Choice(
         "case weights beside absorbed or many random effects", f"ols 2sls {_LIKELIHOODS}"
     ),
+    "unseen": Choice(
+        "unseen outcomes",
+        "2sls gmm error_gmm control_function np2sls score_tests",
+        why="some neighbours' outcomes were not seen, and leaving those out, as adjust=False does, "
+        "biases it",
+    ),
 }
+# Beside these no outcome is integrated out. The rows without one leave the weights, with a warning.
+NOT_WITH_UNSEEN = ("family", "past", "learned", "instruments", "student")
 SERIAL = {name: choice.serial for name, choice in CROSSINGS.items() if choice.serial}
 
 

@@ -74,7 +74,9 @@ class Regression(Coefficients):
         prefix: str = "",
         tag: str = "",
         past: Past | None = None,
+        seen: Design | None = None,
     ) -> None:
+        """The priors take their scales from the design on the `seen` rows, if those are fewer."""
         super().__init__()
         self.design, self.response, self.lag, self.prefix = design, response, lag, prefix
         self._priors, self._tag = priors, tag
@@ -83,8 +85,10 @@ class Regression(Coefficients):
         self.added: list[int] = []  # and those of the controls
         self.spread = spread  # of the response, beyond any fe() terms
         self.means, self.sds = column_moments(design)
+        if (seen := seen or design) is not design:
+            self.sds = column_moments(seen)[1]
         if design.absorbed:
-            self.sds[design.unpenalised] = design.within(design.unpenalised_columns()).std(axis=0)
+            self.sds[design.unpenalised] = seen.within(seen.unpenalised_columns()).std(axis=0)
         self._largest_sds = largest_sds(design) if priors.adjusts else {}
         self.parts: list[TermCoefficients] = []
         self.linear: dict[int, Prior] = {}  # by position; the intercept's is among them

@@ -1,9 +1,9 @@
 """A model's data, weights, terms and priors, checked and aligned. Later layers read this."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from types import ModuleType
-from typing import Any, NotRequired
+from typing import Any, NotRequired, cast
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from bayespatial.base.draws import n_draws
 from bayespatial.base.errors import BayespatialError, count, listing
 from bayespatial.effects.base import Effects
 from bayespatial.effects.sparse import SparseEffects
+from bayespatial.effects.unseen import UnseenEffects
 from bayespatial.equation import endogenous
 from bayespatial.equation.adjustment import Adjustment, adjustment_of
 from bayespatial.equation.binding import Whole
@@ -28,6 +29,7 @@ from bayespatial.equation.table import (
     used_columns,
     with_past,
 )
+from bayespatial.equation.unseen import UNSEEN, Extent, Unseen
 from bayespatial.families.base import Family
 from bayespatial.families.registry import FamilyOptions
 from bayespatial.noise.base import FrameOf, Noise
@@ -67,6 +69,9 @@ class Options(FamilyOptions):
     sizes: NotRequired[Sizes]  # of the bases that grew
     row_sums: NotRequired[list[pd.Series]]  # of rival weights, which are controls too
     group_levels: NotRequired[dict[str, list[pd.DataFrame]]]  # by re() term: those of all rivals
+    unseen: NotRequired[Extent | None]  # which rows without an outcome existed
+    imputed_precision: NotRequired[float]  # of those among them whose regressors are imputed
+    unseen_evidence: NotRequired[float]  # the log Bayes factor for the existence of those
     is_panel: NotRequired[bool]  # whether the table's index holds units and periods
 
 
@@ -91,7 +96,7 @@ class Spec:
     whole: Whole
     dependence: dict[str, Dependence]
     design: Design
-    y: Array
+    y: Array  # where it was not seen, a mere start
     family: Family
     z: Array  # y itself or, where z is latent, a start for it
     replaced_response: Array | None  # y, where it was simulated and is not the table's
@@ -106,6 +111,8 @@ class Spec:
     priors: Priors
     default_priors: set[str]
     choices: frozenset[str]  # its rows in the table of crossings
+    regressors: list[Expression]  # all that it reads, but for the response
+    unseen: Unseen | None  # if some of the fitted rows have no outcome
 
     @property
     def data(self) -> pd.DataFrame:
@@ -122,6 +129,41 @@ class Spec:
     @cached_property
     def rows(self) -> Rows:
         return self.table_rows if self.is_fitted.all() else self.table_rows.taken(self.is_fitted)
+
+    @property
+    def seen(self) -> Positions:
+        """The fitted rows that have an outcome."""
+        return self.unseen.seen if self.unseen else ALL
+
+    @property
+    def is_seen(self) -> Array:
+        """By the table's rows."""
+        return self.unseen.grid.is_seen if self.unseen else self.is_fitted
+
+    @cached_property
+    def seen_rows(self) -> Rows:
+        return self.table_rows.taken(self.is_seen) if self.unseen else self.rows
+
+    @property
+    def seen_design(self) -> Design:
+        return self.unseen.design if self.unseen else self.design
+
+    @property
+    def seen_y(self) -> Array:
+        return self.y[self.seen]
+
+    @property
+    def n_seen(self) -> int:
+        return self.seen_design.n
+
+    @property
+    def as_given(self) -> pd.DataFrame:
+        """`given`, without the cells that were added to it."""
+        return self.unseen.given if self.unseen else self.given
+
+    def with_options(self, **notes: Any) -> "Spec":
+        """For options that do not change the model."""
+        return replace(self, options=cast(Options, self.options | notes))
 
     @property
     def past(self) -> Past | None:
@@ -152,7 +194,8 @@ class Spec:
     def effects(self) -> Effects:
         """The sparse columns D, which the stack of the others leaves out."""
         random = self.design.group_columns(self.design.frame)
-        return self._effects_with(random) if random or self.design.absorbed else self._no_effects
+        has_some = random or self.design.absorbed or self.unseen
+        return self._effects_with(random) if has_some else self._no_effects
 
     @property
     def _no_effects(self) -> Effects:
@@ -160,14 +203,25 @@ class Spec:
 
     @cached_property
     def absorbed_effects(self) -> SparseEffects:
-        """Those of the fe() terms alone, of which there must be some."""
+        """Those of the fe() terms and the unseen outcomes, of which there must be some."""
         return self._effects_with([])
 
     def _effects_with(self, random: list[Sparse]) -> SparseEffects:
         main = self.main
         taus = np.flatnonzero(main.penalties[:, main.grouped].any(axis=1) & bool(random))
         ridge = (main.spread / main.fe.parameters["sigma"]) ** 2 / self.n if main.fe else 0.0
-        return SparseEffects(self.filter, self.design.projection, random, taus, ridge)
+        out = SparseEffects(self.filter, self.design.projection, random, taus, ridge)
+        if not (unseen := self.unseen):
+            return out
+        roots = self.noise.roots() if self.noise.is_known else np.ones(1)
+        return UnseenEffects(out, self.operator, unseen.positions, roots, unseen.design.projection)
+
+    @cached_property
+    def fe_sd(self) -> float:
+        """That of the fe() terms' prior, before it follows the multiplier."""
+        assert self.main.fe is not None and self.design.projection is not None
+        factor = self.unseen.prior_factor(self.design.projection) if self.unseen else 1.0
+        return self.main.fe.parameters["sigma"] * factor
 
     @property
     def can_redraw_effects(self) -> bool:
@@ -266,7 +320,7 @@ class Spec:
 
     @cached_property
     def level_control(self) -> LevelControl | None:
-        return level_control(self.design, float(self.z.mean()))
+        return level_control(self.design, float(self.z[self.seen].mean()))
 
     @property
     def mean_lags(self) -> Array:
@@ -348,7 +402,7 @@ class Spec:
         if self.main.fe is None:
             return {}
         factor = values["scales"][:, self.adjustment.of_absorbed] if self.adjustment else 1.0
-        return {"fe_sd": np.full(n_draws(values), self.main.fe.parameters["sigma"]) * factor}
+        return {"fe_sd": np.full(n_draws(values), self.fe_sd) * factor}
 
     def absorbed_mean(self, values: Values) -> Array:
         """Their prior mean, as draws by groups. It offsets the regressors' levels in each group."""
@@ -389,8 +443,18 @@ class Spec:
         """(I - A) z, draws by units. The values hold a latent z under that name."""
         if self.family.is_latent:
             return self.lag.within_period.times(values, lambda r: values["z"][:, r].copy(), rows)
+        if self.unseen:
+            return self.lag.within_period.times(values, lambda r: self.outcomes(values, r), rows)
         weights = np.c_[np.ones(n_draws(values)), -self.theta(values)]
         return weights @ np.c_[self.y[rows], self.lagged_y[rows]].T
+
+    def outcomes(self, values: Values, rows: Positions = ALL) -> Array:
+        """y, with those of its unseen entries that the values hold: draws by units."""
+        out = np.tile(self.y[rows], (n_draws(values), 1))
+        if self.unseen:
+            places = pd.Index(self.unseen.positions).get_indexer(np.arange(self.n)[rows])
+            out[:, places >= 0] = values[UNSEEN][:, places[places >= 0]]
+        return out
 
     def fitted_rows(self) -> pd.DataFrame:
         """The rows that are fitted, with all their columns."""
@@ -413,23 +477,37 @@ class Spec:
 
     @cached_property
     def _labels(self) -> pd.Index:
-        return self.rows.labels()
+        return self.seen_rows.labels()
 
     def responses(self) -> pd.DataFrame:
-        return pd.DataFrame({self.response.label: self.y}, index=self.ids)
+        return pd.DataFrame({self.response.label: self.seen_y}, index=self.seen_rows.ids)
 
     def weights_description(self, role: str) -> str:
         return (self.whole if self.rows.is_panel else self.dependence)[role].description
+
+    def _unseen_notes(self) -> list[str]:
+        imputed = int(self.unseen.is_imputed.sum()) if self.unseen else 0
+        known, notes = self.n - self.n_seen - imputed, []
+        if known:
+            notes.append(f"{count(known, 'row')} without an outcome kept as neighbours")
+        if (gain := self.options.get("unseen_evidence")) is not None:
+            kind = "gap" if self.options.get("unseen") == "gaps" else "lacking cell"
+            fate = f"{count(imputed, kind)} kept as neighbours, with imputed regressors"
+            fate = fate if imputed else "the lacking cells did not exist"
+            notes.append(f"{fate} (log Bayes factor {abs(gain):.1f})")
+        return notes
 
     def description(self) -> dict[str, str]:
         facts = {"formula": self.options["formula"]}
         if self.family.is_latent:
             facts["family"] = self.family.described(self.design.frame, self.response)
-        facts |= self.rows.description()
+        facts |= self.seen_rows.description()
         first = int((~with_past(self.table_rows, self.reads)).sum())
         unfitted = {"dropped": len(self.table) - self.n - first, "more serve as lags": first}
         if notes := [f"{size:,} {fate}" for fate, size in unfitted.items() if size]:
             facts[next(reversed(facts))] += f" ({'; '.join(notes)})"
+        if notes := self._unseen_notes():
+            facts["unseen"] = "; ".join(notes)
         facts |= {role: self.weights_description(role) for role in self.dependence}
         if dates := self.design.frame.dates:
             facts["dates"] = f"{listing(dates.values())}, in days since 1970-01-01"
@@ -445,11 +523,10 @@ class Spec:
             facts["bases"] = "; ".join(f"{s} grew to {described_size(k)}" for s, k in sizes.items())
         return facts | {name: str(value) for name, value in chosen.items() if value}
 
-    def with_unfitted(self, fitted: pd.DataFrame) -> pd.DataFrame:
-        """Other values of the fitted rows, among the rows that may serve as their lags."""
-        if self.is_fitted.all():
-            return fitted
-        order = np.argsort(np.argsort(~self.is_fitted, kind="stable"))
-        return (
-            pd.concat([fitted, self.given[~self.is_fitted]]).iloc[order].set_axis(self.given.index)
-        )
+    def with_unfitted(self, seen: pd.DataFrame) -> pd.DataFrame:
+        """Other values of the seen rows, among the rows that may be their lags or neighbours."""
+        given = self.as_given
+        if (is_seen := self.is_seen[: len(given)]).all():
+            return seen.set_axis(given.index)
+        order = np.argsort(np.argsort(~is_seen, kind="stable"))
+        return pd.concat([seen, given[~is_seen]]).iloc[order].set_axis(given.index)

@@ -1,22 +1,24 @@
 """From a model's arguments to its `Spec`. Bad input is refused here."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, cast
 
+import numpy as np
 import pandas as pd
 
 from bayespatial.base.arithmetic import explained
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, count, listing, warn
 from bayespatial.base.notices import silenced
-from bayespatial.equation import dynamics, endogenous, row_sums
-from bayespatial.equation.binding import bound, indexes_panel
+from bayespatial.equation import dynamics, endogenous, row_sums, unseen
+from bayespatial.equation.binding import indexes_panel, kept_weights, whole_weights
 from bayespatial.equation.choices import choices_asked, choices_of_design
 from bayespatial.equation.clusters import groupings
 from bayespatial.equation.correlated import with_group_levels
 from bayespatial.equation.crossings import SERIAL, check_crossings
 from bayespatial.equation.identification import warn_if_unidentified
+from bayespatial.equation.imputation import Imputer
 from bayespatial.equation.regression import Regression, check_response
 from bayespatial.equation.response import check_offsets, linear_response
 from bayespatial.equation.spec import Options, Spec
@@ -24,9 +26,11 @@ from bayespatial.equation.table import (
     check_spelling,
     fitted_part,
     identified,
+    read_columns,
     used_columns,
 )
 from bayespatial.families.registry import family_of
+from bayespatial.noise.imputed import ImputedNoise
 from bayespatial.noise.options import noise_of, parse_noise
 from bayespatial.operators.base import product
 from bayespatial.operators.dependence.base import (
@@ -34,12 +38,14 @@ from bayespatial.operators.dependence.base import (
     Source,
     durbin_of,
 )
+from bayespatial.operators.dependence.periodic import Periodic
 from bayespatial.operators.dynamic import Dynamic
 from bayespatial.operators.spatial import spatial
 from bayespatial.priors.chooser import PriorChooser
 from bayespatial.priors.parameter import Parameter
 from bayespatial.priors.prior import PriorLike
-from bayespatial.tables.kinds import Table
+from bayespatial.tables.kinds import Table, plain_table
+from bayespatial.tables.names import find_column, is_level
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Formula, has_time_lags, parse, reads_of, with_offsets
@@ -86,11 +92,24 @@ def specify(
     every = Rows.of_panel(given.index) if is_panel else Rows.of_units(given.index)
     check_spelling(given, columns := [read.column for read in reads.values()])
     table = used_columns(given, columns)
-    data, is_fitted = fitted_part(table, every, reads, options["missing"])
-    rows = every.taken(is_fitted)
+    data, is_seen = fitted_part(table, every, reads, options["missing"])
     if clusters:  # too few are refused at once
-        groupings(clusters, given[is_fitted], rows)
-    whole, kept = bound(weights, given, every, is_fitted)
+        groupings(clusters, given[is_seen], every.taken(is_seen))
+    whole = whole_weights(weights, given, every, is_seen)
+    regressors = [e for f in formulas for e in f.factors]
+    regressors += filter(None, [precisions, *map(Expression.of_column, clusters)])
+    kinds = {r: w.distinct[0] if isinstance(w, Periodic) else w for r, w in whole.items()}
+    asked = choices_asked(options, formula, kinds)
+    grid = unseen.grid_of(table, every, is_seen, whole, regressors, asked, options)
+    as_given, seen_data, (every, is_seen, is_fitted, is_imputed) = given, data, grid
+    rows = every.taken(is_fitted)
+    kept = kept_weights(whole, rows)
+    if is_imputed.any():
+        imputer = imputer_of(every, is_seen, is_fitted, kept, regressors, options)
+        table, given = imputer.filled(table, is_imputed), _extended(given, imputer, clusters)
+    if has_unseen := rows.n > len(seen_data):
+        data = plain_table(read_columns(table, every, reads, np.flatnonzero(is_fitted)))
+    seen = np.flatnonzero(is_seen[is_fitted])
     lag_weights, durbin = kept.get("lag"), durbin_of(kept)
     matrices, chooser = durbin.matrices if durbin else None, PriorChooser(priors, options["adjust"])
 
@@ -112,10 +131,15 @@ def specify(
         replaced=lags,
         sizes=options.get("sizes"),
     )
-    y = check_response(family.read(design.frame, response) if y is None else y, response.label)
+    on_seen = unseen.on_rows(design, formula, seen_data, seen) if has_unseen else design
+    y = check_response(family.read(on_seen.frame, response) if y is None else y, response.label)
     _check_terms(design, response, scale)
     check_offsets(formula, design, response)
-    z, typical = linear_response(formula, family, design, y, response.label)
+    z, typical = linear_response(formula, family, on_seen, y, response.label)
+    if has_unseen:
+        y = np.full(rows.n, z.mean())
+        y[seen] = z
+        z, choices = y, choices | {"unseen"}
     choices |= choices_of_design(design, choices)
     check_crossings(choices, options)
     past = dynamics.past_of(design, response, kept)
@@ -136,14 +160,29 @@ def specify(
     else:
         _warn_of_islands(lag_weights)
     dynamics.warn_of_first_period(design, rows)
-    spread = float((typical if family.has_zero else design.within(typical)).std() or typical.std())
+    not_seen, on_seen = None, design
+    if has_unseen:
+        if (designs := _identified(design, formula, seen_data, seen)) is None:
+            reason = "the seen rows alone do not identify the terms"
+            if is_imputed.any():
+                raise BayespatialError(reason)
+            unseen.warn_of_lost(every.ids[is_fitted & ~is_seen], reason)
+            with silenced():
+                without = options | {"unseen": None}
+                out = specify(without, as_given, sources, priors, None, replaced_response)
+            return replace(out, id=id, time=time)
+        design, on_seen = designs
+        not_seen = unseen.Unseen(grid, as_given, on_seen, options.get("imputed_precision", 1.0))
+    spread = float((typical if family.has_zero else on_seen.within(typical)).std() or typical.std())
 
     lag, errors = spatial(rows, kept, "lag", chooser), spatial(rows, kept, "error", chooser)
     if serial := options.get("serial"):
         errors = product(SERIAL[serial](rows, chooser), errors)
     parameters: list[Parameter | None] = [*lag.parameters, *errors.parameters]
     noise = noise_of(options["noise"], data, matrices, chooser, spread, family.sigma, precisions)
-    main = Regression(design, typical, spread, chooser, lag_weights, past=past)
+    if not_seen and is_imputed.any():
+        noise = ImputedNoise(noise, not_seen.roots)
+    main = Regression(design, typical, spread, chooser, lag_weights, past=past, seen=on_seen)
     lag = Dynamic(lag, past, main.past_coefficients, kept) if past else lag
     stages = endogenous.first_stages(instruments, first, design, chooser) if first else []
     control = endogenous.controls("", stages, main.spread, chooser)
@@ -154,14 +193,46 @@ def specify(
         options, id, time, formula, response, varying, given, table, every, is_fitted, reads, whole,
         kept, design, y, family, z, replaced_response, lag, errors, noise, main, instruments,
         stages, control, [p for p in parameters if p], chooser.finished(), chooser.defaults,
-        frozenset(choices),
+        frozenset(choices), regressors, not_seen,
     )  # fmt: skip
+
+
+def imputer_of(
+    rows: Rows,
+    is_seen: Array,
+    is_fitted: Array,
+    dependence: Mapping[str, Dependence],
+    regressors: Sequence[Expression],
+    options: Options,
+) -> Imputer:
+    weights = durbin_of(dependence)
+    assert weights is not None
+    links = weights.matrices.sparse(weights.typical) / weights.scale
+    return Imputer(rows, is_seen, is_fitted, links, regressors, options.get("cluster", []))
+
+
+def _extended(given: pd.DataFrame, imputer: Imputer, clusters: Sequence[str]) -> pd.DataFrame:
+    """With the added rows, each in a cluster and at a place."""
+    labels = [find_column(given, name) for name in clusters if not is_level(given, name)]
+    return imputer.extended(given, given.isna().to_numpy() & given.columns.isin(labels))
+
+
+def _identified(
+    design: Design, formula: Formula, data: pd.DataFrame, seen: Array
+) -> tuple[Design, Design] | None:
+    """On all the rows and on the seen ones, less the controls that only unseen rows call for."""
+    on_seen = unseen.on_rows(design, formula, data, seen)
+    is_open = unseen.unidentified(design, on_seen, seen)
+    if any(is_open[where].any() and not block.is_added for block, where in design):
+        return None
+    blocks = [block for block, where in design if not is_open[where].any()]
+    return design.with_blocks(blocks), on_seen.with_blocks(blocks)
 
 
 def with_response(spec: Spec, y: Array, table: pd.DataFrame | None = None) -> Spec:
     """The same terms, weights and priors on another response, and perhaps other regressors."""
-    data, sources = spec.fitted_rows() if table is None else table, spec.sources()
-    if spec.rows.is_panel:
+    data, sources = spec.given[spec.is_seen] if table is None else table, spec.sources()
+    if spec.rows.is_panel or spec.unseen:
         data = spec.with_unfitted(data)
     else:
         sources = {role: dependence.source() for role, dependence in spec.dependence.items()}
@@ -175,8 +246,19 @@ def respecified(spec: Spec, **changes: Any) -> Spec:
     priors = {name: prior for name, prior in spec.priors.items() if name not in spec.default_priors}
     options = cast(Options, spec.options | changes)
     with silenced():
-        out = specify(options, spec.given, spec.sources(), priors, None, spec.replaced_response)
+        out = specify(options, spec.as_given, spec.sources(), priors, None, spec.replaced_response)
     return replace(out, id=spec.id, time=spec.time)
+
+
+def with_default_priors(spec: Spec) -> Spec:
+    if spec.default_priors == set(spec.priors):
+        return spec
+    return respecified(replace(spec, default_priors=set(spec.priors)))
+
+
+def seen_alone(spec: Spec) -> Spec:
+    """As if the rows without an outcome had not existed."""
+    return respecified(spec, unseen=None) if spec.unseen else spec
 
 
 def as_written(spec: Spec) -> Spec:

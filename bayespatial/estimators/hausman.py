@@ -12,6 +12,7 @@ from bayespatial.base.arrays import Array, Values
 from bayespatial.base.errors import listing
 from bayespatial.equation.correlated import uncontrolled
 from bayespatial.equation.spec import Spec
+from bayespatial.gaussian.absorbed import with_absorbed
 from bayespatial.gaussian.covariance import homoskedastic, wald
 from bayespatial.terms.projection import Projection
 from bayespatial.terms.rank import independent
@@ -62,7 +63,9 @@ def correlated_effects(spec: Spec, values: Values) -> Iterator[str]:
     if not (effects and linear):
         return
     mean = {name: draws.mean(axis=0, keepdims=True) for name, draws in values.items()}
-    columns = design.unpenalised_columns()[:, np.cumsum(design.unpenalised)[linear] - 1]
+    mean = with_absorbed(spec, mean, drawn=False) if spec.unseen else mean
+    seen, within = spec.seen, spec.seen_design.within
+    columns = design.unpenalised_columns()[seen][:, np.cumsum(design.unpenalised)[linear] - 1]
     labels = np.repeat([b.label for b in design.blocks], [b.size for b in design.blocks])[linear]
     for block, where in effects:
         b = spec.weights_on_columns(values).mean(axis=0, keepdims=True)
@@ -70,7 +73,8 @@ def correlated_effects(spec: Spec, values: Values) -> Iterator[str]:
         left = spec.unlagged(mean) - spec.offset() - design.fitted(b) - spec.controls(mean)
         tau = mean["tau"][0, design.penalty_names.index(block.label)] if "tau" in mean else 0.0
         codes, share = block.margins[0].inputs(design.frame), (tau / mean["sigma"][0]) ** 2  # type: ignore[attr-defined]
-        p_value, gaps = contrast(design.within(columns), design.within(left[0]), codes, share)
+        codes = np.unique(codes[seen], return_inverse=True)[1]
+        p_value, gaps = contrast(within(columns), within(left[0, seen]), codes, share)
         if p_value < LEVEL:
             names = listing(dict.fromkeys(labels[np.abs(gaps) >= min(2.0, np.abs(gaps).max())]))
             yield (

@@ -118,20 +118,23 @@ class Maximum:
 
     def criteria(self) -> State:
         """Unless adjust=False, the likelihood is that of the data less the fe() terms' fit."""
-        spec, rank, fit = self.spec, self.spec.design.absorbed_rank, self.fit
+        spec, rank, fit, n = self.spec, self.spec.effects.absorbed_df, self.fit, self.spec.n_seen
         if self._is_marginal:  # the random effects are integrated out, and each term has a variance
             fit = self._profile.marginal(self._point, fit)
         fit = replace(fit, jacobian=fit.jacobian + spec.noise.log_roots)
         if not rank or self.adjust is False:
-            return criteria(fit, spec.n, rank) | {"n_effective": spec.n, "adjust": self.adjust}
+            if not self._is_marginal:
+                unseen = spec.effects.log_ratio_of_unseen(self.values, 1)[0]
+                fit = replace(fit, jacobian=fit.jacobian + unseen)
+            return criteria(fit, n, rank) | {"n_effective": n, "adjust": self.adjust}
         jacobian = fit.jacobian
         if self._profile.adjustment:
             logdet = spec.lag.logdet(self.values)
             jacobian -= self._profile.adjustment(self.values["rho"], logdet, absorbed_only=True)[0]
-        if spec.filter.members and not self._is_marginal:
+        if (spec.filter.members or spec.unseen) and not self._is_marginal:
             jacobian += self._absorbed_log_ratio()
-        measures = criteria(replace(fit, jacobian=jacobian), spec.n - rank)
-        return measures | {"n_effective": spec.n - rank, "adjust": self.adjust}
+        measures = criteria(replace(fit, jacobian=jacobian), n - rank)
+        return measures | {"n_effective": n - rank, "adjust": self.adjust}
 
     def _absorbed_log_ratio(self) -> float:
         flat = np.zeros((1, 1))
@@ -146,12 +149,12 @@ class Maximum:
         centred = np.linalg.solve(self._uncentre, b.T) - self._levels(values.get("rho", 0.0))
         combination = np.vstack([-centred, np.ones(len(b)), -spec.theta(values).T])
         eliminated = self._profile.eliminated(self.values, self.fit.smoothing[None], True)
-        rank, grouped = spec.design.absorbed_rank, spec.design.grouped
-        half = np.random.default_rng(1).standard_normal((rank + grouped.sum(), (len(b) + 1) // 2))
+        effects, grouped = spec.effects, spec.design.grouped
+        half = np.random.default_rng(1).standard_normal((effects.size, (len(b) + 1) // 2))
         shocks = drawn * self.values["sigma"] * np.c_[half, -half][None, :, : len(b)]
         out = np.empty((len(b), len(grouped)))
         out[:, ~grouped] = b
-        out[:, grouped] = eliminated.effects(combination[None], shocks)[0, rank:].T
+        out[:, grouped] = eliminated.effects(combination[None], shocks)[0, effects.random].T
         return values | {"coefficients": out}
 
     def corrected(self, covariance_at: "CovarianceAt") -> tuple[Corrected, Array]:

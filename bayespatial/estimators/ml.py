@@ -54,7 +54,7 @@ def expected_covariance(spec: Spec, values: Values, adjust: bool | None = None) 
 
 def estimate(spec: Spec, stack: Stack, options: ErrorOptions, adjust: Adjust = None) -> Solution:
     most = EXPECTED_INFORMATION_CELLS if spec.rows.is_panel else EXPECTED_INFORMATION_UNITS
-    is_observed = spec.n > most or spec.main.tau or spec.noise.case_weights
+    is_observed = spec.n > most or spec.main.tau or spec.noise.case_weights or spec.unseen
 
     def covariance_at(maximum: Maximum, values: Values) -> Array:
         if is_observed:

@@ -1,5 +1,9 @@
 """Least squares, with which a study starts."""
 
+from dataclasses import replace
+
+import numpy as np
+
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.notices import silenced
 from bayespatial.equation.spec import Spec
@@ -13,12 +17,13 @@ from bayespatial.gaussian.stack import Stack
 
 def estimate(spec: Spec, stack: Stack, options: ErrorOptions) -> Solution:
     """sigma^2 is the sum of squares over its degrees of freedom. The criteria are those of ML."""
-    errors, design = options.of(spec), spec.design
-    if (df := spec.n - design.absorbed_rank - design.size) < 1:
+    design = spec.seen_design
+    errors = options.of(replace(spec, design=design, is_fitted=spec.is_seen, unseen=None))
+    if (df := design.n - design.absorbed_rank - design.size) < 1:
         raise BayespatialError("There are as many coefficients as rows. Remove some terms.")
-    roots = spec.noise.roots()
+    roots = np.broadcast_to(spec.noise.roots(), spec.n)[spec.seen]
     columns = roots[:, None] * design.within(design.matrix())
-    y = roots * design.within(spec.y - spec.offset())
+    y = roots * design.within(spec.seen_y - spec.offset()[spec.seen])
     solution = linear_solution(spec, errors, columns, columns, y, df)[0]
     if not spec.unfit_for("ml"):
         with silenced():

@@ -53,7 +53,7 @@ class Profile:
         self._penalised, self._random = penalties.any(axis=0), self.effects.taus
         self._integrates = restricted or transformed
         self.df = self.n - restricted * int((~self._penalised).sum())
-        self.df -= self.effects.n_absorbed * self._integrates
+        self.df -= self.effects.absorbed_df * self._integrates + self.effects.n_unseen
         self._ranges = {a.name: (-a.bound, a.bound) for a in autoregressions}
         for a in autoregressions if self.n <= EIGENVALUE_UNITS else []:
             if np.isfinite(lowest := a.limits()[0]):
@@ -87,7 +87,9 @@ class Profile:
             bordered[:, p, p] += rho[:, 0] ** 2 * gram[:, p + 1, p + 1]
         penalty = smoothing @ self.penalties
         np.einsum("kii->ki", bordered)[:, :p] += penalty
-        determinants = left.log_ratio * (self._integrates or len(self._random) > 0)
+        determinants = left.log_ratio
+        if self.effects.n_absorbed and not (self._integrates or len(self._random)):
+            determinants = self.effects.log_ratio_of_unseen(dependence, len(points))
         determinants = determinants + (
             0.0 if self.restricted else self._of_random(bordered, penalty)
         )

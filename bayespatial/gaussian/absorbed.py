@@ -1,17 +1,21 @@
-"""The effects of fe() terms given a fit's other parameters, for fits that do not hold them."""
+"""The effects of fe() terms and the unseen outcomes, given the parameters that a fit holds."""
 
 import hashlib
 
 import numpy as np
 
-from bayespatial.base.arrays import Array, Values, blocks
+from bayespatial.base.arrays import Array, Values, blocks, total
 from bayespatial.base.draws import n_draws, take
 from bayespatial.effects.sparse import SparseEffects
+from bayespatial.effects.unseen import UnseenEffects
 from bayespatial.equation.spec import Spec
+from bayespatial.equation.unseen import UNSEEN
 
 
 def with_absorbed(spec: Spec, values: Values, drawn: bool = True) -> Values:
-    """The values with "fe": a draw of the effects or, if not `drawn`, their mean."""
+    """The values with "fe" and any UNSEEN: a draw of those or, if not `drawn`, their mean."""
+    if spec.unseen and UNSEEN not in values:
+        return _with_unseen(spec, spec.y[spec.unseen.positions], values, drawn)
     if spec.holds_effects(values):
         return values
     effects = spec.absorbed_effects
@@ -20,6 +24,17 @@ def with_absorbed(spec: Spec, values: Values, drawn: bool = True) -> Values:
     chunks = (take(values, draws) for draws in blocks(n_draws(values), width))
     method = _projected if is_plain else _weighted
     return values | {"fe": np.vstack([method(spec, effects, chunk, drawn) for chunk in chunks])}
+
+
+def _with_unseen(spec: Spec, start: Array, values: Values, drawn: bool) -> Values:
+    effects = spec.effects if spec.holds_effects(values) else spec.absorbed_effects
+    assert isinstance(effects, UnseenEffects)
+    effects = effects.alone if spec.holds_effects(values) else effects
+    at_start = values | {UNSEEN: np.broadcast_to(start, (n_draws(values), len(start)))}
+    chunks = (take(at_start, some) for some in blocks(n_draws(values), spec.n + effects.numbers))
+    found = np.vstack([_solved(spec, effects, chunk, drawn) for chunk in chunks])
+    absorbed = {name: value for name, value in effects.named(found).items() if name == "fe"}
+    return values | absorbed | {UNSEEN: start + found[:, -len(start) :]}
 
 
 def _shocks(spec: Spec, values: Values, size: int) -> Array:
@@ -48,9 +63,15 @@ def _projected(spec: Spec, effects: SparseEffects, values: Values, drawn: bool) 
 
 
 def _weighted(spec: Spec, effects: SparseEffects, values: Values, drawn: bool) -> Array:
+    return effects.named(_solved(spec, effects, values, drawn))["fe"]
+
+
+def _solved(spec: Spec, effects: SparseEffects, values: Values, drawn: bool) -> Array:
     ridge, weights, columns = effects.ridge(values), spec.noise.precisions(values), effects.expanded
     roots = effects.roots(effects.entries(weights if weights.shape[1] > 1 else None), values, ridge)
-    pull = spec.filter.transposed_times(values, spec.innovations(values) * weights)
-    sums = pull @ columns[0] + ridge * (_prior_mean(spec, values) @ columns[0])
+    pull = spec.innovations(values) * weights
+    sums = total(w[:, None] * (pull @ d) for w, d in zip(effects.signed(values).T, columns))
+    if rank := effects.n_absorbed:
+        sums[:, :rank] += ridge * (_prior_mean(spec, values) @ columns[0][:, :rank])
     shocks = _shocks(spec, values, effects.size)[..., None] if drawn else 0.0
-    return effects.named(roots.backward(roots.forward(sums[..., None]) + shocks)[..., 0])["fe"]
+    return roots.backward(roots.forward(sums[..., None]) + shocks)[..., 0]

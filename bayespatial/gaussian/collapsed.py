@@ -28,8 +28,9 @@ class Collapsed(Likelihood):
         self.core = self._core()
         if not self.core.products.is_pooled and spec.effects.work > _SLOW_WORK:
             warn(
-                f"Spatial errors or crossed groupings tie {spec.effects.size:,} groups together, "
-                "so sampling will be slow. Fewer groups make it faster."
+                "Spatial errors, crossed groupings or unseen outcomes tie "
+                f"{spec.effects.size:,} groups together, so sampling will be slow. Fewer groups "
+                "make it faster."
             )
 
     def _core(self) -> Gaussian:

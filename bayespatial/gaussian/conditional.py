@@ -109,8 +109,8 @@ class NormalConditionals:
 
     def log_densities(self) -> Iterator[Array]:
         """log p(y_i | the others), draws by units, a block of units at a time."""
-        every = np.arange(self.spec.n)
-        return threaded(self._log_density, (every[run] for run in self._runs(self.spec.n)))
+        seen = np.arange(self.spec.n)[self.spec.seen]
+        return threaded(self._log_density, (seen[run] for run in self._runs(len(seen))))
 
     def predictions(self, wanted: Array, rng: np.random.Generator) -> tuple[Array, ...]:
         """The mean of z_i given the other outcomes, and a draw of it: draws by the wanted units.

@@ -103,7 +103,7 @@ class Gaussian:
         sds = [values["sigma"], *(values[stage.sigma.name] for stage in spec.stages)]
         logs = np.log(sds) + _LOG_TWO_PI / 2
         return (
-            factored.log_determinants(values[LOGDET] - spec.n * logs.sum(axis=0))
+            factored.log_determinants(values[LOGDET] - spec.n_seen * logs.sum(axis=0))
             + spec.noise.log_roots
             + spec.effects.n_absorbed * logs[1:].sum(axis=0)  # first stages are within groups
             - (factored.factors[:, -1, -1] / values["sigma"]) ** 2 / 2

@@ -95,7 +95,8 @@ class Linearised:
     def _eliminate(self, weight: Array) -> None:
         """`fitted` becomes the effects' coefficients for each column, of which the last are u."""
         effects, point, every = self.spec.effects, self.at.point, np.eye(self.width)
-        self._filtered = total(w * d for w, d in zip(self._signed, effects.expanded))
+        signed = effects.signed(self.at.values)
+        self._filtered = total(w * d for w, d in zip(signed[0], effects.expanded))
         self._weighted = sp.csr_array(self._filtered.T * weight)
         self._solve, self.ridge = effects.solver(point, weight), effects.ridges(point)
         self._moves, self.fitted = np.zeros((self.n, self.k)), np.zeros((0, self.width))
@@ -104,7 +105,7 @@ class Linearised:
         by_rows = sp.csc_array(self._weighted)
         sums = total(by_rows[:, r] @ self._before_effects(r, every) for r in self._runs())
         u = self._solve(sums[:, -1:])[:, 0]
-        self._moves = np.transpose([d @ u for d in effects.expanded]) @ self._signed_slopes.T
+        self._moves = np.transpose([d @ u for d in effects.expanded]) @ self.at.slopes(signed).T
         sums[:, self.p : -1] += self._weighted @ self._moves
         self.fitted = self._solve(sums)
 
@@ -114,9 +115,9 @@ class Linearised:
         return columns - self.roots[:, None] * (self._filtered @ self._solve(self._weighted @ raw))
 
     def _prior_rows(self) -> Array:
-        at, first = self.at, self.spec.effects.n_absorbed
+        at, random = self.at, self.spec.effects.random
         columns = np.c_[np.eye(self.p, self.p + self.k), at.prior_mean - at.b]
-        of_effects = -self.fitted[first:] * np.sqrt(self.ridge[first:, None]) / self.sigma
+        of_effects = -self.fitted[random] * np.sqrt(self.ridge[random, None]) / self.sigma
         return np.vstack([np.sqrt(at.precision)[:, None] * columns, of_effects])
 
     def outcome(self, rows: Positions, mix: Array) -> Array:
@@ -202,5 +203,5 @@ class Linearised:
                 spread = sp.eye_array(self.p, format="csr")[places]
                 columns = sp.csr_array(block.columns(spec.design.frame))
                 pieces.append(abs(columns[:, order[places] - part.coefficients.start]) @ spread)
-        sparse = spec.effects.expanded[0][:, spec.effects.n_absorbed :]
+        sparse = spec.effects.expanded[0][:, spec.effects.random]
         return sp.hstack([total(pieces), abs(sparse)], "csr")

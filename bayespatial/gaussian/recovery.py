@@ -22,6 +22,8 @@ _STEP = 1e-5
 def are_kept(spec: Spec, draws: int) -> bool:
     """Whether a posterior holds the draws of the effects."""
     effects = spec.effects
+    if effects.size == effects.n_unseen > 0:
+        return False
     return not spec.can_redraw_effects or (
         draws * effects.size <= _KEPT_EFFECTS and draws * effects.work <= _KEPT_WORK
     )
@@ -94,7 +96,7 @@ def _by_term(stack: Stack, edf: Array) -> Values:
 def named(stack: Stack, values: Values, drawn: Array) -> Values:
     """The values with the variables of a posterior, from b and any effects side by side."""
     spec, size, out = stack.spec, len(stack.order), dict(values)
-    integrated = np.delete(drawn, np.s_[size : size + spec.effects.n_absorbed], axis=1)
+    integrated = np.c_[drawn[:, :size], drawn[:, size:][:, spec.effects.random]]
     for regression, coefficients in zip(spec.regressions, stack.coefficients(integrated, out)):
         out |= regression.named(coefficients)
         if regression.u:

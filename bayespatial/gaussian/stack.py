@@ -106,9 +106,9 @@ class Stack:
 
     @property
     def has_precisions(self) -> bool:
-        """Whether `gram` has each row's. Beside effects, case weights are applied draw by draw."""
-        noise = self.spec.noise
-        return noise.is_plain or (noise.is_known and not self.spec.effects.size)
+        """Whether `gram` has each row's. The closed forms of groups' effects take none."""
+        noise, effects = self.spec.noise, self.spec.effects
+        return noise.is_plain or (noise.is_known and (effects.n_unseen > 0 or not effects.size))
 
     @cached_property
     def _products(self) -> tuple[Array, Array]:

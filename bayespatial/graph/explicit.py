@@ -1,6 +1,7 @@
 """The PyMC model with every coefficient in it, and the response as an observed variable."""
 
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -13,11 +14,13 @@ from bayespatial.base.errors import BayespatialError, warn
 from bayespatial.equation.spec import Spec
 from bayespatial.gaussian.base import Working
 from bayespatial.gaussian.draw_map import DrawMap
+from bayespatial.gaussian.pilot import pilot_of
 from bayespatial.gaussian.recovery import are_kept
 from bayespatial.graph.coefficients import CoefficientVariables, WorkingModel, slopes_not_normal
 from bayespatial.graph.distributions import Process, sparse_times
 from bayespatial.graph.observation import through_latent
 from bayespatial.graph.ops import VectorFunction, jacobian, joined
+from bayespatial.graph.unseen import through_unseen
 from bayespatial.graph.variables import variable
 from bayespatial.graph.whitening import whitened_normal
 from bayespatial.operators.base import LOGDET
@@ -41,6 +44,9 @@ def explicit_model(
     spec: Spec, working: Working | None = None, draw_map: DrawMap | None = None
 ) -> pm.Model:
     """`working` says how to whiten the coefficients, where the noise is not plain."""
+    if spec.unseen:  # the whitening takes them as known, so they had better be near
+        y = pilot_of(spec).y
+        spec = replace(spec, y=y, z=y)
     with _Renaming(model=None, coords={"unit": spec.id_labels()}) as model:
         model.renamed = draw_map.names if draw_map else ()
         _add_variables(spec, working)
@@ -99,7 +105,9 @@ def _add_variables(spec: Spec, working: Working | None) -> None:
     arguments, options = process.arguments(mean, theta, jacobian + of_filter, sd, nu, phi, shift)
     if spec.family.is_latent:
         arguments, options = through_latent(spec, arguments, options)
-    pm.CustomDist("y", *arguments, **options, observed=spec.y, dims="unit")
+    if spec.unseen:
+        arguments, options = through_unseen(spec, arguments, options)
+    pm.CustomDist("y", *arguments, **options, observed=spec.seen_y, dims="unit")
 
 
 def _controls(
@@ -183,11 +191,10 @@ def _absorbed(
             "A posterior from sample() does not hold the draws of so many fixed effects, so PyMC "
             "would take them from the prior. Use fit.sample_posterior_predictive() with it."
         )
-    assert spec.main.fe is not None
     model = pm.modelcontext(None)
     model.add_coords({"group": absorbed.names, "contrast": np.arange(absorbed.rank)})
     factor = tensors["scales"][spec.adjustment.of_absorbed] if spec.adjustment else pt.ones(())
-    sd = pm.Deterministic("fe_sd", spec.main.fe.parameters["sigma"] * factor)
+    sd = pm.Deterministic("fe_sd", spec.fe_sd * factor)
     counts = np.r_[projection.counts[projection.first], np.ones(len(projection.rest))]
     means, (columns, levels) = (
         regression.level * (np.arange(absorbed.rank) < first),

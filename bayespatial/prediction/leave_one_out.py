@@ -3,11 +3,15 @@
 from collections.abc import Iterator
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.special import logsumexp, softmax
 
 from bayespatial.base.arrays import Array, Values, blocks
 from bayespatial.equation.spec import Spec
+from bayespatial.equation.unseen import UNSEEN
+from bayespatial.gaussian.absorbed import with_absorbed
 from bayespatial.gaussian.conditional import NormalConditionals, UnitColumns
+from bayespatial.numerics.cholesky import Cholesky, Pattern
 
 # A sinh grid is fine near a unit's own mode and reaches far into the Student-t tails.
 _STEP = 0.25
@@ -18,6 +22,31 @@ def conditionals_of(spec: Spec, values: Values) -> NormalConditionals:
     if spec.family.is_latent:
         return LatentConditionals(spec, values)
     return (StudentConditionals if "nu" in values else NormalConditionals)(spec, values)
+
+
+class SeenConditionals(NormalConditionals):
+    """Given the other seen outcomes alone. A draw of the unseen ones would have seen y_i too.
+
+    Those take a small share of each precision, which is computed at the mean of the draws.
+    """
+
+    def __init__(self, spec: Spec, values: Values) -> None:
+        assert spec.unseen is not None
+        values = {name: value for name, value in values.items() if name != UNSEEN}
+        super().__init__(spec, with_absorbed(spec, values, drawn=False))
+        mean = {name: value.mean(axis=0, keepdims=True) for name, value in values.items()}
+        matrix, unseen = spec.operator.matrix(mean), spec.unseen.positions
+        precision = sp.csr_array(matrix.T @ (matrix * spec.noise.precisions(mean).T))
+        edge = precision[:, unseen]
+        pattern = Pattern(abs(edge).T @ abs(edge))
+        entries = Cholesky(pattern, pattern.entries(edge[unseen])[None]).inverse()[0]
+        cells = pattern.order[pattern.rows], pattern.order[pattern.cols]
+        half = sp.csr_array((entries * (1 + (cells[0] != cells[1])), cells), (len(unseen),) * 2)
+        self._kept = 1 - ((edge @ half) * edge).sum(axis=1) / precision.diagonal()
+
+    def normal(self, units: Array) -> tuple[Array, Array]:
+        (move, precision), kept = super().normal(units), self._kept[units, None]
+        return move / kept, precision * kept
 
 
 class LatentConditionals(NormalConditionals):

@@ -109,6 +109,7 @@ def with_new_rows(spec: Spec, new: Table, kind: str) -> Extension:
             "neither the model's data nor new=. Add the periods before them."
         )
     is_changed = new_units.differ(spec.table[columns].iloc[fitted], table[columns].iloc[fitted])
+    is_changed &= spec.is_seen[fitted]
     if is_changed.any() and (kind == "conditional" or is_open.any()):
         raise new_units.reused(spec.ids[is_changed])
     # A filled cell is the lag that the row after it lacked, whose outcome is known.

@@ -114,9 +114,10 @@ def merged(
     check_unique(table.index)
     wanted, old = positions(table.index, spec.ids), used_columns(spec.data, table.columns)
     fresh = wanted < 0
-    changed = table.index[~fresh][differ(old.iloc[wanted[~fresh]], table[~fresh])]
+    is_seen = np.isin(wanted, np.arange(spec.n)[spec.seen])
+    changed = table.index[is_seen][differ(old.iloc[wanted[is_seen]], table[is_seen])]
     # A table that numbers its own rows, or comes with weights, is meant to hold new units.
-    clash = len(table) != spec.n and (counts_from(table.index, 0) or has_weights)
+    clash = len(table) not in (spec.n, spec.n_seen) and (counts_from(table.index, 0) or has_weights)
     if len(changed) and (kind == "conditional" or fresh.any() or clash):
         raise reused(changed)
     wanted[fresh] = spec.n + np.arange(fresh.sum())

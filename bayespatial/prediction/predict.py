@@ -20,7 +20,7 @@ from bayespatial.numerics.logdet import sparse_lu
 from bayespatial.operators.base import Operator, product
 from bayespatial.operators.dependence.base import MEMBER_WEIGHTS, durbin_of
 from bayespatial.prediction import new_rows, new_units
-from bayespatial.prediction.leave_one_out import conditionals_of
+from bayespatial.prediction.leave_one_out import SeenConditionals, conditionals_of
 from bayespatial.prediction.new_units import Sources
 from bayespatial.tables.kinds import Table
 from bayespatial.terms.block import Block
@@ -42,14 +42,16 @@ class PredictionSample:
     """The units that a prediction involves, with their weights and regressors.
 
     `wanted` are the positions of the units to report. The first `spec.n` units are the fitted
-    ones, unless the new units stand `alone`. The first outcomes are `known`.
+    ones, unless the new units stand `alone`. The first outcomes are `known`, but for any
+    that were not seen.
     """
 
     def __init__(
         self, spec: Spec, new: Table | None = None, weights: Sources = None, kind: str = ""
     ) -> None:
         self.spec, self.dependence = spec, dict(spec.dependence)
-        self.wanted, self.labels, self.alone = np.arange(spec.n), spec.ids, False
+        self.wanted, self.labels = np.arange(spec.n)[spec.seen], spec.seen_rows.ids
+        self.alone = False
         self.frame, self.rows, self.known = spec.design.frame, spec.rows, spec.y
         self.G, self.F = spec.lag, spec.filter
         self._frames: dict[Design, Frame] = {}
@@ -174,7 +176,22 @@ class PredictionSample:
         return self.trend(values, rows) - self.spec.theta(values) @ lags
 
     def sd(self, values: Values, rows: Positions = ALL) -> Array:
-        return self.spec.noise.sd(values, rows, self._frame_of)
+        sd = self.spec.noise.sd(values, rows, self._frame_of)
+        return sd / self._roots[rows] if self.spec.unseen and not self.alone else sd
+
+    @cached_property
+    def _roots(self) -> Array:
+        """Of the precisions of imputed rows. A wanted one has brought its regressors."""
+        assert self.spec.unseen is not None
+        out = np.pad(self.spec.unseen.roots, (0, self.n - self.spec.n), constant_values=1.0)
+        out[self.wanted] = 1.0
+        return out
+
+    @cached_property
+    def open(self) -> Array:
+        """The rows whose outcomes are not known."""
+        unseen = self.spec.unseen.positions if self.spec.unseen and not self.alone else []
+        return np.r_[unseen, len(self.known) : self.n].astype(int)
 
     def controls(self, values: Values, rows: Positions = ALL) -> Array | float:
         return self.spec.controls(values, rows, self._frame_of)
@@ -204,9 +221,10 @@ class PredictionSample:
         return self.solved(values, np.add(errors, self.sides(values), out=errors), is_replicate)
 
     def replicate(self, values: Values, rng: np.random.Generator) -> Array:
-        """Outcomes drawn afresh, given the regressors, the instruments and any first periods."""
+        """The seen outcomes drawn afresh, given the regressors, instruments and first periods."""
         z = self._outcomes(values, self.noise(values, rng) + self.controls(values), True)
-        return self.spec.family.observe(np.add(z, self.spec.exposure(self.frame), out=z), rng)
+        np.add(z, self.spec.exposure(self.frame), out=z)
+        return self.spec.family.observe(z, rng)[:, self.spec.seen]
 
     def reduced(self, values: Values, rng: np.random.Generator | None = None) -> Array:
         """S C b or, given a generator, a draw of the outcome if the regressors were set so."""
@@ -251,11 +269,14 @@ class PredictionSample:
         """The equations that hold a new outcome; those outcomes' places and entries in them; and
         each member of R times the fitted outcomes."""
         matrices, n = self._operator.by_columns, len(self.known)
-        touched, first = np.unique(matrices.pattern[n:].indices), matrices.pattern.indptr[n]
-        y = np.pad(self.known, (0, self.n - n))
+        touched, y = (
+            np.unique(matrices.pattern[self.open].indices),
+            np.pad(self.known, (0, self.n - n)),
+        )
+        y[self.open] = 0.0
         known = matrices.column_sums(y[matrices.rows][None])[0][:, touched]
-        pattern = matrices.pattern[n:][:, touched].sorted_indices()
-        return touched, pattern, matrices.values[first:], known
+        pattern = matrices.pattern[self.open][:, touched].sorted_indices()
+        return touched, pattern, matrices.values[np.isin(matrices.rows, self.open)], known
 
     @property
     def new_links(self) -> int:
@@ -296,7 +317,8 @@ class PredictionSample:
         both = _solve_for_new(columns, gap / sd, nu, sweeps, rng)
         mean, draw = both.reshape(2, len(gap), -1)
         if not is_latent:
-            return mean, draw
+            wanted = np.searchsorted(self.open, self.wanted[np.isin(self.wanted, self.open)])
+            return mean[:, as_slice(wanted)], draw[:, as_slice(wanted)]
         precision = columns.power(2).sum(axis=1).reshape(draw.shape)
         pull = columns @ (draw.ravel() @ columns - (gap / sd).ravel())
         return draw - pull.reshape(draw.shape) / precision, draw, precision**-0.5
@@ -374,10 +396,10 @@ def conditional_predictions(
     sample: PredictionSample, values: Values, rng: np.random.Generator, noise: bool
 ) -> tuple[Array, ...]:
     """A fitted unit is conditioned on the other fitted ones, and new units on them all."""
-    first_new = 0 if sample.alone else sample.spec.n
-    fitted, parts = sample.wanted < first_new, []
+    fitted, parts = ~np.isin(sample.wanted, sample.open), []
     if fitted.any():
-        parts.append(conditionals_of(sample.spec, values).predictions(sample.wanted[fitted], rng))
+        given = SeenConditionals if sample.spec.unseen else conditionals_of
+        parts.append(given(sample.spec, values).predictions(sample.wanted[fitted], rng))
     if not fitted.all():
         # An interval for the mean would show the noise that few sweeps leave in it.
         sweeps = GIBBS_SWEEPS * (1 if noise else 6)

@@ -34,7 +34,7 @@ def prior_predictive(stack: Stack, draws: int, seed: int | None) -> Container:
     axes, values = dimensions(spec), {n: v for n, v in values.items() if n not in hidden}
     values |= free_values(spec.explicit_parameters, values)
     groups = {"prior": Draws(values).group(*axes), "prior_predictive": Draws({"y": y}).group(*axes)}
-    observed = compat.dataset({"y": spec.y.copy()}, *axes, sampled=False)
+    observed = compat.dataset({"y": spec.seen_y.copy()}, *axes, sampled=False)
     return compat.container(groups | {"observed_data": observed})
 
 

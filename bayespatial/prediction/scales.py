@@ -50,7 +50,10 @@ class LinearScale:
         """By units, at the mean of the draws: the right-hand side and the observed lag."""
         means = {name: value.mean(axis=0, keepdims=True) for name, value in values.items()}
         b = spec.weights_on_columns(values).mean(axis=0, keepdims=True)
-        return spec.trend(means, b)[0] + spec.lagged_y @ spec.theta(values).mean(axis=0)
+        lags = spec.lagged_y @ spec.theta(values).mean(axis=0)
+        if spec.unseen:
+            lags = (spec.outcomes(means) - spec.unlagged(means))[0]
+        return (spec.trend(means, b)[0] + lags)[spec.seen]
 
     def predicted(
         self,

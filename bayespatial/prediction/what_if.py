@@ -89,7 +89,9 @@ def changed_frame(spec: Spec, changed: Table | pd.Series) -> Frame:
         return design.frame
     table = updated(spec, given, spec.table_rows, place, columns)
     data = read_columns(table, spec.table_rows, spec.reads, np.flatnonzero(spec.is_fitted))
-    if len(gaps := data.index[data.isna().any(axis=1)]):
+    if spec.unseen:  # what was imputed stays so
+        data = data.mask(data.isna() & spec.unseen.is_imputed[:, None], spec.data)
+    if len(gaps := data.index[(data.isna().to_numpy() & spec.data.notna().to_numpy()).any(axis=1)]):
         raise BayespatialError(f"The changed data leave missing values (ids {listing(gaps)}).")
     lags = {e: design.frame.value(e) for block in design.response_lags for e in block.expressions}
     frame = design.frame_for(data, design.frame.durbin).replacing(lags)

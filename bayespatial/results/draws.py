@@ -74,7 +74,8 @@ class FitDraws(ImpactResult):
 
     def _outcome_width(self, n: int) -> int:
         """Absorbed effects that a fit does not hold are drawn from all its rows."""
-        return n if self.spec.holds_effects(self.draws.values) else max(n, self.spec.n)
+        holds_all = self.spec.holds_effects(self.draws.values) and not self.spec.unseen
+        return n if holds_all else max(n, self.spec.n)
 
     def _for_outcomes(self, draws: int | None, n: int, usual: int = 4000) -> Values:
         return self._with_absorbed(self._paired(unit_draws(draws, self._outcome_width(n), usual)))

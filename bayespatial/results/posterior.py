@@ -322,7 +322,7 @@ class Posterior(Fit, Sampled):
             (replicates,) = in_blocks(
                 PredictionSample(spec).replicate, values, spec.n, generator(seed)
             )
-            every = np.vstack([spec.y, replicates])
+            every = np.vstack([spec.seen_y, replicates])
             found = spec.family.statistics(every)
             if matrix is not None:  # a replicate of one value shows no dependence
                 found["Moran's I"] = np.nan_to_num(residuals.morans_i(every, matrix))
@@ -387,7 +387,7 @@ def posterior_of(model: "Model", run: Run) -> Posterior:
     free, values = free_values(vectors, values), run.draws.values  # as model.pymc names them
     values = values | {name: v for name, v in free.items() if name + WORKING not in values}
     shown = Draws({n: v for n, v in values.items() if n not in hidden}, run.draws.chains)
-    idata = replace(run, draws=shown).container(spec.y, *dimensions(spec))
+    idata = replace(run, draws=shown).container(spec.seen_y, *dimensions(spec))
     _warn(fit := Posterior(model, idata, info, run.diagnostics))
     return fit
 

@@ -161,7 +161,8 @@ class FitPredictions(FitDraws):
             self._check_multiplier()
         spec = self.spec
         function = partial(residuals.residuals, sample=PredictionSample(spec), kind=kind)
-        return self._table(function, self._for_outcomes(None, spec.n, USUAL_DRAWS), spec.ids, prob)
+        values = self._for_outcomes(None, spec.n, USUAL_DRAWS)
+        return self._table(function, values, spec.seen_rows.ids, prob)
 
     def moran(
         self,
@@ -200,7 +201,7 @@ class FitPredictions(FitDraws):
         raw            0.26
         filtered       0.11
         """
-        rows, matrix = self.spec.rows, residuals.moran_matrix(self.spec, weights)
+        rows, matrix = self.spec.seen_rows, residuals.moran_matrix(self.spec, weights)
         if by_period := check_flag("by_period", by_period):
             rows.check_panel("by_period=")
         parts: Mapping[Hashable, Positions] = rows.by_period if by_period else {0: ALL}
@@ -236,7 +237,7 @@ class FitPredictions(FitDraws):
         {1: False, 2: False}
         """
         check_count("lags", lags)
-        rows = self.spec.rows
+        rows = self.spec.seen_rows
         rows.check_panel("Serial correlation")
         if not rows.shift(lags).nnz:
             raise BayespatialError(f"No unit has two fitted rows that are lags={lags} apart.")
@@ -310,7 +311,7 @@ class FitPredictions(FitDraws):
         1542              0.04   0.05   0.07   1291
         2536              0.05   0.05   0.07   1798
         """
-        rows = self.spec.rows
+        rows = self.spec.seen_rows
         some = ALL if period is None else rows.in_period(period)[1]
         xy = points(*places(self.spec, data, coords, rows.ids), lonlat)[1][some]
         residual = self.residuals(kind)["estimate"].to_numpy()[some]
@@ -339,11 +340,11 @@ class FitPredictions(FitDraws):
         check_choice("kind", kind, ["reduced", "structural"])
         spec = self.spec
         if kind == "reduced":
-            predicted = spec.y - self.residuals("raw")["estimate"].to_numpy()
+            predicted = spec.seen_y - self.residuals("raw")["estimate"].to_numpy()
         else:
             values = self._whole_point or self._working.values
-            if spec.design.absorbed and not self._point:  # a posterior may have to draw them
+            if (spec.design.absorbed or spec.unseen) and not self._point:  # they may need drawing
                 values = self._for_outcomes(None, spec.n)
             predicted = scale_of(spec).structural(spec, values)
-        varies = predicted.std() > 1e-9 * spec.y.std()
-        return float(np.corrcoef(spec.y, predicted)[0, 1] ** 2) if varies else 0.0
+        varies = predicted.std() > 1e-9 * spec.seen_y.std()
+        return float(np.corrcoef(spec.seen_y, predicted)[0, 1] ** 2) if varies else 0.0

@@ -12,6 +12,7 @@ from bayespatial.base.encoding import State, encode
 from bayespatial.base.foreign import Container, Dataset
 from bayespatial.base.version import __version__
 from bayespatial.equation.spec import Spec
+from bayespatial.equation.table import used_columns
 from bayespatial.operators.dependence.periodic import Periodic
 from bayespatial.operators.dependence.sources import saved
 
@@ -63,7 +64,7 @@ def spec_state(spec: Spec) -> State:
         "options": spec.options,
         "id": spec.id,
         "time": spec.time,
-        "table": spec.table,
+        "table": used_columns(spec.as_given, spec.table.columns),
         "response": spec.replaced_response,
         "weights": {
             role: weights.saved() if isinstance(weights, Periodic) else saved(weights)

@@ -20,6 +20,7 @@ from bayespatial.base.errors import BayespatialError, IdentificationWarning, war
 from bayespatial.equation.clusters import TEXTBOOK, Cluster, described
 from bayespatial.equation.row_sums import lags_of
 from bayespatial.equation.spec import Spec
+from bayespatial.equation.specify import seen_alone
 from bayespatial.equation.table import Missing
 from bayespatial.estimators.strength import beyond, span
 from bayespatial.gaussian.covariance import Clusters, score_statistic
@@ -301,6 +302,7 @@ def spatial_tests(
         robust=robust,
         cluster=cluster,
     ).spec
+    spec = seen_alone(spec)  # under the null, nothing passes through the other rows
     if reason := spec.unfit_for("score_tests"):
         raise BayespatialError(
             f"These tests do not suit the model: {reason}. Use select_model, or a fit's moran()."

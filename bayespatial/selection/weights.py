@@ -10,6 +10,7 @@ from bayespatial.base.encoding import State
 from bayespatial.base.errors import IdentificationWarning, warn
 from bayespatial.base.notices import for_each, noticing
 from bayespatial.base.summaries import titled
+from bayespatial.equation.specify import seen_alone
 from bayespatial.estimators.basis_size import with_sizes
 from bayespatial.model import Model, model_of
 from bayespatial.operators.dependence.candidates import (
@@ -204,7 +205,7 @@ def _with_variance_columns(
     data: pd.DataFrame, models: dict[str, Model], priors: Mapping[str, PriorLike] | None
 ) -> tuple[pd.DataFrame, str, Mapping[str, PriorLike] | None]:
     """The data, noise and priors that noise="auto" stands for."""
-    specs = {name: model.spec for name, model in models.items()}
+    specs = {name: seen_alone(model.spec) for name, model in models.items()}
     columns = variance_columns(specs)
     if columns.columns.empty:
         return data, "normal", priors

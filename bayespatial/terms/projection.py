@@ -78,6 +78,12 @@ class Projection:
         return np.concatenate(kept)
 
     @property
+    def logdet(self) -> float:
+        """Of the kept columns' cross-products. Without a `root`, the others count as unrelated."""
+        rest = self.counts[self.rest] if self.root is None else self.root.diagonal() ** 2
+        return float(np.log(self.counts[self.first]).sum() + np.log(rest).sum())
+
+    @property
     def is_connected(self) -> bool:
         """Whether the effects are identified, but for a constant moved between groupings."""
         return self.rank == self.size - len(self.spans) + 1

@@ -127,6 +127,12 @@ class Periodic:
             out.matrices.is_dense = out.matrices.is_dense and len(ids) <= 120
         return out
 
+    def covers(self, units: pd.Index, periods: list[Hashable]) -> Array:
+        """Units by periods: whether that period's weights have the unit."""
+        wholes = self._for(periods)
+        found = {whole: positions(units, whole.ids) >= 0 for whole in dict.fromkeys(wholes)}
+        return np.transpose([found[whole] for whole in wholes])
+
     def unused(self, units: pd.Index, periods: list[Hashable]) -> list[Hashable]:
         """The units that these periods' weights have, and the panel never has."""
         every = (whole.ids for whole in dict.fromkeys(self._for(periods)))
