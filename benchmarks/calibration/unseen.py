@@ -99,12 +99,13 @@ def main():
     parser.add_argument("--data-sets", type=int, default=100)
     parser.add_argument("--n-jobs", type=int, default=2)
     parser.add_argument("--method", default="sample", choices=["sample", "ml", "reml"])
+    parser.add_argument("--designs", nargs="+", default=list(DESIGNS), choices=list(DESIGNS))
     given = parser.parse_args()
-    for name in DESIGNS:
+    for name in given.designs:
         tasks = (delayed(trial)(name, seed, given.method) for seed in range(given.data_sets))
         rows = pd.DataFrame([row for pair in Parallel(given.n_jobs)(tasks) for row in pair])
         table = rows.groupby(["Data", "Fit"], sort=False).mean().round(3)
-        print(markdown(table.reset_index()), flush=True)
+        print(markdown(table), flush=True)
 
 
 if __name__ == "__main__":
