@@ -173,7 +173,7 @@ def extended(spec: Spec, weights: Sources, ids: pd.Index, new: Table) -> dict[st
     if weights is None and len(ids) == spec.n:
         return dict(spec.dependence)
     sources, extra = _own_sources(spec, ids) if weights is None else by_role(spec, weights), 0
-    was_dropped = (positions(ids[spec.n :], spec.table.index) >= 0).any()
+    was_dropped = spec.unseen or (positions(ids[spec.n :], spec.table.index) >= 0).any()
     # So that weights can be checked against the places that they were built from.
     fresh = by_id(spec, new)
     parts = spec.fitted_rows(), fresh[positions(fresh.index, spec.ids) < 0]
