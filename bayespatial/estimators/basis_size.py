@@ -121,7 +121,9 @@ def _steps_worth_trying(spec: Spec, pilot: Spec, names: list[str]) -> dict[str, 
     steps = {name: _larger_sizes(spec, smooths[name], now[name].sizes) for name in names}
     # A curve is cheap to screen at its last size, which shows waves that the next one misses too.
     screened = {name: k[-1 if len(k[0]) == 1 else 0] for name, k in steps.items() if k}
-    factors = log_factors(pilot, screened) if screened else {}
+    factors = dict.fromkeys(screened, _PLAINLY_ROUGH)
+    if screened and not pilot.unseen:  # the screen needs every outcome
+        factors = log_factors(pilot, screened)
     return {
         name: steps[name][: 1 + (factor > _PLAINLY_ROUGH)]
         for name, factor in factors.items()

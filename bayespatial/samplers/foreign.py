@@ -142,7 +142,9 @@ def run_of(spec: Spec, idata: Container) -> Run:
 
 def _check_response(spec: Spec, observed: Dataset | None) -> None:
     y = np.asarray(observed["y"]) if observed is not None and "y" in observed else spec.seen_y
-    if y.shape != spec.seen_y.shape or not np.allclose(y, spec.seen_y, 1e-6, 1e-8 * spec.y.std()):
+    if y.shape != spec.seen_y.shape or not np.allclose(
+        y, spec.seen_y, 1e-6, 1e-8 * spec.seen_y.std()
+    ):
         raise BayespatialError(
             f"The draws were fitted to another y than {spec.response.label} in the model's rows "
             "and their order."

@@ -149,8 +149,8 @@ def test_missing_outcomes_use_the_models_own_weights(data, kind):
         np.testing.assert_allclose(everyone.loc[alone.index, "estimate"], alone)
         with pytest.raises(bsp.BayespatialError, match="where the dropped rows stand"):
             fit.predict(holed[lost], weights=links)
-        with pytest.warns(bsp.DataWarning, match="2 units neither fitted nor in new="):
-            fit.predict(holed[lost][:1])
+        one = fit.predict(holed[lost].iloc[:1], kind)["estimate"]
+        np.testing.assert_allclose(one, expected[:1])
 
 
 def test_a_what_if_moves_the_mean_by_the_total_impact(data, ml):
