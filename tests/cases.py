@@ -16,10 +16,10 @@ ROOT = Path(__file__).parents[1]
 
 def written(*arguments, **options):
     """A default model but for its controls, which the dense algebra beside it leaves out."""
-    from bayespatial.equation.specify import as_written
+    from bayespatial.equation.specify import as_written, seen_alone
     from bayespatial.model import model_of
 
-    return model_of(as_written(bsp.Model(*arguments, **options).spec))
+    return model_of(seen_alone(as_written(bsp.Model(*arguments, **options).spec)))
 
 
 GRAPHS = ["row", "asymmetric", "binary", "islands", "triangular"]
