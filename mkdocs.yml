@@ -105,6 +105,7 @@ nav:
       - figures/speed.md
       - figures/coverage.md
       - figures/intervals.md
+      - figures/unseen.md
       - figures/calibration.md
       - figures/selection.md
       - figures/learned-weights.md

@@ -33,8 +33,7 @@ def dense_model(model, data, matrix, values):
     n, rho, y = len(data), values["rho"], data["y"].to_numpy()
     groups = projector(dummies(data, "region", "kind"))
     x = data["x"].to_numpy() - data["x"].mean()
-    x = x - groups @ x  # the effects' prior offsets its levels
-    own = projector(x[:, None])
+    own = projector((x - groups @ x)[:, None])
     factors = np.exp([share(p, rho * matrix) / np.trace(p) for p in (groups, own)])
     sds = [model.priors[name].parameters["sigma"] for name in ("fe", "x")] * factors
     sd = values["sigma"] * np.exp(values.get("log_sd", 0) * (data["z"] - data["z"].mean()))
@@ -51,6 +50,9 @@ def test_the_density_with_absorbed_effects_is_a_dense_normal_one(options):
     for k, found in enumerate(likelihood.log_density(points)[:, 0]):
         values = take(likelihood.layout.split(points), k)
         sides, effects, slope, x, noise = dense_model(model, data, matrix, values)
+        x = (
+            x - projector(dummies(data, "region", "kind")) @ x
+        )  # the default prior offsets its levels
         density = multivariate_normal(cov=effects + slope * np.outer(x, x) + noise).logpdf(sides)
         logdet = np.linalg.slogdet(np.eye(len(data)) - values["rho"] * matrix)[1]
         assert found == pytest.approx(density + logdet, abs=1e-6)
