@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import argparse
 import io
+import os
 import sys
 import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
+from itertools import count
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING
 
 import bayespatial as bsp
-from bayespatial.base.errors import BayespatialError, BayespatialWarning
+from bayespatial.base.caches import is_writable
+from bayespatial.base.errors import BayespatialError, BayespatialWarning, listing
+from bayespatial.base.interrupts import interruptible
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,6 +35,7 @@ def _parser() -> argparse.ArgumentParser:
 
     demo = commands.add_parser("demo", help="fit a spatial lag model to Lucas County house prices")
     demo.add_argument("--out", default=".", metavar="FOLDER", help="where the plot goes")
+    demo.add_argument("--overwrite", action="store_true", help="replace an earlier demo's plot")
     demo.add_argument("--seed", type=_whole_number, default=1)
     demo.set_defaults(run=_demo)
 
@@ -40,6 +45,9 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--id", metavar="COLUMN", help="the column that holds the weights' ids")
     fit.add_argument("--time", metavar="COLUMN", help="the column that holds a panel's periods")
     fit.add_argument("--out", metavar="FOLDER", help="where to write the fit, tables and plots")
+    fit.add_argument(
+        "--overwrite", action="store_true", help="replace or delete earlier results in that folder"
+    )
     fit.set_defaults(run=_fit)
     weights = fit.add_argument_group("weights: GAL, GWT, a list of links or a square table")
     weights.add_argument("--lag", metavar="FILE", help="for the spatial lag of the response")
@@ -109,7 +117,22 @@ def _folder(name: str) -> Path:
     folder = Path(name).expanduser()
     if any(path.exists() and not path.is_dir() for path in (folder, *folder.parents)):
         raise BayespatialError(f"--out {name} is a file, or lies under one. Name a folder.")
+    if not is_writable(folder.absolute()):
+        raise BayespatialError(f"Cannot write to {folder.absolute()}. Pass another --out.")
     return folder
+
+
+def _check_outputs(folder: Path, arguments: argparse.Namespace) -> None:
+    found = [folder / name for name in _OUTPUTS if os.path.lexists(folder / name)]
+    for path in filter(None, (arguments.data, arguments.lag, arguments.error, arguments.durbin)):
+        source = Path(path).expanduser()
+        if source.exists() and any(file.exists() and file.samefile(source) for file in found):
+            raise BayespatialError(f"The results would overwrite {path}. Pass another --out.")
+    if found and not arguments.overwrite:
+        raise BayespatialError(
+            f"{folder} already holds {listing(file.name for file in found)}. Pass another --out, "
+            "or --overwrite to give up what is there."
+        )
 
 
 def _figures() -> ModuleType:
@@ -152,13 +175,17 @@ def _demo(arguments: argparse.Namespace) -> None:
     impacts = fits["posterior"].impacts(["baths", *curved])
     _print_table("Average impacts on log(price), with 95% credible intervals", impacts)
     folder.mkdir(parents=True, exist_ok=True)
-    _write_curves(fits, curved, folder / "bayespatial_demo.png")
-    print(f"\nWrote the effect curves to {folder / 'bayespatial_demo.png'}")
+    paths = (folder / f"bayespatial_demo{f'_{k}' * (k > 1)}.png" for k in count(1))
+    path = next(path for path in paths if arguments.overwrite or not os.path.lexists(path))
+    _write_curves(fits, curved, path)
+    print(f"\nWrote the effect curves to {path}")
 
 
 def _fit(arguments: argparse.Namespace) -> None:
     given = vars(arguments)
     folder = None if arguments.out is None else _folder(arguments.out)
+    if folder is not None:
+        _check_outputs(folder, arguments)
     layout = ("sep", "decimal", "encoding", "header", "sheet", "layer")
     reading = {name: given[name] for name in layout}
     is_panel = arguments.time is not None
@@ -170,10 +197,6 @@ def _fit(arguments: argparse.Namespace) -> None:
         raise BayespatialError(
             "Rows meet weights by id. Pass --id with the column of the data that holds the ids."
         )
-    outputs = [(folder / name).resolve() for name in _OUTPUTS] if folder else []
-    for path in (arguments.data, *paths.values()):
-        if Path(path).resolve() in outputs:
-            raise BayespatialError(f"The results would overwrite {path}. Pass another --out.")
     read = partial(bsp.Weights.read, normalize=arguments.normalize, values=arguments.values)
     files = {p: read(p, encoding=arguments.weights_encoding) for p in dict.fromkeys(paths.values())}
     names = ("family", "censor", "noise", "serial", "varying", "missing", "adjust")
@@ -191,6 +214,7 @@ def _fit(arguments: argparse.Namespace) -> None:
         title = "The same in the long run" + ", on the latent scale" * family.is_latent
         _print_table(title, fit.impacts(horizon="long", scale="latent"))
     if folder is not None:
+        _check_outputs(folder, arguments)  # another run may have written there meanwhile
         print(f"\nWrote {', '.join(_write(fit, folder))} to {folder}")
 
 
@@ -222,14 +246,18 @@ def _show_warning(message: Warning, category: type[Warning], *place: str | int |
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            # A file or a pipe gets UTF-8 on every system. A console may lack a name's letters.
+            is_chosen = stream.isatty() or os.environ.get("PYTHONIOENCODING")
+            stream.reconfigure(encoding=None if is_chosen else "utf-8", errors="backslashreplace")
     arguments = _parser().parse_args(argv)
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a console may lack a name's letters
     with warnings.catch_warnings():
         warnings.simplefilter("default", BayespatialWarning)
         warnings.showwarning = _show_warning  # type: ignore[assignment]
         try:
-            arguments.run(arguments)
+            with interruptible():
+                arguments.run(arguments)
         except (BayespatialError, OSError, MemoryError) as error:
             print(f"bayespatial: error: {str(error) or 'Out of memory.'}", file=sys.stderr)
             return 1

@@ -1,5 +1,8 @@
 """The command line, from files as people keep them to tables and plots."""
 
+import io
+import sys
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -27,13 +30,15 @@ def fit(data="data.csv", formula=FORMULA, *more):
 
 
 def test_the_demo_prints_both_estimates_and_writes_its_plot(tmp_path, capsys):
+    (tmp_path / "bayespatial_demo.png").write_text("mine")
     assert main(["demo", "--out", str(tmp_path)]) == 0
+    assert (tmp_path / "bayespatial_demo.png").read_text() == "mine"
     said = capsys.readouterr()
     rho = next(line for line in said.out.splitlines() if line.startswith("rho")).split()
     np.testing.assert_allclose([float(rho[1]), float(rho[5])], 0.277, atol=0.002)
     assert "indirect" in said.out
     assert "warning" not in said.err
-    assert plt.imread(tmp_path / "bayespatial_demo.png").std() > 0
+    assert plt.imread(tmp_path / "bayespatial_demo_2.png").std() > 0
 
 
 @pytest.mark.parametrize(
@@ -66,7 +71,7 @@ def test_fit_writes_what_the_library_gives(files, tmp_path, capsys):
     )
     np.testing.assert_allclose(bsp.load("out/fit.nc").impacts(), expected.impacts(), rtol=1e-5)
     assert {path.name for path in tmp_path.glob("out/*.png")} == {"impacts.png", "curves.png"}
-    assert fit("data.csv", "y ~ x", "--no-adjust") == 0
+    assert fit("data.csv", "y ~ x", "--no-adjust", "--overwrite") == 0
     assert "multiplier" not in repr(bsp.load("out/fit.nc").model)
     assert {path.name for path in tmp_path.glob("out/*.png")} == {"impacts.png"}
 
@@ -87,7 +92,7 @@ def test_a_spreadsheets_export_gives_the_same_fit(files, tmp_path):
     table = files[0].iloc[::-1].rename(columns={"x": " densité brute "}, index="{:06d}".format)
     text = "Towns;;;;;;\n\n" + table.to_csv(sep=";", decimal=",") + ";;;;;;\n"
     (tmp_path / "export.csv").write_text(text, encoding="utf-16")
-    assert fit("export.csv", "y ~ `densité brute` + g") == 0
+    assert fit("export.csv", "y ~ `densité brute` + g", "--overwrite") == 0
     found = pd.read_csv("out/impacts.csv", encoding="utf-8-sig")
     assert found["variable"][0] == "densité brute"
     np.testing.assert_allclose(found["estimate"], clean["estimate"], rtol=1e-5)
@@ -119,5 +124,24 @@ def test_weights_are_never_matched_by_position_and_inputs_never_overwritten(file
     assert main(["fit", "data.csv", FORMULA, "--lag", "w.gal"]) == 1
     assert "--id" in capsys.readouterr().err
     files[0].to_csv("summary.csv")
-    assert fit("summary.csv", FORMULA, "--out", ".") == 1
-    assert "overwrite" in capsys.readouterr().err
+    assert fit("summary.csv", FORMULA, "--out", ".", "--overwrite") == 1
+    assert "would overwrite" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["fit.nc", "summary.csv", "long_run.csv", "curves.png"])
+def test_no_file_is_replaced_or_deleted_unasked(files, tmp_path, capsys, name):
+    (tmp_path / "out").mkdir()
+    (mine := tmp_path / "out" / name).write_text("mine")
+    assert fit("data.csv", "y ~ x") == 1
+    said = capsys.readouterr()
+    assert name in said.err and "--overwrite" in said.err and not said.out
+    assert list(mine.parent.iterdir()) == [mine]
+    assert mine.read_text() == "mine"
+
+
+def test_redirected_output_is_utf8_under_any_default_encoding(files, monkeypatch):
+    files[0].rename(columns={"x": "Łódź"}).to_csv("data.csv")
+    monkeypatch.delenv("PYTHONIOENCODING", raising=False)
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(log := io.BytesIO(), "cp1252"))
+    assert main(["fit", "data.csv", "y ~ Łódź"]) == 0
+    assert "Łódź" in log.getvalue().decode("utf-8")

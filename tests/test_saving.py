@@ -227,12 +227,12 @@ def test_a_formula_in_a_file_calls_only_known_functions(setting, tmp_path, monke
 
 
 def test_an_interrupted_save_leaves_the_old_file_and_no_other(posterior, tmp_path, monkeypatch):
-    def interrupted(tree, path, **options):
-        path.write_bytes(b"half")
+    def interrupted(path, content):
+        path.write_text("half")
         raise KeyboardInterrupt
 
     (path := tmp_path / "fit.nc").write_bytes(b"old")
-    monkeypatch.setattr("xarray.DataTree.to_netcdf", interrupted)
+    monkeypatch.setattr("pathlib.Path.write_bytes", interrupted)
     with pytest.raises(KeyboardInterrupt):
         posterior.save(path)
     assert list(tmp_path.iterdir()) == [path]

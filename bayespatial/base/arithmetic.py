@@ -10,6 +10,7 @@ from scipy.sparse.linalg import ArpackError
 from threadpoolctl import ThreadpoolController
 
 from bayespatial.base.errors import BayespatialError
+from bayespatial.base.interrupts import interruptible
 
 
 class NumericalError(BayespatialError, np.linalg.LinAlgError):
@@ -47,5 +48,5 @@ def explained() -> Iterator[None]:
 @contextmanager
 def numerical_work() -> Iterator[None]:
     """Small factorisations are faster on one thread, and their rounding is then repeatable."""
-    with _controller().limit(limits=1), explained():
+    with interruptible(), _controller().limit(limits=1), explained():
         yield

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from bayespatial.base.errors import BayespatialError
+from bayespatial.base.interrupts import interruptible
 
 
 @contextmanager
@@ -23,15 +24,23 @@ def atomic_path(path: str | os.PathLike) -> Iterator[Path]:
         raise BayespatialError(f"Cannot write {path}: there is no folder {target.parent}.")
     if target.exists() and not target.is_file():
         raise BayespatialError(f"Cannot write {path}: it is a folder or a device. Name a file.")
+    if target.exists() and not os.access(target, os.W_OK):
+        raise BayespatialError(f"Cannot write {path}: the file is read-only.")
     temporary = target.with_name(f".{secrets.token_hex(6)}.part{Path(path).suffix[:20]}")
     try:
         try:
             temporary.touch(exist_ok=False)  # unlike mkstemp, this follows the umask
         except OSError as error:
             raise BayespatialError(f"Cannot write {path}: {error.strerror}.") from None
-        yield temporary
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
+        try:
+            with interruptible():
+                yield temporary
+            with temporary.open("rb+") as file:
+                os.fsync(file.fileno())
+        except OSError as error:
+            if error.errno and error.filename in (None, str(temporary)):
+                error.filename = os.fspath(path)
+            raise
         if target.exists():
             shutil.copymode(target, temporary)
         try:

@@ -22,12 +22,14 @@ NEW_ARVIZ = not az.__version__.startswith("0.")
 
 @contextmanager
 def quiet() -> Iterator[None]:
-    """Silence notices about the tool chain, which users cannot act on."""
+    """Use no C compiler, and silence notices about the tool chain, which users cannot act on."""
+    from bayespatial.base.compiler import without_compiler
+
     logger = logging.getLogger("pymc")
     level = logger.level
     logger.setLevel(logging.CRITICAL)
     try:
-        with warnings.catch_warnings():
+        with without_compiler(), warnings.catch_warnings():
             for text in ("PyTensor could not link", "Numba will use object mode", "Cannot cache"):
                 warnings.filterwarnings("ignore", text)
             yield

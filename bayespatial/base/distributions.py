@@ -13,6 +13,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from bayespatial.base.arrays import Array
+from bayespatial.base.compiler import without_compiler
 from bayespatial.base.errors import BayespatialError
 
 _RATES = {"Gamma": "beta", "Exponential": "lam"}  # these hold 1 over the argument that they take
@@ -41,6 +42,7 @@ def family_of(variable: TensorVariable) -> str:
     return {"Lognormal": "LogNormal", "MarginalMixture": "Mixture"}.get(name, name)
 
 
+@without_compiler()
 def _number(value: TensorVariable, family: str) -> Array:
     if any(map(_is_random, ancestors([value]))):
         raise BayespatialError(
@@ -94,6 +96,7 @@ def described(variable: TensorVariable) -> str:
     return f"{family}({', '.join(parts)})"
 
 
+@without_compiler()
 def support_of(variable: TensorVariable) -> tuple[float, float]:
     if components := _components(variable):
         lowest, highest = zip(*map(support_of, components))

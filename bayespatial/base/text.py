@@ -25,6 +25,7 @@ _LATEX = str.maketrans(
         "`": r"\textasciigrave{}",
         **{letter: f"${name}$" for letter, name in _GREEK.items()},
         **{"\u2264": r"$\leq$", "\u2265": r"$\geq$", "\u2212": "$-$"},
+        "\u00b2": r"\textsuperscript{2}",
     }
 )
 _MARKDOWN = {ord(character): f"\\{character}" for character in "\\`*_[]|~$"}
@@ -50,9 +51,10 @@ def plot_label(text: Hashable) -> str:
     return str(text).replace("$", r"\$")
 
 
-def inert(frame: pd.DataFrame) -> pd.DataFrame:
+def inert(table: pd.DataFrame | pd.Series) -> pd.DataFrame:
     """A plain copy, in which text that a spreadsheet would run has a leading apostrophe."""
-    safe = pd.DataFrame(frame).copy()
+    frame = pd.DataFrame(table)
+    safe = frame.copy()
     for i, dtype in enumerate(frame.dtypes):
         if not pd.api.types.is_numeric_dtype(dtype):
             safe.isetitem(i, frame.iloc[:, i].astype(object).map(_inert))

@@ -12,6 +12,7 @@ from pymc.distributions.transforms import Interval
 from pytensor.tensor import TensorVariable
 
 from bayespatial.base.arrays import Array
+from bayespatial.base.compiler import without_compiler
 from bayespatial.base.errors import BayespatialError
 from bayespatial.priors.parameter import Parameter
 from bayespatial.priors.prior import Prior
@@ -61,6 +62,7 @@ def _scalar(name: str, prior: Prior, parameter: Parameter, factor: Tensor | None
     return pm.modelcontext(None).register_rv(variable, name, **options)
 
 
+@without_compiler()
 def variable(parameter: Parameter, factors: TensorVariable | None = None) -> TensorVariable:
     """Add a parameter to the current PyMC model. A prior is cut to the parameter's range.
 
@@ -88,6 +90,7 @@ def variable(parameter: Parameter, factors: TensorVariable | None = None) -> Ten
     return pm.Deterministic(name, pt.stack(elements), dims=dim)
 
 
+@without_compiler()
 def drawn_from(
     parameters: Iterable[Parameter],
     draws: int,
@@ -109,6 +112,7 @@ def drawn_from(
         return pm.draw(list(map(variable, usable)), draws, random_seed=rng, mode="FAST_COMPILE")
 
 
+@without_compiler()
 def many_from(parameter: Parameter, draws: int, rng: np.random.Generator) -> Array:
     """Draws of a scalar from its prior, made in one call."""
     if (prior := parameter.priors[0]).family == "Uniform":  # building a graph takes longer

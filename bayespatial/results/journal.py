@@ -1,10 +1,11 @@
 """Several fits in one table, as a DataFrame or as a journal prints it."""
 
+import codecs
 import html
 import os
 import re
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any, Literal, TextIO, TypeAlias, overload
+from typing import Literal, TextIO, TypeAlias, overload
 
 import numpy as np
 import pandas as pd
@@ -13,9 +14,10 @@ from bayespatial.base.atomic import atomic_path
 from bayespatial.base.checks import check_choice, check_count, check_flag, check_text, names_in
 from bayespatial.base.display import table_text
 from bayespatial.base.errors import BayespatialError, listing, suggestion, warn
+from bayespatial.base.exports import LabelledTable
 from bayespatial.base.notices import for_each
 from bayespatial.base.summaries import COLUMNS
-from bayespatial.base.text import escape_latex, escape_markdown, inert
+from bayespatial.base.text import escape_latex, escape_markdown
 from bayespatial.results.comparison import also_in_evidence, check_fits
 from bayespatial.results.result import Result, Sampled
 
@@ -38,10 +40,11 @@ STATISTICS = {
 _AT_HAND = ["loglik", "aic", "bic", "log_evidence"]
 
 
-class SideBySide(pd.DataFrame):
+class SideBySide(LabelledTable):
     """A DataFrame whose LaTeX, Markdown and Word forms set each estimate over its uncertainty.
 
-    `side_by_side` returns it. A part of it is a plain DataFrame.
+    `side_by_side` returns it. A part of it, or a rounded copy, has pandas' own layouts. In
+    `to_csv` and `to_excel` of either, no label is a formula that a spreadsheet would run.
 
     Attributes
     ----------
@@ -60,10 +63,6 @@ class SideBySide(pd.DataFrame):
     age     -0.86  0.07  -1.00  -0.71
     """
 
-    @property
-    def _constructor(self) -> type[pd.DataFrame]:
-        return pd.DataFrame  # a slice of it may lack the columns that the layout needs
-
     def __repr__(self) -> str:
         # pandas would leave out the middle columns
         return "\n".join([table_text(self), *self._interval_notes()])
@@ -81,27 +80,6 @@ class SideBySide(pd.DataFrame):
         if len(names) == 1:
             return [f"Intervals: {kind}." for kind in names]
         return [f"Intervals of {', '.join(some)}: {kind}." for kind, some in names.items()]
-
-    def to_csv(self, *arguments: Any, **options: Any) -> str | None:
-        """The table as pandas writes it, but with no label that a spreadsheet would run.
-
-        Parameters
-        ----------
-        *arguments, **options
-            Those of `pandas.DataFrame.to_csv`, of which the first is the path.
-
-        Returns
-        -------
-        str or None
-            The text, if there is no path.
-
-        Examples
-        --------
-        >>> table = bsp.side_by_side({"ML": ml}, rows=["rho"])
-        >>> table.to_csv(float_format="%.2f").splitlines()
-        [',ML,ML,ML,ML', ',estimate,sd,lower,upper', 'rho,0.31,0.04,0.23,0.39']
-        """
-        return inert(self).to_csv(*arguments, **options)
 
     def _named(self, label: Hashable, greek: bool) -> str:
         given = self.attrs.get("labels", {})
@@ -143,7 +121,7 @@ class SideBySide(pd.DataFrame):
         }
         return body, footer, [note[show], *self._interval_notes()]
 
-    def to_latex(
+    def to_latex(  # type: ignore[override]
         self,
         buf: _Buffer = None,
         *,
@@ -256,7 +234,7 @@ class SideBySide(pd.DataFrame):
             '<table style="border-collapse:collapse">',
         ]
         start += [f"<caption>{html.escape(caption)}</caption>"] if caption else []
-        return _deliver([*start, *lines, "</table></body></html>"], buf)
+        return _deliver_markup([*start, *lines, "</table></body></html>"], buf)
 
     def to_markdown(
         self, buf: _Buffer = None, *, digits: int = 3, show: _Show = "interval"
@@ -291,7 +269,7 @@ class SideBySide(pd.DataFrame):
         rows += [[escape_markdown(cells[0]), *cells[1:]] for cells in body[1:]]
         rows += [[escape_markdown(cell) for cell in cells] for cells in footer]
         foot = " ".join([notes[0], *map(escape_markdown, notes[1:])])
-        return _deliver([*(f"| {' | '.join(cells)} |" for cells in rows), "", foot], buf)
+        return _deliver_markup([*(f"| {' | '.join(cells)} |" for cells in rows), "", foot], buf)
 
 
 def _minus(cell: str) -> str:
@@ -307,6 +285,13 @@ def _statistic(fit: Result, name: str) -> str:
     return (
         "" if value is None or np.isnan(value) else f"{value:.{3 if name == 'pseudo_r2' else 1}f}"
     )
+
+
+def _deliver_markup(lines: list[str], buf: _Buffer) -> str | None:
+    """A file that is open in another encoding than UTF-8 gets ASCII, with character references."""
+    if codecs.lookup(getattr(buf, "encoding", None) or "utf-8").name not in ("utf-8", "utf-8-sig"):
+        lines = [line.encode("ascii", "xmlcharrefreplace").decode() for line in lines]
+    return _deliver(lines, buf)
 
 
 def _deliver(lines: list[str], buf: _Buffer) -> str | None:

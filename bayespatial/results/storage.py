@@ -46,7 +46,8 @@ def write(path: str | os.PathLike[str], kind: str, state: State, idata: Containe
     variables = {f"array{j}": (f"length{j}", array) for j, array in enumerate(arrays)}
     tree = xr.DataTree.from_dict({**groups, GROUP: xr.Dataset(variables, attrs=attrs)})
     with atomic_path(path) as temporary:
-        tree.to_netcdf(temporary, engine="h5netcdf")
+        # In memory first: HDF5 crashes the process after a write that the disk refuses.
+        temporary.write_bytes(tree.to_netcdf(engine="h5netcdf"))
 
 
 def fingerprint(columns: Array) -> Array:

@@ -17,6 +17,7 @@ from pytensor.tensor.elemwise import Elemwise
 
 from bayespatial.base import compat
 from bayespatial.base.arrays import Array, Values, spans
+from bayespatial.base.compiler import without_compiler
 from bayespatial.base.errors import BayespatialError
 from bayespatial.graph.variables import interval, start, variable
 from bayespatial.priors.parameter import Parameter, free_values
@@ -83,7 +84,7 @@ def interpreted(inputs: list[Variable], outputs: list[Variable]) -> Callable[...
 
     def function(*arguments: Array) -> list[Array]:
         values = known | dict(zip(inputs, arguments))
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), without_compiler():  # inner graphs are linked on first use
             for run, needs, gives in steps:
                 values.update(zip(gives, run(*(values[variable] for variable in needs))))
         return [values[output] for output in outputs]
@@ -94,6 +95,7 @@ def interpreted(inputs: list[Variable], outputs: list[Variable]) -> Callable[...
 class Density:
     """`example` holds one draw of each free variable, from which their sizes are read."""
 
+    @without_compiler()
     def __init__(self, model: pm.Model, example: Values) -> None:
         self._names = [rv.name for rv in model.free_RVs]
         self.untransformed = {v.name for v in model.free_RVs if not model.rvs_to_transforms[v]}
