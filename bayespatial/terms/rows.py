@@ -46,7 +46,7 @@ class Rows:
         check_cells(ids)
         used = ids.remove_unused_levels()
         units = sorted_levels(pd.Series(as_index(used.levels[0]))).rename(ids.names[0])
-        calendar = Calendar(used.levels[1])
+        calendar = Calendar.of(used.levels[1])
         unit = units.get_indexer(as_index(used.levels[0]))[used.codes[0]]
         period = calendar.periods.get_indexer(used.levels[1])[used.codes[1]]
         return cls(ids, units, unit, period, calendar)
@@ -164,8 +164,10 @@ class Rows:
             return {"units": f"{self.n:,}"}
         first, *_, last = [*self.by_period] * 2
         balance = "balanced" if self.is_balanced else "unbalanced"
+        assert self.calendar is not None
+        span = f"from {first} to {last}" if self.calendar.tells_order else "in no known order"
         return {
             "units": f"{self.n_units:,}",
-            "periods": f"{len(self.by_period):,}, from {first} to {last} ({balance})",
+            "periods": f"{len(self.by_period):,}, {span} ({balance})",
             "rows": f"{self.n:,}",
         }

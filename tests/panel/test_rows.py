@@ -175,7 +175,7 @@ def test_labels_read_as_typed_and_a_variable_is_one_with_its_lags():
         ),
         (
             "y ~ L(x)",
-            lambda d: d.assign(year="wave " + d["year"].astype(str)),
+            lambda d: d.assign(year=np.array(list("zebras"))[STEPS]),
             {},
             "cannot be ordered",
         ),
