@@ -19,7 +19,8 @@ MODULES = {
     for path in (ROOT / "bayespatial").rglob("*.py")
 }
 HEAVY = {"arviz", "arviz_stats", "geopandas", "h5netcdf", "h5py", "joblib", "matplotlib", "nutpie"}
-HEAVY |= {"narwhals", "openpyxl", "pyarrow", "pymc", "pytensor", "scipy.stats", "shapely", "xarray"}
+HEAVY |= {"narwhals", "pyarrow", "pymc", "pytensor", "scipy.stats", "shapely", "xarray"}
+HEAVY |= {"libpysal", "pyreadstat", "python_calamine", "rdata"}
 HEAVY |= {"chardet", "numba", "rich"}
 
 

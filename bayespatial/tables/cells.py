@@ -4,10 +4,10 @@ import csv
 import datetime
 import io
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import islice
 from typing import Any
 
@@ -125,44 +125,51 @@ def from_values(name: str, rows: Iterable[Iterable[Any]]) -> Cells:
     return replace(cells, stored_numbers=np.array([*stored, False]), lengths=lengths)
 
 
+def is_workbook(data: bytes) -> bool:
+    """A zip archive, as xlsx and ods are, or the compound file of an xls."""
+    return data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
+
+
 def from_workbook(data: bytes, name: str, sheet: str | int | None) -> Cells:
-    import openpyxl
+    import python_calamine as calamine
+
+    @cache
+    def rows(title: str) -> list[list[Any]]:
+        cells = book.get_sheet_by_name(title)
+        return cells.to_python(skip_empty_area=False, preserve_errors=True, empty_as_none=True)
 
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")  # about styles, not values
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            for each in book.worksheets:
-                each.reset_dimensions()  # some programs record too small a size
-            return from_values(name, _chosen(book.worksheets, name, sheet).values)
-    except BayespatialError:
+        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
+        sheets = [s for s in book.sheets_metadata if s.typ == calamine.SheetTypeEnum.WorkSheet]
+        titles = [each.name for each in sheets]
+        if sheet is None:
+            visible = [s.name for s in sheets if s.visible == calamine.SheetVisibleEnum.Visible]
+            tables = [title for title in visible if _holds_a_table(rows(title))]
+            if len(tables) > 1:
+                raise BayespatialError(
+                    f"{name} has tables on several sheets ({listing(map(repr, tables))}). "
+                    "Pass sheet= to choose one."
+                )
+            sheet = (tables or visible or titles)[0]
+        elif isinstance(sheet, int) and 0 <= sheet < len(titles):
+            sheet = titles[sheet]
+        if sheet not in titles:
+            known = listing(map(repr, titles))
+            raise BayespatialError(f"{name} has no sheet {sheet!r}. It has {known}.")
+        error = calamine.CellError
+        values = ([c.value if isinstance(c, error) else c for c in row] for row in rows(sheet))
+        return from_values(name, values)
+    except (BayespatialError, KeyboardInterrupt, SystemExit):
         raise
-    except Exception as error:
+    except BaseException as cause:  # a panic in Rust is no Exception
         raise BayespatialError(
-            f"{name} cannot be read as an xlsx workbook ({error}). Save it again as xlsx or CSV."
-        ) from error
+            f"{name} cannot be read as a workbook ({cause}). Save it as xlsx or CSV, without "
+            "a password."
+        ) from cause
 
 
-def _chosen(sheets: list[Any], name: str, sheet: str | int | None) -> Any:
-    titles = [each.title for each in sheets]
-    if sheet is None:
-        visible = [each for each in sheets if each.sheet_state == "visible"]
-        tables = [each for each in visible if _holds_a_table(each)]
-        if len(tables) > 1:
-            raise BayespatialError(
-                f"{name} has tables on several sheets ({listing(repr(t.title) for t in tables)}). "
-                "Pass sheet= to choose one."
-            )
-        return (tables or visible or sheets)[0]
-    if sheet in titles:
-        return sheets[titles.index(sheet)]
-    if isinstance(sheet, int) and 0 <= sheet < len(sheets):
-        return sheets[sheet]
-    raise BayespatialError(f"{name} has no sheet {sheet!r}. It has {listing(map(repr, titles))}.")
-
-
-def _holds_a_table(sheet: Any) -> bool:
-    return sum(len(row) - row.count(None) > 1 for row in islice(sheet.values, 200)) > 1
+def _holds_a_table(rows: list[list[Any]]) -> bool:
+    return sum(len(row) - row.count(None) > 1 for row in rows[:200]) > 1
 
 
 def _spelling(value: Any) -> str:

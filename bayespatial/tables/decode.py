@@ -1,11 +1,14 @@
 """From a path to its bytes, and from bytes to text in whatever encoding they were saved."""
 
+import bz2
 import difflib
 import gzip
+import lzma
 import os
 import re
 import zlib
 from pathlib import Path
+from typing import Any
 
 from bayespatial.base import limits
 from bayespatial.base.checks import check_text
@@ -18,6 +21,7 @@ _UNICODE = ["ascii", "utf-8", "utf-8-sig"]
 _UNICODE += [f"utf-{bits}{order}" for bits in (16, 32) for order in ("", "-le", "-be")]
 _CODE_PAGES = [f"cp{number}" for number in (874, 932, 949, *range(1250, 1259))]
 _CODE_PAGES += ["koi8-r", "gb18030", "big5"]
+_PACKINGS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY&SY": bz2, rb"\xfd7zXZ\0": lzma}
 
 
 def existing(path: str | os.PathLike) -> Path:
@@ -47,20 +51,31 @@ def beginning(file: Path) -> bytes:
         raise BayespatialError(f"Cannot read {file}: {error}.") from None
 
 
+def unpacked(file: Path, size: int) -> bytes | None:
+    """At most so many bytes of a file that gzip, bzip2 or xz packed, and None of any other."""
+    start = beginning(file)
+    for mark, packing in _PACKINGS.items():
+        if re.match(mark, start):
+            try:
+                with packing.open(file) as packed:
+                    return packed.read(size)
+            except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+                raise BayespatialError(f"Cannot read {file}: {error}.") from None
+    return None
+
+
 def content(file: Path) -> bytes:
-    """The file's bytes, unpacked if they are gzipped."""
-    try:
-        data = file.read_bytes()
-        if data.startswith(b"\x1f\x8b"):
-            most = limits.DENSE_BYTES // 4
-            with gzip.open(file) as packed:
-                data = packed.read(most + 1)
-            if len(data) > most:
-                raise BayespatialError(
-                    f"{file.name} unpacks to more than {limits.memory(most / 8)}. Unpack it first."
-                )
-    except (OSError, EOFError, zlib.error) as error:
-        raise BayespatialError(f"Cannot read {file}: {error}.") from None
+    """The file's bytes, unpacked if they are packed."""
+    most = limits.DENSE_BYTES // 4
+    if (data := unpacked(file, most + 1)) is None:
+        try:
+            return file.read_bytes()
+        except OSError as error:
+            raise BayespatialError(f"Cannot read {file}: {error}.") from None
+    if len(data) > most:
+        raise BayespatialError(
+            f"{file.name} unpacks to more than {limits.memory(most / 8)}. Unpack it first."
+        )
     return data
 
 

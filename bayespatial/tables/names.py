@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayespatial.base.errors import BayespatialError, listing, suggestion
 from bayespatial.tables.kinds import plain
+from bayespatial.tables.wide import lengthening
 
 
 def _normalised(name: Hashable) -> str:
@@ -28,10 +29,12 @@ def find_column(labels: Iterable[Hashable], name: Hashable, owner: str = "The da
     """The one label that a name stands for."""
     if not pd.api.types.is_hashable(name):
         raise BayespatialError(f"Expected the name of a column, and got a {type(name).__name__}.")
+    table = labels if isinstance(labels, pd.DataFrame) else None
     labels, verb = list(labels), "have" if owner == "The data" else "has"
     found = matching(labels, name)
     if not found:
-        raise BayespatialError(f"{owner} {verb} no column {name!r}. {suggestion(name, labels)}")
+        advice = (table is not None and lengthening(table, name)) or suggestion(name, labels)
+        raise BayespatialError(f"{owner} {verb} no column {name!r}. {advice}")
     if len(found) > 1:
         raise BayespatialError(
             f"{owner} {verb} {len(found)} columns {name!r} ({listing(map(repr, found))}). Several "

@@ -12,7 +12,7 @@ import pandas as pd
 from bayespatial.base.checks import check_choice, check_count, warn_of_idle
 from bayespatial.base.errors import BayespatialError, listing
 from bayespatial.tables import typed
-from bayespatial.tables.cells import Cells, from_text, from_workbook
+from bayespatial.tables.cells import Cells, from_text, from_workbook, is_workbook
 from bayespatial.tables.columns import as_ids, reading, typed_columns, unguarded
 from bayespatial.tables.decode import content, decoded, existing, suffix, text_or_nothing
 from bayespatial.tables.ids import ids_of
@@ -20,8 +20,9 @@ from bayespatial.tables.layout import split_header, without_extras, without_titl
 from bayespatial.tables.names import find_column
 from bayespatial.tables.numbers import MISSING, is_number
 
-_OTHER_FORMATS = {".xls", ".xlsb", ".ods", ".numbers", ".sav", ".sas7bdat", ".rds", ".rdata"}
-_OTHER_FORMATS |= {".rda", ".mat", ".json", ".html", ".pkl", ".npz", ".npy", ".swm", ".nc"}
+_OTHER_FORMATS = {".numbers", ".sas7bdat", ".mat", ".json", ".html", ".pkl", ".npz", ".npy"}
+_OTHER_FORMATS |= {".swm", ".nc"}
+_BINARY_FORMATS = {".xls", ".xlsb", ".ods", ".rds", ".rdata", ".rda"}
 
 
 def read_table(
@@ -38,7 +39,7 @@ def read_table(
     sheet: str | int | None = None,
     layer: str | None = None,
 ) -> pd.DataFrame:
-    """Read CSV, TSV, xlsx, Stata, Parquet, GeoPackage, GeoJSON or a shapefile.
+    """Read text, a workbook, a Stata, SPSS, R or Parquet file, or a geographic one.
 
     The encoding, separator, decimal mark and header are found from the file. Where it does not
     tell, an error or a warning names the line and the option that settles it.
@@ -60,7 +61,8 @@ def read_table(
     text
         Columns to leave as they are written.
     sheet, layer
-        Which table, where a workbook or a GeoPackage holds several.
+        Which table, where a file holds several: `sheet` in a workbook or an R file, and `layer`
+        in a GeoPackage.
 
     Returns
     -------
@@ -83,9 +85,9 @@ def read_table(
     missing, text = _several(missing), _several(text)
     check_count("header", 1 if header is None else header)
     if kind := typed.typed_kind(file):
-        given = {"sep": sep, "decimal": decimal, "header": header, "names": names, "sheet": sheet}
-        _refuse(file, {**given, "text": text or None})
-        frame = typed.read_typed(file, kind, layer, encoding)
+        given = {"sep": sep, "decimal": decimal, "header": header, "names": names}
+        _refuse(file, {**given, "sheet": None if kind == ".rds" else sheet, "text": text or None})
+        frame = typed.read_typed(file, kind, layer, encoding, sheet)
         _check_names(list(frame.columns), file.name)
         for name in frame.columns if missing else []:
             if (gaps := frame[name].isin(missing)).any():
@@ -111,18 +113,19 @@ def read_table(
 def read_cells(file: Path, sep: str | None, encoding: str | None, sheet: str | int | None) -> Cells:
     """The cells of a workbook or a delimited file, whichever its content shows it to be."""
     data = content(file)
-    is_workbook = data.startswith(b"PK\x03\x04")
-    is_foreign = suffix(file) in _OTHER_FORMATS and not (
-        b"xl/workbook.xml" in data
-        if is_workbook
-        else re.match(r"(?!\s*[\[{]).*\n.*\n", text_or_nothing(data, encoding))
-    )
-    if is_foreign or data.startswith(b"\xd0\xcf\x11\xe0"):
+    if suffix(file) in _OTHER_FORMATS | _BINARY_FORMATS and not (
+        is_workbook(data) or re.match(r"(?!\s*[\[{]).*\n.*\n", text_or_nothing(data, encoding))
+    ):
+        if suffix(file) in _BINARY_FORMATS:
+            raise BayespatialError(
+                f"{file.name} cannot be read as a {suffix(file)} file. It may be cut short, or in "
+                "another format."
+            )
         raise BayespatialError(
-            f"{file.name} is in a format that is not supported. Save it as CSV, xlsx (without a "
-            "password), Stata or Parquet."
+            f"{file.name} is in a format that is not supported for tables. Save it as CSV, xlsx, "
+            "Stata or Parquet."
         )
-    if is_workbook:
+    if is_workbook(data):
         warn_of_idle("on a workbook", sep=sep is not None, encoding=encoding is not None)
         return from_workbook(data, file.name, sheet)
     _refuse(file, {"sheet": sheet})

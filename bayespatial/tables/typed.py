@@ -1,4 +1,4 @@
-"""Formats that record the type of each column: Stata, Parquet and geographic files."""
+"""Formats that record the type of each column: Stata, SPSS, R, Parquet and geographic files."""
 
 import re
 import zipfile
@@ -12,8 +12,9 @@ import pandas as pd
 
 from bayespatial.base.checks import warn_of_idle
 from bayespatial.base.errors import BayespatialError, listing, warn
+from bayespatial.tables import r
 from bayespatial.tables.cells import tidied
-from bayespatial.tables.decode import beginning
+from bayespatial.tables.decode import beginning, unpacked
 from bayespatial.tables.kinds import plain
 from bayespatial.tables.layout import clean_name
 
@@ -25,7 +26,7 @@ _GEOGRAPHIC = {
     ".geojson": (b"{",),
     ".zip": (b"PK",),
 }
-_SUFFIXES = {".dta", ".parquet", ".pq", ".geoparquet", *_GEOGRAPHIC}
+_SUFFIXES = {".dta", ".sav", ".parquet", ".pq", ".geoparquet", *_GEOGRAPHIC}
 
 
 def typed_kind(file: Path) -> str | None:
@@ -33,6 +34,9 @@ def typed_kind(file: Path) -> str | None:
     start, named = beginning(file), file.suffix.lower()
     marks = {".dta": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", ".parquet": rb"PAR1"}
     marks |= {".gpkg": rb"SQLite format 3", ".geojson": rb'(?s)\W*\{.*"FeatureCollection"'}
+    marks |= {".sav": rb"\$FL[23]@"}
+    if re.match(r.MARK, unpacked(file, 64) or start):
+        return ".rds"
     if found := [kind for kind, mark in marks.items() if re.match(mark, start)]:
         return found[0]
     if start.startswith(b"PK"):
@@ -48,13 +52,22 @@ def typed_kind(file: Path) -> str | None:
 
 
 def read_typed(
-    file: Path, kind: str, layer: str | None = None, encoding: str | None = None
+    file: Path,
+    kind: str,
+    layer: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
 ) -> pd.DataFrame:
     if kind not in _GEOGRAPHIC:
-        warn_of_idle(f"on {file.name}", layer=layer is not None, encoding=encoding is not None)
+        is_idle = encoding is not None and kind not in (".sav", ".rds")
+        warn_of_idle(f"on {file.name}", layer=layer is not None, encoding=is_idle)
     try:
         if kind == ".dta":
             frame = _stata(file)
+        elif kind == ".sav":
+            frame = _spss(file, encoding)
+        elif kind == ".rds":
+            frame = _with_integers(r.r_table(file, encoding, sheet))
         elif kind in _GEOGRAPHIC:
             frame = _geographic(file, kind, layer, encoding)
         else:
@@ -95,8 +108,29 @@ def _stata(file: Path) -> pd.DataFrame:
         frame, tables = reader.read(), reader.value_labels()
         # pandas offers no public map from columns to their tables of labels.
         table_names = getattr(reader, "_lbllist", frame.columns)
-    for name, table in zip(frame.columns, table_names):
-        labels: dict[Any, str] = tables.get(table, {})
+    labels = {name: tables.get(table, {}) for name, table in zip(frame.columns, table_names)}
+    return _labelled(frame, labels, file)
+
+
+def _spss(file: Path, encoding: str | None) -> pd.DataFrame:
+    import pyreadstat
+
+    frame: pd.DataFrame
+    frame, about = pyreadstat.read_sav(str(file), encoding=encoding, dates_as_pandas_datetime=True)
+    tables = {n: t for n, t in about.variable_value_labels.items() if frame[n].dtype.kind == "f"}
+    return _with_integers(_labelled(frame, tables, file))
+
+
+def _with_integers(frame: pd.DataFrame) -> pd.DataFrame:
+    """SPSS and R store ids and years as real numbers."""
+    for name, values in frame.select_dtypes(float).items():
+        if ((values.abs() < 2**53) & (values == values.round())).all():
+            frame[name] = values.astype(np.int64)
+    return frame
+
+
+def _labelled(frame: pd.DataFrame, tables: dict[str, dict[Any, str]], file: Path) -> pd.DataFrame:
+    for name, labels in tables.items():
         present = sorted(frame[name].dropna().unique()) if labels else []
         labelled = [code for code in present if code in labels]
         if labelled and len({labels[code] for code in labelled}) == len(present):

@@ -16,10 +16,10 @@ from bayespatial.base.errors import BayespatialError
 from bayespatial.base.limits import check_dense
 from bayespatial.base.text import write_csv
 from bayespatial.tables import typed
-from bayespatial.tables.cells import Cells, from_values
+from bayespatial.tables.cells import Cells, from_values, is_workbook
 from bayespatial.tables.decode import content, decoded, existing, suffix, text_or_nothing
 from bayespatial.tables.read import read_cells
-from bayespatial.weights import geoda, market
+from bayespatial.weights import binary, geoda, market
 from bayespatial.weights.links import Links
 from bayespatial.weights.tabular import read_tabular
 
@@ -40,20 +40,32 @@ def read_links(
     check_choice("format", format, _FORMATS)
     check_choice("decimal", decimal, [None, ".", ","])
     file = existing(path)
-    if kind := typed.typed_kind(file):
-        warn_of_idle(f"on {file.name}", sep=sep is not None, sheet=sheet is not None)
-        cells = _cells_of(typed.read_typed(file, kind, encoding=encoding), file.name)
-        return read_tabular(cells, format, roles, decimal)
+    kind, links = typed.typed_kind(file) or binary.binary_kind(file), None
+    if kind == ".rds":
+        links = binary.read_r(file, encoding, sheet)
+    elif kind in (".mat", ".swm"):
+        links = binary.read_mat(file, sheet) if kind == ".mat" else binary.read_swm(file)
+    if kind:
+        is_idle = sheet is not None and kind not in (".rds", ".mat")
+        warn_of_idle(f"on {file.name}", sep=sep is not None, sheet=is_idle)
+        if links:
+            options = roles | {"format": format, "decimal": decimal}
+            warn_of_idle(
+                f"on {file.name}", **{n: value is not None for n, value in options.items()}
+            )
+            return links
+        frame = typed.read_typed(file, kind, encoding=encoding, sheet=sheet)
+        return read_tabular(_cells_of(frame, file.name), format, roles, decimal)
     data = content(file)
-    text = "" if data.startswith(b"PK\x03\x04") else text_or_nothing(data, encoding)
+    text = "" if is_workbook(data) else text_or_nothing(data, encoding)
     # Windows hides suffixes, so Notepad turns w.gal into w.gal.txt.
     named = _BY_SUFFIX.get(suffix(Path(file.name.lower().removesuffix(".txt"))))
-    layouts, is_table = geoda.formats_of(text), _is_delimited(text) or data.startswith(b"PK")
+    layouts, is_table = geoda.formats_of(text), _is_delimited(text) or is_workbook(data)
     shown = layouts[0] if layouts and named not in layouts else None if is_table else named
     format = format or ("market" if text.lower().startswith(market.BANNER) else shown)
     if format in ("gal", "gwt", "market"):
-        options = roles | {"sep": sep, "sheet": sheet}
-        idle = {name: value is not None for name, value in options.items()}
+        given = roles | {"sep": sep, "sheet": sheet}
+        idle = {name: value is not None for name, value in given.items()}
         warn_of_idle(f"on {file.name}", **idle, decimal=format != "gwt" and decimal is not None)
         if not (text := decoded(data, file.name, encoding)).strip():
             raise BayespatialError(f"{file.name} is empty.")

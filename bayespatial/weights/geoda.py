@@ -107,6 +107,11 @@ def gal_text(matrix: Sparse, ids: pd.Index, normalize: str) -> str:
 
 
 def gwt_text(matrix: Sparse, ids: pd.Index) -> str:
+    if len(islands := ids[np.diff(matrix.indptr) == 0]):
+        raise BayespatialError(
+            f"A GWT file lists only links, and so cannot hold islands (ids {listing(islands)}). "
+            "Write a .gal or a .csv file."
+        )
     words = _words(ids)
     rows, columns, values = listed_links(matrix)
     lines = map("{} {} {!r}".format, words[rows], words[columns], values.tolist())

@@ -27,9 +27,10 @@ class Links:
     labelled: bool = True
     has_placeholders: bool = False  # whether its units may be no ids, as V1, V2 and so on are not
     id_column: str | None = None  # the one that its header names
+    part: str = "line"  # what `lines` count
 
     def where(self, i: int) -> str:
-        return f"{self.name}, line {self.lines[i]}"
+        return f"{self.name}, {self.part} {self.lines[i]}"
 
     def pair(self, i: int) -> str:
         return f"{self.origins[i]} to {self.destinations[i]}"

@@ -383,7 +383,7 @@ class Weights(Shown):
         encoding: str | None = None,
         sheet: str | int | None = None,
     ) -> Self:
-        """Read a GAL, GWT or Matrix Market file, or a table that is a list of links or a matrix.
+        """Read a GAL, GWT, Matrix Market, R, MATLAB or ArcGIS file, or a table of links or cells.
 
         Parameters
         ----------
@@ -409,7 +409,7 @@ class Weights(Shown):
         origin, destination, value
             The columns of a list of links.
         sep, decimal, encoding, sheet
-            As in `read_table`.
+            As in `read_table`. `sheet` also names an object of an R or a MATLAB file.
 
         Returns
         -------
@@ -691,7 +691,8 @@ class Weights(Shown):
         Parameters
         ----------
         path
-            It ends in .gal, .gwt or .csv. A GAL file is refused if values would be lost.
+            It ends in .gal, .gwt or .csv. A GAL file is refused if values would be lost, and a GWT
+            file if islands would be.
         format
             By default that of the suffix. A CSV file lists the links, or with "matrix" is a square
             table.

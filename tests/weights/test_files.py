@@ -190,6 +190,10 @@ def test_writing_round_trips(folder, name, format, data):
     W = data.draw(weights(spaces=name == "w.csv"))
     if name == "w.gal":
         W = Weights(W.sparse != 0, ids=W.ids, normalize=W.normalize)
+    if name == "w.gwt" and len(W.islands):
+        with pytest.raises(BayespatialError, match=r"islands.*\.gal"):
+            W.write(folder / name, format)
+        return
     W.write(folder / name, format)
     back = Weights.read(folder / name, symmetric=False)
     assert_array_equal(dense(back, W.ids), W.sparse.toarray())
@@ -211,7 +215,7 @@ def test_gal_refuses_to_lose_values(tmp_path):
 def test_libpysal_reads_what_we_write(folder):
     from libpysal.graph import read_gal, read_gwt
 
-    for name, reader, matrix in [("w.gal", read_gal, BINARY), ("w.gwt", read_gwt, VALUES)]:
+    for name, reader, matrix in [("w.gal", read_gal, BINARY), ("w.gwt", read_gwt, RING / 4)]:
         Weights(matrix, ids=[1, 2, 3, 4]).write(folder / name)
         with warnings.catch_warnings(action="ignore"):
             assert_array_equal(dense(Weights(reader(str(folder / name)))), matrix)
