@@ -135,7 +135,7 @@ def from_workbook(data: bytes, name: str, sheet: str | int | None) -> Cells:
 
     @cache
     def rows(title: str) -> list[list[Any]]:
-        cells = book.get_sheet_by_name(title)
+        cells = book.get_sheet_by_name(title, load_merged_cells=False)
         return cells.to_python(skip_empty_area=False, preserve_errors=True, empty_as_none=True)
 
     try:

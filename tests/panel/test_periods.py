@@ -153,7 +153,7 @@ def test_a_fit_of_an_earlier_release_keeps_its_periods(periods, steps, formula, 
     del spec.options["robust"]
     expected = [labels[step] for step in spec.rows.by_period]
     forecast = fit.predict(later, draws=2, seed=1)["estimate"]
-    spec.table.index = spec.table.rename(index=labels, level=1).index
+    spec.as_given.rename(index=labels, level=1, inplace=True)
     fit.save(tmp_path / "old.nc")
     loaded = bsp.load(tmp_path / "old.nc")
     assert list(loaded.model.spec.rows.by_period) == expected
