@@ -99,7 +99,7 @@ class CoefficientVariables:
         self._columns, self._target = columns, target
         r, design = regression, regression.design
         self._scales = tensors.get("scales") if r.can_follow else None
-        self._means: Tensor = r.prior_mean
+        self._means: Array | TensorVariable = r.prior_mean
         if control:
             is_control = np.arange(r.size) == r.position_of(control.column)
             self._means = r.prior_mean - control.level * is_control * tensors["rho"]

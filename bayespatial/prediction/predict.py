@@ -190,7 +190,7 @@ class PredictionSample:
     @cached_property
     def open(self) -> Array:
         """The rows whose outcomes are not known."""
-        unseen = self.spec.unseen.positions if self.spec.unseen and not self.alone else []
+        unseen = self.spec.unseen.positions if self.spec.unseen and not self.alone else np.zeros(0)
         return np.r_[unseen, len(self.known) : self.n].astype(int)
 
     def controls(self, values: Values, rows: Positions = ALL) -> Array | float:

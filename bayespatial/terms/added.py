@@ -31,6 +31,8 @@ class RowSums(Added):
     `role` is that of its weights in the model, if they are the model's.
     """
 
+    typical: Array
+
     def __init__(
         self, label: str, sums: Array, typical: Array, ids: pd.Index, role: str | None = None
     ) -> None:
