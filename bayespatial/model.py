@@ -22,9 +22,12 @@ from bayespatial.base.foreign import Container, PyMCModel
 from bayespatial.base.progress import showing
 from bayespatial.equation.clusters import Cluster, robust_options
 from bayespatial.equation.crossings import SERIAL
+from bayespatial.equation.degenerate import check_degenerate
 from bayespatial.equation.endogenous import Instruments, instrument_lists
+from bayespatial.equation.made_lags import check_made_lags
 from bayespatial.equation.spec import Options, Spec
 from bayespatial.equation.specify import as_written, specify
+from bayespatial.equation.spellings import check_groupings, in_levels
 from bayespatial.equation.table import Missing
 from bayespatial.estimators.basis_size import grown
 from bayespatial.estimators.hausman import correlated_effects
@@ -58,7 +61,7 @@ class Model(Shown):
     Parameters
     ----------
     formula
-        formulaic's syntax, with s(), te(), re(), fe(), W(), L() and offset().
+        formulaic's syntax, with s(), te(), re(), fe(), W(), L(), D() and offset().
     data
         One row a unit. Rows meet the weights by the index, or by the column that `id` names.
         A panel has one row for each unit and period, in any order.
@@ -157,7 +160,13 @@ class Model(Shown):
         if adjust:
             options["unseen"] = "rows"
         sources = {"lag": lag, "error": error, "durbin": durbin}
-        self.spec = with_unseen(grown(specify(options, data, sources, priors, id, time=time)))
+        # A saved fit does not come this way, so it opens whatever these checks would say of it.
+        check_groupings(formula, varying)
+        options["formula"] = in_levels(formula, lag is not None)
+        spec = specify(options, data, sources, priors, id, time=time)
+        check_made_lags(spec)
+        check_degenerate(spec)
+        self.spec = with_unseen(grown(spec))
         refuse_rounded_copies(self.spec.design)
         if any(prior._variable is not None for prior in self.priors.values()):
             from bayespatial.samplers.density import check_priors
@@ -166,7 +175,7 @@ class Model(Shown):
 
     @property
     def formula(self) -> str:
-        """The formula, as it was given."""
+        """The formula, as it was given; a dynamic model of changes has it in levels."""
         return self.spec.options["formula"]
 
     @property

@@ -69,13 +69,12 @@ def check_instruments(named: Mapping[Expression, Formula], formula: Formula) -> 
     refuse_past(used, formula.response, "a first stage")
     endogenous = {name: read for variable in named for name, read in variable.reads.items()}
     for name, read in Formula(None, formula.terms, formula.lagged).reads.items():
-        is_later = any(
-            e.column == read.column and e.steps < read.steps for e in endogenous.values()
-        )
-        if is_later and name not in endogenous:
+        steps = [e.steps for e in endogenous.values() if e.column == read.column]
+        if steps and not 0 <= read.steps <= min(steps) and name not in endogenous:
+            kind = "lead" if read.steps < 0 else "lag"
             raise BayespatialError(
-                f"{name} is a lag of an endogenous regressor. Give it instruments too, such as the "
-                "lags of that regressor's."
+                f"{name} is a {kind} of an endogenous regressor. Give it instruments too, such "
+                "as the lags of that regressor's."
             )
 
 

@@ -73,10 +73,10 @@ def used_columns(table: pd.DataFrame, columns: Iterable[str]) -> pd.DataFrame:
 
 
 def with_past(rows: Rows, reads: Mapping[str, Read]) -> Array:
-    """Which rows have every earlier row that their lags read."""
+    """Which rows have every other row that their lags and leads read."""
     out = np.ones(rows.n, dtype=bool)
     for steps in {read.steps for read in reads.values()} - {0}:
-        out &= rows.earlier(steps) >= 0
+        out &= (rows.earlier(steps) >= 0) & (rows.step - steps <= rows.step.max())
     return out
 
 
@@ -94,15 +94,23 @@ def fitted_part(
     table: pd.DataFrame, rows: Rows, reads: Mapping[str, Read], missing: str
 ) -> tuple[pd.DataFrame, Array]:
     """The columns that formulas read, in the rows that can be fitted, and which those are."""
-    if not (depth := max(read.steps for read in reads.values())):
+    steps = [0, *(read.steps for read in reads.values())]
+    depth, lead = max(steps), -min(steps)
+    if not (depth or lead):
         return complete_rows(table, missing), table.notna().all(axis=1).to_numpy()
     is_fitted = with_past(rows, reads)
     if not is_fitted.any():
+        reach = f"its lags go back {count(depth, 'period')}"
+        reach = f"its lags and leads span {count(depth + lead + 1, 'period')}" if lead else reach
         raise BayespatialError(
-            f"The panel has too few periods: its lags go back {count(depth, 'period')}, and no "
-            f"unit has those rows before one of its own. The periods are {listing(rows.periods)}."
+            f"The panel has too few periods: {reach}, and no unit has those rows "
+            f"{'around' if lead else 'before'} one of its own. The periods are "
+            f"{listing(rows.periods)}."
         )
-    if len(after_gap := rows.ids[~is_fitted & (rows.age >= depth)]):
+    last = np.zeros(len(rows.units), dtype=np.int64)
+    np.maximum.at(last, rows.unit, rows.step)
+    is_inner = (rows.age >= depth) & (rows.step + lead <= last[rows.unit])
+    if len(after_gap := rows.ids[~is_fitted & is_inner]):
         warn(
             f"A gap in a unit's periods leaves {count(len(after_gap), 'row')} without a lag (ids "
             f"{listing(after_gap)}). As first periods are, they are not fitted, and only serve as "

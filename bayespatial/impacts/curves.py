@@ -28,6 +28,8 @@ def grid_of(
     design: Design, variable: Expression, at: ArrayLike | None, points: int = GRID_POINTS
 ) -> Array:
     x = design.frame.numbers(variable)
+    if at is None and Expression.parse(f"C({variable.text})") in design.regressors:
+        return np.unique(x)
     if at is None:
         return np.linspace(x.min(), x.max(), points)
     if variable.key in design.frame.dates:

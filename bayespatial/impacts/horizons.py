@@ -53,10 +53,10 @@ def _jacobians(
     spec: Spec, names: list[str], reach: float, frame: Frame | None
 ) -> tuple[list[list[DiagonalPart]], Array, Array]:
     """Each variable's J_k for k up to `reach`, with the variable and the k of each."""
-    found = []
+    found, steps = [], [0, *(read.steps for read in spec.reads.values())]
     for v, name in enumerate(names):
         variable = spec.design.variable(name)
-        for k in range(int(min(max(read.steps for read in spec.reads.values()), reach)) + 1):
+        for k in range(int(min(max(steps) - min(steps), reach)) + 1):
             lag = variable.shifted(k)
             if set((lag.expression if isinstance(lag, Level) else lag).columns) <= set(spec.reads):
                 found.append((pieces(spec.design, lag, frame), v, k))

@@ -17,6 +17,7 @@ from bayespatial.terms.block import Block, Level
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
+from bayespatial.terms.treatments import is_binary, is_exposure, jumps_with
 from bayespatial.weights.matrices import Matrices
 
 _CACHED_NUMBERS = 2**22
@@ -124,34 +125,82 @@ def _inside(
     design: Design, block: Block, where: slice, frame: Frame, lag: Expression, inner: Array | None
 ) -> list[DiagonalPart]:
     """Through one W(...) among a block's arguments, whose inside moves by `inner`."""
-    if inner is None or not (matrices := design.frame.durbin):
+    if inner is None or block.slope(frame, lag, slice(0, 1)) is None:
         return []
-    links = matrices.on_links(matrices.values @ np.ones(1) * inner[matrices.cols])
-    return [LagInside(where, partial(block.slope, frame, lag), design.n, links)]  # type: ignore[arg-type]
+    return [LagInside(where, partial(block.slope, frame, lag), design.n, _links(design, inner))]  # type: ignore[arg-type]
+
+
+def _links(design: Design, inner: Array) -> Sparse:
+    """W diag(inner)."""
+    matrices = design.frame.durbin
+    assert matrices is not None
+    return matrices.on_links(matrices.values @ np.ones(1) * inner[matrices.cols])
+
+
+def _shared(where: slice, change: Callable[[Positions], Array], links: Sparse) -> LagInside:
+    """Each row's change, put down to its neighbours in proportion to their links."""
+    sums = links.sum(axis=1)
+    shares = np.divide(1.0, sums, out=np.zeros(len(sums)), where=sums != 0)[:, None]
+    return LagInside(where, lambda rows: change(rows) * shares[rows], len(sums), links)
+
+
+def _across(
+    design: Design, block: Block, where: slice, frame: Frame, lag: Expression, ends: list[Frame]
+) -> list[DiagonalPart]:
+    """Through one W(...), as every unit goes from the second frame's value to the first's."""
+    inner = np.subtract(*(end.numbers(lag.arguments[0]) for end in ends))
+    if not inner.any():
+        return []
+    frames = [frame.replacing({lag: end.value(lag)}) for end in ends]
+    return [_shared(where, partial(_difference, block, frames), _links(design, inner))]
+
+
+def _part(
+    design: Design,
+    variable: Expression | Level,
+    block: Block,
+    where: slice,
+    slopes: Callable[[Positions], Array],
+) -> DiagonalPart:
+    """Through the block's own arguments. Only a unit's neighbours can move its exposure."""
+    if block.lagged and (matrices := design.frame.durbin):
+        return LagOutside(where, slopes, design.n, matrices)
+    if is_exposure(variable):
+        return _shared(where, slopes, _links(design, np.ones(design.n)))
+    return DiagonalPart(where, slopes, design.n)
+
+
+def _with_lags(end: Frame, block: Block, start: Frame) -> Frame:
+    """With the block's inner lags as they were at the start."""
+    lags = block.inner_lags
+    return end.replacing({lag: start.value(lag) for lag in lags}) if lags else end
 
 
 def pieces(
     design: Design, variable: Expression | Level, frame: Frame | None = None
 ) -> list[DiagonalPart]:
     """For a level of a categorical variable, J holds the change from the reference level."""
-    frame, n, matrices = frame or design.frame, design.n, design.frame.durbin
-    out: list[DiagonalPart] = []
+    frame, out = frame or design.frame, list[DiagonalPart]()
     if isinstance(variable, Level):
-        frames = variable.frames(frame)
-    for block, where in design:
-        slopes: Callable[[Positions], Array] | None = None
-        if isinstance(variable, Level):
+        ends = variable.frames(frame)
+        for block, where in design:
             if variable.is_in(block.expressions):
-                slopes = partial(_difference, block.unlagged, frames)
-        elif block.slope(frame, variable, slice(0, 1)) is not None:
-            slopes = partial(block.slope, frame, variable)  # type: ignore[assignment]
-        if slopes and block.lagged and matrices:
-            out.append(LagOutside(where, slopes, n, matrices))
-        elif slopes:
-            out.append(DiagonalPart(where, slopes, n))
-        for lag in block.inner_lags if isinstance(variable, Expression) else []:
-            inner = frame.slope(lag.arguments[0], variable)  # type: ignore[arg-type]
-            out += _inside(design, block, where, frame, lag, inner)
+                frames = [_with_lags(end, block, frame) for end in ends]
+                change = partial(_difference, block.unlagged, frames)
+                out.append(_part(design, variable, block, where, change))
+                for lag in block.inner_lags:
+                    out += _across(design, block, where, frame, lag, ends)
+        return out
+    for block, where in design:
+        if block.slope(frame, variable, slice(0, 1)) is not None:
+            out.append(_part(design, variable, block, where, partial(block.slope, frame, variable)))  # type: ignore[arg-type]
+        for lag in block.inner_lags:
+            inner = frame.slope(lag.arguments[0], variable)
+            if inner is not None and jumps_with(block, lag) and is_binary(variable, design.frame):
+                ends = [frame.replacing({variable: np.full(frame.n, end)}) for end in (1.0, 0.0)]
+                out += _across(design, block, where, frame, lag, ends)
+            else:
+                out += _inside(design, block, where, frame, lag, inner)
     return out
 
 
@@ -162,7 +211,7 @@ def pieces_between(
 
     Only inside a smooth of W(x), or a product with it, is that taken to be linear.
     """
-    matrices, n, out = design.frame.durbin, design.n, list[DiagonalPart]()
+    out = list[DiagonalPart]()
     lags = {lag: start.value(lag) for block in design.blocks for lag in block.inner_lags}
     frames = [end.replacing(lags), start]
     for block, where in design:
@@ -170,15 +219,15 @@ def pieces_between(
             is_held = variable.is_in(block.expressions)
         else:
             is_held = any(variable in e.walk() for e in block.expressions)
+            is_held |= block.unlagged.holds_product(variable)
         if not is_held:
             continue
         change = partial(_difference, block.unlagged, frames)
-        out.append(
-            LagOutside(where, change, n, matrices)
-            if block.lagged and matrices
-            else DiagonalPart(where, change, n)
-        )
+        out.append(_part(design, variable, block, where, change))
         for lag in block.inner_lags:
+            if jumps_with(block, lag):
+                out += _across(design, block, where, start, lag, [end, start])
+                continue
             inner = end.numbers(lag.arguments[0]) - start.numbers(lag.arguments[0])
             out += _inside(design, block, where, start, lag, inner)
     return out

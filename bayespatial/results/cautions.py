@@ -123,7 +123,7 @@ def with_long_run(spec: Spec, values: Values, point: Values | None) -> Values:
 def warn_of_steps(design: Design, names: list[str]) -> None:
     """A slope does not see a jump, so a variable's steps have rows of their own."""
     asked = [e for e in map(design.variable, names) if isinstance(e, Expression)]
-    for label, other in design.variables.items():
+    for label, other in design.impact_rows.items():
         inner = other.expression if isinstance(other, Level) else other
         is_jump = isinstance(other, Level) or is_step(inner)
         held = [e.label for e in asked if e != inner and e in inner.walk()]

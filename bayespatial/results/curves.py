@@ -177,6 +177,7 @@ class FitCurves(FitDraws):
         """
         check_count("periods", periods)
         check_text("variable", "" if variable is None else variable)
+        self.spec.design.variable(variable)  # a category has to be named by one of its levels
         _, values, point, errors = self._impacts([variable], draws, range(periods + 1), scale)
         rows = pd.MultiIndex.from_product(
             [range(periods + 1), EFFECTS], names=["horizon", "effect"]

@@ -80,7 +80,8 @@ class ImpactResult(Result):
     def _checked_names(self, variables: Names, last: Horizon) -> list[str]:
         """The variables whose impacts are asked for, up to the `last` horizon."""
         design = self.spec.design
-        names = list(design.variables) if variables is None else names_in("variables", variables)
+        asked = design.impact_rows if variables is None else names_in("variables", variables)
+        names = [row for name in asked for row in design.rows_of(name)]
         check_horizon(self.spec, last)
         warn_of_steps(design, names)
         return names

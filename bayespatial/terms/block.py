@@ -1,13 +1,15 @@
 """What every term offers to the code that fits it."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
 import pandas as pd
 
+from bayespatial.base import limits
 from bayespatial.base.arrays import ALL, Array, Matrix, Positions, blocks, dense
+from bayespatial.base.errors import BayespatialError
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
 
@@ -22,6 +24,17 @@ def product_slope(values: Sequence[Array], slopes: Sequence[Array | None]) -> Ar
     known = [(i, slope) for i, slope in enumerate(slopes) if slope is not None]
     parts = [row_product([*values[:i], slope, *values[i + 1 :]]) for i, slope in known]
     return reduce(np.add, parts) if parts else None
+
+
+def check_coefficients(sizes: Mapping[str, int], n: int) -> None:
+    """Refuse terms that have too many between them. `sizes` are by label."""
+    if (size := sum(sizes.values())) > limits.COEFFICIENTS:
+        largest = max(sizes, key=sizes.__getitem__)
+        raise BayespatialError(
+            f"The model has at least {size:,} coefficients, which would need "
+            f"{limits.memory(size * (n + size))} of memory. {largest} has {sizes[largest]:,} of "
+            f"them. The limit is {limits.COEFFICIENTS:,}: use smaller bases or fewer groups."
+        )
 
 
 @dataclass(frozen=True)
@@ -97,6 +110,10 @@ class Block:
     def slope(self, frame: Frame, variable: Expression, rows: Positions = ALL) -> Array | None:
         """The derivative of the columns, or None where they do not hold the variable."""
         raise NotImplementedError
+
+    def holds_product(self, product: Expression) -> bool:
+        """Whether its columns are multiples of that product of several of its factors."""
+        return False
 
     def coefficient(self, frame: Frame, term: str) -> Array | None:
         """The columns that give this block's part of a linear term's coefficient at each row."""

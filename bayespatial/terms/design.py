@@ -1,6 +1,7 @@
 """The right-hand side of a formula on a table: blocks of columns, frozen at fit time."""
 
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +12,7 @@ from bayespatial.base import limits
 from bayespatial.base.arrays import ALL, Array, Matrix, Positions, Sparse, dense, spans
 from bayespatial.base.errors import BayespatialError, listing, suggestion, warn
 from bayespatial.terms.absorbed import Absorbed
-from bayespatial.terms.block import Block, Level, Unpenalised
+from bayespatial.terms.block import Block, Level, Unpenalised, check_coefficients
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Formula, Term
 from bayespatial.terms.frame import Frame, is_numeric
@@ -22,7 +23,17 @@ from bayespatial.terms.lagged import Lagged
 from bayespatial.terms.linear import Linear, linear_blocks
 from bayespatial.terms.projection import Projection
 from bayespatial.terms.rank import independent
-from bayespatial.terms.smooth import SIZES, By, Sizes, Smooth, margins, smooth_block, smooth_blocks
+from bayespatial.terms.smooth import (
+    SIZES,
+    By,
+    Plan,
+    Sizes,
+    Smooth,
+    margins,
+    smooth_blocks,
+    smooth_plans,
+)
+from bayespatial.terms.treatments import jumps_of, products, with_treatments
 from bayespatial.terms.variables import impact_variables
 from bayespatial.weights.matrices import Durbin
 
@@ -221,10 +232,23 @@ class Design:
 
     @cached_property
     def variables(self) -> dict[str, Expression | Level]:
-        """What impacts are reported for: numeric variables, and the levels of categorical ones."""
+        """What the terms depend on: numeric variables, and the levels of categorical ones."""
         numeric = [e for e in self.regressors if is_numeric(self.frame.value(e))]
         levels = [level for block in self.blocks for level in block.levels()]
         return impact_variables(at_latest(numeric), self.frame, latest_levels(levels))
+
+    @cached_property
+    def impact_rows(self) -> dict[str, Expression | Level]:
+        """The `variables`, with treatments in place of their parts and of exposures to them."""
+        blocks = [block for block in self.blocks if block not in self.response_lags]
+        return with_treatments(self.variables, blocks, self.frame)
+
+    def rows_of(self, name: str) -> list[str]:
+        """The name itself, or the rows of a variable that acts only in jumps."""
+        if not isinstance(name, str) or name in self.impact_rows:
+            return [name]
+        held = next((e for e in self._held(name) if e.function != "W"), None)
+        return (held and jumps_of(held, self.impact_rows)) or [name]
 
     @cached_property
     def regressors(self) -> list[Expression]:
@@ -239,23 +263,38 @@ class Design:
         held = [e for moderator in smoothed for e in moderator.walk()]
         return [name for name, variable in self.variables.items() if variable in held]
 
-    def variable(self, name: str, lags_too: bool = False) -> Expression | Level:
+    def variable(self, name: str) -> Expression | Level:
+        """A row of the impacts, a product of numbers that is a term, or a part of a term."""
+        if len(rows := self.rows_of(name)) > 1:
+            raise BayespatialError(f"{name} has impacts by level. Name one: {listing(rows)}.")
+        if isinstance(name, str) and rows[0] in self.impact_rows:
+            return self.impact_rows[rows[0]]
+        parts = sorted("".join(str(name).split()).split(":"))
+        for label, product in products(self.blocks).items():
+            if sorted("".join(label.split()).split(":")) == parts:
+                return product
+        return self._named(name, False)
+
+    def _held(self, name: str) -> Iterator[Expression]:
+        """The expressions among its terms that are typed so, but for spaces."""
+        wanted = "".join(str(name).split())
+        for e in (e for top in self.regressors for e in top.walk() if e.columns):
+            if wanted in ("".join(text.split()) for text in (e.label, e.text)):
+                yield e
+
+    def _named(self, name: str, lags_too: bool) -> Expression | Level:
         """A variable by its label, or any numeric expression that the terms hold."""
         if isinstance(name, str) and name in self.variables:
             return self.variables[name]
-        held = [e for top in self.regressors for e in top.walk()]
-        wanted = "".join(str(name).split())
-        for expression in held:
-            typed = ["".join(text.split()) for text in (expression.label, expression.text)]
-            if wanted in typed and expression.columns and (lags_too or expression.function != "W"):
-                self.frame.numbers(expression)
-                return expression
+        for expression in (e for e in self._held(name) if lags_too or e.function != "W"):
+            self.frame.numbers(expression)
+            return expression
         raise BayespatialError(
-            f"The model has no variable {name!r}. {suggestion(name, self.variables)}"
+            f"The model has no variable {name!r}. {suggestion(name, self.impact_rows)}"
         )
 
     def numeric_variable(self, name: str, lags_too: bool = False) -> Expression:
-        if not isinstance(found := self.variable(name, lags_too), Expression):
+        if not isinstance(found := self._named(name, lags_too), Expression):
             raise BayespatialError(f"{name} is a category, so it has impacts but no curve.")
         return found
 
@@ -298,7 +337,8 @@ def _is_smooth(term: Term) -> bool:
 
 def _blocks(terms: list[Term], frame: Frame, sparse: bool) -> list[Block]:
     linear = linear_blocks([term for term in terms if not _is_smooth(term)], frame)
-    smooth = [b for t in terms if _is_smooth(t) for b in smooth_blocks(t[0], frame, sparse)]
+    plans = [plan for term in terms if _is_smooth(term) for plan in smooth_plans(term[0], frame)]
+    smooth = smooth_blocks(plans, frame, sparse)
     return [*sorted(linear, key=lambda block: bool(block.factors)), *smooth]
 
 
@@ -328,21 +368,21 @@ def _varying_blocks(
         )
     linear = [block for block in static if isinstance(block, Linear)]
     has_intercept = any(not block.factors for block in linear)
-    out: list[Block] = []
+    plans = []
     for (call,) in terms:
         bases = margins(call, frame)
         if has_intercept:
-            smooth = smooth_block(call, bases, None, frame, sparse)
-            smooth.varies_intercept = True
-            out.append(smooth)
+            plans.append(Plan(call, bases, None))
         for block in linear:
             functions = (e.function for t in block.expressions for e in t.walk())
             if block.factors and "W" not in functions:
                 # With x centred, the prior does not depend on where its zero happens to be.
                 centres = block.columns(frame).mean(axis=0) * has_intercept
-                factors = [By(block, j, centre) for j, centre in enumerate(centres)]
-                out += [smooth_block(call, bases, by, frame, sparse) for by in factors]
-    return out
+                plans += [Plan(call, bases, By(block, *column)) for column in enumerate(centres)]
+    smooths = smooth_blocks(plans, frame, sparse)
+    for smooth in smooths:
+        smooth.varies_intercept = smooth.by is None
+    return list(smooths)
 
 
 def _mark_varying_intercepts(every: list[Block]) -> None:
@@ -360,13 +400,10 @@ def _check_blocks(every: list[Block], n: int) -> None:
             f"The model holds {listing(labels[labels.duplicated()])} twice. Remove one; note "
             "that varying= adds its terms for the intercept and for each linear term."
         )
-    size = sum(block.size for block in every if not block.is_sparse)
-    if size > limits.COEFFICIENTS:
-        raise BayespatialError(
-            f"The model has {size:,} coefficients, which would need "
-            f"{limits.memory(size * (n + size))} of memory. The limit is "
-            f"{limits.COEFFICIENTS:,}: use smaller bases or fewer groups."
-        )
+    sizes = Counter[str]()
+    for block in (block for block in every if not block.is_sparse):
+        sizes[block.label] += block.size
+    check_coefficients(sizes, n)
     for top in (e for block in every for e in block.expressions):
         lags = [e for e in top.walk() if e.function == "W"]
         inside_lag = any(top in block.expressions for block in every if block.lagged)

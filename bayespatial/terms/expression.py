@@ -24,7 +24,7 @@ def _reveal(match: re.Match[str]) -> str:
 
 
 class Read(NamedTuple):
-    """A column of the data, so many periods back."""
+    """A column of the data, so many periods back. A lead's steps are negative."""
 
     column: str
     steps: int
@@ -35,7 +35,7 @@ class Read(NamedTuple):
 
 
 def _lagged(text: str, steps: int) -> str:
-    return text if steps < 1 else f"L({text})" if steps == 1 else f"L({text}, {steps})"
+    return text if not steps else f"L({text})" if steps == 1 else f"L({text}, {steps})"
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Expression:
     """Two expressions are equal when they differ only in spacing, I() or an `np.` prefix.
 
     L() is no node of its own. It moves the columns inside it `shift` periods back, so L(log(x)) is
-    log(L(x)), and reads the column that a model's table calls L(x).
+    log(L(x)), and reads the column that a model's table calls L(x). D(x) is x - L(x).
     """
 
     key: str
@@ -84,7 +84,9 @@ class Expression:
     def text(self) -> str:
         """As typed, so that it can be parsed again."""
         text = _PLACEHOLDER.sub(lambda m: f"`{_reveal(m)}`", self._segment)
-        return _lagged(text, self.inherited) if self.inherited and self.columns else text
+        # One that was only moved up to the present keeps the name that it was typed under.
+        is_moved = self.columns and (self.inherited > 0 or min(self.steps) < 0)
+        return _lagged(text, self.inherited) if is_moved else text
 
     @cached_property
     def label(self) -> str:
@@ -122,6 +124,18 @@ class Expression:
         keywords = self.node.keywords if isinstance(self.node, ast.Call) else []
         given = {str(keyword.arg): self.child(keyword.value) for keyword in keywords}
         return {name: e.shifted(self.shift * (name == "by")) for name, e in given.items()}
+
+    @property
+    def is_difference(self) -> bool:
+        """Whether it was typed as D(...)."""
+        return _function(self.typed) == "D"
+
+    @cached_property
+    def factors(self) -> set["Expression"]:
+        """What it is a product of. I(a * b) is one factor."""
+        if isinstance(getattr(self.node, "op", None), ast.Mult):
+            return {factor for argument in self.arguments for factor in argument.factors}
+        return {self}
 
     def child(self, node: ast.expr) -> "Expression":
         return self._of(node, self.source)
@@ -182,17 +196,37 @@ def _unwrapped(node: ast.expr, shift: int) -> tuple[ast.expr, int]:
     """What stands inside any L(), and how far back that moves it."""
     while isinstance(node, ast.Call) and _function(node) == "L":
         given = [*node.args[1:], *(keyword.value for keyword in node.keywords)]
-        steps = getattr(given[0], "value", None) if given else 1
+        steps = _whole_number(given[0]) if given else 1
         is_named = all(keyword.arg == "k" for keyword in node.keywords)
-        if not (node.args and is_named and len(given) < 2 and type(steps) is int and steps > 0):
+        if not (node.args and is_named and len(given) < 2 and steps):
             raise BayespatialError(
                 "L() takes a variable and, for more than one period back, a whole number: L(x) or "
-                "L(x, 2)."
+                "L(x, 2). L(x, -1) is a lead."
             )
-        node, shift = node.args[0], shift + min(steps, 2**31)
+        node, shift = node.args[0], shift + max(min(steps, 2**31), -(2**31))
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
             raise BayespatialError("Write L(a) + L(b) for two terms, or L(I(a + b)) for one.")
-    return node, shift
+    return _difference(node) if _function(node) == "D" else node, shift
+
+
+def _whole_number(node: ast.expr) -> int:
+    """0 for anything else."""
+    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
+        return -_whole_number(node.operand)
+    return node.value if isinstance(node, ast.Constant) and type(node.value) is int else 0
+
+
+def _difference(call: ast.expr) -> ast.expr:
+    assert isinstance(call, ast.Call)
+    if len(call.args) != 1 or call.keywords:
+        raise BayespatialError(
+            "D() takes one variable. Write D(D(x)) for a second difference, or I(x - L(x, 2)) for "
+            "the change over two periods."
+        )
+    (inner,) = call.args
+    if isinstance(inner, ast.BinOp) and isinstance(inner.op, ast.Add):
+        raise BayespatialError("Write D(a) + D(b) for two terms, or D(I(a + b)) for one.")
+    return ast.BinOp(inner, ast.Sub(), ast.Call(ast.Name("L"), [inner], []))
 
 
 def _key(node: ast.AST, shift: int = 0) -> str:
@@ -224,4 +258,5 @@ def _check_depth(root: ast.AST, text: str) -> None:
                 "limit. Compute it as a column of the data."
             )
         step = 1.0 if isinstance(node, ast.Call) else 0.2
+        step *= 4 if _function(node) == "D" else 1  # each doubles what it holds
         stack += [(child, depth + step) for child in ast.iter_child_nodes(node)]

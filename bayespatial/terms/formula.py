@@ -92,6 +92,12 @@ def with_offsets(formula: Formula) -> Formula:
     return replace(formula, terms=terms, offsets=tuple(call.arguments[0] for call in calls))
 
 
+def right_side(text: str) -> str:
+    """What follows the ~ of a formula that has been parsed."""
+    unquoted = re.sub(r"`[^`]*`", lambda match: " " * len(match[0]), text)
+    return text[unquoted.index("~") + 1 :].strip()
+
+
 def _check_size(text: str) -> None:
     depth = deepest = 0
     for character in text:
@@ -140,6 +146,7 @@ def _parse(text: str) -> tuple[list[Any], dict[str, str]]:
         tokens = list(tokenize(text))
         if _count_terms(tokens) > 20 * limits.FORMULA_TERMS:
             raise _too_many()
+        _refuse_bars(text, tokens)
         pieces = []
         for token in tokens:
             kind = token.kind.value if token.kind else ""
@@ -164,13 +171,30 @@ def _parse(text: str) -> tuple[list[Any], dict[str, str]]:
         ) from error
     sides = [parsed.lhs, parsed.rhs] if hasattr(parsed, "lhs") else [parsed]
     if not all(isinstance(side, formulaic.SimpleFormula) for side in sides):
-        raise BayespatialError(
-            f"{text!r} has several parts. Write re(g) for a random effect, and pass instruments "
-            "as instruments=."
-        )
+        raise _several_parts(text)
     if len(sides[-1]) > limits.FORMULA_TERMS:
         raise _too_many()
     return sides, typed
+
+
+def _several_parts(text: str, effects: str = "fe(g) for fixed effects") -> BayespatialError:
+    return BayespatialError(
+        f"{text!r} has several parts. Write {effects}, or re(g) for a random effect, and pass "
+        "instruments as instruments=."
+    )
+
+
+def _refuse_bars(text: str, tokens: list[Any]) -> None:
+    """fixest lists its fixed effects after a bar, and lme4 has one inside brackets."""
+    bars = [t.source_start for t in tokens if t.kind.value == "operator" and "|" in t.token]
+    if not bars:
+        return
+    terms, groups = text[: bars[0]].strip(), text[bars[0] + 1 :].split("|")[0]
+    names = [name.strip() for name in groups.split("+")]
+    if not all(re.fullmatch(r"[^\W\d][\w.]*|`[^`]*`", name) for name in names):
+        raise _several_parts(text)
+    effects = " + ".join(f"fe({name})" for name in names)
+    raise _several_parts(text, f'"{terms} + {effects}" for fixed effects')
 
 
 def _too_many() -> BayespatialError:

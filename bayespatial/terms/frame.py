@@ -73,6 +73,10 @@ class Frame:
         """The same table, in which some expressions or added terms take other values."""
         return Frame(self.data, self.durbin, self.learned, {**self._replaced, **replaced})
 
+    @property
+    def replaced_expressions(self) -> list[Expression]:
+        return [key for key in self._replaced if isinstance(key, Expression)]
+
     def with_column(self, name: str, values: pd.Series) -> "Frame":
         data = self.data.copy(deep=False)
         data[find_column(data, name)] = values

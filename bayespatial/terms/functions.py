@@ -77,4 +77,4 @@ RESCALING = ("center", "scale", "standardize")
 EXPANSIONS = ("poly", "bs", "cr", "cs", "cc")
 SMOOTHS = ("s", "te", "re")
 
-KNOWN = (*ELEMENTWISE, *RESCALING, *EXPANSIONS, *SMOOTHS, "fe", "offset", "C", "Q", "W", "L")
+KNOWN = (*ELEMENTWISE, *RESCALING, *EXPANSIONS, *SMOOTHS, "fe", "offset", "C", "Q", "W", "L", "D")

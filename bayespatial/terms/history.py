@@ -39,7 +39,8 @@ def refuse_past(expressions: Iterable[Expression], response: Expression, where: 
         raise BayespatialError(
             f"{expression.label} brings the response's past into {where}, which can be neither "
             f"adjusted for nor carried forward. That past enters only as the terms {lag} and "
-            f"W({lag}), or their longer lags. For a model of changes, write it in levels."
+            f"W({lag}), or their longer lags. For a model of changes, write it in levels: "
+            '"y ~ L(y) + ...".'
         )
 
 
@@ -53,12 +54,17 @@ def _of_one_period(expression: Expression) -> Iterator[Expression]:
 
 
 def at_latest(expressions: list[Expression]) -> list[Expression]:
-    """Each moved up to where its columns first enter, so that x and L(x) are one variable."""
+    """Each moved up to where its columns first enter, so that x and L(x) are one variable.
+
+    A lead stays a variable of its own.
+    """
     parts = [part for expression in expressions for part in _of_one_period(expression)]
     reads = [read for part in parts for read in part.reads.values()]
-    latest = {read.column: read.steps for read in sorted(reads, reverse=True)}
+    latest = {read.column: read.steps for read in sorted(reads, reverse=True) if read.steps >= 0}
 
     def delay(part: Expression) -> int:
+        if min(part.steps, default=0) < 0:
+            return 0
         return min((r.steps - latest[r.column] for r in part.reads.values()), default=0)
 
     return [part.shifted(-delay(part)) for part in sorted(parts, key=delay)]

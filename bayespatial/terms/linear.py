@@ -2,6 +2,7 @@
 
 import ast
 import itertools
+from math import prod
 from typing import Any
 
 import formulaic
@@ -14,7 +15,7 @@ from bayespatial.base.arrays import ALL, Array, Positions
 from bayespatial.base.errors import BayespatialError, listing
 from bayespatial.tables.numbers import numbers_as_text
 from bayespatial.terms.bases import sorted_levels
-from bayespatial.terms.block import Block, Level, product_slope, row_product
+from bayespatial.terms.block import Block, Level, check_coefficients, product_slope, row_product
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Term
 from bayespatial.terms.frame import Frame, is_numeric
@@ -55,7 +56,7 @@ class Categorical:
     def __init__(self, expression: Expression, frame: Frame, reduced: bool) -> None:
         self.expression = expression
         values = frame.value(expression)
-        _refuse_numbers_as_text(expression, values)
+        refuse_numbers_as_text(expression, values)
         given: Any = expression.keywords.get("levels")
         try:
             self.levels = sorted_levels(values) if given is None else pd.Index(given.constant())
@@ -95,7 +96,7 @@ class Categorical:
         return [Level(f"{name}[T.{x}]", self.expression, x, self.reference) for x in others]
 
 
-def _refuse_numbers_as_text(expression: Expression, values: Any) -> None:
+def refuse_numbers_as_text(expression: Expression, values: Any) -> None:
     if isinstance(values, str):
         raise BayespatialError(f"{expression.label} is text. Name a column with backticks.")
     if expression.function == "C" or isinstance(values.dtype, pd.CategoricalDtype):
@@ -146,10 +147,20 @@ class Linear(Block):
         self.penalties, self.penalty_names = np.zeros((0, len(self.names))), []
 
     def columns(self, frame: Frame, rows: Positions = ALL) -> Array:
-        ones = [np.broadcast_to(1.0, (frame.n, 1))[rows]]
-        return row_product([factor.columns(frame, rows) for factor in self.factors] or ones)
+        for product in filter(self.holds_product, frame.replaced_expressions):
+            return frame.numbers(product)[rows, None] * self._without(product.factors, frame, rows)
+        return self._without(set(), frame, rows)
+
+    def _without(self, parts: set[Expression], frame: Frame, rows: Positions) -> Array:
+        others = [f.columns(frame, rows) for f in self.factors if f.expression not in parts]
+        return row_product(others or [np.broadcast_to(1.0, (frame.n, 1))[rows]])
+
+    def holds_product(self, product: Expression) -> bool:
+        return len(product.factors) > 1 and product.factors <= set(self.expressions)
 
     def slope(self, frame: Frame, variable: Expression, rows: Positions = ALL) -> Array | None:
+        if self.holds_product(variable):
+            return self._without(variable.factors, frame, rows)
         slopes = [factor.slope(frame, variable, rows) for factor in self.factors]
         return product_slope([factor.columns(frame, rows) for factor in self.factors], slopes)
 
@@ -168,12 +179,24 @@ def factor(expression: Expression, frame: Frame, reduced: bool) -> Numeric | Cat
     return Categorical(expression, frame, reduced)
 
 
+def _check_levels(terms: list[Term], categories: list[Expression], frame: Frame) -> None:
+    """Count the dummies of several categories before any is coded. A lone one counts its own."""
+    if len(categories) < 2:
+        return
+    for expression in categories:
+        refuse_numbers_as_text(expression, frame.value(expression))
+    dummies = {e: frame.value(e).nunique() - 1 for e in categories}
+    sizes = {":".join(e.label for e in t): prod(dummies.get(e, 1) for e in t) for t in terms}
+    check_coefficients(sizes, frame.n)
+
+
 def linear_blocks(terms: list[Term], frame: Frame) -> list[Linear]:
     """The blocks of these terms, with the categories coded so that the whole has full rank."""
     expressions = list(dict.fromkeys(e for term in terms for e in term))
     numeric = [is_numeric(frame.value(e)) for e in expressions]
     if all(numeric):
         return [Linear([Numeric(e, frame) for e in term], frame.n) for term in terms]
+    _check_levels(terms, [e for e, is_number in zip(expressions, numeric) if not is_number], frame)
     # formulaic decides which codings are reduced. Two rows of stand-ins are enough for that.
     names = {e: f"f{i}" for i, e in enumerate(expressions)}
     behind = {name: e for e, name in names.items()}

@@ -1,9 +1,11 @@
 """s(), te() and re(): a product of bases, perhaps times a variable, as a random effect."""
 
 import ast
+from collections import Counter
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any, TypeAlias
+from math import prod
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,10 +17,10 @@ from bayespatial.base.checks import check_choice, check_count, check_positive
 from bayespatial.base.errors import BayespatialError, count, listing, warn
 from bayespatial.base.parallel import threaded
 from bayespatial.terms.bases import BASES, Basis, Cyclic, Indicators, Laguerre, PSpline
-from bayespatial.terms.block import Block, Level, product_slope, row_product
+from bayespatial.terms.block import Block, Level, check_coefficients, product_slope, row_product
 from bayespatial.terms.expression import Expression
-from bayespatial.terms.frame import Frame
-from bayespatial.terms.linear import Linear, factor
+from bayespatial.terms.frame import Frame, is_numeric
+from bayespatial.terms.linear import Linear, factor, refuse_numbers_as_text
 from bayespatial.terms.projection import indicators
 
 SPARSE_GROUPS = 100  # up to here dense columns are as fast
@@ -264,7 +266,32 @@ class SparseEffect(Smooth):
         return None if slope is None else sp.csr_array(self.function_columns(frame, rows) * slope)
 
 
-def smooth_block(
+class Plan(NamedTuple):
+    """A smooth before it is built, which takes a pass over the data."""
+
+    call: Expression
+    bases: list[Margin]
+    by: By | None
+
+
+def smooth_blocks(plans: list[Plan], frame: Frame, sparse: bool) -> list[Smooth]:
+    """They are counted before any is built."""
+    sizes, dense = [], Counter[str]()
+    for call, bases, by in plans:
+        sizes.append(prod(len(margin.basis.penalty) for margin in bases) - (by is None))
+        groups = len(bases[0].basis.penalty) - 1 if call.function == "re" else 0
+        if groups <= (SPARSE_GROUPS if sparse else limits.BASIS_FUNCTIONS):
+            dense[call.label] += sizes[-1]
+    check_coefficients(dense, frame.n)
+    limits.check_dense(
+        len(plans) * sum(sizes),
+        f"The penalties of {listing(dict.fromkeys(plan.call.label for plan in plans))}",
+        "Use fewer levels in by=.",
+    )
+    return [_smooth_block(*plan, frame, sparse) for plan in plans]
+
+
+def _smooth_block(
     call: Expression, bases: list[Margin], by: By | None, frame: Frame, sparse: bool
 ) -> Smooth:
     """`sparse` says whether what fits the design can take a sparse block."""
@@ -357,13 +384,17 @@ def _check_size(sizes: list[int], call: Expression, n: int) -> None:
         )
 
 
-def smooth_blocks(call: Expression, frame: Frame, sparse: bool) -> list[Smooth]:
-    """One block, or one for each level of a categorical `by`."""
+def smooth_plans(call: Expression, frame: Frame) -> list[Plan]:
+    """One, or one for each level of a categorical `by`."""
     bases = margins(call, frame)
     given = call.keywords.get("by")
     if given is None:
-        return [smooth_block(call, bases, None, frame, sparse)]
+        return [Plan(call, bases, None)]
     if isinstance(given.node, ast.Constant):
         raise BayespatialError(f"In {call.label}, by= takes a column's name without quotes.")
+    if call.function != "re" and not is_numeric(groups := frame.value(given)):
+        refuse_numbers_as_text(given, groups)
+        size = groups.nunique() * prod(len(margin.basis.penalty) for margin in bases)
+        check_coefficients({call.label: size}, frame.n)
     term = Linear([factor(given, frame, reduced=False)], frame.n)
-    return [smooth_block(call, bases, By(term, j), frame, sparse) for j in range(term.size)]
+    return [Plan(call, bases, By(term, j)) for j in range(term.size)]

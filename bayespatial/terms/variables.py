@@ -97,6 +97,11 @@ def _consistent(expressions: list[Expression], steps: list[Expression]) -> list[
     return variables
 
 
+def is_outside(column: str, expression: Expression, parts: list[Expression]) -> bool:
+    """Whether the expression reads the column other than within those parts."""
+    return any(_paths(expression, column, parts))
+
+
 def impact_variables(
     numeric: list[Expression], frame: Frame, moves: list[Level]
 ) -> dict[str, Expression | Level]:
