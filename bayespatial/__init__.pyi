@@ -16,11 +16,12 @@ from bayespatial.operators.dependence.mixture import Mixture as Mixture
 from bayespatial.priors.chooser import Priors as Priors
 from bayespatial.priors.prior import Prior as Prior
 from bayespatial.results.comparison import compare as compare
-from bayespatial.results.comparison import likelihood_ratio as likelihood_ratio
 from bayespatial.results.estimate import Estimate as Estimate
 from bayespatial.results.fit import Fit as Fit
 from bayespatial.results.journal import SideBySide as SideBySide
 from bayespatial.results.journal import side_by_side as side_by_side
+from bayespatial.results.nested import effects_test as effects_test
+from bayespatial.results.nested import likelihood_ratio as likelihood_ratio
 from bayespatial.results.posterior import Posterior as Posterior
 from bayespatial.results.series_estimate import SeriesEstimate as SeriesEstimate
 from bayespatial.selection.j_test import MinimumJ as MinimumJ

@@ -18,7 +18,7 @@ from bayespatial.base.exports import LabelledTable
 from bayespatial.base.notices import for_each
 from bayespatial.base.summaries import COLUMNS
 from bayespatial.base.text import escape_latex, escape_markdown
-from bayespatial.results.comparison import also_in_evidence, check_fits
+from bayespatial.results.comparability import Score, also_in_evidence, check_fits, comparable_sets
 from bayespatial.results.result import Result, Sampled
 
 _Fits: TypeAlias = Mapping[str, Result]
@@ -38,6 +38,13 @@ STATISTICS = {
     "pseudo_r2": "Pseudo R\u00b2",
 }
 _AT_HAND = ["loglik", "aic", "bic", "log_evidence"]
+_SCORES: dict[str, Score] = {
+    "loglik": "likelihood",
+    "aic": "likelihood",
+    "bic": "likelihood",
+    "log_evidence": "evidence",
+    "elpd_loo": "loo",
+}
 
 
 class SideBySide(LabelledTable):
@@ -65,21 +72,21 @@ class SideBySide(LabelledTable):
 
     def __repr__(self) -> str:
         # pandas would leave out the middle columns
-        return "\n".join([table_text(self), *self._interval_notes()])
+        return "\n".join([table_text(self), *self._notes()])
 
     def _repr_html_(self) -> str:
-        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._interval_notes())
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
         table = super()._repr_html_() or ""
         return f'<div class="tex2jax_ignore mathjax_ignore">{table}{notes}</div>'
 
-    def _interval_notes(self) -> list[str]:
-        """A sentence for each kind of interval, which names its fits if there are several kinds."""
+    def _notes(self) -> list[str]:
+        """A sentence for each kind of interval, and for statistics that cannot be compared."""
         names: dict[str, list[str]] = {}
         for name, kind in self.attrs.get("intervals", {}).items():
             names.setdefault(kind, []).append(str(name))
-        if len(names) == 1:
-            return [f"Intervals: {kind}." for kind in names]
-        return [f"Intervals of {', '.join(some)}: {kind}." for kind, some in names.items()]
+        notes = [f"Intervals of {', '.join(some)}: {kind}." for kind, some in names.items()]
+        notes = [f"Intervals: {kind}." for kind in names] if len(names) == 1 else notes
+        return notes + self.attrs.get("notes", [])
 
     def _named(self, label: Hashable, greek: bool) -> str:
         given = self.attrs.get("labels", {})
@@ -119,7 +126,7 @@ class SideBySide(LabelledTable):
             "interval": f"{prob} credible or confidence intervals in brackets.",
             "sd": "Posterior standard deviations or standard errors in parentheses.",
         }
-        return body, footer, [note[show], *self._interval_notes()]
+        return body, footer, [note[show], *self._notes()]
 
     def to_latex(  # type: ignore[override]
         self,
@@ -294,6 +301,34 @@ def _deliver_markup(lines: list[str], buf: _Buffer) -> str | None:
     return _deliver(lines, buf)
 
 
+def _statistic_rows(
+    fits: _Fits, shown: Iterable[str], are_asked_for: bool
+) -> tuple[dict[str, list[str]], list[str]]:
+    """Rows of the foot, and notes. Only numbers that can be compared share a row."""
+    rows: dict[str, list[str]] = {}
+    doubts: dict[str, dict[str, None]] = {}
+    for statistic in shown:
+        cells: dict[str, dict[str, str]] = {}
+        for name, fit in fits.items():
+            others = sorted(also_in_evidence(fit.spec)) if statistic == "log_evidence" else []
+            label = STATISTICS[statistic] + f" (also of {', '.join(others)})" * bool(others)
+            if cell := _statistic(fit, statistic):
+                cells.setdefault(label, {})[name] = cell
+        for label, row in cells.items():
+            some, score = {name: fits[name] for name in row}, _SCORES.get(statistic)
+            sets, subjects = comparable_sets(some, score) if score else ([list(row)], [])
+            if subjects:
+                doubts.setdefault(" and ".join(subjects), {})[STATISTICS[statistic]] = None
+            for names in sets if are_asked_for or not subjects else []:
+                title = label + f" ({', '.join(map(str, names))})" * bool(subjects)
+                rows[title] = [row[name] if name in names else "" for name in fits]
+    fate = "comparable only within a row" if are_asked_for else "left out as not comparable"
+    notes = [
+        f"{', '.join(names)}: {fate}, since the {what} differ." for what, names in doubts.items()
+    ]
+    return rows, notes
+
+
 def _deliver(lines: list[str], buf: _Buffer) -> str | None:
     text = "\n".join(lines) + "\n"
     if buf is None:
@@ -352,7 +387,8 @@ def side_by_side(
         What a paper calls some rows, variables or effects.
     statistics
         The rows at its foot, among "loglik", "aic", "bic", "log_evidence", "elpd_loo" and
-        "pseudo_r2"; by default the first four.
+        "pseudo_r2". By default they are those of the first four that can be compared. If you name
+        one that cannot, it gets a row for each set of fits within which it can.
     prob
         The probability of the intervals.
     format
@@ -413,14 +449,11 @@ def side_by_side(
         "Method": ["posterior" if isinstance(f, Sampled) else f.method for f in fits.values()],
         "Observations": [f"{len(fit.spec.responses()):,}" for fit in fits.values()],
     }
-    for name in shown:
-        for column, fit in enumerate(fits.values()):
-            # The evidence of other data has a row of its own, so that no one compares the two.
-            others = sorted(also_in_evidence(fit)) if name == "log_evidence" else []
-            label = STATISTICS[name] + f" (also of {', '.join(others)})" * bool(others)
-            footer.setdefault(label, [""] * len(fits))[column] = _statistic(fit, name)
+    scores, notes = _statistic_rows(fits, shown, statistics is not None)
+    footer |= scores
     footer["Converged"] = ["NO" * (not getattr(fit, "converged", True)) for fit in fits.values()]
     out.attrs = {"labels": {name: str(text) for name, text in (labels or {}).items()}}
     out.attrs |= {"prob": prob, "footer": {name: row for name, row in footer.items() if any(row)}}
+    out.attrs["notes"] = notes
     out.attrs["intervals"] = {name: fit._intervals for name, fit in fits.items()}
     return out if format is None else getattr(out, f"to_{format}".replace("html", "word"))()

@@ -17,6 +17,7 @@ from bayespatial.equation.report import reported
 from bayespatial.equation.spec import Spec
 from bayespatial.operators.dependence.base import Dependence
 from bayespatial.operators.dependence.fixed import Fixed
+from bayespatial.results.comparability import row_order
 from bayespatial.results.posterior import Posterior
 from bayespatial.tables.ids import positions
 
@@ -25,19 +26,28 @@ from bayespatial.tables.ids import positions
 _CROOKED = 40.0
 
 
-def same_links(a: Dependence, b: Dependence | None, order: Array) -> bool:
-    if not (isinstance(a, Fixed) and isinstance(b, Fixed)):
+def fitted_order(first: Spec, second: Spec) -> Array | None:
+    """Where the first's rows stand among the second's, unless they differ in the unseen ones."""
+    if first.ids.equals(second.ids):
+        return np.arange(first.n)
+    order = positions(first.ids, second.ids)
+    return order if first.n == second.n and (order >= 0).all() else None
+
+
+def same_links(a: Dependence, b: Dependence | None, order: Array | None) -> bool:
+    if order is None or not (isinstance(a, Fixed) and isinstance(b, Fixed)):
         return False
     return bool(abs(a.matrix - b.matrix[order][:, order]).max() < 1e-6 * abs(a.matrix).max())
 
 
-def controls_beyond(small: Spec, large: Spec, order: Array) -> Array:
+def controls_beyond(small: Spec, large: Spec) -> Array:
     """The columns of the large model's controls that add something to the small model."""
-    blocks = [(b, where) for b, where in large.design if b.is_added and b.copies == 1]
+    design, order = large.seen_design, row_order(small, large)
+    blocks = [(b, where) for b, where in design if b.is_added and b.copies == 1]
     if not blocks:
         return np.zeros(0, dtype=int)
-    columns = np.hstack([block.columns(large.design.frame) for block, _ in blocks])
-    return np.r_[tuple(where for _, where in blocks)][small.design.lacks(columns[order])]
+    columns = np.hstack([block.columns(design.frame) for block, _ in blocks])
+    return np.r_[tuple(where for _, where in blocks)][small.seen_design.lacks(columns[order])]
 
 
 def inflations(textbook: Array, robust: Array) -> Array:
@@ -74,27 +84,25 @@ class _Rival:
                 table[spec.main.names[j]] = values["beta"][:, spec.main.beta.index(j)]
         self.dependence = {factor.name for factor in spec.autoregressions} & self.names
         self.slopes = {spec.main.names[j] for j in spec.main.beta} & set(self.working)
-        self.absorbed = spec.design.absorbed.labels if spec.design.absorbed else []
 
     def inflations(self, names: set[str]) -> Array:
         if not (held := sorted(names & (self.dependence | self.slopes))):
             return np.zeros(0)
         return inflations(self.working[held].to_numpy(), self.robust[held].to_numpy())
 
-    def order_in(self, other: "_Rival") -> Array:
-        mine, theirs = self.spec.ids, other.spec.ids
-        return np.arange(len(mine)) if mine.equals(theirs) else positions(mine, theirs)
-
     def shares_weights(self, other: "_Rival") -> bool:
         """Whether the other has each of its matrices, in the same role."""
-        order, pairs = self.order_in(other), zip(_weights(self.spec), _weights(other.spec))
+        order, pairs = (
+            fitted_order(self.spec, other.spec),
+            zip(_weights(self.spec), _weights(other.spec)),
+        )
         return all(a is None or same_links(a, b, order) for a, b in pairs)
 
 
 def _nested_step(small: _Rival, large: _Rival) -> tuple[float, float]:
     """By the Savage-Dickey ratio of the added parameters, as if their draws were normal."""
-    added, n, gain = large.names - small.names, large.spec.n, large.evidence - small.evidence
-    controls = controls_beyond(small.spec, large.spec, small.order_in(large))
+    added, n, gain = large.names - small.names, large.spec.n_seen, large.evidence - small.evidence
+    controls = controls_beyond(small.spec, large.spec)
     added |= {large.spec.design.names[j] for j in controls}
     textbook, robust = (_wald(draws[sorted(added)]) for draws in (large.working, large.robust))
     # Far from 0, Wald's statistic overstates the likelihood ratio. That exceeds the gain in
@@ -112,7 +120,7 @@ def _step(first: _Rival, second: _Rival) -> tuple[float, float]:
     is_within = first.shares_weights(second)
     added = second.names - first.names
     is_nested = first.names < second.names and added <= second.dependence | second.slopes
-    if is_within and is_nested and first.absorbed == second.absorbed:
+    if is_within and is_nested:
         return _nested_step(first, second)
     apart, dependence = first.names ^ second.names, first.dependence | second.dependence
     is_crooked = bool(apart - dependence)

@@ -33,6 +33,7 @@ from bayespatial.impacts.pairs import Grouping
 from bayespatial.model import Model, SamplingMethod, model_of
 from bayespatial.prediction.scales import Scale
 from bayespatial.priors.prior import PriorLike
+from bayespatial.results.comparability import check_rivals
 from bayespatial.results.comparison import compare
 from bayespatial.results.impacts import FEWEST_DRAWS, ImpactResult, Names, OfDraws, unit_draws
 from bayespatial.results.posterior import Posterior, posterior_state
@@ -235,6 +236,7 @@ def sampled(
     models: Mapping[str, Model], sampling: dict[str, Any], n_jobs: int | None
 ) -> dict[str, Posterior]:
     """With one seed for all, so that equal candidates get equal evidence in any order."""
+    check_rivals({name: model.spec for name, model in models.items()})
     sizes = largest_sizes(model.spec for model in models.values())
     with showing(sampling.get("progressbar", True)):
         tasks = [(model_of(with_sizes(m.spec, sizes)), sampling) for m in models.values()]

@@ -122,7 +122,7 @@ def _lagged_terms(spec: Spec) -> dict[str, None]:
         else:
             text = ":".join(
                 e.label if e.label.isidentifier() else e.text for e in block.expressions
-            ) * (block not in design.response_lags)
+            ) * (not (block.lagged or block.inner_lags))
         if not text or spec.endogenous_columns & {c for e in block.expressions for c in e.columns}:
             continue
         columns = dense(block.columns(design.frame))
@@ -141,7 +141,9 @@ def _with_durbin_priors(model: Model, data: Table, options: dict[str, Any]) -> M
     spec, priors = model.spec, {}
     design, scale = spec.design, spec.durbin.scale if spec.durbin else 1
     largest = largest_sds(design)
-    for block, where in (pair for pair in design if pair[0].lagged):
+    for block, where in (
+        pair for pair in design if pair[0].lagged and pair[0] not in design.response_lags
+    ):
         sds = design.within(block.unlagged.columns(design.frame)).std(axis=0)
         for name, inner, sd in zip(design.names[where], block.unlagged.names, sds):
             if name in spec.default_priors and sd:
@@ -167,7 +169,8 @@ def select_model(
     Parameters
     ----------
     formula
-        Without `W()` terms. The Durbin models lag its linear terms and its `s()` terms.
+        The Durbin models lag its linear terms, `L(y)` among them, and its `s()` terms. It has no
+        `W()` term, unless `W(L(y))` is to be in every model.
     data, noise
         As in `Model`.
     W
@@ -202,18 +205,23 @@ def select_model(
     candidates: Mapping[str, Any] = W if isinstance(W, Mapping) else {"": W}
     if len(candidates) > 1:
         candidates = checked_by_period(candidates)
-    arguments: dict[str, tuple[str, dict[str, Any]]] = {"OLS": (formula, {})}
+    arguments: dict[str, tuple[str, dict[str, Any]]] = {}
     for name, weights in candidates.items():
         if weights is None:
             raise BayespatialError("select_model needs weights.")
         spec = noticing(Model, formula, data, lag=weights, **building)[0].spec
-        if spec.design.has_lags or not spec.lag.weights or spec.lag.is_learned:
+        lagged = {block for block in spec.design.blocks if block.lagged or block.inner_lags}
+        if lagged - spec.design.response_lags.keys() or not spec.lag.weights or spec.lag.is_learned:
             raise BayespatialError(
-                "select_model takes known weights, and adds the W() terms itself."
+                "select_model takes known weights, and adds the W() terms itself. Leave those out, "
+                "or fit the models yourself and pass them to bsp.compare."
             )
         lags = "".join(f" + W({term})" for term in _lagged_terms(spec))
         for kind, (role, is_durbin) in KINDS.items():
-            if role and (lags or not is_durbin):
+            role = role or ("durbin" if lagged else None)
+            if role is None:
+                arguments[kind] = formula, {}
+            elif lags or not is_durbin:
                 label = f"{kind}: {name}" if len(candidates) > 1 else kind
                 arguments[label] = formula + lags * is_durbin, {role: weights}
     models = for_each(arguments, lambda pair: Model(pair[0], data, **pair[1], **building))

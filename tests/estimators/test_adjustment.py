@@ -176,5 +176,5 @@ def test_a_likelihood_ratio_needs_one_adjustment():
         bsp.likelihood_ratio(fit("fe(region)"), fit("x + fe(kind)"))
     direct = bsp.likelihood_ratio(fit("x"), fit("x + fe(region)", adjust=False))
     np.testing.assert_allclose(
-        direct, bsp.likelihood_ratio(fit("x"), fit("x + C(region)", robust=False)), rtol=1e-6
+        direct, bsp.likelihood_ratio(fit("x"), fit("x + C(region)")), rtol=1e-6
     )

@@ -73,3 +73,18 @@ def test_terms_of_the_period_alone_are_not_lagged():
 def test_bad_input_is_refused(formula, options, message):
     with pytest.raises(bsp.BayespatialError, match=message):
         bsp.select_model(formula, *towns("normal")[:2], **options)
+
+
+def test_a_dynamic_durbin_model_lags_the_past_in_space():
+    data, W, _ = panel(30, 10, rho=0.1, gamma=0.3, eta=0.35)
+    chosen = bsp.select_model("y ~ L(y) + x + fe(unit)", data, W, **IDS, **OPTIONS)
+    assert chosen.fits["SDM"].model.formula.endswith("W(L(y)) + W(x)")
+    total = chosen.impacts("x", horizon="long").loc["x", "total"]
+    assert abs(total["estimate"] - 4) < 2.5 * total["sd"]
+
+
+@pytest.mark.long
+def test_a_space_time_lag_in_the_formula_is_in_every_model():
+    data, W, _ = panel()
+    chosen = bsp.select_model("y ~ L(y) + W(L(y)) + x + fe(unit)", data, W, **IDS, **OPTIONS)
+    assert [fit.model.formula.count("W(L(y))") for fit in chosen.fits.values()] == [1] * 6
