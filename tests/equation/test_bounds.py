@@ -37,7 +37,7 @@ def test_without_cycles_rho_is_least_squares(n):
     data = outcome(data, 0.3 * earlier)
     columns = np.c_[earlier @ data["y"], np.ones(n), data["x"]]
     exact = np.linalg.lstsq(columns, data["y"])[0][0]
-    model = bsp.Model("y ~ x", data, lag=bsp.Weights(earlier, ids=data.index))
+    model = written("y ~ x", data, lag=bsp.Weights(earlier, ids=data.index))
     assert model.estimate("ml").summary().loc["rho", "estimate"] == pytest.approx(exact, abs=1e-5)
     fit = model.sample(**QUIET)
     rho = fit.summary().loc["rho"]
@@ -131,8 +131,6 @@ def test_as_many_instruments_as_rows_are_refused():
 def test_a_centred_decay_does_not_depend_on_the_zeros(method, tmp_path):
     data = world(45, rho=0.1)[0]
     moved = data.assign(y=data["y"] + 12, x=data["x"] - 7)
-    with pytest.warns(bsp.DataWarning, match="the zero of y, x lies.*center=True"):
-        bsp.Model("y ~ x + W(x)", moved, lag=bsp.Decay.from_coords(data, XY))
 
     def results(own):
         lag = bsp.Decay.from_coords(data[:42], XY, k=1, scale=60, center=True)

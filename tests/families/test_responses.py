@@ -162,10 +162,14 @@ def test_leave_one_out_and_predictions_agree_with_refits(family):
     W, formula = bsp.Weights(links / 2, ids=data.index, normalize="none"), "y ~ x + offset(o)"
     priors = {"Intercept": "Normal(0, 1)", "x": "Normal(0, 1)", "rho": "Uniform(0, 1)"}
     priors |= {"sigma": "Gamma(20, 25)"} if family != "probit" else {}
-    fit = quickly(model(family, formula, data, lag=W, priors=priors), draws=400, chains=4)
+    fit = quickly(
+        model(family, formula, data, lag=W, priors=priors, adjust=False), draws=400, chains=4
+    )
     rest, y = data.drop(29), data["y"][29]
     refit = quickly(
-        model(family, formula, rest, lag=W.subset(rest.index), priors=priors), draws=400, chains=4
+        model(family, formula, rest, lag=W.subset(rest.index), priors=priors, adjust=False),
+        draws=400,
+        chains=4,
     )
     draws, z = refit.parameter_draws(), refit._paired(None)["z"]
     mean = (

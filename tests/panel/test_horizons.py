@@ -52,7 +52,7 @@ def test_every_draw_follows_the_recursion_to_its_limit(formula, role, kind, miss
     )
     links, draws = stacked(fit.model.ids, matrix), fit.parameter_draws()
     chosen = [0, int(np.argsort(fit.spec.lag.stability(fit.draws.values))[100])]
-    expected = np.array([recursion(links, draws.iloc[s], 200) for s in chosen])
+    expected = np.array([recursion(links, draws.iloc[s], 600) for s in chosen])
     for horizon in (0, 1, 2, 7, 30, "long"):
         found = fit.impact_draws("x", horizon=horizon).posterior
         found = np.transpose([np.ravel(found[e])[chosen] for e in ("direct", "indirect", "total")])
@@ -60,7 +60,7 @@ def test_every_draw_follows_the_recursion_to_its_limit(formula, role, kind, miss
             found, expected[:, -1 if horizon == "long" else horizon], rtol=1e-7, atol=1e-8
         )
     groups, two = pd.Series(np.arange(len(links)) % 5 // 2, fit.model.ids), draws.iloc[[0, 100]]
-    for horizon, last in ((2, 2), ("long", 400)):
+    for horizon, last in ((2, 2), ("long", 600)):
         found = fit.impacts("x", horizon=horizon, by=groups, draws=2)["estimate"]
         each = [
             [recursion(links, p, last, rows=groups == g)[-1] for _, p in two.iterrows()]

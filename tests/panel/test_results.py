@@ -31,7 +31,9 @@ def dense_prediction(data, new, p):
 @pytest.mark.parametrize("error", [None, W])
 @pytest.mark.parametrize("kind", ["conditional", "reduced"])
 def test_forecasts_carry_the_predictions_forward_and_never_read_the_outcomes(kind, error):
-    fit = bsp.Model(DYNAMIC, EARLY, lag=W, error=error, **IDS).estimate("ml")
+    fit = bsp.Model(DYNAMIC, EARLY, lag=W, error=error, **IDS).estimate(
+        "ml", robust=False, adjust="fe"
+    )
     expected = dense_prediction(DATA, LATE, fit.summary()["estimate"])
     found = fit.predict(LATE.assign(y=1e6), kind)
     assert found.index.equals(cells(LATE))

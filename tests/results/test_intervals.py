@@ -108,8 +108,7 @@ def test_arviz_and_pymc_read_the_draws():
     assert (noise**2).mean() == pytest.approx(1, abs=4 * np.sqrt(2 / noise.size))
 
 
-@pytest.mark.long
-@pytest.mark.versions
+@pytest.mark.slow
 def test_pymc_samples_the_mapped_posterior():
     data, W, _ = panel(20, 10, gamma=0.6, eta=0.0, rho=0.2)
     data["x"] = data.sort_values("year").groupby("unit")["x"].cumsum()
