@@ -78,7 +78,7 @@ def test_the_declared_dependencies_are_the_imported_ones():
         name for tree in MODULES.values() for node in ast.walk(tree) for name in imported(node)
     }
     libraries = {name.partition(".")[0] for name in found} - sys.stdlib_module_names
-    assert libraries - {"bayespatial"} == declared
+    assert libraries - {"bayespatial"} | {"openpyxl"} == declared  # to_excel writes with it
     assert project["version"] == bsp.__version__
 
 

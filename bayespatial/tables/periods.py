@@ -157,6 +157,11 @@ def _of_fractions(numbers: Array) -> Readings:
             years, parts = np.divmod(np.rint(codes).astype(np.int64), 10**digits)
             if parts.max() <= 12 and (found := _of_unnamed_parts(years, parts, digits)):
                 return found
+            if 11 in parts and np.isin(parts, [11, 12, *range(10, 100, 10)]).all():
+                # Months without a leading zero, among which 2001.10 has become 2001.1.
+                is_october = (parts == 10) & np.isin(years, years[np.isin(parts, [90, 11])])
+                is_late = is_october | (parts % 10 > 0)
+                return {"months": 12 * years + np.where(is_late, parts, parts // 10)}
     months = np.rint(12 * numbers)
     is_rounded = steps_of(numbers) is None and (np.abs(12 * numbers - months) < 0.07).all()
     return {"months": months} if is_rounded and len(set(months)) == len(months) else {}

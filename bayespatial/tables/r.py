@@ -15,7 +15,7 @@ from bayespatial.tables.cells import TEXT
 from bayespatial.tables.columns import as_ids
 from bayespatial.tables.decode import content
 
-MARK = rb"(RD[XAB][23]\r?\n)|X\n\0\0\0[\2\3]|A\r?\n[23]\r?\n\d{6}\r?\n"
+MARK = rb"(RD[XAB][23]\r?\n)|X\n\0\0\0[\2\3]|B\n[\2\3]\0\0\0|A\r?\n[23]\r?\n\d{6}\r?\n"
 Attributes: TypeAlias = Mapping[str, Any]
 Classes: TypeAlias = Mapping[str, Callable[[Any, Attributes], Any]]
 _DATA = {"VEC", "REAL", "INT", "LGL", "S4", "REF"}  # and not functions, formulas or environments

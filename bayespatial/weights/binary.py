@@ -120,7 +120,7 @@ _R_CLASSES |= {f"{kind}Matrix": _compressed for kind in ("dgC", "dsC", "dgR", "n
 def _is_weights(value: Any) -> bool:
     if isinstance(value, Links | pd.DataFrame):
         return isinstance(value, Links)
-    shape = getattr(value, "shape", ())
+    shape: tuple[int, ...] = getattr(value, "shape", ())
     return len(shape) == 2 and shape[0] == shape[1] > 1 and value.dtype.kind in "biuf"
 
 
@@ -130,7 +130,9 @@ def _as_links(value: Any, file: Path) -> Links:
             value.values, [value.coords.get(d) if d in value.coords else None for d in value.dims]
         )
     elif not isinstance(value, Links):
-        value = _of_matrix(value.astype(float).filled(np.nan) if np.ma.isMA(value) else value)
+        value = _of_matrix(
+            value if sp.issparse(value) else np.ma.filled(value.astype(float), np.nan)
+        )
     return replace(value, name=file.name, part="row")
 
 
