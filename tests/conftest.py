@@ -12,13 +12,22 @@ if sys.version_info >= (3, 12):
 # Each full collection walks the whole heap of PyMC and Numba.
 gc.set_threshold(50_000, 20, 20)
 
+import pytest  # noqa: E402
 from filelock import FileLock  # noqa: E402
 from hypothesis import settings  # noqa: E402
 from numba.core.compiler_lock import global_compiler_lock  # noqa: E402
 from numba.core.dispatcher import Dispatcher  # noqa: E402
 
+from bayespatial.base import errors  # noqa: E402
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def unsaid():
+    """Tests share fits, and a fit gives each warning once."""
+    errors._said.clear()
 
 
 def compile_once(self, signature, compile=Dispatcher.compile):

@@ -24,6 +24,7 @@ PRINTED = {
     "TruncatedNormal(mu=1, sigma=2, lower=0.1, upper=inf)": lambda: pm.TruncatedNormal.dist(
         1, 2, lower=0.1
     ),
+    "LogitNormal(mu=1, sigma=2)": lambda: pm.LogitNormal.dist(1, 2),
     "Weibull(alpha=2, beta=3)": lambda: pm.Weibull.dist(2, 3),
     "SkewNormal(mu=0, sigma=2, alpha=4)": lambda: pm.SkewNormal.dist(4, 0, 2),
     "Triangular(lower=0, c=1, upper=3)": lambda: pm.Triangular.dist(0, 3, 1),
@@ -55,6 +56,8 @@ SHAPES = {
     ),
     "interpolated": lambda: pm.Interpolated.dist(np.linspace(0, 1.1, 9), np.linspace(9, 1, 9)),
     "flat": pm.Flat.dist,
+    "circular": lambda: pm.VonMises.dist(1.5, 20),
+    "shifted": lambda: pm.Wald.dist(0.3, 1, alpha=1.1),
 }
 
 
@@ -83,6 +86,14 @@ def test_the_posterior_under_any_prior_is_that_of_quadrature(name):
         ("x", lambda: pm.NormalMixture.dist([0.5, 0.5], [0, pm.Normal.dist()], 1), "itself random"),
         ("x", lambda: pm.Censored.dist(pm.Normal.dist(), 0, 1), "Censored is not a continuous"),
         ("x", lambda: pm.Poisson.dist(2), "Poisson is not a continuous"),
+        ("x", lambda: pm.HurdleGamma.dist(0.5, 2, 1), "Hurdle is not a continuous"),
+        ("x", lambda: pm.Weibull.dist(-1, 1), "Weibull.* is not proper"),
+        ("x", lambda: pm.Mixture.dist([0.5, 0.5], [pm.Normal.dist(), pm.Flat.dist()]), "improper"),
+        (
+            "x",
+            lambda: pm.Mixture.dist([0.5, 0.5], [pm.Uniform.dist(-9, -8), pm.Uniform.dist(8, 9)]),
+            "Mixture.* has no density at",
+        ),
         ("x", lambda: 2 * pm.Normal.dist(), "is an expression"),
         ("beta", lambda: pm.Normal.dist([0, 1], 1), "Normal prior must be for one number"),
         ("x", lambda: "Normal(0, mu=1)", "each once"),
@@ -97,6 +108,13 @@ def test_what_cannot_be_honoured_is_refused_by_name(name, prior, message):
     data, W, _ = world()
     with pytest.raises(bsp.BayespatialError, match=message):
         bsp.Model("y ~ x", data, lag=W, priors={name: prior()})
+
+
+def test_a_prior_that_pymc_cannot_draw_from_is_named_where_draws_are_needed():
+    prior = pm.CustomDist.dist(1.0, logp=lambda x, sd: pm.logp(pm.Normal.dist(0, sd), x))
+    model = bsp.Model("y ~ x", world()[0], priors={"x": prior})
+    with pytest.raises(bsp.BayespatialError, match="cannot draw from the prior CustomDist"):
+        model.sample_prior_predictive(5)
 
 
 def test_one_distribution_on_several_coefficients_draws_them_apart():

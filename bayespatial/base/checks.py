@@ -64,7 +64,7 @@ def warn_of_idle(reason: str, **given: bool) -> None:
     """Options that were given, and that this call has no use for."""
     if idle := [f"{name}=" for name, is_given in given.items() if is_given]:
         verb = "has" if len(idle) == 1 else "have"
-        warn(f"{listing(idle)} {verb} no effect {reason}.", BayespatialWarning)
+        warn(f"{listing(idle)} {verb} no effect {reason}.", BayespatialWarning, once=False)
 
 
 def checked_grid(

@@ -17,6 +17,10 @@ from bayespatial.base.compiler import without_compiler
 from bayespatial.base.errors import BayespatialError
 
 _RATES = {"Gamma": "beta", "Exponential": "lam"}  # these hold 1 over the argument that they take
+_NAMES = {"Lognormal": "LogNormal", "MarginalMixture": "Mixture", "_Hurdle": "Hurdle"}
+# PyMC's transform does not tell these families' ends, and it has no logp to name these arguments.
+_ENDS = {"VonMises": (-np.pi, np.pi), "LogitNormal": (0.0, 1.0)}
+_ARGUMENTS = {"Mixture": ["w"], "LogitNormal": ["mu", "sigma"]}
 
 
 def _is_random(variable: TensorVariable) -> bool:
@@ -39,7 +43,7 @@ def family_of(variable: TensorVariable) -> str:
     if hasattr(operation, "base_rv_op"):
         return "Truncated"
     name = getattr(_class_of(variable), "__name__", type(operation).__name__.removesuffix("RV"))
-    return {"Lognormal": "LogNormal", "MarginalMixture": "Mixture"}.get(name, name)
+    return _NAMES.get(name, name)
 
 
 @without_compiler()
@@ -75,8 +79,8 @@ def arguments_of(variable: TensorVariable) -> dict[str, Array]:
     given = operation.dist_params(variable.owner)
     values = [_number(value, family) for value in given if value not in _components(variable)]
     density = getattr(_class_of(variable), "logp", None)
-    weights = ["w"] if family == "Mixture" else []
-    names = list(inspect.signature(density).parameters)[1:] if density else weights
+    usual = _ARGUMENTS.get(family, [])
+    names = list(inspect.signature(density).parameters)[1:] if density else usual
     if len(names) != len(values):
         names = [f"argument{j + 1}" for j in range(len(values))]
     out = dict(zip(names, values))
@@ -104,6 +108,10 @@ def support_of(variable: TensorVariable) -> tuple[float, float]:
     if family_of(variable) == "Truncated":
         (low, high), limits = support_of(_inner(variable)), arguments_of(variable)
         return max(low, float(limits["lower"].min())), min(high, float(limits["upper"].max()))
+    if (family := family_of(variable)) in _ENDS:
+        return _ENDS[family]
+    if family == "Wald":
+        return float(arguments_of(variable)["alpha"].min()), np.inf
     transform = _default_transform(_operation(variable), variable)
     if transform is None:
         return -np.inf, np.inf
@@ -119,7 +127,7 @@ def check_distribution(variable: TensorVariable) -> None:
             f"{variable} is an expression, and not a PyMC distribution, as pm.Normal.dist(0, 2) is."
         )
     family = family_of(variable)
-    if variable.dtype != "float64" or family in ("Censored", "DiracDelta"):
+    if variable.dtype != "float64" or family in ("Censored", "DiracDelta", "Hurdle"):
         raise BayespatialError(
             f"{family} is not a continuous PyMC distribution, as pm.Normal.dist(0, 2) is."
         )
@@ -129,4 +137,8 @@ def check_distribution(variable: TensorVariable) -> None:
             "pm.Normal.dist(0, 2)."
         )
     for component in _components(variable):
+        if family_of(component) in ("Flat", "HalfFlat"):
+            raise BayespatialError(
+                f"A Mixture prior cannot hold the improper {family_of(component)}."
+            )
         check_distribution(component)

@@ -6,9 +6,13 @@ import sys
 import traceback
 import warnings
 from collections.abc import Hashable, Iterable
+from contextvars import ContextVar
 from pathlib import Path
+from weakref import WeakKeyDictionary
 
 _PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]
+_said: WeakKeyDictionary[object, set[str]] = WeakKeyDictionary()  # by each model and fit
+held_back = ContextVar("held_back", default=False)  # while warnings are collected, not shown
 
 
 class BayespatialError(ValueError):
@@ -76,14 +80,51 @@ class IdentificationWarning(BayespatialWarning):
     """
 
 
-def warn(message: str, category: type[Warning] = DataWarning) -> None:
-    """Warn, pointing at the user's line rather than ours."""
+def warn(message: str, category: type[Warning] = DataWarning, *, once: bool = True) -> None:
+    """Warn at the user's line, unless a model or a fit whose method is running has said this."""
+    frames = [frame for frame, _ in traceback.walk_stack(sys._getframe())]
+    files = [frame.f_code.co_filename for frame in frames]
+    ours = [k for k, name in enumerate(files) if name.startswith(_PACKAGE)]
+    methods = (frames[k] for k in ours if frames[k].f_code.co_varnames[:1] == ("self",))
+    speakers = [frame.f_locals.get("self") for frame in methods if once]
+    if _has_said(speakers, message) and _action(message, category) != "error":
+        return
     # Frames of functools or joblib can stand between ours, so the outermost of ours counts.
-    frames = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe())]
-    ours = [level for level, name in enumerate(frames, 1) if name.startswith(_PACKAGE)]
-    level = ours[-1] + 1
-    level += frames[level - 1 : level] == [functools.__file__]  # around a cached property
+    level = ours[-1] + 2
+    level += files[level - 1 : level] == [functools.__file__]  # around a cached property
     warnings.warn(message, category, stacklevel=level)
+    remember(speakers, message, category)
+
+
+def _is_model(speaker: object) -> bool:
+    return hasattr(type(speaker), "sample") and hasattr(type(speaker), "estimate")
+
+
+def _is_fit(speaker: object) -> bool:
+    return hasattr(type(speaker), "save")
+
+
+def _has_said(speakers: list[object], message: str) -> bool:
+    """A fit has said what its model has."""
+    models = [vars(fit).get("model") for fit in filter(_is_fit, speakers)]
+    return any(message in _said.get(x, ()) for x in speakers + models if _is_model(x) or _is_fit(x))
+
+
+def remember(speakers: list[object], message: str, category: type[Warning]) -> None:
+    """Only what reached the user counts. Convergence is of one fit, and not of its model."""
+    if held_back.get() or _action(message, category) == "ignore":
+        return
+    for speaker in speakers:
+        if _is_fit(speaker) or (_is_model(speaker) and category is not ConvergenceWarning):
+            _said.setdefault(speaker, set()).add(message)
+
+
+def _action(message: str, category: type[Warning]) -> str:
+    """That of the first filter that applies in every module."""
+    for action, text, kind, module, _ in warnings.filters:
+        if issubclass(category, kind) and not module and (not text or text.match(message)):
+            return action
+    return "default"
 
 
 def listing(items: Iterable[Hashable], most: int = 8) -> str:

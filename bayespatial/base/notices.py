@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import ParamSpec, TypeVar
 
-from bayespatial.base.errors import BayespatialWarning, warn
+from bayespatial.base.errors import BayespatialWarning, held_back, remember, warn
 
 Value = TypeVar("Value")
 Candidate = TypeVar("Candidate")
@@ -23,9 +23,13 @@ def noticing(
     function: Callable[Given, Value], *args: Given.args, **options: Given.kwargs
 ) -> tuple[Value, Notices]:
     """A function's value, and the warnings that it would have given."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        value = function(*args, **options)
+    token = held_back.set(True)
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            value = function(*args, **options)
+    finally:
+        held_back.reset(token)
     return value, [(str(notice.message), notice.category) for notice in caught]
 
 
@@ -46,6 +50,9 @@ def for_each(
     """The function of each candidate, with warnings that name it."""
     found = {name: noticing(function, candidate) for name, candidate in candidates.items()}
     warn_by_candidate({name: notices for name, (_, notices) in found.items()}, always_named)
+    for name, (value, notices) in found.items():
+        for notice in notices:
+            remember([candidates[name], value], *notice)
     return {name: value for name, (value, _) in found.items()}
 
 

@@ -1,7 +1,9 @@
 """Parameters as PyMC variables."""
 
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
+from itertools import chain
 from typing import TypeAlias
 
 import numpy as np
@@ -86,8 +88,8 @@ def variable(parameter: Parameter, factors: TensorVariable | None = None) -> Ten
         return getattr(pm, family)(
             name, **_scaled(arguments, factors if any(follows) else None), dims=dim
         )
-    elements = [element(f"{name}_{j}", j) for j in range(len(priors))]
-    return pm.Deterministic(name, pt.stack(elements), dims=dim)
+    scalars = [element(f"{name}_{j}", j) for j in range(len(priors))]
+    return pm.Deterministic(name, pt.stack(scalars), dims=dim)
 
 
 @without_compiler()
@@ -108,7 +110,7 @@ def drawn_from(
             )
         proper = [Prior("HalfNormal", 1) if prior._is_flat else prior for _, prior in pairs]
         usable.append(replace(p, priors=proper) if pairs else p)
-    with pm.Model(model=None):
+    with _naming_priors(usable, draws), pm.Model(model=None):
         return pm.draw(list(map(variable, usable)), draws, random_seed=rng, mode="FAST_COMPILE")
 
 
@@ -119,7 +121,38 @@ def many_from(parameter: Parameter, draws: int, rng: np.random.Generator) -> Arr
         return rng.uniform(*interval(prior, parameter), draws)
     with pm.Model(model=None):
         many = change_dist_size(variable(parameter), draws)
-    return pm.draw(many, random_seed=rng, mode="FAST_COMPILE")
+    with _naming_priors([parameter], draws):
+        return pm.draw(many, random_seed=rng, mode="FAST_COMPILE")
+
+
+def elements(parameter: Parameter) -> Iterator[tuple[str, Parameter]]:
+    """For each prior, what a message calls its element, and that element as a scalar."""
+    starts, units = (np.broadcast_to(x, parameter.size) for x in (parameter.start, parameter.unit))
+    for row, prior, first, unit in zip(parameter.rows, parameter.priors, starts, units):
+        scalar = replace(parameter, priors=[prior], dim=None, labels=None, start=first, unit=unit)
+        yield row if parameter.reported else "a coefficient", scalar
+
+
+@contextmanager
+def _naming_priors(parameters: list[Parameter], draws: int) -> Iterator[None]:
+    """If drawing fails, each prior is tried alone, to name the one that PyMC cannot draw from."""
+    try:
+        yield
+    except (BayespatialError, MemoryError):
+        raise
+    except Exception:  # PyMC has no one error for what it cannot do
+        scalars = (p for p in parameters if p.priors[0].family != "Dirichlet")
+        for name, scalar in chain.from_iterable(map(elements, scalars)):
+            try:
+                with pm.Model(model=None):
+                    pm.draw(variable(scalar), draws, random_seed=0, mode="FAST_COMPILE")
+            except Exception as error:
+                raise BayespatialError(
+                    f"PyMC cannot draw from the prior {scalar.priors[0]} within the range of "
+                    f"{name} ({type(error).__name__}). Simulation needs such draws, and so do rho "
+                    "and the lags of the response in a dynamic model. Choose another prior."
+                ) from error
+        raise
 
 
 def start(parameter: Parameter) -> Array:

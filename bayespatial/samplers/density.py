@@ -1,7 +1,6 @@
 """A PyMC model's log density on a matrix of unconstrained points, with nothing compiled."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pymc.logprob.utils import ParameterValueError
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import toposort
@@ -19,7 +19,7 @@ from bayespatial.base import compat
 from bayespatial.base.arrays import Array, Values, spans
 from bayespatial.base.compiler import without_compiler
 from bayespatial.base.errors import BayespatialError
-from bayespatial.graph.variables import interval, start, variable
+from bayespatial.graph.variables import elements, interval, start, variable
 from bayespatial.priors.parameter import Parameter, free_values
 
 # PyTensor has no NumPy version of these, and would loop over the elements in Python.
@@ -159,23 +159,33 @@ def prior_density(parameters: list[Parameter], example: Values) -> Density:
 
 def check_priors(parameters: Iterable[Parameter]) -> None:
     """Refuse, by name, a user's distribution whose density cannot be had on its parameter."""
-    for p in parameters:
-        for row, prior in zip(p.rows, p.priors):
-            if prior._variable is None:
-                continue
-            first, unit = np.ravel(p.start)[0], np.ravel(p.unit)[0]
-            single = replace(p, priors=[prior], dim=None, labels=None, start=first, unit=unit)
-            try:
-                with compat.quiet():
-                    example = {p.name: np.array([start(single)])}
-                    density = prior_density([single], example)
-                    density.at(np.tile(density.unconstrain(example), (2, 1)))
-            except BayespatialError:
-                raise
-            except Exception as error:  # PyMC has no one error for what it cannot do
-                cut = ", cut to its range," * (interval(prior, p) != prior._support)
-                name = row if p.reported else "a coefficient"
-                raise BayespatialError(
-                    f"The prior {prior} cannot stand on {name}: PyMC has no density for it{cut} "
-                    f"that we can evaluate ({type(error).__name__}). Choose another."
-                ) from error
+    for parameter in parameters:
+        if any(prior._variable is not None for prior in parameter.priors):
+            for name, scalar in elements(parameter):
+                if scalar.priors[0]._variable is not None:
+                    _check_prior(name, scalar)
+
+
+def _check_prior(name: str, scalar: Parameter) -> None:
+    prior, first = scalar.priors[0], start(scalar)
+    try:
+        with compat.quiet():
+            interpreted([], [pm.logp(prior._variable, first)])()  # with the checks of its arguments
+            example = {scalar.name: np.array([first])}
+            density = prior_density([scalar], example)
+            values = density.at(np.tile(density.unconstrain(example), (2, 1)))[1]
+    except BayespatialError:
+        raise
+    except ParameterValueError as error:
+        raise BayespatialError(f"The prior {prior} is not proper: it needs {error}.") from error
+    except Exception as error:  # PyMC has no one error for what it cannot do
+        cut = ", cut to its range," * (interval(prior, scalar) != prior._support)
+        raise BayespatialError(
+            f"The prior {prior} cannot stand on {name}: PyMC has no density for it{cut} "
+            f"that we can evaluate ({type(error).__name__}). Choose another."
+        ) from error
+    if not np.isfinite(values).all():
+        raise BayespatialError(
+            f"The prior {prior} cannot stand on {name}: it has no density at {first:.4g}, where "
+            "sampling starts. If it has ends, state them with pm.Truncated. Else choose another."
+        )

@@ -239,6 +239,7 @@ def test_a_moment_estimate_says_that_it_has_no_noise_model(data):
     fit = bsp.Model("y ~ z", data, lag=knn(data), noise="student ~ x").estimate("2sls")
     plain = bsp.Model("y ~ z", data, lag=knn(data)).estimate("2sls", robust=True)
     for kind in KINDS[1:]:
+        fit = fit.model.estimate("2sls")  # each fit says it once
         with pytest.warns(bsp.DataWarning, match="normal with one variance"):
             assert_frame_equal(
                 fit.predict(None, kind, draws=99), plain.predict(None, kind, draws=99)

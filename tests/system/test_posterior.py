@@ -138,7 +138,10 @@ def test_results_across_equations_sampled_apart_warn_if_the_errors_are_correlate
     data = two(400)
     fit = short(bsp.System(TWO, data, likelihood="limited"))
     for method in (fit.impacts, fit.impact_draws, fit.predict):
-        with pytest.warns(bsp.BayespatialWarning, match="errors of y1 and y2 .* are correlated"):
+        with (
+            warnings.catch_warnings(action="error", category=bsp.BayespatialWarning),
+            pytest.raises(bsp.BayespatialWarning, match="errors of y1 and y2 .* are correlated"),
+        ):
             method()
     with warnings.catch_warnings():
         warnings.simplefilter("error", bsp.BayespatialWarning)
