@@ -18,6 +18,12 @@ with warnings.catch_warnings():
     import arviz as az
 
 NEW_ARVIZ = not az.__version__.startswith("0.")
+_TOOL_CHAIN = (
+    "PyTensor could not link",
+    "Numba will use object mode",
+    "Cannot cache",
+    "Loop fusion failed",
+)
 
 
 @contextmanager
@@ -30,7 +36,7 @@ def quiet() -> Iterator[None]:
     logger.setLevel(logging.CRITICAL)
     try:
         with without_compiler(), warnings.catch_warnings():
-            for text in ("PyTensor could not link", "Numba will use object mode", "Cannot cache"):
+            for text in _TOOL_CHAIN:
                 warnings.filterwarnings("ignore", text)
             yield
     finally:
