@@ -79,6 +79,7 @@ model.pymc
     compiler = tmp_path / "g++"
     compiler.write_text(f'#!/bin/sh\necho "$@" >> "{tmp_path}/calls"\nexit 1\n')
     compiler.chmod(0o755)
+    (tmp_path / "calls").touch()
     flags = f"base_compiledir={tmp_path},cxx={compiler}"
     run(program, tmp_path, os.environ | {"PYTENSOR_FLAGS": flags})
     assert ".cpp" not in (tmp_path / "calls").read_text()
