@@ -16,7 +16,12 @@ def is_writable(folder: Path) -> bool:
 
 def _temporary_folder() -> str:
     folder, owner = tempfile.mkdtemp(prefix="bayespatial-"), os.getpid()
-    atexit.register(lambda: os.getpid() == owner and shutil.rmtree(folder, ignore_errors=True))
+
+    @atexit.register
+    def remove() -> None:
+        if os.getpid() == owner:  # and not a forked worker
+            shutil.rmtree(folder, ignore_errors=True)
+
     return folder
 
 
