@@ -40,7 +40,7 @@ def _parser() -> argparse.ArgumentParser:
     demo.set_defaults(run=_demo)
 
     fit = commands.add_parser("fit", help="fit a model to your own files")
-    fit.add_argument("data", metavar="DATA", help="CSV, xlsx, Stata, Parquet, GeoPackage or .shp")
+    fit.add_argument("data", metavar="DATA", help="CSV, Excel, Stata, SPSS, R, Parquet or a map")
     fit.add_argument("formula", metavar="FORMULA", help='such as "log(price) ~ baths + s(age)"')
     fit.add_argument("--id", metavar="COLUMN", help="the column that holds the weights' ids")
     fit.add_argument("--time", metavar="COLUMN", help="the column that holds a panel's periods")
@@ -49,7 +49,7 @@ def _parser() -> argparse.ArgumentParser:
         "--overwrite", action="store_true", help="replace or delete earlier results in that folder"
     )
     fit.set_defaults(run=_fit)
-    weights = fit.add_argument_group("weights: GAL, GWT, a list of links or a square table")
+    weights = fit.add_argument_group("weights: GAL, GWT, SWM, R, MATLAB, links or a square table")
     weights.add_argument("--lag", metavar="FILE", help="for the spatial lag of the response")
     weights.add_argument("--error", metavar="FILE", help="for spatially correlated errors")
     weights.add_argument("--durbin", metavar="FILE", help="for W(x) terms, if they differ")

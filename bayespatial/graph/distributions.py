@@ -11,6 +11,7 @@ from pytensor.tensor import TensorVariable
 
 from bayespatial.base.arrays import Array, Matrix, Sparse
 from bayespatial.base.checks import warn_of_idle
+from bayespatial.base.compiler import without_compiler
 from bayespatial.base.errors import BayespatialError
 from bayespatial.graph.ops import Unseen
 from bayespatial.graph.variables import Tensor
@@ -77,7 +78,9 @@ def spectral_radius(G: TensorVariable) -> TensorVariable:
     if not isinstance(G, TensorVariable):
         raise BayespatialError("G must be a PyTensor matrix. Weights have .spectral_radius.")
     size_of(G)
-    if not np.allclose(example := pm.draw(G, random_seed=0, mode="FAST_COMPILE"), example.T):
+    with without_compiler():
+        example = pm.draw(G, random_seed=0, mode="FAST_COMPILE")
+    if not np.allclose(example, example.T):
         raise BayespatialError("G must be symmetric. Else normalise its rows, for a radius of 1.")
     # The gradient is a multiple of G^65, so it need not pass back through the products.
     unit = Unseen()(G / pt.sqrt((G**2).sum()))
@@ -88,7 +91,8 @@ def spectral_radius(G: TensorVariable) -> TensorVariable:
 def size_of(weights: TensorVariable) -> int:
     shape = weights.type.shape
     if None in shape:
-        shape = tuple(pm.draw(weights, mode="FAST_COMPILE").shape)
+        with without_compiler():
+            shape = tuple(pm.draw(weights, mode="FAST_COMPILE").shape)
     if len(shape) != 2 or shape[0] != shape[1]:
         raise BayespatialError(f"W must be a square matrix, and its shape is {shape}.")
     return int(shape[0])

@@ -13,6 +13,7 @@ from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from bayespatial.base.arrays import Array, ArrayLike, spans
 from bayespatial.base.checks import check_flag, warn_of_idle
+from bayespatial.base.compiler import without_compiler
 from bayespatial.base.errors import BayespatialError
 from bayespatial.equation.adjustment import LOG_FACTORS
 from bayespatial.graph.distributions import Links, logdet, size_of
@@ -147,7 +148,8 @@ def _shape(value: Array | TensorVariable) -> tuple[int, ...]:
     if isinstance(value, np.ndarray):
         return value.shape
     known = value.type.shape
-    return known if None not in known else pm.draw(value, mode="FAST_COMPILE").shape
+    with without_compiler():
+        return known if None not in known else pm.draw(value, mode="FAST_COMPILE").shape
 
 
 def _by_row(value: _Given, name: str, n: int) -> Array | TensorVariable:
