@@ -4,6 +4,8 @@ Under normal errors of one variance that share is a beta, which is the F test. O
 and variance come from giving the innovations random signs.
 """
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
@@ -118,7 +120,7 @@ class _Share:
 def _variance_taken(share: _Share, restricted: Estimate) -> float:
     """What estimating rho, the filter and the lags in time takes off (Pierce 1982)."""
     spec, point, draws = restricted.spec, restricted._solution.point, restricted._solution.draws
-    places = [(f.name, np.s_[:]) for f in spec.autoregressions]
+    places: list[tuple[str, Any]] = [(f.name, np.s_[:]) for f in spec.autoregressions]
     places += [("coefficients", np.s_[:, j]) for j in spec.main.of_past]
     moves = np.zeros(len(draws["sigma"]))
     for name, where in places:

@@ -1,15 +1,19 @@
 """Tests of a model against one that nests it."""
 
+from typing import Any, cast
+
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
 from bayespatial.base.arithmetic import numerical_work
 from bayespatial.base.arrays import Array
-from bayespatial.base.errors import BayespatialError, listing
+from bayespatial.base.errors import BayespatialError, IdentificationWarning, listing, warn
 from bayespatial.base.notices import silenced
 from bayespatial.equation.clusters import TEXTBOOK
 from bayespatial.equation.spec import Spec
+from bayespatial.estimators.registry import Method
+from bayespatial.estimators.standard_errors import is_nested
 from bayespatial.estimators.strength import beyond, span
 from bayespatial.operators.dependence.base import Dependence
 from bayespatial.results.comparability import (
@@ -140,10 +144,18 @@ def effects_test(restricted: Fit, full: Fit) -> pd.Series:
     intervals = restricted._intervals
     if not (isinstance(restricted, Estimate) and restricted.method in _LIKELIHOODS):
         with silenced():
-            method = "reml" if small.unfit_for("ml") else "ml"
+            method: Method = "reml" if small.unfit_for("ml") else "ml"
             restricted = restricted.model.estimate(method, progressbar=False)
     with numerical_work():
-        return effects_score(restricted, large, list(added.values()), intervals)
+        test = effects_score(restricted, large, list(added.values()), intervals)
+    units = large.seen_rows.unit
+    if small.past and test["p_value"] > 0.05 and any(is_nested(units, g) for g in added.values()):
+        warn(
+            "In a short panel a lag of the response stands in for lasting effects, so this test "
+            "often misses even large ones. Keep them if that lag is weaker in the full fit.",
+            IdentificationWarning,
+        )
+    return test
 
 
 def _added_inflations(restricted: Estimate, full: Estimate) -> Array:
@@ -161,14 +173,19 @@ def _added_inflations(restricted: Estimate, full: Estimate) -> Array:
     is_new[controls_beyond(small, large)] = True
     if not (added or is_new.any()):
         return np.zeros(0)
-    options = {} if full.method == "ols" else {"adjust": full.details.get("adjust")}
+    options: dict[str, Any] = {} if full.method == "ols" else {"adjust": full.details.get("adjust")}
     if options and counted_effects(full):  # as the statistic is scaled for them
         options = {"adjust": True}
     with silenced():
-        textbook = full.model.estimate(full.method, robust=False, progressbar=False, **options)
+        textbook = full.model.estimate(
+            cast(Method, full.method), robust=False, progressbar=False, **options
+        )
     draws = (fit._solution.draws for fit in (textbook, full))
     return inflations(
-        *(np.column_stack([*map(d.get, added), d["coefficients"][:, is_new]]) for d in draws)
+        *(
+            np.column_stack([*(d[name] for name in added), d["coefficients"][:, is_new]])
+            for d in draws
+        )
     )
 
 

@@ -149,7 +149,7 @@ def _with_durbin_priors(model: Model, data: Table, options: dict[str, Any]) -> M
             if name in spec.default_priors and sd:
                 sd = scale * min(sd, largest.get(inner, np.inf))
                 priors[name] = Prior("Normal", 0, DURBIN_SDS * spec.main.spread / sd)
-                priors[name] = priors[name]._following(model.priors[name]._follows)
+                priors[name] = priors[name]._following(bool(model.priors[name]._follows))
     options = {**options, "priors": priors | options["priors"]}
     return noticing(Model, model.formula, data, **options)[0]
 

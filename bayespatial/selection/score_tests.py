@@ -176,7 +176,7 @@ def _statistics(spec: Spec) -> tuple[dict[str, tuple[float, float]], float]:
 
     error, lag, on_wx = of_error**2 / spread, lag_test(extra), float(((e @ wx) ** 2).sum())
     is_apart = np.linalg.norm(extra) > 1e-8 * max(
-        np.linalg.norm(signal), 1
+        float(np.linalg.norm(signal)), 1
     )  # else the two tests are one
     robust_lag = (e @ extra) ** 2 / (extra @ extra) if is_apart else np.nan
     given_wx, k = lag_test(beyond(wx, extra)), wx.shape[1]

@@ -1,5 +1,7 @@
 """What can be compared, that each remedy leads to a right result, and the test for effects."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -147,10 +149,15 @@ def test_what_the_test_refuses():
 
 @pytest.mark.long
 @pytest.mark.parametrize("design", ["unequal", "dynamic"])
-def test_its_size_and_power_with_a_lag_and_three_periods(design):
+def test_its_size_with_a_lag_and_three_periods(design):
     p_value = script("benchmarks/calibration/effects.py").DESIGNS[design].p_value
-
     null = [p_value(0.0, seed) for seed in range(60)]
     assert abs(np.mean(null) - 0.5) < 3 / np.sqrt(12 * 60)
     assert np.mean(np.less(null, 0.1)) < 0.1 + 3 * np.sqrt(0.09 / 60)
-    assert np.median([p_value(1.0, seed) for seed in range(5)]) < 0.05
+
+
+def test_beside_the_past_it_needs_some_periods_and_says_so():
+    design = script("benchmarks/calibration/effects.py").DESIGNS["dynamic"]
+    assert replace(design, periods=10).p_value(1.0, 0) < 0.01
+    with pytest.warns(bsp.IdentificationWarning, match="often misses even large ones"):
+        design.p_value(1.0, 0)
