@@ -331,11 +331,12 @@ class Spec:
     def group_lags(self) -> Array | None:
         """What unequal row sums add to `mean_lags` in each group of fe(), as groups by k."""
         projection, fe, lag = self.design.projection, self.main.fe, self.lag.weights
-        if self.level_control or not (projection and fe and fe._by_group and lag):
+        if not (projection and fe and fe._by_group and lag):
             return None
         if not are_unequal(sums := lag.matrices.row_sums):
             return None
         level = self.main.anchor + self._mean_offset - self.origin
+        level = self.level_control.level if self.level_control else level
         return level * projection.coefficients(sums - self.mean_row_sums)
 
     @cached_property

@@ -61,7 +61,7 @@ class Stack:
         self._lags = (
             spec.lagged_y - control.level * control.block.fitted if control else spec.lagged_y
         )
-        if spec.design.projection and spec.group_lags is not None:
+        if spec.design.projection and spec.group_lags is not None and not control:
             self._lags = self._lags - spec.design.projection.columns @ spec.group_lags
 
     def columns(self, rows: Positions = ALL) -> Array:

@@ -74,18 +74,18 @@ def learned(data, W, kind):
     ("kind", "role", "options"),
     [
         ("fixed", "lag", {}),
+        ("fixed", "lag", {"terms": "x + W(x) + fe(I(east > 0.5))"}),
         ("fixed", "durbin", {}),
         ("fixed", "error", {}),
-        ("fixed", "lag", {"instruments": {"x": ["q", "W(q)"]}}),
+        ("fixed", "lag", {"terms": "x", "instruments": {"x": ["q", "W(q)"]}}),
         ("mixture", "lag", {}),
         ("decay", "lag", {}),
     ],
 )
 def test_a_posterior_does_not_depend_on_the_zeros(kind, role, options):
     data, W = with_islands(60)
-    formula, options = "y ~ x + W(x)", options | {role: learned(data, W, kind)}
-    if "instruments" in options:
-        formula = "y ~ x"
+    options = options | {role: learned(data, W, kind)}
+    formula = "y ~ " + options.pop("terms", "x + W(x)")
     moved = data.assign(y=data["y"] + 1e3, x=data["x"] - 300, q=data["q"] + 70)
     fits = [bsp.Model(formula, table, **options).sample(**QUICK) for table in (data, moved)]
     first, second = (fit.summary().filter(regex="^(?!.*Intercept)", axis=0) for fit in fits)

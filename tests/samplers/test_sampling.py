@@ -71,7 +71,7 @@ def test_the_collapsed_density_is_the_explicit_one_integrated(options):
     elif options.get("lag") == "Decay":
         options["lag"] = bsp.Decay.from_coords(data, ("east", "north"))
     formula = "y ~ " + options.pop("terms", "x + s(z, k=5)")
-    model, rng = bsp.Model(formula, data, **options), np.random.default_rng(0)
+    model, rng = bsp.Model(formula, data, robust=False, **options), np.random.default_rng(0)
     values = draw_hyperparameters(model.spec, 1, {"sigma": 0.7}, rng)
     values |= draw_coefficients(model._stack, values, {}, rng)
     values = take(values | free_values(model.spec.explicit_parameters, values), 0)
