@@ -24,6 +24,7 @@ from bayespatial.equation.clusters import Cluster, robust_options
 from bayespatial.equation.crossings import SERIAL
 from bayespatial.equation.degenerate import check_degenerate
 from bayespatial.equation.endogenous import Instruments, instrument_lists
+from bayespatial.equation.identification import check_dependence
 from bayespatial.equation.made_lags import check_made_lags
 from bayespatial.equation.spec import Options, Spec
 from bayespatial.equation.specify import as_written, specify
@@ -166,6 +167,7 @@ class Model(Shown):
         spec = specify(options, data, sources, priors, id, time=time)
         check_made_lags(spec)
         check_degenerate(spec)
+        check_dependence(spec)
         self.spec = with_unseen(grown(spec))
         refuse_rounded_copies(self.spec.design)
         if any(prior._variable is not None for prior in self.priors.values()):

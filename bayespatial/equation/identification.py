@@ -1,18 +1,17 @@
 """Designs that leave rho or lambda unidentified."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
-from bayespatial.base.arrays import Array, blocks
-from bayespatial.base.errors import IdentificationWarning, warn
-from bayespatial.operators.dependence.base import Dependence
+from bayespatial.base.arrays import blocks
+from bayespatial.base.errors import BayespatialError, IdentificationWarning, warn
+from bayespatial.equation.spec import Spec
 from bayespatial.operators.dependence.fixed import Fixed
 from bayespatial.terms.design import Design
 from bayespatial.terms.rank import dependent_columns
 
 
-def warn_if_unidentified(design: Design, y: Array, dependence: Mapping[str, Dependence]) -> None:
+def check_dependence(spec: Spec) -> None:
+    design, y, dependence = spec.design, spec.z, spec.dependence
     linear = [block for block in design.blocks if not block.is_smooth and block.copies == 1]
     fixed = {
         name: weights
@@ -28,12 +27,11 @@ def warn_if_unidentified(design: Design, y: Array, dependence: Mapping[str, Depe
         columns = np.c_[Design(design.frame, linear).matrix(), y, weights.matrix @ y]
         within = design.within(columns)
         if columns.shape[1] - 1 in dependent_columns(within[r] for r in blocks(*within.shape)):
-            warn(
+            raise BayespatialError(
                 f"The design does not identify {name}: the lag of the response is an exact "
                 "function of the response and the terms, as with equal groups as weights beside "
-                f"dummies for those groups. What a fit says of {name} is not from the data. "
-                "Remove those terms, or use weights that cut across the groups.",
-                IdentificationWarning,
+                "dummies for those groups. Remove those terms, or use weights that cut across "
+                "the groups."
             )
     if len(fixed) == 2 and not design.variables:
         lag, error = (weights.matrix / weights.scale for weights in fixed.values())

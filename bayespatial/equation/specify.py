@@ -17,7 +17,6 @@ from bayespatial.equation.choices import choices_asked, choices_of_design
 from bayespatial.equation.clusters import groupings
 from bayespatial.equation.correlated import with_group_levels
 from bayespatial.equation.crossings import SERIAL, check_crossings
-from bayespatial.equation.identification import warn_if_unidentified
 from bayespatial.equation.imputation import Imputer
 from bayespatial.equation.regression import Regression, check_response
 from bayespatial.equation.response import check_offsets, linear_response
@@ -145,7 +144,6 @@ def specify(
     past = dynamics.past_of(design, response, kept)
     if "durbin" in kept and not design.has_lags:
         warn("durbin= has no effect, because the formula has no W(...) term.")
-    warn_if_unidentified(design, z, kept)
     instruments = endogenous.resolve_endogenous(named, design)
     first = endogenous.first_design(instruments, formula, varying, design)
     if options.get("controls"):

@@ -13,6 +13,7 @@ from bayespatial.base.errors import IdentificationWarning, count, warn
 from bayespatial.base.foreign import PyMCModel
 from bayespatial.base.progress import showing
 from bayespatial.equation.endogenous import Instruments, instrument_lists
+from bayespatial.equation.spellings import check_groupings
 from bayespatial.equation.table import Missing
 from bayespatial.estimators.registry import chosen
 from bayespatial.noise.options import Tails
@@ -97,6 +98,7 @@ class System(Shown):
         self.spec = specify_system(arguments, data, priors, id, missing)
         for equation in self.spec.equations:
             with in_equation(equation.name):
+                check_groupings(self.spec.arguments["equations"][equation.name], varying)
                 refuse_rounded_copies(equation.constant)
         if any(prior._variable is not None for prior in self.spec.given_priors.values()):
             from bayespatial.samplers.density import check_priors

@@ -116,7 +116,8 @@ class Rows:
     def earlier(self, steps: int) -> Array:
         """The row of the same unit so many steps before, or -1."""
         keys = self.unit * (int(self.step.max()) + 1) + self.step
-        return np.where(self.step >= steps, pd.Index(keys).get_indexer(keys - steps), -1)
+        is_inside = (self.step >= steps) & (self.step - steps <= self.step.max())
+        return np.where(is_inside, pd.Index(keys).get_indexer(keys - steps), -1)
 
     def shift(self, steps: int) -> Sparse:
         """The matrix that gives each row the value of that one."""

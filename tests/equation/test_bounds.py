@@ -103,7 +103,7 @@ def test_equal_groups_beside_their_dummies_identify_nothing(role, name, size, te
     data = world(60)[0].assign(g=np.arange(60) // size)
     same = data["g"].to_numpy()[:, None] == data["g"].to_numpy()
     W = bsp.Weights(same, ids=data.index, diagonal="drop", normalize="row")
-    with pytest.warns(bsp.IdentificationWarning, match=f"does not identify {name}"):
+    with pytest.raises(bsp.BayespatialError, match=f"does not identify {name}"):
         bsp.Model(f"y ~ {terms}", data, **{role: W})
 
 

@@ -96,10 +96,10 @@ def test_table_2():
     houses, _ = lucas()
     smooths = ["s(age, k=8)", "s(log(lotsize))", "s(log(livingarea))"]
     formula = " + ".join(["log(price) ~ baths", *smooths])
-    full = bsp.Model(formula, houses).estimate("reml")
+    full = bsp.Model(formula, houses, adjust=False).estimate("reml")
     lines = ["age + I(age**2)", "log(lotsize)", "log(livingarea)"]
     for smooth, line, deviance in zip(smooths, lines, [11.453, 6.515, 1.621]):
-        restricted = bsp.Model(formula.replace(smooth, line), houses).estimate("reml")
+        restricted = bsp.Model(formula.replace(smooth, line), houses, adjust=False).estimate("reml")
         test = bsp.likelihood_ratio(restricted, full)
         assert test["sse_difference"] == pytest.approx(deviance, rel=0.01)
         assert test["p_value"] < 0.0005
