@@ -20,7 +20,9 @@ RESULTS += (bsp.SystemSimulation,)
 
 def is_ours(thing):
     home = getattr(thing, "__module__", "")
-    return home.startswith("bayespatial.") and home != "bayespatial.base.foreign"  # others' types
+    # Those two hold others' types, and pandas' own methods with their labels guarded.
+    others = "bayespatial.base.foreign", "bayespatial.base.exports"
+    return home.startswith("bayespatial.") and home not in others
 
 
 def returned(annotation):

@@ -32,13 +32,20 @@ def fits():
     yield "", bsp.Model("y ~ x", data, lag=W).estimate("ml")
     grouped = bsp.Model("y ~ x + fe(g)", data, lag=W)
     yield "_absorbed", grouped.sample(**short)
-    yield "", bsp.Model("y ~ x", data, lag=decay).estimate("np2sls", bootstrap=10, seed=1)
+    yield (
+        "",
+        bsp.Model("y ~ x", data, lag=decay, adjust=False).estimate("np2sls", bootstrap=10, seed=1),
+    )
     yield "", bsp.select_weights("y ~ x", data, {"a": W, "b": near}, **short)
     yield "", bsp.select_model("y ~ x", data, W, **short)
     long, among, _ = panel(10, 4)
     by_year = {year: among.renormalize("row") for year in (1991, 1992, 1993)}
     dynamic = bsp.Model("y ~ L(y) + x + L(x) + fe(unit)", long[1:], lag=by_year, error=among, **IDS)
     yield "_panel", dynamic.sample(method="collapsed", **short)
+    gapped, binary, _ = panel(16, 5, "binary", missing=0.1, gamma=0.0, eta=0.0)
+    gapped.loc[:3, "y"] = None
+    controlled = bsp.Model("y ~ x + W(x) + re(unit)", gapped, lag=binary, missing="drop", **IDS)
+    yield "_controls", controlled.sample(method="collapsed", **short)
     limits = tuple(data["y"].quantile([0.3, 0.9]))
     cut = data.assign(y=data["y"].clip(*limits))
     tobit = bsp.Model("y ~ x + offset(z)", cut, lag=W, family="tobit", censor=limits)
