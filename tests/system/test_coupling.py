@@ -42,7 +42,8 @@ def assert_same_correlations(fit, covariance):
 def test_impacts_and_predictions_have_the_spread_of_three_stage_least_squares(correlation):
     system = bsp.System(TWO, feedback(correlation, 1600), tails="normal")  # the peer is asymptotic
     fit, peer = many(system), system.estimate("3sls", covariance="classical")
-    error = 4 / np.sqrt(2 * fit.diagnostics["ess_bulk"].min())
+    # These sds come from two quantiles, whose Monte Carlo error is 0.96 / sqrt(n), on both sides.
+    error = 4 * 0.96 * np.sqrt(1 / fit.diagnostics["ess_bulk"].min() + 1 / 2000)
     for name in ("impacts", "predict"):
         found, expected = (getattr(own, name)()["sd"] for own in (fit, peer))
         np.testing.assert_allclose(found, expected, rtol=error)
