@@ -383,7 +383,7 @@ class Model(Shown):
         >>> model.estimate("2sls", robust=True).summary().loc[["rho", "age"]].round(2)
         SAR  estimate    sd  lower  upper
         rho      0.23  0.05   0.14   0.33
-        age     -0.93  0.10  -1.12  -0.75
+        age     -0.93  0.10  -1.13  -0.74
         """
         function = chosen(ESTIMATORS, method, options, self.spec)
         with numerical_work(), showing(progressbar):

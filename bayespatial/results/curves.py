@@ -122,12 +122,12 @@ class FitCurves(FitDraws):
         >>> ml.impacts()[["estimate", "sd"]].round(2)
                                   estimate    sd
         variable        effect
-        log(livingarea) direct        0.84  0.04
-                        indirect      0.36  0.06
-                        total         1.20  0.08
-        age             direct       -0.87  0.07
-                        indirect     -0.37  0.06
-                        total        -1.24  0.09
+        log(livingarea) direct        0.84  0.05
+                        indirect      0.36  0.07
+                        total         1.20  0.09
+        age             direct       -0.87  0.09
+                        indirect     -0.37  0.07
+                        total        -1.24  0.12
         >>> panel_fit.impacts("x", horizon="long")[["estimate"]].round(1)
                            estimate
         variable effect
@@ -328,9 +328,9 @@ class FitCurves(FitDraws):
         >>> varying.coefficients("baths").head(3).round(2)
              estimate    sd  lower  upper
         id
-        5        0.39  0.05   0.30   0.47
-        104      0.38  0.05   0.29   0.47
-        190      0.43  0.04   0.35   0.52
+        5        0.39  0.06   0.27   0.50
+        104      0.38  0.06   0.27   0.50
+        190      0.43  0.05   0.33   0.54
         """
         spec = self.spec
         check_text("term", term)

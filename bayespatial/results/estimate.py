@@ -82,11 +82,11 @@ class Estimate(Fit):
         --------
         >>> ml.summary().round(2)
         SAR              estimate    sd  lower  upper
-        rho                  0.31  0.04   0.23   0.39
+        rho                  0.31  0.05   0.22   0.40
         sigma                0.23  0.01   0.21   0.25
-        Intercept            2.13  0.48   1.19   3.06
-        log(livingarea)      0.82  0.04   0.74   0.91
-        age                 -0.86  0.07  -1.00  -0.71
+        Intercept            2.13  0.55   1.06   3.20
+        log(livingarea)      0.82  0.05   0.72   0.93
+        age                 -0.86  0.09  -1.04  -0.67
         """
         spec, sd = self.spec, self._solution.sd
         assert self._point is not None

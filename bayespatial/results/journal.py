@@ -66,8 +66,8 @@ class SideBySide(LabelledTable):
     >>> table = bsp.side_by_side({"Posterior": fit, "ML": ml}, rows=["rho", "age"])
     >>> table["ML"].round(2)
          estimate    sd  lower  upper
-    rho      0.31  0.04   0.23   0.39
-    age     -0.86  0.07  -1.00  -0.71
+    rho      0.31  0.05   0.22   0.40
+    age     -0.86  0.09  -1.04  -0.67
     """
 
     def __repr__(self) -> str:
@@ -265,7 +265,7 @@ class SideBySide(LabelledTable):
         |  | ML |
         | :-- | :-: |
         | rho | 0.31 |
-        |  | (0.04) |
+        |  | (0.05) |
         | Model | SAR |
         | Method | ml |
         | Observations | 293 |

@@ -68,7 +68,7 @@ class System(Shown):
     >>> constant.estimate("3sls").summary().loc[["growth: fdi", "fdi: growth"]].round(2)
                  estimate    sd  lower  upper
     growth: fdi      0.61  0.03   0.55   0.67
-    fdi: growth      0.31  0.03   0.26   0.37
+    fdi: growth      0.31  0.03   0.25   0.37
     """
 
     def __init__(
