@@ -19,7 +19,7 @@ def written(*arguments, **options):
     from bayespatial.equation.specify import as_written, seen_alone
     from bayespatial.model import model_of
 
-    return model_of(seen_alone(as_written(bsp.Model(*arguments, **options).spec)))
+    return model_of(as_written(seen_alone(bsp.Model(*arguments, **options).spec)))
 
 
 GRAPHS = ["row", "asymmetric", "binary", "islands", "triangular"]

@@ -130,7 +130,7 @@ class Expression:
         """Whether it was typed as D(...)."""
         return _function(self.typed) == "D"
 
-    @cached_property
+    @property  # a stored set that held the expression itself could not be unpickled
     def factors(self) -> set["Expression"]:
         """What it is a product of. I(a * b) is one factor."""
         if isinstance(getattr(self.node, "op", None), ast.Mult):

@@ -96,6 +96,7 @@ def test_a_posterior_does_not_depend_on_the_zeros(kind, role, options):
     assert "row sums of W" in repr(fits[0])
 
 
+@pytest.mark.long
 def test_a_rate_does_not_depend_on_the_unit_of_its_exposure():
     data, W = with_islands(60)
     formula = "count ~ x + offset(log(people))"

@@ -108,11 +108,13 @@ def test_the_default_is_adjusted_only_where_that_moves_it(method):
         bsp.Model("y ~ x", data, lag=W).estimate("ml", adjust="no")
 
 
-def test_two_stage_least_squares_lags_first_and_then_absorbs():
+@pytest.mark.parametrize("adjust", [False, True])
+def test_two_stage_least_squares_lags_first_and_then_absorbs(adjust):
     data, W, matrix = regions()
     formula, options = "y ~ x + q + fe(region) + fe(kind)", {"lag": W, "instruments": {"q": "w"}}
-    model = bsp.Model(formula, data, robust=False, **options)
+    model = bsp.Model(formula, data, robust=False, adjust=adjust, **options)
     groups, own = np.delete(dummies(data, "region", "kind"), -1, 1), data[["x", "w"]].to_numpy()
+    own = own - adjust * projector(groups) @ own  # by default no absorbed level is lagged
     y = data["y"].to_numpy()
     regressors = np.c_[matrix @ y, data[["x", "q"]], groups]
     fitted = projector(np.c_[groups, own, matrix @ own]) @ regressors
