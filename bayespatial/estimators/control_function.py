@@ -74,20 +74,33 @@ def _lag_instruments(spec: Spec, exogenous: Formula) -> tuple[Formula, pd.DataFr
         columns, fixed = spec.lag.weights.matrices.lag(once.matrix()), once.unpenalised
         twice = {f"W({once.names[j]})": columns[:, j] for j in np.flatnonzero(fixed)}
         terms += [(Expression.of_column(name),) for name in twice]
-    return Formula(None, terms, _new_lags(spec, exogenous, lagged)), spec.data.assign(**twice)
+    is_within = spec.options.get("controls") and spec.design.absorbed and not spec.design.has_lags
+    new = _new_lags(spec, exogenous, lagged, bool(is_within))
+    if not is_within:
+        return Formula(None, terms, list(new)), spec.data.assign(**twice)
+    within = {name: column for columns in new.values() for name, column in columns.items()}
+    terms += [(Expression.of_column(name),) for name in within]
+    return Formula(None, terms, []), spec.data.assign(**twice, **within)
 
 
-def _new_lags(spec: Spec, exogenous: Formula, lagged: list[Term]) -> list[Term]:
-    """Without those that add nothing, as W(region) does when no link crosses a border."""
+def _new_lags(
+    spec: Spec, exogenous: Formula, lagged: list[Term], is_within: bool
+) -> dict[Term, dict[str, Array]]:
+    """Without those that add nothing, as W(region) does when no link crosses a border.
+
+    As in 2SLS, the lags may be of what fe() leaves, so that its levels do not return through them.
+    """
     assert spec.lag.weights is not None
     design = Design.of(exogenous, spec.data, spec.lag.weights.matrices, absorbing=True)
-    columns, kept = design.matrix()[:, design.unpenalised], []
+    columns, kept = design.matrix()[:, design.unpenalised], {}
     for term in lagged:
-        inner = Design.of(Formula(None, [(), term], []), spec.data).matrix()[:, 1:]
-        wider = np.c_[columns, spec.lag.weights.matrices.lag(inner)]
-        if not dependent_columns([design.within(wider)]):
-            columns = wider
-            kept.append(term)
+        inner = Design.of(Formula(None, [(), term], []), spec.data)
+        values = inner.matrix()[:, 1:]
+        lags = spec.lag.weights.matrices.lag(design.within(values) if is_within else values)
+        names = [f"W({name})" for name in inner.names[1:]]
+        is_held = is_within and term in exogenous.lagged
+        if not (is_held or dependent_columns([design.within(np.c_[columns, lags])])):
+            columns, kept[term] = np.c_[columns, lags], dict(zip(names, lags.T))
     return kept
 
 
