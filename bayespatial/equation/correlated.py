@@ -20,6 +20,8 @@ from bayespatial.terms.rows import Rows
 from bayespatial.terms.smooth import Smooth
 
 _SPARE_GROUPS, _SPARE_SHARE = 3, 0.25  # what the controls leave of the groups, for tau
+# In large groups the slopes are nearly those within already, and many means would spoil forecasts.
+_LARGE_GROUP, _SPARE_OF_LARGE = 20, 2 / 3
 _SPARE_ROWS = 10  # beyond one a group, on which the slopes then rest
 _FEW_UNITS = 5  # in a group; in larger ones a unit's first outcome says little of their trend
 _Columns = dict[str, Array]
@@ -105,7 +107,8 @@ def _controls(
             (dummies if source.is_categorical else plain)[name] = column
             sources[f"mean {name}"] = source, j
     given = design.unpenalised_columns()
-    spare = max(_SPARE_GROUPS, _SPARE_SHARE * groups.size)
+    share = _SPARE_OF_LARGE if design.n >= _LARGE_GROUP * groups.size else _SPARE_SHARE
+    spare = max(_SPARE_GROUPS, share * groups.size)
     room = groups.size - spare - (~groups.within(given).any(axis=0)).sum()
     if design.n - groups.size - design.absorbed_rank < _SPARE_ROWS:
         return None

@@ -66,7 +66,7 @@ def chosen_units(spec: Spec, ids: Any, argument: str, period: Hashable) -> tuple
     """Their rows, and their ids. In a panel they are those of one period, by default the last."""
     rows, known = np.arange(spec.n), spec.ids
     if spec.rows.is_panel or period is not None:
-        rows = spec.rows.in_period([*spec.rows.by_period][-1] if period is None else period)[1]
+        rows = spec.rows.in_period(spec.rows.last_period() if period is None else period)[1]
         known = spec.ids[rows].get_level_values(0)
     if ids is None:
         return rows, known

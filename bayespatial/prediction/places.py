@@ -57,7 +57,7 @@ def of_period(spec: Spec, values: pd.Series, label: str, period: Hashable) -> tu
         warn_of_idle("on a table by unit", period=period is not None)
         return values, label
     rows = Rows.of_panel(values.index)
-    name, within = rows.in_period(rows.periods[-1] if period is None else period)
+    name, within = rows.in_period(rows.last_period() if period is None else period)
     return values.iloc[within], f"{label}, {name}".removeprefix(", ")
 
 

@@ -95,6 +95,13 @@ class Rows:
     def is_balanced(self) -> bool:
         return self.n == self.n_units * len(self.by_period)
 
+    def last_period(self) -> Hashable:
+        if self.calendar and not self.calendar.tells_order and len(self.by_period) > 1:
+            raise BayespatialError(
+                f"The periods have no known order. Pass period=, from {listing(self.by_period)}."
+            )
+        return [*self.by_period][-1]
+
     def in_period(self, period: Hashable) -> tuple[Hashable, Array]:
         """A period that a user named, as the data spell it, and its rows."""
         self.check_panel("period=")

@@ -235,3 +235,10 @@ def test_a_vague_prior_on_effects_keeps_the_correction_of_a_lag_in_time(effects,
     assert abs(usual["estimate"] - vague["estimate"]) < 0.5 * usual["sd"]
     tight = bsp.Model("y ~ x + fe(unit)", data, priors={"fe": "Normal(0, 0.01)"}, **options)
     assert "follow" not in repr(tight.priors["fe"])
+
+
+def test_a_few_large_groups_get_no_crowd_of_means():
+    data, _, _ = correlated(40, 10)
+    data[["a", "b", "c"]] = np.random.default_rng(0).normal(size=(len(data), 3))
+    assert "controls" in repr(bsp.Model("y ~ x + re(year)", data))
+    assert "controls" not in repr(bsp.Model("y ~ x + a + b + c + re(year)", data))

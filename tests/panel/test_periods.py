@@ -161,3 +161,12 @@ def test_a_fit_of_an_earlier_release_keeps_its_periods(periods, steps, formula, 
     pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
     later = later.assign(year=periods[13])
     np.testing.assert_allclose(loaded.predict(later, draws=2, seed=1)["estimate"], forecast)
+
+
+def test_periods_without_an_order_have_no_last_one():
+    data, W, _ = panel(periods=3)
+    data["year"] = data["year"].map({1990: "before", 1991: "during", 1992: "after"})
+    fit = bsp.Model("y ~ x", data, lag=W, **IDS).estimate("ml")
+    with pytest.raises(bsp.BayespatialError, match="no known order"):
+        fit.pairwise_impacts("x")
+    assert len(fit.pairwise_impacts("x", period="after"))
