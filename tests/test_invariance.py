@@ -194,9 +194,11 @@ def with_family(response, family):
 
 def learned(kind, method="sample"):
     def results(study):
-        lag = bsp.Decay.from_coords(study.data, XY, k=1, scale=0.08 * study.units["place"])
+        lag = bsp.Decay.from_coords(
+            study.data, XY, lonlat="planar", k=1, scale=0.08 * study.units["place"]
+        )
         if kind == "mixture":
-            near = bsp.Weights.knn(study.data, XY, k=3)
+            near = bsp.Weights.knn(study.data, XY, k=3, lonlat="planar")
             lag = bsp.Mixture({"near": near, "band": study.binary.renormalize("row")})
         model = study.model("y ~ x + z", lag=lag)
         fit = (
