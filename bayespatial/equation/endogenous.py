@@ -145,18 +145,15 @@ def excluded_columns(first: Design, main: Design) -> Array:
     """Which columns of a first stage the outcome's equation lacks, by name and in substance."""
     labels = {"Intercept", *(block.label for block in main.blocks)}
     named = np.array([b.label not in labels for b in first.blocks for _ in range(b.size)], bool)
-    # z is no instrument beside s(z), which holds the straight line under another name. A learned
-    # W(x) has a column for each B_k, and those are not all regressors.
-    single = np.repeat([b.copies == 1 for b in main.blocks], [b.size for b in main.blocks])
-    fixed = single[main.unpenalised].astype(bool)
+    # z is no instrument beside s(z), which holds the straight line under another name.
     suspects = np.flatnonzero(named & first.unpenalised)
     parts: Iterable[Array] = (
-        np.c_[main.unpenalised_columns(rows)[:, fixed], first.matrix(rows)[:, suspects]]
+        np.c_[main.regressor_columns(rows), first.matrix(rows)[:, suspects]]
         for rows in blocks(main.n, main.ungrouped.size + first.size)
     )
     parts = [main.within(np.vstack(list(parts)))] if main.absorbed else parts
     pieces = (np.c_[np.ones(len(part)), part] for part in parts)
-    start = 1 + fixed.sum()
+    start = 1 + main.regressor_columns(slice(1)).shape[1]
     named[[suspects[j - start] for j in dependent_columns(pieces) if j >= start]] = False
     return named
 

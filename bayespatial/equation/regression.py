@@ -25,7 +25,7 @@ from bayespatial.terms.overlap import largest_sds
 COEFFICIENT_SDS = 5.0
 INTERCEPT_SDS = 10.0
 _VAGUE_PRECISION = 0.01  # of a prior on effects, over that of the data
-_MANY_DUMMIES = 5
+MANY_DUMMIES = 5  # from which a category's count as effects
 
 
 def column_moments(design: Design) -> tuple[Array, Array]:
@@ -184,7 +184,7 @@ class Regression(Coefficients):
             else:
                 name = self._tag + self.names[j]
                 others = [] if block.is_added else slope_names(self.prefix + "beta", self.names[j])
-                is_effect = block.is_categorical and len(block.names) >= _MANY_DUMMIES
+                is_effect = block.is_categorical and len(block.names) >= MANY_DUMMIES
                 vague = self.spread if is_effect else np.inf
                 self.linear[j] = self._choose(name, Prior("Normal", 0, sd), *others, vague=vague)
 

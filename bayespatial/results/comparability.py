@@ -14,8 +14,9 @@ import numpy as np
 
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, count, listing
+from bayespatial.equation.regression import MANY_DUMMIES
 from bayespatial.equation.spec import Spec
-from bayespatial.results.groupings import MANY_DUMMIES, absorbed_labels, dummies_of, unabsorbed
+from bayespatial.results.groupings import absorbed_labels, dummies_of, unabsorbed
 from bayespatial.results.result import Result, Specification
 from bayespatial.tables.ids import positions
 

@@ -6,11 +6,10 @@ import numpy as np
 import pandas as pd
 
 from bayespatial.base.arrays import Array
+from bayespatial.equation.regression import MANY_DUMMIES
 from bayespatial.equation.spec import Spec
 from bayespatial.terms.linear import Categorical, Linear
 from bayespatial.terms.rank import independent
-
-MANY_DUMMIES = 5
 
 
 class Dummies(NamedTuple):

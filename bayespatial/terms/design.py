@@ -105,8 +105,7 @@ class Design:
 
     def lacks(self, columns: Array) -> Array:
         """Which add something to the effects, the unpenalised columns and those before them."""
-        single = np.repeat([b.copies == 1 for b in self.blocks], [b.size for b in self.blocks])
-        given = self.unpenalised_columns()[:, single[self.unpenalised].astype(bool)]
+        given = self.regressor_columns()
         if self.n - self.absorbed_rank - given.shape[1] - columns.shape[1] < _SPARE_ROWS:
             return np.zeros(columns.shape[1], dtype=bool)
         return independent(self.within(columns), self.within(given))
@@ -171,6 +170,11 @@ class Design:
 
     def unpenalised_columns(self, rows: Positions = ALL) -> Array:
         return self.ungrouped.matrix(rows)[:, self.ungrouped.unpenalised]
+
+    def regressor_columns(self, rows: Positions = ALL) -> Array:
+        """The unpenalised ones, but for those of learned weights, which have one for each B_k."""
+        single = np.repeat([b.copies == 1 for b in self.blocks], [b.size for b in self.blocks])
+        return self.unpenalised_columns(rows)[:, single[self.unpenalised].astype(bool)]
 
     @property
     def projection(self) -> Projection | None:
