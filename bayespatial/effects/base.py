@@ -89,6 +89,15 @@ class Effects:
         """sigma^2 over each term's prior variance, as draws by terms."""
         return np.zeros((len(values["sigma"]), 0))
 
+    @property
+    def structures(self) -> list[Sparse]:
+        """R is the sum of these, each times its term's `ridge`."""
+        return []
+
+    def log_root(self, ridge: Array) -> Array:
+        """log|R| / 2."""
+        return np.zeros(len(ridge))
+
     def ridges(self, values: Values) -> Array:
         """The first draw's, for each effect."""
         return np.zeros(0)

@@ -61,6 +61,18 @@ class SparseEffects(Effects):
             sds = np.c_[values.get("fe_sd", np.full(len(sds), np.inf)) * np.sqrt(self.n), sds]
         return (values["sigma"][:, None] / sds) ** 2
 
+    @property
+    def structures(self) -> list[Sparse]:
+        masks = np.repeat(np.eye(len(self.sizes)), self.sizes, axis=1)
+        out = [sp.diags_array(mask, format="csr") for mask in masks]
+        if self.projection:
+            absorbed = self.expanded[0] @ out[0]
+            out[0] = sp.csr_array(absorbed.T @ absorbed)
+        return out
+
+    def log_root(self, ridge: Array) -> Array:
+        return self.log_ridge(ridge) + self._prior_logdet / 2
+
     def ridges(self, values: Values) -> Array:
         return np.repeat(self.ridge(values)[0], self.sizes)
 

@@ -3,15 +3,16 @@
 In the methods that take `mean` and `sd`, z is normal with those, and holds any exposure.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from types import ModuleType
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from bayespatial.base.arrays import Array
+from bayespatial.base.arrays import ALL, Array, Positions, Values
 from bayespatial.base.foreign import TensorVariable
+from bayespatial.priors.parameter import Parameter
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
 
@@ -23,6 +24,27 @@ class Sites(NamedTuple):
 
     side: Array
     edge: Array
+
+
+class Tilted(NamedTuple):
+    """Of a normal z times p(y | z): the log of its mass, and its moments."""
+
+    log_mass: Array
+    mean: Array
+    variance: Array
+    skewness: Array
+    excess: Array  # of its kurtosis
+
+    @classmethod
+    def of(cls, log_mass: Array, centre: Array, scale: Array, raw: Sequence[Array]) -> Self:
+        """From the first four raw moments of (z - centre) / scale."""
+        m1, m2, m3, m4 = raw
+        square = m1 * m1
+        second = m2 - square
+        third = m3 - m1 * (3 * m2 - 2 * square)
+        fourth = m4 - 4 * m1 * m3 + square * (6 * m2 - 3 * square)
+        shape = np.sign(scale) * third / (second * np.sqrt(second)), fourth / second**2 - 3
+        return cls(log_mass, centre + scale * m1, scale * scale * second, *shape)
 
 
 class Field(NamedTuple):
@@ -56,6 +78,14 @@ class Family:
     is_smooth = False  # whether log p(y | z) has a `curvature`
     options: tuple[str, ...] = ()  # the arguments of Model that its constructor takes
     rows_per_effect = 0  # the fewest with which the effects of fe() leave the rest unbiased
+    parameters: Sequence[Parameter] = ()  # its own, such as a dispersion
+
+    def at(self, values: Values, frame: Frame, rows: Positions = ALL) -> Self:
+        """With its parameters at some draws, and any columns that it reads at some rows.
+
+        Its methods then take arrays of those draws by those rows.
+        """
+        return self
 
     def read(self, frame: Frame, response: Expression) -> Array:
         """The response as numbers, checked."""
@@ -129,6 +159,10 @@ class Family:
 
     def log_predictive(self, y: Array, mean: Array, sd: Array) -> Array:
         """Of y with z integrated out. Units are along the last axis."""
+        raise NotImplementedError
+
+    def tilted(self, y: Array, mean: Array, sd: Array, near: Array | None = None) -> Tilted:
+        """Where y `is_discrete`, and else anything. `near` is a guess at the result's mean."""
         raise NotImplementedError
 
     def information(self, y: Array, mean: Array, sd: Array) -> float:

@@ -11,7 +11,8 @@ from bayespatial.base.arrays import Array
 from bayespatial.base.checks import refuse_rows
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.foreign import TensorVariable
-from bayespatial.families.base import Family, Field, Sites, compiled_on_use
+from bayespatial.families.base import Field, Sites, compiled_on_use
+from bayespatial.families.smooth import Smooth
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
 from bayespatial.terms.rounding import rounding_of
@@ -58,8 +59,8 @@ def _sweep(counts: Array, exposure: Array, field: Field, rng: np.random.Generato
                 innovations[np.uint64(rows[link]), c] += entries[c, link] * move
 
 
-class Poisson(Family):
-    name, is_latent, is_smooth, rows_per_effect = "poisson", True, True, 3
+class Poisson(Smooth):
+    name, rows_per_effect = "poisson", 3
 
     def read(self, frame: Frame, response: Expression) -> Array:
         y, ids, label = frame.numbers(response), frame.data.index, response.label
@@ -83,9 +84,6 @@ class Poisson(Family):
         """No z is ruled out, but a count of 0 is the likelier the lower it is."""
         return Sites(-1.0 * (y == 0), y)
 
-    def is_discrete(self, y: Array) -> Array:
-        return np.ones(len(y), dtype=bool)
-
     def moments(self, y: Array, exposure: Array) -> tuple[float, float]:
         """Rare counts hide how much z varies, so its sd is taken to be 1 at least."""
         if np.ptp(exposure) > _MOST_LOG_MEAN:
@@ -107,6 +105,13 @@ class Poisson(Family):
 
     def curvature(self, y: Array, z: Array) -> Array:
         return np.exp(z)
+
+    def log_density(self, y: Array, z: Array) -> Array:
+        return y * z - np.exp(z) - gammaln(y + 1)
+
+    def derivatives(self, y: Array, z: Array) -> tuple[Array, Array]:
+        rate = np.exp(z)
+        return y - rate, rate
 
     def observe(self, z: Array, rng: np.random.Generator) -> Array:
         return 1.0 * rng.poisson(np.exp(np.minimum(z, _MOST_LOG_MEAN)))

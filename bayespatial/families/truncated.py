@@ -7,7 +7,7 @@ from scipy.special import log_ndtr
 
 from bayespatial.base.arrays import Array
 from bayespatial.base.foreign import TensorVariable
-from bayespatial.families.base import Family, Field, compiled_on_use
+from bayespatial.families.base import Family, Field, Tilted, compiled_on_use
 
 _LOG_ROOT_TWO_PI = np.log(2 * np.pi) / 2
 
@@ -71,6 +71,14 @@ class Truncated(Family):
         side, edge = self.sites(y)
         scores = (mean - edge) / sd
         return np.where(side == 0, log_normal(scores) - np.log(sd), log_ndtr(side * scores))
+
+    def tilted(self, y: Array, mean: Array, sd: Array, near: Array | None = None) -> Tilted:
+        side, edge = self.sites(y)
+        cut = side * (edge - mean) / sd
+        log_mass = log_ndtr(-cut)
+        m1 = np.exp(log_normal(cut) - log_mass)
+        m2, m3 = 1 + cut * m1, (2 + cut * cut) * m1
+        return Tilted.of(log_mass, mean, side * sd, (m1, m2, m3, 3 * m2 + cut * cut * cut * m1))
 
     def graph(
         self, free: TensorVariable, y: Array, exposure: Array, pt: ModuleType
