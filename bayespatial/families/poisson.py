@@ -11,6 +11,7 @@ from bayespatial.base.arrays import Array
 from bayespatial.base.checks import refuse_rows
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.foreign import TensorVariable
+from bayespatial.families import sweeps
 from bayespatial.families.base import Field, Sites, compiled_on_use
 from bayespatial.families.smooth import Smooth
 from bayespatial.terms.expression import Expression
@@ -19,44 +20,6 @@ from bayespatial.terms.rounding import rounding_of
 
 _NODES, _WEIGHTS = hermegauss(16)
 _MOST_LOG_MEAN = 40.0  # NumPy draws no larger count
-_LOGISTIC_SCALE = 0.6  # of a proposal, in sds of the normal approximation
-
-
-def _sweep(counts: Array, exposure: Array, field: Field, rng: np.random.Generator) -> None:
-    def log_rate(now: float, y: float, mean: float, precision: float) -> float:
-        """A Metropolis step from a proposal with heavier tails than the target, and at its mode."""
-        mode = (precision * mean + (y + 0.5) * np.log(y + 0.5)) / (precision + y + 0.5)
-        curvature = precision
-        for _ in range(100):
-            rate = np.exp(min(mode, 300.0))
-            curvature = precision + rate
-            step = min((y - rate - precision * (mode - mean)) / curvature, 1.0)
-            mode += step
-            if step * step * curvature < 0.1 and abs(step) < 0.5:
-                break
-        scale = _LOGISTIC_SCALE / np.sqrt(curvature)
-        new, gain = mode + scale * rng.logistic(), 0.0
-        for sign, x in ((1.0, new), (-1.0, now)):
-            far, target = abs(x - mode) / scale, y * x - np.exp(x) - precision * (x - mean) ** 2 / 2
-            gain += sign * (target + far + 2 * np.log1p(np.exp(-far)))
-        return new if rng.standard_exponential() > -gain else now
-
-    starts, rows, entries, sigma, z, innovations = field
-    moves = np.empty(len(sigma))
-    for i in range(len(z)):
-        links = range(np.uint64(starts[i]), np.uint64(starts[i + 1]))
-        for c in range(np.uint64(len(sigma))):
-            norm = pull = 0.0
-            for link in links:
-                norm += entries[c, link] * entries[c, link]
-                pull += entries[c, link] * innovations[np.uint64(rows[link]), c]
-            now = z[i, c] + exposure[i]
-            new = log_rate(now, counts[i], now - pull / norm, norm / sigma[c] ** 2) - exposure[i]
-            moves[c], z[i, c] = new - z[i, c], new
-        for c in range(np.uint64(len(sigma))):
-            move = moves[c]
-            for link in links:
-                innovations[np.uint64(rows[link]), c] += entries[c, link] * move
 
 
 class Poisson(Smooth):
@@ -101,7 +64,7 @@ class Poisson(Smooth):
         return mean + np.log((y + 1) / (np.exp(mean + exposure) + 1))
 
     def sweep(self, y: Array, exposure: Array, field: Field, rng: np.random.Generator) -> None:
-        compiled_on_use(_sweep)(np.array(y, float), np.array(exposure, float), field, rng)
+        compiled_on_use(sweeps.of_counts)(np.array(y, float), np.array(exposure, float), field, rng)
 
     def curvature(self, y: Array, z: Array) -> Array:
         return np.exp(z)

@@ -7,6 +7,7 @@ from scipy.special import log_ndtr
 
 from bayespatial.base.arrays import Array
 from bayespatial.base.foreign import TensorVariable
+from bayespatial.families import sweeps
 from bayespatial.families.base import Family, Field, Tilted, compiled_on_use
 
 _LOG_ROOT_TWO_PI = np.log(2 * np.pi) / 2
@@ -21,41 +22,6 @@ def hazard(x: Array) -> Array:
     return np.exp(log_normal(x) - log_ndtr(-x))
 
 
-def _sweep(side: Array, edge: Array, field: Field, rng: np.random.Generator) -> None:
-    def above(cut: float) -> float:
-        """A standard normal draw above a cut; far out by Robert's (1995) exponential envelope."""
-        if not cut >= 0.3:
-            while True:
-                x = rng.standard_normal()
-                x = abs(x) if cut > 0 else x
-                if not x < cut:
-                    return x
-        rate = (cut + np.sqrt(cut * cut + 4)) / 2
-        while True:
-            x = cut + rng.standard_exponential() / rate
-            if not 2 * rng.standard_exponential() < (x - rate) ** 2:
-                return x
-
-    starts, rows, entries, sigma, z, innovations = field
-    moves = np.empty(len(sigma))
-    for i in range(len(z)):
-        if side[i] == 0:
-            continue
-        links = range(np.uint64(starts[i]), np.uint64(starts[i + 1]))
-        for c in range(np.uint64(len(sigma))):
-            norm = pull = 0.0
-            for link in links:
-                norm += entries[c, link] * entries[c, link]
-                pull += entries[c, link] * innovations[np.uint64(rows[link]), c]
-            mean, sd = z[i, c] - pull / norm, sigma[c] / np.sqrt(norm)
-            new = mean + side[i] * sd * above(side[i] * (edge[i] - mean) / sd)
-            moves[c], z[i, c] = new - z[i, c], new
-        for c in range(np.uint64(len(sigma))):
-            move = moves[c]
-            for link in links:
-                innovations[np.uint64(rows[link]), c] += entries[c, link] * move
-
-
 class Truncated(Family):
     is_latent = True
 
@@ -65,7 +31,7 @@ class Truncated(Family):
 
     def sweep(self, y: Array, exposure: Array, field: Field, rng: np.random.Generator) -> None:
         side, edge = self.sites(y)
-        compiled_on_use(_sweep)(side, np.array(edge, float), field, rng)
+        compiled_on_use(sweeps.beyond_edges)(side, np.array(edge, float), field, rng)
 
     def log_predictive(self, y: Array, mean: Array, sd: Array) -> Array:
         side, edge = self.sites(y)
