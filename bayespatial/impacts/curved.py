@@ -10,10 +10,11 @@ from functools import cached_property
 
 import numpy as np
 
-from bayespatial.base.arrays import Array, Sparse, blocks
+from bayespatial.base.arrays import ALL, Array, Positions, Sparse, blocks
 from bayespatial.base.draws import n_draws, take
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.progress import tracked
+from bayespatial.families.base import Family
 from bayespatial.impacts import pairs
 from bayespatial.impacts.averages import average_impacts
 from bayespatial.impacts.horizons import Horizon
@@ -40,7 +41,10 @@ def _check_within_period(horizon: Horizon) -> None:
 
 
 class CurvedImpacts(LinearImpacts):
-    """The offsets stay as they are, whatever the frame."""
+    """The offsets and the family's columns stay as they are, whatever the frame."""
+
+    def _family(self, rows: Positions = ALL) -> Family:
+        return self.spec.family.at(self.values, self.spec.design.frame, rows)
 
     @cached_property
     def _b(self) -> Array:
@@ -59,10 +63,10 @@ class CurvedImpacts(LinearImpacts):
 
     @cached_property
     def _slopes(self) -> Array:
-        return self.spec.family.slope(self._mean, self._sd)
+        return self._family().slope(self._mean, self._sd)
 
     def _expected(self, shift: Array | float = 0.0) -> Array:
-        return self.spec.family.expected(self._mean + shift, self._sd)
+        return self._family().expected(self._mean + shift, self._sd)
 
     def _shift(self, end: Frame) -> Array:
         design = self.spec.design
@@ -137,10 +141,12 @@ class CurvedImpacts(LinearImpacts):
         if not (ends := self._ends(name)):
             return self._slopes[:, rows, None] * super().entries(name, rows, columns)
         spec, variable = self.spec, self.spec.design.variable(name)
-        mean, sd = (a[:, rows, None] for a in np.broadcast_arrays(self._mean, self._sd))
+        mean, sd = (a[:, rows] for a in np.broadcast_arrays(self._mean, self._sd))
         changes = (pieces_between(spec.design, variable, self.frame, end) for end in ends)
         shifts = (pairs.entries(spec, self.values, change, rows, columns) for change in changes)
-        return np.subtract(*(spec.family.expected(mean + shift, sd) for shift in shifts))
+        expected, sources = self._family(rows).expected, (np.moveaxis(x, 2, 0) for x in shifts)
+        steps = [expected(mean + a, sd) - expected(mean + b, sd) for a, b in zip(*sources)]
+        return np.stack(steps, axis=2)
 
     def feedback(self, name: str) -> Array:
         self._check_continuous(name, "The feedback")
@@ -152,7 +158,8 @@ class CurvedImpacts(LinearImpacts):
 
     def change(self, shift: Array, frame: Frame) -> Array:
         exposure = self.spec.exposure(frame) - self.spec.exposure()
-        return self._expected(shift + exposure) - self._expected()
+        changed = self.spec.family.at(self.values, frame)
+        return changed.expected(self._mean + shift + exposure, self._sd) - self._expected()
 
     def curve(self, variable: Expression, grid: Array, effect: str) -> Array:
         now, out = self._expected().mean(axis=1), []
