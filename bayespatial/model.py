@@ -75,10 +75,13 @@ class Model(Shown):
     durbin
         Weights for W(x) terms; by default `lag`, else `error`.
     family
-        "normal" for z itself, "probit" for a yes where z is above 0, "tobit" for z within limits,
-        or "poisson" for a count with the mean exp(offset + z).
+        "normal" for z itself, "probit" for a yes where z is above 0, "logit" for a yes with the
+        log odds z, "ordered" for ranked categories of z, "tobit" for z within limits, and
+        "poisson" or "negbin" for a count with the mean exp(offset + z).
     censor
-        A Tobit's lower and upper limit; by default (0, None).
+        A Tobit's lower and upper limit, each a number, a column or None; by default (0, None).
+    trials
+        For a logit whose response counts events, the column of the number of trials.
     noise
         "normal" (the default), "student", a formula for the log sd such as "~ x1", or
         "student ~ x1".
@@ -126,6 +129,7 @@ class Model(Shown):
         serial: Literal["ar1"] | None = None,
         family: FamilyName = "normal",
         censor: Limits | None = None,
+        trials: str | None = None,
         noise: str | None = None,
         tails: Tails | None = None,
         case_weights: str | None = None,
@@ -148,7 +152,7 @@ class Model(Shown):
             instruments=named,
             adjust=check_flag("adjust", adjust),
             controls=bool(adjust),
-            **family_options(family, censor),
+            **family_options(family, censor, trials),
         )
         check_text("case_weights", case_weights)
         if case_weights is not None:

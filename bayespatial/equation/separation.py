@@ -29,9 +29,9 @@ def check_absorbed(family: Family, design: Design, y: Array, label: str) -> None
                 f"{label} has one value throughout {count(len(same), 'group')} of {term} "
                 f"({listing(same)}), whose effects have no bound. {way_out}."
             )
-    if family.sigma and absorbed.rank**2 > design.n:
+    if (family.is_binary or family.has_unit_noise) and absorbed.rank**2 > design.n:
         warn(
-            f"With {absorbed.rank:,} effects of {listing(absorbed.labels)}, a probit's "
+            f"With {absorbed.rank:,} effects of {listing(absorbed.labels)}, the "
             f"coefficients are some {absorbed.rank / design.n:.0%} too far from 0, which their "
             "intervals do not allow for. Compare with re().",
             IdentificationWarning,

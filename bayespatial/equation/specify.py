@@ -80,7 +80,8 @@ def specify(
         endogenous.variable_named(text, table) if (text := options.get("case_weights")) else None
     )
     clusters = options.get("cluster", [])
-    reads = reads_of([*formulas, precisions, *map(Expression.of_column, clusters)])
+    of_family = list(family_of(options).columns.values())
+    reads = reads_of([*formulas, precisions, *of_family, *map(Expression.of_column, clusters)])
     has_lags = has_time_lags(reads)
     is_indexed = time is None and (
         options.get("is_panel") or indexes_panel(table.index, id, weights, has_lags)
@@ -96,7 +97,7 @@ def specify(
         groupings(clusters, given[is_seen], every.taken(is_seen))
     whole = whole_weights(weights, given, every, is_seen)
     regressors = [e for f in formulas for e in f.factors]
-    regressors += filter(None, [precisions, *map(Expression.of_column, clusters)])
+    regressors += filter(None, [precisions, *of_family, *map(Expression.of_column, clusters)])
     kinds = {r: w.distinct[0] if isinstance(w, Periodic) else w for r, w in whole.items()}
     asked = choices_asked(options, formula, kinds)
     grid = unseen.grid_of(table, every, is_seen, whole, regressors, asked, options)
@@ -112,7 +113,7 @@ def specify(
     lag_weights, durbin = kept.get("lag"), durbin_of(kept)
     matrices, chooser = durbin.matrices if durbin else None, PriorChooser(priors, options["adjust"])
 
-    family, choices = family_of(options), choices_asked(options, formula, kept)
+    spills_over, choices = "lag" in kept or "error" in kept, choices_asked(options, formula, kept)
     check_crossings(choices, options)
     dynamics.check_periods(formula, data, rows)
     dynamics.check_lags_of_weights(formulas, durbin, every)
@@ -131,7 +132,11 @@ def specify(
         sizes=options.get("sizes"),
     )
     on_seen = unseen.on_rows(design, formula, seen_data, seen) if has_unseen else design
+    family = family_of(options, spills_over).on(on_seen.frame)
+    family.learn(on_seen.frame, response)
     y = check_response(family.read(on_seen.frame, response) if y is None else y, response.label)
+    has_noise = any(block.is_row_noise for block in design.blocks)
+    family.settle(chooser, y, spills_over or "serial" in options, has_noise)
     _check_terms(design, response, scale)
     check_offsets(formula, design, response)
     z, typical = linear_response(formula, family, on_seen, y, response.label)
@@ -184,7 +189,7 @@ def specify(
     lag = Dynamic(lag, past, main.past_coefficients, kept) if past else lag
     stages = endogenous.first_stages(instruments, first, design, chooser) if first else []
     control = endogenous.controls("", stages, main.spread, chooser)
-    parameters += [*noise.parameters, *main.parameters(), control]
+    parameters += [*noise.parameters, *family.parameters, *main.parameters(), control]
     for stage in stages:
         parameters += [stage.sigma, *stage.regression.parameters(), stage.earlier]
     return Spec(

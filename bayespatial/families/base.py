@@ -3,7 +3,8 @@
 In the methods that take `mean` and `sd`, z is normal with those, and holds any exposure.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import copy
 from functools import cache
 from types import ModuleType
 from typing import NamedTuple, Self
@@ -11,11 +12,15 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from bayespatial.base.arrays import ALL, Array, Positions, Values
+from bayespatial.base.checks import refuse_rows
 from bayespatial.base.foreign import TensorVariable
+from bayespatial.priors.chooser import PriorChooser
 from bayespatial.priors.parameter import Parameter
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
+from bayespatial.terms.rounding import rounding_of
 
+NO_NOISE = 1e-3  # the sigma of a z that has no noise of its own
 _SMALL_COUNTS, _PILE = 10.0, 0.1  # a mean, and a share of the rows
 
 
@@ -70,22 +75,63 @@ def compiled_on_use(sweep: Callable[..., None]) -> Callable[..., None]:
     return compiled(sweep)
 
 
+def whole_numbers(frame: Frame, expression: Expression, way_out: str) -> Array:
+    values, fault = frame.numbers(expression), f"{expression.label} is not a whole number"
+    slack = 1e-9 + 1e-14 * np.abs(values) + rounding_of(frame, expression)
+    refuse_rows(np.abs(values - values.round()) > slack, frame.data.index, fault, way_out)
+    return values.round()
+
+
 class Family:
+    """`specify` has it `learn` from the table and `settle` in its model. Then it stays as it is."""
+
     name = "normal"
     is_latent = False
     has_zero = False  # whether the zero of z and its unit are set, whatever the data
     sigma: float | None = None  # where the outcome cannot show it
-    is_smooth = False  # whether log p(y | z) has a `curvature`
+    is_smooth = False  # whether log p(y | z) has `derivatives`
+    is_whole = False  # whether y is always a whole number
+    is_binary = False  # whether it is a yes or a no
+    has_unit_noise = False  # whether the noise of z is what sets its unit
+    added = ""  # what the defaults added to it
     options: tuple[str, ...] = ()  # the arguments of Model that its constructor takes
     rows_per_effect = 0  # the fewest with which the effects of fe() leave the rest unbiased
     parameters: Sequence[Parameter] = ()  # its own, such as a dispersion
+    columns: Mapping[str, Expression] = {}  # that it reads, by the attributes that hold them
+    categories: Mapping[float, object] = {}  # what the values of y stand for, if not themselves
+
+    def on(self, frame: Frame, rows: Positions = ALL) -> Self:
+        """With any columns that it reads at some rows. A model's is on its fitted rows."""
+        out = copy(self)
+        vars(out).update({name: self.column(frame, e)[rows] for name, e in self.columns.items()})
+        return out
 
     def at(self, values: Values, frame: Frame, rows: Positions = ALL) -> Self:
-        """With its parameters at some draws, and any columns that it reads at some rows.
+        """The same with its parameters at some draws, which may be tensors.
 
         Its methods then take arrays of those draws by those rows.
         """
-        return self
+        out = self.on(frame, rows)
+        vars(out).update({p.name: values[p.name][..., None] for p in self.parameters})
+        return out
+
+    def column(self, frame: Frame, expression: Expression) -> Array:
+        """One of its `columns`, checked."""
+        return frame.numbers(expression)
+
+    def learn(self, frame: Frame, response: Expression) -> None:
+        """Take from the table's response what holds for simulated ones too."""
+
+    def settle(self, priors: PriorChooser, y: Array, is_dependent: bool, has_noise: bool) -> None:
+        """Choose its priors and its sigma. `has_noise` says that a term gives each row some."""
+        self.parameters = self.chosen(priors, y)
+
+    def chosen(self, priors: PriorChooser, y: Array) -> list[Parameter]:
+        return []
+
+    def derived(self, values: Values, level: Array) -> dict[str, Array]:
+        """Further rows of a summary. `level` is what the intercept adds to z in each draw."""
+        return {}
 
     def read(self, frame: Frame, response: Expression) -> Array:
         """The response as numbers, checked."""
@@ -107,12 +153,13 @@ class Family:
         if at_low + at_high > 1 - 0.5 / len(y):
             yield (
                 f"{label} takes only two values, so a normal model can predict probabilities "
-                'beyond 0 and 1. Pass family="probit".'
+                'beyond 0 and 1. Pass family="probit" or "logit".'
             )
         elif low == 0 and y.mean() < _SMALL_COUNTS and (y == y.round()).all():
             yield (
                 f"{label} looks like small counts, for which a normal model can predict less than "
-                '0 and has the wrong variance. Pass family="poisson".'
+                '0 and has the wrong variance. Pass family="poisson" or "negbin", or for ranked '
+                'answers "ordered".'
             )
         elif at_low >= _PILE and at_low > 2 * np.unique_counts(y).counts[1:].max() / len(y):
             yield (
@@ -142,10 +189,6 @@ class Family:
 
     def sweep(self, y: Array, exposure: Array, field: Field, rng: np.random.Generator) -> None:
         """Draw each z_i in turn, given y and the rest. It updates z and the innovations."""
-
-    def curvature(self, y: Array, z: Array) -> Array:
-        """Minus the second derivative of log p(y | z). Units are along the last axis."""
-        raise NotImplementedError
 
     def observe(self, z: Array, rng: np.random.Generator) -> Array:
         return z

@@ -4,41 +4,37 @@ from collections.abc import Iterator
 from types import ModuleType
 
 import numpy as np
-from numpy.polynomial.hermite_e import hermegauss
-from scipy.special import gammaln, wrightomega
+from scipy.special import gammaln
 
 from bayespatial.base.arrays import Array
 from bayespatial.base.checks import refuse_rows
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.foreign import TensorVariable
 from bayespatial.families import sweeps
-from bayespatial.families.base import Field, Sites, compiled_on_use
+from bayespatial.families.base import Field, Sites, compiled_on_use, whole_numbers
 from bayespatial.families.smooth import Smooth
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
-from bayespatial.terms.rounding import rounding_of
 
-_NODES, _WEIGHTS = hermegauss(16)
-_MOST_LOG_MEAN = 40.0  # NumPy draws no larger count
+MOST_LOG_MEAN = 40.0  # NumPy draws no larger count
 
 
 class Poisson(Smooth):
     name, rows_per_effect = "poisson", 3
+    is_whole = is_overdispersed = True
 
     def read(self, frame: Frame, response: Expression) -> Array:
         y, ids, label = frame.numbers(response), frame.data.index, response.label
         refuse_rows(y < 0, ids, f"{label} is negative", "A count is 0 or more.")
         way_out = "For a rate, model the count itself and add offset(log(population))."
-        slack = 1e-9 + 1e-14 * y + rounding_of(frame, response)
-        refuse_rows(np.abs(y - y.round()) > slack, ids, f"{label} is not a whole number", way_out)
-        return y.round()
+        return whole_numbers(frame, response, way_out)
 
     def mean_of(self, label: str) -> str:
         return f"the expected {label}"
 
     def doubts(self, y: Array, label: str) -> Iterator[str]:
         if y.max() == 1 and y.mean() > 0.2 and len(y) >= 50:
-            yield f'{label} is never above 1. For a yes or a no, pass family="probit".'
+            yield f'{label} is never above 1. For a yes or a no, pass family="probit" or "logit".'
 
     def offsets(self, total: Array) -> tuple[Array, Array]:
         return np.broadcast_to(0.0, total.shape), total
@@ -49,7 +45,7 @@ class Poisson(Smooth):
 
     def moments(self, y: Array, exposure: Array) -> tuple[float, float]:
         """Rare counts hide how much z varies, so its sd is taken to be 1 at least."""
-        if np.ptp(exposure) > _MOST_LOG_MEAN:
+        if np.ptp(exposure) > MOST_LOG_MEAN:
             raise BayespatialError(
                 f"The offset runs from {exposure.min():g} to {exposure.max():g}, but it is added "
                 "to the log of the mean. Write offset(log(population))."
@@ -66,35 +62,23 @@ class Poisson(Smooth):
     def sweep(self, y: Array, exposure: Array, field: Field, rng: np.random.Generator) -> None:
         compiled_on_use(sweeps.of_counts)(np.array(y, float), np.array(exposure, float), field, rng)
 
-    def curvature(self, y: Array, z: Array) -> Array:
-        return np.exp(z)
+    def kernel(self, y: Array, z: Array, xp: ModuleType = np) -> Array:
+        return y * z - xp.exp(z)
 
-    def log_density(self, y: Array, z: Array) -> Array:
-        return y * z - np.exp(z) - gammaln(y + 1)
+    def constant(self, y: Array, xp: ModuleType = np) -> Array:
+        return -getattr(xp, "gammaln", gammaln)(y + 1)
 
     def derivatives(self, y: Array, z: Array) -> tuple[Array, Array]:
         rate = np.exp(z)
         return y - rate, rate
 
     def observe(self, z: Array, rng: np.random.Generator) -> Array:
-        return 1.0 * rng.poisson(np.exp(np.minimum(z, _MOST_LOG_MEAN)))
+        return 1.0 * rng.poisson(np.exp(np.minimum(z, MOST_LOG_MEAN)))
 
     def expected(self, mean: Array, sd: Array) -> Array:
         return np.exp(mean + sd * sd / 2)
 
     slope = expected
-
-    def log_predictive(self, y: Array, mean: Array, sd: Array) -> Array:
-        """By Gauss-Hermite quadrature around the mode of z."""
-        variance = sd * sd
-        pull = wrightomega(np.log(variance) + mean + variance * y)  # variance * exp(mode)
-        gap, rate = variance * y - pull, pull / variance
-        width, total = sd / np.sqrt(1 + pull), np.zeros(pull.shape)
-        for node, weight in zip(_NODES, _WEIGHTS / np.sqrt(2 * np.pi)):
-            step = width * node
-            total += weight * np.exp(rate * (step + step * step / 2 - np.expm1(step)))
-        at_mode = y * (mean + gap) - rate - gammaln(y + 1) - gap * gap / (2 * variance)
-        return at_mode + np.log(total * width / sd)
 
     def graph(
         self, free: TensorVariable, y: Array, exposure: Array, pt: ModuleType

@@ -1,32 +1,50 @@
-"""From family= and censor= to a Family."""
+"""From family=, censor= and trials= to a Family."""
 
 from typing import Literal, TypeAlias, TypedDict
 
-from bayespatial.base.checks import check_choice
+from bayespatial.base.checks import check_choice, check_text
 from bayespatial.base.errors import BayespatialError
 from bayespatial.families.base import Family
+from bayespatial.families.logit import Logit
+from bayespatial.families.negbin import NegativeBinomial, PoissonWithNugget
+from bayespatial.families.ordered import Ordered
 from bayespatial.families.poisson import Poisson
 from bayespatial.families.probit import Probit
 from bayespatial.families.tobit import Limits, Tobit, checked_limits
 
-FAMILIES = {family.name: family for family in (Family, Probit, Tobit, Poisson)}
-FamilyName: TypeAlias = Literal["normal", "probit", "tobit", "poisson"]  # for editors
+_ALL = Family, Probit, Logit, Ordered, Tobit, Poisson, NegativeBinomial
+FAMILIES = {family.name: family for family in _ALL}
+FamilyName: TypeAlias = Literal[  # for editors
+    "normal", "probit", "logit", "ordered", "tobit", "poisson", "negbin"
+]
 
 
 class FamilyOptions(TypedDict, total=False):
     family: FamilyName
-    censor: list[float | None]
+    censor: list[float | str | None]
+    trials: str
+    nugget: bool  # whether counts whose z spills over also get noise that does not
 
 
-def family_options(family: FamilyName, censor: Limits | None) -> FamilyOptions:
+def family_options(
+    family: FamilyName, censor: Limits | None, trials: str | None = None
+) -> FamilyOptions:
     check_choice("family", family, list(FAMILIES))
+    check_text("trials", trials)
+    for option, value in {"censor": censor, "trials": trials}.items():
+        if value is not None and option not in FAMILIES[family].options:
+            suited = next(other.name for other in _ALL if option in other.options)
+            raise BayespatialError(f'{option}= goes with family="{suited}", not with {family!r}.')
+    out: FamilyOptions = {} if family == "normal" else {"family": family}
     if "censor" in FAMILIES[family].options:
-        return {"family": family, "censor": checked_limits((0, None) if censor is None else censor)}
-    if censor is not None:
-        raise BayespatialError(f'censor= goes with family="tobit", not with {family!r}.')
-    return {} if family == "normal" else {"family": family}
+        out["censor"] = checked_limits((0, None) if censor is None else censor)
+    if trials is not None:
+        out["trials"] = trials
+    return out
 
 
-def family_of(options: FamilyOptions) -> Family:
+def family_of(options: FamilyOptions, spills_over: bool = False) -> Family:
+    if options.get("nugget") and spills_over:
+        return PoissonWithNugget()
     family = FAMILIES[options.get("family", "normal")]
     return family(*map(options.get, family.options))  # type: ignore[arg-type]

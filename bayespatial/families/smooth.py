@@ -1,32 +1,59 @@
 """Outcomes whose log density is a smooth, concave function of z."""
 
+from types import ModuleType
+
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
 from bayespatial.base.arrays import Array
-from bayespatial.families.base import Family, Tilted
+from bayespatial.families.base import NO_NOISE, Family, Tilted
+from bayespatial.priors.chooser import PriorChooser
 
 _NODES, _WEIGHTS = hermegauss(16)
 _POWERS = _WEIGHTS * np.exp(_NODES**2 / 2) * _NODES ** np.arange(5)[:, None] / np.sqrt(2 * np.pi)
 _MOST_STEPS, _SETTLED = 100, 0.2  # the second is a step in sds
 
 
+def softplus(x: Array, xp: ModuleType = np) -> Array:
+    """log(1 + exp(x))."""
+    return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))) if xp is np else xp.softplus(x)
+
+
 class Smooth(Family):
+    """`xp` is NumPy or pytensor.tensor."""
+
     is_latent = is_smooth = True
+    is_overdispersed = False  # whether z has noise even where that is independent
+
+    def settle(self, priors: PriorChooser, y: Array, is_dependent: bool, has_noise: bool) -> None:
+        super().settle(priors, y, is_dependent, has_noise)
+        is_free = is_dependent or (self.is_overdispersed and not has_noise)
+        self.sigma = None if is_free else NO_NOISE
 
     def is_discrete(self, y: Array) -> Array:
         return np.ones(len(y), dtype=bool)
 
-    def log_density(self, y: Array, z: Array) -> Array:
+    def log_density(self, y: Array, z: Array, xp: ModuleType = np) -> Array:
         """log p(y | z)."""
+        return self.kernel(y, z, xp) + self.constant(y, xp)
+
+    def kernel(self, y: Array, z: Array, xp: ModuleType = np) -> Array:
+        """The part of it that holds z."""
+        raise NotImplementedError
+
+    def constant(self, y: Array, xp: ModuleType = np) -> Array:
+        """The rest, which may hold the family's parameters."""
         raise NotImplementedError
 
     def derivatives(self, y: Array, z: Array) -> tuple[Array, Array]:
         """Its slope in z, and minus its second derivative."""
         raise NotImplementedError
 
-    def tilted(self, y: Array, mean: Array, sd: Array, near: Array | None = None) -> Tilted:
-        """By Gauss-Hermite quadrature around the mode."""
+    def curvature(self, y: Array, z: Array) -> Array:
+        return self.derivatives(y, z)[1]
+
+    def _peak(self, y: Array, mean: Array, sd: Array, near: Array | None) -> tuple[Array, Array]:
+        """The mode of z given y, and the sd of a normal with the curvature there."""
         mode, precision = mean if near is None else near, sd**-2.0
         for turn in range(_MOST_STEPS):
             slope, curvature = self.derivatives(y, mode)
@@ -35,9 +62,26 @@ class Smooth(Family):
             mode = mode + np.clip(step, -longest, longest)
             if not (np.abs(step) > _SETTLED * width).any():
                 break
+        return mode, width
+
+    def log_predictive(self, y: Array, mean: Array, sd: Array) -> Array:
+        """As `tilted` has it, but node by node, for arrays of many draws."""
+        mode, width = self._peak(y, mean, sd, None)
+
+        def logs(z: Array) -> Array:
+            return self.kernel(y, z) - ((z - mean) / sd) ** 2 / 2
+
+        top = logs(mode)
+        total = sum(w * np.exp(logs(mode + x * width) - top) for x, w in zip(_NODES, _POWERS[0]))
+        return top + np.log(total * width / sd) + self.constant(y)
+
+    def tilted(self, y: Array, mean: Array, sd: Array, near: Array | None = None) -> Tilted:
+        """By Gauss-Hermite quadrature around the mode."""
+        mode, width = self._peak(y, mean, sd, near)
         z = mode + np.multiply.outer(_NODES, width)
-        logs = self.log_density(y, z) - (z - mean) ** 2 * (precision / 2)
+        logs = self.kernel(y, z) - (z - mean) ** 2 * (sd**-2.0 / 2)
         top = logs[len(logs) // 2].copy()
         logs -= top
         total, *raw = np.tensordot(_POWERS, np.exp(logs, out=logs), 1)
-        return Tilted.of(top + np.log(total * width / sd), mode, width, [m / total for m in raw])
+        log_mass = top + np.log(total * width / sd) + self.constant(y)
+        return Tilted.of(log_mass, mode, width, [m / total for m in raw])

@@ -57,7 +57,8 @@ class LatentConditionals(NormalConditionals):
         spec, (move, precision) = self.spec, self.normal(units)
         mean, sd = self.values["z"][:, units] + move.T, precision.T**-0.5
         exposure = spec.exposure()[units]
-        return mean, sd, spec.family.log_predictive(spec.y[units], mean + exposure, sd)
+        family = spec.family.at(self.values, spec.design.frame, units)
+        return mean, sd, family.log_predictive(spec.y[units], mean + exposure, sd)
 
     def _log_density(self, units: Array) -> Array:
         return self._latent(units)[2]

@@ -224,7 +224,7 @@ class PredictionSample:
         """The seen outcomes drawn afresh, given the regressors, instruments and first periods."""
         z = self._outcomes(values, self.noise(values, rng) + self.controls(values), True)
         np.add(z, self.spec.exposure(self.frame), out=z)
-        return self.spec.family.observe(z, rng)[:, self.spec.seen]
+        return self.spec.family.at(values, self.frame).observe(z, rng)[:, self.spec.seen]
 
     def reduced(self, values: Values, rng: np.random.Generator | None = None) -> Array:
         """S C b or, given a generator, a draw of the outcome if the regressors were set so."""

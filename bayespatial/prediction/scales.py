@@ -82,16 +82,17 @@ class CurvedScale(LinearScale):
     def width(self, n: int) -> int:
         return n
 
-    def _curve(self, sample: PredictionSample, mean: Array, sd: Array) -> Array:
+    def _curve(self, sample: PredictionSample, values: Values, mean: Array, sd: Array) -> Array:
+        family = sample.spec.family.at(values, sample.frame, sample.wanted)
         exposure = sample.spec.exposure(sample.frame)[sample.wanted]
-        return sample.spec.family.expected(mean + exposure, sd)
+        return family.expected(mean + exposure, sd)
 
     def trend(self, sample: PredictionSample, values: Values) -> Array:
-        return self._curve(sample, super().trend(sample, values), values["sigma"][:, None])
+        return self._curve(sample, values, super().trend(sample, values), values["sigma"][:, None])
 
     def expected(self, sample: PredictionSample, values: Values) -> Array:
         sd = latent_sds(sample.G, sample.F, values)
-        return self._curve(sample, super().expected(sample, values), sd)
+        return self._curve(sample, values, super().expected(sample, values), sd)
 
     def replicated_residuals(
         self, sample: PredictionSample, values: Values, rng: Generator
@@ -117,8 +118,9 @@ class CurvedScale(LinearScale):
             z = mean + sd * rng.standard_normal(mean.shape)
         else:
             mean, z, sd = conditional_predictions(sample, values, rng, True)
-        means, exposure = self._curve(sample, mean, sd), sample.spec.exposure(sample.frame)
-        drawn = sample.spec.family.observe(z + exposure[sample.wanted], rng) if noise else means
+        means, exposure = self._curve(sample, values, mean, sd), sample.spec.exposure(sample.frame)
+        family = sample.spec.family.at(values, sample.frame, sample.wanted)
+        drawn = family.observe(z + exposure[sample.wanted], rng) if noise else means
         return drawn, means.mean(axis=0)
 
 
@@ -129,4 +131,4 @@ def scale_of(spec: Spec, scale: Scale = "response") -> LinearScale:
         return LinearScale(label)
     if scale == "latent":
         return LinearScale(f"latent {label}")
-    return CurvedScale(family.mean_of(label), has_noise=not family.sigma)
+    return CurvedScale(family.mean_of(label), has_noise=not family.is_binary)

@@ -213,6 +213,7 @@ class SharedOptions(TypedDict, total=False):
     case_weights: str | None
     family: FamilyName
     censor: Limits | None
+    trials: str | None
     varying: str | None
     instruments: Instruments | None
     priors: Mapping[str, PriorLike] | None

@@ -82,6 +82,7 @@ class Block:
     copies: int = 1  # a lagged block holds its columns once for each Durbin matrix
     lagged: bool = False
     is_sparse: bool = False  # whether its columns and slopes come as sparse matrices
+    is_row_noise: bool = False  # whether it gives each row independent noise, as sigma would
     is_added: bool = False  # whether it is a control that the formula does not have
     is_categorical: bool = False  # whether its columns hold the dummies of a category
     typical: Array | float = 1.0  # how its copies add up to one column that stands for them
