@@ -75,7 +75,7 @@ def test_a_probit_takes_booleans_and_two_categories(coded):
         ("tobit", "I(2.5 * d) ~ x", {}, "fewer than two values"),
         *((family, "I(0 * y) ~ x", {}, "same value in every row") for family in FAMILIES),
         ("probit", "y ~ x", {"censor": (0, 1)}, "goes with"),
-        ("logit", "y ~ x", {}, "is not known"),
+        ("gamma", "y ~ x", {}, "is not known"),
         ("probit", "y ~ x", {"noise": "student"}, "Student-t"),
         ("tobit", "y ~ x", {"noise": "~ v"}, "formula for the variance"),
         ("poisson", "y ~ x", {"instruments": {"x": ["v"]}}, "instruments="),
