@@ -5,7 +5,6 @@ With S = (I - A)^-1, direct = tr(S J) / n, total = 1'S J 1 / n, and indirect is 
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import chain
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
@@ -14,7 +13,7 @@ import pandas as pd
 from bayespatial.base.arrays import Array, Values, as_slice
 from bayespatial.base.draws import Draws
 from bayespatial.base.foreign import Container
-from bayespatial.base.progress import tracked
+from bayespatial.impacts.factored import Factored, shared_nodes
 from bayespatial.impacts.jacobian import DiagonalPart
 from bayespatial.impacts.multiplier import Multipliers
 from bayespatial.operators.multipliers import Node
@@ -79,20 +78,16 @@ def as_effects(sums: Array) -> tuple[Array, Array]:
 
 def unit_impacts(
     multipliers: Multipliers, values: Values, jacobian: list[DiagonalPart], effect: str
-) -> Array:
+) -> Factored:
     """Draws by units: the diagonal of S J, or its row sums (received) or column sums (emitted)."""
     spec, b = multipliers.spec, multipliers.spec.weights_on_columns(values)
     used = np.unique([j for piece in jacobian for j in np.r_[piece.where]]).astype(int)
-    found = spec.lag.multipliers(values)
-    if spec.lag.is_learned:
-        return _by_draw(multipliers, values, b, jacobian, effect, found)
-    first = next(found)
-    if len(first.draws) < len(b) or first.count * len(used) > len(b) // 2:
-        return _by_draw(multipliers, values, b, jacobian, effect, chain([first], found))
+    if (nodes := shared_nodes(spec.lag, values, len(b), len(used))) is None:
+        return Factored(_by_draw(multipliers, values, b, jacobian, effect))
     # Impacts are linear in b, so each node needs those of one coefficient at a time only.
     alone = 1.0 * (used[:, None] == np.arange(b.shape[1]))
     weights, parts = [], []
-    for node in tracked("Multipliers", chain([first], found), first.count):
+    for node in nodes:
         part = np.zeros((len(used), spec.n))
         if effect in ("total", "indirect"):
             part += node.swept(sum((piece.row_sums(alone) for piece in jacobian), part).T).T
@@ -102,21 +97,17 @@ def unit_impacts(
             )
         weights.append(node.weights[:, None] * b[:, used])
         parts.append(part)
-    return np.hstack(weights) @ np.vstack(parts)
+    return Factored(np.vstack(parts), np.hstack(weights))
 
 
 def _by_draw(
-    multipliers: Multipliers,
-    values: Values,
-    b: Array,
-    jacobian: list[DiagonalPart],
-    effect: str,
-    found: Iterator[Node],
+    multipliers: Multipliers, values: Values, b: Array, jacobian: list[DiagonalPart], effect: str
 ) -> Array:
     out = np.zeros((len(b), multipliers.spec.n))
     if effect in ("total", "indirect"):
         sums = sum((piece.row_sums(b) for piece in jacobian), out)
         out = multipliers.spec.lag.within_period.solve(values, sums)
+    found = multipliers.spec.lag.multipliers(values)
     for node, *weightings in multipliers.at_nodes(found) if effect != "total" else []:
         weighted = b[node.draws] * node.weights[:, None]
         out[node.draws] += _from_entries(weightings, jacobian, weighted, effect)

@@ -1,6 +1,10 @@
-"""Each unit's own sd of z. With R = (I - lambda M)(I - A) it is sigma^2 times diag (R'R)^-1."""
+"""Each unit's own sd of z. With R = (I - lambda M)(I - A), its square is sigma^2 diag (R'R)^-1.
 
-from collections.abc import Callable
+Errors that persist in time are independent across units before they spread. So within a period
+they only change sigma^2 to their stationary variance, whatever the gaps in the panel.
+"""
+
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,12 +13,15 @@ from bayespatial.base.arrays import Array, Sparse, Values, dense
 from bayespatial.base.draws import take
 from bayespatial.base.errors import ConvergenceWarning, warn
 from bayespatial.base.progress import Progress
-from bayespatial.numerics.inverse import SelectedInverse
+from bayespatial.impacts.factored import Factored
+from bayespatial.numerics.cholesky import Cholesky, Pattern
+from bayespatial.numerics.inverse import banded
 from bayespatial.operators.base import Operator
 from bayespatial.operators.dependence.base import Dependence
 from bayespatial.operators.multipliers import Node
 
-_DENSE_UNITS, _EXACT_WORK = 250, 4e9
+_DENSE_UNITS, _EXACT_WORK = 250, 2e10
+_ORDERED_WORK = 1e12  # of a band. Links with more have no geometry, and even their analysis is slow
 _BATCHES, _PROBES, _NOTABLE_ERROR = 8, 16, 0.03
 
 
@@ -23,7 +30,7 @@ class _Variances:
 
     def __init__(self, roles: list[Dependence]) -> None:
         self._n, self.error = roles[0].matrices.n, 0.0
-        self._eye, self._inverse = sp.eye_array(self._n, format="csr"), None
+        self._eye, self._pattern = sp.eye_array(self._n, format="csr"), None
         self._is_dense = self._n <= _DENSE_UNITS or any(
             weights.matrices.is_dense for weights in roles
         )
@@ -31,18 +38,22 @@ class _Variances:
             reach = self._eye
             for weights in roles:
                 reach = reach + weights.matrices.pattern @ reach
-            self._inverse = SelectedInverse(sp.csr_array(reach.T @ reach), None, _EXACT_WORK)
+            reach = sp.csr_array(reach.T @ reach)
+            if (np.diff(banded(reach)[1]) ** 3.0).sum() <= _ORDERED_WORK:
+                pattern = Pattern(reach)
+                self._pattern = pattern if pattern.work <= _EXACT_WORK else None
 
     def __call__(self, lag: Node, error: Node) -> Array:
         steps = [node.links for node in (lag, error) if node.links is not None]
         form: Callable[..., Sparse] = dense if self._is_dense else sp.csr_array  # type: ignore[assignment]
         operator = form(self._eye) - form(steps[0])
         operator = operator - form(steps[1]) @ operator if len(steps) > 1 else operator
-        if self._inverse is None:
+        if self._is_dense:
             return np.square(np.linalg.inv(operator)).sum(axis=1)
-        if self._inverse.exact:
-            return self._inverse(self._eye - operator.T @ operator, 1.0).diagonal[0]
-        return self._probed(lag, error, operator)
+        if (pattern := self._pattern) is None:
+            return self._probed(lag, error, operator)
+        inverse = Cholesky(pattern, pattern.entries(operator.T @ operator)[None]).inverse()[0]
+        return inverse[pattern.rows == pattern.cols][np.argsort(pattern.order)]
 
     def _probed(self, lag: Node, error: Node, operator: Sparse) -> Array:
         """The first three terms of the inverse's series are exact, and probes find the rest."""
@@ -60,24 +71,36 @@ class _Variances:
 
 
 def latent_sds(lag: Operator, error: Operator, values: Values) -> Array:
-    """Draws by units, or by 1 where the units do not interact."""
-    if not (roles := [part.weights for part in (lag, error) if part.weights]):
-        return values["sigma"][:, None]
+    """Draws by units."""
+    return np.sqrt(latent_variances(lag, error, values)())
+
+
+def latent_variances(lag: Operator, error: Operator, values: Values) -> Factored:
+    """Given the z of earlier periods, if the lag reaches them."""
+    scale = values["sigma"] ** 2
+    for factor in error.factors:
+        scale = scale * factor.stationary_variance(values)
+    spread = next((factor for factor in error.factors if factor.weights), Operator(error.rows))
+    if not (roles := [part.weights for part in (lag, spread) if part.weights]):
+        return Factored(np.ones((1, lag.n)), scale[:, None])
     variances, rough = _Variances(roles), len(roles) > 1
-    out = np.zeros((len(values["sigma"]), roles[0].matrices.n))
     of_errors: Values = {
-        name: values[name] for name in ("sigma", *(p.name for p in error.parameters))
+        name: values[name] for name in ("sigma", *(p.name for p in spread.parameters))
     }
-    with Progress("Latent sds", 1) as progress:
+
+    def terms(progress: Progress) -> Iterator[tuple[Array, Array, Array]]:
         for done, first in enumerate(lag.multipliers(values, rough)):
-            others = list(error.multipliers(take(of_errors, first.draws), rough))
+            others = list(spread.multipliers(take(of_errors, first.draws), rough))
             progress.expect("Latent sds", first.count - done)
             weights = np.zeros((len(first.draws), len(others)))
             for column, second in zip(weights.T, others):
                 column[second.draws] = first.weights[second.draws] * second.weights
-            reached = slice(None) if len(first.draws) == len(out) else first.draws
-            out[reached] += weights @ np.array([variances(first, second) for second in others])
+            parts = np.array([variances(first, second) for second in others])
+            yield first.draws, scale[first.draws, None] * weights, parts
             progress()
+
+    with Progress("Latent sds", 1) as progress:
+        out = Factored.summed(terms(progress), len(scale))
     if variances.error > _NOTABLE_ERROR:
         warn(
             "With so many units each one's latent sd is estimated, to about "
@@ -85,4 +108,4 @@ def latent_sds(lag: Operator, error: Operator, values: Values) -> Array:
             "unit.",
             ConvergenceWarning,
         )
-    return values["sigma"][:, None] * np.sqrt(out)
+    return out

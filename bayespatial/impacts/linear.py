@@ -28,7 +28,7 @@ class LinearImpacts:
         return pieces(self.spec.design, self.spec.design.variable(name), self.frame)
 
     def _on_z(self, jacobian: list[DiagonalPart], effect: str) -> Array:
-        return unit_impacts(self.multipliers, self.values, jacobian, effect)
+        return unit_impacts(self.multipliers, self.values, jacobian, effect)()
 
     def averages(self, names: list[str], horizons: Sequence[Horizon]) -> tuple[Array, Array]:
         """By horizons by variables by effects, and the error that probes leave in direct ones."""

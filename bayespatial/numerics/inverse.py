@@ -31,6 +31,17 @@ class Multiplier:
     column_sums: Array
 
 
+def banded(graph: Sparse) -> tuple[Array, list[int]]:
+    """An order that makes a symmetric pattern with a diagonal block tridiagonal, and the edges."""
+    n, order = graph.shape[0], reverse_cuthill_mckee(graph, symmetric_mode=True)
+    reach = np.maximum.reduceat(np.argsort(order)[graph.indices], graph.indptr[:-1])[order]
+    reach = np.maximum.accumulate(reach)
+    edges = [0, n if graph.nnz > 0.1 * n * n or n <= 150 else _SMALLEST_BLOCK]
+    while edges[-1] < n:
+        edges.append(min(n, max(edges[-1] + _SMALLEST_BLOCK, int(reach[edges[-1] - 1]) + 1)))
+    return order, edges
+
+
 class SelectedInverse:
     """The diagonal of S and its entries opposite some links, for any A stored on a given pattern.
 
@@ -54,13 +65,8 @@ class SelectedInverse:
         graph = abs(pattern) + sp.eye_array(n)
         graph = graph if wanted is None else graph + abs(wanted)
         graph = sp.csr_array(graph + graph.T)
-        self._order = reverse_cuthill_mckee(graph, symmetric_mode=True)
+        self._order, edges = banded(graph)
         self._rank = np.argsort(self._order)
-        reach = np.maximum.reduceat(self._rank[graph.indices], graph.indptr[:-1])[self._order]
-        reach = np.maximum.accumulate(reach)
-        edges = [0, n if graph.nnz > 0.1 * n * n or n <= 150 else _SMALLEST_BLOCK]
-        while edges[-1] < n:
-            edges.append(min(n, max(edges[-1] + _SMALLEST_BLOCK, int(reach[edges[-1] - 1]) + 1)))
         self._edges = np.array(edges)
         self._sizes = np.diff(edges)
         self.work = float((self._sizes.astype(float) ** 3).sum())

@@ -214,6 +214,10 @@ class Autoregression(Operator):
         """
         return -self.bound, self.bound
 
+    def stationary_variance(self, values: Values) -> Array | float:
+        """Of errors that persist in time, over that of their innovations."""
+        return 1.0
+
     def logdet_error(self, values: Values) -> float:
         """The most that an approximate log-determinant moves a mean, in posterior sds."""
         return 0.0

@@ -72,6 +72,9 @@ class SerialErrors(Autoregression):
     def graph(self, tensors: Values, pt: ModuleType) -> tuple[Array, Array]:
         return self._at(tensors[self.name], pt)
 
+    def stationary_variance(self, values: Values) -> Array:
+        return 1 / (1 - values[self.name] ** 2)
+
     def solve(self, values: Values, right: Array) -> Array:
         scale, decay = self._by_gap(values[self.name], np)
         out = right / scale[:, self._gap_of]

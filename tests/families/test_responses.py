@@ -11,6 +11,8 @@ from scipy import stats
 import bayespatial as bsp
 from bayespatial.cli import main
 from bayespatial.impacts import latent_sds
+from bayespatial.impacts.curved import CurvedImpacts
+from bayespatial.impacts.multiplier import Multipliers
 from bayespatial.samplers import kept
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayespatial.BayespatialWarning")
@@ -301,3 +303,43 @@ def test_the_command_line_takes_a_family_and_its_limits(tmp_path, capsys):
     arguments = ["fit", str(tmp_path / "data.csv"), "y ~ x", "--draws", "20", "--family", "tobit"]
     assert main([*arguments, "--censor", "none", "2.5"]) == 0
     assert "tobit, censored above at 2.5" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("units", [20, 110])
+@pytest.mark.parametrize("roles", [(), ("lag",), ("error",), ("lag", "error")])
+def test_the_latent_sds_under_serial_errors_are_those_of_dense_algebra(roles, units):
+    data, W, M = towns("normal", units)
+    rng = np.random.default_rng(0)
+    panel = pd.concat(data.assign(unit=data.index, year=year) for year in (1, 2, 3, 5))
+    panel = panel.assign(y=rng.normal(size=len(panel)))[rng.random(len(panel)) < 0.8]
+    weights = {role: {"lag": W, "error": M}[role] for role in roles}
+    spec = bsp.Model("y ~ x", panel, id="unit", time="year", serial="ar1", **weights).spec
+    ranges = {"rho": (0.3, 0.4), "lambda": (-0.3, -0.2), "ar1": (-0.5, 0.9), "sigma": (1, 2)}
+    values = {name: rng.uniform(*ends, 60) for name, ends in ranges.items()}
+    found = latent_sds.latent_sds(spec.lag, spec.filter, values)
+    for k in (0, 59):
+        draw = {name: value[[k]] for name, value in values.items()}
+        inverse = np.linalg.inv((spec.filter.matrix(draw) @ spec.lag.matrix(draw)).toarray())
+        np.testing.assert_allclose(found[k], draw["sigma"] * np.linalg.norm(inverse, axis=1), 1e-5)
+
+
+@pytest.mark.parametrize("family", ["probit", "poisson"])
+def test_many_draws_share_their_solves_and_agree_with_dense_algebra(family):
+    data, W, _ = towns(family, 600)
+    spec, rng = model(family, "y ~ x + d + offset(o)", data, lag=W).spec, np.random.default_rng(0)
+    values = {"rho": rng.uniform(0.3, 0.5, 200), "sigma": rng.uniform(0.5, 1, 200)}
+    values["coefficients"] = b = rng.normal(0.2, 0.1, (200, 3))
+    impacts = CurvedImpacts(Multipliers(spec), values)
+    found, (x, d, o) = impacts.averages(["x", "d"], [0])[0][7, 0], data[list("xdo")].to_numpy().T
+    assert impacts._mean.weights is not None
+    S = np.linalg.inv(np.eye(600) - values["rho"][7] * W.sparse.toarray())
+    sd, (first, slope, step) = values["sigma"][7] * np.linalg.norm(S, axis=1), b[7]
+    mean = S @ (first + slope * x + step * d) + (o if family == "poisson" else S @ o)
+
+    def rise(high, low):
+        return (expected(family, mean + high, sd) - expected(family, mean + low, sd)).mean()
+
+    for column, times in ((0, lambda v: S.diagonal() * v), (2, lambda v: S @ v)):
+        nudge = slope * times(np.full(600, STEP))
+        wanted = rise(nudge, -nudge) / (2 * STEP), rise(step * times(1 - d), step * times(-d))
+        np.testing.assert_allclose(found[:, column], wanted, 1e-5)
