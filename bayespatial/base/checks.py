@@ -35,6 +35,11 @@ def check_flag(name: str, value: bool) -> bool:
     return bool(value)
 
 
+def check_finite(name: str, value: float) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
+        raise BayespatialError(f"{name}={value!r} must be a finite number.")
+
+
 def check_positive(name: str, value: float, zero: bool = False) -> None:
     number = isinstance(value, Real) and not isinstance(value, bool)
     if not number or not np.isfinite(float(value)) or value < 0 or (value == 0 and not zero):

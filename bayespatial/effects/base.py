@@ -60,7 +60,7 @@ class Effects:
 
     size = n_absorbed = n_unseen = 0  # those of fe() terms come first, and unseen outcomes last
     numbers, work = 0, 0.0  # what one draw's factor holds, and the multiplications that it takes
-    taus = np.zeros(0, dtype=int)  # where the re() terms' sds stand among the model's
+    taus = np.zeros(0, dtype=int)  # where each random term's sd stands; car() has two such terms
 
     def __init__(self, n: int, pairs: Pairs | None = None) -> None:
         self.n, self.pairs = n, pairs or Pairs()
@@ -69,7 +69,7 @@ class Effects:
 
     @property
     def random(self) -> slice:
-        """Where those of re() terms stand."""
+        """Where those of re() and car() terms stand."""
         return slice(self.n_absorbed, self.size - self.n_unseen)
 
     @property
@@ -99,8 +99,12 @@ class Effects:
         return np.zeros(len(ridge))
 
     def ridges(self, values: Values) -> Array:
-        """The first draw's, for each effect."""
+        """The first draw's, for each effect. For a random one that is the diagonal of R."""
         return np.zeros(0)
+
+    def prior_root(self, values: Values) -> Sparse:
+        """A matrix whose cross-products are the first draw's R among the `random` effects."""
+        return Sparse((0, 0))
 
     def solver(self, values: Values, weights: Array) -> Callable[[Array], Array]:
         """(D' diag(weights) D + R)^-1 times some columns, at the first draw."""

@@ -1,7 +1,7 @@
-"""The effects of fe() and of sparse re() terms, eliminated by a sparse factor.
+"""The effects of fe(), car() and sparse re() terms, eliminated by a sparse factor.
 
-Their prior precision is a ridge for each term, times the identity for re() and times the plain
-indicators' cross-products for the fe() terms together.
+Their prior precision is a ridge for each term, times the identity for independent effects, times
+its own precision for a field, and times the plain indicators' cross-products for all fe() terms.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,6 +16,7 @@ from bayespatial.effects.base import Effects, Eliminated, Products, Sums
 from bayespatial.effects.pooled import ClosedProducts, OneGrouping
 from bayespatial.numerics.cholesky import Cholesky, Pattern
 from bayespatial.operators.base import Operator
+from bayespatial.priors.coefficients import RandomEffects
 from bayespatial.terms.projection import Projection
 
 _POOLED_NUMBERS = 2**22
@@ -29,7 +30,7 @@ def _unit_solve(projection: Projection, sums: Array) -> Array:
 
 
 class SparseEffects(Effects):
-    """The kept columns of the fe() terms come first, and then those of each re() term.
+    """The kept columns of the fe() terms come first, and then the `columns` of the `random` ones.
 
     `usual_ridge` is about that of the fe() terms.
     """
@@ -38,15 +39,18 @@ class SparseEffects(Effects):
         self,
         filter: Operator,
         projection: Projection | None,
-        random: Sequence[Sparse],
-        taus: Array,
+        columns: Sequence[Sparse],
+        random: Sequence[RandomEffects],
         usual_ridge: float,
     ) -> None:
         super().__init__(filter.n, filter.pairs)
-        self.filter, self.projection, self.taus = filter, projection, taus
+        self.filter, self.projection, self._random = filter, projection, random
+        self.taus = np.array([part.tau for part in random], dtype=int)
+        self._fields = {t: p.field for t, p in enumerate(random, bool(projection)) if p.field}
         self.operator, self._usual_ridge = filter, usual_ridge  # the first expands D
-        terms = [*([projection.columns[:, projection.kept]] if projection else []), *random]
-        self.sizes = np.array([term.shape[1] for term in terms], dtype=int)
+        terms = [*([projection.columns[:, projection.kept]] if projection else []), *columns]
+        sizes = [part.where.stop - part.where.start for part in random]
+        self.sizes = np.array([projection.rank, *sizes] if projection else sizes, dtype=int)
         self.size, self.n_absorbed = int(self.sizes.sum()), projection.rank if projection else 0
         self.expanded = filter.expanded(sp.hstack([Sparse((self.n, 0)), *terms], format="csr"))
 
@@ -56,7 +60,9 @@ class SparseEffects(Effects):
 
     def ridge(self, values: Values) -> Array:
         """Without "fe_sd" the fixed effects have a flat prior."""
-        sds = values["tau"][:, self.taus] if len(self.taus) else np.zeros((len(values["sigma"]), 0))
+        sds = np.column_stack(
+            [np.zeros((len(values["sigma"]), 0)), *(p.sd(values) for p in self._random)]
+        )
         if self.projection:
             sds = np.c_[values.get("fe_sd", np.full(len(sds), np.inf)) * np.sqrt(self.n), sds]
         return (values["sigma"][:, None] / sds) ** 2
@@ -68,13 +74,30 @@ class SparseEffects(Effects):
         if self.projection:
             absorbed = self.expanded[0] @ out[0]
             out[0] = sp.csr_array(absorbed.T @ absorbed)
-        return out
+        return [self._of_fields.get(t, structure) for t, structure in enumerate(out)]
+
+    @cached_property
+    def _of_fields(self) -> dict[int, Sparse]:
+        """Their structures, by term."""
+        units, where = sp.eye_array(self.size, format="csr"), spans(self.sizes)
+        roots = {t: field.root @ units[where[t]] for t, field in self._fields.items()}
+        return {t: sp.csr_array(root.T @ root) for t, root in roots.items()}
+
+    def prior_root(self, values: Values) -> Sparse:
+        roots = [
+            np.sqrt(ridge) * (self._fields[t].root if t in self._fields else sp.eye_array(size))
+            for t, (ridge, size) in enumerate(zip(self.ridge(values)[0], self.sizes))
+        ]
+        return sp.block_diag([Sparse((0, 0)), *roots[bool(self.projection) :]], "csr")
 
     def log_root(self, ridge: Array) -> Array:
         return self.log_ridge(ridge) + self._prior_logdet / 2
 
     def ridges(self, values: Values) -> Array:
-        return np.repeat(self.ridge(values)[0], self.sizes)
+        out, where = np.repeat(self.ridge(values)[0], self.sizes), spans(self.sizes)
+        for t, field in self._fields.items():
+            out[where[t]] *= field.root.power(2).sum(axis=0)
+        return out
 
     def solver(self, values: Values, weights: Array) -> Callable[[Array], Array]:
         ridge, projection = self.ridge(values), self.projection
@@ -104,7 +127,7 @@ class SparseEffects(Effects):
     @cached_property
     def pattern(self) -> Pattern:
         reach = sum(map(abs, self.expanded[1:]), abs(self.expanded[0]))
-        return Pattern(reach.T @ reach)
+        return Pattern(sum(map(abs, self._of_fields.values()), reach.T @ reach))
 
     @property
     def numbers(self) -> int:  # type: ignore[override]
@@ -152,13 +175,18 @@ class SparseEffects(Effects):
         out = is_within * (pattern.rows == pattern.cols) * 1.0
         if self.projection:
             out[0] = is_within[0] * self._plain_entries[0, 0]
+        for t, structure in self._of_fields.items():
+            out[t] = pattern.entries(structure)
         return out
 
     @cached_property
     def _prior_logdet(self) -> float:
-        entries = self._prior_entries.sum(axis=0)
+        of_fields = sum(field.logdet for field in self._fields.values())
+        if not self.projection:
+            return of_fields
+        entries = self._prior_entries[0]
         is_flat = (self.pattern.rows == self.pattern.cols) & (entries == 0)
-        return float(Cholesky(self.pattern, (entries + is_flat)[None]).logdet[0])
+        return float(Cholesky(self.pattern, (entries + is_flat)[None]).logdet[0]) + of_fields
 
     def _prior_precision(self, ridge: Array) -> Array:
         return ridge @ self._prior_entries
@@ -183,7 +211,7 @@ class SparseEffects(Effects):
 
     def products(self, gram: Array, cross: Array, plain_sums: Callable[[], Array]) -> Products:
         """A lone term may need no factorisation."""
-        projection, is_lone = self.projection, len(self.sizes) == 1
+        projection, is_lone = self.projection, len(self.sizes) == 1 and not self._fields
         if is_lone and not self.filter.members:
             sizes = 1 if projection else len(np.unique(self.expanded[0].power(2).sum(axis=0)))
             if projection or sizes * gram.size <= _POOLED_NUMBERS:

@@ -94,7 +94,7 @@ class UnseenEffects(SparseEffects):
     @cached_property
     def alone(self) -> "UnseenEffects":
         """Without the other effects."""
-        none = SparseEffects(self.filter, None, [], self.taus[:0], 0.0)
+        none = SparseEffects(self.filter, None, [], [], 0.0)
         return UnseenEffects(none, self.operator, self._positions, self._roots, None)
 
     def log_ratio_of_unseen(self, values: Values, draws: int) -> Array:

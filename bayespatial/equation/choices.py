@@ -3,12 +3,16 @@
 from collections.abc import Mapping
 from typing import Any
 
+from bayespatial.families.base import Family
 from bayespatial.noise.options import parse_noise
 from bayespatial.operators.base import Roles
 from bayespatial.operators.dependence.base import durbin_of
-from bayespatial.terms.design import Design
+from bayespatial.terms.design import Design, is_car
 from bayespatial.terms.formula import Formula
 from bayespatial.terms.history import holds_past
+
+# Under these the errors are not distributed as an effect of each row would be.
+UNLIKE_EFFECTS = frozenset({"error", "ar1", "student", "variance", "case weights"})
 
 
 def choices_asked(options: Mapping[str, Any], formula: Formula, roles: Roles) -> set[str]:
@@ -25,6 +29,7 @@ def choices_asked(options: Mapping[str, Any], formula: Formula, roles: Roles) ->
         "instruments": options["instruments"],
         "nothing endogenous": not (lag or has_past or options["instruments"]),
         "variance": scale,
+        "car": any(map(is_car, formula.terms)),
         "offset": formula.offsets,
         "robust": options.get("robust"),
         "case weights": options.get("case_weights"),
@@ -33,10 +38,19 @@ def choices_asked(options: Mapping[str, Any], formula: Formula, roles: Roles) ->
     return {*filter(None, kinds), *(name for name, is_held in held.items() if is_held)}
 
 
+def has_row_noise(family: Family, asked: set[str]) -> bool:
+    """Whether the data could not tell an independent effect of each row from the model's noise.
+
+    Counts give their sigma up to such an effect, unless it spills over.
+    """
+    is_one_trial = family.has_zero and not family.columns
+    return (not family.is_smooth or is_one_trial or "lag" in asked) and not asked & UNLIKE_EFFECTS
+
+
 def choices_of_design(design: Design, asked: set[str]) -> set[str]:
     labels = [block.unlagged.label for block in design.blocks if block.is_smooth]
     held = {
-        "smooth": any(not label.startswith("re(") for label in labels),
+        "smooth": any(not label.startswith(("re(", "car(")) for label in labels),
         "re": any(label.startswith("re(") for label in labels),
         "fe": design.absorbed,
         "spatial past": any(term.is_spatial for term in design.response_lags.values()),

@@ -66,6 +66,14 @@ CROSSINGS = {
     "variance": Choice("a formula for the variance", f"np2sls {_LIKELIHOODS}", why=_NOT_PLAIN),
     "smooth": Choice("smooth terms", "ols 2sls gmm error_gmm ml score_tests"),
     "re": Choice("smooth terms or re()", "ols 2sls gmm error_gmm score_tests"),
+    "car": Choice(
+        "car()",
+        _ESTIMATORS,
+        {
+            "past": "A unit's first outcome holds its effect already. Write re() or fe() instead.",
+            "instruments": "Their first stages have no such effect. Write re() or fe() instead.",
+        },
+    ),
     "fe": Choice(
         "fe()", "gmm error_gmm", why="its moments do not hold once fe() terms are absorbed"
     ),

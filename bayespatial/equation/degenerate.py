@@ -5,11 +5,14 @@ import pandas as pd
 
 from bayespatial.base.arrays import ALL, Array, Positions
 from bayespatial.base.errors import BayespatialError, listing
+from bayespatial.equation.choices import UNLIKE_EFFECTS
 from bayespatial.equation.spec import Spec
 from bayespatial.terms.block import Unpenalised
+from bayespatial.terms.car import Car
 from bayespatial.terms.design import Design
 from bayespatial.terms.projection import Projection
 from bayespatial.terms.rank import dependent_columns
+from bayespatial.terms.smooth import Smooth
 
 _FEW_ROWS = 500
 _NO_NOISE = "so no noise is left, and nothing can be estimated"
@@ -78,13 +81,14 @@ def _check_exact_fit(spec: Spec) -> None:
 
 def _check_random_effects(spec: Spec) -> None:
     design = spec.design
-    effects = [block for block in design.smooths if block.function == "re" and not block.by]
+    effects: list[Car | Smooth] = [block for block in design.blocks if isinstance(block, Car)]
+    effects += [block for block in design.smooths if block.function == "re" and not block.by]
     seen: dict[bytes, str] = {}
     for block in effects:
-        codes = pd.factorize(block.margins[0].inputs(design.frame))[0]
+        codes = pd.factorize(block.groups(design.frame))[0]
         if (twin := seen.setdefault(codes.tobytes(), block.label)) != block.label:
             raise _no_variance(block.label, f"has the same groups as {twin}")
-        if codes.max() + 1 == design.n and _has_plain_noise(spec):
+        if codes.max() + 1 == design.n and _has_plain_noise(spec) and not block.field:
             raise _no_variance(block.label, "has one row a group, and is one with the noise")
         if dummies := _dummies_of(design, codes):
             raise _no_variance(block.label, f"repeats the dummies of {dummies}")
@@ -92,8 +96,7 @@ def _check_random_effects(spec: Spec) -> None:
 
 def _has_plain_noise(spec: Spec) -> bool:
     """Whether it is distributed as an effect of each row would be."""
-    unlike = {"family", "error", "ar1", "student", "variance", "case weights"}
-    return not unlike & spec.choices
+    return not (UNLIKE_EFFECTS | {"family"}) & spec.choices
 
 
 def _dummies_of(design: Design, codes: Array) -> str | None:

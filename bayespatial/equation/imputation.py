@@ -38,7 +38,7 @@ class Imputer:
     ) -> None:
         self._rows, self._seen = rows, np.flatnonzero(is_seen)
         self._is_fitted, self._links, self._names = is_fitted, links, list(reads_of(regressors))
-        self._coded = read_by(regressors, "C", "fe", "re") | set(groups)
+        self._coded = read_by(regressors, "C", "fe", "re", "car") | set(groups)
         self._logged = read_by(regressors, "log", "log2", "log10")
         size, every = len(rows.periods), np.arange(rows.n)
         at = np.full((len(rows.units), size + 2), -1)  # with a period before and after

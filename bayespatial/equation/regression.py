@@ -15,7 +15,7 @@ from bayespatial.base.parallel import threaded
 from bayespatial.operators.dependence.base import MEMBER_WEIGHTS, Dependence
 from bayespatial.operators.past import Past
 from bayespatial.priors.chooser import PriorChooser
-from bayespatial.priors.coefficients import Coefficients, slope_names
+from bayespatial.priors.coefficients import SHARE, Coefficients, RandomEffects, slope_names
 from bayespatial.priors.parameter import Parameter
 from bayespatial.priors.prior import Prior
 from bayespatial.terms.block import Block
@@ -94,6 +94,8 @@ class Regression(Coefficients):
         self.linear: dict[int, Prior] = {}  # by position; the intercept's is among them
         self.null: dict[int, Prior] = {}  # the parts of smooths that no penalty reaches
         self.intercept: int | None = None
+        self.random: list[RandomEffects] = []
+        self._mixed: list[str] = []  # the terms that have a spatial and an independent part
         for block, where in design:
             self._add_block(block, np.arange(where.start, where.stop))
         self.sampled = [j for j, prior in self.linear.items() if prior.family != "Normal"]
@@ -106,6 +108,9 @@ class Regression(Coefficients):
             self.anchor = float(self.prior_mean[self.intercept])
             self.prior_mean[self.intercept] = 0.0
         self.tau = self.smoothing(priors, prefix + "tau", prefix + "penalty", 0.5, scan=True)
+        shares = {label: Prior("Beta", 1, 1) for label in self._mixed}
+        halves = np.full(len(shares), 0.5)
+        self.share = priors.vector(SHARE, "car", shares, halves, bounds=(0, 1)) if shares else None
         # A first stage is fitted within the groups, so only the outcome's effects have a prior.
         self.fe = self._prior_of_absorbed() if design.absorbed and not prefix else None
         if self.fe:
@@ -169,6 +174,8 @@ class Regression(Coefficients):
         where = self._add_part(block.label, columns, names, through, block.is_smooth)
         self.parts[-1].typical = block.typical
         self.added += range(where.start, where.stop) if block.is_added else []
+        if block.is_sparse:
+            self._add_random(block, where)
         self.penalise(where, block.penalty_names, block.penalties, self.spread / block.size_unit)
         for offset in np.flatnonzero(~block.penalties.any(axis=0)):
             j, sd = where.start + int(offset), COEFFICIENT_SDS * self.spread / sds[offset]
@@ -187,6 +194,16 @@ class Regression(Coefficients):
                 is_effect = block.is_categorical and len(block.names) >= MANY_DUMMIES
                 vague = self.spread if is_effect else np.inf
                 self.linear[j] = self._choose(name, Prior("Normal", 0, sd), *others, vague=vague)
+
+    def _add_random(self, block: Block, where: slice) -> None:
+        start, tau = where.stop - np.count_nonzero(block.penalties), len(self._penalised)
+        if block.field is None or block.field.size == block.size:
+            self.random.append(RandomEffects(slice(start, where.stop), tau, block.field))
+            return
+        middle, share = start + block.field.size, len(self._mixed)
+        self.random.append(RandomEffects(slice(start, middle), tau, block.field, share))
+        self.random.append(RandomEffects(slice(middle, where.stop), tau, None, share))
+        self._mixed.append(block.label)
 
     def _add_lag_of_response(self, j: int, block: Block) -> None:
         """Its prior is never normal, so that it is sampled, and kept within the stable region."""
@@ -241,8 +258,7 @@ class Regression(Coefficients):
 
     def parameters(self) -> Iterator[Parameter]:
         """Those that cannot be integrated out: tau, and coefficients with non-normal priors."""
-        if self.tau is not None:
-            yield self.tau
+        yield from filter(None, [self.tau, self.share])
         for j in self.sampled:
             part = next(p for p in self.parts if p.coefficients.stop > j)
             column = part.columns[j - part.coefficients.start]
@@ -269,13 +285,36 @@ class Regression(Coefficients):
         return self.prefix + ("Intercept" if is_intercept else f"beta_{self.beta.index(j)}")
 
     def precision(self, values: Values, which: Positions = ALL) -> Array:
-        """Of the priors of some coefficients. "scales" are the factors of an `Adjustment`."""
+        """Of the priors of some coefficients. "scales" are the factors of an `Adjustment`.
+
+        The priors of car() terms are in `random` instead.
+        """
         fixed = self.fixed_precision[None, which]
         if self.can_follow and "scales" in values:
             fixed = fixed / values["scales"][:, self.factor_of[which]] ** 2
         if self.tau is None:
             return fixed
         return fixed + values[self.tau.name] ** -2.0 @ self.penalties[:, which]
+
+    def drawn(self, values: Values, shocks: Array) -> Array:
+        """From the normal priors, given standard shocks. Those with other priors are at 0."""
+        with np.errstate(divide="ignore"):
+            out = shocks * np.nan_to_num(self.precision(values) ** -0.5, posinf=0.0)
+        for part in self.random:
+            some = shocks[:, part.where]
+            some = part.field.coloured(some) if part.field else some
+            out[:, part.where] = some * part.sd(values)[:, None]
+        return self.prior_mean + out
+
+    def standardised(self, coefficients: Array, values: Values) -> Values:
+        """The penalised ones as the shocks that a graph holds, if there can be one."""
+        if not self.u or any(p.field and not p.field.has_dense_root for p in self.random):
+            return {}
+        out = coefficients * np.sqrt(self.precision(values))
+        for part in self.random:
+            some = coefficients[:, part.where] / part.sd(values)[:, None]
+            out[:, part.where] = part.field.whitened(some) if part.field else some
+        return {self.prefix + "u_unit": out[:, self.u]}
 
     @cached_property
     def factor_of(self) -> Array:
@@ -288,7 +327,7 @@ class Regression(Coefficients):
 
     @cached_property
     def grouped(self) -> Array:
-        """Which coefficients are the effects of a sparse re() term."""
+        """Which coefficients are the effects of car() or of a sparse re() term."""
         out = np.zeros(self.size, dtype=bool)
         for part in self.parts:
             out[part.coefficients] = False if part.through else self.design.grouped[part.columns]

@@ -7,6 +7,7 @@ from bayespatial.base.arrays import Array, Coordinates, Dims, Values
 from bayespatial.base.draws import WORKING
 from bayespatial.equation.spec import Spec
 from bayespatial.operators.dependence.base import MEMBER_WEIGHTS
+from bayespatial.priors.coefficients import SHARE
 
 
 def reported(spec: Spec, values: Values) -> pd.DataFrame:
@@ -19,7 +20,7 @@ def reported(spec: Spec, values: Values) -> pd.DataFrame:
 
     main, taus = spec.main, [r.tau for r in spec.regressions if r.tau]
     hidden = {stage.earlier.name for stage in spec.stages if stage.earlier}
-    hidden |= {p.name for p in taus} | {stage.sigma.name for stage in spec.stages}
+    hidden |= {SHARE, *(p.name for p in taus)} | {stage.sigma.name for stage in spec.stages}
     for parameter in spec.parameters:
         if parameter.reported and parameter.name not in hidden:
             add(parameter.name, parameter.rows)
@@ -27,6 +28,7 @@ def reported(spec: Spec, values: Values) -> pd.DataFrame:
     add("beta", [main.names[j] for j in main.beta])
     add("edf", [f"edf[{part.label}]" for part in main.parts if part.has_edf])
     add("tau", main.tau.rows if main.tau else [])
+    add(SHARE, main.share.rows if main.share else [])
     tags = ["", *(f"{stage.expression.label}: " for stage in spec.stages)]
     for stage, tag in zip(spec.stages, tags[1:]):
         first = stage.regression

@@ -8,7 +8,7 @@ from typing import Any, NotRequired, cast
 import numpy as np
 import pandas as pd
 
-from bayespatial.base.arrays import ALL, Array, Positions, Sparse, Values
+from bayespatial.base.arrays import ALL, Array, Positions, Values
 from bayespatial.base.draws import n_draws
 from bayespatial.base.errors import BayespatialError, count, listing
 from bayespatial.effects.base import Effects
@@ -43,6 +43,7 @@ from bayespatial.operators.dependence.base import (
 from bayespatial.operators.dependence.fixed import Fixed
 from bayespatial.operators.past import Past
 from bayespatial.priors.chooser import Priors
+from bayespatial.priors.coefficients import RandomEffects
 from bayespatial.priors.parameter import Parameter
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression, Read
@@ -193,9 +194,8 @@ class Spec:
     @cached_property
     def effects(self) -> Effects:
         """The sparse columns D, which the stack of the others leaves out."""
-        random = self.design.group_columns(self.design.frame)
-        has_some = random or self.design.absorbed or self.unseen
-        return self._effects_with(random) if has_some else self._no_effects
+        has_some = self.main.random or self.design.absorbed or self.unseen
+        return self._effects_with(self.main.random) if has_some else self._no_effects
 
     @property
     def _no_effects(self) -> Effects:
@@ -206,11 +206,10 @@ class Spec:
         """Those of the fe() terms and the unseen outcomes, of which there must be some."""
         return self._effects_with([])
 
-    def _effects_with(self, random: list[Sparse]) -> SparseEffects:
-        main = self.main
-        taus = np.flatnonzero(main.penalties[:, main.grouped].any(axis=1) & bool(random))
+    def _effects_with(self, random: list[RandomEffects]) -> SparseEffects:
+        main, columns = self.main, self.design.group_columns(self.design.frame) if random else []
         ridge = (main.spread / main.fe.parameters["sigma"]) ** 2 / self.n if main.fe else 0.0
-        out = SparseEffects(self.filter, self.design.projection, random, taus, ridge)
+        out = SparseEffects(self.filter, self.design.projection, columns, random, ridge)
         if not (unseen := self.unseen):
             return out
         roots = self.noise.roots() if self.noise.is_known else np.ones(1)
@@ -518,6 +517,8 @@ class Spec:
         }
         if absorbed := self.design.absorbed:
             facts["absorbed"] = f"{count(absorbed.rank, 'effect')} of {listing(absorbed.labels)}"
+        for block in self.design.blocks:
+            facts |= block.facts()
         if self.design.added:
             facts["controls"] = "; ".join(block.label for block in self.design.added)
         if sizes := self.design.sizes:

@@ -13,7 +13,7 @@ from bayespatial.base.errors import BayespatialError, count, listing, warn
 from bayespatial.base.notices import silenced
 from bayespatial.equation import dynamics, endogenous, row_sums, unseen
 from bayespatial.equation.binding import indexes_panel, kept_weights, whole_weights
-from bayespatial.equation.choices import choices_asked, choices_of_design
+from bayespatial.equation.choices import choices_asked, choices_of_design, has_row_noise
 from bayespatial.equation.clusters import groupings
 from bayespatial.equation.correlated import with_group_levels
 from bayespatial.equation.crossings import SERIAL, check_crossings
@@ -130,6 +130,7 @@ def specify(
         sparse=True,
         replaced=lags,
         sizes=options.get("sizes"),
+        has_noise=has_row_noise(family_of(options), choices),
     )
     on_seen = unseen.on_rows(design, formula, seen_data, seen) if has_unseen else design
     family = family_of(options, spills_over).on(on_seen.frame)
@@ -147,8 +148,8 @@ def specify(
     choices |= choices_of_design(design, choices)
     check_crossings(choices, options)
     past = dynamics.past_of(design, response, kept)
-    if "durbin" in kept and not design.has_lags:
-        warn("durbin= has no effect, because the formula has no W(...) term.")
+    if "durbin" in kept and not design.reads_weights:
+        warn("durbin= has no effect, because the formula has no W(...) term and no car().")
     instruments = endogenous.resolve_endogenous(named, design)
     first = endogenous.first_design(instruments, formula, varying, design)
     if options.get("controls"):

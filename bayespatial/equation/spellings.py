@@ -23,7 +23,7 @@ def check_groupings(formula: str, varying: str | None) -> None:
     """fe(a + b) would group the rows by the sum of two codes."""
     factors = parse(formula).factors
     factors += [] if varying is None else parse(varying, response=False).factors
-    for call in (f for f in factors if f.function in ("fe", "re") and len(f.arguments) == 1):
+    for call in (f for f in factors if f.function in ("fe", "re", "car") and len(f.arguments) == 1):
         name, (groups,) = call.function, call.arguments
         parts = list(_operands(groups))
         if len(parts) < 2 or any(isinstance(part.node, ast.Compare) for part in parts):

@@ -99,6 +99,7 @@ class Linearised:
         self._filtered = total(w * d for w, d in zip(signed[0], effects.expanded))
         self._weighted = sp.csr_array(self._filtered.T * weight)
         self._solve, self.ridge = effects.solver(point, weight), effects.ridges(point)
+        self._prior_root = effects.prior_root(point)
         self._moves, self.fitted = np.zeros((self.n, self.k)), np.zeros((0, self.width))
         if not effects.size:
             return
@@ -117,7 +118,7 @@ class Linearised:
     def _prior_rows(self) -> Array:
         at, random = self.at, self.spec.effects.random
         columns = np.c_[np.eye(self.p, self.p + self.k), at.prior_mean - at.b]
-        of_effects = -self.fitted[random] * np.sqrt(self.ridge[random, None]) / self.sigma
+        of_effects = -self._prior_root @ self.fitted[random] / self.sigma
         return np.vstack([np.sqrt(at.precision)[:, None] * columns, of_effects])
 
     def outcome(self, rows: Positions, mix: Array) -> Array:
@@ -204,4 +205,4 @@ class Linearised:
                 columns = sp.csr_array(block.columns(spec.design.frame))
                 pieces.append(abs(columns[:, order[places] - part.coefficients.start]) @ spread)
         sparse = spec.effects.expanded[0][:, spec.effects.random]
-        return sp.hstack([total(pieces), abs(sparse)], "csr")
+        return sp.hstack([total(pieces), abs(sparse) @ (self._prior_root.T != 0)], "csr")

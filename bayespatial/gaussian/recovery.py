@@ -39,12 +39,16 @@ def effects_kept(spec: Spec, draws: int) -> int:
 
 
 def _random_edf(core: Gaussian, values: Values, factored: Factored) -> Array:
-    """Draws by sparse re() terms. It is minus the slope of the determinants in log tau."""
+    """Draws by sparse terms. It is minus the slope of the determinants in log tau.
+
+    Those that share a tau are reported together, and get equal parts here.
+    """
     taus = core.spec.effects.taus
     out, before = np.empty((n_draws(values), len(taus))), factored.log_determinants()
-    for k, j in enumerate(taus):
+    for j in np.unique(taus):
         tau = values["tau"] * np.exp(_STEP * (np.arange(values["tau"].shape[1]) == j))
-        out[:, k] = (before - core.factor(values | {"tau": tau}).log_determinants()) / _STEP
+        slope = (before - core.factor(values | {"tau": tau}).log_determinants()) / _STEP
+        out[:, taus == j] = slope[:, None] / np.sum(taus == j)
     return out
 
 
@@ -99,7 +103,5 @@ def named(stack: Stack, values: Values, drawn: Array) -> Values:
     integrated = np.c_[drawn[:, :size], drawn[:, size:][:, spec.effects.random]]
     for regression, coefficients in zip(spec.regressions, stack.coefficients(integrated, out)):
         out |= regression.named(coefficients)
-        if regression.u:
-            unit = coefficients * np.sqrt(regression.precision(out))
-            out[regression.prefix + "u_unit"] = unit[:, regression.u]
+        out |= regression.standardised(coefficients, out)
     return out | spec.effects.named(drawn[:, size:], lambda: spec.absorbed_mean(out))

@@ -9,7 +9,9 @@ import pytensor.tensor as pt
 import scipy.sparse as sp
 from pytensor.tensor import TensorVariable
 
+from bayespatial.base import limits
 from bayespatial.base.arrays import Array, Matrix, as_slice, dense
+from bayespatial.base.errors import BayespatialError
 from bayespatial.equation.regression import Regression
 from bayespatial.equation.row_sums import LevelControl
 from bayespatial.graph.distributions import sparse_times
@@ -79,6 +81,16 @@ def slopes_not_normal(r: Regression) -> dict[int, TensorVariable]:
     return {j: once(Parameter(r.sampled_name(j), [r.linear[j]], 0.0)) for j in slopes}
 
 
+def _roots_of_fields(r: Regression) -> list[tuple[slice, Array]]:
+    """Where each field's coefficients stand, and the matrix that gives them from shocks."""
+    fields = [(part.where, part.field) for part in r.random if part.field]
+    if not all(field.has_dense_root for _, field in fields):
+        raise BayespatialError(
+            f"model.pymc takes a car() term of up to {limits.COEFFICIENTS:,} areas. Use sample()."
+        )
+    return [(where, field.coloured(np.eye(field.size)).T) for where, field in fields]
+
+
 class CoefficientVariables:
     """Adds them to the current model. `columns` are those that are not grouped.
 
@@ -105,6 +117,7 @@ class CoefficientVariables:
             self._means = r.prior_mean - control.level * is_control * tensors["rho"]
         self._sd, self._values = self._prior_sds(), pt.as_tensor(self._means)
         self._intercept: Tensor = 0.0
+        self._roots = _roots_of_fields(r)
         is_joint = r.size <= WHITENED_TOGETHER or not r.grouped.any()
         self._add_those_not_normal()
         if not is_joint:
@@ -142,6 +155,9 @@ class CoefficientVariables:
             precision = (follows * precision[:, None] / self._scales**2).sum(axis=1)
         if r.tau:
             precision += (r.penalties / self._tensors[r.tau.name][:, None] ** 2).sum(axis=0)
+        for part in (part for part in r.random if part.share is not None):
+            portion = part.portion(self._tensors)  # type: ignore[arg-type]
+            precision = precision[part.where].set(precision[part.where] / portion)
         return precision**-0.5
 
     def _set(self, which: list[int] | int, values: TensorVariable) -> None:
@@ -166,11 +182,24 @@ class CoefficientVariables:
         if whitening:
             unit = whitening.normal(r.prefix + "u_unit", 0.0, size, dim, is_standard=True)
         else:
-            columns, firsts = self._centred(), self._first_columns()[r.u]
+            columns, firsts = self._of_shocks(self._centred()), self._first_columns()[r.u]
             squares = (target.weight @ (columns * columns))[firsts]
             root = pt.sqrt(1 + squares * (sd / target.sigma) ** 2)
             unit = whitened_normal(r.prefix + "u_unit", 0.0, 1.0, 0.0, root, size, dim)
-        self._set(r.u, pm.Deterministic(r.prefix + "u", unit * sd, dims=dim))
+        u = unit * sd
+        for where, root in self._roots:
+            some = as_slice(np.searchsorted(r.u, np.r_[where]))
+            u = u[some].set(pt.dot(root, u[some]))
+        self._set(r.u, pm.Deterministic(r.prefix + "u", u, dims=dim))
+
+    def _of_shocks(self, columns: Matrix) -> Matrix:
+        """The design's columns, with a field's replaced by those of its independent shocks."""
+        for where, root in self._roots:
+            first = self._first_columns()[where.start]
+            before, field = columns[:, :first], columns[:, first : first + len(root)]
+            after = columns[:, first + len(root) :]
+            columns = sp.hstack([before, sp.csr_array(field @ root), after], "csr")
+        return columns
 
     def _first_columns(self) -> Array:
         parts = self._regression.parts
@@ -235,7 +264,7 @@ class CoefficientVariables:
             used = np.concatenate([part.columns for part in parts])
             chosen = 1.0 * (np.arange(r.size)[:, None] == which)
             loading = self._on_columns(chosen)[used]
-        left = r.design.within(dense(every[:, used]))
+        left = r.design.within(dense(self._of_shocks(every)[:, used]))
         gram = target.products(left, left)
         pull = target.pull(left, r.design.within)
         if len(which) < r.size or r.prior_mean.any() or r.added:

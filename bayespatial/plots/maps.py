@@ -48,7 +48,12 @@ def _set_plane(ax: Axes, xy: Array, names: Sequence[Hashable]) -> None:
 
 
 def plot_map(
-    series: pd.Series, label: str, table: pd.DataFrame, coords: Coords, ax: OnAxes
+    series: pd.Series,
+    label: str,
+    table: pd.DataFrame,
+    coords: Coords,
+    ax: OnAxes,
+    is_probability: bool = False,
 ) -> Axes:
     """`table` has a row for each value, with the columns `coords` or else with shapes."""
     values = numbers(series, label)
@@ -64,6 +69,8 @@ def plot_map(
         )
     table, values = table[shown], values[shown]
     colours, size = _colours(values), float(np.clip(20_000 / len(values), 1, 40))
+    if is_probability:  # even odds are white, on every map
+        colours = ScalarMappable(Normalize(0, 1), "RdBu_r")
     if coords is None:
         ax, edges = axes(ax, (6.5, 4.5)), 0.2 * (len(values) < 3000)
         style = {"markersize": size, "edgecolor": "0.5", "linewidth": edges}

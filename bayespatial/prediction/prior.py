@@ -115,9 +115,7 @@ def draw_coefficients(
     values = values | spec.scales(values, values[LOGDET])
     values, rows, pieces = dict(values), coefficient_rows(spec), []
     for regression, places in zip(spec.regressions, rows):
-        with np.errstate(divide="ignore"):  # coefficients with other priors are among the values
-            sds = np.nan_to_num(regression.precision(values) ** -0.5, posinf=0.0)
-        b = regression.prior_mean + sds * rng.standard_normal((draws, regression.size))
+        b = regression.drawn(values, rng.standard_normal((draws, regression.size)))
         for row in places.keys() & given.keys():
             b[:, places[row]] = given[row]
             if places[row] in regression.sampled:

@@ -1,13 +1,39 @@
 """The priors of one regression's coefficients, be it of a response, a first stage or a scale."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from bayespatial.base.arrays import ALL, Array, Positions
+from bayespatial.base.arrays import ALL, Array, Positions, Values
+from bayespatial.numerics.icar import Icar
 from bayespatial.priors.chooser import PriorChooser
 from bayespatial.priors.parameter import POSITIVE, Parameter
 from bayespatial.priors.prior import Prior
+
+SHARE = "spatial_share"  # of the variance of a car() term
+
+
+class RandomEffects(NamedTuple):
+    """Coefficients of sparse columns. They are independent, unless they are those of a `field`.
+
+    `tau` is the position of their term's sd. A term of two parts has a `share` too.
+    """
+
+    where: slice
+    tau: int
+    field: Icar | None = None
+    share: int | None = None
+
+    def portion(self, values: Values) -> Array | float:
+        """Of the term's variance, for each draw or in a graph."""
+        if self.share is None:
+            return 1.0
+        share = values[SHARE][..., self.share]
+        return share if self.field else 1 - share
+
+    def sd(self, values: Values) -> Array:
+        return values["tau"][:, self.tau] * np.sqrt(self.portion(values))
 
 
 class Coefficients:

@@ -26,11 +26,14 @@ from bayespatial.impacts.averages import (
 from bayespatial.prediction.places import of_period, places, surfaces
 from bayespatial.prediction.scales import Scale, scale_of
 from bayespatial.results.curves import CurveEffect, CurveMethod, FitCurves
+from bayespatial.results.latent import FitLatent
 from bayespatial.results.predictions import FitPredictions
 from bayespatial.terms.frame import Frame
 from bayespatial.weights.coordinates import Coords, LonLat
 
-Mapped: TypeAlias = Literal["trend", "coefficient", Effect, "emitted", "total_emitted", Residual]
+Mapped: TypeAlias = Literal[
+    "trend", "latent", "coefficient", Effect, "emitted", "total_emitted", Residual
+]
 
 
 class _SemivariogramOptions(TypedDict, total=False):
@@ -43,7 +46,7 @@ class _SemivariogramOptions(TypedDict, total=False):
     period: Hashable
 
 
-class FitPlots(FitCurves, FitPredictions):
+class FitPlots(FitCurves, FitPredictions, FitLatent):
     def plot_curve(
         self,
         variable: str,
@@ -216,8 +219,9 @@ class FitPlots(FitCurves, FitPredictions):
         Parameters
         ----------
         what
-            "trend" or "coefficient"; an impact, as "direct", "indirect", "total", "emitted" or
-            "total_emitted"; residuals, as "raw" or "filtered"; or a Series or a DataFrame by id.
+            "trend", "latent" or "coefficient"; an impact, as "direct", "indirect", "total",
+            "emitted" or "total_emitted"; residuals, as "raw" or "filtered"; or a Series or a
+            DataFrame by id, such as that of `latent(above=1)`.
         variable
             Whose coefficient or impact it is. With "trend", any term in place of the spatial one.
         coords
@@ -226,7 +230,7 @@ class FitPlots(FitCurves, FitPredictions):
         data
             Another table by id, to take those columns or shapes from.
         column
-            Which column of the table to show, such as "sd".
+            Which column of the table to show, such as "sd". A "probability" runs from 0 to 1.
         period
             A panel's map shows one, by default the last, and its label says which.
         surface
@@ -255,7 +259,8 @@ class FitPlots(FitCurves, FitPredictions):
             warn_of_idle("on a surface", coords=coords is not None, data=data is not None)
             return self._plot_surface(variable, column, period, ax)
         series, label = of_period(self.spec, *self._mapped(what, variable, column), period)
-        return plot_map(series, label, *places(self.spec, data, coords, series.index), ax)
+        table, coords = places(self.spec, data, coords, series.index)
+        return plot_map(series, label, table, coords, ax, series.name == "probability")
 
     def _plot_surface(self, term: str | None, column: str, period: Hashable, ax: OnAxes) -> Axes:
         from bayespatial.plots.maps import plot_surface
@@ -294,19 +299,28 @@ class FitPlots(FitCurves, FitPredictions):
         self, what: Mapped | pd.Series | pd.DataFrame, variable: str | None, column: str
     ) -> tuple[pd.Series, str]:
         is_table = isinstance(what, pd.Series | pd.DataFrame)
-        has_none = is_table or (isinstance(what, str) and what in residuals.KINDS)
+        has_none = is_table or (isinstance(what, str) and what in (*residuals.KINDS, "latent"))
         warn_of_idle("on this map", variable=has_none and variable is not None)
         if isinstance(what, pd.Series):
             warn_of_idle("on the map of a Series", column=column != "estimate")
             return what, "" if what.name is None else str(what.name)
         if isinstance(what, pd.DataFrame):
             check_choice("column", column, what.columns)
+            if column == "probability":
+                return what[column], what.attrs.get(column, column)
             if not (label := what.attrs.get("label")):
                 return what[column], column
             return what[column], label if column == "estimate" else f"{label} ({column})"
         check_choice("what", what, get_args(Mapped))
+        if (what, column) == ("latent", "probability"):
+            raise BayespatialError(
+                'Say of what, as in plot_map(fit.latent(above=1), column="probability").'
+            )
         check_choice("column", column, COLUMNS)
-        if what == "trend":
+        if what == "latent":
+            table = self.latent()
+            label = table.attrs["label"]
+        elif what == "trend":
             table, label = self.term(variable), variable or "spatial trend"
         elif what == "raw" or what == "filtered":
             table, label = self.residuals(what), f"{what} residual"

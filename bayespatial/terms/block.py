@@ -10,6 +10,7 @@ import pandas as pd
 from bayespatial.base import limits
 from bayespatial.base.arrays import ALL, Array, Matrix, Positions, blocks, dense
 from bayespatial.base.errors import BayespatialError
+from bayespatial.numerics.icar import Icar
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
 
@@ -83,6 +84,7 @@ class Block:
     lagged: bool = False
     is_sparse: bool = False  # whether its columns and slopes come as sparse matrices
     is_row_noise: bool = False  # whether it gives each row independent noise, as sigma would
+    field: Icar | None = None  # the prior of its first columns, if they are not independent
     is_added: bool = False  # whether it is a control that the formula does not have
     is_categorical: bool = False  # whether its columns hold the dummies of a category
     typical: Array | float = 1.0  # how its copies add up to one column that stands for them
@@ -130,6 +132,10 @@ class Block:
     def extrapolated(self, frame: Frame) -> list[str]:
         """A sentence for each way in which these rows lie beyond the fitted ones."""
         return []
+
+    def facts(self) -> dict[str, str]:
+        """What a model's description says of it."""
+        return {}
 
     def keep(self, kept: Array) -> None:
         """Give up fixed-effect columns that other terms already hold."""

@@ -13,6 +13,7 @@ from bayespatial.base.arrays import ALL, Array, Matrix, Positions, Sparse, dense
 from bayespatial.base.errors import BayespatialError, listing, suggestion, warn
 from bayespatial.terms.absorbed import Absorbed
 from bayespatial.terms.block import Block, Level, Unpenalised, check_coefficients
+from bayespatial.terms.car import Car
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Formula, Term
 from bayespatial.terms.frame import Frame, is_numeric
@@ -68,18 +69,24 @@ class Design:
         sparse: bool = False,
         replaced: Mapping[Expression, Array] | None = None,
         sizes: Sizes | None = None,
+        has_noise: bool = False,
     ) -> "Design":
-        """The flags say whether the caller can take fe() terms, and sparse re() ones."""
+        """The flags say whether the caller can take fe() terms, and sparse re() and car() ones.
+
+        It `has_noise` if its errors are distributed as an effect of each row would be.
+        """
         frame = Frame(data, durbin, {SIZES: sizes or {}}, replaced)
         calls = [term[0] for term in formula.terms if is_absorbed(term)]
         absorbed = Absorbed(calls, frame) if calls and absorbing else None
-        terms = formula.terms
+        areas = [term[0] for term in formula.terms if sparse and is_car(term)]
+        terms = [term for term in formula.terms if not (sparse and is_car(term))]
         if absorbed:  # they hold the intercept, so the other terms are coded as beside one
             terms = [(), *(term for term in terms if term and not is_absorbed(term))]
         unlagged = _blocks(terms, frame, sparse)
         static = [block for block in unlagged if not response_lag(block, formula.response)]
         unlagged += _varying_blocks(varying, static, frame, sparse) if varying else []
         every = unlagged[bool(absorbed) :] + _lagged_blocks(formula.lagged, frame, () in terms)
+        every += [Car(call, frame, has_noise) for call in areas]
         every.sort(key=lambda block: block.is_smooth)
         _check_blocks(every, frame.n)
         every = unabsorbed(every, absorbed, frame) if absorbed else every
@@ -135,7 +142,7 @@ class Design:
 
     @cached_property
     def grouped(self) -> Array:
-        """Which columns are the indicators of a sparse re() term."""
+        """Which columns are those of car(), or the indicators of a sparse re() term."""
         out = np.zeros(self.size, dtype=bool)
         for block, where in self:
             out[where] = block.penalties.any(axis=0) if block.is_sparse else False
@@ -260,6 +267,11 @@ class Design:
         return [e for b in self.blocks if b not in self.response_lags for e in b.expressions]
 
     @property
+    def reads_weights(self) -> bool:
+        """Whether any term depends on the Durbin matrices."""
+        return self.has_lags or any(block.field for block in self.blocks)
+
+    @property
     def curved_variables(self) -> list[str]:
         """Those that have a smooth of their own."""
         smooths = [b.unlagged for b in self.blocks if isinstance(b.unlagged, Smooth)]
@@ -333,6 +345,10 @@ class Design:
 
 def is_absorbed(term: Term) -> bool:
     return len(term) == 1 and term[0].function == "fe"
+
+
+def is_car(term: Term) -> bool:
+    return len(term) == 1 and term[0].function == "car"
 
 
 def _is_smooth(term: Term) -> bool:

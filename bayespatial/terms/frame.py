@@ -178,8 +178,9 @@ class Frame:
                 f"{expression.label} must be a term of its own, or stand inside W(). "
                 "For an interaction use by=, as in s(d, by=x)."
             )
-        if name in ("fe", "offset"):
-            other = "write C() or re() in its place" if name == "fe" else "take it off the response"
+        if name in ("fe", "car", "offset"):
+            is_offset = name == "offset"
+            other = "take it off the response" if is_offset else "write C() or re() in its place"
             raise BayespatialError(
                 f"{expression.label} must be a term of its own, in the formula of a Model. "
                 f"Elsewhere, {other}."

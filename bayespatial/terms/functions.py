@@ -77,4 +77,17 @@ RESCALING = ("center", "scale", "standardize")
 EXPANSIONS = ("poly", "bs", "cr", "cs", "cc")
 SMOOTHS = ("s", "te", "re")
 
-KNOWN = (*ELEMENTWISE, *RESCALING, *EXPANSIONS, *SMOOTHS, "fe", "offset", "C", "Q", "W", "L", "D")
+KNOWN = (
+    *ELEMENTWISE,
+    *RESCALING,
+    *EXPANSIONS,
+    *SMOOTHS,
+    "fe",
+    "car",
+    "offset",
+    "C",
+    "Q",
+    "W",
+    "L",
+    "D",
+)
