@@ -59,11 +59,16 @@ def _parser() -> argparse.ArgumentParser:
     )
     weights.add_argument("--weights-encoding", metavar="ENCODING", help="as --encoding is for DATA")
     model = fit.add_argument_group("model")
-    families = ["normal", "probit", "tobit", "poisson"]
+    families = ["normal", "probit", "logit", "ordered", "tobit", "poisson", "negbin"]
     model.add_argument("--family", choices=families, default="normal")
     model.add_argument(
-        "--censor", nargs=2, type=_limit, metavar=("LOW", "HIGH"), help="a Tobit's limits, or none"
+        "--censor",
+        nargs=2,
+        type=_limit,
+        metavar=("LOW", "HIGH"),
+        help="a Tobit's limits: numbers, columns or none",
     )
+    model.add_argument("--trials", metavar="COLUMN", help="for a logit of a count of events")
     model.add_argument("--noise", default="normal", help='"normal", "student" or as in "~ x1"')
     # Model checks the kind: the table of kinds would load pandas for --help.
     model.add_argument("--serial", metavar="KIND", help="a panel's errors over time, such as ar1")
@@ -106,11 +111,11 @@ def _whole_number(text: str) -> int:
     return int(text)
 
 
-def _limit(text: str) -> float | None:
+def _limit(text: str) -> float | str | None:
     try:
         return None if text.lower() == "none" else float(text)
     except ValueError:
-        raise argparse.ArgumentTypeError(f'{text!r} is neither a number nor "none"') from None
+        return text  # a column
 
 
 def _folder(name: str) -> Path:
@@ -199,7 +204,7 @@ def _fit(arguments: argparse.Namespace) -> None:
         )
     read = partial(bsp.Weights.read, normalize=arguments.normalize, values=arguments.values)
     files = {p: read(p, encoding=arguments.weights_encoding) for p in dict.fromkeys(paths.values())}
-    names = ("family", "censor", "noise", "serial", "varying", "missing", "adjust")
+    names = ("family", "censor", "trials", "noise", "serial", "varying", "missing", "adjust")
     options = {name: given[name] for name in (*names, "robust", "cluster")}
     options |= {role: files[path] for role, path in paths.items()}
     options |= {"id": arguments.id, "time": arguments.time} if is_panel else {}

@@ -18,7 +18,7 @@ from bayespatial.base.errors import BayespatialError
 from bayespatial.base.parallel import generator
 from bayespatial.equation.report import reported
 from bayespatial.equation.spec import Spec
-from bayespatial.equation.specify import as_written, with_response
+from bayespatial.equation.specify import as_written, respecified, with_response
 from bayespatial.equation.table import with_values
 from bayespatial.gaussian.stack import Stack
 from bayespatial.impacts.horizons import Horizon
@@ -65,7 +65,9 @@ class Simulation(Shown):
     def __init__(self, source: Model, values: Values, y: Array, given: Spec) -> None:
         self._source, self._values, self._given = source, values, given
         spec = source.spec
-        self.response = pd.Series(y, spec.seen_rows.ids, name=spec.response.label)
+        self.response = pd.Series(
+            spec.family.typed(y), spec.seen_rows.ids, name=spec.response.label
+        )
         self.truth = reported(spec, values).iloc[0].rename("truth")
 
     @cached_property
@@ -75,13 +77,14 @@ class Simulation(Shown):
         spec = replace(
             drawn, options=given.options, priors=Priors({**given.priors, **drawn.priors})
         )
-        return model_of(with_response(spec, self.response.to_numpy(copy=True)))
+        return model_of(with_response(spec, self.response.to_numpy(float, copy=True)))
 
     @property
     def data(self) -> pd.DataFrame:
         """The fitted rows with the simulated response in its column, and a panel's other rows."""
         spec = self._source.spec
-        table = with_values(spec.given[spec.is_seen], spec.response, self.response.to_numpy())
+        column = spec.family.as_column(self.response.to_numpy())
+        table = with_values(spec.given[spec.is_seen], spec.response, column)
         return spec.with_unfitted(table) if spec.rows.is_panel or spec.unseen else table
 
     @cached_property
@@ -225,8 +228,8 @@ def simulate(
 ) -> Simulation | SystemSimulation | Sequence[Simulation | SystemSimulation]:
     """Draw data from a model, with parameters that you give or that come from its priors.
 
-    They follow the formula as written, without the controls that a fit adds. Endogenous regressors
-    are drawn from their first stages.
+    They follow the formula as written, without the controls that a fit adds; Poisson counts have a
+    `dispersion` only if you give one. Endogenous regressors are drawn from their first stages.
 
     Parameters
     ----------
@@ -268,7 +271,7 @@ def simulate(
 
 def _simulations(model: Model, given: _Given, number: int, seed: int | None) -> list[Simulation]:
     rng, original, out = generator(seed), model.spec, []
-    model = model_of(spec := as_written(original))
+    model = model_of(spec := _without_additions(original, given))
     given, stack = _checked(spec, given), Stack(spec)
     with numerical_work():
         hyperparameters = draw_hyperparameters(spec, number, given, rng)
@@ -284,6 +287,15 @@ def _simulations(model: Model, given: _Given, number: int, seed: int | None) -> 
     return out
 
 
+def _without_additions(spec: Spec, given: _Given) -> Spec:
+    """A nugget stays if its size is given, or its prior."""
+    names = {p.name for p in spec.family.parameters}
+    is_given = isinstance(given, Mapping | pd.Series) and any(name in given for name in names)
+    if spec.family.added and not is_given and names <= spec.default_priors:
+        spec = respecified(spec, nugget=False)
+    return as_written(spec)
+
+
 def _checked(spec: Spec, given: _Given) -> dict[str, float]:
     if given is None:
         return {}
@@ -293,6 +305,10 @@ def _checked(spec: Spec, given: _Given) -> dict[str, float]:
     bounds |= {row: p.bounds for p in spec.parameters if p.reported for row in p.rows}
     aliases = {f"{stage.expression.label}: sigma": stage.sigma.name for stage in spec.stages}
     named = {aliases.get(typed, typed): value for typed, value in given.items()}
+    if all(row in named for p in spec.family.parameters for row in p.rows):
+        starts = {p.name: np.array([p.start]) for p in spec.family.parameters}
+        derived = spec.family.derived(starts, np.zeros(1))  # a whole summary has these rows too
+        named = {name: value for name, value in named.items() if name not in derived}
     return {name: checked_value(name, value, bounds, "model") for name, value in named.items()}
 
 

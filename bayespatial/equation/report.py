@@ -26,6 +26,9 @@ def reported(spec: Spec, values: Values) -> pd.DataFrame:
             add(parameter.name, parameter.rows)
     add("Intercept", ["Intercept"])
     add("beta", [main.names[j] for j in main.beta])
+    if spec.family.parameters and all(p.name in values for p in spec.family.parameters):
+        kept = 1 - spec.theta(values) @ spec.mean_row_sums
+        columns |= spec.family.derived(values, values.get("Intercept", 0.0) / kept)
     add("edf", [f"edf[{part.label}]" for part in main.parts if part.has_edf])
     add("tau", main.tau.rows if main.tau else [])
     add(SHARE, main.share.rows if main.share else [])

@@ -5,6 +5,7 @@ import numpy as np
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, listing, warn
 from bayespatial.equation import separation
+from bayespatial.equation.exposure import warn_of_missing_log
 from bayespatial.equation.regression import check_response
 from bayespatial.families.base import Family
 from bayespatial.terms.design import Design
@@ -42,7 +43,14 @@ def linear_response(
         warn(sentence)
     if not family.is_latent:
         return y, check_response(y - offset, f"{label} less its offset") if formula.offsets else y
+    if family.needs_level and design.intercept is None and not design.absorbed:
+        raise BayespatialError(
+            f"With family={family.name!r} the intercept stands for the first cut point, so keep it "
+            "in the formula. The summary's cut points are those of a model without one."
+        )
     separation.check_absorbed(family, design, y, label)
     separation.warn_of_separation(family, design, y, label)
     mean, sd = family.moments(y, exposure)
+    if exposure.any():
+        warn_of_missing_log(formula, design, y, exposure)
     return family.start(y, exposure), mean - offset.mean() + sd * (y - y.mean()) / y.std()

@@ -519,8 +519,8 @@ class Spec:
             facts["absorbed"] = f"{count(absorbed.rank, 'effect')} of {listing(absorbed.labels)}"
         for block in self.design.blocks:
             facts |= block.facts()
-        if self.design.added:
-            facts["controls"] = "; ".join(block.label for block in self.design.added)
+        if added := [*(b.label for b in self.design.added), *filter(None, [self.family.added])]:
+            facts["controls"] = "; ".join(added)
         if sizes := self.design.sizes:
             facts["bases"] = "; ".join(f"{s} grew to {described_size(k)}" for s, k in sizes.items())
         return facts | {name: str(value) for name, value in chosen.items() if value}

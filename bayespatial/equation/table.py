@@ -154,7 +154,9 @@ def complete_rows(table: pd.DataFrame, missing: str) -> pd.DataFrame:
     return plain_table(table[~incomplete])
 
 
-def with_values(table: pd.DataFrame, expression: Expression, values: Array) -> pd.DataFrame:
+def with_values(
+    table: pd.DataFrame, expression: Expression, values: Array | pd.Categorical
+) -> pd.DataFrame:
     """A copy of the table in which a column, or the log of one, has these values."""
     if expression.function in _INVERSES and len(expression.arguments) == 1:
         return with_values(table, expression.arguments[0], _INVERSES[expression.function](values))

@@ -10,9 +10,11 @@ from types import ModuleType
 from typing import NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
 from bayespatial.base.arrays import ALL, Array, Positions, Values
 from bayespatial.base.checks import refuse_rows
+from bayespatial.base.errors import BayespatialError
 from bayespatial.base.foreign import TensorVariable
 from bayespatial.priors.chooser import PriorChooser
 from bayespatial.priors.parameter import Parameter
@@ -20,6 +22,7 @@ from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
 from bayespatial.terms.rounding import rounding_of
 
+SCORES = "scores"  # among the values: what each category counts for, if not its own score
 NO_NOISE = 1e-3  # the sigma of a z that has no noise of its own
 _SMALL_COUNTS, _PILE = 10.0, 0.1  # a mean, and a share of the rows
 
@@ -93,12 +96,12 @@ class Family:
     is_whole = False  # whether y is always a whole number
     is_binary = False  # whether it is a yes or a no
     has_unit_noise = False  # whether the noise of z is what sets its unit
+    needs_level = False  # whether the formula must have an intercept
     added = ""  # what the defaults added to it
     options: tuple[str, ...] = ()  # the arguments of Model that its constructor takes
     rows_per_effect = 0  # the fewest with which the effects of fe() leave the rest unbiased
     parameters: Sequence[Parameter] = ()  # its own, such as a dispersion
     columns: Mapping[str, Expression] = {}  # that it reads, by the attributes that hold them
-    categories: Mapping[float, object] = {}  # what the values of y stand for, if not themselves
 
     def on(self, frame: Frame, rows: Positions = ALL) -> Self:
         """With any columns that it reads at some rows. A model's is on its fitted rows."""
@@ -136,6 +139,18 @@ class Family:
     def read(self, frame: Frame, response: Expression) -> Array:
         """The response as numbers, checked."""
         return frame.numbers(response)
+
+    def typed(self, y: Array) -> Array:
+        """ArviZ tells a discrete outcome by its dtype."""
+        return y.astype(np.int64 if self.is_whole else float)
+
+    def as_column(self, y: Array) -> Array | pd.Categorical:
+        """The reverse of `read`."""
+        return self.typed(y)
+
+    def indicator(self, category: str) -> Array:
+        """The `SCORES` with which the response is 1 in one category, and else 0."""
+        raise BayespatialError(f'scale="P({category})" goes with family="ordered".')
 
     def described(self, frame: Frame, response: Expression) -> str:
         return self.name

@@ -21,12 +21,6 @@ def _levels(values: pd.Series) -> list[object]:
     return sorted(levels, key=lambda level: str(level).casefold()) if is_text else levels
 
 
-def categories(frame: Frame, response: Expression) -> dict[float, object]:
-    """What 0 and 1 stand for, unless the response is numbers."""
-    values = frame.value(response)
-    return dict(zip((0.0, 1.0), _levels(values))) if isinstance(values, pd.Series) else {}
-
-
 def read(frame: Frame, response: Expression, subject: str, hint: str = "") -> Array:
     values = frame.value(response)
     is_category = isinstance(values, pd.Series)
@@ -34,7 +28,7 @@ def read(frame: Frame, response: Expression, subject: str, hint: str = "") -> Ar
     if len(levels) > 2 or not (is_category or len(levels) == 1 or levels == [0, 1]):
         quoted = (repr(x) if isinstance(x, str) else x for x in levels)
         shown = listing((f"{x:g}" if isinstance(x, float) else str(x) for x in quoted), 5)
-        ranked = ' For ranked answers, pass family="ordered".' * (len(levels) > 2)
+        ranked = ' For ranked answers, pass family="ordered".' * (2 < len(levels) <= 10)
         raise BayespatialError(
             f"{subject} takes 0 and 1, booleans or two categories, and {response.label} has the "
             f"values {shown}. Say which is the event, as in I({response.text} == "
@@ -44,7 +38,9 @@ def read(frame: Frame, response: Expression, subject: str, hint: str = "") -> Ar
 
 
 def event(frame: Frame, response: Expression) -> str:
-    return f"the probability that {response.label} is {categories(frame, response).get(1, 1)!r}"
+    values = frame.value(response)
+    level = _levels(values)[-1] if isinstance(values, pd.Series) else 1
+    return f"the probability that {response.label} is {level!r}"
 
 
 def doubts(y: Array, trials: Array | float, label: str) -> Iterator[str]:

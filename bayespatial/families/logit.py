@@ -55,8 +55,6 @@ class Logit(Smooth):
         self.is_overdispersed = bool(np.max(self.trials) > 1)
         self.is_binary = not self.is_overdispersed
         self.rows_per_effect = int(np.ceil(binary.ROWS_PER_EFFECT / np.mean(self.trials)))
-        if not self.columns:
-            self.categories = binary.categories(frame, response)
 
     def column(self, frame: Frame, expression: Expression) -> Array:
         trials = whole_numbers(frame, expression, "trials= takes the number of trials in each row.")

@@ -11,9 +11,9 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from bayespatial.base.arrays import ALL, Array, Positions, Values
-from bayespatial.base.errors import BayespatialError, listing
+from bayespatial.base.errors import BayespatialError, listing, suggestion
 from bayespatial.families import binary
-from bayespatial.families.base import Sites, whole_numbers
+from bayespatial.families.base import SCORES, Sites, whole_numbers
 from bayespatial.families.truncated import Truncated, log_normal
 from bayespatial.priors.chooser import PriorChooser
 from bayespatial.priors.parameter import POSITIVE, Parameter
@@ -28,16 +28,19 @@ class Ordered(Truncated):
     """y holds scores: the whole numbers themselves, or the codes of an ordered category."""
 
     name, sigma, rows_per_effect = "ordered", 1.0, binary.ROWS_PER_EFFECT
-    has_zero = is_whole = has_unit_noise = True
+    needs_level = is_whole = has_unit_noise = True
+    dtype: pd.CategoricalDtype | None = None  # of the response, unless it is numbers
     scores: Array
+    worth: Array  # of each category, in what is expected or observed
     labels: list[str]
     cuts: list[Array | float]  # between the categories
 
     def learn(self, frame: Frame, response: Expression) -> None:
         self.scores, label = np.unique(self.read(frame, response)), response.label
+        self.worth, levels = self.scores, self.typed(self.scores)
         if isinstance(values := frame.value(response), pd.Series):
-            self.categories = {score: values.cat.categories[int(score)] for score in self.scores}
-        self.labels = [str(self.categories.get(score, int(score))) for score in self.scores]
+            self.dtype, levels = values.dtype, values.cat.categories[levels]
+        self.labels = [str(level) for level in levels]
         if len(self.scores) == 2:
             raise BayespatialError(f'{label} has only two values. Pass family="probit".')
         if len(self.scores) > _MOST_CATEGORIES:
@@ -56,6 +59,17 @@ class Ordered(Truncated):
                 "highest], ordered=True), or number them."
             )
         return values.cat.codes.to_numpy(float)
+
+    def as_column(self, y: Array) -> Array | pd.Categorical:
+        codes = self.typed(y)
+        return codes if self.dtype is None else pd.Categorical.from_codes(codes, dtype=self.dtype)
+
+    def indicator(self, category: str) -> Array:
+        if category not in self.labels:
+            raise BayespatialError(
+                f"The response has no category {category!r}. {suggestion(category, self.labels)}"
+            )
+        return 1.0 * (np.array(self.labels) == category)
 
     def _places(self, y: Array) -> Array:
         return np.searchsorted(self.scores, y)
@@ -76,6 +90,7 @@ class Ordered(Truncated):
 
     def at(self, values: Values, frame: Frame, rows: Positions = ALL) -> Self:
         out = copy(self)
+        out.worth = values[SCORES][0] if SCORES in values else self.scores
         ends = values["gap"].cumsum(axis=-1)
         out.cuts = [0.0, *(ends[..., j, None] for j in range(len(self.scores) - 2))]
         return out
@@ -86,7 +101,7 @@ class Ordered(Truncated):
         return {f"cut[{a}|{b}]": cut for (a, b), cut in zip(pairwise(self.labels), cuts.T)}
 
     def described(self, frame: Frame, response: Expression) -> str:
-        scores = f", scored {listing(f'{x:g}' for x in self.scores)}" * bool(self.categories)
+        scores = f", scored {listing(f'{x:g}' for x in self.scores)}" * (self.dtype is not None)
         return f"ordered probit, for {' < '.join(self.labels)}{scores}"
 
     def mean_of(self, label: str) -> str:
@@ -116,15 +131,15 @@ class Ordered(Truncated):
         return -float(self._marginal_cuts(y)[0]), 1.0
 
     def observe(self, z: Array, rng: np.random.Generator) -> Array:
-        return self.scores[sum(z > cut for cut in self.cuts)]
+        return self.worth[sum(z > cut for cut in self.cuts)]
 
     def _steps(self, mean: Array, sd: Array) -> Iterator[tuple[float, Array]]:
         """By how much the score rises at each cut point, and how many sds z is above that."""
-        pairs = zip(np.diff(self.scores), self.cuts)
+        pairs = zip(np.diff(self.worth), self.cuts)
         return ((rise, (mean - cut) / sd) for rise, cut in pairs if rise)
 
     def expected(self, mean: Array, sd: Array) -> Array:
-        return self.scores[0] + sum(rise * ndtr(x) for rise, x in self._steps(mean, sd))
+        return self.worth[0] + sum(rise * ndtr(x) for rise, x in self._steps(mean, sd))
 
     def slope(self, mean: Array, sd: Array) -> Array:
         return sum(rise * np.exp(log_normal(x)) for rise, x in self._steps(mean, sd)) / sd

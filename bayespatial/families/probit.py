@@ -17,9 +17,6 @@ class Probit(Truncated):
     name, sigma, rows_per_effect = "probit", 1.0, binary.ROWS_PER_EFFECT
     has_zero = is_whole = is_binary = has_unit_noise = True
 
-    def learn(self, frame: Frame, response: Expression) -> None:
-        self.categories = binary.categories(frame, response)
-
     def read(self, frame: Frame, response: Expression) -> Array:
         return binary.read(frame, response, "A probit")
 

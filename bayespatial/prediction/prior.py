@@ -33,8 +33,9 @@ def prior_predictive(stack: Stack, draws: int, seed: int | None) -> Container:
     hidden = {LOGDET, *spec.noise.constants(0)}
     axes, values = dimensions(spec), {n: v for n, v in values.items() if n not in hidden}
     values |= free_values(spec.explicit_parameters, values)
-    groups = {"prior": Draws(values).group(*axes), "prior_predictive": Draws({"y": y}).group(*axes)}
-    observed = compat.dataset({"y": spec.seen_y.copy()}, *axes, sampled=False)
+    replicates = Draws({"y": spec.family.typed(y)})
+    groups = {"prior": Draws(values).group(*axes), "prior_predictive": replicates.group(*axes)}
+    observed = compat.dataset({"y": spec.family.typed(spec.seen_y)}, *axes, sampled=False)
     return compat.container(groups | {"observed_data": observed})
 
 

@@ -1,21 +1,27 @@
 """The scale of impacts and predictions: that of z, or of a response that is a curve of z."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, field
 from typing import ClassVar, Literal, TypeAlias, get_args
 
 import numpy as np
 
 from bayespatial.base.arrays import Array, Values
 from bayespatial.base.checks import check_choice
+from bayespatial.base.draws import n_draws
 from bayespatial.base.errors import BayespatialError
 from bayespatial.equation.spec import Spec
+from bayespatial.families.base import SCORES, Family
 from bayespatial.impacts.curved import CurvedImpacts
 from bayespatial.impacts.curves import GRID_POINTS
 from bayespatial.impacts.latent_sds import latent_sds
 from bayespatial.impacts.linear import LinearImpacts
+from bayespatial.impacts.multiplier import Multipliers
 from bayespatial.prediction.predict import PredictionSample, conditional_predictions
+from bayespatial.terms.frame import Frame
 
-Scale: TypeAlias = Literal["response", "latent"]
+_Named: TypeAlias = Literal["response", "latent"]
+Scale: TypeAlias = _Named | str  # or "P(high)", for the probability of a category
 Generator: TypeAlias = np.random.Generator
 
 
@@ -25,8 +31,12 @@ class LinearScale:
 
     label: str  # of what is affected or predicted
     has_noise: bool = True  # in the intervals of predictions, by default
-    impacts: ClassVar = LinearImpacts
     grid_points: ClassVar = GRID_POINTS
+
+    def impacts(
+        self, multipliers: Multipliers, values: Values, frame: Frame | None = None
+    ) -> LinearImpacts:
+        return LinearImpacts(multipliers, values, frame)
 
     def width(self, n: int) -> int:
         """How many numbers an average impact holds for each draw."""
@@ -73,19 +83,32 @@ class LinearScale:
         return outcomes if noise else means, centre.mean(axis=0)
 
 
+@dataclass(frozen=True)
 class CurvedScale(LinearScale):
     """Even an average impact passes over every unit of every draw."""
 
-    impacts: ClassVar = CurvedImpacts
+    scores: Array | None = field(default=None, compare=False)  # in place of the categories' own
     grid_points: ClassVar = 30
+
+    def _scored(self, values: Values) -> Values:
+        if self.scores is None:
+            return values
+        return values | {SCORES: np.tile(self.scores, (n_draws(values), 1))}
+
+    def _family(self, sample: PredictionSample, values: Values) -> Family:
+        return sample.spec.family.at(self._scored(values), sample.frame, sample.wanted)
+
+    def impacts(
+        self, multipliers: Multipliers, values: Values, frame: Frame | None = None
+    ) -> LinearImpacts:
+        return CurvedImpacts(multipliers, self._scored(values), frame)
 
     def width(self, n: int) -> int:
         return n
 
     def _curve(self, sample: PredictionSample, values: Values, mean: Array, sd: Array) -> Array:
-        family = sample.spec.family.at(values, sample.frame, sample.wanted)
         exposure = sample.spec.exposure(sample.frame)[sample.wanted]
-        return family.expected(mean + exposure, sd)
+        return self._family(sample, values).expected(mean + exposure, sd)
 
     def trend(self, sample: PredictionSample, values: Values) -> Array:
         return self._curve(sample, values, super().trend(sample, values), values["sigma"][:, None])
@@ -119,14 +142,17 @@ class CurvedScale(LinearScale):
         else:
             mean, z, sd = conditional_predictions(sample, values, rng, True)
         means, exposure = self._curve(sample, values, mean, sd), sample.spec.exposure(sample.frame)
-        family = sample.spec.family.at(values, sample.frame, sample.wanted)
+        family = self._family(sample, values)
         drawn = family.observe(z + exposure[sample.wanted], rng) if noise else means
         return drawn, means.mean(axis=0)
 
 
 def scale_of(spec: Spec, scale: Scale = "response") -> LinearScale:
-    check_choice("scale", scale, get_args(Scale))
     family, label = spec.family, spec.response.label
+    if isinstance(scale, str) and (asked := re.fullmatch(r"P\((.*)\)", scale)):
+        words = f"the probability that {label} is {asked[1]}"
+        return CurvedScale(words, False, family.indicator(asked[1]))
+    check_choice("scale", scale, get_args(_Named))
     if not family.is_latent:
         return LinearScale(label)
     if scale == "latent":

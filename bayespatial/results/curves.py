@@ -99,6 +99,7 @@ class FitCurves(FitDraws):
             In a panel, how many periods after a lasting change began, or "long" for the limit.
         scale
             "response" for the probability, the censored outcome or the count, or "latent" for z.
+            In an ordered probit, "P(high)" is for the probability of the category "high".
         at
             Values at which to hold some variables in every unit, as {"z": 1.0}.
         by

@@ -273,7 +273,7 @@ class Posterior(Fit, Sampled):
         (y,) = in_blocks(PredictionSample(self.spec).replicate, values, n, generator(seed))
         dims, coords = dimensions(self.spec)
         labelled = {**coords, "draw": self.draws.labels(len(y))}
-        group = Draws({"y": y}, self.draws.chains).group(dims, labelled)
+        group = Draws({"y": self.spec.family.typed(y)}, self.draws.chains).group(dims, labelled)
         compat.set_group(self.idata, "posterior_predictive", group)
         return self.idata
 
@@ -387,7 +387,7 @@ def posterior_of(model: "Model", run: Run) -> Posterior:
     free, values = free_values(vectors, values), run.draws.values  # as model.pymc names them
     values = values | {name: v for name, v in free.items() if name + WORKING not in values}
     shown = Draws({n: v for n, v in values.items() if n not in hidden}, run.draws.chains)
-    idata = replace(run, draws=shown).container(spec.seen_y, *dimensions(spec))
+    idata = replace(run, draws=shown).container(spec.family.typed(spec.seen_y), *dimensions(spec))
     _warn(fit := Posterior(model, idata, info, run.diagnostics))
     return fit
 

@@ -178,9 +178,9 @@ def select_model(
     seed, n_jobs
         The one seed of all the fits, and how many of them run at once.
     **options
-        For `Model`: `serial`, `family`, `censor`, `case_weights`, `varying`, `instruments`,
-        `priors`, `id`, `time`, `missing`, `adjust`, `robust` and `cluster`. A prior goes to the
-        models that have its parameter.
+        For `Model`: `serial`, `family`, `censor`, `trials`, `case_weights`, `varying`,
+        `instruments`, `priors`, `id`, `time`, `missing`, `adjust`, `robust` and `cluster`. A prior
+        goes to the models that have its parameter.
         For `Model.sample`: `draws`, `chains`, `method`, `tune`, `target_accept` and `progressbar`.
 
     Returns

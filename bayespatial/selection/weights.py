@@ -156,8 +156,9 @@ def select_weights(
     seed, n_jobs
         The one seed of all the fits, and how many of them run at once.
     **options
-        For `Model`: `error`, `durbin`, `serial`, `family`, `censor`, `case_weights`, `varying`,
-        `instruments`, `priors`, `id`, `time`, `missing`, `adjust`, `robust` and `cluster`.
+        For `Model`: `error`, `durbin`, `serial`, `family`, `censor`, `trials`, `case_weights`,
+        `varying`, `instruments`, `priors`, `id`, `time`, `missing`, `adjust`, `robust` and
+        `cluster`.
         For `Model.sample`: `draws`, `chains`, `method`, `tune`, `target_accept` and `progressbar`.
 
     Returns

@@ -92,7 +92,7 @@ def test_bad_input_gets_a_clear_error(family, formula, options, message):
         model(family, formula, towns(family)[0], **options)
 
 
-@pytest.mark.parametrize("censor", [0, (0,), (1, 0), (None, None), ("a", 1), (np.nan, 1), "01"])
+@pytest.mark.parametrize("censor", [0, (0,), (1, 0), (None, None), ([0], 1), (np.nan, 1), "01"])
 def test_limits_must_be_two_in_order(censor):
     with pytest.raises(bsp.BayespatialError, match="a lower and a higher limit"):
         bsp.Model("y ~ x", towns("tobit")[0], family="tobit", censor=censor)
