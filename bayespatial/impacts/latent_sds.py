@@ -53,7 +53,7 @@ class _Variances:
         if (pattern := self._pattern) is None:
             return self._probed(lag, error, operator)
         inverse = Cholesky(pattern, pattern.entries(operator.T @ operator)[None]).inverse()[0]
-        return inverse[pattern.rows == pattern.cols][np.argsort(pattern.order)]
+        return inverse[pattern.rows == pattern.cols][pattern.place]
 
     def _probed(self, lag: Node, error: Node, operator: Sparse) -> Array:
         """The first three terms of the inverse's series are exact, and probes find the rest."""

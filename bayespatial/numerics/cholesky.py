@@ -34,13 +34,14 @@ class Pattern:
     """
 
     def __init__(self, matrix: Sparse) -> None:
-        links = sp.csr_array(abs(matrix) + abs(matrix.T) + sp.eye_array(matrix.shape[0]))
+        links = sp.csr_array(matrix).astype(bool)
+        links = links + links.T + sp.eye_array(matrix.shape[0], dtype=bool, format="csr")
         is_border = _is_border(links)
         inner = np.flatnonzero(~is_border)
         self.inner, self.border, self.fronts = len(inner), int(is_border.sum()), None
         self.numbers = self.inner * (1 + self.border) + self.border**2
         self.work = self.inner * (1.0 + self.border) ** 2 + self.border**3 / 6
-        if (within := links[inner][:, inner]).nnz > len(inner):
+        if (within := links[inner][:, inner] if self.border else links).nnz > len(inner):
             from bayespatial.numerics.fronts import Fronts
 
             self.fronts = fronts = Fronts(within)
@@ -48,6 +49,7 @@ class Pattern:
             self.work += fronts.work + fronts.numbers * self.border
             inner = inner[fronts.order]
         self.order = np.r_[inner, np.flatnonzero(is_border)]
+        self.place = np.argsort(self.order)  # of each row, in that order
         lower = sp.tril(links[self.order][:, self.order], format="csr").sorted_indices().tocoo()
         self.rows, self.cols = lower.row.astype(np.int64), lower.col.astype(np.int64)
         # The inner rows' entries come first. These are their places in a store.
@@ -61,7 +63,7 @@ class Pattern:
 
     def positions(self, rows: Array, cols: Array) -> Array:
         """Where some cells stand among the entries, or -1 for those above the diagonal."""
-        size, place = len(self.order), np.argsort(self.order)
+        size, place = len(self.order), self.place
         found = np.searchsorted(self.rows * size + self.cols, place[rows] * size + place[cols])
         return np.where(place[rows] >= place[cols], found, -1)
 
@@ -119,17 +121,20 @@ class Cholesky:
 
     def forward(self, right: Array) -> Array:
         """L^-1 right, for draws (or one for all) by rows by columns."""
-        right, inner = self._of_each_draw(right[:, self._pattern.order]), self._pattern.inner
+        right, inner = self._of_each_draw(right.take(self._pattern.order, 1)), self._pattern.inner
         top = self._solve_inner(right[:, :inner], False)
+        if not self._pattern.border:
+            return top
         return np.hstack([top, self._solve_corner(right[:, inner:] - self._edge.mT @ top, False)])
 
     def backward(self, right: Array) -> Array:
         """L^-T right."""
         right, inner = self._of_each_draw(right), self._pattern.inner
-        bottom, out = self._solve_corner(right[:, inner:], True), np.empty(right.shape)
+        if not self._pattern.border:
+            return self._solve_inner(right, True).take(self._pattern.place, 1)
+        bottom = self._solve_corner(right[:, inner:], True)
         top = self._solve_inner(right[:, :inner] - self._edge @ bottom, True)
-        out[:, self._pattern.order] = np.hstack([top, bottom])
-        return out
+        return np.hstack([top, bottom]).take(self._pattern.place, 1)
 
     def transposed_times(self, x: Array) -> Array:
         """L'x, the inverse of `backward`, for draws by rows."""
@@ -150,6 +155,8 @@ class Cholesky:
                 found[:split] = store[pattern.slots]
         else:
             out[:, :split] = self._stores**-2.0
+        if not pattern.border:
+            return out
         # The border adds G G', where G holds its columns of L^-T.
         units = np.eye(len(pattern.order), pattern.border, -inner)
         g = self.backward(units[None])[:, pattern.order]

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from bayespatial.base.arrays import Array, Sparse
 from bayespatial.base.jit import compiled
@@ -80,6 +81,12 @@ def _reach(
                 if len(out):
                     out[ends[s]] = i
                 seen[s], ends[s], s = i, ends[s] + 1, above[s]
+
+
+def _permuted(graph: Sparse, order: Array) -> Sparse:
+    """Its columns are left unsorted within a row."""
+    rows, rank = graph[order], np.argsort(order).astype(graph.indices.dtype)
+    return sp.csr_array((rows.data, rank[rows.indices], rows.indptr), graph.shape)
 
 
 def _layout(graph: Sparse, parent: Array) -> _Layout:
@@ -172,19 +179,33 @@ def _factorise(layout: _Layout, store: Array) -> None:
 @compiled
 def _solve(layout: _Layout, factor: Array, x: Array, is_backward: bool) -> None:
     """In place, with one side of a store: as a lower triangle or, backward, as an upper one."""
-    edges, starts, units, offsets, front = layout
-    columns = np.uint64(x.shape[1])
-    for step in range(len(x)):
-        unit = len(x) - 1 - step if is_backward else step
-        s = front[unit]
-        p, size = unit - edges[s], starts[s + 1] - starts[s]
-        row = offsets[s] + p * size
-        for turn in range(p, size):
-            j = size - 1 + p - turn if is_backward else turn
-            other, entry = np.uint64(units[starts[s] + j]), factor[row + j]
-            to, at = (np.uint64(unit), other) if is_backward else (other, np.uint64(unit))
+    edges, starts, units, offsets, _ = layout
+    fronts, columns, longest = len(edges) - 1, x.shape[1], 0
+    for s in range(fronts):
+        longest = max(longest, starts[s + 1] - starts[s])
+    near = np.empty(longest * columns)  # a front's rows of x, one column after another
+    for step in range(fronts):
+        s = fronts - 1 - step if is_backward else step
+        width, size = edges[s + 1] - edges[s], starts[s + 1] - starts[s]
+        for j in range(size):
+            unit = np.uint64(units[starts[s] + j])
             for c in range(columns):
-                x[to, c] = x[to, c] / entry if j == p else x[to, c] - entry * x[at, c]
+                near[np.uint64(c * size + j)] = x[unit, c]
+        for turn in range(width):
+            p = width - 1 - turn if is_backward else turn
+            row, rest = offsets[s] + p * size + p, size - p - 1
+            scale = 1 / factor[row]
+            for c in range(columns):
+                at = c * size + p
+                if is_backward:
+                    near[at] = scale * (near[at] - _inner(factor, row + 1, near, at + 1, rest))
+                else:
+                    near[at] *= scale
+                    _take(near, at + 1, near[at], factor, row + 1, rest)
+        for j in range(width if is_backward else size):
+            unit = np.uint64(units[starts[s] + j])
+            for c in range(columns):
+                x[unit, c] = near[np.uint64(c * size + j)]
 
 
 @compiled
@@ -252,18 +273,20 @@ class Fronts:
     def __init__(self, pattern: Sparse, wanted: Sparse | None = None) -> None:
         n, cells = pattern.shape[0], pattern.tocoo()
         extra = sp.coo_array((n, n)) if wanted is None else wanted.tocoo()
-        rows, cols = np.r_[cells.row, extra.row, :n], np.r_[cells.col, extra.col, :n]
-
-        def graph(rank: Array) -> Sparse:
-            links = sp.csr_array((np.ones(len(rows)), (rank[rows], rank[cols])), (n, n))
-            return sp.csr_array(links + links.T)
-
-        rank = np.argsort(sparse_order(graph(np.arange(n))))
-        links = graph(rank)
+        links = sp.csr_array(pattern, dtype=bool, copy=True)
+        links.data[:] = True  # stored zeros too
+        if wanted is not None:
+            links = links + sp.csr_array((np.ones(extra.nnz, bool), extra.coords), (n, n))
+        links = sp.csr_array(links + links.T + sp.eye_array(n, dtype=bool, format="csr"))
+        # Neighbours that are close in memory make the rest of the analysis quicker.
+        near = reverse_cuthill_mckee(links, symmetric_mode=True)
+        links = _permuted(links, near)
+        order = sparse_order(sp.tril(links, format="csr").astype(float))
+        links, rank = _permuted(links, order), np.argsort(near[order])
         parent = _parents(links.indptr, links.indices)
         later = np.r_[_postorder(parent), n]
         parent[later[:-1]], self._rank = later[parent], later[rank]
-        self._layout = layout = _layout(graph(self._rank), parent)
+        self._layout = layout = _layout(_permuted(links, np.argsort(later[:-1])), parent)
         self.order, self.numbers = np.argsort(self._rank), int(layout.offsets[-1])
         self.work = float(np.diff(layout.edges) @ np.diff(layout.starts).astype(float) ** 2)
         self.diagonal = self.slots(np.arange(n), np.arange(n))
