@@ -53,7 +53,7 @@ if TYPE_CHECKING:
     from bayespatial.results.posterior import Posterior
 
 
-SamplingMethod: TypeAlias = Literal["auto", "collapsed", "nuts"]
+SamplingMethod: TypeAlias = Literal["auto", "collapsed", "ep", "nuts"]
 
 
 class Model(Shown):
@@ -245,8 +245,8 @@ class Model(Shown):
             One seed gives one result.
         method
             "auto" runs the collapsed sampler, and NUTS if that fails its checks; "collapsed" and
-            "nuts" run only the one. With a latent z, "auto" is "collapsed", whose chains run longer
-            until they pass their checks.
+            "nuts" run only the one. With a `family`, "auto" runs expectation propagation, which
+            "ep" runs alone, and the exact "collapsed" chains if that fails its checks.
         tune, target_accept
             For NUTS: the tuning steps of each chain, and the acceptance rate that they aim at.
         progressbar
@@ -271,11 +271,9 @@ class Model(Shown):
         for name, value, least in (("draws", draws, 4), ("chains", chains, 1), ("tune", tune, 1)):
             check_count(name, value, least)
         check_share("target_accept", target_accept, 0.9)
-        if method == "collapsed" or (method == "auto" and self.spec.family.is_latent):
+        if method != "nuts" and (method != "auto" or self.spec.family.is_latent):
             idle = {"tune": tune != 500, "target_accept": target_accept != 0.9}
-            warn_of_idle(
-                'under method="collapsed"' + ", which a family takes" * (method == "auto"), **idle
-            )
+            warn_of_idle("where NUTS does not run", **idle)
         self.spec.check_clusters()
         width = 3 * sum(r.size for r in self.spec.regressions) + 30
         limits.check_dense(

@@ -68,10 +68,26 @@ class Gaussian:
         for draws in blocks(n_draws(values), width, 2**20 if self.size + 1 in TILED else 2**18):
             yield take(values, draws)
 
+    @property
+    def is_unpenalised(self) -> Array:
+        """By b."""
+        return np.concatenate([r.fixed for r in self.spec.regressions])[self.stack.order]
+
+    def precision(self, values: Values) -> Array:
+        """Of b's prior."""
+        pairs = zip(self.spec.regressions, self._integrated)
+        each = (regression.precision(values, which) for regression, which in pairs)
+        return np.hstack([np.broadcast_to(p, (n_draws(values), p.shape[1])) for p in each])
+
     def factor(self, values: Values, for_effects: bool = False) -> Factored:
+        eliminated = self.products.eliminate(values, self.spec.effects.ridge(values), for_effects)
+        bordered, precision, mapping = self.bordered(values, eliminated.gram)
+        return Factored(factorised(bordered, self._tiled), precision, mapping, eliminated)
+
+    def bordered(self, values: Values, gram: Array) -> tuple[Array, Array, Array]:
+        """sigma^2 Q with its border, sigma^2 P, and the outcome equation's map."""
         spec, plain, variance = self.spec, self.stack.n_plain, values["sigma"] ** 2
-        eliminated = self.products.eliminate(values, spec.effects.ridge(values), for_effects)
-        gram, (mapping, *first_maps) = eliminated.gram, self.stack.maps(values)
+        mapping, *first_maps = self.stack.maps(values)
         if offsets := gram.shape[-1] - self.stack.width:
             mapping = np.pad(mapping, ((0, 0), (0, offsets), (0, 0)))
             mapping[:, -offsets:, -1] = 1.0
@@ -88,26 +104,29 @@ class Gaussian:
             products = first.mT @ self.stack.gram[0, plain:, plain:] @ first
             ratio = variance / values[stage.sigma.name] ** 2
             bordered[:, plain:, plain:] += ratio[:, None, None] * products
-        pairs = zip(spec.regressions, self._integrated)
-        precision = np.hstack([r.precision(values, j) * variance[:, None] for r, j in pairs])
+        precision = self.precision(values) * variance[:, None]
         np.einsum("kii->ki", bordered)[:, :-1] += precision
         if self.prior_mean.any():
             bordered[:, -1, :-1] += precision * self.prior_mean
             bordered[:, :-1, -1] += precision * self.prior_mean
             bordered[:, -1, -1] += precision @ self.prior_mean**2
-        return Factored(factorised(bordered, self._tiled), precision, mapping, eliminated)
+        return bordered, precision, mapping
 
-    def log_density(self, values: Values, factored: Factored) -> Array:
+    def log_normaliser(self, values: Values) -> Array:
         """The log sds are centred, so a variance formula adds nothing to their sum."""
         spec = self.spec
         sds = [values["sigma"], *(values[stage.sigma.name] for stage in spec.stages)]
         logs = np.log(sds) + _LOG_TWO_PI / 2
         return (
-            factored.log_determinants(values[LOGDET] - spec.n_seen * logs.sum(axis=0))
+            values[LOGDET]
+            - spec.n_seen * logs.sum(axis=0)
             + spec.noise.log_roots
             + spec.effects.n_absorbed * logs[1:].sum(axis=0)  # first stages are within groups
-            - (factored.factors[:, -1, -1] / values["sigma"]) ** 2 / 2
         )
+
+    def log_density(self, values: Values, factored: Factored) -> Array:
+        squares = (factored.factors[:, -1, -1] / values["sigma"]) ** 2
+        return factored.log_determinants(self.log_normaliser(values)) - squares / 2
 
     def combination(self, b: Array, mapping: Array) -> Array:
         """The weights on Z of the innovations, before the effects."""

@@ -75,9 +75,7 @@ def recovered(core: Gaussian, distinct: Values, which: Array, drawn: Array) -> V
         return np.c_[1 - precision * variances, _random_edf(core, chunk, factored)][local]
 
     found = threaded(draw, zip(chunks, accumulate(map(n_draws, chunks), initial=0)))
-    return _by_term(
-        core.stack, np.vstack(list(tracked("Drawing coefficients", found, len(chunks))))
-    )
+    return by_term(core.stack, np.vstack(list(tracked("Drawing coefficients", found, len(chunks)))))
 
 
 def _effects(
@@ -89,7 +87,7 @@ def _effects(
     return by_factor(effects, which, np.c_[combination, shocks])
 
 
-def _by_term(stack: Stack, edf: Array) -> Values:
+def by_term(stack: Stack, edf: Array) -> Values:
     main = stack.spec.main
     if not (counted := [part.coefficients for part in main.parts if part.has_edf]):
         return {}

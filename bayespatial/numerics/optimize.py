@@ -96,3 +96,33 @@ def other_peaks(function: LogDensity, mode: Mode, coordinates: list[int]) -> lis
     padded = np.pad(values, ((0, 0), (1, 1)), constant_values=-np.inf)
     peak = (values > padded[:, :-2]) & (values > padded[:, 2:]) & (values > mode.value - 12)
     return list(points[peak & (offsets != 0)][np.argsort(-values[peak & (offsets != 0)])[:3]])
+
+
+def climbed(
+    gradient_at: Callable[[Array, float], Array], start: Array, curvature: Array, tolerance: float
+) -> tuple[Array, Array]:
+    """Quasi-Newton steps to within `tolerance` sds of a mode, where only a gradient can be had.
+
+    That is asked for with the error that it may have, in sds, and is NaN where there is none.
+    It returns the point, and the guess at minus the Hessian as the steps have improved it.
+    """
+    point, gradient, reach = start, gradient_at(start, np.inf), 0.7
+    for _ in range(100):
+        step = np.linalg.solve(curvature, gradient)
+        if not step @ gradient > tolerance**2 or reach < 1e-4:
+            break
+        length = np.abs(step).max()
+        step, length = step * min(1, reach / length), min(length, reach)
+        found = gradient_at(point + step, 0.3 * np.sqrt(step @ curvature @ step))
+        drop, expected = gradient - found, curvature @ step
+        if np.isfinite(found).all():
+            # Powell's damping keeps the guess positive definite.
+            ratio = drop @ step / (expected @ step)
+            drop = drop if ratio > 0.2 else expected + 0.8 / (1 - ratio) * (drop - expected)
+            curvature = curvature + np.outer(drop, drop) / (drop @ step)
+            curvature -= np.outer(expected, expected) / (expected @ step)
+        if (gradient + found) @ step > 0:
+            point, gradient, reach = point + step, found, min(max(reach, 1.5 * length), 1.5)
+        else:
+            reach = length / 2
+    return point, curvature

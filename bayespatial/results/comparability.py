@@ -246,11 +246,11 @@ def check_comparable(fits: Mapping[str, Result], score: Score) -> None:
 
 
 def check_rivals(specs: Mapping[str, Spec]) -> None:
-    """Before they are sampled. With a latent z, leave-one-out stands in for the evidence."""
+    """Before they are sampled."""
 
     def between(a: str, b: str) -> Obstacle | None:
         found = of_outcomes(specs[a], specs[b])
-        return found if found or specs[a].family.is_latent else of_evidence(specs[a], specs[b])
+        return found or of_evidence(specs[a], specs[b])
 
     if sentence := _first_objection(list(specs), between):
         raise BayespatialError(sentence)

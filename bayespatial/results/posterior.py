@@ -44,7 +44,7 @@ from bayespatial.results.modes import Modes
 from bayespatial.results.result import Sampled
 from bayespatial.results.storage import spec_state
 from bayespatial.samplers import convergence
-from bayespatial.samplers.kept import with_latent
+from bayespatial.samplers.kept import drawn_latent, with_latent
 from bayespatial.samplers.run import Run, draws_in
 from bayespatial.weights.sources import ByPeriod, WeightsLike
 
@@ -73,8 +73,8 @@ class Posterior(Fit, Sampled):
     diagnostics
         The bulk ESS and R-hat of each row of the summary.
     log_evidence, log_evidence_se
-        log p(y), and its Monte Carlo standard error. Under an improper prior, with a latent z, or
-        from `posterior_from`, both are NaN.
+        log p(y), and its Monte Carlo standard error. Under an improper prior, from a family's
+        exact chains, or from `posterior_from`, both are NaN.
 
     Examples
     --------
@@ -92,7 +92,7 @@ class Posterior(Fit, Sampled):
         draws.values.update(model.spec.noise.constants(len(draws)))
         super().__init__(model, info["method"], draws)
         self.idata, self.info, self.diagnostics = idata, info, diagnostics
-        self._has_evidence = not self.spec.family.is_latent
+        self._has_evidence = not self.spec.family.is_latent or self.method == "ep"
         self._is_proper = not any(p.is_improper for p in self.spec.parameters)
         self.log_evidence = float(info["log_evidence"]) if self._is_proper else np.nan
         self.log_evidence_se = float(info["log_evidence_se"]) if self._is_proper else np.nan
@@ -195,7 +195,16 @@ class Posterior(Fit, Sampled):
     def _paired(self, most: int | None) -> Values:
         if not self.spec.family.is_latent:
             return super()._paired(most)
-        return with_latent(self.spec, self.draws, self.info, most)
+        return with_latent(self.spec, self._working, self._latent, most)
+
+    @cached_property
+    def _latent(self) -> State:
+        with numerical_work():
+            return (
+                drawn_latent(self.spec, self._working, self.info)
+                if "sites" in self.info
+                else self.info
+            )
 
     @cached_property
     def _prior_draws(self) -> Values:
@@ -340,7 +349,8 @@ class Posterior(Fit, Sampled):
         info, chains, facts = self.info, self.draws.chains, self.spec.description()
         facts["sampler"] = f"{self.method}, {chains} chains of {len(self.draws) // chains:,} draws"
         if info.get("fallback"):
-            facts["sampler"] += f" (the collapsed sampler gave way: {info['fallback']})"
+            first = "the collapsed sampler" if self._has_evidence else "expectation propagation"
+            facts["sampler"] += f" ({first} gave way: {info['fallback']})"
         facts["intervals"] = self._intervals
         facts["converged"] = self._convergence()
         evidence, error = self.log_evidence, self.log_evidence_se
@@ -376,9 +386,13 @@ def posterior_of(model: "Model", run: Run) -> Posterior:
     info["cautions"] = cautions(spec, values, has_model_priors=not info.get("added"))
     if not spec.family.is_latent:
         info["cautions"] += correlated_effects(spec, values)
-    elif "latent" in info:  # one draw of z is data from the model, as its mean is not
-        one = take(with_latent(spec, run.draws, info, 2), slice(-1, None))
-        info["cautions"] += correlated_effects(spec, spec.noise.constants(1) | one)
+    elif "re" in spec.choices and info.keys() & {"latent", "sites"}:
+        # One draw of z is data from the model, as its mean is not.
+        draws = Draws(spec.noise.constants(len(run.draws)) | values, run.draws.chains)
+        draws = Draws(take(draws.values, slice(-1, None))) if "sites" in info else draws
+        latent = drawn_latent(spec, draws, info) if "sites" in info else info
+        one = take(with_latent(spec, draws, latent, 2), slice(-1, None))
+        info["cautions"] += correlated_effects(spec, one)
     if spec.stages:
         info["strength"] = strength.joint_first_stage_table(spec)
     hidden = {LOGDET, "scales", STANDARD, *spec.noise.constants(0)}

@@ -14,7 +14,9 @@ from bayespatial.base.foreign import PyMCModel
 from bayespatial.equation.spec import Spec
 from bayespatial.gaussian.base import STANDARD, Likelihood, Working
 from bayespatial.gaussian.collapsed import Collapsed
+from bayespatial.gaussian.interpolated import Interpolated
 from bayespatial.gaussian.latent import GivenLatent
+from bayespatial.gaussian.sparse_field import SparseField, Untrusted
 from bayespatial.gaussian.stack import Stack
 from bayespatial.gaussian.uncentred import Uncentred
 from bayespatial.gaussian.whitened import Whitened
@@ -32,6 +34,7 @@ from bayespatial.samplers.independence import Independence, Stalled
 from bayespatial.samplers.local import LocalMoves
 from bayespatial.samplers.modes import along_priors, find_modes, missed_modes, other_sign, swapped
 from bayespatial.samplers.nuts import nuts
+from bayespatial.samplers.propagated import propagated
 from bayespatial.samplers.run import Run
 from bayespatial.samplers.stable import StablePrior
 from bayespatial.samplers.target import USUAL_EVALUATIONS, Target
@@ -45,10 +48,18 @@ def likelihood_of(spec: Spec, stack: Stack, lag: Emulator | None = None) -> Like
     return (Collapsed if spec.noise.is_normal else Whitened)(spec, stack, lag)
 
 
-def target_of(spec: Spec, stack: Stack, seed: int | None) -> Target:
+def _interpolated(spec: Spec, stack: Stack, lag: Emulator | None) -> Likelihood:
+    return Interpolated(SparseField(stack), lag)
+
+
+def target_of(
+    spec: Spec,
+    stack: Stack,
+    seed: int | None,
+    build: Callable[[Spec, Stack, Emulator | None], Likelihood] = likelihood_of,
+) -> Target:
     lag = spec.lag.weights
     emulator = Emulator(lag) if isinstance(lag, Learned) and lag.is_costly else None
-    build = GivenLatent if spec.family.is_latent else likelihood_of
     likelihood = build(spec, stack, emulator)
     return Target(spec, likelihood, seed, emulator, StablePrior(spec) if spec.lag.depth else None)
 
@@ -149,7 +160,7 @@ def _by_nuts(target: Target, modes: list[Mode], **options: Any) -> Run:
     return run
 
 
-def _latent(target: Target, stack: Stack, method: str, **options: Any) -> Run:
+def _exact(target: Target, stack: Stack, method: str, **options: Any) -> Run:
     spec, chains, draws = target.spec, options["chains"], options["draws"]
     if method == "nuts":
         seed, model = int(target.rng.integers(2**31)), explicit_model(spec)
@@ -165,15 +176,38 @@ def _latent(target: Target, stack: Stack, method: str, **options: Any) -> Run:
         return loop.run(kernel, kernel.finish, chains, draws)[0]
 
 
+def _latent(spec: Spec, stack: Stack, seed: int | None, method: str, **options: Any) -> Run:
+    """Expectation propagation first, and exact chains where that cannot be trusted."""
+    fault = ""
+    try:
+        if method in ("auto", "ep"):
+            target = target_of(spec, stack, seed, _interpolated)
+            with target.progress:
+                return propagated(target, options["chains"], options["draws"])
+    except Untrusted as doubt:
+        fault = str(doubt)
+    if method == "ep":
+        raise BayespatialError(
+            f'Expectation propagation cannot be trusted here: {fault}. Use method="auto".'
+        )
+    target = target_of(spec, stack, seed, GivenLatent)
+    with target.progress:
+        run = _exact(target, stack, method, **options)
+    run.info["fallback"] = fault
+    return run
+
+
 def sample(spec: Spec, stack: Stack, seed: int | None, method: str, **options: Any) -> Run:
     """The collapsed sampler first, and NUTS when its checks fail.
 
     `options` are chains, draws, tune and target_accept.
     """
+    if spec.family.is_latent:
+        return _latent(spec, stack, seed, method, **options)
+    if method == "ep":
+        raise BayespatialError('method="ep" is for a family. A normal model needs no such help.')
     target = target_of(spec, stack, seed)
     with target.progress:
-        if spec.family.is_latent:
-            return _latent(target, stack, method, **options)
         modes, run, fault = modes_of(target), None, ""
         if method == "nuts" and target.emulator:
             _independence(target, modes[:1], False)  # for the emulator's sake

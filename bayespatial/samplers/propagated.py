@@ -1,0 +1,253 @@
+"""The posterior of a latent model by expectation propagation, and the checks that it must pass.
+
+A search finds the mode. An interpolant then learns the likelihood around it, round by round, until
+it foretells the runs at fresh draws from the posterior's edges. The chains sample that.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from bayespatial.base.arrays import Array, Values
+from bayespatial.base.draws import Draws, n_draws, take
+from bayespatial.base.encoding import State
+from bayespatial.base.errors import listing
+from bayespatial.gaussian.interpolated import STEP, Interpolated, Support, around, slopes_of
+from bayespatial.gaussian.propagation import Propagated, first_sites
+from bayespatial.gaussian.sparse_field import GivenParameters, NormalSites, Untrusted
+from bayespatial.numerics.optimize import Mode, climbed, conditional_mode, find_mode
+from bayespatial.samplers import loop, training
+from bayespatial.samplers.independence import Independence
+from bayespatial.samplers.kept import sites_state
+from bayespatial.samplers.modes import find_modes
+from bayespatial.samplers.run import Run, checked
+from bayespatial.samplers.target import Target
+
+_FINE = 0.08  # a support's own error, in sds
+_FORETOLD = 0.15  # the interpolant's at the edges, in the log density and in sds of b
+_MOST_ROUNDS, _CANDIDATES = 14, 200
+_WIDEST = 1.5  # an sd on the real line
+# A coefficient's skewness moves its interval's ends by about half as many sds. What the pair
+# correction leaves undone is a small share of what it does.
+MOST_SKEWNESS, MOST_CORRECTION = 0.3, 0.6
+_APART, _NOTABLE = 25.0, 6.0  # a second mode's squared distance, and how far its density may fall
+
+
+@contextmanager
+def _settling() -> Iterator[None]:
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except (FloatingPointError, np.linalg.LinAlgError) as error:
+        raise Untrusted("its sweeps did not settle") from error
+
+
+class _Learner:
+    """`values` are the mode's, and the rows of `axes` are sds around it on the real line."""
+
+    def __init__(self, target: Target) -> None:
+        assert isinstance(target.likelihood, Interpolated)
+        self.target, self.spec, self.likelihood = target, target.spec, target.likelihood
+        self.field, self.charts = self.likelihood.field, self.likelihood.charts
+        self.values, self.axes = dict(target.start), np.eye(self.charts.size)
+        self.values |= self.spec.noise.constants(1)
+        self.sites, self.sweeps = first_sites(self.field, self.values), 0
+
+    def _run(self, values: Values, sites: NormalSites, tolerance: float) -> Support:
+        near = self.spec.completed(around(self.charts, values, STEP * np.eye(self.charts.size)))
+        self.last = Propagated(GivenParameters(self.field, take(near, slice(1))), sites, tolerance)
+        self.sweeps += self.last.sweeps
+        self.target.progress(self.last.sweeps)
+        return Support.of(self.last, values, slopes_of(self.last.expected_log_density(near)))
+
+    def _log_prior(self, values: Values) -> Array:
+        """On the real line."""
+        if not self.target.parameters:
+            return np.zeros(n_draws(values))
+        return self.target.prior.at(self.target.unconstrain(values))[1]
+
+    def _gradient(self, support: Support) -> Array:
+        near = around(self.charts, support.values, STEP * np.eye(self.charts.size))
+        return support.slopes + slopes_of(self._log_prior(near))
+
+    def _tune_smooths(self, support: Support) -> None:
+        """Move the dense terms' taus to their mode, given that run."""
+        if not (target := self.target).parameters:
+            return
+        point = target.unconstrain(support.values)[0]
+        moved = target.unconstrain(around(self.charts, support.values, np.eye(self.charts.size)))
+        if len(dense := np.flatnonzero(np.ptp(moved, axis=0) == 0)):
+            self.likelihood.learn([support], support.values, 0 * self.axes)
+            if mode := conditional_mode(target.density, point, dense, 0.05):
+                point[dense] = mode.point
+                self.values = self.values | target.constrain(point[None])
+
+    def _gradient_at(self, point: Array, tolerance: float) -> Array:
+        values = self.charts.written(self.values, point[None])
+        try:
+            if not self.spec.lag.stability(values)[0] > 0:
+                raise FloatingPointError
+            loosest = max(0.05 * np.sqrt(self.spec.n), _FINE)
+            support = self._run(values, self.sites, float(np.clip(tolerance, _FINE, loosest)))
+        except (FloatingPointError, np.linalg.LinAlgError):
+            return np.full(len(point), np.nan)
+        self.sites = self.last.sites
+        self._tune_smooths(support)
+        return self._gradient(support)
+
+    def climb(self, start: Array) -> list[Support]:
+        """To the mode. It returns the runs there and an sd along each axis."""
+        curvature = np.eye(len(start)) * (1 + self.spec.n / 20)
+        for _ in range(5):
+            start, curvature = climbed(self._gradient_at, start, curvature, 0.4)
+            self.values = self.charts.written(self.values, start[None])
+            supports = [self._run(self.values, self.sites, _FINE)]
+            self.sites, self.top, gradient = self.last.sites, self.last, self._gradient(supports[0])
+            self._set_axes(curvature)
+            ends = (self.charts.written(self.values, start + a[None]) for a in self.axes)
+            supports += [self._run(values, self.sites, _FINE) for values in ends]
+            drops = np.reshape(
+                [gradient - self._gradient(s) for s in supports[1:]], self.axes.shape
+            )
+            curvature = self._set_axes(np.linalg.solve(self.axes, drops))
+            self.step = self.axes.T @ (self.axes @ gradient)
+            if self.step @ gradient < 1.5**2:
+                return supports
+        raise Untrusted("the posterior has no clear mode")
+
+    def _set_axes(self, curvature: Array) -> Array:
+        sizes, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
+        sizes = np.maximum(np.abs(sizes), _WIDEST**-2)
+        self.axes = (vectors / np.sqrt(sizes)).T
+        return (vectors * sizes) @ vectors.T
+
+    def height(self, support: Support) -> float:
+        return support.log_evidence + float(self._log_prior(support.values)[0])
+
+    def learn(self, supports: list[Support]) -> float:
+        """It returns the interpolant's last error, at draws that it has since learned too."""
+        likelihood, target, k = self.likelihood, self.target, self.charts.size
+        shocks = target.rng.standard_normal((_CANDIDATES, k))
+        centre = self.charts.read(self.values) + self.step
+        typical, error = self.charts.written(self.values, centre + shocks @ self.axes), 0.0
+        likelihood.learn(supports, typical, self.axes)
+        for turn in range(_MOST_ROUNDS if k else 0):
+            if turn:
+                points = self._preview()
+                typical = self.values | target.constrain(points)
+                typical |= self.spec.noise.constants(len(points))
+                likelihood.learn(supports, typical, self.axes)
+            is_stable = self.spec.lag.stability(typical) > 0
+            tests = [self._tested(values) for values in self._farthest(take(typical, is_stable))]
+            supports += [support for support, _ in tests]
+            likelihood.learn(supports, typical, self.axes)
+            error = float(np.sqrt(np.mean([gap**2 for _, gap in tests])))
+            if error < _FORETOLD:
+                break
+        if not error < _FORETOLD:
+            raise Untrusted("the posterior is too irregular to interpolate")
+        return error
+
+    def _preview(self) -> Array:
+        """Rough draws under the interpolant as it stands."""
+        target, start = self.target, self.target.unconstrain(self.values)[0]
+        if (mode := find_mode(target.leading_density, start, target.typical_moves(), 0.1)) is None:
+            raise FloatingPointError
+        kernel = self.kernel([mode])
+        kernel.adapt()
+        return kernel.preview(_CANDIDATES)
+
+    def kernel(self, modes: list[Mode]) -> Independence:
+        target = self.target
+        return Independence(target.density, modes, target.prior.size, target.rng, target.progress)
+
+    def _farthest(self, typical: Values) -> Iterator[Values]:
+        """From the supports and from one another."""
+        places = self.likelihood.placed(typical)
+        gaps = cdist(places, self.likelihood.places).min(axis=1)
+        for _ in range(self.charts.size + 1 + len(self.likelihood.supports) // 6):
+            j = int(gaps.argmax())
+            gaps = np.minimum(gaps, np.linalg.norm(places - places[j], axis=1))
+            yield self.likelihood.like_supports(take(typical, slice(j, j + 1)))
+
+    def _tested(self, values: Values) -> tuple[Support, float]:
+        likelihood = self.likelihood
+        support, weights = (
+            self._run(values, likelihood.sites(values), _FINE),
+            likelihood.weights(values),
+        )
+        log = likelihood.log_evidence(values) + likelihood.between(weights, "correction")
+        sds = np.linalg.norm(self.last.joint.of_b[:, 1:], axis=1)
+        gaps = (likelihood.between(weights, "b")[0] - support.b) / sds
+        gap = abs(log[0] - support.log_evidence - support.correction)
+        return support, float(np.abs(gaps).max(initial=gap))
+
+    def check_shape(self) -> float:
+        """It returns the greatest skewness of a linear coefficient."""
+        main, order = self.spec.main, self.field.stack.order
+        linear = np.flatnonzero(np.isin(order, list(main.linear)))
+        skewness = np.abs(self.top.skewness(linear))
+        if len(skewed := linear[~(skewness < MOST_SKEWNESS)]):
+            names = listing((main.names[j] for j in order[skewed]), 3)
+            raise Untrusted(f"too few events bear on {names}, whose posterior is skewed")
+        return float(skewness.max(initial=0.0))
+
+    def check_correction(self, values: Values) -> float:
+        """It returns how many sds the pair correction moved the posterior by, at most."""
+        corrections = self.likelihood.between(self.likelihood.weights(values), "correction")
+        spread = self.top.joint.of_b[:, 1:]
+        of_b = spread @ self.top.pair_correction[1] / np.linalg.norm(spread, axis=1)
+        if not (moved := np.abs(of_b).max(initial=corrections.std())) < MOST_CORRECTION:
+            raise Untrusted("neighbours' outcomes are too closely tied")
+        return float(moved)
+
+
+def _at_highest_mode(target: Target) -> tuple[_Learner, list[Support]]:
+    """A lag and spatial errors can stand in for each other, so the search is made from both."""
+    learner = _Learner(target)
+    charts, spec = learner.charts, target.spec
+    supports = learner.climb(charts.read(learner.values))
+    if not (spec.lag.weights and spec.filter.weights):
+        return learner, supports
+    other, first = _Learner(target), learner.values
+    ratio = spec.lag.weights.bound / spec.filter.weights.bound
+    swapped = first | {"rho": first["lambda"] * ratio, "lambda": first["rho"] / ratio}
+    other.sites = learner.sites
+    others = other.climb(np.clip(charts.read(swapped), -50, 50))
+    gap = np.linalg.solve(learner.axes.T, charts.read(other.values) - charts.read(first))
+    gain = other.height(others[0]) - learner.height(supports[0])
+    if gap @ gap > _APART and abs(gain) < _NOTABLE:
+        raise Untrusted("the posterior has two modes")
+    return (other, others) if gain > _NOTABLE else (learner, supports)
+
+
+def _without_parameters(learner: _Learner, chains: int, draws: int) -> Run:
+    """As in a probit without weights or smooths."""
+    spec, (support,) = learner.spec, learner.likelihood.supports
+    values = learner.likelihood.recover(spec.noise.constants(chains * draws), learner.target.rng)
+    info: State = {"log_evidence": support.log_evidence, "log_evidence_se": 0.0, "thin": 1}
+    return checked(spec, values, chains, {"diverging": np.zeros((chains, draws), bool)}, info)
+
+
+def propagated(target: Target, chains: int, draws: int) -> Run:
+    """It raises `Untrusted` rather than return an approximation that failed a check."""
+    target.progress.expect("Propagating", 60)
+    with _settling():
+        training.teach(target)
+        learner, supports = _at_highest_mode(target)
+        skewness, error = learner.check_shape(), learner.learn(supports)
+        if target.parameters:
+            search = lambda: find_modes(target, [])  # noqa: E731
+            kernel = training.adapted(target, learner.kernel, search(), search)
+            run, fault = loop.run(kernel, target.finish, chains, draws)
+            if fault:
+                raise Untrusted(fault)
+        else:
+            run = _without_parameters(learner, chains, draws)
+        moved = learner.check_correction(Draws(run.draws.values, chains).thinned(1000))
+    checks = {"skewness": skewness, "correction": moved, "interpolation_error": error}
+    run.info |= {"method": "ep", "sweeps": learner.sweeps, **checks}
+    run.info |= sites_state(learner.field.open, learner.top)
+    return run
