@@ -24,6 +24,7 @@ from bayespatial.priors.parameter import Layout
 
 STEP = 1e-4  # of differences, on the real line
 _STENCIL = 0.1  # in sds
+_DOUBTFUL = 2.0  # an error of the log evidence
 
 
 def field_charts(spec: Spec) -> Charts:
@@ -129,8 +130,12 @@ class Interpolated(Likelihood):
         return NormalSites(np.maximum(precision, 0.0), shift)
 
     def log_evidence(self, values: Values) -> Array:
-        """Under the supports' dense taus, and without the correction."""
-        return self._level + self._by_slopes.at(self.placed(values), self._observed)
+        """Under the supports' dense taus, and without the correction.
+
+        It errs low where it knows little, so that no false peak draws the chains away.
+        """
+        found, error = self._by_slopes.at(self.placed(values), self._observed)
+        return self._level + found - 3 * np.maximum(error - _DOUBTFUL, 0)
 
     def like_supports(self, values: Values) -> Values:
         """With their dense terms' taus."""
@@ -169,9 +174,6 @@ class Interpolated(Likelihood):
     def _log_density(self, values: Values) -> Array:
         weights = self.weights(values)
         out = self.log_evidence(values) + self.between(weights, "correction")
-        # Far from all the supports it knows nothing, and the posterior is not there.
-        distance = cdist(self.placed(values), self.places).min(axis=1)
-        out -= np.maximum(distance - 2 - np.sqrt(self.charts.size), 0) ** 2 * 2
         return out + self._factored(values, weights)[0]
 
     def log_density(self, points: Array) -> Array:

@@ -1,7 +1,7 @@
 """Interpolation of smooth functions of a few coordinates, whose unit is a posterior sd."""
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, solve_triangular
 from scipy.spatial.distance import cdist
 
 from bayespatial.base.arrays import Array
@@ -24,16 +24,21 @@ class Kriging:
 
     def __init__(self, stencils: Array, functionals: Array | None = None) -> None:
         self._points = stencils.reshape(stencils.shape[0] * stencils.shape[1], -1)
-        self._observed = block_diag(
-            *[np.eye(1) if functionals is None else functionals] * len(stencils)
-        )
-        gram = self._observed @ _kernel(self._points, self._points) @ self._observed.T
-        self._solved = np.linalg.solve(gram + _NOISE**2 * np.eye(len(gram)), self._observed)
+        observed = block_diag(*[np.eye(1) if functionals is None else functionals] * len(stencils))
+        gram = observed @ _kernel(self._points, self._points) @ observed.T
+        root = np.linalg.cholesky(gram + _NOISE**2 * np.eye(len(gram)))
+        self._whitening = solve_triangular(root, np.eye(len(root)), lower=True)
+        self._loadings = (self._whitening @ observed).T
 
     def weights(self, points: Array) -> Array:
         """Points by observations."""
-        return _kernel(points, self._points) @ self._solved.T
+        return _kernel(points, self._points) @ self._loadings @ self._whitening
 
-    def at(self, points: Array, observations: Array) -> Array:
-        """The same as `weights` times them, for less."""
-        return _kernel(points, self._points) @ (observations @ self._solved)
+    def at(self, points: Array, observations: Array) -> tuple[Array, Array]:
+        """The function, and an sd of its error, which grows if the observations are rough."""
+        scores, shares = (
+            self._whitening @ observations,
+            _kernel(points, self._points) @ self._loadings,
+        )
+        variance = sum(height**2 for _, height in _KERNELS) - np.einsum("ij,ij->i", shares, shares)
+        return shares @ scores, np.sqrt(np.maximum(variance, 0) * max(np.mean(scores**2), 1.0))

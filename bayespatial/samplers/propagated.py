@@ -33,6 +33,7 @@ _WIDEST = 1.5  # an sd on the real line
 # correction leaves undone is a small share of what it does.
 MOST_SKEWNESS, MOST_CORRECTION = 0.3, 0.6
 _APART, _NOTABLE = 25.0, 6.0  # a second mode's squared distance, and how far its density may fall
+_IRREGULAR = "the posterior is too irregular to interpolate"
 
 
 @contextmanager
@@ -147,7 +148,7 @@ class _Learner:
             if error < _FORETOLD:
                 break
         if not error < _FORETOLD:
-            raise Untrusted("the posterior is too irregular to interpolate")
+            raise Untrusted(_IRREGULAR)
         return error
 
     def _preview(self) -> Array:
@@ -183,6 +184,13 @@ class _Learner:
         gaps = (likelihood.between(weights, "b")[0] - support.b) / sds
         gap = abs(log[0] - support.log_evidence - support.correction)
         return support, float(np.abs(gaps).max(initial=gap))
+
+    def check_peak(self, run: Run) -> None:
+        """The highest draw must be where the interpolant has it."""
+        highest = take(run.draws.values, run.stats["lp"].argmax()[None])
+        values = self.values | {p.name: highest[p.name] for p in self.spec.parameters}
+        if not self._tested(self.likelihood.like_supports(values))[1] < 2 * _FORETOLD:
+            raise Untrusted(_IRREGULAR)
 
     def check_shape(self) -> float:
         """It returns the greatest skewness of a linear coefficient."""
@@ -244,6 +252,7 @@ def propagated(target: Target, chains: int, draws: int) -> Run:
             run, fault = loop.run(kernel, target.finish, chains, draws)
             if fault:
                 raise Untrusted(fault)
+            learner.check_peak(run)
         else:
             run = _without_parameters(learner, chains, draws)
         moved = learner.check_correction(Draws(run.draws.values, chains).thinned(1000))
