@@ -137,6 +137,10 @@ class Interpolated(Likelihood):
         found, error = self._by_slopes.at(self.placed(values), self._observed)
         return self._level + found - 3 * np.maximum(error - _DOUBTFUL, 0)
 
+    def knows(self, values: Values) -> bool:
+        """Whether those draws are all well within the region where it does not err low."""
+        return self._by_slopes.at(self.placed(values), self._observed)[1].max() < _DOUBTFUL / 3
+
     def like_supports(self, values: Values) -> Values:
         """With their dense terms' taus."""
         out = dict(values)

@@ -27,7 +27,7 @@ from bayespatial.samplers.target import Target
 
 _FINE = 0.08  # a support's own error, in sds
 _FORETOLD = 0.15  # the interpolant's at the edges, in the log density and in sds of b
-_MOST_ROUNDS, _CANDIDATES = 14, 200
+_MOST_ROUNDS, _CANDIDATES = 14, 400
 _WIDEST = 1.5  # an sd on the real line
 # A coefficient's skewness moves its interval's ends by about half as many sds. What the pair
 # correction leaves undone is a small share of what it does.
@@ -134,21 +134,19 @@ class _Learner:
         centre = self.charts.read(self.values) + self.step
         typical, error = self.charts.written(self.values, centre + shocks @ self.axes), 0.0
         likelihood.learn(supports, typical, self.axes)
-        for turn in range(_MOST_ROUNDS if k else 0):
-            if turn:
-                points = self._preview()
-                typical = self.values | target.constrain(points)
-                typical |= self.spec.noise.constants(len(points))
-                likelihood.learn(supports, typical, self.axes)
+        if not k:
+            return error
+        for _ in range(_MOST_ROUNDS):
             is_stable = self.spec.lag.stability(typical) > 0
             tests = [self._tested(values) for values in self._farthest(take(typical, is_stable))]
             supports += [support for support, _ in tests]
-            likelihood.learn(supports, typical, self.axes)
             error = float(np.sqrt(np.mean([gap**2 for _, gap in tests])))
-            if error < _FORETOLD:
-                break
-        if not error < _FORETOLD:
-            raise Untrusted(_IRREGULAR)
+            likelihood.learn(supports, typical, self.axes)
+            typical = target.constrain(self._preview()) | self.spec.noise.constants(_CANDIDATES)
+            likelihood.learn(supports, typical, self.axes)
+            if error < _FORETOLD and likelihood.knows(typical):
+                return error
+        raise Untrusted(_IRREGULAR)
         return error
 
     def _preview(self) -> Array:
