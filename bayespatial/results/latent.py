@@ -11,14 +11,13 @@ from bayespatial.results.draws import FitDraws
 
 
 def _latent(spec: Spec, values: Values) -> Array:
-    """Draws by the seen rows."""
+    """Draws by the fitted rows."""
     family = spec.family
     if family.is_smooth:
         return family.expected(values["z"], np.zeros(1)) / getattr(family, "trials", 1.0)
     if family.is_latent:
         return values["z"]
-    noise = spec.innovations(values) + spec.controls(values)
-    return spec.seen_y - noise[:, spec.seen]
+    return spec.outcomes(values) - spec.innovations(values) - spec.controls(values)
 
 
 class FitLatent(FitDraws):
@@ -58,7 +57,7 @@ class FitLatent(FitDraws):
             check_finite("above", above)
         spec, values = self.spec, self._for_outcomes(draws, self.spec.n)
         drawn, estimate = self._evaluate(lambda some: _latent(spec, some), values)
-        table = self._masked(summarize(drawn, spec.seen_rows.ids, prob, estimate), values)
+        table = self._masked(summarize(drawn, spec.ids, prob, estimate), values)
         kind = "risk of" if spec.family.is_smooth else "latent"
         table.attrs["label"] = label = f"{kind} {spec.response.label}"
         if above is not None:
