@@ -114,6 +114,7 @@ class Spec:
     choices: frozenset[str]  # its rows in the table of crossings
     regressors: list[Expression]  # all that it reads, but for the response
     unseen: Unseen | None  # if some of the fitted rows have no outcome
+    group_weights: Fixed | None  # durbin=, if its ids are the areas of car() and not the units
 
     @property
     def data(self) -> pd.DataFrame:
@@ -470,7 +471,12 @@ class Spec:
         return complete_rows(data, "raise")
 
     def sources(self) -> dict[str, Any]:
-        return {role: dependence.source() for role, dependence in self.whole.items()}
+        return {role: dependence.source() for role, dependence in self.given_weights.items()}
+
+    @property
+    def given_weights(self) -> Whole:
+        groups = {"durbin": self.group_weights} if self.group_weights else {}
+        return cast(Whole, self.whole | groups)
 
     def id_labels(self) -> pd.Index:
         return self._labels

@@ -11,7 +11,7 @@ from bayespatial.base.arithmetic import explained
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, count, listing, warn
 from bayespatial.base.notices import silenced
-from bayespatial.equation import dynamics, endogenous, row_sums, unseen
+from bayespatial.equation import areas, dynamics, endogenous, row_sums, unseen
 from bayespatial.equation.binding import indexes_panel, kept_weights, whole_weights
 from bayespatial.equation.choices import choices_asked, choices_of_design, has_row_noise
 from bayespatial.equation.clusters import groupings
@@ -95,6 +95,8 @@ def specify(
     data, is_seen = fitted_part(table, every, reads, options["missing"])
     if clusters:  # too few are refused at once
         groupings(clusters, given[is_seen], every.taken(is_seen))
+    if groups := areas.of_groups(weights, formulas, data):
+        del weights["durbin"]
     whole = whole_weights(weights, given, every, is_seen)
     regressors = [e for f in formulas for e in f.factors]
     regressors += filter(None, [precisions, *of_family, *map(Expression.of_column, clusters)])
@@ -130,6 +132,7 @@ def specify(
         sparse=True,
         replaced=lags,
         sizes=options.get("sizes"),
+        areas=areas.areas_of(formula, data, whole, groups),
         has_noise=has_row_noise(family_of(options), choices),
     )
     on_seen = unseen.on_rows(design, formula, seen_data, seen) if has_unseen else design
@@ -197,7 +200,7 @@ def specify(
         options, id, time, formula, response, varying, given, table, every, is_fitted, reads, whole,
         kept, design, y, family, z, replaced_response, lag, errors, noise, main, instruments,
         stages, control, [p for p in parameters if p], chooser.finished(), chooser.defaults,
-        frozenset(choices), regressors, not_seen,
+        frozenset(choices), regressors, not_seen, groups,
     )  # fmt: skip
 
 
@@ -239,7 +242,7 @@ def with_response(spec: Spec, y: Array, table: pd.DataFrame | None = None) -> Sp
     if spec.rows.is_panel or spec.unseen:
         data = spec.with_unfitted(data)
     else:
-        sources = {role: dependence.source() for role, dependence in spec.dependence.items()}
+        sources |= {role: dependence.source() for role, dependence in spec.dependence.items()}
     with silenced():
         out = specify(spec.options, data, sources, spec.priors, replaced_response=y)
     return replace(out, id=spec.id, time=spec.time) if spec.rows.is_panel else out

@@ -69,7 +69,7 @@ def spec_state(spec: Spec) -> State:
         "response": spec.replaced_response,
         "weights": {
             role: weights.saved() if isinstance(weights, Periodic) else saved(weights)
-            for role, weights in spec.whole.items()
+            for role, weights in spec.given_weights.items()
         },
         "priors": {name: prior._to_state() for name, prior in spec.priors.items()},
         "fingerprint": spec_fingerprint(spec),

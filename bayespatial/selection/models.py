@@ -218,7 +218,7 @@ def select_model(
             )
         lags = "".join(f" + W({term})" for term in _lagged_terms(spec))
         for kind, (role, is_durbin) in KINDS.items():
-            role = role or ("durbin" if lagged else None)
+            role = role or ("durbin" if spec.design.reads_weights else None)
             if role is None:
                 arguments[kind] = formula, {}
             elif lags or not is_durbin:

@@ -13,7 +13,7 @@ from bayespatial.base.arrays import ALL, Array, Matrix, Positions, Sparse, dense
 from bayespatial.base.errors import BayespatialError, listing, suggestion, warn
 from bayespatial.terms.absorbed import Absorbed
 from bayespatial.terms.block import Block, Level, Unpenalised, check_coefficients
-from bayespatial.terms.car import Car
+from bayespatial.terms.car import Areas, Car
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Formula, Term
 from bayespatial.terms.frame import Frame, is_numeric
@@ -70,6 +70,7 @@ class Design:
         replaced: Mapping[Expression, Array] | None = None,
         sizes: Sizes | None = None,
         has_noise: bool = False,
+        areas: Mapping[Expression, Areas] | None = None,
     ) -> "Design":
         """The flags say whether the caller can take fe() terms, and sparse re() and car() ones.
 
@@ -78,7 +79,7 @@ class Design:
         frame = Frame(data, durbin, {SIZES: sizes or {}}, replaced)
         calls = [term[0] for term in formula.terms if is_absorbed(term)]
         absorbed = Absorbed(calls, frame) if calls and absorbing else None
-        areas = [term[0] for term in formula.terms if sparse and is_car(term)]
+        cars = [term[0] for term in formula.terms if sparse and is_car(term)]
         terms = [term for term in formula.terms if not (sparse and is_car(term))]
         if absorbed:  # they hold the intercept, so the other terms are coded as beside one
             terms = [(), *(term for term in terms if term and not is_absorbed(term))]
@@ -86,7 +87,7 @@ class Design:
         static = [block for block in unlagged if not response_lag(block, formula.response)]
         unlagged += _varying_blocks(varying, static, frame, sparse) if varying else []
         every = unlagged[bool(absorbed) :] + _lagged_blocks(formula.lagged, frame, () in terms)
-        every += [Car(call, frame, has_noise) for call in areas]
+        every += [Car(call, frame, has_noise, (areas or {}).get(call)) for call in cars]
         every.sort(key=lambda block: block.is_smooth)
         _check_blocks(every, frame.n)
         every = unabsorbed(every, absorbed, frame) if absorbed else every

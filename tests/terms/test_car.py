@@ -135,6 +135,26 @@ def test_groups_are_neighbours_if_any_of_their_rows_are():
     np.testing.assert_allclose(root @ root.T, scaled_covariance(adjacency), atol=1e-10)
 
 
+def test_weights_of_the_groups_give_the_panels_model(fit, tmp_path):
+    people = table(3).rename(columns={"id": "region"})
+    model = cases.written("y ~ x + car(region)", people, durbin=weights(), priors=PRIORS)
+    model.sample(draws=250, seed=1).save(tmp_path / "fit.nc")
+    found = bsp.load(tmp_path / "fit.nc")
+    np.testing.assert_allclose(found.latent(), fit.latent(), atol=1e-6)
+    assert len(found.predict(pd.DataFrame({"region": [4], "x": 0.0}, index=[500]))) == 1
+    assert len(bsp.simulate(model, seed=1).model.spec.main.u) == len(model.spec.main.u)
+
+
+def test_an_area_without_a_row_stays_on_the_map():
+    data = table(1).assign(x=lambda d: d.x.where(d.id != 3))
+    with pytest.warns(bsp.DataWarning):
+        options = {"id": "id", "durbin": weights(), "priors": PRIORS, "missing": "drop"}
+        spec = cases.written("y ~ x + car(id)", data, **options).spec
+    found = Collapsed(spec, Stack(spec)).log_density(np.array([[0.6, 1.3]]))[0, 0]
+    wanted = multivariate_normal(cov=covariances(data.dropna(), 0.6, 1.3, 1.0)[1])
+    assert found == pytest.approx(wanted.logpdf(data.dropna().y))
+
+
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
