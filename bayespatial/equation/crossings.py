@@ -37,7 +37,6 @@ _NOT_SERIAL = {
     "past": "A unit's first lag then holds its first error, which biases the fit. Leave serial= "
     "out, and add one more lag of the response and of each regressor: that model nests this one.",
     "instruments": "Their first stages take the errors to be independent. Leave serial= out.",
-    "family": "",
 }
 
 CROSSINGS = {

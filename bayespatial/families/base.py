@@ -15,7 +15,6 @@ import pandas as pd
 from bayespatial.base.arrays import ALL, Array, Positions, Values
 from bayespatial.base.checks import refuse_rows
 from bayespatial.base.errors import BayespatialError
-from bayespatial.base.foreign import TensorVariable
 from bayespatial.priors.chooser import PriorChooser
 from bayespatial.priors.parameter import Parameter
 from bayespatial.terms.expression import Expression
@@ -205,6 +204,13 @@ class Family:
     def sweep(self, y: Array, exposure: Array, field: Field, rng: np.random.Generator) -> None:
         """Draw each z_i in turn, given y and the rest. It updates z and the innovations."""
 
+    def carried(self, before: Self, y: Array, z: Array) -> tuple[Array, Array]:
+        """How z moves from other values of the parameters to these, as draws by units.
+
+        Beside it, for each draw, the log of p(y | z) times that map's Jacobian.
+        """
+        raise NotImplementedError
+
     def observe(self, z: Array, rng: np.random.Generator) -> Array:
         return z
 
@@ -228,10 +234,14 @@ class Family:
         below, at, above = (self.log_predictive(y, mean + k * sd / 4, sd) for k in (-1, 0, 1))
         return float(np.mean((2 * at - below - above) * (4 / sd) ** 2))
 
+    def width(self, y: Array, exposure: Array) -> Array | float:
+        """A rough sd of each z, given y."""
+        return self.moments(y, exposure)[1]
+
     def graph(
-        self, free: TensorVariable, y: Array, exposure: Array, pt: ModuleType
-    ) -> tuple[TensorVariable, TensorVariable]:
-        """z from unbounded variables, and each log of p(y | z) times that map's slope."""
+        self, free: Array, y: Array, start: Array, width: Array | float, pt: ModuleType
+    ) -> tuple[Array, Array]:
+        """z from unbounded tensors, and each log of p(y | z) times that map's slope."""
         raise NotImplementedError
 
     def statistics(self, y: Array) -> dict[str, Array]:

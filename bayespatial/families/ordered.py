@@ -122,9 +122,11 @@ class Ordered(Truncated):
         return np.ones(len(y), dtype=bool)
 
     def bounds(self, y: Array, xp: ModuleType = np) -> tuple[Array, Array]:
-        low, high = np.full(np.shape(y), -np.inf), np.full(np.shape(y), np.inf)
-        for cut, below, above in zip(self.cuts, self.scores, self.scores[1:]):
-            low, high = xp.where(y == above, cut, low), xp.where(y == below, cut, high)
+        low, high = 0 * y - np.inf, 0 * y + np.inf
+        for cut, above in zip(self.cuts, self.scores[1:]):
+            low = xp.where(y >= above, cut, low)
+        for cut, above in zip(self.cuts[::-1], self.scores[:0:-1]):
+            high = xp.where(y < above, cut, high)
         return low, high
 
     def moments(self, y: Array, exposure: Array) -> tuple[float, float]:

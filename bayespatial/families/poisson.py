@@ -9,9 +9,7 @@ from scipy.special import gammaln
 from bayespatial.base.arrays import Array
 from bayespatial.base.checks import refuse_rows
 from bayespatial.base.errors import BayespatialError
-from bayespatial.base.foreign import TensorVariable
-from bayespatial.families import sweeps
-from bayespatial.families.base import Field, Sites, compiled_on_use, whole_numbers
+from bayespatial.families.base import Sites, whole_numbers
 from bayespatial.families.smooth import Smooth
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
@@ -59,9 +57,6 @@ class Poisson(Smooth):
         mean = self.moments(y, exposure)[0]
         return mean + np.log((y + 1) / (np.exp(mean + exposure) + 1))
 
-    def sweep(self, y: Array, exposure: Array, field: Field, rng: np.random.Generator) -> None:
-        compiled_on_use(sweeps.of_counts)(np.array(y, float), np.array(exposure, float), field, rng)
-
     def kernel(self, y: Array, z: Array, xp: ModuleType = np) -> Array:
         return y * z - xp.exp(z)
 
@@ -79,13 +74,6 @@ class Poisson(Smooth):
         return np.exp(mean + sd * sd / 2)
 
     slope = expected
-
-    def graph(
-        self, free: TensorVariable, y: Array, exposure: Array, pt: ModuleType
-    ) -> tuple[TensorVariable, TensorVariable]:
-        z = self.start(y, exposure) + free / np.sqrt(y + 1)
-        constant = gammaln(y + 1) + np.log(y + 1) / 2
-        return z, y * (z + exposure) - pt.exp(z + exposure) - constant
 
     def statistics(self, y: Array) -> dict[str, Array]:
         spread = {"mean": y.mean(axis=1), "sd": y.std(axis=1), "maximum": y.max(axis=1)}

@@ -30,7 +30,7 @@ class Probit(Truncated):
         return binary.doubts(y, 1.0, label)
 
     def sites(self, y: Array) -> Sites:
-        return Sites(2 * y - 1, np.zeros(len(y)))
+        return Sites(2 * y - 1, 0 * y)
 
     def moments(self, y: Array, exposure: Array) -> tuple[float, float]:
         return float(ndtri(y.mean())), 1.0

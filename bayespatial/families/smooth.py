@@ -1,17 +1,20 @@
 """Outcomes whose log density is a smooth, concave function of z."""
 
 from types import ModuleType
+from typing import Self
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
 from bayespatial.base.arrays import Array
-from bayespatial.families.base import NO_NOISE, Family, Tilted
+from bayespatial.families import sweeps
+from bayespatial.families.base import NO_NOISE, Family, Field, Tilted, compiled_on_use
 from bayespatial.priors.chooser import PriorChooser
 
 _NODES, _WEIGHTS = hermegauss(16)
 _POWERS = _WEIGHTS * np.exp(_NODES**2 / 2) * _NODES ** np.arange(5)[:, None] / np.sqrt(2 * np.pi)
 _MOST_STEPS, _SETTLED = 100, 0.2  # the second is a step in sds
+_LATTICE, _SPACINGS = 6, (0.7, 1.3)  # its points, and the range of their spacing in sds
 
 
 def softplus(x: Array, xp: ModuleType = np) -> Array:
@@ -51,6 +54,31 @@ class Smooth(Family):
 
     def curvature(self, y: Array, z: Array) -> Array:
         return self.derivatives(y, z)[1]
+
+    def _rough_curvature(self, y: Array, exposure: Array) -> Array:
+        return self.curvature(y, self.start(y, exposure) + exposure)
+
+    def sweep(self, y: Array, exposure: Array, field: Field, rng: np.random.Generator) -> None:
+        """A z_i stays as it is until its turn, so its candidates can be weighed beforehand."""
+        norms = np.add.reduceat(field.entries**2, field.starts[:-1], axis=1)
+        precision = norms / field.sigma[:, None] ** 2 + self._rough_curvature(y, exposure)
+        spacing = rng.uniform(*_SPACINGS) / np.sqrt(precision)
+        present = rng.integers(_LATTICE, size=spacing.shape)
+        lowest = np.ascontiguousarray(field.z.T) + exposure - present * spacing
+        logs = np.array([self.kernel(y, lowest + k * spacing) for k in range(_LATTICE)])
+        compiled_on_use(sweeps.on_lattices)(logs, present, spacing, field, rng)
+
+    def carried(self, before: Self, y: Array, z: Array) -> tuple[Array, Array]:
+        return np.zeros(z.shape), self.log_density(y, z).sum(axis=1)
+
+    def width(self, y: Array, exposure: Array) -> Array:
+        return (1 + self._rough_curvature(y, exposure)) ** -0.5
+
+    def graph(
+        self, free: Array, y: Array, start: Array, width: Array | float, pt: ModuleType
+    ) -> tuple[Array, Array]:
+        z = start + width * free
+        return z, self.log_density(y, z, pt) + np.log(width)
 
     def _peak(self, y: Array, mean: Array, sd: Array, near: Array | None) -> tuple[Array, Array]:
         """The mode of z given y, and the sd of a normal with the curvature there."""

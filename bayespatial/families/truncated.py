@@ -1,12 +1,12 @@
 """Outcomes that tell in which interval z lies, where they do not show z itself."""
 
 from types import ModuleType
+from typing import Self
 
 import numpy as np
 from scipy.special import log_ndtr
 
 from bayespatial.base.arrays import Array
-from bayespatial.base.foreign import TensorVariable
 from bayespatial.families import sweeps
 from bayespatial.families.base import Family, Field, Tilted, compiled_on_use
 
@@ -54,15 +54,23 @@ class Truncated(Family):
     def bounds(self, y: Array, xp: ModuleType = np) -> tuple[Array, Array]:
         """The interval that y leaves z. Its ends are equal where z is seen."""
         side, edge = self.sites(y)
-        return np.where(side < 0, -np.inf, edge), np.where(side > 0, np.inf, edge)
+        return xp.where(side < 0, -np.inf, edge), xp.where(side > 0, np.inf, edge)
 
     def start(self, y: Array, exposure: Array) -> Array:
         (low, high), (mean, sd) = self.bounds(y), self.moments(y, exposure)
         return np.where(low == high, low, self.tilted(y, np.array(mean), np.array(sd)).mean)
 
     def sweep(self, y: Array, exposure: Array, field: Field, rng: np.random.Generator) -> None:
-        side, edge = self.sites(y)
-        compiled_on_use(sweeps.beyond_edges)(side, np.array(edge, float), field, rng)
+        low, high = (np.array(end, float, order="C", ndmin=2) for end in self.bounds(y))
+        compiled_on_use(sweeps.within_bounds)(low, high, field, rng)
+
+    def carried(self, before: Self, y: Array, z: Array) -> tuple[Array, Array]:
+        """A closed interval stretches, and an open one shifts with its end."""
+        (low, high), (old_low, old_high) = self.bounds(y), before.bounds(y)
+        with np.errstate(invalid="ignore"):
+            stretch = np.nan_to_num((high - low) / (old_high - old_low), nan=1.0)
+            moved = np.where(low > -np.inf, low + stretch * (z - old_low), high + z - old_high)
+        return moved - z, np.log(stretch).sum(axis=1)
 
     def log_predictive(self, y: Array, mean: Array, sd: Array) -> Array:
         low, high = self.bounds(y)
@@ -85,8 +93,14 @@ class Truncated(Family):
         return Tilted.of(log_mass, mean, sign * sd, raw)
 
     def graph(
-        self, free: TensorVariable, y: Array, exposure: Array, pt: ModuleType
-    ) -> tuple[TensorVariable, TensorVariable]:
-        (side, edge), sd = self.sites(y), self.moments(y, exposure)[1]
-        slopes = np.log(sd) - pt.softplus(-free)
-        return edge + side * sd * pt.softplus(free), pt.where(side == 0, log_normal(free), slopes)
+        self, free: Array, y: Array, start: Array, width: Array | float, pt: ModuleType
+    ) -> tuple[Array, Array]:
+        """Where z is seen, its free variable is idle and normal."""
+        low, high = self.bounds(y, pt)
+        has_low, has_high, is_seen = low > -np.inf, high < np.inf, pt.eq(low, high)
+        edge, is_closed = pt.where(has_low, low, high), has_low & has_high & ~is_seen
+        length = pt.where(is_closed, high - low, 1.0)
+        beyond = (1.0 * has_low - has_high) * width * pt.softplus(free)
+        slopes = pt.where(is_closed, pt.log(length) - pt.softplus(free), np.log(width))
+        z = edge + pt.where(is_closed, length * pt.sigmoid(free), beyond)
+        return z, pt.where(is_seen, log_normal(free), slopes - pt.softplus(-free))

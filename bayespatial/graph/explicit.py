@@ -18,7 +18,7 @@ from bayespatial.gaussian.pilot import pilot_of
 from bayespatial.gaussian.recovery import are_kept
 from bayespatial.graph.coefficients import CoefficientVariables, WorkingModel, slopes_not_normal
 from bayespatial.graph.distributions import Process, sparse_times
-from bayespatial.graph.observation import through_latent
+from bayespatial.graph.observation import add_outcomes, noiseless_precisions
 from bayespatial.graph.ops import VectorFunction, jacobian, joined
 from bayespatial.graph.unseen import through_unseen
 from bayespatial.graph.variables import variable
@@ -66,6 +66,9 @@ def _add_variables(spec: Spec, working: Working | None) -> None:
         name: pt.constant(value[0], dtype="float64")
         for name, value in spec.noise.constants(1).items()
     }
+    if (precisions := noiseless_precisions(spec)) is not None:  # sigma then only whitens
+        tensors["sigma"] = pt.constant(precisions.mean() ** -0.5, dtype="float64")
+        weight = precisions / precisions.mean()
     theta, jacobian = _lag(spec, tensors)
     for p in spec.parameters:
         if p.name not in coefficients and p.name not in tensors:
@@ -104,7 +107,8 @@ def _add_variables(spec: Spec, working: Working | None) -> None:
     sd, nu = spec.noise.graph(tensors, pt), tensors.get("nu", 0.0)
     arguments, options = process.arguments(mean, theta, jacobian + of_filter, sd, nu, phi, shift)
     if spec.family.is_latent:
-        arguments, options = through_latent(spec, arguments, options)
+        add_outcomes(spec, tensors, arguments, options)
+        return
     if spec.unseen:
         arguments, options = through_unseen(spec, arguments, options)
     pm.CustomDist("y", *arguments, **options, observed=spec.seen_y, dims="unit")

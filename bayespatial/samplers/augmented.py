@@ -1,8 +1,8 @@
 """Chains over a latent z and the parameters, which advance side by side.
 
 A step sweeps over z, moves the hyperparameters given z with the coefficients integrated out, and
-draws the coefficients. Where the outcomes say little, a non-centred move then shifts them all
-again, and z with them.
+draws the coefficients. Any parameters of the family move next, and take z along if they bound it.
+Where the outcomes say little, a non-centred move then shifts them all again, and z with them.
 """
 
 from itertools import cycle
@@ -11,7 +11,7 @@ import numpy as np
 
 from bayespatial.base.arrays import Array, Values
 from bayespatial.base.draws import take
-from bayespatial.families.base import Field
+from bayespatial.families.base import Family, Field
 from bayespatial.gaussian.base import STANDARD
 from bayespatial.gaussian.collapsed import Collapsed
 from bayespatial.gaussian.core import Factored
@@ -47,7 +47,9 @@ class _State:
         self.points, self._chains = points, np.arange(len(points))
         self._given_z, self._with_z = ensemble.Steps(widest), ensemble.Steps(widest)
         taus = target.coordinates(spec.main.tau) if spec.main.tau else np.zeros(0, dtype=int)
-        self._main = np.setdiff1d(np.arange(size), taus)
+        of_family = np.concatenate([taus[:0], *map(target.coordinates, spec.family.parameters)])
+        self._main = np.setdiff1d(np.arange(size), np.r_[taus, of_family])
+        self._of_family, self._in_family = of_family, ensemble.Steps(widest)
         self._taus = cycle([taus[j : j + 2] for j in range(0, len(taus), 2)] or [taus])
         self._is_noncentred, self.reach = False, 2.0
         # A second sweep gains rho a third more effective draws, and with few units costs less.
@@ -57,10 +59,18 @@ class _State:
         self._links = matrices.pattern.indptr, matrices.pattern.indices
         self._members = matrices.values.T.toarray(order="C")
         self.z = np.repeat(spec.z[:, None], len(points), axis=1)
-        self._sums, self._summed = np.zeros((2, spec.n)), 0
+        self._sums, self._summed = np.zeros((3, spec.n)), 0
         self.likelihood.condition_on(self.z)
         self.values = self._at(points[None])[0]
         self._draw(None)
+        if uncentred:  # a sweep goes a few sds at most, and a small sigma makes those small
+            curvature = uncentred.local(self.values, self.z.T)[2]
+            seen = self.values["sigma"] ** 2 * curvature[:, None]
+            self.z -= self._innovations / (1 + seen)
+
+    def _family(self, values: Values) -> Family:
+        family = self.spec.family
+        return family.at(values, self.spec.design.frame) if family.parameters else family
 
     def _at(self, points: Array) -> tuple[Values, Array]:
         """For points by chains, flattened."""
@@ -84,6 +94,18 @@ class _State:
         placed = self._uncentred.placed(values)
         return (prior + placed.log_density).reshape(len(points), -1), values, placed
 
+    def _carried(self, points: Array) -> tuple[Array, Values, Array, Array]:
+        """With other parameters of the family. z and the innovations are draws by units."""
+        (values, prior), spec = self._at(points), self.spec
+        chain = values[CHAIN]
+        before, z = self._family(take(self.values, chain)), self.z.T[chain]
+        moves, logs = self._family(values).carried(before, spec.y, z + self._exposure)
+        innovations = self._innovations.T[chain]
+        if moves.any():
+            innovations += spec.operator.times(values, lambda rows: moves.copy())
+        squares = np.einsum("ij,ij->i", innovations, innovations) / values["sigma"] ** 2
+        return (prior + logs - squares / 2).reshape(len(points), -1), values, z + moves, innovations
+
     def _rows(self, density: Array, places: Array) -> Array:
         return ensemble.picked(density, places, self._rng) * len(self._chains) + self._chains
 
@@ -95,22 +117,33 @@ class _State:
         entries = self.spec.operator.on_columns(self.values) @ self._members
         sigma = np.ascontiguousarray(self.values["sigma"])
         field = Field(*self._links, entries, sigma, self.z, self._innovations)
+        family = self._family(self.values)
         for _ in range(self._sweeps):
-            self.spec.family.sweep(self.spec.y, self._exposure, field, self._rng)
+            family.sweep(self.spec.y, self._exposure, field, self._rng)
         self.likelihood.condition_on(self.z)
         if self._cached:
             self._from_cache(self._cached)
             return
-        blocks, factored = [block for block in (next(self._taus), self._main) if len(block)], None
-        for which in blocks:
+        taus, factored = next(self._taus), None
+        for which in (block for block in (taus, self._main) if len(block)):
             points, places = self._given_z.around(self.points, which, self.reach, self._rng)
             density, values, every = self._centred(points)
             rows = self._rows(density, places)
             self.points, self.values = points.reshape(density.size, -1)[rows], take(values, rows)
             factored = every.taken(rows)
         self._draw(factored)
-        if self._is_noncentred:
-            self._move_noncentred(blocks)
+        for which in self._of_family:
+            self._move_family(which[None])
+        if self._is_noncentred:  # a dispersion trades off with sigma, so they move together
+            blocks = [taus, np.r_[self._main, self._of_family]]
+            self._move_noncentred([block for block in blocks if len(block)])
+
+    def _move_family(self, which: Array) -> None:
+        points, places = self._in_family.around(self.points, which, self.reach, self._rng)
+        density, values, z, innovations = self._carried(points)
+        rows = self._rows(density, places)
+        self.points, self.values = points.reshape(density.size, -1)[rows], take(values, rows)
+        self.z[:], self._innovations[:] = z[rows].T, innovations[rows].T
 
     def _from_cache(self, cached: ensemble.CachedProposals) -> None:
         values, chains = cached.proposals(self._rng), len(self._chains)
@@ -155,13 +188,14 @@ class _State:
 
     def spread(self) -> Array:
         """Of each coordinate: between the chains, and given everything else."""
-        return self.points.std(axis=0) + self._given_z.sizes
+        sizes = self._given_z.sizes.copy()
+        sizes[self._of_family] = self._in_family.sizes[self._of_family]
+        return self.points.std(axis=0) + sizes
 
     def watch(self) -> None:
         """Count the present state towards the next `adapt`."""
         if self._uncentred:
-            curvature = self.spec.family.curvature(self.spec.y, self.z.T + self._exposure)
-            self._sums += self.z.mean(axis=1), curvature.mean(axis=0)
+            self._sums += self._uncentred.local(self.values, self.z.T)
             self._summed += 1
 
     def adapt(self, trusts: list[float]) -> None:
@@ -172,21 +206,23 @@ class _State:
         self._draw(None)
         for trust in trusts if self.points.size else []:
             self._given_z.learn(lambda points: self._centred(points)[0], self.points, trust)
+            if len(self._of_family):
+                self._in_family.learn(lambda points: self._carried(points)[0], self.points, trust)
         if not (self._uncentred and self._summed):
             return
-        z, curvature = self._sums / self._summed
-        self._sums[:], self._summed, curvature = 0.0, 0, np.maximum(curvature, 1e-8)
+        local = self._sums / self._summed
+        self._sums[:], self._summed = 0.0, 0
         typical = self._at(np.repeat(self.points.mean(axis=0)[None, None], len(self.points), 1))[0]
-        seen = typical["sigma"][0] ** 2 * curvature
+        seen = typical["sigma"][0] ** 2 * local[2]
         enough = _SEEN_ENOUGH if self.spec.n > _MANY_UNITS else _WELL_SEEN
         was_noncentred, self._is_noncentred = (
             self._is_noncentred,
-            np.mean(seen / (1 + seen)) < enough,
+            np.mean(seen / (1 + seen)) < enough or len(self._of_family) > 0,
         )
         if self._is_noncentred:
-            self._uncentred.settle_on(z, curvature, take(typical, slice(1)))
+            self._uncentred.settle_on(local, take(typical, slice(1)))
             held = self._held()
-            for trust in trusts if was_noncentred else [1.0] * 3:
+            for trust in (trusts if was_noncentred else [1.0] * 3) if self.points.size else []:
                 self._with_z.learn(
                     lambda points: self._noncentred(points, held)[0], self.points, trust
                 )
@@ -194,7 +230,8 @@ class _State:
     def noise_like(self) -> float:
         """The sd of normal observations that would say as much as the outcomes do."""
         spec, means = self.spec, (self.z - self._innovations).T + self._exposure
-        information = spec.family.information(spec.y, means, self.values["sigma"][:, None])
+        sd = self.values["sigma"][:, None]
+        information = self._family(self.values).information(spec.y, means, sd)
         return max(information, 1e-300) ** -0.5
 
 

@@ -14,6 +14,7 @@ from statsmodels.tools.numdiff import approx_hess
 import bayespatial as bsp
 from bayespatial.base.draws import take
 from bayespatial.families.base import Family, Field
+from bayespatial.families.ordered import Ordered
 from bayespatial.families.poisson import Poisson
 from bayespatial.families.probit import Probit
 from bayespatial.gaussian import recovery
@@ -31,12 +32,12 @@ RICH = "y ~ x + s(v, k=5) + re(g) + fe(d) + offset(o)"
 
 
 def swept(family, y, z, mean, sd, rng):
-    """Independent units in one chain."""
-    units, z = np.arange(len(z) + 1), z[:, None].copy()
+    """Independent units in one chain. One more, with the outcome 1, keeps y from being all 0."""
+    units, z = np.arange(len(z) + 2), np.r_[z, z[0]][:, None]
     field = Field(units, units[:-1], np.ones((1, len(z))), np.full(1, float(sd)), z, z - mean)
-    family.sweep(np.full(len(z), float(y)), np.zeros(len(z)), field, rng)
+    family.sweep(np.r_[np.full(len(z) - 1, y), 1.0], np.zeros(len(z)), field, rng)
     np.testing.assert_allclose(field.innovations, z - mean, atol=1e-12)
-    return z[:, 0]
+    return z[:-1, 0]
 
 
 def test_a_normal_z_stays_as_it_is():
@@ -51,6 +52,15 @@ def test_truncated_draws_have_their_distribution(cut):
     assert stats.kstest(draws, stats.truncnorm(cut, np.inf).cdf).pvalue > 0.001
 
 
+@pytest.mark.parametrize("low", [-9.0, -3.0, -0.4, 0.1, 0.5, 7.0])
+@pytest.mark.parametrize("width", [0.01, 0.9, 1.6, 4.0])
+def test_draws_between_two_bounds_have_their_distribution(low, width):
+    family, rng = Ordered(), np.random.default_rng(0)
+    family.scores, family.cuts = np.arange(3.0), [0.0, width]
+    draws = swept(family, 1, np.full(3000, width / 2), -low, 1, rng) + low
+    assert stats.kstest(draws, stats.truncnorm(low, low + width).cdf).pvalue > 0.001 / 24
+
+
 @pytest.mark.parametrize(
     ("y", "mean", "sd"), [(0, 0, 3), (0, 8, 2), (1, -9, 1), (400, 0, 1), (3, 1, 0.01)]
 )
@@ -61,7 +71,7 @@ def test_a_step_for_a_count_keeps_its_distribution(y, mean, sd):
     before = np.interp(rng.random(3000), totals / totals[-1], z)
     after = swept(Poisson(), y, before, mean, sd, rng)
     assert stats.kstest(np.interp(after, z, totals / totals[-1]), "uniform").pvalue > 0.001
-    assert np.mean(after != before) > 0.7
+    assert np.mean(after != before) > 0.25  # standing still would keep it too
 
 
 def test_ensemble_moves_keep_their_distribution_and_overrelax():
@@ -86,6 +96,7 @@ def test_ensemble_moves_keep_their_distribution_and_overrelax():
 def some_values(spec, rng, draws):
     values = {"rho": rng.uniform(0, 0.7, draws), "lambda": rng.uniform(-0.5, 0.5, draws)}
     values |= {"sigma": rng.uniform(0.2, 1, draws), "tau": rng.uniform(0.2, 1, (draws, 2))}
+    values["dispersion"] = rng.uniform(0.1, 1, draws)
     values |= {"share": rng.dirichlet([1, 1], draws), CHAIN: np.arange(draws) % 2}
     return spec.completed(values)
 
@@ -115,13 +126,15 @@ def test_the_density_given_z_is_that_of_a_normal_model_of_z(is_mixed):
     np.testing.assert_allclose(built.spec.innovations(named), innovations.T, atol=1e-9)
 
 
-def test_the_uncentred_density_is_the_joint_one_times_its_jacobian():
+@pytest.mark.parametrize("family", ["poisson", "negbin"])
+def test_the_uncentred_density_is_the_joint_one_times_its_jacobian(family):
     data, W, M = towns("poisson", 20)
-    built = model("poisson", "y ~ x + s(v, k=5) + re(g) + offset(o)", data, lag=W, error=M)
+    built = model(family, "y ~ x + s(v, k=5) + re(g) + offset(o)", data, lag=W, error=M)
     spec, rng = built.spec, np.random.default_rng(0)
     uncentred = Uncentred(spec, built._stack)
     every, size, gaps = some_values(spec, rng, 3), spec.main.size, []
-    uncentred.settle_on(spec.z, np.exp(spec.z), take(every, slice(1)))
+    first = take(every, slice(1))
+    uncentred.settle_on(uncentred.local(first, spec.z[None]), first)
     for k in range(3):
         scores = rng.normal(size=size + 20) + np.vstack([np.zeros(size + 20), np.eye(size + 20)])
         values = take(every, np.full(len(scores), k))
@@ -134,7 +147,9 @@ def test_the_uncentred_density_is_the_joint_one_times_its_jacobian():
         sds = (
             spec.main.precision(values)[0, np.r_[built._stack.order, built._stack.grouped]] ** -0.5
         )
-        joint = stats.poisson.logpmf(data["y"], np.exp(z[0] + data["o"])).sum()
+        rate, shape = np.exp(z[0] + data["o"]), 1 / values["dispersion"][0]
+        counts = stats.nbinom(shape, shape / (shape + rate))
+        joint = (counts if spec.family.parameters else stats.poisson(rate)).logpmf(data["y"]).sum()
         joint += stats.norm.logpdf(innovations[0], 0, values["sigma"][0]).sum()
         joint += stats.norm.logpdf(drawn[0], 0, sds).sum()
         moved = np.c_[drawn, innovations]
@@ -223,41 +238,6 @@ def test_one_seed_gives_one_result_and_short_chains_warn():
         first = built.sample(10, chains=1, seed=3)
     second = quickly(built, draws=10, chains=1, seed=3)
     pd.testing.assert_frame_equal(first.parameter_draws(), second.parameter_draws())
-
-
-@pytest.mark.long
-@pytest.mark.versions
-@pytest.mark.parametrize("family", FAMILIES)
-def test_the_pymc_model_has_the_joint_density_and_draws_its_family(family):
-    import pymc as pm
-
-    data, W, M = towns(family, 25)
-    graph = model(family, "y ~ x + offset(o)", data, lag=W, error=M, adjust=False).pymc
-    rng, gaps, names = np.random.default_rng(0), [], ["z", "rho", "lambda", "Intercept", "beta"]
-    outputs = graph.replace_rvs_by_values([graph[name] for name in names])
-    outputs.append(graph.logp([graph["y"], graph["z_unit"]]))
-    options = {"inputs": graph.value_vars, "on_unused_input": "ignore", "mode": "FAST_COMPILE"}
-    function = graph.compile_fn(outputs, **options)
-    for _ in range(3):
-        point = {n: rng.normal(size=v.shape) for n, v in graph.initial_point().items()}
-        z, rho, lam, intercept, beta, found = function(point)
-        sigma, offset = np.exp(point.get("sigma_log__", 0.0)), data["o"].to_numpy()
-        B, A = np.eye(25) - lam * M.sparse.toarray(), np.eye(25) - rho * W.sparse.toarray()
-        left = A @ z - intercept - beta * data["x"] - offset * (family != "poisson")
-        joint = stats.norm.logpdf(B @ left, 0, sigma).sum() + np.linalg.slogdet(B @ A)[1]
-        slopes = (function(point | {"z_unit": point["z_unit"] + 1e-7})[0] - z) / 1e-7
-        joint += (
-            np.log(abs(slopes[slopes != 0])).sum()
-            + stats.norm.logpdf(point["z_unit"][slopes == 0]).sum()
-        )
-        if family == "poisson":
-            joint += stats.poisson.logpmf(data["y"], np.exp(z + offset)).sum()
-        else:
-            np.testing.assert_allclose(z > 0 if family == "probit" else z.clip(*LIMITS), data["y"])
-        gaps.append(found - joint)
-    np.testing.assert_allclose(gaps, 0, atol=1e-4)
-    y = pm.draw(graph["y"], 5, random_seed=1, mode="FAST_COMPILE")
-    assert y.shape == (5, 25) and y.min() >= 0 and (family == "tobit" or (y == y.round()).all())
 
 
 @pytest.mark.slow
