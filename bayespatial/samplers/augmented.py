@@ -178,7 +178,7 @@ class _State:
             rows = self._rows(density, places)
             self.points, self.values = points.reshape(density.size, -1)[rows], take(values, rows)
         proposals = ensemble.around_standard(held[STANDARD], _COSTLY_PROPOSALS, self._rng)
-        values = take(self.values, np.tile(self._chains, len(proposals)))
+        values = take(self.values | held, np.tile(self._chains, len(proposals)))
         values[STANDARD] = proposals.reshape(len(values[CHAIN]), -1)
         density, z, innovations = self._uncentred.placed(values)
         density = density.reshape(len(proposals), -1)
