@@ -270,6 +270,7 @@ def simulate(
 
 
 def _simulations(model: Model, given: _Given, number: int, seed: int | None) -> list[Simulation]:
+    model.spec.check_result("simulate")
     rng, original, out = generator(seed), model.spec, []
     model = model_of(spec := _without_additions(original, given))
     given, stack = _checked(spec, given), Stack(spec)

@@ -34,6 +34,7 @@ def residuals(values: Values, sample: PredictionSample, kind: str) -> Array:
     spec = sample.spec
     if kind == "filtered":
         return spec.innovations(values)[:, spec.seen]
+    spec.check_result("A raw residual")
     return spec.seen_y - scale_of(spec).expected(sample, values)[:, spec.seen]
 
 

@@ -9,7 +9,7 @@ from bayespatial.operators.base import Roles
 from bayespatial.operators.dependence.base import durbin_of
 from bayespatial.terms.design import Design, is_car
 from bayespatial.terms.formula import Formula
-from bayespatial.terms.history import holds_past
+from bayespatial.terms.history import holds_past, lags_by_kind
 
 # Under these the errors are not distributed as an effect of each row would be.
 UNLIKE_EFFECTS = frozenset({"error", "ar1", "student", "variance", "case weights"})
@@ -20,7 +20,12 @@ def choices_asked(options: Mapping[str, Any], formula: Formula, roles: Roles) ->
     assert formula.response is not None
     (tails, scale), lag, durbin = parse_noise(options["noise"]), roles.get("lag"), durbin_of(roles)
     has_past = any(holds_past(factor, formula.response) for factor in formula.factors)
+    latent, observed = lags_by_kind(formula) if "family" in options else ([], [])
     held = {
+        "latent past": latent,
+        "observed past": observed,
+        "long latent past": any(lag != formula.response.shifted(1) for lag in latent),
+        "textbook": not options["adjust"],
         "family": "family" in options,
         "no lag": lag is None,
         "learned": lag and lag.learned,

@@ -12,9 +12,10 @@ import pandas as pd
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError
 from bayespatial.operators.dependence.base import Dependence
-from bayespatial.terms.added import GroupLevels, groups_of
+from bayespatial.terms.added import FirstPeriod, GroupLevels, groups_of
 from bayespatial.terms.block import Block, Unpenalised
 from bayespatial.terms.design import Design
+from bayespatial.terms.formula import reads_of
 from bayespatial.terms.projection import Projection
 from bayespatial.terms.rows import Rows
 from bayespatial.terms.smooth import Smooth
@@ -56,20 +57,19 @@ class _Predictors:
     def tiers(self, plain: _Columns, dummies: _Columns) -> Iterator[tuple[str, _Columns]]:
         """The weightiest first, each with what a fit calls it."""
         design = self._design
-        past = {
-            b.label: b.columns(design.frame)[:, 0] for b in design.response_lags if not b.lagged
-        }
-        past = past or {
-            b.unlagged.label: b.unlagged.columns(design.frame)[:, 0] for b in design.response_lags
-        }
-        start = self._at_first(past) if self.holds_units else {}
+        lags = [block for block in design.past_blocks if not block.lagged] or design.past_blocks
+        sources = [Unpenalised(block.unlagged) for block in lags]
+        past = {n: x for s in sources for n, x in zip(s.names, s.columns(design.frame).T)}
+        # A first period that is fitted, as that of a latent z is, needs no such control.
+        is_given = set(reads_of(e for b in lags for e in b.expressions)) <= set(design.frame.data)
+        start = self._at_first(past) if self.holds_units and is_given else {}
         means = {f"mean {name}": self._means(x) for name, x in plain.items()}
         yield "first period", start
         yield "means", means
-        yield "neighbours", (lags := self._lags(start)) | self._lags(means)
+        yield "neighbours", (around := self._lags(start)) | self._lags(means)
         if start:
             first = self._at_first(plain)
-            yield "first period", first | self._lags(first) | self._lags(lags)
+            yield "first period", first | self._lags(first) | self._lags(around)
         yield "means", {f"mean {name}": self._means(x) for name, x in dummies.items()}
 
 
@@ -79,7 +79,7 @@ def _exogenous(
     for design in designs:
         for block in design.blocks:
             held = {column for e in block.expressions for column in e.columns}
-            if held and not held & endogenous and block not in design.response_lags:
+            if held and not held & endogenous and block not in design.past_blocks:
                 whole = block.unlagged if block.copies > 1 else block
                 columns = (source := Unpenalised(whole)).columns(design.frame)
                 for j, name in enumerate(source.names):
@@ -166,6 +166,29 @@ def with_group_levels(
         controls = _controls(effects, design, predictors, first, endogenous, given)
         design = design.adding([controls]) if controls else design
     return design
+
+
+def with_first_period(design: Design, rows: Rows, weights: Dependence | None) -> Design:
+    """For a latent z, the regressors of the periods before the first are not seen either.
+
+    Those of the first, their neighbours' and each unit's means stand in for them.
+    """
+    is_first, counts = rows.step == rows.step.min(), np.bincount(rows.unit)
+    plain = {name: x for name, _, _, x in _exogenous([design], set())}
+    means = {
+        f"mean {n}": np.bincount(rows.unit, x)[rows.unit] / counts[rows.unit]
+        for n, x in plain.items()
+    }
+    links = weights.matrices.sparse(weights.typical) if weights else None
+    around = {f"W({n})": links @ (x - x.mean()) for n, x in plain.items()} if weights else {}
+    columns = {"Intercept": 1.0 * is_first}
+    for tier in (plain, means, around):
+        varying = {n: x for n, x in tier.items() if np.ptp(x[is_first]) > 1e-9 * np.abs(x).max()}
+        if len(columns) + len(varying) <= is_first.sum() * _SPARE_SHARE or tier is plain:
+            columns |= {n: (x - x[is_first].mean()) * is_first for n, x in varying.items()}
+    is_new = design.lacks(np.transpose(list(columns.values())))
+    kept = {name: x for (name, x), keep in zip(columns.items(), is_new) if keep}
+    return design.adding([FirstPeriod(kept, rows.ids)]) if kept else design
 
 
 def uncontrolled(design: Design) -> list[Smooth]:

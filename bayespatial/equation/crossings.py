@@ -28,7 +28,7 @@ class Choice:
 _MOMENTS, _LIKELIHOODS = "ols 2sls gmm control_function np2sls", "ml reml"
 _ESTIMATORS = f"{_MOMENTS} error_gmm {_LIKELIHOODS} score_tests"
 _NOT_LATENT = dict.fromkeys(
-    ["student", "variance", "instruments", "decay", "past", "case weights", "robust"],
+    ["student", "variance", "instruments", "decay", "case weights", "robust"],
     'Leave that out, or use family="normal".',
 )
 _NOT_PLAIN = "its noise is not normal with one variance"
@@ -37,6 +37,19 @@ _NOT_SERIAL = {
     "past": "A unit's first lag then holds its first error, which biases the fit. Leave serial= "
     "out, and add one more lag of the response and of each regressor: that model nests this one.",
     "instruments": "Their first stages take the errors to be independent. Leave serial= out.",
+}
+_OBSERVED = "lag the observed outcome, as L(I(y > 0)) or L(log1p(y)) do"
+_NO_FE = (
+    "Effects that rest on few periods bias the lag, and under a family no correction is known. "
+    "Write re(id) for the units, and C(year) for the periods."
+)
+_NOT_LATENT_PAST = {
+    "observed past": "Keep one of the two kinds.",
+    "long latent past": f"Only one first period is modelled. Keep L(y), or {_OBSERVED}.",
+    "fe": _NO_FE,
+    "error": f"Leave error= out, or {_OBSERVED}.",
+    "learned": f"Pass fixed weights, or {_OBSERVED}.",
+    "textbook": f"Its first period needs controls. Leave adjust=False out, or {_OBSERVED}.",
 }
 
 CROSSINGS = {
@@ -48,6 +61,10 @@ CROSSINGS = {
         "gmm error_gmm control_function np2sls",
         why="it has lags of the response",
     ),
+    "latent past": Choice("L(y) under family={family!r}, a lag of z,", "", _NOT_LATENT_PAST),
+    "observed past": Choice("a lag of the observed outcome", "", {"fe": _NO_FE}),
+    "long latent past": Choice("a longer lag of z"),
+    "textbook": Choice("adjust=False"),
     "past with fe": Choice("lags of the response beside fe() terms", "ols score_tests"),
     "spatial past": Choice("W() of a lag of the response", "", {"weight functions": _NO_RANGE}),
     "learned": Choice(
@@ -97,6 +114,31 @@ CROSSINGS = {
 # Beside these no outcome is integrated out. The rows without one leave the weights, with a warning.
 NOT_WITH_UNSEEN = ("family", "past", "learned", "instruments", "student")
 SERIAL = {name: choice.serial for name, choice in CROSSINGS.items() if choice.serial}
+
+_BY_Z = "It needs the previous period's z, which nobody saw."
+_BY_Y = "Each outcome feeds the next period's, and that is not followed through."
+# By choice and by result, why the first has not the second and what it has instead.
+_LACKING = {
+    "latent past": {
+        'predict(kind="trend")': f'{_BY_Z} Use kind="conditional".',
+        'predict(kind="reduced")': f'{_BY_Z} Use kind="conditional".',
+        "A raw residual": f'{_BY_Z} Use the residuals of kind="filtered", and loo() for the fit.',
+        "what_if": 'Use impacts(), which has any horizon= under scale="latent".',
+    },
+    "observed past": {
+        "An impact over time": f"{_BY_Y} Use horizon=0, or lag the latent z with L(y).",
+        "A forecast of several periods": f"{_BY_Y} Predict only the period after the last outcome.",
+        "what_if": f"{_BY_Y} Use impacts(), which are those within the period.",
+        "simulate": f"{_BY_Y} sample_posterior_predictive draws each period given the last.",
+    },
+}
+
+
+def check_result(what: str, held: Collection[str]) -> None:
+    for name, lacking in _LACKING.items():
+        if name in held and what in lacking:
+            lag = "the latent z" if name == "latent past" else "the observed outcome"
+            raise BayespatialError(f"{what} cannot be had beside a lag of {lag}. {lacking[what]}")
 
 
 def check_crossings(held: Collection[str], options: Mapping[str, Any]) -> None:

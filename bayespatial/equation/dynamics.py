@@ -8,25 +8,30 @@ import pandas as pd
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, IdentificationWarning, listing, warn
 from bayespatial.equation.correlated import uncontrolled
+from bayespatial.equation.regression import check_response
+from bayespatial.equation.response import offsets_of
+from bayespatial.families.base import Family
 from bayespatial.operators.dependence.base import Dependence
+from bayespatial.operators.first_period import lag_rows
 from bayespatial.operators.past import Past
+from bayespatial.priors.chooser import PriorChooser
 from bayespatial.terms.design import Design, is_absorbed
-from bayespatial.terms.expression import Expression
-from bayespatial.terms.formula import Formula
+from bayespatial.terms.expression import Expression, Read
+from bayespatial.terms.formula import Formula, reads_of
 from bayespatial.terms.frame import Frame
-from bayespatial.terms.history import holds_past, refuse_past
+from bayespatial.terms.history import holds_past, lags_by_kind, refuse_past
 from bayespatial.terms.rows import Rows
 from bayespatial.terms.smooth import GroupMargin
 
-MOST_STEPS = 24
+MOST_STEPS, _FEWEST_PERIODS = 24, 3
 
 
 def past_of(
-    design: Design, response: Expression, dependence: Mapping[str, Dependence]
+    design: Design, response: Expression, dependence: Mapping[str, Dependence], family: Family
 ) -> Past | None:
-    """The lags of the response, if the formula has any."""
+    """The lags of z, if the formula has any. Where y is not z, its past is a mere regressor."""
     held = design.regressors + [e for block in design.smooths for e in block.moderators]
-    refuse_past(held, response, "another term")
+    refuse_past([] if family.is_latent else held, response, "another term")
     if not (terms := list(design.response_lags.values())):
         return None
     lag = dependence.get("lag")
@@ -45,6 +50,46 @@ def past_of(
     ):
         raise BayespatialError(f"{spatial[0]} needs the lag's own weights. Leave durbin= out.")
     return Past(terms, durbin)
+
+
+def reads_of_rows(formula: Formula, reads: Mapping[str, Read]) -> dict[str, Read]:
+    """Under a family. No table holds the lags of z, so the first period is fitted too."""
+    latent, observed = lags_by_kind(formula)
+    unread = set() if observed else set(reads_of(latent))
+    return {name: read for name, read in reads.items() if name not in unread}
+
+
+def latent_lags(
+    formula: Formula,
+    family: Family,
+    data: pd.DataFrame,
+    rows: Rows,
+    y: Array | None,
+    priors: PriorChooser,
+) -> dict[Expression, Array]:
+    """What the design holds for L(y): the lag of the start for z."""
+    response, frame = formula.response, Frame(data)
+    assert response is not None
+    earlier = lag_rows(rows)
+    if len(rows.by_period) < _FEWEST_PERIODS:
+        raise BayespatialError(
+            f"A lag of the latent z needs {_FEWEST_PERIODS} periods, since the first has a model "
+            f"of its own, and the panel has {len(rows.by_period)}."
+        )
+    family = family.on(frame)
+    family.learn(frame, response)
+    y = check_response(family.read(frame, response) if y is None else y, response.label)
+    family.settle(priors, y, is_dependent=True, has_noise=False)
+    z = family.start(y, offsets_of(formula, family, frame)[1])
+    return {response.shifted(1): z[earlier]}
+
+
+def described_lags(design: Design, response: Expression) -> str:
+    """Under a family, which of the two kinds they are."""
+    terms = listing(block.label for block in design.past_blocks)
+    if design.response_lags:
+        return f"{terms}: the past of the latent z, and not of the observed {response.label}"
+    return f"{terms}: the past of the observed {response.label}, and not of the latent z"
 
 
 def check_lags_of_weights(
@@ -90,14 +135,18 @@ def check_periods(formula: Formula, data: pd.DataFrame, rows: Rows) -> None:
             )
 
 
-def warn_of_first_period(design: Design, rows: Rows) -> None:
-    for block in uncontrolled(design) if design.response_lags else []:
+def warn_of_first_period(design: Design, rows: Rows, family: Family) -> None:
+    is_modelled = family.is_latent and design.response_lags
+    for block in uncontrolled(design) if design.past_blocks and not is_modelled else []:
         groups, earlier = block.margins[0].inputs(design.frame), rows.earlier(1)
         if (earlier >= 0).any() and (groups == groups[earlier])[earlier >= 0].all():
+            way_out = f"Write fe({block.moderators[0].text}), which is adjusted for that."
+            if family.is_latent:
+                way_out = "The controls for that need adjust=True, and more than a few units."
             warn(
                 f"Beside a lag of the response, {block.label} takes the first period's outcomes to "
                 "be unrelated to the effects. They seldom are, and then the lag comes out too "
-                f"strong. Write fe({block.moderators[0].text}), which is adjusted for that.",
+                f"strong. {way_out}",
                 IdentificationWarning,
             )
 

@@ -18,7 +18,8 @@ from bayespatial.equation import endogenous
 from bayespatial.equation.adjustment import Adjustment, adjustment_of
 from bayespatial.equation.binding import Whole
 from bayespatial.equation.clusters import Grouping, groupings
-from bayespatial.equation.crossings import unfit_for
+from bayespatial.equation.crossings import check_result, unfit_for
+from bayespatial.equation.dynamics import described_lags
 from bayespatial.equation.regression import Regression
 from bayespatial.equation.response import offsets_of
 from bayespatial.equation.row_sums import LevelControl, are_unequal, level_control
@@ -256,6 +257,10 @@ class Spec:
         lags = values["beta"][:, [self.main.beta.index(j) for j in self.main.of_past]]
         return self.past.margin(values.get("rho", 0 * lags[:, 0]), lags, math)
 
+    def check_result(self, what: str) -> None:
+        """Refuse a result that the model cannot give."""
+        check_result(what, self.choices)
+
     def unfit_for(self, method: str) -> str | None:
         """Why that method cannot fit it, if it cannot."""
         return unfit_for(method, self.choices, self.options)
@@ -302,8 +307,8 @@ class Spec:
         if any(block.is_smooth for block in self.design.blocks):
             name = "PS" if name == "linear model" else f"PS-{name}"
         if self.family.is_latent:
-            return f"{name} {self.family.name}".removeprefix("linear model ")
-        return f"dynamic {name}" if self.past else name
+            name = f"{name} {self.family.name}".removeprefix("linear model ")
+        return f"dynamic {name}" if self.design.past_blocks else name
 
     @cached_property
     def lagged_y(self) -> Array:
@@ -443,7 +448,8 @@ class Spec:
     def unlagged(self, values: Values, rows: Positions = ALL) -> Array:
         """(I - A) z, draws by units. The values hold a latent z under that name."""
         if self.family.is_latent:
-            return self.lag.within_period.times(values, lambda r: values["z"][:, r].copy(), rows)
+            out = self.lag.times(values, lambda r: values["z"][:, r].copy(), rows)
+            return out + self.lag.carried(values, self.z)[:, rows] if self.past else out
         if self.unseen:
             return self.lag.within_period.times(values, lambda r: self.outcomes(values, r), rows)
         weights = np.c_[np.ones(n_draws(values)), -self.theta(values)]
@@ -507,6 +513,8 @@ class Spec:
         facts = {"formula": self.options["formula"]}
         if self.family.is_latent:
             facts["family"] = self.family.described(self.design.frame, self.response)
+        if self.family.is_latent and self.design.past_blocks:
+            facts["dynamics"] = described_lags(self.design, self.response)
         facts |= self.seen_rows.description()
         first = int((~with_past(self.table_rows, self.reads)).sum())
         unfitted = {"dropped": len(self.table) - self.n - first, "more serve as lags": first}

@@ -15,7 +15,7 @@ from bayespatial.equation import areas, dynamics, endogenous, row_sums, unseen
 from bayespatial.equation.binding import indexes_panel, kept_weights, whole_weights
 from bayespatial.equation.choices import choices_asked, choices_of_design, has_row_noise
 from bayespatial.equation.clusters import groupings
-from bayespatial.equation.correlated import with_group_levels
+from bayespatial.equation.correlated import with_first_period, with_group_levels
 from bayespatial.equation.crossings import SERIAL, check_crossings
 from bayespatial.equation.imputation import Imputer
 from bayespatial.equation.regression import Regression, check_response
@@ -39,6 +39,7 @@ from bayespatial.operators.dependence.base import (
 )
 from bayespatial.operators.dependence.periodic import Periodic
 from bayespatial.operators.dynamic import Dynamic
+from bayespatial.operators.first_period import FirstErrors, LatentDynamic
 from bayespatial.operators.spatial import spatial
 from bayespatial.priors.chooser import PriorChooser
 from bayespatial.priors.parameter import Parameter
@@ -83,6 +84,8 @@ def specify(
     of_family = list(family_of(options).columns.values())
     reads = reads_of([*formulas, precisions, *of_family, *map(Expression.of_column, clusters)])
     has_lags = has_time_lags(reads)
+    if "family" in options:
+        reads = dynamics.reads_of_rows(formula, reads)
     is_indexed = time is None and (
         options.get("is_panel") or indexes_panel(table.index, id, weights, has_lags)
     )
@@ -115,13 +118,18 @@ def specify(
     lag_weights, durbin = kept.get("lag"), durbin_of(kept)
     matrices, chooser = durbin.matrices if durbin else None, PriorChooser(priors, options["adjust"])
 
-    spills_over, choices = "lag" in kept or "error" in kept, choices_asked(options, formula, kept)
+    choices = choices_asked(options, formula, kept)
+    has_latent_past = "latent past" in choices
+    spills_over = "lag" in kept or "error" in kept or has_latent_past
     check_crossings(choices, options)
     dynamics.check_periods(formula, data, rows)
     dynamics.check_lags_of_weights(formulas, durbin, every)
     dynamics.check_instruments(named, formula)
     y, lags = replaced_response, None
-    if y is not None:
+    if has_latent_past:
+        spare = PriorChooser(priors, options["adjust"])  # the model's own chooses each prior once
+        lags = dynamics.latent_lags(formula, family_of(options, spills_over), data, rows, y, spare)
+    elif y is not None:
         lags = dynamics.simulated_lags(formula, data, rows, y)
     design = Design.of(
         formula,
@@ -150,7 +158,7 @@ def specify(
         z, choices = y, choices | {"unseen"}
     choices |= choices_of_design(design, choices)
     check_crossings(choices, options)
-    past = dynamics.past_of(design, response, kept)
+    past = dynamics.past_of(design, response, kept, family)
     if "durbin" in kept and not design.reads_weights:
         warn("durbin= has no effect, because the formula has no W(...) term and no car().")
     instruments = endogenous.resolve_endogenous(named, design)
@@ -164,9 +172,11 @@ def specify(
         moved = endogenous.columns_of(instruments)
         shared = options.get("group_levels", {})
         design = with_group_levels(design, rows, lag_weights or durbin, first, moved, shared)
+        if has_latent_past:
+            design = with_first_period(design, rows, lag_weights or durbin)
     else:
         _warn_of_islands(lag_weights)
-    dynamics.warn_of_first_period(design, rows)
+    dynamics.warn_of_first_period(design, rows, family)
     not_seen, on_seen = None, design
     if has_unseen:
         if (designs := _identified(design, formula, seen_data, seen)) is None:
@@ -185,12 +195,17 @@ def specify(
     lag, errors = spatial(rows, kept, "lag", chooser), spatial(rows, kept, "error", chooser)
     if serial := options.get("serial"):
         errors = product(SERIAL[serial](rows, chooser), errors)
+    if has_latent_past:
+        errors = FirstErrors(rows, kept, chooser)
     parameters: list[Parameter | None] = [*lag.parameters, *errors.parameters]
     noise = noise_of(options["noise"], data, matrices, chooser, spread, family.sigma, precisions)
     if not_seen and is_imputed.any():
         noise = ImputedNoise(noise, not_seen.roots)
     main = Regression(design, typical, spread, chooser, lag_weights, past=past, seen=on_seen)
-    lag = Dynamic(lag, past, main.past_coefficients, kept) if past else lag
+    if past:
+        lag = (LatentDynamic if has_latent_past else Dynamic)(
+            lag, past, main.past_coefficients, kept
+        )
     stages = endogenous.first_stages(instruments, first, design, chooser) if first else []
     control = endogenous.controls("", stages, main.spread, chooser)
     parameters += [*noise.parameters, *family.parameters, *main.parameters(), control]

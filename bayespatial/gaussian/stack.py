@@ -44,10 +44,14 @@ class Stack:
         held = np.array([c for part in parts for c in part.columns], dtype=int)
         held = held[~main.design.grouped[held]]
         self._columns = (np.cumsum(~main.design.grouped) - 1)[held]  # among the ungrouped ones
-        self.n_filtered = len(held) + 1 + spec.lagged_y.shape[1]
+        # The design holds the lags in time of z's start. More columns take z's departure from it.
+        self._lag = spec.lag if spec.lag.has_latent_past else spec.lag.within_period
+        in_time = len(self._lag.members) - spec.lagged_y.shape[1] if self._lag.depth else 0
+        self.n_moving = 1 + spec.lagged_y.shape[1] + in_time  # the columns that depend on z
+        self.n_filtered = len(held) + self.n_moving
         self.width = self.n_filtered + sum(s.regression.size + 1 for s in spec.stages)
         # Centring keeps the cross-products well conditioned, and is where the intercept's prior is.
-        shifts = [np.r_[main.means[held], main.anchor, spec.mean_lags]]
+        shifts = [np.r_[main.means[held], main.anchor, spec.mean_lags, np.zeros(in_time)]]
         shifts += [np.r_[s.regression.means, s.regression.anchor] for s in spec.stages]
         positions = [held, *(np.arange(s.regression.size) for s in spec.stages)]
         for shift, regression, columns in zip(shifts, spec.regressions, positions):
@@ -63,6 +67,8 @@ class Stack:
         )
         if spec.design.projection and spec.group_lags is not None and not control:
             self._lags = self._lags - spec.design.projection.columns @ spec.group_lags
+        if in_time:
+            self._lags = np.pad(self._lags, ((0, 0), (0, in_time)))
 
     def columns(self, rows: Positions = ALL) -> Array:
         spec = self.spec
@@ -100,7 +106,7 @@ class Stack:
     def of_latent(self, z: Array) -> list[Array]:
         """The last columns of `whole` at other z, which is units by chains. Chains vary fastest."""
         spec = self.spec
-        out = np.hstack(spec.lag.within_period.expanded(z - spec.z[:, None]))
+        out = np.hstack(self._lag.expanded(z - spec.z[:, None]))
         out.reshape(spec.n, -1, z.shape[1])[:] += self._of_start[:, :, None]
         return spec.filter.expanded(out)
 
@@ -166,7 +172,7 @@ class Stack:
             raw[0][:, row : row + loading.shape[1], column : column + loading.shape[2]] = loading
             row, column = row + loading.shape[1], column + loading.shape[2]
         raw[0][:, row, -1] = 1.0
-        raw[0][:, row + 1 : self.n_filtered - self.n_plain, -1] = -spec.theta(values)
+        raw[0][:, row + 1 : self.n_filtered - self.n_plain, -1] = -self._lag.theta(values)
         row = self.n_filtered - self.n_plain
         for mapping, stage in zip(raw[1:], spec.stages):
             size = stage.regression.size

@@ -103,6 +103,10 @@ def _add_variables(spec: Spec, working: Working | None) -> None:
         mean += _absorbed(spec, absorbed, tensors, regression, left, theta)
     if spec.origin:
         mean -= pt.dot(np.transpose([b.sum(axis=1) for b in members]) * spec.origin, theta)
+    if spec.lag.has_latent_past:  # the lags of z itself take the place of those of its start
+        starts = np.array([b @ spec.z for b in spec.lag.members[len(members) :]])
+        mean -= pt.dot(tensors[PAST], starts)
+        members, (theta, jacobian) = spec.lag.members, spec.lag.graph(tensors, pt)
     process = Process(spec.n, members, spec.filter.members, not spec.noise.is_normal)
     sd, nu = spec.noise.graph(tensors, pt), tensors.get("nu", 0.0)
     arguments, options = process.arguments(mean, theta, jacobian + of_filter, sd, nu, phi, shift)
@@ -136,9 +140,10 @@ def _lag(spec: Spec, tensors: dict[str, TensorVariable]) -> tuple[TensorVariable
     adjustment, past = spec.adjustment, _past(spec, tensors)
     if not spec.lag.is_learned:
         theta, logdet = spec.lag.within_period.graph(tensors, pt)
+        if past is not None:
+            tensors[PAST] = past
         if adjustment:
-            with_past: dict[str, TensorVariable] = tensors | {PAST: past}
-            tensors["scales"] = adjustment.graph(with_past, logdet, pt)
+            tensors["scales"] = adjustment.graph(tensors, logdet, pt)
         return theta, logdet
     lag = spec.lag.weights
     assert lag is not None

@@ -47,6 +47,7 @@ def check_horizon(spec: Spec, horizon: Horizon) -> None:
             )
     if horizon != 0:
         spec.rows.check_panel("An impact over time")
+        spec.check_result("An impact over time")
 
 
 def _jacobians(

@@ -49,6 +49,7 @@ class Operator:
     weights: Dependence | None = None  # the spatial weights that it holds
     is_learned = False  # whether those have parameters, so that each draw has a matrix of its own
     depth = 0  # how many periods back the response's lags go
+    has_latent_past = False  # whether those are lags of a z that nobody saw
 
     def __init__(self, rows: Rows) -> None:
         self.rows, self.n = rows, rows.n

@@ -17,6 +17,7 @@ from bayespatial.operators.projected import LearnedTraces
 from bayespatial.terms.rows import Rows
 
 PAST = "past"  # among a graph's tensors: the coefficients of the response's lags
+_Periods = Sequence[tuple[Dependence | None, Array]]
 
 
 class Dynamic(Operator):
@@ -82,14 +83,17 @@ class Dynamic(Operator):
         return self._theta_in_time(values) @ np.array([b @ outcomes for b in self._in_time])
 
     @property
-    def _periods(self) -> Sequence[tuple[Dependence | None, Array]]:
+    def _periods(self) -> _Periods:
         alone = [(None, rows) for rows in self.rows.by_period.values()]
         return self.weights.periods if self.weights else alone
 
     def solve(self, values: Values, right: Array) -> Array:
-        """A period at a time."""
-        out, theta = np.zeros((self.n, len(right))), self._theta_in_time(values).T
-        for weights, rows in self._periods:
+        return self._forward(values, right, np.zeros((self.n, len(right))), self._periods)
+
+    def _forward(self, values: Values, right: Array, out: Array, periods: _Periods) -> Array:
+        """A period at a time. `out` is rows by draws, and holds any earlier periods."""
+        theta = self._theta_in_time(values).T
+        for weights, rows in periods:
             carried = np.sum([w * (b[rows] @ out) for b, w in zip(self._in_time, theta)], axis=0)
             out[rows] = multiply(weights, values, right[:, rows] + carried.T).T
         return out.T

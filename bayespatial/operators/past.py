@@ -64,8 +64,8 @@ class Past:
 
     def long_run(self, rho: Array, coefficients: Array) -> tuple[Array, Array]:
         """a and x such that the long-run multiplier is a (I - x W)^-1."""
-        factor = 1 / (1 - coefficients @ ~self.is_spatial)
-        return factor, factor * (rho + coefficients @ self.is_spatial)
+        factor = 1 / (1 - coefficients @ (1.0 - self.is_spatial))
+        return factor, factor * (rho + coefficients @ (1.0 * self.is_spatial))
 
     def members(self, shifts: Sequence[Sparse], weights: Dependence | None) -> list[Sparse]:
         """The matrices that `on_members` weighs, given each term's L^k."""

@@ -18,6 +18,8 @@ from bayespatial.prediction.new_units import Sources
 from bayespatial.tables.kinds import Table
 from bayespatial.tables.names import has_column
 from bayespatial.terms.expression import Expression, Read
+from bayespatial.terms.formula import reads_of
+from bayespatial.terms.history import holds_past
 from bayespatial.terms.rows import Rows
 
 
@@ -63,6 +65,8 @@ def _have_lags(spec: Spec, table: pd.DataFrame, every: Rows, is_open: Array) -> 
 def _response_lags(
     spec: Spec, table: pd.DataFrame, every: Rows, used: Array, known: Array
 ) -> dict[Expression, Array]:
+    if spec.lag.has_latent_past:  # none is known
+        return {spec.response.shifted(1): np.zeros(len(used))}
     out, outcomes = {}, np.pad(known, (0, len(used) - len(known)))
     for steps in spec.past.steps if spec.past else []:
         lag, earlier = spec.response.shifted(steps), every.taken(used).earlier(steps)
@@ -70,6 +74,18 @@ def _response_lags(
         out[lag] = outcomes[earlier]
         out[lag][earlier < 0] = spec.design.frame_for(data).numbers(lag)
     return out
+
+
+def _observed_lags(spec: Spec, every: Rows, place: Array) -> dict[str, Read]:
+    """The past outcomes that a family's terms read. They must be in the model's own table."""
+    if spec.past:
+        return {}
+    lags = reads_of(e for e in spec.formula.factors if holds_past(e, spec.response))
+    outcomes = {read.column for read in spec.response.reads.values()}
+    for read in lags.values():
+        if read.column in outcomes and (every.earlier(read.steps)[place] >= len(spec.table)).any():
+            spec.check_result("A forecast of several periods")
+    return lags
 
 
 def _have_effects(
@@ -89,6 +105,7 @@ def with_new_rows(spec: Spec, new: Table, kind: str) -> Extension:
     lagged = [read.column for read in reads.values() if has_column(given, read.column)]
     columns = list(dict.fromkeys([*(r.column for r in reads.values() if not r.steps), *lagged]))
     table = updated(spec, given, every, place, columns)
+    reads |= _observed_lags(spec, every, place)
     fitted = np.flatnonzero(spec.is_fitted)
     is_open = np.isin(np.arange(every.n), np.setdiff1d(place, fitted))
     # First periods and rows after a gap have no prediction, though their outcomes serve as lags.
@@ -114,7 +131,7 @@ def with_new_rows(spec: Spec, new: Table, kind: str) -> Extension:
         raise new_units.reused(spec.ids[is_changed])
     # A filled cell is the lag that the row after it lacked, whose outcome is known.
     revived = np.zeros(0, dtype=int)
-    if kind == "conditional" and spec.past:
+    if kind == "conditional" and spec.past and not spec.family.is_latent:
         is_known = is_ready & _are_complete(table, every, spec.response.reads) & ~is_open
         revived = np.setdiff1d(np.flatnonzero(is_known), fitted)
         revived = revived[_have_effects(spec, table, every, reads, revived)]

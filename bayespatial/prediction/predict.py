@@ -60,6 +60,10 @@ class PredictionSample:
         elif weights is not None:
             raise BayespatialError("weights= goes with new units. Pass those as new=.")
         self.n = self.frame.n
+        if self.G.has_latent_past:  # G holds all the lags in time, so the trend holds none
+            zeros = np.zeros(self.n)
+            self.frame = self.frame.replacing({spec.response.shifted(1): zeros})
+            self.known = zeros[: spec.n]
 
     def _add(self, new: Table, weights: Sources, kind: str) -> None:
         spec = self.spec

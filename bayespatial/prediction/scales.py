@@ -14,6 +14,7 @@ from bayespatial.equation.spec import Spec
 from bayespatial.families.base import SCORES, Family
 from bayespatial.impacts.curved import CurvedImpacts
 from bayespatial.impacts.curves import GRID_POINTS
+from bayespatial.impacts.given_past import ImpactsGivenPast
 from bayespatial.impacts.latent_sds import latent_sds
 from bayespatial.impacts.linear import LinearImpacts
 from bayespatial.impacts.multiplier import Multipliers
@@ -147,6 +148,12 @@ class CurvedScale(LinearScale):
         return drawn, means.mean(axis=0)
 
 
+class ScaleGivenPast(CurvedScale):
+    """Beside a lag of the latent z."""
+
+    impacts: ClassVar = ImpactsGivenPast
+
+
 def scale_of(spec: Spec, scale: Scale = "response") -> LinearScale:
     family, label = spec.family, spec.response.label
     if isinstance(scale, str) and (asked := re.fullmatch(r"P\((.*)\)", scale)):
@@ -157,4 +164,5 @@ def scale_of(spec: Spec, scale: Scale = "response") -> LinearScale:
         return LinearScale(label)
     if scale == "latent":
         return LinearScale(f"latent {label}")
-    return CurvedScale(family.mean_of(label), has_noise=not family.is_binary)
+    curved = ScaleGivenPast if spec.lag.has_latent_past else CurvedScale
+    return curved(family.mean_of(label), has_noise=not family.is_binary)

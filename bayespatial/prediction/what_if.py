@@ -80,6 +80,7 @@ def _differing(spec: Spec, given: pd.DataFrame, place: Array) -> list[str]:
 
 def changed_frame(spec: Spec, changed: Table | pd.Series) -> Frame:
     """The fitted rows with the values of a table that may hold only some rows and columns."""
+    spec.check_result("what_if")
     design, given = spec.design, _by_id(spec, changed)
     columns = _differing(spec, given, place := _places(spec, given))
     groups = [margin.expression for margin in design.absorbed.margins] if design.absorbed else []

@@ -192,6 +192,10 @@ class Posterior(Fit, Sampled):
         is_first = self._modes.of_draws(draws) == 0
         return np.median(function(take(draws, is_first)), axis=0) if is_first.any() else None
 
+    def _some(self, most: int | None) -> Values:
+        has_z = self.spec.lag.has_latent_past and "latent" in self.info
+        return self._paired(most) if has_z else super()._some(most)
+
     def _paired(self, most: int | None) -> Values:
         if not self.spec.family.is_latent:
             return super()._paired(most)

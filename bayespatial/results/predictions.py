@@ -95,6 +95,7 @@ class FitPredictions(FitDraws):
         190     11.83
         """
         check_choice("kind", kind, get_args(Kind))
+        self.spec.check_result(f'predict(kind="{kind}")')
         chosen, progressbar = scale_of(self.spec, scale), check_flag("progressbar", progressbar)
         noise = chosen.has_noise if noise is None else check_flag("noise", noise)
         tails(prob)

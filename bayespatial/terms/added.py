@@ -13,7 +13,7 @@ from bayespatial.weights.matrices import Matrices
 
 
 class Added(Block):
-    """They average 0 over the fitted rows, so the intercept keeps its meaning."""
+    """They average 0 over the rows that the intercept is of, so that it keeps its meaning."""
 
     is_added = True
 
@@ -60,6 +60,20 @@ class RowSums(Added):
         if self.copies == 1:
             return self
         return RowSums(self.label, self.fitted @ self.typical[:, None], np.ones(1), self._ids)
+
+
+class FirstPeriod(Added):
+    """The first period's own coefficients. Its columns are 0 on every other row, new ones too."""
+
+    def __init__(self, columns: dict[str, Array], ids: pd.Index) -> None:
+        super().__init__(
+            "first period's own slopes", [f"{n}, in the first period" for n in columns]
+        )
+        self._table = pd.DataFrame(columns, ids)
+
+    def columns(self, frame: Frame, rows: Positions = ALL) -> Array:
+        table, ids = self._table, frame.data.index
+        return frame.remember(self, lambda: table.reindex(ids, fill_value=0.0).to_numpy())[rows]
 
 
 def groups_of(effects: Smooth) -> pd.Index:

@@ -18,7 +18,13 @@ from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Formula, Term
 from bayespatial.terms.frame import Frame, is_numeric
 from bayespatial.terms.functions import SMOOTHS
-from bayespatial.terms.history import ResponseLag, at_latest, latest_levels, response_lag
+from bayespatial.terms.history import (
+    ResponseLag,
+    at_latest,
+    holds_past,
+    latest_levels,
+    response_lag,
+)
 from bayespatial.terms.identification import make_fixed_effects_independent, unabsorbed
 from bayespatial.terms.lagged import Lagged
 from bayespatial.terms.linear import Linear, linear_blocks
@@ -261,6 +267,13 @@ class Design:
             return [name]
         held = next((e for e in self._held(name) if e.function != "W"), None)
         return (held and jumps_of(held, self.impact_rows)) or [name]
+
+    @cached_property
+    def past_blocks(self) -> list[Block]:
+        """The terms that hold the response's past, as its plain lags or in any other way."""
+        response = self._response
+        pairs = ((block, e) for block in self.blocks for e in block.expressions)
+        return list(dict.fromkeys(b for b, e in pairs if response and holds_past(e, response)))
 
     @cached_property
     def regressors(self) -> list[Expression]:

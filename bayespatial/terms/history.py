@@ -1,11 +1,13 @@
 """Lags in time among the terms: those of the response, and those of one variable."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from bayespatial.base.errors import BayespatialError
 from bayespatial.terms.block import Block, Level
 from bayespatial.terms.expression import Expression
+from bayespatial.terms.formula import Formula
 from bayespatial.terms.linear import Linear
 from bayespatial.terms.variables import is_step
 
@@ -19,18 +21,31 @@ def response_lag(block: Block, response: Expression | None) -> ResponseLag | Non
     """If the block is L(y, k) or W(L(y, k))."""
     if not (response and isinstance(block.unlagged, Linear) and len(block.expressions) == 1):
         return None
-    (expression,) = block.expressions
+    return plain_lag(block.expressions[0], response, block.lagged)
+
+
+def plain_lag(expression: Expression, response: Expression, lagged: bool) -> ResponseLag | None:
+    """The same for an expression, which may stand inside a W(...) term."""
     inner = expression.arguments[0] if expression.function == "W" else expression
     steps = min(inner.steps, default=0) - min(response.steps)
     if steps < 1 or inner != response.shifted(steps):
         return None
-    return ResponseLag(steps, block.lagged or inner is not expression)
+    return ResponseLag(steps, lagged or inner is not expression)
 
 
 def holds_past(expression: Expression, response: Expression) -> bool:
     """Whether it reads all the response's columns, and further back than the response does."""
     earlier = {r.column for r in expression.reads.values() if r.steps > min(response.steps)}
     return {read.column for read in response.reads.values()} <= earlier
+
+
+def lags_by_kind(formula: Formula) -> tuple[list[Expression], list[Expression]]:
+    """Under a family: the plain lags, which are of z, and the factors that read past outcomes."""
+    assert (response := formula.response) is not None
+    terms = [term for term in formula.terms + formula.lagged if len(term) == 1]
+    plain = [term[0] for term in terms if plain_lag(term[0], response, False)]
+    others = Counter(formula.factors) - Counter(plain)
+    return plain, [factor for factor in others if holds_past(factor, response)]
 
 
 def refuse_past(expressions: Iterable[Expression], response: Expression, where: str) -> None:

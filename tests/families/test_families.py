@@ -107,9 +107,6 @@ def test_what_cannot_be_done_right_is_refused_by_name():
             data,
             lag=bsp.Decay.from_coords(data, ("east", "north"), lonlat="planar"),
         )
-    panel = data.assign(unit=data.index % 10, year=data.index // 10)
-    with pytest.raises(bsp.BayespatialError, match="lag of the response in time"):
-        model("probit", "y ~ L(y) + x", panel, id="unit", time="year")
     with pytest.raises(bsp.BayespatialError, match="Only sample"):
         model("probit", "y ~ x", data, lag=W).estimate("ml")
 

@@ -1,0 +1,183 @@
+"""The first period of a latent z with a lag in time, whose own lag nobody saw (Heckman 1981).
+
+That period stands in for its own lag, so whatever lasts, such as a unit's effect, has had its whole
+long-run impact on it. What that leaves out is noise with a size and a spatial pattern of its own.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from types import ModuleType
+
+import numpy as np
+import scipy.sparse as sp
+
+from bayespatial.base.arrays import Array, Matrix, Sparse, Values
+from bayespatial.base.errors import BayespatialError, count, listing
+from bayespatial.operators.base import LOGDET, Inverse, Operator, Projected, Roles
+from bayespatial.operators.dependence.base import Dependence, Evaluates, durbin_of
+from bayespatial.operators.dependence.fixed import Fixed, symbolic_logdet
+from bayespatial.operators.dynamic import PAST, Dynamic
+from bayespatial.operators.multipliers import multiply
+from bayespatial.priors.chooser import PriorChooser
+from bayespatial.priors.parameter import Parameter
+from bayespatial.priors.prior import Prior
+from bayespatial.terms.rows import Rows
+
+SCALE, SPREAD = "first_scale", "first_lambda"
+
+
+def lag_rows(rows: Rows) -> Array:
+    """Each row's previous one or, in the first period, itself."""
+    earlier = rows.earlier(1)
+    if len(late := rows.ids[(earlier < 0) & (rows.step > rows.step.min())]):
+        raise BayespatialError(
+            "A lag of the latent z needs every unit from the first period on, without gaps, and "
+            f"the period before is lacking for {count(len(late), 'row')} (ids {listing(late)}). "
+            "Leave those units out, or lag the observed outcome, as L(I(y > 0)) or L(log1p(y)) do."
+        )
+    return np.where(earlier < 0, np.arange(rows.n), earlier)
+
+
+class _FirstPeriod:
+    """I - x W on its rows, for any x. Without weights W is 0."""
+
+    def __init__(self, rows: Rows, weights: Dependence | None) -> None:
+        is_first = rows.step == rows.step.min()
+        self.weights, self.rows = (
+            weights.periods[0] if weights else (None, np.flatnonzero(is_first))
+        )
+        self.selection = sp.diags_array(1.0 * is_first, format="csr")
+
+    def logdet(self, x: Array, math: ModuleType) -> Array:
+        if self.weights is None:
+            return 0 * x
+        assert isinstance(self.weights, Fixed)
+        if math is np:
+            return self.weights.evaluate({}, x)[1]
+        return symbolic_logdet(self.weights.spectrum, x, -np.inf, math)
+
+    def solve(self, x: Array, right: Array) -> Array:
+        return multiply(self.weights, {"rho": x}, right[:, self.rows])
+
+
+class LatentDynamic(Dynamic):
+    """For one lag in time and known weights. The design's columns hold the lags of z's start."""
+
+    has_latent_past = True
+
+    def on(self, rows: Rows, roles: Roles) -> Operator:
+        return LatentDynamic(self._lag.on(rows, roles), self.past, self.coefficients, roles)
+
+    def given_first(self, known: int) -> Operator:
+        return self
+
+    @cached_property
+    def _first(self) -> _FirstPeriod:
+        spatial = durbin_of(self._roles) if self.past.is_spatial.any() else None
+        return _FirstPeriod(self.rows, self.weights or spatial)
+
+    @cached_property
+    def _in_time(self) -> list[Sparse]:
+        shift = sp.eye_array(self.n, format="csr")[lag_rows(self.rows)]
+        return self.past.members([shift] * len(self.past.terms), durbin_of(self._roles))
+
+    def _gain(self, rho: Array, coefficients: Array, math: ModuleType) -> Array:
+        """What the first period's own lags add to the log-determinant."""
+        (factor, x), first = self.past.long_run(rho, coefficients), self._first
+        return first.logdet(x, math) - first.logdet(rho, math) - len(first.rows) * math.log(factor)
+
+    def _stable_gain(self, values: Values) -> Array:
+        out, is_stable = np.full(len(self.rho(values)), -np.inf), self.stability(values) > 0
+        if is_stable.any():
+            rho, coefficients = self.rho(values)[is_stable], self.coefficients(values)[is_stable]
+            out[is_stable] = self._gain(rho, coefficients, np)
+        return out
+
+    def logdet(self, values: Values) -> Array:
+        return self._lag.logdet(values) + self._stable_gain(values)
+
+    def evaluate(self, values: Values, by: Evaluates | None = None) -> Values:
+        out = self._lag.evaluate(values, by)
+        return out | {LOGDET: out[LOGDET] + self._stable_gain(values)}
+
+    def graph(self, tensors: Values, pt: ModuleType) -> tuple[Array, Array]:
+        theta, logdet = self._lag.graph(tensors, pt)
+        gain = self._gain(tensors.get("rho", pt.zeros(())), tensors[PAST], pt)
+        return pt.concatenate([theta, tensors[PAST]]), logdet + gain
+
+    def logdet_on(self, bases: Sequence[Matrix]) -> Projected:
+        return _WithinPeriods(super().logdet_on(bases), self._lag)
+
+    def solve(self, values: Values, right: Array) -> Array:
+        factor, x = self.past.long_run(self.rho(values), self.coefficients(values))
+        out = np.zeros((self.n, len(right)))
+        out[self._first.rows] = self._first.solve(x, right).T * factor
+        return self._forward(values, right, out, self._periods[1:])
+
+    def inverse(self, values: Values) -> Inverse:
+        return Operator.inverse(self, values)
+
+
+class _WithinPeriods(Projected):
+    """Traces that need the log-determinant of the lag within a period, and not the whole one."""
+
+    def __init__(self, traces: Projected, lag: Operator) -> None:
+        self._traces, self._lag = traces, lag
+
+    def __call__(self, values: Values, logdet: Array) -> Array:
+        return self._traces(values, self._lag.logdet(values))
+
+    def graph(self, tensors: Values, logdet: Array, pt: ModuleType) -> Array:
+        return self._traces.graph(tensors, self._lag.graph(tensors, pt)[1], pt)
+
+
+class FirstErrors(Operator):
+    """The filter (I - first_lambda W) / first_scale on the first period, and I on the others."""
+
+    def __init__(self, rows: Rows, roles: Roles, priors: PriorChooser) -> None:
+        super().__init__(rows)
+        self._place(roles)
+        scale = priors.choose(SCALE, Prior("LogNormal", 0, 0.5))
+        self.parameters = [Parameter(SCALE, [scale], 1.0, bounds=(0, np.inf))]
+        if weights := self._spatial:
+            bounds = -weights.bound, weights.bound
+            prior = Prior("TruncatedNormal", 0, weights.bound / 2, lower=bounds[0], upper=bounds[1])
+            prior, unit = priors.choose(SPREAD, prior), weights.bound / 10
+            self.parameters.append(Parameter(SPREAD, [prior], 0.0, bounds=bounds, unit=unit))
+
+    def _place(self, roles: Roles) -> None:
+        self._spatial = roles.get("lag") or durbin_of(roles)
+        self._first = _FirstPeriod(self.rows, self._spatial)
+
+    def on(self, rows: Rows, roles: Roles) -> Operator:
+        other = self._moved_to(rows)
+        other._place(roles)
+        return other
+
+    @cached_property
+    def members(self) -> list[Sparse]:
+        first, links = self._first.selection, self._spatial.matrices if self._spatial else None
+        return [first, *(sp.csr_array(first @ b) for b in (links.members() if links else []))]
+
+    def _theta(self, values: Values, math: ModuleType) -> Array:
+        spread = [values[SPREAD] / values[SCALE]] if self._spatial else []
+        return math.stack([1 - 1 / values[SCALE], *spread], axis=-1)
+
+    def _logdet(self, values: Values, math: ModuleType) -> Array:
+        spread = self._first.logdet(values[SPREAD], math) if self._spatial else 0.0
+        return spread - len(self._first.rows) * math.log(values[SCALE])
+
+    def theta(self, values: Values) -> Array:
+        return self._theta(values, np)
+
+    def logdet(self, values: Values) -> Array:
+        return self._logdet(values, np)
+
+    def graph(self, tensors: Values, pt: ModuleType) -> tuple[Array, Array]:
+        return self._theta(tensors, pt), self._logdet(tensors, pt)
+
+    def solve(self, values: Values, right: Array) -> Array:
+        out, scale = right.copy(), values[SCALE]
+        spread = self._first.solve(values.get(SPREAD, 0 * scale), right)
+        out[:, self._first.rows] = scale[:, None] * spread
+        return out
