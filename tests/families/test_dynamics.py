@@ -1,7 +1,10 @@
 """Lags in time under a family, against dense algebra."""
 
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
 import pytest
+from pytensor import graph_replace
 from scipy.stats import norm
 
 import bayespatial as bsp
@@ -125,13 +128,14 @@ def test_the_pymc_model_has_the_density_of_dense_algebra(data):
     built = model(BOTH, data[0], data[2])
     graph, spec, values = built.pymc, built.spec, point(built.spec)
     *of_process, _, _ = graph["y"].owner.op.dist_params(graph["y"].owner)
-    names = ["rho", "first_scale", "first_lambda", "Intercept", "beta"]
-    given = {graph[name]: values[name][0] for name in names}
-    for j, coefficient in zip(spec.main.of_past, (GAMMA, ETA)):
-        given[graph[spec.main.sampled_name(j)]] = coefficient
-    mean, theta, jacobian, _, _, phi, _ = (
-        p.eval(given, on_unused_input="ignore", mode="FAST_COMPILE") for p in of_process
+    given = {name: values[name][0] for name in ("rho", "first_scale", "first_lambda")}
+    given |= dict(zip(map(spec.main.sampled_name, spec.main.of_past), (GAMMA, ETA)))
+    fixed = {graph[name]: pt.constant(value, dtype="float64") for name, value in given.items()}
+    wanted = graph_replace([*of_process, graph["Intercept"], graph["beta"]], fixed, strict=False)
+    mean, theta, jacobian, _, _, phi, _, intercept, beta = pm.draw(
+        wanted, random_seed=0, mode="FAST_COMPILE"
     )
+    values |= {"Intercept": intercept[None], "beta": beta[None]}
     G, F, terms = dense(spec, values, data[2])
     assert np.allclose(np.eye(spec.n) - spec.lag.links(np.ravel(theta)), G)
     assert np.allclose(np.eye(spec.n) - spec.filter.links(np.ravel(phi)), F)
