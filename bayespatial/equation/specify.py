@@ -195,17 +195,17 @@ def specify(
     lag, errors = spatial(rows, kept, "lag", chooser), spatial(rows, kept, "error", chooser)
     if serial := options.get("serial"):
         errors = product(SERIAL[serial](rows, chooser), errors)
-    if has_latent_past:
-        errors = FirstErrors(rows, kept, chooser)
     parameters: list[Parameter | None] = [*lag.parameters, *errors.parameters]
     noise = noise_of(options["noise"], data, matrices, chooser, spread, family.sigma, precisions)
     if not_seen and is_imputed.any():
         noise = ImputedNoise(noise, not_seen.roots)
     main = Regression(design, typical, spread, chooser, lag_weights, past=past, seen=on_seen)
-    if past:
-        lag = (LatentDynamic if has_latent_past else Dynamic)(
-            lag, past, main.past_coefficients, kept
-        )
+    if past and has_latent_past:
+        lag = LatentDynamic(lag, past, main.past_coefficients, kept)
+        errors = FirstErrors(lag, kept, chooser, not (family.has_zero or family.sigma))
+        parameters += errors.parameters
+    elif past:
+        lag = Dynamic(lag, past, main.past_coefficients, kept)
     stages = endogenous.first_stages(instruments, first, design, chooser) if first else []
     control = endogenous.controls("", stages, main.spread, chooser)
     parameters += [*noise.parameters, *family.parameters, *main.parameters(), control]

@@ -1,7 +1,7 @@
 """The first period of a latent z with a lag in time, whose own lag nobody saw (Heckman 1981).
 
 That period stands in for its own lag, so whatever lasts, such as a unit's effect, has had its whole
-long-run impact on it. What that leaves out is noise with a size and a spatial pattern of its own.
+long-run impact on it. What that leaves out is noise with a size and a pattern of its own.
 """
 
 from collections.abc import Sequence
@@ -23,7 +23,8 @@ from bayespatial.priors.parameter import Parameter
 from bayespatial.priors.prior import Prior
 from bayespatial.terms.rows import Rows
 
-SCALE, SPREAD = "first_scale", "first_lambda"
+SCALE = "first_scale"
+_MOST = 1 - 1e-6
 
 
 def lag_rows(rows: Rows) -> Array:
@@ -36,6 +37,10 @@ def lag_rows(rows: Rows) -> Array:
             "Leave those units out, or lag the observed outcome, as L(I(y > 0)) or L(log1p(y)) do."
         )
     return np.where(earlier < 0, np.arange(rows.n), earlier)
+
+
+def _weights_of(lag: Dynamic, roles: Roles) -> Dependence | None:
+    return roles.get("lag") or (durbin_of(roles) if lag.past.is_spatial.any() else None)
 
 
 class _FirstPeriod:
@@ -73,8 +78,7 @@ class LatentDynamic(Dynamic):
 
     @cached_property
     def _first(self) -> _FirstPeriod:
-        spatial = durbin_of(self._roles) if self.past.is_spatial.any() else None
-        return _FirstPeriod(self.rows, self.weights or spatial)
+        return _FirstPeriod(self.rows, _weights_of(self, self._roles))
 
     @cached_property
     def _in_time(self) -> list[Sparse]:
@@ -132,21 +136,24 @@ class _WithinPeriods(Projected):
 
 
 class FirstErrors(Operator):
-    """The filter (I - first_lambda W) / first_scale on the first period, and I on the others."""
+    """The filter (I - spread W) / sd on the first period, and I on the others.
 
-    def __init__(self, rows: Rows, roles: Roles, priors: PriorChooser) -> None:
-        super().__init__(rows)
+    In a stationary process, that noise has the variance (1 - phi) / (1 + phi) at each eigenvalue of
+    W. The sd and the spread follow it to first order. Earlier regressors or a recent start change
+    the sd, by the factor `first_scale`. A choice hardly shows that, and the first period's own
+    slopes would drive it up, so it is learned only where the outcome `is_scaled`.
+    """
+
+    def __init__(self, lag: Dynamic, roles: Roles, priors: PriorChooser, is_scaled: bool) -> None:
+        super().__init__(lag.rows)
+        self._lag = lag
         self._place(roles)
-        scale = priors.choose(SCALE, Prior("LogNormal", 0, 0.5))
-        self.parameters = [Parameter(SCALE, [scale], 1.0, bounds=(0, np.inf))]
-        if weights := self._spatial:
-            bounds = -weights.bound, weights.bound
-            prior = Prior("TruncatedNormal", 0, weights.bound / 2, lower=bounds[0], upper=bounds[1])
-            prior, unit = priors.choose(SPREAD, prior), weights.bound / 10
-            self.parameters.append(Parameter(SPREAD, [prior], 0.0, bounds=bounds, unit=unit))
+        if is_scaled:
+            scale = priors.choose(SCALE, Prior("LogNormal", 0, 0.35))
+            self.parameters = [Parameter(SCALE, [scale], 1.0, bounds=(0, np.inf))]
 
     def _place(self, roles: Roles) -> None:
-        self._spatial = roles.get("lag") or durbin_of(roles)
+        self._spatial = _weights_of(self._lag, roles)
         self._first = _FirstPeriod(self.rows, self._spatial)
 
     def on(self, rows: Rows, roles: Roles) -> Operator:
@@ -159,25 +166,40 @@ class FirstErrors(Operator):
         first, links = self._first.selection, self._spatial.matrices if self._spatial else None
         return [first, *(sp.csr_array(first @ b) for b in (links.members() if links else []))]
 
-    def _theta(self, values: Values, math: ModuleType) -> Array:
-        spread = [values[SPREAD] / values[SCALE]] if self._spatial else []
-        return math.stack([1 - 1 / values[SCALE], *spread], axis=-1)
+    def _shape(
+        self, scale: Array | float, rho: Array, lags: Array, math: ModuleType
+    ) -> tuple[Array, Array]:
+        """The sd and the spread, which stay finite and in range for an unstable draw too."""
+        is_spatial, weights = 1.0 * self._lag.past.is_spatial, self._lag.past.weights
+        gamma, eta = math.clip(lags @ (1 - is_spatial), -_MOST, _MOST), lags @ is_spatial
+        slope, radius = (gamma * rho + eta) / (1 - gamma**2), weights.scale if weights else 1.0
+        spread = -_MOST * math.tanh(slope * radius) / radius
+        return scale * math.sqrt((1 - gamma) / (1 + gamma)), spread
 
-    def _logdet(self, values: Values, math: ModuleType) -> Array:
-        spread = self._first.logdet(values[SPREAD], math) if self._spatial else 0.0
-        return spread - len(self._first.rows) * math.log(values[SCALE])
+    def _shape_at(self, values: Values) -> tuple[Array, Array]:
+        return self._shape(
+            values.get(SCALE, 1.0), self._lag.rho(values), self._lag.coefficients(values), np
+        )
+
+    def _theta(self, sd: Array, spread: Array, math: ModuleType) -> Array:
+        return math.stack([1 - 1 / sd, spread / sd][: len(self.members)], axis=-1)
+
+    def _logdet(self, sd: Array, spread: Array, math: ModuleType) -> Array:
+        return self._first.logdet(spread, math) - len(self._first.rows) * math.log(sd)
 
     def theta(self, values: Values) -> Array:
-        return self._theta(values, np)
+        return self._theta(*self._shape_at(values), np)
 
     def logdet(self, values: Values) -> Array:
-        return self._logdet(values, np)
+        return self._logdet(*self._shape_at(values), np)
 
     def graph(self, tensors: Values, pt: ModuleType) -> tuple[Array, Array]:
-        return self._theta(tensors, pt), self._logdet(tensors, pt)
+        shape = self._shape(
+            tensors.get(SCALE, 1.0), tensors.get("rho", pt.zeros(())), tensors[PAST], pt
+        )
+        return self._theta(*shape, pt), self._logdet(*shape, pt)
 
     def solve(self, values: Values, right: Array) -> Array:
-        out, scale = right.copy(), values[SCALE]
-        spread = self._first.solve(values.get(SPREAD, 0 * scale), right)
-        out[:, self._first.rows] = scale[:, None] * spread
+        out, (sd, spread) = right.copy(), self._shape_at(values)
+        out[:, self._first.rows] = sd[:, None] * self._first.solve(spread, right)
         return out

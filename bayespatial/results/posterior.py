@@ -193,7 +193,7 @@ class Posterior(Fit, Sampled):
         return np.median(function(take(draws, is_first)), axis=0) if is_first.any() else None
 
     def _some(self, most: int | None) -> Values:
-        has_z = self.spec.lag.has_latent_past and "latent" in self.info
+        has_z = self.spec.lag.has_latent_past and bool({"latent", "sites"} & set(self.info))
         return self._paired(most) if has_z else super()._some(most)
 
     def _paired(self, most: int | None) -> Values:

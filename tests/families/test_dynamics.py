@@ -15,7 +15,8 @@ from bayespatial.prediction.scales import scale_of
 from benchmarks.outcomes.dynamics import panel
 
 UNITS, PERIODS = 24, 4
-RHO, GAMMA, ETA, SCALE, SPREAD = 0.3, 0.4, -0.15, 0.8, 0.2
+RHO, GAMMA, ETA = 0.3, 0.4, 0.1
+SD, SPREAD = np.sqrt(0.6 / 1.4), -np.tanh((GAMMA * RHO + ETA) / (1 - GAMMA**2))
 BOTH = "y ~ L(y) + W(L(y)) + x"
 
 
@@ -33,7 +34,7 @@ def point(spec):
     """One draw, with a z that agrees with the outcomes."""
     rng, named = np.random.default_rng(0), {"L(y)": GAMMA, "W(L(y))": ETA}
     beta = [named.get(spec.main.names[j], rng.normal(0.4, 0.2)) for j in spec.main.beta]
-    values = {"rho": RHO, "first_scale": SCALE, "first_lambda": SPREAD, "sigma": 1.0}
+    values = {"rho": RHO, "sigma": 1.0}
     values |= {"Intercept": 0.1, "beta": beta, "z": (2 * spec.y - 1) * rng.random(spec.n)}
     return {name: np.array([value]) for name, value in values.items()}
 
@@ -43,7 +44,7 @@ def dense(spec, values, W, periods=PERIODS):
     W, one, first = W.sparse.toarray(), np.eye(UNITS), np.diag(np.arange(periods) == 0) * 1.0
     G = np.kron(np.eye(periods), one - RHO * W)
     G -= np.kron(np.eye(periods, k=-1) + first, GAMMA * one + ETA * W)
-    F = np.kron(np.eye(periods) - first, one) + np.kron(first, (one - SPREAD * W) / SCALE)
+    F = np.kron(np.eye(periods) - first, one) + np.kron(first, (one - SPREAD * W) / SD)
     b = spec.weights_on_columns(values)[0] * ["L(y)" not in name for name in spec.design.names]
     return G, F, spec.design.matrix() @ b
 
@@ -128,7 +129,7 @@ def test_the_pymc_model_has_the_density_of_dense_algebra(data):
     built = model(BOTH, data[0], data[2])
     graph, spec, values = built.pymc, built.spec, point(built.spec)
     *of_process, _, _ = graph["y"].owner.op.dist_params(graph["y"].owner)
-    given = {name: values[name][0] for name in ("rho", "first_scale", "first_lambda")}
+    given = {"rho": RHO}
     given |= dict(zip(map(spec.main.sampled_name, spec.main.of_past), (GAMMA, ETA)))
     fixed = {graph[name]: pt.constant(value, dtype="float64") for name, value in given.items()}
     wanted = graph_replace([*of_process, graph["Intercept"], graph["beta"]], fixed, strict=False)
