@@ -449,7 +449,7 @@ class Spec:
         """(I - A) z, draws by units. The values hold a latent z under that name."""
         if self.family.is_latent:
             out = self.lag.times(values, lambda r: values["z"][:, r].copy(), rows)
-            return out + self.lag.carried(values, self.z)[:, rows] if self.past else out
+            return out + np.asarray(self.lag.carried(values, self.z))[:, rows] if self.past else out
         if self.unseen:
             return self.lag.within_period.times(values, lambda r: self.outcomes(values, r), rows)
         weights = np.c_[np.ones(n_draws(values)), -self.theta(values)]

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayespatial.base.arrays import Array, Values
+from bayespatial.base.draws import take
 from bayespatial.effects.base import Products
 from bayespatial.equation.spec import Spec
 from bayespatial.families.smooth import Smooth
@@ -53,8 +54,7 @@ class Uncentred:
     def settle_on(self, local: Array, values: Values) -> None:
         """Near a mean of `local`, and one typical draw."""
         spec, (z, gradient, rates) = self.spec, local
-        for factor in spec.autoregressions:
-            gradient = solver(factor.links(factor.theta(values)[0]).T)(gradient)
+        gradient = solver(spec.operator.links(spec.operator.theta(values)[0]).T)(gradient)
         for whole, moved in zip(self._whole, self.stack.of_latent(z[:, None])):
             whole[:, -moved.shape[1] :] = moved
         self._z, self._rates = z, rates
@@ -100,8 +100,11 @@ class Uncentred:
         is_near, moves = np.isfinite(innovations).all(axis=1), innovations - at_typical
         for factor in (factor for factor in spec.autoregressions if factor.weights):
             is_near &= np.abs(values[factor.name]) * factor.scale < _SWEPT_RADIUS
+        is_near &= spec.lag.stability(values) > 0
         moves[~is_near] = 0.0
-        for factor in reversed(spec.autoregressions):
+        if spec.lag.depth and is_near.any():  # the lags in time are not among the factors
+            moves[is_near] = spec.operator.solve(take(values, is_near), moves[is_near])
+        for factor in [] if spec.lag.depth else reversed(spec.autoregressions):
             strength = np.where(is_near, values[factor.name], 0.0)
             if factor.weights:
                 moves = factor.weights.swept(values, strength, moves)

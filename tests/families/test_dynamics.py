@@ -128,7 +128,7 @@ def test_forecasts_and_replicates_follow_the_process(data):
 def test_the_pymc_model_has_the_density_of_dense_algebra(data):
     built = model(BOTH, data[0], data[2])
     graph, spec, values = built.pymc, built.spec, point(built.spec)
-    *of_process, _, _ = graph["y"].owner.op.dist_params(graph["y"].owner)
+    of_process = graph["y"].owner.op.dist_params(graph["y"].owner)[:7]
     given = {"rho": RHO}
     given |= dict(zip(map(spec.main.sampled_name, spec.main.of_past), (GAMMA, ETA)))
     fixed = {graph[name]: pt.constant(value, dtype="float64") for name, value in given.items()}
