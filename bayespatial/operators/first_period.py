@@ -46,6 +46,9 @@ def _weights_of(lag: Dynamic, roles: Roles) -> Dependence | None:
 class _FirstPeriod:
     """I - x W on its rows, for any x. Without weights W is 0."""
 
+    weights: Dependence | None
+    rows: Array
+
     def __init__(self, rows: Rows, weights: Dependence | None) -> None:
         is_first = rows.step == rows.step.min()
         self.weights, self.rows = (
