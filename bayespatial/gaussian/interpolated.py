@@ -17,14 +17,14 @@ from bayespatial.gaussian.base import Likelihood
 from bayespatial.gaussian.draw_map import Charts, charts_of
 from bayespatial.gaussian.propagation import Propagated
 from bayespatial.gaussian.sparse_field import GivenParameters, Joint, NormalSites, SparseField
-from bayespatial.numerics.kriging import Kriging
+from bayespatial.numerics.kriging import NOISE, Covariance, likeliest
 from bayespatial.numerics.stacks import factorised, solved
 from bayespatial.operators.dependence.base import Evaluates
-from bayespatial.priors.parameter import Layout
+from bayespatial.priors.parameter import POSITIVE, Layout
 
 STEP = 1e-4  # of differences, on the real line
 _STENCIL = 0.1  # in sds
-_DOUBTFUL = 2.0  # an error of the log evidence
+_DOUBTFUL, _DEEP = 2.0, 8.0  # an error of the log evidence, and a fall from its top
 
 
 def field_charts(spec: Spec) -> Charts:
@@ -51,25 +51,35 @@ def slopes_of(found: Array, step: float = STEP) -> Array:
     return (above - below) / (2 * step)
 
 
+def cautious(log_evidence: Array, error: Array) -> Array:
+    """Low where little is known, so that no false peak draws the chains away."""
+    return log_evidence - 3 * np.maximum(error - _DOUBTFUL, 0)
+
+
 class Support(NamedTuple):
     """What is kept of a run. The fields from `correction` on are interpolated by their values."""
 
     values: Values
     log_evidence: float
     slopes: Array  # of that, on the real line
+    units: Array  # one over each sd of b
     correction: Array
     b: Array
-    information: Array  # the likelihood's precision of b
+    root: Array  # R, where RR' is the likelihood's precision of b, so that no blend is negative
     x: Array
     sites: Array
     edf: Array
 
     @classmethod
     def of(cls, run: Propagated, values: Values, slopes: Array) -> "Support":
+        units = np.sqrt(run.joint.precision.diagonal())
         information = run.joint.precision - np.diag(run.given.prior_precision)
+        sizes, vectors = np.linalg.eigh(information / np.outer(units, units))
+        root = units[:, None] * (vectors * np.sqrt(np.maximum(sizes, 0))) @ vectors.T
         (b, x), correction = run.means, np.array(run.pair_correction[0])
+        sds = np.linalg.norm(run.joint.of_b[:, 1:], axis=1)
         rest = np.array(run.sites), run.effects_edf()
-        return cls(values, run.log_evidence, slopes, correction, b, information, x, *rest)
+        return cls(values, run.log_evidence, slopes, 1 / sds, correction, b, root, x, *rest)
 
 
 class Interpolated(Likelihood):
@@ -79,25 +89,33 @@ class Interpolated(Likelihood):
         self.field, self.spec, self._lag = field, field.spec, lag
         self.parameters = list(self.spec.parameters)
         self.layout, self.charts = Layout(self.parameters), field_charts(self.spec)
+        ends = [(c.low, c.high) for c in self.charts.charts for _ in range(c.size)]
+        self._is_positive = np.array([pair == POSITIVE for pair in ends], dtype=bool)
+        self._covariances = [Covariance()] * 2
 
     def _natural(self, values: Values) -> Array:
-        """Not on the real line, where a likelihood is flat all along a small sd's long tail."""
         columns = [np.zeros((n_draws(values), 0))]
         for chart in self.charts.charts:
             whole = values[chart.parameter.name]
             columns.append(whole.reshape(len(whole), -1)[:, chart.index[: chart.size]])
         return np.hstack(columns)
 
+    def _bent(self, values: Values) -> Array:
+        """A likelihood is smooth in a small sd and in the log of a large one."""
+        natural = self._natural(values)
+        return np.where(self._is_positive, np.arcsinh(natural / self._units), natural)
+
     def placed(self, values: Values) -> Array:
         """Draws by coordinates, in units of the posterior's spread."""
-        return (self._natural(values) - self._centre) @ self._whitening
+        return (self._bent(values) - self._centre) @ self._whitening
 
     def learn(self, supports: list[Support], typical: Values, axes: Array) -> None:
         """`typical` are rough posterior draws, and the rows of `axes` are sds on the real line.
 
         The supports share their dense terms' taus.
         """
-        natural, k = self._natural(typical), self.charts.size
+        self._units = np.where(self._is_positive, self._natural(typical).mean(axis=0), 1.0)
+        natural, k = self._bent(typical), self.charts.size
         self.supports, self._centre = supports, natural.mean(axis=0)
         gaps = natural - self._centre
         is_spread = len(gaps) > k  # a lone support needs no units
@@ -108,12 +126,19 @@ class Interpolated(Likelihood):
         )
         differences = np.c_[np.zeros(k), -np.eye(k), np.eye(k)] / (2 * _STENCIL)
         self.places = stencils[:, 0]
-        self._by_values = Kriging(stencils[:, :1])
-        self._by_slopes = Kriging(stencils, np.r_[np.eye(1, 2 * k + 1), differences])
         self._level = max(s.log_evidence for s in supports)
-        self._observed = np.ravel(
-            [[s.log_evidence - self._level, *axes @ s.slopes] for s in supports]
+        observed = np.array([[s.log_evidence - self._level, *axes @ s.slopes] for s in supports])
+        # One that lies far down need only keep the chains away, and must not ripple elsewhere.
+        noise = NOISE + np.maximum(-observed[:, 0] - _DEEP - k, 0) / 5
+        functionals, self._observed = np.r_[np.eye(1, 2 * k + 1), differences], observed.ravel()
+        self._by_slopes = likeliest(
+            stencils, functionals, noise, self._observed, self._covariances[0]
         )
+        moves = np.array([s.b - supports[0].b for s in supports]) * supports[0].units
+        widest = moves[:, np.argsort(-moves.std(axis=0))[:2]]
+        widest = np.c_[widest, [s.correction - supports[0].correction for s in supports]]
+        self._by_values = likeliest(stencils[:, :1], np.eye(1), noise, widest, self._covariances[1])
+        self._covariances = [self._by_slopes.covariance, self._by_values.covariance]
 
     def weights(self, values: Values) -> Array:
         """Draws by supports. They sum to 1."""
@@ -129,17 +154,10 @@ class Interpolated(Likelihood):
         precision, shift = self.between(self.weights(values)[0], "sites")
         return NormalSites(np.maximum(precision, 0.0), shift)
 
-    def log_evidence(self, values: Values) -> Array:
-        """Under the supports' dense taus, and without the correction.
-
-        It errs low where it knows little, so that no false peak draws the chains away.
-        """
+    def log_evidence(self, values: Values) -> tuple[Array, Array]:
+        """Under the supports' dense taus, and the sd of its error."""
         found, error = self._by_slopes.at(self.placed(values), self._observed)
-        return self._level + found - 3 * np.maximum(error - _DOUBTFUL, 0)
-
-    def knows(self, values: Values) -> bool:
-        """Whether those draws are all well within the region where it does not err low."""
-        return self._by_slopes.at(self.placed(values), self._observed)[1].max() < _DOUBTFUL / 3
+        return self._level + found, error
 
     def like_supports(self, values: Values) -> Values:
         """With their dense terms' taus."""
@@ -157,7 +175,8 @@ class Interpolated(Likelihood):
         core, b = self.field.core, self.between(weights, "b")
         precision, usual = core.precision(values), core.precision(self.like_supports(values))
         gaps, bordered = b - core.prior_mean, np.zeros((len(b), core.size + 1, core.size + 1))
-        bordered[:, :-1, :-1] = self.between(weights, "information")
+        roots = self.between(weights, "root")
+        bordered[:, :-1, :-1] = roots @ roots.mT
         bordered[:, -1, :-1] = bordered[:, :-1, -1] = (usual - precision) * gaps
         diagonal = np.einsum("kii->ki", bordered)
         # A corner that no prior can take below 0.
@@ -172,12 +191,12 @@ class Interpolated(Likelihood):
         return gain, b, factors, precision
 
     def _runs(self, values: Values) -> list[slice]:
-        width = (self.field.core.size + 1) ** 2 + len(self._observed) * 2
+        width = (self.field.core.size + 1) ** 2 + 4 * self.places.size
         return list(blocks(n_draws(values), width, 2**20))
 
     def _log_density(self, values: Values) -> Array:
         weights = self.weights(values)
-        out = self.log_evidence(values) + self.between(weights, "correction")
+        out = cautious(*self.log_evidence(values)) + self.between(weights, "correction")
         return out + self._factored(values, weights)[0]
 
     def log_density(self, points: Array) -> Array:

@@ -1,44 +1,86 @@
 """Interpolation of smooth functions of a few coordinates, whose unit is a posterior sd."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 from scipy.spatial.distance import cdist
 
 from bayespatial.base.arrays import Array
 
-# Lengths and heights of Gaussian kernels. The longest acts as a polynomial of falling orders.
-_KERNELS = ((12.0, 300.0), (4.0, 3.0), (1.5, 0.15))
-_NOISE = 0.02
+NOISE = 0.03
+# Of a Gaussian kernel. A long one acts as a polynomial whose orders fall off.
+_LENGTHS, _BENDS = (12.0, 8.0, 5.5, 3.8, 2.6, 1.8), (0.2, 0.6, 1.8, 5.4, 16.0, 48.0)
+_SHORT, _SHORT_HEIGHT = 1.5, 0.1  # of a second, for what the first cannot follow
 
 
-def _kernel(first: Array, second: Array) -> Array:
-    squares = cdist(first, second, "sqeuclidean")
-    return np.sum([h**2 * np.exp(squares * (-0.5 / length**2)) for length, h in _KERNELS], axis=0)
+class Covariance(NamedTuple):
+    """Of a function. Its `bend` is the usual size of its second derivatives."""
+
+    length: float = _LENGTHS[1]
+    bend: float = _BENDS[1]
+
+    def at(self, squares: Array) -> Array:
+        """Squared distances."""
+        long = (self.bend * self.length**2) ** 2 * np.exp(squares * (-0.5 / self.length**2))
+        return long + _SHORT_HEIGHT**2 * np.exp(squares * (-0.5 / _SHORT**2))
+
+
+COVARIANCES = [Covariance(length, bend) for length in _LENGTHS for bend in _BENDS]
 
 
 class Kriging:
-    """From linear observations of a function: at each node, `functionals` of its stencil's points.
+    """From noisy linear observations of a function: `functionals` of each stencil's points.
 
-    `stencils` is nodes by points by coordinates. Without functionals the observation is the value.
+    `stencils` is nodes by points by coordinates, and `noise` is by nodes.
     """
 
-    def __init__(self, stencils: Array, functionals: Array | None = None) -> None:
+    def __init__(
+        self, stencils: Array, functionals: Array, noise: Array, covariance: Covariance
+    ) -> None:
         self._points = stencils.reshape(stencils.shape[0] * stencils.shape[1], -1)
-        observed = block_diag(*[np.eye(1) if functionals is None else functionals] * len(stencils))
-        gram = observed @ _kernel(self._points, self._points) @ observed.T
-        root = np.linalg.cholesky(gram + _NOISE**2 * np.eye(len(gram)))
-        self._whitening = solve_triangular(root, np.eye(len(root)), lower=True)
-        self._loadings = (self._whitening @ observed).T
+        self._observed, self.covariance = block_diag(*[functionals] * len(stencils)), covariance
+        squares = cdist(self._points, self._points, "sqeuclidean")
+        gram = self._observed @ covariance.at(squares) @ self._observed.T
+        errors = np.repeat(noise**2, len(functionals)) + 1e-13 * gram.max() * len(gram)
+        self._root = np.linalg.cholesky(gram + np.diag(errors))
+
+    def misfit(self, observations: Array) -> float:
+        """Minus their log density, less a constant. Those of several functions are columns."""
+        scores = solve_triangular(self._root, observations, lower=True)
+        return float((scores**2).sum() / 2 + scores[0].size * np.log(self._root.diagonal()).sum())
+
+    def _shares(self, points: Array) -> Array:
+        near = self.covariance.at(cdist(points, self._points, "sqeuclidean")) @ self._observed.T
+        return solve_triangular(self._root, near.T, lower=True, check_finite=False)
 
     def weights(self, points: Array) -> Array:
         """Points by observations."""
-        return _kernel(points, self._points) @ self._loadings @ self._whitening
+        return solve_triangular(self._root.T, self._shares(points), check_finite=False).T
 
     def at(self, points: Array, observations: Array) -> tuple[Array, Array]:
-        """The function, and an sd of its error, which grows if the observations are rough."""
-        scores, shares = (
-            self._whitening @ observations,
-            _kernel(points, self._points) @ self._loadings,
+        """The function, and the sd of its error."""
+        shares, scores = (
+            self._shares(points),
+            solve_triangular(self._root, observations, lower=True),
         )
-        variance = sum(height**2 for _, height in _KERNELS) - np.einsum("ij,ij->i", shares, shares)
-        return shares @ scores, np.sqrt(np.maximum(variance, 0) * max(np.mean(scores**2), 1.0))
+        variance = self.covariance.at(np.zeros(1)) - np.einsum("ij,ij->j", shares, shares)
+        return scores @ shares, np.sqrt(np.maximum(variance, 0))
+
+
+def likeliest(
+    stencils: Array, functionals: Array, noise: Array, observations: Array, start: Covariance
+) -> Kriging:
+    """Under the covariance that suits the observations, by steps from a guess at it."""
+    if len(stencils) <= stencils.shape[2] + 1:  # too few to show more than a slope or a bend
+        return Kriging(stencils, functionals, noise, start)
+    found: dict[Covariance, tuple[float, Kriging]] = {}
+    while True:
+        for near in COVARIANCES:
+            ratios = np.abs(np.log(np.divide(near, start)))
+            if near not in found and (ratios < [0.5, 1.2]).all():
+                fit = Kriging(stencils, functionals, noise, near)
+                found[near] = fit.misfit(observations), fit
+        start, before = min(found, key=lambda covariance: found[covariance][0]), start
+        if start == before:
+            return found[start][1]

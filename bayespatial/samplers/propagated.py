@@ -6,28 +6,37 @@ it foretells the runs at fresh draws from the posterior's edges. The chains samp
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
-from scipy.spatial.distance import cdist
+from scipy.special import logsumexp
 
 from bayespatial.base.arrays import Array, Values
 from bayespatial.base.draws import Draws, n_draws, take
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import listing
-from bayespatial.gaussian.interpolated import STEP, Interpolated, Support, around, slopes_of
+from bayespatial.gaussian.interpolated import (
+    STEP,
+    Interpolated,
+    Support,
+    around,
+    cautious,
+    slopes_of,
+)
 from bayespatial.gaussian.propagation import Propagated, first_sites
 from bayespatial.gaussian.sparse_field import GivenParameters, NormalSites, Untrusted
-from bayespatial.numerics.optimize import Mode, climbed, conditional_mode, find_mode
+from bayespatial.numerics.optimize import Mode, climbed, conditional_mode
 from bayespatial.samplers import loop, training
-from bayespatial.samplers.independence import Independence
+from bayespatial.samplers.independence import Independence, tempered
 from bayespatial.samplers.kept import sites_state
 from bayespatial.samplers.modes import find_modes
+from bayespatial.samplers.proposal import Blend, Proposal, Student, Warped, moments, resampled
 from bayespatial.samplers.run import Run, checked
 from bayespatial.samplers.target import Target
 
 _FINE = 0.08  # a support's own error, in sds
 _FORETOLD = 0.15  # the interpolant's at the edges, in the log density and in sds of b
-_MOST_ROUNDS, _CANDIDATES = 14, 400
+_RISK, _MOST_SUPPORTS, _CANDIDATES = 0.08, 160, 1200
 _WIDEST = 1.5  # an sd on the real line
 # A coefficient's skewness moves its interval's ends by about half as many sds. What the pair
 # correction leaves undone is a small share of what it does.
@@ -128,66 +137,79 @@ class _Learner:
         return support.log_evidence + float(self._log_prior(support.values)[0])
 
     def learn(self, supports: list[Support]) -> float:
-        """It returns the interpolant's last error, at draws that it has since learned too."""
-        likelihood, target, k = self.likelihood, self.target, self.charts.size
-        shocks = target.rng.standard_normal((_CANDIDATES, k))
-        centre = self.charts.read(self.values) + self.step
-        typical, error = self.charts.written(self.values, centre + shocks @ self.axes), 0.0
-        likelihood.learn(supports, typical, self.axes)
+        """It returns the share of the posterior that the interpolant may still have wrong."""
+        likelihood, k = self.likelihood, self.charts.size
         if not k:
-            return error
-        for _ in range(_MOST_ROUNDS):
-            is_stable = self.spec.lag.stability(typical) > 0
-            tests = [self._tested(values) for values in self._farthest(take(typical, is_stable))]
+            likelihood.learn(supports, self.values, self.axes)
+            return 0.0
+        self._proposal: Proposal = Student(
+            self.charts.read(self.values) + self.step, self.axes.T @ self.axes, 30
+        )
+        likelihood.learn(supports, self._candidates()[1], self.axes)
+        is_foretold = False
+        while len(supports) < _MOST_SUPPORTS:
+            likelihood.learn(supports, self._adapted(), self.axes)
+            _, values, ratios = self._candidates()
+            found, errors = likelihood.log_evidence(values)
+            total = logsumexp(ratios + cautious(found, errors))
+            # What each may hold beyond what it is thought to, up to the edge of what is known.
+            risks = np.exp(ratios + cautious(found, errors / 2) - total)
+            risks *= np.expm1(np.minimum(errors, 4.0))
+            if is_foretold and risks.sum() < _RISK:
+                return float(risks.sum())
+            tests = [self._tested(one) for one in self._riskiest(values, risks)]
             supports += [support for support, _ in tests]
-            error = float(np.sqrt(np.mean([gap**2 for _, gap in tests])))
-            likelihood.learn(supports, typical, self.axes)
-            typical = target.constrain(self._preview()) | self.spec.noise.constants(_CANDIDATES)
-            likelihood.learn(supports, typical, self.axes)
-            if error < _FORETOLD and likelihood.knows(typical):
-                return error
+            is_foretold = np.mean([gap**2 for _, gap in tests]) < 1
+            likelihood.learn(supports, self._typical, self.axes)
         raise Untrusted(_IRREGULAR)
-        return error
 
-    def _preview(self) -> Array:
-        """Rough draws under the interpolant as it stands."""
-        target, start = self.target, self.target.unconstrain(self.values)[0]
-        if (mode := find_mode(target.leading_density, start, target.typical_moves(), 0.1)) is None:
-            raise FloatingPointError
-        kernel = self.kernel([mode])
-        kernel.adapt()
-        return kernel.preview(_CANDIDATES)
+    def _candidates(self) -> tuple[Array, Values, Array]:
+        """On the real line and by name, with the logs of their prior over their proposal."""
+        points = self._proposal.draw(_CANDIDATES, self.target.rng)
+        values = self.charts.written(self.values, points)
+        ratios = self._log_prior(values) - self._proposal.log_density(points)
+        is_possible = np.isfinite(ratios) & (self.spec.lag.stability(values) > 0)
+        return points[is_possible], take(values, is_possible), ratios[is_possible]
+
+    def _adapted(self) -> Values:
+        """Fit the proposal to the posterior as it is now thought to be, and give rough draws."""
+        (points, values, ratios), rng = self._candidates(), self.target.rng
+        weights = tempered(ratios + cautious(*self.likelihood.log_evidence(values)), 100)
+        centre, covariance = moments(points, weights)
+        parts = [Warped(points, weights, 1, rng), Student(centre, 1.5 * covariance, 5)]
+        self._proposal = Blend([*parts], np.array([0.5, 0.5]))
+        self._typical = take(values, resampled(weights, _CANDIDATES // 4, rng))
+        return self._typical
 
     def kernel(self, modes: list[Mode]) -> Independence:
         target = self.target
         return Independence(target.density, modes, target.prior.size, target.rng, target.progress)
 
-    def _farthest(self, typical: Values) -> Iterator[Values]:
-        """From the supports and from one another."""
-        places = self.likelihood.placed(typical)
-        gaps = cdist(places, self.likelihood.places).min(axis=1)
-        for _ in range(self.charts.size + 1 + len(self.likelihood.supports) // 6):
-            j = int(gaps.argmax())
-            gaps = np.minimum(gaps, np.linalg.norm(places - places[j], axis=1))
-            yield self.likelihood.like_supports(take(typical, slice(j, j + 1)))
+    def _riskiest(self, values: Values, risks: Array) -> Iterator[Values]:
+        """Apart from one another."""
+        places = self.likelihood.placed(values)
+        for _ in range(self.charts.size + 1 + len(self.likelihood.supports) // 8):
+            j = int(risks.argmax())
+            risks = risks * np.minimum(np.square(places - places[j]).sum(axis=1) / 9, 1) ** 2
+            yield take(values, slice(j, j + 1))
 
     def _tested(self, values: Values) -> tuple[Support, float]:
+        """A fresh run, and the interpolant's error there over what may be borne."""
         likelihood = self.likelihood
-        support, weights = (
-            self._run(values, likelihood.sites(values), _FINE),
-            likelihood.weights(values),
-        )
-        log = likelihood.log_evidence(values) + likelihood.between(weights, "correction")
-        sds = np.linalg.norm(self.last.joint.of_b[:, 1:], axis=1)
-        gaps = (likelihood.between(weights, "b")[0] - support.b) / sds
-        gap = abs(log[0] - support.log_evidence - support.correction)
-        return support, float(np.abs(gaps).max(initial=gap))
+        try:
+            support = self._run(values, likelihood.sites(values), _FINE)
+        except (FloatingPointError, np.linalg.LinAlgError):  # the guess at the sites was wild
+            support = self._run(values, self.sites, _FINE)
+        (found,), (error,) = likelihood.log_evidence(values)
+        gaps = (likelihood.between(likelihood.weights(values), "b")[0] - support.b) * support.units
+        gap = np.abs(gaps).max(initial=abs(found - support.log_evidence))
+        return support, float(gap / np.hypot(_FORETOLD, 2 * error))
 
     def check_peak(self, run: Run) -> None:
         """The highest draw must be where the interpolant has it."""
         highest = take(run.draws.values, run.stats["lp"].argmax()[None])
         values = self.values | {p.name: highest[p.name] for p in self.spec.parameters}
-        if not self._tested(self.likelihood.like_supports(values))[1] < 2 * _FORETOLD:
+        if not self._tested(self.likelihood.like_supports(values))[1] < 2:
             raise Untrusted(_IRREGULAR)
 
     def check_shape(self) -> float:
@@ -245,7 +267,8 @@ def propagated(target: Target, chains: int, draws: int) -> Run:
         learner, supports = _at_highest_mode(target)
         skewness, error = learner.check_shape(), learner.learn(supports)
         if target.parameters:
-            search = lambda: find_modes(target, [])  # noqa: E731
+            target.start = {name: learner.values[name] for name in target.start}
+            search = partial(find_modes, target, [])
             kernel = training.adapted(target, learner.kernel, search(), search)
             run, fault = loop.run(kernel, target.finish, chains, draws)
             if fault:
