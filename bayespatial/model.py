@@ -106,7 +106,8 @@ class Model(Shown):
         gives the textbook model, as R and Stata fit it.
     robust
         Whether intervals allow for errors that differ in size, and that are dependent within
-        clusters. By default they do, unless `adjust` is False or there is a `family`.
+        clusters. By default they do, unless `adjust` is False. A `family` allows only for the
+        second, so it needs a panel or `cluster`.
     cluster
         The column of those clusters, or a list of two. By default they are a panel's units, or
         else single rows.
@@ -160,8 +161,7 @@ class Model(Shown):
         check_choice("serial", serial, [None, *SERIAL])
         if serial is not None:
             options["serial"] = serial
-        usual = adjust and "family" not in options
-        options["robust"], options["cluster"] = robust_options(robust, cluster, usual)
+        options["robust"], options["cluster"] = robust_options(robust, cluster, bool(adjust))
         if adjust:
             options["unseen"] = "rows"
         sources = {"lag": lag, "error": error, "durbin": durbin}
@@ -169,6 +169,11 @@ class Model(Shown):
         check_groupings(formula, varying)
         options["formula"] = in_levels(formula, lag is not None)
         spec = specify(options, data, sources, priors, id, time=time)
+        if robust and not spec.is_robust:
+            raise BayespatialError(
+                f"robust=True needs a panel or cluster= under family={family!r}. There, unequal "
+                "variances change the mean too, which a wider interval cannot mend."
+            )
         check_made_lags(spec)
         check_degenerate(spec)
         check_dependence(spec)

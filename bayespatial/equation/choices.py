@@ -32,11 +32,11 @@ def choices_asked(options: Mapping[str, Any], formula: Formula, roles: Roles) ->
         "weight functions": durbin and durbin.has_weight_functions,
         "past": has_past,
         "instruments": options["instruments"],
+        "past with instruments": has_past and options["instruments"],
         "nothing endogenous": not (lag or has_past or options["instruments"]),
         "variance": scale,
         "car": any(map(is_car, formula.terms)),
         "offset": formula.offsets,
-        "robust": options.get("robust"),
         "case weights": options.get("case_weights"),
     }
     kinds = [*roles, tails, lag.kind if lag else "", options.get("serial", "")]

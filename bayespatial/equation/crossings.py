@@ -28,7 +28,7 @@ class Choice:
 _MOMENTS, _LIKELIHOODS = "ols 2sls gmm control_function np2sls", "ml reml"
 _ESTIMATORS = f"{_MOMENTS} error_gmm {_LIKELIHOODS} score_tests"
 _NOT_LATENT = dict.fromkeys(
-    ["student", "variance", "instruments", "decay", "case weights", "robust"],
+    ["student", "variance", "instruments", "decay", "case weights", "past with instruments"],
     'Leave that out, or use family="normal".',
 )
 _NOT_PLAIN = "its noise is not normal with one variance"
@@ -65,6 +65,7 @@ CROSSINGS = {
     "observed past": Choice("a lag of the observed outcome", "", {"fe": _NO_FE}),
     "long latent past": Choice("a longer lag of z"),
     "textbook": Choice("adjust=False"),
+    "past with instruments": Choice("instruments= beside lags of the response"),
     "past with fe": Choice("lags of the response beside fe() terms", "ols score_tests"),
     "spatial past": Choice("W() of a lag of the response", "", {"weight functions": _NO_RANGE}),
     "learned": Choice(
@@ -93,7 +94,6 @@ CROSSINGS = {
     "fe": Choice(
         "fe()", "gmm error_gmm", why="its moments do not hold once fe() terms are absorbed"
     ),
-    "robust": Choice("robust= or cluster="),
     "offset": Choice("an offset()", "gmm control_function np2sls"),
     "case weights": Choice(
         "case_weights=",

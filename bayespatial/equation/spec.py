@@ -236,7 +236,8 @@ class Spec:
     @property
     def is_robust(self) -> bool:
         """Whether its intervals are, unless a call says otherwise."""
-        return self.options.get("robust", False)
+        has_clusters = self.options.get("cluster") or self.rows.n > self.rows.n_units
+        return self.options.get("robust", False) and bool(has_clusters or not self.family.is_latent)
 
     @cached_property
     def groupings(self) -> list[Grouping]:

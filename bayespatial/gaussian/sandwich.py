@@ -37,6 +37,42 @@ def mapped_parameters(spec: Spec) -> list[Parameter]:
     return [p for p in spec.parameters if p.name in names]
 
 
+def slots_of(stack: Stack) -> list[Slot]:
+    """Of each of b."""
+    every = [r.slot(j) for r in stack.spec.regressions for j in range(r.size)]
+    return [every[j] for j in stack.order]
+
+
+def change_between(textbook: Array, robust: Array, order: Array, size: int) -> Array:
+    """A `LocalMap`'s. Each follows those before it in the order, and the first `size` stretch."""
+    root, wider = np.linalg.cholesky(textbook[np.ix_(order, order)]), np.eye(len(order))
+    inverse = solve_triangular(root, wider, lower=True)
+    ratio = (inverse @ robust[np.ix_(order, order)] @ inverse.T)[:size, :size]
+    wider[:size, :size] = np.linalg.cholesky(clustered.repaired(ratio) + 1e-9 * np.eye(size))
+    change = np.empty(textbook.shape)
+    change[np.ix_(order, order)] = (root @ wider @ inverse).T - np.eye(len(order))
+    return change
+
+
+def moves_of(
+    stack: Stack, charts: Charts, values: Values, drawn: Array, steps: Array, sds: Array
+) -> tuple[Values, Values]:
+    """A posterior's variables at a point, and their slopes in a and in b.
+
+    The draws are the point, each a plus and then less its step, and each b plus its sd.
+    """
+    named, last = recovery.named(stack, values, drawn), 2 * charts.size + 1
+    wanted = {name for name, _ in charts.slots} | (named.keys() - values.keys())
+    moves = {
+        name: np.concatenate(
+            [((v[1:last:2] - v[2:last:2]).T / (2 * steps)).T, ((v[last:] - v[0]).T / sds).T]
+        )
+        for name, v in named.items()
+        if name in wanted and not name.endswith(_UNMOVED)
+    }
+    return take(named, slice(1)), moves
+
+
 class Sandwich:
     """`complete` completes a sampler's values, and `textbook` is a's covariance on the real line.
 
@@ -71,9 +107,7 @@ class Sandwich:
 
     @cached_property
     def _slots(self) -> list[Slot]:
-        """Of each of b."""
-        every = [r.slot(j) for r in self.spec.regressions for j in range(r.size)]
-        return [every[j] for j in self.stack.order]
+        return slots_of(self.stack)
 
     @cached_property
     def _is_linear(self) -> Array:
@@ -178,12 +212,7 @@ class Sandwich:
         is_intercept = np.array([name.endswith("Intercept") for name, _ in self._slots], bool)
         ranks = np.select([is_local, is_intercept, self._is_slope], [4, 3, 1], 2)
         order, size = np.argsort(np.r_[np.zeros(k), ranks], kind="stable"), k + (~is_local).sum()
-        root, wider = np.linalg.cholesky(textbook[np.ix_(order, order)]), np.eye(len(order))
-        inverse = solve_triangular(root, wider, lower=True)
-        ratio = (inverse @ robust[np.ix_(order, order)] @ inverse.T)[:size, :size]
-        wider[:size, :size] = np.linalg.cholesky(clustered.repaired(ratio) + 1e-9 * np.eye(size))
-        change = np.empty(textbook.shape)
-        change[np.ix_(order, order)] = (root @ wider @ inverse).T - np.eye(len(order))
+        change = change_between(textbook, robust, order, size)
         at_mode, moves = self._moves()
         b = gathered(at_mode, self._slots, np)[0] if model.p else np.zeros(0)
         centre = model.at.centre
@@ -197,11 +226,4 @@ class Sandwich:
         changes = np.c_[np.zeros(model.width), of_a, np.eye(model.width, p) * sds].T
         drawn = np.c_[at.b + changes[:, :p], model.fitted[:, -1] - changes @ model.fitted.T]
         values = take(at.values, np.r_[: 2 * k + 1, [0] * p].astype(int))
-        named = recovery.named(self.stack, values, drawn)
-        wanted = {name for name, _ in self.charts.slots} | (named.keys() - values.keys())
-        moves = {
-            name: np.concatenate([at.slopes(v[: 2 * k + 1]), ((v[2 * k + 1 :] - v[0]).T / sds).T])
-            for name, v in named.items()
-            if name in wanted and not name.endswith(_UNMOVED)
-        }
-        return take(named, slice(1)), moves
+        return moves_of(self.stack, self.charts, values, drawn, at.steps, sds)

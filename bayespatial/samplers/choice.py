@@ -9,11 +9,12 @@ import numpy as np
 
 from bayespatial.base import compat
 from bayespatial.base.draws import Draws, take
-from bayespatial.base.errors import BayespatialError
+from bayespatial.base.errors import BayespatialError, warn
 from bayespatial.base.foreign import PyMCModel
 from bayespatial.equation.spec import Spec
 from bayespatial.gaussian.base import STANDARD, Likelihood, Working
 from bayespatial.gaussian.collapsed import Collapsed
+from bayespatial.gaussian.draw_map import DrawMap
 from bayespatial.gaussian.interpolated import Interpolated
 from bayespatial.gaussian.latent import GivenLatent
 from bayespatial.gaussian.sparse_field import SparseField, Untrusted
@@ -34,7 +35,7 @@ from bayespatial.samplers.independence import Independence, Stalled
 from bayespatial.samplers.local import LocalMoves
 from bayespatial.samplers.modes import along_priors, find_modes, missed_modes, other_sign, swapped
 from bayespatial.samplers.nuts import nuts
-from bayespatial.samplers.propagated import propagated
+from bayespatial.samplers.propagated import draw_map, propagated
 from bayespatial.samplers.run import Run
 from bayespatial.samplers.stable import StablePrior
 from bayespatial.samplers.target import USUAL_EVALUATIONS, Target
@@ -85,8 +86,26 @@ def _working(target: Target, mode: Mode) -> Working:
     return target.likelihood.working(target.constrain(target.whole(mode.point)))
 
 
+def _latent_map(spec: Spec, stack: Stack) -> DrawMap | None:
+    if not spec.is_robust:
+        return None
+    try:
+        target = target_of(spec, stack, 0, _interpolated)
+        with target.progress:
+            return draw_map(target)
+    except Untrusted as doubt:
+        warn(
+            "The intervals are the textbook's, which take the errors to be independent. Clustered "
+            f"ones need expectation propagation to find a mode, but {doubt}. Give the clusters an "
+            "re() term, and pass robust=False."
+        )
+        return None
+
+
 def explicit_graph(spec: Spec, stack: Stack) -> PyMCModel:
     """Its whitening, where the noise is not plain, and its map come from the posterior's modes."""
+    if spec.family.is_latent:
+        return explicit_model(spec, None, _latent_map(spec, stack))
     if spec.noise.is_plain and not spec.is_robust:
         return explicit_model(spec)
     target = target_of(spec, stack, 0)
@@ -194,7 +213,7 @@ def _latent(spec: Spec, stack: Stack, seed: int | None, method: str, **options: 
     with target.progress:
         run = _exact(target, stack, method, **options)
     run.info["fallback"] = fault
-    return run
+    return robust.mapped(target, run, _latent_map(spec, stack))
 
 
 def sample(spec: Spec, stack: Stack, seed: int | None, method: str, **options: Any) -> Run:

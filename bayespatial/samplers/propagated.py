@@ -15,6 +15,7 @@ from bayespatial.base.arrays import Array, Values
 from bayespatial.base.draws import Draws, n_draws, take
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import listing
+from bayespatial.gaussian.draw_map import DrawMap
 from bayespatial.gaussian.interpolated import (
     STEP,
     Interpolated,
@@ -26,9 +27,10 @@ from bayespatial.gaussian.interpolated import (
 from bayespatial.gaussian.propagation import Propagated, first_sites
 from bayespatial.gaussian.sparse_field import GivenParameters, NormalSites, Untrusted
 from bayespatial.numerics.optimize import Mode, climbed, conditional_mode
-from bayespatial.samplers import loop, training
+from bayespatial.samplers import loop, robust, training
 from bayespatial.samplers.independence import Independence, tempered
 from bayespatial.samplers.kept import sites_state
+from bayespatial.samplers.latent_map import latent_map
 from bayespatial.samplers.modes import find_modes
 from bayespatial.samplers.proposal import Blend, Proposal, Student, Warped, moments, resampled
 from bayespatial.samplers.run import Run, checked
@@ -251,6 +253,19 @@ def _at_highest_mode(target: Target) -> tuple[_Learner, list[Support]]:
     return (other, others) if gain > _NOTABLE else (learner, supports)
 
 
+def _draw_map(learner: _Learner, supports: list[Support]) -> DrawMap | None:
+    if not learner.spec.is_robust:
+        return None
+    return latent_map(learner.target, learner.top, supports, learner.axes, learner.step)
+
+
+def draw_map(target: Target) -> DrawMap | None:
+    """For draws that were made otherwise. It needs a mode, and none of the other checks."""
+    with _settling():
+        training.teach(target)
+        return _draw_map(*_at_highest_mode(target))
+
+
 def _without_parameters(learner: _Learner, chains: int, draws: int) -> Run:
     """As in a probit without weights or smooths."""
     spec, (support,) = learner.spec, learner.likelihood.supports
@@ -265,6 +280,7 @@ def propagated(target: Target, chains: int, draws: int) -> Run:
     with _settling():
         training.teach(target)
         learner, supports = _at_highest_mode(target)
+        found = _draw_map(learner, supports)
         skewness, error = learner.check_shape(), learner.learn(supports)
         if target.parameters:
             target.start = {name: learner.values[name] for name in target.start}
@@ -280,4 +296,4 @@ def propagated(target: Target, chains: int, draws: int) -> Run:
     checks = {"skewness": skewness, "correction": moved, "interpolation_error": error}
     run.info |= {"method": "ep", "sweeps": learner.sweeps, **checks}
     run.info |= sites_state(learner.field.open, learner.top)
-    return run
+    return robust.mapped(target, run, found)

@@ -237,7 +237,7 @@ def test_a_floor_keeps_what_collinear_coefficients_tell_together():
         ({"cluster": "uni"}, "no column 'uni'"),
         ({"cluster": ["unit", "year", "half"]}, "list of two"),
         ({"cluster": "unit", "robust": False}, "contradicts"),
-        ({"cluster": "unit", "family": "tobit"}, "cannot be fitted with"),
+        ({"cluster": "unit", "robust": False, "family": "tobit"}, "contradicts"),
         ({"robust": "yes"}, "robust"),
     ],
 )

@@ -1,0 +1,136 @@
+"""The clustered covariance of a latent model, from a run of expectation propagation at its mode.
+
+A row's score is its expected innovation, given all the outcomes, times that innovation's slope.
+Those of neighbours are dependent even where the model holds, so the clusters' scores alone are no
+sandwich. Their variance is divided by what the model's own errors would give it, which is found by
+simulation under the run's sites. That design effect multiplies the data's information.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from bayespatial.base.arrays import Array, Values, blocks
+from bayespatial.base.draws import take
+from bayespatial.base.parallel import generator
+from bayespatial.gaussian import clustered
+from bayespatial.gaussian.covariance import Clusters, mapped
+from bayespatial.gaussian.propagation import Propagated
+from bayespatial.gaussian.sparse_field import GivenParameters
+from bayespatial.numerics.cholesky import Cholesky
+from bayespatial.terms.projection import indicators
+
+_SIMULATED_CLUSTERS, _FEWEST_SIMULATIONS = 6000, 16
+_UNSEEN = 1e-3  # a share of the information, below which the clusters' scores say nothing of it
+
+
+def _columns(given: GivenParameters) -> Array:
+    """Those of the outcome's equation, and below them each first stage's."""
+    stack, values = given.field.stack, given.values
+    plain, out = stack.n_plain, [given.columns]
+    for stage, (mapping,) in zip(stack.spec.stages, stack.maps(values)[1:]):
+        first = given.field.whole[0][:, plain:] @ mapping / values[stage.sigma.name][0]
+        out.append(np.pad(first, ((0, 0), (plain, 0))))
+    return np.vstack(out)
+
+
+class _Scores:
+    """Of some parameters a and then of b. `near` has each a in turn moved by its `steps`."""
+
+    def __init__(self, run: Propagated, near: Values, steps: Array) -> None:
+        self._run, given, spec = run, run.given, run.field.spec
+        self._n, self._design = spec.n, _columns(given)[:, :-1]
+        self.errors, operator = self._innovations(given), spec.operator
+        moved = [GivenParameters(run.field, take(near, slice(j, j + 1))) for j in range(len(steps))]
+        self._slopes = [(self.errors - self._innovations(m)) / h for m, h in zip(moved, steps)]
+        thetas = [operator.theta(m.values)[0] - operator.theta(given.values)[0] for m in moved]
+        self._links = [operator.links(theta / step) for theta, step in zip(thetas, steps)]
+        self._inverse = operator.inverse(given.values)
+
+    def _innovations(self, given: GivenParameters) -> Array:
+        joint = self._run.joint
+        out = _columns(given) @ joint.combination[:, :1]
+        out[: self._n] += given.operator @ joint.of_x[:, :1]
+        return out
+
+    def simulated(self, size: int) -> Iterator[Array]:
+        """Expected innovations, if the sites were data from the model: what a fit leaves."""
+        run, rng, n = self._run, generator(0), self._n
+        field, given, joint = run.field, run.given, run.joint
+        entries = field.ridges(given.values)[0] @ field.prior_entries
+        entries[field.diagonal] += run.sites.precision
+        on_diagonal = field.rows == field.cols
+        entries += 1e-9 * on_diagonal * (entries + given.entries)
+        others, precision = Cholesky(field.pattern, entries[None]), field.symmetric(entries)
+        follows, spread = joint.follows[:, :-1], joint.of_b[:, 1:]
+        for some in blocks(size, len(self._design), 2**21):
+            width = len(range(size)[some])
+            errors = rng.standard_normal((len(self._design), width))
+            on_x = precision @ others.backward(rng.standard_normal((1, field.size, width)))[0]
+            on_x += given.operator.T @ errors[:n]
+            on_b = rng.standard_normal((len(spread), width)) * given.prior_precision[:, None] ** 0.5
+            on_b += self._design.T @ errors + follows.T @ on_x
+            b = np.linalg.solve(joint.precision, on_b)
+            x = joint.factor.backward(joint.factor.forward(on_x[None]))[0] + follows @ b
+            errors -= self._design @ b
+            errors[:n] -= given.operator @ x
+            yield errors
+
+    def by_row(self, errors: Array) -> Iterator[Array]:
+        """Rows by parameters, for each column of errors. The lags move with those."""
+        n, of_a = self._n, []
+        moves = self._inverse((errors - self.errors)[:n], False) if self._links else errors[:n]
+        for slope, links in zip(self._slopes, self._links):
+            scores = slope * errors
+            scores[:n] += (links @ moves) * errors[:n]
+            scores[:n] -= scores.sum(axis=0) / n  # the Jacobian's part, and the fit's
+            of_a.append(scores)
+        for j in range(errors.shape[1]):
+            yield np.column_stack([*(s[:, j] for s in of_a), self._design * errors[:, [j]]])
+
+
+def _power(matrix: Array, power: float, floor: float = 0.0) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * (np.maximum(values, 0) + floor) ** power) @ vectors.T
+
+
+def clustered_covariance(
+    run: Propagated,
+    near: Values,
+    steps: Array,
+    textbook: Array,
+    prior: Array,
+    groupings: Sequence[Clusters],
+) -> Array:
+    """Of some parameters a and then of b, from the `textbook`'s. No variance falls below that's.
+
+    Row j of the completed values `near` is the run's own with a_j larger by the small `steps[j]`.
+    `prior` is the precision of a's prior, which keeps its weight, as b's does.
+    """
+    n, scores = run.field.spec.n, _Scores(run, near, steps)
+    found, copies = clustered.partitions(groupings, n), len(scores.errors) // n
+    sums = [indicators(np.tile(p.codes, copies), p.codes.max() + 1).T for _, p in found]
+    root, sds = np.linalg.cholesky(textbook), np.sqrt(textbook.diagonal())
+    size = max(_SIMULATED_CLUSTERS // min(s.shape[0] for s in sums), _FEWEST_SIMULATIONS)
+    # All is in units in which the textbook's covariance is the identity.
+    expected = np.zeros((len(sums), *root.shape))
+    shares = [np.zeros((s.shape[0], len(root))) for s in sums]
+    for rows in (rows for errors in scores.simulated(size) for rows in scores.by_row(errors)):
+        for summed, meat, share in zip(sums, expected, shares):
+            by_cluster = (summed @ rows) @ root
+            meat += by_cluster.T @ by_cluster / size
+            share += (by_cluster @ root.T / sds) ** 2
+    rows, eye = next(scores.by_row(scores.errors)), np.eye(len(root))
+    priors = block_diag(prior, np.diag(run.given.prior_precision * ~run.given.is_held))
+    of_data = root @ _power(eye - mapped(root.T, priors.reshape(root.shape)), 0.5)
+    robust, least = np.zeros(root.shape), textbook.diagonal()
+    for (sign, _), summed, meat, share in zip(found, sums, expected, shares):
+        by_cluster = (summed @ rows) @ root
+        effect = mapped(_power(meat, -0.5, _UNSEEN), by_cluster.T @ by_cluster - meat)
+        robust += sign * (part := textbook + mapped(of_data, effect))
+        clusters = clustered.effective_clusters(share.sum(axis=0), (share**2).sum(axis=0))
+        fitted = mapped(of_data, effect + eye).diagonal()
+        wider = clustered.allowance(np.maximum(clusters, 2), 1000) / (1 - 1 / clusters.clip(2))
+        least = np.maximum(least, (part.diagonal() + fitted * (wider - 1)) * (sign > 0))
+    return clustered.raised(clustered.repaired(robust), textbook, eye, least)
