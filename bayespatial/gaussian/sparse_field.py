@@ -15,6 +15,7 @@ from bayespatial.effects.base import Products
 from bayespatial.gaussian.core import Gaussian
 from bayespatial.gaussian.stack import Stack
 from bayespatial.numerics.cholesky import Cholesky, Pattern
+from bayespatial.operators.pairs import Pairs
 
 _DENSE_SHARE, _SMALL = 0.05, 150
 # A sweep that costs this much, and so much for each link, is slower than drawing each z in turn.
@@ -48,8 +49,8 @@ class SparseField:
         self.members += [-d @ on_effects for d in effects.expanded if effects.size]
         self.structures = [sp.csr_array(on_effects.T @ s @ on_effects) for s in effects.structures]
         self._reach = reach = sp.csr_array(total(map(abs, self.members))).sorted_indices()
-        self.cells = reach.tocoo().coords
-        self.on_cells = np.array([member[self.cells] for member in self.members])
+        cells = reach.tocoo().coords
+        self.on_cells = np.array([member[cells] for member in self.members])
         self._is_dense = reach.nnz > _DENSE_SHARE * spec.n * self.size or self.size < _SMALL
         self._check_work(float((np.diff(reach.indptr) ** 2.0).sum()) / (1 + self._is_dense))
         ones = self.matrix(np.ones(reach.nnz))
@@ -60,6 +61,13 @@ class SparseField:
         self.prior_entries = np.reshape(
             [pattern.entries(s) for s in self.structures], (-1, len(self.rows))
         )
+        self._pairs = pairs = Pairs(self.members[1:])
+        members = list(map(self.matrix, self.on_cells)) if self._is_dense else self.members
+        self._products = sp.vstack(pairs.products(members, members, self._product), "csr")
+
+    def _product(self, left: Matrix, right: Matrix) -> Sparse:
+        """As a row of the pattern's entries."""
+        return sp.csr_array(self.pattern.entries(left.T @ right)[None])
 
     @property
     def _prior_links(self) -> Sparse:
@@ -78,12 +86,16 @@ class SparseField:
         out = sp.csr_array((on_cells, self._reach.indices, self._reach.indptr), self._reach.shape)
         return out.toarray() if self._is_dense else out
 
-    def symmetric(self, entries: Array) -> Matrix:
-        """From those of the pattern."""
-        half = entries / (1 + (self.rows == self.cols))
-        lower = sp.csr_array((half, (self.rows, self.cols)), (self.size, self.size))
-        lower = lower.toarray() if self._is_dense else lower
-        return lower + lower.T
+    def gram(self, weights: Array) -> Array:
+        """The entries of R'R, for those weights on the members."""
+        return (weights[self._pairs.first] * weights[self._pairs.second]) @ self._products
+
+    def traces(self, covariances: Array) -> Array:
+        """By members by members: that of their product, times the matrix of those entries."""
+        half = np.zeros((len(self.members),) * 2)
+        doubled = covariances * (2 - (self.rows == self.cols))
+        half[self._pairs.first, self._pairs.second] = self._products @ doubled / 2
+        return half + half.T
 
     def signs(self, values: Values) -> Array:
         """Of the filter's parts of `whole`."""
@@ -118,11 +130,12 @@ class GivenParameters:
     def __init__(self, field: SparseField, values: Values, is_profiled: bool = False) -> None:
         self.field, self.values, plain = field, values, field.stack.n_plain
         sigma = float(values["sigma"][0])
-        self.operator = operator = field.matrix(field.weights(values)[0] @ field.on_cells / sigma)
+        self.weights = field.weights(values)[0] / sigma
+        self.operator = operator = field.matrix(self.weights @ field.on_cells)
         (beyond,), (self.prior_precision,), (mapping,) = field.beyond_rows(values)
         filtered = np.tensordot(field.signs(values)[0] / sigma, field.whole, 1)
         self.columns = np.c_[filtered[:, :plain], filtered[:, plain:] @ mapping]
-        self.entries = (operator.T @ operator)[field.rows, field.cols]
+        self.entries = field.gram(self.weights)
         self.entries += field.ridges(values)[0] @ field.prior_entries
         self.edge, self.corner = operator.T @ self.columns, self.columns.T @ self.columns + beyond
         self.is_held = field.core.is_unpenalised & is_profiled
@@ -168,7 +181,7 @@ class Joint:
         given, field, plain = self.given, self.given.field, self.given.field.stack.n_plain
         x, v, sigma = self.of_x, self.combination, float(given.values["sigma"][0])
         innovations = (given.operator @ x + given.columns @ v) * sigma
-        traces = field.on_cells @ (given.operator @ field.symmetric(covariances))[field.cells]
+        traces = field.traces(covariances) @ given.weights
         by_member = [np.vdot(innovations, member @ x) for member in field.members] + traces * sigma
         beyond, precision, mapping = field.beyond_rows(values)
         pulls = np.tensordot(field.signs(values), field.whole.mT @ innovations, 1)
