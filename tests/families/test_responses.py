@@ -343,3 +343,24 @@ def test_many_draws_share_their_solves_and_agree_with_dense_algebra(family):
         nudge = slope * times(np.full(600, STEP))
         wanted = rise(nudge, -nudge) / (2 * STEP), rise(step * times(1 - d), step * times(-d))
         np.testing.assert_allclose(found[:, column], wanted, 1e-5)
+
+
+def test_impacts_take_each_rows_trials_in_every_block_of_units(monkeypatch):
+    monkeypatch.setattr("bayespatial.impacts.curved._CACHED_NUMBERS", 21)
+    data, W, _ = towns("probit")
+    data["n"] = trials = 1 + np.arange(N) % 7
+    spec = model("logit", "y ~ d", data, lag=W, trials="n").spec
+    values = {"rho": np.array([0.3, 0.5, 0.4]), "sigma": np.array([0.5, 1.0, 0.7])}
+    values["coefficients"] = np.array([[0.1, 0.4], [-0.3, 0.8], [0.2, 0.5]])
+    S, scores = np.linalg.inv(np.eye(N) - 0.5 * W.sparse.toarray()), np.linspace(-8, 8, 161)
+
+    def responses(table):
+        z = S @ (0.8 * np.asarray(table["d"]) - 0.3) + np.outer(scores, np.linalg.norm(S, axis=1))
+        return trials * np.average(stats.logistic.cdf(z), 0, stats.norm.pdf(scores))
+
+    steps, impacts = changes(responses, data, "d", (1, 0)), CurvedImpacts(Multipliers(spec), values)
+    found = impacts.averages(["d"], [0])[0][1, 0, 0, ::2]
+    np.testing.assert_allclose(found, [steps.diagonal().mean(), steps[:, -1].mean()], 1e-6)
+    rows, columns = np.array([9, 2, 30]), np.array([2, 9, 5, 30])
+    found = impacts.entries("d", rows, columns)[1]
+    np.testing.assert_allclose(found, steps[rows][:, columns], atol=1e-7)
