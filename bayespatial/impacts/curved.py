@@ -150,7 +150,7 @@ class CurvedImpacts(LinearImpacts):
         if ends := self._ends(name):
             variable = self.spec.design.variable(name)
             means = [[self._averaged(self._moved(variable, x, e)) for e in effects] for x in ends]
-            return np.subtract(*means)
+            return np.subtract(means[0], means[1])
         jacobian = self._jacobian(name)
         on_z = [unit_impacts(self.multipliers, self.values, jacobian, e) for e in effects]
         return self._averaged(lambda rows: self._slopes_at(rows) * [x(rows) for x in on_z])
