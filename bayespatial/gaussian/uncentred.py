@@ -14,6 +14,7 @@ from bayespatial.base.arrays import Array, Values
 from bayespatial.base.draws import take
 from bayespatial.effects.base import Products
 from bayespatial.equation.spec import Spec
+from bayespatial.families.base import Family
 from bayespatial.families.smooth import Smooth
 from bayespatial.gaussian.approximate import Approximation
 from bayespatial.gaussian.base import STANDARD
@@ -23,7 +24,10 @@ from bayespatial.numerics.logdet import solver
 from bayespatial.operators.base import LOGDET
 
 SCORES = "scores"  # among the values: those of the innovations. STANDARD holds the coefficients'.
-_FLATTEST = 1e-8  # of a curvature
+FLATTEST = 1e-8  # of a curvature
+# A move in them pays below this share of z's precision from its outcome. With many units it costs
+# ten plain steps.
+_WELL_SEEN, BARELY_SEEN, MANY_UNITS = 0.6, 0.15, 2000
 _SWEPT_RADIUS = 0.98  # beyond it the solves take too long, and the density is taken to be 0
 
 
@@ -41,15 +45,24 @@ class Uncentred:
         self.core = Gaussian(stack, Products(spec.effects, stack.gram))
         self._exposure = spec.exposure()
 
-    def _family(self, values: Values) -> Smooth:
+    def pays(self, share: float) -> bool:
+        """Whether to move in them. A dispersion and sigma always pin each other given z."""
+        enough = BARELY_SEEN if self.spec.n > MANY_UNITS else _WELL_SEEN
+        return share < enough or bool(self.spec.family.parameters)
+
+    def family(self, values: Values) -> Family:
         family = self.spec.family
-        assert isinstance(family, Smooth)
         return family.at(values, self.spec.design.frame) if family.parameters else family
 
-    def local(self, values: Values, z: Array) -> Array:
+    def _smooth(self, values: Values) -> Smooth:
+        family = self.family(values)
+        assert isinstance(family, Smooth)
+        return family
+
+    def local(self, values: Values, z: Array, innovations: Array) -> Array:
         """z, and the slope and the curvature of log p(y | z), as means over draws by units."""
-        slope, curvature = self._family(values).derivatives(self.spec.y, z + self._exposure)
-        return np.array([z, slope, np.maximum(curvature, _FLATTEST)]).mean(axis=1)
+        slope, curvature = self._smooth(values).derivatives(self.spec.y, z + self._exposure)
+        return np.array([z, slope, np.maximum(curvature, FLATTEST)]).mean(axis=1)
 
     def settle_on(self, local: Array, values: Values) -> None:
         """Near a mean of `local`, and one typical draw."""
@@ -57,8 +70,7 @@ class Uncentred:
         gradient = solver(spec.operator.links(spec.operator.theta(values)[0]).T)(gradient)
         for whole, moved in zip(self._whole, self.stack.of_latent(z[:, None])):
             whole[:, -moved.shape[1] :] = moved
-        self._z, self._rates = z, rates
-        self._at_typical = self.local(values, z[None])[2]
+        self._z, self._rates, self._typical = z, rates, values
         weight = 1 / (values["sigma"] ** 2 + 1 / rates)
         self._near = Approximation(self.core, self._whole, weight, gradient / rates)
         self.core = self._near.core
@@ -71,53 +83,68 @@ class Uncentred:
         }
         return standardised, self.core.factor(standardised)
 
+    def _rates_at(self, values: Values) -> Array:
+        """A dispersion changes what an outcome says."""
+        if not self.spec.family.parameters:
+            return self._rates
+        y, z = self.spec.y, self._z + self._exposure
+        now, typical = (self._smooth(v).curvature(y, z) + FLATTEST for v in (values, self._typical))
+        return self._rates / typical * now
+
     def _given(self, values: Values, targets: Array) -> tuple[Array, Array]:
-        """The mean and the sd of each innovation. A dispersion changes what an outcome says."""
-        rates = self._rates
-        if self.spec.family.parameters:
-            curvature = self._family(values).derivatives(self.spec.y, self._z + self._exposure)[1]
-            rates = rates / self._at_typical * np.maximum(curvature, _FLATTEST)
+        """The mean and the sd of each innovation."""
+        rates = self._rates_at(values)
         variances = 1 / (values["sigma"][:, None] ** -2 + rates)
         return variances * rates * targets, np.sqrt(variances)
 
-    def coordinates(self, values: Values, drawn: Array, innovations: Array) -> Values:
-        """Of the coefficients and of the innovations, which are draws by units."""
+    def _standard(self, values: Values, drawn: Array) -> tuple[Array, Array]:
+        """The coefficients' coordinates, and the innovations that they leave of the typical z."""
         standardised, factored = self._normal(values)
-        standard = {STANDARD: self.core.standard(standardised, factored, drawn)}
-        targets = self._near.innovations(standardised | standard, factored) + self._near.offset
-        mean, sd = self._given(values, targets)
-        return standard | {SCORES: (innovations - mean) / sd}
+        standard = self.core.standard(standardised, factored, drawn)
+        return standard, self._near.innovations(standardised | {STANDARD: standard}, factored)
 
-    def coefficients(self, values: Values) -> Array:
-        return np.hstack(self.core.located(self._normal(values)[1], values[STANDARD])[:2])
-
-    def placed(self, values: Values) -> Placed:
-        spec, sigma, (standardised, factored) = self.spec, values["sigma"], self._normal(values)
+    def _prior(self, values: Values) -> tuple[Array, Array]:
+        """Those innovations, and the log of the coefficients' prior in their coordinates."""
+        standardised, factored = self._normal(values)
         at_typical = self._near.innovations(standardised, factored)
-        targets = at_typical + self._near.offset
-        mean, sd = self._given(values, targets)
-        innovations = mean + sd * values[SCORES]
-        is_near, moves = np.isfinite(innovations).all(axis=1), innovations - at_typical
-        for factor in (factor for factor in spec.autoregressions if factor.weights):
+        misfit = (at_typical + self._near.offset) ** 2 @ self._near.weight / 2
+        return at_typical, self.core.log_density(standardised, factored) + misfit
+
+    def _solved(self, values: Values, moves: Array) -> tuple[Array, Array]:
+        """The moves of z from those of the innovations, and at which draws they were found."""
+        is_near = np.isfinite(moves).all(axis=1) & (self.spec.lag.stability(values) > 0)
+        for factor in (factor for factor in self.spec.autoregressions if factor.weights):
             is_near &= np.abs(values[factor.name]) * factor.scale < _SWEPT_RADIUS
-        is_near &= spec.lag.stability(values) > 0
         moves[~is_near] = 0.0
-        if spec.lag.depth and is_near.any():  # the lags in time are not among the factors
-            moves[is_near] = spec.operator.solve(take(values, is_near), moves[is_near])
-        for factor in [] if spec.lag.depth else reversed(spec.autoregressions):
+        if self.spec.lag.depth:  # the lags in time are not among the factors
+            if is_near.any():
+                moves[is_near] = self.spec.operator.solve(take(values, is_near), moves[is_near])
+            return moves, is_near
+        for factor in reversed(self.spec.autoregressions):
             strength = np.where(is_near, values[factor.name], 0.0)
             if factor.weights:
                 moves = factor.weights.swept(values, strength, moves)
             else:
                 moves = factor.solve(values | {factor.name: strength}, moves)
-        z = self._z + moves
-        density = (
-            self.core.log_density(standardised, factored)
-            + (targets * targets) @ self._near.weight / 2
-        )
+        return moves, is_near
+
+    def coordinates(self, values: Values, drawn: Array, z: Array, innovations: Array) -> Values:
+        """Of the coefficients and of the innovations, which are draws by units like z."""
+        standard, at_typical = self._standard(values, drawn)
+        mean, sd = self._given(values, at_typical + self._near.offset)
+        return {STANDARD: standard, SCORES: (innovations - mean) / sd}
+
+    def coefficients(self, values: Values) -> Array:
+        return np.hstack(self.core.located(self._normal(values)[1], values[STANDARD])[:2])
+
+    def placed(self, values: Values) -> Placed:
+        spec, sigma, (at_typical, density) = self.spec, values["sigma"], self._prior(values)
+        mean, sd = self._given(values, at_typical + self._near.offset)
+        innovations = mean + sd * values[SCORES]
+        moves, is_near = self._solved(values, innovations - at_typical)
+        z, family = self._z + moves, self._smooth(values)
         density += np.log(sd).sum(axis=1) - spec.n * np.log(sigma)
         density -= np.einsum("ij,ij->i", innovations, innovations) / (2 * sigma**2)
-        family = self._family(values)
         density += family.kernel(spec.y, z + self._exposure).sum(axis=1)
         if family.parameters:
             density += family.constant(spec.y).sum(axis=1)

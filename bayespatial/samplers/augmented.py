@@ -11,13 +11,14 @@ import numpy as np
 
 from bayespatial.base.arrays import Array, Values
 from bayespatial.base.draws import take
-from bayespatial.families.base import Family, Field
+from bayespatial.families.base import Field
 from bayespatial.gaussian.base import STANDARD
 from bayespatial.gaussian.collapsed import Collapsed
 from bayespatial.gaussian.core import Factored
 from bayespatial.gaussian.latent import GivenLatent
 from bayespatial.gaussian.products import CHAIN
-from bayespatial.gaussian.uncentred import Placed, Uncentred
+from bayespatial.gaussian.transported import Transported
+from bayespatial.gaussian.uncentred import MANY_UNITS, Placed, Uncentred
 from bayespatial.priors.parameter import whole_values
 from bayespatial.samplers import ensemble, training
 from bayespatial.samplers.kept import latent_state, stride_for
@@ -26,18 +27,15 @@ from bayespatial.samplers.run import Run, checked
 from bayespatial.samplers.target import Target
 
 _WARM_UP = (10, 15, 25, 25, 25, 25, 25)  # steps between adaptations
-_MOST_APPROACHES = 30
+_MOST_APPROACHES, _SETTLED_SCALE = 30, 0.01
 
-# The non-centred move pays below this share of z's precision from its outcome. With many units it
-# costs ten steps.
-_WELL_SEEN, _SEEN_ENOUGH, _MANY_UNITS = 0.6, 0.15, 2000
 _COSTLY_PROPOSALS, _WELL_HIT = 5, 0.15
 
 
 class _State:
     """`points` and `drawn`, the coefficients, have a row for each chain, and `z` a column."""
 
-    def __init__(self, target: Target, uncentred: Uncentred | None, chains: int) -> None:
+    def __init__(self, target: Target, uncentred: Uncentred, chains: int) -> None:
         assert isinstance(target.likelihood, GivenLatent)
         self.likelihood, self._target, self._uncentred = target.likelihood, target, uncentred
         spec, size, widest = target.spec, target.prior.size, 2 * target.typical_moves()
@@ -51,9 +49,9 @@ class _State:
         self._main = np.setdiff1d(np.arange(size), np.r_[taus, of_family])
         self._of_family, self._in_family = of_family, ensemble.Steps(widest)
         self._taus = cycle([taus[j : j + 2] for j in range(0, len(taus), 2)] or [taus])
-        self._is_noncentred, self.reach = False, 2.0
+        self._is_noncentred, self.insists, self.reach = False, False, 2.0
         # A second sweep gains rho a third more effective draws, and with few units costs less.
-        self._sweeps = 2 if spec.dependence and spec.n <= _MANY_UNITS else 1
+        self._sweeps = 2 if spec.dependence and spec.n <= MANY_UNITS else 1
         self._cached: ensemble.CachedProposals | None = None
         matrices = spec.operator.by_columns
         self._links = matrices.pattern.indptr, matrices.pattern.indices
@@ -63,14 +61,15 @@ class _State:
         self.likelihood.condition_on(self.z)
         self.values = self._at(points[None])[0]
         self._draw(None)
-        if uncentred:  # a sweep goes a few sds at most, and a small sigma makes those small
-            curvature = uncentred.local(self.values, self.z.T)[2]
+        if (
+            spec.family.is_smooth
+        ):  # a sweep goes a few sds at most, and a small sigma makes those small
+            curvature = self._local()[2]
             seen = self.values["sigma"] ** 2 * curvature[:, None]
             self.z -= self._innovations / (1 + seen)
 
-    def _family(self, values: Values) -> Family:
-        family = self.spec.family
-        return family.at(values, self.spec.design.frame) if family.parameters else family
+    def _local(self) -> Array:
+        return self._uncentred.local(self.values, self.z.T, self._innovations.T)
 
     def _at(self, points: Array) -> tuple[Values, Array]:
         """For points by chains, flattened."""
@@ -88,7 +87,6 @@ class _State:
         return density.reshape(len(points), -1), values, factored
 
     def _noncentred(self, points: Array, held: Values) -> tuple[Array, Values, Placed]:
-        assert self._uncentred is not None
         values, prior = self._at(points)
         values |= take(held, values[CHAIN])
         placed = self._uncentred.placed(values)
@@ -98,8 +96,8 @@ class _State:
         """With other parameters of the family. z and the innovations are draws by units."""
         (values, prior), spec = self._at(points), self.spec
         chain = values[CHAIN]
-        before, z = self._family(take(self.values, chain)), self.z.T[chain]
-        moves, logs = self._family(values).carried(before, spec.y, z + self._exposure)
+        before, z = self._uncentred.family(take(self.values, chain)), self.z.T[chain]
+        moves, logs = self._uncentred.family(values).carried(before, spec.y, z + self._exposure)
         innovations = self._innovations.T[chain]
         if moves.any():
             innovations += spec.operator.times(values, lambda rows: moves.copy())
@@ -117,7 +115,7 @@ class _State:
         entries = self.spec.operator.on_columns(self.values) @ self._members
         sigma = np.ascontiguousarray(self.values["sigma"])
         field = Field(*self._links, entries, sigma, self.z, self._innovations)
-        family = self._family(self.values)
+        family = self._uncentred.family(self.values)
         for _ in range(self._sweeps):
             family.sweep(self.spec.y, self._exposure, field, self._rng)
         self.likelihood.condition_on(self.z)
@@ -164,15 +162,13 @@ class _State:
             self._cached = ensemble.CachedProposals(self._at, visited, self.points)
 
     def _held(self) -> Values:
-        assert self._uncentred is not None
-        return self._uncentred.coordinates(self.values, self.drawn, self._innovations.T)
+        return self._uncentred.coordinates(self.values, self.drawn, self.z.T, self._innovations.T)
 
     def _move_noncentred(self, blocks: list[Array]) -> None:
-        assert self._uncentred is not None
         held = self._held()
         for which in blocks:
             points, places = self._with_z.around(self.points, which, self.reach, self._rng)
-            if self.spec.n > _MANY_UNITS:
+            if self.spec.n > MANY_UNITS:
                 points, places = points[:_COSTLY_PROPOSALS], places[:_COSTLY_PROPOSALS]
             density, values, _ = self._noncentred(points, held)
             rows = self._rows(density, places)
@@ -186,17 +182,20 @@ class _State:
         self.drawn[moved] = self._uncentred.coefficients(take(values, rows))[moved]
         self.z[:, moved], self._innovations[:, moved] = z[rows[moved]].T, innovations[rows[moved]].T
 
-    def spread(self) -> Array:
-        """Of each coordinate: between the chains, and given everything else."""
-        sizes = self._given_z.sizes.copy()
+    def position(self) -> tuple[Array, Array]:
+        """Of the hyperparameters and of the log sd of z, which grows slowly under separation.
+
+        Beside it is the spread of each: between the chains, and given everything else.
+        """
+        sizes = np.r_[self._given_z.sizes, _SETTLED_SCALE]
         sizes[self._of_family] = self._in_family.sizes[self._of_family]
-        return self.points.std(axis=0) + sizes
+        every = np.c_[self.points, np.log(self.z.std(axis=0))]
+        return every.mean(axis=0), every.std(axis=0) + sizes
 
     def watch(self) -> None:
         """Count the present state towards the next `adapt`."""
-        if self._uncentred:
-            self._sums += self._uncentred.local(self.values, self.z.T)
-            self._summed += 1
+        self._sums += self._local()
+        self._summed += 1
 
     def adapt(self, trusts: list[float]) -> None:
         """Only before any draw is kept. Steps are learned once for each degree of trust."""
@@ -208,17 +207,14 @@ class _State:
             self._given_z.learn(lambda points: self._centred(points)[0], self.points, trust)
             if len(self._of_family):
                 self._in_family.learn(lambda points: self._carried(points)[0], self.points, trust)
-        if not (self._uncentred and self._summed):
+        if not self._summed:
             return
         local = self._sums / self._summed
         self._sums[:], self._summed = 0.0, 0
         typical = self._at(np.repeat(self.points.mean(axis=0)[None, None], len(self.points), 1))[0]
         seen = typical["sigma"][0] ** 2 * local[2]
-        enough = _SEEN_ENOUGH if self.spec.n > _MANY_UNITS else _WELL_SEEN
-        was_noncentred, self._is_noncentred = (
-            self._is_noncentred,
-            np.mean(seen / (1 + seen)) < enough or len(self._of_family) > 0,
-        )
+        was_noncentred = self._is_noncentred
+        self._is_noncentred = self.insists or self._uncentred.pays(np.mean(seen / (1 + seen)))
         if self._is_noncentred:
             self._uncentred.settle_on(local, take(typical, slice(1)))
             held = self._held()
@@ -231,7 +227,7 @@ class _State:
         """The sd of normal observations that would say as much as the outcomes do."""
         spec, means = self.spec, (self.z - self._innovations).T + self._exposure
         sd = self.values["sigma"][:, None]
-        information = self._family(self.values).information(spec.y, means, sd)
+        information = self._uncentred.family(self.values).information(spec.y, means, sd)
         return max(information, 1e-300) ** -0.5
 
 
@@ -245,18 +241,23 @@ class Augmented(Kernel):
         target.likelihood.effects_kept(chains * draws)
         training.teach(target)
         target.progress.expect("Warming up", sum(_WARM_UP) + draws)
+        uncentred = uncentred or Transported(target.spec, target.likelihood.stack)
         self._target, self._state = target, _State(target, uncentred, chains)
         self._visited, self._thin = list[Array](), 1
 
     def adapt(self) -> None:
         state, is_emulated = self._state, self._target.emulator is not None
         self._kept, self._latent = list[Array](), list[Array]()
+        has_failed = bool(self._visited)  # as where a single dummy separates the outcomes
+        state.insists = has_failed or state.spec.n <= MANY_UNITS
         state.adapt([1.0] * 3)
-        for _ in range(_MOST_APPROACHES):  # many units or a tight prior make the way long, in sds
-            before, state.reach = state.points.mean(axis=0), np.inf
+        for turn in range(_MOST_APPROACHES):  # many units or a tight prior make the way long
+            before, state.reach = state.position()[0], np.inf
             self._adapt_after(_WARM_UP[0], [1.0] * 2)
-            if (np.abs(state.points.mean(axis=0) - before) < 3 * state.spread()).all():
+            after, spread = state.position()
+            if turn and (np.abs(after - before) < 3 * spread).all():
                 break
+        state.insists = has_failed
         for window, steps in enumerate(_WARM_UP[1:], 1):
             state.reach = 10.0 if window < 3 else 2.0
             if window > 3 and not is_emulated:  # steps from cached proposals take half as long

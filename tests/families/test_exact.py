@@ -8,6 +8,7 @@ from latents import LIMITS, model, quickly, towns
 from scipy import special, stats
 
 import bayespatial as bsp
+from bayespatial.gaussian.transported import Transported
 
 FAMILIES = ["probit", "tobit", "ordered", "poisson", "negbin", "logit"]
 COUNTED = FAMILIES[3:]
@@ -140,7 +141,8 @@ SAMPLED = {"probit": "", "ordered": "gap", "negbin": "sigma dispersion"}
 @pytest.mark.parametrize(
     ("family", "strength"), [*((f, "rho") for f in FAMILIES), ("probit", "ar1"), ("poisson", "ar1")]
 )
-def test_the_sampler_agrees_with_weighted_draws_of_the_prior(family, strength):
+def test_the_sampler_agrees_with_weighted_draws_of_the_prior(family, strength, monkeypatch):
+    monkeypatch.setattr(Transported, "pays", lambda self, share: True)  # so that every move is made
     data, W, _, options = outcomes(family, 8)
     priors = {
         name: PRIORS[name] for name in ["Intercept", "x", *SAMPLED.get(family, "sigma").split()]
@@ -170,3 +172,18 @@ def test_the_sampler_agrees_with_weighted_draws_of_the_prior(family, strength):
     error = np.sqrt(1 / found["ess_bulk"] + weights @ weights)
     assert (abs(found["estimate"] - mean) < 4 * error * sd).all()
     assert (abs(found["sd"] / sd - 1) < 4 * error).all()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("family", ["probit", "logit"])
+def test_under_separation_the_chains_agree_with_quadrature(family):
+    x = np.random.default_rng(0).normal(size=200)
+    data, slopes = pd.DataFrame({"x": x, "y": 1 * (x > 0)}), np.linspace(0, 100, 2001)
+    built = bsp.Model("y ~ 0 + x", data, family=family, priors={"x": "Normal(0, 10)"})
+    found = quickly(built, draws=250, chains=4, method="collapsed").summary().loc["x"]
+    link = special.log_ndtr if family == "probit" else special.log_expit
+    weights = special.softmax(link(np.outer(slopes, abs(x))).sum(axis=1) - slopes**2 / 200)
+    mean = weights @ slopes
+    sd, error = np.sqrt(weights @ (slopes - mean) ** 2), found["ess_bulk"] ** -0.5
+    assert found["ess_bulk"] > 100
+    assert abs(found["estimate"] - mean) < 4 * error * sd and abs(found["sd"] / sd - 1) < 4 * error

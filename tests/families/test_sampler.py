@@ -134,13 +134,13 @@ def test_the_uncentred_density_is_the_joint_one_times_its_jacobian(family):
     uncentred = Uncentred(spec, built._stack)
     every, size, gaps = some_values(spec, rng, 3), spec.main.size, []
     first = take(every, slice(1))
-    uncentred.settle_on(uncentred.local(first, spec.z[None]), first)
+    uncentred.settle_on(uncentred.local(first, spec.z[None], 0 * spec.z[None]), first)
     for k in range(3):
         scores = rng.normal(size=size + 20) + np.vstack([np.zeros(size + 20), np.eye(size + 20)])
         values = take(every, np.full(len(scores), k))
         values |= {STANDARD: scores[:, :size], SCORES: scores[:, size:]}
         (density, z, innovations), drawn = uncentred.placed(values), uncentred.coefficients(values)
-        back = uncentred.coordinates(values, drawn, innovations)
+        back = uncentred.coordinates(values, drawn, z, innovations)
         np.testing.assert_allclose(np.c_[back[STANDARD], back[SCORES]], scores, atol=1e-7)
         named = recovery.named(built._stack, values, drawn) | {"z": z}
         np.testing.assert_allclose(spec.innovations(named), innovations, atol=1e-5)
