@@ -153,7 +153,7 @@ class Model(Shown):
             instruments=named,
             adjust=check_flag("adjust", adjust),
             controls=bool(adjust),
-            **family_options(family, censor, trials),
+            **family_options(family, censor, trials, adjust),
         )
         check_text("case_weights", case_weights)
         if case_weights is not None:

@@ -27,7 +27,7 @@ class FamilyOptions(TypedDict, total=False):
 
 
 def family_options(
-    family: FamilyName, censor: Limits | None, trials: str | None = None
+    family: FamilyName, censor: Limits | None, trials: str | None = None, adjust: bool = False
 ) -> FamilyOptions:
     check_choice("family", family, list(FAMILIES))
     check_text("trials", trials)
@@ -40,6 +40,8 @@ def family_options(
         out["censor"] = checked_limits((0, None) if censor is None else censor)
     if trials is not None:
         out["trials"] = trials
+    if adjust and family == PoissonWithNugget.name:
+        out["nugget"] = True
     return out
 
 

@@ -1,9 +1,9 @@
 """How often 95% intervals of impacts on the response cover fixed true values, in each family.
 
-The true impacts are differences of the expected response in dense algebra. Beside each posterior
-stands that of a normal model of the same y. Every fit counts, converged or not.
+The true impacts are differences of the expected response in dense algebra. Every fit counts,
+converged or not, and one that fails covers nothing.
 
-    python -m benchmarks.outcomes.coverage --n-jobs 2 [--data-sets 200] [--families probit]
+    python -m benchmarks.outcomes.coverage --n-jobs 2 [--data-sets 100] [--rows probit]
 """
 
 import argparse
@@ -12,17 +12,31 @@ import warnings
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from scipy.special import expit
 from scipy.stats import norm
 
 import bayespatial as bsp
-from benchmarks.outcomes.design import RHO, TRUTH, places, simulated, trend
+from benchmarks.outcomes.design import CUTS, RHO, TRUTH, latent, observed, places, trend
 from benchmarks.report import markdown
 
-UNITS, STEP = 200, 1e-5
+UNITS, STEP, TRIALS = 250, 1e-5, 30
+NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(40)
 EXPECTED = {
     "probit": lambda m, s: norm.cdf(m / s),
     "tobit": lambda m, s: m * norm.cdf(m / s) + s * norm.pdf(m / s),
     "poisson": lambda m, s: np.exp(m + s**2 / 2),
+    "logit": lambda m, s: WEIGHTS @ expit(m + np.outer(NODES, s)) / WEIGHTS.sum(),
+    "ordered": lambda m, s: sum(norm.cdf((m - cut) / s) for cut in CUTS),
+    "negbin": lambda m, s: np.exp(m + s**2 / 2),
+}
+# The family of the data, and the options of the fit.
+ROWS = {family: (family, {"family": family}) for family in TRUTH} | {
+    "binomial": ("logit", {"family": "logit", "trials": "n"}),
+    "negbin as poisson": ("negbin", {"family": "poisson"}),
+    "negbin as textbook poisson": ("negbin", {"family": "poisson", "adjust": False}),
+    "probit as normal": ("probit", {}),
+    "tobit as normal": ("tobit", {}),
+    "poisson as normal": ("poisson", {}),
 }
 
 
@@ -31,9 +45,9 @@ def true_impacts(family, data, W):
     now, sd, out = trend(family, data), TRUTH[family][-1] * np.linalg.norm(S, axis=1), {}
     for name, ends, width in (("x", (data["x"] + STEP, data["x"]), STEP), ("d", (1, 0), 1)):
         changes = [trend(family, data.assign(**{name: end})) - now for end in ends]
-        own = [EXPECTED[family](S @ now + S.diagonal() * change, sd).mean() for change in changes]
+        alone = [EXPECTED[family](S @ now + S.diagonal() * change, sd).mean() for change in changes]
         every = [EXPECTED[family](S @ (now + change), sd).mean() for change in changes]
-        direct, total = (own[0] - own[1]) / width, (every[0] - every[1]) / width
+        direct, total = (alone[0] - alone[1]) / width, (every[0] - every[1]) / width
         out |= {
             (name, "direct"): direct,
             (name, "indirect"): total - direct,
@@ -42,35 +56,42 @@ def true_impacts(family, data, W):
     return pd.Series(out)
 
 
-def judged(family, seed):
+def judged(row, seed, units=UNITS):
     warnings.simplefilter("ignore")
-    W = places(UNITS)
-    data = simulated(family, W, np.random.default_rng([list(TRUTH).index(family), seed]))
-    truth, rows = true_impacts(family, data, W), []
-    for fitted in (family, "normal"):
-        model = bsp.Model("y ~ x + d + s(v, k=8)", data, lag=W, family=fitted)
-        fit = model.sample(250, seed=seed, progressbar=False)
-        table, rho = fit.impacts(["x", "d"]), fit.summary().loc["rho"]
-        covers = (table["lower"] <= truth) & (truth <= table["upper"])
-        rows.append(
-            {"data": family, "fitted as": fitted, "rho": rho["lower"] <= RHO <= rho["upper"]}
-            | {" ".join(row): own for row, own in covers.items()}
-            | {"bias of rho": rho["estimate"] - RHO}
-            | {"R-hat above 1.05": fit.diagnostics["r_hat"].max() > 1.05}
-        )
-    return rows
+    (family, options), W = ROWS[row], places(units)
+    rng = np.random.default_rng([list(TRUTH).index(family), seed])
+    data, z = latent(family, W, rng)
+    trials = TRIALS if "trials" in options else 1
+    y = sum(observed(family, z, rng) for _ in range(trials))
+    truth = trials * true_impacts(family, data, W)
+    model = bsp.Model("y ~ x + d + sin(v)", data.assign(y=y, n=trials), lag=W, **options)
+    try:
+        fit = model.sample(200, chains=2, seed=seed, progressbar=False)
+    except bsp.BayespatialError:
+        return dict.fromkeys(["rho", *map(" ".join, truth.index)], False) | {"failed": True}
+    table, rho = fit.impacts(["x", "d"]), fit.summary().loc["rho"]
+    covers = (table["lower"] <= truth) & (truth <= table["upper"])
+    return (
+        {"rho": rho["lower"] <= RHO <= rho["upper"]}
+        | {" ".join(name): does for name, does in covers.items()}
+        | {"bias of rho": rho["estimate"] - RHO, "sd of rho": rho["sd"]}
+        | {"fell back": bool(fit.info.get("fallback")), "failed": False}
+        | {"R-hat above 1.05": fit.diagnostics["r_hat"].max() > 1.05}
+    )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--families", nargs="+", choices=list(TRUTH), default=list(TRUTH))
-    parser.add_argument("--data-sets", type=int, default=200)
+    parser.add_argument("--rows", nargs="+", choices=list(ROWS), default=list(ROWS))
+    parser.add_argument("--data-sets", type=int, default=100)
+    parser.add_argument("--units", type=int, default=UNITS)
     parser.add_argument("--n-jobs", type=int, default=1)
     arguments = parser.parse_args()
-    for family in arguments.families:
-        tasks = (delayed(judged)(family, seed) for seed in range(arguments.data_sets))
-        rows = pd.DataFrame([row for part in Parallel(arguments.n_jobs)(tasks) for row in part])
-        print(markdown(rows.groupby(["data", "fitted as"], sort=False).mean().round(3)), flush=True)
+    for row in arguments.rows:
+        seeds = range(arguments.data_sets)
+        tasks = (delayed(judged)(row, seed, arguments.units) for seed in seeds)
+        found = pd.DataFrame(Parallel(arguments.n_jobs)(tasks)).astype(float)
+        print(markdown(found.mean().round(3).to_frame(row).T), flush=True)
 
 
 if __name__ == "__main__":

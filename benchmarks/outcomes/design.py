@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
+from scipy.special import expit
 
 import bayespatial as bsp
 
@@ -13,7 +14,11 @@ TRUTH = {
     "probit": (-0.3, 0.7, 0.5, 0.5, 1.0),
     "tobit": (-0.3, 0.7, 0.5, 0.5, 1.0),
     "poisson": (0.3, 0.3, 0.3, 0.3, 0.4),
+    "logit": (-0.5, 1.2, 0.8, 0.8, 1.0),
+    "ordered": (0.1, 0.7, 0.5, 0.5, 1.0),
+    "negbin": (0.8, 0.3, 0.3, 0.3, 0.25),
 }
+CUTS, DISPERSION = (0.0, 1.0, 2.0), 0.25
 
 
 def places(n):
@@ -27,7 +32,8 @@ def trend(family, data):
     return (intercept + slope * data["x"] + step * data["d"] + size * np.sin(data["v"])).to_numpy()
 
 
-def simulated(family, W, rng):
+def latent(family, W, rng):
+    """The regressors, and z."""
     columns = {
         "x": rng.normal(size=W.n),
         "d": rng.integers(0, 2, W.n),
@@ -35,7 +41,18 @@ def simulated(family, W, rng):
     }
     data = pd.DataFrame(columns)
     sides = trend(family, data) + TRUTH[family][-1] * rng.normal(size=W.n)
-    z = spsolve(sp.csc_array(sp.eye_array(W.n) - RHO * W.sparse), sides)
-    return data.assign(
-        y={"probit": 1.0 * (z > 0), "tobit": z.clip(0), "poisson": rng.poisson(np.exp(z))}[family]
-    )
+    return data, spsolve(sp.csc_array(sp.eye_array(W.n) - RHO * W.sparse), sides)
+
+
+def observed(family, z, rng):
+    if family in ("poisson", "negbin"):
+        factor = rng.gamma(1 / DISPERSION, DISPERSION, len(z)) if family == "negbin" else 1
+        return rng.poisson(factor * np.exp(z))
+    if family == "logit":
+        return rng.binomial(1, expit(z))
+    return {"probit": 1.0 * (z > 0), "tobit": z.clip(0), "ordered": np.digitize(z, CUTS)}[family]
+
+
+def simulated(family, W, rng):
+    data, z = latent(family, W, rng)
+    return data.assign(y=observed(family, z, rng))

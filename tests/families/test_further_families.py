@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from latents import towns
+from latents import quickly, towns
 from scipy import stats
 from scipy.special import expit
 
@@ -115,3 +115,77 @@ def test_a_small_exposure_without_its_log_is_caught(size):
         warnings.simplefilter("error")
         logged = data.assign(logged=np.log(data["years"]) + 5)
         bsp.Model("y ~ x + offset(logged)", logged, family="poisson")
+
+
+@pytest.mark.parametrize("response", ["yes", "count", "rank"])
+def test_without_weights_they_are_the_regressions_of_statsmodels(response):
+    sm = pytest.importorskip("statsmodels.api")
+    from statsmodels.miscmodels.ordinal_model import OrderedModel
+
+    data = answers(1500, sigma=0)[0]
+    y, columns = data[response], data[["x", "v"]]
+    if response == "rank":
+        ordered = OrderedModel(y, columns)
+        peer = ordered.fit(method="bfgs", disp=0)
+        cuts = ordered.transform_threshold_params(peer.params)[1:-1]
+        rows = ["x", "v", "cut[low|mid]", "cut[mid|high]", "cut[high|top]"]
+        means, sds = np.r_[peer.params[:2], cuts], peer.bse[:3]
+    else:
+        kind = sm.Logit if response == "yes" else sm.NegativeBinomial
+        peer = kind(y.astype(float), sm.add_constant(columns)).fit(disp=0)
+        means, sds = peer.params, peer.bse
+        rows = ["Intercept", "x", "v", "dispersion"][: len(means)]
+    fit = bsp.Model(f"{response} ~ x + v", data, **OPTIONS[response]).sample(seed=1)
+    table = fit.summary().loc[rows]
+    # A mean differs from a mode by some sds over the root of n, and the draws add a fiftieth.
+    assert (np.abs(table["estimate"] - np.asarray(means)) < 0.2 * table["sd"]).all()
+    np.testing.assert_allclose(table["sd"][: len(sds)], sds, rtol=0.07)
+
+
+@pytest.mark.parametrize("response", OPTIONS)
+def test_a_fit_predicts_checks_and_opens_again(response, tmp_path):
+    data, W = answers(80)
+    fit = quickly(bsp.Model(f"{response} ~ x + d", data, lag=W, **OPTIONS[response]))
+    fit.save(tmp_path / "fit.nc")
+    opened = bsp.load(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(opened.summary(), fit.summary())
+    pd.testing.assert_frame_equal(opened.impacts(), fit.impacts())
+    assert list(fit.impacts().index.unique("variable")) == ["x", "d"]
+    y, reduced = fit.spec.y, fit.predict(kind="reduced", seed=1)["estimate"]
+    assert abs(reduced.mean() - y.mean()) < 4 * y.std() / np.sqrt(len(y))
+    np.testing.assert_allclose(y - reduced, fit.residuals("raw")["estimate"], atol=0.2 * y.std())
+    assert np.corrcoef(fit.predict(seed=1)["estimate"], y)[0, 1] > 0.1
+    assert fit.predictive_check()["p_value"].between(0, 1).all()
+    replicates = fit.sample_posterior_predictive(seed=1).posterior_predictive["y"]
+    assert replicates.dtype == fit.idata.observed_data["y"].dtype
+
+
+def test_new_rows_bring_their_trials_and_limits_and_categories_add_up():
+    data = answers(80)[0]
+    new = data[:3].set_axis([100, 101, 102])
+    events, floored, rank = (
+        quickly(bsp.Model(f"{name} ~ x", data, **OPTIONS[name])).predict
+        for name in ("events", "floored", "rank")
+    )
+    once, twice = (events(new.assign(n=n), kind="reduced")["estimate"] for n in (1, 2))
+    np.testing.assert_allclose(twice, 2 * once)
+    np.testing.assert_allclose(floored(new.assign(o=50), kind="reduced")["estimate"], 50)
+    with pytest.raises(bsp.BayespatialError, match=r"\bn\b"):
+        events(new.drop(columns="n"))
+    shares = np.array([rank(new, kind="reduced", scale=f"P({x})")["estimate"] for x in LEVELS])
+    np.testing.assert_allclose(shares.sum(axis=0), 1)
+    np.testing.assert_allclose(np.arange(4) @ shares, rank(new, kind="reduced")["estimate"])
+
+
+def test_counts_that_spill_over_have_a_nugget_by_default():
+    data, W = answers()
+
+    def built(**options):
+        return bsp.Model("count ~ x", data, family="poisson", **options)
+
+    assert "does not spill over" in repr(lagged := built(lag=W))
+    assert {"sigma", "dispersion"} <= set(lagged.priors) & set(built(error=W).priors)
+    assert "dispersion" not in {*built().priors, *built(lag=W, adjust=False).priors}
+    assert "dispersion" not in bsp.simulate(lagged, {"rho": 0.3}, seed=1).truth
+    assert bsp.simulate(lagged, {"dispersion": 0.3}, seed=1).truth["dispersion"] == 0.3
+    assert "dispersion" in bsp.simulate(lagged, seed=1).model.priors
