@@ -12,8 +12,14 @@ from bayespatial.priors.chooser import PriorChooser
 from bayespatial.priors.parameter import POSITIVE, Parameter
 from bayespatial.priors.prior import Prior
 
+NUGGET = "overdispersion that does not spill over (dispersion)"
 _SMALL = 0.01  # a dispersion below which differences of log gammas lose more than Stirling's series
 _LEAST = 1e-100  # stands for 0, which a draw from the prior may be
+
+
+def dispersion_of(priors: PriorChooser) -> Parameter:
+    """Its root, which is the sd of a factor on the mean or the odds, is half-normal."""
+    return priors.scalar("dispersion", Prior("Gamma", 0.5, 0.5), 0.2, bounds=POSITIVE)
 
 
 def _stirling(inverse: Array) -> Array:
@@ -26,8 +32,7 @@ class NegativeBinomial(Poisson):
     dispersion: Array | float = 0.2
 
     def chosen(self, priors: PriorChooser, y: Array) -> list[Parameter]:
-        """The root of the dispersion, which is the sd of a factor on the mean, is half-normal."""
-        return [priors.scalar("dispersion", Prior("Gamma", 0.5, 0.5), 0.2, bounds=POSITIVE)]
+        return [dispersion_of(priors)]
 
     def kernel(self, y: Array, z: Array, xp: ModuleType = np) -> Array:
         dispersion = self.dispersion + _LEAST
@@ -56,4 +61,4 @@ class PoissonWithNugget(NegativeBinomial):
     """A Poisson model whose z spills over, with gamma noise on each mean that does not."""
 
     name, is_overdispersed = "poisson", True
-    added = "overdispersion that does not spill over (dispersion)"
+    added = NUGGET

@@ -6,6 +6,7 @@ from bayespatial.base.checks import check_choice, check_text
 from bayespatial.base.errors import BayespatialError
 from bayespatial.families.base import Family
 from bayespatial.families.logit import Logit
+from bayespatial.families.logit_nugget import LogitWithNugget
 from bayespatial.families.negbin import NegativeBinomial, PoissonWithNugget
 from bayespatial.families.ordered import Ordered
 from bayespatial.families.poisson import Poisson
@@ -14,6 +15,7 @@ from bayespatial.families.tobit import Limits, Tobit, checked_limits
 
 _ALL = Family, Probit, Logit, Ordered, Tobit, Poisson, NegativeBinomial
 FAMILIES = {family.name: family for family in _ALL}
+_WITH_NUGGET = {family.name: family for family in (PoissonWithNugget, LogitWithNugget)}
 FamilyName: TypeAlias = Literal[  # for editors
     "normal", "probit", "logit", "ordered", "tobit", "poisson", "negbin"
 ]
@@ -40,13 +42,12 @@ def family_options(
         out["censor"] = checked_limits((0, None) if censor is None else censor)
     if trials is not None:
         out["trials"] = trials
-    if adjust and family == PoissonWithNugget.name:
+    if adjust and (family == PoissonWithNugget.name or trials is not None):
         out["nugget"] = True
     return out
 
 
 def family_of(options: FamilyOptions, spills_over: bool = False) -> Family:
-    if options.get("nugget") and spills_over:
-        return PoissonWithNugget()
-    family = FAMILIES[options.get("family", "normal")]
+    kinds = _WITH_NUGGET if options.get("nugget") and spills_over else FAMILIES
+    family = kinds[options.get("family", "normal")]
     return family(*map(options.get, family.options))  # type: ignore[arg-type]

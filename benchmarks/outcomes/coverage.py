@@ -19,7 +19,7 @@ import bayespatial as bsp
 from benchmarks.outcomes.design import CUTS, RHO, TRUTH, latent, observed, places, trend
 from benchmarks.report import markdown
 
-UNITS, STEP, TRIALS = 250, 1e-5, 30
+UNITS, STEP, TRIALS, NUGGET = 250, 1e-5, 30, 1.0
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(40)
 EXPECTED = {
     "probit": lambda m, s: norm.cdf(m / s),
@@ -32,6 +32,7 @@ EXPECTED = {
 # The family of the data, and the options of the fit.
 ROWS = {family: (family, {"family": family}) for family in TRUTH} | {
     "binomial": ("logit", {"family": "logit", "trials": "n"}),
+    "overdispersed binomial": ("logit", {"family": "logit", "trials": "n"}),
     "negbin as poisson": ("negbin", {"family": "poisson"}),
     "negbin as textbook poisson": ("negbin", {"family": "poisson", "adjust": False}),
     "probit as normal": ("probit", {}),
@@ -40,9 +41,10 @@ ROWS = {family: (family, {"family": family}) for family in TRUTH} | {
 }
 
 
-def true_impacts(family, data, W):
+def true_impacts(family, data, W, nugget):
     S = np.linalg.inv(np.eye(W.n) - RHO * W.sparse.toarray())
     now, sd, out = trend(family, data), TRUTH[family][-1] * np.linalg.norm(S, axis=1), {}
+    sd = np.hypot(sd, nugget)
     for name, ends, width in (("x", (data["x"] + STEP, data["x"]), STEP), ("d", (1, 0), 1)):
         changes = [trend(family, data.assign(**{name: end})) - now for end in ends]
         alone = [EXPECTED[family](S @ now + S.diagonal() * change, sd).mean() for change in changes]
@@ -62,8 +64,10 @@ def judged(row, seed, units=UNITS):
     rng = np.random.default_rng([list(TRUTH).index(family), seed])
     data, z = latent(family, W, rng)
     trials = TRIALS if "trials" in options else 1
+    nugget = NUGGET * row.startswith("overdispersed")
+    z += nugget * rng.normal(size=units)
     y = sum(observed(family, z, rng) for _ in range(trials))
-    truth = trials * true_impacts(family, data, W)
+    truth = trials * true_impacts(family, data, W, nugget)
     model = bsp.Model("y ~ x + d + sin(v)", data.assign(y=y, n=trials), lag=W, **options)
     try:
         fit = model.sample(200, chains=2, seed=seed, progressbar=False)

@@ -9,6 +9,7 @@ from scipy import stats
 from scipy.special import expit, logsumexp
 
 import bayespatial as bsp
+from bayespatial.families.smooth import Smooth
 
 CUTS, SCORES = np.array([-np.inf, 0, 0.02, 1.52, np.inf]), np.array([1, 2, 3, 7])
 TABLE = pd.DataFrame({"k": [0, 1, 4, 30], "n": [1, 9, 4, 500], "rank": SCORES})
@@ -16,7 +17,9 @@ Z = np.linspace(-25, 25, 50_001)[:, None]
 
 
 def bound(response, values=None, **options):
-    with warnings.catch_warnings(action="ignore", category=bsp.DataWarning):  # of so few rows
+    with warnings.catch_warnings(
+        action="ignore", category=bsp.BayespatialWarning
+    ):  # of so few rows
         spec = bsp.Model(f"{response} ~ 1", TABLE, **options).spec
     values = {name: np.array(value) for name, value in (values or {}).items()}
     return spec.family.at(values, spec.design.frame), spec.y
@@ -29,6 +32,19 @@ def smooth(name):
         return *bound("k", family=name, trials="n"), lambda z: stats.binom(trials, expit(z))
     found = bound("k", {"dispersion": 0.4}, family=name)
     return *found, lambda z: stats.nbinom(2.5, 2.5 / (2.5 + np.exp(z)))
+
+
+def nugget(dispersion):
+    """The binomial with noise on its log odds, y, and its log density by plain integration."""
+    W = bsp.Weights.knn(TABLE, ("k", "n"), k=1, lonlat="planar")
+    family, y = bound("k", {"dispersion": dispersion}, family="logit", trials="n", lag=W)
+    noise = np.linspace(-30, 30, 3001)[:, None, None]
+
+    def log_density(z):
+        logs = stats.binom.logpmf(y, TABLE["n"], expit(z + np.sqrt(dispersion) * noise))
+        return logsumexp(logs + stats.norm.logpdf(noise), axis=0) + np.log(0.02)
+
+    return family, y, log_density
 
 
 def ordered():
@@ -117,3 +133,21 @@ def test_an_expected_score_weighs_the_categories():
     drawn = family.observe(rng.normal(mean, sd, 20_000), rng)
     counts = [(drawn == score).sum() for score in SCORES]
     assert stats.chisquare(counts, shares * len(drawn)).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("dispersion", [1e-9, 0.1, 1.0])
+def test_a_binomials_nugget_is_integrated_out(dispersion):
+    family, y, log_density = nugget(dispersion)
+    z, h = np.linspace(-5, 3, 5)[:, None], 1e-3
+    below, at, above = (log_density(z + step) for step in (-h, 0, h))
+    np.testing.assert_allclose(family.log_density(y, z), at, atol=1e-4)
+    slope, curvature = family.derivatives(y, z)
+    np.testing.assert_allclose(slope, (above - below) / (2 * h), rtol=1e-3, atol=1e-4)
+    np.testing.assert_allclose(curvature, (2 * at - above - below) / h**2, rtol=1e-2, atol=1e-3)
+    mean, sd = np.full(4, -1.0), np.full(4, 0.8)
+    tilted, nested = family.tilted(y, mean, sd), Smooth.tilted(family, y, mean, sd)
+    np.testing.assert_allclose(tilted, nested, atol=1e-3)
+    np.testing.assert_allclose(family.log_predictive(y, mean, sd), nested.log_mass, atol=1e-4)
+    rng = np.random.default_rng(0)
+    drawn = family.observe(rng.normal(mean, sd, (10_000, 4)), rng)
+    assert (abs(drawn.mean(axis=0) - family.expected(mean, sd)) < 4 * drawn.std(axis=0) / 100).all()
