@@ -228,9 +228,9 @@ def simulate(
 ) -> Simulation | SystemSimulation | Sequence[Simulation | SystemSimulation]:
     """Draw data from a model, with parameters that you give or that come from its priors.
 
-    They follow the formula as written, without the controls that a fit adds; Poisson and binomial counts
-    have a `dispersion` only if you give one. Endogenous regressors are drawn from their first
-    stages.
+    They follow the formula as written, without the controls that a fit adds: Poisson and binomial
+    counts have a `dispersion` only if you give one. Endogenous regressors are drawn from their
+    first stages.
 
     Parameters
     ----------
