@@ -45,6 +45,7 @@ def by_id(spec: Spec, table: Table) -> pd.DataFrame:
 def needed(spec: Spec, given: pd.DataFrame, kind: str) -> tuple[dict[str, Read], list[str]]:
     """The regressors that this kind of prediction reads, and those that select_weights made."""
     static = [e for e in spec.formula.factors if not holds_past(e, spec.response)]
+    static += spec.family.columns.values()
     formulas = [spec.varying, spec.noise.formula if kind != "trend" else None]
     formulas += list(spec.instruments.values()) if kind == "conditional" else []
     reads, in_formula = reads_of([*static, *formulas]), reads_of(static)
