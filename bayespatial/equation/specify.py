@@ -196,7 +196,8 @@ def specify(
     if serial := options.get("serial"):
         errors = product(SERIAL[serial](rows, chooser), errors)
     parameters: list[Parameter | None] = [*lag.parameters, *errors.parameters]
-    noise = noise_of(options["noise"], data, matrices, chooser, spread, family.sigma, precisions)
+    sigma = family.sigma or family.sigma_prior
+    noise = noise_of(options["noise"], data, matrices, chooser, spread, sigma, precisions)
     if not_seen and is_imputed.any():
         noise = ImputedNoise(noise, not_seen.roots)
     main = Regression(design, typical, spread, chooser, lag_weights, past=past, seen=on_seen)

@@ -17,6 +17,7 @@ from bayespatial.base.checks import refuse_rows
 from bayespatial.base.errors import BayespatialError
 from bayespatial.priors.chooser import PriorChooser
 from bayespatial.priors.parameter import Parameter
+from bayespatial.priors.prior import Prior
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
 from bayespatial.terms.rounding import rounding_of
@@ -91,6 +92,7 @@ class Family:
     is_latent = False
     has_zero = False  # whether the zero of z and its unit are set, whatever the data
     sigma: float | None = None  # where the outcome cannot show it
+    sigma_prior: Prior | None = None  # where it hardly can
     is_smooth = False  # whether log p(y | z) has `derivatives`
     is_whole = False  # whether y is always a whole number
     is_binary = False  # whether it is a yes or a no

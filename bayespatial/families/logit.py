@@ -12,6 +12,7 @@ from bayespatial.base.errors import BayespatialError
 from bayespatial.families import binary
 from bayespatial.families.base import NO_NOISE, Sites, whole_numbers
 from bayespatial.families.smooth import Smooth, softplus
+from bayespatial.priors.prior import Prior
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
 
@@ -54,6 +55,9 @@ class Logit(Smooth):
     def learn(self, frame: Frame, response: Expression) -> None:
         self.is_overdispersed = bool(np.max(self.trials) > 1)
         self.is_binary = not self.is_overdispersed
+        # A yes or a no fits as well if sigma and all coefficients grow together, and under a loose
+        # prior they would, since vague priors have more room for large coefficients.
+        self.sigma_prior = Prior("Gamma", 16, 16) if self.is_binary else None
         self.rows_per_effect = int(np.ceil(binary.ROWS_PER_EFFECT / np.mean(self.trials)))
 
     def column(self, frame: Frame, expression: Expression) -> Array:

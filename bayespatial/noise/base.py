@@ -28,12 +28,12 @@ class Noise:
     log_roots = 0.0  # the sum of the logs of `roots`
 
     def __init__(
-        self, tails: str, priors: PriorChooser, spread: float, sigma: float | None = None
+        self, tails: str, priors: PriorChooser, spread: float, sigma: float | Prior | None = None
     ) -> None:
         self.parameters: list[Parameter] = []
-        self._constants = {} if sigma is None else {"sigma": sigma}
-        if sigma is None:
-            default = Prior("HalfNormal", spread)
+        self._constants = {} if isinstance(sigma, Prior | None) else {"sigma": sigma}
+        if isinstance(sigma, Prior | None):
+            default = sigma or Prior("HalfNormal", spread)
             self.parameters.append(priors.scalar("sigma", default, spread / 2, bounds=POSITIVE))
         self.tails = TAILS[tails or "normal"](priors)
         self.parameters += self.tails.parameters

@@ -10,6 +10,7 @@ from bayespatial.base.errors import BayespatialError
 from bayespatial.noise.base import Noise
 from bayespatial.noise.modelled import ModelledNoise
 from bayespatial.priors.chooser import PriorChooser
+from bayespatial.priors.prior import Prior
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Formula, parse
@@ -51,10 +52,10 @@ def noise_of(
     durbin: Durbin,
     priors: PriorChooser,
     spread: float,
-    sigma: float | None = None,
+    sigma: float | Prior | None = None,
     case_weights: Expression | None = None,
 ) -> Noise:
-    """`sigma` is given where the outcome cannot show it."""
+    """`sigma` is given, or its default prior, where the outcome cannot show it."""
     tails, formula = parse_noise(text)
     if case_weights:
         formula = replace(formula or Formula(None, [()], []), offsets=(case_weights,))

@@ -17,9 +17,7 @@ Z = np.linspace(-25, 25, 50_001)[:, None]
 
 
 def bound(response, values=None, **options):
-    with warnings.catch_warnings(
-        action="ignore", category=bsp.BayespatialWarning
-    ):  # of few rows
+    with warnings.catch_warnings(action="ignore", category=bsp.BayespatialWarning):  # of few rows
         spec = bsp.Model(f"{response} ~ 1", TABLE, **options).spec
     values = {name: np.array(value) for name, value in (values or {}).items()}
     return spec.family.at(values, spec.design.frame), spec.y
