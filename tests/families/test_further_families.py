@@ -154,7 +154,9 @@ def test_a_fit_predicts_checks_and_opens_again(response, tmp_path):
     y, reduced = fit.spec.y, fit.predict(kind="reduced", seed=1)["estimate"]
     assert abs(reduced.mean() - y.mean()) < 4 * y.std() / np.sqrt(len(y))
     np.testing.assert_allclose(y - reduced, fit.residuals("raw")["estimate"], atol=0.2 * y.std())
-    assert stats.spearmanr(fit.predict(seed=1)["estimate"], y).statistic > 0.1
+    ends = fit.predict(noise=True, seed=1)
+    is_covered = (ends["lower"] <= y) & (y <= ends["upper"])
+    assert is_covered.mean() > 0.95 - 4 * np.sqrt(0.95 * 0.05 / len(y))
     assert fit.predictive_check()["p_value"].between(0, 1).all()
     replicates = fit.sample_posterior_predictive(seed=1).posterior_predictive["y"]
     assert replicates.dtype == fit.idata.observed_data["y"].dtype

@@ -329,6 +329,7 @@ def test_many_draws_share_their_solves_and_agree_with_dense_algebra(family):
     spec, rng = model(family, "y ~ x + d + offset(o)", data, lag=W).spec, np.random.default_rng(0)
     values = {"rho": rng.uniform(0.3, 0.5, 200), "sigma": rng.uniform(0.5, 1, 200)}
     values["coefficients"] = b = rng.normal(0.2, 0.1, (200, 3))
+    values["dispersion"] = rng.uniform(0, 1, 200)  # which leaves an expected count as it is
     impacts = CurvedImpacts(Multipliers(spec), values)
     found, (x, d, o) = impacts.averages(["x", "d"], [0])[0][7, 0], data[list("xdo")].to_numpy().T
     assert impacts._mean.weights is not None
