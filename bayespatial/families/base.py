@@ -22,7 +22,7 @@ from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
 from bayespatial.terms.rounding import rounding_of
 
-SCORES = "scores"  # among the values: what each category counts for, if not its own score
+WORTH = "worth"  # among the values: what each category counts for, if not its own score
 NO_NOISE = 1e-3  # the sigma of a z that has no noise of its own
 _SMALL_COUNTS, _PILE = 10.0, 0.1  # a mean, and a share of the rows
 
@@ -150,7 +150,7 @@ class Family:
         return self.typed(y)
 
     def indicator(self, category: str) -> Array:
-        """The `SCORES` with which the response is 1 in one category, and else 0."""
+        """The `WORTH` with which the response is 1 in one category, and else 0."""
         raise BayespatialError(f'scale="P({category})" goes with family="ordered".')
 
     def described(self, frame: Frame, response: Expression) -> str:

@@ -13,7 +13,7 @@ from scipy.special import ndtr, ndtri
 from bayespatial.base.arrays import ALL, Array, Positions, Values
 from bayespatial.base.errors import BayespatialError, listing, suggestion
 from bayespatial.families import binary
-from bayespatial.families.base import SCORES, Sites, whole_numbers
+from bayespatial.families.base import WORTH, Sites, whole_numbers
 from bayespatial.families.truncated import Truncated, log_normal
 from bayespatial.priors.chooser import PriorChooser
 from bayespatial.priors.parameter import POSITIVE, Parameter
@@ -90,7 +90,7 @@ class Ordered(Truncated):
 
     def at(self, values: Values, frame: Frame, rows: Positions = ALL) -> Self:
         out = copy(self)
-        out.worth = values[SCORES][0] if SCORES in values else self.scores
+        out.worth = values[WORTH][0] if WORTH in values else self.scores
         ends = values["gap"].cumsum(axis=-1)
         out.cuts = [0.0, *(ends[..., j, None] for j in range(len(self.scores) - 2))]
         return out

@@ -11,7 +11,7 @@ from bayespatial.base.checks import check_choice
 from bayespatial.base.draws import n_draws
 from bayespatial.base.errors import BayespatialError
 from bayespatial.equation.spec import Spec
-from bayespatial.families.base import SCORES, Family
+from bayespatial.families.base import WORTH, Family
 from bayespatial.impacts.curved import CurvedImpacts
 from bayespatial.impacts.curves import GRID_POINTS
 from bayespatial.impacts.given_past import ImpactsGivenPast
@@ -94,7 +94,7 @@ class CurvedScale(LinearScale):
     def _scored(self, values: Values) -> Values:
         if self.scores is None:
             return values
-        return values | {SCORES: np.tile(self.scores, (n_draws(values), 1))}
+        return values | {WORTH: np.tile(self.scores, (n_draws(values), 1))}
 
     def _family(self, sample: PredictionSample, values: Values) -> Family:
         return sample.spec.family.at(self._scored(values), sample.frame, sample.wanted)
