@@ -1,8 +1,12 @@
 """car(), against the covariance of a BYM2 effect written out densely, and against pm.ICAR."""
 
+from pathlib import Path
+
 import cases
 import numpy as np
 import pandas as pd
+import pymc as pm
+import pytensor
 import pytest
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
@@ -176,3 +180,66 @@ def test_refusals(formula, options, message):
 def test_estimators_refuse_it():
     with pytest.raises(bsp.BayespatialError, match=r"car\(\)"):
         model_of(3).estimate("reml")
+
+
+def test_the_graph_has_the_density_of_dense_algebra():
+    """Its shocks are standard normal, so the likelihood at them shows their meaning."""
+    model, data = model_of(3, robust=False), table(3)
+    shocks, values = np.eye(len(model.spec.main.u)), {"tau": [1.3], "spatial_share": [0.7]}
+    inputs = [model.pymc[name] for name in ("u_unit", *values)]
+    function = pytensor.function(inputs, model.pymc["u"], mode="FAST_COMPILE")
+    u = np.array([function(one, *values.values()) for one in shocks])
+    root = model.spec.design.fitted(np.pad(u, ((0, 0), (2, 0))))
+    wanted = covariances(data, 1, 1.3, 0.7)[0] - 9 - 4 * np.outer(data.x, data.x)
+    np.testing.assert_allclose(root.T @ root, wanted, atol=1e-9)
+    every = {name: np.tile(value, (len(u), 1)) for name, value in values.items()}
+    found = model.spec.main.standardised(np.pad(u, ((0, 0), (2, 0))), every)
+    np.testing.assert_allclose(found["u_unit"], shocks, atol=1e-9)
+
+
+def test_the_map_of_a_probability_runs_from_0_to_1(fit):
+    places = pd.DataFrame(
+        {"id": range(AREAS), "a": np.arange(AREAS) % 6, "b": np.arange(AREAS) // 6}
+    )
+    signal = fit.latent(above=2)
+    ax = fit.plot_map(signal, column="probability", coords=("a", "b"), data=places)
+    assert ax.collections[0].get_clim() == (0, 1)
+    np.testing.assert_allclose(ax.collections[0].get_array(), signal.probability[-AREAS:])
+    assert "latent y > 2" in ax.figure.axes[-1].get_ylabel()
+    with pytest.raises(bsp.BayespatialError, match="above"):
+        fit.latent(above="high")
+
+
+@pytest.mark.slow
+def test_counts_agree_with_a_bym2_of_pm_icar():
+    folder = Path(__file__).parents[2] / "models/data/nc_sids"
+    data = bsp.read_table(folder / "nc_sids.csv", id="id")
+    data["x"], data["expected"] = data.NWBIR74 / data.BIR74, data.BIR74 * 667 / data.BIR74.sum()
+    W = bsp.Weights.read(folder / "counties100.gal").subset(data.index)
+    priors = PRIORS | {"tau": "Exponential(2)", "spatial_share": "Beta(1, 1)"}
+    formula = "SID74 ~ x + car(id) + offset(log(expected))"
+    fit = bsp.Model(formula, data, durbin=W, family="poisson", priors=priors).sample(seed=1)
+
+    order = W.ids.get_indexer(data.index)
+    adjacency = 1 * (W.sparse.toarray() > 0)[order][:, order]
+    variances = np.linalg.pinv(np.diag(adjacency.sum(axis=1)) - adjacency, 1e-10).diagonal()
+    with pm.Model():
+        tau, share = pm.Exponential("tau", 2), pm.Beta("share", 1, 1)
+        # The field's mean is free of the rest, so a loose prior on it and centring are exact.
+        field = pm.ICAR("field", W=adjacency, zero_sum_stdev=0.3)
+        spatial = (field - field.mean()) * pm.math.sqrt(share / np.exp(np.log(variances).mean()))
+        effects = tau * (spatial + pm.math.sqrt(1 - share) * pm.Normal("v", shape=len(data)))
+        z = pm.Normal("Intercept", 0, 3) + pm.Normal("x", 0, 2) * data.x.to_numpy() + effects
+        risk = pm.Deterministic("risk", pm.math.exp(z))
+        pm.Poisson("y", risk * data.expected.to_numpy(), observed=data.SID74.to_numpy())
+        drawn = pm.sample(1500, chains=4, cores=1, random_seed=1, progressbar=False).posterior
+
+    rows = ["Intercept", "x", "tau[car(id)]", "spatial_share[car(id)]"]
+    ours = pd.concat([fit.summary().loc[rows], fit.latent()])
+    names = ["Intercept", "x", "tau", "share", "risk"]
+    theirs = np.column_stack([drawn[name].to_numpy().reshape(6000, -1) for name in names])
+    gaps = np.abs(ours.estimate - theirs.mean(axis=0)) / theirs.std(axis=0)
+    ratios = ours.sd / theirs.std(axis=0)
+    print(fit, gaps[:4], ratios[:4], gaps[4:].max(), ratios[4:].min(), ratios[4:].max())
+    assert gaps.max() < 0.15
+    assert np.abs(ratios - 1).max() < 0.07
