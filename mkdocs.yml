@@ -76,6 +76,7 @@ nav:
       - Other kinds of data:
           - Panels: panels.md
           - Probit, Tobit and counts: outcomes.md
+          - Disease maps and small areas: disease-maps.md
           - Endogenous regressors: endogeneity.md
           - Choosing weights: choosing-weights.md
           - Learning weights: learning-weights.md

@@ -25,10 +25,20 @@ def _covers(ids: pd.Index, labels: pd.Index) -> bool:
     return bool((positions(labels.unique(), ids) >= 0).all())
 
 
+def _has_lags(formulas: Sequence[Formula]) -> bool:
+    inner = (e for formula in formulas for factor in formula.factors for e in factor.walk())
+    return any(formula.lagged for formula in formulas) or any(e.function == "W" for e in inner)
+
+
+def are_only_a_map(whole: Whole, formulas: Sequence[Formula]) -> bool:
+    """Whether car() alone reads the weights. Then no row acts on another, so none is missed."""
+    has_car = any(map(is_car, formulas[0].terms))
+    return has_car and set(whole) == {"durbin"} and not _has_lags(formulas)
+
+
 def of_groups(sources: Sources, formulas: Sequence[Formula], data: pd.DataFrame) -> Fixed | None:
     """durbin=, if its ids are those of groups above the units, and no W() term needs it."""
-    inner = (e for formula in formulas for factor in formula.factors for e in factor.walk())
-    if any(formula.lagged for formula in formulas) or any(e.function == "W" for e in inner):
+    if _has_lags(formulas):
         return None
     weights, terms = sources.get("durbin"), _labels(formulas[0], data).values()
     if not (terms and isinstance(weights, Weights) and weights.has_ids):

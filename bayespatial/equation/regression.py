@@ -8,7 +8,7 @@ from math import comb
 
 import numpy as np
 
-from bayespatial.base.arrays import ALL, Array, Positions, Values, blocks
+from bayespatial.base.arrays import ALL, Array, Positions, Values, as_slice, blocks
 from bayespatial.base.draws import n_draws
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.parallel import threaded
@@ -310,11 +310,12 @@ class Regression(Coefficients):
         """The penalised ones as the shocks that a graph holds, if there can be one."""
         if not self.u or any(p.field and not p.field.has_dense_root for p in self.random):
             return {}
-        out = coefficients * np.sqrt(self.precision(values))
+        out, dense = np.empty(coefficients.shape), np.flatnonzero(~self.grouped)
+        out[:, dense] = coefficients[:, dense] * np.sqrt(self.precision(values, dense))
         for part in self.random:
             some = coefficients[:, part.where] / part.sd(values)[:, None]
             out[:, part.where] = part.field.whitened(some) if part.field else some
-        return {self.prefix + "u_unit": out[:, self.u]}
+        return {self.prefix + "u_unit": out[:, as_slice(self.u)]}
 
     @cached_property
     def factor_of(self) -> Array:

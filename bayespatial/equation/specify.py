@@ -105,7 +105,11 @@ def specify(
     regressors += filter(None, [precisions, *of_family, *map(Expression.of_column, clusters)])
     kinds = {r: w.distinct[0] if isinstance(w, Periodic) else w for r, w in whole.items()}
     asked = choices_asked(options, formula, kinds)
-    grid = unseen.grid_of(table, every, is_seen, whole, regressors, asked, options)
+    if is_map := areas.are_only_a_map(whole, formulas):
+        options = options | {"unseen": None}
+    grid = unseen.grid_of(
+        table, every, is_seen, {} if is_map else whole, regressors, asked, options
+    )
     as_given, seen_data, (every, is_seen, is_fitted, is_imputed) = given, data, grid
     rows = every.taken(is_fitted)
     kept = kept_weights(whole, rows)

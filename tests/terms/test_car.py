@@ -10,6 +10,7 @@ import pytensor
 import pytest
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
+from scipy.special import expit
 from scipy.stats import multivariate_normal, norm
 
 import bayespatial as bsp
@@ -149,11 +150,12 @@ def test_weights_of_the_groups_give_the_panels_model(fit, tmp_path):
     assert len(bsp.simulate(model, seed=1).model.spec.main.u) == len(model.spec.main.u)
 
 
-def test_an_area_without_a_row_stays_on_the_map():
-    data = table(1).assign(x=lambda d: d.x.where(d.id != 3))
-    with pytest.warns(bsp.DataWarning):
+def test_an_area_without_an_outcome_stays_on_the_map():
+    data = table(1).assign(y=lambda d: d.y.where(d.id != 3))
+    with pytest.warns(bsp.DataWarning, match="Dropped") as warned:
         options = {"id": "id", "durbin": weights(), "priors": PRIORS, "missing": "drop"}
-        spec = cases.written("y ~ x + car(id)", data, **options).spec
+        spec = bsp.Model("y ~ x + car(id)", data, **options).spec
+    assert len(warned) == 1
     found = Collapsed(spec, Stack(spec)).log_density(np.array([[0.6, 1.3]]))[0, 0]
     wanted = multivariate_normal(cov=covariances(data.dropna(), 0.6, 1.3, 1.0)[1])
     assert found == pytest.approx(wanted.logpdf(data.dropna().y))
@@ -175,6 +177,21 @@ def test_an_area_without_a_row_stays_on_the_map():
 def test_refusals(formula, options, message):
     with pytest.raises(bsp.BayespatialError, match=message):
         model_of(3, formula, **options)
+
+
+def test_the_risks_of_counts_and_of_trials_are_those_of_the_terms():
+    rng = np.random.default_rng(2)
+    data = table(1).assign(n=rng.integers(20, 60, AREAS))
+    data["y"] = rng.binomial(data.n, expit(data.y / 2 - 1))
+    for more, options, curve in [
+        (" + offset(log(n))", {"family": "poisson"}, np.exp),
+        ("", {"family": "logit", "trials": "n"}, expit),
+    ]:
+        model = bsp.Model("y ~ x + car(id)" + more, data, id="id", durbin=weights(), **options)
+        found = model.sample(draws=250, seed=1)
+        z = model.spec.design.fitted(model.spec.weights_on_columns(found.draws.values))
+        assert "sigma" not in found.summary().index
+        np.testing.assert_allclose(found.latent().estimate, curve(z).mean(axis=0), rtol=1e-3)
 
 
 def test_estimators_refuse_it():
