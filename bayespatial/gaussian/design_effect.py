@@ -9,6 +9,7 @@ simulation under the run's sites. That design effect multiplies the data's infor
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import block_diag
 
 from bayespatial.base.arrays import Array, Values, blocks
@@ -62,7 +63,10 @@ class _Scores:
         entries[field.diagonal] += run.sites.precision
         on_diagonal = field.rows == field.cols
         entries += 1e-9 * on_diagonal * (entries + given.entries)
-        others, precision = Cholesky(field.pattern, entries[None]), field.symmetric(entries)
+        half = sp.csr_array(
+            (entries / (1 + on_diagonal), (field.rows, field.cols)), (field.size,) * 2
+        )
+        others, precision = Cholesky(field.pattern, entries[None]), half + half.T
         follows, spread = joint.follows[:, :-1], joint.of_b[:, 1:]
         for some in blocks(size, len(self._design), 2**21):
             width = len(range(size)[some])

@@ -94,9 +94,11 @@ def main():
     parser.add_argument("--data-sets", type=int, default=100)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    seeds = range(arguments.data_sets)
-    rows = pd.DataFrame(row for d in arguments.designs for seed in seeds for row in judged(d, seed))
-    print(markdown(rows.groupby(["design", "intervals"], sort=False).mean().round(3)))
+    for design in arguments.designs:
+        rows = pd.DataFrame(r for seed in range(arguments.data_sets) for r in judged(design, seed))
+        print(
+            markdown(rows.groupby(["design", "intervals"], sort=False).mean().round(3)), flush=True
+        )
 
 
 if __name__ == "__main__":
