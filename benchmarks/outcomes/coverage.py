@@ -58,7 +58,7 @@ def true_impacts(family, data, W, nugget):
     return pd.Series(out)
 
 
-def judged(row, seed, units=UNITS, method="auto"):
+def judged(row, seed, units=UNITS, method="auto", is_smooth=False):
     warnings.simplefilter("ignore")
     (family, options), W = ROWS[row], places(units)
     rng = np.random.default_rng([list(TRUTH).index(family), seed])
@@ -68,7 +68,8 @@ def judged(row, seed, units=UNITS, method="auto"):
     z += nugget * rng.normal(size=units)
     y = sum(observed(family, z, rng) for _ in range(trials))
     truth = trials * true_impacts(family, data, W, nugget)
-    model = bsp.Model("y ~ x + d + sin(v)", data.assign(y=y, n=trials), lag=W, **options)
+    formula = "y ~ x + d + " + ("s(v, k=8)" if is_smooth else "sin(v)")
+    model = bsp.Model(formula, data.assign(y=y, n=trials), lag=W, **options)
     try:
         fit = model.sample(200, chains=2, seed=seed, method=method, progressbar=False)
     except bsp.BayespatialError as error:
@@ -93,11 +94,15 @@ def main():
     parser.add_argument("--data-sets", type=int, default=100)
     parser.add_argument("--units", type=int, default=UNITS)
     parser.add_argument("--method", choices=["auto", "ep"], default="auto")
+    parser.add_argument("--smooth", action="store_true", help="learn the curve in v")
     parser.add_argument("--n-jobs", type=int, default=1)
     arguments = parser.parse_args()
     for row in arguments.rows:
         seeds = range(arguments.data_sets)
-        tasks = (delayed(judged)(row, seed, arguments.units, arguments.method) for seed in seeds)
+        tasks = (
+            delayed(judged)(row, seed, arguments.units, arguments.method, arguments.smooth)
+            for seed in seeds
+        )
         found = pd.DataFrame(Parallel(arguments.n_jobs)(tasks)).astype(float)
         print(markdown(found.mean().round(3).to_frame(row).T), flush=True)
 
