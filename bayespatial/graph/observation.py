@@ -43,7 +43,7 @@ def add_outcomes(
     def bound(of_family: Sequence[Any]) -> Family:
         return family.at(dict(zip(names, of_family)), frame)
 
-    def placed(y: TensorVariable, free: Tensor, *of_family: Tensor) -> tuple[Tensor, Tensor]:
+    def placed(y: TensorVariable, free: Any, *of_family: Tensor) -> tuple[Tensor, Tensor]:
         z, densities = bound(of_family).graph(free, y.astype("float64"), start, width, pt)
         return z - exposure, (densities - log_normal(free)).sum(axis=-1)
 

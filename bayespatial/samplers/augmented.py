@@ -247,8 +247,8 @@ class Augmented(Kernel):
 
     def adapt(self) -> None:
         state, is_emulated = self._state, self._target.emulator is not None
+        has_failed = bool(self._visited) and self._is_coefficient_stuck()
         self._kept, self._latent = list[Array](), list[Array]()
-        has_failed = bool(self._visited)  # as where a single dummy separates the outcomes
         state.insists = has_failed or state.spec.n <= MANY_UNITS
         state.adapt([1.0] * 3)
         for turn in range(_MOST_APPROACHES):  # many units or a tight prior make the way long
@@ -267,6 +267,12 @@ class Augmented(Kernel):
             if self._adapt_after(_WARM_UP[-1], []) < training.TOLERANCE:
                 break
         state.cache_proposals(np.vstack(self._visited[-3:]))
+
+    def _is_coefficient_stuck(self) -> bool:
+        """Whether one mixed worst, as where a dummy separates. For rho, thinning is cheaper."""
+        kept = np.array(self._kept)
+        jumps = (np.diff(kept, axis=0) ** 2).sum(axis=(0, 1)) / kept.var(axis=(0, 1))
+        return bool(np.nan_to_num(jumps, nan=np.inf).argmin() >= self._target.prior.size)
 
     def _adapt_after(self, steps: int, trusts: list[float]) -> float:
         """It returns the error of the lag's emulator, before that learns from these steps."""
