@@ -22,7 +22,7 @@ def dispersion_of(priors: PriorChooser) -> Parameter:
     return priors.scalar("dispersion", Prior("Gamma", 0.5, 0.5), 0.2, bounds=POSITIVE)
 
 
-def _stirling(inverse: Array) -> Array:
+def _stirling(inverse: Array | float) -> Array | float:
     """What his formula leaves of log gamma(1 / inverse)."""
     return inverse * (1 / 12 - inverse * inverse / 360)
 

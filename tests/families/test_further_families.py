@@ -117,6 +117,7 @@ def test_a_small_exposure_without_its_log_is_caught(size):
         bsp.Model("y ~ x + offset(logged)", logged, family="poisson")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("response", ["yes", "count", "rank"])
 def test_without_weights_they_are_the_regressions_of_statsmodels(response):
     sm = pytest.importorskip("statsmodels.api")
@@ -142,6 +143,7 @@ def test_without_weights_they_are_the_regressions_of_statsmodels(response):
     np.testing.assert_allclose(table["sd"][: len(sds)], sds, rtol=0.07)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("response", OPTIONS)
 def test_a_fit_predicts_checks_and_opens_again(response, tmp_path):
     data, W = answers(80)
