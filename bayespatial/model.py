@@ -281,8 +281,10 @@ class Model(Shown):
             warn_of_idle("where NUTS does not run", **idle)
         self.spec.check_clusters()
         width = 3 * sum(r.size for r in self.spec.regressions) + 30
+        # Sparse effects are drawn only for the draws that are kept, unless NUTS moves them.
+        tuned = width - 3 * int(self.spec.main.grouped.sum()) * (method != "nuts")
         limits.check_dense(
-            float(chains) * (draws + tune) * width,
+            float(chains) * (draws * width + tune * tuned),
             f"{chains:,} chains of {draws:,} draws and {tune:,} for tuning",
             "Pass a smaller draws=.",
         )
