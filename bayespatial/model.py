@@ -399,7 +399,9 @@ class Model(Shown):
             solution = function(self.spec, self._stack)
         if method == "np2sls":
             return SeriesEstimate(self, method, solution)
-        for sentence in correlated_effects(self.spec, solution.point):
+        for sentence in (
+            () if self.spec.family.is_latent else correlated_effects(self.spec, solution.point)
+        ):
             warn(sentence, IdentificationWarning)
             solution.facts["caution"] = sentence
         return Estimate(self, method, solution)

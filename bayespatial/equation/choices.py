@@ -58,6 +58,7 @@ def choices_of_design(design: Design, asked: set[str]) -> set[str]:
         "smooth": any(not label.startswith(("re(", "car(")) for label in labels),
         "re": any(label.startswith("re(") for label in labels),
         "fe": design.absorbed,
+        "absorbed": design.absorbed,
         "spatial past": any(term.is_spatial for term in design.response_lags.values()),
         "past with fe": design.absorbed and design.response_lags,
         "weighted effects": "case weights" in asked and (design.absorbed or design.grouped.any()),

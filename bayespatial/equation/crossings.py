@@ -53,7 +53,9 @@ _NOT_LATENT_PAST = {
 }
 
 CROSSINGS = {
-    "family": Choice("family={family!r}", f"{_ESTIMATORS} pymc_collapsed", _NOT_LATENT),
+    "family": Choice(
+        "family={family!r}", f"{_MOMENTS} error_gmm reml score_tests pymc_collapsed", _NOT_LATENT
+    ),
     "lag": Choice("a lag", "ols", why="it has a lag, which least squares would get wrong"),
     "no lag": Choice("no lag", "gmm"),
     "past": Choice(
@@ -61,7 +63,9 @@ CROSSINGS = {
         "gmm error_gmm control_function np2sls",
         why="it has lags of the response",
     ),
-    "latent past": Choice("L(y) under family={family!r}, a lag of z,", "", _NOT_LATENT_PAST),
+    "latent past": Choice(
+        "L(y) under family={family!r}, a lag of z,", "latent_ml", _NOT_LATENT_PAST
+    ),
     "observed past": Choice("a lag of the observed outcome", "", {"fe": _NO_FE}),
     "long latent past": Choice("a longer lag of z"),
     "textbook": Choice("adjust=False"),
@@ -94,6 +98,7 @@ CROSSINGS = {
     "fe": Choice(
         "fe()", "gmm error_gmm", why="its moments do not hold once fe() terms are absorbed"
     ),
+    "absorbed": Choice("fe(), for which ML under a family needs C() or re()", "latent_ml"),
     "offset": Choice("an offset()", "gmm control_function np2sls"),
     "case weights": Choice(
         "case_weights=",

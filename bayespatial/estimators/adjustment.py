@@ -5,7 +5,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from bayespatial.base.arrays import Array, Matrix, Values, blocks
-from bayespatial.base.errors import listing
+from bayespatial.base.errors import BayespatialError, listing
 from bayespatial.equation.adjustment import orthonormal
 from bayespatial.equation.spec import Spec
 from bayespatial.operators.projected import FixedTraces
@@ -17,6 +17,12 @@ _TOLERATED = 0.5  # in standard errors; for sigma, twice that
 def usual_adjustment(spec: Spec) -> bool | None:
     """None stands for the fe() terms alone. A textbook model has none."""
     return None if spec.options["adjust"] else False
+
+
+def checked_adjustment(spec: Spec, adjust: Adjust) -> bool | None:
+    if not (adjust is None or isinstance(adjust, bool | np.bool_) or str(adjust) == "fe"):
+        raise BayespatialError(f'adjust= takes True or False, or "fe", not {adjust!r:.60}.')
+    return usual_adjustment(spec) if adjust is None else None if adjust == "fe" else bool(adjust)
 
 
 def _static_columns(spec: Spec) -> Array:

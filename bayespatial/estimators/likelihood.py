@@ -19,10 +19,10 @@ from bayespatial.base.errors import (
 from bayespatial.equation.spec import Spec
 from bayespatial.estimators.adjustment import (
     Adjust,
+    checked_adjustment,
     described,
     lag_adjustment,
     moves,
-    usual_adjustment,
 )
 from bayespatial.estimators.dynamic import Corrected, Correction
 from bayespatial.estimators.profile import PenalisedFit, Profile, criteria
@@ -233,9 +233,7 @@ def maximised(
 
     The criteria then stay those of the first maximum, so that any two default fits compare.
     """
-    if not (adjust is None or isinstance(adjust, bool | np.bool_) or str(adjust) == "fe"):
-        raise BayespatialError(f'adjust= takes True or False, or "fe", not {adjust!r:.60}.')
-    how = usual_adjustment(spec) if adjust is None else None if adjust == "fe" else bool(adjust)
+    how = checked_adjustment(spec, adjust)
     first = Maximum(spec, stack, restricted, how)
     found, covariance = first.corrected(covariance_at)
     biased = first.biased(found, covariance)

@@ -13,6 +13,7 @@ from bayespatial.estimators import (
     control_function,
     error_gmm,
     gmm,
+    latent_ml,
     ml,
     np2sls,
     ols,
@@ -60,12 +61,20 @@ def _gmm(spec: Spec, stack: Stack, options: ErrorOptions) -> Solution:
     return (error_gmm if spec.filter.weights else gmm).estimate(spec, options)
 
 
+def _ml(spec: Spec, stack: Stack, options: ErrorOptions, adjust: Adjust = None) -> Solution:
+    if spec.family.is_latent:
+        return latent_ml.estimate(spec, adjust, options.of(spec))
+    return ml.estimate(spec, stack, options, adjust)
+
+
 def _crossed(method: str) -> Callable[[Spec], str | None]:
     return lambda spec: spec.unfit_for(method)
 
 
 ESTIMATORS: dict[str, Estimator[Spec, Solution]] = {
-    "ml": Estimator(ml.estimate, _crossed("ml")),
+    "ml": Estimator(
+        _ml, lambda s: s.unfit_for("ml") or s.family.is_latent and s.unfit_for("latent_ml") or None
+    ),
     "reml": Estimator(reml.estimate, _crossed("reml")),
     "2sls": Estimator(two_stage.estimate, _crossed("2sls")),
     "gmm": Estimator(

@@ -126,7 +126,7 @@ def clustered_covariance(
             meat += by_cluster.T @ by_cluster / size
             share += (by_cluster @ root.T / sds) ** 2
     rows, eye = next(scores.by_row(scores.errors)), np.eye(len(root))
-    priors = block_diag(prior, np.diag(run.given.prior_precision * ~run.given.is_held))
+    priors = block_diag(prior, np.diag(run.given.prior_precision))
     of_data = root @ _power(eye - mapped(root.T, priors.reshape(root.shape)), 0.5)
     robust, least = np.zeros(root.shape), textbook.diagonal()
     for (sign, _), summed, meat, share in zip(found, sums, expected, shares):

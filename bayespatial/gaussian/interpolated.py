@@ -14,6 +14,7 @@ from bayespatial.base.draws import n_draws, take
 from bayespatial.equation.spec import Spec
 from bayespatial.gaussian import recovery
 from bayespatial.gaussian.base import Likelihood
+from bayespatial.gaussian.covariance import inverse
 from bayespatial.gaussian.draw_map import Charts, charts_of
 from bayespatial.gaussian.propagation import Propagated
 from bayespatial.gaussian.sparse_field import GivenParameters, Joint, NormalSites, SparseField
@@ -77,7 +78,7 @@ class Support(NamedTuple):
         sizes, vectors = np.linalg.eigh(information / np.outer(units, units))
         root = units[:, None] * (vectors * np.sqrt(np.maximum(sizes, 0))) @ vectors.T
         (b, x), correction = run.means, np.array(run.pair_correction[0])
-        sds = np.linalg.norm(run.joint.of_b[:, 1:], axis=1)
+        sds = np.sqrt(inverse(run.joint.precision).diagonal())
         rest = np.array(run.sites), run.effects_edf()
         return cls(values, run.log_evidence, slopes, 1 / sds, correction, b, root, x, *rest)
 

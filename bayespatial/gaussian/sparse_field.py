@@ -33,12 +33,21 @@ class NormalSites(NamedTuple):
     shift: Array
 
 
-class SparseField:
-    """What no draw changes. The `open` rows are those whose outcome does not show z."""
+class _Flat(Gaussian):
+    def precision(self, values: Values) -> Array:
+        return super().precision(values) * ~self.is_unpenalised
 
-    def __init__(self, stack: Stack) -> None:
+
+class SparseField:
+    """What no draw changes. The `open` rows are those whose outcome does not show z.
+
+    With `is_profiled` the unpenalised coefficients have no prior, and are held at their best.
+    """
+
+    def __init__(self, stack: Stack, is_profiled: bool = False) -> None:
         self.spec = spec = stack.spec
-        self.stack, self.core = stack, Gaussian(stack, Products(spec.effects, stack.gram))
+        self.core = (_Flat if is_profiled else Gaussian)(stack, Products(spec.effects, stack.gram))
+        self.stack, self.is_held = stack, self.core.is_unpenalised & is_profiled
         self.open, self.whole = np.flatnonzero(spec.family.is_discrete(spec.y)), stack.whole()
         self.n_open, effects = len(self.open), spec.effects
         self.size = self.n_open + effects.size
@@ -115,19 +124,16 @@ class SparseField:
 
     def log_normaliser(self, values: Values, precision: Array) -> Array:
         """Of the density of x and b, less the roots of 2 pi that integrating them out cancels."""
-        of_priors = np.log(precision).sum(axis=1) / 2
+        of_priors = np.log(precision[:, ~self.is_held]).sum(axis=1) / 2
         of_effects = self.spec.effects.log_root(self.ridges(values))
         constant = self.n_open * np.log(2 * np.pi) / 2
         return self.core.log_normaliser(values) + of_priors + of_effects + constant
 
 
 class GivenParameters:
-    """At one draw of completed values.
+    """At one draw of completed values."""
 
-    With `is_profiled` the unpenalised coefficients are maximised over, not integrated out.
-    """
-
-    def __init__(self, field: SparseField, values: Values, is_profiled: bool = False) -> None:
+    def __init__(self, field: SparseField, values: Values) -> None:
         self.field, self.values, plain = field, values, field.stack.n_plain
         sigma = float(values["sigma"][0])
         self.weights = field.weights(values)[0] / sigma
@@ -138,9 +144,7 @@ class GivenParameters:
         self.entries = field.gram(self.weights)
         self.entries += field.ridges(values)[0] @ field.prior_entries
         self.edge, self.corner = operator.T @ self.columns, self.columns.T @ self.columns + beyond
-        self.is_held = field.core.is_unpenalised & is_profiled
-        held = np.where(self.is_held, 1.0, self.prior_precision)
-        self.log_normaliser = float(field.log_normaliser(values, held[None])[0])
+        self.log_normaliser = float(field.log_normaliser(values, self.prior_precision[None])[0])
 
 
 class Joint:
@@ -159,7 +163,7 @@ class Joint:
         left = given.corner - half[0].T @ half[0]
         if not np.isfinite(left).all():
             raise np.linalg.LinAlgError
-        self.precision, is_free = left[:-1, :-1], ~given.is_held
+        self.precision, is_free = left[:-1, :-1], ~field.is_held
         self.b = np.linalg.solve(self.precision, left[:-1, -1])
         root = np.linalg.cholesky(self.precision[np.ix_(is_free, is_free)])
         spread = np.zeros((len(self.b), len(root)))
@@ -190,7 +194,7 @@ class Joint:
         squares = (2 * products - products[0]) / values["sigma"] ** 2
         squares += (beyond * (v @ v.T)).sum((1, 2))
         squares += field.ridges(values) @ self.effects_squares(covariances, 0)
-        return field.log_normaliser(values, np.where(given.is_held, 1.0, precision)) - squares / 2
+        return field.log_normaliser(values, precision) - squares / 2
 
     def effects_squares(self, covariances: Array, first: int) -> Array:
         """Their expectations in each structure: whole or, from the `first` column 1, the traces."""

@@ -70,7 +70,7 @@ def compare(fits: Mapping[str, Result]) -> pd.DataFrame:
           that all are equally likely beforehand. Unlike LOO it depends on the width of the priors.
           With robust fits it is corrected to agree with their intervals, and log_evidence is not.
           It and the evidence are NaN if the fits differ in their `fe()` terms, in many dummies or
-          in their endogenous regressors, or have a latent z.
+          in their endogenous regressors, or if a family's exact chains ran.
         - Estimates get loglik, n_parameters, aic and bic, and each criterion's gap to the best and
           its weight.
 

@@ -11,6 +11,7 @@ from bayespatial.base import limits
 from bayespatial.base.arithmetic import numerical_work
 from bayespatial.base.arrays import ALL, Array, Positions, Values
 from bayespatial.base.draws import Draws, joined_draws, n_draws, split_working
+from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.summaries import COLUMNS, Labels, summarize, tails
 from bayespatial.gaussian.absorbed import with_absorbed
@@ -19,6 +20,7 @@ from bayespatial.prediction.predict import (
     NEW_GROUPS,
 )
 from bayespatial.results.impacts import ImpactResult, OfDraws, unit_draws
+from bayespatial.samplers.kept import SITES, drawn_latent, mean_latent, with_latent
 
 if TYPE_CHECKING:
     from bayespatial.model import Model
@@ -33,7 +35,9 @@ class FitDraws(ImpactResult):
         self, model: "Model", method: str, draws: Draws, point: Values | None = None
     ) -> None:
         self.model, self.spec, self.method = model, model.spec, method
-        self._point = point
+        self._point, self._sites = point, point.pop(SITES, None) if point else None
+        if point and self._sites is not None:
+            point["z"] = mean_latent(self.spec, self._sites[0])[None]
         self.draws, self._working = (Draws(v, draws.chains) for v in split_working(draws.values))
         self._impact_cache: dict[Hashable, tuple[Array, Array | None, Array]] = {}
 
@@ -43,7 +47,19 @@ class FitDraws(ImpactResult):
 
     def _paired(self, most: int | None) -> Values:
         """Those of the likelihood itself, which outcomes are drawn from, with any latent z."""
+        if self.spec.family.is_latent:
+            return with_latent(self.spec, self._working, self._latent, most)
         return self._some(most) if self._point else self._working.thinned(most)
+
+    def _drawn_latent(self, sites: Array) -> State:
+        with numerical_work():
+            return drawn_latent(self.spec, self._working, sites)
+
+    @cached_property
+    def _latent(self) -> State:
+        """The draws of z."""
+        assert self._sites is not None
+        return self._drawn_latent(self._sites[0])
 
     @property
     def _impacts_have_moments(self) -> bool:

@@ -14,6 +14,7 @@ from bayespatial.base.summaries import normal_table, summarize, titled
 from bayespatial.equation.report import reported
 from bayespatial.estimators.solution import Solution
 from bayespatial.estimators.standard_errors import intervals_of
+from bayespatial.priors.parameter import POSITIVE
 from bayespatial.results.fit import Fit
 from bayespatial.results.storage import spec_state
 
@@ -91,7 +92,8 @@ class Estimate(Fit):
         spec, sd = self.spec, self._solution.sd
         assert self._point is not None
         point = reported(spec, self._point).iloc[0]
-        positive = point.index.str.startswith(("edf[", "tau[")) | (point.index == "sigma")
+        rows = [row for p in spec.parameters if p.bounds == POSITIVE for row in p.rows]
+        positive = point.index.str.startswith("edf[") | point.index.isin(rows)
         if sd is None:
             draws = reported(spec, self.draws.values).to_numpy()
             table = summarize(draws, point.index, prob, point.to_numpy())
@@ -100,6 +102,10 @@ class Estimate(Fit):
         else:
             errors = reported(spec, self._named(sd)).to_numpy()[0]
             wider = reported(spec, self._named(self._solution.calibrated_sd or sd)).to_numpy()[0]
+            if spec.family.parameters:  # some of its rows combine several of them
+                spread = reported(spec, self.draws.values).std()
+                is_derived = point.index.isin(list(spec.family.derived(self._point, np.zeros(1))))
+                errors, wider = (np.where(is_derived, spread, sds) for sds in (errors, wider))
             table = normal_table(point.to_numpy(), wider, point.index, prob).assign(sd=errors)
             table.loc[positive, "lower"] = table["lower"][positive].clip(lower=0)
         return titled(table, spec.acronym)

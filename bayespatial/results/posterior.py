@@ -44,7 +44,7 @@ from bayespatial.results.modes import Modes
 from bayespatial.results.result import Sampled
 from bayespatial.results.storage import spec_state
 from bayespatial.samplers import convergence
-from bayespatial.samplers.kept import drawn_latent, with_latent
+from bayespatial.samplers.kept import SITES, drawn_latent, with_latent
 from bayespatial.samplers.run import Run, draws_in
 from bayespatial.weights.sources import ByPeriod, WeightsLike
 
@@ -193,22 +193,12 @@ class Posterior(Fit, Sampled):
         return np.median(function(take(draws, is_first)), axis=0) if is_first.any() else None
 
     def _some(self, most: int | None) -> Values:
-        has_z = self.spec.lag.has_latent_past and bool({"latent", "sites"} & set(self.info))
+        has_z = self.spec.lag.has_latent_past and bool({"latent", SITES} & set(self.info))
         return self._paired(most) if has_z else super()._some(most)
-
-    def _paired(self, most: int | None) -> Values:
-        if not self.spec.family.is_latent:
-            return super()._paired(most)
-        return with_latent(self.spec, self._working, self._latent, most)
 
     @cached_property
     def _latent(self) -> State:
-        with numerical_work():
-            return (
-                drawn_latent(self.spec, self._working, self.info)
-                if "sites" in self.info
-                else self.info
-            )
+        return self._drawn_latent(self.info[SITES]) if SITES in self.info else self.info
 
     @cached_property
     def _prior_draws(self) -> Values:
@@ -390,11 +380,11 @@ def posterior_of(model: "Model", run: Run) -> Posterior:
     info["cautions"] = cautions(spec, values, has_model_priors=not info.get("added"))
     if not spec.family.is_latent:
         info["cautions"] += correlated_effects(spec, values)
-    elif "re" in spec.choices and info.keys() & {"latent", "sites"}:
+    elif "re" in spec.choices and info.keys() & {"latent", SITES}:
         # One draw of z is data from the model, as its mean is not.
         draws = Draws(spec.noise.constants(len(run.draws)) | values, run.draws.chains)
-        draws = Draws(take(draws.values, slice(-1, None))) if "sites" in info else draws
-        latent = drawn_latent(spec, draws, info) if "sites" in info else info
+        draws = Draws(take(draws.values, slice(-1, None))) if SITES in info else draws
+        latent = drawn_latent(spec, draws, info[SITES]) if SITES in info else info
         one = take(with_latent(spec, draws, latent, 2), slice(-1, None))
         info["cautions"] += correlated_effects(spec, one)
     if spec.stages:

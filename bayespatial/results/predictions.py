@@ -206,7 +206,8 @@ class FitPredictions(FitDraws):
         if by_period := check_flag("by_period", by_period):
             rows.check_panel("by_period=")
         parts: Mapping[Hashable, Positions] = rows.by_period if by_period else {0: ALL}
-        table = self._correlations(matrix, parts, residuals.KINDS, prob, seed, self._whole_point)
+        point = None if self.spec.family.is_latent else self._whole_point  # z's mean is too smooth
+        table = self._correlations(matrix, parts, residuals.KINDS, prob, seed, point)
         if not by_period:
             return table.droplevel(0)
         return table.rename_axis([rows.ids.names[1] or "period", "residuals"])

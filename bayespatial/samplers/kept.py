@@ -18,6 +18,7 @@ from bayespatial.families.base import Field
 from bayespatial.gaussian.propagation import Propagated
 from bayespatial.numerics.cholesky import Cholesky, Pattern
 
+SITES = "sites"  # in a posterior's info, or among the values of an estimate
 _KEPT_NUMBERS, _FEWEST_DRAWS = 2**24, 200
 _ANCHORS, _SWEEPS = 24, 3
 
@@ -32,10 +33,10 @@ def latent_state(departures: Array, stride: int) -> State:
     return {"latent": departures.astype(np.float32, copy=False), "latent_stride": stride}
 
 
-def sites_state(rows: Array, run: Propagated) -> State:
+def sites_of(run: Propagated) -> Array:
     """At the open rows: the mean of z less its start, and the sites' precision and slope there."""
     precision, shift = run.sites
-    return {"sites": np.array([run.mean, precision, shift - precision * run.mean]), "open": rows}
+    return np.array([run.mean, precision, shift - precision * run.mean])
 
 
 def _groups(spec: Spec, values: Values) -> Array:
@@ -68,15 +69,21 @@ def _swept(spec: Spec, values: Values, rng: np.random.Generator) -> Array:
     return z.T
 
 
-def drawn_latent(spec: Spec, draws: Draws, info: State) -> State:
+def mean_latent(spec: Spec, sites: Array) -> Array:
+    out = spec.z.copy()
+    out[spec.family.is_discrete(spec.y)] += sites[0]
+    return out
+
+
+def drawn_latent(spec: Spec, draws: Draws, sites: Array) -> State:
     """From the sites, given each draw's parameters.
 
     The normal draw takes the precision of a draw nearby. Sweeps then mend that, and the shape.
     """
     stride, rng = stride_for(spec, draws.chains, len(draws) // draws.chains), generator(0)
     values = take(draws.values, draws.by_chain(np.arange(len(draws)))[:, ::stride].ravel())
-    (mean, precision, slope), rows, start = info["sites"], info["open"], spec.z.copy()
-    start[rows] += mean
+    (_, precision, slope), start = sites, mean_latent(spec, sites)
+    rows = np.flatnonzero(spec.family.is_discrete(spec.y))
     reach = spec.operator.by_columns.pattern[rows]
     pattern, groups = Pattern(abs(reach) @ abs(reach).T), _groups(spec, values)
     out = np.empty((n_draws(values), spec.n), dtype=np.float32)

@@ -44,11 +44,18 @@ _NEGLIGIBLE, _BOOTSTRAP = 1e-12, 1000
 
 
 def score(fit: Posterior) -> float:
-    """The log evidence or, with a latent z, which has none, leave-one-out in its place."""
+    """The log evidence or, from a family's exact chains, leave-one-out in its place."""
     if not fit._has_evidence:
         return float(np.sum(_pointwise(fit)))
     # An improper prior that all candidates share has no evidence, but cancels between them.
     return float(fit.info["log_evidence"])
+
+
+def rival_scores(fits: list[Posterior]) -> Array:
+    """All of one kind."""
+    if all(fit._has_evidence for fit in fits):
+        return robust_evidence(fits)
+    return np.array([np.sum(_pointwise(fit)) for fit in fits])
 
 
 def _pointwise(fit: Posterior) -> Array:

@@ -21,8 +21,14 @@ from bayespatial.operators.dependence.candidates import (
 from bayespatial.priors.chooser import ADDED
 from bayespatial.priors.prior import PriorLike
 from bayespatial.results.posterior import Posterior
-from bayespatial.results.probabilities import robust_evidence
-from bayespatial.selection.average import Average, SharedOptions, sampled, score, sorted_options
+from bayespatial.selection.average import (
+    Average,
+    SharedOptions,
+    rival_scores,
+    sampled,
+    score,
+    sorted_options,
+)
 from bayespatial.selection.controls import shared_controls, with_controls
 from bayespatial.selection.safe_noise import SLOPE_PRIOR, variance_columns
 from bayespatial.tables.kinds import Table, as_pandas
@@ -142,7 +148,8 @@ def select_weights(
 ) -> Selection:
     """The posterior probability of each candidate as `lag=`, all being equally likely beforehand.
 
-    With `family=`, the probabilities come from leave-one-out, and the noise has one variance.
+    With `family=` the noise has one variance. Where exact chains had to run, which give no
+    evidence, the probabilities come from leave-one-out.
 
     Parameters
     ----------
@@ -195,7 +202,7 @@ def select_weights(
         unlagged = model_of(with_sizes(unlagged.spec, result.spec.design.sizes))
         unlagged = with_controls(unlagged, controls)
         pair = [fits[result.choice], noticing(unlagged.sample, **sampling)[0]]
-        scores = robust_evidence(pair) if pair[0]._has_evidence else np.array([*map(score, pair)])
+        scores = rival_scores(pair)
         result = Selection(fits, float(score(pair[0]) - scores[0] + scores[1]))
     if not result.decisive or twins_sentence(twins_among(fits)):
         warn(result.verdict, IdentificationWarning)
