@@ -1,5 +1,6 @@
 """Maximum likelihood for a family, with z and any random effects integrated out by EP."""
 
+from dataclasses import replace
 from itertools import compress
 
 import numpy as np
@@ -11,13 +12,16 @@ from bayespatial.base.progress import Progress
 from bayespatial.equation.spec import Spec
 from bayespatial.equation.specify import respecified, with_default_priors
 from bayespatial.estimators.adjustment import Adjust, checked_adjustment, described, moves
+from bayespatial.estimators.error_options import ErrorOptions
 from bayespatial.estimators.solution import Solution, admissible, flatten, unflatten
 from bayespatial.estimators.standard_errors import Errors
 from bayespatial.gaussian import recovery
 from bayespatial.gaussian.ascent import Ascent, settling
-from bayespatial.gaussian.covariance import inverse, normal_draws
+from bayespatial.gaussian.covariance import Clusters, inverse, mapped, normal_draws
+from bayespatial.gaussian.design_effect import widened
 from bayespatial.gaussian.draw_map import Charts, charts_of
 from bayespatial.gaussian.interpolated import Support
+from bayespatial.gaussian.propagation import Propagated
 from bayespatial.gaussian.sparse_field import SparseField, Untrusted
 from bayespatial.gaussian.stack import Stack
 from bayespatial.priors.parameter import POSITIVE
@@ -96,6 +100,18 @@ def _shifts(maximum: _Maximum, covariance: Array, progress: Progress) -> list[st
     return moves(values, sds, {name: moved[name][0] for name in names})
 
 
+def _clustered(
+    maximum: _Maximum, run: Propagated, textbook: Array, slopes: Array, errors: Errors
+) -> Array:
+    """Of the sampled parameters, and of what b lies from where its `slopes` in those put it."""
+    to_b, is_free = np.eye(len(textbook)), textbook.diagonal() > 0
+    to_b[len(slopes) :, : len(slopes)] = slopes.T
+    charts, free = Charts(list(compress(maximum.charts.charts, is_free))), np.ix_(is_free, is_free)
+    out = mapped(to_b, textbook)
+    out[free] = widened(run, charts, out[free], errors.groupings)[0]
+    return mapped(np.linalg.inv(to_b), out)
+
+
 def _solution(maximum: _Maximum, peak: _Maximum, errors: Errors) -> Solution:
     """`peak` gives the sampled parameters, and `maximum` the coefficients there."""
     spec, field, (covariance, *probes) = maximum.spec, maximum.field, peak.probed()
@@ -117,6 +133,11 @@ def _solution(maximum: _Maximum, peak: _Maximum, errors: Errors) -> Solution:
     of_b = np.reshape([flatten(_of_support(maximum, top, s)) - centre for s in steps], (p, -1))
     joint = np.zeros((k + p, k + p))
     joint[:k, :k], joint[k:, k:] = covariance, inverse(run.joint.precision)
+    if errors.groupings:
+        moves = np.reshape([above.b - below.b for below, above in zip(*probes)], (k, p))
+        joint = _clustered(
+            maximum, run, joint, np.linalg.solve(peak.axes, moves / (2 * _PROBE)), errors
+        )
     slopes = np.r_[of_a, of_b * top.units[:, None]]
 
     draws = unflatten(centre + normal_draws(np.zeros(k + p), joint) @ slopes, point)
@@ -139,8 +160,13 @@ def _solution(maximum: _Maximum, peak: _Maximum, errors: Errors) -> Solution:
     return Solution(point, admissible(spec, point, draws), sd, facts, details)
 
 
-def estimate(spec: Spec, adjust: Adjust, errors: Errors) -> Solution:
+def estimate(spec: Spec, options: ErrorOptions, adjust: Adjust) -> Solution:
     """By default it is adjusted for the unpenalised columns where that matters."""
+    errors = options.of(spec)
+    if any(grouping.kernel is not None for grouping in errors.groupings):
+        raise BayespatialError(f"A family has no covariance={options.covariance!r}. Pass cluster=.")
+    if errors.is_robust and not errors.groupings:  # each row is its own cluster
+        errors = replace(errors, groupings=[Clusters(np.arange(spec.n))])
     how, spec = checked_adjustment(spec, adjust), with_default_priors(spec)
     start = {p.name: np.array([p.start], float) for p in spec.parameters}
     try:

@@ -63,7 +63,7 @@ def _gmm(spec: Spec, stack: Stack, options: ErrorOptions) -> Solution:
 
 def _ml(spec: Spec, stack: Stack, options: ErrorOptions, adjust: Adjust = None) -> Solution:
     if spec.family.is_latent:
-        return latent_ml.estimate(spec, adjust, options.of(spec))
+        return latent_ml.estimate(spec, options, adjust)
     return ml.estimate(spec, stack, options, adjust)
 
 

@@ -6,7 +6,7 @@ sandwich. Their variance is divided by what the model's own errors would give it
 simulation under the run's sites. That design effect multiplies the data's information.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,8 +16,11 @@ from bayespatial.base.arrays import Array, Values, blocks
 from bayespatial.base.draws import take
 from bayespatial.base.parallel import generator
 from bayespatial.gaussian import clustered
-from bayespatial.gaussian.covariance import Clusters, mapped
+from bayespatial.gaussian.covariance import Clusters, inverse, mapped
+from bayespatial.gaussian.draw_map import Charts
+from bayespatial.gaussian.interpolated import STEP
 from bayespatial.gaussian.propagation import Propagated
+from bayespatial.gaussian.sandwich import mapped_parameters
 from bayespatial.gaussian.sparse_field import GivenParameters
 from bayespatial.numerics.cholesky import Cholesky
 from bayespatial.terms.projection import indicators
@@ -138,3 +141,33 @@ def clustered_covariance(
         wider = clustered.allowance(np.maximum(clusters, 2), 1000) / (1 - 1 / clusters.clip(2))
         least = np.maximum(least, (part.diagonal() + fitted * (wider - 1)) * (sign > 0))
     return clustered.raised(clustered.repaired(robust), textbook, eye, least)
+
+
+def widened(
+    run: Propagated,
+    charts: Charts,
+    textbook: Array,
+    groupings: Sequence[Clusters],
+    prior_of: Callable[[Charts, Array], Array] = lambda charts, sds: np.diag(0 * sds),
+) -> tuple[Array, Array]:
+    """The same for any charts, and which of them and of b have scores. The rest only follow.
+
+    `prior_of` gives the precision of the prior of those that have, given their sds.
+    """
+    spec = run.field.spec
+    values = {
+        name: run.given.values[name] for name in ("sigma", *(p.name for p in spec.parameters))
+    }
+    names = {parameter.name for parameter in mapped_parameters(spec)}
+    scored = Charts([chart for chart in charts.charts if chart.parameter.name in names])
+    is_scored = np.ones(len(textbook), dtype=bool)
+    is_scored[: charts.size] = [
+        c.parameter.name in names for c in charts.charts for _ in range(c.size)
+    ]
+    steps, block = np.full(scored.size, STEP), np.ix_(is_scored, is_scored)
+    near = scored.written(values, scored.read(values) + np.diag(steps))
+    prior = prior_of(scored, textbook[block].diagonal()[: scored.size] ** 0.5)
+    near = spec.completed(near) if scored.size else near
+    wider = clustered_covariance(run, near, steps, textbook[block], prior, groupings)
+    following = textbook[:, is_scored] @ inverse(textbook[block])
+    return textbook + mapped(following, wider - textbook[block]), is_scored

@@ -1,12 +1,13 @@
 """The map that makes a latent model's intervals clustered, from the runs around its mode."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from bayespatial.base.arrays import Array
-from bayespatial.gaussian.covariance import Clusters, inverse, mapped
-from bayespatial.gaussian.design_effect import clustered_covariance
+from bayespatial.gaussian.covariance import Clusters, inverse
+from bayespatial.gaussian.design_effect import widened
 from bayespatial.gaussian.draw_map import Charts, DrawMap, LocalMap, charts_of, gathered
 from bayespatial.gaussian.interpolated import STEP, Interpolated, Support
 from bayespatial.gaussian.propagation import Propagated
@@ -15,7 +16,7 @@ from bayespatial.numerics.optimize import derivatives
 from bayespatial.samplers.target import Target
 
 
-def _prior_precision(target: Target, charts: Charts, top: Support, sds: Array) -> Array:
+def _prior_precision(target: Target, top: Support, charts: Charts, sds: Array) -> Array:
     def density(x: Array) -> Array:
         return target.prior.at(target.unconstrain(charts.written(top.values, x)))[1]
 
@@ -42,8 +43,7 @@ def latent_map(
     slotted = [replace(c, slot=slots[c.parameter.name, c.index[0]]) for c in every.charts]
     charts = Charts([chart for chart in slotted if chart.parameter.name in held])
     is_held, k, p = np.isin(names, list(held)), charts.size, len(top.b)
-    is_scored = np.r_[np.isin(names[is_held], list(scored)), np.ones(p, dtype=bool)]
-    if not is_scored.any():
+    if not (scored or p):
         return None
 
     # The normal approximation of a, of b, and of the means of the effects.
@@ -55,15 +55,9 @@ def latent_map(
     textbook[k:, k:] += inverse(run.joint.precision)
     of_a = np.linalg.solve(textbook[:k, :k], roots[:, :k].T @ axes @ slopes)
 
-    first = Charts([chart for chart in charts.charts if chart.parameter.name in scored])
-    steps, block = np.full(first.size, STEP), np.ix_(is_scored, is_scored)
-    near = first.written(top.values, first.read(top.values) + np.diag(steps))
-    prior = _prior_precision(target, first, top, textbook[block].diagonal()[: first.size] ** 0.5)
     groupings = [Clusters(grouping.codes) for grouping in spec.groupings]
-    near = spec.completed(near) if first.size else near
-    wider = clustered_covariance(run, near, steps, textbook[block], prior, groupings)
-    following = textbook[:, is_scored] @ inverse(textbook[block])
-    robust = textbook + mapped(following, wider - textbook[block])
+    prior_of = partial(_prior_precision, target, top)
+    robust, is_scored = widened(run, charts, textbook, groupings, prior_of)
 
     to_gaps = np.eye(k + p)  # from (a, b) to a and what b lies from its mean given a
     to_gaps[k:, :k] = -of_a[:, :p].T
