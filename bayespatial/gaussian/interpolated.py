@@ -92,6 +92,8 @@ class Interpolated(Likelihood):
         self.layout, self.charts = Layout(self.parameters), field_charts(self.spec)
         ends = [(c.low, c.high) for c in self.charts.charts for _ in range(c.size)]
         self._is_positive = np.array([pair == POSITIVE for pair in ends], dtype=bool)
+        starts = {p.name: np.array([p.start], float) for p in self.parameters}
+        self._usual = self._natural(starts)[0] if starts else np.zeros(0)
         self._covariances = [Covariance()] * 2
 
     def _natural(self, values: Values) -> Array:
@@ -115,7 +117,8 @@ class Interpolated(Likelihood):
 
         The supports share their dense terms' taus.
         """
-        self._units = np.where(self._is_positive, self._natural(typical).mean(axis=0), 1.0)
+        means = np.maximum(self._natural(typical).mean(axis=0), self._usual)
+        self._units = np.where(self._is_positive, means, 1.0)
         natural, k = self._bent(typical), self.charts.size
         self.supports, self._centre = supports, natural.mean(axis=0)
         gaps = natural - self._centre

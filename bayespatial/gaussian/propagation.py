@@ -7,6 +7,7 @@ beside all the other sites. A sweep does that for every row at once.
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from bayespatial.base.arrays import Array, Values
 from bayespatial.base.draws import n_draws, take
@@ -74,12 +75,20 @@ class Propagated:
         self.tilted = tilted = _tilted(field, self.given.values, *self.cavity, mean)
         of_sites = np.log(precision * variance) + mean**2 / variance - shift**2 / precision
         self.log_evidence = float(joint.log_mass + (tilted.log_mass - of_sites / 2).sum())
-        # What the new sites would do to the means, in sds of the whole.
-        self._force = force = (tilted.mean - mean) / variance
-        padded = np.pad(force, (0, field.size - field.n_open))
-        moves = np.r_[joint.factor.forward(padded[None, :, None]).ravel(), force @ self.loadings]
-        distance = np.sqrt(moves @ moves + np.square(tilted.variance / variance - 1).sum() / 2)
-        return _matched(tilted, precision, shift), float(distance)
+        self._force = (tilted.mean - mean) / variance
+        return (fresh := _matched(tilted, precision, shift)), self._distance(fresh)
+
+    def _distance(self, fresh: NormalSites) -> float:
+        """What other sites would do to the means and the variances, in sds of the whole."""
+        field, joint, loadings = self.field, self.joint, self.loadings
+        if field.is_held.any():  # those move too
+            root = np.linalg.cholesky(joint.precision)
+            loadings = solve_triangular(root, joint.follows[: field.n_open, :-1].T, lower=True).T
+        padded = np.pad(self._force, (0, field.size - field.n_open))
+        moves = np.r_[joint.factor.forward(padded[None, :, None]).ravel(), self._force @ loadings]
+        variance = self.covariances[field.diagonal] + np.einsum("ij,ij->i", loadings, loadings)
+        changes = (fresh.precision - self.sites.precision) * variance
+        return float(np.sqrt(moves @ moves + changes @ changes / 2))
 
     def expected_log_density(self, values: Values) -> Array:
         """With the slopes of `log_evidence`, at values near its own, which are the first draw."""

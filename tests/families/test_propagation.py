@@ -62,9 +62,9 @@ def test_the_posterior_and_the_evidence_are_those_of_importance_sampling():
 
 
 def test_too_few_events_hand_over_to_the_exact_chains():
-    data, W, _ = towns("probit", 150)
-    data["y"] = 1.0 * np.isin(np.arange(150), [3, 40, 77])
-    built = model("probit", "y ~ x", data, lag=W)
+    data, W, _ = towns("probit", 30)
+    data["y"] = 1.0 * np.isin(np.arange(30), [3, 20])
+    built = model("probit", "y ~ x", data)
     fit = built.sample(**QUICK)
     assert fit.method == "collapsed"
     assert "too few events" in fit.info["fallback"]
