@@ -15,13 +15,16 @@ from bayespatial.gaussian.uncentred import BARELY_SEEN, FLATTEST, SCORES, Placed
 from bayespatial.operators.base import LOGDET
 
 _SEEN = 1e4  # stands for the precision of a z that is seen, over that of the noise
+_QUICK_RADIUS = 0.75
 
 
 class Transported(Uncentred):
     """SCORES are the logs of the share of each truncated normal that lies beyond z."""
 
-    def pays(self, share: float) -> bool:
-        return share < BARELY_SEEN
+    def pays(self, share: float, values: Values) -> bool:
+        """Strong dependence also takes z far from its bounds, but makes the solves slow."""
+        radii = [abs(values[f.name][0]) * f.scale for f in self.spec.autoregressions if f.weights]
+        return share < BARELY_SEEN and max(radii, default=0.0) < _QUICK_RADIUS
 
     def _bounds(self, values: Values) -> tuple[Array, Array]:
         family = self.family(values)

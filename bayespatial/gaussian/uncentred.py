@@ -45,7 +45,7 @@ class Uncentred:
         self.core = Gaussian(stack, Products(spec.effects, stack.gram))
         self._exposure = spec.exposure()
 
-    def pays(self, share: float) -> bool:
+    def pays(self, share: float, values: Values) -> bool:
         """Whether to move in them. A dispersion and sigma always pin each other given z."""
         enough = BARELY_SEEN if self.spec.n > MANY_UNITS else _WELL_SEEN
         return share < enough or bool(self.spec.family.parameters)

@@ -142,7 +142,7 @@ SAMPLED = {"probit": "", "ordered": "gap", "negbin": "sigma dispersion"}
     ("family", "strength"), [*((f, "rho") for f in FAMILIES), ("probit", "ar1"), ("poisson", "ar1")]
 )
 def test_the_sampler_agrees_with_weighted_draws_of_the_prior(family, strength, monkeypatch):
-    monkeypatch.setattr(Transported, "pays", lambda self, share: True)  # so that every move is made
+    monkeypatch.setattr(Transported, "pays", lambda *_: True)  # so that every move is made
     data, W, _, options = outcomes(family, 8)
     priors = {
         name: PRIORS[name] for name in ["Intercept", "x", *SAMPLED.get(family, "sigma").split()]
