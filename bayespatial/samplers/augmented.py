@@ -214,8 +214,8 @@ class _State:
         typical = self._at(np.repeat(self.points.mean(axis=0)[None, None], len(self.points), 1))[0]
         seen = typical["sigma"][0] ** 2 * local[2]
         was_noncentred = self._is_noncentred
-        share = np.mean(seen / (1 + seen))
-        self._is_noncentred = self.insists or self._uncentred.pays(share, typical)
+        share = 0.0 if self.insists else np.mean(seen / (1 + seen))
+        self._is_noncentred = self._uncentred.pays(share, typical)
         if self._is_noncentred:
             self._uncentred.settle_on(local, take(typical, slice(1)))
             held = self._held()
