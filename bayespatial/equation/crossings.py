@@ -28,7 +28,7 @@ class Choice:
 _MOMENTS, _LIKELIHOODS = "ols 2sls gmm control_function np2sls", "ml reml"
 _ESTIMATORS = f"{_MOMENTS} error_gmm {_LIKELIHOODS} score_tests"
 _NOT_LATENT = dict.fromkeys(
-    ["student", "variance", "instruments", "decay", "case weights", "past with instruments"],
+    ["student", "variance", "decay", "case weights", "past with instruments"],
     'Leave that out, or use family="normal".',
 )
 _NOT_PLAIN = "its noise is not normal with one variance"

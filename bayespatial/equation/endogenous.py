@@ -13,7 +13,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from bayespatial.base.arrays import ALL, Array, Positions, blocks
+from bayespatial.base.arrays import ALL, Array, Positions, Values, blocks
 from bayespatial.base.errors import BayespatialError, count, listing
 from bayespatial.equation import row_sums
 from bayespatial.equation.regression import COEFFICIENT_SDS, Regression, check_response
@@ -198,7 +198,7 @@ def first_stages(
     stages: list[FirstStage] = []
     for k, expression in enumerate(instruments):
         x = check_response(main.frame.numbers(expression), expression.label)
-        prefix = f"first_stage{k + 1}_"
+        prefix = _prefix(k)
         spread = float(design.within(x).std() or x.std())
         regression = Regression(design, x, spread, priors, None, prefix, f"{expression.label}: ")
         default = Prior("HalfNormal", regression.spread)
@@ -219,6 +219,23 @@ def controls(
     defaults = {x: Prior("Normal", 0, COEFFICIENT_SDS * unit) for x, unit in zip(labels, units)}
     name, dim = prefix + "control", prefix + "endogenous"
     return priors.vector(name, dim, defaults, np.zeros(len(stages)), unit=units / 10)
+
+
+def error_variance(values: Values) -> Array:
+    """Of the outcome's innovation in each draw, with the part that the controls predict."""
+    out = values["sigma"] ** 2
+    if "control" not in values:
+        return out
+    weights = values["control"].copy()
+    for k in reversed(range(weights.shape[1])):
+        out = out + (weights[:, k] * values[_prefix(k) + "sigma"]) ** 2
+        if k:
+            weights[:, :k] += weights[:, [k]] * values[_prefix(k) + "control"]
+    return out
+
+
+def _prefix(stage: int) -> str:
+    return f"first_stage{stage + 1}_"
 
 
 def _check_exogenous(

@@ -33,7 +33,11 @@ class GivenLatent(Collapsed):
         spec = self.spec
         standard = self._standard_draws(values, self.core.size + spec.effects.size, rng)
         b, effects, combination = self.core.located(factored, values["sigma"][:, None] * standard)
-        left = self._products.combined(combination)
+        is_filtered = np.arange(self.stack.width) < self.stack.n_filtered
+        left = self._products.combined(combination * is_filtered)
         if effects.size:
             left -= spec.effects.expanded[0] @ effects.T
-        return np.hstack([b, effects]), spec.filter.times(values, lambda rows: left.T).T
+        innovations = spec.filter.times(values, lambda rows: left.T).T
+        if spec.stages:
+            innovations += self._products.combined(combination * ~is_filtered)
+        return np.hstack([b, effects]), innovations

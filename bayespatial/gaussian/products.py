@@ -57,7 +57,7 @@ class ByChain(Products):
 
     def __init__(self, stack: Stack) -> None:
         super().__init__(stack.spec.effects, stack.gram)
-        self._stack, self._width = stack, stack.width - stack.n_moving
+        self._stack, self._width = stack, stack.n_filtered - stack.n_moving
         self._design = [np.ascontiguousarray(z[:, : self._width]) for z in stack.whole()]
         self._grams, self._of_design = np.zeros(0), self.effects.cross(self._design)
 

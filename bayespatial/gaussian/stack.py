@@ -104,11 +104,22 @@ class Stack:
         return start - self._shift[self.n_filtered - start.shape[1] : self.n_filtered]
 
     def of_latent(self, z: Array) -> list[Array]:
-        """The last columns of `whole` at other z, which is units by chains. Chains vary fastest."""
+        """The last columns of `whole` at other z, which is units by chains. Chains vary fastest.
+
+        They run from the response to the end, so any first stages are among them.
+        """
         spec = self.spec
         out = np.hstack(self._lag.expanded(z - spec.z[:, None]))
         out.reshape(spec.n, -1, z.shape[1])[:] += self._of_start[:, :, None]
-        return spec.filter.expanded(out)
+        parts = spec.filter.expanded(out)
+        if not spec.stages:
+            return parts
+        first = np.repeat(self._of_stages, z.shape[1], axis=1)
+        return [np.c_[part, first * (k == 0)] for k, part in enumerate(parts)]
+
+    @cached_property
+    def _of_stages(self) -> Array:
+        return self.columns()[:, self.n_filtered :]
 
     @property
     def has_precisions(self) -> bool:

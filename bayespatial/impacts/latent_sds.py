@@ -13,6 +13,7 @@ from bayespatial.base.arrays import Array, Sparse, Values, dense
 from bayespatial.base.draws import take
 from bayespatial.base.errors import ConvergenceWarning, warn
 from bayespatial.base.progress import Progress
+from bayespatial.equation.endogenous import error_variance
 from bayespatial.impacts.factored import Factored
 from bayespatial.numerics.cholesky import Cholesky, Pattern
 from bayespatial.numerics.inverse import banded
@@ -76,8 +77,8 @@ def latent_sds(lag: Operator, error: Operator, values: Values) -> Array:
 
 
 def latent_variances(lag: Operator, error: Operator, values: Values) -> Factored:
-    """Given the z of earlier periods, if the lag reaches them."""
-    scale = values["sigma"] ** 2
+    """Given the z of earlier periods, if the lag reaches them. First-stage errors are not given."""
+    scale = error_variance(values)
     for factor in error.factors:
         scale = scale * factor.stationary_variance(values)
     spread = next((factor for factor in error.factors if factor.weights), Operator(error.rows))

@@ -10,6 +10,7 @@ from bayespatial.base.arrays import Array, Values
 from bayespatial.base.checks import check_choice
 from bayespatial.base.draws import n_draws
 from bayespatial.base.errors import BayespatialError
+from bayespatial.equation.endogenous import error_variance
 from bayespatial.equation.spec import Spec
 from bayespatial.families.base import WORTH, Family
 from bayespatial.impacts.curved import CurvedImpacts
@@ -112,7 +113,8 @@ class CurvedScale(LinearScale):
         return self._family(sample, values).expected(mean + exposure, sd)
 
     def trend(self, sample: PredictionSample, values: Values) -> Array:
-        return self._curve(sample, values, super().trend(sample, values), values["sigma"][:, None])
+        sd = np.sqrt(error_variance(values))[:, None]
+        return self._curve(sample, values, super().trend(sample, values), sd)
 
     def expected(self, sample: PredictionSample, values: Values) -> Array:
         sd = latent_sds(sample.G, sample.F, values)

@@ -78,7 +78,6 @@ def test_a_probit_takes_booleans_and_two_categories(coded):
         ("gamma", "y ~ x", {}, "is not known"),
         ("probit", "y ~ x", {"noise": "student"}, "Student-t"),
         ("tobit", "y ~ x", {"noise": "~ v"}, "formula for the variance"),
-        ("poisson", "y ~ x", {"instruments": {"x": ["v"]}}, "instruments="),
         ("probit", "y ~ x + fe(g)", {}, "13.3 rows a group"),
         ("tobit", "I(y * d) ~ x + fe(d)", {}, r"one value throughout 1 group"),
         ("probit", "y ~ x", {"priors": {"sigma": "HalfNormal(1)"}}, "no parameter 'sigma'"),
