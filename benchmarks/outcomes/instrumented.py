@@ -60,7 +60,9 @@ def main():
     warnings.simplefilter("ignore")
     W = places(UNITS)
     for family in arguments.families:
-        rows = pd.DataFrame(r for seed in range(arguments.data_sets) for r in judged(family, W, seed))
+        rows = pd.DataFrame(
+            r for seed in range(arguments.data_sets) for r in judged(family, W, seed)
+        )
         print(markdown(rows.groupby(["family", "fitted"], sort=False).mean().round(2)), flush=True)
 
 

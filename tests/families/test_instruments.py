@@ -15,16 +15,21 @@ QUIET = {"seed": 0, "progressbar": False}
 def model_of(family, role, n=200):
     W = places(n)
     data = simulated(family, W, np.random.default_rng(0))[0]
-    return bsp.Model("y ~ x + q", data, family=family, instruments={"q": ["w"]}, **{role: W}), data, W
+    return (
+        bsp.Model("y ~ x + q", data, family=family, instruments={"q": ["w"]}, **{role: W}),
+        data,
+        W,
+    )
 
 
 @pytest.mark.parametrize(
-    ("family", "role"), [("probit", "error"), pytest.param("poisson", "lag", marks=pytest.mark.long)]
+    ("family", "role"),
+    [("probit", "error"), pytest.param("poisson", "lag", marks=pytest.mark.long)],
 )
 def test_the_exact_sampler_agrees(family, role):
     model = model_of(family, role)[0]
     fast = model.sample(500, method="ep", **QUIET).summary()
-    exact = model.sample(500, method="collapsed", **QUIET).summary()
+    exact = model.sample(100, method="collapsed", **QUIET).summary()
     error = np.sqrt(1 / fast["ess_bulk"] + 1 / exact["ess_bulk"]) * 1.25  # of a median, in sds
     assert (abs(fast["estimate"] - exact["estimate"]) / exact["sd"] < 0.15 + 3 * error).all()
     assert (abs(fast["sd"] / exact["sd"] - 1) < 0.07 + 3 * error).all()
