@@ -16,7 +16,9 @@ def model_of(family, role, n=200):
     W = places(n)
     data = simulated(family, W, np.random.default_rng(0))[0]
     return (
-        bsp.Model("y ~ x + q", data, family=family, instruments={"q": ["w"]}, **{role: W}),
+        bsp.Model(
+            "y ~ x + q", data, family=family, instruments={"q": ["w"]}, adjust=False, **{role: W}
+        ),
         data,
         W,
     )
@@ -54,3 +56,23 @@ def test_the_variance_of_an_error_with_two_dependent_first_stages():
     stages = np.linalg.solve([[1, 0], [-0.3, 1]], np.diag([2.0, 0.7]))
     wanted = 1 + np.square([0.5, -2.0] @ stages).sum()
     assert error_variance({k: np.array(v) for k, v in values.items()}) == pytest.approx(wanted)
+
+
+@pytest.mark.long
+def test_the_graph_is_the_same_model():
+    model, data, W = model_of("probit", "lag", 40)
+    graph, rng, gaps = model.pymc, np.random.default_rng(0), []
+    names = "z rho Intercept beta control first_stage1_Intercept first_stage1_beta".split()
+    outputs = [graph.logp(graph["y"]), *graph.replace_rvs_by_values([graph[n] for n in names])]
+    at = graph.compile_fn(
+        outputs, inputs=graph.value_vars, on_unused_input="ignore", mode="FAST_COMPILE"
+    )
+    start = graph.initial_point()
+    for _ in range(3):
+        point = {n: v + 0.3 * rng.normal(size=v.shape) * (v.size < 40) for n, v in start.items()}
+        found, z, rho, level, beta, control, first_level, first = at(point)
+        error = data["q"] - first_level - data[["x", "w"]] @ first
+        lag = np.eye(40) - rho * W.sparse.toarray()
+        noise = lag @ z - level - data[["x", "q"]] @ beta - control[0] * error
+        gaps.append(found - norm.logpdf(noise).sum() - np.linalg.slogdet(lag)[1])
+    assert np.ptp(gaps) < 1e-4
