@@ -113,7 +113,7 @@ class LatentDynamic(Dynamic):
         return pt.concatenate([theta, tensors[PAST]]), logdet + gain
 
     def logdet_on(self, bases: Sequence[Matrix]) -> Projected:
-        return _WithinPeriods(super().logdet_on(bases), self._lag)
+        return _ProjectedFirst(super().logdet_on(bases), self, self._first, bases)
 
     def solve(self, values: Values, right: Array) -> Array:
         factor, x = self.past.long_run(self.rho(values), self.coefficients(values))
@@ -125,17 +125,32 @@ class LatentDynamic(Dynamic):
         return Operator.inverse(self, values)
 
 
-class _WithinPeriods(Projected):
-    """Traces that need the log-determinant of the lag within a period, and not the whole one."""
+class _ProjectedFirst(Projected):
+    """The first period's own lag counts for each basis's share there, at its mean eigenvalue."""
 
-    def __init__(self, traces: Projected, lag: Operator) -> None:
+    def __init__(
+        self, traces: Projected, lag: Dynamic, first: _FirstPeriod, bases: Sequence[Matrix]
+    ) -> None:
         self._traces, self._lag = traces, lag
+        parts = [basis[first.rows] for basis in bases]
+        self._shares, self._at = np.array([(q * q).sum() for q in parts]), np.zeros(len(parts))
+        if first.weights:
+            links, ends = first.weights.matrices.sparse(np.ones(1)), lag.past.nodes[[0, -1]]
+            lagged = np.array([(q * (links @ q)).sum() for q in parts])
+            self._at = np.clip(lagged / np.maximum(self._shares, 1e-300), *ends)
+
+    def _of_first(self, rho: Array, coefficients: Array, math: ModuleType) -> Array:
+        phi = self._lag.past.phi(rho, coefficients, self._at, math)[..., 0]
+        return self._shares * math.log(math.maximum(1 - phi, 1e-12))
 
     def __call__(self, values: Values, logdet: Array) -> Array:
-        return self._traces(values, self._lag.logdet(values))
+        lag = self._lag
+        later = self._traces(values, lag.within_period.logdet(values))
+        return later + self._of_first(lag.rho(values), lag.coefficients(values), np)
 
     def graph(self, tensors: Values, logdet: Array, pt: ModuleType) -> Array:
-        return self._traces.graph(tensors, self._lag.graph(tensors, pt)[1], pt)
+        later = self._traces.graph(tensors, self._lag.within_period.graph(tensors, pt)[1], pt)
+        return later + self._of_first(tensors.get("rho", pt.zeros(())), tensors[PAST], pt)
 
 
 class FirstErrors(Operator):

@@ -190,3 +190,22 @@ def test_an_observed_lag_is_not_followed_through(data):
     sample = PredictionSample(built.spec, later[:UNITS], kind="conditional")
     lags = built.spec.design.columns(sample.frame)[sample.wanted, 1]
     assert np.array_equal(lags, table["y"][-UNITS:])
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::bayespatial.ConvergenceWarning")
+def test_a_fit_forecasts_simulates_and_is_saved(tmp_path):
+    table, W, _ = panel("probit", "latent", 0.0, 0)
+    built = model("y ~ L(y) + x", table[table["year"] < 4], W)
+    fit = built.sample(100, seed=1, method="ep", progressbar=False)
+    fit.save(tmp_path / "fit")
+    assert np.allclose(bsp.load(tmp_path / "fit").impacts(), fit.impacts())
+    last = table[table["year"] == 4]
+    assert np.corrcoef(fit.predict(last, seed=1)["estimate"], last["y"])[0, 1] > 0.3
+    simulation = bsp.simulate(built, {"rho": RHO, "L(y)": GAMMA, "x": 1, "Intercept": 0}, seed=1)
+    total = simulation.impacts(horizon="long", scale="latent")["x", "total"]
+    assert np.isclose(total, 1 / (1 - RHO - GAMMA))
+    assert np.array_equal(simulation.model.spec.y, simulation.response)
+    for refused in (lambda: fit.predict(kind="reduced"), lambda: fit.what_if(table[:60])):
+        with pytest.raises(bsp.BayespatialError, match="beside a lag of the latent z"):
+            refused()
