@@ -126,7 +126,7 @@ def test_forecasts_and_replicates_follow_the_process(data):
 
 @pytest.mark.long
 def test_the_pymc_model_has_the_density_of_dense_algebra(data):
-    built = model(BOTH, data[0], data[2])
+    built = model(BOTH, data[0], data[2], robust=False)
     graph, spec, values = built.pymc, built.spec, point(built.spec)
     of_process = graph["y"].owner.op.dist_params(graph["y"].owner)[:7]
     given = {"rho": RHO}
