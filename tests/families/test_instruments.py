@@ -62,7 +62,15 @@ def test_the_variance_of_an_error_with_two_dependent_first_stages():
 def test_the_graph_is_the_same_model():
     model, data, W = model_of("probit", "lag", 40)
     graph, rng, gaps = model.pymc, np.random.default_rng(0), []
-    names = "z rho Intercept beta control first_stage1_Intercept first_stage1_beta".split()
+    names = [
+        "z",
+        "rho",
+        "Intercept",
+        "beta",
+        "control",
+        "first_stage1_Intercept",
+        "first_stage1_beta",
+    ]
     outputs = [graph.logp(graph["y"]), *graph.replace_rvs_by_values([graph[n] for n in names])]
     at = graph.compile_fn(
         outputs, inputs=graph.value_vars, on_unused_input="ignore", mode="FAST_COMPILE"
