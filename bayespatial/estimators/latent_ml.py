@@ -126,8 +126,8 @@ def _solution(maximum: _Maximum, peak: _Maximum, errors: Errors) -> Solution:
 
     # The slopes of b and the effects in the sampled parameters, and those of the estimates in both.
     k, p, centre = len(covariance), len(top.b), flatten(point)
-    ends = [[flatten(_of_support(maximum, s)) for s in side] for side in probes]
-    ends = np.reshape(ends, (2, k, len(centre)))
+    found = [[flatten(_of_support(maximum, s)) for s in side] for side in probes]
+    ends = np.reshape(found, (2, k, len(centre)))
     of_a = np.linalg.solve(peak.axes, (ends[1] - ends[0]) / (2 * _PROBE))
     steps = np.c_[np.eye(p), -run.joint.follows[field.n_open :, :-1].T] / top.units[:, None]
     of_b = np.reshape([flatten(_of_support(maximum, top, s)) - centre for s in steps], (p, -1))

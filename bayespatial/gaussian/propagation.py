@@ -56,7 +56,8 @@ class Propagated:
             fresh, distance = self._sweep()
             if not np.isfinite(distance):
                 break
-            share = max(0.6 * share, 0.1) if distance > 0.8 * before else min(1.2 * share, 1.0)
+            is_slow = distance > (1 - share / 5) * before  # the sites overshoot
+            share = max(0.6 * share, 0.05) if is_slow else min(1.2 * share, 1.0)
             pairs, before = zip(self.sites, fresh), distance
             self.sites = NormalSites(*(old + share * (new - old) for old, new in pairs))
             if distance < tolerance:

@@ -88,7 +88,7 @@ class _Learner(Ascent):
                 return float(risks.sum())
             tests = [self._tested(one) for one in self._riskiest(values, risks)]
             supports += [support for support, _ in tests]
-            is_foretold = np.mean([gap**2 for _, gap in tests]) < 1
+            is_foretold = bool(np.mean([gap**2 for _, gap in tests]) < 1)
             likelihood.learn(supports, self._typical, self.axes)
         raise Untrusted(_IRREGULAR)
 
@@ -105,8 +105,11 @@ class _Learner(Ascent):
         (points, values, ratios), rng = self._candidates(), self.target.rng
         weights = tempered(ratios + cautious(*self.likelihood.log_evidence(values)), 100)
         centre, covariance = moments(points, weights)
-        parts = [Warped(points, weights, 1, rng), Student(centre, 1.5 * covariance, 5)]
-        self._proposal = Blend([*parts], np.array([0.5, 0.5]))
+        parts: list[Proposal] = [
+            Warped(points, weights, 1, rng),
+            Student(centre, 1.5 * covariance, 5),
+        ]
+        self._proposal = Blend(parts, np.array([0.5, 0.5]))
         self._typical = take(values, resampled(weights, _CANDIDATES // 4, rng))
         return self._typical
 
@@ -136,7 +139,7 @@ class _Learner(Ascent):
 
     def check_peak(self, run: Run) -> None:
         """The highest draw must be where the interpolant has it."""
-        highest = take(run.draws.values, run.stats["lp"].argmax()[None])
+        highest = take(run.draws.values, np.array([run.stats["lp"].argmax()]))
         values = self.values | {p.name: highest[p.name] for p in self.spec.parameters}
         if not self._tested(self.likelihood.like_supports(values))[1] < 2:
             raise Untrusted(_IRREGULAR)
