@@ -21,7 +21,7 @@ from bayespatial.base.errors import BayespatialError, IdentificationWarning, war
 from bayespatial.base.foreign import Container, PyMCModel
 from bayespatial.base.progress import showing
 from bayespatial.equation.clusters import Cluster, robust_options
-from bayespatial.equation.crossings import SERIAL, is_never_robust
+from bayespatial.equation.crossings import SERIAL
 from bayespatial.equation.degenerate import check_degenerate
 from bayespatial.equation.endogenous import Instruments, instrument_lists
 from bayespatial.equation.identification import check_dependence
@@ -174,8 +174,6 @@ class Model(Shown):
                 f"robust=True needs a panel or cluster= under family={family!r}. There, unequal "
                 "variances change the mean too, which a wider interval cannot mend."
             )
-        if is_never_robust(spec.choices, bool(robust or options["cluster"])):
-            spec = spec.with_options(robust=False)
         check_made_lags(spec)
         check_degenerate(spec)
         check_dependence(spec)

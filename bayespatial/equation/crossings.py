@@ -146,16 +146,6 @@ def check_result(what: str, held: Collection[str]) -> None:
             raise BayespatialError(f"{what} cannot be had beside a lag of {lag}. {lacking[what]}")
 
 
-def is_never_robust(held: Collection[str], is_asked: bool) -> bool:
-    """Widening the controls of re(), but not its effects, spreads z and shrinks the impacts."""
-    if (out := "observed past" in held and "re" in held) and is_asked:
-        raise BayespatialError(
-            "robust= or cluster= cannot be fitted with a lag of the observed outcome beside re(): "
-            "the impacts would come out too small. Leave them out."
-        )
-    return out
-
-
 def check_crossings(held: Collection[str], options: Mapping[str, Any]) -> None:
     for name in (name for name in CROSSINGS if name in held):
         choice = CROSSINGS[name]

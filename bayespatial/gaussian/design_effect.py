@@ -39,12 +39,20 @@ def _columns(given: GivenParameters) -> Array:
     return np.vstack(out)
 
 
+def has_scores(run: Propagated) -> Array:
+    """By b. A group's own effect rests on too few clusters, and so only follows the others."""
+    main, order = run.field.spec.main, run.field.stack.order
+    effects = [j for p in main.parts if p.label.startswith("re(") for j in np.r_[p.coefficients]]
+    return ~np.isin(order, effects) | run.field.core.is_unpenalised
+
+
 class _Scores:
     """Of some parameters a and then of b. `near` has each a in turn moved by its `steps`."""
 
     def __init__(self, run: Propagated, near: Values, steps: Array) -> None:
         self._run, given, spec = run, run.given, run.field.spec
         self._n, self._design = spec.n, _columns(given)[:, :-1]
+        self._scored = self._design[:, has_scores(run)]
         self.errors, operator = self._innovations(given), spec.operator
         moved = [GivenParameters(run.field, take(near, slice(j, j + 1))) for j in range(len(steps))]
         self._slopes = [(self.errors - self._innovations(m)) / h for m, h in zip(moved, steps)]
@@ -94,7 +102,7 @@ class _Scores:
             scores[:n] -= scores.sum(axis=0) / n  # the Jacobian's part, and the fit's
             of_a.append(scores)
         for j in range(errors.shape[1]):
-            yield np.column_stack([*(s[:, j] for s in of_a), self._design * errors[:, [j]]])
+            yield np.column_stack([*(s[:, j] for s in of_a), self._scored * errors[:, [j]]])
 
 
 def _power(matrix: Array, power: float, floor: float = 0.0) -> Array:
@@ -129,7 +137,7 @@ def clustered_covariance(
             meat += by_cluster.T @ by_cluster / size
             share += (by_cluster @ root.T / sds) ** 2
     rows, eye = next(scores.by_row(scores.errors)), np.eye(len(root))
-    priors = block_diag(prior, np.diag(run.given.prior_precision))
+    priors = block_diag(prior, np.diag(run.given.prior_precision[has_scores(run)]))
     of_data = root @ _power(eye - mapped(root.T, priors.reshape(root.shape)), 0.5)
     robust, least = np.zeros(root.shape), textbook.diagonal()
     for (sign, _), summed, meat, share in zip(found, sums, expected, shares):
@@ -160,7 +168,7 @@ def widened(
     }
     names = {parameter.name for parameter in mapped_parameters(spec)}
     scored = Charts([chart for chart in charts.charts if chart.parameter.name in names])
-    is_scored = np.ones(len(textbook), dtype=bool)
+    is_scored = np.r_[np.ones(charts.size, dtype=bool), has_scores(run)]
     is_scored[: charts.size] = [
         c.parameter.name in names for c in charts.charts for _ in range(c.size)
     ]

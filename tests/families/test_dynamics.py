@@ -151,7 +151,6 @@ def test_a_model_says_which_lag_it_has(data):
     assert "the past of the latent z" in str(latent)
     assert "the past of the observed y" in str(observed)
     assert (latent.spec.n, observed.spec.n) == (UNITS * PERIODS, UNITS * (PERIODS - 1))
-    assert not observed.spec.is_robust
     controls = observed.spec.design.added[0].levels_by_group
     assert np.allclose(controls["first L(I(y > 0))"], data[0]["y"][:UNITS])
     assert not [name for name in latent.spec.design.names if name.startswith("first L")]
@@ -164,7 +163,6 @@ def test_a_model_says_which_lag_it_has(data):
         ("L(I(y > 0)) + fe(year)", {}, r"C\(year\)"),
         ("L(y) + L(y, 2)", {}, "longer lag"),
         ("L(y) + L(y):x", {}, "one of the two kinds"),
-        ("L(I(y > 0)) + re(id)", {"robust": True}, "too small"),
         ("L(y)", {"adjust": False}, "first period needs controls"),
         ("L(I(y > 0))", {"serial": "ar1"}, "first error"),
     ],

@@ -76,3 +76,16 @@ def test_the_exact_sampler_and_the_graph_have_the_same_map(monkeypatch):
     monkeypatch.setattr(choice, "draw_map", untrusted)
     with pytest.warns(UserWarning, match="intervals are the textbook's"):
         assert "the textbook's" in str(model.sample(400, **QUIET))
+
+
+@pytest.mark.filterwarnings("ignore::bayespatial.BayespatialWarning")
+@pytest.mark.parametrize("lag", ["", " + L(I(y > 0))"])
+def test_the_map_leaves_the_spread_of_random_effects_and_so_the_impacts(lag):
+    rng, units, periods = np.random.default_rng(0), 60, 6
+    data = pd.DataFrame(list(np.ndindex(units, periods)), columns=["id", "year"])
+    data["x"], effects = rng.normal(size=len(data)), rng.normal(size=units)[data["id"]]
+    data["y"] = 1 * (0.7 * data["x"] + effects + rng.normal(size=len(data)) > 0)
+    options = {"family": "probit", "id": "id", "time": "year"}
+    models = (bsp.Model(f"y ~ x + re(id){lag}", data, robust=r, **options) for r in (True, False))
+    robust, plain = (model.sample(250, seed=1).impacts("x").iloc[0] for model in models)
+    assert abs(robust["estimate"] - plain["estimate"]) < 0.2 * plain["sd"]
