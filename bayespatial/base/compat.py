@@ -3,7 +3,7 @@
 import dataclasses
 import logging
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 import numpy as np
@@ -146,13 +146,6 @@ def tail_length(draws: int, efficiency: float) -> int:
     if NEW_ARVIZ:
         return int(by_root if draws * efficiency > 225 else fifth)
     return int(np.ceil(min(fifth, by_root)))
-
-
-def weighted_loo(loos: Sequence[ELPDData], weights: Sequence[float]) -> ELPDData:
-    """One ELPDData whose pointwise values are a weighted sum of others', with the worst k."""
-    elpd_i = sum(weight * loo.elpd_i for weight, loo in zip(weights, loos))
-    k = loos[0].pareto_k.copy(data=np.max([loo.pareto_k for loo in loos], axis=0))
-    return loo_result(loos[0], elpd_i, k, float(np.dot(weights, [loo.p for loo in loos])))
 
 
 def loo_result(like: ELPDData, elpd_i: xr.DataArray, k: xr.DataArray, penalty: float) -> ELPDData:

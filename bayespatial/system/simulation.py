@@ -21,6 +21,7 @@ from bayespatial.system.densities import Errors
 from bayespatial.system.factors import Response
 from bayespatial.system.model import System, system_of
 from bayespatial.system.parameters import Parameters, corr_label, correlation_root
+from bayespatial.system.results import old
 from bayespatial.system.results.drawn import SystemDraws
 from bayespatial.system.spec import SystemSpec
 from bayespatial.terms.expression import Expression
@@ -72,16 +73,18 @@ class SystemSimulation(Shown):
     @cached_property
     def _fit(self) -> SystemDraws:
         values = {name: value[None] for name, value in self._values.items()}
-        return SystemDraws(self._source.on(self._data), self._source.parameters, Draws(values), 0)
+        spec = self._source.on(self._data)
+        values = old.structural(spec, self._source.parameters, values, 0)
+        values.pop("nu", None)
+        return SystemDraws(spec, Draws(values), 0)
 
     @cached_property
     def truth(self) -> pd.Series:
         """Under the rows of a summary: a coefficient that varies is averaged over the rows."""
-        truth, factors = self._fit.parameter_draws().iloc[0], self._source.parameters.factors
-        if self._source.full != self._system.full and "nu" in self._values:
-            labels = self._system.parameters.vectors["nu"].labels
-            shared = pd.Series(self._values["nu"][0], labels)
-            truth = pd.concat([truth.drop(f"{factors[0].name}: nu"), shared])
+        truth = self._fit.parameter_draws().iloc[0]
+        if "nu" in self._values:
+            labels, nu = self._system.parameters.vectors["nu"].labels or [], self._values["nu"]
+            truth = pd.concat([truth, pd.Series(np.resize(nu, len(labels)), labels)])
         apart = [corr_label(a, b) for a, b in self._source.parameters.pairs_apart()]
         return truth.mask(truth.index.isin(apart), 0.0).rename("truth")
 

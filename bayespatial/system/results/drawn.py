@@ -1,6 +1,5 @@
 """What follows from draws of a system's parameters, whether sampled or simulated."""
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -13,10 +12,9 @@ from bayespatial.base.checks import checked_grid, warn_of_idle
 from bayespatial.base.draws import Draws
 from bayespatial.base.summaries import summarize
 from bayespatial.prediction.predict import group_effects
-from bayespatial.system.densities import error_summaries
-from bayespatial.system.parameters import Parameters
 from bayespatial.system.results.fit import SystemFit
 from bayespatial.system.spec import SystemSpec
+from bayespatial.system.structure import Structure
 from bayespatial.tables.kinds import as_days
 from bayespatial.terms.coefficients import effect_columns
 from bayespatial.terms.expression import Expression
@@ -27,19 +25,15 @@ ROW_NUMBERS = 4_000_000  # the most draws times rows that a table by row is buil
 
 
 class SystemDraws(SystemFit):
-    """`seed` fixes the bootstrap weights behind the correlations of separate factors' errors."""
+    """`draws` hold the variables of `Structure`. `seed` fixes the effects of new groups."""
 
     _has_point = False
 
-    def __init__(self, spec: SystemSpec, parameters: Parameters, draws: Draws, seed: int) -> None:
+    def __init__(self, spec: SystemSpec, draws: Draws, seed: int) -> None:
         super().__init__(spec)
-        self.draws = replace(draws, values={"u": np.empty((len(draws), 0))} | draws.values)
-        self._parameters, self._seed = parameters, seed
+        self.draws, self._seed, self._structure = draws, seed, Structure(spec.equations)
         self._designs = [equation.design for equation in self._equations]
-        self._coefficients = [
-            r.mean.in_design(r.mean.uncentred(parameters.coefficients(self.draws.values, r.mean)))
-            for r in parameters.structural
-        ]
+        self._coefficients = self._structure.coefficients(draws.values)
         self._some = draws.spaced(max(100, ROW_NUMBERS // (len(spec.data) * draws.chains)))
 
     def _apply(self, j: int, columns: Array) -> Array:
@@ -78,16 +72,18 @@ class SystemDraws(SystemFit):
             for term, values in zip(equation.terms, equation.averages @ draws.T)
         }
 
+    def _row_labels(self) -> dict[str, list[str]]:
+        """Of the variables beside the coefficients, in the order of the summary."""
+        coords = self._structure.coords
+        labels = {name: [f"{e}: {name}" for e in coords["equation"]] for name in ("rho", "sigma")}
+        return labels | {"corr": coords["pair"], "nu": ["nu"], "tau": coords["smoothing"]}
+
     @cached_property
     def _reported(self) -> pd.DataFrame:
-        parameters = self._parameters
-        with numerical_work():
-            columns = self._averages | error_summaries(parameters, self.draws.values, self._seed)
-        taus = [name for r in parameters.structural for name in r.mean.tau_names]
-        own = {name for name in taus if "tau[control[" not in name}
-        for name in (name for name in ("nu", "tau") if name in self.draws.values):
-            labelled = zip(parameters.vectors[name].labels or [], self.draws.values[name].T)
-            columns |= {label: values for label, values in labelled if name == "nu" or label in own}
+        columns, values = dict(self._averages), self.draws.values
+        for name, labels in self._row_labels().items():
+            if labels and name in values:
+                columns |= zip(labels, values[name].reshape(len(self.draws), -1).T, strict=True)
         return pd.DataFrame(columns)
 
     def parameter_draws(self) -> pd.DataFrame:

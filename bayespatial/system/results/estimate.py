@@ -11,7 +11,6 @@ from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.summaries import Labels
 from bayespatial.estimators.standard_errors import intervals_of
-from bayespatial.system.parameters import corr_label
 from bayespatial.system.reference.holdout import goodness_of_fit
 from bayespatial.system.reference.moments import weak_instruments
 from bayespatial.system.reference.registry import SystemSolution
@@ -92,7 +91,7 @@ class SystemEstimate(SystemFit):
         sigma = np.sqrt(np.diag(moments))
         extra = {f"{name}: sigma": value for name, value in zip(names, sigma)}
         for a, b in zip(*np.triu_indices(len(names), 1)):
-            extra[corr_label(names[a], names[b])] = moments[a, b] / (sigma[a] * sigma[b])
+            extra[f"corr[{names[a]}, {names[b]}]"] = moments[a, b] / (sigma[a] * sigma[b])
         table = self._table(self._averages(), self._labels, prob)
         table["sd"] = np.sqrt(np.diag(self.covariance))
         table = self._with_strength(pd.concat([table, pd.Series(extra).to_frame("estimate")]))

@@ -44,7 +44,6 @@ from bayespatial.terms.frame import Frame, is_numeric
 from bayespatial.terms.variables import impact_variables
 
 Form: TypeAlias = Literal["reduced", "structural"]
-FED_BACK = "indirect and total impacts"
 
 
 class SystemFit(Result):
@@ -88,9 +87,6 @@ class SystemFit(Result):
         is_plain = np.abs(values - plain).max(axis=0) <= 1e-9 * values.std(axis=0)
         table.loc[is_plain] = self._table(values, index, prob).loc[is_plain].to_numpy()
         return table
-
-    def _warn_of_ignored_dependence(self, what: str) -> None:
-        """Called for whatever joins the equations, in case they were fitted apart."""
 
     def _term(self, label: str) -> tuple[int, str]:
         equations = enumerate(self._equations)
@@ -249,7 +245,6 @@ class SystemFit(Result):
         indirect      0.79
         total         0.79
         """
-        self._warn_of_ignored_dependence(FED_BACK)
         labels, values, crossing = self._impacts
         if crossing > 0.025:
             warn(
@@ -335,7 +330,6 @@ class SystemFit(Result):
         if kind == "reduced":
             y = np.column_stack([frames[0].numbers(e.response) for e in self._equations])
             solved = y + feed_back(self._links(frames), sides - y)
-            self._warn_of_ignored_dependence("reduced-form predictions")
         tables = {
             e.name: self._ratio_table(solved[..., j], data.index, prob, sides[..., j])
             if kind == "reduced"

@@ -1,5 +1,6 @@
 """A system's posterior."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -9,11 +10,12 @@ import pandas as pd
 
 from bayespatial.base import compat, limits
 from bayespatial.base.arithmetic import numerical_work
-from bayespatial.base.arrays import ArrayLike
-from bayespatial.base.draws import Draws, n_draws
+from bayespatial.base.arrays import Array, ArrayLike
+from bayespatial.base.checks import warn_of_idle
+from bayespatial.base.draws import WORKING, Draws, n_draws, split_working
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import (
-    BayespatialWarning,
+    BayespatialError,
     ConvergenceWarning,
     IdentificationWarning,
     count,
@@ -21,27 +23,26 @@ from bayespatial.base.errors import (
     warn,
 )
 from bayespatial.base.foreign import Axes, Container, ELPDData, OnAxes
-from bayespatial.base.parallel import generator, spawn_seeds
+from bayespatial.base.parallel import generator
 from bayespatial.base.summaries import summarize
 from bayespatial.diagnostics.loo import psis_loo
-from bayespatial.equation.clusters import TEXTBOOK
+from bayespatial.equation import clusters
 from bayespatial.impacts.averages import impact_container
+from bayespatial.priors.parameter import POSITIVE, Parameter
 from bayespatial.results.cautions import pressed_priors
 from bayespatial.results.result import Sampled
 from bayespatial.samplers import convergence
 from bayespatial.samplers.run import Run, draws_in
-from bayespatial.system.densities import replicated, row_densities
-from bayespatial.system.parameters import DIMS, corr_label
 from bayespatial.system.reference.moments import weak_instruments
+from bayespatial.system.results import old
 from bayespatial.system.results.drawn import SystemDraws
-from bayespatial.system.results.fit import FED_BACK, system_state
-from bayespatial.system.sampling.coupling import coupled
+from bayespatial.system.results.fit import system_state
+from bayespatial.system.structure import DIMS, Structure, SystemLikelihood
 
 if TYPE_CHECKING:
     from bayespatial.system.model import System
 
 MOST_PRIOR_SHARE = 0.5
-MOST_IGNORED_CORRELATION = 0.2
 
 
 class SystemPosterior(SystemDraws, Sampled):
@@ -54,7 +55,8 @@ class SystemPosterior(SystemDraws, Sampled):
     system
         The `System` that was sampled.
     idata
-        ArviZ's container.
+        ArviZ's container. Where intervals are robust, it also holds the draws of the likelihood
+        itself, as `beta_working` and so on.
     method, info
         Which sampler ran, and a dict of its own diagnostics.
     converged, problems
@@ -73,28 +75,40 @@ class SystemPosterior(SystemDraws, Sampled):
     _kind, _poor_loo, _row_noun = "system_posterior", "unreliable, and too kind,", "row"
 
     def __init__(self, system: "System", idata: Container, info: State) -> None:
-        super().__init__(system.spec, system.spec.parameters, draws_in(idata), info["seed"])
+        draws = old.draws_of(system.spec, draws_in(idata), info["seed"])
+        mapped, self._working = (Draws(v, draws.chains) for v in split_working(draws.values))
+        super().__init__(system.spec, mapped, info["seed"])
         self.system, self.idata, self.info, self.method = system, idata, info, info["method"]
+        self._is_old = bool(info.get("is_old"))
 
-    @cached_property
-    def _apart(self) -> SystemDraws:
-        """The chains as they were sampled. Each factor's own density holds for these."""
-        if not self.spec.is_coupled:
-            return self
-        draws = replace(self.draws, values=self._parameters.from_free(self.draws.values))
-        return SystemDraws(self.spec, self._parameters, draws, self._seed)
+    def _likelihood(self, what: str) -> SystemLikelihood:
+        if self._is_old:
+            raise BayespatialError(
+                f"{what} needs the likelihood that this fit was sampled under, which only the "
+                "release that saved it has. Use that release, or fit.system.sample() again."
+            )
+        return old.likelihood_of(self.spec, self.draws.values)
+
+    def _row_labels(self) -> dict[str, list[str]]:
+        labels, nu = super()._row_labels(), self.idata.posterior.get("nu")
+        if nu is not None and nu.ndim > 2:  # older releases saved one for each equation
+            labels["nu"] = [str(label) for label in nu[nu.dims[-1]].to_numpy()]
+        return labels
 
     @cached_property
     def diagnostics(self) -> pd.DataFrame:
         """The bulk ESS and R-hat of each row of the summary."""
-        draws = self._apart.parameter_draws()
-        return convergence.diagnostics(self.draws.by_chain(draws.to_numpy()), list(draws))
+        table = self._reported
+        if self._is_old or "sigma" not in self.idata.posterior:
+            # Older releases reordered the draws that they reported, which hides slow mixing.
+            chains = self._working.values
+            table = table.assign(**SystemDraws(self.spec, Draws(chains), 0)._averages)
+        return convergence.diagnostics(self.draws.by_chain(table.to_numpy()), list(table))
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Coefficients averaged over the rows, the errors, and weak-instrument statistics.
 
-        The rows of tau say how much each coefficient varies. `idata` also holds the first stages
-        and the variances.
+        The rows of tau say how much each coefficient varies.
 
         Parameters
         ----------
@@ -116,10 +130,14 @@ class SystemPosterior(SystemDraws, Sampled):
         table = summarize(self._reported.to_numpy(), self._reported.columns, prob)
         return self._with_strength(table.join(self.diagnostics))
 
+    @property
+    def _main_rows(self) -> list[str]:
+        return [*self._averages, *self._row_labels()["rho"] * ("rho" in self.draws.values)]
+
     @cached_property
     def problems(self) -> list[str]:
-        """Coefficients are held to the usual standard, and the other rows to a looser one."""
-        table, main = self.diagnostics, list(self._averages)
+        """Coefficients and rho are held to the usual standard, and other rows to a looser one."""
+        table, main = self.diagnostics, self._main_rows
         found = convergence.problems(table.loc[main], self.info["divergences"])
         apart = table.drop(main).query(f"not r_hat <= {convergence.MOST_NUISANCE_R_HAT}")
         if len(apart):
@@ -145,17 +163,10 @@ class SystemPosterior(SystemDraws, Sampled):
         >>> (system_fit.prior_shares() < 0.1).to_dict()
         {'growth: fdi': True, 'fdi: growth': True}
         """
-        out, labels = {}, self._parameters.vectors["beta"].labels or []
-        for r in self._parameters.structural:
-            parts = zip(r.mean.parts, r.mean.spans)
-            links = [(p, s) for p, s in parts if p.role == "link" and p.where is not None]
-            for j in (j for _, s in links for j in range(s.start, s.stop) if r.mean.fixed[j]):
-                name = r.mean.names[j]
-                draws = self._apart.draws.values["beta"][:, labels.index(name)]
-                if self._parameters.priors[name].family == "Normal":
-                    squares = (draws - draws.mean()) ** 2
-                    pull = ((draws - r.mean.prior_mean[j]) / r.mean.sd[j]) ** 2
-                    out[name] = np.cov(squares, pull)[0, 1] / (2 * draws.var())
+        out, links = {}, self._likelihood("prior_shares()").normal_links(self._working.values)
+        for name, (draws, mean, sd) in links.items():
+            squares, pull = (draws - draws.mean()) ** 2, ((draws - mean) / sd) ** 2
+            out[name] = np.cov(squares, pull)[0, 1] / (2 * draws.var())
         return pd.Series(out, dtype=float, name="prior_share")
 
     def plot_curve(
@@ -191,22 +202,6 @@ class SystemPosterior(SystemDraws, Sampled):
 
         return plot_band(self.curve(term, over, at, prob=prob), term, ax, label)
 
-    def _warn_of_ignored_dependence(self, what: str) -> None:
-        """Factors are sampled apart, but correlated errors make their estimates err together."""
-        draws, found = self._reported, []
-        for a, b in self._parameters.pairs_apart():
-            lower, median, upper = draws[corr_label(a, b)].quantile([0.025, 0.5, 0.975])
-            if lower * upper > 0 and abs(median) > MOST_IGNORED_CORRELATION:
-                found.append(f"{a} and {b} ({median:.2f})")
-        linked = any(e.response in o.endogenous for e in self._equations for o in self._equations)
-        if found and linked and not self.spec.is_coupled:
-            warn(
-                f"The errors of {listing(found)} are correlated, and likelihood='limited' leaves "
-                f"these equations apart. The intervals of {what} may be too narrow or too wide. "
-                "The default likelihood allows for the dependence.",
-                BayespatialWarning,
-            )
-
     def impact_draws(self) -> Container:
         """The draws behind the table of `impacts`, for ArviZ.
 
@@ -221,16 +216,20 @@ class SystemPosterior(SystemDraws, Sampled):
         >>> float((total > 0).mean())
         1.0
         """
-        self._warn_of_ignored_dependence(FED_BACK)
         labels, values, _ = self._impacts
         return impact_container(values, labels, self.draws.chains, self.draws.labels(len(values)))
 
+    def _log_densities(self) -> Iterator[Array]:
+        """Chains by draws by a few rows at a time."""
+        if self._is_old and (saved := compat.groups(self.idata).get("log_likelihood")):
+            return iter([saved["y"].to_numpy()])
+        likelihood = self._likelihood("Leave-one-out")
+        return map(self.draws.by_chain, likelihood.log_densities(self._working.values))
+
     def _leave_one_out(self) -> ELPDData:
-        ids = self.spec.data.index
-        plain = ids.is_unique and ids.nlevels == 1
-        weights, densities = zip(*row_densities(self._parameters, self._apart.draws))
-        labels = ids if plain else pd.RangeIndex(len(ids))
-        return compat.weighted_loo([psis_loo(own, labels) for own in densities], weights)
+        ids = self.spec.responses().index
+        is_plain = ids.is_unique and ids.nlevels == 1
+        return psis_loo(self._log_densities(), ids if is_plain else pd.RangeIndex(len(ids)))
 
     def add_log_likelihood(self) -> Container:
         """Put the log density of each row's responses into `idata`, for az.loo and az.compare.
@@ -248,9 +247,8 @@ class SystemPosterior(SystemDraws, Sampled):
         size, way_out = len(self.draws) * len(self.spec.data), "fit.loo() never holds it whole."
         limits.check_dense(3 * size, "The log-likelihood", way_out)
         with numerical_work():
-            parts = row_densities(self._parameters, self._apart.draws)
-            total = sum(weight * np.concatenate(list(own), axis=-1) for weight, own in parts)
-        group = compat.dataset({"y": np.asarray(total)}, {"y": ["row"]}, {})
+            densities = np.concatenate(list(self._log_densities()), axis=-1)
+        group = compat.dataset({"y": densities}, {"y": ["row"]}, {})
         compat.set_group(self.idata, "log_likelihood", group)
         return self.idata
 
@@ -258,9 +256,6 @@ class SystemPosterior(SystemDraws, Sampled):
         self, draws: int | None = None, *, seed: int | None = None
     ) -> Container:
         """Put replicated responses into `idata`.
-
-        The full likelihood replicates a row's responses together. The others replicate
-        each given the observed values of its regressors and of the errors that it depends on.
 
         Parameters
         ----------
@@ -280,29 +275,35 @@ class SystemPosterior(SystemDraws, Sampled):
         >>> idata.posterior_predictive["y"].shape  # chains, draws, rows, equations
         (4, 50, 200, 2)
         """
-        values, names = self._apart.draws.thinned(draws), [e.name for e in self._equations]
+        if self._is_old and "posterior_predictive" in compat.groups(self.idata):
+            warn_of_idle("on replicates that were saved", draws=bool(draws), seed=seed is not None)
+            return self.idata
+        likelihood = self._likelihood("Replicating the responses")
+        values, names = self._working.thinned(draws), [e.name for e in self._equations]
         size = n_draws(values) * len(self.spec.data) * len(names)
         limits.check_dense(2 * size, "The replicates", "Pass a smaller draws=.")
         with numerical_work():
-            y = replicated(self._parameters, values, generator(seed))
+            y = likelihood.replicated(values, generator(seed))
         coords = {"equation": np.array(names), "draw": self.draws.labels(len(y))}
-        group = Draws({"y": y}, self.draws.chains).group({"y": ["row", "equation"]}, coords)
+        group = Draws({"y": y}, self.draws.chains).group(DIMS, coords)
         compat.set_group(self.idata, "posterior_predictive", group)
         return self.idata
 
     @property
     def _intervals(self) -> str:
-        return TEXTBOOK
+        if not self._is_old and any(name.endswith(WORKING) for name in self.idata.posterior):
+            return clusters.described(self.spec.groupings)
+        return "those of the draws" if self.method == "pymc" else clusters.TEXTBOOK
 
     def _facts(self) -> tuple[str, dict[str, str]]:
         facts = self.spec.description() | self.spec.likelihood_facts()
-        chains, thin = self.draws.chains, max(self.info["thin"])
+        chains, thin = self.draws.chains, int(np.max(self.info["thin"]))
         length = len(self.draws) // chains
         facts["sampler"] = f"{self.method}, {count(chains, 'chain')} of {length:,} draws"
-        facts["sampler"] += f", thinned by up to {thin}" * (thin > 1)
+        facts["sampler"] += f", thinned by {thin}" * (thin > 1)
         facts["intervals"] = self._intervals
         facts["converged"] = self._convergence()
-        table = self.diagnostics.drop(list(self._averages))
+        table = self.diagnostics.drop(self._main_rows)
         if self.converged and convergence.problems(table):
             facts["converged"] += ", for the coefficients. Some other rows are rough: see ess_bulk."
         cautions = "\n".join(_cautions(self))
@@ -314,17 +315,16 @@ class SystemPosterior(SystemDraws, Sampled):
 
 def system_posterior_of(system: "System", run: Run) -> SystemPosterior:
     """The fit of a fresh run, with a warning for each doubt about it."""
-    equations = system.spec.equations
-    coords = system.spec.parameters.coords | {"equation": [e.name for e in equations]}
-    y = np.column_stack([equation.y for equation in equations])
-    values = {"u": np.empty((len(run.draws), 0))} | run.draws.values
-    drawn = run.draws.values | system.spec.parameters.free(values)
-    if system.spec.is_coupled:
-        with numerical_work():
-            drawn |= coupled(system.spec.parameters, values, spawn_seeds(run.info["seed"], 1)[0])
-    every = Draws(drawn, run.draws.chains)
-    dims = DIMS | {"fixed": DIMS["beta"], "z": DIMS["u"], "y": ["row", "equation"]}
-    idata = replace(run, draws=every).container(y, dims, coords)
+    spec = system.spec
+    y = np.column_stack([equation.y for equation in spec.equations])
+    if "sigma" not in run.draws.values:
+        idata = old.container(spec, run, y)
+    else:
+        dims = DIMS | spec.likelihood.dims
+        dims |= {name + WORKING: names for name, names in dims.items()}
+        coords = Structure(spec.equations).coords | spec.likelihood.coords
+        filled = {name: values for name, values in run.draws.values.items() if values.size}
+        idata = replace(run, draws=Draws(filled, run.draws.chains)).container(y, dims, coords)
     info = run.info | {"divergences": int(np.sum(run.stats.get("diverging", 0)))}
     fit = SystemPosterior(system, idata, info)
     if fit.problems:
@@ -342,10 +342,20 @@ def _cautions(fit: SystemPosterior) -> list[str]:
             "together and may never reach it, so the intervals can be far too narrow even if they "
             "converge. Compare with the default likelihood."
         )
-    found = weak, _led_by_prior(fit.prior_shares())
-    vectors = fit.spec.parameters.vectors
-    named = [replace(vector, name=name) for name, vector in vectors.items() if vector.labels]
-    return [*filter(None, found), *pressed_priors(named, fit.draws.values)]
+    found = [weak] if fit._is_old else [weak, _led_by_prior(fit.prior_shares()), *_pressed(fit)]
+    return list(filter(None, found))
+
+
+def _pressed(fit: SystemPosterior) -> Iterator[str]:
+    """Of the rows that have a prior of the user's. An intercept's holds at other regressors."""
+    likelihood, labels = fit._likelihood("A check of the priors"), fit._row_labels()
+    values = {str(row): draws.to_numpy() for row, draws in fit._reported.items()}
+    for row in (row for row in values if row in likelihood.priors):
+        if row not in likelihood.defaults and not row.endswith(": Intercept"):
+            is_positive = row in labels["sigma"] + labels["nu"] + labels["tau"]
+            bounds = POSITIVE if is_positive else (-np.inf, np.inf)
+            parameter = Parameter(row, [likelihood.priors[row]], 0.0, bounds=bounds)
+            yield from pressed_priors([parameter], values)
 
 
 def _led_by_prior(shares: pd.Series) -> str:
