@@ -15,7 +15,7 @@ from bayespatial.base.arithmetic import explained
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, count, listing
 from bayespatial.system.predictor import Part, parts_of
-from bayespatial.terms.design import Design
+from bayespatial.terms.design import Design, is_absorbed
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Formula, Term
 from bayespatial.terms.frame import Frame
@@ -26,6 +26,15 @@ from bayespatial.terms.rank import dependent_columns, independent
 
 def mentions(expression: Expression, variables: Sequence[Expression]) -> bool:
     return any(set(v.columns) <= set(expression.columns) for v in variables)
+
+
+def lag_of(term: Term) -> Term:
+    """What stands inside W(...), as a term that names an instrument."""
+    return (Expression.parse(f"W({' * '.join(e.text for e in term)})"),)
+
+
+def is_lag(term: Term) -> bool:
+    return len(term) == 1 and term[0].function == "W"
 
 
 def _outside(expression: Expression, variables: Sequence[Expression]) -> set[str]:
@@ -40,18 +49,27 @@ class Equation:
     """One structural equation, linear in its endogenous regressors."""
 
     def __init__(
-        self, name: str, formula: Formula, constant: Design, design: Design, every: list[Expression]
+        self,
+        name: str,
+        formula: Formula,
+        varying: Formula | None,
+        constant: Design,
+        design: Design,
+        every: list[Expression],
     ) -> None:
-        """`constant` is the formula as it stands, and `design` what varying= makes of it.
+        """`constant` is the formula as it stands, and `design` what `varying` makes of it.
 
         `every` holds all the endogenous variables of the system.
         """
         assert formula.response is not None
         self.name, self.formula, self.response = name, formula, formula.response
-        self.constant, self.design = constant, design
+        self.varying, self.constant, self.design = varying, constant, design
         self.y = self.design.frame.numbers(self.response)
         if not np.ptp(self.y) > 0:
             raise BayespatialError(f"{self.response.label} is the same in every row.")
+        if design.absorbed and not design.within(self.y).any():
+            culprits = design.absorbed.culprits(self.y)
+            raise BayespatialError(f"{culprits} absorbs the response, {self.response.label}.")
         held = [e for block in self.design.blocks for e in block.expressions]
         moderators = (e for block in design.smooths for e in block.moderators)
         self.moderators = list(dict.fromkeys(moderators))
@@ -66,9 +84,11 @@ class Equation:
 
     def on(self, data: pd.DataFrame) -> "Equation":
         """On other values of the same rows, with the knots and centres that it has."""
-        constant = Design(self.constant.frame_for(data), self.constant.blocks)
-        design = Design(self.design.frame_for(data), self.design.blocks)
-        return Equation(self.name, self.formula, constant, design, self.endogenous)
+        constant, design = (
+            Design(d.frame_for(data, d.frame.durbin), d.blocks, d.absorbed)
+            for d in (self.constant, self.design)
+        )
+        return Equation(self.name, self.formula, self.varying, constant, design, self.endogenous)
 
     def _check_endogenous(self, held: list[Expression], every: Sequence[Expression]) -> None:
         for expression in held + self.moderators:
@@ -106,7 +126,8 @@ class Equation:
     @cached_property
     def terms(self) -> list[str]:
         """The names of what has a coefficient."""
-        linear = [name for b in self.design.blocks if not b.is_smooth for name in b.names]
+        blocks = (b for b in self.design.blocks if not (b.is_smooth or b.is_added))
+        linear = [name for block in blocks for name in block.names]
         return list(dict.fromkeys(linear + [b.by.name for b in self.design.smooths if b.by]))
 
     @cached_property
@@ -129,21 +150,37 @@ class Equation:
         frame = self.constant.frame
         smoothed = {column for e in self.moderators for column in e.columns}
         unique = dict.fromkeys(terms)
+        lags = list(filter(is_lag, unique))
         free = [t for t in unique if not {c for e in t for c in e.columns} <= smoothed]
+        free = [term for term in free if term not in lags]
         curved = [term for term in free if term[0].function in SMOOTHS]
         linear = linear_blocks([(), *(term for term in free if term not in curved)], frame)
         candidates = [
             (tuple(b.expressions), b.names, b.columns(frame)) for b in linear if b.factors
         ]
+        for term in lags:
+            formula = Formula(None, [()], [(term[0].arguments[0],)])
+            design = Design.of(formula, frame.data, frame.durbin)
+            candidates.append((term, design.names[1:], design.matrix()[:, 1:]))
         straight, smooths = sum(len(names) for _, names, _ in candidates), {}
         for term in curved:
-            design = Design.of(Formula(None, [(), term], []), frame.data)
+            design = Design.of(Formula(None, [(), term], []), frame.data, frame.durbin)
             candidates.append((term, design.names[1:], design.matrix()[:, 1:]))
             smooths[term] = [replace(p, block=None, where=None) for p in parts_of(design, ())[1:]]
         names = [name for _, own, _ in candidates for name in own]
         owners = [term for term, own, _ in candidates for _ in own]
         columns = np.hstack([self.instruments, *(own for *_, own in candidates)])
-        kept = np.flatnonzero(independent(columns, self.exogenous_matrix(self.design)))
+        left, absorbed = self.design.within(columns), self.design.absorbed
+        for term in named if absorbed else []:
+            which = [j for j, owner in enumerate(owners) if set(owner) == set(term)]
+            if absorbed and which and not left[:, which].any():
+                raise BayespatialError(
+                    f"The instrument {':'.join(e.label for e in term)} is absorbed by "
+                    f"{absorbed.culprits(columns[:, which[0]])}: it does not vary beyond those "
+                    "groups. Name one that does, or use re() for the groups."
+                )
+        exogenous = self.design.within(self.exogenous_matrix(self.design))
+        kept = np.flatnonzero(independent(left, exogenous))
         self.instruments = columns[:, kept]
         self.instrument_terms = list(dict.fromkeys(owners[j] for j in kept))
         self.linear_instruments = {names[j]: columns[:, j] for j in kept if j < straight}
@@ -170,8 +207,8 @@ class Equation:
     def linear_form(self) -> tuple[list[str], Array, Array, Array]:
         """The unpenalised part: the endogenous columns' names, and three matrices.
 
-        They are the endogenous, the exogenous and the excluded columns. Where an endogenous
-        regressor is multiplied by a variable, so are the instruments.
+        They are the endogenous, the exogenous and the excluded columns, within any fe(). Where an
+        endogenous regressor is multiplied by a variable, so are the instruments.
         """
         design = self.constant
         chosen = design.unpenalised & self.endogenous_columns(design)
@@ -179,15 +216,16 @@ class Equation:
         exogenous = self.exogenous_matrix(design)
         excluded = np.hstack([self.instruments, *(self.instruments * f[:, None] for f in factors)])
         names = [name for name, taken in zip(design.names, chosen) if taken]
+        exogenous, excluded = design.within(exogenous), design.within(excluded)
         kept = independent(excluded, exogenous)
-        return names, design.matrix()[:, chosen], exogenous, excluded[:, kept]
+        return names, design.within(design.matrix()[:, chosen]), exogenous, excluded[:, kept]
 
     def check_rank_in_data(self) -> None:
         names, endogenous, exogenous, excluded = self.linear_form
         every = np.c_[exogenous, excluded]
-        if every.shape[1] >= len(every):
+        if (size := every.shape[1] + self.design.absorbed_rank) >= len(every):
             raise BayespatialError(
-                f"It has {count(every.shape[1], 'instrument')} and exogenous regressors in all, "
+                f"It has {count(size, 'instrument')} and exogenous regressors in all, "
                 f"but only {count(len(every), 'row')}. Use fewer."
             )
         basis = np.linalg.qr(every)[0]
@@ -211,7 +249,8 @@ class Equation:
 
     def exogenous_terms(self, endogenous: Sequence[Expression]) -> Iterator[Term]:
         """What it offers the others as instruments. A smooth offers its variables, linearly."""
-        for term in self.formula.terms:
+        terms = [(term, False) for term in self.formula.terms if not is_absorbed(term)]
+        for term, is_lagged in terms + [(term, True) for term in self.formula.lagged]:
             if any(e.function in SMOOTHS for e in term):
                 (call,) = term
                 inner = [] if call.function == "re" else call.arguments
@@ -219,11 +258,12 @@ class Equation:
                 offered: list[Term] = [(factor,) for factor in factors]
             else:
                 offered = [term] if term else []
+            offered = list(map(lag_of, offered)) if is_lagged else offered
             yield from (t for t in offered if not any(mentions(e, endogenous) for e in t))
 
 
 def slope_columns(design: Design, frame: Frame, variable: Expression) -> Array:
-    """The derivative of every column of the design."""
+    """The derivative of every column of the design. That of W(x) is before the lag is taken."""
     out = np.zeros((frame.n, design.size))
     for block, where in design:
         slope = block.slope(frame, variable)

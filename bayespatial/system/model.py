@@ -2,16 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Literal, Unpack, overload
+from typing import TYPE_CHECKING, Literal, Unpack, get_args, overload
 
 import pandas as pd
 
 from bayespatial.base.arithmetic import explained, numerical_work
-from bayespatial.base.checks import names_in
+from bayespatial.base.checks import check_choice, check_flag, names_in
 from bayespatial.base.display import Shown
-from bayespatial.base.errors import IdentificationWarning, count, warn
+from bayespatial.base.errors import BayespatialError, IdentificationWarning, count, warn
 from bayespatial.base.foreign import PyMCModel
 from bayespatial.base.progress import showing
+from bayespatial.equation.clusters import Cluster, robust_options
 from bayespatial.equation.endogenous import Instruments, instrument_lists
 from bayespatial.equation.spellings import check_groupings
 from bayespatial.equation.table import Missing
@@ -26,31 +27,39 @@ from bayespatial.system.results.estimate import LocalEstimate, SystemEstimate
 from bayespatial.system.spec import Arguments, Information, SystemSpec, in_equation, specify_system
 from bayespatial.tables.kinds import Table
 from bayespatial.terms.rounding import refuse_rounded_copies
+from bayespatial.weights.sources import ByPeriod, WeightsLike
 
 if TYPE_CHECKING:
     from bayespatial.system.results.posterior import SystemPosterior
 
 
 class System(Shown):
-    """Equations (I - Lambda(z)) y = Gamma(z) x + error for each row, with correlated errors.
+    """Equations (I - Lambda(z)) y = diag(rho) W y + Gamma(z) x + error, with correlated errors.
 
     Parameters
     ----------
     equations
-        Formulas by name. A response that appears on another right-hand side is endogenous.
+        Formulas by name, with s(), te(), re(), fe() and W(). A response that appears on another
+        right-hand side is endogenous.
     data
         One row an observation. A panel may be unbalanced.
+    lag
+        Weights by which each response depends on its own spatial lag, with a rho for each
+        equation. In a panel, any weights may be a dict by period.
+    durbin
+        Weights for W(x) terms; by default `lag`.
     instruments
         The excluded instruments of each endogenous variable. One with none named is instrumented
         by the system's other exogenous variables. Naming a regressor here makes it endogenous.
     varying
-        Terms by which every intercept and linear coefficient varies: "s(z) + re(group)".
+        Terms by which every intercept and linear coefficient varies: "s(z) + re(group)". A dict by
+        equation gives each its own, and those that it leaves out are constant.
     ordered
         The re() variables whose levels are in order. An ordered categorical needs no mention.
     likelihood
         "joint" identifies each equation by its instruments alone, and lets the equations err
-        together. "limited" leaves them independent. "full" uses every exclusion, and the errors'
-        distribution too, so it is more precise if all of that is right.
+        together. "full" uses every exclusion, and the errors' distribution too, so it is more
+        precise if all of that is right.
     noise
         A formula for the log of the errors' scale, "~ s(z)" or "normal ~ s(z)"; by default, the
         terms that the coefficients vary with. "student" and "normal" alone mean a constant scale.
@@ -58,8 +67,19 @@ class System(Shown):
         "student" (the default) or "normal".
     priors
         Priors by the names that `System.priors` lists.
-    id, missing
-        The column that labels rows, and "raise" or "drop" for rows with missing values.
+    id, time
+        The columns of units and, in a panel, of periods.
+    missing
+        "raise", or "drop" to leave incomplete rows out of the data and the weights.
+    adjust
+        Whether the system gets the controls that its weights need, and robust intervals. False
+        gives the textbook model.
+    robust
+        Whether intervals allow for errors that differ in size, and that are dependent within
+        clusters. By default they do, unless `adjust` is False.
+    cluster
+        The column of those clusters, or a list of two. By default they are a panel's units, or
+        else single rows.
 
     Examples
     --------
@@ -76,29 +96,45 @@ class System(Shown):
         equations: Mapping[str, str],
         data: Table,
         *,
+        lag: WeightsLike | ByPeriod | None = None,
+        durbin: WeightsLike | ByPeriod | None = None,
         instruments: Instruments | None = None,
-        varying: str | None = None,
+        varying: str | Mapping[str, str] | None = None,
         ordered: str | Sequence[str] = (),
         likelihood: Information = "joint",
         noise: str | None = None,
         tails: Tails | None = None,
         priors: Mapping[str, PriorLike] | None = None,
         id: str | None = None,
+        time: str | None = None,
         missing: Missing = "raise",
+        adjust: bool = True,
+        robust: bool | None = None,
+        cluster: Cluster = None,
     ) -> None:
+        if str(likelihood) == "limited":
+            raise BayespatialError(
+                'There is no likelihood="limited", since it would leave out how the equations err '
+                "together. Leave likelihood= out: the default rests on the same instruments."
+            )
+        check_choice("likelihood", likelihood, get_args(Information))
         arguments = Arguments(
             equations=equations,
             instruments=instrument_lists(instruments),
-            varying=varying,
+            varying=dict(varying) if isinstance(varying, Mapping) else varying,
             ordered=names_in("ordered", ordered),
             likelihood=likelihood,
             noise=noise,
             tails=tails,
+            adjust=check_flag("adjust", adjust),
         )
-        self.spec = specify_system(arguments, data, priors, id, missing)
+        arguments["robust"], arguments["cluster"] = robust_options(robust, cluster, bool(adjust))
+        sources = {"lag": lag, "durbin": durbin}
+        self.spec = specify_system(arguments, data, priors, id, missing, time, sources)
         for equation in self.spec.equations:
             with in_equation(equation.name):
-                check_groupings(self.spec.arguments["equations"][equation.name], varying)
+                text = varying.get(equation.name) if isinstance(varying, Mapping) else varying
+                check_groupings(self.spec.arguments["equations"][equation.name], text)
                 refuse_rounded_copies(equation.constant)
         if any(prior._variable is not None for prior in self.spec.given_priors.values()):
             from bayespatial.samplers.density import check_priors
@@ -107,7 +143,7 @@ class System(Shown):
 
     @property
     def likelihood(self) -> Information:
-        """Which likelihood it has: "joint", "limited" or "full"."""
+        """Which likelihood it has: "joint" or "full"."""
         return self.spec.arguments["likelihood"]
 
     @property

@@ -4,17 +4,19 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, TypeAlias, TypedDict, get_args
+from typing import Any, Literal, NotRequired, TypeAlias, TypedDict, cast
 
 import numpy as np
 import pandas as pd
 
 from bayespatial.base.arithmetic import explained
 from bayespatial.base.arrays import Array
-from bayespatial.base.checks import check_choice
-from bayespatial.base.errors import BayespatialError, listing, suggestion, warn
+from bayespatial.base.errors import BayespatialError, count, listing, suggestion, warn
 from bayespatial.base.notices import silenced
-from bayespatial.equation.endogenous import instrument_terms
+from bayespatial.equation.binding import Sources, Whole, indexes_panel, kept_weights, whole_weights
+from bayespatial.equation.clusters import Grouping, groupings
+from bayespatial.equation.endogenous import instrument_terms, joined
+from bayespatial.equation.row_sums import with_row_sums
 from bayespatial.equation.table import (
     Missing,
     check_spelling,
@@ -23,9 +25,11 @@ from bayespatial.equation.table import (
     used_columns,
 )
 from bayespatial.noise.options import Tails, parse_noise, with_tails
+from bayespatial.operators.dependence.base import Dependence, Learnable, durbin_of
+from bayespatial.operators.dependence.fixed import Fixed
 from bayespatial.priors.chooser import PriorChooser
 from bayespatial.priors.prior import Prior, PriorLike
-from bayespatial.system.equation import Equation, check_rank, mentions
+from bayespatial.system.equation import Equation, check_rank, is_lag, lag_of, mentions
 from bayespatial.system.factors import build_factors
 from bayespatial.system.parameters import Parameters
 from bayespatial.tables.kinds import Table
@@ -34,9 +38,10 @@ from bayespatial.terms.bases import sorted_levels
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Formula, Term, has_time_lags, parse
+from bayespatial.terms.rows import Rows
+from bayespatial.weights.matrices import Durbin
 
-Information: TypeAlias = Literal["joint", "limited", "full"]
-_NO_WEIGHTS = "A System has no weights, so no W(). Lag the column beforehand."
+Information: TypeAlias = Literal["joint", "full"]
 _LIKELIHOODS = {
     "joint": "limited information, joint over the equations",
     "limited": "limited information",
@@ -49,25 +54,59 @@ class Arguments(TypedDict):
 
     equations: Mapping[str, str]
     instruments: dict[str, list[str]]
-    varying: str | None
+    varying: str | dict[str, str] | None
     ordered: list[str]
     likelihood: Information
     noise: str | None
     tails: Tails | None
+    adjust: NotRequired[bool]
+    robust: NotRequired[bool]
+    cluster: NotRequired[list[str]]
+    is_panel: NotRequired[bool]  # whether the table's index holds units and periods
 
 
 @dataclass(frozen=True, eq=False)
 class SystemSpec:
-    """(I - Lambda(z)) y = Gamma(z) x + error. `specify_system` builds one."""
+    """(I - Lambda(z)) y = diag(rho) W y + Gamma(z) x + error. `specify_system` builds one."""
 
     arguments: Arguments
     table: pd.DataFrame  # the complete rows, with every column
     equations: list[Equation]
-    varying: Formula | None
+    varying: Formula | None  # the terms of all the equations
     ordered: list[Expression]
     student: bool
     noise: Design  # of the errors' log scale
     given_priors: dict[str, Prior]
+    rows: Rows
+    whole: Whole
+    dependence: dict[str, Dependence]  # by role, over the rows
+
+    @property
+    def lag(self) -> Fixed | None:
+        """The weights by which each response depends on its own spatial lag."""
+        return cast(Fixed | None, self.dependence.get("lag"))
+
+    @property
+    def durbin(self) -> Dependence | None:
+        return durbin_of(self.dependence)
+
+    @property
+    def given_weights(self) -> Whole:
+        """By role: those that give this system again on `table`."""
+        return self.whole if self.rows.is_panel else self.dependence
+
+    def sources(self) -> dict[str, Any]:
+        return {role: weights.source() for role, weights in self.given_weights.items()}
+
+    @property
+    def is_robust(self) -> bool:
+        """Whether its intervals are, unless a call says otherwise."""
+        return self.arguments.get("robust", False)
+
+    @cached_property
+    def groupings(self) -> list[Grouping]:
+        """Those of its clusters."""
+        return groupings(self.arguments.get("cluster", []), self.table, self.rows)
 
     @property
     def data(self) -> pd.DataFrame:
@@ -85,6 +124,8 @@ class SystemSpec:
 
     @cached_property
     def parameters(self) -> Parameters:
+        if self.lag or any(e.design.absorbed for e in self.equations):
+            raise BayespatialError("This posterior takes neither lag= nor fe(). Use estimate().")
         priors = PriorChooser(self.given_priors)
         factors = build_factors(
             self.equations, self.noise, self.ordered, self.student, self.full, priors
@@ -98,7 +139,7 @@ class SystemSpec:
         arguments = self.arguments.copy()
         arguments["likelihood"] = "full" if full else arguments["likelihood"]
         with silenced():
-            return specify_system(arguments, table, priors)
+            return specify_system(arguments, table, priors, sources=self.sources())
 
     def on(self, table: pd.DataFrame) -> "SystemSpec":
         """With other responses, but the centres that coefficients drawn for this one belong to."""
@@ -130,19 +171,31 @@ class SystemSpec:
         return levels, levels.astype(object).get_indexer(np.asarray(values, dtype=object))
 
     def description(self) -> dict[str, str]:
-        facts = {"rows": f"{len(self.data):,}"}
+        facts = self.rows.description() if self.rows.is_panel else {"rows": f"{self.rows.n:,}"}
         for e in self.equations:
             text = self.arguments["equations"][e.name]
             if e.endogenous:
                 endogenous = ", ".join(v.label for v in e.endogenous)
                 text += f"\n{endogenous} instrumented by {listing(e.instrument_names, 20)}"
+            if absorbed := e.design.absorbed:
+                text += f"\n{count(absorbed.rank, 'effect')} absorbed"
             facts[f"equation {e.name}"] = text
+        facts |= {role: weights.description for role, weights in self.given_weights.items()}
+        if added := dict.fromkeys(b.label for e in self.equations for b in e.design.added):
+            facts["controls"] = listing(added)
         dates = {name for e in self.equations for name in e.design.frame.dates.values()}
         if dates:
             facts["dates"] = f"{listing(sorted(dates))}, in days since 1970-01-01"
         if self.varying:
             ordered = f" (ordered: {listing(e.label for e in self.ordered)})"
-            terms = " + ".join(term[0].text for term in self.varying.terms if term)
+            texts = {
+                e.name: " + ".join(t[0].text for t in e.varying.terms if t) if e.varying else "none"
+                for e in self.equations
+            }
+            terms, *others = set(texts.values())
+            terms = (
+                "\n".join(f"{name}: {text}" for name, text in texts.items()) if others else terms
+            )
             facts["varying"] = terms + (ordered if self.ordered else "")
         return facts
 
@@ -163,56 +216,119 @@ def specify_system(
     priors: Mapping[str, PriorLike] | None,
     id: str | None = None,
     missing: Missing = "raise",
+    time: str | None = None,
+    sources: Mapping[str, Any] | None = None,
 ) -> SystemSpec:
-    check_choice("likelihood", arguments["likelihood"], get_args(Information))
+    """`sources` are the weights by role, "lag" and "durbin"."""
     text = "~ 1" if arguments["noise"] is None else arguments["noise"]
     tails, scale = parse_noise(with_tails(text, arguments["tails"]))
     student = tails != "normal"
-    table, formulas = identified(given, id), parse_equations(arguments["equations"])
+    weights, formulas = _known(sources or {}), parse_equations(arguments["equations"])
+    table, plain = identified(given, None), arguments.copy()
+    is_indexed = time is None and (
+        arguments.get("is_panel") or indexes_panel(table.index, id, weights, False)
+    )
+    table = table if is_indexed else identified(table, id, time)
+    if is_panel := is_indexed or time is not None:
+        plain["is_panel"] = True
+    table_rows = Rows.of_panel(table.index) if is_panel else Rows.of_units(table.index)
     named = named_instruments(arguments["instruments"], formulas, table)
     responses = [f.response for f in formulas.values() if f.response is not None]
     endogenous = list(dict.fromkeys([*responses, *named]))
     if arguments["likelihood"] == "full":
         formulas = with_instruments(formulas, named)
-    varying = None if arguments["varying"] is None else parse_varying(arguments["varying"])
+    by_equation = _varying_by_equation(arguments["varying"], list(formulas))
+    varying = joined(*by_equation.values()) if by_equation else None
     every = [*formulas.values(), *filter(None, (varying, scale))]
     every += [Formula(None, terms, []) for terms in named.values()]
-    if any(f.lagged or any(e.function == "W" for t in f.terms for e in t) for f in every):
-        raise BayespatialError(_NO_WEIGHTS)
+    is_lagging = _check_lags(every, endogenous, weights)
     if any(has_time_lags(formula.reads) for formula in every):
         raise BayespatialError("A System has no L(). Compute the lag as a column of the data.")
     columns = [column for formula in every for column in formula.columns]
     check_spelling(table, columns)
     used = used_columns(table, columns)
     data = complete_rows(used, missing)
-    table = pd.DataFrame(table)[used.notna().all(axis=1).to_numpy()].copy()
+    is_complete = used.notna().all(axis=1).to_numpy()
+    whole, rows = (
+        whole_weights(weights, table, table_rows, is_complete),
+        table_rows.taken(is_complete),
+    )
+    kept, table = kept_weights(whole, rows), pd.DataFrame(table)[is_complete].copy()
+    if kept and not is_complete.all():
+        warn(
+            "The dropped rows leave the weights too, as by W.subset. If they acted on their "
+            "neighbours, the spatial effects are then biased, mostly towards 0."
+        )
 
-    equations = _equations(formulas, named, data, varying, endogenous)
+    has_controls = arguments.get("adjust", False)
+    equations = _equations(formulas, named, data, by_equation, endogenous, kept, has_controls)
     ordered = _ordered_moderators(arguments["ordered"], equations, data)
     if arguments["noise"] is None:
         scale = _usual_scale(equations, varying, endogenous)
-    noise, plain = _noise_design(scale, data, endogenous), arguments.copy()
+    noise = _noise_design(scale, data, endogenous, equations[0].design.frame.durbin)
+    if "durbin" in kept and not (is_lagging or noise.reads_weights):
+        warn("durbin= has no effect, because no formula has a W(...) term.")
     plain["equations"], plain["ordered"] = dict(plain["equations"]), [e.text for e in ordered]
     given_priors = PriorChooser(priors).given
-    spec = SystemSpec(plain, table, equations, varying, ordered, student, noise, given_priors)
+    spec = SystemSpec(
+        plain, table, equations, varying, ordered, student, noise, given_priors, rows, whole, kept
+    )
+    if arguments.get("cluster"):
+        _ = spec.groupings  # too few are refused at once
     if given_priors:
         _ = spec.parameters  # a misnamed prior is an error now, not at sampling
     return spec
+
+
+def _known(sources: Mapping[str, Any]) -> Sources:
+    for role in (role for role, source in sources.items() if isinstance(source, Learnable)):
+        raise BayespatialError(
+            f"A System takes known Weights as {role}=, not a Mixture or a Decay. Learn the weights "
+            "in a Model of one equation, or fit the system with each candidate."
+        )
+    return {role: source for role, source in sources.items() if source is not None}
+
+
+def _check_lags(formulas: list[Formula], endogenous: list[Expression], weights: Sources) -> bool:
+    """Whether any of them holds a W()."""
+    calls = [e for f in formulas for top in f.factors for e in top.walk() if e.function == "W"]
+    inside = [e for f in formulas for term in f.lagged for e in term]
+    inside += [argument for call in calls for argument in call.arguments]
+    for e in (e for e in inside if mentions(e, endogenous)):
+        raise BayespatialError(
+            f"W({e.label}) is the lag of an endogenous variable. For each response's own lag, pass "
+            "lag= and leave it out of the terms. For any other, compute it as a column of the "
+            "data, and name its instruments."
+        )
+    if inside and not weights:
+        raise BayespatialError(f"W({inside[0].label}) needs weights. Pass durbin= or lag=.")
+    return bool(inside)
 
 
 def _equations(
     formulas: dict[str, Formula],
     named: dict[Expression, list[Term]],
     data: pd.DataFrame,
-    varying: Formula | None,
+    varying: dict[str, Formula],
     endogenous: list[Expression],
+    dependence: dict[str, Dependence],
+    has_controls: bool,
 ) -> list[Equation]:
-    equations = []
+    durbin, equations = durbin_of(dependence), []
+    lags_instruments = any(f.lagged for f in formulas.values())
+    lags_instruments |= any(is_lag(term) for terms in named.values() for term in terms)
+
+    def design_of(formula: Formula, varying: Formula | None) -> Design:
+        design = Design.of(formula, data, durbin.matrices if durbin else None, varying, True)
+        if not has_controls:
+            return design
+        return with_row_sums(design, dependence, False, lags_instruments, ())
+
     for name, formula in formulas.items():
         with in_equation(name):
-            constant = Design.of(formula, data)
-            design = Design.of(formula, data, varying=varying) if varying else constant
-            equations.append(Equation(name, formula, constant, design, endogenous))
+            constant, terms = design_of(formula, None), varying.get(name)
+            design = design_of(formula, terms) if terms else constant
+            equations.append(Equation(name, formula, terms, constant, design, endogenous))
     for variable in named:
         if not any(variable in equation.endogenous for equation in equations):
             raise BayespatialError(
@@ -269,7 +385,7 @@ def _usual_scale(
 
 
 def _noise_design(
-    scale: Formula | None, data: pd.DataFrame, endogenous: list[Expression]
+    scale: Formula | None, data: pd.DataFrame, endogenous: list[Expression], durbin: Durbin
 ) -> Design:
     terms: list[Term] = scale.terms if scale else [()]
     for factor in (e for term in terms for e in term):
@@ -278,7 +394,7 @@ def _noise_design(
                 f"noise= holds {factor.label}, which is endogenous. The errors' scale may "
                 "depend on exogenous variables only."
             )
-    return Design.of(Formula(None, terms, []), data)
+    return Design.of(Formula(None, terms, scale.lagged if scale else []), data, durbin)
 
 
 @contextmanager
@@ -322,9 +438,8 @@ def named_instruments(
             variable = formulas[key].response
         variable = variable or Expression.parse(key)
         excluded = instrument_terms(key, names, table)
-        if excluded.lagged:
-            raise BayespatialError(_NO_WEIGHTS)
-        named.setdefault(variable, []).extend(excluded.terms)
+        lags = map(lag_of, filter(None, excluded.lagged))
+        named.setdefault(variable, []).extend([*excluded.terms, *lags])
     endogenous = [*named, *(f.response for f in formulas.values() if f.response)]
     for factor in (e for terms_ in named.values() for term in terms_ for e in term):
         if mentions(factor, endogenous):
@@ -341,10 +456,24 @@ def with_instruments(
             f'likelihood="full" needs an equation for every endogenous variable, and '
             f"{variable.label} has none. Add one, or leave likelihood= out."  # type: ignore[union-attr]
         )
-    return {
-        name: replace(f, terms=list(dict.fromkeys([*f.terms, *named.get(f.response, [])])))  # type: ignore[arg-type]
-        for name, f in formulas.items()
-    }
+    out = {}
+    for name, formula in formulas.items():
+        terms = named.get(formula.response, [])  # type: ignore[arg-type]
+        lagged = [(term[0].arguments[0],) for term in terms if is_lag(term)]
+        added = Formula(None, [term for term in terms if not is_lag(term)], lagged)
+        out[name] = replace(joined(formula, added), response=formula.response)
+    return out
+
+
+def _varying_by_equation(given: Any, names: list[str]) -> dict[str, Formula]:
+    if given is None:
+        return {}
+    texts = given if isinstance(given, Mapping) else dict.fromkeys(names, given)
+    for name in (name for name in texts if name not in names):
+        raise BayespatialError(
+            f"varying= names {name!r}, which is no equation. {suggestion(name, names)}"
+        )
+    return {name: parse_varying(text) for name, text in texts.items() if text is not None}
 
 
 def parse_varying(varying: str) -> Formula:

@@ -24,9 +24,9 @@ UNCOMPILED = {"compile_kwargs": {"mode": "FAST_COMPILE"}, "progressbar": False}
 @cache
 def fit_of(kind):
     data, W, _ = world(40)
-    if kind in ("limited", "full"):
+    if kind in ("joint", "full"):
         varying, priors = (
-            ("re(g)", None) if kind == "limited" else (None, {"y1: x1": "Laplace(0, 5)"})
+            ("re(g)", None) if kind == "joint" else (None, {"y1: x1": "Laplace(0, 5)"})
         )
         system = bsp.System(TWO, two(60), varying=varying, likelihood=kind, priors=priors)
         return system.sample(100, tune=150, **QUIET)
@@ -42,7 +42,7 @@ def fit_of(kind):
     )
 
 
-KINDS = ["mixed priors", "absorbed", "limited"]
+KINDS = ["mixed priors", "absorbed", "joint"]
 
 
 @pytest.mark.long
@@ -50,7 +50,7 @@ KINDS = ["mixed priors", "absorbed", "limited"]
 @pytest.mark.parametrize("kind", [*KINDS, pytest.param("full", marks=pytest.mark.slow)])
 def test_pymcs_posterior_predictive_is_ours(kind):
     fit = fit_of(kind)
-    graph = getattr(fit, "system" if kind in ("limited", "full") else "model").pymc
+    graph = getattr(fit, "system" if kind in ("joint", "full") else "model").pymc
     assert {variable.name for variable in graph.free_RVs} <= set(fit.idata.posterior)
     theirs = pm.sample_posterior_predictive(
         fit.idata, graph, var_names=["y"], random_seed=1, **UNCOMPILED
@@ -66,7 +66,7 @@ def test_pymcs_posterior_predictive_is_ours(kind):
     assert ratio.mean() == pytest.approx(1, abs=0.1)
 
 
-@pytest.mark.parametrize("kind", ["absorbed", "limited"])
+@pytest.mark.parametrize("kind", ["absorbed", "joint"])
 def test_arviz_takes_our_containers(kind):
     fit = fit_of(kind)
     fit.add_log_likelihood()
@@ -82,11 +82,7 @@ def test_arviz_takes_our_containers(kind):
         az.plot_trace(
             own,
             var_names=names[-1:],
-            **(
-                {"coords": {"coefficient": ["y1: x1"]}}
-                if own is idata and kind == "limited"
-                else {}
-            ),
+            **({"coords": {"coefficient": ["y1: x1"]}} if own is idata and kind == "joint" else {}),
         )
     (az.plot_ppc_dist if compat.NEW_ARVIZ else az.plot_ppc)(idata)
     plt.close("all")

@@ -43,7 +43,7 @@ def test_the_rank_condition_is_checked_in_the_equations_and_in_the_data(data):
         ({"a: b": "y1 ~ x1"}, {}, "without ': '"),
         (TWO | {"y1": "y1 ~ I(y2**2) + x1"}, {}, "endogenous"),
         (TWO | {"y1": "y1 ~ s(y2) + x1"}, {}, "not linear"),
-        (TWO | {"y1": "y1 ~ y2 + W(x1)"}, {}, "no weights"),
+        (TWO | {"y1": "y1 ~ y2 + W(x1)"}, {}, "needs weights"),
         (TWO | {"y1": "y1 ~ y2 + x9"}, {}, "x9"),
         (TWO, {"varying": "s(y2)"}, "y2"),
         (TWO, {"varying": "z"}, "varying= takes"),

@@ -45,11 +45,15 @@ def moments_of(equation: Equation, method: str) -> Moments:
             f"{listing(smooths)}. Use sample(); or move the moderators to varying=, and use "
             '"local_gmm" or "local_gmm_gls".'
         )
+    if equation.design.absorbed:
+        raise BayespatialError(f"{method!r} takes no fe().")
     _, _, exogenous, excluded = equation.linear_form
     return Moments(equation.y, equation.constant.matrix(), np.c_[exogenous, excluded])
 
 
 def errors_of(spec: SystemSpec, options: ErrorOptions) -> Errors:
+    if spec.lag:
+        raise BayespatialError("These estimators take no lag=.")
     if options.covariance == "driscoll-kraay":
         raise BayespatialError(
             "A System has no periods, so it cannot have covariance='driscoll-kraay'. Name the "
