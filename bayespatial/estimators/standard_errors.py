@@ -176,16 +176,16 @@ class Errors:
         """Variances if every cluster's errors are like those of all: in a panel's unit they have
         one covariance over time, and elsewhere one variance and one correlation."""
         members, out = indicators(codes, size := codes.max() + 1).T, np.zeros(len(influence))
-        if self.periods is not None:
-            table = np.zeros((size, self.periods.max() + 1))
-            table[codes, self.periods] = residuals
-            root = np.linalg.qr(table, "r") / np.sqrt(size - 1)
-            for j, row in enumerate(influence):
-                table[codes, self.periods] = row
-                out[j] = ((table @ root.T) ** 2).sum()
-            return out
         pairs, equations = (np.bincount(codes) ** 2).sum() - self.n, len(residuals) // self.n
         for a, e in zip(np.split(influence, equations, axis=1), np.split(residuals, equations)):
+            if self.periods is not None:
+                table = np.zeros((size, self.periods.max() + 1))
+                table[codes, self.periods] = e
+                root = np.linalg.qr(table, "r") / np.sqrt(size - 1)
+                for j, row in enumerate(a):
+                    table[codes, self.periods] = row
+                    out[j] += ((table @ root.T) ** 2).sum()
+                continue
             shared = max(((members @ e) ** 2).sum() - e @ e, 0) / max(pairs, 1)
             out += max(e @ e / (self.n - self._rank) - shared, 0) * (a**2).sum(axis=1)
             out += shared * ((members @ a.T) ** 2).sum(axis=0)

@@ -11,7 +11,7 @@ from bayespatial.estimators.error_options import ErrorOptions
 from bayespatial.estimators.profile import PenalisedFit
 from bayespatial.estimators.stage import Stage
 from bayespatial.estimators.standard_errors import Errors
-from bayespatial.gaussian.covariance import sandwich, score_statistic
+from bayespatial.gaussian.covariance import score_statistic
 from bayespatial.terms.design import Design
 
 WEAK_F = 10.0  # Staiger and Stock's rule of thumb
@@ -89,19 +89,13 @@ def first_stage_table(
     return table
 
 
-def robust_and_joint(endogenous: Array, exogenous: Array, excluded: Array) -> tuple[Array, float]:
-    """Each regressor's conditional F under heteroskedasticity, and Cragg and Donald's (1993) F."""
+def cragg_donald(endogenous: Array, exogenous: Array, excluded: Array, absorbed: int) -> float:
+    """Cragg and Donald's (1993) F, from columns that so many `absorbed` effects leave."""
     included = span(exogenous)
-    E = beyond(included, endogenous)
-    E = E / np.linalg.norm(E, axis=0)
-    Z = span(beyond(included, excluded))
-    (n, k), number = Z.shape, E.shape[1]
-    freedom = n - included.shape[1] - k
-    rest = _given_the_others(E, Z.T @ E).T
-    robust = np.array([score_statistic(x @ Z, sandwich(Z * beyond(Z, x)[:, None])) for x in rest])
-    robust *= freedom / n / (k - number + 1)
-    smallest = np.linalg.svd(Z.T @ span(E), compute_uv=False)[-1] ** 2
-    return robust, float(smallest / max(1 - smallest, 1e-300) * freedom / k)
+    E, Z = (span(beyond(included, columns)) for columns in (endogenous, excluded))
+    freedom = len(Z) - absorbed - included.shape[1] - Z.shape[1]
+    smallest = np.linalg.svd(Z.T @ E, compute_uv=False)[-1] ** 2
+    return float(smallest / max(1 - smallest, 1e-300) * freedom / Z.shape[1])
 
 
 def penalised_table(

@@ -168,8 +168,8 @@ class System(Shown):
         -------
         pandas.DataFrame
             By "equation: endogenous regressor": its conditional F (Sanderson and Windmeijer),
-            robust_F, the equation's cragg_donald_F, and the number of excluded instruments. Where
-            either of the first two is below 10, every fit warns.
+            robust_F (under any clusters), the equation's cragg_donald_F, and the number of
+            excluded instruments. Where either of the first two is below 10, every fit warns.
 
         Examples
         --------
@@ -178,7 +178,7 @@ class System(Shown):
         growth: fdi  919.0     913.0           919.0            1
         fdi: growth  438.0     491.0           438.0            1
         """
-        return strength_table(self.spec.equations)
+        return strength_table(self.spec)
 
     def sample(
         self,
@@ -268,8 +268,9 @@ class System(Shown):
         Parameters
         ----------
         method
-            "2sls" or "3sls", whose coefficients are constant; or "local_gmm" or "local_gmm_gls",
-            which are eq. 2.15 and 2.13 of McCloud et al.
+            "2sls" or "3sls", whose coefficients are constant, and which under a lag are Kelejian
+            and Prucha's (2004); or "local_gmm" or "local_gmm_gls", which are eq. 2.15 and 2.13 of
+            McCloud et al., and take neither a lag nor fe().
         progressbar
             Whether long work shows a bar.
         **options
@@ -277,9 +278,10 @@ class System(Shown):
 
             - "2sls" and "3sls": `robust=False` for classical errors, and `covariance="hac"` with
               `coords`, `cutoff`, `lonlat` and `kernel`, as in `Model.estimate`. Driscoll and
-              Kraay's errors, and their `time_lags`, need a panel.
-            - "3sls" also: `form="gmm"`, which stays consistent when the equations have different
-              instruments.
+              Kraay's errors, and their `time_lags`, need a panel. `lags` is the highest power of W
+              among a lag's instruments, by default 2. `constant=True` sets `varying` aside.
+            - "3sls" also: `form="traditional"`, as most programs compute it. Unlike the default,
+              "gmm", it is not consistent when the equations have different instruments.
             - The local ones: `bandwidths`, a dict by moderator or such a dict for each equation, by
               default cross-validated; `bootstrap`, by default 399 wild replications; and
               `weighting` of the moments, "system" (the default), "instruments" or "identity".

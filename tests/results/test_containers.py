@@ -110,7 +110,7 @@ def test_results_survive_pickling():
         bsp.simulate(model, seed=1),
     ]
     results += [
-        system.estimate("3sls"),
+        system.estimate("3sls", constant=True),
         system.estimate("local_gmm", bandwidths={"g": 0.5}, bootstrap=9),
     ]
     for result in results:

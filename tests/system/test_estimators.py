@@ -8,8 +8,9 @@ from scipy.linalg import block_diag
 from systems import FDI, GROWTH, PAPER, THREE, TWO, fdi_panel, quietly, three, two
 
 import bayespatial as bsp
-from bayespatial.system.reference.bandwidths import leave_one_out_error
+from bayespatial.system.reference.bandwidths import leave_one_out_error, readings
 from bayespatial.system.reference.density_test import equal_densities
+from bayespatial.system.reference.kernels import Moderators
 
 VARYING = {"varying": "s(z) + re(g) + re(t)", "ordered": "t"}
 BANDWIDTHS = {"y1": {"z": 0.4, "g": 0.5, "t": 0.6}, "y2": {"z": 0.7, "g": 0.8, "t": 0.4}}
@@ -48,7 +49,8 @@ def test_the_panel_matches_linearmodels_with_named_instruments(method):
     peer = IV3SLS.from_formula(formulas, data).fit(method="ols" if method == "2sls" else "gls")
     system = bsp.System(PAPER, data, instruments={"fdi": ["log_area"], "growth": ["fertility"]})
     with pytest.warns(bsp.IdentificationWarning) as caught:
-        fit = system.estimate(method)
+        fit = system.estimate(method, form="traditional" if method == "3sls" else None)
+    assert ("not consistent" in str(caught[0].message)) == (method == "3sls")
     assert "weak for growth: fdi (F = 3.18" in str(caught[-1].message)
     assert_matches(fit, peer)
     strength = fit.instrument_strength().loc["fdi: growth"]
@@ -65,7 +67,7 @@ def test_the_gmm_form_and_unrelated_regressions_match_linearmodels():
         {"a": "y1 ~ x1 + y2", "c": "y3 ~ x3 + y2"}, data, instruments={"y2": ["x2", "x4"]}
     )
     labels = [name.replace("_", ": ", 1) for name in peer.params.index]
-    found = system.estimate("3sls", form="gmm").summary().loc[labels, "estimate"]
+    found = system.estimate("3sls").summary().loc[labels, "estimate"]
     np.testing.assert_allclose(found, peer.params, rtol=1e-7)
     formulas = {"a": "y1 ~ 1 + x1", "b": "y2 ~ 1 + x2 + x4"}
     assert_matches(
@@ -212,6 +214,7 @@ def test_cross_validation_narrows_only_where_the_effect_varies():
     data = two(250, lambda z: (0.6 * np.sin(2 * np.pi * z), 0 * z - 0.3), noise=0.3)
     fit = bsp.System(TWO, data, varying="s(z) + re(g)").estimate("local_gmm", bootstrap=9)
     assert fit.bandwidths.loc["y1", "z"] < 0.15 < fit.bandwidths.loc["y2", "z"]
+    assert fit.moderation.loc["y1", "z"] == "nonlinear"
     assert (fit.coefficients("y1: y2")["estimate"] - data["true1"]).std() < data["true1"].std() / 3
 
 
@@ -307,3 +310,47 @@ def test_one_number_has_one_interval(method):
     for row in [("y1: x1", "direct"), ("y2: x2", "direct"), ("y2: x2", "total")]:
         np.testing.assert_allclose(impacts.loc[row], summary.loc[row[0], impacts.columns])
     np.testing.assert_allclose(fit.predict().loc["y2"], fit.predict(kind="structural").loc["y2"])
+
+
+@pytest.mark.parametrize("weighting", ["system", "identity"])
+def test_each_equation_is_local_in_its_own_moderators(weighting):
+    data, instruments = two(80), {"y2": ["x2", "w"], "y1": ["x1", "w"]}
+
+    def fit(varying, bandwidths, weighting):
+        system = bsp.System(TWO, data, instruments=instruments, varying=varying)
+        return system.estimate("local_gmm", bandwidths=bandwidths, weighting=weighting, bootstrap=9)
+
+    given = {"y1": {"z": 0.4}, "y2": {"g": 0.5}}
+    mixed = fit({"y1": "s(z)", "y2": "re(g)"}, given, weighting)
+    for name, varying, term in (("y1", "s(z)", "y1: y2"), ("y2", "re(g)", "y2: y1")):
+        alone = fit(varying, given[name], weighting.replace("system", "instruments"))
+        np.testing.assert_allclose(*(f.coefficients(term)["estimate"] for f in (mixed, alone)))
+    again = fit({"y1": "s(z)", "y2": "re(g)"}, mixed.bandwidths, weighting)
+    np.testing.assert_array_equal(again.bandwidths, [[0.4, np.nan], [np.nan, 0.5]])
+    with pytest.raises(bsp.BayespatialError, match="Only cross-validated"):
+        _ = mixed.moderation
+
+
+def test_an_equation_without_moderators_has_its_two_stage_estimate():
+    system = bsp.System(TWO, two(80), varying={"y1": "s(z)"})
+    fit = system.estimate("local_gmm", bootstrap=9)
+    expected = system.estimate("2sls", constant=True).summary().loc["y2: y1", "estimate"]
+    np.testing.assert_allclose(fit.coefficients("y2: y1")["estimate"], expected)
+    assert fit.moderation.loc["y2", "z"] == "left out"
+    assert system.estimate("local_gmm_gls", bootstrap=9).impacts().notna().all(axis=None)
+
+
+def test_bandwidths_and_slopes_say_how_a_moderator_acts():
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=50)
+    moderators = Moderators(
+        ("z", "g"), ("continuous", "unordered"), np.c_[z, z > 0], np.ones((1, 2))
+    )
+    draws = rng.normal(size=(400, 1, 2, 2))  # two coefficients, whose slopes have an sd of 1
+    for h, slope, expected in (
+        ([1.9 * z.std(), 0.5], 0, ["nonlinear", "nonlinear"]),
+        ([2.1 * z.std(), 1.0], 3, ["linear", "irrelevant"]),
+        ([np.inf, 1.0], 2, ["irrelevant", "irrelevant"]),  # the critical value is 5.99 ** 0.5
+    ):
+        draws[0, 0, 1] = slope, 0
+        assert readings(moderators, np.array(h), draws) == expected

@@ -32,7 +32,7 @@ def fits(data):
         return {
             "posterior": short(system, 40),
             "local": system.estimate("local_gmm_gls", bandwidths={"z": 0.5}, bootstrap=99, seed=1),
-            "3sls": system.estimate("3sls"),
+            "3sls": system.estimate("3sls", constant=True),
         }
 
 

@@ -85,8 +85,12 @@ def test_bad_options_of_estimators_are_explained(data, method, options, message)
 def test_methods_that_do_not_suit_say_so(data):
     with pytest.raises(bsp.BayespatialError, match="needs moderators"):
         bsp.System(TWO, data).estimate("local_gmm")
-    with pytest.warns(bsp.DataWarning, match="holds the coefficients constant"):
+    with pytest.raises(bsp.BayespatialError, match=r"local_gmm.*constant=True"):
         bsp.System(TWO, data, varying="s(z)").estimate("2sls")
+    pd.testing.assert_frame_equal(
+        bsp.System(TWO, data, varying="s(z)").estimate("2sls", constant=True).summary(),
+        bsp.System(TWO, data).estimate("2sls").summary(),
+    )
     with pytest.raises(bsp.BayespatialError, match='Use method="nuts"'):
         bsp.System(TWO, data, likelihood="full").sample(method="gibbs")
 

@@ -1,16 +1,20 @@
-"""Bandwidths for local GMM by least-squares cross-validation."""
+"""Bandwidths for local GMM by least-squares cross-validation, and what they say."""
 
 from functools import partial
 
 import numpy as np
 from scipy.optimize import minimize
+from scipy.special import fdtrc
 
 from bayespatial.base.arrays import Array
+from bayespatial.system.reference.kernels import Moderators
 from bayespatial.system.reference.local_gmm import LocalGMM
 
 # A continuous bandwidth is searched in standard deviations of its variable.
 _CONTINUOUS, _DISCRETE = np.log([0.05, 100.0]), np.log([0.002, 1.0])
 _CACHED_DISTANCES = 2**24
+_STRAIGHT = 2.0  # sds, from which a local line is in effect one line
+_POOLED = 0.95  # a category's upper bound of 1, to the accuracy of the search
 
 
 def leave_one_out_error(estimator: LocalGMM, h: Array, distances: Array | None = None) -> float:
@@ -30,14 +34,17 @@ def cross_validate(estimator: LocalGMM) -> Array:
     from scipy.stats import qmc  # half a second, which no other estimator needs
 
     moderators, rows = estimator.moderators, estimator.rows
-    size = len(moderators.names)
-    units = np.where(moderators.continuous, moderators.values.std(axis=0), 1.0)
-    low, high = np.where(moderators.continuous[:, None], _CONTINUOUS, _DISCRETE).T
-    small = size * len(rows) ** 2 <= _CACHED_DISTANCES
+    if not (size := int((used := moderators.used[0]).sum())):
+        return moderators.widest
+    units = np.where(moderators.continuous, moderators.values.std(axis=0), 1.0)[used]
+    low, high = np.where(moderators.continuous[used, None], _CONTINUOUS, _DISCRETE).T
+    small = len(used) * len(rows) ** 2 <= _CACHED_DISTANCES
     distances = moderators.distances(rows, rows) if small else None
 
     def bandwidths(position: Array) -> Array:
-        return units * np.exp(high - position * (high - low))
+        out = moderators.widest
+        out[used] = units * np.exp(high - position * (high - low))
+        return out
 
     def criterion(position: Array) -> float:
         error = leave_one_out_error(estimator, bandwidths(position), distances)
@@ -52,3 +59,30 @@ def cross_validate(estimator: LocalGMM) -> Array:
         search = partial(minimize, method="Nelder-Mead", bounds=[(0, 1)] * size, options=options)
         found.append(search(criterion, start))
     return bandwidths(min(found, key=lambda result: result.fun).x)
+
+
+def _has_slopes(slopes: Array) -> bool:
+    """Hotelling's test at 5%, from an estimate and then its replications."""
+    number, size = len(slopes) - 1, slopes.shape[1]
+    slopes = slopes / (slopes[1:].std(axis=0) + 1e-300)
+    statistic = slopes[0] @ np.linalg.lstsq(np.atleast_2d(np.cov(slopes[1:].T)), slopes[0])[0]
+    return not fdtrc(size, number - size, statistic * (number - size) / size / (number - 1)) > 0.05
+
+
+def readings(moderators: Moderators, bandwidths: Array, draws: Array) -> list[str]:
+    """How each moderator acts in one equation (McCloud, Delgado and Kumbhakar 2017, section 5.3).
+
+    No bandwidth removes a continuous one from a local-linear fit, so its slopes are tested.
+    """
+    out, places = [], np.cumsum(moderators.continuous)
+    for k, (h, sd) in enumerate(zip(bandwidths, moderators.values.std(axis=0))):
+        is_continuous = moderators.continuous[k]
+        if not moderators.used[0, k]:
+            out.append("left out")
+        elif h < (_STRAIGHT * sd if is_continuous else _POOLED):
+            out.append("nonlinear")
+        elif is_continuous and _has_slopes(draws[:, :, places[k]].mean(axis=1)):
+            out.append("linear")
+        else:
+            out.append("irrelevant")
+    return out

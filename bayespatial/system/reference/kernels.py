@@ -1,6 +1,6 @@
 """The product kernel over continuous, ordered and unordered variables (Racine and Li 2004)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,10 +14,19 @@ class Moderators:
     names: tuple[str, ...]
     kinds: tuple[str, ...]  # "continuous", "ordered" or "unordered"
     values: Array  # rows by variables
+    used: Array  # equations by variables
 
     @property
     def continuous(self) -> Array:
         return np.array([kind == "continuous" for kind in self.kinds])
+
+    @property
+    def widest(self) -> Array:
+        """The bandwidths at which the kernel ignores them."""
+        return np.where(self.continuous, np.inf, 1.0)
+
+    def of_equation(self, j: int) -> "Moderators":
+        return replace(self, used=self.used[[j]])
 
     def distances(self, targets: Array, sources: Array) -> Array:
         """Variables by targets by sources: what multiplies each variable's log-kernel rate."""
@@ -41,5 +50,5 @@ class Moderators:
 
     def rescaled(self, bandwidths: Array, share: float) -> Array:
         """The bandwidths for a share of the rows, by their optimal rates (Racine and Li 2004)."""
-        factor = share ** (-1 / (4 + self.continuous.sum()))
+        factor = share ** (-1 / (4 + (self.used & self.continuous).sum(axis=1, keepdims=True)))
         return np.where(self.continuous, bandwidths * factor, np.minimum(bandwidths * factor**2, 1))

@@ -49,12 +49,16 @@ class LocalGMM:
         z = moderators.values[:, moderators.continuous]
         self._spread = z.std(axis=0)
         self._powers = np.c_[np.ones(len(z)), (z - z.mean(axis=0)) / self._spread]
+        self._held = np.c_[np.ones(len(equations), bool), moderators.used[:, moderators.continuous]]
         self._to_x = [np.linalg.inv(_standardizer(e.regressors)) for e in equations]
         self._from_q = [_standardizer(e.instruments) for e in equations]
-        self._u = [_products(self._powers, e.regressors @ t) for e, t in zip(equations, self._to_x)]
+        self._u = [
+            _products(self._powers[:, held], e.regressors @ t)
+            for e, t, held in zip(equations, self._to_x, self._held)
+        ]
         self._q = [
-            _products(self._powers, e.instruments @ np.linalg.inv(t))
-            for e, t in zip(equations, self._from_q)
+            _products(self._powers[:, held], e.instruments @ np.linalg.inv(t))
+            for e, t, held in zip(equations, self._from_q, self._held)
         ]
         self._exact = all(q.shape == u.shape for q, u in zip(self._q, self._u))
         self.rows = np.arange(len(z))
@@ -106,19 +110,24 @@ class LocalGMM:
     def _local_instruments(self, bandwidths: Array, target: int) -> Array:
         """The matrix that turns our moments into those of the paper's Q, in the data's units."""
         pieces = []
-        for h, from_q in zip(bandwidths[:, self.moderators.continuous], self._from_q):
+        for h, from_q, held in zip(
+            bandwidths[:, self.moderators.continuous], self._from_q, self._held
+        ):
             shift = np.eye(len(h) + 1)
             shift[1:, 0] = -self._powers[target, 1:]
             # The kernel's factor 1 / h, where bandwidths differ, is no part of the weighting.
-            pieces.append(np.kron(shift * np.r_[1, self._spread / h][:, None], from_q.T))
+            shift *= np.r_[1, self._spread / h][:, None]
+            pieces.append(np.kron(shift[np.ix_(held, held)], from_q.T))
         return block_diag(*pieces)
 
     def _unpack(self, alpha: Array, targets: Array) -> list[Array]:
         """For each equation: columns of alpha by targets by (level, slopes) by regressors."""
         out = []
         edges = np.cumsum([u.shape[1] for u in self._u])[:-1]
-        for piece, to_x in zip(np.split(alpha.transpose(2, 0, 1), edges, axis=2), self._to_x):
-            b = piece.reshape(*piece.shape[:2], -1, len(to_x)) @ to_x.T
+        pieces = np.split(alpha.transpose(2, 0, 1), edges, axis=2)
+        for piece, to_x, held in zip(pieces, self._to_x, self._held):
+            b = np.zeros((*piece.shape[:2], len(held), len(to_x)))
+            b[:, :, held] = piece.reshape(*piece.shape[:2], -1, len(to_x)) @ to_x.T
             b[:, :, 0] = np.einsum("stdm,td->stm", b, self._powers[targets])
             b[:, :, 1:] /= self._spread[:, None]
             out.append(b)

@@ -16,13 +16,13 @@ from bayespatial.base.errors import BayespatialError, IdentificationWarning, cou
 from bayespatial.base.parallel import parallel_map, spawn_seeds
 from bayespatial.equation.clusters import cluster_names
 from bayespatial.estimators.error_options import ErrorOptions
-from bayespatial.system.reference.bandwidths import cross_validate
+from bayespatial.system.reference.bandwidths import cross_validate, readings
 from bayespatial.system.reference.kernels import Moderators
 from bayespatial.system.reference.local_gmm import LocalGMM
 from bayespatial.system.reference.moments import (
     Moments,
     errors_of,
-    first_stage_fs,
+    first_stages,
     moderators_of,
     moments_of,
 )
@@ -36,8 +36,10 @@ Bandwidths: TypeAlias = Mapping[str, float] | Mapping[str, Mapping[str, float]] 
 class LocalSolution:
     """`state` is what a saved fit holds, from which the rest follows."""
 
+    rho = None
+
     def __init__(self, spec: SystemSpec, method: str, state: State) -> None:
-        self.state, self.moments = state, [moments_of(e, method) for e in spec.equations]
+        self.state, self.moments = state, list(map(moments_of, spec.equations))
         expressions, self.moderators = moderators_of(spec.equations, spec.ordered)
         self.continuous = [e for e, c in zip(expressions, self.moderators.continuous) if c]
         self._spec = spec
@@ -51,7 +53,8 @@ class LocalSolution:
             return [(build(self.moments, precision=state["precision"]), h)]
         if state.get("covariance") is not None:
             return [(build(self.moments, covariance=state["covariance"]), h)]
-        return [(build([moments]), h[[j]]) for j, moments in enumerate(self.moments)]
+        each = enumerate(self.moments)
+        return [(build([m], moderators=self.moderators.of_equation(j)), h[[j]]) for j, m in each]
 
     @cached_property
     def _point(self) -> list[Array]:
@@ -87,6 +90,25 @@ class LocalSolution:
                 )
         return [np.concatenate([b[None], b + shift]) for b, shift in zip(self._point, shifts)]
 
+    @property
+    def bandwidths(self) -> pd.DataFrame:
+        """By equation and moderator; missing where an equation lacks one."""
+        return self._table(np.where(self.moderators.used, self.state["bandwidths"], np.nan))
+
+    @property
+    def moderation(self) -> pd.DataFrame:
+        """By equation and moderator: "irrelevant", "linear", "nonlinear" or "left out"."""
+        if not self.state.get("is_searched", True):
+            raise BayespatialError(
+                "Only cross-validated bandwidths say how a moderator acts. Leave bandwidths= out."
+            )
+        each = enumerate(zip(self.state["bandwidths"], self.draws))
+        return self._table([readings(self.moderators.of_equation(j), *pair) for j, pair in each])
+
+    def _table(self, cells: Any) -> pd.DataFrame:
+        names = [equation.name for equation in self._spec.equations]
+        return pd.DataFrame(cells, names, list(self.moderators.names))
+
     def predictor(self) -> Callable[[Array, Array], Array]:
         """From some rows, the responses at others."""
         return partial(_predict, self.estimators)
@@ -100,30 +122,39 @@ def _predict(estimators: list[tuple[LocalGMM, Array]], train: Array, test: Array
 
 def _given_bandwidths(given: Any, names: list[str], moderators: Moderators) -> Array:
     """By moderator, or by equation and then moderator."""
-    given = given.to_dict("index") if isinstance(given, pd.DataFrame) else given
-    nested = isinstance(given, Mapping) and set(given) == set(names)
+    if isinstance(given, pd.DataFrame):
+        given = {name: row.dropna().to_dict() for name, row in given.iterrows()}
+    nested = isinstance(given, Mapping) and bool(given) and set(given) <= set(names)
     nested = nested and all(isinstance(value, Mapping) for value in given.values())
-    out = []
-    for own in [given[name] for name in names] if nested else [given] * len(names):
-        if not isinstance(own, Mapping) or set(own) != set(moderators.names):
+    out = np.tile(moderators.widest, (len(names), 1))
+    for row, equation, used in zip(out, names, moderators.used):
+        wanted = [name for name, has in zip(moderators.names, used) if has or not nested]
+        values = given.get(equation, {}) if nested else given
+        if not isinstance(values, Mapping) or set(values) != set(wanted):
+            where = f"For equation {equation!r}, " * nested
             raise BayespatialError(
-                f"bandwidths= takes a number for each of {listing(moderators.names)}, in a dict, "
-                f"or such a dict for each of the equations {listing(names)}."
+                f"{where}bandwidths= takes a number for each of {listing(wanted) or 'none'}, in a "
+                f"dict, or such a dict for each of the equations {listing(names)}."
             )
-        for name, continuous in zip(moderators.names, moderators.continuous):
-            h = own[name]
+        for k in np.flatnonzero(used):
+            h, continuous = values[name := moderators.names[k]], moderators.continuous[k]
             number = isinstance(h, int | float | np.number)
             if not number or not (h > 0 if continuous else 0 <= h <= 1):
                 allowed = "positive" if continuous else "between 0 and 1"
                 raise BayespatialError(f"The bandwidth of {name} must be {allowed}, not {h!r}.")
-        out.append([own[name] for name in moderators.names])
-    return np.array(out, dtype=float)
+            row[k] = h
+    return out
 
 
-def _gains_from_others(moments: list[Moments], errors: Array) -> bool:
-    """Only spare instruments can be weighted, and only by a covariance that has an inverse."""
+def _gains_from_others(moments: list[Moments], moderators: Moderators, errors: Array) -> bool:
+    """Only spare instruments can be weighted, and only by a covariance that has an inverse.
+
+    An equation would pick up variation in any moderator that only the others have.
+    """
     has_spare = any(m.instruments.shape[1] > m.regressors.shape[1] for m in moments)
-    return len(moments) > 1 and has_spare and not dependent_columns([errors])
+    return (
+        len(moments) > 1 and has_spare and moderators.used.all() and not dependent_columns([errors])
+    )
 
 
 def local_gmm(
@@ -143,23 +174,32 @@ def local_gmm(
     if not allowed.is_robust:
         raise BayespatialError(
             f"The wild bootstrap of {method!r} is robust to heteroskedasticity, so it cannot have "
-            "robust=False or covariance='classical'. Leave that out."
+            "robust=False or covariance='classical'. Leave that out; if it is the System's, pass "
+            "robust=True here."
         )
-    equations, clusters = spec.equations, spec.groups([*cluster_names(options.cluster), None][0])[1]
-    moments = [moments_of(equation, method) for equation in equations]
+    equations, names = spec.equations, cluster_names(options.cluster)
+    clusters = spec.groups(names[0])[1] if names else allowed.codes
+    moments = list(map(moments_of, equations))
     moderators = moderators_of(equations, spec.ordered)[1]
     if bandwidths is None:
-        singles = [LocalGMM([m], moderators, weighting=weighting) for m in moments]
+        singles = [
+            LocalGMM([m], moderators.of_equation(j), weighting=weighting)
+            for j, m in enumerate(moments)
+        ]
         h = np.array(parallel_map(cross_validate, singles, n_jobs, "Bandwidths"))
     else:
         h = _given_bandwidths(bandwidths, [e.name for e in equations], moderators)
-    shown = [", ".join(f"{n} {value:.3g}" for n, value in zip(moderators.names, own)) for own in h]
+    shown = [
+        ", ".join(f"{moderators.names[k]} {row[k]:.3g}" for k in np.flatnonzero(used)) or "none"
+        for row, used in zip(h, moderators.used)
+    ]
     facts = {"bandwidths": "\n".join(f"{e.name}: {text}" for e, text in zip(equations, shown))}
     facts["standard errors"] = f"{bootstrap} wild bootstrap draws"
     facts["intervals"] = allowed.description
     state = {"bandwidths": h, "weighting": weighting, "precision": None, "facts": facts}
     state |= {"bootstrap": bootstrap, "clusters": clusters, "seed": spawn_seeds(seed, 1)[0]}
-    state |= {"widening": allowed.widening, "first_stage_F": first_stage_fs(equations, allowed)}
+    state |= {"widening": allowed.widening, "is_searched": bandwidths is None}
+    state |= {"first_stage_F": first_stages(equations, moments, allowed)["F"].tolist()}
     fit = LocalSolution(spec, method, state)
     errors = fit.errors()
     if method == "local_gmm_gls":
@@ -174,7 +214,9 @@ def local_gmm(
         check_errors(spec, errors)
         precision = np.linalg.inv(errors.T @ errors / len(errors))
         fit = LocalSolution(spec, method, state | {"precision": precision})
-    elif weighting == "system" and _gains_from_others(moments, without_rounding(spec, errors)):
+    elif weighting == "system" and _gains_from_others(
+        moments, moderators, without_rounding(spec, errors)
+    ):
         facts["weighting"] = "across equations, by the covariance of first-step errors"
         fit = LocalSolution(spec, method, state | {"covariance": errors.T @ errors / len(errors)})
     _ = fit.draws  # a bootstrap that is too large is an error now

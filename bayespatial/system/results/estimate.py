@@ -51,6 +51,7 @@ class SystemEstimate(SystemFit):
         self.system, self.method, self._solution = system, method, solution
         self._designs = [equation.constant for equation in self._equations]
         self._labels = self.spec.coefficient_labels()
+        self._labels += [f"{e.name}: rho" for e in self._equations if self.spec.lag]
 
     @property
     def covariance(self) -> pd.DataFrame:
@@ -63,7 +64,8 @@ class SystemEstimate(SystemFit):
         return self._solution.draws[j] @ columns.T
 
     def _averages(self) -> Array:
-        return np.hstack(self._solution.draws)
+        rho = self._solution.rho
+        return np.hstack(self._solution.draws + ([] if rho is None else [rho]))
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Coefficients (if they vary, their means), the errors, and weak-instrument statistics.
@@ -169,6 +171,8 @@ class LocalEstimate(SystemEstimate):
         The estimator's name.
     bandwidths
         By equation and moderator.
+    moderation
+        What cross-validated bandwidths say of each: "irrelevant", "linear" or "nonlinear".
     covariance
         That of the coefficients' means over the rows.
 
@@ -187,9 +191,12 @@ class LocalEstimate(SystemEstimate):
     @property
     def bandwidths(self) -> pd.DataFrame:
         """By equation and moderator. A category's is 1 where it is smoothed away."""
-        names = [equation.name for equation in self._equations]
-        moderators = list(self._solution.moderators.names)
-        return pd.DataFrame(self._solution.state["bandwidths"], names, moderators)
+        return self._solution.bandwidths
+
+    @property
+    def moderation(self) -> pd.DataFrame:
+        """By equation and moderator: "irrelevant", "linear", "nonlinear" or "left out"."""
+        return self._solution.moderation
 
     @property
     def covariance(self) -> pd.DataFrame:

@@ -367,7 +367,7 @@ class SystemFit(Result):
         growth: fdi  919.0     913.0
         fdi: growth  438.0     491.0
         """
-        return strength_table(self._equations)
+        return strength_table(self.spec)
 
     def _with_strength(self, summary: pd.DataFrame) -> pd.DataFrame:
         statistics = {}
