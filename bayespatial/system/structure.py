@@ -81,6 +81,10 @@ class SystemLikelihood(ABC):
         """`options` are draws, chains and tune."""
         raise NotImplementedError
 
+    def cautions(self, values: Values) -> list[str]:
+        """A sentence for each doubt about these draws that only the likelihood can see."""
+        return []
+
     @abstractmethod
     def log_densities(self, values: Values) -> Iterator[Array]:
         """Of each row's responses given the other rows': draws by rows, a few rows at a time."""
