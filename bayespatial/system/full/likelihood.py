@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from bayespatial.system.full.modes import Modes
     from bayespatial.system.spec import SystemSpec
 
-MOST_MISSED = 0.05  # of the posterior, in modes that the chains did not visit
+MOST_MISSED = 0.05  # of the weight, in modes that the chains did not visit
 
 
 class Full(StructuralForm, SystemLikelihood):
@@ -133,7 +133,7 @@ class Full(StructuralForm, SystemLikelihood):
         return Modes(self.spec.equations, self.priors)
 
     def start(self, seed: int) -> Values:
-        """In the mode that holds most of the posterior. Chains must start there without jitter."""
+        """In the mode that has most of the weight. Chains must start there without jitter."""
         from bayespatial.graph.variables import start
 
         point, rng = self.modes.best()[None], np.random.default_rng(seed)
@@ -170,7 +170,7 @@ class Full(StructuralForm, SystemLikelihood):
         where = listing(f"{label} = {x:.2g}" for label, x in zip(self.modes.labels, other))
         return [
             f"The data cannot tell which equation is which: about {share:.0%} of the full "
-            f"likelihood's posterior lies in a second mode, as at {where}. The draws are of the "
+            f"likelihood's weight lies in a second mode, as at {where}. The draws are of the "
             "largest mode alone, so the intervals are too narrow. Use the default likelihood."
         ]
 

@@ -2,7 +2,9 @@
 
 It is 0 where det(I - Lambda) is, so NUTS stays on the side where it starts, and the equations with
 their roles swapped are a second mode. So the cross-effects are first explored as a whole, by
-tempering, in the model with constant coefficients and normal errors.
+tempering, in the model with constant coefficients and normal errors. All else is profiled out:
+integrated over vague priors, it would favour a mode for having large errors, against the
+instruments.
 """
 
 from collections.abc import Mapping, Sequence
@@ -17,7 +19,7 @@ from scipy.special import softmax
 from bayespatial.base.arrays import Array
 from bayespatial.priors.prior import Prior
 from bayespatial.system.equation import Equation
-from bayespatial.system.full.form import LINK_SDS, LKJ_ETA
+from bayespatial.system.full.form import LINK_SDS
 
 PARTICLES, MOVES = 1000, 5
 
@@ -54,11 +56,10 @@ class Modes:
         return out
 
     def fitted(self, points: Array) -> tuple[Array, Array]:
-        """The log likelihood with all else integrated out, and the errors' covariance."""
+        """The profile log likelihood, and the errors' covariance."""
         operator, (n, size), owner = self.operators(points), self.y.shape, self._owner
         member, turned = np.eye(size)[owner], operator.swapaxes(1, 2)
         xy, yy = self._xy @ turned, operator @ self._yy @ turned
-        precision, gram = np.eye(size)[None], np.eye(len(owner))
         b = (xy * member).sum(axis=2)
         for is_last in (False, False, True):  # feasible GLS
             slopes = (b[..., None] * member).swapaxes(1, 2)
@@ -71,9 +72,7 @@ class Modes:
                 precision = np.linalg.inv(covariance)[:, owner]
                 gram = precision[:, :, owner] * self._xx
                 b = np.linalg.solve(gram, (precision * xy).sum(axis=2)[..., None])[..., 0]
-        jacobian, spread, volume = (np.linalg.slogdet(m)[1] for m in (operator, covariance, gram))
-        dependence = spread - np.log(np.einsum("pjj->pj", covariance)).sum(axis=1)
-        out = n * (jacobian - spread / 2) - volume / 2 + (LKJ_ETA + (size - 1) / 2) * dependence
+        out = n * (np.linalg.slogdet(operator)[1] - np.linalg.slogdet(covariance)[1] / 2)
         return np.nan_to_num(out, nan=-1e100), covariance
 
     def _log_posterior(self, points: Array) -> Array:
