@@ -98,7 +98,7 @@ def by_moments(fit):
 
     with (
         mock.patch("bayespatial.results.curves.summarize", of_draws),
-        mock.patch("bayespatial.system.results.fit.summarize", of_draws),
+        mock.patch("bayespatial.system.results.base.summarize", of_draws),
         mock.patch(
             "bayespatial.selection.average.summarize_mixture",
             lambda *given, **_: summarize_mixture(*given[:4]),

@@ -115,7 +115,6 @@ def test_predictions_solve_the_system_and_impacts_are_their_slopes(data):
     np.testing.assert_allclose((on - off)["y2"], impacts[label, "total"])
 
 
-@pytest.mark.filterwarnings("ignore:The errors of y1 and y2 .* are correlated")
 def test_fits_stand_side_by_side(fits):
     table = bsp.side_by_side(fits, rows=["y1: y2", "y2: y1"])
     for name, fit in fits.items():
@@ -124,7 +123,6 @@ def test_fits_stand_side_by_side(fits):
     assert bsp.side_by_side(fits, "impacts").notna().loc[("y2: x1", "total")].all()
 
 
-@pytest.mark.filterwarnings("ignore:The errors of y1 and y2 .* are correlated")
 def test_saved_fits_give_the_same_tables(fits, tmp_path):
     for fit in fits.values():
         fit.save(tmp_path / "fit.nc")

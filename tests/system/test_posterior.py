@@ -1,7 +1,5 @@
 """A system's posterior, against known truths, dense algebra and NUTS."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -132,33 +130,6 @@ def test_impacts_pass_through_the_inverse_at_each_row(varying):
     assert found["y1: x1", "total"] == pytest.approx(np.median(total))
     assert found["y2: x1", "direct"] == 0
     assert found["y2: x1", "indirect"] == pytest.approx(np.median(onward))
-
-
-def test_results_across_equations_sampled_apart_warn_if_the_errors_are_correlated():
-    data = two(400)
-    fit = short(bsp.System(TWO, data, likelihood="limited"))
-    for method in (fit.impacts, fit.impact_draws, fit.predict):
-        with (
-            warnings.catch_warnings(action="error", category=bsp.BayespatialWarning),
-            pytest.raises(bsp.BayespatialWarning, match="errors of y1 and y2 .* are correlated"),
-        ):
-            method()
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", bsp.BayespatialWarning)
-        fit.predict(kind="structural")
-    apart = data.assign(y1=data["x1"] + data["w"])
-    recursive = {"y1": "y1 ~ x1", "y2": "y2 ~ y1 + x2"}
-    apart["y2"] = apart["y1"] + apart["x2"] + np.random.default_rng(1).standard_normal(400)
-    unrelated = {"y1": "y1 ~ x1", "y2": "y2 ~ x2"}
-    limited = [
-        bsp.System(*own, likelihood="limited") for own in ((recursive, apart), (unrelated, data))
-    ]
-    for system in (*limited, bsp.System(TWO, data)):
-        fit = short(system)
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", bsp.BayespatialWarning)
-            fit.impacts()
-            fit.predict()
 
 
 def test_leave_one_out_prefers_the_varying_effect(varying):

@@ -1,22 +1,26 @@
 """What follows from draws of a system's parameters, whether sampled or simulated."""
 
+from collections.abc import Iterator
 from functools import cached_property
+from numbers import Real
 
 import numpy as np
 import pandas as pd
 
 from bayespatial.base import limits
-from bayespatial.base.arithmetic import numerical_work
 from bayespatial.base.arrays import Array, ArrayLike
 from bayespatial.base.checks import checked_grid, warn_of_idle
 from bayespatial.base.draws import Draws
+from bayespatial.base.errors import BayespatialError
 from bayespatial.base.summaries import summarize
 from bayespatial.prediction.predict import group_effects
+from bayespatial.system.equation import Equation
 from bayespatial.system.results.fit import SystemFit
+from bayespatial.system.results.taxonomy import ROPE
 from bayespatial.system.spec import SystemSpec
 from bayespatial.system.structure import Structure
 from bayespatial.tables.kinds import as_days
-from bayespatial.terms.coefficients import effect_columns
+from bayespatial.terms.coefficients import block_effect, effect_columns
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
 from bayespatial.terms.smooth import Smooth
@@ -34,12 +38,11 @@ class SystemDraws(SystemFit):
         self.draws, self._seed, self._structure = draws, seed, Structure(spec.equations)
         self._designs = [equation.design for equation in self._equations]
         self._coefficients = self._structure.coefficients(draws.values)
-        self._some = draws.spaced(max(100, ROW_NUMBERS // (len(spec.data) * draws.chains)))
+        self._rho = draws.values.get("rho")
+        self._some = self._spaced(max(100 * draws.chains, ROW_NUMBERS // len(spec.data)))
 
-    def _apply(self, j: int, columns: Array) -> Array:
-        used = np.flatnonzero(columns.any(axis=0))
-        with numerical_work():
-            return self._coefficients[j][np.ix_(self._some, used)] @ columns[:, used].T
+    def _spaced(self, most: int) -> Array:
+        return self.draws.spaced(max(1, most // self.draws.chains))
 
     def _new_groups(
         self, j: int, frame: Frame, variable: Expression | None = None
@@ -102,6 +105,50 @@ class SystemDraws(SystemFit):
         """
         return self._reported.copy()
 
+    def variation(self, *, rope: float = ROPE, prob: float = 0.95) -> pd.DataFrame:
+        """Whether each coefficient varies with each moderator of its s(), te() and re() terms.
+
+        The measure is the sd, over the rows, of that moderator's part of the coefficient. The
+        intercept is taken at the means of the regressors that `varying=` acts on.
+
+        Parameters
+        ----------
+        rope
+            The largest such sd that counts as none, in sds of the response for an sd of the
+            regressor.
+        prob
+            The probability of the intervals, and the least that a verdict needs.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By coefficient and moderator: that sd's estimate (a median), sd, lower and upper; the
+            rope in the coefficient's units; p_varies, the probability of an sd above it; and the
+            verdict, "varies", "constant" or "unclear".
+
+        Examples
+        --------
+        >>> system_fit.variation().loc[("growth: fdi", "corruption"), "verdict"]
+        'varies'
+        """
+        if isinstance(rope, bool) or not isinstance(rope, Real) or not 0 < rope < np.inf:
+            raise BayespatialError(f"rope={rope!r} must be a number above 0, such as {ROPE}.")
+        spreads, ropes = {}, []
+        for equation, draws in zip(self._equations, self._coefficients):
+            for term, moderator, columns, size in _varying_parts(equation):
+                used = np.flatnonzero(columns.any(axis=0))
+                root = np.linalg.qr(columns[:, used] - columns[:, used].mean(axis=0), "r")
+                norms = np.linalg.norm(draws[:, used] @ root.T, axis=1)
+                spreads[f"{equation.name}: {term}", moderator] = norms / np.sqrt(len(columns))
+                ropes.append(rope * equation.y.std() / size)
+        if not spreads:
+            raise BayespatialError("No coefficient of this system may vary. See varying=.")
+        values = np.column_stack(list(spreads.values()))
+        index = pd.MultiIndex.from_tuples(list(spreads), names=["coefficient", "moderator"])
+        table, above = summarize(values, index, prob, moments=False), (values > ropes).mean(axis=0)
+        words = np.select([above >= prob, 1 - above >= prob], ["varies", "constant"], "unclear")
+        return table.assign(rope=ropes, p_varies=above, verdict=words)
+
     def curve(
         self, term: str, over: str | None = None, at: ArrayLike | None = None, *, prob: float = 0.95
     ) -> pd.DataFrame:
@@ -158,3 +205,20 @@ class SystemDraws(SystemFit):
             columns = np.array([effect_columns(design, name, f).mean(axis=0) for f in frames])
         index = pd.Index(grid, name=moderator.label)
         return summarize(self._coefficients[j] @ columns.T, index, prob)
+
+
+def _varying_parts(equation: Equation) -> Iterator[tuple[str, str, Array, float]]:
+    """A term, a moderator, the columns of its part of the coefficient, and the regressor's sd."""
+    design, frame = equation.design, equation.design.frame
+    regressors = {block.by.name: block.by.values(frame) for block in design.smooths if block.by}
+    regressors |= {n: x for n, x in zip(design.names, design.matrix().T) if n in equation.terms}
+    for term in dict.fromkeys(["Intercept", *equation.terms]):
+        parts: dict[str, Array] = {}
+        for block, where in design:
+            if not isinstance(block, Smooth) or (block.by and term == "Intercept"):
+                continue
+            if (part := block_effect(design, block, term, frame)) is not None and part.any():
+                label = ", ".join(moderator.label for moderator in block.moderators)
+                parts.setdefault(label, np.zeros((design.n, design.size)))[:, where] = part
+        size = 1.0 if term == "Intercept" else float(regressors[term].std()) or 1.0
+        yield from ((term, label, columns, size) for label, columns in parts.items())

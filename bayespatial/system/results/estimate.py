@@ -1,11 +1,11 @@
 """A system's reference estimates, with the methods of its posterior."""
 
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from bayespatial.base import limits
 from bayespatial.base.arrays import Array
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError
@@ -14,6 +14,7 @@ from bayespatial.estimators.standard_errors import intervals_of
 from bayespatial.system.reference.holdout import goodness_of_fit
 from bayespatial.system.reference.moments import weak_instruments
 from bayespatial.system.reference.registry import SystemSolution
+from bayespatial.system.reference.three_stage import ConstantSolution
 from bayespatial.system.reference.varying import LocalSolution
 from bayespatial.system.results.fit import SystemFit, system_state
 from bayespatial.terms.design import Design
@@ -52,20 +53,23 @@ class SystemEstimate(SystemFit):
         self._designs = [equation.constant for equation in self._equations]
         self._labels = self.spec.coefficient_labels()
         self._labels += [f"{e.name}: rho" for e in self._equations if self.spec.lag]
+        self._rho = solution.rho if isinstance(solution, ConstantSolution) else None
+
+    @cached_property
+    def _coefficients(self) -> list[Array]:  # type: ignore[override]
+        return self._solution.draws
+
+    @cached_property
+    def _some(self) -> Array:  # type: ignore[override]
+        return np.arange(len(self._coefficients[0]))
 
     @property
     def covariance(self) -> pd.DataFrame:
         """The covariance of the coefficients, labelled on both axes."""
         return pd.DataFrame(self._solution.state["covariance"], self._labels, self._labels)
 
-    def _apply(self, j: int, columns: Array) -> Array:
-        size = 3 * len(self._solution.draws[j]) * len(columns)
-        limits.check_dense(size, "A table by row", "Use fewer rows.")
-        return self._solution.draws[j] @ columns.T
-
     def _averages(self) -> Array:
-        rho = self._solution.rho
-        return np.hstack(self._solution.draws + ([] if rho is None else [rho]))
+        return np.hstack(self._coefficients + ([] if self._rho is None else [self._rho]))
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Coefficients (if they vary, their means), the errors, and weak-instrument statistics.
@@ -148,6 +152,7 @@ class SystemEstimate(SystemFit):
         facts["intervals"], strength = self._intervals, self.instrument_strength()
         if chosen := self._solution.state.get("first_stage_F"):
             strength = strength.assign(robust_F=chosen)
+        facts |= self._impact_facts()
         caution = weak_instruments(strength)
         facts |= {"caution": caution} if caution else {}
         return f"Estimate of a system: {self.method}", facts
@@ -221,6 +226,11 @@ class LocalEstimate(SystemEstimate):
                 slopes = self._solution.draws[j][:, :, d]
                 out += inner * np.einsum("snm,nm->sn", slopes, design.matrix())
         return out
+
+    def _through_space(self, links: Array, feeds_back: bool) -> Array:
+        raise BayespatialError(
+            "Local GMM has no impacts through W() terms. Use sample(), or see coefficients()."
+        )
 
     def _variable_designs(self) -> list[Design]:
         return [equation.design for equation in self._equations]

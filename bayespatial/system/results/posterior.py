@@ -1,5 +1,6 @@
 """A system's posterior."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -11,7 +12,7 @@ import pandas as pd
 from bayespatial.base import compat, limits
 from bayespatial.base.arithmetic import numerical_work
 from bayespatial.base.arrays import Array, ArrayLike
-from bayespatial.base.checks import warn_of_idle
+from bayespatial.base.checks import check_count, warn_of_idle
 from bayespatial.base.draws import WORKING, Draws, n_draws, split_working
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import (
@@ -23,7 +24,8 @@ from bayespatial.base.errors import (
     warn,
 )
 from bayespatial.base.foreign import Axes, Container, ELPDData, OnAxes
-from bayespatial.base.parallel import generator
+from bayespatial.base.notices import silenced
+from bayespatial.base.parallel import generator, spawn_seeds
 from bayespatial.base.summaries import summarize
 from bayespatial.diagnostics.loo import psis_loo
 from bayespatial.equation import clusters
@@ -219,6 +221,85 @@ class SystemPosterior(SystemDraws, Sampled):
         labels, values, _ = self._impacts
         return impact_container(values, labels, self.draws.chains, self.draws.labels(len(values)))
 
+    def goodness_of_fit(
+        self,
+        folds: int | None = 5,
+        *,
+        draws: int = 200,
+        seed: int | None = None,
+        progressbar: bool = True,
+    ) -> pd.DataFrame:
+        """R2 in the sample, and R2 and the average squared prediction error (ASPE) outside it.
+
+        R2 is the squared correlation of a response with its right-hand side, as for an estimate.
+
+        Parameters
+        ----------
+        folds
+            The rows are dealt into so many, and each is predicted by a new run on the others. Five
+            hold out 20%, as an estimate's splits do. None gives R2 in the sample alone, which is
+            all that a system with `lag=` or W() terms has.
+        draws
+            Of each of the two chains of those runs. Only their means are used.
+        seed, progressbar
+            As in `System.sample`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By equation: r2; the means r2_out and aspe over the folds; and aspe_median.
+
+        Examples
+        --------
+        >>> system_fit.goodness_of_fit(None).round(1)
+                 r2
+        growth  0.9
+        fdi     0.9
+        """
+        y = self.spec.responses().set_axis([e.name for e in self._equations], axis=1)
+        y = y.reset_index(drop=True)
+        fitted = self._right_hand_sides(self._frames()).mean(axis=0)
+        table = (y.corrwith(pd.DataFrame(fitted, columns=y.columns)) ** 2).to_frame("r2")
+        if folds is None:
+            return table
+        r2, aspe = [], []
+        for rows, predicted in self._held_out(folds, draws, seed, progressbar):
+            r2.append(y.iloc[rows].corrwith(pd.DataFrame(predicted, rows, y.columns)) ** 2)
+            aspe.append(((y.iloc[rows] - predicted) ** 2).mean())
+        means = {"r2_out": np.mean(r2, axis=0), "aspe": np.mean(aspe, axis=0)}
+        return table.assign(**means, aspe_median=np.median(aspe, axis=0))
+
+    def _held_out(
+        self, folds: int, draws: int, seed: int | None, progressbar: bool
+    ) -> Iterator[tuple[Array, Array]]:
+        """Each fold's rows and their predictions.
+
+        Leave-one-out weights would be too kind: the draws of a group's effects have seen the row.
+        """
+        spec, n = self.spec, len(self.spec.data)
+        check_count("folds", folds, 2)
+        self._likelihood("Predicting rows that are held out")
+        if 3 * folds > n:
+            raise BayespatialError(f"folds={folds} leaves fewer than 3 of the {n} rows in a fold.")
+        if self._is_spatial:
+            raise BayespatialError(
+                "Holding rows out would change their neighbours' lags. Pass folds=None for R2 in "
+                "the sample, and use loo() for accuracy outside it."
+            )
+        first, *seeds = spawn_seeds(seed, 1 + folds)
+        # Dealing within the groups of fe() leaves each of them some rows to be fitted to.
+        groups = [d.projection.codes[0] for d in self._designs if d.projection][:1]
+        order = np.lexsort([generator(first).permutation(n), *groups])
+        for k, run_seed in enumerate(seeds):
+            rows, system = np.sort(order[k::folds]), copy.copy(self.system)
+            system.spec = spec.rebuilt(
+                spec.table.iloc[np.delete(np.arange(n), rows)], spec.given_priors
+            )
+            with silenced():
+                fit = system.sample(draws, chains=2, seed=run_seed, progressbar=progressbar)
+                sides = fit._right_hand_sides(fit._frames(spec.data.iloc[rows]))
+            yield rows, sides.mean(axis=0)
+
     def _log_densities(self) -> Iterator[Array]:
         """Chains by draws by a few rows at a time."""
         if self._is_old and (saved := compat.groups(self.idata).get("log_likelihood")):
@@ -302,6 +383,7 @@ class SystemPosterior(SystemDraws, Sampled):
         facts["sampler"] = f"{self.method}, {count(chains, 'chain')} of {length:,} draws"
         facts["sampler"] += f", thinned by {thin}" * (thin > 1)
         facts["intervals"] = self._intervals
+        facts |= self._impact_facts()
         facts["converged"] = self._convergence()
         table = self.diagnostics.drop(self._main_rows)
         if self.converged and convergence.problems(table):
