@@ -66,6 +66,7 @@ class Prior:
 
     _centred = False  # an intercept's prior that holds at the means of the regressors
     _by_group = False  # the effects' prior, if it holds at each group's means of them
+    _is_mixed = False  # whether its scale is times the root of a chi-square, as a slope's tau's is
     _follows: bool | None = None  # whether its scale follows the multiplier, once a model has said
     _variable: TensorVariable | None = None
     _ends = -np.inf, np.inf  # of the support of a distribution that has no plain description
@@ -177,7 +178,7 @@ class Prior:
 
     def _to_state(self) -> State:
         flags = {"centred": self._centred, "follows": self._follows, "ends": self._ends}
-        flags["by_group"] = self._by_group
+        flags |= {"by_group": self._by_group, "mixed": self._is_mixed}
         return {"family": self.family, "parameters": self.parameters, **flags}
 
     def _following(self, follows: bool) -> "Prior":
@@ -195,7 +196,7 @@ class Prior:
             return prior
         prior = cls(state["family"], **state["parameters"])
         prior._centred, prior._follows = bool(state["centred"]), bool(state.get("follows"))
-        prior._by_group = bool(state.get("by_group"))
+        prior._by_group, prior._is_mixed = bool(state.get("by_group")), bool(state.get("mixed"))
         return prior
 
     def __repr__(self) -> str:
@@ -205,6 +206,7 @@ class Prior:
         shown = {n: f"[{x}]" if self.family == "Dirichlet" else x for n, x in shown.items()}
         text = f"{self.family}({', '.join(f'{name}={value}' for name, value in shown.items())})"
         text += " for the mean response, at the regressors' means" * self._centred
+        text += ", its scale times the size of a standard normal" * self._is_mixed
         return text + ", its scale adjusted to follow the multiplier" * bool(self._follows)
 
 

@@ -21,7 +21,7 @@ class Student:
     """A multivariate t."""
 
     def __init__(self, centre: Array, covariance: Array, df: float) -> None:
-        self.centre, self.df = centre, df
+        self.centre, self.covariance, self.df = centre, covariance, df
         self._root = np.linalg.cholesky(covariance + 1e-10 * np.diag(covariance.diagonal()))
         self._inverse = np.linalg.inv(self._root)
 

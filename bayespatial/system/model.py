@@ -10,7 +10,7 @@ from bayespatial.base.arithmetic import explained, numerical_work
 from bayespatial.base.checks import check_choice, check_flag, names_in
 from bayespatial.base.display import Shown
 from bayespatial.base.errors import BayespatialError, IdentificationWarning, count, warn
-from bayespatial.base.foreign import PyMCModel
+from bayespatial.base.foreign import Container, PyMCModel
 from bayespatial.base.progress import showing
 from bayespatial.equation.clusters import Cluster, robust_options
 from bayespatial.equation.endogenous import Instruments, instrument_lists
@@ -19,6 +19,7 @@ from bayespatial.equation.table import Missing
 from bayespatial.estimators.registry import chosen
 from bayespatial.noise.options import Tails
 from bayespatial.priors.chooser import Priors
+from bayespatial.priors.parameter import Parameter
 from bayespatial.priors.prior import PriorLike
 from bayespatial.system.reference import registry
 from bayespatial.system.reference.moments import strength_table, weak_instruments
@@ -136,10 +137,10 @@ class System(Shown):
                 text = varying.get(equation.name) if isinstance(varying, Mapping) else varying
                 check_groupings(self.spec.arguments["equations"][equation.name], text)
                 refuse_rounded_copies(equation.constant)
-        if any(prior._variable is not None for prior in self.spec.given_priors.values()):
+        if given := [(n, p) for n, p in self.spec.given_priors.items() if p._variable is not None]:
             from bayespatial.samplers.density import check_priors
 
-            check_priors(self.spec.parameters.vectors.values())
+            check_priors(Parameter(name, [prior], 1.0) for name, prior in given)
 
     @property
     def likelihood(self) -> Information:
@@ -149,14 +150,13 @@ class System(Shown):
     @property
     def priors(self) -> Priors:
         """Every prior, by the name that replaces it. An intercept's is at the regressors' means."""
-        return self.spec.parameters.priors
+        return self.spec.likelihood.priors
 
     @cached_property
     def pymc(self) -> PyMCModel:
-        """The pm.Model."""
-        from bayespatial.system.graph import build_graph
-
-        return build_graph(self.spec.parameters)
+        """The pm.Model that `sample` draws from, with the responses observed as "y"."""
+        with numerical_work():
+            return self.spec.likelihood.graph()
 
     def __getstate__(self) -> dict[str, SystemSpec]:
         return {"spec": self.spec}  # the graph is rebuilt, not sent to workers
@@ -200,8 +200,8 @@ class System(Shown):
         draws, chains
             How many draws each chain keeps, and how many chains there are.
         tune
-            The steps of each chain that come first and are not kept; by default 200 for the Gibbs
-            sampler and 1,000 for NUTS.
+            The steps of each chain that come first and are not kept; by default 48 sweeps of the
+            Gibbs sampler, and 1,000 for NUTS.
         seed
             One seed gives one result.
         method
@@ -210,12 +210,12 @@ class System(Shown):
         progressbar
             Whether long work shows a bar.
         thin
-            The Gibbs sampler keeps every `thin`-th sweep. By default, a run of 2,000 draws or more
-            goes on until the coefficients converge, for up to 16 times as long.
+            The Gibbs sampler keeps every `thin`-th draw. By default, a run of 2,000 draws or more
+            goes on until the coefficients converge, for up to 32 times as long.
         target_accept
             The acceptance rate that NUTS aims at.
         n_jobs
-            How many equations the Gibbs sampler runs side by side.
+            How many chains the Gibbs sampler runs side by side.
 
         Returns
         -------
@@ -231,13 +231,40 @@ class System(Shown):
         ('gibbs', True)
         """
         from bayespatial.system.results.posterior import system_posterior_of
-        from bayespatial.system.sampling.run import sample
+        from bayespatial.system.run import sample
 
-        options = {"draws": draws, "chains": chains, "tune": tune, "progressbar": progressbar}
-        parameters, graph = self.spec.parameters, lambda: self.pymc
-        with explained(), showing(progressbar):
-            run = sample(parameters, graph, method, seed, thin, target_accept, n_jobs, **options)
-            return system_posterior_of(self, run)
+        options = {"draws": draws, "chains": chains, "tune": tune}
+        with explained(), numerical_work(), showing(progressbar):
+            arguments = method, seed, thin, target_accept, n_jobs
+            run = sample(self.spec, lambda: self.pymc, *arguments, **options)
+        return system_posterior_of(self, run)
+
+    def posterior_from(self, idata: Container) -> "SystemPosterior":
+        """A fit from draws that you made with PyMC, for its impacts and other results.
+
+        Parameters
+        ----------
+        idata
+            What pm.sample returned for `pymc`.
+
+        Returns
+        -------
+        SystemPosterior
+            With the convergence checks of any other.
+
+        Examples
+        --------
+        Any container with those variables will do: `pm.sample(model=system.pymc)`, or a fit's own.
+
+        >>> system.posterior_from(system_fit.idata).method
+        'pymc'
+        """
+        from bayespatial.system.results.posterior import system_posterior_of
+        from bayespatial.system.run import made_elsewhere
+
+        with numerical_work():
+            run = made_elsewhere(self.spec, self.pymc, idata)
+        return system_posterior_of(self, run)
 
     @overload
     def estimate(
@@ -312,7 +339,14 @@ class System(Shown):
     def _facts(self) -> tuple[str, dict[str, str]]:
         facts = self.spec.description() | self.spec.likelihood_facts()
         title = f"System of {count(len(self.spec.equations), 'equation')}"
-        return title, facts | {"priors": self.spec.parameters.outline()}
+        return title, facts | {"priors": self._outline()}
+
+    def _outline(self) -> str:
+        """The priors of the cross-effects and the user's own, and a count of the rest."""
+        priors, defaults = self.priors, self.spec.likelihood.defaults
+        links = {f"{e.name}: {v.label}" for e in self.spec.equations for v in e.endogenous}
+        lines = [f"{n} ~ {prior}" for n, prior in priors.items() if n in links or n not in defaults]
+        return "\n".join([*lines, f"{count(len(priors) - len(lines), 'other')}: see .priors"])
 
 
 def system_of(spec: SystemSpec) -> System:

@@ -32,6 +32,7 @@ from bayespatial.priors.prior import Prior, PriorLike
 from bayespatial.system.equation import Equation, check_rank, is_lag, lag_of, mentions
 from bayespatial.system.factors import build_factors
 from bayespatial.system.parameters import Parameters
+from bayespatial.system.structure import SystemLikelihood
 from bayespatial.tables.kinds import Table
 from bayespatial.tables.names import find_column, has_column
 from bayespatial.terms.bases import sorted_levels
@@ -121,6 +122,13 @@ class SystemSpec:
     def is_coupled(self) -> bool:
         """Whether its factors' draws are joined after they are sampled."""
         return self.arguments["likelihood"] == "joint" and len(self.parameters.factors) > 1
+
+    @cached_property
+    def likelihood(self) -> SystemLikelihood:
+        from bayespatial.system.full.likelihood import Full
+        from bayespatial.system.joint.likelihood import Joint
+
+        return (Full if self.full else Joint)(self)
 
     @cached_property
     def parameters(self) -> Parameters:
@@ -276,7 +284,7 @@ def specify_system(
     if arguments.get("cluster"):
         _ = spec.groupings  # too few are refused at once
     if given_priors:
-        _ = spec.parameters  # a misnamed prior is an error now, not at sampling
+        _ = spec.likelihood  # a misnamed prior is an error now, not at sampling
     return spec
 
 

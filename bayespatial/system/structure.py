@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayespatial.base.arrays import Array, Coordinates, Dims, Values, spans
+from bayespatial.base.draws import n_draws
 from bayespatial.base.foreign import PyMCModel
 from bayespatial.priors.chooser import Priors
 from bayespatial.samplers.run import Run
@@ -49,10 +50,18 @@ class Structure:
 
     def coefficients(self, values: Values) -> list[Array]:
         """For each equation, draws by the columns of its design."""
-        every = np.empty((len(values["sigma"]), len(self.is_beta)))
+        every = np.empty((n_draws(values), len(self.is_beta)))
         for name, which in (("beta", self.is_beta), ("u", ~self.is_beta)):
             every[:, which] = values.get(name, 0.0)
         return [every[:, where] for where in self.spans]
+
+    def averages(self, values: Values) -> Values:
+        """Each coefficient's mean over the rows, as "equation: term"."""
+        return {
+            f"{equation.name}: {term}": draws
+            for equation, b in zip(self.equations, self.coefficients(values))
+            for term, draws in zip(equation.terms, equation.averages @ b.T)
+        }
 
 
 class SystemLikelihood(ABC):

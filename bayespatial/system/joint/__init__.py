@@ -1,0 +1,1 @@
+"""The default likelihood: one regression of all the responses, restricted by the instruments."""
