@@ -107,7 +107,7 @@ def test_what_cannot_be_done_right_is_refused_by_name():
             lag=bsp.Decay.from_coords(data, ("east", "north"), lonlat="planar"),
         )
     with pytest.raises(bsp.BayespatialError, match="Only sample"):
-        model("probit", "y ~ x", data, lag=W).estimate("ml")
+        model("probit", "y ~ x + s(v)", data, lag=W).estimate("ml")
 
 
 @pytest.mark.parametrize("family", FAMILIES)

@@ -350,7 +350,7 @@ def test_impacts_take_each_rows_trials_in_every_block_of_units(monkeypatch):
     monkeypatch.setattr("bayespatial.impacts.curved._CACHED_NUMBERS", 21)
     data, W, _ = towns("probit")
     data["n"] = trials = 1 + np.arange(N) % 7
-    spec = model("logit", "y ~ d", data, lag=W, trials="n").spec
+    spec = model("logit", "y ~ d", data, lag=W, trials="n", adjust=False).spec
     values = {"rho": np.array([0.3, 0.5, 0.4]), "sigma": np.array([0.5, 1.0, 0.7])}
     values["coefficients"] = np.array([[0.1, 0.4], [-0.3, 0.8], [0.2, 0.5]])
     S, scores = np.linalg.inv(np.eye(N) - 0.5 * W.sparse.toarray()), np.linspace(-8, 8, 161)

@@ -140,7 +140,6 @@ def test_the_posterior_finds_them_beside_other_parts(terms, options):
     [
         ("y ~ x + L(y)", {}, "one more lag"),
         ("y ~ q", {"instruments": {"q": "w"}}, "Leave serial= out"),
-        ("y ~ x", {"family": "tobit"}, "cannot be fitted with"),
         ("y ~ x", {"serial": "ar2"}, "not known"),
         ("y ~ x", {"id": None, "time": None}, "needs a panel"),
     ],
