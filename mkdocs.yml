@@ -81,6 +81,7 @@ nav:
           - Choosing weights: choosing-weights.md
           - Learning weights: learning-weights.md
           - Systems of equations: systems.md
+          - A system's results: system-results.md
       - Further:
           - From R and spreg: from-r-and-spreg.md
           - Raw PyMC: raw-pymc.md

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayespatial.base import compat, limits
+from bayespatial.base import compat
 from bayespatial.base.arithmetic import numerical_work
 from bayespatial.base.arrays import Array, Values
 from bayespatial.base.draws import WORKING, Draws, n_draws, split_working, take
@@ -20,7 +20,7 @@ from bayespatial.base.errors import (
     listing,
     warn,
 )
-from bayespatial.base.foreign import Container, ELPDData
+from bayespatial.base.foreign import Container, Dataset, ELPDData
 from bayespatial.base.parallel import generator
 from bayespatial.base.summaries import summarize, titled
 from bayespatial.diagnostics import residuals
@@ -41,7 +41,7 @@ from bayespatial.results.draws import USUAL_DRAWS
 from bayespatial.results.fit import Fit
 from bayespatial.results.impacts import unit_draws
 from bayespatial.results.modes import Modes
-from bayespatial.results.result import Sampled
+from bayespatial.results.result import NEVER_WHOLE, Sampled
 from bayespatial.results.storage import spec_state
 from bayespatial.samplers import convergence
 from bayespatial.samplers.kept import SITES, drawn_latent, with_latent
@@ -222,63 +222,20 @@ class Posterior(Fit, Sampled):
         values = self._paired(None if self.spec.noise.is_normal else STUDENT_LOO_DRAWS)
         return psis_loo(self._log_densities(values), self.spec.id_labels())
 
-    def add_log_likelihood(self) -> Container:
-        """Put each unit's log density given the others into `idata`, for `az.loo` and `az.compare`.
-
-        That takes 8 bytes for each draw of each unit. `loo` and `compare` do without it.
-
-        Returns
-        -------
-        ArviZ container
-            `idata` itself, with the group `log_likelihood`.
-
-        Examples
-        --------
-        >>> fit.add_log_likelihood().log_likelihood["y"].shape  # chains, draws, houses
-        (4, 1000, 293)
-        """
-        size = len(self.draws) * self.spec.n
-        way_out = "fit.loo() and compare() never hold it whole."
-        limits.check_dense(size, "The log-likelihood", way_out)
+    def _log_likelihood(self) -> Dataset:
         if n_draws(values := self._paired(None)) < len(self.draws):
-            raise BayespatialError(f"With so many units only some draws keep their z. {way_out}")
+            raise BayespatialError(
+                f"With so many units only some draws keep their z. {NEVER_WHOLE}"
+            )
         densities = np.concatenate(list(self._log_densities(values)), axis=-1)
-        group = compat.dataset({"y": densities}, *dimensions(self.spec))
-        compat.set_group(self.idata, "log_likelihood", group)
-        return self.idata
+        return compat.dataset({"y": densities}, *dimensions(self.spec))
 
-    def sample_posterior_predictive(
-        self, draws: int | None = None, *, seed: int | None = None
-    ) -> Container:
-        """Put replicated responses into `idata`.
-
-        Parameters
-        ----------
-        draws
-            How many of the draws to use, over all the chains; by default all.
-        seed
-            Of the fresh noise.
-
-        Returns
-        -------
-        ArviZ container
-            `idata` itself, with the group `posterior_predictive`.
-
-        Examples
-        --------
-        >>> idata = fit.sample_posterior_predictive(200, seed=1)
-        >>> idata.posterior_predictive["y"].shape  # chains, draws, houses
-        (4, 50, 293)
-        """
-        values, n = self._working.thinned(draws), self.spec.n
-        limits.check_dense(2 * n_draws(values) * n, "The replicates", "Pass a smaller draws=.")
-        values = self._with_absorbed(values)
+    def _replicates(self, draws: int | None, seed: int | None) -> Dataset:
+        values, n = self._with_absorbed(self._working.thinned(draws)), self.spec.n
         (y,) = in_blocks(PredictionSample(self.spec).replicate, values, n, generator(seed))
         dims, coords = dimensions(self.spec)
         labelled = {**coords, "draw": self.draws.labels(len(y))}
-        group = Draws({"y": self.spec.family.typed(y)}, self.draws.chains).group(dims, labelled)
-        compat.set_group(self.idata, "posterior_predictive", group)
-        return self.idata
+        return Draws({"y": self.spec.family.typed(y)}, self.draws.chains).group(dims, labelled)
 
     def predictive_check(
         self,

@@ -7,13 +7,17 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
+from bayespatial.base import limits
 from bayespatial.base.arithmetic import numerical_work
 from bayespatial.base.display import Shown
+from bayespatial.base.draws import Draws, n_draws
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import ConvergenceWarning, count, listing, warn
-from bayespatial.base.foreign import Container, ELPDData
+from bayespatial.base.foreign import Container, Dataset, ELPDData
 from bayespatial.base.progress import showing
 from bayespatial.results.storage import write
+
+NEVER_WHOLE = "fit.loo() and compare() never hold it whole."
 
 
 class Specification(Protocol):
@@ -89,6 +93,7 @@ class Sampled(Result):
 
     idata: Container
     info: State
+    draws: Draws
     _poor_loo, _row_noun = "unreliable", "unit"  # for the warning of `loo`
 
     @cached_property
@@ -141,6 +146,68 @@ class Sampled(Result):
                 ConvergenceWarning,
             )
         return loo
+
+    def _log_likelihood(self) -> Dataset:
+        raise NotImplementedError
+
+    def _replicates(self, draws: int | None, seed: int | None) -> Dataset:
+        raise NotImplementedError
+
+    def _with_group(self, name: str, group: Dataset) -> Container:
+        from bayespatial.base import compat
+
+        compat.set_group(self.idata, name, group)
+        return self.idata
+
+    def add_log_likelihood(self) -> Container:
+        """Put each unit's log density given the others into `idata`, for `az.loo` and `az.compare`.
+
+        That takes 8 bytes for each draw of each unit. `loo` and `compare` do without it. In a
+        system, a unit is a row's whole vector of responses.
+
+        Returns
+        -------
+        ArviZ container
+            `idata` itself, with the group `log_likelihood`.
+
+        Examples
+        --------
+        >>> fit.add_log_likelihood().log_likelihood["y"].shape  # chains, draws, houses
+        (4, 1000, 293)
+        """
+        size = len(self.draws) * len(self.spec.responses())
+        limits.check_dense(size, "The log-likelihood", NEVER_WHOLE)
+        with numerical_work():
+            return self._with_group("log_likelihood", self._log_likelihood())
+
+    def sample_posterior_predictive(
+        self, draws: int | None = None, *, seed: int | None = None
+    ) -> Container:
+        """Put replicated responses into `idata`.
+
+        Parameters
+        ----------
+        draws
+            How many of the draws to use, over all the chains; by default all.
+        seed
+            Of the fresh noise.
+
+        Returns
+        -------
+        ArviZ container
+            `idata` itself, with the group `posterior_predictive`. A system's has a last axis
+            of equations.
+
+        Examples
+        --------
+        >>> idata = fit.sample_posterior_predictive(200, seed=1)
+        >>> idata.posterior_predictive["y"].shape  # chains, draws, houses
+        (4, 50, 293)
+        """
+        size = n_draws(self.draws.thinned(draws)) * self.spec.responses().size
+        limits.check_dense(2 * size, "The replicates", "Pass a smaller draws=.")
+        with numerical_work():
+            return self._with_group("posterior_predictive", self._replicates(draws, seed))
 
     def _convergence(self) -> str:
         return "yes" if self.converged else "NO. " + " ".join(self.problems)

@@ -7,9 +7,11 @@ from scipy.linalg import block_diag
 from systems import TWO, quietly, short, two
 
 import bayespatial as bsp
+from bayespatial.base import compat
 from bayespatial.base.draws import Draws
+from bayespatial.samplers.run import Run
 from bayespatial.system.results.drawn import SystemDraws
-from bayespatial.system.structure import Structure
+from bayespatial.system.structure import DIMS, Structure
 
 
 def ring(n):
@@ -225,3 +227,50 @@ def test_a_posterior_is_scored_as_an_estimate_is():
     assert list(fit.goodness_of_fit(None)) == ["r2"]
     with pytest.raises(bsp.BayespatialError, match="folds"):
         fit.goodness_of_fit(1)
+
+
+def posterior(system, info=(), **more):
+    """Of given draws, whose first cross-effect is skewed."""
+    values = given(system, 400).draws.values | more
+    values["beta"][:, 1] = np.random.default_rng(2).exponential(0.2, 400)
+    info = {"method": "gibbs", "seed": 1, "thin": 1, "divergences": 0, **dict(info)}
+    coords = Structure(system.spec.equations).coords | {"errors": ["y1: nu", "y2: nu"]}
+    dims = DIMS | {"nu": ["errors"], "beta_working": DIMS["beta"]}
+    y = system.spec.responses().to_numpy()
+    return bsp.SystemPosterior(
+        system, Run(Draws(values, 4), {}, info).container(y, dims, coords), info
+    )
+
+
+def test_estimates_are_medians_only_beside_endogenous_regressors():
+    for formulas, term, centre in (
+        (TWO, "y2", np.median),
+        ({"y1": "y1 ~ x1", "y2": "y2 ~ x2"}, "x1", np.mean),
+    ):
+        fit = posterior(bsp.System(formulas, two(40)))
+        expected = centre(fit.parameter_draws()[f"y1: {term}"])
+        assert fit.summary().loc[f"y1: {term}", "estimate"] == pytest.approx(expected)
+        np.testing.assert_allclose(fit.coefficients(f"y1: {term}")["estimate"], expected)
+
+
+def test_intervals_are_called_robust_if_the_draws_were_mapped():
+    system = bsp.System(TWO, two(300).assign(unit=np.arange(300) // 5), cluster="unit")
+    assert posterior(system)._intervals == "the textbook's"
+    mapped = posterior(system, beta_working=np.zeros((400, 6)))
+    assert mapped._intervals == "clustered by unit (60 clusters)"
+    assert mapped.summary()["sd"].iloc[0] > 0
+
+
+def test_a_fit_of_an_older_release_has_its_tables_but_no_likelihood():
+    nu = np.random.default_rng(0).gamma(5, 2, (400, 2))
+    fit = posterior(bsp.System(TWO, two(40)), {"is_old": True}, nu=nu)
+    assert fit.summary().loc["y2: nu", "estimate"] == pytest.approx(nu[:, 1].mean())
+    assert "y1: y2" in str(fit)
+    for method in (fit.loo, fit.sample_posterior_predictive, fit.prior_shares, fit.goodness_of_fit):
+        with pytest.raises(bsp.BayespatialError, match="release that saved it"):
+            method()
+    densities = np.random.default_rng(0).normal(-2, 0.1, (4, 100, 40))
+    compat.set_group(
+        fit.idata, "log_likelihood", compat.dataset({"y": densities}, {"y": ["row"]}, {})
+    )
+    assert fit.loo().elpd == pytest.approx(-np.log(np.exp(-densities).mean((0, 1))).sum(), 1e-3)

@@ -38,6 +38,7 @@ class SystemResult(Result):
     _coefficients: list[Array]
     _rho: Array | None  # draws by equations, under a spatial lag
     _some: Array
+    _has_medians = False  # whether a posterior's estimates are medians, and not means
 
     def __init__(self, spec: SystemSpec) -> None:
         self.spec, self._equations = spec, spec.equations
@@ -73,7 +74,8 @@ class SystemResult(Result):
 
     def _table(self, values: Array, index: Labels, prob: float) -> pd.DataFrame:
         if not self._has_point:
-            return summarize(values, index, prob)
+            medians = np.median(values, axis=0) if self._has_medians else None
+            return summarize(values, index, prob, medians)
         return normal_table(values[0], values[1:].std(axis=0, ddof=1), index, prob)
 
     def _signed_table(self, values: Array, index: Labels, prob: float) -> pd.DataFrame:

@@ -204,7 +204,7 @@ class SystemDraws(SystemFit):
         else:
             columns = np.array([effect_columns(design, name, f).mean(axis=0) for f in frames])
         index = pd.Index(grid, name=moderator.label)
-        return summarize(self._coefficients[j] @ columns.T, index, prob)
+        return self._table(self._coefficients[j] @ columns.T, index, prob)
 
 
 def _varying_parts(equation: Equation) -> Iterator[tuple[str, str, Array, float]]:

@@ -14,7 +14,6 @@ from bayespatial.estimators.standard_errors import intervals_of
 from bayespatial.system.reference.holdout import goodness_of_fit
 from bayespatial.system.reference.moments import weak_instruments
 from bayespatial.system.reference.registry import SystemSolution
-from bayespatial.system.reference.three_stage import ConstantSolution
 from bayespatial.system.reference.varying import LocalSolution
 from bayespatial.system.results.fit import SystemFit, system_state
 from bayespatial.terms.design import Design
@@ -53,7 +52,7 @@ class SystemEstimate(SystemFit):
         self._designs = [equation.constant for equation in self._equations]
         self._labels = self.spec.coefficient_labels()
         self._labels += [f"{e.name}: rho" for e in self._equations if self.spec.lag]
-        self._rho = solution.rho if isinstance(solution, ConstantSolution) else None
+        self._rho = solution.rho
 
     @cached_property
     def _coefficients(self) -> list[Array]:  # type: ignore[override]

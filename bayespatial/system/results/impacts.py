@@ -17,7 +17,7 @@ from bayespatial.impacts.averages import impact_rows
 from bayespatial.impacts.jacobian import pieces, pieces_between
 from bayespatial.system.equation import feed_back, mentions
 from bayespatial.system.results.base import SystemResult
-from bayespatial.system.results.multipliers import SystemMultipliers
+from bayespatial.system.results.multipliers import SystemMultipliers, distinct_rows
 from bayespatial.terms.block import Level
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
@@ -57,7 +57,7 @@ class SystemImpacts(SystemResult):
 
     def _within_rows(self, links: Array, feeds_back: bool) -> Array:
         """Draws by equations by variables: the direct impact and the total."""
-        multiplier, out = np.linalg.inv(np.eye(links.shape[-1]) - links), []
+        multiplier, out = np.linalg.inv(np.eye(links.shape[-1]) - distinct_rows(links)), []
         for variable in self._variables().values():
             if isinstance(variable, Level):
                 direct, total = self._level_effects(variable)
@@ -107,7 +107,7 @@ class SystemImpacts(SystemResult):
         """Labels, draws by labels by effects, and the reasons to doubt them."""
         fit, doubts = self._for_impacts, []
         links = fit._links()
-        positive = (np.linalg.det(np.eye(links.shape[-1]) - links) > 0).mean(axis=1)
+        positive = (np.linalg.det(np.eye(links.shape[-1]) - distinct_rows(links)) > 0).mean(axis=1)
         if (crossing := np.mean(positive != np.round(np.median(positive)))) > MOST_UNBOUNDED:
             doubts.append(
                 f"det(I - Lambda) changes its sign in {crossing:.0%} of the draws, at one row or "

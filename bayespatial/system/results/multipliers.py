@@ -19,12 +19,16 @@ from bayespatial.numerics.inverse import SelectedInverse, polynomial_entries
 from bayespatial.numerics.logdet import solver
 from bayespatial.numerics.traces import series_length
 from bayespatial.operators.dependence.fixed import Fixed
-from bayespatial.system.equation import feed_back
 from bayespatial.weights.matrices import Durbin
 
 Slopes = Sequence[Sequence[Sequence[DiagonalPart]]]  # J's pieces, by variable and equation
 _SERIES_RADIUS = 0.9  # beyond it, the powers take too long to die out
 _FEW_INVERSES = 400
+
+
+def distinct_rows(links: Array) -> Array:
+    """Lambda at the first row alone, if it is the same in every row."""
+    return links[:, :1] if (links == links[:, :1]).all() else links
 
 
 class SystemMultipliers:
@@ -42,13 +46,13 @@ class SystemMultipliers:
         return self._lag.spectrum.radius or float(abs(self._lag.matrix).sum(axis=1).max())
 
     def _factors(self, links: Array) -> tuple[Array, Array]:
-        """M and P."""
-        inverse = np.linalg.inv(np.eye(links.shape[-1]) - links)
+        """M and P, at the `distinct_rows`."""
+        inverse = np.linalg.inv(np.eye(links.shape[-1]) - distinct_rows(links))
         return inverse, inverse * (0.0 if self._rho is None else self._rho[:, None, None])
 
     def _radii(self, links: Array) -> Array:
         """Of P W at each draw; infinite if Lambda differs between the rows."""
-        if not (links == links[:, :1]).all():
+        if distinct_rows(links).shape[1] > 1:
             return np.full(len(links), np.inf)
         roots = np.linalg.eigvals(self._factors(links[:, :1])[1][:, 0])
         return self._scale * np.abs(roots).max(axis=1)
@@ -65,15 +69,17 @@ class SystemMultipliers:
     def _spread(self, spatial: Array) -> Sparse:
         """P W, from one draw's P."""
         assert self._lag is not None
-        W, size = self._lag.matrix, spatial.shape[0] * spatial.shape[1]
+        W, size = self._lag.matrix, self._lag.matrix.shape[0] * spatial.shape[1]
+        spatial = np.broadcast_to(spatial, (W.shape[0], *spatial.shape[1:]))
         cells = np.repeat(spatial, np.diff(W.indptr), axis=0) * W.data[:, None, None]
         return sp.bsr_array((cells, W.indices, W.indptr), shape=(size, size)).tocsr()
 
     @explained()
     def solved(self, links: Array, shifts: Array) -> Array:
         """S times shifts, which are draws by rows by equations."""
-        out = feed_back(links, shifts)
-        for draw, spatial in zip(out, self._factors(links)[1] if self._lag else []):
+        inverse, spatials = self._factors(links)
+        out = np.einsum("...jk,...k->...j", inverse, shifts)
+        for draw, spatial in zip(out, spatials if self._lag else []):
             draw[:] = solver(self._spread(spatial))(draw.ravel()).reshape(draw.shape)
         return out
 
@@ -90,9 +96,10 @@ class SystemMultipliers:
                 total = inverse[is_quick, 0] @ shift + step @ total
             out[is_quick] = total.reshape(-1, *out.shape[1:])
         selected = self._selected(n, size) if self._lag and not is_quick.all() else None
+        at_rows = np.broadcast_to(inverse, links.shape)
         with Progress("Multipliers", int((~is_quick).sum())) as progress:
             for d in np.flatnonzero(~is_quick):
-                on_units, on_links = self._weightings(selected, inverse[d], spatial[d])
+                on_units, on_links = self._weightings(selected, at_rows[d], spatial[d])
                 out[d] = 0.0
                 for k, b_k in enumerate(each[d] for each in coefficients):
                     for v, parts in enumerate(slopes):

@@ -9,11 +9,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayespatial.base import compat, limits
-from bayespatial.base.arithmetic import numerical_work
+from bayespatial.base import compat
 from bayespatial.base.arrays import Array, ArrayLike
 from bayespatial.base.checks import check_count, warn_of_idle
-from bayespatial.base.draws import WORKING, Draws, n_draws, split_working
+from bayespatial.base.draws import WORKING, Draws, split_working
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import (
     BayespatialError,
@@ -23,10 +22,9 @@ from bayespatial.base.errors import (
     listing,
     warn,
 )
-from bayespatial.base.foreign import Axes, Container, ELPDData, OnAxes
+from bayespatial.base.foreign import Axes, Container, Dataset, ELPDData, OnAxes
 from bayespatial.base.notices import silenced
 from bayespatial.base.parallel import generator, spawn_seeds
-from bayespatial.base.summaries import summarize
 from bayespatial.diagnostics.loo import psis_loo
 from bayespatial.equation import clusters
 from bayespatial.impacts.averages import impact_container
@@ -50,7 +48,8 @@ MOST_PRIOR_SHARE = 0.5
 class SystemPosterior(SystemDraws, Sampled):
     """Draws from a system's posterior, from `System.sample`.
 
-    Tables have the columns estimate, sd, lower and upper. Labels read "equation: term".
+    Tables have the columns estimate, sd, lower and upper. Labels read "equation: term". With
+    endogenous regressors the estimates are medians, since weak instruments skew the posterior.
 
     Attributes
     ----------
@@ -82,6 +81,8 @@ class SystemPosterior(SystemDraws, Sampled):
         super().__init__(system.spec, mapped, info["seed"])
         self.system, self.idata, self.info, self.method = system, idata, info, info["method"]
         self._is_old = bool(info.get("is_old"))
+        self._was_joined = self._is_old or "sigma" not in idata.posterior
+        self._has_medians = not self._was_joined and any(e.endogenous for e in self._equations)
 
     def _likelihood(self, what: str) -> SystemLikelihood:
         if self._is_old:
@@ -101,7 +102,7 @@ class SystemPosterior(SystemDraws, Sampled):
     def diagnostics(self) -> pd.DataFrame:
         """The bulk ESS and R-hat of each row of the summary."""
         table = self._reported
-        if self._is_old or "sigma" not in self.idata.posterior:
+        if self._was_joined:
             # Older releases reordered the draws that they reported, which hides slow mixing.
             chains = self._working.values
             table = table.assign(**SystemDraws(self.spec, Draws(chains), 0)._averages)
@@ -129,7 +130,7 @@ class SystemPosterior(SystemDraws, Sampled):
         growth: fdi       0.6
         fdi: growth       0.3
         """
-        table = summarize(self._reported.to_numpy(), self._reported.columns, prob)
+        table = self._table(self._reported.to_numpy(), self._reported.columns, prob)
         return self._with_strength(table.join(self.diagnostics))
 
     @property
@@ -240,7 +241,7 @@ class SystemPosterior(SystemDraws, Sampled):
             hold out 20%, as an estimate's splits do. None gives R2 in the sample alone, which is
             all that a system with `lag=` or W() terms has.
         draws
-            Of each of the two chains of those runs. Only their means are used.
+            Of each of the two chains of those runs. Only their estimates are used.
         seed, progressbar
             As in `System.sample`.
 
@@ -258,7 +259,7 @@ class SystemPosterior(SystemDraws, Sampled):
         """
         y = self.spec.responses().set_axis([e.name for e in self._equations], axis=1)
         y = y.reset_index(drop=True)
-        fitted = self._right_hand_sides(self._frames()).mean(axis=0)
+        fitted = self._estimated(self._right_hand_sides(self._frames()))
         table = (y.corrwith(pd.DataFrame(fitted, columns=y.columns)) ** 2).to_frame("r2")
         if folds is None:
             return table
@@ -298,7 +299,10 @@ class SystemPosterior(SystemDraws, Sampled):
             with silenced():
                 fit = system.sample(draws, chains=2, seed=run_seed, progressbar=progressbar)
                 sides = fit._right_hand_sides(fit._frames(spec.data.iloc[rows]))
-            yield rows, sides.mean(axis=0)
+            yield rows, self._estimated(sides)
+
+    def _estimated(self, draws: Array) -> Array:
+        return np.median(draws, axis=0) if self._has_medians else draws.mean(axis=0)
 
     def _log_densities(self) -> Iterator[Array]:
         """Chains by draws by a few rows at a time."""
@@ -312,63 +316,18 @@ class SystemPosterior(SystemDraws, Sampled):
         is_plain = ids.is_unique and ids.nlevels == 1
         return psis_loo(self._log_densities(), ids if is_plain else pd.RangeIndex(len(ids)))
 
-    def add_log_likelihood(self) -> Container:
-        """Put the log density of each row's responses into `idata`, for az.loo and az.compare.
+    def _log_likelihood(self) -> Dataset:
+        densities = np.concatenate(list(self._log_densities()), axis=-1)
+        return compat.dataset({"y": densities}, {"y": ["row"]}, {})
 
-        Returns
-        -------
-        ArviZ container
-            `idata` itself.
-
-        Examples
-        --------
-        >>> system_fit.add_log_likelihood().log_likelihood["y"].shape  # chains, draws, rows
-        (4, 1000, 200)
-        """
-        size, way_out = len(self.draws) * len(self.spec.data), "fit.loo() never holds it whole."
-        limits.check_dense(3 * size, "The log-likelihood", way_out)
-        with numerical_work():
-            densities = np.concatenate(list(self._log_densities()), axis=-1)
-        group = compat.dataset({"y": densities}, {"y": ["row"]}, {})
-        compat.set_group(self.idata, "log_likelihood", group)
-        return self.idata
-
-    def sample_posterior_predictive(
-        self, draws: int | None = None, *, seed: int | None = None
-    ) -> Container:
-        """Put replicated responses into `idata`.
-
-        Parameters
-        ----------
-        draws
-            How many of the draws to use; by default all.
-        seed
-            Of the fresh errors.
-
-        Returns
-        -------
-        ArviZ container
-            `idata` itself.
-
-        Examples
-        --------
-        >>> idata = system_fit.sample_posterior_predictive(200, seed=1)
-        >>> idata.posterior_predictive["y"].shape  # chains, draws, rows, equations
-        (4, 50, 200, 2)
-        """
-        if self._is_old and "posterior_predictive" in compat.groups(self.idata):
+    def _replicates(self, draws: int | None, seed: int | None) -> Dataset:
+        if self._is_old and (saved := compat.groups(self.idata).get("posterior_predictive")):
             warn_of_idle("on replicates that were saved", draws=bool(draws), seed=seed is not None)
-            return self.idata
+            return saved
         likelihood = self._likelihood("Replicating the responses")
-        values, names = self._working.thinned(draws), [e.name for e in self._equations]
-        size = n_draws(values) * len(self.spec.data) * len(names)
-        limits.check_dense(2 * size, "The replicates", "Pass a smaller draws=.")
-        with numerical_work():
-            y = likelihood.replicated(values, generator(seed))
-        coords = {"equation": np.array(names), "draw": self.draws.labels(len(y))}
-        group = Draws({"y": y}, self.draws.chains).group(DIMS, coords)
-        compat.set_group(self.idata, "posterior_predictive", group)
-        return self.idata
+        y = likelihood.replicated(self._working.thinned(draws), generator(seed))
+        coords = {"equation": self._structure.coords["equation"], "draw": self.draws.labels(len(y))}
+        return Draws({"y": y}, self.draws.chains).group(DIMS, coords)
 
     @property
     def _intervals(self) -> str:
