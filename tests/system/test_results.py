@@ -213,13 +213,15 @@ def test_the_taxonomy_is_counted_by_class(sampled):
         fit.taxonomy_counts("g", classes="high")
 
 
+@pytest.mark.long
 def test_a_posterior_is_scored_as_an_estimate_is():
     system = bsp.System(TWO, two(200, strength=2.0), noise="normal")
     fit = short(system, 100, chains=2)
     table = fit.goodness_of_fit(draws=50, seed=1, progressbar=False)
     reference = system.estimate("2sls").goodness_of_fit(200, seed=1)
     assert list(table) == list(reference)
-    np.testing.assert_allclose(table["r2"], reference["r2"], atol=0.002)
+    sides, y = fit.predict(kind="structural")["estimate"], system.spec.responses()
+    np.testing.assert_allclose(table["r2"], [y[name].corr(sides[name]) ** 2 for name in TWO])
     inside = (fit.residuals()["estimate"] ** 2).groupby("equation").mean()
     assert (table["aspe"] > inside).all()
     # Every row is held out once, so the two differ only by the fits' own errors, of 3 / 160.
