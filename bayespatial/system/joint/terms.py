@@ -65,7 +65,8 @@ def grouping(responses: Responses, ordered: list[Expression]) -> Array | None:
     found = list(responses.projection.codes) if responses.projection else []
     for design in (columns.equation.design for columns in responses.columns):
         random = (b for b in design.smooths if b.function == "re")
-        found += [b.groups(design.frame) for b in random if b.moderators[0] not in ordered]
+        labels = (b.groups(design.frame) for b in random if b.moderators[0] not in ordered)
+        found += [pd.factorize(each)[0] for each in labels]
     return pd.factorize(max(found, key=np.max))[0] if found else None
 
 
@@ -92,7 +93,8 @@ def _pieces(
         is_plain = (
             isinstance(block, Smooth) and term.is_random and block.moderators[0] not in ordered
         )
-        if is_plain and is_same_grouping(codes := block.groups(design.frame), groups):
+        if is_plain and is_same_grouping(block.groups(design.frame), groups):
+            codes = block.function_columns(design.frame)[:, which - where.start].argmax(axis=1)
             values = matrix[:, which].sum(axis=1, keepdims=True)
             term.columns, term.is_grouped = normalised(values), True
             yield term, which[pd.unique(codes)], np.mean(values**2) ** -0.5 * np.ones(1)
