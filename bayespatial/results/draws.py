@@ -31,6 +31,8 @@ _FEWEST_FOR_IMPACTS = 400
 
 
 class FitDraws(ImpactResult):
+    draws: Draws
+
     def __init__(
         self, model: "Model", method: str, draws: Draws, point: Values | None = None
     ) -> None:

@@ -77,7 +77,7 @@ class SystemDraws(SystemFit):
 
     def _row_labels(self) -> dict[str, list[str]]:
         """Of the variables beside the coefficients, in the order of the summary."""
-        coords = self._structure.coords
+        coords = {dim: np.asarray(each).tolist() for dim, each in self._structure.coords.items()}
         labels = {name: [f"{e}: {name}" for e in coords["equation"]] for name in ("rho", "sigma")}
         return labels | {"corr": coords["pair"], "nu": ["nu"], "tau": coords["smoothing"]}
 

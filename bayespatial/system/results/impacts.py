@@ -76,7 +76,9 @@ class SystemImpacts(SystemResult):
         for k, level in enumerate(variables):
             ends = self._ends(level) if feeds_back and isinstance(level, Level) else []
             moved = [self._links(frames) for frames in ends]
-            if ends and not np.array_equal(*moved):  # each end then has a multiplier of its own
+            if ends and not np.array_equal(
+                moved[0], moved[1]
+            ):  # each end then has a multiplier of its own
                 out[:, :, k] = 0
                 for sign, frames, at_end in zip((1, -1), ends, moved):
                     shifts = [pieces_between(d, level, d.frame, f) for d, f in zip(designs, frames)]

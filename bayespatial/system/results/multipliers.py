@@ -36,7 +36,8 @@ class SystemMultipliers:
 
     def __init__(self, lag: Fixed | None, rho: Array | None, durbin: Durbin = None) -> None:
         self._lag, self._rho, self._durbin = lag, rho, durbin
-        self._rows, self._cols = (durbin.rows, durbin.cols) if durbin else np.zeros((2, 0), int)
+        none = np.zeros(0, int)
+        self._rows, self._cols = (durbin.rows, durbin.cols) if durbin else (none, none)
 
     @cached_property
     def _scale(self) -> float:

@@ -361,9 +361,9 @@ def system_posterior_of(system: "System", run: Run) -> SystemPosterior:
     if "sigma" not in run.draws.values:
         idata = old.container(spec, run, y)
     else:
-        dims = DIMS | spec.likelihood.dims
+        dims = {**DIMS, **spec.likelihood.dims}
         dims |= {name + WORKING: names for name, names in dims.items()}
-        coords = Structure(spec.equations).coords | spec.likelihood.coords
+        coords = {**Structure(spec.equations).coords, **spec.likelihood.coords}
         filled = {name: values for name, values in run.draws.values.items() if values.size}
         idata = replace(run, draws=Draws(filled, run.draws.chains)).container(y, dims, coords)
     info = run.info | {"divergences": int(np.sum(run.stats.get("diverging", 0)))}
