@@ -167,7 +167,9 @@ class SystemPosterior(SystemDraws, Sampled):
         {'growth: fdi': True, 'fdi: growth': True}
         """
         out, links = {}, self._likelihood("prior_shares()").normal_links(self._working.values)
-        for name, (draws, mean, sd) in links.items():
+        order = [e.name for e in self._equations]
+        for name in sorted(links, key=lambda label: order.index(label.split(": ")[0])):
+            draws, mean, sd = links[name]
             squares, pull = (draws - draws.mean()) ** 2, ((draws - mean) / sd) ** 2
             out[name] = np.cov(squares, pull)[0, 1] / (2 * draws.var())
         return pd.Series(out, dtype=float, name="prior_share")
