@@ -82,6 +82,7 @@ nav:
           - Learning weights: learning-weights.md
           - Systems of equations: systems.md
           - A system's results: system-results.md
+          - Reference estimators of systems: system-estimators.md
       - Further:
           - From R and spreg: from-r-and-spreg.md
           - Raw PyMC: raw-pymc.md

@@ -41,12 +41,16 @@ class Instrumented(NamedTuple):
         }
 
 
-def instrumented(spec: Spec, lags: int, errors: Errors) -> Instrumented:
-    """By X, WX, ..., W^lags X, any named instruments and, if dynamic, X's lags in time."""
+def check_lags(lags: int, has_lag: bool) -> None:
     check_count("lags", lags)
     if lags > limits.INSTRUMENT_LAGS:
         raise BayespatialError(f"lags={lags} is past the limit of {limits.INSTRUMENT_LAGS}.")
-    warn_of_idle("without a lag", lags=lags != 2 and not spec.lag.weights)
+    warn_of_idle("without a lag", lags=lags != 2 and not has_lag)
+
+
+def instrumented(spec: Spec, lags: int, errors: Errors) -> Instrumented:
+    """By X, WX, ..., W^lags X, any named instruments and, if dynamic, X's lags in time."""
+    check_lags(lags, bool(spec.lag.weights))
     design, endogenous = spec.design, spec.endogenous_columns
     holds = [any(endogenous & set(e.columns) for e in b.expressions) for b in design.blocks]
     exogenous = ~np.repeat(holds, [block.size for block in design.blocks]).astype(bool)

@@ -30,7 +30,8 @@ def mentions(expression: Expression, variables: Sequence[Expression]) -> bool:
 
 def lag_of(term: Term) -> Term:
     """What stands inside W(...), as a term that names an instrument."""
-    return (Expression.parse(f"W({' * '.join(e.text for e in term)})"),)
+    texts = (e.label if e.label.isidentifier() else e.text for e in term)
+    return (Expression.parse(f"W({', '.join(texts)})"),)
 
 
 def is_lag(term: Term) -> bool:
@@ -159,7 +160,7 @@ class Equation:
             (tuple(b.expressions), b.names, b.columns(frame)) for b in linear if b.factors
         ]
         for term in lags:
-            formula = Formula(None, [()], [(term[0].arguments[0],)])
+            formula = Formula(None, [()], [tuple(term[0].arguments)])
             design = Design.of(formula, frame.data, frame.durbin)
             candidates.append((term, design.names[1:], design.matrix()[:, 1:]))
         straight, smooths = sum(len(names) for _, names, _ in candidates), {}

@@ -467,7 +467,7 @@ def with_instruments(
     out = {}
     for name, formula in formulas.items():
         terms = named.get(formula.response, [])  # type: ignore[arg-type]
-        lagged = [(term[0].arguments[0],) for term in terms if is_lag(term)]
+        lagged = [tuple(term[0].arguments) for term in terms if is_lag(term)]
         added = Formula(None, [term for term in terms if not is_lag(term)], lagged)
         out[name] = replace(joined(formula, added), response=formula.response)
     return out

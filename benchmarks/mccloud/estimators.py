@@ -1,6 +1,6 @@
 """Coverage of spatial 2SLS and 3SLS, and how often local GMM's bandwidths read a moderator rightly.
 
-python benchmarks/mccloud/estimators.py [--panels 400] [--samples 60]
+python -m benchmarks.mccloud.estimators [--panels 400] [--samples 60]
 """
 
 import argparse
@@ -53,10 +53,8 @@ def readings(samples: int) -> pd.DataFrame:
             fit = bsp.System({"y": "y ~ v + x"}, data, **options).estimate(
                 "local_gmm", seed=1, progressbar=False
             )
-            found += [
-                (f"z, {name}", fit.moderation.loc["y", "z"]),
-                ("g", fit.moderation.loc["y", "g"]),
-            ]
+            reading = fit.moderation.loc["y"]
+            found += [(f"z, {name}", reading["z"]), ("g", reading["g"])]
     return pd.crosstab(*np.transpose(found), normalize="index")
 
 

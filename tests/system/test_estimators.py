@@ -8,9 +8,8 @@ from scipy.linalg import block_diag
 from systems import FDI, GROWTH, PAPER, THREE, TWO, fdi_panel, quietly, three, two
 
 import bayespatial as bsp
-from bayespatial.system.reference.bandwidths import leave_one_out_error, readings
+from bayespatial.system.reference.bandwidths import leave_one_out_error
 from bayespatial.system.reference.density_test import equal_densities
-from bayespatial.system.reference.kernels import Moderators
 
 VARYING = {"varying": "s(z) + re(g) + re(t)", "ordered": "t"}
 BANDWIDTHS = {"y1": {"z": 0.4, "g": 0.5, "t": 0.6}, "y2": {"z": 0.7, "g": 0.8, "t": 0.4}}
@@ -340,17 +339,13 @@ def test_an_equation_without_moderators_has_its_two_stage_estimate():
     assert system.estimate("local_gmm_gls", bootstrap=9).impacts().notna().all(axis=None)
 
 
-def test_bandwidths_and_slopes_say_how_a_moderator_acts():
+@pytest.mark.parametrize(("curve", "expected"), [("z", "linear"), ("sin(6 * z)", "nonlinear")])
+def test_bandwidths_and_slopes_say_how_a_moderator_acts(curve, expected):
     rng = np.random.default_rng(0)
-    z = rng.normal(size=50)
-    moderators = Moderators(
-        ("z", "g"), ("continuous", "unordered"), np.c_[z, z > 0], np.ones((1, 2))
-    )
-    draws = rng.normal(size=(400, 1, 2, 2))  # two coefficients, whose slopes have an sd of 1
-    for h, slope, expected in (
-        ([1.9 * z.std(), 0.5], 0, ["nonlinear", "nonlinear"]),
-        ([2.1 * z.std(), 1.0], 3, ["linear", "irrelevant"]),
-        ([np.inf, 1.0], 2, ["irrelevant", "irrelevant"]),  # the critical value is 5.99 ** 0.5
-    ):
-        draws[0, 0, 1] = slope, 0
-        assert readings(moderators, np.array(h), draws) == expected
+    half = pd.DataFrame({"z": rng.random(60), "x": rng.normal(size=60), "e": rng.normal(size=60)})
+    # Every row has a twin with the other g and the opposite error, so chance favours no reading.
+    data = pd.concat([half.assign(g=0), half.assign(g=1, e=-half["e"])], ignore_index=True)
+    data.loc[::2, "g"] = 1 - data["g"][::2]
+    data["y"] = data.eval(f"({curve}) * x + 0.1 * e")
+    fit = bsp.System({"y": "y ~ x"}, data, varying="s(z) + re(g)").estimate("local_gmm", seed=1)
+    assert fit.moderation.loc["y"].tolist() == [expected, "irrelevant"]

@@ -97,6 +97,9 @@ def test_each_equation_has_the_two_stage_estimate_of_a_model(terms, options):
     rows, columns = ["y2", "x1", "rho"], ["estimate", "sd"]
     found = fit.summary().loc[[f"a: {row}" for row in rows], columns]
     np.testing.assert_allclose(found, one.summary().loc[rows, columns], rtol=1e-6)
+    assert fit.summary()["estimate"]["a: sigma"] == pytest.approx(
+        one.summary()["estimate"]["sigma"]
+    )
     assert fit._intervals == one._intervals
 
 

@@ -50,6 +50,12 @@ def test_a_lag_may_be_a_named_instrument(panel):
     np.testing.assert_allclose(spec.equations[0].instruments[:, 0], dense_lag(panel) @ panel["z"])
 
 
+def test_the_lag_of_a_product_with_categories_is_an_instrument(panel):
+    panel["kind"] = np.where(panel["unit"] % 3, "a", "b")
+    found = system(TWO | {"a": "y1 ~ y2 + x1 + W(kind:z)"}, panel, durbin=W).spec.equations[1]
+    assert found.instrument_names == ["x1", "W(kind[a]:z)", "W(kind[b]:z)"]
+
+
 def test_what_fixed_effects_absorb_is_no_instrument(panel):
     equations = {"a": "y1 ~ y2 + x1 + fe(unit)", "b": "y2 ~ y1 + x2 + area"}
     assert system(equations, panel).spec.equations[0].instrument_names == ["x2"]

@@ -4,17 +4,16 @@ from functools import partial
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import fdtrc
+from scipy.special import fdtrc, ndtri
 
 from bayespatial.base.arrays import Array
-from bayespatial.system.reference.kernels import Moderators
 from bayespatial.system.reference.local_gmm import LocalGMM
 
 # A continuous bandwidth is searched in standard deviations of its variable.
 _CONTINUOUS, _DISCRETE = np.log([0.05, 100.0]), np.log([0.002, 1.0])
 _CACHED_DISTANCES = 2**24
 _STRAIGHT = 2.0  # sds, from which a local line is in effect one line
-_POOLED = 0.95  # a category's upper bound of 1, to the accuracy of the search
+_SIZE = 0.05  # of the tests
 
 
 def leave_one_out_error(estimator: LocalGMM, h: Array, distances: Array | None = None) -> float:
@@ -62,26 +61,37 @@ def cross_validate(estimator: LocalGMM) -> Array:
 
 
 def _has_slopes(slopes: Array) -> bool:
-    """Hotelling's test at 5%, from an estimate and then its replications."""
+    """Hotelling's test, from an estimate and then its replications."""
     number, size = len(slopes) - 1, slopes.shape[1]
     slopes = slopes / (slopes[1:].std(axis=0) + 1e-300)
     statistic = slopes[0] @ np.linalg.lstsq(np.atleast_2d(np.cov(slopes[1:].T)), slopes[0])[0]
-    return not fdtrc(size, number - size, statistic * (number - size) / size / (number - 1)) > 0.05
+    return not fdtrc(size, number - size, statistic * (number - size) / size / (number - 1)) > _SIZE
 
 
-def readings(moderators: Moderators, bandwidths: Array, draws: Array) -> list[str]:
+def _beats(estimator: LocalGMM, h: Array, other: Array, clusters: Array) -> bool:
+    """Whether `h` predicts the rows that are left out better, by more than chance."""
+    at_h, at_other = (estimator.y - estimator.predict(b[None], estimator.rows) for b in (h, other))
+    gains = (at_other**2 - at_h**2)[:, 0]
+    spread = np.linalg.norm(np.bincount(clusters, gains - gains.mean()))
+    return bool(gains.sum() > ndtri(1 - _SIZE) * spread)
+
+
+def readings(estimator: LocalGMM, h: Array, draws: Array, clusters: Array) -> list[str]:
     """How each moderator acts in one equation (McCloud, Delgado and Kumbhakar 2017, section 5.3).
 
-    No bandwidth removes a continuous one from a local-linear fit, so its slopes are tested.
+    They read any narrow bandwidth as nonlinear, but a moderator that does nothing often gets one.
+    So it must also beat the widest. No bandwidth removes a continuous moderator from a local-linear
+    fit, so its slopes are tested.
     """
-    out, places = [], np.cumsum(moderators.continuous)
-    for k, (h, sd) in enumerate(zip(bandwidths, moderators.values.std(axis=0))):
-        is_continuous = moderators.continuous[k]
+    moderators, out = estimator.moderators, []
+    continuous, places = moderators.continuous, np.cumsum(moderators.continuous)
+    is_narrow = h < np.where(continuous, _STRAIGHT * moderators.values.std(axis=0), 1)
+    for k, widened in enumerate(np.where(np.eye(len(h)), moderators.widest, h)):
         if not moderators.used[0, k]:
             out.append("left out")
-        elif h < (_STRAIGHT * sd if is_continuous else _POOLED):
+        elif is_narrow[k] and _beats(estimator, h, widened, clusters):
             out.append("nonlinear")
-        elif is_continuous and _has_slopes(draws[:, :, places[k]].mean(axis=1)):
+        elif continuous[k] and _has_slopes(draws[:, :, places[k]].mean(axis=1)):
             out.append("linear")
         else:
             out.append("irrelevant")

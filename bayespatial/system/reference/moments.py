@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import listing
+from bayespatial.equation.clusters import FEWEST_CLUSTERS
 from bayespatial.estimators.error_options import ErrorOptions
 from bayespatial.estimators.standard_errors import Errors
 from bayespatial.estimators.strength import (
@@ -124,11 +125,12 @@ def moderators_of(
 
 
 def strength_table(spec: SystemSpec) -> pd.DataFrame:
-    rows = {}
+    rows, errors = {}, Errors(spec.rows.n)
+    if spec.arguments.get("cluster") or spec.rows.n_units >= FEWEST_CLUSTERS:
+        errors = errors_of(spec, ErrorOptions())
     for equation in (e for e in spec.equations if e.endogenous):
         names, endogenous, exogenous, excluded = equation.linear_form
-        errors = errors_of(spec, ErrorOptions()).at_least_whites()
-        errors = replace(errors, absorbed=equation.design.projection)
+        errors = replace(errors.at_least_whites(), absorbed=equation.design.projection)
         every, rank = np.c_[exogenous, excluded], equation.design.absorbed_rank
         tables = (
             first_stage_table(endogenous, exogenous, every, names, rank, e) for e in (None, errors)

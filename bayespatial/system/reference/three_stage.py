@@ -7,14 +7,14 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.linalg import block_diag
 
-from bayespatial.base import limits
 from bayespatial.base.arrays import Array
-from bayespatial.base.checks import check_choice, check_count, check_flag, warn_of_idle
+from bayespatial.base.checks import check_choice, check_flag
 from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError, IdentificationWarning, warn
 from bayespatial.estimators.error_options import ErrorOptions
 from bayespatial.estimators.standard_errors import Errors
 from bayespatial.estimators.strength import describe_strength, span, warn_if_weak
+from bayespatial.estimators.two_stage import check_lags
 from bayespatial.gaussian.covariance import inverse, mapped, normal_draws
 from bayespatial.system.equation import check_independent
 from bayespatial.system.reference.moments import (
@@ -38,7 +38,7 @@ def residuals(equations: Sequence[Moments], coefficients: Array) -> Array:
     return np.column_stack([e.y - e.regressors @ b for e, b in pieces])
 
 
-def _error_covariance(equations: Sequence[Moments], errors: Array) -> Array:
+def error_covariance(equations: Sequence[Moments], errors: Array) -> Array:
     """From residuals by equation. Effects absorbed in one equation alone must not dilute it."""
     sds = np.sqrt((errors**2).sum(axis=1) / [e.freedom for e in equations])
     if codes := {c.tobytes(): c for e in equations if e.absorbed for c in e.absorbed.codes}:
@@ -71,7 +71,7 @@ def stacked_least_squares(
     X = block_diag(*(qr.Q for qr in factors))
     H = projected = bases @ (bases.T @ X)
     coefficients = np.linalg.lstsq(projected, y)[0]
-    sigma = _error_covariance(equations, (y - X @ coefficients).reshape(size, n))
+    sigma = error_covariance(equations, (y - X @ coefficients).reshape(size, n))
 
     def across(matrix: Array, stacked: Array) -> Array:
         return (matrix @ stacked.reshape(size, -1)).reshape(stacked.shape)
@@ -207,10 +207,7 @@ def least_squares(
 ) -> ConstantSolution:
     errors = errors_of(spec, options)
     check_choice("form", form, [None, "gmm", "traditional"] if method == "3sls" else [None])
-    check_count("lags", lags)
-    if lags > limits.INSTRUMENT_LAGS:
-        raise BayespatialError(f"lags={lags} is past the limit of {limits.INSTRUMENT_LAGS}.")
-    warn_of_idle("without a lag", lags=lags != 2 and not spec.lag)
+    check_lags(lags, bool(spec.lag))
     if not check_flag("constant", constant) and spec.varying:
         raise BayespatialError(
             f"{method!r} has constant coefficients, which are not the averages of those that "

@@ -53,8 +53,7 @@ class LocalSolution:
             return [(build(self.moments, precision=state["precision"]), h)]
         if state.get("covariance") is not None:
             return [(build(self.moments, covariance=state["covariance"]), h)]
-        each = enumerate(self.moments)
-        return [(build([m], moderators=self.moderators.of_equation(j)), h[[j]]) for j, m in each]
+        return list(zip(_singles(self.moments, self.moderators, state["weighting"]), h[:, None]))
 
     @cached_property
     def _point(self) -> list[Array]:
@@ -102,8 +101,10 @@ class LocalSolution:
             raise BayespatialError(
                 "Only cross-validated bandwidths say how a moderator acts. Leave bandwidths= out."
             )
-        each = enumerate(zip(self.state["bandwidths"], self.draws))
-        return self._table([readings(self.moderators.of_equation(j), *pair) for j, pair in each])
+        singles = _singles(self.moments, self.moderators, self.state["weighting"])
+        each = zip(singles, self.state["bandwidths"], self.draws)
+        with numerical_work():
+            return self._table([readings(*parts, self.state["clusters"]) for parts in each])
 
     def _table(self, cells: Any) -> pd.DataFrame:
         names = [equation.name for equation in self._spec.equations]
@@ -112,6 +113,12 @@ class LocalSolution:
     def predictor(self) -> Callable[[Array, Array], Array]:
         """From some rows, the responses at others."""
         return partial(_predict, self.estimators)
+
+
+def _singles(moments: list[Moments], moderators: Moderators, weighting: str) -> list[LocalGMM]:
+    """Each equation on its own."""
+    each = enumerate(moments)
+    return [LocalGMM([m], moderators.of_equation(j), weighting=weighting) for j, m in each]
 
 
 def _predict(estimators: list[tuple[LocalGMM, Array]], train: Array, test: Array) -> Array:
@@ -152,9 +159,8 @@ def _gains_from_others(moments: list[Moments], moderators: Moderators, errors: A
     An equation would pick up variation in any moderator that only the others have.
     """
     has_spare = any(m.instruments.shape[1] > m.regressors.shape[1] for m in moments)
-    return (
-        len(moments) > 1 and has_spare and moderators.used.all() and not dependent_columns([errors])
-    )
+    are_alike = len(moments) > 1 and bool(moderators.used.all())
+    return are_alike and has_spare and not dependent_columns([errors])
 
 
 def local_gmm(
@@ -182,10 +188,7 @@ def local_gmm(
     moments = list(map(moments_of, equations))
     moderators = moderators_of(equations, spec.ordered)[1]
     if bandwidths is None:
-        singles = [
-            LocalGMM([m], moderators.of_equation(j), weighting=weighting)
-            for j, m in enumerate(moments)
-        ]
+        singles = _singles(moments, moderators, weighting)
         h = np.array(parallel_map(cross_validate, singles, n_jobs, "Bandwidths"))
     else:
         h = _given_bandwidths(bandwidths, [e.name for e in equations], moderators)

@@ -14,6 +14,7 @@ from bayespatial.estimators.standard_errors import intervals_of
 from bayespatial.system.reference.holdout import goodness_of_fit
 from bayespatial.system.reference.moments import weak_instruments
 from bayespatial.system.reference.registry import SystemSolution
+from bayespatial.system.reference.three_stage import error_covariance
 from bayespatial.system.reference.varying import LocalSolution
 from bayespatial.system.results.fit import SystemFit, system_state
 from bayespatial.terms.design import Design
@@ -92,7 +93,7 @@ class SystemEstimate(SystemFit):
         growth: saving         0.96  0.04   0.89   1.04
         """
         errors, names = self._solution.errors(), [equation.name for equation in self._equations]
-        moments = errors.T @ errors / len(errors)
+        moments = error_covariance(self._solution.moments, errors.T)
         sigma = np.sqrt(np.diag(moments))
         extra = {f"{name}: sigma": value for name, value in zip(names, sigma)}
         for a, b in zip(*np.triu_indices(len(names), 1)):
