@@ -175,9 +175,8 @@ class LocalEstimate(SystemEstimate):
     method
         The estimator's name.
     bandwidths
-        By equation and moderator.
-    moderation
-        What cross-validated bandwidths say of each: "irrelevant", "linear" or "nonlinear".
+        By equation and moderator. If they were cross-validated, `moderation` says what they mean:
+        "irrelevant", "linear" or "nonlinear".
     covariance
         That of the coefficients' means over the rows.
 
