@@ -20,7 +20,9 @@ from bayespatial.equation.specify import specify
 from bayespatial.estimators.solution import Solution
 from bayespatial.migration import readings
 from bayespatial.model import Model, model_of
+from bayespatial.old_systems import OldPosterior
 from bayespatial.operators.dependence.periodic import restored
+from bayespatial.priors.chooser import Priors
 from bayespatial.priors.prior import Prior
 from bayespatial.results.estimate import Estimate
 from bayespatial.results.posterior import Posterior
@@ -36,6 +38,7 @@ from bayespatial.system.results.estimate import LocalEstimate, SystemEstimate
 from bayespatial.system.results.fit import system_fingerprint
 from bayespatial.system.results.posterior import SystemPosterior
 from bayespatial.system.spec import specify_system
+from bayespatial.system.structure import Structure
 from bayespatial.tables.decode import existing
 
 _Built = TypeVar("_Built", Model, System)
@@ -90,6 +93,7 @@ def _rebuild(ours: xr.Dataset, groups: dict[str, xr.Dataset]) -> Result:
     if ours.attrs["kind"] not in RESULTS:
         raise ValueError(f"its kind, {ours.attrs['kind']!r}, needs a newer bayespatial.")
     state = decode(json.loads(arrays[-1].tobytes()), arrays)
+    state["format"] = int(ours.attrs["format_version"])
     fit = RESULTS[ours.attrs["kind"]](state, {n: g.drop_encoding() for n, g in groups.items()})
     if isinstance(fit, Posterior) and _may_lack_a_mode(groups["posterior"]):
         warn(
@@ -155,10 +159,15 @@ def _model(state: State) -> Model:
 
 @_migrating
 def _system(state: State) -> System:
+    sources = {role: restored(saved) for role, saved in state.get("weights", {}).items()}
+    arguments = state["arguments"].copy()
+    if arguments["likelihood"] == "limited":  # of formats 1 to 3
+        arguments["likelihood"] = "joint"
     with silenced():
-        spec = specify_system(state["arguments"], state["table"], _priors(state))
+        spec = specify_system(arguments, state["table"], None, sources=sources)
     _check_columns(state["fingerprint"], system_fingerprint(spec))
-    return system_of(spec)
+    # Their names are checked only on sampling, since a file may be of another likelihood.
+    return system_of(replace(spec, given_priors=_priors(state)))
 
 
 def _posterior(state: State, groups: dict[str, xr.Dataset]) -> Posterior:
@@ -179,9 +188,17 @@ def _rivals(state: State) -> dict[str, Posterior]:
 
 def _system_posterior(state: State, groups: dict[str, xr.Dataset]) -> SystemPosterior:
     system, posterior = _system(state["system"]), groups["posterior"]
-    for dim, labels in system.spec.parameters.coords.items():
+    spec, info, is_current = system.spec, state["info"], "sigma" in posterior
+    for dim, labels in Structure(spec.equations).coords.items() if is_current else []:
         _check_labels(posterior[dim].to_numpy() if dim in posterior.dims else [], labels)
-    return SystemPosterior(system, compat.container(groups), state["info"])
+    if info.get("is_old") or not is_current:
+        old = {"likelihood": state["system"]["arguments"]["likelihood"], "format": state["format"]}
+        return OldPosterior(spec, groups, old | info)
+    chosen = {name: Prior._from_state(saved) for name, saved in state["system"]["chosen"].items()}
+    with silenced():
+        if repr(Priors(chosen)) != repr(system.priors):  # a default has changed since
+            system = system_of(replace(spec, given_priors=chosen))
+        return SystemPosterior(system, compat.container(groups), info)
 
 
 def _system_estimate(is_local: bool, state: State, groups: dict[str, xr.Dataset]) -> SystemEstimate:

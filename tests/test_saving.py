@@ -1,5 +1,6 @@
 """A saved fit opens whole, runs no code, and is refused when it is damaged."""
 
+import json
 import pickle
 import subprocess
 import sys
@@ -85,7 +86,7 @@ def test_arviz_opens_the_file_as_it_is(posterior, tmp_path):
     idata = az.from_netcdf(tmp_path / "fit.nc")
     np.testing.assert_array_equal(idata.posterior["rho"], posterior.idata.posterior["rho"])
     assert "beta[W(z)]" in az.summary(idata, ["beta"]).index
-    assert idata["bayespatial"].attrs["format_version"] == 3
+    assert idata["bayespatial"].attrs["format_version"] == 4
 
 
 def by_moments(fit):
@@ -116,6 +117,53 @@ def test_files_of_every_format_version_open(path):
     impacts = by_moments(fit) if is_early else fit.impacts()
     found = pd.concat([fit.summary()[["estimate", "sd"]], impacts[["estimate", "sd"]]])
     np.testing.assert_allclose(found, expected[["estimate", "sd"]], rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("path", sorted(STORED.glob("*system*.json")), ids=lambda path: path.stem)
+def test_an_old_system_has_its_priors_and_gives_what_it_gave(path):
+    """The JSON beside each file is from the release that wrote its format."""
+    fit, expected = bsp.load(path.with_suffix(".nc")), json.loads(path.read_text())
+    assert {name: repr(p) for name, p in fit.system.priors.items()} == expected.pop("priors")
+    first = fit.spec.equations[0]
+    found = {
+        "ess_bulk": fit.diagnostics["ess_bulk"],
+        "curve": fit.curve(f"{first.name}: {first.endogenous[0].label}", "z", at=[0.3, 0.6]),
+        "predicted": fit.predict().iloc[:2].drop(columns="sd"),  # which format 3 redefined
+        "loo": fit.loo().elpd_i[:8],
+    }
+    for name, values in expected.items():
+        np.testing.assert_allclose(np.ravel(found[name]), values, rtol=1e-6, err_msg=name)
+
+
+@pytest.mark.parametrize("name", ["v1_system_posterior", "v3_system_posterior_joint"])
+def test_an_old_system_can_be_saved_again(name, tmp_path):
+    fit = bsp.load(STORED / f"{name}.nc")
+    fit.save(tmp_path / "fit.nc")
+    again = bsp.load(tmp_path / "fit.nc")
+    assert repr(again) == repr(fit) and repr(again.system.priors) == repr(fit.system.priors)
+    assert again.loo().elpd == fit.loo().elpd
+    assert again.add_log_likelihood().log_likelihood["y"].shape == (2, 10, 60)
+
+
+def test_a_limited_fit_says_which_of_its_intervals_are_wrong():
+    with pytest.warns(bsp.BayespatialWarning, match="left the equations apart"):
+        assert bsp.load(STORED / "v3_system_posterior.nc").system.likelihood == "joint"
+
+
+@pytest.mark.parametrize("is_panel", [False, True])
+def test_a_saved_system_keeps_its_weights_and_its_priors(is_panel, tmp_path, monkeypatch):
+    data, W, _ = panel(16, 5) if is_panel else world(50)
+    data["w"], data["e"] = np.random.default_rng(0).normal(size=(2, len(data)))
+    data["v"] = data["w"] + data["e"]
+    equations = {"y": "y ~ v + x", "v": "v ~ y + w"}
+    system = bsp.System(equations, data, lag=W, noise="normal", **IDS if is_panel else {})
+    for fit in (system.estimate("2sls"), system.sample(10, chains=2, tune=12, seed=1)):
+        fit.save(tmp_path / "fit.nc")
+        loaded = bsp.load(tmp_path / "fit.nc")
+        assert repr(loaded) == repr(fit)
+        pd.testing.assert_frame_equal(loaded.impacts(), fit.impacts())
+    monkeypatch.setattr("bayespatial.system.joint.likelihood.LINK_SD", 1.0)
+    assert repr(bsp.load(tmp_path / "fit.nc").system.priors) == repr(system.priors)
 
 
 def test_a_fit_of_the_first_format_opens_with_the_textbook_priors():
@@ -197,7 +245,7 @@ def test_newer_edited_and_foreign_files_are_refused(posterior, tmp_path):
         bsp.load(tmp_path / "plain.nc")
 
 
-@pytest.mark.parametrize("dim", ["coefficient", "basis", "smoothing", "errors"])
+@pytest.mark.parametrize("dim", ["coefficient", "basis", "smoothing", "equation"])
 def test_a_system_whose_parameters_stand_in_another_order_is_refused(dim, tmp_path):
     fit = bsp.load(STORED / "v1_system_posterior.nc")
     posterior = compat.groups(fit.idata)["posterior"]

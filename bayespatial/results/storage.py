@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -13,10 +14,11 @@ from bayespatial.base.foreign import Container, Dataset
 from bayespatial.base.version import __version__
 from bayespatial.equation.spec import Spec
 from bayespatial.equation.table import used_columns
+from bayespatial.operators.dependence.base import Dependence
 from bayespatial.operators.dependence.periodic import Periodic
 from bayespatial.operators.dependence.sources import saved
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 GROUP = "bayespatial"
 
 
@@ -59,6 +61,10 @@ def spec_fingerprint(spec: Spec) -> Array:
     return fingerprint(spec.design.matrix(np.linspace(0, spec.n - 1, min(spec.n, 200)).astype(int)))
 
 
+def weights_state(by_role: Mapping[str, Periodic | Dependence]) -> State:
+    return {r: w.saved() if isinstance(w, Periodic) else saved(w) for r, w in by_role.items()}
+
+
 def spec_state(spec: Spec) -> State:
     """A model as plain data, from which it is built again."""
     return {
@@ -67,10 +73,7 @@ def spec_state(spec: Spec) -> State:
         "time": spec.time,
         "table": used_columns(spec.as_given, spec.table.columns),
         "response": spec.replaced_response,
-        "weights": {
-            role: weights.saved() if isinstance(weights, Periodic) else saved(weights)
-            for role, weights in spec.given_weights.items()
-        },
+        "weights": weights_state(spec.given_weights),
         "priors": {name: prior._to_state() for name, prior in spec.priors.items()},
         "fingerprint": spec_fingerprint(spec),
     }

@@ -14,17 +14,26 @@ from bayespatial.base.display import Shown
 from bayespatial.base.draws import Draws
 from bayespatial.base.errors import BayespatialError, listing
 from bayespatial.base.notices import silenced
-from bayespatial.base.parallel import spawn_seeds
+from bayespatial.base.parallel import generator
 from bayespatial.equation.table import with_values
-from bayespatial.priors.parameter import Parameter
-from bayespatial.system.densities import Errors
-from bayespatial.system.factors import Response
+from bayespatial.priors.parameter import POSITIVE, Parameter
+from bayespatial.priors.prior import Prior
+from bayespatial.system.equation import Equation
+from bayespatial.system.full.form import StructuralForm, correlation_root, correlations, shocks
 from bayespatial.system.model import System, system_of
-from bayespatial.system.parameters import Parameters, corr_label, correlation_root
-from bayespatial.system.results import old
 from bayespatial.system.results.drawn import SystemDraws
-from bayespatial.system.spec import SystemSpec
-from bayespatial.terms.expression import Expression
+from bayespatial.system.results.multipliers import SystemMultipliers
+from bayespatial.system.spec import SystemSpec, named_instruments
+
+_SIMPLE = {
+    "Normal": lambda rng, mu, sigma: rng.normal(mu, sigma),
+    "HalfNormal": lambda rng, sigma: abs(rng.normal(0, sigma)),
+    "Exponential": lambda rng, lam: rng.exponential(1 / lam),
+    "Gamma": lambda rng, alpha, beta: rng.gamma(alpha, 1 / beta),
+    "Beta": lambda rng, alpha, beta: rng.beta(alpha, beta),
+    "Uniform": lambda rng, lower, upper: rng.uniform(lower, upper),
+}
+_TRIES = 200  # at a rho that is stable beside the cross-effects
 
 
 class SystemSimulation(Shown):
@@ -39,7 +48,7 @@ class SystemSimulation(Shown):
     data
         The table with every endogenous variable simulated.
     model
-        The same `System` on it, with the priors that it was drawn from.
+        The same `System` on it, with the same priors.
 
     Examples
     --------
@@ -62,8 +71,8 @@ class SystemSimulation(Shown):
 
     @cached_property
     def model(self) -> System:
-        """The same `System` on the simulated data, with the priors that they were drawn from."""
-        return system_of(self._system.rebuilt(self._data, self._system.parameters.priors))
+        """The same `System` on the simulated data, with the same priors."""
+        return system_of(self._system.rebuilt(self._data, self._system.likelihood.priors))
 
     @property
     def response(self) -> pd.DataFrame:
@@ -72,21 +81,12 @@ class SystemSimulation(Shown):
 
     @cached_property
     def _fit(self) -> SystemDraws:
-        values = {name: value[None] for name, value in self._values.items()}
-        spec = self._source.on(self._data)
-        values = old.structural(spec, self._source.parameters, values, 0)
-        values.pop("nu", None)
-        return SystemDraws(spec, Draws(values), 0)
+        return SystemDraws(self._source.on(self._data), Draws(self._values), 0)
 
     @cached_property
     def truth(self) -> pd.Series:
         """Under the rows of a summary: a coefficient that varies is averaged over the rows."""
-        truth = self._fit.parameter_draws().iloc[0]
-        if "nu" in self._values:
-            labels, nu = self._system.parameters.vectors["nu"].labels or [], self._values["nu"]
-            truth = pd.concat([truth, pd.Series(np.resize(nu, len(labels)), labels)])
-        apart = [corr_label(a, b) for a, b in self._source.parameters.pairs_apart()]
-        return truth.mask(truth.index.isin(apart), 0.0).rename("truth")
+        return self._fit.parameter_draws().iloc[0].rename("truth")
 
     def coefficients(self, term: str, *, derivative: str | None = None) -> pd.Series:
         """A true coefficient at each row of the data.
@@ -156,8 +156,8 @@ class SystemSimulation(Shown):
             return self._fit.impacts()["estimate"].rename("truth")
 
     def _facts(self) -> tuple[str, dict[str, str]]:
-        facts = self._source.description() | self._source.likelihood_facts()
-        return "Simulation of a system", facts
+        errors = self._source.likelihood_facts()["errors"]
+        return "Simulation of a system", self._source.description() | {"errors": errors}
 
     def _shown_table(self) -> pd.DataFrame:
         return self.truth.to_frame()
@@ -168,183 +168,141 @@ def system_simulations(
 ) -> list[SystemSimulation]:
     if not isinstance(given, Mapping | pd.Series | None):
         raise BayespatialError('values= takes a dict, such as {"demand: price": -1.0}.')
-    given = {} if given is None else dict(given.items())
-    source = _generating(system, given)
-    given, seeds = _checked(system, source, given), spawn_seeds(seed, 2 * number)
+    source, rng = _Source(system, {} if given is None else dict(given.items())), generator(seed)
     with numerical_work():
-        return [_one(system, source, given, *pair) for pair in zip(seeds[::2], seeds[1::2])]
+        return [SystemSimulation(system, source.spec, *source.drawn(rng)) for _ in range(number)]
 
 
-def _one(
-    system: SystemSpec, source: SystemSpec, given: dict[str, float], first: int, second: int
-) -> SystemSimulation:
-    def draw(source: SystemSpec) -> tuple[Values, pd.DataFrame]:
-        values = draw_parameters(source.parameters, given, first)
-        return values, _filled(source, draw_responses(source.parameters, values, second))
+class _Source(StructuralForm):
+    """A named instrument enters the equation of its variable, or else that one's first stage."""
 
-    values, data = draw(source)
-    if not source.full and any(e.endogenous for e in source.equations):
-        # Priors hold at the regressors' means. The same seeds give the same regressors again.
-        source = source.rebuilt(data, source.parameters.priors)
-        values, data = draw(source)
-    return SystemSimulation(system, source, values, data)
-
-
-def _generating(system: SystemSpec, given: dict[str, float]) -> SystemSpec:
-    """Limited information describes a response twice if it is also a regressor, so it cannot
-    generate it. Nor has it the errors' correlations as parameters. The full description does both.
-    """
-    parameters, responses = system.parameters, {e.response for e in system.equations}
-    variables = [r.variable for factor in parameters.factors for r in factor.regressions]
-    twice = len(set(variables)) < len(variables)
-    if parameters.full or not (twice or given.keys() - settable(parameters).keys()):
-        return system
-    if outside := dict.fromkeys(v.label for v in variables if v not in responses):
-        if not twice:
-            return system
-        raise BayespatialError(
-            f"Simulating this system needs an equation for every endogenous variable. Add one "
-            f"for {listing(outside)}."
-        )
-    names = system.rebuilt(system.table, {}, full=True).parameters.priors
-    priors = {name: prior for name, prior in parameters.priors.items() if name in names}
-    if "nu" in parameters.vectors:
-        priors["nu"] = parameters.vectors["nu"].priors[0]
-    return system.rebuilt(system.table, priors, full=True)
-
-
-def _checked(system: SystemSpec, source: SystemSpec, given: dict[str, float]) -> dict[str, float]:
-    bounds = settable(source.parameters)
-    out: dict[str, float] = {}
-    tails = [s.parameters.vectors["nu"].labels or [] if s.student else [] for s in (system, source)]
-    aliases = dict.fromkeys(["nu", *(tails[0] if source is not system else [])], tails[1])
-    for typed, value in given.items():
-        for name in aliases.get(typed) or [typed]:
+    def __init__(self, spec: SystemSpec, given: dict[str, float]) -> None:
+        responses, priors = [e.response for e in spec.equations], spec.given_priors
+        self._outside = {v: e for e in spec.equations for v in e.endogenous if v not in responses}
+        formulas = {e.name: e.formula for e in spec.equations}
+        named = named_instruments(spec.arguments["instruments"], formulas, spec.table)
+        if not named.keys().isdisjoint(responses):
+            if self._outside:
+                raise BayespatialError(
+                    "Simulating this system needs an equation for every endogenous variable. Add "
+                    f"one for {listing(v.label for v in self._outside)}."
+                )
+            spec = spec.rebuilt(spec.table, {}, full=True)
+        super().__init__(spec, priors)
+        if spec.lag:
+            labels, usual = [f"{name}: rho" for name in formulas], spec.lag.bound
+            for label in labels:
+                self.chooser.choose(label, Prior("Uniform", -usual, usual), "rho")
+            self._add("rho", "equation", labels, 0.0, bounds=spec.lag.limits())
+        self._names = [*formulas, *(v.label for v in self._outside)]
+        self._pairs = [f"corr[{a}, {b}]" for a, b in combinations(self._names, 2)]
+        bounds = {x: v.bounds for name, v in self.vectors.items() for x in v.labels or [name]}
+        bounds |= {f"{e.name}: {t}": (-np.inf, np.inf) for e in spec.equations for t in e.terms}
+        bounds |= {f"{name}: sigma": POSITIVE for name in formulas}
+        bounds |= dict.fromkeys(self._pairs, (-1.0, 1.0))
+        aliases = {f"{name}: nu": "nu" for name in [*formulas, ", ".join(formulas)]}
+        self._given: dict[str, float] = {}
+        for typed, value in given.items():
+            name = aliases.get(typed, typed)
             is_off = name in bounds and ": tau[" in name and np.array_equal(value, 0)
             number = 0.0 if is_off else checked_value(name, value, bounds, "system")
-            if out.setdefault(name, number) != number:
-                raise BayespatialError("Equations that are simulated together share one nu.")
-    return out
+            if self._given.setdefault(name, number) != number:
+                raise BayespatialError("A system's equations share one nu.")
 
+    def _from_prior(self, vector: Parameter, rng: np.random.Generator) -> Array:
+        """But for what is given."""
+        labels, (low, high) = vector.labels or [vector.name], vector.bounds
+        simple = [(_SIMPLE.get(prior.family), prior.parameters) for prior in vector.priors]
+        values = np.array([draw(rng, **named) if draw else np.nan for draw, named in simple])
+        if not ((low < values) & (values < high)).all():
+            from bayespatial.graph.variables import drawn_from
 
-def _filled(system: SystemSpec, responses: dict[Expression, Array]) -> pd.DataFrame:
-    data = system.table
-    for variable, values in responses.items():
-        data = with_values(data, variable, values)
-    return data
+            rows = [row for row, label in zip(vector.rows, labels) if label in self._given]
+            values = np.ravel(drawn_from([vector], 1, rng, rows)[0])
+        return np.array([self._given.get(*pair) for pair in zip(labels, values)])
 
+    def _set_averages(self, equation: Equation, b: Array) -> None:
+        """Shift the level of each given coefficient, so that its mean over the rows is that."""
+        terms = {
+            j: t for j, t in enumerate(equation.terms) if f"{equation.name}: {t}" in self._given
+        }
+        names, averages = equation.design.names, equation.averages[list(terms)]
+        # A smooth that holds its own level has it as its first column.
+        firsts = np.argmax((np.abs(averages) > 1e-9) & equation.design.unpenalised, axis=1)
+        levels = [names.index(t) if t in names else j for t, j in zip(terms.values(), firsts)]
+        wanted = [self._given[f"{equation.name}: {term}"] for term in terms.values()]
+        b[levels] += np.linalg.solve(averages[:, levels], wanted - averages @ b)
 
-def _from_prior(vector: Parameter, given: dict[str, float], rng: np.random.Generator) -> Array:
-    simple = {
-        "Normal": lambda mu, sigma: rng.normal(mu, sigma),
-        "HalfNormal": lambda sigma: abs(rng.normal(0, sigma)),
-        "Gamma": lambda alpha, beta: rng.gamma(alpha, 1 / beta),
-        "Beta": lambda alpha, beta: rng.beta(alpha, beta),
-    }
-    if all(prior.family in simple for prior in vector.priors):
-        values = np.array([simple[p.family](**p.parameters) for p in vector.priors])  # type: ignore[operator]
-        if ((vector.bounds[0] < values) & (values < vector.bounds[1])).all():
-            return values
-    from bayespatial.graph.variables import drawn_from
+    def _root(self, drawn: Array, rng: np.random.Generator) -> list[list]:
+        """Each correlation is linear in its own partial correlation, given the earlier ones."""
+        size, partial = len(self._names), rng.beta(2, 2, len(self._pairs))
+        partial[np.triu_indices(size, 1)[1] < len(self.means)] = drawn
+        for c, label in ((c, x) for c, x in enumerate(self._pairs) if x in self._given):
+            ends = []
+            for partial[c] in (0.0, 1.0):
+                ends.append(correlations(correlation_root(partial, size))[c])
+            if not ends[0] < self._given[label] < ends[1]:
+                raise BayespatialError(
+                    f"Beside the other correlations, {label} must lie between {ends[0]:.3g} and "
+                    f"{ends[1]:.3g}. Give them all, as those of a positive definite matrix."
+                )
+            partial[c] = (self._given[label] - ends[0]) / (ends[1] - ends[0])
+        return correlation_root(partial, size)
 
-    rows = [row for row, label in zip(vector.rows, vector.labels or []) if label in given]
-    return drawn_from([vector], 1, rng, rows)[0]
+    def drawn(self, rng: np.random.Generator) -> tuple[Values, pd.DataFrame]:
+        """One draw of the variables of `Structure`, and the table that it gives."""
+        spec, size, noise = self.spec, len(self.means), self.spec.noise.matrix()
+        values = {name: self._from_prior(vector, rng) for name, vector in self.vectors.items()}
+        taus = {name: np.maximum(x, 1e-100) for name, x in values.items() if name.endswith("tau")}
+        every = self.coefficients(values | taus | {"z": rng.standard_normal(len(self.basis))})
+        for side, b in zip(self.sides, every):
+            b[side.added] = 0.0
+            if side.intercept is not None:  # a given one holds at regressors of 0, as in a summary
+                b[side.intercept] = self._given.get(f"{side.prefix}Intercept", b[side.intercept])
+        for e, b, log_sigma in zip(spec.equations, every, every[size:]):
+            self._set_averages(e, b)
+            if sigma := self._given.get(f"{e.name}: sigma"):
+                log_sigma[0] += np.log(sigma) - np.mean(noise @ log_sigma)
+        root, nu = self._root(values.get("partial", np.empty(0)), rng), values.get("nu")
+        errors, table = shocks(root, nu, (len(noise),), rng), spec.table
+        for (variable, e), error in zip(self._outside.items(), errors.T[size:]):
+            x, given = e.design.frame.numbers(variable), np.hstack(e.linear_form[2:])
+            left = e.design.within(x) - given @ np.linalg.lstsq(given, x)[0]
+            table = with_values(table, variable, x - left + left.std() * error)
+        log_scales = noise @ np.transpose(every[size:])
+        shifts = np.exp(log_scales) * errors[:, :size]
+        links, responses = np.zeros((len(noise), size, size)), [e.response for e in spec.equations]
+        for j, (e, b) in enumerate(zip(spec.on(table).equations, every)):
+            shifts[:, j] += e.design.matrix() @ b
+            for variable, columns in zip(e.endogenous, e.links(e.design)):
+                if variable in responses:
+                    links[:, j, responses.index(variable)] = slope = columns @ b
+                    shifts[:, j] -= slope * e.design.frame.numbers(variable)
+            if groups := e.design.projection:
+                effects = rng.normal(0, e.y.std() / np.sqrt(len(groups.codes)), groups.size)
+                shifts[:, j] += e.y.mean() + groups.columns @ effects
+        y = self._multipliers(values, links[None], rng).solved(links[None], shifts[None])[0]
+        for response, column in zip(responses, y.T):
+            table = with_values(table, response, column)
+        out = {name: values[name][None] for name in values.keys() & {"rho", "tau", "nu"}}
+        out |= {
+            "sigma": np.exp(log_scales.mean(0))[None],
+            "corr": np.array([correlations(root[:size])]),
+        }
+        return out | self.structure.named(np.hstack(every[:size])[None]), table
 
-
-def settable(parameters: Parameters) -> dict[str, tuple[float, float]]:
-    """What can be fixed, and its range: the rows of a summary, and all that has a prior."""
-    vectors = parameters.vectors.values()
-    out = {label: vector.bounds for vector in vectors for label in vector.labels or []}
-    for r in parameters.structural:
-        assert r.equation is not None
-        out |= {f"{r.mean.prefix}: {term}": (-np.inf, np.inf) for term in r.equation.terms}
-        if not r.controls:
-            out[f"{r.mean.prefix}: sigma"] = 0.0, np.inf
-    return out | dict.fromkeys(_correlations(parameters) if parameters.full else [], (-1.0, 1.0))
-
-
-def _correlations(parameters: Parameters) -> list[str]:
-    names = [r.mean.prefix for r in parameters.structural]
-    return [corr_label(a, b) for a, b in combinations(names, 2)]
-
-
-def draw_parameters(parameters: Parameters, given: dict[str, float], seed: int) -> Values:
-    """One draw, under the names of a posterior's variables."""
-    rng = np.random.default_rng(seed)
-    values = {name: _from_prior(vector, given, rng) for name, vector in parameters.vectors.items()}
-    for name, vector in parameters.vectors.items():
-        values[name][:] = [given.get(*pair) for pair in zip(vector.labels or [], values[name])]
-    if "partial" in values:
-        _set_correlations(values["partial"], parameters, given)
-    theta, taus = {}, []
-    for p, beta, _, tau in parameters.spans():
-        taus.append(values["tau"][tau])
-        theta[p] = rng.standard_normal(p.size) / np.sqrt(
-            p.precision_at(np.maximum(taus[-1], 1e-100))
+    def _multipliers(
+        self, values: Values, links: Array, rng: np.random.Generator
+    ) -> SystemMultipliers:
+        """A rho that was not given is drawn again until the system is stable."""
+        if not np.linalg.det(np.eye(len(self.means)) - links).all():
+            raise BayespatialError("I - Lambda is singular at these values. Change a cross-effect.")
+        for _ in range(_TRIES):
+            out = SystemMultipliers(self.spec.lag, values["rho"][None] if self.spec.lag else None)
+            if not out.explosive(links):
+                return out
+            values["rho"] = self._from_prior(self.vectors["rho"], rng)
+        raise BayespatialError(
+            "The system is explosive: the cross-effects amplify the spatial lags beyond the "
+            "multiplier's pole. Give smaller values of each rho, or of the cross-effects."
         )
-        theta[p][p.fixed] = values["beta"][beta]
-        if p.intercept is not None and p.names[p.intercept] in given:
-            theta[p] = p.uncentred(theta[p], -1)  # a given intercept holds at 0, as in a summary
-    for factor in parameters.factors:
-        for r in factor.regressions:
-            own = theta[r.mean]
-            for control in r.controls:
-                _set_averages(r, own, given)
-                source, target = control.inherited
-                shared = theta[factor.regressions[control.source].mean][source]
-                own[target] += own @ control.average * shared
-            _set_averages(r, own, given)
-            if sigma := given.get(f"{r.mean.prefix}: sigma"):
-                typical = np.mean(r.noise.matrix() @ theta[r.noise])
-                theta[r.noise][r.noise.intercept] += np.log(sigma) - typical
-    return values | parameters.pack(list(theta.values()), taus)
-
-
-def _set_averages(r: Response, theta: Array, given: dict[str, float]) -> None:
-    """Shift the level of each given coefficient, so that its mean over the rows is that value."""
-    labels = [f"{r.mean.prefix}: {term}" for term in r.equation.terms] if r.equation else []
-    if not (rows := [j for j, label in enumerate(labels) if label in given]):
-        return
-    fixed = np.flatnonzero(r.mean.fixed)
-    units = np.zeros((len(fixed), r.mean.size))
-    units[np.arange(len(fixed)), fixed] = 1.0
-    effects = r.averages(units)[:, rows]
-    names = [r.mean.names[j] for j in fixed]
-    # A smooth that holds its own level has it as its first column.
-    levels = [
-        names.index(labels[j]) if labels[j] in names else int(np.argmax(np.abs(column) > 1e-9))
-        for j, column in zip(rows, effects.T)
-    ]
-    gaps = [given[labels[j]] for j in rows] - r.averages(theta)[rows]
-    theta[fixed[levels]] += np.linalg.solve(effects[levels].T, gaps)
-
-
-def _set_correlations(partial: Array, parameters: Parameters, given: dict[str, float]) -> None:
-    """Each correlation is linear in its own partial correlation, given the earlier ones."""
-    size = len(parameters.structural)
-    pairs = combinations(range(size), 2)
-    for position, (label, (a, b)) in enumerate(zip(_correlations(parameters), pairs)):
-        if label not in given:
-            continue
-        ends = []
-        for partial[position] in (0.0, 1.0):
-            root = correlation_root(list(partial), size)
-            ends.append(sum(x * y for x, y in zip(root[a], root[b])))
-        if not ends[0] < given[label] < ends[1]:
-            raise BayespatialError(
-                f"Beside the other correlations, {label} must lie between {ends[0]:.3g} and "
-                f"{ends[1]:.3g}. Give them all, as those of a positive definite matrix."
-            )
-        partial[position] = (given[label] - ends[0]) / (ends[1] - ends[0])
-
-
-def draw_responses(parameters: Parameters, values: Values, seed: int) -> dict[Expression, Array]:
-    """Every endogenous variable. No two factors may describe the same one."""
-    rng, one = np.random.default_rng(seed), {name: own[None] for name, own in values.items()}
-    return {
-        r.variable: own[0]
-        for factor in parameters.factors
-        for r, own in zip(
-            factor.regressions, Errors(parameters, factor, one).generated(slice(None), rng)
-        )
-    }

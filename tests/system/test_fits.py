@@ -175,7 +175,6 @@ def test_a_simulations_varying_coefficients_are_those_in_its_data(equations):
     options = {"varying": "s(z, k=5) + re(g) + re(t)", "ordered": "t", "noise": "normal"}
     system = bsp.System(equations, two(80), instruments={"y2": "x2"}, **options)
     given = {"y1: y2": 0.3, "y1: Intercept": 2.0, "y1: log_sigma: Intercept": -30}
-    given |= {"y1: first stage[y2]: log_sigma: Intercept": -30} if len(equations) == 1 else {}
     one, other = bsp.simulate(system, given, replications=2, seed=1)
     d, b = one.data, {t: one.coefficients(f"y1: {t}") for t in ("Intercept", "y2", "x1")}
     np.testing.assert_allclose(
@@ -184,6 +183,24 @@ def test_a_simulations_varying_coefficients_are_those_in_its_data(equations):
     assert b["y2"].std() > 0 and [b["y2"].mean(), b["Intercept"].mean()] == pytest.approx([0.3, 2])
     assert not np.allclose(one.response, other.response)
     pd.testing.assert_frame_equal(bsp.simulate(system, given, seed=1).data, d)
+
+
+def test_a_simulation_passes_through_space_and_fixed_effects():
+    data = two(60).reset_index(drop=True)
+    W = bsp.Weights.knn(data, coords=("w", "z"), k=3)
+    equations = {name: f"{text} + fe(g)" for name, text in TWO.items()}
+    system = bsp.System(equations, data, lag=W, noise="normal")
+    given = {"y1: y2": 0.4, "y2: y1": 0.3, "y1: x1": 2.0, "y1: rho": 0.3, "y1: sigma": 1e-9}
+    simulation = bsp.simulate(system, given, seed=1)
+    d = simulation.data
+    effects = (d["y1"] - 0.3 * W.sparse @ d["y1"] - 0.4 * d["y2"] - 2 * d["x1"]).groupby(d["g"])
+    assert effects.std().max() < 1e-8 < 0.1 < effects.mean().std()
+    operator = np.diag([0.7, 1 - simulation.truth["y2: rho"]]) - [[0, 0.4], [0.3, 0]]
+    total = np.linalg.solve(operator, [2, 0])
+    assert simulation.impacts()["y2: x1", "total"] == pytest.approx(total[1])
+    assert simulation.model.spec.lag
+    with pytest.raises(bsp.BayespatialError, match="explosive"):
+        bsp.simulate(system, given | {"y1: rho": 0.9, "y2: rho": 0.9})
 
 
 def test_three_correlations_can_be_given():

@@ -8,7 +8,7 @@ from bayespatial.base.encoding import State, encode
 from bayespatial.base.errors import (
     BayespatialError,
 )
-from bayespatial.results.storage import fingerprint
+from bayespatial.results.storage import fingerprint, weights_state
 from bayespatial.system.reference.moments import strength_table
 from bayespatial.system.results.groups import SystemGroups
 from bayespatial.system.results.impacts import SystemImpacts
@@ -50,10 +50,13 @@ class SystemFit(SystemImpacts, SystemPredictions, SystemTaxonomy, SystemGroups):
 def system_state(spec: SystemSpec) -> State:
     used = {find_column(spec.table, c) for c in spec.data if not is_level(spec.table, c)}
     kept = [c in used or _can_save(values) for c, values in spec.table.items()]
+    chosen = spec.likelihood.priors if "likelihood" in vars(spec) else {}  # an estimate has none
     return {
         "arguments": spec.arguments,
         "table": plain_table(spec.table.loc[:, kept]),
         "priors": {name: prior._to_state() for name, prior in spec.given_priors.items()},
+        "chosen": {name: prior._to_state() for name, prior in chosen.items()},
+        "weights": weights_state(spec.given_weights),
         "fingerprint": system_fingerprint(spec),
     }
 

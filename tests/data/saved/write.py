@@ -54,8 +54,8 @@ def fits():
     equations = {"y": "y ~ v + x", "v": "v ~ y + east"}
     yield "", bsp.System(equations, data).estimate("3sls")
     varying = bsp.System(equations, data, varying="s(z, k=4)")
-    yield "_joint", varying.sample(**short)
-    yield "", bsp.System(equations, data, varying="s(z, k=4)", likelihood="limited").sample(**short)
+    yield "", varying.sample(**short)
+    yield "_spatial", bsp.System(equations, data, lag=W).sample(**short)
     spare = bsp.System(equations, data, varying="s(z, k=4)", instruments={"v": ["east", "north"]})
     yield "_weighted", spare.estimate("local_gmm", bootstrap=10, seed=1)
     yield "", varying.estimate("local_gmm", bootstrap=10, seed=1)
