@@ -203,8 +203,9 @@ def _system_posterior(state: State, groups: dict[str, xr.Dataset]) -> SystemPost
 
 def _system_estimate(is_local: bool, state: State, groups: dict[str, xr.Dataset]) -> SystemEstimate:
     system, method = _system(state["system"]), state["method"]
+    rhos = [f"{e.name}: rho" for e in system.spec.equations if system.spec.lag]
     if "labels" in state:  # the earliest files have only the columns' fingerprint
-        _check_labels(state["labels"], system.spec.coefficient_labels())
+        _check_labels(state["labels"], system.spec.coefficient_labels() + rhos)
     if is_local:
         return LocalEstimate(system, method, LocalSolution(system.spec, method, state["state"]))
     return SystemEstimate(system, method, ConstantSolution(system.spec, method, state["state"]))
