@@ -138,6 +138,28 @@ class Core:
         levels = normal_draw(bordered[k, :-1, :-1], -bordered[k, :-1, -1], rng)
         return points[k], levels, maps[k] @ np.r_[levels, 1.0]
 
+    def linearised(self, point: Array, levels: Array) -> tuple[Array, Array, Array]:
+        """In link, phi and its own levels: the slopes of the weights, and the curvature of the log
+        density apart from the errors'. Last, the places of link, phi and level among those, with
+        the other levels just before them."""
+        size, step = len(point), 1e-4
+        steps = step * np.diag(np.r_[self._ratios, np.ones(size - self.n_links)])
+        points = point + np.vstack([np.zeros(size), steps, -steps])
+        (maps, density), ends = self._maps(points), np.r_[levels, 1.0]
+
+        def slopes(each: Array) -> Array:
+            return np.c_[((each[1 : 1 + size] - each[0]) @ ends).T / step, each[0, :, :-1]]
+
+        bends = (2 * density[0] - density[1:].reshape(2, size).sum(axis=0)) / step**2
+        bends = np.where(np.isfinite(bends), bends, 0.0).clip(1e-8)
+        curvature = np.diag(np.r_[bends, self.form.levels.sds[self._own] ** -2.0])
+        if self._given:
+            rows = slopes(self._prior_rows(points, maps))
+            curvature += rows.T @ rows
+        others = np.cumsum(~self._is_own) - 1 - np.sum(~self._is_own)
+        places = np.where(self._is_own, size + np.cumsum(self._is_own) - 1, others)
+        return slopes(maps), curvature, np.r_[np.arange(size), places]
+
     def named(self, point: Array, own: Array, others: Array) -> Values:
         levels = np.empty(len(self._is_own))
         levels[self._is_own], levels[~self._is_own] = own, others

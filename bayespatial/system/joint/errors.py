@@ -20,7 +20,7 @@ SPREADS = (
     200**-0.5,
     0.5**-0.5,
 )  # the range of the coefficient of variation of the groups' precisions
-_TRIES = 12
+_TRIES, _ROUNDS = 12, 2
 
 
 def picked(log_weights: Array, rng: np.random.Generator) -> int:
@@ -35,9 +35,11 @@ def normal_draw(precision: Array, pull: Array, rng: np.random.Generator) -> Arra
     return dtrtrs(root, half, lower=1, trans=1)[0]
 
 
-def _moved(now: float, log_density: Callable[[Array], Array], rng: np.random.Generator) -> float:
+def _moved(
+    now: float, width: float, log_density: Callable[[Array], Array], rng: np.random.Generator
+) -> float:
     """A positive number, among exchangeable tries around it."""
-    steps = rng.standard_normal(_TRIES) * np.exp(rng.uniform(-3, 0))
+    steps = rng.standard_normal(_TRIES) * width * np.exp(rng.uniform(-1, 1))
     tries = now * np.exp(steps - steps[0])
     return float(tries[picked(log_density(tries) + np.log(tries), rng)])
 
@@ -111,11 +113,13 @@ class ErrorsChain:
         for _ in range(2):
             values["log_scale"][0] = self._log_scale(values["log_scale"][0], squares, rng)
         squares = left**2 * np.exp(-2 * errors.of_scale @ values["log_scale"][0])
-        if errors.groups is not None:
-            self._precisions(values, errors.groups, squares * self.mixing[:, None], rng)
-            squares *= values["precision"][0, errors.groups]
-        if errors.nu:
-            self._tails(values, errors.nu, squares.sum(axis=1), rng)
+        for _ in range(1 if errors.groups is None else _ROUNDS):
+            distances = squares
+            if errors.groups is not None:
+                self._precisions(values, errors.groups, squares * self.mixing[:, None], rng)
+                distances = squares * values["precision"][0, errors.groups]
+            if errors.nu:
+                squares = squares * self._tails(values, errors.nu, distances.sum(axis=1), rng)
         self.values = values
 
     def _log_scale(self, now: Array, squares: Array, rng: np.random.Generator) -> Array:
@@ -150,20 +154,35 @@ class ErrorsChain:
                     (SPREADS[0] < spreads) & (spreads < SPREADS[1]), each.sum(1), -np.inf
                 )
 
-            spread = values["spread"][0, j] = _moved(values["spread"][0, j], density, rng)
+            spread = values["spread"][0, j] = _moved(
+                values["spread"][0, j], 2 * len(half) ** -0.5, density, rng
+            )
             values["precision"][0, :, j] = rng.gamma(spread**-2 + half) / (spread**-2 + sums)
 
     def _tails(
         self, values: Values, parameter: Parameter, distances: Array, rng: np.random.Generator
-    ) -> None:
+    ) -> float:
+        """Nu moves with the scales, since heavier tails go with smaller ones. It gives the factor
+        by which the squared standard errors grow."""
         size, (given,), n = self.errors.size, parameter.priors, len(distances)
         prior = (given if given.family == "Gamma" else default_tails()).parameters  # to start NUTS
 
+        before, constants = values["nu"][0], values["log_scale"][0, 0]
+
+        def shifts(nu: Array) -> Array:
+            """Of the log scales, which keep the mean log distance nearly as it is."""
+            return (1 / before - 1 / nu) * 0.6
+
         def density(nu: Array) -> Array:
-            out = n * (gammaln((nu + size) / 2) - gammaln(nu / 2) - size / 2 * np.log(nu))
-            out -= (nu + size) / 2 * np.log1p(distances[:, None] / nu).sum(axis=0)
+            shift = shifts(nu).clip(-20, 20)
+            out = n * (gammaln((nu + size) / 2) - gammaln(nu / 2) - size * (np.log(nu) / 2 + shift))
+            out -= (nu + size) / 2 * np.log1p(np.outer(np.exp(-2 * shift) / nu, distances)).sum(1)
             out += (prior["alpha"] - 1) * np.log(nu) - prior["beta"] * nu
+            out -= ((constants + shift[:, None] / LOG_SCALE_SD) ** 2).sum(axis=1) / 2
             return np.where(nu > parameter.bounds[0], out, -np.inf)
 
-        nu = values["nu"][0] = _moved(values["nu"][0], density, rng)
+        nu = values["nu"][0] = _moved(before, min(12 * n**-0.5, 1.0), density, rng)
+        constants += shifts(nu) / LOG_SCALE_SD
+        distances = distances * (factor := float(np.exp(-2 * shifts(nu))))
         self.mixing = rng.gamma((nu + size) / 2, size=n) / ((nu + distances) / 2)
+        return factor

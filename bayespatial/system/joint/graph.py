@@ -1,6 +1,6 @@
 """A reduced form as a PyMC model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pymc as pm
@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from bayespatial.base.arrays import Array, Values
+from bayespatial.base.draws import WORKING
 from bayespatial.graph.distributions import sparse_times
 from bayespatial.graph.ops import VectorFunction, jacobian
 from bayespatial.graph.variables import variable
@@ -102,19 +103,30 @@ def _observe(form: ReducedForm, values: Values) -> None:
     pm.CustomDist("y", sides, whitening, nu, psi, **options, dims=dims)
 
 
-def graph(form: ReducedForm, link: Parameter, factors: dict[tuple[str, int], Prior]) -> pm.Model:
-    """`factors` are priors on entries of the structural variables, which multiply the others."""
+def graph(
+    form: ReducedForm,
+    link: Parameter,
+    factors: dict[tuple[str, int], Prior],
+    widened: Callable[..., Values] | None,
+) -> pm.Model:
+    """`factors` are priors on entries of the structural variables, which multiply the others.
+
+    `widened` maps a draw to the one that is reported.
+    """
     responses = form.responses
     coords = {"row": range(responses.n), "response": [responses.labels[k] for k in responses.shown]}
     with pm.Model(
         model=None, coords=coords | {k: v for k, v in form.structure.coords.items() if v}
     ) as model:
         values = _variables(form, link)
-        for name, value in form.structural(values, pt).items():
+        working = form.structural(values, pt)
+        for name, value in working.items():
+            pm.Deterministic(name + WORKING * bool(widened), value[0], dims=DIMS[name])
+        for name, value in form.structural(widened(values, pt), pt).items() if widened else ():
             pm.Deterministic(name, value[0], dims=DIMS[name])
         for (name, j), prior in factors.items():
             given = prior._variable
             given = getattr(pm, prior.family).dist(**prior.parameters) if given is None else given
-            pm.Potential(f"prior of {name}_{j}", pm.logp(given, model[name][j]))
+            pm.Potential(f"prior of {name}_{j}", pm.logp(given, working[name][0, j]))
         _observe(form, values)
     return model

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from bayespatial.base.arrays import Array, Values, blocks
-from bayespatial.base.draws import Draws, n_draws, take
+from bayespatial.base.draws import WORKING, Draws, n_draws, take, with_working
 from bayespatial.base.foreign import PyMCModel
 from bayespatial.base.parallel import generator, parallel_map
 from bayespatial.base.progress import Progress, tracked
+from bayespatial.gaussian.covariance import Clusters
 from bayespatial.priors.chooser import PriorChooser, Priors
 from bayespatial.priors.coefficients import slope_names
 from bayespatial.priors.parameter import Parameter, free_values
@@ -24,6 +25,7 @@ from bayespatial.system.joint.core import Core
 from bayespatial.system.joint.form import ReducedForm
 from bayespatial.system.joint.gibbs import Chain
 from bayespatial.system.joint.levels import LINK_SD
+from bayespatial.system.joint.robust import ClusterMap
 from bayespatial.system.structure import Structure, SystemLikelihood
 
 if TYPE_CHECKING:
@@ -38,16 +40,22 @@ def _advanced(
     task: tuple[Chain, int, int, int], progress: Progress | None
 ) -> tuple[Chain, list[Values]]:
     chain, tune, draws, thin = task
-    for sweep in range(tune):
-        list(chain.sweep())
-        if sweep % 12 == 11:
-            chain.adapt()
+    chain.tune(tune)
     kept, step = list[Values](), 0
     while len(kept) < draws:
         for values in chain.sweep():
             kept += [values] * ((step := step + 1) % thin == 0)
             progress() if progress else None
     return chain, kept[:draws]
+
+
+def _unsettled(draws: Draws) -> list[str]:
+    """What is reported beside the coefficients is held to a looser standard."""
+    names = [name for name in ("tau", "sigma", "corr", "nu") if name in draws.values]
+    others = np.column_stack([draws.values[name] for name in names])
+    table = convergence.diagnostics(draws.by_chain(others), list(map(str, range(others.shape[1]))))
+    is_settled = (table["r_hat"] <= convergence.MOST_NUISANCE_R_HAT).all()
+    return [] if is_settled else ["The chains disagree about a tau or about the errors."]
 
 
 class _Chains(loop.Kernel):
@@ -81,6 +89,7 @@ class Joint(SystemLikelihood):
         self.structure, chooser = Structure(spec.equations), PriorChooser(spec.given_priors)
         self.form = form = ReducedForm(spec, self.structure, chooser)
         self.link = self._links(chooser)
+        self._clusters = [Clusters(g.codes) for g in spec.groupings] if spec.is_robust else []
         self._factors, self._rhos = dict[tuple[str, int], Prior](), list[Prior]()
         self._on_levels = self._given_coefficients(chooser)
         for columns in form.responses.columns if form.space else []:
@@ -146,21 +155,36 @@ class Joint(SystemLikelihood):
     def graph(self) -> PyMCModel:
         from bayespatial.system.joint.graph import graph
 
-        return graph(self.form, self.link, self._factors)
+        return graph(self.form, self.link, self._factors, self._map)
 
     @cached_property
     def _core(self) -> Core:
         return Core(self.form, self.link, self._rhos, self._on_levels)
 
-    def start(self, seed: int) -> Values:
-        """A draw of a short chain under priors that it can take."""
+    @cached_property
+    def _usual_core(self) -> Core:
+        """Under priors that the Gibbs sampler can take."""
         from bayespatial.graph.variables import start
 
         form, link = self.form, self.link
         pairs = zip(start(link), np.ravel(link.unit)) if link.priors else []
         usual = replace(link, priors=[Prior("Normal", centre, 10 * unit) for centre, unit in pairs])
         bound = form.space.weights.bound if form.space else 1.0
-        core = Core(form, usual, [Prior("Uniform", -bound, bound)] * len(self._rhos), {})
+        return Core(form, usual, [Prior("Uniform", -bound, bound)] * len(self._rhos), {})
+
+    @cached_property
+    def _map(self) -> ClusterMap | None:
+        if not self._clusters:
+            return None
+        return ClusterMap(
+            self._core if self.has_gibbs else self._usual_core, self.link, self._clusters
+        )
+
+    def start(self, seed: int) -> Values:
+        """A draw of a short chain."""
+        from bayespatial.graph.variables import start
+
+        form, link, core = self.form, self.link, self._usual_core
         (found,) = _advanced((Chain(form, core, generator(seed)), 20, 1, 1), None)[1]
         if link.priors:
             found |= free_values([link], {"link": start(replace(link, start=found.pop("link")))})
@@ -180,7 +204,7 @@ class Joint(SystemLikelihood):
             run.diagnostics = convergence.diagnostics(
                 run.draws.by_chain(main.to_numpy()), list(main)
             )
-            run.problems = convergence.problems(run.diagnostics)
+            run.problems = convergence.problems(run.diagnostics) or _unsettled(run.draws)
             return run
 
         return (
@@ -190,7 +214,10 @@ class Joint(SystemLikelihood):
         )
 
     def completed(self, values: Values) -> Values:
+        values = {name: value for name, value in values.items() if not name.endswith(WORKING)}
         values = values | self.form.structural(values)
+        if self._map:
+            values = with_working(values, self.form.structural(self._map(values)))
         every = self.structure.coefficients(values)
         return values | self._taus(every) | self._errors(values, every)
 
