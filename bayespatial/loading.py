@@ -190,7 +190,9 @@ def _system_posterior(state: State, groups: dict[str, xr.Dataset]) -> SystemPost
     system, posterior = _system(state["system"]), groups["posterior"]
     spec, info, is_current = system.spec, state["info"], "sigma" in posterior
     for dim, labels in Structure(spec.equations).coords.items() if is_current else []:
-        _check_labels(posterior[dim].to_numpy() if dim in posterior.dims else [], labels)
+        _check_labels(
+            posterior[dim].to_numpy() if dim in posterior.dims else [], np.ravel(labels).tolist()
+        )
     if info.get("is_old") or not is_current:
         old = {"likelihood": state["system"]["arguments"]["likelihood"], "format": state["format"]}
         return OldPosterior(spec, groups, old | info)

@@ -324,7 +324,9 @@ class _Reader:
                     for both in r.controls
                 ]
                 scale = np.exp(self._sum(values, f"{r.prefix}: log_sigma", self._noise, rows))
-                row = [sum(s * own[k] for s, own in zip(slopes[k:], root[k:])) for k in range(j)]
+                row: list = [
+                    sum(s * own[k] for s, own in zip(slopes[k:], root[k:])) for k in range(j)
+                ]
                 root.append([*row, scale])
                 if partial := list(self._table("partial").values()):
                     unit = correlation_root(np.transpose(partial)[:, None], len(factor))
@@ -350,9 +352,9 @@ class _Reader:
                     x, y = errors[a][0] / scales[a], errors[b][0] / scales[b]
                     found = weights * np.array([x * y, x * x, y * y])
                 sums[:, c] += found.sum(axis=-1)
-        b = [sum(self._draws(values, r.prefix, t) @ t.to_design for t in r.terms) for r in every]
-        out = structure.named(np.hstack(b))
-        out["tau"] = np.transpose([self._tau[label] for label in structure.coords["smoothing"]])
+        parts = ([self._draws(values, r.prefix, t) @ t.to_design for t in r.terms] for r in every)
+        out = structure.named(np.hstack([np.sum(part, axis=0) for part in parts]))
+        out["tau"] = np.transpose([self._tau[x] for x in np.array(structure.coords["smoothing"])])
         out |= {"sigma": np.exp(logs.T / self.n), "corr": (sums[0] / np.sqrt(sums[1] * sums[2])).T}
         return {name: draws for name, draws in out.items() if draws.size}
 
@@ -418,7 +420,7 @@ class OldPosterior(SystemPosterior):
             values = reader.structural_values(reader.values, info["seed"])
             apart = reader.structural_values(self._chains, info["seed"]) if is_joined else {}
             values |= {name + WORKING: draws for name, draws in apart.items()}
-            dims = DIMS | {name + WORKING: names for name, names in DIMS.items()}
+            dims = {name + end: names for name, names in DIMS.items() for end in ("", WORKING)}
             new = Draws(values, reader.chains).group(dims, Structure(spec.equations).coords)
             posterior = posterior.assign(new.data_vars)
             posterior = posterior.assign({"nu": posterior[f"{OLD}nu"]} if spec.student else {})

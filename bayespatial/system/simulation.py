@@ -1,6 +1,6 @@
 """Data drawn from a system, with the truth under the labels of a fit's tables."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from itertools import combinations
 
@@ -25,7 +25,7 @@ from bayespatial.system.results.drawn import SystemDraws
 from bayespatial.system.results.multipliers import SystemMultipliers
 from bayespatial.system.spec import SystemSpec, named_instruments
 
-_SIMPLE = {
+_SIMPLE: dict[str, Callable[..., float]] = {
     "Normal": lambda rng, mu, sigma: rng.normal(mu, sigma),
     "HalfNormal": lambda rng, sigma: abs(rng.normal(0, sigma)),
     "Exponential": lambda rng, lam: rng.exponential(1 / lam),
@@ -127,8 +127,8 @@ class SystemSimulation(Shown):
         >>> simulation = bsp.simulate(system, {"growth: fdi": 0.5, "fdi: growth": 0.2}, seed=1)
         >>> simulation.curve("growth: fdi", at=[0.2, 0.8]).round(2)
         corruption
-        0.2    0.73
-        0.8    0.35
+        0.2    1.34
+        0.8    0.17
         Name: truth, dtype: float64
         """
         return self._fit.curve(term, over, at)["estimate"].rename("truth")

@@ -83,8 +83,9 @@ class Full(StructuralForm, SystemLikelihood):
 
         out = math.log(abs(minor(tuple(range(size))))) - log_scale.sum(axis=-1)
         out -= sum(math.log(row[-1]) for row in root)
-        tails = (nu if self.spec.student else None, size, *[math] * (math is not np))
-        return out + student_log_density(sum(error**2 for error in errors), *tails)
+        tails: list[Any] = [nu if self.spec.student else None, size, *[math] * (math is not np)]
+        distance: Any = sum(error**2 for error in errors)
+        return out + student_log_density(distance, *tails)
 
     def _random(self, *parameters: Array, rng: np.random.Generator, size: Any = None) -> Array:
         shift, log_scale, entries, partial, nu = parameters
@@ -101,7 +102,7 @@ class Full(StructuralForm, SystemLikelihood):
 
         from bayespatial.graph.variables import variable
 
-        coords = self.structure.coords | self.coords | {"row": list(range(len(self._y)))}
+        coords = {**self.structure.coords, **self.coords, "row": list(range(len(self._y)))}
         with pm.Model(model=None, coords={d: own for d, own in coords.items() if own}) as model:
             free = {name: variable(vector) for name, vector in self.vectors.items()}
             free |= {"z": pm.Normal("z", dims=self.dims["z"])} if self.basis else {}
@@ -112,7 +113,7 @@ class Full(StructuralForm, SystemLikelihood):
             if size > 1:
                 found["corr"] = pt.stack(correlations(correlation_root(free["partial"], size)))
             for name, value in (found | {"log_sigma": log_sigma}).items():
-                pm.Deterministic(name, value, dims=(DIMS | self.dims)[name])
+                pm.Deterministic(name, value, dims={**DIMS, **self.dims}[name])
             pm.CustomDist(
                 "y",
                 *self._by_row(b, log_sigma, slice(None), pt),
