@@ -1,10 +1,9 @@
 """The growth and FDI system of McCloud, Delgado and Kumbhakar (2017), as one joint model in PyMC.
 
-It is the reduced form. An instrument moves its own variable by pull(z), and the other response by
-effect(z) times that, where z is corruption, country and period. The errors' covariance is not tied
-to the effects, so only the instruments identify them. Unlike bayespatial.System it has one set of
-controls for both equations, with constant coefficients. NUTS mixes slowly on the stand-in panel,
-whose instruments are weak, so look at the ESS.
+It is the reduced form that bayespatial.System samples. An instrument moves its own response by
+`pull`, and the other by `effect` times that, so nothing else identifies the average effects. The
+coefficients vary with corruption, period and country. To stay short, it gives both equations the
+same controls, with constant coefficients, and its pilot is a plain ridge regression.
 """
 
 from pathlib import Path
@@ -23,42 +22,56 @@ CONTROLS += ["openness", "schooling", "exchange_rate", "log_gdp"]
 def build(panel, responses=("growth", "fdi"), movers=("fertility", "log_area"), controls=CONTROLS):
     columns = panel[[*responses, *movers, *controls]]
     y, w, X = np.split(((columns - columns.mean()) / columns.std()).to_numpy(), [2, 4], axis=1)
-    smooth = bsp.basis(panel["corruption"])
-    bases = {"corruption": np.c_[smooth.fixed, smooth.random * smooth.sd(np.ones(1))]}
+    smooth, country = bsp.basis(panel["corruption"]), pd.factorize(panel["iso3"])[0]
     period = pd.factorize(panel["period"], sort=True)[0]  # ordered, so its effects are steps
-    walk = np.tri(period.max() + 1, period.max(), -1)[period]
-    bases["period"] = (walk - walk.mean(axis=0)) / np.sqrt(walk.var(axis=0).sum())
-    country = pd.factorize(panel["iso3"])[0]
+    bases = {"line": panel[["corruption"]].to_numpy(), "curve": smooth.random * smooth.sd([1.0])}
+    bases["period"] = np.tri(period.max() + 1, period.max(), -1)[period]
+    bases = {name: (b - b.mean(0)) / np.sqrt(b.var(0).sum()) for name, b in bases.items()}
+    # The pilot fixes rough responses for the varying effects to multiply, and rough effects.
+    E = np.column_stack([w, X, *(b * x[:, None] for b in bases.values() for x in w.T)])
+    b = np.linalg.solve(E.T @ E + 20 * np.diag(np.arange(E.shape[1]) >= 2 + X.shape[1]), E.T @ y)
+    fitted, rough = E @ b, (b[:2][::-1].diagonal() / b.diagonal()[::-1])
+    Q = np.linalg.qr(np.c_[np.ones(len(y)), X])[0] * len(y) ** 0.5
 
-    def varying(name, level, scale, by_country=True):
-        """A coefficient of each equation, at each row."""
-        tau = pm.HalfNormal(f"{name}_tau", scale, shape=(2 + by_country, 2))
-        out = pm.Normal(name, 0, level, shape=2)
-        for j, (moderator, basis) in enumerate(bases.items()):
-            out += basis @ (tau[j] * pm.Normal(f"{name}_{moderator}", shape=(basis.shape[1], 2)))
-        if by_country:
-            out += (tau[2] * pm.Normal(f"{name}_iso3", shape=(country.max() + 1, 2)))[country]
-        return out
+    def varying(name, sd, moderators=bases):
+        """Each equation's departure from its average coefficient, at each row."""
+        sizes = (len(moderators), 2)
+        tau = pm.HalfNormal(f"{name}_tau", sd, shape=sizes)
+        if name in ("effect", "pull"):  # a slope's variation is usually near 0
+            tau = tau * pm.HalfNormal(f"{name}_mixing", shape=sizes)
+        each = {k: pm.Normal(f"{name}_{k}", shape=(m.shape[1], 2)) for k, m in moderators.items()}
+        return sum(m @ each[k] * tau[j] for j, (k, m) in enumerate(moderators.items()))
+
+    def by_country(name, sd):
+        effects = pm.Normal(f"{name}_iso3", shape=(country.max() + 1, 2))
+        return (pm.HalfNormal(f"{name}_iso3_tau", sd, shape=2) * effects)[country]
 
     with pm.Model(coords={"equation": list(responses)}) as model:
-        # A country's own pull could not be told from its intercept, and would act as an instrument.
-        effect, moved = varying("effect", 2.5, 0.2), varying("pull", 2.5, 0.2, False) * w
-        mean = varying("intercept", 10, 1) + moved + effect * moved[:, ::-1]
-        mean += np.linalg.qr(X)[0] @ pm.Normal("controls", 0, len(X) ** 0.5, shape=(X.shape[1], 2))
-        scale, nu = pm.math.exp(varying("log_scale", 2, 0.5)), pm.Gamma("nu", 2, 0.1)
+        effect, pull = pm.Normal("effect", 0, 2.5, shape=2), pm.Normal("pull", 0, 2.5, shape=2)
+        mean = pull * w + effect * (pull * w)[:, ::-1]
+        mean += Q @ pm.Normal("levels", 0, 10, shape=(Q.shape[1], 2)) + varying("intercept", 1)
+        # Through `effect` itself, the priors of these terms would act as instruments.
+        moved = varying("effect", 0.35) * fitted[:, ::-1] + varying("pull", 0.35) * w
+        mean += moved + rough * moved[:, ::-1]
+        mean += by_country("effect", 0.2) * fitted[:, ::-1] + by_country("pull", 0.2) * w
+        shifts = by_country("intercept", 1)
+        mean += shifts + pm.Normal("tie") * shifts[:, ::-1] * [0, 1]
+        logs = pm.Normal("log_scale", 0, 2, shape=2) + varying("scale", 0.2)
+        scale, nu = pm.math.exp(logs + by_country("scale", 0.3)), pm.Gamma("nu", 2, 0.1)
         # A bivariate t, as the first response and then the second given the first.
-        first = (y[:, 0] - mean[:, 0]) / scale[:, 0]
+        first = y[:, 0] - mean[:, 0]
         pm.StudentT(responses[0], nu, mu=mean[:, 0], sigma=scale[:, 0], observed=y[:, 0])
-        given = mean[:, 1] + pm.Normal("slope", 0, 2.5) * scale[:, 1] * first
-        widened = scale[:, 1] * pm.math.sqrt((nu + first**2) / (nu + 1))
+        given = mean[:, 1] + pm.Normal("kappa", 0, 3) * first
+        widened = scale[:, 1] * pm.math.sqrt((nu + (first / scale[:, 0]) ** 2) / (nu + 1))
         pm.StudentT(responses[1], nu + 1, mu=given, sigma=widened, observed=y[:, 1])
         sds = columns.std().to_numpy()
-        pm.Deterministic("average_effect", effect.mean(0) * sds[:2] / sds[1::-1], dims="equation")
+        pm.Deterministic("average_effect", effect * sds[:2] / sds[1::-1], dims="equation")
     return model
 
 
 if __name__ == "__main__":
     panel = pd.read_csv(Path(__file__).parent / "data" / "fdi" / "panel.csv")
-    idata = pm.sample(tune=500, model=build(panel), nuts_sampler="nutpie", random_seed=1)
+    options = {"nuts_sampler": "nutpie", "target_accept": 0.95, "random_seed": 1}
+    idata = pm.sample(tune=500, model=build(panel), **options)
     print("The other response's effect on each, in a stand-in for the data with weak instruments:")
     print(az.summary(idata, ["average_effect", "nu"]))

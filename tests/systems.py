@@ -62,3 +62,17 @@ def within(table, truth, sds=4):
     """Whether every true value is within so many standard deviations of its estimate."""
     rows = table.loc[list(truth)]
     return ((rows["estimate"] - list(truth.values())).abs() < sds * rows["sd"]).all()
+
+
+def ring(n):
+    """Row-standardised weights that are not symmetric."""
+    eye = np.eye(n)
+    return 0.5 * np.roll(eye, 1, 1) + 0.3 * np.roll(eye, -1, 1) + 0.2 * np.roll(eye, 3, 1)
+
+
+def lagged(n=100, links=(0.4, -0.3), rho=(0.4, 0.2), seed=0):
+    """The data of `two`, with a spatial lag in each equation, and the dense weights."""
+    data, W = two(n, (0.0, 0.0), seed=seed).reset_index(drop=True), ring(n)
+    left = np.kron([[1, -links[0]], [-links[1], 1]], np.eye(n)) - np.kron(np.diag(rho), W)
+    y1, y2 = np.linalg.solve(left, np.r_[data["y1"], data["y2"]]).reshape(2, n)
+    return data.assign(y1=y1, y2=y2), W

@@ -26,11 +26,11 @@ from bayespatial.system.structure import DIMS
 def _sizes(form: ReducedForm) -> TensorVariable:
     out = pt.as_tensor(form.scale)
     if form.is_mixed.any():
-        mixing = pm.Gamma("chi_square", 0.5, 0.5, shape=form.is_mixed.sum())
+        mixing = pm.Gamma("chi_square", 0.5, 0.5, shape=int(form.is_mixed.sum()))
         out = out[form.is_mixed.nonzero()].set(form.scale[form.is_mixed] * pt.sqrt(mixing))
     if form.is_free.any():
         free = form.is_free.nonzero()
-        out = out[free].set(out[free] * pm.HalfNormal("size_unit", shape=form.is_free.sum()))
+        out = out[free].set(out[free] * pm.HalfNormal("size_unit", shape=int(form.is_free.sum())))
     for j, (prior, unit) in form.odd_sizes.items():
         out = out[j].set(variable(Parameter(f"size_{j}", [prior], unit, bounds=POSITIVE)) / unit)
     return pm.Deterministic("size", out)
