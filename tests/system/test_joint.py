@@ -131,7 +131,9 @@ def test_pymc_predicts_from_the_model_as_a_fit_does(case):
         )
         expected = fit.sample_posterior_predictive(seed=1)
     assert prior["prior_predictive"]["y"].shape == (1, 3, N, 2)
-    one, other = (x["posterior_predictive"]["y"].values.reshape(-1, N, 2) for x in (found, expected))
+    one, other = (
+        x["posterior_predictive"]["y"].values.reshape(-1, N, 2) for x in (found, expected)
+    )
     assert stats.ks_2samp(one, other).pvalue.min() > 0.001 / (2 * N)
 
 
