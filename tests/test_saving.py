@@ -155,7 +155,7 @@ def test_a_saved_system_keeps_its_weights_and_its_priors(is_panel, tmp_path, mon
     data, W, _ = panel(16, 5) if is_panel else world(50)
     data["w"], data["e"] = np.random.default_rng(0).normal(size=(2, len(data)))
     data["v"] = data["w"] + data["e"]
-    equations = {"y": "y ~ v + x", "v": "v ~ y + w"}
+    equations = {"y": "y ~ v + x + W(x)", "v": "v ~ y + w"}
     system = bsp.System(equations, data, lag=W, noise="normal", **IDS if is_panel else {})
     for fit in (system.estimate("2sls"), system.sample(10, chains=2, tune=12, seed=1)):
         fit.save(tmp_path / "fit.nc")

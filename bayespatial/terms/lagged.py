@@ -55,6 +55,11 @@ class Lagged(Block):
         """The derivative before the lag is taken."""
         return self.inner.slope(frame, variable, rows)
 
+    def coefficient(self, frame: Frame, term: str) -> Array | None:
+        if self.copies > 1 or self.is_smooth or term not in self.names:
+            return None
+        return np.tile(np.equal(self.names, term) * 1.0, (frame.n, 1))
+
     def levels(self) -> list[Level]:
         return self.inner.levels()
 

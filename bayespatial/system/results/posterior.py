@@ -386,6 +386,7 @@ def _cautions(fit: SystemPosterior) -> list[str]:
             "converge. Compare with the default likelihood."
         )
     found = [weak] if fit._is_old else [weak, _led_by_prior(fit.prior_shares()), *_pressed(fit)]
+    found += [] if fit._is_old else fit.spec.likelihood.cautions(fit._working.values)
     return list(filter(None, found))
 
 
