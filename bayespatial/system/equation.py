@@ -5,7 +5,6 @@ right-hand side in another's response.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +13,6 @@ import pandas as pd
 from bayespatial.base.arithmetic import explained
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, count, listing
-from bayespatial.system.predictor import Part, parts_of
 from bayespatial.terms.design import Design, is_absorbed
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Formula, Term
@@ -80,8 +78,6 @@ class Equation:
         self.instrument_terms: list[Term] = []
         self.idle_instruments: list[str] = []
         self.instruments = np.empty((design.n, 0))
-        self.linear_instruments: dict[str, Array] = {}
-        self.smooth_instruments: list[Part] = []
 
     def on(self, data: pd.DataFrame) -> "Equation":
         """On other values of the same rows, with the knots and centres that it has."""
@@ -167,7 +163,7 @@ class Equation:
         for term in curved:
             design = Design.of(Formula(None, [(), term], []), frame.data, frame.durbin)
             candidates.append((term, design.names[1:], design.matrix()[:, 1:]))
-            smooths[term] = [replace(p, block=None, where=None) for p in parts_of(design, ())[1:]]
+            smooths[term] = [block.label for block in design.blocks[1:]]
         names = [name for _, own, _ in candidates for name in own]
         owners = [term for term, own, _ in candidates for _ in own]
         columns = np.hstack([self.instruments, *(own for *_, own in candidates)])
@@ -184,10 +180,8 @@ class Equation:
         kept = np.flatnonzero(independent(left, exogenous))
         self.instruments = columns[:, kept]
         self.instrument_terms = list(dict.fromkeys(owners[j] for j in kept))
-        self.linear_instruments = {names[j]: columns[:, j] for j in kept if j < straight}
-        self.smooth_instruments = [p for t in self.instrument_terms for p in smooths.get(t, [])]
-        labels = dict.fromkeys(part.label for part in self.smooth_instruments)
-        self.instrument_names = [*self.linear_instruments, *labels]
+        labels = dict.fromkeys(name for t in self.instrument_terms for name in smooths.get(t, []))
+        self.instrument_names = [*(names[j] for j in kept if j < straight), *labels]
         usable = [set(term) for term in self.instrument_terms]
         idle = [":".join(e.label for e in term) for term in named if set(term) not in usable]
         self.idle_instruments = idle

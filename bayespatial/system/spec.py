@@ -30,8 +30,6 @@ from bayespatial.operators.dependence.fixed import Fixed
 from bayespatial.priors.chooser import PriorChooser
 from bayespatial.priors.prior import Prior, PriorLike
 from bayespatial.system.equation import Equation, check_rank, is_lag, lag_of, mentions
-from bayespatial.system.factors import build_factors
-from bayespatial.system.parameters import Parameters
 from bayespatial.system.structure import SystemLikelihood
 from bayespatial.tables.kinds import Table
 from bayespatial.tables.names import find_column, has_column
@@ -43,11 +41,6 @@ from bayespatial.terms.rows import Rows
 from bayespatial.weights.matrices import Durbin
 
 Information: TypeAlias = Literal["joint", "full"]
-_LIKELIHOODS = {
-    "joint": "limited information, joint over the equations",
-    "limited": "limited information",
-    "full": "full information",
-}
 
 
 class Arguments(TypedDict):
@@ -118,27 +111,12 @@ class SystemSpec:
     def full(self) -> bool:
         return self.arguments["likelihood"] == "full"
 
-    @property
-    def is_coupled(self) -> bool:
-        """Whether its factors' draws are joined after they are sampled."""
-        return self.arguments["likelihood"] == "joint" and len(self.parameters.factors) > 1
-
     @cached_property
     def likelihood(self) -> SystemLikelihood:
         from bayespatial.system.full.likelihood import Full
         from bayespatial.system.joint.likelihood import Joint
 
         return (Full if self.full else Joint)(self)
-
-    @cached_property
-    def parameters(self) -> Parameters:
-        if self.lag or any(e.design.absorbed for e in self.equations):
-            raise BayespatialError("This posterior takes neither lag= nor fe(). Use estimate().")
-        priors = PriorChooser(self.given_priors)
-        factors = build_factors(
-            self.equations, self.noise, self.ordered, self.student, self.full, priors
-        )
-        return Parameters(factors, self.equations, self.full, priors)
 
     def rebuilt(
         self, table: pd.DataFrame, priors: Mapping[str, Prior], full: bool = False
@@ -209,7 +187,7 @@ class SystemSpec:
 
     def likelihood_facts(self) -> dict[str, str]:
         scale = " + ".join(block.label for block in self.noise.blocks[1:])
-        likelihood = _LIKELIHOODS[self.arguments["likelihood"]]
+        likelihood = self.likelihood.description
         if self.full and self.arguments["instruments"]:
             likelihood += "; each named instrument also enters its variable's equation"
         tails = "Student-t" if self.student else "normal"

@@ -1,9 +1,12 @@
 """The default likelihood: its PyMC model and its densities against dense algebra, and NUTS."""
 
+import runpy
+
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+from cases import ROOT
 from scipy import optimize, stats
 from scipy.linalg import block_diag
 from scipy.special import logsumexp
@@ -11,6 +14,7 @@ from systems import THREE, TWO, lagged, quietly, short, three, two
 
 import bayespatial as bsp
 from bayespatial.base import compat
+from bayespatial.samplers.nuts import nuts
 from bayespatial.system.joint.densities import row_densities
 
 UNCOMPILED = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
@@ -225,7 +229,7 @@ def test_the_order_of_the_equations_changes_nothing(options):
 
 
 def assert_near(found, estimate, sd, n):
-    """Within the Monte Carlo error, and the 1 / sqrt(n) by which a posterior differs from a mode."""
+    """Within Monte Carlo error, and the 1 / sqrt(n) by which a posterior differs from a mode."""
     error = 4 / np.sqrt(found["ess_bulk"]) + 2 / np.sqrt(n)
     assert ((found["estimate"] - estimate).abs() < error * sd).all()
     assert (np.abs(np.log(found["sd"] / sd)) < error / np.sqrt(2)).all()
@@ -281,21 +285,35 @@ def reported(fit):
 def test_gibbs_and_nuts_draw_from_one_posterior(case):
     """The share of draws below each of three quantiles tests the spread too, whatever the tails."""
     if case == "lag":
-        data, weights = lagged(80)
+        (data, weights), draws = lagged(80), 400
         system = bsp.System(TWO, data, lag=weights, priors={"y1: x1": "Normal(0.8, 0.2)"})
     else:
         data = two(96, lambda z: (0.6 * z, 0 * z - 0.3), noise=0.6).assign(g=np.arange(96) % 12)
-        system = bsp.System(TWO, data, varying=GROUPS)
-    (names, gibbs), (_, nuts) = (
+        system, draws = bsp.System(TWO, data, varying=GROUPS), 1000
+    (names, gibbs), (_, peer) = (
         reported(short(system, 1500, chains=2, tune=100, thin=4)),
-        reported(short(system, 1000, chains=2, tune=400, method="nuts")),
+        reported(short(system, draws, chains=2, tune=draws * 2 // 5, method="nuts")),
     )
     gaps = {}
     for share in (0.1, 0.5, 0.9):
-        cut = np.quantile(np.concatenate([gibbs, nuts], axis=1), share, axis=(0, 1))
+        cut = np.quantile(np.concatenate([gibbs, peer], axis=1), share, axis=(0, 1))
         # Twenty batches from each chain, which are far longer than its memory.
-        one, other = ((x < cut).reshape(40, -1, len(names)).mean(axis=1) for x in (gibbs, nuts))
+        one, other = ((x < cut).reshape(40, -1, len(names)).mean(axis=1) for x in (gibbs, peer))
         gaps[share] = stats.ttest_ind(one, other, equal_var=False).statistic
     gaps = pd.DataFrame(gaps, names)
     print(gaps.round(1), "\nrms", np.sqrt((gaps**2).to_numpy().mean()))
     assert (gaps.abs() < 4.5).all(axis=None)
+
+
+@pytest.mark.slow
+def test_the_plain_program_has_the_posterior_of_the_default():
+    """Its pilot and some priors differ, which hardly matters to the average effects."""
+    data = two(300, lambda z: (0.6 * z, 0 * z - 0.3))
+    data = data.assign(corruption=data["z"], iso3=np.arange(300) % 50, period=np.arange(300) // 75)
+    build = runpy.run_path(str(ROOT / "models" / "mccloud.py"))["build"]
+    found = nuts(build(data, ("y1", "y2"), ("x1", "x2"), []), {}, 1, draws=300, tune=300, chains=2)
+    assert found["sample_stats"]["diverging"].mean() < 0.02
+    plain = found["posterior"]["average_effect"].to_numpy().reshape(-1, 2)
+    varying = {"varying": "s(corruption) + re(iso3) + re(period)", "ordered": "period"}
+    fit = short(bsp.System(TWO, data, **varying), 300, chains=2, thin=1)
+    assert_near(fit.summary().loc[["y1: y2", "y2: y1"]], plain.mean(0), plain.std(0), 300)

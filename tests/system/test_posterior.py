@@ -1,4 +1,4 @@
-"""A system's posterior, against known truths, dense algebra and NUTS."""
+"""A system's posterior, against known truths, dense algebra and quadrature."""
 
 import numpy as np
 import pandas as pd
@@ -8,9 +8,6 @@ from scipy.special import softmax
 from systems import LINKS, THREE, TWO, quietly, short, three, two, within
 
 import bayespatial as bsp
-from bayespatial.base import compat
-from bayespatial.base.draws import Draws
-from bayespatial.system.sampling.nuts import two_stage_start
 
 
 def wave(z):
@@ -65,15 +62,6 @@ def test_irrelevant_instruments_give_wide_intervals_and_say_why():
         fit.impacts()
 
 
-def test_nuts_starts_at_two_stage_least_squares_when_feedback_inflates_the_responses():
-    priors = {"y1: x1": "Normal(0, 2)", "y2: x2": "Normal(0, 2)"}
-    system = bsp.System(TWO, two(300, (2.0, 0.495)), likelihood="full", priors=priors)
-    parameters, rows = system.spec.parameters, ["y1: y2", "y1: x1", "y2: y1", "y2: x2"]
-    found = pd.Series(two_stage_start(parameters), parameters.vectors["beta"].labels)[rows]
-    peer = system.estimate("2sls").summary().loc[rows]
-    assert ((found - peer["estimate"]).abs() < peer["sd"]).all()
-
-
 @pytest.mark.slow
 def test_the_full_likelihood_warns_of_a_second_mode_when_instruments_are_weak():
     system = bsp.System(TWO, two(150, strength=0.0), likelihood="full")
@@ -96,7 +84,7 @@ def test_the_share_of_the_prior_is_its_share_of_the_precision():
         0.8, abs=0.25
     )
     other = bsp.System(TWO, data, priors={"y1: y2": ("Laplace", 0.4, sd / 2)})
-    assert not other.spec.parameters.conjugate
+    assert not other.spec.likelihood.has_gibbs
 
 
 def test_a_short_run_says_that_it_has_not_converged():
@@ -115,9 +103,10 @@ def test_a_varying_effect_and_its_derivative_are_recovered(varying):
     np.testing.assert_allclose(fit.curve("y1: y2", at=data["z"].iloc[:5]), found.iloc[:5])
     z = data["z"].iloc[:5].to_numpy()
     for term in ("y1: y2", "y1: Intercept"):
-        up, down = (fit.curve(term, at=z + step)["estimate"].to_numpy() for step in (1e-6, -1e-6))
-        slope = fit.coefficients(term, derivative="z")["estimate"].iloc[:5]
-        np.testing.assert_allclose(slope, (up - down) / 2e-6, rtol=1e-5)
+        # The median of the slopes is not the slope of the medians, but it is close.
+        up, down = (fit.curve(term, at=z + step)["estimate"].to_numpy() for step in (0.01, -0.01))
+        slope = fit.coefficients(term, derivative="z").iloc[:5]
+        assert (np.abs(slope["estimate"] - (up - down) / 0.02) < slope["sd"] / 2).all()
 
 
 def test_impacts_pass_through_the_inverse_at_each_row(varying):
@@ -184,145 +173,28 @@ def test_units_and_workers_change_nothing():
     )
 
 
-@pytest.mark.parametrize(
-    "formula", ["y1 ~ y2 + y3 + x1", "y1 ~ 0 + y2 + y3", "y1 ~ s(x1, k=4, by=y2) + y3 + re(g)"]
-)
-def test_the_sampler_keeps_track_of_its_errors(formula):
-    from bayespatial.system.sampling.gibbs import Gibbs
-
-    instruments = {"y2": ["x2", "x4"], "y3": "x3"}
-    varying = "s(x1, k=4) + re(g)" if formula.endswith("x1") else None
-    options = {"instruments": instruments, "varying": varying}
-    defaults = bsp.System({"a": formula}, three(90), **options).priors
-    priors = {name: "Normal(1, 2)" for name, prior in defaults.items() if prior.family == "Normal"}
-    priors["a: control[y3]"] = "Normal(-1, 2)"
-    system = bsp.System({"a": formula}, three(90), priors=priors, **options)
-    (factor,) = system.spec.parameters.factors
-    sampler = Gibbs(factor, 2, 0)
-    assert len(sampler.ridges) == 2
-    for _ in range(10):
-        sampler.sweep()
-    thetas = [theta.T for theta in sampler.state()[0][::2]]
-    residuals = [r.y[:, None] - r.mean.matrix() @ t for r, t in zip(factor.regressions, thetas)]
-    for r, theta, own, tracked in zip(factor.regressions, thetas, residuals, sampler.errors):
-        controls = sum(r.mean.matrix(c.slopes) @ theta * residuals[c.source] for c in r.controls)
-        np.testing.assert_allclose(tracked.T, own - controls, atol=1e-8)
-
-
 def test_weak_instruments_give_the_posterior_that_quadrature_does():
-    """The coefficients of y1 given y2 integrate out, which leaves pi and the two scales."""
-    data = two(40, strength=0.3).assign(y1=lambda d: d["y1"] + 3 * d["y2"] - d["x2"])
-    y, e, w = (data[name].to_numpy() for name in ("y1", "y2", "x2"))
-    priors = {
-        "a: y2": "Normal(1, 3)",
-        "a: control[y2]": "Normal(0, 4)",
-        "a: Intercept": "Normal(0, 5)",
-    }
-    priors |= {f"a: first stage[y2]: {name}": "Normal(0.2, 1)" for name in ("Intercept", "x2")}
-    priors |= {f"a: {s}log_sigma: Intercept": "Normal(0, 1e-4)" for s in ("", "first stage[y2]: ")}
-    system = bsp.System(
-        {"a": "y1 ~ y2"}, data, instruments={"y2": "x2"}, noise="normal", priors=priors
-    )
-    prior_mean, prior_precision = np.array([0, 1, 0]), np.diag([1 / 25, 1 / 9, 1 / 16])
-    grid = np.stack(
-        np.meshgrid(e.mean() + np.linspace(-0.8, 0.8, 21), np.linspace(-1, 1, 201)), -1
-    ).reshape(-1, 2)
-    v = e - grid[:, :1] - grid[:, 1:] * (w - w.mean())
-    X = np.stack([np.ones_like(v), e - e.mean() - v, v], axis=-1)
-    precision, pull = X.mT @ X + prior_precision, X.mT @ y + prior_precision @ prior_mean
-    means = np.linalg.solve(precision, pull[..., None])[..., 0]
-    log = (
-        (means * pull).sum(1)
-        - np.linalg.slogdet(precision)[1]
-        - (v**2).sum(1)
-        - ((grid - 0.2) ** 2).sum(1)
-    )
-    weights = softmax(log / 2)
-    mean = weights @ means[:, 1]
-    sd = np.sqrt(weights @ (np.linalg.inv(precision)[:, 1, 1] + means[:, 1] ** 2) - mean**2)
-    found = short(system, 120, chains=32, thin=1).summary().loc["a: y2"]
-    assert found["ess_bulk"] > 1000
-    assert found["estimate"] == pytest.approx(mean, abs=4 * sd / np.sqrt(found["ess_bulk"]))
-    assert found["sd"] == pytest.approx(sd, rel=4 / np.sqrt(found["ess_bulk"]))
+    """Under flat priors on the intercepts and on kappa, only the effect and the pull are left."""
+    data = two(200, strength=0.15)
+    priors = {"a: y2": "Normal(1, 1)"}
+    options = {"instruments": {"y2": "x2"}, "noise": "normal", "priors": priors}
+    fit = short(bsp.System({"a": "y1 ~ y2"}, data, **options), 500, thin=2)
+    y1, y2, w = (data[name].to_numpy() - data[name].mean() for name in ("y1", "y2", "x2"))
+    effect, pull = np.meshgrid(np.linspace(-4, 6, 401), np.linspace(-0.6, 0.8, 401))
 
+    def product(a, slope_a, b, slope_b):
+        return a @ b - slope_a * (w @ b) - slope_b * (w @ a) + slope_a * slope_b * (w @ w)
 
-def point_and_density(system):
-    """A point of the PyMC model, its named variables, and its log likelihood."""
-    model, rng = system.pymc, np.random.default_rng(0)
-    outputs = [model["beta"], model["u"], model["nu"], model.datalogp]
-    outputs += [model["partial"]] if "partial" in model.named_vars else []
-    point = {
-        name: 0.1 * rng.standard_normal(value.shape)
-        for name, value in model.initial_point().items()
-    }
-    with compat.quiet():
-        function = model.compile_fn(
-            model.replace_rvs_by_values(outputs),
-            inputs=model.value_vars,
-            mode="FAST_COMPILE",
-            on_unused_input="ignore",
-        )
-    beta, u, nu, density, *partial = function(point)
-    values = {"beta": beta, "u": u, "nu": nu} | dict(zip(["partial"], partial))
-    return {name: value[None] for name, value in values.items()}, density
-
-
-@pytest.mark.long
-@pytest.mark.versions
-@pytest.mark.parametrize("likelihood", ["full", "limited"])
-def test_the_pymc_model_is_the_multivariate_t_with_its_jacobian(likelihood):
-    from bayespatial.system.densities import Errors
-    from bayespatial.system.results.drawn import SystemDraws
-
-    data = two(30)
-    system = bsp.System(TWO, data, varying="re(g)", noise="student", likelihood=likelihood)
-    values, density = point_and_density(system)
-    layout = system.spec.parameters
-    every = [Errors(layout, f, values).log_density(slice(None), 2).sum() for f in layout.factors]
-    assert sum(every) == pytest.approx(density)
-    if likelihood == "full":
-        fit, beta = (
-            SystemDraws(system.spec, layout, Draws(values), 0),
-            dict(zip(layout.coords["coefficient"], values["beta"][0])),
-        )
-        b = {
-            f"{e}: {t}": fit._row_draws(f"{e}: {t}")[0]
-            for e, ts in (("y1", ["y2", "x1"]), ("y2", ["y1", "x2"]))
-            for t in ["Intercept", *ts]
-        }
-        errors = [
-            data[y]
-            - b[f"{y}: Intercept"]
-            - b[f"{y}: {other}"] * data[other]
-            - b[f"{y}: {x}"] * data[x]
-            for y, other, x in (("y1", "y2", "x1"), ("y2", "y1", "x2"))
-        ]
-        sd, r = (
-            np.exp([beta[f"{y}: log_sigma: Intercept"] for y in TWO]),
-            2 * values["partial"][0, 0] - 1,
-        )
-        t = stats.multivariate_t([0, 0], np.outer(sd, sd) * [[1, r], [r, 1]], values["nu"][0, 0])
-        jacobian = np.log(np.abs(1 - b["y1: y2"] * b["y2: y1"]))
-        assert density == pytest.approx((t.logpdf(np.column_stack(errors)) + jacobian).sum())
-
-
-def assert_same_posterior(one, other):
-    """Means and sds agree within four Monte Carlo errors."""
-    error = np.sqrt(1 / one["ess_bulk"] + 1 / other["ess_bulk"])
-    assert ((one["estimate"] - other["estimate"]).abs() < 4 * error * one["sd"]).all()
-    assert (np.abs(np.log(one["sd"] / other["sd"])) < 4 * error).all()
-
-
-@pytest.mark.slow
-def test_gibbs_and_nuts_draw_from_one_posterior():
-    data = two(120, wave, noise=0.6)
-    system = bsp.System(
-        {"y1": TWO["y1"]}, data, instruments={"y2": "x2"}, varying="s(z, k=5) + re(g)"
-    )
-    gibbs = short(system, 600, tune=200).summary().dropna()
-    assert_same_posterior(
-        gibbs, short(system, 500, tune=400, chains=2, method="nuts").summary().dropna()
-    )
+    first, second = (y1, effect * pull), (y2, pull)
+    squares = product(*first, *first)
+    left = product(*second, *second) - product(*first, *second) ** 2 / squares
+    weights = softmax(-100 * np.log(squares) - 99 * np.log(left) - (effect - 1) ** 2 / 2)
+    mean = (weights * effect).sum()
+    sd = np.sqrt((weights * (effect - mean) ** 2).sum())
+    found, size = fit.parameter_draws()["a: y2"], fit.summary().loc["a: y2", "ess_bulk"]
+    assert size > 500
+    assert found.mean() == pytest.approx(mean, abs=4 * sd / np.sqrt(size))
+    assert found.std() == pytest.approx(sd, rel=4 / np.sqrt(size))
 
 
 @pytest.mark.slow
@@ -384,7 +256,7 @@ def test_beta_names_the_slopes_as_in_a_model():
     data, options = two(60), {"varying": "s(z, k=4)", "noise": "~ w"}
     found, usual = (bsp.System(TWO, data, priors=own, **options).priors for own in (priors, None))
     changed = {
-        name: p.parameters["sigma"] for name, p in found.items() if str(p) != str(usual[name])
+        name: p.parameters["sigma"] for name, p in found.items() if str(p) != str(usual.get(name))
     }
     assert changed == {"y1: y2": 7, "y1: x1": 7, "y2: x2": 6, "y2: y1": 5}
     tight = short(bsp.System(TWO, data, priors={"beta": "Normal(0.2, 0.001)"})).summary()
@@ -397,7 +269,7 @@ def test_residuals_are_the_responses_less_their_predictions(varying):
     y1, y2, x1 = (data[name].to_numpy() for name in ("y1", "y2", "x1"))
     errors, found = y1 - b["Intercept"] - b["y2"] * y2 - b["x1"] * x1, fit.residuals().loc["y1"]
     assert found.index.equals(data.index)
-    np.testing.assert_allclose(found["estimate"], errors.mean(axis=0), atol=1e-8)
+    np.testing.assert_allclose(found["estimate"], np.median(errors, axis=0), atol=1e-8)
     np.testing.assert_allclose(
         found[["lower", "upper"]].T, np.quantile(errors, [0.025, 0.975], 0), atol=1e-8
     )

@@ -90,7 +90,7 @@ class ErrorsChain:
             self.values["spread"] = np.full((1, size), 0.3)
         if errors.nu:
             self.values["nu"] = np.array([errors.nu.start], float)
-        self.mixing = np.ones(len(start))
+        self.mixing, self.is_arriving = np.ones(len(start)), False
         self._information = 2 * errors.of_scale.T @ errors.of_scale + np.eye(width)
         self._covariance = np.linalg.inv(self._information)
         self._root = np.linalg.cholesky(0.75 * self._covariance)
@@ -132,6 +132,9 @@ class ErrorsChain:
             density = -(logs + ratios / 2).sum(axis=0) - (a**2).sum(axis=0) / 2
             return density, a + self._covariance @ (columns.T @ (ratios - 1) - a) / 2
 
+        for _ in range(4 * self.is_arriving):  # far from the mode, Metropolis refuses such steps
+            step = scored(now)[1] - now
+            now = now + step / np.maximum(np.abs(columns @ step).max(axis=0), 1)
         (old, centre), shocks = scored(now), rng.standard_normal(now.shape)
         new, back = scored(proposed := centre + self._root @ shocks)
         gaps = now - back

@@ -275,6 +275,7 @@ class Chain:
     def tune(self, sweeps: int) -> None:
         """Only before any draw is kept."""
         for sweep in range(sweeps):
+            self.errors.is_arriving = sweep < min(sweeps // 2, 12)
             list(self.sweep())
             if sweep % 12 == 11:
                 visited = np.array(self._visited[len(self._visited) // 3 :])

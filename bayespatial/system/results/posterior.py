@@ -34,7 +34,6 @@ from bayespatial.results.result import Sampled
 from bayespatial.samplers import convergence
 from bayespatial.samplers.run import Run, draws_in
 from bayespatial.system.reference.moments import weak_instruments
-from bayespatial.system.results import old
 from bayespatial.system.results.drawn import SystemDraws
 from bayespatial.system.results.fit import system_state
 from bayespatial.system.structure import DIMS, Structure, SystemLikelihood
@@ -76,13 +75,12 @@ class SystemPosterior(SystemDraws, Sampled):
     _kind, _poor_loo, _row_noun = "system_posterior", "unreliable, and too kind,", "row"
 
     def __init__(self, system: "System", idata: Container, info: State) -> None:
-        draws = old.draws_of(system.spec, draws_in(idata), info["seed"])
+        draws = draws_in(idata)
         mapped, self._working = (Draws(v, draws.chains) for v in split_working(draws.values))
         super().__init__(system.spec, mapped, info["seed"])
         self.system, self.idata, self.info, self.method = system, idata, info, info["method"]
         self._is_old = bool(info.get("is_old"))
-        self._was_joined = self._is_old or "sigma" not in idata.posterior
-        self._has_medians = not self._was_joined and any(e.endogenous for e in self._equations)
+        self._has_medians = not self._is_old and any(e.endogenous for e in self._equations)
 
     def _likelihood(self, what: str) -> SystemLikelihood:
         if self._is_old:
@@ -90,7 +88,7 @@ class SystemPosterior(SystemDraws, Sampled):
                 f"{what} needs the likelihood that this fit was sampled under, which only the "
                 "release that saved it has. Use that release, or fit.system.sample() again."
             )
-        return old.likelihood_of(self.spec, self.draws.values)
+        return self.spec.likelihood
 
     def _row_labels(self) -> dict[str, list[str]]:
         labels, nu = super()._row_labels(), self.idata.posterior.get("nu")
@@ -102,7 +100,7 @@ class SystemPosterior(SystemDraws, Sampled):
     def diagnostics(self) -> pd.DataFrame:
         """The bulk ESS and R-hat of each row of the summary."""
         table = self._reported
-        if self._was_joined:
+        if self._is_old:
             # Older releases reordered the draws that they reported, which hides slow mixing.
             chains = self._working.values
             table = table.assign(**SystemDraws(self.spec, Draws(chains), 0)._averages)
@@ -360,14 +358,11 @@ def system_posterior_of(system: "System", run: Run) -> SystemPosterior:
     """The fit of a fresh run, with a warning for each doubt about it."""
     spec = system.spec
     y = np.column_stack([equation.y for equation in spec.equations])
-    if "sigma" not in run.draws.values:
-        idata = old.container(spec, run, y)
-    else:
-        dims = {**DIMS, **spec.likelihood.dims}
-        dims |= {name + WORKING: names for name, names in dims.items()}
-        coords = {**Structure(spec.equations).coords, **spec.likelihood.coords}
-        filled = {name: values for name, values in run.draws.values.items() if values.size}
-        idata = replace(run, draws=Draws(filled, run.draws.chains)).container(y, dims, coords)
+    dims = {**DIMS, **spec.likelihood.dims}
+    dims |= {name + WORKING: names for name, names in dims.items()}
+    coords = {**Structure(spec.equations).coords, **spec.likelihood.coords}
+    filled = {name: values for name, values in run.draws.values.items() if values.size}
+    idata = replace(run, draws=Draws(filled, run.draws.chains)).container(y, dims, coords)
     info = run.info | {"divergences": int(np.sum(run.stats.get("diverging", 0)))}
     fit = SystemPosterior(system, idata, info)
     if fit.problems:
