@@ -12,7 +12,7 @@ ONE = {"equations": {"y1": TWO["y1"]}, "instruments": {"y2": "x2"}}
 @pytest.mark.parametrize("tails", ["normal", "student"])
 def test_errors_far_smaller_than_the_response_are_reached_in_the_warm_up(tails):
     system = bsp.System(data=two(2000, noise=0.01), tails=tails, **ONE)
-    found = short(system).summary()
+    found = short(system, 240).summary()
     peer = system.estimate("2sls", covariance="classical").summary()
     ratio = found.loc["y1: y2", "sd"] / peer.loc["y1: y2", "sd"]
     assert ratio == pytest.approx(1, abs=4 / np.sqrt(2 * found.loc["y1: y2", "ess_bulk"]))

@@ -93,7 +93,7 @@ def test_a_short_run_says_that_it_has_not_converged():
     assert not fit.converged and "NO." in repr(fit)
 
 
-def test_a_varying_effect_and_its_derivative_are_recovered(varying):
+def test_a_varying_effect_and_its_derivative_are_recovered(varying, monkeypatch):
     data, fit = varying
     found = fit.coefficients("y1: y2")
     assert found.index.equals(data.index)
@@ -102,11 +102,11 @@ def test_a_varying_effect_and_its_derivative_are_recovered(varying):
     assert fit.coefficients("y2: y1")["estimate"].std() < data["true1"].std() / 8
     np.testing.assert_allclose(fit.curve("y1: y2", at=data["z"].iloc[:5]), found.iloc[:5])
     z = data["z"].iloc[:5].to_numpy()
+    monkeypatch.setattr(fit, "_has_medians", False)  # only means commute with a derivative
     for term in ("y1: y2", "y1: Intercept"):
-        # The median of the slopes is not the slope of the medians, but it is close.
-        up, down = (fit.curve(term, at=z + step)["estimate"].to_numpy() for step in (0.01, -0.01))
-        slope = fit.coefficients(term, derivative="z").iloc[:5]
-        assert (np.abs(slope["estimate"] - (up - down) / 0.02) < slope["sd"] / 2).all()
+        up, down = (fit.curve(term, at=z + step)["estimate"].to_numpy() for step in (1e-6, -1e-6))
+        slope = fit.coefficients(term, derivative="z")["estimate"].iloc[:5]
+        np.testing.assert_allclose(slope, (up - down) / 2e-6, rtol=1e-5)
 
 
 def test_impacts_pass_through_the_inverse_at_each_row(varying):
@@ -223,7 +223,8 @@ def test_a_smooth_instrument_finds_what_its_straight_line_cannot():
         0.4 * data["y2"] + data["x1"] + data["x2"] + np.random.default_rng(1).normal(size=300)
     )
     curved, straight = (
-        bsp.System({"y1": TWO["y1"]}, data, instruments={"y2": text}) for text in ("s(w, k=6)", "w")
+        bsp.System({"y1": TWO["y1"]}, data, instruments={"y2": text}, noise="student")
+        for text in ("s(w, k=6)", "w")
     )
     assert "y2 instrumented by s(w)" in repr(curved)
     model = bsp.Model(TWO["y1"], data, instruments={"y2": "s(w, k=6)"}, tails="student")

@@ -143,10 +143,20 @@ class Joint(SystemLikelihood):
         out, places, unset = {}, self.structure.coords["coefficient"], Prior._opaque("unset")
         for columns in self.form.responses.columns:
             name, design = columns.equation.name, columns.equation.design
+            curves = {
+                n
+                for b, at in design
+                if b.is_smooth and not getattr(b, "by", None)
+                for n in design.names[at]
+            }
             for j in np.flatnonzero(design.unpenalised & ~columns.line):
                 if (label := f"{name}: {design.names[j]}") in (self.link.labels or []):
                     continue
-                if (prior := self._chosen(chooser, name, design.names[j], unset)).family != "unset":
+                if design.names[j] in curves:  # "beta" does not name the line of a smooth
+                    prior = chooser.choose(label, unset, f"beta[{label}]")
+                else:
+                    prior = self._chosen(chooser, name, design.names[j], unset)
+                if prior.family != "unset":
                     self._factors["beta", list(places).index(label)] = prior
                     if j in columns.levels:
                         out[columns.at, int(np.searchsorted(columns.levels, j))] = prior
