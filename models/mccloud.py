@@ -24,7 +24,7 @@ def build(panel, responses=("growth", "fdi"), movers=("fertility", "log_area"), 
     y, w, X = np.split(((columns - columns.mean()) / columns.std()).to_numpy(), [2, 4], axis=1)
     smooth, country = bsp.basis(panel["corruption"]), pd.factorize(panel["iso3"])[0]
     period = pd.factorize(panel["period"], sort=True)[0]  # ordered, so its effects are steps
-    bases = {"line": panel[["corruption"]].to_numpy(), "curve": smooth.random * smooth.sd([1.0])}
+    bases = {"line": smooth.fixed, "curve": smooth.random * smooth.sd(np.ones(1))}
     bases["period"] = np.tri(period.max() + 1, period.max(), -1)[period]
     bases = {name: (b - b.mean(0)) / np.sqrt(b.var(0).sum()) for name, b in bases.items()}
     # The pilot fixes rough responses for the varying effects to multiply, and rough effects.
