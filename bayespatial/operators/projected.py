@@ -186,6 +186,24 @@ def _from_two_moments(
     return sizes * faded + (second - sizes * smooth_second) * whole[..., None]
 
 
+def symbolic_traces(
+    G: TensorVariable,
+    bases: list[Array],
+    rho: TensorVariable,
+    logdet: TensorVariable,
+    pt: ModuleType,
+) -> TensorVariable:
+    """Those of `LearnedTraces` for a dense G of radius 1, given pytensor.tensor."""
+    sizes, basis = np.array([q.shape[1] for q in bases]), np.hstack(bases)
+    members, lagged = np.repeat(np.eye(len(bases)), sizes, axis=1), G @ basis
+    first, second = (pt.dot(members, (q * lagged).sum(0)) for q in (basis, G.T @ basis))
+    # In one flat vector the terms and their gradients fuse, and compile far sooner.
+    each, orders = np.repeat(np.eye(len(bases)), _LEARNED_TERMS, 1), np.tile(_ORDERS, len(bases))
+    terms = _fading(pt.dot(each.T / sizes, first), rho, rho**orders, orders, pt)
+    moments = first / sizes, second, (G * G.T).sum(), (G * G).sum()
+    return _from_two_moments(pt.dot(each, terms), logdet, sizes, *moments, math=pt)
+
+
 def _flattened(matrices: list[Matrix]) -> Matrix:
     """Each as one row."""
     if isinstance(matrices[0], np.ndarray):
