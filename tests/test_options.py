@@ -85,6 +85,7 @@ def calls():
     needed |= {"changed": data[["z"]] / 2}
     for owner in (W, fit, drawn, local("local_gmm")):
         own = needed | ({} if owner in (W, fit) else {"term": "y1: x1", "by": "half"})
+        own |= {"equation": "y1"}
         for name, method in inspect.getmembers(type(owner), inspect.isfunction):
             if name[0] == "_" or name.endswith("weight_curve"):
                 continue
