@@ -53,8 +53,7 @@ def _exact_terms(design: Design, y: Array, rows: Positions) -> list[str] | None:
     labels = [block.label for block, part in zip(owners, fixed) for _ in part.names]
     columns = np.column_stack([*(block.columns(design.frame, rows) for block in fixed), y[rows]])
     if projection := design.projection:
-        codes = [pd.factorize(grouping[rows])[0] for grouping in projection.codes]
-        columns = (projection if rows is ALL else Projection(codes)).within(columns)
+        columns = (projection if rows is ALL else projection.on(rows)).within(columns)
     elif design.intercept is not None:  # so that a response far from 0 is judged by its spread
         columns = columns - columns.mean(axis=0)
     causes = dependent_columns([columns]).get(len(labels))

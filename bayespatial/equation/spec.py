@@ -419,7 +419,7 @@ class Spec:
         if self.group_lags is not None:
             out -= self.theta(values) @ self.group_lags.T
         level = self.main.anchor - self.theta(values) @ self.mean_lags - b @ self.main.means
-        out[:, self.design.projection.first] += level[:, None]
+        out[:, self.design.projection.constant] += level[:, None]
         return out
 
     def controls(

@@ -76,7 +76,7 @@ class Unseen:
         """
         assert (seen := self.design.projection) is not None
         is_met = np.all([np.isin(codes, codes[self.seen]) for codes in whole.codes], axis=0)
-        met = Projection([np.unique(c[is_met], return_inverse=True)[1] for c in whole.codes])
+        met = whole.on(is_met)
         return float(np.exp((met.logdet - seen.logdet) / seen.rank / 2) * np.sqrt(seen.n / whole.n))
 
 

@@ -1,24 +1,26 @@
-"""Least squares on the indicators of several groupings, without a dense column for any group.
+"""Least squares on the levels and slopes of several groupings, with no dense column for any group.
 
-The grouping with the most groups is eliminated by taking its means. What that leaves of the others
-is factorised if they are few, and solved by conjugate gradients if not.
+The columns of each group are made orthogonal, so the grouping with the most of them is eliminated
+by sums. What that leaves of the others is factorised if they are few, and solved by conjugate
+gradients if not.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import cho_solve
+from scipy.linalg import cho_solve, qr
 from scipy.linalg.lapack import dpstrf
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, cg
 
-from bayespatial.base.arrays import Array, Matrix, Sparse, Values, spans
+from bayespatial.base.arrays import Array, Matrix, Positions, Sparse, Values, spans
 from bayespatial.base.errors import BayespatialError
 from bayespatial.terms.rank import is_left
 
 FACTORISED_GROUPS = 3000
 _PROBES, _EXPLICIT_NUMBERS = 32, 2**24
+_ROUNDING = 1e-11
 
 
 def indicators(codes: Array, size: int, values: Array | float = 1.0) -> Sparse:
@@ -28,24 +30,104 @@ def indicators(codes: Array, size: int, values: Array | float = 1.0) -> Sparse:
     return sp.csr_array((entries, (rows, codes[rows])), shape=(len(codes), size))
 
 
-class Projection:
-    """`columns` is D, with every group of every grouping. `kept` are as many as its rank."""
+def _pivots(patterns: Array) -> Array:
+    """As many rows as the columns have rank, on which they keep that rank."""
+    if not patterns.any():
+        return np.zeros(0, dtype=int)
+    triangle, order = qr(
+        (patterns / (np.linalg.norm(patterns, axis=0) + 1e-300)).T, mode="r", pivoting=True
+    )
+    sizes = np.abs(triangle.diagonal())
+    return order[: (sizes > _ROUNDING * sizes[0]).sum()]
 
-    def __init__(self, codes: Sequence[Array]) -> None:
-        """Each grouping's codes run from 0, and leave none out."""
+
+class Projection:
+    """`columns` is D, with every group of every term. `kept` are as many as its rank.
+
+    A term is a grouping's `codes`, times its `slopes` if it has any. In D a slope is net of the
+    earlier terms of its grouping, and has a mean square of 1 in each group where anything is left.
+    `written` takes effects on D to effects on the terms as they were given.
+    """
+
+    def __init__(
+        self, codes: Sequence[Array], slopes: Sequence[Array | None] | None = None
+    ) -> None:
+        """Each term's codes run from 0, and leave none out. Several terms may have the same codes.
+
+        `slopes` has, for each term, a value for each row, or None for the groups' levels.
+        """
         self.codes, self.n = list(codes), len(codes[0])
+        self.slopes: list[Array | None] = [None] * len(codes) if slopes is None else list(slopes)
+        self.levels = [j for j, values in enumerate(self.slopes) if values is None]
         sizes = [int(grouping.max()) + 1 for grouping in codes]
         self.spans, self.size = spans(sizes), sum(sizes)
-        self.columns = sp.hstack(list(map(indicators, codes, sizes)), format="csr")
-        self.counts = self.columns.sum(axis=0)
-        self.largest = int(np.argmax(sizes))
-        self.first = np.arange(self.size)[self.spans[self.largest]]
-        others = np.setdiff1d(np.arange(self.size), self.first)
+        self.groupings: list[list[int]] = []  # the terms that have the same groups, levels first
+        for j in sorted(range(len(codes)), key=lambda j: j not in self.levels):
+            alike = [g for g in self.groupings if np.array_equal(codes[g[0]], codes[j])]
+            if alike and j not in self.levels:
+                alike[0].append(j)
+            else:
+                self.groupings.append([j])
+        self.entries, self.written = self._orthogonalised()
+        self.columns = sp.hstack(list(map(indicators, codes, sizes, self.entries)), format="csr")
+        self.counts = self.columns.power(2).sum(axis=0)
+        largest = max(self.groupings, key=lambda terms: len(self._columns_of(terms)))
+        self.largest, self.first = largest[0], self._columns_of(largest)
+        others = np.setdiff1d(np.flatnonzero(self.counts), self.first)
         self.root: Array | None = None  # the lower factor of what is left of the others
-        self.rest = self._factorised(others) if len(others) <= FACTORISED_GROUPS else self._linked()
+        is_few = len(others) <= FACTORISED_GROUPS
+        self.rest = self._factorised(others) if is_few else self._linked(largest)
         self.kept = np.r_[self.first, self.rest]
         self.rank = len(self.kept)
         self.shares, self._gram = self._blocks(self.rest)
+
+    @property
+    def has_slopes(self) -> bool:
+        return len(self.levels) < len(self.codes)
+
+    @property
+    def constant(self) -> slice:
+        """The columns of a term of levels, which add up to 1 in every row."""
+        return self.spans[self.largest if self.largest in self.levels else self.levels[0]]
+
+    def on(self, rows: Positions) -> "Projection":
+        """The same terms on some of the rows, which may repeat."""
+        codes = [np.unique(grouping[rows], return_inverse=True)[1] for grouping in self.codes]
+        return Projection(codes, [None if v is None else v[rows] for v in self.slopes])
+
+    def times(self, roots: Array) -> "Projection":
+        """The same terms with each row times its root, as weighted least squares has them."""
+        return Projection(self.codes, [roots * self._values(j) for j in range(len(self.codes))])
+
+    def _values(self, term: int) -> Array:
+        values = self.slopes[term]
+        return np.ones(self.n) if values is None else np.asarray(values, dtype=float)
+
+    def _columns_of(self, terms: list[int]) -> Array:
+        every = np.concatenate([np.arange(self.size)[self.spans[j]] for j in terms])
+        return every[self.counts[every] > 0]
+
+    def _orthogonalised(self) -> tuple[list[Array], Sparse]:
+        """Each term's entries in D, and `written`, by Gram-Schmidt in all groups at once."""
+        entries = [self._values(j) for j in range(len(self.codes))]
+        mixes: list[list[Sparse | None]] = [[None] * len(entries) for _ in entries]
+        for terms in self.groupings:
+            codes = self.codes[terms[0]]
+            counts = np.bincount(codes)
+            mix = np.eye(len(terms))[:, :, None] * np.ones(len(counts))
+            for k, j in enumerate(terms):
+                left, length = entries[j], np.sqrt(np.bincount(codes, entries[j] ** 2) / counts)
+                for earlier in [*range(k)] * 2:  # the second pass removes the first's rounding
+                    share = np.bincount(codes, left * entries[terms[earlier]]) / counts
+                    left = left - share[codes] * entries[terms[earlier]]
+                    mix[k] -= share * mix[earlier]
+                size = np.sqrt(np.bincount(codes, left**2) / counts)
+                varies = size > _ROUNDING * length
+                size[~varies] = np.inf
+                entries[j], mix[k] = left / size[codes], mix[k] / size
+                for i, part in zip(terms, mix[k]):
+                    mixes[i][j] = sp.diags_array(part)
+        return entries, sp.block_array(mixes, format="csr")
 
     def _blocks(self, rest: Array) -> tuple[Sparse, Sparse]:
         """The means of some columns in the first grouping's groups, and their cross-products."""
@@ -64,18 +146,39 @@ class Projection:
         self.root = np.tril(factor[:rank, :rank])
         return others[order[:rank] - 1]
 
-    def _linked(self) -> Array:
-        """A set of groups that shares no row with the others repeats one of the first grouping's.
+    def _linked(self, largest: list[int]) -> Array:
+        """A level or a slope that two groupings both hold is held twice in each set of groups that
+        shares no row with the others. A grouping that another one holds whole is left out.
 
-        That finds every redundancy between two groupings. A third may hide a few more.
+        That finds the redundancies of nested and of crossed groupings. A third may hide a few more.
         """
-        kept = []
-        for where in self.spans[: self.largest] + self.spans[self.largest + 1 :]:
-            groups = np.arange(self.size)[where]
-            pair = self.columns[:, np.r_[groups, self.first]]
+        held = [terms for terms in self.groupings if terms is not largest]
+        noise = np.random.default_rng(0).standard_normal(self.size)
+        for terms in list(held):
+            some = self.columns[:, (where := self._columns_of(terms))] @ noise[where]
+            if any(self._holds(other, some) for other in [largest, *held] if other is not terms):
+                held.remove(terms)
+        kept = [self.first[:0]]
+        for terms in held:
+            groups = self._columns_of(terms)
+            pair = abs(self.columns[:, np.r_[groups, self.first]])
             sets = connected_components(pair.T @ pair, directed=False)[1][: len(groups)]
-            kept.append(np.delete(groups, np.unique(sets, return_index=True)[1]))
+            every = map(self._values, range(len(self.codes)))
+            shared = [v for v in every if self._holds(terms, v) and self._holds(largest, v)]
+            is_kept = np.ones(len(groups), dtype=bool)
+            patterns = self.columns[:, groups].T @ np.reshape(shared, (-1, self.n)).T
+            for members in np.split(
+                np.argsort(sets, kind="stable"), np.flatnonzero(np.diff(np.sort(sets))) + 1
+            ):
+                is_kept[members[_pivots(patterns[members])]] = False
+            kept.append(groups[is_kept])
         return np.concatenate(kept)
+
+    def _holds(self, terms: list[int], column: Array) -> bool:
+        """Whether one grouping's terms alone fit a column exactly."""
+        columns = self.columns[:, (where := self._columns_of(terms))]
+        left = column - columns @ (columns.T @ column / self.counts[where])
+        return not is_left(left[:, None], column[:, None])[0]
 
     @property
     def logdet(self) -> float:
@@ -86,7 +189,7 @@ class Projection:
     @property
     def is_connected(self) -> bool:
         """Whether the effects are identified, but for a constant moved between groupings."""
-        return self.rank == self.size - len(self.spans) + 1
+        return self.rank == self.size - len(self.levels) + 1
 
     def solve(self, sums: Array) -> Array:
         """(D'D)^- sums, for a matrix of them. The groups that are not kept get 0."""
@@ -126,17 +229,18 @@ class Projection:
     def within(self, columns: Array) -> Array:
         """What the groups leave of a vector or of each column: exactly 0, if they absorb it."""
         flat = columns.reshape(self.n, -1)
-        centred = flat - flat.mean(axis=0)
+        centred = flat - flat.mean(axis=0) * bool(self.levels)
         left = centred - self.columns @ self.coefficients(centred)
         return (left * is_left(left, flat)).reshape(columns.shape)
 
     def normalised(self, effects: Array) -> Array:
-        """Draws by groups, moved so that each grouping but the first averages 0 over the rows."""
-        out = effects.copy()
-        for where in self.spans[1:]:
+        """Draws of effects on D, as those of the terms as written. Each grouping's levels but the
+        first's are moved to average 0 over the rows."""
+        out = effects @ self.written.T if self.has_slopes else effects.copy()
+        for where in (self.spans[j] for j in self.levels[1:]):
             mean = (out[:, where] @ self.counts[where] / self.n)[:, None]
             out[:, where] -= mean
-            out[:, self.spans[0]] += mean
+            out[:, self.spans[self.levels[0]]] += mean
         return out
 
     def contrasts(self, effects: Array) -> Values:
