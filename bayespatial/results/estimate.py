@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
-from bayespatial.base.arrays import Values
+from bayespatial.base.arrays import Array, Values
 from bayespatial.base.display import number
 from bayespatial.base.draws import Draws
 from bayespatial.base.encoding import State
@@ -20,6 +21,12 @@ from bayespatial.results.storage import spec_state
 
 if TYPE_CHECKING:
     from bayespatial.model import Model
+
+
+def _rescaled(covariance: Array, sds: Array) -> Array:
+    """The same correlations, with these sds."""
+    factors = sds / np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+    return factors[:, None] * covariance * factors
 
 
 class Estimate(Fit):
@@ -109,6 +116,22 @@ class Estimate(Fit):
             table = normal_table(point.to_numpy(), wider, point.index, prob).assign(sd=errors)
             table.loc[positive, "lower"] = table["lower"][positive].clip(lower=0)
         return titled(table, spec.acronym)
+
+    def _covariance(self) -> pd.DataFrame:
+        draws = reported(self.spec, self.draws.values)
+        covariance = draws.cov()
+        if self._solution.sd is None:
+            return covariance
+        table = self.summary(prob=2 * ndtr(1.0) - 1)
+        sds = table["upper"] - table["estimate"]
+        # Draws outside a lag's range were dropped, which leaves the regression on the lag as it is.
+        cut = [name for a in self.spec.autoregressions if (name := a.name) in draws]
+        if cut and sds[cut].gt(0).all():
+            kept = covariance.loc[cut, cut].to_numpy()
+            slopes = np.linalg.solve(kept, covariance.loc[cut].to_numpy())
+            covariance += slopes.T @ (_rescaled(kept, sds[cut].to_numpy()) - kept) @ slopes
+        rescaled = _rescaled(covariance.to_numpy(), sds[draws.columns].to_numpy())
+        return pd.DataFrame(rescaled, draws.columns, draws.columns)
 
     @property
     def _intervals(self) -> str:

@@ -141,6 +141,9 @@ class Posterior(Fit, Sampled):
             table["estimate"] = draws[self._modes.of_draws(self.draws.values) == 0].mean()
         return titled(table, self.spec.acronym)
 
+    def _covariance(self) -> pd.DataFrame:
+        return self.parameter_draws().cov()
+
     @cached_property
     def _modes(self) -> Modes:
         return Modes(self.spec, self.draws.values)

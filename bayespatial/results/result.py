@@ -1,6 +1,7 @@
 """What every kind of fit can do, and what every posterior can."""
 
 import os
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Protocol
 
@@ -9,12 +10,14 @@ import pandas as pd
 
 from bayespatial.base import limits
 from bayespatial.base.arithmetic import numerical_work
+from bayespatial.base.checks import names_in
 from bayespatial.base.display import Shown
 from bayespatial.base.draws import Draws, n_draws
 from bayespatial.base.encoding import State
-from bayespatial.base.errors import ConvergenceWarning, count, listing, warn
+from bayespatial.base.errors import BayespatialError, ConvergenceWarning, count, listing, warn
 from bayespatial.base.foreign import Container, Dataset, ELPDData
 from bayespatial.base.progress import showing
+from bayespatial.diagnostics.restrictions import tested
 from bayespatial.results.storage import write
 
 NEVER_WHOLE = "fit.loo() and compare() never hold it whole."
@@ -53,6 +56,65 @@ class Result(Shown):
         ['rho', 'sigma', 'Intercept', 'log(livingarea)', 'age']
         """
         raise NotImplementedError
+
+    def _covariance(self) -> pd.DataFrame:
+        """Of the summary's rows, as their intervals have it. NaN where there is none."""
+        raise NotImplementedError
+
+    def cov(self) -> pd.DataFrame:
+        """The covariance of the summary's rows, as the fit's intervals have it.
+
+        It is robust or clustered if they are. Where few clusters or rows carry a coefficient, an
+        estimate's interval is wider than its conventional sd implies, and so is this variance.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Labelled on both axes. Rows that have no interval are left out.
+
+        Examples
+        --------
+        >>> ml.cov().loc[["rho", "age"], ["rho", "age"]].round(3)
+               rho    age
+        rho  0.002  0.002
+        age  0.002  0.009
+        """
+        covariance = self._covariance().rename_axis(index=None, columns=None)
+        has_interval = np.isfinite(np.diag(covariance))
+        if not has_interval.any():
+            raise BayespatialError(
+                "This fit has no intervals, and so no covariance. Estimate it with bootstrap=."
+            )
+        return covariance.loc[has_interval, has_interval]
+
+    def test(self, restrictions: str | Sequence[str]) -> pd.Series:
+        """A Wald test of linear restrictions on the summary's rows, from `cov`.
+
+        For a posterior it is a normal approximation: the p-value is the probability outside the
+        smallest ellipse about the estimate that reaches the restrictions.
+
+        Parameters
+        ----------
+        restrictions
+            Equations in the summary's labels, separated by commas or in a list, such as
+            "x = 0, W(x) = 0", "a = b = c" or "2 * x + W(x) = 1 - rho". A label alone is tested
+            against 0. Backticks set off a label that could be read in two ways.
+
+        Returns
+        -------
+        pandas.Series
+            The chi-square `statistic`, its `df` and its `p_value`.
+
+        Examples
+        --------
+        >>> ml.test("log(livingarea) + rho = 1, age = -1").round(1)
+        statistic    5.8
+        df           2.0
+        p_value      0.1
+        Name: Wald test, dtype: float64
+        """
+        texts = names_in("restrictions", restrictions)
+        return tested(texts, self.summary()["estimate"], self.cov())
 
     @property
     def _intervals(self) -> str:

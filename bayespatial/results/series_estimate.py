@@ -1,11 +1,12 @@
 """The series estimate of a model with a Decay."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from bayespatial.base.arrays import Values
+from bayespatial.base.arrays import Array, Values
 from bayespatial.base.checks import check_count
 from bayespatial.base.draws import take
 from bayespatial.base.errors import BayespatialError
@@ -105,6 +106,15 @@ class SeriesEstimate(Estimate):
         log(livingarea)      0.91
         age                 -1.06
         """
+        labels, rows = self._rows()
+        return titled(self._table(rows, self.draws.values, labels, prob), self.spec.acronym)
+
+    def _covariance(self) -> pd.DataFrame:
+        labels, rows = self._rows()
+        return pd.DataFrame(rows(self.draws.values), columns=labels).cov(min_periods=2)
+
+    def _rows(self) -> tuple[pd.Index, Callable[[Values], Array]]:
+        """The summary's labels, and what gives their draws."""
         spec, design = self.spec, self.spec.design
         every, orders = np.eye(design.size), range(1, spec.lagged_y.shape[1] + 1)
         varying = (term.name for term in varying_terms(design))
@@ -116,10 +126,7 @@ class SeriesEstimate(Estimate):
         for name, columns in spec.weight_functions.items():
             rows |= {f"{name}[{order}]": every[j] for order, j in zip(orders, columns)}
         weights = np.reshape(list(rows.values()), (len(rows), design.size)).T
-        table = self._table(
-            lambda v: np.c_[v["rho"], spec.theta(v), v["sigma"], v["coefficients"] @ weights],
-            self.draws.values,
+        return (
             pd.Index(["rho", *(f"g[{order}]" for order in orders), "sigma", *rows]),
-            prob,
+            lambda v: np.c_[v["rho"], spec.theta(v), v["sigma"], v["coefficients"] @ weights],
         )
-        return titled(table, spec.acronym)

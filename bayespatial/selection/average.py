@@ -194,6 +194,12 @@ class Average(ImpactResult):
         table.attrs = best.attrs
         return table
 
+    def _covariance(self) -> pd.DataFrame:
+        raise BayespatialError(
+            "An average over models is too far from normal for a covariance or a Wald test. Use "
+            f"one of its fits, as in .fits[{self.choice!r}]."
+        )
+
     def _status(self) -> dict[str, str]:
         failed = [name for name, fit in self.fits.items() if not fit.converged]
         return {

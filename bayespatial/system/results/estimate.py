@@ -107,6 +107,9 @@ class SystemEstimate(SystemFit):
             )
         return table
 
+    def _covariance(self) -> pd.DataFrame:
+        return pd.DataFrame(self._averages()[1:], columns=self._labels).cov()
+
     def goodness_of_fit(
         self,
         splits: int = 1000,
@@ -205,7 +208,7 @@ class LocalEstimate(SystemEstimate):
     @property
     def covariance(self) -> pd.DataFrame:
         """Of the coefficients' means over the rows."""
-        return pd.DataFrame(self._averages()[1:], columns=self._labels).cov()
+        return self._covariance()
 
     def _apply(self, j: int, columns: Array) -> Array:
         return np.einsum("snm,nm->sn", self._solution.draws[j][:, :, 0], columns)

@@ -131,6 +131,9 @@ class SystemPosterior(SystemDraws, Sampled):
         table = self._table(self._reported.to_numpy(), self._reported.columns, prob)
         return self._with_strength(table.join(self.diagnostics))
 
+    def _covariance(self) -> pd.DataFrame:
+        return self._reported.cov()
+
     @property
     def _main_rows(self) -> list[str]:
         return [*self._averages, *self._row_labels()["rho"] * ("rho" in self.draws.values)]
