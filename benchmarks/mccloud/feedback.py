@@ -1,9 +1,8 @@
 """Coverage of a feedback system's 95% intervals at fixed truths.
 
-The designs differ in the correlation of the errors and in the strength of the instruments. Beside
-each figure of the default posterior stands that of likelihood="limited", from the same chains.
+The designs differ in the correlation of the errors and in the strength of the instruments.
 
-    python -m benchmarks.mccloud.feedback --n-jobs 2
+    python -m benchmarks.mccloud.feedback
 """
 
 import argparse
@@ -27,14 +26,14 @@ def covered(fit, strength):
     def holds(table, truth):
         return np.mean((table["lower"] <= truth) & (truth <= table["upper"]))
 
-    totals, effect = fit.impacts().xs("total", level=1), fit.contrast("y1: y2", "all").iloc[0]
+    totals, effect = fit.impacts().xs("total", level=1), fit.summary().loc[["y1: y2", "y2: y1"]]
     expected = strength * MULTIPLIER @ NEW.to_numpy().T
     return {
         "cross-effect": holds(effect, LINK),
         "total, own x": holds(totals.loc[["y1: x1", "y2: x2"]], strength * MULTIPLIER[0, 0]),
         "total, other x": holds(totals.loc[["y1: x2", "y2: x1"]], strength * MULTIPLIER[0, 1]),
         "predictions": holds(fit.predict(NEW), expected.ravel()),
-        "width of the cross-effect": effect["upper"] - effect["lower"],
+        "width of the cross-effect": np.mean(effect["upper"] - effect["lower"]),
     }
 
 
@@ -43,21 +42,20 @@ def replicate(correlation, strength, seed):
     x = rng.normal(size=(ROWS, 2))
     errors = rng.multivariate_normal([0, 0], [[1, correlation], [correlation, 1]], ROWS)
     y = (strength * x + errors) @ MULTIPLIER.T
-    data = pd.DataFrame(np.c_[y, x], columns=["y1", "y2", "x1", "x2"]).assign(all=0)
-    system = bsp.System({"y1": "y1 ~ y2 + x1", "y2": "y2 ~ y1 + x2"}, data, tails="normal")
+    data = pd.DataFrame(np.c_[y, x], columns=["y1", "y2", "x1", "x2"])
+    system = bsp.System({"y1": "y1 ~ y2 + x1", "y2": "y2 ~ y1 + x2"}, data)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        fit = system.sample(150, chains=8, tune=30, seed=seed, progressbar=False)
+        fit = system.sample(300, chains=1, tune=24, seed=seed, progressbar=False)
         is_warned = any(w.category is bsp.IdentificationWarning for w in caught)
-        joint, apart = covered(fit, strength), covered(fit._apart, strength)
+        found = covered(fit, strength)
     facts = {"F": system.instrument_strength()["F"].iloc[0], "warned": is_warned}
-    facts["least ESS"] = fit.diagnostics["ess_bulk"].min()
-    return joint | facts | {f"limited: {name}": apart[name] for name in list(apart)[1:4]}
+    return found | facts
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=300)
+    parser.add_argument("--replications", type=int, default=40)
     parser.add_argument("--n-jobs", type=int, default=1)
     arguments, rows = parser.parse_args(), {}
     for number, design in enumerate(DESIGNS):
@@ -67,7 +65,8 @@ def main():
         )
         name = "{:g}, {:g}".format(*design)
         rows[name] = table.mean()
-        rows[name].update(table[["F", "least ESS", "width of the cross-effect"]].median())
+        rows[name].update(table[["F", "width of the cross-effect"]].median())
+        rows[name]["largest error"] = table.iloc[:, :4].sem().max()
         print(name, rows[name].round(3).to_dict(), flush=True)
     print(markdown(pd.DataFrame(rows).T.rename_axis("correlation, strength")))
 

@@ -1,4 +1,4 @@
-"""CPU time of a converged posterior against local GMM's, and its growth with the rows.
+"""CPU time of a converged posterior against local GMM's, on the stand-in panel.
 
 python -m benchmarks.mccloud.speed
 """
@@ -23,24 +23,23 @@ def timed(work, *arguments, **options):
 
 def sampled(system):
     seconds, fit = timed(system.sample)
-    return {"posterior, s": seconds, "converged": str(fit.converged), "thin": max(fit.info["thin"])}
+    return {"posterior, s": seconds, "converged": str(fit.converged), "thin": fit.info["thin"]}
 
 
 def simulated(rows):
-    data = simulation.panel("smooth", 1, rows)[0]
-    return bsp.System(simulation.EQUATIONS, data, varying=simulation.VARYING, ordered="period")
+    return simulation.panel("smooth", 1, rows)[0]
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    timed(simulated(simulation.ROWS).sample, 4, tune=4)  # compiles, if nothing has yet
+    first = simulated(simulation.ROWS)  # compiles, if nothing has yet
+    timed(first.sample, 4, tune=4), timed(first.estimate, "local_gmm", bootstrap=20)
     panel, rows = pd.read_csv(ROOT / "models" / "data" / "fdi" / "panel.csv"), {}
     for name in ("fertility", "life_expectancy"):
         system = bsp.System(
             EQUATIONS, panel, instruments={"fdi": "log_area", "growth": name}, **VARYING
         )
         rows[name] = {"baseline, s": timed(system.estimate, "local_gmm")[0]} | sampled(system)
-    few = sampled(simulated(simulation.ROWS))["posterior, s"]
-    rows["ten times the rows"] = {"baseline, s": few} | sampled(simulated(10 * simulation.ROWS))
+        print(name, rows[name], flush=True)
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("case")
     print(markdown(table.assign(ratio=table["posterior, s"] / table["baseline, s"])))
