@@ -37,25 +37,34 @@ def covered(fit, strength):
     }
 
 
-def replicate(correlation, strength, seed):
+def system_of(correlation, strength, seed):
     rng = np.random.default_rng(seed)
     x = rng.normal(size=(ROWS, 2))
     errors = rng.multivariate_normal([0, 0], [[1, correlation], [correlation, 1]], ROWS)
     y = (strength * x + errors) @ MULTIPLIER.T
     data = pd.DataFrame(np.c_[y, x], columns=["y1", "y2", "x1", "x2"])
-    system = bsp.System({"y1": "y1 ~ y2 + x1", "y2": "y2 ~ y1 + x2"}, data)
+    return bsp.System({"y1": "y1 ~ y2 + x1", "y2": "y2 ~ y1 + x2"}, data)
+
+
+def covered_by_2sls(system):
+    table = system.estimate("2sls").summary().loc[["y1: y2", "y2: y1"]]
+    return np.mean((table["lower"] <= LINK) & (table["upper"] >= LINK))
+
+
+def replicate(correlation, strength, seed):
+    system = system_of(correlation, strength, seed)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         fit = system.sample(300, chains=1, tune=24, seed=seed, progressbar=False)
         is_warned = any(w.category is bsp.IdentificationWarning for w in caught)
-        found = covered(fit, strength)
+        found = covered(fit, strength) | {"cross-effect, by 2SLS": covered_by_2sls(system)}
     facts = {"F": system.instrument_strength()["F"].iloc[0], "warned": is_warned}
     return found | facts
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=40)
+    parser.add_argument("--replications", type=int, default=16)
     parser.add_argument("--n-jobs", type=int, default=1)
     arguments, rows = parser.parse_args(), {}
     for number, design in enumerate(DESIGNS):

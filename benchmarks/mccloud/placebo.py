@@ -56,7 +56,7 @@ def replicate(persistence, seed):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--replications", type=int, default=60)
+    parser.add_argument("--replications", type=int, default=40)
     seeds = range(parser.parse_args().replications)
     warnings.simplefilter("ignore", bsp.BayespatialWarning)
     tables = [replicate(persistence, seed) for persistence in (0.8, 0.0) for seed in seeds]

@@ -1,7 +1,7 @@
 """Coverage and error of the cross-effects on simulated panels of the paper's size.
 
     python -m benchmarks.mccloud.simulation [DESIGN ...]
-    python -m benchmarks.mccloud.simulation smooth --local-gmm --replications 15
+    python -m benchmarks.mccloud.simulation smooth --local-gmm
 
 Each posterior is one short chain. The coefficients of x1 and x2 are constant, so a slope that is
 reported for them is a false one.
