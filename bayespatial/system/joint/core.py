@@ -161,7 +161,7 @@ class Core:
         return slopes(maps), curvature, np.r_[np.arange(size), places]
 
     def named(self, point: Array, own: Array, others: Array) -> Values:
-        levels = np.empty(len(self._is_own))
+        levels = np.empty(self._is_own.size)
         levels[self._is_own], levels[~self._is_own] = own, others
         links, phi = np.split(point, [self.n_links])
         return {"link": links / self._ratios, "phi": phi, "level": levels}

@@ -172,9 +172,9 @@ class ErrorsChain:
 
         before, constants = values["nu"][0], values["log_scale"][0, 0]
 
-        def shifts(nu: Array) -> Array:
+        def shifts(nu: Array | float) -> Array:
             """Of the log scales, which keep the mean log distance nearly as it is."""
-            return (1 / before - 1 / nu) * 0.6
+            return (1 / before - 1 / np.asarray(nu)) * 0.6
 
         def density(nu: Array) -> Array:
             shift = shifts(nu).clip(-20, 20)

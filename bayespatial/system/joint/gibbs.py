@@ -50,6 +50,7 @@ class Chain:
         self._starts = np.flatnonzero(np.diff(self._sets, prepend=-1))
         self.order, self._white = np.arange(form.responses.n), np.empty(0)
         if form.grouped:
+            assert form.groups is not None
             self._group = np.repeat(form.groups, form.responses.size)
             self._batches = [
                 (some, rows, core.columns[rows])

@@ -142,7 +142,7 @@ def loadings(holders: list[int], links: Array) -> Array:
     out, rest = np.eye(len(links))[holders], np.setdiff1d(np.arange(len(links)), holders)
     if len(rest):
         within = np.eye(len(rest)) - links[np.ix_(rest, rest)]
-        out[:, rest] = np.linalg.lstsq(within, links[np.ix_(rest, holders)])[0].T
+        out[:, rest] = np.linalg.lstsq(within, links[np.ix_(rest, np.array(holders))])[0].T
     return out
 
 
@@ -165,5 +165,5 @@ def moderator_bases(
                 parts = [values[:, columns.line[where]], values[:, which] @ mix]
                 parts = [normalised(part - part.mean(axis=0)) for part in parts if part.size]
                 was_link = out.get(block.basis_name, ([], False))[1]
-                out[block.basis_name] = parts, was_link or is_endogenous(design)[where].any()
+                out[block.basis_name] = parts, was_link or bool(is_endogenous(design)[where].any())
     return out
