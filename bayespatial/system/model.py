@@ -233,10 +233,11 @@ class System(Shown):
         from bayespatial.system.results.posterior import system_posterior_of
         from bayespatial.system.run import sample
 
-        options = {"draws": draws, "chains": chains, "tune": tune}
         with explained(), numerical_work(), showing(progressbar):
             arguments = method, seed, thin, target_accept, n_jobs
-            run = sample(self.spec, lambda: self.pymc, *arguments, **options)
+            run = sample(
+                self.spec, lambda: self.pymc, *arguments, draws=draws, chains=chains, tune=tune
+            )
         return system_posterior_of(self, run)
 
     def posterior_from(self, idata: Container) -> "SystemPosterior":
