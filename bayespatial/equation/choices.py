@@ -36,6 +36,7 @@ def choices_asked(options: Mapping[str, Any], formula: Formula, roles: Roles) ->
         "nothing endogenous": not (lag or has_past or options["instruments"]),
         "variance": scale,
         "car": any(map(is_car, formula.terms)),
+        "event": any(factor.function == "event" for factor in formula.factors),
         "offset": formula.offsets,
         "case weights": options.get("case_weights"),
     }

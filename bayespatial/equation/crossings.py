@@ -99,6 +99,14 @@ CROSSINGS = {
         "fe()", "gmm error_gmm", why="its moments do not hold once fe() terms are absorbed"
     ),
     "absorbed": Choice("fe(), for which ML under a family needs C() or re()", "latent_ml"),
+    "event": Choice(
+        "event()",
+        "gmm error_gmm control_function np2sls",
+        {
+            "past": "Its effects by period hold the policy's dynamics already, and a lag would "
+            'take a part of them. Leave the lag out: serial="ar1" allows for errors that persist.'
+        },
+    ),
     "offset": Choice("an offset()", "gmm control_function np2sls"),
     "case weights": Choice(
         "case_weights=",

@@ -16,6 +16,7 @@ from bayespatial.base.errors import BayespatialError, IdentificationWarning, war
 from bayespatial.base.precision import SINGLE
 from bayespatial.equation.spec import Spec
 from bayespatial.operators.dependence.fixed import Fixed
+from bayespatial.terms.adoption import policy_calls
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
 
@@ -99,7 +100,10 @@ def _numbers_in(tops: list[Expression], frame: Frame) -> list[Expression]:
         is_number = all(frame.data[column].dtype.kind in "biuf" for column in e.columns)
         return is_number and np.ndim(frame.value(e)) == 1
 
-    return list(filter(is_plain, dict.fromkeys(e for top in tops for e in top.walk())))
+    tops = list(tops)
+    parts = (e for top in tops for e in top.walk())
+    dates = [call.arguments[0] for call in policy_calls(tops)]
+    return list(filter(is_plain, dict.fromkeys(e for e in parts if e not in dates)))
 
 
 def _written(expression: Expression) -> str:

@@ -136,6 +136,17 @@ class Regression(Coefficients):
         columns = design.unpenalised_columns()[:, is_used[design.unpenalised]]
         return np.flatnonzero(is_used), projection.coefficients(columns - self.means[is_used])
 
+    @cached_property
+    def averages(self) -> Array:
+        """Rows of weights on the coefficients: the means of them that results report."""
+        out = [np.zeros((0, self.size))]
+        for block, where in self.design:
+            if len(rows := block.unlagged.averages()):
+                start = self.position_of(where.start)
+                out.append(np.pad(rows, ((0, 0), (start, self.size - start - block.size))))
+        every = np.vstack(out)
+        return every[every.any(axis=1)]
+
     def position_of(self, column: int) -> int:
         """The first coefficient of the term whose columns start there."""
         return next(part.coefficients.start for part in self.parts if part.columns[0] == column)

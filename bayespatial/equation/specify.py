@@ -46,6 +46,7 @@ from bayespatial.priors.parameter import Parameter
 from bayespatial.priors.prior import PriorLike
 from bayespatial.tables.kinds import Table, plain_table
 from bayespatial.tables.names import find_column, is_level
+from bayespatial.terms.adoption import policy_calls, with_never
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Formula, has_time_lags, parse, reads_of, with_offsets
@@ -94,7 +95,9 @@ def specify(
     options = options | {"is_panel": True} if is_panel else options
     every = Rows.of_panel(given.index) if is_panel else Rows.of_units(given.index)
     check_spelling(given, columns := [read.column for read in reads.values()])
-    table = used_columns(given, columns)
+    for call in policy_calls(formula.factors):
+        every.check_panel(call.label)
+    table = with_never(used_columns(given, columns), formula.factors)
     data, is_seen = fitted_part(table, every, reads, options["missing"])
     if clusters:  # too few are refused at once
         groupings(clusters, given[is_seen], every.taken(is_seen))

@@ -74,7 +74,7 @@ class ErrorOptions:
         is_read = self.cluster is not None or names or self.covariance == "hac"
         table = spec.fitted_rows() if is_read else spec.data
         found = self.of_rows(table, spec.rows, spec.is_robust, names)
-        return replace(found, absorbed=spec.design.projection)
+        return replace(found, absorbed=spec.design.projection, means=spec.main.averages)
 
     def of_rows(
         self, table: pd.DataFrame, rows: Rows, robust: bool = True, cluster: clusters.Cluster = ()

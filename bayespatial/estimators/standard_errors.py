@@ -13,7 +13,7 @@ from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError
 from bayespatial.equation.clusters import TEXTBOOK, described
 from bayespatial.gaussian import clustered
-from bayespatial.gaussian.covariance import Clusters, homoskedastic
+from bayespatial.gaussian.covariance import Clusters, homoskedastic, mapped
 from bayespatial.terms.projection import Projection, indicators
 
 _ALONE = 1.5  # effective clusters that are in effect one, whose residuals then say nothing
@@ -52,6 +52,7 @@ class Errors:
     absorbed: Projection | None = None
     periods: Array | None = None  # of the rows, where the clusters are a panel's units
     is_calibrated: bool = True
+    means: Array | None = None  # of the last estimates, which results report in their place
 
     @property
     def is_robust(self) -> bool:
@@ -142,7 +143,9 @@ class Errors:
             return usual, usual
         spreads = np.sqrt((residuals.reshape(-1, self.n) ** 2).mean(axis=1))
         scaled = influence * np.repeat(spreads, self.n)
-        total, least = np.zeros(usual.shape), usual.diagonal()
+        reported, is_first = clustered.with_means(len(usual), self.means)
+        is_mean, weighted = np.arange(len(reported)) >= len(usual), reported @ scaled
+        total, least = np.zeros(usual.shape), mapped(reported, usual).diagonal()
         for sign, partition in clustered.partitions(self.groupings, self.n):
             scores = self._by_row(influence, self._left_out(partition.codes, basis, residuals))
             part = clustered.repaired(partition.meat(scores))
@@ -151,17 +154,18 @@ class Errors:
             if sign < 0:
                 continue
             members = indicators(partition.codes, partition.codes.max() + 1)
-            shares = members.T @ self._by_row(scaled, scaled)
+            shares = members.T @ self._by_row(weighted, weighted)
             shares /= shares.sum(axis=0) + 1e-300
             effective = clustered.effective_clusters(1 + 0 * least, (shares**2).sum(axis=0))
             allowances = np.maximum(clustered.allowance(effective), overall)
-            least = np.maximum(least, part.diagonal() * allowances)
-            if len(alone := np.flatnonzero(effective < _ALONE)):
-                by_others = self._by_others(partition.codes, influence[alone], residuals)
+            least = np.maximum(least, mapped(reported, part).diagonal() * allowances)
+            if len(alone := np.flatnonzero((effective < _ALONE) | is_mean)):
+                by_others = self._by_others(partition.codes, reported[alone] @ influence, residuals)
                 least[alone] = np.maximum(least[alone], by_others)
         textbook, total = scaled @ scaled.T, clustered.repaired(total)
-        if (varies := textbook.diagonal() > 0).any():
-            total = clustered.raised(total, textbook, np.eye(len(total))[varies], least[varies])
+        if (varies := mapped(reported, textbook).diagonal() > 0).any():
+            wanted = reported[varies], least[varies], is_first[varies]
+            total = clustered.raised_in_turn(total, textbook, *wanted)
         return (total, total) if self._has_kernel else (usual, total)
 
     def _left_out(self, codes: Array, basis: Array, residuals: Array) -> Array:

@@ -11,7 +11,8 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from bayespatial.base.arrays import Array, blocks
-from bayespatial.gaussian.covariance import Clusters
+from bayespatial.gaussian.covariance import Clusters, inverse, mapped
+from bayespatial.terms.rank import independent
 
 _MANY, _ALONE = 30, 1.5  # effective clusters that need no allowance, and that are in effect one
 _MOST_LEVERAGE, _FEWEST_BY_SPREAD = 0.99, 6
@@ -110,3 +111,30 @@ def raised(covariance: Array, textbook: Array, functionals: Array, least: Array)
         if np.abs(added - before).max(initial=0) < 1e-6:
             break
     return covariance + (along.T * added) @ along
+
+
+def with_means(size: int, means: Array | None) -> tuple[Array, Array]:
+    """The rows that give so many estimates and then some means of the last, and which are first.
+
+    What is averaged comes second, since it may rest on a cluster or two.
+    """
+    if means is None or not len(means):
+        return np.eye(size), np.ones(size, dtype=bool)
+    means = np.pad(means, ((0, 0), (size - means.shape[1], 0)))
+    return np.vstack([np.eye(size), means]), np.r_[~means.any(axis=0), [True] * len(means)]
+
+
+def raised_in_turn(
+    covariance: Array, textbook: Array, functionals: Array, least: Array, is_first: Array
+) -> Array:
+    """As `raised`, but what the other functionals need leaves the first ones as they are."""
+    first, second = functionals[is_first], functionals[~is_first]
+    covariance = raised(covariance, textbook, first, least[is_first])
+    if not len(second):
+        return covariance
+    scaled = (first * np.sqrt(textbook.diagonal())).T
+    first = first[independent(scaled, scaled[:, :0])]
+    given = textbook - mapped(textbook @ first.T, inverse(mapped(first, textbook)))
+    left, whole = (np.einsum("ij,ij->i", second @ c, second) for c in (given, textbook))
+    is_free = left > 1e-9 * whole
+    return raised(covariance, given, second[is_free], least[~is_first][is_free])

@@ -20,7 +20,7 @@ from bayespatial.gaussian.covariance import Clusters, inverse, mapped
 from bayespatial.gaussian.draw_map import Charts
 from bayespatial.gaussian.interpolated import STEP
 from bayespatial.gaussian.propagation import Propagated
-from bayespatial.gaussian.sandwich import mapped_parameters
+from bayespatial.gaussian.sandwich import mapped_parameters, means_of
 from bayespatial.gaussian.sparse_field import GivenParameters
 from bayespatial.numerics.cholesky import Cholesky
 from bayespatial.terms.projection import indicators
@@ -126,29 +126,33 @@ def clustered_covariance(
     n, scores = run.field.spec.n, _Scores(run, near, steps)
     found, copies = clustered.partitions(groupings, n), len(scores.errors) // n
     sums = [indicators(np.tile(p.codes, copies), p.codes.max() + 1).T for _, p in found]
-    root, sds = np.linalg.cholesky(textbook), np.sqrt(textbook.diagonal())
+    means = means_of(run.field.stack)[:, has_scores(run)]
+    reported, is_first = clustered.with_means(len(textbook), means)
+    root, least = np.linalg.cholesky(textbook), mapped(reported, textbook).diagonal()
+    to_reported = (reported @ root).T / np.sqrt(least)
     size = max(_SIMULATED_CLUSTERS // min(s.shape[0] for s in sums), _FEWEST_SIMULATIONS)
     # All is in units in which the textbook's covariance is the identity.
     expected = np.zeros((len(sums), *root.shape))
-    shares = [np.zeros((s.shape[0], len(root))) for s in sums]
+    shares = [np.zeros((s.shape[0], len(reported))) for s in sums]
     for rows in (rows for errors in scores.simulated(size) for rows in scores.by_row(errors)):
         for summed, meat, share in zip(sums, expected, shares):
             by_cluster = (summed @ rows) @ root
             meat += by_cluster.T @ by_cluster / size
-            share += (by_cluster @ root.T / sds) ** 2
+            share += (by_cluster @ to_reported) ** 2
     rows, eye = next(scores.by_row(scores.errors)), np.eye(len(root))
     priors = block_diag(prior, np.diag(run.given.prior_precision[has_scores(run)]))
     of_data = root @ _power(eye - mapped(root.T, priors.reshape(root.shape)), 0.5)
-    robust, least = np.zeros(root.shape), textbook.diagonal()
+    robust = np.zeros(root.shape)
     for (sign, _), summed, meat, share in zip(found, sums, expected, shares):
         by_cluster = (summed @ rows) @ root
         effect = mapped(_power(meat, -0.5, _UNSEEN), by_cluster.T @ by_cluster - meat)
         robust += sign * (part := textbook + mapped(of_data, effect))
         clusters = clustered.effective_clusters(share.sum(axis=0), (share**2).sum(axis=0))
-        fitted = mapped(of_data, effect + eye).diagonal()
+        fitted = mapped(reported @ of_data, effect + eye).diagonal()
         wider = clustered.allowance(np.maximum(clusters, 2), 1000) / (1 - 1 / clusters.clip(2))
-        least = np.maximum(least, (part.diagonal() + fitted * (wider - 1)) * (sign > 0))
-    return clustered.raised(clustered.repaired(robust), textbook, eye, least)
+        variances = mapped(reported, part).diagonal()
+        least = np.maximum(least, (variances + fitted * (wider - 1)) * (sign > 0))
+    return clustered.raised_in_turn(clustered.repaired(robust), textbook, reported, least, is_first)
 
 
 def widened(

@@ -16,7 +16,7 @@ from bayespatial.base.arrays import Array, Values
 from bayespatial.base.draws import take
 from bayespatial.equation.spec import Spec
 from bayespatial.gaussian import clustered, recovery
-from bayespatial.gaussian.covariance import Clusters, inverse, mapped
+from bayespatial.gaussian.covariance import Clusters, mapped
 from bayespatial.gaussian.draw_map import Charts, LocalMap, Slot, gathered
 from bayespatial.gaussian.informative import NOTABLE, InformativePriors
 from bayespatial.gaussian.linearised import Expansion, Linearised
@@ -41,6 +41,12 @@ def slots_of(stack: Stack) -> list[Slot]:
     """Of each of b."""
     every = [r.slot(j) for r in stack.spec.regressions for j in range(r.size)]
     return [every[j] for j in stack.order]
+
+
+def means_of(stack: Stack) -> Array:
+    """The rows of weights on b whose sums results report."""
+    stages = sum(regression.size for regression in stack.spec.regressions[1:])
+    return np.pad(stack.spec.main.averages, ((0, 0), (0, stages)))[:, stack.order]
 
 
 def change_between(textbook: Array, robust: Array, order: Array, size: int) -> Array:
@@ -121,17 +127,20 @@ class Sandwich:
         is_intercept = np.array([name.endswith("Intercept") for name, _ in self._slots], bool)
         return (np.repeat(sizes, np.array(sizes, int)) == 1)[self.stack.order] & ~is_intercept
 
-    def _by_other_units(self, which: Array) -> Array:
-        """The variances of some b, if every unit's errors have the covariance over time of all."""
+    @cached_property
+    def _of_b(self) -> Array:
+        """The rows that give each linear b, and then the means of b that results report."""
+        return np.vstack([np.eye(self.model.p)[self._is_linear], means_of(self.stack)])
+
+    def _by_other_units(self, of_b: Array) -> Array:
+        """Variances, if every unit's errors have the covariance over time of all."""
         model, rows = self.model, self.spec.rows
-        mix = np.c_[
-            np.eye(model.width, model.p) @ model.covariance[:, which], model.profiled[:, -1]
-        ]
+        mix = np.c_[np.eye(model.width, model.p) @ model.covariance @ of_b.T, model.profiled[:, -1]]
         table = np.zeros((len(rows.periods), len(rows.units), mix.shape[1]))
         table[rows.period, rows.unit] = model.times(mix)[: model.n]
         errors, influence = table[..., -1], table[..., :-1].reshape(len(table), -1)
         root = np.linalg.qr(errors.T, "r") / np.sqrt(rows.n_units)
-        return ((root @ influence) ** 2).reshape(-1, len(which)).sum(axis=0)
+        return ((root @ influence) ** 2).reshape(-1, len(of_b)).sum(axis=0)
 
     @cached_property
     def _joint(self) -> Array:
@@ -141,11 +150,9 @@ class Sandwich:
 
     @cached_property
     def _reported(self) -> Array:
-        """The rows that give each of a, and each linear b."""
-        k, linear = self.model.k, self._is_linear
-        out = np.eye(len(self._joint))[np.r_[np.ones(k, dtype=bool), linear]]
-        out[k:, :k] = self.model.profiled[: self.model.p, :-1][linear]
-        return out
+        """The rows that give each of a, and each of `_of_b`."""
+        follows = self._of_b @ self.model.profiled[: self.model.p, :-1]
+        return np.vstack([np.eye(self.model.k, len(self._joint)), np.c_[follows, self._of_b]])
 
     def _variances(self, covariance: Array) -> Array:
         return np.einsum("ij,ij->i", self._reported @ covariance, self._reported)
@@ -157,7 +164,7 @@ class Sandwich:
         has_bell = ~np.isin(families, ["Uniform", "Dirichlet"])
         precision = np.r_[prior.diagonal() * has_bell, at.precision[linear]]
         slopes = np.r_[slope, (at.precision * (at.prior_mean - at.b))[linear]]
-        which = np.flatnonzero(precision * self._variances(self._joint) > NOTABLE)
+        which = np.flatnonzero(precision * self._variances(self._joint)[: len(precision)] > NOTABLE)
         roots = np.sqrt(precision[which])
         rows = roots[:, None] * self._reported[which]
         return InformativePriors(rows, slopes[which] / roots, self._joint), which
@@ -180,24 +187,24 @@ class Sandwich:
         robust, least = np.zeros(textbook.shape), self._variances(textbook)
         found = clustered.partitions(self._groupings, model.n)
         for sign, partition in found:
-            meat = meat_of(self.recentring, partition, mix, whitening[linear].T, left_out)
+            meat = meat_of(self.recentring, partition, mix, (self._of_b @ whitening).T, left_out)
             meat.variance[:k, :k] += prior * np.outer(is_vague, is_vague)
             breads = np.block([[bread, bread @ meat.fitted], [np.zeros((p, k)), whitening]])
             robust += sign * (part := mapped(stretch @ breads, meat.variance))
             least = np.maximum(least, self._variances(part) * meat.more * (sign > 0))
-        rows, few = self.spec.rows, np.flatnonzero(meat.clusters < _FEW)
+        # A mean may span many clusters, each of which fits its own coefficient without a residual.
+        is_mean = np.arange(len(self._of_b)) >= linear.sum()
+        rows, few = self.spec.rows, np.flatnonzero((meat.clusters < _FEW) | is_mean)
         if len(few) and rows.n > rows.n_units == len(
             np.unique(rows.unit * rows.n + partition.codes)
         ):
-            by_others = self._by_other_units(np.flatnonzero(linear)[few])
+            by_others = self._by_other_units(self._of_b[few])
             least[k + few] = np.maximum(least[k + few], by_others)
         robust = clustered.repaired(robust) if len(found) > 1 else robust
         # Dummies come second and leave the rest alone, so that no coding of them moves a slope.
-        is_first = np.r_[np.ones(k, dtype=bool), self._is_slope[linear] & (meat.clusters >= _FEW)]
-        first, second = self._reported[is_first], self._reported[~is_first]
-        robust = clustered.raised(robust, textbook, first, least[is_first])
-        given = textbook - mapped(textbook @ first.T, inverse(mapped(first, textbook)))
-        robust = clustered.raised(robust, given, second, least[~is_first])
+        is_slope = np.pad(self._is_slope[linear], (0, is_mean.sum())) & (meat.clusters >= _FEW)
+        is_first = np.r_[np.ones(k, dtype=bool), is_slope | is_mean]
+        robust = clustered.raised_in_turn(robust, textbook, self._reported, least, is_first)
         return priors.restored(np.pad(shift, (0, p)), robust)
 
     def local_map(self, bread: Array, prior: Array, slope: Array, shift: Array) -> LocalMap:

@@ -16,7 +16,7 @@ from bayespatial.base.draws import n_draws, take
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.progress import tracked
 from bayespatial.families.base import Family
-from bayespatial.impacts import pairs
+from bayespatial.impacts import pairs, policies
 from bayespatial.impacts.averages import average_impacts, unit_impacts
 from bayespatial.impacts.factored import Factored, multiplied
 from bayespatial.impacts.horizons import Horizon
@@ -143,7 +143,8 @@ class CurvedImpacts(LinearImpacts):
                 direct, whole = part._means(name)
                 out[some, 0, v] = np.c_[direct, whole - direct, whole]
                 errors[0, v] = errors[0, v] if some.start else part._trace_error(name)
-        return out, errors
+        scales = policies.per_treated_row(self.spec.design, names, horizons)
+        return out * scales[:, None], errors * scales
 
     def _means(self, name: str, effects: Sequence[str] = ("direct", "total")) -> Array:
         """Those effects by draws."""
@@ -230,6 +231,7 @@ class CurvedImpacts(LinearImpacts):
         raise _on_latent_only('A curve by method="smoothed"')
 
     def moderated(self, name: str, moderator: Expression, grid: Array, effect: str) -> Array:
+        policies.refuse(self.spec.design, [name], "over=")
         out = []
         for x in tracked("Points of the curve", grid, len(grid)):
             frame = self.frame.replacing({moderator: np.full(self.frame.n, x)})

@@ -220,6 +220,7 @@ def pieces_between(
         else:
             is_held = any(variable in e.walk() for e in block.expressions)
             is_held |= block.unlagged.holds_product(variable)
+            is_held |= variable in block.unlagged.parts().values()
         if not is_held:
             continue
         change = partial(_difference, block.unlagged, frames)

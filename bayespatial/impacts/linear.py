@@ -6,7 +6,7 @@ import numpy as np
 
 from bayespatial.base.arrays import Array, Sparse, Values, blocks
 from bayespatial.base.draws import n_draws
-from bayespatial.impacts import curves, pairs
+from bayespatial.impacts import curves, pairs, policies
 from bayespatial.impacts.averages import EFFECTS, average_impacts, unit_impacts
 from bayespatial.impacts.horizons import Horizon, impacts_at
 from bayespatial.impacts.jacobian import DiagonalPart, pieces
@@ -32,10 +32,13 @@ class LinearImpacts:
 
     def averages(self, names: list[str], horizons: Sequence[Horizon]) -> tuple[Array, Array]:
         """By horizons by variables by effects, and the error that probes leave in direct ones."""
-        return impacts_at(self.multipliers, self.values, names, horizons, self.frame)
+        scales = policies.per_treated_row(self.spec.design, names, horizons)
+        out, errors = impacts_at(self.multipliers, self.values, names, horizons, self.frame)
+        return out * scales[:, None], errors * scales
 
     def group_means(self, names: list[str], horizon: Horizon, members: Sparse) -> Array:
         """By groups by variables by effects. A column of `members` averages over its group."""
+        policies.refuse(self.spec.design, names, "by=")
         if horizon != 0:
             n, parts = self.spec.n, []
             for some in blocks(members.shape[1], n, 2**19):
@@ -90,6 +93,7 @@ class LinearImpacts:
     def moderated(self, name: str, moderator: Expression, grid: Array, effect: str) -> Array:
         """By grid points: an average impact, if every unit's moderator had that value."""
         design, out = self.spec.design, []
+        policies.refuse(design, [name], "over=")
         for some in blocks(len(grid), design.n * design.ungrouped.size, 2**24):
             frames = (self.frame.replacing({moderator: np.full(design.n, z)}) for z in grid[some])
             jacobians = [pieces(design, design.variable(name), frame) for frame in frames]

@@ -62,6 +62,24 @@ def plot_over_time(
     return ax
 
 
+def plot_event_study(
+    table: pd.DataFrame, effects: list[str], response: str, prob: float, ax: OnAxes
+) -> Axes:
+    ax = axes(ax)
+    for k, (effect, colour, marker) in enumerate(zip(effects, COLOURS, "os^")):
+        path = table.xs(effect, level="effect")
+        x = path.index + 0.16 * (k - (len(effects) - 1) / 2)
+        ax.vlines(x, path["lower"], path["upper"], color=colour)
+        ax.plot(x, path["estimate"], marker, color=colour, ms=4.5, label=effect)
+    ax.axhline(0, color="0.6", lw=0.7, zorder=0)
+    ax.axvline(-0.5, color="0.6", lw=0.7, ls="--", zorder=0)
+    ax.locator_params(axis="x", integer=True)
+    ylabel = plot_label(f"impact on {response}, with {100 * prob:g}% intervals")
+    ax.set(xlabel="periods since adoption", ylabel=ylabel)
+    ax.legend(frameon=False)
+    return ax
+
+
 def plot_semivariogram(table: pd.DataFrame, kind: str, ax: OnAxes) -> Axes:
     ax = axes(ax)
     envelope = {"color": "0.85", "lw": 0, "label": "permutation envelope"}

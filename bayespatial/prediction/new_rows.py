@@ -17,6 +17,7 @@ from bayespatial.prediction import new_units
 from bayespatial.prediction.new_units import Sources
 from bayespatial.tables.kinds import Table
 from bayespatial.tables.names import has_column
+from bayespatial.terms.adoption import with_never
 from bayespatial.terms.expression import Expression, Read
 from bayespatial.terms.formula import reads_of
 from bayespatial.terms.history import holds_past
@@ -98,7 +99,7 @@ def _have_effects(
 
 def with_new_rows(spec: Spec, new: Table, kind: str) -> Extension:
     """A fitted row takes its regressors from `new`, which makes the prediction a what-if."""
-    given = new_units.by_id(spec, new)
+    given = with_never(new_units.by_id(spec, new), spec.formula.factors)
     every, place = spec.table_rows.joined(given.index)
     reads, ranks = new_units.needed(spec, given, kind)
     reads = {name: read for name, read in reads.items() if name not in ranks}

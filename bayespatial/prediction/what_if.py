@@ -12,6 +12,7 @@ from bayespatial.prediction.new_rows import updated
 from bayespatial.tables.ids import positions
 from bayespatial.tables.kinds import Table
 from bayespatial.tables.names import find_column, has_column
+from bayespatial.terms.adoption import with_never
 from bayespatial.terms.formula import reads_of
 from bayespatial.terms.frame import Frame
 
@@ -88,6 +89,7 @@ def changed_frame(spec: Spec, changed: Table | pd.Series) -> Frame:
         raise BayespatialError(f"{listing(fixed)} stands in fe(), whose groups cannot change.")
     if not columns:
         return design.frame
+    given = with_never(given, spec.formula.factors)
     table = updated(spec, given, spec.table_rows, place, columns)
     data = read_columns(table, spec.table_rows, spec.reads, np.flatnonzero(spec.is_fitted))
     if spec.unseen:  # what was imputed stays so

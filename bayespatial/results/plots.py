@@ -25,7 +25,8 @@ from bayespatial.impacts.averages import (
 )
 from bayespatial.prediction.places import of_period, places, surfaces
 from bayespatial.prediction.scales import Scale, scale_of
-from bayespatial.results.curves import CurveEffect, CurveMethod, FitCurves
+from bayespatial.results.curves import CurveEffect, CurveMethod
+from bayespatial.results.event_study import FitEvents
 from bayespatial.results.latent import FitLatent
 from bayespatial.results.predictions import FitPredictions
 from bayespatial.terms.frame import Frame
@@ -46,7 +47,7 @@ class _SemivariogramOptions(TypedDict, total=False):
     period: Hashable
 
 
-class FitPlots(FitCurves, FitPredictions, FitLatent):
+class FitPlots(FitEvents, FitPredictions, FitLatent):
     def plot_curve(
         self,
         variable: str,

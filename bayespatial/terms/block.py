@@ -125,6 +125,14 @@ class Block:
     def levels(self) -> list[Level]:
         return []
 
+    def parts(self) -> dict[str, Expression]:
+        """By label, variables within its own whose impacts are given on request."""
+        return {}
+
+    def averages(self) -> Array:
+        """Rows of weights on its coefficients, if results report those means in their place."""
+        return np.zeros((0, len(self.names)))
+
     def new_groups(self, frame: Frame, variable: Expression | None = None) -> Matrix | None:
         """A column, or its slope in a variable, for each group of re() that was not fitted."""
         return None

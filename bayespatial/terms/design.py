@@ -14,6 +14,7 @@ from bayespatial.base.errors import BayespatialError, listing, suggestion, warn
 from bayespatial.terms.absorbed import Absorbed
 from bayespatial.terms.block import Block, Level, Unpenalised, check_coefficients
 from bayespatial.terms.car import Areas, Car
+from bayespatial.terms.event import Event, identify_events, is_event
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Formula, Term
 from bayespatial.terms.frame import Frame, is_numeric
@@ -98,6 +99,7 @@ class Design:
         _check_blocks(every, frame.n)
         every = unabsorbed(every, absorbed, frame) if absorbed else every
         _mark_varying_intercepts(every)
+        identify_events(every, absorbed, frame)
         make_fixed_effects_independent(every, absorbed, frame)
         return Design(frame, every, absorbed, formula.response)
 
@@ -299,11 +301,17 @@ class Design:
             raise BayespatialError(f"{name} has impacts by level. Name one: {listing(rows)}.")
         if isinstance(name, str) and rows[0] in self.impact_rows:
             return self.impact_rows[rows[0]]
+        if isinstance(name, str) and name in self._parts:
+            return self._parts[name]
         parts = sorted("".join(str(name).split()).split(":"))
         for label, product in products(self.blocks).items():
             if sorted("".join(label.split()).split(":")) == parts:
                 return product
         return self._named(name, False)
+
+    @cached_property
+    def _parts(self) -> dict[str, Expression]:
+        return {k: e for block in self.blocks for k, e in block.unlagged.parts().items()}
 
     def _held(self, name: str) -> Iterator[Expression]:
         """The expressions among its terms that are typed so, but for spaces."""
@@ -370,10 +378,12 @@ def _is_smooth(term: Term) -> bool:
 
 
 def _blocks(terms: list[Term], frame: Frame, sparse: bool) -> list[Block]:
+    events = [Event(term[0], frame) for term in terms if is_event(term)]
+    terms = [term for term in terms if not is_event(term)]
     linear = linear_blocks([term for term in terms if not _is_smooth(term)], frame)
     plans = [plan for term in terms if _is_smooth(term) for plan in smooth_plans(term[0], frame)]
     smooth = smooth_blocks(plans, frame, sparse)
-    return [*sorted(linear, key=lambda block: bool(block.factors)), *smooth]
+    return [*sorted(linear, key=lambda block: bool(block.factors)), *events, *smooth]
 
 
 def _lagged_blocks(terms: list[Term], frame: Frame, has_intercept: bool) -> list[Block]:

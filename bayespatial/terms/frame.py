@@ -14,6 +14,7 @@ from bayespatial.base.errors import BayespatialError, count, listing, suggestion
 from bayespatial.tables.kinds import elapsed_days, is_time, spells_dates
 from bayespatial.tables.names import find_column
 from bayespatial.terms import functions
+from bayespatial.terms.adoption import POLICY_FUNCTIONS, Adoption
 from bayespatial.terms.expression import Expression
 from bayespatial.weights.matrices import Durbin
 
@@ -101,7 +102,9 @@ class Frame:
         """d expression / d variable at each row, with W(...) held still; None where it is 0."""
         if expression == variable:
             return np.ones(self.n)
-        if expression.function == "W" or not is_numeric(self.value(expression)):
+        if expression.function in ("W", *POLICY_FUNCTIONS):
+            return None
+        if not is_numeric(self.value(expression)):
             return None
         slopes = [self.slope(argument, variable) for argument in expression.arguments]
         if all(slope is None for slope in slopes):
@@ -113,6 +116,15 @@ class Frame:
         with np.errstate(all="ignore"):
             partials = self._rule(expression)[1](*map(self.value, expression.arguments))
             return sum(p * slope for p, slope in zip(partials, slopes) if slope is not None)
+
+    def adoption(self, call: Expression) -> tuple[Adoption, Array, Array]:
+        """Of the policy that a call names, with each row's cohort and step."""
+        column, known = call.arguments[0], self.learned.setdefault("policies", {})
+        first = self.data[find_column(self.data, str(column.column))]
+        if column.key not in known:
+            known[column.key] = Adoption.of(first, column.label)
+        adoption = known[column.key]
+        return adoption, *self.remember(adoption, lambda: adoption.cells(first))
 
     def _checked(self, expression: Expression) -> Any:
         try:
@@ -156,6 +168,9 @@ class Frame:
                 return compare(*self._comparable(expression, is_order)).astype(float)
         if name == "C":
             return self._categories(arguments[0])
+        if name == "event":
+            adoption, cohort, step = self.adoption(expression)
+            return adoption.are_in(expression, cohort, step)
         if name == "W":
             return self._lag(expression)
         if name in functions.RESCALING + functions.EXPANSIONS:
@@ -246,6 +261,8 @@ class Frame:
 
     def _column(self, expression: Expression) -> Array | pd.Series:
         values, name = self._categories(expression), expression.label
+        if expression.key in self.learned.get("policies", {}):  # cohorts, of which one is "never"
+            return values.astype("category")
         values = values.infer_objects() if values.dtype == object else values
         if values.dtype.kind == "c":
             raise BayespatialError(f"{name} holds complex numbers. Convert it to real ones.")

@@ -84,6 +84,7 @@ KNOWN = (
     *SMOOTHS,
     "fe",
     "car",
+    "event",
     "offset",
     "C",
     "Q",

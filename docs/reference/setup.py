@@ -24,6 +24,13 @@ dynamic = bsp.Model("y ~ L(y) + x + fe(id)", noise, lag=W)
 panel = bsp.simulate(dynamic, {"rho": 0.3, "L(y)": 0.4, "x": 1.0, "sigma": 1.0}, seed=1)
 panel_fit = panel.model.estimate("ml")
 
+# The same units under a policy, which some of them adopt in 2008 or 2009.
+first = pd.Series(np.resize([2008, 2009, np.nan], len(houses)), houses.index, name="first")
+policy = noise.join(first)
+policy["y"] += policy["first"] <= cells.get_level_values("year")
+staggered = "y ~ event(first, before=2) + fe(id) + fe(year)"
+policy_fit = bsp.Model(staggered, policy, lag=W).estimate("ml")
+
 # Simulated countries, in which growth and foreign investment (fdi) drive each other.
 saving, schooling, u, v = rng.normal(0, [[1], [1], [0.5], [0.5]], (4, 200))
 corruption, region = rng.uniform(size=200), rng.choice(["north", "south"], 200)
