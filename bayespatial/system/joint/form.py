@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from bayespatial.base import limits
-from bayespatial.base.arrays import Array, Sparse, Values, spans
+from bayespatial.base.arrays import Array, Sparse, Values, spans, total
 from bayespatial.noise.tails import TAILS
 from bayespatial.priors.chooser import PriorChooser
 from bayespatial.priors.prior import Prior
@@ -65,8 +65,8 @@ class ReducedForm:
     def _pilot(self, spec: "SystemSpec", bases: list[Array]) -> tuple[Array, Array]:
         responses, exogenous = self.responses, self.levels.columns
         lags = [exogenous[:, :0]]
-        for _ in range(2 * bool(spec.lag)):
-            lags.append(spec.lag.matrix @ (lags[-1] if lags[-1].size else exogenous))
+        for matrix in [spec.lag.matrix] * 2 if spec.lag else []:
+            lags.append(matrix @ (lags[-1] if lags[-1].size else exogenous))
         plain = terms.terms_of(responses, 0 * responses.y, spec.ordered, self.groups)
         blocks = [t.columns for t in plain if not (t.is_slope or t.is_grouped) and t.block]
         blocks += [b * e[:, None] for e in exogenous.T[self.levels.has_constant :] for b in bases]
@@ -159,8 +159,12 @@ class ReducedForm:
             if not block.is_smooth:
                 parts[block.label] = [_BY_NAMED * free]
                 continue
-            is_random = isinstance(block, Smooth) and block.function == "re" and not block.by
-            if is_random and terms.is_same_grouping(block.groups(noise.frame), self.groups):
+            effect = block if isinstance(block, Smooth) and block.function == "re" else None
+            if (
+                effect
+                and not effect.by
+                and terms.is_same_grouping(effect.groups(noise.frame), self.groups)
+            ):
                 has_precisions = True
                 continue
             which, mix = terms.basis_of(block, spec.ordered)
@@ -216,8 +220,8 @@ class ReducedForm:
         """For each response k, from all the coefficients to the designs'; and the place of the
         response of each design column's equation. Entry (j, k) of I - Lambda weighs the product."""
         responses, levels, size = self.responses, self.levels, self.responses.size
-        starts = {e.response.label: s.start for e, s in zip(structure.equations, structure.spans)}
-        starts = {at: starts.get(label, 0) for at, label in enumerate(responses.labels)}
+        by_label = {e.response.label: s.start for e, s in zip(structure.equations, structure.spans)}
+        starts = [by_label.get(label, 0) for label in responses.labels]
         cells: list[list[tuple[Array, Array, Array]]] = [[] for _ in range(size)]
 
         def add(k: int, at: int, rows: Array, which: Array, entries: Array) -> None:
@@ -234,7 +238,7 @@ class ReducedForm:
         rows_of += [last + j + width * np.arange(self.n_groups) for j in range(width)]
         for (term, _, load), rows in zip(self.dense + self.grouped, rows_of):
             for at, (which, mix) in term.mixes.items():
-                for k in np.flatnonzero(load):
+                for k in np.flatnonzero(load).tolist():
                     add(k, at, rows, which if term.is_grouped else which[:, None], load[k] * mix)
         shape = last + width * self.n_groups, len(structure.is_beta)
         owners = np.repeat(
@@ -248,7 +252,7 @@ class ReducedForm:
         if not self.levels.has_constant:
             return pi
         shift = (self.responses.offset[0] / self.responses.unit)[None]
-        if self.space:
+        if self.space and phi is not None:
             shift = shift - self.space.spread(links, phi, math)[0] @ self.space.offset[0]
         return pi + shift[..., None] * np.eye(self.levels.width)[0]
 
@@ -264,7 +268,7 @@ class ReducedForm:
         kept = np.eye(responses.size)[None]
         if responses.links:
             kept = kept - math.tensordot(links, responses.placing(), 1)
-        out = sum(
+        out = total(
             _times(every, matrix, math) * kept[:, owners, k]
             for k, (matrix, owners) in enumerate(self._maps)
         )

@@ -37,8 +37,8 @@ class Levels:
     def __init__(self, responses: Responses, are_named: bool) -> None:
         self.responses, n = responses, responses.n
         held = {c.at: c.equation.design.matrix()[:, c.levels] for c in responses.columns}
-        every = [*held.values(), *(c.equation.instruments for c in responses.columns)]
-        every = responses.standard(np.hstack(every))
+        given_columns = [*held.values(), *(c.equation.instruments for c in responses.columns)]
+        every = responses.standard(np.hstack(given_columns))
         self.has_constant = responses.is_centred and not responses.projection
         every = np.c_[np.ones((n, int(self.has_constant))), every]
         self.columns = exogenous = every[:, independent(every, every[:, :0])]

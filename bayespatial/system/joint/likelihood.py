@@ -157,7 +157,7 @@ class Joint(SystemLikelihood):
                 else:
                     prior = self._chosen(chooser, name, design.names[j], unset)
                 if prior.family != "unset":
-                    self._factors["beta", list(places).index(label)] = prior
+                    self._factors["beta", pd.Index(places).get_loc(label)] = prior
                     if j in columns.levels:
                         out[columns.at, int(np.searchsorted(columns.levels, j))] = prior
         return out

@@ -83,17 +83,19 @@ def _pieces(
         every, [*columns.levels, *(np.abs(c).argmax() for c in columns.constant.values())]
     )
     for j in np.flatnonzero(design.unpenalised & ~columns.line & ~is_level):  # such as y:x
-        yield _dense(columns, matrix, Term(design.names[j], matrix, None), j[None], np.eye(1))
+        yield _dense(columns, matrix, Term(design.names[j], matrix, None), np.r_[j], np.eye(1))
     for block, where in (pair for pair in design if pair[0].is_smooth):
         if len(line := every[where][columns.line[where]]):
             scales = np.diag((matrix[:, line] ** 2).mean(axis=0) ** -0.5)
             yield _dense(columns, matrix, Term(f"{block.label} line", matrix, block), line, scales)
         which, mix = basis_of(block, ordered)
         which, term = every[where][which], Term(block.label, matrix, block)
-        is_plain = (
-            isinstance(block, Smooth) and term.is_random and block.moderators[0] not in ordered
-        )
-        if is_plain and is_same_grouping(block.groups(design.frame), groups):
+        if (
+            isinstance(block, Smooth)
+            and term.is_random
+            and block.moderators[0] not in ordered
+            and is_same_grouping(block.groups(design.frame), groups)
+        ):
             codes = block.function_columns(design.frame)[:, which - where.start].argmax(axis=1)
             values = matrix[:, which].sum(axis=1, keepdims=True)
             term.columns, term.is_grouped = normalised(values), True

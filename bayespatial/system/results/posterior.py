@@ -335,7 +335,7 @@ class SystemPosterior(SystemDraws, Sampled):
     @property
     def _intervals(self) -> str:
         if not self._is_old and any(name.endswith(WORKING) for name in self.idata.posterior):
-            return clusters.described(self.spec.groupings)
+            return f"{clusters.described(self.spec.groupings)}, for the average coefficients"
         return "those of the draws" if self.method == "pymc" else clusters.TEXTBOOK
 
     def _facts(self) -> tuple[str, dict[str, str]]:
