@@ -154,13 +154,15 @@ def with_group_levels(
     first: Design | None,
     endogenous: set[str],
     shared: Mapping[str, Sequence[pd.DataFrame]],
+    in_errors: Sequence[Smooth] = (),
 ) -> Design:
     """Endogenous regressors have no control, and the instruments of the `first` stage have one.
 
-    The controls that are `shared` with rival models take the place of a term's own.
+    The controls that are `shared` with rival models take the place of a term's own. Effects that
+    are `in_errors` have controls too, though the design does not hold them.
     """
     _refuse_trends(design, rows)
-    for effects in uncontrolled(design):
+    for effects in [*uncontrolled(design), *in_errors]:
         predictors = _Predictors(effects, design, rows, weights)
         given = shared.get(effects.label, ())
         controls = _controls(effects, design, predictors, first, endogenous, given)

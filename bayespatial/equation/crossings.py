@@ -87,6 +87,14 @@ CROSSINGS = {
     "variance": Choice("a formula for the variance", f"np2sls {_LIKELIHOODS}", why=_NOT_PLAIN),
     "smooth": Choice("smooth terms", "ols 2sls gmm error_gmm ml score_tests"),
     "re": Choice("smooth terms or re()", "ols 2sls gmm error_gmm score_tests"),
+    "spatial re": Choice(
+        "re(spatial=True)",
+        f"{_MOMENTS} score_tests",
+        dict.fromkeys(
+            ["family", "past", "instruments", "ar1", "student", "variance", "case weights"],
+            "Leave spatial=True out: the effects then stand beside the spatial errors.",
+        ),
+    ),
     "car": Choice(
         "car()",
         _ESTIMATORS,
@@ -95,9 +103,7 @@ CROSSINGS = {
             "instruments": "Their first stages have no such effect. Write re() or fe() instead.",
         },
     ),
-    "fe": Choice(
-        "fe()", "gmm error_gmm", why="its moments do not hold once fe() terms are absorbed"
-    ),
+    "fe": Choice("fe()"),
     "absorbed": Choice("fe(), for which ML under a family needs C() or re()", "latent_ml"),
     "event": Choice(
         "event()",

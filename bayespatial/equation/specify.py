@@ -11,7 +11,7 @@ from bayespatial.base.arithmetic import explained
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, count, listing, warn
 from bayespatial.base.notices import silenced
-from bayespatial.equation import areas, dynamics, endogenous, row_sums, unseen
+from bayespatial.equation import areas, dynamics, endogenous, row_sums, spatial_effects, unseen
 from bayespatial.equation.binding import indexes_panel, kept_weights, whole_weights
 from bayespatial.equation.choices import choices_asked, choices_of_design, has_row_noise
 from bayespatial.equation.clusters import groupings
@@ -41,6 +41,7 @@ from bayespatial.operators.dependence.periodic import Periodic
 from bayespatial.operators.dynamic import Dynamic
 from bayespatial.operators.first_period import FirstErrors, LatentDynamic
 from bayespatial.operators.spatial import spatial
+from bayespatial.operators.unit_effects import UnitEffects
 from bayespatial.priors.chooser import PriorChooser
 from bayespatial.priors.parameter import Parameter
 from bayespatial.priors.prior import PriorLike
@@ -66,7 +67,8 @@ def specify(
     time: str | None = None,
 ) -> Spec:
     """Check a model's arguments, align its weights with its rows, and choose its priors."""
-    formula, text = with_offsets(parse(options["formula"])), options["varying"]
+    typed, text = with_offsets(parse(options["formula"])), options["varying"]
+    formula, spreading = spatial_effects.split(typed)
     assert formula.response is not None
     response, varying = formula.response, None if text is None else parse(text, response=False)
     if not response.columns:
@@ -83,7 +85,9 @@ def specify(
     )
     clusters = options.get("cluster", [])
     of_family = list(family_of(options).columns.values())
-    reads = reads_of([*formulas, precisions, *of_family, *map(Expression.of_column, clusters)])
+    reads = reads_of(
+        [*formulas, spreading, precisions, *of_family, *map(Expression.of_column, clusters)]
+    )
     has_lags = has_time_lags(reads)
     if "family" in options:
         reads = dynamics.reads_of_rows(formula, reads)
@@ -105,9 +109,12 @@ def specify(
         del weights["durbin"]
     whole = whole_weights(weights, given, every, is_seen)
     regressors = [e for f in formulas for e in f.factors]
-    regressors += filter(None, [precisions, *of_family, *map(Expression.of_column, clusters)])
+    regressors += filter(
+        None, [spreading, precisions, *of_family, *map(Expression.of_column, clusters)]
+    )
     kinds = {r: w.distinct[0] if isinstance(w, Periodic) else w for r, w in whole.items()}
-    asked = choices_asked(options, formula, kinds)
+    of_effects = {"spatial re"} if spreading else set()
+    asked = choices_asked(options, formula, kinds) | of_effects
     if is_map := areas.are_only_a_map(whole, formulas):
         options = options | {"unseen": None}
     grid = unseen.grid_of(
@@ -125,7 +132,7 @@ def specify(
     lag_weights, durbin = kept.get("lag"), durbin_of(kept)
     matrices, chooser = durbin.matrices if durbin else None, PriorChooser(priors, options["adjust"])
 
-    choices = choices_asked(options, formula, kept)
+    choices = choices_asked(options, formula, kept) | of_effects
     has_latent_past = "latent past" in choices
     spills_over = "lag" in kept or "error" in kept or has_latent_past
     check_crossings(choices, options)
@@ -170,6 +177,9 @@ def specify(
         warn("durbin= has no effect, because the formula has no W(...) term and no car().")
     instruments = endogenous.resolve_endogenous(named, design)
     first = endogenous.first_design(instruments, formula, varying, design)
+    units = (
+        [spatial_effects.stand_in(spreading, design, rows, "error" in kept)] if spreading else []
+    )
     if options.get("controls"):
         lags_instruments, others = (
             any(f.lagged for f in named.values()),
@@ -178,7 +188,7 @@ def specify(
         design = row_sums.with_row_sums(design, kept, family.has_zero, lags_instruments, others)
         moved = endogenous.columns_of(instruments)
         shared = options.get("group_levels", {})
-        design = with_group_levels(design, rows, lag_weights or durbin, first, moved, shared)
+        design = with_group_levels(design, rows, lag_weights or durbin, first, moved, shared, units)
         if has_latent_past:
             design = with_first_period(design, rows, lag_weights or durbin)
     else:
@@ -202,6 +212,8 @@ def specify(
     lag, errors = spatial(rows, kept, "lag", chooser), spatial(rows, kept, "error", chooser)
     if serial := options.get("serial"):
         errors = product(SERIAL[serial](rows, chooser), errors)
+    if spreading:
+        errors = product(UnitEffects(rows, chooser), errors)
     parameters: list[Parameter | None] = [*lag.parameters, *errors.parameters]
     sigma = family.sigma or family.sigma_prior
     noise = noise_of(options["noise"], data, matrices, chooser, spread, sigma, precisions)
@@ -220,7 +232,7 @@ def specify(
     for stage in stages:
         parameters += [stage.sigma, *stage.regression.parameters(), stage.earlier]
     return Spec(
-        options, id, time, formula, response, varying, given, table, every, is_fitted, reads, whole,
+        options, id, time, typed, response, varying, given, table, every, is_fitted, reads, whole,
         kept, design, y, family, z, replaced_response, lag, errors, noise, main, instruments,
         stages, control, [p for p in parameters if p], chooser.finished(), chooser.defaults,
         frozenset(choices), regressors, not_seen, groups,

@@ -7,6 +7,7 @@ As in Debarsy and Ertur (2016, section 2.3), the moments are e'Pe and Q'e, with
 
 Their first step weighs all moments alike, so its answer changes with the units of y and X. Ours
 uses the weights that would be optimal under one variance. Many data sets are fitted at once.
+Beside fe() terms every column is what those leave of it (Lee and Yu 2014).
 """
 
 from dataclasses import dataclass
@@ -51,6 +52,10 @@ class Fitted:
     signal: Array  # X b
     residuals: Array
     converged: Array
+    lagged_y: Array
+
+    def taken(self, j: int) -> "Fitted":
+        return Fitted(*(value[[j]] for value in vars(self).values()))
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
@@ -96,7 +101,9 @@ def minimise(quadratic: Array, linear: Array) -> tuple[Array, Array]:
 
 def _first_step(moments: LagMoments, basis: Array, columns: Array) -> Array:
     once = _lag(moments.matrix, basis)
-    extra = beyond(basis, np.concatenate([once, _lag(moments.matrix, once)], axis=-1))
+    extra = beyond(
+        basis, moments.within(np.concatenate([once, _lag(moments.matrix, once)], axis=-1))
+    )
     values, vectors = np.linalg.eigh(extra.mT @ extra)
     scales = (values > 1e-12) / np.sqrt(np.maximum(values, 1e-12))  # the independent ones
     linear = np.hstack([basis.mT @ columns, (vectors * scales[:, None]).mT @ (extra.mT @ columns)])
@@ -107,8 +114,8 @@ def _first_step(moments: LagMoments, basis: Array, columns: Array) -> Array:
 def robust_gmm(moments: LagMoments, y: Array, basis: Array) -> Fitted:
     """`y` is data sets by units, and `basis` an orthonormal basis of X, for all or for each."""
     basis = basis.reshape(-1, *basis.shape[-2:])
-    lagged_y = (moments.matrix @ y.T).T
-    pair = np.stack([y, lagged_y], axis=-1)
+    pair = moments.within(np.stack([y, (moments.matrix @ y.T).T], axis=-1))
+    lagged_y = pair[..., 1]
     explained, pair = basis.mT @ pair, beyond(basis, pair)
     least_squares = _times(pair, np.c_[np.ones(len(y)), -_slope(pair[..., 1], pair[..., 0])])
     sd = least_squares.std(axis=1)[:, None]
@@ -125,7 +132,7 @@ def robust_gmm(moments: LagMoments, y: Array, basis: Array) -> Fitted:
     quadratic = form / np.sqrt(variance)[:, None, None]
     v, converged = minimise(quadratic, products.mT @ precision @ products)
     rho, b, errors = unpacked(v)
-    return Fitted(rho, b, _times(basis, b), sd * errors, converged)
+    return Fitted(rho, b, _times(basis, b), sd * errors, converged, lagged_y)
 
 
 def _linear_moments(basis: Array, lagged: Array, errors: Array) -> tuple[Array, Array]:
@@ -138,6 +145,11 @@ def _linear_moments(basis: Array, lagged: Array, errors: Array) -> tuple[Array, 
     return instruments, inverse(omega + 1e-10 * np.eye(omega.shape[-1]))
 
 
+def _moved(moments: LagMoments, fit: Fitted, lagged: Array, sd: Array) -> Array:
+    """What rho takes off the errors, as the instruments see it. G X b lacks the effects' lag."""
+    return fit.lagged_y / sd if moments.absorbed else lagged
+
+
 def robust_covariance(moments: LagMoments, fit: Fitted, basis: Array) -> tuple[Array, Array]:
     """(D' Omega^-1 D)^-1 of (rho, b) at the estimate, and the precision that e'Pe gives rho."""
     sd = fit.residuals.std(axis=1, keepdims=True)
@@ -147,7 +159,7 @@ def robust_covariance(moments: LagMoments, fit: Fitted, basis: Array) -> tuple[A
     lagged, _, variance, slope = moments.second_step(fit.rho, signal, errors, basis[..., :1])
     instruments, precision = _linear_moments(basis, lagged, errors)
     # For (rho, b + rho X'GXb) the matrix D is diagonal, however far the response lies from 0.
-    along = _times(instruments.mT, lagged)
+    along = _times(instruments.mT, _moved(moments, fit, lagged, sd))
     slopes = np.c_[along[:, 0], np.ones((len(sd), size - 1))]
     information = precision * slopes[:, :, None] * slopes[:, None]
     information[:, 0, 0] += slope**2 / variance
@@ -156,16 +168,17 @@ def robust_covariance(moments: LagMoments, fit: Fitted, basis: Array) -> tuple[A
     return mapped(back, inverse(information)), slope**2 / variance
 
 
-def _covariances(
+def linearised(
     moments: LagMoments, fit: Fitted, basis: Array, errors: Errors
-) -> tuple[Array, Array]:
-    """Of one data set's (rho, b) under those errors. The moments' weights ignore clusters."""
+) -> tuple[Array, Array, Array]:
+    """Of one data set's (rho, b): the residuals' influence through the linear moments, the
+    covariance that the quadratic one adds, and the instruments. The weights ignore clusters."""
     e = fit.residuals / (sd := fit.residuals.std())
     lagged, _, (variance,), (slope,) = moments.second_step(
         fit.rho, fit.signal / sd, e, basis[None, :, :1]
     )
     (instruments,), (precision,) = _linear_moments(basis[None], lagged, e)
-    along = lagged[0] @ instruments
+    along = _moved(moments, fit, lagged, sd)[0] @ instruments
     slopes = np.r_[along[0], np.ones(basis.shape[1])]
     information = precision * np.outer(slopes, slopes)
     information[0, 0] += slope**2 / variance
@@ -177,9 +190,20 @@ def _covariances(
         assert isinstance(moments, SeriesMoments)
         twice = (form := moments.form(fit.rho[0])) + form.T
         variance = of_quadratic_moments(e[0], twice, twice, errors.codes)
-    influence = bread * slopes @ precision @ instruments.T
-    usual, calibrated = errors.covariances(influence, e[0], span(instruments))
-    quadratic = variance * np.outer(pull, pull)
+    influence = bread * slopes @ precision @ instruments.T / sd
+    return influence, variance * restoring(errors) * np.outer(pull, pull), instruments
+
+
+def restoring(errors: Errors) -> float:
+    """The factor on a quadratic moment's variance for what absorbed effects take of residuals."""
+    return float(1 / errors.unfitted(errors.codes).mean())
+
+
+def _covariances(
+    moments: LagMoments, fit: Fitted, basis: Array, errors: Errors
+) -> tuple[Array, Array]:
+    influence, quadratic, instruments = linearised(moments, fit, basis, errors)
+    usual, calibrated = errors.covariances(influence, fit.residuals[0], span(instruments))
     return usual + quadratic, calibrated + errors.widening * quadratic
 
 
@@ -195,14 +219,25 @@ def moment_errors(spec: Spec, options: ErrorOptions, links: Sparse) -> Errors:
     return errors
 
 
+def moments_of(spec: Spec, errors: Errors, dense_units: int) -> LagMoments:
+    links, absorbed = spec.fixed_lag.matrix / spec.fixed_lag.scale, spec.design.projection
+    if errors.groupings or absorbed:
+        return SeriesMoments(links, errors.codes if errors.groupings else None, absorbed)
+    return lag_moments(links, dense_units)
+
+
+def regressors_of(spec: Spec) -> Array:
+    return spec.design.within(spec.design.matrix())
+
+
 def _slope(x: Array, y: Array) -> Array:
     return (x * y).sum(axis=1) / np.maximum((x * x).sum(axis=1), 1e-300)
 
 
 def check_estimable(spec: Spec, added: int = 0) -> None:
     """Refuse data that leave the moments nothing to work on, once so many columns are added."""
-    basis = np.linalg.qr(spec.design.matrix())[0]
-    pair = np.c_[spec.lagged_y, spec.y]
+    basis, added = np.linalg.qr(regressors_of(spec))[0], added + spec.design.absorbed_rank
+    pair = spec.design.within(np.c_[spec.lagged_y, spec.y])
     left = np.abs(np.linalg.qr(beyond(basis, pair)).R.diagonal())
     if (left <= 1e-9 * pair.std(axis=0)).any() or spec.n < basis.shape[1] + added + 3:
         raise BayespatialError(
@@ -213,17 +248,16 @@ def check_estimable(spec: Spec, added: int = 0) -> None:
 
 def unsuitable(spec: Spec) -> str | None:
     reason = spec.unfit_for("gmm")
-    return reason or (None if spec.design.size else "it has no regressor, not even an intercept")
+    lacking = "beside fe()" if spec.design.absorbed else "not even an intercept"
+    return reason or (None if spec.design.size else f"it has no regressor, {lacking}")
 
 
 def estimate(spec: Spec, options: ErrorOptions) -> Solution:
     """Without clusters the covariance is (D' Omega^-1 D)^-1, at the final estimate."""
     check_estimable(spec)
-    errors = moment_errors(spec, options, links := spec.fixed_lag.matrix / spec.fixed_lag.scale)
-    moments = (
-        SeriesMoments(links, errors.codes) if errors.groupings else lag_moments(links, DENSE_UNITS)
-    )
-    basis, triangle = np.linalg.qr(spec.design.matrix())
+    errors = moment_errors(spec, options, spec.fixed_lag.matrix)
+    moments = moments_of(spec, errors, DENSE_UNITS)
+    basis, triangle = np.linalg.qr(regressors_of(spec))
     fit = robust_gmm(moments, spec.y[None], basis)
     if not fit.converged[0]:
         warn("The GMM search did not settle, so do not report this estimate.", ConvergenceWarning)
@@ -241,9 +275,14 @@ def estimate(spec: Spec, options: ErrorOptions) -> Solution:
         )
     back = block_diag(1 / spec.fixed_lag.scale, np.linalg.inv(triangle))
     theta, squares = back @ np.r_[fit.rho, fit.b[0]], fit.residuals[0] ** 2
-    point = {"sigma": np.sqrt([squares.mean()]), "rho": theta[:1], "coefficients": theta[None, 1:]}
+    df = spec.n - spec.design.absorbed_rank
+    point = {
+        "sigma": np.sqrt([squares.sum() / df]),
+        "rho": theta[:1],
+        "coefficients": theta[None, 1:],
+    }
     usual, calibrated = (
-        block_diag(of_sigma(fit.residuals[0]), mapped(back, part))
+        block_diag(of_sigma(fit.residuals[0]) * (spec.n / df) ** 2, mapped(back, part))
         for part in _covariances(moments, fit, basis, errors)
     )
     facts = {"quadratic moment": moments.description, "intervals": errors.description}

@@ -5,12 +5,14 @@ every argument counts data sets. W is divided by its spectral radius, so |rho| <
 """
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.polynomial import chebyshev
 
 from bayespatial.base import limits
 from bayespatial.base.arrays import Array, Sparse
 from bayespatial.gaussian.covariance import between_clusters, of_quadratic_moments
 from bayespatial.numerics.logdet import is_dense, solver
+from bayespatial.terms.projection import Projection
 from bayespatial.weights.matrices import Matrices
 
 INTERPOLATED_UNITS = 400
@@ -28,10 +30,24 @@ def _derived(kind: str, g: Array) -> Array:
     return p if kind == "P" else p * (p + p.mT)
 
 
+def centring(form: Sparse, absorbed: Projection | None) -> Sparse:
+    """A diagonal C for which e'(A + C)e has mean 0 in the errors e = Q noise that effects leave.
+
+    The effects of periods correlate the units' residuals. Lee and Yu (2014) take tr(AQ) / tr(Q)
+    off the diagonal for that. Here it is done row by row, since the variances may differ.
+    """
+    taken, left = np.zeros(form.shape[0]), np.ones(form.shape[0])
+    for basis in absorbed.bases() if absorbed else []:
+        taken += (basis * ((form + form.T) @ basis)).sum(axis=1) / 2
+        left -= (basis * basis).sum(axis=1)
+    return sp.diags_array(taken / np.where(left > 1e-8, left, np.inf), format="csr")
+
+
 class LagMoments:
     """By dense algebra."""
 
     description = "G less its diagonal"
+    absorbed: Projection | None = None
 
     def __init__(self, matrix: Sparse) -> None:
         self.matrix, self.n = matrix, matrix.shape[0]
@@ -41,6 +57,12 @@ class LagMoments:
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_panels": {}}
+
+    def within(self, columns: Array) -> Array:
+        """What any absorbed effects leave of columns whose second axis counts the rows."""
+        if self.absorbed is None:
+            return columns
+        return self.absorbed.within(columns.swapaxes(0, 1)).swapaxes(0, 1)
 
     def _exact(self, rho: Array) -> Array:
         matrix = self.matrix.toarray()
@@ -103,11 +125,14 @@ class SeriesMoments(LagMoments):
     """For a large sparse W: P holds the first terms of G's series.
 
     Any P without a diagonal gives a valid moment. Its slope is then that of the sample.
-    With `clusters`, P leaves out every pair within one.
+    With `clusters`, P leaves out every pair within one. `absorbed` effects add a `centring`.
     """
 
-    def __init__(self, matrix: Sparse, clusters: Array | None = None) -> None:
+    def __init__(
+        self, matrix: Sparse, clusters: Array | None = None, absorbed: Projection | None = None
+    ) -> None:
         super().__init__(matrix)
+        self.absorbed = absorbed
         powers = [matrix]
         growth = matrix.nnz / self.n
         while len(powers) < _SERIES_POWERS and powers[-1].nnz * growth < 4 * _SERIES_LINKS * self.n:
@@ -119,7 +144,11 @@ class SeriesMoments(LagMoments):
             codes, left_out = clusters, "the pairs within a cluster"
             self.first_form = form = between_clusters(matrix, clusters)
             self.spread = float((form * (form + form.T)).sum())
-        self._series = Matrices.of([between_clusters(power, codes) for power in powers])
+        forms = [between_clusters(power, codes) for power in powers]
+        if absorbed:
+            forms = [form + centring(form, absorbed) for form in forms]
+            self.first_form = forms[0]
+        self._series = Matrices.of(forms)
         self.description = f"the series of G up to W^{len(powers)}, less {left_out}"
 
     def form(self, rho: float) -> Sparse:
@@ -132,7 +161,7 @@ class SeriesMoments(LagMoments):
     def second_step(
         self, rho: Array, signal: Array, residuals: Array, columns: Array
     ) -> tuple[Array, Array, Array, Array]:
-        both, parts = self.lagged(rho, np.stack([signal, residuals], axis=-1)), []
+        both, parts = self.within(self.lagged(rho, np.stack([signal, residuals], axis=-1))), []
         for r, e, z, lagged_errors in zip(rho, residuals, columns, both[..., 1]):
             p = self.form(r)
             twice = p + p.T

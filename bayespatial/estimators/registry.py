@@ -79,7 +79,7 @@ ESTIMATORS: dict[str, Estimator[Spec, Solution]] = {
     "2sls": Estimator(two_stage.estimate, _crossed("2sls")),
     "gmm": Estimator(
         _gmm,
-        lambda spec: spec.unfit_for("error_gmm") if spec.filter.weights else gmm.unsuitable(spec),
+        lambda spec: (error_gmm if spec.filter.weights else gmm).unsuitable(spec),
     ),
     "control_function": Estimator(control_function.estimate, _crossed("control_function")),
     "np2sls": Estimator(np2sls.estimate, lambda s: s.unfit_for("np2sls") or np2sls.unsuitable(s)),

@@ -44,7 +44,7 @@ def _of_autoregression(spec: Spec, factor: Autoregression, draws: Array) -> Iter
     if name in spec.default_priors and draws.std() > 0.9 * (high - low) / np.sqrt(12):
         yield f"The data say little about {name}: its posterior is about as wide as its prior."
         return
-    for end in (end for end in (low, high) if presses_on(draws, end)):
+    for end in (end for end in (low, high) if end and presses_on(draws, end)):  # 0 is no fault
         least, most = factor.limits(end * 1.001)
         fact = f"The posterior of {name} presses on {end:.4g}, the end of its range"
         if least < end * 1.001 < most:

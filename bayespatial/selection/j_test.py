@@ -1,7 +1,8 @@
 """J tests between weights matrices, and the minimum-J choice (Debarsy and Ertur 2016, 3 and 4).
 
 The null model gains each alternative's prediction as a regressor. J is the Wald statistic of those,
-by robust GMM, and a wild bootstrap under the null gives its p-value.
+by robust GMM, and a wild bootstrap under the null gives its p-value. A panel's units
+are clusters in both, and beside fe() terms every column is what those leave of it.
 """
 
 from collections.abc import Mapping
@@ -25,11 +26,13 @@ from bayespatial.base.errors import (
 )
 from bayespatial.base.notices import for_each, quoted
 from bayespatial.base.parallel import check_workers, generator, parallel_map, spawn_seeds
+from bayespatial.equation.clusters import Cluster, cluster_names
 from bayespatial.equation.spec import Options, Spec
 from bayespatial.equation.specify import specify
 from bayespatial.equation.table import Missing
 from bayespatial.estimators import gmm
-from bayespatial.estimators.lag_moments import INTERPOLATED_UNITS, lag_moments
+from bayespatial.estimators.error_options import ErrorOptions
+from bayespatial.estimators.lag_moments import INTERPOLATED_UNITS
 from bayespatial.estimators.strength import beyond
 from bayespatial.gaussian.covariance import wald
 from bayespatial.operators.dependence.candidates import (
@@ -51,9 +54,10 @@ class Contest:
         self.predictor, self.moments, self.bases = predictor, {}, {}
         for name, spec in specs.items():
             dense_units = spec.n if predictor == "structural" else INTERPOLATED_UNITS
-            matrix = spec.fixed_lag.matrix / spec.fixed_lag.scale
-            self.moments[name] = lag_moments(matrix, dense_units)
-            self.bases[name] = np.linalg.qr(spec.design.matrix())[0]
+            self.errors = gmm.moment_errors(spec, ErrorOptions(), spec.fixed_lag.matrix)
+            self.moments[name] = gmm.moments_of(spec, self.errors, dense_units)
+            self.bases[name] = np.linalg.qr(gmm.regressors_of(spec))[0]
+        self.is_plain = not (self.errors.groupings or self.errors.absorbed)
 
     def fit(self, name: str, y: Array) -> gmm.Fitted:
         return gmm.robust_gmm(self.moments[name], y, self.bases[name])
@@ -63,10 +67,13 @@ class Contest:
         return right + rho[:, None] * self.moments[name].lagged(rho, right)
 
     def predicted(self, name: str, y: Array) -> Array:
-        """By the reduced form (eq. 16), or given the neighbours' outcomes too (eq. 17)."""
+        """By the reduced form (eq. 16), or given the neighbours' outcomes too (eq. 17).
+
+        It leaves out any fixed effects, whose estimates hold the errors.
+        """
         fit = self.fit(name, y)
         if self.predictor == "reduced":
-            return self.outcomes(name, fit.rho, fit.signal)
+            return self.moments[name].within(self.outcomes(name, fit.rho, fit.signal))
         return y - fit.residuals + self.moments[name].expected_errors(fit.rho, fit.residuals)
 
     def informative(self, null: str, predictions: Mapping[str, Array]) -> list[str]:
@@ -86,14 +93,25 @@ class Contest:
         added = np.linalg.qr(beyond(inner, np.stack(predictions, axis=-1)))[0]
         basis = np.concatenate([np.broadcast_to(inner, (len(y), *inner.shape)), added], axis=-1)
         fit = gmm.robust_gmm(self.moments[null], y, basis)
-        covariance = gmm.robust_covariance(self.moments[null], fit, basis)[0]
+        covariance = self._covariances(null, fit, basis)
         return wald(fit.b[:, -size:], covariance[:, -size:, -size:]), fit.converged
 
-    def replicated(self, task: tuple[str, list[str], gmm.Fitted, int, int]) -> Array:
-        """J on samples from the fitted null whose residuals have their signs flipped at random."""
-        null, alternatives, fit, draws, seed = task
-        signs = np.random.default_rng(seed).choice([-1.0, 1.0], (draws, fit.residuals.size))
-        y = self.outcomes(null, np.repeat(fit.rho, draws), fit.signal + signs * fit.residuals)
+    def _covariances(self, null: str, fit: gmm.Fitted, bases: Array) -> Array:
+        if self.is_plain:
+            return gmm.robust_covariance(self.moments[null], fit, bases)[0]
+        out = []
+        for j, basis in enumerate(bases):
+            parts = gmm.linearised(self.moments[null], fit.taken(j), basis, self.errors)
+            out.append(self.errors.plain(parts[0], fit.residuals[j]) + parts[1])
+        return np.array(out)
+
+    def replicated(self, task: tuple[str, list[str], gmm.Fitted, Array, int, int]) -> Array:
+        """J on samples from the fitted null whose residuals change sign at random, by cluster."""
+        null, alternatives, fit, y, draws, seed = task
+        signs = np.random.default_rng(seed).choice([-1.0, 1.0], (draws, self.errors.n_clusters))
+        trend = y - fit.rho * (self.moments[null].matrix @ y[0]) - fit.residuals  # with any effects
+        noise = signs[:, self.errors.codes] * fit.residuals * np.sqrt(gmm.restoring(self.errors))
+        y = self.outcomes(null, np.repeat(fit.rho, draws), trend + noise)
         return self.statistics(null, y, [self.predicted(name, y) for name in alternatives])[0]
 
     def table(
@@ -123,7 +141,7 @@ class Contest:
                 "converged": settled and fit.converged[0],
             }
             task_seeds = spawn_seeds(seeds[null], len(sizes))
-            tasks += [(null, alternatives, fit, *task) for task in zip(sizes, task_seeds)]
+            tasks += [(null, alternatives, fit, y, *task) for task in zip(sizes, task_seeds)]
         results = parallel_map(self.replicated, tasks, n_jobs, "Bootstrap")
         for null, row in rows.items() if bootstrap else []:
             draws = np.concatenate([out for out, task in zip(results, tasks) if task[0] == null])
@@ -143,6 +161,8 @@ def _tests(
     id: str | None,
     missing: Missing,
     adjust: bool,
+    time: str | None,
+    cluster: Cluster,
 ) -> tuple[pd.DataFrame, dict[str, str]]:
     """A row for the null, or for every candidate, and each candidate's first twin."""
     check_choice("predictor", predictor, ["reduced", "structural"])
@@ -160,8 +180,11 @@ def _tests(
         instruments=None,
         adjust=check_flag("adjust", adjust),
         controls=bool(adjust),
+        robust=bool(adjust) or cluster is not None,
     )
-    specs = for_each(weights, lambda w: specify(options, data, {"lag": w}, id=id))
+    if names := cluster_names(cluster):
+        options["cluster"] = names
+    specs = for_each(weights, lambda w: specify(options, data, {"lag": w}, id=id, time=time))
     for spec in specs.values():
         if reason := gmm.unsuitable(spec):
             raise BayespatialError(
@@ -169,6 +192,11 @@ def _tests(
             )
         gmm.check_estimable(spec, len(specs) - 1)
     if predictor == "structural":
+        if spec.design.absorbed or (spec.is_robust and spec.groupings):
+            raise BayespatialError(
+                'predictor="structural" needs independent rows, so it cannot have fe() terms or '
+                'clusters. Use "reduced".'
+            )
         warn(
             "The structural predictor holds each unit's own squared residual, so its J rejects a "
             'true null far too often, above all under skewed errors. Decide by "reduced".',
@@ -209,7 +237,9 @@ def j_test(
     seed: int | None = None,
     n_jobs: int | None = None,
     id: str | None = None,
+    time: str | None = None,
     missing: Missing = "raise",
+    cluster: Cluster = None,
     adjust: bool = True,
 ) -> pd.Series:
     """Test that one candidate is the right weights matrix, against the others.
@@ -219,7 +249,7 @@ def j_test(
     Parameters
     ----------
     formula, data
-        As in `Model`, with linear, exogenous terms.
+        As in `Model`, with linear, exogenous terms and any fe().
     candidates
         Two or more weights by name, over the same units.
     null
@@ -231,11 +261,11 @@ def j_test(
         The number of wild bootstrap samples; 0 for none.
     seed, n_jobs
         One seed gives one result, for any number of workers.
-    id, missing
-        As in `Model`.
+    id, time, missing, cluster
+        As in `Model`. A panel's units are the clusters by default.
     adjust
         Whether each model controls for unequal row sums of its weights, so that J does not depend
-        on the zeros of the variables. False gives the paper's test.
+        on the zeros of the variables. False gives the paper's test, whose rows are independent.
 
     Returns
     -------
@@ -255,8 +285,9 @@ def j_test(
     """
     null = next(iter(checked_candidates(candidates))) if null is None else str(null)
     table, twins = _tests(
-        formula, data, candidates, null, predictor, bootstrap, seed, n_jobs, id, missing, adjust
-    )
+        formula, data, candidates, null, predictor, bootstrap, seed, n_jobs, id, missing, adjust,
+        time, cluster,
+    )  # fmt: skip
     if sentence := twins_sentence(twins):
         warn(sentence, IdentificationWarning)
     return table.iloc[0]
@@ -316,14 +347,16 @@ def mj_test(
     seed: int | None = None,
     n_jobs: int | None = None,
     id: str | None = None,
+    time: str | None = None,
     missing: Missing = "raise",
+    cluster: Cluster = None,
     adjust: bool = True,
 ) -> MinimumJ:
     """Test each candidate against all the others, and choose the least J (Hagemann 2012).
 
     Parameters
     ----------
-    formula, data, candidates, predictor, seed, n_jobs, id, missing, adjust
+    formula, data, candidates, predictor, seed, n_jobs, id, time, missing, cluster, adjust
         As in `j_test`.
     bootstrap
         As in `j_test`. With 0 the verdict rests on p_asymptotic.
@@ -343,8 +376,9 @@ def mj_test(
     wide     365.72   1     0.01          0.00
     """
     table, twins = _tests(
-        formula, data, candidates, None, predictor, bootstrap, seed, n_jobs, id, missing, adjust
-    )
+        formula, data, candidates, None, predictor, bootstrap, seed, n_jobs, id, missing, adjust,
+        time, cluster,
+    )  # fmt: skip
     facts = {"formula": formula, "predictor": predictor}
     facts["p-values"] = f"{bootstrap:,} wild bootstrap samples" if bootstrap else "asymptotic only"
     result = MinimumJ(table, twins, facts)

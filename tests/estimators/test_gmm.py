@@ -173,7 +173,7 @@ def test_the_bootstrap_refits_every_model_on_samples_from_the_null(case):
     y, x, (a, b, _) = data["y"].to_numpy(), design(data), map(dense, candidates.values())
     specs = {name: bsp.Model(FORMULA, data, lag=candidates[name]).spec for name in "AB"}
     contest = Contest(specs, "reduced")
-    found = contest.replicated(("B", ["A"], contest.fit("B", y[None]), 4, 9))
+    found = contest.replicated(("B", ["A"], contest.fit("B", y[None]), y[None], 4, 9))
     theta, _, e = written_out(y, x, b)
     signs = np.random.default_rng(9).choice([-1.0, 1.0], (4, 90))
     samples = np.linalg.solve(np.eye(90) - theta[0] * b, (x @ theta[1:] + signs * e).T).T
