@@ -27,7 +27,7 @@ from bayespatial.equation.endogenous import Instruments, instrument_lists
 from bayespatial.equation.identification import check_dependence
 from bayespatial.equation.made_lags import check_made_lags
 from bayespatial.equation.spec import Options, Spec
-from bayespatial.equation.specify import as_written, specify
+from bayespatial.equation.specify import as_written, respecified, specify
 from bayespatial.equation.spellings import check_groupings, in_levels
 from bayespatial.equation.table import Missing
 from bayespatial.estimators.basis_size import grown
@@ -398,13 +398,16 @@ class Model(Shown):
         with numerical_work(), showing(progressbar):
             solution = function(self.spec, self._stack)
         if method == "np2sls":
-            return SeriesEstimate(self, method, solution)
+            return SeriesEstimate(self, method, solution, options)
         for sentence in (
             () if self.spec.family.is_latent else correlated_effects(self.spec, solution.point)
         ):
             warn(sentence, IdentificationWarning)
             solution.facts["caution"] = sentence
-        return Estimate(self, method, solution)
+        return Estimate(self, method, solution, options)
+
+    def _with_table(self, table: pd.DataFrame) -> "Model":
+        return model_of(respecified(self.spec, table))
 
     def _facts(self) -> tuple[str, dict[str, str]]:
         return f"Model: {self.acronym}", self.spec.description() | {"priors": repr(self.priors)}

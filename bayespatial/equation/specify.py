@@ -283,12 +283,13 @@ def with_response(spec: Spec, y: Array, table: pd.DataFrame | None = None) -> Sp
     return replace(out, id=spec.id, time=spec.time) if spec.rows.is_panel else out
 
 
-def respecified(spec: Spec, **changes: Any) -> Spec:
-    """The same data, weights and given priors under other options."""
+def respecified(spec: Spec, table: pd.DataFrame | None = None, **changes: Any) -> Spec:
+    """The same weights and given priors under other options, or on a table of the same rows."""
+    table = spec.as_given if table is None else table
     priors = {name: prior for name, prior in spec.priors.items() if name not in spec.default_priors}
     options = cast(Options, spec.options | changes)
     with silenced():
-        out = specify(options, spec.as_given, spec.sources(), priors, None, spec.replaced_response)
+        out = specify(options, table, spec.sources(), priors, None, spec.replaced_response)
     return replace(out, id=spec.id, time=spec.time)
 
 

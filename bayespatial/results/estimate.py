@@ -1,6 +1,8 @@
 """A reference estimate, with the methods of a posterior."""
 
+from collections.abc import Mapping
 from dataclasses import fields
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,12 +13,16 @@ from bayespatial.base.arrays import Array, Values
 from bayespatial.base.display import number
 from bayespatial.base.draws import Draws
 from bayespatial.base.encoding import State
+from bayespatial.base.errors import BayespatialError
+from bayespatial.base.notices import silenced
 from bayespatial.base.summaries import normal_table, summarize, titled
+from bayespatial.equation.clusters import cluster_names
 from bayespatial.equation.report import reported
 from bayespatial.estimators.solution import Solution
 from bayespatial.estimators.standard_errors import intervals_of
 from bayespatial.priors.parameter import POSITIVE
 from bayespatial.results.fit import Fit
+from bayespatial.results.placebo import Refit
 from bayespatial.results.storage import spec_state
 
 if TYPE_CHECKING:
@@ -27,6 +33,10 @@ def _rescaled(covariance: Array, sds: Array) -> Array:
     """The same correlations, with these sds."""
     factors = sds / np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
     return factors[:, None] * covariance * factors
+
+
+def _estimated(method: Any, options: Mapping[str, Any], model: "Model", seed: int) -> "Estimate":
+    return model.estimate(method, **{**options, "seed": seed, "n_jobs": None, "progressbar": False})
 
 
 class Estimate(Fit):
@@ -54,8 +64,14 @@ class Estimate(Fit):
 
     _kind = "estimate"
 
-    def __init__(self, model: "Model", method: str, solution: Solution) -> None:
-        self._solution = solution
+    def __init__(
+        self,
+        model: "Model",
+        method: str,
+        solution: Solution,
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._solution, self._options = solution, options  # a file does not hold the options
         self.details: State = dict.fromkeys(["loglik", "aic", "bic"]) | solution.details
         self.spec = model.spec
         draws, point = self._named(solution.draws), self._named(solution.point)
@@ -132,6 +148,22 @@ class Estimate(Fit):
             covariance += slopes.T @ (_rescaled(kept, sds[cut].to_numpy()) - kept) @ slopes
         rescaled = _rescaled(covariance.to_numpy(), sds[draws.columns].to_numpy())
         return pd.DataFrame(rescaled, draws.columns, draws.columns)
+
+    def _refit(self) -> Refit:
+        refit = partial(_estimated, self.method, self._options or {})
+        if self._options is None:
+            with silenced():
+                mine, again = self.summary(), refit(self.model, 0).summary()
+            if mine.shape != again.shape or not np.allclose(mine, again, 1e-4, 0, equal_nan=True):
+                raise BayespatialError(
+                    "This estimate had options, which its file does not hold. Estimate it again "
+                    f"with them, as in fit.model.estimate({self.method!r}, ...), and use that."
+                )
+        return refit
+
+    @property
+    def _clusters(self) -> list[str]:
+        return cluster_names((self._options or {}).get("cluster")) or super()._clusters
 
     @property
     def _intervals(self) -> str:

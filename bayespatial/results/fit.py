@@ -1,9 +1,10 @@
 """The methods that a posterior and a reference estimate share."""
 
+from bayespatial.results.placebo import FitPlacebo
 from bayespatial.results.plots import FitPlots
 
 
-class Fit(FitPlots):
+class Fit(FitPlots, FitPlacebo):
     """What a `Posterior` and an `Estimate` share.
 
     Every table has the columns estimate, sd, lower and upper, equal-tailed at `prob`.

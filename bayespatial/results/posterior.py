@@ -41,6 +41,7 @@ from bayespatial.results.draws import USUAL_DRAWS
 from bayespatial.results.fit import Fit
 from bayespatial.results.impacts import unit_draws
 from bayespatial.results.modes import Modes
+from bayespatial.results.placebo import Refit
 from bayespatial.results.result import NEVER_WHOLE, Sampled
 from bayespatial.results.storage import spec_state
 from bayespatial.samplers import convergence
@@ -53,6 +54,14 @@ if TYPE_CHECKING:
 
 STUDENT_LOO_DRAWS = 1000  # each needs a quadrature for every unit
 _OF_FIRST_MODE = "Estimates and impacts are those of mode 1. Their sds and intervals span both."
+
+
+def _sampled_briefly(model: "Model", seed: int) -> "Posterior":
+    fit = model.sample(250, chains=2, seed=seed, progressbar=False)
+    # Enough for an estimate and its sd, though not for a report.
+    if fit.diagnostics["ess_bulk"].min() < 100 or fit.diagnostics["r_hat"].max() > 1.05:
+        raise BayespatialError("The chains did not mix.")
+    return fit
 
 
 class Posterior(Fit, Sampled):
@@ -140,6 +149,9 @@ class Posterior(Fit, Sampled):
         if self._modes.are_several:
             table["estimate"] = draws[self._modes.of_draws(self.draws.values) == 0].mean()
         return titled(table, self.spec.acronym)
+
+    def _refit(self) -> Refit:
+        return _sampled_briefly
 
     def _covariance(self) -> pd.DataFrame:
         return self.parameter_draws().cov()

@@ -1,7 +1,7 @@
 """The series estimate of a model with a Decay."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -54,8 +54,14 @@ class SeriesEstimate(Estimate):
 
     _kind = "series_estimate"
 
-    def __init__(self, model: "Model", method: str, solution: Solution) -> None:
-        super().__init__(model, method, solution)
+    def __init__(
+        self,
+        model: "Model",
+        method: str,
+        solution: Solution,
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__(model, method, solution, options)
         self.spec = series_form(model.spec, series_lag(model.spec), self.details["bandwidth"])
 
     def _named(self, values: Values) -> Values:
