@@ -77,7 +77,8 @@ class UnseenEffects(SparseEffects):
     def _idle_entries(self) -> Array:
         """The diagonal of the fixed effects that no seen row has. Without a lag they do nothing."""
         seen = np.delete(np.arange(self.n), self._positions)
-        is_idle = (self.expanded[0][seen].sum(axis=0) == 0) & (np.r_[: self.size] < self.n_absorbed)
+        is_idle = abs(self.expanded[0][seen]).sum(axis=0) == 0
+        is_idle &= np.r_[: self.size] < self.n_absorbed
         return self.pattern.entries(sp.diags_array(1.0 * is_idle, format="csr"))
 
     def _are_flat(self, ridge: Array) -> Array:

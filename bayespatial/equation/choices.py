@@ -62,6 +62,5 @@ def choices_of_design(design: Design, asked: set[str]) -> set[str]:
         "absorbed": design.absorbed,
         "spatial past": any(term.is_spatial for term in design.response_lags.values()),
         "past with fe": design.absorbed and design.response_lags,
-        "weighted effects": "case weights" in asked and (design.absorbed or design.grouped.any()),
     }
     return {name for name, is_held in held.items() if is_held}

@@ -120,9 +120,6 @@ CROSSINGS = {
         {"instruments": ""},
         why="it has case weights",
     ),
-    "weighted effects": Choice(
-        "case weights beside absorbed or many random effects", f"ols 2sls {_LIKELIHOODS}"
-    ),
     "unseen": Choice(
         "unseen outcomes",
         "2sls gmm error_gmm control_function np2sls score_tests",

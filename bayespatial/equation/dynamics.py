@@ -15,13 +15,13 @@ from bayespatial.operators.dependence.base import Dependence
 from bayespatial.operators.first_period import lag_rows
 from bayespatial.operators.past import Past
 from bayespatial.priors.chooser import PriorChooser
+from bayespatial.terms.absorbed import Groups
 from bayespatial.terms.design import Design, is_absorbed
 from bayespatial.terms.expression import Expression, Read
 from bayespatial.terms.formula import Formula, reads_of
 from bayespatial.terms.frame import Frame
 from bayespatial.terms.history import holds_past, lags_by_kind, refuse_past
 from bayespatial.terms.rows import Rows
-from bayespatial.terms.smooth import GroupMargin
 
 MOST_STEPS, _FEWEST_PERIODS = 24, 3
 
@@ -128,7 +128,7 @@ def check_periods(formula: Formula, data: pd.DataFrame, rows: Rows) -> None:
     if not rows.is_panel or rows.n > rows.n_units:
         return
     for call in (term[0] for term in formula.terms if is_absorbed(term) and term[0].arguments):
-        if len(GroupMargin(call.arguments[0], Frame(data)).basis.levels) == rows.n:
+        if len(Groups(call.arguments[0], Frame(data)).levels) == rows.n:
             raise BayespatialError(
                 f"The panel has too few periods for {call.label}: each unit has one row to fit "
                 f"(in {listing(rows.by_period)}), not counting those that only serve as lags."

@@ -109,9 +109,11 @@ class FirstStage:
         """The fe() terms' fit to each column and, last, to the regressor."""
         design = self.regression.design
         assert design.absorbed is not None
-        return design.absorbed.projection.coefficients(
-            np.c_[design.matrix(), self.regression.response]
+        projection, columns = (
+            design.absorbed.projection,
+            np.c_[design.matrix(), self.regression.response],
         )
+        return projection.normalised(projection.coefficients(columns).T).T
 
     def columns(self, rows: Positions = ALL, frame: Frame | None = None) -> Array:
         """Its columns and then the regressor, within the groups of any fe() terms."""

@@ -21,7 +21,9 @@ _SWEEPS = 20
 def read_by(expressions: Sequence[Expression], *functions: str) -> set[str]:
     """The columns that are the argument of one of those functions."""
     calls = (e for top in expressions for e in top.walk() if e.function in functions)
-    return {e.arguments[0].column for e in calls if e.arguments and e.arguments[0].column}
+    return {
+        part.column for e in calls if e.arguments for part in e.arguments[0].crossed if part.column
+    }
 
 
 class Imputer:

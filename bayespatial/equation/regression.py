@@ -20,12 +20,12 @@ from bayespatial.priors.parameter import Parameter
 from bayespatial.priors.prior import Prior
 from bayespatial.terms.block import Block
 from bayespatial.terms.design import Design
+from bayespatial.terms.linear import MANY_DUMMIES
 from bayespatial.terms.overlap import largest_sds
 
 COEFFICIENT_SDS = 5.0
 INTERCEPT_SDS = 10.0
 _VAGUE_PRECISION = 0.01  # of a prior on effects, over that of the data
-MANY_DUMMIES = 5  # from which a category's count as effects
 
 
 def column_moments(design: Design) -> tuple[Array, Array]:

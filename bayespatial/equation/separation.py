@@ -24,7 +24,7 @@ def check_absorbed(family: Family, design: Design, y: Array, label: str) -> None
                 f"{family.rows_per_effect}: with fewer, the other estimates are biased. "
                 f"{way_out}, with the groups' means of the regressors as terms."
             )
-        if len(same := margin.basis.levels[np.abs(np.bincount(codes, side)) == sizes]):
+        if len(same := margin.levels[np.abs(np.bincount(codes, side)) == sizes]):
             raise BayespatialError(
                 f"{label} has one value throughout {count(len(same), 'group')} of {term} "
                 f"({listing(same)}), whose effects have no bound. {way_out}."

@@ -36,9 +36,11 @@ def check_groupings(formula: str, varying: str | None) -> None:
             )
         if all(part.columns for part in parts):
             apart = " + ".join(f"{name}({part.text})" for part in parts)
+            crossed = f"write fe({':'.join(part.text for part in parts)})"
+            together = crossed if name == "fe" else "make those a column of the data"
             raise BayespatialError(
                 f"{call.label} would do arithmetic on the groups' codes. For several groupings "
-                f"write {apart}; for their combinations, make those a column of the data. If you "
+                f"write {apart}; for their combinations, {together}. If you "
                 f"mean the arithmetic, write {name}(I({groups.text}))."
             )
 

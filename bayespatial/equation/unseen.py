@@ -203,6 +203,6 @@ def unidentified(design: Design, seen: Design, rows: Array) -> Array:
     order = np.argsort(is_added[seen.unpenalised], kind="stable")
     out[np.flatnonzero(seen.unpenalised)[order]] = ~independent(columns[:, order], columns[:, :0])
     if projection := design.projection:
-        is_met = projection.columns[rows].sum(axis=0)[projection.kept] > 0
+        is_met = abs(projection.columns[rows]).sum(axis=0)[projection.kept] > 0
         out |= is_met.sum() != seen.absorbed_rank
     return out

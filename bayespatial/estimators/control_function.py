@@ -186,7 +186,10 @@ class TwoStep:
                 else old[rows]
                 for old in groups.codes
             ]
-            groups = Projection([np.unique(new, return_inverse=True)[1] for new in codes])
+            groups = Projection(
+                [np.unique(new, return_inverse=True)[1] for new in codes],
+                [None if values is None else values[rows] for values in groups.slopes],
+            )
         firsts = [stage.resampled(rows, groups) for stage in self.firsts]
         return replace(self, firsts=firsts, outcome=self.outcome.resampled(rows, groups))
 

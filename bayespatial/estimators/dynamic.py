@@ -58,7 +58,9 @@ class Correction:
     def _has_period_effects(self) -> bool | None:
         """None unless the panel is as the published correction needs it."""
         spec, rows, weights = self.spec, self.spec.rows, self.past.weights
-        if not (spec.design.absorbed and rows.is_balanced):
+        if not (spec.design.absorbed and rows.is_balanced) or spec.noise.case_weights:
+            return None
+        if spec.design.absorbed.projection.has_slopes:
             return None
         periods, kinds = len(rows.by_period), []
         if np.ptp(rows.step) >= periods or (

@@ -131,7 +131,9 @@ class Maximum:
         if self._profile.adjustment:
             logdet = spec.lag.logdet(self.values)
             jacobian -= self._profile.adjustment(self.values["rho"], logdet, absorbed_only=True)[0]
-        if (spec.filter.members or spec.unseen) and not self._is_marginal:
+        if (
+            spec.filter.members or spec.unseen or spec.noise.case_weights
+        ) and not self._is_marginal:
             jacobian += self._absorbed_log_ratio()
         measures = criteria(replace(fit, jacobian=jacobian), n - rank)
         return measures | {"n_effective": n - rank, "adjust": self.adjust}
@@ -141,7 +143,10 @@ class Maximum:
         if self._products.is_pooled:
             return self._products.eliminate(self.values, flat).log_ratio[0]
         effects = self.spec.absorbed_effects
-        return effects.log_ratio(effects.roots(effects.entries(), self.values, flat), flat)[0]
+        entries = effects.entries(
+            None if self._stack.has_precisions else self.spec.noise.roots()[None] ** 2
+        )
+        return effects.log_ratio(effects.roots(entries, self.values, flat), flat)[0]
 
     def _with_random_effects(self, values: Values, drawn: bool) -> Values:
         """Their best prediction given each draw's coefficients, and if `drawn` its error."""

@@ -1,5 +1,7 @@
 """What least squares and 2SLS share: the solution of an estimate that is linear in y."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import block_diag
 
@@ -8,6 +10,21 @@ from bayespatial.equation.spec import Spec
 from bayespatial.estimators.solution import Solution, normal_solution
 from bayespatial.estimators.standard_errors import Errors
 from bayespatial.gaussian.covariance import homoskedastic
+from bayespatial.terms.design import Design
+
+
+class Weighted:
+    """Takes columns to what weighted least squares on any fe() terms leaves, times the `roots`."""
+
+    def __init__(self, design: Design, roots: Array, errors: Errors) -> None:
+        self._design, self._roots = design, roots
+        projection = design.projection
+        self._projection = projection.times(roots) if projection and len(roots) > 1 else None
+        self.errors = replace(errors, absorbed=self._projection) if self._projection else errors
+
+    def __call__(self, columns: Array) -> Array:
+        left = (self._roots * self._design.within(columns).T).T
+        return self._projection.within(left) if self._projection else left
 
 
 def linear_solution(

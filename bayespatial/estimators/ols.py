@@ -2,15 +2,13 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.notices import silenced
 from bayespatial.equation.spec import Spec
 from bayespatial.estimators.adjustment import usual_adjustment
 from bayespatial.estimators.error_options import ErrorOptions
 from bayespatial.estimators.likelihood import Maximum
-from bayespatial.estimators.linear import linear_solution
+from bayespatial.estimators.linear import Weighted, linear_solution
 from bayespatial.estimators.solution import Solution
 from bayespatial.gaussian.stack import Stack
 
@@ -21,10 +19,10 @@ def estimate(spec: Spec, stack: Stack, options: ErrorOptions) -> Solution:
     errors = options.of(replace(spec, design=design, is_fitted=spec.is_seen, unseen=None))
     if (df := design.n - design.absorbed_rank - design.size) < 1:
         raise BayespatialError("There are as many coefficients as rows. Remove some terms.")
-    roots = np.broadcast_to(spec.noise.roots(), spec.n)[spec.seen]
-    columns = roots[:, None] * design.within(design.matrix())
-    y = roots * design.within(spec.seen_y - spec.offset()[spec.seen])
-    solution = linear_solution(spec, errors, columns, columns, y, df)[0]
+    roots = spec.noise.roots()
+    weighted = Weighted(design, roots[spec.seen] if len(roots) > 1 else roots, errors)
+    columns, y = weighted(design.matrix()), weighted(spec.seen_y - spec.offset()[spec.seen])
+    solution = linear_solution(spec, weighted.errors, columns, columns, y, df)[0]
     if not spec.unfit_for("ml"):
         with silenced():
             solution.details |= Maximum(spec, stack, False, usual_adjustment(spec)).criteria()

@@ -6,6 +6,7 @@ and draws, and covers also where few clusters, or few rows, carry a coefficient.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -85,13 +86,20 @@ class Errors:
 
     def unfitted(self, codes: Array) -> Array:
         """What is left of each row's variance by the absorbed effects that span clusters."""
-        effects = self.absorbed.codes if self.absorbed else []
-        leverage = sum(1 / np.bincount(c)[c] for c in effects if not is_nested(c, codes))
+        terms = zip(self.absorbed.codes, self.absorbed.entries) if self.absorbed else []
+        leverage = sum(v**2 / np.bincount(c)[c] for c, v in terms if not is_nested(c, codes))
         return np.maximum(np.ones(self.n) - leverage, 0.25)
 
     @property
     def _rank(self) -> int:
         return self.absorbed.rank if self.absorbed else 0
+
+    @cached_property
+    def _nested_rank(self) -> int:
+        """Of the effects that lie within one grouping's clusters, beyond a constant."""
+        terms = list(zip(self.absorbed.codes, self.absorbed.slopes)) if self.absorbed else []
+        nested = ([t for t in terms if is_nested(t[0], g.codes)] for g in self.groupings)
+        return max((Projection(*zip(*some)).rank - 1 for some in nested if some), default=0)
 
     @property
     def _has_kernel(self) -> bool:
@@ -123,9 +131,7 @@ class Errors:
         covariance = self.plain(influence, residuals)
         if not self.groupings or self._has_kernel:
             return covariance
-        effects = self.absorbed.codes if self.absorbed else []
-        nested = [c.max() for c in effects if any(is_nested(c, g.codes) for g in self.groupings)]
-        left = np.maximum(self.n - sizes - self._rank + max(nested, default=0), 1)
+        left = np.maximum(self.n - sizes - self._rank + self._nested_rank, 1)
         factor = self.n_clusters / (self.n_clusters - 1) * (self.n - 1) / left
         return covariance * np.sqrt(np.outer(factor, factor))
 

@@ -14,7 +14,7 @@ from bayespatial.base.errors import BayespatialError, count, listing
 from bayespatial.equation.spec import Spec
 from bayespatial.estimators import strength
 from bayespatial.estimators.error_options import ErrorOptions
-from bayespatial.estimators.linear import linear_solution
+from bayespatial.estimators.linear import Weighted, linear_solution
 from bayespatial.estimators.solution import Solution
 from bayespatial.estimators.standard_errors import Errors
 from bayespatial.gaussian.covariance import score_statistic
@@ -32,6 +32,7 @@ class Instrumented(NamedTuple):
     basis: Array  # of the instruments, and orthonormal
     names: list[str]
     strength: pd.DataFrame
+    errors: Errors
 
     @property
     def facts(self) -> dict[str, str]:
@@ -77,10 +78,10 @@ def instrumented(spec: Spec, lags: int, errors: Errors) -> Instrumented:
     for _ in range(lags if weights else 0):
         power = {f"W({name})": lag @ column for name, column in power.items()}
         candidates |= power
-    roots = spec.noise.roots()
-    candidates = {name: roots * design.within(column) for name, column in candidates.items()}
-    regressors = roots[:, None] * design.within(np.c_[spec.lagged_y, design.matrix()])
-    y = roots * design.within(spec.y - spec.offset())
+    weighted = Weighted(design, spec.noise.roots(), errors)
+    candidates = {name: weighted(column) for name, column in candidates.items()}
+    regressors = weighted(np.c_[spec.lagged_y, design.matrix()])
+    y, errors = weighted(spec.y - spec.offset()), weighted.errors
     df = spec.n - design.absorbed_rank
     labels = np.array([f"W({spec.response.label})"] * len(spec.lag.factors) + design.names)
     are_moved = np.r_[[True] * len(spec.lag.factors), ~exogenous].astype(bool)
@@ -111,7 +112,7 @@ def instrumented(spec: Spec, lags: int, errors: Errors) -> Instrumented:
         *sides, instruments, labels[are_moved].tolist(), design.absorbed_rank, errors
     )
     strength.warn_if_weak(table)
-    return Instrumented(regressors, y, basis, names, table)
+    return Instrumented(regressors, y, basis, names, table, errors)
 
 
 def _overidentification(spare: Array, residuals: Array, errors: Errors) -> tuple[str, State]:
@@ -132,8 +133,7 @@ def _overidentification(spare: Array, residuals: Array, errors: Errors) -> tuple
 
 def estimate(spec: Spec, stack: Stack, options: ErrorOptions, lags: int = 2) -> Solution:
     """b = (Z'PZ)^-1 Z'Py, where P projects on the instruments."""
-    errors = options.of(spec)
-    regressors, y, basis, names, table = found = instrumented(spec, lags, errors)
+    regressors, y, basis, names, table, errors = found = instrumented(spec, lags, options.of(spec))
     explained, df = basis.T @ regressors, spec.n - spec.design.absorbed_rank
     solution, residuals = linear_solution(spec, errors, regressors, basis @ explained, y, df)
     spare = basis @ np.linalg.qr(explained, "complete").Q[:, regressors.shape[1] :]

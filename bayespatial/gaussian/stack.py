@@ -8,7 +8,7 @@ from bayespatial.base import limits
 from bayespatial.base.arrays import ALL, Array, Positions, Values, blocks, spans
 from bayespatial.base.draws import n_draws
 from bayespatial.base.parallel import threaded
-from bayespatial.effects.base import Products
+from bayespatial.effects.base import Products, Sums
 from bayespatial.equation.regression import Regression
 from bayespatial.equation.spec import Spec
 
@@ -129,15 +129,19 @@ class Stack:
 
     @cached_property
     def _products(self) -> tuple[Array, Array]:
+        return self._summed(self.spec.noise.roots() if self.has_precisions else np.ones(1))
+
+    def _summed(self, roots: Array) -> tuple[Array, Array]:
         spec, gram, cross = self.spec, 0.0, 0.0
         depth = 1 + sum(member.nnz for member in spec.filter.members) // spec.n
-        roots = spec.noise.roots() if self.has_precisions else np.ones(1)
 
         def of_some(rows: slice) -> tuple[Array, Array]:
             columns = self.expanded(rows)
             if len(roots) > 1:
                 columns = [z * roots[rows, None] for z in columns]
             products = spec.filter.pairs.products(columns, columns)
+            if len(roots) > 1 and not self.has_precisions:  # these effects' columns lack the roots
+                columns = [z * roots[rows, None] for z in columns]
             return np.array(products), spec.effects.cross(columns, rows)
 
         runs = blocks(spec.n, self.width * min(depth, 8), 2**22 if spec.effects.size else 2**19)
@@ -169,6 +173,11 @@ class Stack:
         mix, shift = np.eye(self.width)[:, order], self._shift[order]
         if whole is not None and (intercept := self.spec.design.intercept) is not None:
             mix[order[intercept], whole], shift[whole] = shift[whole], 0.0
+        if self.spec.noise.is_known and not self.has_precisions:
+            effects, roots = self.spec.effects, self.spec.noise.roots()
+            gram, cross = self._summed(roots)
+            sums = Sums(cross @ mix, effects.entries(roots[None] ** 2))
+            return Products(effects, mix.T @ gram @ mix, sums), shift
         gram, cross = mix.T @ self.gram @ mix, self._products[1] @ mix
         return self.spec.effects.products(gram, cross, lambda: self._plain_sums @ mix), shift
 

@@ -205,10 +205,12 @@ def _absorbed(
     factor = tensors["scales"][spec.adjustment.of_absorbed] if spec.adjustment else pt.ones(())
     sd = pm.Deterministic("fe_sd", spec.fe_sd * factor)
     counts = np.r_[projection.counts[projection.first], np.ones(len(projection.rest))]
-    means, (columns, levels) = (
-        regression.level * (np.arange(absorbed.rank) < first),
-        spec.main.group_levels,
-    )
+    constant = np.zeros((1, projection.size))
+    constant[:, projection.constant] = 1.0
+    if projection.largest not in projection.levels:
+        constant = projection.coefficients(np.ones((spec.n, 1))).T
+    means = regression.level * projection.contrasts(constant)["fe_contrast"][0]
+    columns, levels = spec.main.group_levels
     if len(columns):
         means -= pt.dot(regression.weights[columns], projection.contrasts(levels.T)["fe_contrast"])
     if spec.group_lags is not None:
@@ -227,10 +229,15 @@ def _absorbed(
         rest = pt.dot(contrasts[first:], inverse)
         effects = effects[projection.rest].set(rest)
         effects = effects[projection.first].inc(-sparse_times(projection.shares, rest))
-    for where in projection.spans[1:]:
+    if projection.has_slopes:
+        effects = sparse_times(projection.written, effects)
+    main, *others = (projection.spans[j] for j in projection.levels)
+    for where in others:
         mean = pt.dot(effects[where], projection.counts[where]) / spec.n
-        effects = effects[where].inc(-mean)[projection.spans[0]].inc(mean)
+        effects = effects[where].inc(-mean)[main].inc(mean)
     effects = pm.Deterministic("fe", effects, dims="group")
+    terms = zip(projection.spans, projection.codes, projection.slopes)
     return sum(
-        effects[where.start + codes] for where, codes in zip(projection.spans, projection.codes)
+        effects[where.start + codes] * (1.0 if slopes is None else slopes)
+        for where, codes, slopes in terms
     )

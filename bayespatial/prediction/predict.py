@@ -106,7 +106,7 @@ class PredictionSample:
         if absorbed := spec.design.absorbed:
             absorbed.columns(self.frame)  # refuses new groups
             absorbed.warn_if_disconnected(
-                "A prediction that joins groups of two sets is arbitrary."
+                "A prediction that joins groups of two sets is arbitrary.", self.frame
             )
         sentences = spec.design.extrapolated(self.frame)
         if kind != "trend":

@@ -87,6 +87,7 @@ def changed_frame(spec: Spec, changed: Table | pd.Series) -> Frame:
     groups = [margin.expression for margin in design.absorbed.margins] if design.absorbed else []
     if fixed := [name for e in groups for name in e.columns if name in columns]:
         raise BayespatialError(f"{listing(fixed)} stands in fe(), whose groups cannot change.")
+    design.check_identified(columns, "what_if")
     if not columns:
         return design.frame
     given = with_never(given, spec.formula.factors)

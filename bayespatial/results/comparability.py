@@ -14,11 +14,11 @@ import numpy as np
 
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, count, listing
-from bayespatial.equation.regression import MANY_DUMMIES
 from bayespatial.equation.spec import Spec
 from bayespatial.results.groupings import absorbed_labels, dummies_of, unabsorbed
 from bayespatial.results.result import Result, Specification
 from bayespatial.tables.ids import positions
+from bayespatial.terms.linear import MANY_DUMMIES
 
 Score: TypeAlias = Literal["loo", "evidence", "likelihood", "ratio"]
 _ROWS_AN_EFFECT = 20  # from which a likelihood may count it as any other coefficient

@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bayespatial.base.arrays import Array
-from bayespatial.equation.regression import MANY_DUMMIES
 from bayespatial.equation.spec import Spec
-from bayespatial.terms.linear import Categorical, Linear
+from bayespatial.terms.linear import MANY_DUMMIES, Categorical, Linear
 from bayespatial.terms.rank import independent
 
 
@@ -53,7 +52,8 @@ def dummies_of(spec: Spec) -> list[Dummies]:
 def groupings_of(spec: Spec) -> dict[str, Array]:
     """Each seen row's group, by term: those of fe(), of many dummies and of re() without by=."""
     design = spec.seen_design
-    out = dict(zip(absorbed_labels(spec), design.projection.codes if design.projection else []))
+    labels, projection = absorbed_labels(spec), design.projection
+    out = {labels[j]: projection.codes[j] for j in projection.levels} if projection else {}
     out |= {term.label: term.codes for term in dummies_of(spec)}
     random = (b for b in design.smooths if b.function == "re" and not b.by)
     return out | {block.label: block.margins[0].inputs(design.frame) for block in random}
@@ -66,8 +66,10 @@ def unabsorbed(first: Spec, second: Spec, order: Array, by_columns: bool = False
     """
     design, projection = second.seen_design, first.seen_design.projection
     out, rng = [], np.random.default_rng(0)
-    for label, codes in zip(absorbed_labels(first), projection.codes if projection else []):
-        left = design.within(rng.standard_normal((codes.max() + 1, 1))[codes[order]])
+    terms = zip(projection.codes, projection.entries) if projection else []
+    for label, (codes, entries) in zip(absorbed_labels(first), terms):
+        effects = rng.standard_normal(codes.max() + 1)
+        left = design.within((effects[codes] * entries)[order, None])
         given = design.within(design.unpenalised_columns()) if by_columns else left[:, :0]
         if independent(left, given)[0]:
             out.append(label)

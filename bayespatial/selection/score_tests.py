@@ -82,9 +82,13 @@ def _heteroskedasticity(
     """The residuals of one group have lost their mean, which ties their squares together."""
     lost, members = np.zeros(spec.n), sp.csr_array((spec.n, 0))
     if projection := spec.design.projection:
+        # A group's hat matrix is the sum of qq' over its terms, and its square needs their pairs.
+        terms = next(terms for terms in projection.groupings if projection.largest in terms)
         codes = projection.codes[projection.largest]
-        lost = 1 / np.bincount(codes)[codes]
-        members = indicators(codes, codes.max() + 1, lost)
+        units = [projection.entries[j] / np.sqrt(np.bincount(codes)[codes]) for j in terms]
+        lost = np.sum(np.square(units), axis=0)
+        pairs = [indicators(codes, codes.max() + 1, a * b) for a in units for b in units]
+        members = sp.hstack(pairs, format="csr")
     kept = 1 - lost
     variance = residuals @ residuals / kept.sum()
     excess, varies = residuals**2 - kept * variance, np.ptp(columns, axis=0) > 0

@@ -66,6 +66,11 @@ class Equation:
         self.y = self.design.frame.numbers(self.response)
         if not np.ptp(self.y) > 0:
             raise BayespatialError(f"{self.response.label} is the same in every row.")
+        for term in (t for t in design.absorbed.terms if t.by) if design.absorbed else []:
+            raise BayespatialError(
+                f"A System absorbs levels but no slopes, so it cannot have fe({term.inside}). "
+                "Write the slopes as C(g):x, or fit each equation as a Model with instruments=."
+            )
         if design.absorbed and not design.within(self.y).any():
             culprits = design.absorbed.culprits(self.y)
             raise BayespatialError(f"{culprits} absorbs the response, {self.response.label}.")

@@ -261,7 +261,25 @@ class Design:
     def impact_rows(self) -> dict[str, Expression | Level]:
         """The `variables`, with treatments in place of their parts and of exposures to them."""
         blocks = [block for block in self.blocks if block not in self.response_lags]
-        return with_treatments(self.variables, blocks, self.frame)
+        rows = with_treatments(self.variables, blocks, self.frame)
+        return {name: v for name, v in rows.items() if not self._among_effects.keys() & _read_by(v)}
+
+    @cached_property
+    def _among_effects(self) -> dict[str, str]:
+        """The data's columns whose own effect is mixed up with those of groups, and the term."""
+        terms = zip(self.absorbed.labels, self.absorbed.terms) if self.absorbed else []
+        held = [(term.by, label) for label, term in terms if term.by]
+        cut = (b for b in self.blocks if isinstance(b, Linear) and not b.is_whole)
+        held += [(e, block.label) for block in cut for e in block.expressions]
+        return {column: label for e, label in held for column in e.columns}
+
+    def check_identified(self, columns: Sequence[str], what: str) -> None:
+        for column in (column for column in columns if column in self._among_effects):
+            raise BayespatialError(
+                f"{what} cannot be had for {column}: {self._among_effects[column]} controls for "
+                "it, and gives it no effect apart from the groups'. For slopes that have impacts, "
+                f"write {column} + re(g, by={column})."
+            )
 
     def rows_of(self, name: str) -> list[str]:
         """The name itself, or the rows of a variable that acts only in jumps."""
@@ -307,7 +325,8 @@ class Design:
         for label, product in products(self.blocks).items():
             if sorted("".join(label.split()).split(":")) == parts:
                 return product
-        return self._named(name, False)
+        self.check_identified(_read_by(found := self._named(name, False)), "An impact")
+        return found
 
     @cached_property
     def _parts(self) -> dict[str, Expression]:
@@ -363,6 +382,10 @@ class Design:
 
     def extrapolated(self, frame: Frame) -> list[str]:
         return list(dict.fromkeys(s for block in self.blocks for s in block.extrapolated(frame)))
+
+
+def _read_by(variable: Expression | Level) -> list[str]:
+    return (variable.expression if isinstance(variable, Level) else variable).columns
 
 
 def is_absorbed(term: Term) -> bool:

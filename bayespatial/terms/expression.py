@@ -23,6 +23,13 @@ def _reveal(match: re.Match[str]) -> str:
     return bytes.fromhex(match[1]).decode(errors="surrogatepass")
 
 
+def _crossing(source: str) -> str:
+    """The colon of fe(a:b) is not Python either. It is parsed as @, which is as long."""
+    if not re.match(r"fe\s*\(", source):
+        return source
+    return re.sub(r"""("[^"]*"|'[^']*')|:""", lambda m: m[1] or "@", source)
+
+
 class Read(NamedTuple):
     """A column of the data, so many periods back. A lead's steps are negative."""
 
@@ -58,7 +65,7 @@ class Expression:
         # Backticks are not Python, so a quoted name travels as an identifier that encodes it.
         source = _QUOTED.sub(lambda m: m[1] or _hide(m[2]), text).strip().replace("\n", " ")
         try:
-            node = ast.parse(source, mode="eval").body
+            node = ast.parse(_crossing(source), mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
             raise BayespatialError(
                 f"Cannot read {text!r} in the formula. Put a column name with spaces or signs "
@@ -136,6 +143,13 @@ class Expression:
         if isinstance(getattr(self.node, "op", None), ast.Mult):
             return {factor for argument in self.arguments for factor in argument.factors}
         return {self}
+
+    @property
+    def crossed(self) -> list["Expression"]:
+        """a and b, where it is the a:b of fe(a:b). Otherwise itself."""
+        if isinstance(getattr(self.node, "op", None), ast.MatMult):
+            return [part for argument in self.arguments for part in argument.crossed]
+        return [self]
 
     def child(self, node: ast.expr) -> "Expression":
         return self._of(node, self.source)

@@ -10,6 +10,7 @@ from bayespatial.base.parallel import threaded
 from bayespatial.terms.absorbed import Absorbed
 from bayespatial.terms.block import Block, Unpenalised, typical_function
 from bayespatial.terms.frame import Frame
+from bayespatial.terms.linear import MANY_DUMMIES, Linear
 from bayespatial.terms.rank import dependent_columns
 from bayespatial.terms.smooth import Smooth
 
@@ -42,7 +43,7 @@ def _absorbed(name: str, culprits: str) -> BayespatialError:
 def make_fixed_effects_independent(
     every: list[Block], absorbed: Absorbed | None, frame: Frame
 ) -> None:
-    """Refuse collinear linear terms. A smooth gives up what the terms before it hold."""
+    """Refuse collinear linear terms. A smooth, or dummies among effects, give up what is held."""
     single = [block for block in every if block.copies == 1]
     owners = [(b, j) for b in single for j in np.flatnonzero(~b.penalties.any(axis=0))]
     if (total := len(owners) + (absorbed.rank if absorbed else 0)) >= frame.n:
@@ -70,9 +71,12 @@ def make_fixed_effects_independent(
             if not remainder.any()
         }
     dropped: dict[Block, list[int]] = {}
-    for column, causes in dependent_columns(pieces).items():
+    dependent = dependent_columns(pieces)
+    with_some = {block for column, (block, _) in enumerate(owners) if column not in dependent}
+    for column, causes in dependent.items():
         block, j = owners[column]
-        if block.is_smooth:
+        holders = {owners[c][0] for c in causes} - {block}
+        if block.is_smooth or (block in with_some and _are_effects(block, holders, bool(absorbed))):
             dropped.setdefault(block, []).append(int(j))
         elif column in lost:
             raise _absorbed(block.names[j], lost[column])
@@ -84,13 +88,32 @@ def make_fixed_effects_independent(
                 f"{block.names[j]} is {cause}, so the data cannot give it a coefficient of "
                 "its own. Remove one of these terms from the formula."
             )
-    for label, culprits in {owners[j][0].label: names for j, names in lost.items()}.items():
+    smooths = {owners[j][0].label: names for j, names in lost.items() if owners[j][0].is_smooth}
+    for label, culprits in smooths.items():
         warn(
             f"A straight-line part of {label} is absorbed by {culprits}, so its curves and impacts "
             "leave that part out."
         )
     for block, given_up in dropped.items():
+        if not block.is_smooth:
+            warn(
+                f"{block.label} loses {count(len(given_up), 'column')} that the other effects hold "
+                f"already ({listing([block.names[j] for j in given_up])}). Its other coefficients "
+                "are measured against that, and its variables have no impacts."
+            )
         block.keep(~np.isin(np.arange(block.size), given_up))
+
+
+def _are_effects(block: Block, holders: set[Block], has_absorbed: bool) -> bool:
+    """Whether a redundant dummy repeats only groups' effects, so that no regressor rests on it."""
+
+    def has_many(term: Block) -> bool:
+        return term.is_categorical and len(term.names) >= MANY_DUMMIES
+
+    if not (isinstance(block, Linear) and block.is_categorical):
+        return False
+    others = [holder for holder in holders if holder.expressions]
+    return all(map(has_many, [block, *others])) or (has_absorbed and not others)
 
 
 def _check_learned_lags(lagged: list[Block], absorbed: Absorbed, frame: Frame) -> None:

@@ -20,6 +20,7 @@ from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Term
 from bayespatial.terms.frame import Frame, is_numeric
 
+MANY_DUMMIES = 5  # from which a category's count as effects
 _CONTRASTS = {
     **{f"contr.{n}": getattr(TRANSFORMS["contr"], n) for n in ["treatment", "sum", "helmert"]},
     **{f"contr.{n}": getattr(TRANSFORMS["contr"], n) for n in ["poly", "diff", "SAS"]},
@@ -145,6 +146,16 @@ class Linear(Block):
         self.factor_names = list(itertools.product(*(factor.names for factor in factors)))
         self.names = [":".join(names) or "Intercept" for names in self.factor_names]
         self.penalties, self.penalty_names = np.zeros((0, len(self.names))), []
+        self._kept: Positions = ALL
+
+    @property
+    def is_whole(self) -> bool:
+        return isinstance(self._kept, slice)
+
+    def keep(self, kept: Array) -> None:
+        self._kept, self.penalties = np.flatnonzero(kept), self.penalties[:, kept]
+        self.names = list(itertools.compress(self.names, kept))
+        self.factor_names = list(itertools.compress(self.factor_names, kept))
 
     def columns(self, frame: Frame, rows: Positions = ALL) -> Array:
         for product in filter(self.holds_product, frame.replaced_expressions):
@@ -153,7 +164,7 @@ class Linear(Block):
 
     def _without(self, parts: set[Expression], frame: Frame, rows: Positions) -> Array:
         others = [f.columns(frame, rows) for f in self.factors if f.expression not in parts]
-        return row_product(others or [np.broadcast_to(1.0, (frame.n, 1))[rows]])
+        return row_product(others or [np.broadcast_to(1.0, (frame.n, 1))[rows]])[:, self._kept]
 
     def holds_product(self, product: Expression) -> bool:
         return len(product.factors) > 1 and product.factors <= set(self.expressions)
@@ -162,7 +173,8 @@ class Linear(Block):
         if self.holds_product(variable):
             return self._without(variable.factors, frame, rows)
         slopes = [factor.slope(frame, variable, rows) for factor in self.factors]
-        return product_slope([factor.columns(frame, rows) for factor in self.factors], slopes)
+        out = product_slope([factor.columns(frame, rows) for factor in self.factors], slopes)
+        return None if out is None else out[:, self._kept]
 
     def coefficient(self, frame: Frame, term: str) -> Array | None:
         if term not in self.names:

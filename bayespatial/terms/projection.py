@@ -6,6 +6,7 @@ gradients if not.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -180,16 +181,33 @@ class Projection:
         left = column - columns @ (columns.T @ column / self.counts[where])
         return not is_left(left[:, None], column[:, None])[0]
 
-    @property
+    @cached_property
     def logdet(self) -> float:
-        """Of the kept columns' cross-products. Without a `root`, the others count as unrelated."""
+        """Of the kept columns' cross-products. Without a `root`, the others count as unrelated.
+
+        Slopes are scaled by the rows at hand. So with any it is the pseudo-determinant of the terms
+        as written, which compares between sets of rows.
+        """
         rest = self.counts[self.rest] if self.root is None else self.root.diagonal() ** 2
-        return float(np.log(self.counts[self.first]).sum() + np.log(rest).sum())
+        out = np.log(self.counts[self.first]).sum() + np.log(rest).sum()
+        if self.has_slopes:
+            out -= 2 * np.log(self.written.diagonal()[self.counts > 0]).sum()
+        if self.has_slopes and self.root is not None:
+            spare = np.setdiff1d(np.flatnonzero(self.counts), self.kept)
+            idle = self.idle(sp.eye_array(self.size, format="csc")[:, spare].toarray())
+            out += 2 * np.log(np.abs(np.linalg.qr(idle, "r").diagonal())).sum()
+        return float(out)
+
+    def idle(self, effects: Array) -> Array:
+        """The part of each column of effects on D that moves no row, on the terms as written."""
+        sums = self.columns.T @ (self.columns @ effects)
+        lengths = np.linalg.norm(sums, axis=0) + 1e-300
+        return self.written @ (effects - self.solve(sums / lengths) * lengths)
 
     @property
     def is_connected(self) -> bool:
         """Whether the effects are identified, but for a constant moved between groupings."""
-        return self.rank == self.size - len(self.levels) + 1
+        return self.rank == np.count_nonzero(self.counts) - len(self.levels) + 1
 
     def solve(self, sums: Array) -> Array:
         """(D'D)^- sums, for a matrix of them. The groups that are not kept get 0."""

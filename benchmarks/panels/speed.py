@@ -4,6 +4,9 @@ Times run from the model's construction to its impacts, or for spreg to its esti
 count. spreg's row needs `pip install spreg`.
 
     python -m benchmarks.panels.speed [CASE ...]
+    python -m benchmarks.panels.speed --trends
+
+The second gives the CPU time of unit trends and region-by-year effects, over that of two-way ones.
 """
 
 import argparse
@@ -65,12 +68,38 @@ def run(case):
     }
 
 
+def trends(n=3000, periods=30, side=7):
+    """The regions are the cells of a grid. One small fit of each kind compiles what they need."""
+    W, rows = places(n), {}
+    data = simulated(W, periods, STATIC, np.random.default_rng(1))
+    cells = (np.random.default_rng(0).random((n, 2)) * side).astype(int) @ [side, 1]
+    data["region"] = cells[data["unit"]]
+    effects = {"two-way": EFFECTS, "trends": " + fe(unit, by=year) + fe(region:year)"}
+    methods = {
+        "posterior": lambda model: model.sample(seed=1, progressbar=False),
+        "ML": lambda model: model.estimate("ml"),
+    }
+    for method, fit in methods.items():
+        fit(bsp.Model("y ~ x" + EFFECTS, data[data["year"] < 4], lag=W, id="unit", time="year"))
+        row = rows[method] = {}
+        for name, terms in effects.items():
+            started = time.process_time()
+            fit(bsp.Model("y ~ x" + terms, data, lag=W, id="unit", time="year")).impacts()
+            row[name] = time.process_time() - started
+        row["ratio"] = row["trends"] / row["two-way"]
+    return pd.DataFrame(rows).T.rename_axis("CPU seconds")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(CASES))
     parser.add_argument("--run", help=argparse.SUPPRESS)
+    parser.add_argument("--trends", action="store_true")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", FutureWarning)
+    if arguments.trends:
+        print(markdown(trends()))
+        return
     if arguments.run:
         print(json.dumps(run(arguments.run) | {"MB": peak_megabytes()}))
         return
