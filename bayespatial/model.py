@@ -39,6 +39,7 @@ from bayespatial.families.tobit import Limits
 from bayespatial.gaussian.stack import Stack
 from bayespatial.noise.options import Tails, with_tails
 from bayespatial.operators.dependence.decay import Decay
+from bayespatial.operators.dependence.layers import Layers
 from bayespatial.operators.dependence.mixture import Mixture
 from bayespatial.prediction.prior import prior_predictive
 from bayespatial.priors.chooser import Priors
@@ -67,7 +68,7 @@ class Model(Shown):
         One row a unit. Rows meet the weights by the index, or by the column that `id` names.
         A panel has one row for each unit and period, in any order.
     lag
-        Weights, a Mixture or a Decay, for A. In a panel, any weights may be a dict by period.
+        Weights, Layers, a Mixture or a Decay, for A. In a panel, Weights may be a dict by period.
     error
         Weights M for spatially correlated errors.
     serial
@@ -124,9 +125,9 @@ class Model(Shown):
         formula: str,
         data: Table,
         *,
-        lag: WeightsLike | Mixture | Decay | ByPeriod | None = None,
+        lag: WeightsLike | Layers | Mixture | Decay | ByPeriod | None = None,
         error: WeightsLike | ByPeriod | None = None,
-        durbin: WeightsLike | ByPeriod | None = None,
+        durbin: WeightsLike | Layers | ByPeriod | None = None,
         serial: Literal["ar1"] | None = None,
         family: FamilyName = "normal",
         censor: Limits | None = None,

@@ -28,7 +28,10 @@ def choices_asked(options: Mapping[str, Any], formula: Formula, roles: Roles) ->
         "textbook": not options["adjust"],
         "family": "family" in options,
         "no lag": lag is None,
-        "learned": lag and lag.learned,
+        "learned": lag and lag.learned and not lag.matrices.names,
+        "named lags": durbin
+        and durbin.matrices.names
+        and (formula.lagged or options["instruments"]),
         "weight functions": durbin and durbin.has_weight_functions,
         "past": has_past,
         "instruments": options["instruments"],

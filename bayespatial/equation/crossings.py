@@ -75,6 +75,21 @@ CROSSINGS = {
     "learned": Choice(
         "learned weights", _ESTIMATORS.replace("np2sls", ""), why="its lag weights are learned"
     ),
+    "layers": Choice(
+        "Layers as lag=",
+        "gmm error_gmm control_function np2sls score_tests latent_ml",
+        {
+            "error": "Leave error= out: the intervals are robust, and W(x) terms nest such errors.",
+            "past": "No stable region is known for that. Pass one matrix, or a Mixture.",
+            "family": 'Pass one matrix or a Mixture, or use family="normal".',
+        },
+        why="its lag has several layers",
+    ),
+    "named lags": Choice(
+        "W(x) under Layers",
+        "control_function np2sls score_tests",
+        dict.fromkeys(["instruments", "spatial past"], "Pass one matrix as durbin=."),
+    ),
     "decay": Choice("a Decay"),
     "weight functions": Choice("a Decay"),
     "error": Choice("spatial errors", _MOMENTS),
@@ -128,7 +143,7 @@ CROSSINGS = {
     ),
 }
 # Beside these no outcome is integrated out. The rows without one leave the weights, with a warning.
-NOT_WITH_UNSEEN = ("family", "past", "learned", "instruments", "student")
+NOT_WITH_UNSEEN = ("family", "past", "learned", "layers", "instruments", "student")
 SERIAL = {name: choice.serial for name, choice in CROSSINGS.items() if choice.serial}
 
 _BY_Z = "It needs the previous period's z, which nobody saw."

@@ -23,22 +23,30 @@ def are_unequal(sums: Array) -> bool:
     return bool(np.ptp(sums, axis=0).max() > _EQUAL * np.abs(sums).max())
 
 
-def _of_role(design: Design, weights: Dependence, role: str, label: str) -> RowSums | None:
-    """None where the terms hold it already, as fe(id) or W(1) do, or have no constant."""
+def _of_role(design: Design, weights: Dependence, role: str, label: str) -> list[RowSums]:
+    """None where the terms hold it already, as fe(id) or W(1) do, or have no constant.
+
+    Matrices with coefficients of their own have a control each.
+    """
     if weights.matrices.centred or not are_unequal(weights.matrices.row_sums):
-        return None
+        return []
     if any(b.lagged and not (b.expressions or b.is_smooth) and b.copies > 1 for b in design.blocks):
-        return None
-    sums = RowSums(label, weights.matrices.row_sums, weights.typical, design.frame.data.index, role)
+        return []
+    sums, ids = weights.matrices.row_sums, design.frame.data.index
+    every = [
+        RowSums(f"{label} ({name})", sums[:, [k]], np.ones(1), ids, role, [k])
+        for k, name in enumerate(weights.matrices.names)
+        if are_unequal(sums[:, [k]])
+    ] or [RowSums(label, sums, weights.typical, ids, role)]
     has_constant = not design.lacks(np.ones((design.n, 1)))[0]
-    return sums if has_constant and design.lacks(sums.in_one().fitted)[0] else None
+    return [block for block in every if has_constant and design.lacks(block.in_one().fitted)[0]]
 
 
 def centred(design: Design) -> Design:
     """With the means of the variables in W(x) left to the control."""
     assert design.frame.durbin is not None
     means = design.frame.durbin.row_sums.mean(axis=0)
-    blocks = [Lagged(b.unlagged, design.frame, means) if b.lagged else b for b in design.blocks]
+    blocks = [b.centred(design.frame, means) if isinstance(b, Lagged) else b for b in design.blocks]
     return design.with_blocks(blocks)
 
 
@@ -58,14 +66,14 @@ def with_row_sums(
 ) -> Design:
     """`has_zero` says that the response's zero is real. `others` are rivals' controls, by id."""
     lag, durbin = None if has_zero else dependence.get("lag"), durbin_of(dependence)
-    of_lag = _of_role(design, lag, "lag", "row sums of W") if lag else None
+    of_lag = _of_role(design, lag, "lag", "row sums of W") if lag else []
     of_durbin = of_lag
     if durbin is not lag:
         is_used = lags_instruments or any(block.lagged for block in design.blocks)
         role = next((role for role, weights in dependence.items() if weights is durbin), "")
         label = "row sums of W" + " in W(x)" * bool(of_lag)
-        of_durbin = _of_role(design, durbin, role, label) if durbin and is_used else None
-    added = [sums for sums in dict.fromkeys((of_lag, of_durbin)) if sums]
+        of_durbin = _of_role(design, durbin, role, label) if durbin and is_used else []
+    added = list(dict.fromkeys(of_lag + of_durbin))
     for k, sums in enumerate(others, 1):
         column = sums.reindex(ids := design.frame.data.index, fill_value=0.0).to_numpy()[:, None]
         added.append(RowSums(f"row sums of candidate {k}", column, np.ones(1), ids))
@@ -77,16 +85,26 @@ def with_row_sums(
 
 
 class LevelControl(NamedTuple):
-    """The control of the response's lag. Its prior's mean is -rho times the response's `level`."""
+    """The controls of the response's lag. Their priors' mean is -rho times the response's level."""
 
-    block: RowSums
-    column: int  # its first, in the design
-    level: float
+    columns: list[int]  # the first of each, in the design
+    lags: Array  # what they hold of each B_k times that level
+    loadings: Array  # the same in terms of the controls, as rhos by controls
+
+    def means(self, rho: Array) -> Array:
+        """Draws by controls."""
+        return -(rho.reshape((-1, len(self.loadings))) @ self.loadings)
 
 
-def level_control(design: Design, level: float) -> LevelControl | None:
-    found = ((b, where) for b, where in design if isinstance(b, RowSums) and b.role == "lag")
-    return next((LevelControl(block, where.start, level) for block, where in found), None)
+def level_control(design: Design, lag: Dependence | None, level: float) -> LevelControl | None:
+    found = {w.start: b for b, w in design if isinstance(b, RowSums) and b.role == "lag"}
+    if not (found and lag):
+        return None
+    fitted = np.hstack([block.fitted for block in found.values()])
+    if not lag.matrices.names:
+        return LevelControl(list(found), level * fitted, np.full((1, 1), level))
+    loadings = level * np.linalg.lstsq(fitted, lag.matrices.row_sums)[0]
+    return LevelControl(list(found), fitted @ loadings, loadings.T)
 
 
 def under(design: Design, dependence: Mapping[str, Dependence]) -> dict[RowSums, Array]:

@@ -253,8 +253,9 @@ class Spec:
         return groupings(names, self.fitted_rows() if names else self.data, self.rows)
 
     def margin(self, values: Values, math: ModuleType) -> Array:
-        """`Operator.stability` of a dynamic model, from a posterior's variables or a graph's."""
-        assert self.past is not None
+        """`Operator.stability` from a posterior's variables or, in a dynamic model, a graph's."""
+        if self.past is None:
+            return self.lag.stability(values)
         lags = values["beta"][:, [self.main.beta.index(j) for j in self.main.of_past]]
         return self.past.margin(values.get("rho", 0 * lags[:, 0]), lags, math)
 
@@ -326,7 +327,7 @@ class Spec:
 
     @cached_property
     def level_control(self) -> LevelControl | None:
-        return level_control(self.design, float(self.z[self.seen].mean()))
+        return level_control(self.design, self.lag.weights, float(self.z[self.seen].mean()))
 
     @property
     def mean_lags(self) -> Array:
@@ -342,7 +343,8 @@ class Spec:
         if not are_unequal(sums := lag.matrices.row_sums):
             return None
         level = self.main.anchor + self._mean_offset - self.origin
-        level = self.level_control.level if self.level_control else level
+        if control := self.level_control:
+            return projection.coefficients(control.lags)
         return level * projection.coefficients(sums - self.mean_row_sums)
 
     @cached_property

@@ -40,7 +40,7 @@ from bayespatial.operators.dependence.base import (
 from bayespatial.operators.dependence.periodic import Periodic
 from bayespatial.operators.dynamic import Dynamic
 from bayespatial.operators.first_period import FirstErrors, LatentDynamic
-from bayespatial.operators.spatial import spatial
+from bayespatial.operators.registry import spatial
 from bayespatial.operators.unit_effects import UnitEffects
 from bayespatial.priors.chooser import PriorChooser
 from bayespatial.priors.parameter import Parameter
@@ -52,6 +52,7 @@ from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Formula, has_time_lags, parse, reads_of, with_offsets
 from bayespatial.terms.history import refuse_past
+from bayespatial.terms.lagged import by_layer
 from bayespatial.terms.rows import Rows
 from bayespatial.weights.sources import ByPeriod
 
@@ -136,6 +137,8 @@ def specify(
     has_latent_past = "latent past" in choices
     spills_over = "lag" in kept or "error" in kept or has_latent_past
     check_crossings(choices, options)
+    for terms in named.values():
+        by_layer(terms, matrices)
     dynamics.check_periods(formula, data, rows)
     dynamics.check_lags_of_weights(formulas, durbin, every)
     dynamics.check_instruments(named, formula)

@@ -8,7 +8,7 @@ from bayespatial.base.arrays import Array, Matrix, Values, blocks
 from bayespatial.base.errors import BayespatialError, listing
 from bayespatial.equation.adjustment import orthonormal
 from bayespatial.equation.spec import Spec
-from bayespatial.operators.projected import FixedTraces
+from bayespatial.operators.base import Projected
 
 Adjust: TypeAlias = bool | Literal["fe"] | None  # as users pass it
 _TOLERATED = 0.5  # in standard errors; for sigma, twice that
@@ -46,10 +46,10 @@ class LagAdjustment:
     def __init__(self, spec: Spec, every: bool) -> None:
         bases = bases_of(spec, every)
         self._n_absorbed = len(bases) - bool(every and _static_columns(spec).any())
-        self._traces = FixedTraces(spec.fixed_lag, bases)
+        self._traces = spec.lag.within_period.logdet_on(bases) or Projected()
 
-    def __call__(self, rho: Array, logdet: Array, absorbed_only: bool = False) -> Array:
-        traces = self._traces(rho, np.ones(1), logdet)
+    def __call__(self, values: Values, logdet: Array, absorbed_only: bool = False) -> Array:
+        traces = self._traces(values, logdet)
         return traces[:, : self._n_absorbed if absorbed_only else None].sum(axis=1)
 
 
@@ -66,10 +66,10 @@ def described(spec: Spec, adjust: bool | None) -> dict[str, str]:
     return {"adjusted": f"for {listing(absorbed.labels)}" if adjust is None else "no"}
 
 
-def moves(point: Values, sd: Values, adjusted: dict[str, float]) -> list[str]:
+def moves(point: Values, sd: Values, adjusted: Values) -> list[str]:
     """The parameters that adjusting moves by enough to matter."""
     return [
         name
         for name, value in adjusted.items()
-        if abs(value - point[name][0]) / sd[name][0] > _TOLERATED * (1 + (name == "sigma"))
+        if np.max(abs(value - point[name][0]) / sd[name][0]) > _TOLERATED * (1 + (name == "sigma"))
     ]

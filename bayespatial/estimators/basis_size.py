@@ -63,8 +63,8 @@ class _Pilot:
 def _start(profile: Profile, design: Design) -> Array:
     """No dependence, and each open smooth as rough as it is then. From tau near 0 none returns."""
     units = [block.size_unit for block in design.blocks for _ in block.penalty_names]
-    point = np.r_[np.zeros(len(profile.autoregressions)), 2 * np.log(units)]
-    taus = point[len(profile.autoregressions) :]
+    point = np.r_[np.zeros(profile.n_dependence), 2 * np.log(units)]
+    taus = point[profile.n_dependence :]
     for block, where in zip(design.blocks, spans(len(b.penalty_names) for b in design.blocks)):
         if isinstance(block, Smooth) and block.is_open:
             trials = np.tile(point, (len(_LOG_SMOOTHING), 1))
@@ -90,7 +90,7 @@ def _typical(dependence: Dependence) -> Weights:
 
 
 def _with_known_weights(spec: Spec) -> Spec:
-    if not spec.lag.is_learned:
+    if "learned" not in spec.choices:
         return spec
     whole = spec.whole["lag"]
     lag = _typical(whole.distinct[0] if isinstance(whole, Periodic) else whole)
@@ -168,7 +168,7 @@ def grown(spec: Spec) -> Spec:
     # Where the pilot cannot be computed, the fit itself says why.
     with suppress(BayespatialError, np.linalg.LinAlgError), numerical_work(), silenced():
         pilot, found = _search(spec)
-        spec = with_sizes(spec, pilot.design.sizes) if spec.lag.is_learned else pilot
+        spec = with_sizes(spec, pilot.design.sizes) if "learned" in spec.choices else pilot
         gains = found
     capped = []
     for name, smooth in _open_smooths(spec).items():

@@ -36,7 +36,7 @@ from bayespatial.numerics.optimize import Mode
 _FLAT = 20  # a standard error of log tau beyond which tau is 0
 
 
-def values_of(spec: Spec, fit: PenalisedFit, coefficients: Array, **dependence: float) -> Values:
+def values_of(spec: Spec, fit: PenalisedFit, coefficients: Array, **dependence: Array) -> Values:
     """One draw under a posterior's names, but with the coefficients last and in one piece."""
     values, main = {**dependence, "sigma": np.sqrt(fit.variance)}, spec.main
     if main.tau:
@@ -54,7 +54,7 @@ def values_of(spec: Spec, fit: PenalisedFit, coefficients: Array, **dependence: 
 def _settled(profile: Profile, mode: Mode) -> Mode:
     """Rounding decides where the search stops as a tau nears 0, so such a tau goes all the way."""
     point, covariance = mode.point.copy(), mode.covariance.copy()
-    for j in range(len(profile.autoregressions), len(point)):
+    for j in range(profile.n_dependence, len(point)):
         further = point + 14.0 * (np.arange(len(point)) == j)  # a thousandth of that tau
         is_flat = (variance := covariance[j, j]) > (2 * _FLAT) ** 2
         if is_flat and profile(further[None])[0] > mode.value - 1e-6:
@@ -76,7 +76,7 @@ class Maximum:
         self._profile = profile = self._profile_of(restricted, self.adjust)
         mode, design = _settled(profile, profile.maximise()), spec.design.ungrouped
         self._intercept = spec.design.intercept  # linear terms stand before any grouped column
-        size, spatial = design.size, len(profile.autoregressions)
+        size, spatial = design.size, profile.n_dependence
         self._uncentre = uncentre = np.eye(size)
         if self._intercept is not None:
             uncentre[self._intercept] -= self._shift[:size]
@@ -102,12 +102,13 @@ class Maximum:
 
     def _levels(self, rho: Array | float) -> Array:
         """What centring y - rho W y took off each coefficient, for each rho."""
-        size, rho = len(self._uncentre), np.atleast_1d(rho)
+        size = len(self._uncentre)
+        rho = np.reshape(rho, (-1, max(len(lags := self._shift[size + 1 :]), 1)))
         out = np.zeros((size, len(rho)))
         if self._intercept is not None:
-            out[self._intercept] = self._shift[size] - rho * self._shift[size + 1 :].sum()
+            out[self._intercept] = self._shift[size] - (rho * lags).sum(axis=1)
         if control := self.spec.level_control:
-            out[control.column] = -rho * control.level
+            out[control.columns] = control.means(rho).T
         return out
 
     def _at(self, point: Array) -> tuple[Values, PenalisedFit]:
@@ -130,7 +131,7 @@ class Maximum:
         jacobian = fit.jacobian
         if self._profile.adjustment:
             logdet = spec.lag.logdet(self.values)
-            jacobian -= self._profile.adjustment(self.values["rho"], logdet, absorbed_only=True)[0]
+            jacobian -= self._profile.adjustment(self.values, logdet, absorbed_only=True)[0]
         if (
             spec.filter.members or spec.unseen or spec.noise.case_weights
         ) and not self._is_marginal:
@@ -184,8 +185,9 @@ class Maximum:
         return list(dict.fromkeys(names))
 
     def _warn_if_unreliable(self, found: Corrected) -> None:
-        for name, u in zip(self._profile.autoregressions, self._point):
-            if abs(u) > 9:
+        for name, where in self._profile.places.items():
+            is_cut = self._profile.autoregressions[name].stability(self.values)[0] < 0.1
+            if is_cut or np.abs(self._point[where]).max() > 9:
                 message = f"The estimate of {name} is at the edge of its range, so its standard "
                 warn(message + "error and the impacts are not to be trusted.", ConvergenceWarning)
         if not found.is_settled:

@@ -27,18 +27,21 @@ class Weighted:
         return self._projection.within(left) if self._projection else left
 
 
+from bayespatial.priors.parameter import Layout
+
+
 def linear_solution(
     spec: Spec, errors: Errors, regressors: Array, fitted: Array, y: Array, df: int
 ) -> tuple[Solution, Array]:
     """With the residuals. `fitted` is what instruments fit of the regressors, any lag first."""
     basis, triangle = np.linalg.qr(fitted)
     influence = np.linalg.solve(triangle, basis.T)
-    residuals, lags = y - regressors @ (b := influence @ y), len(spec.lag.factors)
+    residuals, lags = y - regressors @ (b := influence @ y), spec.lagged_y.shape[1]
     variance = (sse := float(residuals @ residuals)) / df
     of_b = (homoskedastic(influence, variance),) * 2
     if errors.is_robust and len(b):
         of_b = errors.covariances(influence, residuals, basis)
-    point = {"sigma": np.sqrt([variance]), **({"rho": b[:1]} if lags else {})}
+    point = {"sigma": np.sqrt([variance]), **Layout(list(spec.lag.parameters)).split(b[None])}
     point["coefficients"], facts = b[None, lags:], {"intervals": errors.description}
     usual, calibrated = (block_diag(variance / (2 * df), part) for part in of_b)
     return normal_solution(spec, point, usual, facts, {"sse": sse}, calibrated), residuals

@@ -23,15 +23,14 @@ def expected_covariance(spec: Spec, values: Values, adjust: bool | None = None) 
     """
     sigma, design, projection = values["sigma"][0], spec.design.matrix(), spec.design.projection
     absorbed = dense(projection.columns) if projection else np.zeros((spec.n, 0))
-    F, operators, columns, lagged = spec.filter.matrix(values), [], design, len(spec.lag.factors)
+    F, operators, columns, lagged = spec.filter.matrix(values), [], design, spec.lagged_y.shape[1]
     of_filter = solver(spec.filter.links(spec.filter.theta(values)[0]).T)
     for lag in spec.lag.factors:
-        multiplier = solver(lag.links(lag.theta(values)[0]))(
-            dense(lag.derivative(values, lag.name))
-        )
+        solve = solver(lag.links(lag.theta(values)[0]).T)
+        multipliers = [solve(dense(derivative).T).T for derivative in lag.derivatives(values)]
         trend = spec.trend(with_absorbed(spec, values, drawn=False), values["coefficients"])[0]
-        operators.append(of_filter((F @ multiplier).T).T)
-        columns = np.c_[multiplier @ trend, design]
+        operators += [of_filter((F @ multiplier).T).T for multiplier in multipliers]
+        columns = np.column_stack([*(multiplier @ trend for multiplier in multipliers), design])
     for factor in spec.filter.factors:
         operators.append(of_filter(dense(spec.filter.derivative(values, factor.name)).T).T)
     columns, absorbed = F @ columns, F @ absorbed
@@ -40,7 +39,7 @@ def expected_covariance(spec: Spec, values: Values, adjust: bool | None = None) 
     taken = absorbed[:, : 0 if adjust is False else None]
     taken = np.c_[taken, span(columns[:, lagged:])] if adjust else taken
     information = np.zeros((k + 1 + design.shape[1],) * 2)
-    in_mean = np.r_[[0] * lagged, k + 1 : len(information)].astype(int)
+    in_mean = np.r_[:lagged, k + 1 : len(information)].astype(int)
     information[np.ix_(in_mean, in_mean)] = columns.T @ columns / sigma**2
     for i, first in enumerate(beyond(taken, operator) for operator in operators):
         inside = beyond(taken, first.T)  # the filter's likelihood is restricted, the lag's adjusted

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayespatial.base.arrays import Array, Values, blocks
+from bayespatial.base.arrays import Array, Values, blocks, spans
 from bayespatial.base.errors import BayespatialError
 from bayespatial.effects.base import Eliminated, Products
 from bayespatial.estimators.adjustment import LagAdjustment
@@ -19,7 +19,7 @@ _STEP = 0.01  # in the log of a ridge; wide, since standard errors difference th
 
 @dataclass
 class PenalisedFit:
-    dependence: dict[str, float]  # rho, lambda and the like
+    dependence: Values  # rho, lambda and the like
     coefficients: Array
     variance: float
     smoothing: Array  # sigma^2 / tau^2
@@ -54,8 +54,14 @@ class Profile:
         self._integrates = restricted or transformed
         self.df = self.n - restricted * int((~self._penalised).sum())
         self.df -= self.effects.absorbed_df * self._integrates + self.effects.n_unseen
-        self._ranges = {a.name: (-a.bound, a.bound) for a in autoregressions}
-        for a in autoregressions if self.n <= EIGENVALUE_UNITS else []:
+        sizes = [1 if a.units is None else len(a.units) for a in autoregressions]
+        self.places, self.n_dependence = dict(zip(self.autoregressions, spans(sizes))), sum(sizes)
+        # A vector has no range: its log-determinant is -inf outside the stable region.
+        self._units = {a.name: a.units / 10 for a in autoregressions if a.units is not None}
+        self._ranges = {a.name: (-a.bound, a.bound) for a in autoregressions if a.units is None}
+        for a in map(
+            self.autoregressions.__getitem__, self._ranges if self.n <= EIGENVALUE_UNITS else ()
+        ):
             if np.isfinite(lowest := a.limits()[0]):
                 self._ranges[a.name] = lowest, a.bound
 
@@ -73,18 +79,20 @@ class Profile:
 
     def _factor(self, points: Array) -> tuple[Values, Array, Array, Array]:
         """The dependence, the penalties, the bordered factors, and the determinants' term."""
-        dependence = {}
-        for (name, (low, high)), u in zip(self._ranges.items(), points.T):
+        dependence = {name: points[:, self.places[name]] * x for name, x in self._units.items()}
+        for name, (low, high) in self._ranges.items():
+            u = points[:, self.places[name].start]
             dependence[name] = low + (high - low) / (1 + np.exp(-u) * high / -low)
-        smoothing, p = np.exp(points[:, len(dependence) :]), self.size
+        smoothing, p = np.exp(points[:, self.n_dependence :]), self.size
         left = self.eliminated(dependence, smoothing)
         gram = left.gram
         bordered = np.broadcast_to(gram[:, : p + 1, : p + 1], (len(points), p + 1, p + 1)).copy()
         if "rho" in dependence:
-            rho = dependence["rho"][:, None]
-            bordered[:, p] -= rho * gram[:, p + 1, : p + 1]
-            bordered[:, :, p] -= rho * gram[:, p + 1, : p + 1]
-            bordered[:, p, p] += rho[:, 0] ** 2 * gram[:, p + 1, p + 1]
+            rho = dependence["rho"].reshape(len(points), 1, -1)
+            lagged = (rho @ gram[:, (lags := slice(p + 1, p + 1 + rho.shape[2]))])[:, 0]
+            bordered[:, p] -= lagged[:, : p + 1]
+            bordered[:, :, p] -= lagged[:, : p + 1]
+            bordered[:, p, p] += (rho[:, 0] * lagged[:, lags]).sum(axis=1)
         penalty = smoothing @ self.penalties
         np.einsum("kii->ki", bordered)[:, :p] += penalty
         determinants = left.log_ratio
@@ -126,7 +134,7 @@ class Profile:
         logdets = {name: a.logdet(dependence) for name, a in self.autoregressions.items()}
         value = sum(logdets.values()) - self.df * np.log(factors[:, -1, -1]) + determinants
         if self.adjustment:
-            value -= self.adjustment(dependence["rho"], logdets["rho"])
+            value -= self.adjustment(dependence, logdets["rho"])
         return np.where(np.isfinite(value), value, -np.inf)
 
     def __call__(self, points: Array) -> Array:
@@ -137,7 +145,7 @@ class Profile:
 
     def maximise(self, start: Array | None = None) -> Mode:
         """From `start` alone if it is given, and else from wherever a maximum may hide."""
-        spatial, size = len(self._ranges), len(self._ranges) + len(self.penalties)
+        spatial, size = self.n_dependence, self.n_dependence + len(self.penalties)
         if size == 0:
             return self._checked(Mode(np.zeros(0), self(np.zeros((1, 0)))[0], np.zeros((0, 0))))
         if start is not None:
@@ -148,7 +156,7 @@ class Profile:
         for j, typical in zip(self._random, self.effects.typical_weights()):
             most[j] = 100 * typical
         smoothing, pairs = list(np.log(np.array(most) / 100)), [[0.6] * spatial]
-        if spatial > 1:  # rho and lambda may trade places
+        if spatial > 1 and not self._units:  # rho and lambda may trade places
             pairs += [[*pair, *pairs[0][2:]] for pair in ([1.5, -1], [-1, 1.5])]
         if spatial == 1 and self.n <= EIGENVALUE_UNITS:
             pairs += [[-2.0], [3.0]]
@@ -159,8 +167,8 @@ class Profile:
         for point in other_peaks(self, best, list(range(spatial, size))):
             other = find_mode(self, point, np.ones(size), tolerance)
             best = other if other and other.value > best.value + 1e-6 else best
-        for (name, a), u in zip(self.autoregressions.items(), best.point):
-            low, high = self._ranges[name]
+        for name, (low, high) in self._ranges.items():
+            a, u = self.autoregressions[name], best.point[self.places[name].start]
             lowest, highest = a.limits() if abs(u) > 5 else (low, high)
             if np.isinf(highest) and high < 1e6 * a.bound:
                 self._ranges[name] = 10 * low, 10 * high  # without cycles there is no bound
@@ -181,8 +189,11 @@ class Profile:
 
     def point_of(self, fit: PenalisedFit) -> Array:
         """Where another profile's fit lies, or as near to it as this one's range allows."""
-        spatial = []
+        spatial: list[float] = []
         for name, value in fit.dependence.items():
+            if name in self._units:
+                spatial += list(value / self._units[name])
+                continue
             low, high = self._ranges[name]
             share = np.clip((value - low) / (high - low), 0.01, 1 - 1e-4)
             spatial.append(np.log(share / (1 - share) * high / -low))
@@ -195,15 +206,15 @@ class Profile:
         penalised_sse, random_edf = factors[0, -1, -1] ** 2, np.zeros(0)
         sse = penalised_sse - penalty @ coefficients**2
         if len(self._random):  # a ridge's slopes give its term's df and its sum of squares
-            steps = _STEP * np.eye(len(point))[len(dependence) + self._random]
+            steps = _STEP * np.eye(len(point))[self.n_dependence + self._random]
             up, down = self._factor(point + steps), self._factor(point - steps)
             random_edf = (up[3] - down[3]) / _STEP
             sse -= (up[2][:, -1, -1] ** 2 - down[2][:, -1, -1] ** 2).sum() / (2 * _STEP)
         return PenalisedFit(
-            {name: float(value[0]) for name, value in dependence.items()},
+            {name: value[0] for name, value in dependence.items()},
             coefficients,
             penalised_sse / self.df,
-            np.exp(point[len(dependence) :]),
+            np.exp(point[self.n_dependence :]),
             1 - penalty * inverse.diagonal(),
             inverse * penalised_sse / self.df,
             float(sse),
@@ -216,7 +227,7 @@ def criteria(fit: PenalisedFit, n: int, absorbed: int = 0) -> dict[str, float]:
     """The log-likelihood at the estimates, and the information criteria that count the edf."""
     edf = float(fit.edf.sum() + fit.random_edf.sum() + absorbed)
     loglik = fit.jacobian - n / 2 * (np.log(2 * np.pi * fit.sse / n) + 1)
-    parameters = edf + len(fit.dependence) + 1
+    parameters = edf + sum(map(np.size, fit.dependence.values())) + 1
     return {
         "loglik": float(loglik),
         "aic": float(-2 * loglik + 2 * parameters),

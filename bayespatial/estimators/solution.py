@@ -42,20 +42,23 @@ def admissible(spec: Spec, point: Values, draws: Values) -> Values:
     """The draws at which the multipliers exist. It is reported when many are lost."""
     kept = np.ones(n_draws(draws), dtype=bool)
     for name, operator in ((a.name, a) for a in spec.autoregressions):
-        low, high = operator.limits(np.r_[draws[name], point[name]])
-        inside = (low < draws[name]) & (draws[name] < high)
-        if not low < point[name][0] < high:
+        inside, region = operator.is_stable(draws), "the stable region"
+        if operator.units is None:
+            low, high = operator.limits(np.r_[draws[name], point[name]])
+            region = f"its range, {low:.4g} to {high:.4g}"
+        if not operator.is_stable(point)[0]:
+            shown = " and ".join(f"{value:.4g}" for value in point[name].ravel())
             warn(
-                f"The estimate of {name}, {point[name][0]:.4g}, is outside its range, {low:.4g} to "
-                f"{high:.4g}. The process is then explosive, and has no impacts.",
+                f"The estimate of {name}, {shown}, is outside {region}. The process is then "
+                "explosive, and has no impacts.",
                 ConvergenceWarning,
             )
             return draws
         if inside.mean() < 0.975:
             warn(
-                f"The sampling distribution of {name} reaches outside its range, {low:.4g} to "
-                f"{high:.4g}. Intervals for impacts leave out that {1 - inside.mean():.0%} of it, "
-                "and are unreliable; the posterior has no such problem.",
+                f"The sampling distribution of {name} reaches outside {region}. Intervals for "
+                f"impacts leave out that {1 - inside.mean():.0%} of it, and are unreliable; the "
+                "posterior has no such problem.",
                 ConvergenceWarning,
             )
         kept &= inside
@@ -73,12 +76,14 @@ def normal_solution(
     """`covariance` is that of flatten(point). Intervals and draws follow a `calibrated` one."""
     spread = covariance if calibrated is None else calibrated
     centre, control = flatten(point), spec.level_control
-    columns = [j for j in (spec.design.intercept, control and control.column) if j is not None]
+    columns = [
+        j for j in (spec.design.intercept, *(control.columns if control else [])) if j is not None
+    ]
     levels = unflatten(np.arange(len(centre))[None], point)["coefficients"][0, columns]
     draws = unflatten(normal_draws(centre, spread, levels=list(levels)), point)
     draws["sigma"] = np.abs(draws["sigma"])
     sd, wider = sds_of(covariance, point), None if calibrated is None else sds_of(calibrated, point)
-    if not spec.lag.stability(point)[0] > 0:
+    if spec.past and not spec.lag.stability(point)[0] > 0:
         facts = facts | {"stable": "NO, so the long run does not exist"}
         warn(
             "The estimate is unstable: a shock to the response never dies out, so the long run "

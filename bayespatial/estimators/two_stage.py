@@ -74,17 +74,18 @@ def instrumented(spec: Spec, lags: int, errors: Errors) -> Instrumented:
         power = power | {name: column for name, column in earlier.items() if name not in power}
     candidates |= {name: column for name, column in power.items() if name not in candidates}
     weights = spec.lag.past.weights if isinstance(spec.lag, Dynamic) else spec.lag.weights
-    lag = weights.matrices.sparse(np.ones(1)) if weights else None
-    for _ in range(lags if weights else 0):
-        power = {f"W({name})": lag @ column for name, column in power.items()}
+    for matrices in [weights.matrices] * lags if weights else []:
+        lagged = ((name, matrices.lag(column[:, None]).T) for name, column in power.items())
+        power = {k: x for name, each in lagged for k, x in zip(matrices.labels(name), each)}
         candidates |= power
     weighted = Weighted(design, spec.noise.roots(), errors)
     candidates = {name: weighted(column) for name, column in candidates.items()}
     regressors = weighted(np.c_[spec.lagged_y, design.matrix()])
     y, errors = weighted(spec.y - spec.offset()), weighted.errors
     df = spec.n - design.absorbed_rank
-    labels = np.array([f"W({spec.response.label})"] * len(spec.lag.factors) + design.names)
-    are_moved = np.r_[[True] * len(spec.lag.factors), ~exogenous].astype(bool)
+    of_lag = spec.lag.weights.matrices.labels(spec.response.label) if spec.lag.weights else []
+    labels = np.array(of_lag + design.names)
+    are_moved = np.r_[[True] * len(of_lag), ~exogenous].astype(bool)
     spare = dependent_columns([np.column_stack(list(candidates.values()))]) if candidates else {}
     names = [name for j, name in enumerate(candidates) if j not in spare]
     if len(names) < len(labels):

@@ -18,7 +18,8 @@ _PROBE_NUMBERS, _MOST_PROBES = 2**17, 256
 
 def probe_count(spec: Spec, point: Values) -> int:
     """Enough for their noise to add about a twentieth to the variance of the pairs, or less."""
-    left = max((abs(point[a.name][0]) * a.scale for a in spec.autoregressions), default=0) ** 2
+    sizes = (np.abs(point[a.name][0]).sum() * a.scale for a in spec.autoregressions)
+    left = max(sizes, default=0) ** 2
     fewest = 16 if spec.lag.depth else np.ceil(2 + 12 * min(left, 1))
     return int(np.clip(_PROBE_NUMBERS // spec.n, fewest, _MOST_PROBES))
 

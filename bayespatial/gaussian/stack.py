@@ -62,9 +62,8 @@ class Stack:
         columns, self._group_levels = main.group_levels
         self._by_group = np.argsort(held)[np.searchsorted(np.sort(held), columns)]
         control = spec.level_control
-        self._lags = (
-            spec.lagged_y - control.level * control.block.fitted if control else spec.lagged_y
-        )
+        self._controls = [main.position_of(column) for column in control.columns] if control else []
+        self._lags = spec.lagged_y - control.lags if control else spec.lagged_y
         if spec.design.projection and spec.group_lags is not None and not control:
             self._lags = self._lags - spec.design.projection.columns @ spec.group_lags
         if in_time:
@@ -230,7 +229,7 @@ class Stack:
                 level, b[:, regression.intercept] = b[:, regression.intercept].copy(), 0.0
                 b[:, regression.intercept] = level + self._centre(regression, b, values)
         if control := spec.level_control:
-            out[0][:, spec.main.position_of(control.column)] -= control.level * values["rho"]
+            out[0][:, self._controls] += control.means(values["rho"])
         return out
 
     def integrated(self, values: Values) -> Array:
@@ -241,7 +240,7 @@ class Stack:
                 intercept, b[:, regression.intercept] = b[:, regression.intercept].copy(), 0.0
                 b[:, regression.intercept] = intercept - self._centre(regression, b, values)
         if control := self.spec.level_control:
-            out[0][:, self.spec.main.position_of(control.column)] += control.level * values["rho"]
+            out[0][:, self._controls] -= control.means(values["rho"])
         return np.hstack(out)[:, self.order]
 
     def _centre(self, regression: Regression, slopes: Array, values: Values) -> Array:

@@ -47,6 +47,9 @@ def explicit_model(
     if spec.unseen:  # the whitening takes them as known, so they had better be near
         y = pilot_of(spec).y
         spec = replace(spec, y=y, z=y)
+    if draw_map and draw_map.margin and not spec.past:
+        margin = VectorFunction(lambda rho: spec.margin({"rho": rho}, np)[:, None], 1)
+        draw_map = replace(draw_map, margin=lambda values, _: margin(values["rho"])[:, 0])
     with _Renaming(model=None, coords={"unit": spec.id_labels()}) as model:
         model.renamed = draw_map.names if draw_map else ()
         _add_variables(spec, working)

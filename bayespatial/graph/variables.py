@@ -116,7 +116,9 @@ def drawn_from(
 
 @without_compiler()
 def many_from(parameter: Parameter, draws: int, rng: np.random.Generator) -> Array:
-    """Draws of a scalar from its prior, made in one call."""
+    """Draws from its prior, made in one call for each element."""
+    if parameter.dim:
+        return np.transpose([many_from(scalar, draws, rng) for _, scalar in elements(parameter)])
     if (prior := parameter.priors[0]).family == "Uniform":  # building a graph takes longer
         return rng.uniform(*interval(prior, parameter), draws)
     with pm.Model(model=None):

@@ -143,7 +143,10 @@ def effect_curve(
         return curve
     blocks = spec.design.blocks
     matrix = [
-        k * block.lagged for block in blocks for k in range(block.copies) for _ in block.names
+        (k + (block.members.start or 0)) * block.lagged
+        for block in blocks
+        for k in range(block.copies)
+        for _ in block.names
     ]
     return curve + (b * on_lagged[:, matrix]) @ lagged.T
 
@@ -171,7 +174,9 @@ def smoothed_curve(
             inner = dense(block.unlagged.columns(frame))
             scale = multiplier.diagonal.mean(axis=0)[None]
             if (block.lagged or block.inner_lags) and frame.durbin:
-                scale = frame.durbin.column_sums(multiplier.entries).mean(axis=0)
+                scale = (
+                    frame.durbin.only(block.members).column_sums(multiplier.entries).mean(axis=0)
+                )
             parts += [(inner - inner.mean(axis=0)) * factor[:, None] for factor in scale]
         curve = smoother @ (at_units.T @ of_effect(np.array([total, np.hstack(parts)]), effect))
         out[node.draws] += node.weights[:, None] * (b[node.draws] @ curve.T)

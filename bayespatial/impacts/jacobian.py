@@ -164,7 +164,7 @@ def _part(
 ) -> DiagonalPart:
     """Through the block's own arguments. Only a unit's neighbours can move its exposure."""
     if block.lagged and (matrices := design.frame.durbin):
-        return LagOutside(where, slopes, design.n, matrices)
+        return LagOutside(where, slopes, design.n, matrices.only(block.members))
     if is_exposure(variable):
         return _shared(where, slopes, _links(design, np.ones(design.n)))
     return DiagonalPart(where, slopes, design.n)

@@ -30,7 +30,9 @@ def parse_noise(text: str) -> tuple[str, Formula | None]:
     formula = parse(terms, response=False) if tilde else None
     if formula is None or not formula.columns:
         return tails, None
-    return tails, Formula(None, [(), *filter(None, formula.terms)], formula.lagged)  # () is sigma
+    return tails, Formula(
+        None, [(), *filter(None, formula.terms)], formula.lagged, layers=formula.layers
+    )  # () is sigma
 
 
 def with_tails(noise: str, tails: Tails | None) -> str:

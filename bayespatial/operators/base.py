@@ -13,6 +13,7 @@ from bayespatial.base.arrays import ALL, Array, Matrix, Positions, Sparse, Value
 from bayespatial.base.draws import n_draws
 from bayespatial.numerics.logdet import solver
 from bayespatial.operators.dependence.base import Dependence, Evaluates
+from bayespatial.operators.dependence.emulator import Emulator
 from bayespatial.operators.multipliers import Node, nodes
 from bayespatial.operators.pairs import Pairs
 from bayespatial.priors.chooser import PriorChooser
@@ -53,6 +54,15 @@ class Operator:
 
     def __init__(self, rows: Rows) -> None:
         self.rows, self.n = rows, rows.n
+
+    @property
+    def is_cut(self) -> bool:
+        """Whether the priors reach beyond where `stability` is positive, and are cut there."""
+        return self.depth > 0
+
+    def emulator(self) -> Emulator | None:
+        """A fresh stand-in for its weights, if they are costly."""
+        return None
 
     def on(self, rows: Rows, roles: Roles) -> "Operator":
         """With the same parameters on other rows, whose weights those are."""
@@ -187,7 +197,7 @@ class Operator:
 
 
 class Autoregression(Operator):
-    """An operator with one coefficient, which is 0 for the identity."""
+    """An operator with one coefficient, or one vector of them, which is 0 for the identity."""
 
     name: str  # the coefficient's
     scale = 1.0  # it is stable for |coefficient| scale < 1
@@ -207,6 +217,15 @@ class Autoregression(Operator):
 
     def logdet_on(self, bases: Sequence[Matrix]) -> Projected | None:
         return None
+
+    @property
+    def units(self) -> Array | None:
+        """If the coefficient is a vector, the end of each element's usual range."""
+        return None
+
+    def derivatives(self, values: Values) -> list[Sparse]:
+        """Of minus `matrix` in each element of the coefficient."""
+        return [self.derivative(values, self.name)]
 
     def limits(self, at: Array | float = -np.inf) -> tuple[float, float]:
         """Where it has an inverse, which may reach beyond the usual range.

@@ -7,14 +7,18 @@ Beyond the last known moment they go on falling at its rate. Held constant, they
 a pole at rho = 1 that outweighs the log-determinant's, and the posterior a false mode there.
 """
 
+from collections import defaultdict
 from collections.abc import Sequence
-from functools import partial
+from functools import partial, reduce
+from itertools import product
+from math import comb
 from types import ModuleType
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.special import hyp2f1
 
-from bayespatial.base.arrays import Array, Matrix, Sparse, dense, powers_of
+from bayespatial.base.arrays import Array, Matrix, Sparse, blocks, dense, powers_of
 from bayespatial.base.foreign import TensorVariable
 from bayespatial.base.parallel import threaded
 from bayespatial.numerics.traces import PROBES, exact_traces, probes, series_parts
@@ -27,6 +31,7 @@ _LEARNED_TERMS = 32
 _ORDERS = np.arange(1.0, _LEARNED_TERMS + 1)
 _THREADED_LINKS = 100_000
 _TRUSTED = 0.98
+_MOST_MONOMIALS = 600
 
 
 class FixedTraces:
@@ -209,3 +214,56 @@ def _flattened(matrices: list[Matrix]) -> Matrix:
     if isinstance(matrices[0], np.ndarray):
         return np.reshape(matrices, (len(matrices), -1))
     return sp.vstack([matrix.reshape(1, -1) for matrix in matrices], "csr")
+
+
+class PolynomialTraces:
+    """For A = sum_k theta_k B_k, whose m_j is a polynomial in theta with known coefficients."""
+
+    def __init__(self, members: Sequence[Sparse], scales: Array, bases: Sequence[Matrix]) -> None:
+        self._scales, members = scales, [b / scale for b, scale in zip(members, scales)]
+        shares = np.random.default_rng(0).dirichlet(np.full(len(members), 5.0))
+        mix: Sparse = sum(share * member for share, member in zip(shares, members))
+        self._of_whole, self._polynomials = np.zeros(len(bases)), {}
+        for j, basis in enumerate(bases):
+            low = np.zeros(0) if isinstance(basis, np.ndarray) else _sparse_moments(mix, basis)
+            if len(low) and _is_share_of_whole(mix, low, basis.shape[1]):
+                self._of_whole[j] = basis.shape[1] / basis.shape[0]
+            else:
+                self._polynomials[j] = _polynomials(members, basis)
+
+    def __call__(self, theta: Array, logdet: Array) -> Array:
+        out = np.outer(logdet, self._of_whole)
+        for j, (exponents, coefficients) in self._polynomials.items():
+            orders = np.arange(1, (last := coefficients.shape[1]) + 1)
+            for some in blocks(len(theta), len(exponents)):
+                powers = (theta[some] * self._scales).T[..., None] ** np.arange(last + 1)
+                monomials = reduce(np.multiply, (p[:, e] for p, e in zip(powers, exponents.T)))
+                moments = monomials @ coefficients
+                before, after = moments[:, -3:-1], moments[:, -2:]
+                rate = (before * after).sum(axis=1) / ((before**2).sum(axis=1) + 1e-300)
+                rate = np.clip(rate, -_TRUSTED, 1 - 1e-9)
+                tail = moments[:, -1] * rate * hyp2f1(1, last + 1, last + 2, rate) / (last + 1)
+                out[some, j] = -moments @ (1 / orders) - tail
+        return out
+
+
+def _polynomials(members: Sequence[Sparse], basis: Matrix) -> tuple[Array, Array]:
+    """The exponents of each monomial, and its coefficients in m_1, m_2 and so on."""
+    (n, size), k, links = basis.shape, len(members), sum(member.nnz for member in members)
+    if not isinstance(basis, np.ndarray):
+        is_cheap = 32 * links * size <= _EXACT_WORK / 10 or size <= PROBES
+        basis = basis.toarray() if is_cheap else basis @ probes(size) / np.sqrt(PROBES)
+    most = np.clip(_EXACT_WORK / (links * max(basis.shape[1], 1)), 100, _MOST_MONOMIALS)
+    last = max(j for j in range(3, 33) if j == 3 or comb(j + k, k) <= most)
+    steps, traces = np.eye(k, dtype=int), defaultdict[tuple[int, ...], float](float)
+    for some in blocks(basis.shape[1], n * comb(last + k - 1, last), 2**23):
+        words = {(0,) * k: (columns := basis[:, some])}  # sums of products, by their exponents
+        for _ in range(last):
+            longer: dict[tuple[int, ...], Array] = {}
+            for (exponents, word), (step, member) in product(words.items(), zip(steps, members)):
+                key = tuple(exponents + step)
+                longer[key] = longer.get(key, 0.0) + member @ word
+            for key, word in (words := longer).items():
+                traces[key] += np.vdot(columns, word)
+    every = np.array(list(traces), dtype=int).reshape(-1, k)
+    return every, np.eye(last)[every.sum(axis=1) - 1] * np.array(list(traces.values()))[:, None]

@@ -10,7 +10,9 @@ from bayespatial.base.arrays import Array, Matrix, Sparse, Values
 from bayespatial.numerics.spectrum import extreme_eigenvalue, smaller_norm
 from bayespatial.operators.base import LOGDET, Autoregression, Inverse, Operator, Projected, Roles
 from bayespatial.operators.dependence.base import MEMBER_WEIGHTS, Dependence, Evaluates
+from bayespatial.operators.dependence.emulator import Emulator
 from bayespatial.operators.dependence.fixed import Fixed, symbolic_logdet
+from bayespatial.operators.dependence.learned import Learned
 from bayespatial.operators.multipliers import Node, inverse_of, multiply, nodes
 from bayespatial.operators.projected import FixedTraces, LearnedTraces
 from bayespatial.priors.chooser import PriorChooser
@@ -66,7 +68,7 @@ class SpatialLag(Autoregression):
         rho, lowest = tensors[self.name], self.parameters[0].bounds[0]
         return rho[None], symbolic_logdet(self._known.spectrum, rho, lowest, pt)
 
-    def logdet_on(self, bases: Sequence[Matrix]) -> ProjectedLag:
+    def logdet_on(self, bases: Sequence[Matrix]) -> Projected:
         return ProjectedLag(self.name, FixedTraces(self._known, bases))
 
     def solve(self, values: Values, right: Array) -> Array:
@@ -104,8 +106,12 @@ class LearnedLag(SpatialLag):
         weights, logdet = (by or self.weights).evaluate(values, values[self.name])
         return {MEMBER_WEIGHTS: weights, LOGDET: logdet}
 
-    def logdet_on(self, bases: Sequence[Matrix]) -> ProjectedLag:
+    def logdet_on(self, bases: Sequence[Matrix]) -> Projected:
         return ProjectedLag(self.name, LearnedTraces(self.weights, bases))
+
+    def emulator(self) -> Emulator | None:
+        assert isinstance(self.weights, Learned)
+        return Emulator(self.weights) if self.weights.is_costly else None
 
     def is_stable(self, values: Values) -> Array:
         """On other rows than the fitted ones, W need not have the radius 1."""
@@ -113,10 +119,3 @@ class LearnedLag(SpatialLag):
         links = map(self.weights.matrices.sparse, distinct)
         found = [smaller_norm(x) < 1 or abs(extreme_eigenvalue(x)) < 1 for x in links]
         return np.array(found)[which.ravel()]
-
-
-def spatial(rows: Rows, roles: Roles, role: str, priors: PriorChooser) -> Operator:
-    """The identity, if no weights have that role."""
-    if (weights := roles.get(role)) is None:
-        return Operator(rows)
-    return (LearnedLag if weights.learned else SpatialLag)(rows, weights, role, priors)

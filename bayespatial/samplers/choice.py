@@ -25,7 +25,6 @@ from bayespatial.graph.collapsed import collapsed_model
 from bayespatial.graph.explicit import explicit_model
 from bayespatial.numerics.optimize import Mode
 from bayespatial.operators.dependence.emulator import Emulator
-from bayespatial.operators.dependence.learned import Learned
 from bayespatial.priors.parameter import free_values, whole_values
 from bayespatial.samplers import loop, robust, training
 from bayespatial.samplers.augmented import Augmented
@@ -59,10 +58,9 @@ def target_of(
     seed: int | None,
     build: Callable[[Spec, Stack, Emulator | None], Likelihood] = likelihood_of,
 ) -> Target:
-    lag = spec.lag.weights
-    emulator = Emulator(lag) if isinstance(lag, Learned) and lag.is_costly else None
+    emulator = spec.lag.within_period.emulator()
     likelihood = build(spec, stack, emulator)
-    return Target(spec, likelihood, seed, emulator, StablePrior(spec) if spec.lag.depth else None)
+    return Target(spec, likelihood, seed, emulator, StablePrior(spec) if spec.lag.is_cut else None)
 
 
 def _is_decay(spec: Spec) -> bool:
@@ -73,7 +71,7 @@ def _is_decay(spec: Spec) -> bool:
 def _search(target: Target) -> Callable[[], list[Mode]]:
     spec, lag = target.spec, target.spec.lag.weights
     searches = [swapped] if lag and spec.filter.weights else []
-    searches += [other_sign] if spec.lag.is_learned else []
+    searches += [other_sign] if spec.lag.parameters[1:] else []
     searches += [along_priors, branch_starts] if _is_decay(spec) else [along_priors]
     return partial(find_modes, target, searches)
 

@@ -75,4 +75,4 @@ def latent_map(
     b = gathered(at_mode, of_b, np)[0] if p else np.zeros(0)
     shift, covariance = np.zeros(k + p), textbook[:k, :k]
     piece = LocalMap(charts, centre, covariance, shift, change, of_b, b, of_variables)
-    return DrawMap([piece], spec.margin if spec.lag.depth else None)
+    return DrawMap([piece], spec.margin if spec.lag.is_cut else None)

@@ -120,7 +120,7 @@ def draw_map(target: Target, modes: list[Mode]) -> DrawMap | None:
         gaps = [(x - piece.centre, piece.textbook) for piece in pieces]
         if all(gap @ np.linalg.solve(textbook, gap) > _APART for gap, textbook in gaps):
             pieces.append(_local_map(target, mode, charts))
-    return DrawMap(pieces, spec.margin if spec.lag.depth else None)
+    return DrawMap(pieces, spec.margin if spec.lag.is_cut else None)
 
 
 def mapped(target: Target, run: Run, found: DrawMap | None) -> Run:

@@ -32,7 +32,7 @@ def teach(target: Target) -> None:
     values = target.constrain(
         first + spread * target.rng.standard_normal((emulator.points, len(spread)))
     )
-    emulator.learn(emulator.measure(values | {"rho": np.linspace(-0.8, 0.95, emulator.points)}))
+    emulator.learn(emulator.measure(emulator.across_prior(values)))
 
 
 def train(target: Target, draw: Callable[[int], Array], tolerance: float = TOLERANCE) -> float:

@@ -28,22 +28,28 @@ class Added(Block):
 class RowSums(Added):
     """The lag of the constant, for each B_k. `typical` weighs the B_k as a usual draw does.
 
-    `role` is that of its weights in the model, if they are the model's.
+    `role` is that of its weights in the model, if they are the model's. `members` are its B_k.
     """
 
     typical: Array
 
     def __init__(
-        self, label: str, sums: Array, typical: Array, ids: pd.Index, role: str | None = None
+        self,
+        label: str,
+        sums: Array,
+        typical: Array,
+        ids: pd.Index,
+        role: str | None = None,
+        members: list[int] | slice = ALL,
     ) -> None:
         super().__init__(label, [label])
         self.copies, self.typical, self.role = sums.shape[1], typical, role
-        self.means, self._ids = sums.mean(axis=0), ids
+        self.means, self._ids, self._members = sums.mean(axis=0), ids, members
         self.fitted = sums - self.means
 
     def under(self, matrices: Matrices) -> Array:
         """Its columns on other rows, with their weights."""
-        return matrices.row_sums - self.means
+        return matrices.row_sums[:, self._members] - self.means
 
     def columns(self, frame: Frame, rows: Positions = ALL) -> Array:
         return frame.remember(self, lambda: self._by_id(frame.data.index))[rows]

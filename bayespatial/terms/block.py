@@ -81,6 +81,7 @@ class Block:
     size_unit: float = 1.0  # tau, times this, is in the units of the response
     expressions: list[Expression]  # those whose change has an impact
     copies: int = 1  # a lagged block holds its columns once for each Durbin matrix
+    members = slice(None)  # of the Durbin matrices, those that it is lagged by
     lagged: bool = False
     is_sparse: bool = False  # whether its columns and slopes come as sparse matrices
     is_row_noise: bool = False  # whether it gives each row independent noise, as sigma would

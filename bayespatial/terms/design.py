@@ -27,7 +27,7 @@ from bayespatial.terms.history import (
     response_lag,
 )
 from bayespatial.terms.identification import make_fixed_effects_independent, unabsorbed
-from bayespatial.terms.lagged import Lagged
+from bayespatial.terms.lagged import Lagged, by_layer
 from bayespatial.terms.linear import Linear, linear_blocks
 from bayespatial.terms.projection import Projection
 from bayespatial.terms.rank import independent
@@ -93,7 +93,7 @@ class Design:
         unlagged = _blocks(terms, frame, sparse)
         static = [block for block in unlagged if not response_lag(block, formula.response)]
         unlagged += _varying_blocks(varying, static, frame, sparse) if varying else []
-        every = unlagged[bool(absorbed) :] + _lagged_blocks(formula.lagged, frame, () in terms)
+        every = unlagged[bool(absorbed) :] + _lagged_blocks(formula, frame, () in terms)
         every += [Car(call, frame, has_noise, (areas or {}).get(call)) for call in cars]
         every.sort(key=lambda block: block.is_smooth)
         _check_blocks(every, frame.n)
@@ -409,13 +409,20 @@ def _blocks(terms: list[Term], frame: Frame, sparse: bool) -> list[Block]:
     return [*sorted(linear, key=lambda block: bool(block.factors)), *events, *smooth]
 
 
-def _lagged_blocks(terms: list[Term], frame: Frame, has_intercept: bool) -> list[Block]:
+def _lagged_blocks(formula: Formula, frame: Frame, has_intercept: bool) -> list[Block]:
+    groups = by_layer(formula, frame.durbin).items()
+    return [block for k, terms in groups for block in _lagged_by(k, terms, frame, has_intercept)]
+
+
+def _lagged_by(
+    layer: int | None, terms: list[Term], frame: Frame, has_intercept: bool
+) -> list[Block]:
     if not terms:
         return []
     inner = _blocks([(), *filter(None, terms)], frame, False)
     if () not in terms:
-        return [Lagged(block, frame) for block in inner[1:]]
-    lagged: list[Block] = [Lagged(block, frame) for block in inner]
+        return [Lagged(block, frame, layer=layer) for block in inner[1:]]
+    lagged: list[Block] = [Lagged(block, frame, layer=layer) for block in inner]
     sums = lagged[0].columns(frame)
     if has_intercept and np.ptp(sums, axis=0).max() <= 1e-6 * np.abs(sums).max():
         warn("The lag of the intercept is the same in every row, so the intercept stands for it.")

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import formulaic
@@ -15,6 +15,7 @@ from bayespatial.terms.expression import Expression, Read
 Term = tuple[Expression, ...]  # a product of factors; the empty product is the intercept
 
 _LAG = re.compile(r"W\s*\((.*)\)", re.DOTALL)
+_LAYER = re.compile(r"""(.*),\s*(["'])([^"']*)\2\s*""", re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,8 @@ class Formula:
     terms: list[Term]
     lagged: list[Term]  # what stands inside each W(...) term
     offsets: tuple[Expression, ...] = ()  # what stands inside each offset(...) term
+    # By lagged term, the matrices that it names, as in W(x, "near"). None stands for every one.
+    layers: Mapping[Term, list[str | None]] = field(default_factory=dict, compare=False)
 
     @property
     def columns(self) -> list[str]:
@@ -62,12 +65,13 @@ def parse(text: str, response: bool = True) -> Formula:
         raise BayespatialError(f'{text!r} needs one response, then ~, then terms: "y ~ x".')
     if not response and len(sides) != 1:
         raise BayespatialError(f"{text!r} must hold terms alone, with no response before ~.")
-    terms, lagged = [], []
+    terms, lagged, layers = [], [], dict[Term, list[str | None]]()
     for term in sides[-1]:
         inside = _inside_lag(term, typed)
         if inside is None:
             terms.append(_term(term, typed))
         else:
+            inside, layer = _split_layer(inside)
             inner = parse(f"0 + {inside}", response=False)  # only a typed 1 is lagged
             if inner.lagged or not inner.terms:
                 raise BayespatialError(
@@ -75,10 +79,12 @@ def parse(text: str, response: bool = True) -> Formula:
                     "W.sparse @ x as a column of the data."
                 )
             lagged += inner.terms
+            for part in inner.terms:
+                layers.setdefault(part, []).append(layer)
     left = _term(sides[0][0], typed) if response else (None,)
     if not left:
         raise BayespatialError(f"The response of {text!r} must be a column of the data.")
-    return Formula(left[0], list(dict.fromkeys(terms)), list(dict.fromkeys(lagged)))
+    return Formula(left[0], list(dict.fromkeys(terms)), list(dict.fromkeys(lagged)), layers=layers)
 
 
 def with_offsets(formula: Formula) -> Formula:
@@ -204,18 +210,23 @@ def _too_many() -> BayespatialError:
     )
 
 
+def _split_layer(inside: str) -> tuple[str, str | None]:
+    match = _LAYER.fullmatch(inside)
+    return (match[1], match[3]) if match else (inside, None)
+
+
 def _inside_lag(term: Any, typed: dict[str, str]) -> str | None:
     """The text inside W(...), where that is the whole term. It is a formula: W(a + b:c)."""
     match = _LAG.fullmatch(typed.get(term.factors[0].expr, "")) if len(term.factors) == 1 else None
     if match is None:
         return None
     depth = 0
-    for character in re.sub(r"`[^`]*`", "", match[1]):
+    for character in re.sub(r"`[^`]*`", "", terms := _split_layer(match[1])[0]):
         depth += (character == "(") - (character == ")")
         if depth < 0:
             return None
-    if re.search(r"[-/^]|\*\*", re.sub(r"`[^`]*`|\(.*\)", "", match[1])):
-        raise BayespatialError(f"Put arithmetic inside I(), as in W(I({match[1]})).")
+    if re.search(r"[-/^]|\*\*", re.sub(r"`[^`]*`|\(.*\)", "", terms)):
+        raise BayespatialError(f"Put arithmetic inside I(), as in W(I({terms})).")
     return match[1]
 
 

@@ -18,6 +18,7 @@ class Matrices:
     """`values[link, k]` is the entry of B_k on that link; links are sorted by row, then column."""
 
     centred = False  # whether a model lags the deviations of variables from their means
+    names: Sequence[str] = ()  # of the B_k, if each has coefficients of its own
 
     def __init__(self, n: int, rows: Array, cols: Array, values: Sparse) -> None:
         self.n, self.rows, self.cols, self.values = n, rows, cols, values
@@ -41,6 +42,16 @@ class Matrices:
         entries = np.concatenate([c.data for c in cells])
         values = sp.csr_array((entries, (position, member)), shape=(len(links), len(cells)))
         return cls(n, links // n, links % n, values)
+
+    def labels(self, inner: str) -> list[str]:
+        """Of the lag of something by each named matrix, or by the only one."""
+        return [f'W({inner}, "{name}")' for name in self.names] or [f"W({inner})"]
+
+    def only(self, members: slice) -> "Matrices":
+        """Some of the B_k, on the links of all."""
+        if members == slice(None):
+            return self
+        return Matrices(self.n, self.rows, self.cols, self.values[:, members])
 
     def transposed(self) -> "Matrices":
         return self._moved(self.cols, self.rows)

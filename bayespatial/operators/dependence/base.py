@@ -131,6 +131,8 @@ def durbin_of(roles: Mapping[str, Dependence]) -> Dependence | None:
 class Learnable(Shown):
     """What users pass as lag= for weights that are learned."""
 
+    _roles: tuple[str, ...] = ("lag",)  # the arguments that take it
+
     @property
     def ids(self) -> pd.Index:
         raise NotImplementedError

@@ -103,6 +103,10 @@ class Emulator:
     def evaluate(self, values: Values, rho: Array) -> tuple[Array, Array]:
         return self._lag.evaluate(values, rho, None if self.is_retired else self._emulated)
 
+    def across_prior(self, values: Values) -> Values:
+        """The first points to measure, from some that lie around the sampler's start."""
+        return values | {"rho": np.linspace(-0.8, 0.95, self.points)}
+
     def measure(self, values: Values) -> Measured:
         lag, rho = self._lag, values["rho"]
         rho = np.where(rho < 0, -1, 1) * np.clip(np.abs(rho), 1e-3, 0.9999)  # h is 0 / 0 at 0
@@ -137,15 +141,18 @@ class Emulator:
         # An extrapolation must not invent a mode.
         self._range = h.min() - 0.2 * np.ptp(h), h.max() + 0.2 * np.ptp(h)
 
+    def _tested_on(self, values: Values) -> float:
+        some = np.linspace(0, len(values["rho"]) - 1, min(self.points, 24)).astype(int)
+        self.tested = self.measure(take(values, np.unique(some)))
+        return self.error(self.tested)
+
     def settled(self, values: Values) -> tuple[Array, float]:
         """The weights of G at a run's draws, and the emulator's error on them.
 
         Wherever |rho| is near enough to 1 for the radius to matter, the exact one is used.
         """
         rho, earlier = values["rho"], self._worst_radius
-        some = np.unique(np.linspace(0, len(rho) - 1, min(self.points, 24)).astype(int))
-        self.tested = self.measure(take(values, some))
-        error = self.error(self.tested)
+        error = self._tested_on(values)
         member_weights, worst = self.evaluate(values, rho)[0], max(earlier, self._worst_radius)
         sizes, first, which = np.unique(-np.abs(rho), return_index=True, return_inverse=True)
         radii = np.ones(len(sizes))

@@ -9,11 +9,12 @@ from bayespatial.base.errors import BayespatialError
 from bayespatial.operators.dependence.base import Dependence, Learnable, Source
 from bayespatial.operators.dependence.decay import Decaying
 from bayespatial.operators.dependence.fixed import Fixed
+from bayespatial.operators.dependence.layers import Layered
 from bayespatial.operators.dependence.mixture import Mixed
 from bayespatial.weights.weights import Weights
 
 KINDS: dict[str, Callable[[State, pd.Index], Source]] = {
-    kind.kind: kind.from_state for kind in (Fixed, Mixed, Decaying)
+    kind.kind: kind.from_state for kind in (Fixed, Mixed, Layered, Decaying)
 }
 
 
@@ -26,8 +27,11 @@ def bind(source: Source, data: pd.DataFrame, argument: str) -> Dependence:
         )
     if not isinstance(source, Learnable):
         return Fixed(Weights(source)._aligned(data.index, data))
-    if argument != "lag":
-        raise BayespatialError(f"{argument}= takes Weights; a Mixture or a Decay goes in lag=.")
+    if argument not in source._roles:
+        raise BayespatialError(
+            f"{argument}= takes Weights; a Mixture or a Decay goes in lag=, and Layers in lag= or "
+            "durbin=."
+        )
     return source._bind(data)
 
 
