@@ -31,6 +31,7 @@ from bayespatial.equation.specify import as_written, respecified, specify
 from bayespatial.equation.spellings import check_groupings, in_levels
 from bayespatial.equation.table import Missing
 from bayespatial.estimators.basis_size import grown
+from bayespatial.estimators.factors import overlooked_factors, with_estimated_factors
 from bayespatial.estimators.hausman import correlated_effects
 from bayespatial.estimators.registry import ESTIMATORS, EstimateOptions, Method, chosen
 from bayespatial.estimators.unseen import with_unseen
@@ -178,7 +179,7 @@ class Model(Shown):
         check_made_lags(spec)
         check_degenerate(spec)
         check_dependence(spec)
-        self.spec = with_unseen(grown(spec))
+        self.spec = with_estimated_factors(with_unseen(grown(spec)))
         refuse_rounded_copies(self.spec.design)
         if any(prior._variable is not None for prior in self.priors.values()):
             from bayespatial.samplers.density import check_priors
@@ -400,15 +401,17 @@ class Model(Shown):
             solution = function(self.spec, self._stack)
         if method == "np2sls":
             return SeriesEstimate(self, method, solution, options)
-        for sentence in (
-            () if self.spec.family.is_latent else correlated_effects(self.spec, solution.point)
-        ):
+        checks = () if self.spec.family.is_latent else (correlated_effects, overlooked_factors)
+        doubts = [sentence for check in checks for sentence in check(self.spec, solution.point)]
+        for sentence in doubts:
             warn(sentence, IdentificationWarning)
-            solution.facts["caution"] = sentence
+        if doubts:
+            solution.facts["caution"] = "\n".join(doubts)
         return Estimate(self, method, solution, options)
 
     def _with_table(self, table: pd.DataFrame) -> "Model":
-        return model_of(respecified(self.spec, table))
+        spec = self.spec.with_options(factors=None) if self.spec.formula.common else self.spec
+        return model_of(with_estimated_factors(respecified(spec, table)))
 
     def _facts(self) -> tuple[str, dict[str, str]]:
         return f"Model: {self.acronym}", self.spec.description() | {"priors": repr(self.priors)}

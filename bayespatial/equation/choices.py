@@ -40,6 +40,7 @@ def choices_asked(options: Mapping[str, Any], formula: Formula, roles: Roles) ->
         "variance": scale,
         "car": any(map(is_car, formula.terms)),
         "event": any(factor.function == "event" for factor in formula.factors),
+        "factors": formula.common,
         "offset": formula.offsets,
         "case weights": options.get("case_weights"),
     }

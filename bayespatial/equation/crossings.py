@@ -51,6 +51,21 @@ _NOT_LATENT_PAST = {
     "learned": f"Pass fixed weights, or {_OBSERVED}.",
     "textbook": f"Its first period needs controls. Leave adjust=False out, or {_OBSERVED}.",
 }
+_NOT_FACTORS = {
+    "family": "They are estimated from the residuals of a normal outcome.",
+    "past": "Estimated factors bias the lag in time, and no correction for that is made.",
+    "instruments": "The factors would be estimated as if the regressors were exogenous.",
+    "event": "A cohort's effects over time are themselves a factor, and are not told from one.",
+    "learned": "Pass fixed weights.",
+    "weight functions": "Pass fixed weights.",
+    "re": "Write fe() for those groups.",
+    "car": "The units' fixed effects hold it already.",
+    **dict.fromkeys(
+        ["error", "ar1", "student", "variance", "case weights"],
+        "The factors are estimated under plain noise. Leave that out: the default intervals allow "
+        "for unequal variances and for errors that persist.",
+    ),
+}
 
 CROSSINGS = {
     "family": Choice(
@@ -119,6 +134,12 @@ CROSSINGS = {
         },
     ),
     "fe": Choice("fe()"),
+    "factors": Choice(
+        "factors()",
+        "2sls gmm error_gmm control_function np2sls score_tests",
+        _NOT_FACTORS,
+        why="it has factors(), which are estimated by likelihood",
+    ),
     "absorbed": Choice("fe(), for which ML under a family needs C() or re()", "latent_ml"),
     "event": Choice(
         "event()",
@@ -143,7 +164,7 @@ CROSSINGS = {
     ),
 }
 # Beside these no outcome is integrated out. The rows without one leave the weights, with a warning.
-NOT_WITH_UNSEEN = ("family", "past", "learned", "layers", "instruments", "student")
+NOT_WITH_UNSEEN = ("factors", "family", "past", "learned", "layers", "instruments", "student")
 SERIAL = {name: choice.serial for name, choice in CROSSINGS.items() if choice.serial}
 
 _BY_Z = "It needs the previous period's z, which nobody saw."

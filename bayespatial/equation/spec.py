@@ -48,6 +48,7 @@ from bayespatial.priors.coefficients import RandomEffects
 from bayespatial.priors.parameter import Parameter
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression, Read
+from bayespatial.terms.factors import Factors
 from bayespatial.terms.formula import Formula
 from bayespatial.terms.frame import Frame
 from bayespatial.terms.rows import Rows
@@ -69,6 +70,7 @@ class Options(FamilyOptions):
     cluster: NotRequired[list[str]]
     controls: NotRequired[bool]  # whether the defaults add any
     sizes: NotRequired[Sizes]  # of the bases that grew
+    factors: NotRequired[Factors]  # as they were estimated
     row_sums: NotRequired[list[pd.Series]]  # of rival weights, which are controls too
     group_levels: NotRequired[dict[str, list[pd.DataFrame]]]  # by re() term: those of all rivals
     unseen: NotRequired[Extent | None]  # which rows without an outcome existed
@@ -534,6 +536,9 @@ class Spec:
         }
         if absorbed := self.design.absorbed:
             facts["absorbed"] = f"{count(absorbed.rank, 'effect')} of {listing(absorbed.labels)}"
+        if (call := self.formula.common) and (factors := self.options.get("factors")):
+            source = "as asked" if call.arguments else "found in the residuals"
+            facts["factors"] = f"{factors['shocks'].shape[1] or 'none'}, {source}"
         for block in self.design.blocks:
             facts |= block.facts()
         if added := [*(b.label for b in self.design.added), *filter(None, [self.family.added])]:

@@ -50,6 +50,7 @@ from bayespatial.tables.names import find_column, is_level
 from bayespatial.terms.adoption import policy_calls, with_never
 from bayespatial.terms.design import Design
 from bayespatial.terms.expression import Expression
+from bayespatial.terms.factors import with_factors
 from bayespatial.terms.formula import Formula, has_time_lags, parse, reads_of, with_offsets
 from bayespatial.terms.history import refuse_past
 from bayespatial.terms.lagged import by_layer
@@ -69,7 +70,7 @@ def specify(
 ) -> Spec:
     """Check a model's arguments, align its weights with its rows, and choose its priors."""
     typed, text = with_offsets(parse(options["formula"])), options["varying"]
-    formula, spreading = spatial_effects.split(typed)
+    formula, spreading = spatial_effects.split(with_factors(typed))
     assert formula.response is not None
     response, varying = formula.response, None if text is None else parse(text, response=False)
     if not response.columns:
@@ -157,6 +158,7 @@ def specify(
         sparse=True,
         replaced=lags,
         sizes=options.get("sizes"),
+        factors=options.get("factors"),
         areas=areas.areas_of(formula, data, whole, groups),
         has_noise=has_row_noise(family_of(options), choices),
     )

@@ -8,6 +8,7 @@ from bayespatial.base.arrays import Array, Values
 from bayespatial.base.draws import take
 from bayespatial.base.errors import BayespatialError, IdentificationWarning, listing, warn
 from bayespatial.equation.spec import Spec
+from bayespatial.estimators.factors import overlooked_factors
 from bayespatial.operators.base import Autoregression
 from bayespatial.priors.parameter import Parameter
 from bayespatial.results.modes import Modes
@@ -84,6 +85,7 @@ def cautions(spec: Spec, values: Values, has_model_priors: bool) -> list[str]:
             "run may not exist. Look for period effects or a trend that the model lacks, or model "
             "the response's changes."
         )
+    found += overlooked_factors(spec, values)
     if not has_model_priors:
         return found
     parameters, every = [p for p in spec.parameters if p.reported], dict(values)

@@ -11,6 +11,7 @@ from itertools import combinations
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import BayespatialError, count, listing
@@ -101,6 +102,18 @@ def of_outcomes(first: Specification, second: Specification) -> Obstacle | None:
     return None
 
 
+_OTHER_FACTORS = Obstacle(
+    "factors",
+    "do not have the same estimated factors, so their likelihoods are of different contrasts",
+    "Read the intervals of the larger model, and let factors() choose the number.",
+)
+
+
+def _have_same_factors(first: Spec, second: Spec) -> bool:
+    ours, theirs = (s.options.get("factors", {}).get("shocks", pd.DataFrame()) for s in (first, second))
+    return ours.equals(theirs) or (ours.empty and theirs.empty)
+
+
 def _absorb_alike(first: Spec, second: Spec) -> bool:
     return not (
         unabsorbed(first, second, row_order(second, first))
@@ -133,6 +146,8 @@ def of_evidence(first: Specification, second: Specification) -> Obstacle | None:
         )
     if not (isinstance(first, Spec) and isinstance(second, Spec)):
         return None
+    if not _have_same_factors(first, second):
+        return _OTHER_FACTORS
     dummies = _n_dummies(first), _n_dummies(second)
     if np.ptp(dummies) >= MANY_DUMMIES or not _absorb_alike(first, second):
         consequence = "and the evidence would measure only the width of their priors"
@@ -170,6 +185,8 @@ def of_adjustments(first: Result, second: Result) -> Obstacle | None:
     ours, theirs = first.spec, second.spec
     if not (isinstance(ours, Spec) and isinstance(theirs, Spec)):
         return None
+    if not _have_same_factors(ours, theirs):
+        return _OTHER_FACTORS
     taken = _taken_out(first), _taken_out(second)
     if any(taken) and not _absorb_alike(ours, theirs):
         consequence = "so their likelihoods are adjusted for different columns"

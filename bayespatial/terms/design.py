@@ -16,6 +16,7 @@ from bayespatial.terms.block import Block, Level, Unpenalised, check_coefficient
 from bayespatial.terms.car import Areas, Car
 from bayespatial.terms.event import Event, identify_events, is_event
 from bayespatial.terms.expression import Expression
+from bayespatial.terms.factors import AbsorbedFactors, Factors
 from bayespatial.terms.formula import Formula, Term
 from bayespatial.terms.frame import Frame, is_numeric
 from bayespatial.terms.functions import SMOOTHS
@@ -78,6 +79,7 @@ class Design:
         sizes: Sizes | None = None,
         has_noise: bool = False,
         areas: Mapping[Expression, Areas] | None = None,
+        factors: Factors | None = None,
     ) -> "Design":
         """The flags say whether the caller can take fe() terms, and sparse re() and car() ones.
 
@@ -86,6 +88,8 @@ class Design:
         frame = Frame(data, durbin, {SIZES: sizes or {}}, replaced)
         calls = [term[0] for term in formula.terms if is_absorbed(term)]
         absorbed = Absorbed(calls, frame) if calls and absorbing else None
+        if factors and factors["shocks"].size:
+            absorbed = AbsorbedFactors(calls, frame, factors)
         cars = [term[0] for term in formula.terms if sparse and is_car(term)]
         terms = [term for term in formula.terms if not (sparse and is_car(term))]
         if absorbed:  # they hold the intercept, so the other terms are coded as beside one

@@ -26,6 +26,7 @@ class Formula:
     offsets: tuple[Expression, ...] = ()  # what stands inside each offset(...) term
     # By lagged term, the matrices that it names, as in W(x, "near"). None stands for every one.
     layers: Mapping[Term, list[str | None]] = field(default_factory=dict, compare=False)
+    common: Expression | None = None  # its factors() term
 
     @property
     def columns(self) -> list[str]:

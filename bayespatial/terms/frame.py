@@ -193,6 +193,10 @@ class Frame:
                 f"{expression.label} must be a term of its own, or stand inside W(). "
                 "For an interaction use by=, as in s(d, by=x)."
             )
+        if name == "factors":
+            raise BayespatialError(
+                f"{expression.label} must be a term of its own, in the formula of a Model."
+            )
         if name in ("fe", "car", "offset"):
             is_offset = name == "offset"
             other = "take it off the response" if is_offset else "write C() or re() in its place"

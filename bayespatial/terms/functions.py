@@ -86,6 +86,7 @@ KNOWN = (
     "car",
     "event",
     "offset",
+    "factors",
     "C",
     "Q",
     "W",
