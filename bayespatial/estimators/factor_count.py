@@ -12,6 +12,7 @@ from scipy.optimize import minimize_scalar
 from bayespatial.base.arrays import Array, Sparse
 from bayespatial.terms.rows import Rows
 
+PLAIN = 1.15  # an excess that chance almost never gives
 _MOST_PERIODS, _MOST_CELLS = 200, 2**24
 _LEAST_DIRECTIONS, _MOST_SPIKES = 3, 4
 _STRONGEST, _PASSES = 0.95, 3
@@ -94,4 +95,4 @@ def excess(grid: Grid, residuals: Array, shocks: Array, levelled: bool = False) 
         if rest.mean() > 1e-12 * values[0]:
             spread = max((size - j) / (units - j), rest.var() / rest.mean() ** 2)
             ratios.append(values[j] / values[j:].mean() / (1 + np.sqrt(spread)) ** 2)
-    return float(max(ratios, default=np.inf))
+    return float(max(ratios, default=size))

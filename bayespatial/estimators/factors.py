@@ -16,12 +16,12 @@ from bayespatial.base.errors import BayespatialError, IdentificationWarning, cou
 from bayespatial.equation.crossings import CROSSINGS
 from bayespatial.equation.spec import Spec
 from bayespatial.equation.specify import respecified
-from bayespatial.estimators.factor_count import Grid, excess, spatially_filtered
+from bayespatial.estimators.factor_count import PLAIN, Grid, excess, spatially_filtered
 from bayespatial.terms.factors import Factors, number_asked
 
 MOST_FOUND = 5
 _STEPS, _TOLERANCE = 500, 1e-9
-_SHOWN, _PLAIN, _PLAIN_UNFILTERED = 1.0, 1.15, 1.7  # of `excess`
+_SHOWN, _PLAIN_UNFILTERED = 1.0, 1.7  # of `excess`
 _LEAST_KEPT = 0.05  # of a regressor's variation
 
 
@@ -121,7 +121,9 @@ def _lacking_effects(spec: Spec, grid: Grid) -> list[str]:
     """The fe() terms of the units and of the periods, where it does not absorb them."""
     names = [name or kind for name, kind in zip(spec.ids.names, ("unit", "period"))]
     patterns = np.cos(np.c_[grid.unit, grid.period])
-    return [f"fe({name})" for name, left in zip(names, spec.design.within(patterns).T) if left.any()]
+    return [
+        f"fe({name})" for name, left in zip(names, spec.design.within(patterns).T) if left.any()
+    ]
 
 
 def _has_one_rho(spec: Spec) -> bool:
@@ -222,7 +224,7 @@ def overlooked_factors(spec: Spec, values: Values) -> Iterator[str]:
     for codes in (grid.period, grid.unit):
         e = e - (np.bincount(codes, e) / np.bincount(codes))[codes]
     e, none = spatially_filtered(e, links := _links(spec)), np.zeros((grid.shape[1], 0))
-    if excess(grid, e, none, levelled=True) > (_PLAIN_UNFILTERED if links is None else _PLAIN):
+    if excess(grid, e, none, levelled=True) > (_PLAIN_UNFILTERED if links is None else PLAIN):
         yield (
             "The residuals show a common shock to which the units are unequally exposed. It can "
             "pass for a spillover or for a regressor's effect. Add "

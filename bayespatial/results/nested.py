@@ -136,6 +136,11 @@ def effects_test(restricted: Fit, full: Fit) -> pd.Series:
             f"The full model also adds {listing(others)}. Give both models that, so that they "
             "differ in their effects alone."
         )
+    if small.formula.common or large.formula.common:
+        raise BayespatialError(
+            "Effects cannot be tested beside factors(), which are estimated from the same "
+            "residuals. Test them without that term, and let factors() choose its own number."
+        )
     if not (added := _added_groupings(small, large)):
         raise BayespatialError(
             "The full model adds no fe(), re() or category of many levels. Test other terms with "

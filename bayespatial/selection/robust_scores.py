@@ -18,12 +18,20 @@ _STRONGEST = 0.95  # spatial errors that are allowed for, as a share of their ra
 
 
 class RobustScores:
-    """`fitted` is an orthonormal basis of all that the residuals `e` are free of.
+    """`fitted @ mix` is an orthonormal basis of all that the residuals `e` are free of.
 
     The `links` have a spectral radius of 1.
     """
 
-    def __init__(self, e: Array, fitted: Sparse, links: Sparse, groupings: Sequence[Clusters]):
+    def __init__(
+        self,
+        e: Array,
+        fitted: Sparse,
+        links: Sparse,
+        groupings: Sequence[Clusters],
+        mix: Sparse | None = None,
+    ):
+        self._mix = sp.eye_array(fitted.shape[1], format="csr") if mix is None else mix
         self._e, self._fitted, self._links = e, fitted, links
         self._partitions = partitions(groupings, len(e))
         self.clusters = min(int(clusters.codes.max()) + 1 for _, clusters in self._partitions)
@@ -43,7 +51,8 @@ class RobustScores:
         """The factors that give each cluster's residuals back the variance that the fit took."""
         clusters = self._partitions[-1][1]
         sums = self._sums(clusters, self._e)
-        taken = (sums @ self._fitted).power(2).sum(axis=1) / (sums.power(2).sum(axis=1) + 1e-300)
+        taken = (sums @ self._fitted @ self._mix).power(2).sum(axis=1)
+        taken = taken / (sums.power(2).sum(axis=1) + 1e-300)
         return np.maximum(1 - taken, _LEAST_LEFT)[clusters.codes] ** -0.5
 
     def _quadratic(self) -> tuple[float, float, float]:
@@ -53,15 +62,15 @@ class RobustScores:
         product of two thin matrices, so nothing is dense.
         """
         both, fitted, errors = self._between, self._fitted, self._e * self._stretch
-        lagged, sides, centre, within = both @ fitted, [], 0.0, 0.0
-        inner = fitted.T @ lagged
+        lagged, mix, sides, centre, within = both @ fitted, self._mix, [], 0.0, 0.0
+        inner = mix.T @ (fitted.T @ lagged @ mix)
+        # Its upper half: the dense columns, which come last, then fill no sparse one.
+        half = sp.csr_array(sp.triu(inner, 1) + sp.diags_array(inner.diagonal() / 2))
         for sign, clusters in self._partitions:
             sums = self._sums(clusters, errors)
-            near, far = sums @ fitted, sums @ lagged
-            left, right = (
-                sp.hstack([near, far], "csr"),
-                sp.hstack([near @ inner - far, -near], "csr"),
-            )
+            near = sums @ fitted @ mix
+            far = near @ half - sums @ lagged @ mix
+            left, right = sp.hstack([near, far], "csr"), sp.hstack([far, near], "csr")
             diagonal = left.multiply(right).sum(axis=1)
             centre, within = centre + sign * diagonal.sum() / 2, within + sign * diagonal @ diagonal
             sides.append((sign, sums, left, right))
@@ -98,7 +107,7 @@ class RobustScores:
         return self.meat(total * (errors * self._stretch)[:, None])
 
     def _left(self, values: Array) -> Array:
-        return values - self._fitted @ (self._fitted.T @ values)
+        return values - self._fitted @ (self._mix @ (self._mix.T @ (self._fitted.T @ values)))
 
     def dependence(self, e: Array) -> float:
         """The least positive lambda at which the quadratic score of e - lambda W e vanishes."""

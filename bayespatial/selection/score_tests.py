@@ -6,12 +6,11 @@ By default the same scores get the means and variances of `RobustScores`.
 """
 
 import html
-from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, solve_triangular
 from scipy.special import betaincc, chdtrc, ndtr
 
 from bayespatial.base.arithmetic import numerical_work
@@ -22,9 +21,11 @@ from bayespatial.equation.row_sums import lags_of
 from bayespatial.equation.spec import Spec
 from bayespatial.equation.specify import seen_alone
 from bayespatial.equation.table import Missing
+from bayespatial.estimators.factor_count import spatially_filtered
 from bayespatial.estimators.strength import beyond, span
 from bayespatial.gaussian.covariance import Clusters, score_statistic
 from bayespatial.model import Model
+from bayespatial.selection import panel_scores
 from bayespatial.selection.robust_scores import RobustScores
 from bayespatial.tables.kinds import Table
 from bayespatial.terms.projection import indicators
@@ -32,6 +33,7 @@ from bayespatial.terms.rank import is_left
 from bayespatial.weights.sources import ByPeriod, WeightsLike
 
 LEVEL = 0.05
+_MIXED_NUMBERS = 2**22
 
 
 class _Tests(pd.DataFrame):
@@ -48,14 +50,32 @@ class _Tests(pd.DataFrame):
         return f"{super()._repr_html_() or ''}<p>{html.escape(self.attrs.get('verdict', ''))}</p>"
 
 
+def _effects_basis(spec: Spec) -> tuple[Sparse, Sparse, list[Matrix]]:
+    """Sparse columns and a matrix whose product is an orthonormal basis, and dense ones beyond.
+
+    The product itself would have a dense column for each period.
+    """
+    if not (projection := spec.design.projection):
+        return sp.csr_array((spec.n, 0)), sp.csr_array((0, 0)), []
+    first, rest, root = projection.first, projection.rest, projection.root
+    clusters = spec.groupings[0].size if spec.is_robust and len(spec.groupings) == 1 else spec.n
+    height = max(len(first), clusters * spec.is_robust)
+    if root is None or not 0 < height * len(rest) <= max(_MIXED_NUMBERS, spec.n):
+        sparse, *dense = projection.bases()
+        return sp.csr_array(sparse), sp.eye_array(sparse.shape[1], format="csr"), dense
+    inverse = solve_triangular(root, np.eye(len(rest)), lower=True).T
+    units = sp.diags_array(projection.counts[first] ** -0.5)
+    mix = sp.block_array([[units, -projection.shares @ inverse], [None, inverse]], format="csr")
+    return projection.columns[:, projection.kept], mix, []
+
+
 class _Residuals:
     """The projection off a design's fe() terms, and off some orthonormal columns beyond them."""
 
     def __init__(self, spec: Spec, basis: Array) -> None:
         self._design, self._basis = spec.design, basis
-        bases: Sequence[Matrix] = spec.design.projection.bases() if spec.design.projection else []
-        self._first = sp.csr_array(bases[0] if bases else (spec.n, 0))
-        self._rest = np.hstack([basis, *bases[1:]])
+        self._first, self._mix, dense = _effects_basis(spec)
+        self._rest = np.hstack([basis, *dense])
         self.df = spec.n - spec.design.absorbed_rank - basis.shape[1]
 
     def __call__(self, columns: Array) -> Array:
@@ -63,17 +83,39 @@ class _Residuals:
 
     @property
     def fitted(self) -> Sparse:
-        """An orthonormal basis of all that it takes off."""
+        """Times `mix`, an orthonormal basis of all that it takes off."""
         return sp.hstack([self._first, sp.csr_array(self._rest)], "csr")
+
+    @property
+    def mix(self) -> Sparse:
+        return sp.block_diag([self._mix, sp.eye_array(self._rest.shape[1])], "csr")
 
     def traces(self, links: Sparse) -> tuple[float, float]:
         """tr(MW) and tr(MWM(W + W')), from the few columns of I - M."""
-        first, rest, both = self._first, self._rest, links + links.T
+        first, mix, rest, both = self._first, self._mix, self._rest, links + links.T
         lagged, far = both @ first, both @ rest
-        single = (first.multiply(lagged).sum() + (rest * far).sum()) / -2
-        double = both.power(2).sum() - 2 * lagged.power(2).sum() - (far * far).sum()
-        double += (first.T @ lagged).power(2).sum() + ((first.T @ far) ** 2).sum()
+        inner = mix.T @ (first.T @ lagged @ mix)
+        single = (inner.trace() + (rest * far).sum()) / -2
+        double = both.power(2).sum() - 2 * (lagged.T @ lagged @ mix).multiply(mix).sum()
+        double += inner.power(2).sum() + ((mix.T @ (first.T @ far)) ** 2).sum() - (far * far).sum()
         return float(single), float(double - (self(far) * far).sum()) / 2
+
+
+def _panel_statistics(
+    spec: Spec, e: Array, left: _Residuals, links: Sparse
+) -> dict[str, tuple[float, float]]:
+    """By default each allows for the dependence that the other tests for."""
+    rows = spec.rows
+    has_units, has_periods = (
+        np.abs(np.bincount(codes, e)).max() < 1e-6 for codes in (rows.unit, rows.period)
+    )
+    in_time = left(spatially_filtered(e, links)) if spec.is_robust else e
+    in_space = panel_scores.whitened(rows, e, has_units) if spec.is_robust else e
+    lost = int(has_units and (spec.is_robust or has_periods))
+    return {
+        "serial": (panel_scores.serial(rows, in_time, left.fitted, left.mix), np.nan),
+        "pesaran_cd": (panel_scores.pesaran_cd(rows, in_space, has_periods, lost), np.nan),
+    }
 
 
 def _heteroskedasticity(
@@ -198,13 +240,16 @@ def _statistics(spec: Spec) -> tuple[dict[str, tuple[float, float]], float]:
     }
     scores = None
     if spec.is_robust:
-        scores = RobustScores(e, left.fitted, links, [Clusters(g.codes) for g in spec.groupings])
+        clusters = [Clusters(g.codes) for g in spec.groupings]
+        scores = RobustScores(e, left.fitted, links, clusters, left.mix)
         robust = _robust_statistics(scores, e, extra, wx, spread)
         statistics = {
             name: (textbook if np.isnan(textbook) else robust[name], df)
             for name, (textbook, df) in statistics.items()
         }
     statistics |= _heteroskedasticity(spec, e, columns[:, is_written], scores)
+    if len(spec.rows.by_period) > 1:
+        statistics |= _panel_statistics(spec, e, left, links)
     return statistics, float(spec.n / links.sum() * ratio)
 
 
@@ -216,8 +261,7 @@ def _p_values(table: pd.DataFrame, spec: Spec) -> pd.Series:
         size = min(grouping.size for grouping in spec.groupings)
         for row in ("robust_lm_lag", "lm_wx", "koenker"):
             p[row] = betaincc(df[row] / 2, (size - df[row]) / 2, min(statistic[row] / size, 1))
-    p["moran"] = 2 * ndtr(-abs(table.loc["moran", "statistic"]))
-    return p
+    return p.mask(df.isna(), 2 * ndtr(-table["statistic"].abs()))
 
 
 def suggested(p: pd.Series) -> str:
@@ -240,6 +284,7 @@ def _verdict(p: pd.Series, spec: Spec) -> str:
         "SDEM": "spatial errors and W(x) terms",
     }[name := suggested(p)]
     unequal = ", and the variance differs between units" * bool(p["koenker"] < LEVEL)
+    unequal += ". The errors are correlated over time" * bool(p.get("serial", 1.0) < LEVEL)
     kind = described(spec.groupings) if spec.is_robust else TEXTBOOK
     if spec.is_robust and spec.groupings and np.isnan(p["lm_error"]):
         kind += ", and no link joins two clusters, so spatial errors could not be tested"
@@ -278,7 +323,8 @@ def spatial_tests(
     -------
     pandas.DataFrame
         By test: statistic, df and p_value. Moran's statistic is a normal score, with a two-sided
-        p-value. `attrs` holds "moran_i" itself and the "verdict", which is shown under the table.
+        p-value, and so are those of a panel's "serial" and "pesaran_cd". `attrs` holds "moran_i"
+        itself and the "verdict", which is shown under the table.
 
     Examples
     --------

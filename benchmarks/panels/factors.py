@@ -59,6 +59,16 @@ def simulated(
     return pd.DataFrame({"y": y.ravel(), "x": x.ravel()}, index)[is_there.ravel()].reset_index()
 
 
+def noise_panel(W, rng, periods, factors=0, ar1=0.0, spatial=0.0, missing=0.0):
+    """No lag, and an x that is unrelated to the errors."""
+    x, errors = (persistent(rng, (W.n, periods), value) for value in (0.5, ar1))
+    y = x + solved(spatial * W.sparse, errors * np.exp(rng.normal(size=(W.n, 1)) / 4))
+    y += rng.normal(size=(W.n, factors)) @ rng.normal(size=(factors, periods))
+    index = pd.MultiIndex.from_product([W.ids, range(periods)], names=["unit", "year"])
+    data = pd.DataFrame({"y": y.ravel(), "x": x.ravel()}, index)
+    return data[rng.random(len(data)) >= missing].reset_index()
+
+
 def judged(data, W, term, seed, is_posterior):
     model = bsp.Model(FORMULA + term, data, lag=W, **KEYS)
     fit = model.sample(250, seed=seed, progressbar=False) if is_posterior else model.estimate("ml")
@@ -69,7 +79,11 @@ def judged(data, W, term, seed, is_posterior):
     out = dict(100 * ((table["lower"] <= truth) & (truth <= table["upper"])))
     found = model.spec.options["factors"]["shocks"].shape[1] if term else np.nan
     error = table.loc["direct", "estimate"] - direct
-    return out | {"factors": found, "advised": 100 * ("Add factors()" in repr(fit)), "RMSE": error**2}
+    return out | {
+        "factors": found,
+        "advised": 100 * ("Add factors()" in repr(fit)),
+        "RMSE": error**2,
+    }
 
 
 def main():

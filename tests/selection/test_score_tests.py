@@ -119,6 +119,7 @@ def persistent_rates(size, rho=0.0, theta=0.0, spread=0.0):
 @pytest.mark.long
 def test_they_hold_their_size_under_persistent_errors():
     rates, error = persistent_rates(200).drop(["breusch_pagan", "koenker"]), np.sqrt(0.09 / 200)
+    assert rates.pop("serial") > 0.99
     np.testing.assert_allclose(rates, 0.1, atol=3.5 * error)
 
 
