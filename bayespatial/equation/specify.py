@@ -69,8 +69,8 @@ def specify(
     time: str | None = None,
 ) -> Spec:
     """Check a model's arguments, align its weights with its rows, and choose its priors."""
-    typed, text = with_offsets(parse(options["formula"])), options["varying"]
-    formula, spreading = spatial_effects.split(with_factors(typed))
+    typed, text = with_factors(with_offsets(parse(options["formula"]))), options["varying"]
+    formula, spreading = spatial_effects.split(typed)
     assert formula.response is not None
     response, varying = formula.response, None if text is None else parse(text, response=False)
     if not response.columns:

@@ -73,7 +73,7 @@ def test_a_fit_says_how_many_it_found_and_opens_as_it_was(tmp_path):
     again = bsp.load(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(again.impacts(), fit.impacts())
     np.testing.assert_allclose(again.residuals(), fit.residuals())
-    assert fit.residuals().std() < 1.2
+    assert fit.residuals().to_numpy()[:, 0].std() < 1.2
     with pytest.raises(bsp.BayespatialError, match="not identified"):
         fit.fixed_effects("unit")
     with pytest.raises(bsp.BayespatialError, match="factors"):
