@@ -56,6 +56,7 @@ _NOT_FACTORS = {
     "past": "Estimated factors bias the lag in time, and no correction for that is made.",
     "instruments": "The factors would be estimated as if the regressors were exogenous.",
     "event": "A cohort's effects over time are themselves a factor, and are not told from one.",
+    "layers": "Pass one matrix.",
     "learned": "Pass fixed weights.",
     "weight functions": "Pass fixed weights.",
     "re": "Write fe() for those groups.",

@@ -127,8 +127,8 @@ def _lacking_effects(spec: Spec, grid: Grid) -> list[str]:
 
 
 def _has_one_rho(spec: Spec) -> bool:
-    factors = spec.lag.factors
-    return not spec.lag.parameters or (len(factors) == 1 and spec.lagged_y.shape[1] == 1)
+    names = [factor.name for factor in spec.lag.factors]
+    return not spec.lag.parameters or (names == ["rho"] and spec.lagged_y.shape[1] == 1)
 
 
 def _links(spec: Spec) -> Sparse | None:
