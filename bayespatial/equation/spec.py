@@ -76,6 +76,7 @@ class Options(FamilyOptions):
     unseen: NotRequired[Extent | None]  # which rows without an outcome existed
     imputed_precision: NotRequired[float]  # of those among them whose regressors are imputed
     unseen_evidence: NotRequired[float]  # the log Bayes factor for the existence of those
+    places: NotRequired[pd.DataFrame]  # by unit: the weights' coordinates, for distance_to()
     is_panel: NotRequired[bool]  # whether the table's index holds units and periods
 
 

@@ -49,6 +49,7 @@ from bayespatial.tables.kinds import Table, plain_table
 from bayespatial.tables.names import find_column, is_level
 from bayespatial.terms.adoption import policy_calls, with_never
 from bayespatial.terms.design import Design
+from bayespatial.terms.distance_to import places_for
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.factors import with_factors
 from bayespatial.terms.formula import Formula, has_time_lags, parse, reads_of, with_offsets
@@ -103,6 +104,8 @@ def specify(
     check_spelling(given, columns := [read.column for read in reads.values()])
     for call in policy_calls(formula.factors):
         every.check_panel(call.label)
+    if (places := places_for(formula.factors, weights, given)) is not None:
+        options = options | {"places": options.get("places", places)}
     table = with_never(used_columns(given, columns), formula.factors)
     data, is_seen = fitted_part(table, every, reads, options["missing"])
     if clusters:  # too few are refused at once
@@ -159,6 +162,7 @@ def specify(
         replaced=lags,
         sizes=options.get("sizes"),
         factors=options.get("factors"),
+        places=options.get("places"),
         areas=areas.areas_of(formula, data, whole, groups),
         has_noise=has_row_noise(family_of(options), choices),
     )

@@ -20,7 +20,7 @@ from bayespatial.impacts import pairs, policies
 from bayespatial.impacts.averages import average_impacts, unit_impacts
 from bayespatial.impacts.factored import Factored, multiplied
 from bayespatial.impacts.horizons import Horizon
-from bayespatial.impacts.jacobian import DiagonalPart, pieces_between
+from bayespatial.impacts.jacobian import DiagonalPart, pieces, pieces_between
 from bayespatial.impacts.latent_sds import latent_variances
 from bayespatial.impacts.linear import LinearImpacts
 from bayespatial.numerics.logdet import solver
@@ -160,7 +160,8 @@ class CurvedImpacts(LinearImpacts):
         """What probes leave in a direct impact."""
         if self.multipliers.are_exact:
             return 0.0
-        errors = average_impacts(self.multipliers, self.values, [self._jacobian(name)])[1]
+        jacobian = pieces(self.spec.design, self.spec.design.variable(name), self.frame)
+        errors = average_impacts(self.multipliers, self.values, [jacobian])[1]
         slopes = self._slopes_at(slice(None, None, 1 + self.spec.n // 2000))
         return float(errors[0] * slopes.mean())
 
@@ -194,6 +195,7 @@ class CurvedImpacts(LinearImpacts):
         if not (ends := self._ends(name)):
             return self._slopes_at(rows)[..., None] * super().entries(name, rows, columns)
         spec, variable = self.spec, self.spec.design.variable(name)
+        policies.check_sources(spec.design, name)
         mean, sd = self._moments(rows)
         changes = (pieces_between(spec.design, variable, self.frame, end) for end in ends)
         shifts = (pairs.entries(spec, self.values, change, rows, columns) for change in changes)

@@ -17,6 +17,7 @@ from bayespatial.terms.bases import PSpline
 from bayespatial.terms.block import Block
 from bayespatial.terms.coefficients import block_effect, effect_columns
 from bayespatial.terms.design import Design
+from bayespatial.terms.distance_to import reach_of
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
 from bayespatial.terms.smooth import Smooth
@@ -38,6 +39,11 @@ def grid_of(
     limits.check_dense(
         4 * len(grid) * design.size, f"A curve at {len(grid):,} points", "Pass a shorter at=."
     )
+    if grid.max() > (reach := reach_of(variable, design.frame) or np.inf):
+        raise BayespatialError(
+            f"{variable.label} is taken to have no effect from {reach:.6g} on, so its curve ends "
+            "there. For a longer one, give it within=."
+        )
     slack = 1e-9 * np.ptp(x)
     if grid.min() < x.min() - slack or grid.max() > x.max() + slack:
         is_smooth = any(b.is_smooth and _holds(b, variable) for b in design.blocks)
@@ -92,6 +98,8 @@ def _change(design: Design, block: Block, variable: Expression, grid: Array) -> 
     """The mean change in a block's columns if every unit's variable moved to each grid value."""
     inputs = block.expressions + (block.moderators if isinstance(block, Smooth) else [])
     moved = _mean_at(design, block, variable, grid, inputs, block.columns)
+    if (reach := reach_of(variable, design.frame)) is not None:
+        return moved - _mean_at(design, block, variable, np.array([reach]), inputs, block.columns)
     return moved - _mean(block.columns, design.frame, block.size)
 
 

@@ -25,6 +25,7 @@ class LinearImpacts:
         self.frame = frame or self.spec.design.frame
 
     def _jacobian(self, name: str) -> list[DiagonalPart]:
+        policies.check_sources(self.spec.design, name)
         return pieces(self.spec.design, self.spec.design.variable(name), self.frame)
 
     def _on_z(self, jacobian: list[DiagonalPart], effect: str) -> Array:
@@ -34,6 +35,10 @@ class LinearImpacts:
         """By horizons by variables by effects, and the error that probes leave in direct ones."""
         scales = policies.per_treated_row(self.spec.design, names, horizons)
         out, errors = impacts_at(self.multipliers, self.values, names, horizons, self.frame)
+        for v, name in enumerate(names):
+            if nearby := policies.by_distance(self.spec.design, name, self.frame):
+                total = average_impacts(self.multipliers, self.values, [nearby])[0][..., 2:]
+                out[:, :, v, 1:] += total
         return out * scales[:, None], errors * scales
 
     def group_means(self, names: list[str], horizon: Horizon, members: Sparse) -> Array:
@@ -53,7 +58,13 @@ class LinearImpacts:
 
     def units(self, name: str, effect: str) -> Array:
         """By units: the Jacobian's diagonal, or the sums of its rows or columns."""
-        return self._on_z(self._jacobian(name), effect)
+        nearby = policies.by_distance(self.spec.design, name, self.frame)
+        if not nearby or effect == "emitted":
+            return self._on_z(self._jacobian(name), effect)
+        out = self._on_z(
+            pieces(self.spec.design, self.spec.design.variable(name), self.frame), effect
+        )
+        return out if effect == "direct" else out + self._on_z(nearby, "total")
 
     def entries(self, name: str, rows: Array, columns: Array) -> Array:
         """By affected units by sources."""

@@ -14,6 +14,7 @@ from bayespatial.base.errors import BayespatialError, listing, suggestion, warn
 from bayespatial.terms.absorbed import Absorbed
 from bayespatial.terms.block import Block, Level, Unpenalised, check_coefficients
 from bayespatial.terms.car import Areas, Car
+from bayespatial.terms.distance_to import PLACES, distances_in, is_distance
 from bayespatial.terms.event import Event, identify_events, is_event
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.factors import AbsorbedFactors, Factors
@@ -80,12 +81,13 @@ class Design:
         has_noise: bool = False,
         areas: Mapping[Expression, Areas] | None = None,
         factors: Factors | None = None,
+        places: pd.DataFrame | None = None,
     ) -> "Design":
         """The flags say whether the caller can take fe() terms, and sparse re() and car() ones.
 
         It `has_noise` if its errors are distributed as an effect of each row would be.
         """
-        frame = Frame(data, durbin, {SIZES: sizes or {}}, replaced)
+        frame = Frame(data, durbin, {SIZES: sizes or {}, PLACES: places}, replaced)
         calls = [term[0] for term in formula.terms if is_absorbed(term)]
         absorbed = Absorbed(calls, frame) if calls and absorbing else None
         if factors and factors["shocks"].size:
@@ -259,13 +261,17 @@ class Design:
         """What the terms depend on: numeric variables, and the levels of categorical ones."""
         numeric = [e for e in self.regressors if is_numeric(self.frame.value(e))]
         levels = [level for block in self.blocks for level in block.levels()]
-        return impact_variables(at_latest(numeric), self.frame, latest_levels(levels))
+        numeric = [e for e in numeric if not is_distance(e)]  # its impacts count in event()'s
+        levels = [level for level in levels if not is_distance(level.expression)]
+        found = impact_variables(at_latest(numeric), self.frame, latest_levels(levels))
+        return found | distances_in(self.regressors)
 
     @cached_property
     def impact_rows(self) -> dict[str, Expression | Level]:
         """The `variables`, with treatments in place of their parts and of exposures to them."""
         blocks = [block for block in self.blocks if block not in self.response_lags]
         rows = with_treatments(self.variables, blocks, self.frame)
+        rows = {name: v for name, v in rows.items() if not is_distance(v)}
         return {name: v for name, v in rows.items() if not self._among_effects.keys() & _read_by(v)}
 
     @cached_property

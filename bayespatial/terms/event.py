@@ -11,8 +11,9 @@ from bayespatial.base.arrays import ALL, Array, Positions
 from bayespatial.base.checks import check_count
 from bayespatial.base.errors import BayespatialError, IdentificationWarning, count, listing, warn
 from bayespatial.terms.absorbed import Absorbed
-from bayespatial.terms.adoption import event_of, is_part
+from bayespatial.terms.adoption import event_of, is_part, policy_calls
 from bayespatial.terms.block import Block, Unpenalised, check_coefficients
+from bayespatial.terms.distance_to import REACHES, check_distances
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.formula import Term
 from bayespatial.terms.frame import Frame
@@ -57,7 +58,7 @@ class Event(Block):
         self.cohorts, self.steps = cells.T
         self._fitted, self._ids = set(map(tuple, cells)), frame.data.index
         self._fitted_cohorts = cohort
-        self.penalty_names = []
+        self.penalty_names, self._reaches = [], frame.learned.setdefault(REACHES, {})
         self.keep(np.ones(len(cells), dtype=bool))
 
     def keep(self, kept: Array) -> None:
@@ -113,12 +114,19 @@ class Event(Block):
         return sizes / max(sizes.sum(), 1)
 
     def averages(self) -> Array:
-        return np.array([self.average(e) for e in (self.variable, *self.parts().values())])
+        """The test of trends weighs the earlier periods jointly, so their contrasts count too."""
+        means = np.array([self.average(e) for e in (self.variable, *self.parts().values())])
+        earlier = means[1:][np.less(self.event_times, 0)]
+        if len(earlier) < 2:
+            return means
+        later, sooner = np.tril_indices(len(earlier), -1)
+        return np.vstack([means, earlier.mean(axis=0), earlier[later] - earlier[sooner]])
 
     def facts(self) -> dict[str, str]:
         is_in = self._mask(self.variable)
         rows = count(int(self.sizes[is_in].sum()), "treated row")
-        return {self.label: f"{count(len(set(self.cohorts[is_in])), 'cohort')}, {rows}"}
+        reaches = {r.label: f"no effect from {r.distance:.6g} on" for r in self._reaches.values()}
+        return {self.label: f"{count(len(set(self.cohorts[is_in])), 'cohort')}, {rows}", **reaches}
 
     def extrapolated(self, frame: Frame) -> list[str]:
         adoption, cohort, step = frame.adoption(self.variable)
@@ -148,6 +156,13 @@ def _check_terms(every: Sequence[Block]) -> None:
                 f"In {block.label}, event() must be a term of its own, or stand alone in W(). For "
                 "effects that differ by group, give each group a column of first periods."
             )
+    for call in policy_calls(e for block in every for e in block.expressions):
+        if not any(is_part(block.variable, call) for block in events if isinstance(block, Event)):
+            raise BayespatialError(
+                f"Add {event_of(call).label} to the formula, as a term of its own. Without it the "
+                "treated units would serve as controls for the policy's spillovers."
+            )
+    check_distances(e for block in every for e in block.expressions)
     labels = [block.label for block in events]
     for block in events:
         if labels.count(block.label) > 1:

@@ -15,6 +15,7 @@ from bayespatial.tables.kinds import elapsed_days, is_time, spells_dates
 from bayespatial.tables.names import find_column
 from bayespatial.terms import functions
 from bayespatial.terms.adoption import POLICY_FUNCTIONS, Adoption
+from bayespatial.terms.distance_to import distance_to
 from bayespatial.terms.expression import Expression
 from bayespatial.weights.matrices import Durbin
 
@@ -171,6 +172,8 @@ class Frame:
         if name == "event":
             adoption, cohort, step = self.adoption(expression)
             return adoption.are_in(expression, cohort, step)
+        if name == "distance_to":
+            return distance_to(expression, self)
         if name == "W":
             return self._lag(expression)
         if name in functions.RESCALING + functions.EXPANSIONS:

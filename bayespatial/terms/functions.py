@@ -85,6 +85,7 @@ KNOWN = (
     "fe",
     "car",
     "event",
+    "distance_to",
     "offset",
     "factors",
     "C",

@@ -2,6 +2,7 @@
 
 100 units over 8 periods, with rho = 0.4 and errors that persist and differ in variance. The effects
 grow, are larger for early adopters, and spill over. The adopters are drawn anew for each data set.
+The two-way dummy and the test of trends are fitted by REML.
 
     python -m benchmarks.panels.policy [--data-sets 200] [--methods reml posterior] [--designs ...]
 """
@@ -21,6 +22,7 @@ DESIGNS = {  # how many units adopt in each period
     "cohorts of 1 or 2": {3: 1, 4: 2, 5: 1, 6: 2, 7: 1},
     "none is never treated": {3: 25, 5: 25, 7: 50},
 }
+MAIN = "cohorts of 15"
 EFFECTS = " + x + fe(id) + fe(year)"
 
 
@@ -55,7 +57,7 @@ def fitted(terms, data, W, method, seed):
     return model.estimate(method)
 
 
-def records(cohorts, method, seed):
+def records(cohorts, method, seed, has_dummy):
     data, W = simulated(cohorts, seed)
     has_controls = data.groupby("year")["treated"].transform("min") == 0
     treated = data[(data["treated"] == 1) & has_controls]
@@ -64,8 +66,8 @@ def records(cohorts, method, seed):
     study = fit.event_study()
     for since, rows in treated.groupby("since"):
         tables.append((f"since {since:.0f}", study.loc[int(since)], rows))
-    if method != "posterior":
-        dummy = fitted("treated + W(treated)", data, W, method, seed).impacts("treated")
+    if has_dummy:
+        dummy = fitted("treated + W(treated)", data, W, "reml", seed).impacts("treated")
         tables.append(("two-way dummy", dummy.droplevel(0), treated))
     for name, table, rows in tables:
         for effect in ("direct", "indirect"):
@@ -74,9 +76,9 @@ def records(cohorts, method, seed):
             yield name, effect, truth, found["estimate"] - truth, covers
 
 
-def rejects(cohorts, method, seed, trend):
+def rejects(cohorts, seed, trend):
     data, W = simulated(cohorts, seed, trend=trend)
-    fit = fitted("event(first, before=3) + W(event(first))", data, W, method, seed)
+    fit = fitted("event(first, before=3) + W(event(first))", data, W, "reml", seed)
     return fit.trend_test()["p_value"] < 0.05
 
 
@@ -91,14 +93,18 @@ def main():
     seeds = range(options.data_sets)
     for design in options.designs:
         for method in options.methods:
-            rows = [row for seed in seeds for row in records(DESIGNS[design], method, seed)]
+            rows = [
+                row
+                for seed in seeds
+                for row in records(DESIGNS[design], method, seed, design == MAIN)
+            ]
             table = pd.DataFrame(rows, columns=["of", "effect", "truth", "bias", "covers"])
             table = table.groupby(["of", "effect"]).mean().unstack().round(2)
             table.columns = [f"{effect}: {column}" for column, effect in table.columns]
             print(f"\n{design}, {method}\n\n{markdown(table)}", flush=True)
-            for trend in options.trends:
-                share = np.mean([rejects(DESIGNS[design], method, s, trend) for s in seeds])
-                print(f"With a trend of {trend}, the test rejects in {share:.1%}.", flush=True)
+        for trend in options.trends:
+            share = np.mean([rejects(DESIGNS[design], seed, trend) for seed in seeds])
+            print(f"With a trend of {trend}, the test rejects in {share:.1%}.", flush=True)
 
 
 if __name__ == "__main__":
