@@ -80,6 +80,7 @@ nav:
           - Endogenous regressors: endogeneity.md
           - Choosing weights: choosing-weights.md
           - Learning weights: learning-weights.md
+          - Several lags: several-lags.md
           - Systems of equations: systems.md
           - A system's results: system-results.md
           - Reference estimators of systems: system-estimators.md

@@ -95,16 +95,19 @@ CROSSINGS = {
         "Layers as lag=",
         "gmm error_gmm control_function np2sls score_tests latent_ml",
         {
-            "error": "Leave error= out: the intervals are robust, and W(x) terms nest such errors.",
+            "error": "Leave error= out, or pass one matrix or a Mixture as lag=.",
             "past": "No stable region is known for that. Pass one matrix, or a Mixture.",
             "family": 'Pass one matrix or a Mixture, or use family="normal".',
         },
         why="its lag has several layers",
     ),
     "named lags": Choice(
-        "W(x) under Layers",
+        "Layers as the weights of W(x)",
         "control_function np2sls score_tests",
-        dict.fromkeys(["instruments", "spatial past"], "Pass one matrix as durbin=."),
+        {
+            "instruments": "Those are lagged by one matrix: pass it as durbin=.",
+            "spatial past": "Pass one matrix as durbin=.",
+        },
     ),
     "decay": Choice("a Decay"),
     "weight functions": Choice("a Decay"),

@@ -10,6 +10,7 @@ from bayespatial.equation.spec import Spec
 from bayespatial.estimators.solution import Solution, normal_solution
 from bayespatial.estimators.standard_errors import Errors
 from bayespatial.gaussian.covariance import homoskedastic
+from bayespatial.priors.parameter import Layout
 from bayespatial.terms.design import Design
 
 
@@ -25,9 +26,6 @@ class Weighted:
     def __call__(self, columns: Array) -> Array:
         left = (self._roots * self._design.within(columns).T).T
         return self._projection.within(left) if self._projection else left
-
-
-from bayespatial.priors.parameter import Layout
 
 
 def linear_solution(

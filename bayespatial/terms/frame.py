@@ -289,7 +289,9 @@ class Frame:
         return pd.Series(np.broadcast_to(self.value(argument), self.n))
 
     def _lag(self, expression: Expression) -> Array:
-        (inner,) = expression.arguments
+        inner, *layers = expression.arguments
+        if layers:
+            raise BayespatialError(f"{expression.label} names a layer, so it must be a whole term.")
         if self.durbin is None:
             raise BayespatialError(
                 f"{expression.label} needs weights. Pass durbin=, lag= or error= to the model."

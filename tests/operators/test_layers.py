@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from scipy.linalg import logm
 from scipy.optimize import minimize
+from scipy.stats import norm
 
 import bayespatial as bsp
 from bayespatial.numerics.radii import Radii
@@ -148,6 +149,30 @@ def test_the_posterior_equals_a_grid(n, tmp_path):
     )
 
 
+def test_a_long_run_passes_through_one_layer():
+    data, layers, _ = world(30, 4)
+    options = {"lag": layers["near"], "durbin": bsp.Layers(layers), "id": "id", "time": "t"}
+    fit = bsp.Model('y ~ L(y) + x + W(x, "trade")', data, **options).estimate("ml")
+    b = fit.summary()["estimate"]
+    total = fit.impacts("x", horizon="long", draws=20).loc[("x", "total"), "estimate"]
+    assert total == pytest.approx((b["x"] + b['W(x, "trade")']) / (1 - b["rho"] - b["L(y)"]))
+
+
+@pytest.mark.long
+def test_the_pymc_model_has_the_dense_likelihood():
+    data, layers, W = world(30)
+    graph = bsp.Model("y ~ x", data, lag=bsp.Layers(layers), id="id", adjust=False).pymc
+    point = {name: value + 0.3 for name, value in graph.initial_point().items()}
+    point["rho_interval__"] = np.array([1.5, -1.0])
+    outputs = [graph[name] for name in ("rho", "Intercept", "beta", "sigma")]
+    outputs = [*graph.replace_rvs_by_values(outputs), graph.observedlogp]
+    function = graph.compile_fn(outputs, inputs=graph.value_vars, mode="FAST_COMPILE")
+    rho, intercept, (slope,), sigma, found = function(point)
+    G = np.eye(30) - np.tensordot(rho, W, 1)
+    of_errors = norm.logpdf(G @ data.y - intercept - slope * data.x, scale=sigma).sum()
+    assert found == pytest.approx(of_errors + np.linalg.slogdet(G)[1])
+
+
 def test_the_stable_region_is_that_of_the_spectral_radius():
     _, layers, W = world()
     theta = np.random.default_rng(0).uniform(-1.2, 1.2, (60, 2))
@@ -174,6 +199,7 @@ def test_bad_input_is_named():
         ('y ~ W(x, "near")', {"lag": near}, "Pass Layers"),
         ("y ~ x", {"lag": bsp.Layers({"a": near, "b": near})}, "cannot tell their rhos apart"),
         ("y ~ x", {"lag": both, "error": near}, "Layers as lag= cannot be fitted with spatial"),
+        ('y ~ z:W(x, "near")', {"lag": both}, "must be a whole term"),
         ("y ~ x", {"error": both}, "Layers in lag="),
     ]:
         with pytest.raises(bsp.BayespatialError, match=words):
