@@ -12,6 +12,7 @@ from bayespatial.graph.distributions import spectral_radius as spectral_radius
 from bayespatial.loading import load as load
 from bayespatial.model import Model as Model
 from bayespatial.operators.dependence.decay import Decay as Decay
+from bayespatial.operators.dependence.exponential import MESS as MESS
 from bayespatial.operators.dependence.layers import Layers as Layers
 from bayespatial.operators.dependence.mixture import Mixture as Mixture
 from bayespatial.priors.chooser import Priors as Priors

@@ -110,6 +110,14 @@ CROSSINGS = {
         },
     ),
     "decay": Choice("a Decay"),
+    "mess": Choice(
+        "MESS",
+        f"{_MOMENTS} error_gmm score_tests",
+        dict.fromkeys(
+            ["family", "past", "error", "ar1", "instruments", "factors"], "Pass W itself as lag=."
+        ),
+        why="its lag is a matrix exponential",
+    ),
     "weight functions": Choice("a Decay"),
     "error": Choice("spatial errors", _MOMENTS),
     "ar1": Choice('serial="ar1"', f"{_MOMENTS} error_gmm", _NOT_SERIAL, SerialErrors),
@@ -168,7 +176,16 @@ CROSSINGS = {
     ),
 }
 # Beside these no outcome is integrated out. The rows without one leave the weights, with a warning.
-NOT_WITH_UNSEEN = ("factors", "family", "past", "learned", "layers", "instruments", "student")
+NOT_WITH_UNSEEN = [
+    "factors",
+    "family",
+    "past",
+    "learned",
+    "layers",
+    "mess",
+    "instruments",
+    "student",
+]
 SERIAL = {name: choice.serial for name, choice in CROSSINGS.items() if choice.serial}
 
 _BY_Z = "It needs the previous period's z, which nobody saw."

@@ -10,7 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayespatial.base.arrays import Array, Sparse
+from bayespatial.base.arrays import Array, Sparse, Values
+from bayespatial.base.errors import BayespatialError
+from bayespatial.operators.base import Operator
 from bayespatial.operators.dependence.base import Dependence, durbin_of
 from bayespatial.terms.added import RowSums
 from bayespatial.terms.design import Design
@@ -87,24 +89,30 @@ def with_row_sums(
 class LevelControl(NamedTuple):
     """The controls of the response's lag. Their priors' mean is -rho times the response's level."""
 
+    lag: Operator
     columns: list[int]  # the first of each, in the design
     lags: Array  # what they hold of each B_k times that level
     loadings: Array  # the same in terms of the controls, as rhos by controls
 
-    def means(self, rho: Array) -> Array:
+    def means(self, values: Values) -> Array:
         """Draws by controls."""
-        return -(rho.reshape((-1, len(self.loadings))) @ self.loadings)
+        return -(self.lag.rhos(values) @ self.loadings)
 
 
-def level_control(design: Design, lag: Dependence | None, level: float) -> LevelControl | None:
+def level_control(design: Design, lag: Operator, level: float) -> LevelControl | None:
     found = {w.start: b for b, w in design if isinstance(b, RowSums) and b.role == "lag"}
-    if not (found and lag):
+    if not (found and lag.weights):
         return None
     fitted = np.hstack([block.fitted for block in found.values()])
-    if not lag.matrices.names:
-        return LevelControl(list(found), level * fitted, np.full((1, 1), level))
-    loadings = level * np.linalg.lstsq(fitted, lag.matrices.row_sums)[0]
-    return LevelControl(list(found), fitted @ loadings, loadings.T)
+    if fitted.shape[1] == len(lag.members) and not lag.weights.matrices.names:
+        return LevelControl(lag, list(found), level * fitted, np.full((1, 1), level))
+    if design.lacks(sums := lag.lagged(np.ones(design.n))).any():
+        raise BayespatialError(
+            "The rows of these weights have unequal sums, so this lag would depend on the zero of "
+            'the response. Build them with normalize="row", or pass adjust=False.'
+        )
+    loadings = level * np.linalg.lstsq(fitted, sums)[0]
+    return LevelControl(lag, list(found), fitted @ loadings, loadings.T)
 
 
 def under(design: Design, dependence: Mapping[str, Dependence]) -> dict[RowSums, Array]:

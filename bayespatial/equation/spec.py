@@ -302,9 +302,10 @@ class Spec:
 
     @cached_property
     def acronym(self) -> str:
+        form = (self.lag.weights or Dependence).form
         plain, durbin = {
             (False, False): ("linear model", "SLX"),
-            (True, False): ("SAR", "SDM"),
+            (True, False): (form, "SDM" if form == "SAR" else f"Durbin {form}"),
             (False, True): ("SEM", "SDEM"),
             (True, True): ("SARSAR", "GNS"),
         }[self.lag.weights is not None, self.filter.weights is not None]
@@ -318,9 +319,7 @@ class Spec:
     @cached_property
     def lagged_y(self) -> Array:
         """B_k (z - origin), units by k."""
-        if self.lag.weights is None:
-            return np.zeros((self.n, 0))
-        return self.lag.weights.matrices.lag(self.z[:, None] - self.origin)
+        return self.lag.within_period.lagged(self.z - self.origin)
 
     @cached_property
     def origin(self) -> float:
@@ -330,7 +329,7 @@ class Spec:
 
     @cached_property
     def level_control(self) -> LevelControl | None:
-        return level_control(self.design, self.lag.weights, float(self.z[self.seen].mean()))
+        return level_control(self.design, self.lag.within_period, float(self.z[self.seen].mean()))
 
     @property
     def mean_lags(self) -> Array:
@@ -343,7 +342,7 @@ class Spec:
         projection, fe, lag = self.design.projection, self.main.fe, self.lag.weights
         if not (projection and fe and fe._by_group and lag):
             return None
-        if not are_unequal(sums := lag.matrices.row_sums):
+        if not are_unequal(sums := self.lag.within_period.lagged(np.ones(self.n))):
             return None
         level = self.main.anchor + self._mean_offset - self.origin
         if control := self.level_control:
@@ -365,11 +364,7 @@ class Spec:
     @cached_property
     def mean_row_sums(self) -> Array:
         """Of each B_k."""
-        return (
-            self.lag.weights.matrices.values.sum(axis=0) / self.n
-            if self.lag.weights
-            else np.zeros(0)
-        )
+        return self.lag.within_period.lagged(np.ones(self.n)).mean(axis=0)
 
     def theta(self, values: Values) -> Array:
         """The weights of the lag within a period on its B_k, draws by k."""

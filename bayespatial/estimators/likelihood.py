@@ -100,20 +100,20 @@ class Maximum:
         how = restricted or bool(adjust), adjust is None, lag_adjustment(spec, adjust)
         return Profile(self._products, penalties, spec.autoregressions, *how)
 
-    def _levels(self, rho: Array | float) -> Array:
+    def _levels(self, values: Values) -> Array:
         """What centring y - rho W y took off each coefficient, for each rho."""
-        size = len(self._uncentre)
-        rho = np.reshape(rho, (-1, max(len(lags := self._shift[size + 1 :]), 1)))
+        size, rho = len(self._uncentre), self.spec.lag.within_period.rhos(values)
+        lags = self._shift[size + 1 :]
         out = np.zeros((size, len(rho)))
         if self._intercept is not None:
             out[self._intercept] = self._shift[size] - (rho * lags).sum(axis=1)
         if control := self.spec.level_control:
-            out[control.columns] = control.means(rho).T
+            out[control.columns] = control.means(values).T
         return out
 
     def _at(self, point: Array) -> tuple[Values, PenalisedFit]:
         fit = self._profile.fit(point)
-        levels = self._levels(fit.dependence.get("rho", 0.0))[:, 0]
+        levels = self._levels({name: np.array([x]) for name, x in fit.dependence.items()})[:, 0]
         coefficients = self._uncentre @ fit.coefficients + levels
         return values_of(self.spec, fit, coefficients, **fit.dependence), fit
 
@@ -152,7 +152,7 @@ class Maximum:
     def _with_random_effects(self, values: Values, drawn: bool) -> Values:
         """Their best prediction given each draw's coefficients, and if `drawn` its error."""
         spec, b = self.spec, values["coefficients"]
-        centred = np.linalg.solve(self._uncentre, b.T) - self._levels(values.get("rho", 0.0))
+        centred = np.linalg.solve(self._uncentre, b.T) - self._levels(values)
         combination = np.vstack([-centred, np.ones(len(b)), -spec.theta(values).T])
         eliminated = self._profile.eliminated(self.values, self.fit.smoothing[None], True)
         effects, grouped = spec.effects, spec.design.grouped

@@ -23,14 +23,15 @@ def expected_covariance(spec: Spec, values: Values, adjust: bool | None = None) 
     """
     sigma, design, projection = values["sigma"][0], spec.design.matrix(), spec.design.projection
     absorbed = dense(projection.columns) if projection else np.zeros((spec.n, 0))
-    F, operators, columns, lagged = spec.filter.matrix(values), [], design, spec.lagged_y.shape[1]
+    F, operators, columns = spec.filter.matrix(values), [], design
     of_filter = solver(spec.filter.links(spec.filter.theta(values)[0]).T)
     for lag in spec.lag.factors:
-        solve = solver(lag.links(lag.theta(values)[0]).T)
-        multipliers = [solve(dense(derivative).T).T for derivative in lag.derivatives(values)]
+        inverse = lag.inverse(values)(np.eye(spec.n), False)
+        multipliers = [derivative @ inverse for derivative in lag.derivatives(values)]
         trend = spec.trend(with_absorbed(spec, values, drawn=False), values["coefficients"])[0]
         operators += [of_filter((F @ multiplier).T).T for multiplier in multipliers]
         columns = np.column_stack([*(multiplier @ trend for multiplier in multipliers), design])
+    lagged = len(operators)
     for factor in spec.filter.factors:
         operators.append(of_filter(dense(spec.filter.derivative(values, factor.name)).T).T)
     columns, absorbed = F @ columns, F @ absorbed

@@ -50,6 +50,7 @@ class Profile:
         self.products, self.effects, self.n = products, products.effects, products.effects.n
         self.penalties, self.size, self.restricted = penalties, penalties.shape[1], restricted
         self.autoregressions, self.adjustment = {a.name: a for a in autoregressions}, adjustment
+        self._lag = next((a for a in autoregressions if a.role == "lag"), None)
         self._penalised, self._random = penalties.any(axis=0), self.effects.taus
         self._integrates = restricted or transformed
         self.df = self.n - restricted * int((~self._penalised).sum())
@@ -87,8 +88,8 @@ class Profile:
         left = self.eliminated(dependence, smoothing)
         gram = left.gram
         bordered = np.broadcast_to(gram[:, : p + 1, : p + 1], (len(points), p + 1, p + 1)).copy()
-        if "rho" in dependence:
-            rho = dependence["rho"].reshape(len(points), 1, -1)
+        if self._lag:
+            rho = self._lag.rhos(dependence)[:, None]
             lagged = (rho @ gram[:, (lags := slice(p + 1, p + 1 + rho.shape[2]))])[:, 0]
             bordered[:, p] -= lagged[:, : p + 1]
             bordered[:, :, p] -= lagged[:, : p + 1]
@@ -133,8 +134,8 @@ class Profile:
         dependence, _, factors, determinants = self._factor(points)
         logdets = {name: a.logdet(dependence) for name, a in self.autoregressions.items()}
         value = sum(logdets.values()) - self.df * np.log(factors[:, -1, -1]) + determinants
-        if self.adjustment:
-            value -= self.adjustment(dependence, logdets["rho"])
+        if self.adjustment and self._lag:
+            value -= self.adjustment(dependence, logdets[self._lag.name])
         return np.where(np.isfinite(value), value, -np.inf)
 
     def __call__(self, points: Array) -> Array:

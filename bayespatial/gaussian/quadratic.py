@@ -55,10 +55,12 @@ class Derivatives:
         of_lag, of_filter = (at.slopes(part.theta(at.values)) for part in (spec.lag, spec.filter))
         self.moving = np.flatnonzero(of_lag.any(axis=1) | of_filter.any(axis=1))
         self._is_of_lag = np.array([row.any() for row in of_lag[self.moving]], dtype=bool)
-        self._first = [
-            spec.lag.links(of_lag[k]) if is_of_lag else spec.filter.links(of_filter[k])
+        slopes = [
+            (spec.lag, of_lag[k]) if is_of_lag else (spec.filter, of_filter[k])
             for k, is_of_lag in zip(self.moving, self._is_of_lag)
         ]
+        self._first = [part.links(theta) for part, theta in slopes]
+        self._near = [part.first_order(theta, b) for (part, theta), b in zip(slopes, self._first)]
         self.mean = -at.slopes(at.values[LOGDET])[self.moving] / spec.n
 
     def times(self, columns: Array) -> list[Array]:
@@ -89,7 +91,7 @@ class Derivatives:
         Gamma's first order is exact. `left` and `right` are one column, or one for each probe.
         """
         flipped, out = probes * right, np.empty((len(codes), len(self.moving)))
-        for k, (first, whole) in enumerate(zip(self._first, self.times(flipped))):
+        for k, (first, whole) in enumerate(zip(self._near, self.times(flipped))):
             whole -= first @ flipped
             near = (left * (_inside(first, codes) @ right)).mean(axis=1)
             out[:, k] = np.einsum("ij,ij->i", whole, probes * left) + near

@@ -229,7 +229,7 @@ class Stack:
                 level, b[:, regression.intercept] = b[:, regression.intercept].copy(), 0.0
                 b[:, regression.intercept] = level + self._centre(regression, b, values)
         if control := spec.level_control:
-            out[0][:, self._controls] += control.means(values["rho"])
+            out[0][:, self._controls] += control.means(values)
         return out
 
     def integrated(self, values: Values) -> Array:
@@ -240,7 +240,7 @@ class Stack:
                 intercept, b[:, regression.intercept] = b[:, regression.intercept].copy(), 0.0
                 b[:, regression.intercept] = intercept - self._centre(regression, b, values)
         if control := self.spec.level_control:
-            out[0][:, self._controls] -= control.means(values["rho"])
+            out[0][:, self._controls] -= control.means(values)
         return np.hstack(out)[:, self.order]
 
     def _centre(self, regression: Regression, slopes: Array, values: Values) -> Array:

@@ -116,7 +116,7 @@ class CoefficientVariables:
             is_control = 1.0 * np.equal.outer(
                 list(map(r.position_of, control.columns)), range(r.size)
             )
-            self._means = r.prior_mean + pt.dot(control.means(tensors["rho"])[0], is_control)
+            self._means = r.prior_mean + pt.dot(control.means(tensors)[0], is_control)
         self._sd, self._values = self._prior_sds(), pt.as_tensor(self._means)
         self._intercept: Tensor = 0.0
         self._roots = _roots_of_fields(r)

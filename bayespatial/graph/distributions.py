@@ -128,7 +128,8 @@ class Process:
         """The B_k and the M_j."""
         self.n, self.student = n, student
         self.lag, self.errors = (
-            Matrices.of(members) if members else None for members in (lag, errors)
+            Matrices.of([b.tocsr() for b in members]) if members else None
+            for members in (lag, errors)
         )
 
     def _lagged(self, y: TensorVariable, theta: TensorVariable) -> Tensor:

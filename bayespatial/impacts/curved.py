@@ -23,7 +23,6 @@ from bayespatial.impacts.horizons import Horizon
 from bayespatial.impacts.jacobian import DiagonalPart, pieces, pieces_between
 from bayespatial.impacts.latent_sds import latent_variances
 from bayespatial.impacts.linear import LinearImpacts
-from bayespatial.numerics.logdet import solver
 from bayespatial.terms.block import Level
 from bayespatial.terms.expression import Expression
 from bayespatial.terms.frame import Frame
@@ -184,7 +183,7 @@ class CurvedImpacts(LinearImpacts):
         jacobian, reach = self._jacobian(name), np.zeros(self._slopes.shape)
         for node in self.spec.lag.multipliers(self.values):
             slopes = self._slopes[node.draws].T
-            solved = slopes if node.links is None else solver(node.links.T)(slopes)
+            solved = node.transposed(slopes)
             reach[node.draws] += node.weights[:, None] * solved.T
         out = reach * pairs.diagonal_of(self.spec, jacobian, self._b)
         for piece in (piece for piece in jacobian if type(piece) is not DiagonalPart):

@@ -12,7 +12,6 @@ from bayespatial.base.parallel import threaded
 from bayespatial.base.progress import Progress
 from bayespatial.equation.spec import Spec
 from bayespatial.numerics.inverse import Multiplier, SelectedInverse
-from bayespatial.numerics.logdet import solver
 from bayespatial.operators.multipliers import Node
 from bayespatial.weights.repeats import Condensed
 
@@ -57,13 +56,12 @@ class Multipliers:
         found, sums = self._of_all(node), self.receivers
         if sums is None:
             return found
-        sums = sums if node.links is None else solver(node.links.T)(sums.T).T
-        return replace(found, column_sums=sums)
+        return replace(found, column_sums=node.transposed(sums.T).T)
 
     def _of_all(self, node: Node) -> Multiplier:
         if node.links is not None:
             if (found := self._known.get(node.key)) is None:  # type: ignore[arg-type]
-                found = self.inverse(self.condensed.of(node.links), node.radius)
+                found = node.selected(self.condensed.of(node.links), self.inverse)
                 size = found.diagonal.size + found.entries.size
                 if node.key is not None and size * (1 + len(self._known)) <= _KEPT_NUMBERS:
                     self._known[node.key] = found

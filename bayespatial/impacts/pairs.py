@@ -13,7 +13,6 @@ from bayespatial.base.draws import take
 from bayespatial.base.errors import BayespatialError, listing
 from bayespatial.equation.spec import Spec
 from bayespatial.impacts.jacobian import DiagonalPart
-from bayespatial.numerics.logdet import solver
 from bayespatial.operators.multipliers import Node
 from bayespatial.tables.ids import Ids, checked, positions
 from bayespatial.tables.names import column
@@ -35,7 +34,7 @@ def _multiplier_block(node: Node, n: int, rows: Array, columns: Array) -> Array:
         return 1.0 * (rows[:, None] == columns)
     if len(columns) <= len(rows):
         return node.solve(1.0 * (np.arange(n)[:, None] == columns))[rows]
-    return solver(node.links.T)(1.0 * (np.arange(n)[:, None] == rows))[columns].T
+    return node.transposed(1.0 * (np.arange(n)[:, None] == rows))[columns].T
 
 
 def entries(

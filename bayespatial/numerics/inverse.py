@@ -60,6 +60,7 @@ class SelectedInverse:
         may_compile: bool = False,
     ) -> None:
         self.n = n = pattern.shape[0]
+        self.wanted = wanted
         links = (sp.csr_array((n, n)) if wanted is None else wanted).tocoo()
         self._rows, self._cols = links.row, links.col
         graph = abs(pattern) + sp.eye_array(n)

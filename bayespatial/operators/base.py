@@ -76,6 +76,10 @@ class Operator:
         """Draws by members."""
         return np.zeros((n_draws(values), 0))
 
+    def rhos(self, values: Values) -> Array:
+        """The coefficients of the response's lags in space, by draw. Tensors are one draw."""
+        return np.zeros((1, 0))
+
     def logdet(self, values: Values) -> Array:
         return np.zeros(n_draws(values))
 
@@ -169,6 +173,16 @@ class Operator:
         parts = (weight * member for member, weight in zip(self.members, theta) if weight)
         return sum(parts, sp.csr_array((self.n, self.n)))
 
+    def first_order(self, theta: Array, links: Sparse) -> Sparse:
+        """A sparse matrix near those `links` times the inverse."""
+        return links
+
+    def lagged(self, column: Array) -> Array:
+        """Each member within a period times one column, as rows by members."""
+        if self.weights is None:
+            return np.zeros((self.n, 0))
+        return self.weights.matrices.lag(column[:, None])
+
     def matrix(self, values: Values) -> Sparse:
         """At the first draw."""
         return sp.eye_array(self.n, format="csr") - self.links(self.theta(values)[0])
@@ -181,7 +195,8 @@ class Operator:
     @cached_property
     def by_columns(self) -> Matrices:
         """The transposes of the identity and of minus each member, on one pattern."""
-        return Matrices.of([sp.eye_array(self.n, format="csr").T, *(-b.T for b in self.members)])
+        stored = (member.tocsr() for member in self.members)
+        return Matrices.of([sp.eye_array(self.n, format="csr").T, *(-b.T for b in stored)])
 
     def on_columns(self, values: Values) -> Array:
         """Each draw's weights on those."""
@@ -200,6 +215,7 @@ class Autoregression(Operator):
     """An operator with one coefficient, or one vector of them, which is 0 for the identity."""
 
     name: str  # the coefficient's
+    role = "error"  # or "lag"
     scale = 1.0  # it is stable for |coefficient| scale < 1
     bound = 1.0  # of the usual range, on either side of 0
 

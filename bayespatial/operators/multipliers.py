@@ -16,6 +16,7 @@ from numpy.polynomial import chebyshev
 from bayespatial.base.arrays import Array, Matrix, Values
 from bayespatial.base.draws import n_draws
 from bayespatial.base.errors import BayespatialError
+from bayespatial.numerics.inverse import Multiplier, SelectedInverse
 from bayespatial.numerics.logdet import solver
 from bayespatial.operators.anchors import anchors
 from bayespatial.operators.dependence.base import MEMBER_WEIGHTS, Dependence
@@ -41,6 +42,14 @@ class Node:
         if self.links is None:
             return lambda b: b
         return self.repeats.solver(self.links) if self.repeats else solver(self.links)
+
+    def transposed(self, right: Array) -> Array:
+        """S' times some columns."""
+        return right if self.links is None else solver(self.links.T)(right)
+
+    def selected(self, links: Matrix, inverse: SelectedInverse) -> Multiplier:
+        """Some entries of S, from the part of its links that `inverse` was made for."""
+        return inverse(links, self.radius)
 
     def swept(self, right: Array, tolerance: float = 1e-9) -> Array:
         """`solve` for a few columns, which on many units is cheaper without a factorisation."""

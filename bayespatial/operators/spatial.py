@@ -61,6 +61,9 @@ class SpatialLag(Autoregression):
     def theta(self, values: Values) -> Array:
         return values[self.name][:, None]
 
+    def rhos(self, values: Values) -> Array:
+        return values[self.name].reshape((-1, self.parameters[0].size))
+
     def logdet(self, values: Values) -> Array:
         return self.weights.evaluate(values, values[self.name])[1]
 

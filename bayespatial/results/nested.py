@@ -38,6 +38,8 @@ def _not_nested(small: Spec, large: Spec, order: Array) -> str | None:
     fitted = fitted_order(small, large)
 
     def is_held(ours: Dependence, theirs: Dependence | None) -> bool:
+        if theirs and theirs.form != ours.form:
+            return False
         # Over different unseen rows, the same weights give different matrices.
         return theirs is not None if fitted is None else same_links(ours, theirs, fitted)
 

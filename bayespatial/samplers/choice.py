@@ -65,7 +65,7 @@ def target_of(
 
 def _is_decay(spec: Spec) -> bool:
     """A free shape can mimic the lag with the other sign of rho, far from the mode."""
-    return any(p.name in ("alpha", "distance_scale") for p in spec.lag.parameters)
+    return "decay" in spec.choices and len(spec.lag.parameters) > 1
 
 
 def _search(target: Target) -> Callable[[], list[Mode]]:

@@ -32,6 +32,7 @@ class Dependence:
 
     kind: str  # its name in a saved fit
     description: str
+    form = "SAR"  # how the response depends on it
     matrices: Matrices
     ids: pd.Index
     scale: float = 1.0  # rho is stable for |rho| scale < 1

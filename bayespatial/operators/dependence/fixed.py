@@ -58,13 +58,13 @@ class Fixed(Dependence):
         return self.matrix
 
     def subset(self, ids: pd.Index) -> "Fixed":
-        return Fixed(self.weights.subset(ids))
+        return type(self)(self.weights.subset(ids))
 
     def stacked(self, parts: Sequence["Fixed"], rows: Sequence[Array], ids: pd.Index) -> "Fixed":
-        return Fixed(Weights._stacked([part.weights for part in parts], rows, ids))
+        return type(self)(Weights._stacked([part.weights for part in parts], rows, ids))
 
     def extended(self, source: Source, data: pd.DataFrame) -> "Fixed":
-        return Fixed(covering(source, data, self.weights))
+        return type(self)(covering(source, data, self.weights))
 
     def to_state(self) -> State:
         return self.weights._to_arrays()

@@ -8,13 +8,14 @@ from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError
 from bayespatial.operators.dependence.base import Dependence, Learnable, Source
 from bayespatial.operators.dependence.decay import Decaying
+from bayespatial.operators.dependence.exponential import Exponential
 from bayespatial.operators.dependence.fixed import Fixed
 from bayespatial.operators.dependence.layers import Layered
 from bayespatial.operators.dependence.mixture import Mixed
 from bayespatial.weights.weights import Weights
 
 KINDS: dict[str, Callable[[State, pd.Index], Source]] = {
-    kind.kind: kind.from_state for kind in (Fixed, Mixed, Layered, Decaying)
+    kind.kind: kind.from_state for kind in (Fixed, Mixed, Layered, Decaying, Exponential)
 }
 
 
@@ -29,8 +30,8 @@ def bind(source: Source, data: pd.DataFrame, argument: str) -> Dependence:
         return Fixed(Weights(source)._aligned(data.index, data))
     if argument not in source._roles:
         raise BayespatialError(
-            f"{argument}= takes Weights; a Mixture or a Decay goes in lag=, and Layers in lag= or "
-            "durbin=."
+            f"{argument}= takes Weights; a Mixture, a Decay or MESS goes in lag=, and Layers in "
+            "lag= or durbin=."
         )
     return source._bind(data)
 
