@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from cases import natural_density
 
 import bayespatial as bsp
 from bayespatial import BayespatialError
@@ -148,3 +149,40 @@ def test_what_has_no_effect_is_refused_by_name():
         fit.what_if(DATA.head(24).assign(z=0.0))
     with pytest.raises(BayespatialError, match=r"cannot have fe\(id, by=year\)"):
         bsp.System({"a": f"y ~ x + {EFFECTS}", "b": f"z ~ w + {EFFECTS}"}, DATA)
+
+
+@pytest.mark.long
+def test_the_explicit_graph_has_the_dense_density_in_the_effects():
+    model = bsp.Model(f"y ~ x + {EFFECTS}", DATA, lag=W, robust=False, **PANEL)
+    spec, y, x = model.spec, DATA["y"].to_numpy(), DATA["x"].to_numpy()
+    fit = model.sample(seed=1, progressbar=False)
+    draws = {name: np.asarray(v)[0] for name, v in fit.idata.posterior.data_vars.items()}
+    point, logp = {name: v[0] for name, v in draws.items()}, natural_density(model.pymc)
+    written = spec.design.absorbed.columns(spec.design.frame)
+    level = x - within(x[:, None], np.ones(len(x)))[:, 0]
+    mean = y.mean() * (1 - point["rho"]) - point["beta"][0] * level
+    found, expected = [], []
+    for contrasts, effects in zip(draws["fe_contrast"][:3], draws["fe"][:3] @ written.T):
+        noise = y - point["rho"] * LAG @ y - point["beta"][0] * x - effects
+        prior = ((effects - mean) ** 2).mean() / point["fe_sd"] ** 2
+        expected.append(-(noise @ noise / point["sigma"] ** 2 + prior) / 2)
+        found.append(logp(point | {"fe_contrast": contrasts}))
+    np.testing.assert_allclose(np.diff(found), np.diff(expected), atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("effects", "weights", "estimates", "sds", "spare"),
+    [
+        ("year", "w", [1.229681558, 0.260399291], [0.070824331, 0.072467000], 0),
+        ("region:year", None, [1.219028042, 0.228886698], [0.070831775, 0.076848533], 2),
+        ("region:year", "w", [1.262769984, 0.209539743], [0.070635570, 0.074485341], 2),
+    ],
+)
+def test_least_squares_equals_pyfixest(effects, weights, estimates, sds, spare):
+    """Of version 0.60, clustered by id. It counts `spare` effects that repeat the units' own."""
+    found = table(f"y ~ x + z + fe(id) + fe({effects})", "ols", case_weights=weights).loc[
+        ["x", "z"]
+    ]
+    np.testing.assert_allclose(found["estimate"], estimates, rtol=1e-7)
+    factor = np.sqrt((192 - 26 + spare) / (192 - 26))
+    np.testing.assert_allclose(found["sd"] * factor, sds, rtol=1e-7)
