@@ -70,6 +70,7 @@ nav:
           - Robust intervals: intervals.md
           - Impacts: impacts.md
           - Comparing models: comparison.md
+          - Tables for a paper: tables.md
           - Prediction and maps: prediction.md
           - Reference estimators: reference-estimators.md
           - Saving: saving.md

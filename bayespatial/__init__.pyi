@@ -20,8 +20,8 @@ from bayespatial.priors.prior import Prior as Prior
 from bayespatial.results.comparison import compare as compare
 from bayespatial.results.estimate import Estimate as Estimate
 from bayespatial.results.fit import Fit as Fit
-from bayespatial.results.journal import SideBySide as SideBySide
-from bayespatial.results.journal import side_by_side as side_by_side
+from bayespatial.results.journal.gather import side_by_side as side_by_side
+from bayespatial.results.journal.table import SideBySide as SideBySide
 from bayespatial.results.nested import effects_test as effects_test
 from bayespatial.results.nested import likelihood_ratio as likelihood_ratio
 from bayespatial.results.posterior import Posterior as Posterior

@@ -18,7 +18,7 @@ XY, QUIET = ("east", "north"), {"seed": 1, "progressbar": False}
 NONSENSE = ["nonsense", -1.5, [object()]]
 # Any text will do for these.
 FREE = {"label": NONSENSE, "path": ["nonsense"], "buf": ["nonsense"], "missing": NONSENSE}
-FREE |= {"at": [-1.5], "rho": [-1.5], "caption": ["nonsense"]}
+FREE |= {"at": [-1.5], "rho": [-1.5], "caption": ["nonsense"], "notes": ["nonsense"]}
 
 
 @cache

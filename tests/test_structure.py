@@ -21,7 +21,7 @@ MODULES = {
 HEAVY = {"arviz", "arviz_stats", "geopandas", "h5netcdf", "h5py", "joblib", "matplotlib", "nutpie"}
 HEAVY |= {"narwhals", "pyarrow", "pymc", "pytensor", "scipy.stats", "shapely", "xarray"}
 HEAVY |= {"libpysal", "pyreadstat", "python_calamine", "rdata"}
-HEAVY |= {"chardet", "numba", "rich"}
+HEAVY |= {"chardet", "docx", "numba", "rich"}
 
 
 def imported(node):
@@ -78,6 +78,7 @@ def test_the_declared_dependencies_are_the_imported_ones():
         name for tree in MODULES.values() for node in ast.walk(tree) for name in imported(node)
     }
     libraries = {name.partition(".")[0] for name in found} - sys.stdlib_module_names
+    libraries = {"python_docx" if name == "docx" else name for name in libraries}
     assert libraries - {"bayespatial"} | {"openpyxl"} == declared  # to_excel writes with it
     assert project["version"] == bsp.__version__
 

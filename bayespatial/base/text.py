@@ -36,14 +36,14 @@ _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
 
 def escape_latex(text: Hashable) -> str:
     """Text for a cell or a caption of a LaTeX table."""
-    escaped = re.sub(r"-(?=-)", "-{}", _one_line(text).translate(_LATEX))
+    escaped = re.sub(r"-(?=-)", "-{}", one_line(text).translate(_LATEX))
     # At the start of a row, the \\ before it would take these for its own argument.
     return "{}" + escaped if escaped.lstrip().startswith(("[", "*")) else escaped
 
 
 def escape_markdown(text: Hashable) -> str:
     """Text for a cell of a Markdown table, or for the middle of a line."""
-    return _one_line(text).translate(_MARKDOWN)
+    return one_line(text).translate(_MARKDOWN)
 
 
 def plot_label(text: Hashable) -> str:
@@ -71,8 +71,9 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike, index: bool = True) 
         temporary.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
 
 
-def _one_line(text: Hashable) -> str:
-    return re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029]+", " ", str(text))
+def one_line(text: Hashable) -> str:
+    """Without line breaks, or the characters that XML cannot hold."""
+    return re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029\ufffe\uffff]+", " ", str(text))
 
 
 def _inert(value: Hashable) -> Hashable:

@@ -1,10 +1,12 @@
 """How strong instruments are, and a warning when they are weak."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
 from bayespatial.base.arrays import Array
-from bayespatial.base.errors import IdentificationWarning, listing, warn
+from bayespatial.base.errors import IdentificationWarning, warn
 from bayespatial.equation.endogenous import excluded_columns
 from bayespatial.equation.spec import Spec
 from bayespatial.estimators.error_options import ErrorOptions
@@ -147,7 +149,17 @@ def joint_first_stage_table(spec: Spec) -> pd.DataFrame:
 
 
 def describe_strength(table: pd.DataFrame) -> str:
-    return listing(f"F = {f:.3g} for {name}" for name, f in table["F"].items())
+    return ", ".join(f"F = {f_text(f)} for {name}" for name, f in table["F"].items())
+
+
+def f_text(f: float) -> str:
+    return f"{f:.0f}" if f >= 100 else f"{f:.3g}"
+
+
+def strengths_in(description: str) -> dict[str, str]:
+    """Each F of `describe_strength` by name. A saved estimate keeps only that text."""
+    pairs = re.findall(r"F = (\S+) for (.+?)(?=, F = | and \d+ more$|$)", description)
+    return {name: f for f, name in pairs}
 
 
 def warn_if_weak(table: pd.DataFrame) -> None:

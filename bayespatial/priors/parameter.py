@@ -48,6 +48,11 @@ class Parameter:
         )
 
     @property
+    def is_unsigned(self) -> bool:
+        """Whether its bounds or its priors rule out negative values."""
+        return self.bounds[0] >= 0 or all(prior._support[0] >= 0 for prior in self.priors)
+
+    @property
     def is_improper(self) -> bool:
         return any(prior._is_flat for prior in self.priors) and any(np.isinf(self.bounds))
 

@@ -20,6 +20,7 @@ from bayespatial.equation.clusters import cluster_names
 from bayespatial.equation.report import reported
 from bayespatial.estimators.solution import Solution
 from bayespatial.estimators.standard_errors import intervals_of
+from bayespatial.estimators.strength import strengths_in
 from bayespatial.priors.parameter import POSITIVE
 from bayespatial.results.fit import Fit
 from bayespatial.results.placebo import Refit
@@ -168,6 +169,10 @@ class Estimate(Fit):
     @property
     def _intervals(self) -> str:
         return intervals_of(self._solution.facts)
+
+    @property
+    def _first_stage_f(self) -> dict[str, str]:
+        return strengths_in(self._solution.facts.get("first stage", ""))
 
     def _facts(self) -> tuple[str, dict[str, str]]:
         defined = {name: self.details[name] for name in ("loglik", "aic", "bic")}

@@ -31,6 +31,7 @@ from bayespatial.prediction.what_if import changed_frame, shifts_of_z
 from bayespatial.results.cautions import warn_of_steps, with_long_run
 from bayespatial.results.result import Result
 from bayespatial.tables.kinds import Table
+from bayespatial.terms.design import Design
 from bayespatial.terms.frame import Frame
 from bayespatial.terms.projection import indicators
 from bayespatial.terms.variables import variable_values
@@ -76,6 +77,20 @@ class ImpactResult(Result):
     def _intervals(self) -> str:
         spec = self.spec
         return clusters.described(spec.groupings) if spec.is_robust else clusters.TEXTBOOK
+
+    @property
+    def _tagged_designs(self) -> dict[str, Design]:
+        return {"": self.spec.design}
+
+    def _first_stage_rows(self, rows: pd.Index) -> list[str]:
+        tags = tuple(f"{stage.expression.label}: " for stage in self.spec.stages)
+        return [row for row in rows if isinstance(row, str) and row.startswith(tags)]
+
+    def _unsigned_rows(self, rows: pd.Index) -> list[str]:
+        spec = self.spec
+        found = {row for p in spec.parameters if p.is_unsigned for row in p.rows}
+        found |= {f"{stage.expression.label}: sigma" for stage in spec.stages}
+        return [row for row in rows if row in found or str(row).startswith("edf[")]
 
     def _checked_names(self, variables: Names, last: Horizon) -> list[str]:
         """The variables whose impacts are asked for, up to the `last` horizon."""

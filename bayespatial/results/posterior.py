@@ -311,6 +311,11 @@ class Posterior(Fit, Sampled):
             return super()._intervals
         return "those of the draws" if self.method == "pymc" else clusters.TEXTBOOK
 
+    @property
+    def _first_stage_f(self) -> dict[str, str]:
+        found = self.info["strength"]["F"] if "strength" in self.info else {}
+        return {name: strength.f_text(f) for name, f in found.items()}
+
     def _facts(self) -> tuple[str, dict[str, str]]:
         info, chains, facts = self.info, self.draws.chains, self.spec.description()
         facts["sampler"] = f"{self.method}, {chains} chains of {len(self.draws) // chains:,} draws"

@@ -19,6 +19,7 @@ from bayespatial.base.foreign import Container, Dataset, ELPDData
 from bayespatial.base.progress import showing
 from bayespatial.diagnostics.restrictions import tested
 from bayespatial.results.storage import write
+from bayespatial.terms.design import Design
 
 NEVER_WHOLE = "fit.loo() and compare() never hold it whole."
 
@@ -28,6 +29,9 @@ class Specification(Protocol):
 
     def responses(self) -> pd.DataFrame:
         """The observed responses by id. Fits can be compared only if these are the same."""
+
+    def description(self) -> dict[str, str]:
+        """What a model prints of itself."""
 
 
 class Result(Shown):
@@ -119,6 +123,24 @@ class Result(Shown):
     @property
     def _intervals(self) -> str:
         """Which errors its intervals allow for, as a fit and the foot of a table say it."""
+        raise NotImplementedError
+
+    @property
+    def _tagged_designs(self) -> dict[str, Design]:
+        """Of each equation, by the text that precedes its labels."""
+        raise NotImplementedError
+
+    @property
+    def _first_stage_f(self) -> dict[str, str]:
+        """As the fit prints it, by instrumented variable."""
+        return {}
+
+    def _first_stage_rows(self, rows: pd.Index) -> list[str]:
+        """Those of its summary's rows that describe a first stage."""
+        return []
+
+    def _unsigned_rows(self, rows: pd.Index) -> list[str]:
+        """Those of its summary's rows that cannot be negative."""
         raise NotImplementedError
 
     def _to_state(self) -> State:

@@ -119,6 +119,15 @@ def test_fits_stand_side_by_side(fits):
     table = bsp.side_by_side(fits, rows=["y1: y2", "y2: y1"])
     for name, fit in fits.items():
         assert table.loc["y2: y1", (name, "sd")] == fit.summary().loc["y2: y1", "sd"]
+    whole = bsp.side_by_side(fits)
+    assert not whole.index.str.contains("first-stage|Cragg").any()
+    strength = [fit.summary().loc["y1: first-stage F[y2]", "estimate"] for fit in fits.values()]
+    printed = list(map(float, whole.attrs["footer"]["First-stage F, y1: y2"]))
+    assert printed == pytest.approx(strength, rel=0.005)
+    lines = whole.to_markdown(stars=True).splitlines()
+    assert {"*" in line for line in lines if line.startswith("| y1: sigma")} == {False}
+    with pytest.raises(bsp.BayespatialError, match="take no horizon="):
+        bsp.side_by_side(fits, "impacts", horizon="long")
     assert "local\\_gmm\\_gls" in table.to_latex()
     assert bsp.side_by_side(fits, "impacts").notna().loc[("y2: x1", "total")].all()
 

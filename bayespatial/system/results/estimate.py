@@ -11,6 +11,7 @@ from bayespatial.base.encoding import State
 from bayespatial.base.errors import BayespatialError
 from bayespatial.base.summaries import Labels
 from bayespatial.estimators.standard_errors import intervals_of
+from bayespatial.estimators.strength import strengths_in
 from bayespatial.system.reference.holdout import goodness_of_fit
 from bayespatial.system.reference.moments import weak_instruments
 from bayespatial.system.reference.registry import SystemSolution
@@ -149,6 +150,11 @@ class SystemEstimate(SystemFit):
     @property
     def _intervals(self) -> str:
         return intervals_of(self._solution.state["facts"])
+
+    @property
+    def _first_stage_f(self) -> dict[str, str]:
+        of_lags = strengths_in(self._solution.state["facts"].get("first stage", ""))
+        return super()._first_stage_f | of_lags
 
     def _facts(self) -> tuple[str, dict[str, str]]:
         facts = self.spec.description() | self._solution.state["facts"]

@@ -1,5 +1,7 @@
 """The methods that every fit of a System has."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -8,6 +10,7 @@ from bayespatial.base.encoding import State, encode
 from bayespatial.base.errors import (
     BayespatialError,
 )
+from bayespatial.estimators.strength import f_text
 from bayespatial.results.storage import fingerprint, weights_state
 from bayespatial.system.reference.moments import strength_table
 from bayespatial.system.results.groups import SystemGroups
@@ -17,6 +20,7 @@ from bayespatial.system.results.taxonomy import SystemTaxonomy
 from bayespatial.system.spec import SystemSpec
 from bayespatial.tables.kinds import plain, plain_table
 from bayespatial.tables.names import find_column, is_level
+from bayespatial.terms.design import Design
 
 
 class SystemFit(SystemImpacts, SystemPredictions, SystemTaxonomy, SystemGroups):
@@ -36,6 +40,27 @@ class SystemFit(SystemImpacts, SystemPredictions, SystemTaxonomy, SystemGroups):
         fdi: growth  438.0     491.0
         """
         return strength_table(self.spec)
+
+    @property
+    def _tagged_designs(self) -> dict[str, Design]:
+        return {f"{equation.name}: ": equation.design for equation in self.spec.equations}
+
+    @property
+    def _first_stage_f(self) -> dict[str, str]:
+        rows = self.summary()["estimate"].items()
+        found = ((re.fullmatch(r"(.*): first-stage F\[(.*)\]", row), f) for row, f in rows)
+        return {f"{match[1]}: {match[2]}": f_text(f) for match, f in found if match}
+
+    def _first_stage_rows(self, rows: pd.Index) -> list[str]:
+        pattern = r": (first-stage F\[|first stage\[|Cragg-Donald F$)"
+        return [row for row in rows if isinstance(row, str) and re.search(pattern, row)]
+
+    def _unsigned_rows(self, rows: pd.Index) -> list[str]:
+        terms = {
+            tag + name for tag, design in self._tagged_designs.items() for name in design.names
+        }
+        pattern = r"(^|: )(sigma|nu|tau)($|\[)"
+        return [row for row in rows if row not in terms and re.search(pattern, str(row))]
 
     def _with_strength(self, summary: pd.DataFrame) -> pd.DataFrame:
         statistics = {}
