@@ -100,6 +100,18 @@ def test_the_foot_names_effects_intervals_and_the_users_rows():
     assert "C(year)" not in bsp.side_by_side(fits).attrs["footer"]
 
 
+def test_the_foot_counts_factors_and_keeps_a_kernels_details_for_the_notes():
+    data = panel(20, 12)[0]
+    fits = {
+        "a": bsp.Model("y ~ x + fe(unit) + factors(2)", data, **IDS).estimate("ols"),
+        "b": bsp.Model("y ~ x", data, **IDS).estimate("ols", covariance="driscoll-kraay"),
+    }
+    table = bsp.side_by_side(fits)
+    assert table.attrs["footer"]["Common factors"] == ["2", ""]
+    assert table.attrs["footer"]["Intervals"][1] == "Driscoll and Kraay"
+    assert "Intervals of b: Driscoll and Kraay's, with" in repr(table)
+
+
 def test_first_stages_give_their_strength_and_their_rows_only_if_asked():
     x, z, v, e = np.random.default_rng(0).normal(size=(4, 100))
     data = pd.DataFrame({"x": x, "z": z, "q": z + v, "y": x + z + 2 * v + e})

@@ -35,6 +35,8 @@ def described(fits: Fits, models: list[str], shown: Iterable[Hashable]) -> Foot:
     ]
     for label in (label for labels in effects for label in labels):
         foot[label] = ["Yes" if label in labels else "No" for labels in effects]
+    factors = [fit.spec.description().get("factors", "") for fit in fits.values()]
+    foot["Common factors"] = [text.partition(",")[0] for text in factors]
     foot["Intervals"] = [_briefly(fit._intervals) for fit in fits.values()]
     strengths = [fit._first_stage_f for fit in fits.values()]
     for name in (name for strength in strengths for name in strength):
@@ -55,7 +57,8 @@ def _effects(design: Design, shown: set[str]) -> list[str]:
 
 def _briefly(intervals: str) -> str:
     """Short enough for a cell. The notes have the whole."""
-    return _BRIEFLY.get(intervals) or re.sub(r" \([\d,]+ clusters\)", "", intervals)
+    details = r" \([\d,]+ clusters\)|'s, with .*"
+    return _BRIEFLY.get(intervals) or re.sub(details, "", intervals)
 
 
 def by_fit(subject: str, texts: Mapping[str, str], n_fits: int) -> list[str]:

@@ -7,7 +7,7 @@ from bayespatial.base.text import one_line
 from bayespatial.results.journal.layout import Layout, placed
 
 _FONT, _SIZE = "Times New Roman", 10
-_CHARACTER, _PADDING, _MARGIN = 5.0, 13.0, 72.0  # in points
+_CHARACTER, _PADDING, _MARGIN = 6.5, 14.0, 72.0  # in points, with room for a wider font
 
 
 def word_bytes(layout: Layout, caption: str | None) -> bytes:
@@ -21,7 +21,7 @@ def word_bytes(layout: Layout, caption: str | None) -> bytes:
 
     document = Document()
     properties, page = document.core_properties, document.sections[0]
-    properties.author = properties.comments = ""  # the template's name its maker
+    properties.author = properties.comments = ""  # the template names its maker
     properties.created = properties.modified = datetime.now(UTC)
     for name in ("Normal", "Caption"):
         style = document.styles[name]
