@@ -103,7 +103,7 @@ def test_the_foot_names_effects_intervals_and_the_users_rows():
 def test_the_foot_counts_factors_and_keeps_a_kernels_details_for_the_notes():
     data = panel(20, 12)[0]
     fits = {
-        "a": bsp.Model("y ~ x + fe(unit) + factors(2)", data, **IDS).estimate("ols"),
+        "a": bsp.Model("y ~ x + fe(unit) + fe(year) + factors(2)", data, **IDS).estimate("ols"),
         "b": bsp.Model("y ~ x", data, **IDS).estimate("ols", covariance="driscoll-kraay"),
     }
     table = bsp.side_by_side(fits)
