@@ -47,6 +47,44 @@ def _set_plane(ax: Axes, xy: Array, names: Sequence[Hashable]) -> None:
     ax.locator_params(nbins=5)
 
 
+def shown_units(ids: pd.Index, has_value: Array, table: pd.DataFrame, coords: Coords) -> Array:
+    """Which have both a value and a place. The others are reported."""
+    shown = has_value.copy()
+    if coords is None:
+        shown &= ~(table.geometry.isna() | table.geometry.is_empty).to_numpy()
+    if not shown.any():
+        raise BayespatialError("No unit has both a value and a place, so there is nothing to map.")
+    if not shown.all():
+        warn(
+            f"The map leaves out {count(int((~shown).sum()), 'unit')} without a value or a shape "
+            f"(ids {listing(ids[~shown])})."
+        )
+    return shown
+
+
+def paint_units(
+    table: pd.DataFrame,
+    coords: Coords,
+    ax: OnAxes,
+    values: Array,
+    scale: ScalarMappable | None = None,
+) -> Axes:
+    """Shapes or points. Without a scale, the values are colours."""
+    size = float(np.clip(20_000 / len(values), 1, 40))
+    if coords is None:
+        ax, edges = axes(ax, (6.5, 4.5)), 0.2 * (len(values) < 3000)
+        style = {"markersize": size, "edgecolor": "0.5", "linewidth": edges}
+        table.geometry.plot(color=scale.to_rgba(values) if scale else values, ax=ax, **style)
+        ax.set_axis_off()
+    else:
+        xy, ax = points(table, coords, "planar")[1], axes(ax, (6.5, 4.5))
+        style = {"s": size, "edgecolors": "0.5", "linewidths": 0.1}
+        style |= {"cmap": scale.cmap, "norm": scale.norm} if scale else {}
+        ax.scatter(*xy.T, c=values, **style)
+        _set_plane(ax, xy, coords)
+    return ax
+
+
 def plot_map(
     series: pd.Series,
     label: str,
@@ -57,30 +95,12 @@ def plot_map(
 ) -> Axes:
     """`table` has a row for each value, with the columns `coords` or else with shapes."""
     values = numbers(series, label)
-    shown = np.isfinite(values)
-    if coords is None:
-        shown &= ~(table.geometry.isna() | table.geometry.is_empty).to_numpy()
-    if not shown.any():
-        raise BayespatialError("No unit has both a value and a place, so there is nothing to map.")
-    if not shown.all():
-        warn(
-            f"The map leaves out {count(int((~shown).sum()), 'unit')} without a value or a shape "
-            f"(ids {listing(series.index[~shown])})."
-        )
+    shown = shown_units(series.index, np.isfinite(values), table, coords)
     table, values = table[shown], values[shown]
-    colours, size = _colours(values), float(np.clip(20_000 / len(values), 1, 40))
+    colours = _colours(values)
     if is_probability:  # even odds are white, on every map
         colours = ScalarMappable(Normalize(0, 1), "RdBu_r")
-    if coords is None:
-        ax, edges = axes(ax, (6.5, 4.5)), 0.2 * (len(values) < 3000)
-        style = {"markersize": size, "edgecolor": "0.5", "linewidth": edges}
-        table.geometry.plot(color=colours.to_rgba(values), ax=ax, **style)
-        ax.set_axis_off()
-    else:
-        xy, ax = points(table, coords, "planar")[1], axes(ax, (6.5, 4.5))
-        style = {"s": size, "edgecolors": "0.5", "linewidths": 0.1}
-        ax.scatter(*xy.T, c=values, cmap=colours.cmap, norm=colours.norm, **style)
-        _set_plane(ax, xy, coords)
+    ax = paint_units(table, coords, ax, values, colours)
     extend = _cut(values, colours.norm.vmin, colours.norm.vmax)
     ax.figure.colorbar(colours, ax=ax, label=plot_label(label), shrink=0.7, extend=extend)
     return ax

@@ -3,18 +3,21 @@
 import numpy as np
 import pandas as pd
 
-from bayespatial.base.arrays import Array, Values
+from bayespatial.base.arrays import Array, Sparse, Values
 from bayespatial.base.errors import BayespatialError, listing, warn
 from bayespatial.equation.spec import Spec
 from bayespatial.equation.table import check_unique, identified, read_columns, used_columns
+from bayespatial.impacts.pairs import Grouping, group_labels
 from bayespatial.prediction import new_units
 from bayespatial.prediction.new_rows import updated
+from bayespatial.prediction.variables import numbers_of
 from bayespatial.tables.ids import positions
 from bayespatial.tables.kinds import Table
 from bayespatial.tables.names import find_column, has_column
 from bayespatial.terms.adoption import with_never
 from bayespatial.terms.formula import reads_of
 from bayespatial.terms.frame import Frame
+from bayespatial.terms.projection import indicators
 
 
 def _by_id(spec: Spec, changed: Table | pd.Series) -> pd.DataFrame:
@@ -102,6 +105,28 @@ def changed_frame(spec: Spec, changed: Table | pd.Series) -> Frame:
     for sentence in design.extrapolated(frame):
         warn(sentence)
     return frame
+
+
+def totals_of(
+    spec: Spec, summed: bool, by: Grouping | list[str] | None, weights: str | pd.Series | None
+) -> tuple[Sparse, pd.Index]:
+    """The matrix from the units' changes to the rows of a table, and those rows' labels."""
+    if summed and by is not None:
+        raise BayespatialError("Pass summed=True for one sum, or by= for one a group, not both.")
+    codes, index = np.arange(spec.n), spec.ids
+    if summed:
+        codes, index = 0 * codes, pd.Index(["sum"])
+    elif by is not None:
+        if not (keys := by if isinstance(by, list) else [by]):
+            raise BayespatialError("by= is empty. Name a column.")
+        labels = [group_labels(spec, key).reset_index(drop=True) for key in keys]
+        groups = pd.Series(codes).groupby(labels, observed=True)
+        names = [key if isinstance(key, str) else getattr(key, "name", None) for key in keys]
+        codes, index = groups.ngroup().to_numpy(), groups.size().index
+        index = index.set_names([name or "group" for name in names])
+    fitted = np.flatnonzero(spec.is_fitted)
+    sizes = np.ones(spec.n) if weights is None else numbers_of(spec, weights, "weights=", fitted)
+    return indicators(codes, len(index), sizes), index
 
 
 def shifts_of_z(spec: Spec, values: Values, frame: Frame) -> Array:

@@ -1,10 +1,11 @@
 """The methods that a posterior and a reference estimate share."""
 
+from bayespatial.results.local_moran import FitLocalMoran
 from bayespatial.results.placebo import FitPlacebo
 from bayespatial.results.plots import FitPlots
 
 
-class Fit(FitPlots, FitPlacebo):
+class Fit(FitPlots, FitPlacebo, FitLocalMoran):
     """What a `Posterior` and an `Estimate` share.
 
     Every table has the columns estimate, sd, lower and upper, equal-tailed at `prob`.

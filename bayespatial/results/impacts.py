@@ -27,7 +27,7 @@ from bayespatial.impacts.multiplier import Multipliers
 from bayespatial.impacts.pairs import Grouping
 from bayespatial.prediction.places import places
 from bayespatial.prediction.scales import Scale, scale_of
-from bayespatial.prediction.what_if import changed_frame, shifts_of_z
+from bayespatial.prediction.what_if import changed_frame, shifts_of_z, totals_of
 from bayespatial.results.cautions import warn_of_steps, with_long_run
 from bayespatial.results.result import Result
 from bayespatial.tables.kinds import Table
@@ -153,6 +153,8 @@ class ImpactResult(Result):
         changed: Table | pd.Series,
         *,
         summed: bool = False,
+        by: Grouping | list[str] | None = None,
+        weights: str | pd.Series | None = None,
         scale: Scale = "response",
         prob: float = 0.95,
         draws: int | None = None,
@@ -165,13 +167,19 @@ class ImpactResult(Result):
             New values by id. It may hold only the rows and the columns that differ.
         summed
             Whether to give one row, for the sum over all the units.
+        by
+            A column's name, a list of them, or a Series by id, for the sum over each group's units.
+        weights
+            A column, an expression or a Series by id, such as population, that multiplies each
+            unit's change. They are not rescaled: weights that sum to 1 in a group give its mean.
         scale, prob, draws
             As in `impacts`.
 
         Returns
         -------
         pandas.DataFrame
-            By fitted unit: estimate, sd, lower and upper. `plot_map` draws it.
+            By fitted unit: estimate, sd, lower and upper. `plot_map` draws it. Or by group, with
+            the intervals of the sums themselves.
 
         Examples
         --------
@@ -183,16 +191,16 @@ class ImpactResult(Result):
         sum      1.86
         """
         summed, chosen = check_flag("summed", summed), scale_of(self.spec, scale)
+        totals, index = totals_of(self.spec, summed, by, weights)
         frame_of = self._frames(partial(changed_frame, changed=changed))
 
         def compute(impacts: LinearImpacts) -> Array:
             frame = frame_of(impacts.spec)
             out = impacts.change(shifts_of_z(impacts.spec, impacts.values, frame), frame)
-            return out.sum(axis=1, keepdims=True) if summed else out
+            return out @ totals
 
-        index = pd.Index(["sum"]) if summed else self.spec.ids
         table = self._table_on(scale, compute, index, prob, draws)
-        table.attrs["label"] = f"change in {chosen.label}"
+        table.attrs["label"] = "weighted " * (weights is not None) + f"change in {chosen.label}"
         return table
 
     def _table_on(
