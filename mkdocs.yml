@@ -69,6 +69,7 @@ nav:
           - Sampling: sampling.md
           - Robust intervals: intervals.md
           - Impacts: impacts.md
+          - Checking a result: checking.md
           - Comparing models: comparison.md
           - Tables for a paper: tables.md
           - Prediction and maps: prediction.md
