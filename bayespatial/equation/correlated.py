@@ -142,8 +142,7 @@ def _refuse_trends(design: Design, rows: Rows) -> None:
             raise BayespatialError(
                 f"{block.label} cannot stand beside {lag}: each unit's first outcome holds its "
                 f"trend already, so {lag} would come out too strong. For a fixed trend of each "
-                f"unit, which is adjusted for that, write C({group}):{block.by.name}. Beside it, "
-                "leave out fe() of the periods."
+                f"unit, which is adjusted for that, write fe({group}, by={block.by.name})."
             )
 
 

@@ -197,7 +197,7 @@ class Profile:
                 continue
             low, high = self._ranges[name]
             share = np.clip((value - low) / (high - low), 0.01, 1 - 1e-4)
-            spatial.append(np.log(share / (1 - share) * high / -low))
+            spatial.append(float(np.log(share / (1 - share) * high / -low)))
         return np.r_[spatial, np.log(fit.smoothing)]
 
     def fit(self, point: Array) -> PenalisedFit:

@@ -195,7 +195,7 @@ class Projection:
         if self.has_slopes and self.root is not None:
             spare = np.setdiff1d(np.flatnonzero(self.counts), self.kept)
             idle = self.idle(sp.eye_array(self.size, format="csc")[:, spare].toarray())
-            out += 2 * np.log(np.abs(np.linalg.qr(idle, "r").diagonal())).sum()
+            out += 2 * np.log(np.abs(np.linalg.qr(idle).R.diagonal())).sum()
         return float(out)
 
     def idle(self, effects: Array) -> Array:

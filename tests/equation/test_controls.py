@@ -193,7 +193,7 @@ def test_few_groups_keep_their_degrees_of_freedom():
 
 def test_random_trends_are_refused_beside_a_lag_in_time_and_the_remedy_holds():
     data, W, _ = correlated(100, 10, gamma=0.5, share=0.0, trend=0.15)
-    with pytest.raises(bsp.BayespatialError, match=r"re\(unit, by=year\).*C\(unit\):year"):
+    with pytest.raises(bsp.BayespatialError, match=r"re\(unit, by=year\).*fe\(unit, by=year\)"):
         bsp.Model("y ~ L(y) + x + fe(unit) + re(unit, by=year)", data, lag=W, **IDS)
     model = bsp.Model("y ~ L(y) + x + fe(unit) + C(unit):year", data, lag=W, **IDS)
     row = model.sample(**QUICK).summary().loc["L(y)"]
