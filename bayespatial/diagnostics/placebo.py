@@ -29,13 +29,12 @@ def column_and_rows(spec: Spec, variable: str) -> tuple[str, list[str]]:
         found = (spec.reads[name].column if name in spec.reads else name for name in names)
         reads[label] = list(dict.fromkeys(found))
     every = list(dict.fromkeys(name for names in reads.values() for name in names))
-    names = matching(every, variable) or reads.get(variable, [])
-    if not names:
+    if not (meant := matching(every, variable) or reads.get(variable, [])):
         hint = suggestion(variable, dict.fromkeys([*every, *reads]))
         raise BayespatialError(f"{variable!r} is no regressor that has impacts. {hint}")
-    if len(names) > 1:
-        raise BayespatialError(f"{variable} reads {listing(names)}. Name the one to make up.")
-    name = str(names[0])
+    if len(meant) > 1:
+        raise BayespatialError(f"{variable} reads {listing(meant)}. Name the one to make up.")
+    name = str(meant[0])
     if any(name in instrumented.columns for instrumented in spec.instruments):
         raise BayespatialError(
             f"{name} is endogenous, and its instruments would say nothing of a made-up one. Fit "

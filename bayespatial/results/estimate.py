@@ -37,7 +37,8 @@ def _rescaled(covariance: Array, sds: Array) -> Array:
 
 
 def _estimated(method: Any, options: Mapping[str, Any], model: "Model", seed: int) -> "Estimate":
-    return model.estimate(method, **{**options, "seed": seed, "n_jobs": None, "progressbar": False})
+    options = {**options, "seed": seed, "n_jobs": None}
+    return model.estimate(method, progressbar=False, **options)
 
 
 class Estimate(Fit):
