@@ -5,6 +5,7 @@ hooks: [docs/tools/hooks.py]
 watch: [README.md, CHANGELOG.md, bayespatial, models, notebooks]
 exclude_docs: |
   tools/
+  figures/tables/
   __pycache__/
   *.py
 not_in_nav: models/data/
