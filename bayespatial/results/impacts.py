@@ -16,7 +16,7 @@ from bayespatial.base.errors import BayespatialError
 from bayespatial.base.foreign import Axes, OnAxes
 from bayespatial.base.notices import silenced
 from bayespatial.base.parallel import generator
-from bayespatial.equation import clusters
+from bayespatial.equation import clusters, spatial_effects
 from bayespatial.equation.spec import Spec
 from bayespatial.impacts import averages, pairs
 from bayespatial.impacts.averages import Effect
@@ -32,6 +32,7 @@ from bayespatial.results.cautions import warn_of_steps, with_long_run
 from bayespatial.results.result import Result
 from bayespatial.tables.kinds import Table
 from bayespatial.terms.design import Design
+from bayespatial.terms.formula import parse
 from bayespatial.terms.frame import Frame
 from bayespatial.terms.projection import indicators
 from bayespatial.terms.variables import variable_values
@@ -81,6 +82,11 @@ class ImpactResult(Result):
     @property
     def _tagged_designs(self) -> dict[str, Design]:
         return {"": self.spec.design}
+
+    @property
+    def _effects_in_errors(self) -> list[str]:
+        call = spatial_effects.split(parse(self.spec.options["formula"]))[1]
+        return [call.label] if call else []
 
     def _first_stage_rows(self, rows: pd.Index) -> list[str]:
         tags = tuple(f"{stage.expression.label}: " for stage in self.spec.stages)

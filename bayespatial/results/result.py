@@ -131,6 +131,11 @@ class Result(Shown):
         raise NotImplementedError
 
     @property
+    def _effects_in_errors(self) -> list[str]:
+        """The terms of effects that no design holds."""
+        return []
+
+    @property
     def _first_stage_f(self) -> dict[str, str]:
         """As the fit prints it, by instrumented variable."""
         return {}

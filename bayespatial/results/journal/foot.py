@@ -31,6 +31,7 @@ def described(fits: Fits, models: list[str], shown: Iterable[Hashable]) -> Foot:
             for tag, design in fit._tagged_designs.items()
             for label in _effects(design, stems)
         ]
+        + fit._effects_in_errors
         for fit in fits.values()
     ]
     for label in (label for labels in effects for label in labels):
