@@ -190,7 +190,7 @@ class Profile:
 
     def point_of(self, fit: PenalisedFit) -> Array:
         """Where another profile's fit lies, or as near to it as this one's range allows."""
-        spatial: list[float] = []
+        spatial: list[Array] = []
         for name, value in fit.dependence.items():
             if name in self._units:
                 spatial += list(value / self._units[name])

@@ -28,14 +28,11 @@ def covered(design, seed):
     noise = np.exp(0.4 * data["x"]) * rng.standard_normal(UNITS)
     model = bsp.Model("y ~ x", data.assign(y=S @ (2 + data["x"] + noise)), lag=lag)
     truth = pd.Series([*rhos, 1.0], ["rho[1]", "rho[2]", "x"])
-    truth["direct"], truth["indirect"] = S.trace() / UNITS, (S.sum() - S.trace()) / UNITS
     fits = {"posterior": model.sample(seed=seed, draws=500, chains=2, progressbar=False)}
     fits |= {method: model.estimate(method) for method in ("ml", "2sls")}
     for method, fit in fits.items():
-        impacts = [fit.impacts("x", draws=200).loc["x"]] if method == "posterior" else []
-        table = pd.concat([fit.summary(), *impacts]).reindex(truth.index).dropna(how="all")
-        true = truth[table.index]
-        yield (design, method, seed), 100.0 * true.between(table["lower"], table["upper"])
+        table = fit.summary().loc[truth.index]
+        yield (design, method, seed), 100.0 * truth.between(table["lower"], table["upper"])
 
 
 def main():
@@ -44,7 +41,7 @@ def main():
     seeds = range(parser.parse_args().replications)
     rows = dict(row for design in TRUTHS for seed in seeds for row in covered(design, seed))
     table = pd.DataFrame(rows).T.rename_axis(["design", "method", "seed"])
-    print(markdown(table.groupby(["design", "method"], sort=False).mean()), flush=True)
+    print(markdown(table.groupby(["design", "method"], sort=False).mean()))
 
 
 if __name__ == "__main__":
