@@ -4,6 +4,7 @@ They have no columns. The term leaves the formula, and `UnitEffects` joins the e
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,10 @@ def _plain(call: Expression) -> Expression:
     return Expression.parse(f"re({', '.join(given)})")
 
 
+def _flag(call: Expression) -> Any:
+    return call.keywords["spatial"].constant()
+
+
 def split(formula: Formula) -> tuple[Formula, Expression | None]:
     """The formula without such a term, and the term."""
     terms: list[Term] = []
@@ -30,7 +35,7 @@ def split(formula: Formula) -> tuple[Formula, Expression | None]:
     for term in formula.terms:
         if len(term) != 1 or term[0].function != "re" or "spatial" not in term[0].keywords:
             terms.append(term)
-        elif check_flag(f"In {term[0].label}, spatial", term[0].keywords["spatial"].constant()):
+        elif check_flag(f"In {term[0].label}, spatial", _flag(term[0])):
             found.append(term[0])
         else:
             terms.append((_plain(term[0]),))

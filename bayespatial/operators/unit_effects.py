@@ -35,9 +35,8 @@ class UnitEffects(Autoregression):
         self.parameters = [Parameter(self.name, [prior], 0.3, bounds=(0, 1), unit=0.1)]
 
     def _count_rows(self) -> None:
-        _, self.units, self.counts = np.unique(
-            self.rows.unit, return_inverse=True, return_counts=True
-        )
+        self.units: Array = np.unique(self.rows.unit, return_inverse=True)[1]
+        self.counts: Array = np.bincount(self.units)
         self._sums = sp.csr_array(indicators(self.units, len(self.counts)).T)
         self._sizes, self._size_of = np.unique(self.counts, return_inverse=True)
 
