@@ -26,7 +26,7 @@ def _check_noise(noise: float, total: float) -> None:
 
 def components(effects: UnitEffects, errors: Array, clusters: Array) -> tuple[Array, Array]:
     """sigma and icc from the variance within and between units, and their clustered covariance."""
-    units, counts, n = effects.units, effects.counts, len(errors)
+    units, counts, n = effects.codes, effects.counts, len(errors)
     means, df = effects.means(errors), n - len(counts)
     within, between = np.bincount(units, (errors - means) ** 2), np.bincount(units, means**2)
     _check_noise(noise := within.sum() / df, errors.var())

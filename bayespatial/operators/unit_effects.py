@@ -35,9 +35,9 @@ class UnitEffects(Autoregression):
         self.parameters = [Parameter(self.name, [prior], 0.3, bounds=(0, 1), unit=0.1)]
 
     def _count_rows(self) -> None:
-        self.units: Array = np.unique(self.rows.unit, return_inverse=True)[1]
-        self.counts: Array = np.bincount(self.units)
-        self._sums = sp.csr_array(indicators(self.units, len(self.counts)).T)
+        self.codes: Array = np.unique(self.rows.unit, return_inverse=True)[1]
+        self.counts: Array = np.bincount(self.codes)
+        self._sums = sp.csr_array(indicators(self.codes, len(self.counts)).T)
         self._sizes, self._size_of = np.unique(self.counts, return_inverse=True)
 
     def on(self, rows: Rows, roles: Roles) -> Operator:
@@ -73,15 +73,15 @@ class UnitEffects(Autoregression):
 
     def means(self, columns: Array) -> Array:
         """Each row's unit's, of a vector or of each column."""
-        return ((self._sums @ columns).T / self.counts).T[self.units]
+        return ((self._sums @ columns).T / self.counts).T[self.codes]
 
     def scaled(self, columns: Array, icc: float, power: int = 1) -> Array:
         """That power of the operator, times a vector or some columns."""
-        factor = self._kept(np.asarray(icc), np)[self._size_of[self.units]] ** power
+        factor = self._kept(np.asarray(icc), np)[self._size_of[self.codes]] ** power
         return columns + (self.means(columns).T * (factor - 1)).T
 
     def solve(self, values: Values, right: Array) -> Array:
-        kept = self._kept(values[self.name], np)[:, self._size_of[self.units]]
+        kept = self._kept(values[self.name], np)[:, self._size_of[self.codes]]
         return right + self.means(right.T).T * (1 / kept - 1)
 
     def inverse(self, values: Values) -> Inverse:
