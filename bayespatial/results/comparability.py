@@ -111,7 +111,8 @@ _OTHER_FACTORS = Obstacle(
 
 def _have_same_factors(first: Spec, second: Spec) -> bool:
     ours, theirs = (
-        s.options.get("factors", {}).get("shocks", pd.DataFrame()) for s in (first, second)
+        s.options["factors"]["shocks"] if "factors" in s.options else pd.DataFrame()
+        for s in (first, second)
     )
     return ours.equals(theirs) or (ours.empty and theirs.empty)
 
