@@ -55,11 +55,15 @@ class Profile:
         self._integrates = restricted or transformed
         self.df = self.n - restricted * int((~self._penalised).sum())
         self.df -= self.effects.absorbed_df * self._integrates + self.effects.n_unseen
-        sizes = [1 if a.units is None else len(a.units) for a in autoregressions]
+        sizes = [1 if a.element_bounds is None else len(a.element_bounds) for a in autoregressions]
         self.places, self.n_dependence = dict(zip(self.autoregressions, spans(sizes))), sum(sizes)
         # A vector has no range: its log-determinant is -inf outside the stable region.
-        self._units = {a.name: a.units / 10 for a in autoregressions if a.units is not None}
-        self._ranges = {a.name: (-a.bound, a.bound) for a in autoregressions if a.units is None}
+        self._units = {
+            a.name: a.element_bounds / 10 for a in autoregressions if a.element_bounds is not None
+        }
+        self._ranges = {
+            a.name: (-a.bound, a.bound) for a in autoregressions if a.element_bounds is None
+        }
         for a in map(
             self.autoregressions.__getitem__, self._ranges if self.n <= EIGENVALUE_UNITS else ()
         ):
@@ -190,7 +194,7 @@ class Profile:
 
     def point_of(self, fit: PenalisedFit) -> Array:
         """Where another profile's fit lies, or as near to it as this one's range allows."""
-        spatial: list[Array] = []
+        spatial: list[Array | float] = []
         for name, value in fit.dependence.items():
             if name in self._units:
                 spatial += list(value / self._units[name])

@@ -43,7 +43,7 @@ def admissible(spec: Spec, point: Values, draws: Values) -> Values:
     kept = np.ones(n_draws(draws), dtype=bool)
     for name, operator in ((a.name, a) for a in spec.autoregressions):
         inside, region = operator.is_stable(draws), "the stable region"
-        if operator.units is None:
+        if operator.element_bounds is None:
             low, high = operator.limits(np.r_[draws[name], point[name]])
             region = f"its range, {low:.4g} to {high:.4g}"
         if not operator.is_stable(point)[0]:

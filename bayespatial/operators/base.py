@@ -235,7 +235,7 @@ class Autoregression(Operator):
         return None
 
     @property
-    def units(self) -> Array | None:
+    def element_bounds(self) -> Array | None:
         """If the coefficient is a vector, the end of each element's usual range."""
         return None
 

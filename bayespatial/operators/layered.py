@@ -53,7 +53,7 @@ class LayeredLag(LearnedLag):
             )
 
     @property
-    def units(self) -> Array:
+    def element_bounds(self) -> Array:
         return 1 / self.weights.scales
 
     def theta(self, values: Values) -> Array:

@@ -75,7 +75,7 @@ def _shaped_by_defaults(spec: Spec, values: Values) -> Iterator[str]:
 
 
 def cautions(spec: Spec, values: Values, has_model_priors: bool) -> list[str]:
-    factors = [factor for factor in spec.autoregressions if factor.units is None]
+    factors = [factor for factor in spec.autoregressions if factor.element_bounds is None]
     likeliest = Modes(spec, values).of_draws(values) == 0  # two sharp modes are not a wide one
     found = [s for f in factors for s in _of_autoregression(spec, f, values[f.name][likeliest])]
     if presses_on(spec.lag.stability(values), 0.0):
