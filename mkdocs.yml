@@ -78,6 +78,7 @@ nav:
           - Saving: saving.md
       - Other kinds of data:
           - Panels: panels.md
+          - A policy and its spillovers: policy.md
           - Probit, Tobit and counts: outcomes.md
           - Disease maps and small areas: disease-maps.md
           - Endogenous regressors: endogeneity.md
@@ -113,6 +114,7 @@ nav:
       - figures/coverage.md
       - figures/intervals.md
       - figures/unseen.md
+      - figures/policy.md
       - figures/calibration.md
       - figures/selection.md
       - figures/learned-weights.md

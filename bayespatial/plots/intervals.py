@@ -76,7 +76,7 @@ def plot_event_study(
     ax.locator_params(axis="x", integer=True)
     ylabel = plot_label(f"impact on {response}, with {100 * prob:g}% intervals")
     ax.set(xlabel="periods since adoption", ylabel=ylabel)
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
     return ax
 
 

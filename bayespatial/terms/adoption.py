@@ -34,8 +34,8 @@ def with_never(table: pd.DataFrame, expressions: Iterable[Expression]) -> pd.Dat
     """With a value for the units that never adopt, so that their rows count as complete."""
     for name in {str(call.arguments[0].column) for call in policy_calls(expressions)}:
         if has_column(table, name):
-            table = table.copy(deep=False)
-            table[label] = _filled(table[label := find_column(table, name)])
+            table, label = table.copy(deep=False), find_column(table, name)
+            table[label] = _filled(table[label])
     return table
 
 

@@ -6,7 +6,7 @@ that event() holds their whole effect, as in Butts's rings.
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -17,17 +17,29 @@ from bayespatial.base.checks import check_positive
 from bayespatial.base.errors import BayespatialError, listing
 from bayespatial.tables.ids import positions
 from bayespatial.tables.names import column, has_column
-from bayespatial.terms.adoption import is_part, policy_calls
+from bayespatial.terms.adoption import Adoption, is_part, policy_calls
 from bayespatial.terms.expression import Expression
 from bayespatial.weights.coordinates import along_surface, embedded, points
 from bayespatial.weights.weights import Weights
 
-if TYPE_CHECKING:
-    from bayespatial.terms.frame import Frame
-
 PLACES, REACHES = "places", "reaches"  # among what a frame has learned
 _WITHIN = 0.75  # the share of the untreated rows that the default reach takes in
 _WAY_OUT = "Name two columns of coordinates, as in distance_to(first, east, north)."
+
+
+class Evaluator(Protocol):
+    """A Frame, which calls on this module."""
+
+    data: pd.DataFrame
+    n: int
+    learned: dict[str, Any]
+
+    @property
+    def replaced_expressions(self) -> list[Expression]: ...
+
+    def numbers(self, expression: Expression) -> Array: ...
+
+    def adoption(self, call: Expression) -> tuple[Adoption, Array, Array]: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +69,7 @@ def places_for(
     return None
 
 
-def _units(call: Expression, frame: "Frame", cohort: Array, lonlat: Any) -> pd.DataFrame:
+def _units(call: Expression, frame: Evaluator, cohort: Array, lonlat: Any) -> pd.DataFrame:
     """Of a frame's rows."""
     ids = frame.data.index.get_level_values(0)
     if len(call.arguments) == 3:
@@ -95,7 +107,7 @@ def _options(call: Expression) -> tuple[Any, Any]:
     return within, options.get("lonlat", False)
 
 
-def distance_to(call: Expression, frame: "Frame") -> Array:
+def distance_to(call: Expression, frame: Evaluator) -> Array:
     """A treated unit counts in a period though it has no row there."""
     (within, lonlat), (adoption, cohort, step) = _options(call), frame.adoption(call)
     reach = frame.learned.setdefault(REACHES, {}).get(call.key)
@@ -153,7 +165,7 @@ def check_distances(expressions: Iterable[Expression]) -> None:
             )
 
 
-def reach_of(variable: Expression, frame: "Frame") -> float | None:
+def reach_of(variable: Expression, frame: Evaluator) -> float | None:
     """The value at which it has no effect, if it is such a distance."""
     reach = frame.learned.get(REACHES, {}).get(variable.key)
     return reach.distance if reach else None
