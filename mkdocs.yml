@@ -57,6 +57,7 @@ plugins:
 nav:
   - Home: index.md
   - Getting started: getting-started.md
+  - Why our numbers differ: why-numbers-differ.md
   - Guide:
       - Specify:
           - Choosing a model: models.md
@@ -90,6 +91,7 @@ nav:
           - Reference estimators of systems: system-estimators.md
       - Further:
           - From R and spreg: from-r-and-spreg.md
+          - Published results: published.md
           - Raw PyMC: raw-pymc.md
           - Many fits: many-fits.md
           - Limits: limits.md
