@@ -63,6 +63,7 @@ nav:
           - Choosing a model: models.md
           - Tests and probabilities: specification.md
           - Formulas: formulas.md
+          - Smooths: smooths.md
           - Weights: weights.md
           - Files: files.md
           - Priors: priors.md
@@ -79,6 +80,8 @@ nav:
           - Saving: saving.md
       - Other kinds of data:
           - Panels: panels.md
+          - Dynamic panels: dynamic-panels.md
+          - Unbalanced panels: unbalanced-panels.md
           - A policy and its spillovers: policy.md
           - Probit, Tobit and counts: outcomes.md
           - Disease maps and small areas: disease-maps.md
