@@ -72,11 +72,14 @@ nav:
           - Sampling: sampling.md
           - Robust intervals: intervals.md
           - Impacts: impacts.md
+          - Impacts between units: impacts-between-units.md
           - Checking a result: checking.md
           - Comparing models: comparison.md
+          - Tests of nested models: nested-tests.md
           - Tables for a paper: tables.md
           - Prediction and maps: prediction.md
           - Reference estimators: reference-estimators.md
+          - Standard errors of estimates: standard-errors.md
           - Saving: saving.md
       - Other kinds of data:
           - Panels: panels.md
@@ -84,6 +87,7 @@ nav:
           - Unbalanced panels: unbalanced-panels.md
           - A policy and its spillovers: policy.md
           - Probit, Tobit and counts: outcomes.md
+          - Results of choices and counts: outcome-results.md
           - Disease maps and small areas: disease-maps.md
           - Endogenous regressors: endogeneity.md
           - Choosing weights: choosing-weights.md

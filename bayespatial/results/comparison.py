@@ -74,6 +74,18 @@ def compare(fits: Mapping[str, Result]) -> pd.DataFrame:
         - Estimates get loglik, n_parameters, aic and bic, and each criterion's gap to the best and
           its weight.
 
+    Notes
+    -----
+    Where one robust fit adds linear terms, a lag or correlated errors to another, their Bayes
+    factor is the Savage-Dickey ratio of the robust draws, in its normal approximation. For any
+    other pair, the gap in log evidence is divided by the mean ratio of robust to textbook variance,
+    over the parameters in which they differ. The corrections add up along the tree of shortest
+    steps between the models, so two good ones are never compared by way of a bad one.
+
+    Leave-one-out uses each unit's density given the others, since a spatial likelihood is no
+    product over units. It is exact for normal noise. For Student-t noise it is a 49-point
+    quadrature, on 1,000 of the draws.
+
     Examples
     --------
     >>> plain = bsp.Model(formula, houses).sample(seed=1)

@@ -44,6 +44,20 @@ class SeriesEstimate(Estimate):
     instruments, strength
         The instruments' names, and each lag's first-stage F.
 
+    Notes
+    -----
+    The weight functions use the Decay's `basis`, `k` and `scale`, without shrinkage. Of the options
+    of `Model.estimate`, `terms` is by default the `k` of `s(d, basis="laguerre")` or else the
+    Decay's, and `moderator_scale` the range of the moderator d; Koroglu and Sun (2016) use 1. The
+    second step has a Gaussian kernel, whose bandwidth is chosen by leave-one-out.
+
+    The instruments are the paper's. For each basis matrix they are the lags of d, of every
+    regressor or those of `instrument_lags` (the constant is "Intercept"), and the lag of the first
+    `W(x)` variable times that variable. Without a moderator, second-order lags replace those of d.
+
+    The bootstrap takes the residuals of a fit whose bandwidth is oversmoothed by `n^(1/5 - 1/9)`,
+    and repeats both steps at the original bandwidth. A warning says if over 2.5% are unstable.
+
     Examples
     --------
     >>> decay = bsp.Decay.from_coords(houses, xy, k=1, scale=500, center=True)

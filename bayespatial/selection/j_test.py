@@ -273,6 +273,26 @@ def j_test(
         statistic, df, p_value (from the bootstrap) and p_asymptotic, which is too small in small
         samples.
 
+    Notes
+    -----
+    The p-value is one more than the number of bootstrap statistics that are at least as large as
+    the observed one, over one more than `bootstrap`. In a panel the predictions leave the fixed
+    effects out, and a cluster's residuals change sign together.
+
+    This test and `Model.estimate("gmm")` depart from Debarsy and Ertur (2016) as follows.
+
+    - The first step weighs the moments as is optimal under one variance. With equal weights the
+      answer would depend on the units of y and x.
+    - The second step weighs by the inverse of Omega. The paper prints Omega itself before eq. 9.
+    - In eq. 7 and 12 the quadratic moment's variance is `tr(S P S (P + P'))`, with the variances in
+      S. The printed transpose of `S P` is right only under one variance.
+    - Eq. 18 and 19 use `cov(e_i, w_i'y) = G_ii s_i^2` and `var(w_i'y) = sum_j G_ij^2 s_j^2`, which
+      follow from the reduced form.
+    - The search starts at the best stable rho, since the quadratic moment has a spurious second
+      root, and is then unconstrained. The covariance is evaluated at the final estimate.
+    - For a sparse W above 2,000 units, or 400 in this test, P is the series of G up to at most the
+      fourth power of W, less its diagonal. G is dense, and any such P is valid.
+
     Examples
     --------
     >>> test = bsp.j_test(formula, simulated, candidates, null="wide", bootstrap=99, seed=1)

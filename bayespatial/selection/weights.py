@@ -173,6 +173,18 @@ def select_weights(
     Selection
         It comes with a warning unless it is decisive.
 
+    Notes
+    -----
+    A decisive candidate must also beat the model with no lag: where there is no dependence, the
+    matrix that says least about rho has the most evidence.
+
+    The normal likelihood is inconsistent when a unit's variance is related to its feedback. So
+    under noise="auto" the log sd is linear in the ranks, from 0 to 1, of each exogenous regressor
+    and of the diagonal of each candidate's square. Every fit gets all of them, so that none wins by
+    explaining the variance. Each slope is Normal(0, 1.73), under the name `log_sd`. More than 4
+    candidates are replaced by 4 principal components, and more regressors than n / 15 by that
+    many, from 3 to 10. The ranks exist only for the fitted rows.
+
     Examples
     --------
     >>> bsp.select_weights(formula, houses, candidates, seed=1).probabilities.round(1)

@@ -81,6 +81,22 @@ class Decay(Learnable):
         regressor, so the answer does not depend on where the zeros of the response and of the
         lagged regressors lie. True lags their deviations from their means instead.
 
+    Notes
+    -----
+    With u the distance over the scale, the basis is `exp(-u/2) L_l(u)` or B-splines in `exp(-u/2)`.
+    The diagonal of the distances is ignored, and negative or missing ones are refused. `monotone`
+    does not constrain the function of a `W(x)` term. By default `weight_curve` runs to the cutoff,
+    or else to 20 times the scale or its prior median.
+
+    The functions are straight between 80 distances, evenly spaced on a log scale, and the reported
+    curves are those. Above 50 units, or 25 for one-way distances, the spectral radius and the
+    log-determinant are interpolated between some 60 to 150 exact values, as for a large `Mixture`.
+    `fit.info["logdet_error"]` is the most that this moves a mean, in posterior sds, and above 0.1
+    it gives a warning. `model.pymc` uses exact values.
+
+    Another shape may mimic the lag at another scale, or with the other sign of rho. So the sampler
+    follows both signs along the scale, and traces the thin ridge on which scale and shape lie.
+
     Examples
     --------
     >>> towns = ["Aue", "Bonn", "Celle"]
