@@ -85,6 +85,7 @@ nav:
           - Panels: panels.md
           - Dynamic panels: dynamic-panels.md
           - Unbalanced panels: unbalanced-panels.md
+          - Common factors: factors.md
           - A policy and its spillovers: policy.md
           - Probit, Tobit and counts: outcomes.md
           - Results of choices and counts: outcome-results.md
