@@ -54,6 +54,7 @@ def multiplied(
     is_symmetric: bool = False,
 ) -> Array:
     """(I - rho[s] links)^-1 times each column s. The spectral radius must be well below 1."""
+    links = links.tocsr()  # a transpose comes by columns
     right, strengths = np.ascontiguousarray(right, float), np.array(rho, float)
     x = np.array(right if start is None else start, order="C")
     floor = tolerance**2 * np.vdot(right, right)
