@@ -54,6 +54,12 @@ def powers_of(x: Array, highest: int) -> Array:
     return out.T
 
 
+def side_by_side(parts: Sequence[Array]) -> Array:
+    """hstack, stored by columns, so that columns which are stored so are copied whole."""
+    out = np.empty((len(parts[0]), sum(part.shape[1] for part in parts)), order="F")
+    return np.concatenate(parts, axis=1, out=out)
+
+
 def total(parts: Iterable[Matrix]) -> Any:
     """Of one or more arrays or sparse matrices."""
     return reduce(add, parts)

@@ -6,7 +6,7 @@ from functools import reduce
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from bayespatial.base.arrays import Array, blocks, spans
+from bayespatial.base.arrays import Array, blocks, side_by_side, spans
 from bayespatial.base.parallel import threaded
 from bayespatial.equation.spec import Spec
 from bayespatial.terms.block import row_product
@@ -17,7 +17,7 @@ _RIDGE = 1e-9  # of each column's own sum of squares, since a basis may reach wh
 _SIGNALS = np.logspace(-1, 5, 19)  # the variance of the strongest new pattern, over the noise's
 
 
-def _left_over(spec: Spec, added: Callable[[slice], Array]) -> Array:
+def _left_over(spec: Spec, added: Callable[[slice], list[Array]]) -> Array:
     """Cross-products of [added, z, Wz] beyond the effects and the design, taken unpenalised."""
     design, projection = spec.design.ungrouped, spec.design.projection
     sides = np.c_[spec.z - spec.offset(), spec.lagged_y]
@@ -26,7 +26,7 @@ def _left_over(spec: Spec, added: Callable[[slice], Array]) -> Array:
 
     def of_some(rows: slice) -> tuple[Array, Array]:
         given = design.matrix(rows) - means
-        columns = np.hstack([np.ones((len(given), 1)), given, added(rows), sides[rows]])
+        columns = side_by_side([np.ones((len(given), 1)), given, *added(rows), sides[rows]])
         sums = projection.columns[rows].T @ columns if projection else columns[:0]
         return columns.T @ columns, sums
 
@@ -67,13 +67,13 @@ def log_factors(spec: Spec, sizes: Sizes) -> dict[str, float]:
     smooths = [s for s in design.smooths if s.is_open and s.basis_name in sizes]
     larger = [smooth.larger_bases(sizes[smooth.basis_name]) for smooth in smooths]
 
-    def added(rows: slice) -> Array:
+    def added(rows: slice) -> list[Array]:
         parts = []
         for smooth, bases in zip(smooths, larger):
             inputs = (margin.inputs(frame)[rows] for margin in smooth.margins)
             columns = row_product([basis.values(x) for basis, x in zip(bases, inputs)])
             parts.append(columns * smooth.by.values(frame, rows) if smooth.by else columns)
-        return np.hstack(parts)
+        return parts
 
     penalties = [reduce(np.add.outer, [b.penalty for b in bases]).ravel() for bases in larger]
     left, y = _left_over(spec, added), sum(map(len, penalties))

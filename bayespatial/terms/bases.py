@@ -8,12 +8,13 @@ from typing import Literal, Protocol, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
-from numpy.polynomial.polynomial import polyder, polyval
+from numpy.polynomial.polynomial import polyder
 from scipy.special import eval_genlaguerre
 
 from bayespatial.base.arrays import Array
 
 _CUBICS = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
+_DERIVATIVES = _CUBICS.T, polyder(_CUBICS.T)
 
 
 class Basis(Protocol):
@@ -59,12 +60,16 @@ class PSpline:
     def _spline(self, position: Array, derivative: int = 0) -> Array:
         """On even knots the four splines at a point are fixed cubics, so SciPy's are not needed."""
         k = len(self._rotation)
-        cell = np.minimum((np.nan_to_num(position) * (k - 3)).astype(int), k - 4)
-        t, out = position * (k - 3) - cell, np.zeros((len(position), k))
-        cell += k * np.arange(len(cell))
-        for j, heights in enumerate(polyval(t, polyder(_CUBICS.T, derivative, k - 3))):
-            out.ravel()[cell + j] = heights
-        return out @ self._rotation
+        cell = np.minimum((np.fmax(position, 0) * (k - 3)).astype(int), k - 4)
+        t, n = position * (k - 3) - cell, len(position)
+        cubics, out = _DERIVATIVES[derivative] * (k - 3) ** derivative, np.zeros((k, n))
+        powers = np.ones((len(cubics), n))
+        for lower, power in zip(powers, powers[1:]):
+            np.multiply(lower, t, out=power)
+        places = cell * n + np.arange(n)
+        for j, heights in enumerate(cubics.T @ powers):
+            out[j:].ravel()[places] = heights
+        return (self._rotation.T @ out).T  # by columns, along which NumPy's loops are long
 
     def values(self, x: Array) -> Array:
         position = (x - self._low) / self._width

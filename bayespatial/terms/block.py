@@ -17,7 +17,8 @@ from bayespatial.terms.frame import Frame
 
 def row_product(matrices: Sequence[Array]) -> Array:
     """The Kronecker product of the matrices' rows; the last matrix varies fastest."""
-    return reduce(lambda a, b: (a[:, :, None] * b[:, None, :]).reshape(len(a), -1), matrices)
+    columns = (matrix.T for matrix in matrices)
+    return reduce(lambda a, b: (a[:, None] * b).reshape(len(a) * len(b), -1), columns).T
 
 
 def product_slope(values: Sequence[Array], slopes: Sequence[Array | None]) -> Array | None:

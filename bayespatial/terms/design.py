@@ -9,7 +9,16 @@ import pandas as pd
 import scipy.sparse as sp
 
 from bayespatial.base import limits
-from bayespatial.base.arrays import ALL, Array, Matrix, Positions, Sparse, dense, spans
+from bayespatial.base.arrays import (
+    ALL,
+    Array,
+    Matrix,
+    Positions,
+    Sparse,
+    dense,
+    side_by_side,
+    spans,
+)
 from bayespatial.base.errors import BayespatialError, listing, suggestion, warn
 from bayespatial.terms.absorbed import Absorbed
 from bayespatial.terms.block import Block, Level, Unpenalised, check_coefficients
@@ -141,7 +150,7 @@ class Design:
 
     def columns(self, frame: Frame, rows: Positions = ALL) -> Array:
         empty = np.empty((frame.n, 0))[rows]
-        return np.hstack([empty, *(dense(block.columns(frame, rows)) for block in self.blocks)])
+        return side_by_side([empty, *(dense(block.columns(frame, rows)) for block in self.blocks)])
 
     def matrix(self, rows: Positions = ALL) -> Array:
         """Rows of C on the fitted data. A large C is never held whole."""
@@ -153,7 +162,7 @@ class Design:
 
     @cached_property
     def _whole(self) -> Array:
-        return self.columns(self.frame)
+        return np.ascontiguousarray(self.columns(self.frame))  # rows are taken from it
 
     @cached_property
     def grouped(self) -> Array:

@@ -201,7 +201,8 @@ class Smooth(Block):
         slopes = [margin.slope(frame, variable, rows) for margin in self.margins]
         if all(slope is None for slope in slopes):
             return None
-        return product_slope(self._bases(frame, rows), slopes)[:, as_slice(self._kept)]  # type: ignore[index]
+        bases = self._bases(frame, rows) if len(slopes) > 1 else []
+        return product_slope(bases, slopes)[:, as_slice(self._kept)]  # type: ignore[index]
 
     def columns(self, frame: Frame, rows: Positions = ALL) -> Array:
         columns = self.function_columns(frame, rows)
