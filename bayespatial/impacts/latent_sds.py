@@ -17,6 +17,7 @@ from bayespatial.equation.endogenous import error_variance
 from bayespatial.impacts.factored import Factored
 from bayespatial.numerics.cholesky import Cholesky, Pattern
 from bayespatial.numerics.inverse import banded
+from bayespatial.numerics.locality import locality
 from bayespatial.operators.base import Operator
 from bayespatial.operators.dependence.base import Dependence
 from bayespatial.operators.multipliers import Node
@@ -40,7 +41,7 @@ class _Variances:
             for weights in roles:
                 reach = reach + weights.matrices.pattern @ reach
             reach = sp.csr_array(reach.T @ reach)
-            if (np.diff(banded(reach)[1]) ** 3.0).sum() <= _ORDERED_WORK:
+            if (np.diff(banded(locality(reach))) ** 3.0).sum() <= _ORDERED_WORK:
                 pattern = Pattern(reach)
                 self._pattern = pattern if pattern.work <= _EXACT_WORK else None
 

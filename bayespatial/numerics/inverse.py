@@ -7,10 +7,10 @@ from operator import call
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from bayespatial.base.arrays import Array, Matrix, Sparse, blocks
 from bayespatial.base.parallel import scratch_zeros, threaded
+from bayespatial.numerics.locality import Locality, locality
 from bayespatial.numerics.traces import probes, series_length
 
 # Work is the sum of the cubed sizes of the blocks. Up to this much, the inverse is exact.
@@ -31,15 +31,13 @@ class Multiplier:
     column_sums: Array
 
 
-def banded(graph: Sparse) -> tuple[Array, list[int]]:
-    """An order that makes a symmetric pattern with a diagonal block tridiagonal, and the edges."""
-    n, order = graph.shape[0], reverse_cuthill_mckee(graph, symmetric_mode=True)
-    reach = np.maximum.reduceat(np.argsort(order)[graph.indices], graph.indptr[:-1])[order]
-    reach = np.maximum.accumulate(reach)
-    edges = [0, n if graph.nnz > 0.1 * n * n or n <= 150 else _SMALLEST_BLOCK]
+def banded(local: Locality) -> list[int]:
+    """The edges of blocks in which the ordered matrix is block tridiagonal."""
+    n, reach = len(local.order), local.reach()
+    edges = [0, n if local.density > 0.1 or n <= 150 else _SMALLEST_BLOCK]
     while edges[-1] < n:
         edges.append(min(n, max(edges[-1] + _SMALLEST_BLOCK, int(reach[edges[-1] - 1]) + 1)))
-    return order, edges
+    return edges
 
 
 class SelectedInverse:
@@ -63,11 +61,8 @@ class SelectedInverse:
         self.wanted = wanted
         links = (sp.csr_array((n, n)) if wanted is None else wanted).tocoo()
         self._rows, self._cols = links.row, links.col
-        graph = abs(pattern) + sp.eye_array(n)
-        graph = graph if wanted is None else graph + abs(wanted)
-        graph = sp.csr_array(graph + graph.T)
-        self._order, edges = banded(graph)
-        self._rank = np.argsort(self._order)
+        self._locality = locality(pattern if wanted is None else abs(pattern) + abs(wanted))
+        self._rank, edges = self._locality.rank, banded(self._locality)
         self._edges = np.array(edges)
         self._sizes = np.diff(edges)
         self.work = float((self._sizes.astype(float) ** 3).sum())
@@ -146,13 +141,8 @@ class SelectedInverse:
         return Multiplier(store[on_diagonal][None], store[opposite][None], column_sums)
 
     @cached_property
-    def _ordered(self) -> Sparse:
-        """The pattern with neighbours close in memory. Each link holds its former place."""
-        pattern = self._pattern
-        places = sp.csr_array(
-            (np.arange(pattern.nnz), pattern.indices, pattern.indptr), pattern.shape
-        )
-        return places[self._order][:, self._order].sorted_indices()
+    def _of_probes(self) -> Locality:
+        return self._locality if self.wanted is None else locality(self._pattern)
 
     @cached_property
     def _signs(self) -> list[Array]:
@@ -160,11 +150,8 @@ class SelectedInverse:
         return [half.copy() for half in np.hsplit(probes(self.n, np.float32), 2)]
 
     def _probe(self, links: Sparse, radius: float) -> Multiplier:
-        ordered = self._ordered
-        links = sp.csr_array(
-            (self._entries(links)[ordered.data], ordered.indices, ordered.indptr), links.shape
-        )
-        rows, cols = self._rank[self._rows], self._rank[self._cols]
+        links, rank = self._of_probes.ordered(self._entries(links)), self._of_probes.rank
+        rows, cols = rank[self._rows], rank[self._cols]
         # The probes' own error dwarfs that of single precision, which halves the memory to read.
         single = links.astype(np.float32)
 
@@ -194,7 +181,7 @@ class SelectedInverse:
         tasks: list[Callable[[], Array]] = [partial(beyond_square, half) for half in self._signs]
         *tails, head, sums = threaded(call, [*tasks, up_to_square, column_sums])
         found = np.vstack(tails) + head
-        return Multiplier(found[:, self._rank], found[:, self.n :], sums[self._rank])
+        return Multiplier(found[:, rank], found[:, self.n :], sums[rank])
 
 
 def polynomial_sums(links: Sparse, polynomials: Array, weights: Array) -> Array:

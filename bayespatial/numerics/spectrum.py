@@ -4,12 +4,13 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import ArpackError, eigs, eigsh
 
 from bayespatial.base.arithmetic import NumericalError, explained
 from bayespatial.base.arrays import Array, Matrix, Sparse, blocks, dense
 from bayespatial.base.errors import BayespatialError
+from bayespatial.numerics.locality import locality
 from bayespatial.numerics.logdet import InterpolatedLogdet, exact_logdet, sparse_lu
 from bayespatial.numerics.traces import SeriesLogdet, posterior_shift
 
@@ -186,8 +187,8 @@ class Spectrum:
 
     @cached_property
     def _series(self) -> SeriesLogdet:
-        order = reverse_cuthill_mckee(self._matrix)  # neighbours close in memory
-        return SeriesLogdet(self._matrix[order][:, order] / self.scale)
+        self._locality = locality(self._matrix)  # held, so that sweeps and probes share it
+        return SeriesLogdet(self._locality.ordered(self._matrix.data / self.scale))
 
     def logdet(self, rho: float | Array) -> Array:
         """log|I - rho W|, in the shape of rho."""

@@ -17,11 +17,16 @@ from bayespatial.base.parallel import threaded
 
 PROBES = 16
 MOST_TERMS = 1024
+# The lengths of a log-determinant's series, and the largest |x| for each but the last.
+_LENGTHS = np.array([16, 24, 32, 40, 48, 64, 96, 128, 512])
+_REACHES = np.r_[1e-6 ** (1 / _LENGTHS[:-2]), 0.92]
 
 
 def probes(n: int, kind: type = float) -> Array:
     signs: Array = np.random.default_rng(0).integers(0, 2, (n, PROBES), np.int32).astype(kind)
-    return 2 * signs - 1
+    signs *= 2
+    signs -= 1
+    return signs
 
 
 def series_length(radius: float, tolerance: float) -> int:
@@ -34,9 +39,11 @@ def exact_traces(matrix: Sparse, order: int) -> list[float]:
     transposed = sp.csr_array(matrix.T)
     traces = [matrix.trace(), matrix.multiply(transposed).data.sum()]
     if order > 2:
-        opposite = sp.csr_array((matrix @ matrix).T)
-        square = sp.csr_array(opposite.T)  # now with sorted rows, which multiply far faster
-        traces += [square.multiply(other).data.sum() for other in (transposed, opposite)]
+        n, higher = matrix.shape[0], np.zeros(2)
+        for rows in blocks(n, 1, max(2**14, -(-n // 8))):  # the square is never held whole
+            square, back = matrix[rows] @ matrix, transposed[rows]
+            higher += [square.multiply(other).data.sum() for other in (back, back @ transposed)]
+        traces += list(higher)
     return traces
 
 
@@ -97,7 +104,7 @@ class SeriesLogdet:
 
     def estimates(self, x: Array) -> Array:
         """One row for each x and one column a probe. The length depends on that x alone."""
-        terms = np.array([32, 128, 512])[np.searchsorted([0.65, 0.92], np.abs(x))]
+        terms = _LENGTHS[np.searchsorted(_REACHES, np.abs(x))]
         out = np.empty((len(x), PROBES))
         for length in np.unique(terms):
             out[terms == length] = self.by_probe(x[terms == length], length)

@@ -13,10 +13,11 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.polynomial import chebyshev
 
-from bayespatial.base.arrays import Array, Matrix, Values
+from bayespatial.base.arrays import ALL, Array, Matrix, Positions, Values
 from bayespatial.base.draws import n_draws
 from bayespatial.base.errors import BayespatialError
 from bayespatial.numerics.inverse import Multiplier, SelectedInverse
+from bayespatial.numerics.locality import SCATTERED_UNITS, locality
 from bayespatial.numerics.logdet import solver
 from bayespatial.operators.anchors import anchors
 from bayespatial.operators.dependence.base import MEMBER_WEIGHTS, Dependence
@@ -148,12 +149,17 @@ def inverse_of(lag: Dependence, theta: Array, rho: float) -> Callable[[Array, bo
     """S or its transpose times some columns, for one draw. Equal periods share a factorisation."""
     links, radius, none = lag.matrices.matrix(theta), abs(rho) * lag.scale, np.zeros(0)
     is_small = lag.repeats and len(lag.repeats.distinct) <= _SWEPT_UNITS
+    order: Positions = ALL
+    rank: Positions = ALL
+    if sp.issparse(links) and lag.matrices.n > SCATTERED_UNITS and not lag.repeats:
+        local = locality(links)
+        links, order, rank = local.ordered(links.data), local.order, local.rank
 
     @cache
     def node(is_transposed: bool) -> Node:
         return Node(links.T if is_transposed else links, radius, none, none, 1, None, lag.repeats)
 
-    return lambda x, t: node(t).solve(x) if is_small else node(t).swept(x, 3e-4)
+    return lambda x, t: node(t).solve(x) if is_small else node(t).swept(x[order], 3e-4)[rank]
 
 
 def multiply(lag: Dependence | None, values: Values, right: Array, name: str = "rho") -> Array:

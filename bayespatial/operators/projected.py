@@ -21,6 +21,7 @@ from scipy.special import hyp2f1
 from bayespatial.base.arrays import Array, Matrix, Sparse, blocks, dense, powers_of
 from bayespatial.base.foreign import TensorVariable
 from bayespatial.base.parallel import threaded
+from bayespatial.numerics.locality import SCATTERED_UNITS, locality
 from bayespatial.numerics.traces import PROBES, exact_traces, probes, series_parts
 from bayespatial.operators.dependence.base import Dependence
 from bayespatial.operators.dependence.fixed import Fixed
@@ -39,6 +40,9 @@ class FixedTraces:
 
     def __init__(self, lag: Fixed, bases: Sequence[Matrix]) -> None:
         self.scale, matrix = lag.scale, lag.matrix / lag.scale
+        if matrix.shape[0] > SCATTERED_UNITS and not lag.repeats:
+            self._locality = local = locality(matrix)  # held, so that the series shares it
+            matrix, bases = local.ordered(matrix.data), [basis[local.order] for basis in bases]
         self.of_whole, moments = np.zeros(len(bases)), np.zeros((_MOST_TERMS, len(bases)))
         self.rates, orders = np.ones(len(bases)), np.arange(1, _MOST_TERMS + 1)
         run = threaded if matrix.nnz > _THREADED_LINKS else map
