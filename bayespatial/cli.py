@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import atexit
+import gc
 import io
 import os
 import sys
@@ -257,6 +259,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             is_chosen = stream.isatty() or os.environ.get("PYTHONIOENCODING")
             stream.reconfigure(encoding=None if is_chosen else "utf-8", errors="backslashreplace")
     arguments = _parser().parse_args(argv)
+    if argv is None:  # the process is ours, and would spend a sixth of a short run on sweeps
+        gc.set_threshold(20_000)  # through what the libraries made as they were imported,
+        atexit.register(gc.freeze)  # the last of them at its exit
     with warnings.catch_warnings():
         warnings.simplefilter("default", BayespatialWarning)
         warnings.showwarning = _show_warning  # type: ignore[assignment]

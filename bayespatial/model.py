@@ -46,7 +46,10 @@ from bayespatial.prediction.prior import prior_predictive
 from bayespatial.priors.chooser import Priors
 from bayespatial.priors.prior import PriorLike
 from bayespatial.results.estimate import Estimate
+from bayespatial.results.posterior import posterior_of
 from bayespatial.results.series_estimate import SeriesEstimate
+from bayespatial.samplers.choice import explicit_graph, likelihood_of, sample
+from bayespatial.samplers.foreign import has_controls, run_of
 from bayespatial.tables.kinds import Table
 from bayespatial.terms.rounding import refuse_rounded_copies
 from bayespatial.weights.sources import ByPeriod, WeightsLike
@@ -182,7 +185,7 @@ class Model(Shown):
         self.spec = with_estimated_factors(with_unseen(grown(spec)))
         refuse_rounded_copies(self.spec.design)
         if any(prior._variable is not None for prior in self.priors.values()):
-            from bayespatial.samplers.density import check_priors
+            from bayespatial.graph.user_priors import check_priors
 
             check_priors(self.spec.parameters)
 
@@ -213,8 +216,6 @@ class Model(Shown):
     @cached_property
     def pymc(self) -> PyMCModel:
         """The pm.Model, with every coefficient explicit and the response observed as "y"."""
-        from bayespatial.samplers.choice import explicit_graph
-
         with numerical_work():
             return explicit_graph(self.spec, self._stack)
 
@@ -222,7 +223,6 @@ class Model(Shown):
     def pymc_collapsed(self) -> PyMCModel:
         """The pm.Model that `sample` runs on: the same, less the coefficients."""
         from bayespatial.graph.collapsed import collapsed_model
-        from bayespatial.samplers.choice import likelihood_of
 
         if reason := self.spec.unfit_for("pymc_collapsed"):
             raise BayespatialError(f"The model has no collapsed graph: {reason}. Use model.pymc.")
@@ -270,10 +270,6 @@ class Model(Shown):
         >>> fit.method, fit.converged
         ('collapsed', True)
         """
-        from bayespatial.base import compat
-        from bayespatial.results.posterior import posterior_of
-        from bayespatial.samplers.choice import sample
-
         check_choice("method", method, get_args(SamplingMethod))
         for name, value, least in (("draws", draws, 4), ("chains", chains, 1), ("tune", tune, 1)):
             check_count(name, value, least)
@@ -290,7 +286,7 @@ class Model(Shown):
             f"{chains:,} chains of {draws:,} draws and {tune:,} for tuning",
             "Pass a smaller draws=.",
         )
-        with numerical_work(), compat.quiet(), showing(progressbar):
+        with numerical_work(), showing(progressbar):
             options = {"chains": chains, "draws": draws, "tune": tune}
             run = sample(
                 self.spec, self._stack, seed, method, target_accept=target_accept, **options
@@ -320,9 +316,6 @@ class Model(Shown):
         >>> again.method, again.converged
         ('pymc', True)
         """
-        from bayespatial.results.posterior import posterior_of
-        from bayespatial.samplers.foreign import has_controls, run_of
-
         model = self if has_controls(self.spec, idata) else model_of(as_written(self.spec))
         with numerical_work():
             run = run_of(model.spec, idata)

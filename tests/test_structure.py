@@ -18,7 +18,7 @@ MODULES = {
     )
     for path in (ROOT / "bayespatial").rglob("*.py")
 }
-HEAVY = {"arviz", "arviz_stats", "geopandas", "h5netcdf", "h5py", "joblib", "matplotlib", "nutpie"}
+HEAVY = {"arviz", "geopandas", "h5netcdf", "h5py", "joblib", "matplotlib", "nutpie"}
 HEAVY |= {"narwhals", "pyarrow", "pymc", "pytensor", "scipy.stats", "shapely", "xarray"}
 HEAVY |= {"libpysal", "pyreadstat", "python_calamine", "rdata"}
 HEAVY |= {"chardet", "docx", "numba", "rich"}
@@ -83,7 +83,7 @@ def test_the_declared_dependencies_are_the_imported_ones():
     assert project["version"] == bsp.__version__
 
 
-def test_the_reference_estimators_load_no_pymc():
+def test_the_estimators_and_the_default_sampler_load_no_pymc():
     program = """
 import sys
 import bayespatial as bsp
@@ -92,7 +92,9 @@ houses = bsp.datasets.lucas(1995).iloc[:200]
 W = bsp.Weights.knn(houses, ("east", "north"))
 bsp.Model("log(price) ~ s(age)", houses, lag=W).estimate("reml").impacts()
 bsp.System({"price": "log(price) ~ age"}, houses).estimate("2sls").summary()
-assert not {"pymc", "pytensor", "arviz", "matplotlib"} & set(sys.modules)
+fit = bsp.Model("log(price) ~ age", houses, lag=W).sample(seed=1)
+str(fit), fit.impacts()
+assert not {"pymc", "pytensor", "arviz", "xarray", "matplotlib"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", program], check=True)
 

@@ -1,29 +1,46 @@
-"""Every call that differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
+"""Every call that differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1.
+
+Those libraries and xarray take seconds to import, so each waits for the call that needs it.
+"""
+
+from __future__ import annotations
 
 import dataclasses
 import logging
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import cache
+from importlib.metadata import version
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from bayespatial.base.arrays import Array, Coordinates, Dims, Values
 from bayespatial.base.foreign import Container, ELPDData
 
-with warnings.catch_warnings():
-    warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-    import arviz as az
+if TYPE_CHECKING:
+    import xarray as xr
 
-NEW_ARVIZ = not az.__version__.startswith("0.")
+NEW_ARVIZ = not version("arviz").startswith("0.")
 _TOOL_CHAIN = (
     "PyTensor could not link",
     "Numba will use object mode",
     "Cannot cache",
     "Loop fusion failed",
 )
+
+
+@cache
+def arviz() -> ModuleType:
+    """Imported without its notice of the next version, which we support."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+        import arviz
+
+    return arviz
 
 
 @contextmanager
@@ -47,6 +64,8 @@ def dataset(
     arrays: Values, dims: Dims, coords: Coordinates, sampled: bool = True, **attrs: str
 ) -> xr.Dataset:
     """`dims` names each array's own axes; with `sampled`, chain and draw come before them."""
+    import xarray as xr
+
     lead = ("chain", "draw") if sampled else ()
     variables = {name: ((*lead, *dims.get(name, ())), array) for name, array in arrays.items()}
     sizes = {d: size for axes, array in variables.values() for d, size in zip(axes, array.shape)}
@@ -64,10 +83,14 @@ def with_variable_axis(group: xr.Dataset) -> xr.Dataset:
 
 def container(groups: Mapping[str, xr.Dataset]) -> Container:
     """An InferenceData under ArviZ 0, and a DataTree under ArviZ 1."""
-    return xr.DataTree.from_dict(dict(groups)) if NEW_ARVIZ else az.InferenceData(**groups)
+    import xarray as xr
+
+    return xr.DataTree.from_dict(dict(groups)) if NEW_ARVIZ else arviz().InferenceData(**groups)
 
 
 def groups(idata: Container) -> dict[str, xr.Dataset]:
+    import xarray as xr
+
     if isinstance(idata, xr.DataTree):
         return {name: child.to_dataset() for name, child in idata.children.items()}
     return {name: idata[name] for name in idata.groups()}
@@ -80,32 +103,6 @@ def set_group(idata: Container, name: str, group: xr.Dataset) -> None:
     if name in idata.groups():
         delattr(idata, name)
     idata.add_groups({name: group})
-
-
-@contextmanager
-def _plain_numpy() -> Iterator[None]:
-    """ArviZ 0 would spend seconds compiling a variance with Numba."""
-    was_on = not NEW_ARVIZ and az.Numba.numba_flag
-    if was_on:
-        az.Numba.numba_flag = False
-    try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            yield
-    finally:
-        if was_on:
-            az.Numba.numba_flag = True
-
-
-def pareto_k(log_weights: Array) -> float:
-    """The tail shape of importance weights; above 0.7 their mean cannot be trusted."""
-    log_weights = np.maximum(log_weights - log_weights.max(), -500.0)
-    with _plain_numpy():
-        if NEW_ARVIZ:
-            from arviz_stats.base import array_stats
-
-            return float(array_stats.psislw(-log_weights)[1])  # it takes log-likelihoods
-        return float(az.psislw(log_weights)[1])
 
 
 def sampler_statistics(found: Mapping[str, xr.Dataset]) -> Values:
@@ -136,7 +133,7 @@ def arviz_loo(block: Array, efficiency: float) -> tuple[ELPDData, Array, float]:
     some = container({"posterior": group.isel(unit=[0]), "log_likelihood": group})
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        loo = az.loo(some, pointwise=True, reff=efficiency)
+        loo = arviz().loo(some, pointwise=True, reff=efficiency)
     return (loo, loo.elpd_i, float(loo.p)) if NEW_ARVIZ else (loo, loo.loo_i, float(loo.p_loo))
 
 
@@ -169,7 +166,7 @@ def stacked_comparison(loos: Mapping[str, ELPDData]) -> pd.DataFrame:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         options = {"round_to": "none"} if NEW_ARVIZ else {}
-        table = az.compare(dict(loos), method="stacking", **options)
+        table = arviz().compare(dict(loos), method="stacking", **options)
     table = table.rename(columns={"elpd": "elpd_loo", "p": "p_loo"})
     table["elpd_diff"] = table["elpd_loo"] - table["elpd_loo"].max()
     columns = ["rank", "elpd_loo", "p_loo", "elpd_diff", "weight", "se", "dse"]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayespatial.base import compat
 from bayespatial.base.arrays import Array, Coordinates, Dims, Values
 from bayespatial.base.checks import check_count
 from bayespatial.base.foreign import Dataset
@@ -76,7 +77,5 @@ class Draws:
 
     def group(self, dims: Dims, coords: Coordinates, **attrs: str) -> Dataset:
         """As one group of an ArviZ container."""
-        from bayespatial.base import compat
-
         arrays = {name: self.by_chain(value) for name, value in self.values.items()}
         return compat.dataset(arrays, dims, coords, True, **attrs)

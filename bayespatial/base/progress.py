@@ -1,6 +1,7 @@
 """A progress bar, shown only once some work has proved long. A log gets plain lines instead."""
 
 import builtins
+import sys
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 _Step = TypeVar("_Step")
 _QUIET_SECONDS, _BAR_SECONDS, _LINE_SECONDS = 3.0, 0.25, 15.0
 _is_shown = ContextVar("is_shown", default=True)
+_said: set[str] = set()
 
 
 def is_shown() -> bool:
@@ -30,6 +32,13 @@ def showing(progressbar: bool) -> Iterator[None]:
         yield
     finally:
         _is_shown.reset(token)
+
+
+def say_once(line: str) -> None:
+    """Why work that has no steps to count is slow."""
+    if is_shown() and line not in _said:
+        _said.add(line)
+        print(line, file=sys.stderr, flush=True)
 
 
 class Progress:

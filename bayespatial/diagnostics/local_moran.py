@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
-from scipy.stats import false_discovery_control
 
 from bayespatial.base import limits
 from bayespatial.base.arrays import Array, Sparse, blocks
@@ -60,6 +59,8 @@ def local_moran(
     z, lag = table["value"].to_numpy(), table["lag"].to_numpy()
     p_value = np.where(is_linked, _p_values(z, matrix, permutations, generator(seed)), np.nan)
     q_value = p_value.copy()
+    from scipy.stats import false_discovery_control  # slow to import, and no fit needs it
+
     q_value[is_linked] = false_discovery_control(p_value[is_linked])
     quadrant = np.array(QUADRANTS)[2 * (z < 0) + (lag < 0)]
     cluster = np.select([~is_linked, q_value <= fdr], [ISLAND, quadrant], NONE)

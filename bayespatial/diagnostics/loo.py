@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 
 import numpy as np
-import xarray as xr
 
 from bayespatial.base import compat
 from bayespatial.base.arrays import Array, ArrayLike
@@ -29,6 +28,8 @@ def _smoothed_block(task: tuple[Array, float]) -> tuple[Array, float, Array | No
 
 def psis_loo(log_density_blocks: Iterable[Array], ids: ArrayLike) -> ELPDData:
     """ArviZ's ELPDData, from blocks of chains by draws by units that are never held together."""
+    import xarray as xr
+
     pointwise, shapes, penalty, part = [], [], 0.0, None
     tasks = map(_with_efficiency, log_density_blocks)
     with Progress("Leave-one-out", len(np.asarray(ids))) as progress:

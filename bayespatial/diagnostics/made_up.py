@@ -9,7 +9,6 @@ import pandas as pd
 import scipy.sparse as sp
 from scipy.fft import dct, idct
 from scipy.optimize import nnls
-from scipy.stats import rankdata
 
 from bayespatial.base.arrays import Array, Sparse
 
@@ -72,6 +71,8 @@ class Fields:
         """
         if not self.n:
             return np.ones((1, 1))
+        from scipy.stats import rankdata  # slow to import, and no fit needs it
+
         ranks = rankdata(keys[self.is_linked])
         wanted = aim = self._by_scale(ranks[:, None] / self.n)[:, 0]
         for _ in range(_ROUNDS // 2):

@@ -16,25 +16,10 @@ from pytensor.tensor import TensorVariable
 from bayespatial.base.arrays import Array
 from bayespatial.base.compiler import without_compiler
 from bayespatial.base.errors import BayespatialError
-from bayespatial.priors.parameter import Parameter
+from bayespatial.priors.parameter import Parameter, elements, interval
 from bayespatial.priors.prior import Prior
 
 Tensor: TypeAlias = TensorVariable | Array | float
-
-
-def interval(prior: Prior, parameter: Parameter) -> tuple[float, float]:
-    """Where both the prior and the model allow a value."""
-    if not prior.parameters and prior._variable is None:
-        raise BayespatialError(
-            f"A saved fit keeps only the name of the prior {prior}. To sample again, build the "
-            "Model with that prior."
-        )
-    (low, high), (least, most) = prior._support, parameter.bounds
-    if not max(low, least) < min(high, most):
-        raise BayespatialError(
-            f"The prior {prior} lies outside the range of {parameter.name}, {least:g} to {most:g}."
-        )
-    return max(low, least), min(high, most)
 
 
 def _scaled(arguments: Mapping[str, Tensor], factor: Tensor | None) -> Mapping[str, Tensor]:
@@ -116,23 +101,11 @@ def drawn_from(
 
 @without_compiler()
 def many_from(parameter: Parameter, draws: int, rng: np.random.Generator) -> Array:
-    """Draws from its prior, made in one call for each element."""
-    if parameter.dim:
-        return np.transpose([many_from(scalar, draws, rng) for _, scalar in elements(parameter)])
-    if (prior := parameter.priors[0]).family == "Uniform":  # building a graph takes longer
-        return rng.uniform(*interval(prior, parameter), draws)
+    """Draws from a scalar's prior, made in one call."""
     with pm.Model(model=None):
         many = change_dist_size(variable(parameter), draws)
     with _naming_priors([parameter], draws):
         return pm.draw(many, random_seed=rng, mode="FAST_COMPILE")
-
-
-def elements(parameter: Parameter) -> Iterator[tuple[str, Parameter]]:
-    """For each prior, what a message calls its element, and that element as a scalar."""
-    starts, units = (np.broadcast_to(x, parameter.size) for x in (parameter.start, parameter.unit))
-    for row, prior, first, unit in zip(parameter.rows, parameter.priors, starts, units):
-        scalar = replace(parameter, priors=[prior], dim=None, labels=None, start=first, unit=unit)
-        yield row if parameter.reported else "a coefficient", scalar
 
 
 @contextmanager
@@ -155,15 +128,3 @@ def _naming_priors(parameters: list[Parameter], draws: int) -> Iterator[None]:
                     "and the lags of the response in a dynamic model. Choose another prior."
                 ) from error
         raise
-
-
-def start(parameter: Parameter) -> Array:
-    """The parameter's usual start, moved inside its prior where need be."""
-    values = np.array(parameter.start, dtype=float, ndmin=1)
-    units = np.broadcast_to(parameter.unit, values.shape)
-    for j, prior in enumerate(parameter.priors):
-        low, high = interval(prior, parameter)
-        if not low < values[j] < high:
-            step = min(units[j] or abs(low) or 1.0, (high - low) / 2)
-            values[j] = low + step if values[j] <= low else high - step
-    return values if parameter.dim else values[0]

@@ -10,6 +10,7 @@ from typing import Literal, TypeAlias, get_args
 import numpy as np
 import pandas as pd
 
+from bayespatial.base import compat
 from bayespatial.base.arrays import Array, Values, as_slice
 from bayespatial.base.draws import Draws
 from bayespatial.base.foreign import Container
@@ -131,8 +132,6 @@ def of_effect(rows: Array, effect: str) -> Array:
 
 def impact_container(impacts: Array, variables: list[str], chains: int, labels: Array) -> Container:
     """From draws by variables by effects. `labels` are those of the draws within a chain."""
-    from bayespatial.base import compat
-
     draws = Draws({effect: impacts[..., k].copy() for k, effect in enumerate(EFFECTS)}, chains)
     group = draws.group(
         dict.fromkeys(EFFECTS, ["variable"]), {"variable": variables, "draw": labels}

@@ -18,7 +18,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from bayespatial.base.arrays import Array, Sparse
-from bayespatial.base.jit import compiled
+from bayespatial.base.jit import compiled, inner
 from bayespatial.base.parallel import scratch_zeros
 from bayespatial.numerics.logdet import sparse_order
 
@@ -106,13 +106,13 @@ def _layout(graph: Sparse, parent: Array) -> _Layout:
     return _Layout(edges, starts, units, np.r_[0, np.cumsum(sizes * widths)], front)
 
 
-@compiled
+@inner
 def _take(target: Array, to: int, factor: float, source: Array, at: int, count: int) -> None:
     for j in range(np.uint64(count)):  # unsigned indices let the loop be vectorised
         target[np.uint64(to) + j] -= factor * source[np.uint64(at) + j]
 
 
-@compiled
+@inner
 def _product(
     store: Array, at: int, down: int, across: int, rows: int, right: Array, out: Array
 ) -> None:
@@ -124,7 +124,7 @@ def _product(
     np.dot(left, right, out)
 
 
-@compiled
+@inner
 def _exchange(
     layout: _Layout, store: Array, side: int, later: int, square: Array, is_read: bool
 ) -> None:
@@ -255,7 +255,7 @@ def _invert(layout: _Layout, store: Array) -> None:
                 store[side * last + offsets[s] + j] = found[side * area + j]
 
 
-@compiled
+@inner
 def _inner(first: Array, at: int, second: Array, other_at: int, count: int) -> float:
     total = 0.0
     for j in range(np.uint64(count)):

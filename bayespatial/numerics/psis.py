@@ -52,3 +52,13 @@ def leave_one_out(log_densities: Array, tail: int) -> Array:
         return np.hstack(
             [_smoothed(log_densities[some], tail) for some in blocks(units, draws, 2**17)]
         )
+
+
+def pareto_k(log_weights: Array) -> float:
+    """The tail shape of importance weights; above 0.7 their mean cannot be trusted."""
+    tail = int(np.ceil(min(len(log_weights) / 5, 3 * np.sqrt(len(log_weights)))))
+    with np.errstate(all="ignore"):
+        largest = np.exp(np.sort(log_weights)[-tail - 1 :] - log_weights.max())
+        excess = largest[largest > largest[0]] - largest[0]
+        k = _pareto_fit(excess[None])[0][0] if len(excess) > 4 else np.inf
+    return float(k) if np.isfinite(k) else np.inf

@@ -14,7 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from bayespatial.base.arrays import Array
-from bayespatial.base.jit import compiled
+from bayespatial.base.jit import compiled, inner
 
 _HEIGHT, _WIDTH = 4, 8  # of a tile, which takes half of AVX2's registers
 
@@ -60,12 +60,20 @@ def _tile(height: int) -> Callable[..., None]:
 _rows, _row = _tile(_HEIGHT), _tile(1)
 
 
-@compiled
+@inner
 def _copy(source: Array, target: Array, size: int) -> None:
     """The tiles on and above the diagonal. Both arrays are square."""
     for i in range(size):
         for j in range(np.uint64(i - i % _WIDTH), np.uint64(size)):
             target[i, j] = source[i, j]
+
+
+@inner
+def _fill(square: Array, value: float) -> None:
+    """The method `fill` takes longer to compile."""
+    for i in range(len(square)):
+        for j in range(len(square)):
+            square[i, j] = value
 
 
 @compiled
@@ -86,19 +94,18 @@ def _factorise(stack: Array, u: Array) -> None:
                 for j in range(top - top % _WIDTH, padded, _WIDTH):
                     _row(u, u, i, j, top, i, scale)
         if failed:
-            u.fill(np.nan)
+            _fill(u, np.nan)
         _copy(u, stack[k], size)
         if failed:
-            u.fill(0.0)
+            _fill(u, 0.0)
 
 
 @compiled
 def _solve(stack: Array, which: Array, right: Array, u: Array, x: Array, out: Array) -> None:
     size, draw = right.shape[1], 0
-    solution = np.empty(size)
     for k in range(len(stack)):
         _copy(stack[k], u, size)
-        x.fill(0.0)  # it becomes L^-1
+        _fill(x, 0.0)  # it becomes L^-1
         for top in range(0, size, _HEIGHT):
             for j in range(0, top, _WIDTH):
                 _rows(u, x, top, j, j, top, 1.0)
@@ -110,13 +117,10 @@ def _solve(stack: Array, which: Array, right: Array, u: Array, x: Array, out: Ar
             for j in range(i + 1):
                 out[k, j] += x[i, j] * x[i, j]
         while draw < len(which) and which[draw] == k:
-            solution.fill(0.0)
-            for i in range(size):
-                factor = right[draw, i]
+            for i in range(size):  # in place, since a step changes only what has been read
+                factor, right[draw, i] = right[draw, i], 0.0
                 for j in range(i + 1):
-                    solution[j] += factor * x[i, j]
-            for j in range(size):
-                right[draw, j] = solution[j]
+                    right[draw, j] += factor * x[i, j]
             draw += 1
 
 

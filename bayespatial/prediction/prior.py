@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayespatial.base import limits
+from bayespatial.base import compat, limits
 from bayespatial.base.arithmetic import numerical_work
 from bayespatial.base.arrays import Array, Values
 from bayespatial.base.checks import check_count
@@ -21,8 +21,6 @@ _MOST_TRIES = 2000  # for each stable draw
 
 
 def prior_predictive(stack: Stack, draws: int, seed: int | None) -> Container:
-    from bayespatial.base import compat
-
     check_count("draws", draws)
     spec, rng = stack.spec, generator(seed)
     limits.check_dense(2 * draws * spec.n, "The replicates", "Pass a smaller draws=.")
@@ -72,7 +70,6 @@ def _stable_draws(
 def _independent_draws(
     spec: Spec, draws: int, given: dict[str, float], rng: np.random.Generator
 ) -> Values:
-    from bayespatial.base import compat
     from bayespatial.graph.variables import drawn_from
 
     given = given | _sampled_names(spec, given)

@@ -1,11 +1,12 @@
 """The parameters that samplers move, and how they lie in one vector."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bayespatial.base.arrays import Array, Values, spans
+from bayespatial.base.errors import BayespatialError
 from bayespatial.priors.prior import Prior
 
 POSITIVE = (0.0, np.inf)
@@ -55,6 +56,41 @@ class Parameter:
     @property
     def is_improper(self) -> bool:
         return any(prior._is_flat for prior in self.priors) and any(np.isinf(self.bounds))
+
+
+def interval(prior: Prior, parameter: Parameter) -> tuple[float, float]:
+    """Where both the prior and the model allow a value."""
+    if not prior.parameters and prior._variable is None:
+        raise BayespatialError(
+            f"A saved fit keeps only the name of the prior {prior}. To sample again, build the "
+            "Model with that prior."
+        )
+    (low, high), (least, most) = prior._support, parameter.bounds
+    if not max(low, least) < min(high, most):
+        raise BayespatialError(
+            f"The prior {prior} lies outside the range of {parameter.name}, {least:g} to {most:g}."
+        )
+    return max(low, least), min(high, most)
+
+
+def elements(parameter: Parameter) -> Iterator[tuple[str, Parameter]]:
+    """For each prior, what a message calls its element, and that element as a scalar."""
+    starts, units = (np.broadcast_to(x, parameter.size) for x in (parameter.start, parameter.unit))
+    for row, prior, first, unit in zip(parameter.rows, parameter.priors, starts, units):
+        scalar = replace(parameter, priors=[prior], dim=None, labels=None, start=first, unit=unit)
+        yield row if parameter.reported else "a coefficient", scalar
+
+
+def start(parameter: Parameter) -> Array:
+    """The parameter's usual start, moved inside its prior where need be."""
+    values = np.array(parameter.start, dtype=float, ndmin=1)
+    units = np.broadcast_to(parameter.unit, values.shape)
+    for j, prior in enumerate(parameter.priors):
+        low, high = interval(prior, parameter)
+        if not low < values[j] < high:
+            step = min(units[j] or abs(low) or 1.0, (high - low) / 2)
+            values[j] = low + step if values[j] <= low else high - step
+    return values if parameter.dim else values[0]
 
 
 def free_values(parameters: Iterable[Parameter], values: Values) -> Values:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
+from bayespatial.base import compat
 from bayespatial.base.arrays import Array
 from bayespatial.base.errors import (
     BayespatialError,
@@ -27,8 +28,6 @@ from bayespatial.results.result import Result, Sampled
 
 def _in_order(loo: ELPDData, order: Array, like: ELPDData) -> ELPDData:
     """The same ELPDData with its pointwise values in another fit's order."""
-    from bayespatial.base import compat
-
     if (order == np.arange(len(order))).all() and loo.elpd_i.coords.equals(like.elpd_i.coords):
         return loo
     elpd_i, k = (like.elpd_i.copy(data=np.asarray(v)[order]) for v in (loo.elpd_i, loo.pareto_k))
@@ -94,8 +93,6 @@ def compare(fits: Mapping[str, Result]) -> pd.DataFrame:
     lag             1.0
     no lag          0.0
     """
-    from bayespatial.base import compat
-
     check_fits(fits, 2)
     estimates = {name: fit for name, fit in fits.items() if isinstance(fit, Estimate)}
     if len(estimates) == len(fits):

@@ -95,16 +95,30 @@ class Posterior(Fit, Sampled):
     _kind = "posterior"
 
     def __init__(
-        self, model: "Model", idata: Container, info: State, diagnostics: pd.DataFrame
+        self, model: "Model", source: Run | Container, info: State, diagnostics: pd.DataFrame
     ) -> None:
-        draws = draws_in(idata)
+        if isinstance(source, Run):
+            made = source.draws
+            draws = Draws({name: x.copy() for name, x in made.values.items()}, made.chains)
+        else:
+            draws = draws_in(source)
+        self._is_mapped = any(name.endswith(WORKING) for name in draws.values)
         draws.values.update(model.spec.noise.constants(len(draws)))
         super().__init__(model, info["method"], draws)
-        self.idata, self.info, self.diagnostics = idata, info, diagnostics
+        self._source, self.info, self.diagnostics = source, info, diagnostics
         self._has_evidence = not self.spec.family.is_latent or self.method == "ep"
         self._is_proper = not any(p.is_improper for p in self.spec.parameters)
         self.log_evidence = float(info["log_evidence"]) if self._is_proper else np.nan
         self.log_evidence_se = float(info["log_evidence_se"]) if self._is_proper else np.nan
+
+    @cached_property
+    def idata(self) -> Container:  # type: ignore[override]
+        """ArviZ's container. It is made on first use, since ArviZ takes seconds to import."""
+        if not isinstance(self._source, Run):
+            return self._source
+        return self._source.container(
+            self.spec.family.typed(self.spec.seen_y), *dimensions(self.spec)
+        )
 
     def parameter_draws(self) -> pd.DataFrame:
         """The draws of the parameters.
@@ -307,7 +321,7 @@ class Posterior(Fit, Sampled):
 
     @property
     def _intervals(self) -> str:
-        if any(name.endswith(WORKING) for name in self.idata.posterior.data_vars):
+        if self._is_mapped:
             return super()._intervals
         return "those of the draws" if self.method == "pymc" else clusters.TEXTBOOK
 
@@ -372,8 +386,7 @@ def posterior_of(model: "Model", run: Run) -> Posterior:
     free, values = free_values(vectors, values), run.draws.values  # as model.pymc names them
     values = values | {name: v for name, v in free.items() if name + WORKING not in values}
     shown = Draws({n: v for n, v in values.items() if n not in hidden}, run.draws.chains)
-    idata = replace(run, draws=shown).container(spec.family.typed(spec.seen_y), *dimensions(spec))
-    _warn(fit := Posterior(model, idata, info, run.diagnostics))
+    _warn(fit := Posterior(model, replace(run, draws=shown), info, run.diagnostics))
     return fit
 
 

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
-from bayespatial.base import limits
+from bayespatial.base import compat, limits
 from bayespatial.base.arithmetic import numerical_work
 from bayespatial.base.checks import names_in
 from bayespatial.base.display import Shown
@@ -243,8 +243,6 @@ class Sampled(Result):
         raise NotImplementedError
 
     def _with_group(self, name: str, group: Dataset) -> Container:
-        from bayespatial.base import compat
-
         compat.set_group(self.idata, name, group)
         return self.idata
 

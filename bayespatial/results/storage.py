@@ -7,6 +7,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from bayespatial.base import compat
 from bayespatial.base.arrays import Array
 from bayespatial.base.atomic import atomic_path
 from bayespatial.base.encoding import State, encode
@@ -38,8 +39,6 @@ def write(path: str | os.PathLike[str], kind: str, state: State, idata: Containe
     groups: dict[str, Dataset] = {}
     arrays: list[Array] = []
     if idata is not None:
-        from bayespatial.base import compat
-
         groups = compat.groups(idata)
     manifest = json.dumps(encode(state, arrays)).encode()
     arrays.append(np.frombuffer(manifest, dtype=np.uint8))

@@ -21,8 +21,6 @@ from bayespatial.gaussian.sparse_field import SparseField, Untrusted
 from bayespatial.gaussian.stack import Stack
 from bayespatial.gaussian.uncentred import Uncentred
 from bayespatial.gaussian.whitened import Whitened
-from bayespatial.graph.collapsed import collapsed_model
-from bayespatial.graph.explicit import explicit_model
 from bayespatial.numerics.optimize import Mode
 from bayespatial.operators.dependence.emulator import Emulator
 from bayespatial.priors.parameter import free_values, whole_values
@@ -102,6 +100,8 @@ def _latent_map(spec: Spec, stack: Stack) -> DrawMap | None:
 
 def explicit_graph(spec: Spec, stack: Stack) -> PyMCModel:
     """Its whitening, where the noise is not plain, and its map come from the posterior's modes."""
+    from bayespatial.graph.explicit import explicit_model
+
     if spec.family.is_latent:
         return explicit_model(spec, None, _latent_map(spec, stack))
     if spec.noise.is_plain and not spec.is_robust:
@@ -154,7 +154,11 @@ def _suits_explicit_graph(spec: Spec) -> bool:
     return not spec.noise.is_plain or spec.n * spec.design.size <= _EXPLICIT_NUMBERS
 
 
+@compat.quiet()
 def _by_nuts(target: Target, modes: list[Mode], **options: Any) -> Run:
+    from bayespatial.graph.collapsed import collapsed_model
+    from bayespatial.graph.explicit import explicit_model
+
     target.progress.close()
     spec, prior = target.spec, target.prior
     centre = take(prior.constrain(target.whole(modes[0].point)), 0)
@@ -180,7 +184,10 @@ def _by_nuts(target: Target, modes: list[Mode], **options: Any) -> Run:
 def _exact(target: Target, stack: Stack, method: str, **options: Any) -> Run:
     spec, chains, draws = target.spec, options["chains"], options["draws"]
     if method == "nuts":
-        seed, model = int(target.rng.integers(2**31)), explicit_model(spec)
+        from bayespatial.graph.explicit import explicit_model
+
+        with compat.quiet():
+            seed, model = int(target.rng.integers(2**31)), explicit_model(spec)
         start = take(free_values(target.parameters, target.start), 0)
         start = {name: value for name, value in start.items() if model[name] in model.free_RVs}
         run = run_of(spec, compat.container(nuts(model, start, seed, **options)))

@@ -1,191 +1,124 @@
-"""A PyMC model's log density on a matrix of unconstrained points, with nothing compiled."""
+"""The priors' log density on a matrix of unconstrained points, in the coordinates of PyMC."""
 
-from collections.abc import Callable, Iterable
-from functools import reduce
-from typing import Any
+from collections import defaultdict
+from collections.abc import Callable, Hashable
 
 import numpy as np
-import pymc as pm
-import pytensor
-import pytensor.tensor as pt
-from pymc.logprob.utils import ParameterValueError
-from pytensor.graph.basic import Apply, Constant, Variable
-from pytensor.graph.replace import vectorize_graph
-from pytensor.graph.traversal import toposort
-from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.elemwise import Elemwise
+from scipy.special import expit, gammaln, log_softmax
 
-from bayespatial.base import compat
 from bayespatial.base.arrays import Array, Values, spans
-from bayespatial.base.compiler import without_compiler
-from bayespatial.base.errors import BayespatialError
-from bayespatial.graph.variables import elements, interval, start, variable
-from bayespatial.priors.parameter import Parameter, free_values
-
-# PyTensor has no NumPy version of these, and would loop over the elements in Python.
-_UFUNCS: dict[str, Callable[..., Array]] = {
-    "Softplus": lambda x: np.logaddexp(0, x),
-    "Identity": lambda x: x,
-    "Second": lambda a, b: np.broadcast_arrays(a, b)[1],
-    "Clip": np.clip,
-}
+from bayespatial.priors.densities import log_density
+from bayespatial.priors.parameter import Parameter, interval
+from bayespatial.priors.prior import Prior
 
 
-def _without_checks(outputs: list[Variable]) -> list[Variable]:
-    """Checks of parameters would raise for a whole batch; a bad point gets NaN without them."""
-    new: dict[Variable, Variable] = {}
-    for node in toposort(outputs):
-        inputs = [new.get(variable, variable) for variable in node.inputs]
-        if isinstance(node.op, CheckAndRaise):
-            new[node.outputs[0]] = inputs[0]
-        elif any(a is not b for a, b in zip(inputs, node.inputs)):
-            new.update(zip(node.outputs, node.clone_with_new_inputs(inputs).outputs))
-    return [new.get(output, output) for output in outputs]
+class _Scalars:
+    """Coordinates whose priors are of one family, and whose intervals have the same ends finite."""
 
-
-def _step(node: Apply) -> Callable[..., list[Array]]:
-    operation = node.op
-    scalar = type(operation.scalar_op).__name__ if isinstance(operation, Elemwise) else None
-    if scalar in _UFUNCS:
-        return lambda *inputs: [_UFUNCS[scalar](*inputs)]
-    if scalar == "Cast":
-        return lambda x: [np.asarray(x, dtype=node.outputs[0].dtype)]
-    if scalar in ("Add", "Mul"):
-        return lambda *inputs: [reduce(np.add if scalar == "Add" else np.multiply, inputs)]
-    if scalar == "Switch":
-        return lambda *inputs: [np.where(*inputs).astype(node.outputs[0].dtype, copy=False)]
-    name, arity, _ = (scalar and getattr(operation.scalar_op, "nfunc_spec", None)) or ("", 0, 0)
-    # This skips PyTensor's slow checks. NumPy would give a small integer a half-precision log.
-    doubles = any(variable.type.dtype == "float64" for variable in node.inputs if scalar)
-    if arity == len(node.inputs) and hasattr(np, name) and doubles:
-        return lambda *inputs: [np.asarray(getattr(np, name)(*inputs), node.outputs[0].dtype)]
-    operation.prepare_node(node, None, None, "py")
-
-    def run(*inputs: Array) -> list[Array]:
-        cells: list[list[Any]] = [[None] for _ in node.outputs]
-        operation.perform(node, inputs, cells)
-        return [cell[0] for cell in cells]
-
-    return run
-
-
-def interpreted(inputs: list[Variable], outputs: list[Variable]) -> Callable[..., list[Array]]:
-    """Runs a graph by each Op's NumPy method. Linking it would take longer than sampling does."""
-    known: dict[Variable, Array] = {}
-    steps = []
-    for node in toposort(outputs, blockers=inputs):
-        known |= {v: v.data for v in node.inputs if isinstance(v, Constant)}
-        known |= {v: v.get_value() for v in node.inputs if hasattr(v, "get_value")}
-        if all(variable in known for variable in node.inputs):
-            with np.errstate(all="ignore"):
-                known.update(zip(node.outputs, _step(node)(*(known[v] for v in node.inputs))))
+    def __init__(self, members: list[tuple[int, Prior, tuple[float, float]]]) -> None:
+        columns, priors, ends = zip(*members)
+        self.columns, (self._low, self._high) = np.array(columns), np.transpose(ends)
+        self._has_low, self._has_high = np.isfinite(ends[0])
+        self._log_density: Callable[[Array], Array]
+        if priors[0].parameters or priors[0]._is_flat:
+            self._log_density = log_density(list(priors), self._low, self._high)
         else:
-            steps.append((_step(node), node.inputs, node.outputs))
+            from bayespatial.graph.user_priors import compiled_density
 
-    def function(*arguments: Array) -> list[Array]:
-        values = known | dict(zip(inputs, arguments))
-        with np.errstate(all="ignore"), without_compiler():  # inner graphs are linked on first use
-            for run, needs, gives in steps:
-                values.update(zip(gives, run(*(values[variable] for variable in needs))))
-        return [values[output] for output in outputs]
+            self._log_density = compiled_density(priors[0], ends[0])
 
-    return function
+    def constrain(self, y: Array) -> Array:
+        if self._has_low and self._has_high:
+            return expit(y) * self._high + expit(-y) * self._low
+        if self._has_low or self._has_high:
+            return self._low + np.exp(y) if self._has_low else self._high - np.exp(y)
+        return y
+
+    def unconstrain(self, x: Array) -> Array:
+        if self._has_low and self._has_high:
+            return np.log(x - self._low) - np.log(self._high - x)
+        if self._has_low or self._has_high:
+            return np.log(x - self._low if self._has_low else self._high - x)
+        return x
+
+    def log_density(self, x: Array, y: Array) -> Array:
+        """With the Jacobian."""
+        out = self._log_density(x)
+        if self._has_low and self._has_high:
+            out = out + np.log(self._high - self._low) + y - 2 * np.logaddexp(0, y)
+        elif self._has_low or self._has_high:
+            out = out + y
+        return out.sum(axis=1)
+
+
+def _log_shares(y: Array) -> Array:
+    """A simplex's coordinates are its centred logarithms, less the last."""
+    return log_softmax(np.column_stack([y, -y.sum(axis=1)]), axis=1)
 
 
 class Density:
-    """`example` holds one draw of each free variable, from which their sizes are read."""
+    """Values go by the names of `free_values`, and `slices` has the coordinates of each."""
 
-    @without_compiler()
-    def __init__(self, model: pm.Model, example: Values) -> None:
-        self._names = [rv.name for rv in model.free_RVs]
-        self.untransformed = {v.name for v in model.free_RVs if not model.rvs_to_transforms[v]}
-        natural, forward, backward = [], [], []
-        for rv in model.free_RVs:
-            value, transform = model.rvs_to_values[rv], model.rvs_to_transforms[rv]
-            natural.append(given := rv.type())
-            forward.append(transform.forward(given, *rv.owner.inputs) if transform else given)
-            backward.append(transform.backward(value, *rv.owner.inputs) if transform else value)
-        self._forward = self._batched(natural, forward)
-        self._backward = self._batched(model.value_vars, backward)
-        self._both = self._batched(model.value_vars, [*backward, model.logp()])
-        first = self._forward(*(example[name] for name in self._names))
-        self._shapes = [value.shape[1:] for value in first]
-        self.slices = dict(zip(self._names, spans(value[0].size for value in first)))
-        self.size = sum(value[0].size for value in first)
+    def __init__(self, parameters: list[Parameter]) -> None:
+        sizes: dict[str, int] = {}
+        members: dict[Hashable, list[tuple[int, Prior, tuple[float, float]]]] = defaultdict(list)
+        self._simplexes: dict[str, Array] = {}
+        self._vectors = {p.name for p in parameters if p.dim and p.is_one_variable}
+        self.size, transformed = 0, set()
+        for p in parameters:
+            if p.priors[0].family == "Dirichlet":
+                self._simplexes[p.name] = np.array(p.priors[0].parameters["a"])
+                sizes[p.name] = p.size - 1
+                self.size += p.size - 1
+                continue
+            for j, prior in enumerate(p.priors):
+                name = p.name if p.dim is None or p.name in self._vectors else f"{p.name}_{j}"
+                ends = interval(prior, p)
+                finite = ends[0] > -np.inf, ends[1] < np.inf
+                kind = (prior.family, finite) if prior.parameters else (id(prior._variable), ends)
+                members[kind].append((self.size, prior, ends))
+                sizes[name] = sizes.get(name, 0) + 1
+                self.size += 1
+                if any(finite):
+                    transformed.add(name)
+        self.slices = dict(zip(sizes, spans(sizes.values())))
+        self.untransformed = sizes.keys() - transformed - self._simplexes.keys()
+        self._groups = [_Scalars(group) for group in members.values()]
 
-    @staticmethod
-    def _batched(inputs: list[Variable], outputs: list[Variable]) -> Callable[..., list[Array]]:
-        rows = [pt.tensor(dtype="float64", shape=(None, *v.type.shape)) for v in inputs]
-        return interpreted(rows, vectorize_graph(_without_checks(outputs), dict(zip(inputs, rows))))
+    def _named(self, natural: Array, points: Array) -> Values:
+        values = {}
+        for name, where in self.slices.items():
+            if name in self._simplexes:
+                values[name] = np.exp(_log_shares(points[:, where]))
+            else:
+                values[name] = natural[:, where if name in self._vectors else where.start].copy()
+        return values
 
-    def _split(self, points: Array) -> list[Array]:
-        pieces = zip(self.slices.values(), self._shapes)
-        return [points[:, where].reshape(len(points), *shape) for where, shape in pieces]
-
+    @np.errstate(all="ignore")
     def at(self, points: Array) -> tuple[Values, Array]:
         """`constrain`, and the log density, in one pass."""
-        *values, density = self._both(*self._split(points))
-        return dict(zip(self._names, values)), density
+        natural, total = np.empty(points.shape), np.zeros(len(points))
+        for group in self._groups:
+            y = points[:, group.columns]
+            natural[:, group.columns] = x = group.constrain(y)
+            total += group.log_density(x, y)
+        for name, a in self._simplexes.items():  # the Jacobian is len(a) times the shares' product
+            total += _log_shares(points[:, self.slices[name]]) @ a
+            total += np.log(len(a)) + gammaln(a.sum()) - gammaln(a).sum()
+        return self._named(natural, points), total
 
+    @np.errstate(all="ignore")
     def constrain(self, points: Array) -> Values:
-        return dict(zip(self._names, self._backward(*self._split(points))))
+        natural = np.empty(points.shape)
+        for group in self._groups:
+            natural[:, group.columns] = group.constrain(points[:, group.columns])
+        return self._named(natural, points)
 
+    @np.errstate(all="ignore")
     def unconstrain(self, values: Values) -> Array:
-        parts = self._forward(*(values[name] for name in self._names))
-        return np.column_stack([part.reshape(len(part), -1) for part in parts])
-
-
-_last_priors: list[tuple[Any, Density]] = []
-
-
-def prior_density(parameters: list[Parameter], example: Values) -> Density:
-    """Building it is half of a small fit, so the last one is kept for a fit with its priors."""
-    key = [
-        (p.name, p.dim, p.size, p.bounds, [(q.family, dict(q.parameters)) for q in p.priors])
-        for p in parameters
-    ]
-    for known, density in _last_priors[:]:
-        if known == key:
-            return density
-    # Recording where each node was made takes a quarter of the time to build the graph.
-    with pytensor.config.change_flags(traceback__limit=0), pm.Model(model=None) as model:
-        for parameter in parameters:
-            variable(parameter)
-        density = Density(model, free_values(parameters, example))
-    if all(prior.parameters for p in parameters for prior in p.priors):  # else it has no key
-        _last_priors[:] = [(key, density)]
-    return density
-
-
-def check_priors(parameters: Iterable[Parameter]) -> None:
-    """Refuse, by name, a user's distribution whose density cannot be had on its parameter."""
-    for parameter in parameters:
-        if any(prior._variable is not None for prior in parameter.priors):
-            for name, scalar in elements(parameter):
-                if scalar.priors[0]._variable is not None:
-                    _check_prior(name, scalar)
-
-
-def _check_prior(name: str, scalar: Parameter) -> None:
-    prior, first = scalar.priors[0], start(scalar)
-    try:
-        with compat.quiet():
-            interpreted([], [pm.logp(prior._variable, first)])()  # with the checks of its arguments
-            example = {scalar.name: np.array([first])}
-            density = prior_density([scalar], example)
-            values = density.at(np.tile(density.unconstrain(example), (2, 1)))[1]
-    except BayespatialError:
-        raise
-    except ParameterValueError as error:
-        raise BayespatialError(f"The prior {prior} is not proper: it needs {error}.") from error
-    except Exception as error:  # PyMC has no one error for what it cannot do
-        cut = ", cut to its range," * (interval(prior, scalar) != prior._support)
-        raise BayespatialError(
-            f"The prior {prior} cannot stand on {name}: PyMC has no density for it{cut} "
-            f"that we can evaluate ({type(error).__name__}). Choose another."
-        ) from error
-    if not np.isfinite(values).all():
-        raise BayespatialError(
-            f"The prior {prior} cannot stand on {name}: it has no density at {first:.4g}, where "
-            "sampling starts. If it has ends, state them with pm.Truncated. Else choose another."
-        )
+        logs = {name: np.log(values[name]) for name in self._simplexes}
+        values = values | {name: (x - x.mean(axis=1)[:, None])[:, :-1] for name, x in logs.items()}
+        points = np.column_stack([values[name] for name in self.slices]).astype(float, copy=False)
+        for group in self._groups:
+            points[:, group.columns] = group.unconstrain(points[:, group.columns])
+        return points

@@ -7,10 +7,10 @@ what they say, and the mean importance weight estimates the evidence.
 import numpy as np
 from scipy.special import logsumexp
 
-from bayespatial.base import compat
 from bayespatial.base.arrays import Array, blocks, log_sum
 from bayespatial.base.encoding import State
 from bayespatial.base.progress import Progress
+from bayespatial.numerics import psis
 from bayespatial.numerics.optimize import LogDensity, Mode
 from bayespatial.samplers.loop import AIMED_SHARE, Chains, Kernel
 from bayespatial.samplers.proposal import Blend, Proposal, Separable, Student, Warped, moments
@@ -203,7 +203,7 @@ class Independence(Kernel):
         return points
 
     def pareto_k(self) -> float:
-        return compat.pareto_k(self.log_weights) if len(self.log_weights) > 50 else np.nan
+        return psis.pareto_k(self.log_weights) if len(self.log_weights) > 50 else np.nan
 
     def facts(self) -> State:
         return {"acceptance": self.acceptance, "pareto_k": self.pareto_k()}

@@ -4,14 +4,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayespatial.base.arrays import Values
+from bayespatial.base import compat
+from bayespatial.base.arrays import Array, Values
 from bayespatial.base.draws import take
 from bayespatial.base.errors import BayespatialError
 from bayespatial.equation.spec import Spec
-from bayespatial.graph.variables import many_from
+from bayespatial.priors.parameter import Parameter, elements, interval
 from bayespatial.priors.prior import Prior
 
 _DRAWS = 40_000
+
+
+def _prior_draws(parameter: Parameter, rng: np.random.Generator) -> Array:
+    if parameter.dim:
+        return np.transpose([_prior_draws(scalar, rng) for _, scalar in elements(parameter)])
+    if (prior := parameter.priors[0]).family == "Uniform":  # the default, which needs no PyMC
+        return rng.uniform(*interval(prior, parameter), _DRAWS)
+    from bayespatial.graph.variables import many_from
+
+    with compat.quiet():
+        return many_from(parameter, _DRAWS, rng)
 
 
 class StablePrior:
@@ -23,7 +35,7 @@ class StablePrior:
         flat = [Prior("Uniform", 0, 1)]
         proper = [replace(p, priors=flat) if p.is_improper else p for p in bounded]
         rng = np.random.default_rng(0)  # its own, so that compared models share the error
-        self._draws = {p.name: many_from(p, _DRAWS, rng) for p in proper}
+        self._draws = {p.name: _prior_draws(p, rng) for p in proper}
         self._margins, self._spec = spec.lag.stability(self._draws), spec
         stable = int((self._margins > 0).sum())
         self.log_mass = np.log(stable / _DRAWS) if stable >= 10 else np.nan

@@ -8,13 +8,12 @@ from bayespatial.base.parallel import generator
 from bayespatial.base.progress import Progress
 from bayespatial.equation.spec import Spec
 from bayespatial.gaussian.base import STANDARD, Likelihood
-from bayespatial.graph.variables import start
 from bayespatial.operators.dependence.base import MEMBER_WEIGHTS
 from bayespatial.operators.dependence.emulator import Emulator
 from bayespatial.operators.dependence.learned import Learned
-from bayespatial.priors.parameter import Parameter, free_values, whole_values
+from bayespatial.priors.parameter import Parameter, free_values, start, whole_values
 from bayespatial.samplers.bridge import bridge_evidence
-from bayespatial.samplers.density import prior_density
+from bayespatial.samplers.density import Density
 from bayespatial.samplers.loop import Chains
 from bayespatial.samplers.run import Run, checked
 from bayespatial.samplers.stable import StablePrior
@@ -41,7 +40,7 @@ class Target:
         self.likelihood, self.parameters = likelihood, likelihood.parameters
         self.start = {p.name: np.array([start(p)]) for p in self.parameters}
         self.start = stable.start(self.start) if stable else self.start
-        self.prior = prior_density(self.parameters, self.start)
+        self.prior = Density(self.parameters)
         standard = self.prior.slices.get(STANDARD)
         self.leading = standard.start if standard else self.prior.size
 

@@ -25,6 +25,8 @@ from bayespatial.system.reference import registry
 from bayespatial.system.reference.moments import strength_table, weak_instruments
 from bayespatial.system.reference.varying import LocalSolution
 from bayespatial.system.results.estimate import LocalEstimate, SystemEstimate
+from bayespatial.system.results.posterior import system_posterior_of
+from bayespatial.system.run import made_elsewhere, sample
 from bayespatial.system.spec import Arguments, Information, SystemSpec, in_equation, specify_system
 from bayespatial.tables.kinds import Table
 from bayespatial.terms.rounding import refuse_rounded_copies
@@ -138,7 +140,7 @@ class System(Shown):
                 check_groupings(self.spec.arguments["equations"][equation.name], text)
                 refuse_rounded_copies(equation.constant)
         if given := [(n, p) for n, p in self.spec.given_priors.items() if p._variable is not None]:
-            from bayespatial.samplers.density import check_priors
+            from bayespatial.graph.user_priors import check_priors
 
             check_priors(Parameter(name, [prior], 1.0) for name, prior in given)
 
@@ -230,9 +232,6 @@ class System(Shown):
         >>> posterior.method, posterior.converged
         ('gibbs', True)
         """
-        from bayespatial.system.results.posterior import system_posterior_of
-        from bayespatial.system.run import sample
-
         with explained(), numerical_work(), showing(progressbar):
             arguments = method, seed, thin, target_accept, n_jobs
             run = sample(
@@ -260,9 +259,6 @@ class System(Shown):
         >>> system.posterior_from(system_fit.idata).method
         'pymc'
         """
-        from bayespatial.system.results.posterior import system_posterior_of
-        from bayespatial.system.run import made_elsewhere
-
         with numerical_work():
             run = made_elsewhere(self.spec, self.pymc, idata)
         return system_posterior_of(self, run)

@@ -30,6 +30,7 @@ from bayespatial.operators.dependence.fixed import Fixed
 from bayespatial.priors.chooser import PriorChooser
 from bayespatial.priors.prior import Prior, PriorLike
 from bayespatial.system.equation import Equation, check_rank, is_lag, lag_of, mentions
+from bayespatial.system.full.likelihood import Full
 from bayespatial.system.structure import SystemLikelihood
 from bayespatial.tables.kinds import Table
 from bayespatial.tables.names import find_column, has_column
@@ -113,7 +114,6 @@ class SystemSpec:
 
     @cached_property
     def likelihood(self) -> SystemLikelihood:
-        from bayespatial.system.full.likelihood import Full
         from bayespatial.system.joint.likelihood import Joint
 
         return (Full if self.full else Joint)(self)

@@ -88,7 +88,7 @@ def test_threads_change_no_result(noise, monkeypatch):
 
 @pytest.mark.parametrize("shape", [(4, 1000), (2, 51), (1, 301), (3, 4), (1, 6), (40, 9)])
 def test_effective_sizes_and_r_hats_are_those_of_arviz(shape):
-    az, rng = compat.az, np.random.default_rng(shape)
+    az, rng = compat.arviz(), np.random.default_rng(shape)
     shocks = rng.normal(size=(*shape, 1))
     columns = [lfilter([1], [1, -memory], shocks, axis=1) for memory in (-0.9, 0, 0.6, 0.999)]
     columns += [columns[2].round(), shocks + np.arange(shape[0])[:, None, None], 0 * shocks]

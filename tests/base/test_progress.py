@@ -7,6 +7,7 @@ from cases import world
 
 import bayespatial as bsp
 from bayespatial.base import progress
+from bayespatial.base.jit import compiled
 
 LINE = r"{}: [\d,]+ of [\d,]+, \d+:\d\d:\d\d left"
 WORK = {
@@ -65,6 +66,20 @@ def test_one_slow_step_does_not_count_in_the_time_left(times, first, monkeypatch
         for steps in (10, 10, 50):
             report(steps)
     assert capsys.readouterr().err == f"Work: {first}\nWork: 70 of 100, 0:00:10 left\n"
+
+
+def test_compiling_is_announced_once_and_only_for_our_loops(monkeypatch, capsys):
+    def compile_in(module):
+        exec("def twice(x): return 2 * x", names := {"__name__": module})
+        assert compiled(names["twice"])(2) == 4
+        return capsys.readouterr().err
+
+    monkeypatch.setattr(progress, "_said", set())
+    assert compile_in(__name__) == ""
+    with progress.showing(False):
+        assert compile_in("bayespatial.base.jit") == ""
+    assert compile_in("bayespatial.base.jit").startswith("Compiling")
+    assert compile_in("bayespatial.base.jit") == ""
 
 
 def test_short_work_shows_nothing(fit, capsys):

@@ -14,7 +14,6 @@ import bayespatial as bsp
 from bayespatial.base import compat
 from bayespatial.graph import coefficients
 from bayespatial.graph.ops import VectorFunction
-from bayespatial.samplers.density import interpreted
 from bayespatial.terms import smooth
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayespatial.DataWarning")
@@ -22,8 +21,14 @@ PLAIN = {"mode": "FAST_COMPILE"}
 COORDS = ("east", "north")
 
 
+def in_python(inputs, outputs):
+    with compat.quiet():
+        function = pytensor.function(inputs, outputs, on_unused_input="ignore", **PLAIN)
+    return compat.quiet()(function.__call__)
+
+
 def evaluator(graph, output):
-    function = interpreted(graph.value_vars, [output])
+    function = in_python(graph.value_vars, [output])
     return lambda point: float(function(*(point[own.name] for own in graph.value_vars))[0])
 
 
@@ -35,7 +40,7 @@ def random_point(graph, rng):
         initval_strategies={},
         return_transformed=True,
     )
-    pairs = zip(graph.value_vars, interpreted([], start)())
+    pairs = zip(graph.value_vars, in_python([], start)())
     return {own.name: value + rng.normal(0, 0.3, np.shape(value)) for own, value in pairs}
 
 
@@ -109,7 +114,7 @@ def test_the_change_of_variables_has_the_right_determinant_and_gradient(is_large
     monkeypatch.setattr(coefficients, "WHITENED_TOGETHER", 0 if is_large else 400)
     graph = model_of("x + s(z, k=4) + re(g)", lag=True, noise="student ~ x").pymc
     point, logp = random_point(graph, np.random.default_rng(1)), evaluator(graph, graph.logp())
-    natural = interpreted(graph.value_vars, graph.replace_rvs_by_values(graph.free_RVs))
+    natural = in_python(graph.value_vars, graph.replace_rvs_by_values(graph.free_RVs))
     edges = np.cumsum([own.size for own in point.values()])
 
     def at(vector):

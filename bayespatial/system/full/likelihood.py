@@ -12,7 +12,7 @@ from bayespatial.base.arrays import Array, Values, blocks
 from bayespatial.base.errors import BayespatialError, listing
 from bayespatial.base.foreign import PyMCModel
 from bayespatial.noise.tails import student_log_density
-from bayespatial.priors.parameter import free_values
+from bayespatial.priors.parameter import free_values, start
 from bayespatial.system.equation import feed_back
 from bayespatial.system.full.form import StructuralForm, correlation_root, correlations, shocks
 from bayespatial.system.structure import DIMS, SystemLikelihood
@@ -135,8 +135,6 @@ class Full(StructuralForm, SystemLikelihood):
 
     def start(self, seed: int) -> Values:
         """In the mode that has most of the weight. Chains must start there without jitter."""
-        from bayespatial.graph.variables import start
-
         point, rng = self.modes.best()[None], np.random.default_rng(seed)
         errors, covariance = self._y @ self.modes.operators(point)[0].T, self.modes.fitted(point)[1]
         sds, fixed = np.sqrt(np.diag(covariance[0])), []

@@ -11,10 +11,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import stats
 from scipy.linalg import orth
 from scipy.optimize import brentq
 from scipy.special import softmax
+from scipy.stats import t as student
+from scipy.stats import truncnorm
 
 from bayespatial.base.arrays import Array
 from bayespatial.priors.prior import Prior
@@ -46,7 +47,7 @@ class Modes:
             shape = prior if "Normal" in prior.family and "mu" in prior.parameters else usual
             limits.append([shape.parameters["mu"], shape.parameters["sigma"], *prior._support])
         mean, sd, low, high = np.reshape(limits, (-1, 4)).T
-        self._prior = stats.truncnorm((low - mean) / sd, (high - mean) / sd, mean, sd)
+        self._prior = truncnorm((low - mean) / sd, (high - mean) / sd, mean, sd)
         self.particles = self._tempered(np.random.default_rng(0)) if pairs else np.empty((1, 0))
 
     def operators(self, points: Array) -> Array:
@@ -92,7 +93,7 @@ class Modes:
                 centre[at] = covariance @ (seen @ (y[:, j] @ basis) / noise + (mean / variance)[at])
                 noise = min(noise, (y[:, j] - regressors @ centre[at]).var())
             sd[at] = np.sqrt(np.diag(covariance))
-        return stats.t(3, centre, 2 * sd)
+        return student(3, centre, 2 * sd)
 
     def _tempered(self, rng: np.random.Generator) -> Array:
         """From the priors and 2SLS in equal parts, since the right mode may be very narrow."""

@@ -16,7 +16,7 @@ from bayespatial.base.progress import Progress, tracked
 from bayespatial.gaussian.covariance import Clusters
 from bayespatial.priors.chooser import PriorChooser, Priors
 from bayespatial.priors.coefficients import slope_names
-from bayespatial.priors.parameter import Parameter, free_values
+from bayespatial.priors.parameter import Parameter, free_values, start
 from bayespatial.priors.prior import Prior
 from bayespatial.samplers import convergence, loop
 from bayespatial.samplers.run import Run
@@ -174,8 +174,6 @@ class Joint(SystemLikelihood):
     @cached_property
     def _usual_core(self) -> Core:
         """Under priors that the Gibbs sampler can take."""
-        from bayespatial.graph.variables import start
-
         form, link = self.form, self.link
         pairs = zip(start(link), np.ravel(link.unit)) if link.priors else []
         usual = replace(link, priors=[Prior("Normal", centre, 10 * unit) for centre, unit in pairs])
@@ -192,8 +190,6 @@ class Joint(SystemLikelihood):
 
     def start(self, seed: int) -> Values:
         """A draw of a short chain."""
-        from bayespatial.graph.variables import start
-
         form, link, core = self.form, self.link, self._usual_core
         (found,) = _advanced((Chain(form, core, generator(seed)), 20, 1, 1), None)[1]
         if link.priors:
