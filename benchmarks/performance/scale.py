@@ -84,7 +84,7 @@ def main():
         return
     if arguments.sizes:
         measured(sys.executable, "-m", __spec__.name, "--run", 10**4)  # fills Numba's cache
-        lucas = measured(sys.executable, "-m", speed.__name__, "--run", "ps_sar")["seconds"] / 3510
+        lucas = speed.called_apart(speed.ours, "PS-SAR posterior, 1995")["elapsed"] / 3510
         runs = {
             n: measured(sys.executable, "-m", __spec__.name, "--run", n) for n in arguments.sizes
         }

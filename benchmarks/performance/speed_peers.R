@@ -1,23 +1,31 @@
-# The R contestants of speed.py: Rscript speed_peers.R NAME FOLDER
+# The R contestants of speed.py: Rscript speed_peers.R NAME FOLDER REPEATS
 suppressMessages({library(spatialreg); library(Matrix)})
 arguments <- commandArgs(trailingOnly = TRUE)
 houses <- read.csv(file.path(arguments[2], "houses.csv"))
 weights <- spdep::nb2listw(spdep::read.gal(file.path(arguments[2], "weights.gal")))
 linear <- log(price) ~ age + I(age^2) + log(lotsize) + log(livingarea) + baths
 
-set.seed(1)
-seconds <- system.time(fit <- switch(arguments[1],
-  spBreg_lag = spBreg_lag(linear, houses, weights),
-  lagsarlm = lagsarlm(linear, houses, weights, method = "Matrix")$rho
-))[["elapsed"]]
-
-result <- list(seconds = seconds, rho = unname(fit))
-if (arguments[1] == "spBreg_lag") {
-  result$rho <- mean(fit[, "rho"])
-  result$ess <- min(coda::effectiveSize(fit))
-}
-if (file.exists("/proc/self/status")) {
+cpu <- function(work) sum(system.time(work)[c("user.self", "sys.self")])
+megabytes <- function() {
+  if (!file.exists("/proc/self/status")) return(NULL)
   peak <- grep("VmHWM", readLines("/proc/self/status"), value = TRUE)
-  result$megabytes <- as.numeric(gsub("\\D", "", peak)) * 1024 / 1e6
+  as.numeric(gsub("\\D", "", peak)) * 1024 / 1e6
 }
-cat(jsonlite::toJSON(result, auto_unbox = TRUE, digits = NA), "\n", sep = "")
+
+once <- function() {
+  set.seed(1)
+  if (arguments[1] == "spBreg_lag") {
+    seconds <- cpu(fit <- spBreg_lag(linear, houses, weights))
+    return(c(fit = seconds, rho = mean(fit[, "rho"]), ess = min(coda::effectiveSize(fit)),
+             megabytes = megabytes()))
+  }
+  seconds <- cpu(fit <- lagsarlm(linear, houses, weights, method = "Matrix"))
+  more <- cpu({
+    traces <- trW(as(weights, "CsparseMatrix"), type = "MC")
+    summary(impacts(fit, tr = traces, R = 1000), zstats = TRUE)
+  })
+  c(fit = seconds, with_impacts = seconds + more, rho = unname(fit$rho), megabytes = megabytes())
+}
+
+least <- apply(replicate(as.integer(arguments[3]), once()), 1, min)
+cat("{", toString(sprintf('"%s": %.10g', names(least), least)), "}\n", sep = "")
