@@ -2,13 +2,13 @@
 suppressMessages(library(Matrix))
 arguments <- commandArgs(trailingOnly = TRUE)
 A <- as(readMM(file.path(arguments[1], "matrix.mtx")), "CsparseMatrix")
-cpu <- function(work) sum(system.time(work)[c("user.self", "sys.self")])
 
-# Matrix does not offer the analysis alone, so a second factorisation is taken from the first.
-first <- second <- Inf
-for (i in seq_len(as.integer(arguments[2]))) {
-  A@factors <- list()
-  first <- min(first, cpu(L <- Cholesky(A, super = TRUE)))
-  second <- min(second, cpu(update(L, A)))
+# Matrix does not offer the analysis alone, so it gets a matrix that fails at the first pivot.
+negative <- -A
+analysis <- function() {
+  times <- system.time(suppressWarnings(try(Cholesky(negative, LDL = FALSE), silent = TRUE)))
+  sum(times[c("user.self", "sys.self")])
 }
-cat(sprintf('{"seconds": %g, "numbers": %d}\n', first - second, length(L@x)))
+seconds <- min(replicate(as.integer(arguments[2]), analysis()))
+numbers <- length(Cholesky(A, super = TRUE)@x)
+cat(sprintf('{"seconds": %g, "numbers": %d}\n', seconds, numbers))

@@ -2,7 +2,10 @@
 suppressMessages({library(spatialreg); library(Matrix)})
 arguments <- commandArgs(trailingOnly = TRUE)
 houses <- read.csv(file.path(arguments[2], "houses.csv"))
-weights <- spdep::nb2listw(spdep::read.gal(file.path(arguments[2], "weights.gal")))
+# read.gal would take far longer than all the fits. The units are numbered in order.
+lines <- readLines(file.path(arguments[2], "weights.gal"))[1 + 2 * seq_len(nrow(houses))]
+neighbours <- lapply(strsplit(lines, " "), function(ids) sort(as.integer(ids)))
+weights <- spdep::nb2listw(structure(neighbours, class = "nb", region.id = rownames(houses)))
 linear <- log(price) ~ age + I(age^2) + log(lotsize) + log(livingarea) + baths
 
 cpu <- function(work) sum(system.time(work)[c("user.self", "sys.self")])
