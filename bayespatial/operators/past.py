@@ -10,6 +10,8 @@ from functools import cached_property, reduce
 from types import ModuleType
 
 import numpy as np
+import pandas as pd
+import scipy.sparse as sp
 from numpy.polynomial import chebyshev
 
 from bayespatial.base.arrays import Array, Matrix, Sparse, blocks
@@ -81,13 +83,37 @@ class Past:
         return np.hstack([gamma[:, None] * (member_weights if s else 1.0) for gamma, s in pairs])
 
 
-def _overlaps(shift: Sparse, basis: Matrix) -> list[float]:
-    """tr(Q' L^t Q) / tr(Q'Q) from t = 1, for as long as any unit goes on."""
-    power, reached, out = basis, np.ones(shift.shape[0]), []
-    while (reached := shift @ reached).any():
-        power = shift @ power
-        out.append((basis * power).sum())
-    return [total / (basis * basis).sum() for total in out]
+def _runs(shift: Sparse) -> tuple[Array, Array]:
+    """For each row, the first of its unit's unbroken run of periods, and the steps since that."""
+    first, (later, earlier) = np.arange(shift.shape[0]), shift.nonzero()
+    steps = np.zeros_like(first)
+    first[later], steps[later] = earlier, 1
+    while (further := steps[first]).any():
+        first, steps = first[first], steps + further
+    return first, steps
+
+
+def _overlaps(first: Array, steps: Array, basis: Matrix) -> Array:
+    """tr(Q' L^t Q) / tr(Q'Q) from t = 1, up to the first t at which no run goes on.
+
+    It sums the autocorrelations of each column over each run, which Fourier transforms give.
+    """
+    out, n = np.zeros(steps.max() + 2), len(first)
+    for some in blocks(basis.shape[1], n if isinstance(basis, np.ndarray) else 1, 2**19):
+        cells = sp.coo_array(basis[:, some])
+        series = pd.factorize(cells.col.astype(np.int64) * n + first[cells.row])[0]
+        at = steps[cells.row]
+        at = at - pd.Series(at).groupby(series).transform("min").to_numpy()
+        # Series of like lengths go together, so that short ones are not padded to the longest.
+        bits = np.frexp(pd.Series(at).groupby(series).transform("max").to_numpy())[1]
+        for length in 2 ** np.unique(bits):
+            chosen = 2**bits == length
+            which = pd.factorize(series[chosen])[0]
+            padded = np.zeros((which.max() + 1, 2 * length))
+            padded[which, at[chosen]] = cells.data[chosen]
+            power = (np.abs(np.fft.rfft(padded)) ** 2).sum(axis=0)
+            out[:length] += np.fft.irfft(power)[: min(length, len(out))]
+    return out[1:] / out[0]
 
 
 class PastTraces:
@@ -106,12 +132,13 @@ class PastTraces:
         learned: LearnedTraces | None = None,
     ) -> None:
         self._past, self._learned = past, learned
-        overlaps = np.array([_overlaps(shift, basis) + [0.0] for basis in bases])
+        runs = _runs(shift)
+        overlaps = np.array([_overlaps(*runs, basis) for basis in bases])
         length = overlaps.shape[1]
         # On a circle this small, powers of z beyond the panel's length leave no trace.
         radius, angles = 0.03 ** (1 / length), np.linspace(0, np.pi, 2 * length + 1)
-        orders = np.arange(1, length + 1)[:, None]
-        self._in_time = overlaps @ (np.cos(orders * angles) / radius**orders) / length
+        series = np.pad(overlaps / radius ** np.arange(1, length + 1), ((0, 0), (1, 0)))
+        self._in_time = np.fft.rfft(series, 4 * length).real / length
         self._in_time[:, [0, -1]] /= 2
         self._powers = (radius * np.exp(1j * angles)) ** np.arange(1, past.depth + 1)[:, None]
         self._nodes = _LEARNED_NODES if learned else past.nodes
