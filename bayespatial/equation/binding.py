@@ -99,6 +99,6 @@ def kept_weights(whole: Whole, rows: Rows) -> dict[str, Dependence]:
             f"The panel has no row for {count(len(units), 'unit')} of the weights (ids "
             f"{listing(units)}). They are left out, as by W.subset."
         )
-    if any(not weights.learned and not len(weights.matrices.rows) for weights in kept.values()):
+    if any(not weights.learned and not weights.matrices.pattern.nnz for weights in kept.values()):
         raise BayespatialError("The weights have no links. Build them with more neighbours.")
     return kept

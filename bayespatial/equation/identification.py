@@ -21,7 +21,8 @@ def check_dependence(spec: Spec) -> None:
     # W must be a multiple of I but for the columns' span, which takes few and full rows.
     size = sum(block.size for block in linear) + design.absorbed_rank
     for name, weights in fixed.items():
-        used = min(len(np.flatnonzero(np.bincount(e))) for e in weights.matrix.nonzero())
+        links = abs(weights.matrix)
+        used = min(np.count_nonzero(side @ np.ones(design.n)) for side in (links, links.T))
         if used > size and size * (weights.matrix.nnz + design.n) < design.n**2 / 2:
             continue
         columns = np.c_[Design(design.frame, linear).matrix(), y, weights.matrix @ y]

@@ -81,7 +81,7 @@ class Correction:
         if "unit" not in kinds or len(kinds) != len(spec.design.absorbed.labels):
             return None
         is_even = not isinstance(weights, Fixed) or np.allclose(
-            weights.matrix.sum(axis=1) / weights.scale, 1
+            weights.matrices.row_sums / weights.scale, 1
         )
         return "period" in kinds if is_even or "period" not in kinds else None
 

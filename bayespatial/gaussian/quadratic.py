@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from bayespatial.base.arrays import Array, Sparse, Values
 from bayespatial.equation.spec import Spec
 from bayespatial.gaussian.linearised import Expansion
+from bayespatial.numerics.repeated import pieces
 from bayespatial.operators.base import LOGDET
 
 _PROBE_NUMBERS, _MOST_PROBES = 2**17, 256
@@ -38,12 +39,16 @@ def probes_of(codes: Array, keys: Array, count: int) -> Array:
     return signs(np.bincount(codes, keys), count)[codes] / np.sqrt(count)
 
 
-def _inside(links: Sparse, codes: Array) -> Sparse:
-    """Those within a cluster."""
+def _inside(links: Sparse, codes: Array, right: Array) -> Array:
+    """Those within a cluster, times some columns."""
     if codes.max() + 1 == len(codes):
-        return sp.diags_array(links.diagonal(), format="csr")
-    is_inside = np.repeat(codes, np.diff(links.indptr)) == codes[links.indices]
-    return sp.csr_array((links.data * is_inside, links.indices, links.indptr), links.shape)
+        return links.diagonal()[:, None] * right
+    out = np.empty(right.shape)
+    for rows, piece in pieces(links):
+        of_rows, layout = codes[rows], (piece.indices, piece.indptr)
+        is_inside = np.repeat(of_rows, np.diff(piece.indptr)) == of_rows[piece.indices]
+        out[rows] = sp.csr_array((piece.data * is_inside, *layout), piece.shape) @ right[rows]
+    return out
 
 
 class Derivatives:
@@ -93,6 +98,6 @@ class Derivatives:
         flipped, out = probes * right, np.empty((len(codes), len(self.moving)))
         for k, (first, whole) in enumerate(zip(self._near, self.times(flipped))):
             whole -= first @ flipped
-            near = (left * (_inside(first, codes) @ right)).mean(axis=1)
+            near = (left * _inside(first, codes, right)).mean(axis=1)
             out[:, k] = np.einsum("ij,ij->i", whole, probes * left) + near
         return out

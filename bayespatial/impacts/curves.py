@@ -144,7 +144,8 @@ def effect_curve(
         on_units, on_links = (of_effect(rows, effect) for rows in weightings)
         on_plain[node.draws] += node.weights * on_units.mean()
         if matrices and spec.design.has_lags:
-            on_lagged[node.draws] += np.outer(node.weights, on_links @ matrices.values / spec.n)
+            means = matrices.unfolded(on_links) @ matrices.values / spec.n
+            on_lagged[node.draws] += np.outer(node.weights, means)
     used = plain.any(axis=0)
     curve = on_plain[:, None] * (b[:, used] @ plain[:, used].T)
     if not lagged.any():

@@ -66,9 +66,10 @@ class LagInside(DiagonalPart):
     """J = diag(D b) W diag(r), as for s(W(x))."""
 
     links: Sparse  # W diag(r), on the pattern of the Durbin matrix
+    matrices: Matrices
 
     def _weighted(self, on_links: Array) -> Sparse:
-        links = self.links
+        links, on_links = self.links, self.matrices.unfolded(on_links)
         return sp.csr_array((links.data * on_links, links.indices, links.indptr), links.shape)
 
     def functional(self, on_units: Array, on_links: Array) -> Array:
@@ -127,21 +128,24 @@ def _inside(
     """Through one W(...) among a block's arguments, whose inside moves by `inner`."""
     if inner is None or block.slope(frame, lag, slice(0, 1)) is None:
         return []
-    return [LagInside(where, partial(block.slope, frame, lag), design.n, _links(design, inner))]  # type: ignore[arg-type]
+    slopes = partial(block.slope, frame, lag)
+    return [LagInside(where, slopes, design.n, *_links(design, inner))]  # type: ignore[arg-type]
 
 
-def _links(design: Design, inner: Array) -> Sparse:
-    """W diag(inner)."""
+def _links(design: Design, inner: Array) -> tuple[Sparse, Matrices]:
+    """W diag(inner), and W."""
     matrices = design.frame.durbin
     assert matrices is not None
-    return matrices.on_links(matrices.values @ np.ones(1) * inner[matrices.cols])
+    return matrices.on_links(matrices.values @ np.ones(1) * inner[matrices.cols]), matrices
 
 
-def _shared(where: slice, change: Callable[[Positions], Array], links: Sparse) -> LagInside:
+def _shared(
+    where: slice, change: Callable[[Positions], Array], links: Sparse, matrices: Matrices
+) -> LagInside:
     """Each row's change, put down to its neighbours in proportion to their links."""
     sums = links.sum(axis=1)
     shares = np.divide(1.0, sums, out=np.zeros(len(sums)), where=sums != 0)[:, None]
-    return LagInside(where, lambda rows: change(rows) * shares[rows], len(sums), links)
+    return LagInside(where, lambda rows: change(rows) * shares[rows], len(sums), links, matrices)
 
 
 def _across(
@@ -152,7 +156,7 @@ def _across(
     if not inner.any():
         return []
     frames = [frame.replacing({lag: end.value(lag)}) for end in ends]
-    return [_shared(where, partial(_difference, block, frames), _links(design, inner))]
+    return [_shared(where, partial(_difference, block, frames), *_links(design, inner))]
 
 
 def _part(
@@ -166,7 +170,7 @@ def _part(
     if block.lagged and (matrices := design.frame.durbin):
         return LagOutside(where, slopes, design.n, matrices.only(block.members))
     if is_exposure(variable):
-        return _shared(where, slopes, _links(design, np.ones(design.n)))
+        return _shared(where, slopes, *_links(design, np.ones(design.n)))
     return DiagonalPart(where, slopes, design.n)
 
 

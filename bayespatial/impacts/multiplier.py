@@ -13,6 +13,7 @@ from bayespatial.base.progress import Progress
 from bayespatial.equation.spec import Spec
 from bayespatial.numerics.inverse import Multiplier, SelectedInverse
 from bayespatial.operators.multipliers import Node
+from bayespatial.weights.matrices import RepeatedMatrices
 from bayespatial.weights.repeats import Condensed
 
 _KEPT_NUMBERS = 2**21
@@ -35,11 +36,27 @@ class Multipliers:
         return other
 
     @cached_property
+    def _folding(self) -> RepeatedMatrices | None:
+        """The matrix of W(x) terms, if it is held once and S repeats as it does."""
+        lag, durbin = self.spec.lag.weights, self._durbin
+        is_alike = not lag or lag.matrices is durbin
+        return durbin if is_alike and isinstance(durbin, RepeatedMatrices) else None
+
+    @cached_property
+    def _rows(self) -> Array:
+        """Of the links at which entries are held."""
+        if folding := self._folding:
+            return folding.repeats.distinct[folding.folded.rows]
+        return self._durbin.rows if self._durbin else np.zeros(0, int)
+
+    @cached_property
     def condensed(self) -> Condensed:
         """Of the lag's weights or, without a lag, of those of W(x) terms."""
         weights = self.spec.lag.weights or self.spec.durbin
         assert weights is not None
         wanted = self._durbin.pattern if self._durbin else None
+        if self._folding:
+            return Condensed(self._folding.repeats, self._folding.pattern, wanted, folded=True)
         return Condensed(weights.repeats, weights.matrices.pattern, wanted)
 
     @cached_property
@@ -66,7 +83,7 @@ class Multipliers:
                 if node.key is not None and size * (1 + len(self._known)) <= _KEPT_NUMBERS:
                     self._known[node.key] = found
             return self.condensed.expanded(found)
-        n, links = self.spec.n, len(self._durbin.rows) if self._durbin else 0
+        n, links = self.spec.n, len(self._rows)
         return Multiplier(np.ones((1, n)), np.zeros((1, links)), np.ones(n))
 
     def weightings(self, found: Multiplier) -> tuple[Array, Array]:
@@ -75,10 +92,11 @@ class Multipliers:
         With `receivers`, each of those has such rows.
         """
         durbin, (diagonal, entries) = self._durbin, (found.diagonal, found.entries)
-        rows, cols = (durbin.rows, durbin.cols) if durbin else np.zeros((2, 0), int)
         if self.receivers is None:
             sums = found.column_sums
-            return np.vstack([sums, diagonal]), np.vstack([sums[rows], entries])
+            return np.vstack([sums, diagonal]), np.vstack([sums[self._rows], entries])
+        rows, cols = (durbin.rows, durbin.cols) if durbin else np.zeros((2, 0), int)
+        entries = durbin.unfolded(entries) if durbin else entries
         each = list(zip(found.column_sums, self.receivers))
         on_units = np.vstack([part for sums, mask in each for part in (sums, mask * diagonal)])
         on_links = [part for sums, mask in each for part in (sums[rows], mask[cols] * entries)]

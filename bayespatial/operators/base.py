@@ -9,7 +9,7 @@ from typing import Self, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from bayespatial.base.arrays import ALL, Array, Matrix, Positions, Sparse, Values
+from bayespatial.base.arrays import ALL, Array, Matrix, Positions, Sparse, Values, total
 from bayespatial.base.draws import n_draws
 from bayespatial.numerics.logdet import solver
 from bayespatial.operators.dependence.base import Dependence, Evaluates
@@ -170,8 +170,8 @@ class Operator:
 
     def links(self, theta: Array) -> Sparse:
         """sum_k theta_k B_k, for one row of theta."""
-        parts = (weight * member for member, weight in zip(self.members, theta) if weight)
-        return sum(parts, sp.csr_array((self.n, self.n)))
+        parts = [weight * member for member, weight in zip(self.members, theta) if weight]
+        return total(parts) if parts else sp.csr_array((self.n, self.n))
 
     def first_order(self, theta: Array, links: Sparse) -> Sparse:
         """A sparse matrix near those `links` times the inverse."""

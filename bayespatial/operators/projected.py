@@ -22,6 +22,7 @@ from bayespatial.base.arrays import Array, Matrix, Sparse, blocks, dense, powers
 from bayespatial.base.foreign import TensorVariable
 from bayespatial.base.parallel import threaded
 from bayespatial.numerics.locality import SCATTERED_UNITS, locality
+from bayespatial.numerics.repeated import pieces
 from bayespatial.numerics.traces import PROBES, exact_traces, probes, series_parts
 from bayespatial.operators.dependence.base import Dependence
 from bayespatial.operators.dependence.fixed import Fixed
@@ -104,6 +105,11 @@ def _last_rate(moments: Array) -> float:
 
 def _sparse_moments(matrix: Sparse, basis: Sparse) -> Array:
     """The first few, from powers on both sides of Q that stay sparse."""
+    each = [_moments_on(piece, basis[rows]) for rows, piece in pieces(matrix)]
+    return np.array([sum(of_order) for of_order in zip(*each)])
+
+
+def _moments_on(matrix: Sparse, basis: Sparse) -> list[float]:
     left, right, out = basis, basis, []
     for _ in range(2):
         right = matrix @ right
@@ -112,13 +118,14 @@ def _sparse_moments(matrix: Sparse, basis: Sparse) -> Array:
         out.append(left.multiply(right).sum())
         if right.nnz * matrix.nnz > 100 * matrix.shape[0] ** 2:
             break
-    return np.array(out)
+    return out
 
 
 def _is_share_of_whole(matrix: Sparse, moments: Array, size: int) -> bool:
     """As the effects of units are in a balanced panel, whose W is the same in every period."""
     for order in (2, len(moments)):
-        whole = np.array(exact_traces(matrix, order)) * size / matrix.shape[0]
+        traces = np.sum([exact_traces(piece, order) for _, piece in pieces(matrix)], axis=0)
+        whole = traces * size / matrix.shape[0]
         if not np.allclose(moments[:order], whole, rtol=1e-10, atol=1e-10):
             return False
     return bool(moments[1] > 0)

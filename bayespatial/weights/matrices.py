@@ -9,6 +9,8 @@ import scipy.sparse as sp
 
 from bayespatial.base.arrays import Array, Matrix, Sparse
 from bayespatial.numerics.logdet import is_dense, sparse_order
+from bayespatial.numerics.repeated import Repeated
+from bayespatial.weights.repeats import Repeats, part_of
 
 if TYPE_CHECKING:
     from bayespatial.numerics.fronts import Fronts
@@ -29,6 +31,8 @@ class Matrices:
 
     @classmethod
     def of(cls, matrices: Sequence[Sparse]) -> "Matrices":
+        if len(matrices) == 1 and isinstance(matrices[0], Repeated):
+            return RepeatedMatrices(matrices[0])
         n = matrices[0].shape[0]
         cells = [matrix.tocoo() for matrix in matrices]
         if len(cells) == 1 and matrices[0].has_canonical_format:
@@ -163,6 +167,62 @@ class Matrices:
     def column_sums(self, on_links: Array) -> Array:
         """Of each B_k with its links weighted: rows of weights by k by units."""
         return (self._by_column @ on_links.T).T.reshape(len(on_links), self.size, self.n)
+
+    def unfolded(self, on_links: Array) -> Array:
+        """Weights for all the links. See `RepeatedMatrices` for those that come with fewer."""
+        return on_links
+
+
+class RepeatedMatrices(Matrices):
+    """The one W of a panel. The links of all its periods are listed only if they are read.
+
+    Weights on links that are the same in equal periods may be given on the `folded` links alone.
+    """
+
+    def __init__(self, matrix: Repeated) -> None:
+        self.n, self.size, self._matrix = matrix.shape[0], 1, matrix
+        self.repeats = Repeats(list(matrix.rows))
+
+    @cached_property
+    def _listed(self) -> Matrices:
+        return Matrices.of([sp.csr_array(self._matrix)])
+
+    def __getattr__(self, name: str) -> Array | Sparse:
+        if name not in ("rows", "cols", "values", "_starts", "_columns"):
+            raise AttributeError(name)
+        return getattr(self._listed, name)
+
+    @cached_property
+    def pattern(self) -> Sparse:
+        return self._matrix.each(lambda block: Matrices.of([block]).pattern)
+
+    def sparse(self, weights: Array) -> Sparse:
+        return self._matrix * weights[0]
+
+    def members(self) -> list[Sparse]:
+        return [self._matrix]
+
+    def lag(self, columns: Array) -> Array:
+        return (self._matrix @ columns).reshape(self.n, -1)
+
+    @cached_property
+    def folded(self) -> Matrices:
+        """On the rows of the distinct periods."""
+        return Matrices.of([sp.csr_array(part_of(self._matrix, self.repeats.distinct))])
+
+    def column_sums(self, on_links: Array) -> Array:
+        if on_links.shape[-1] == self._matrix.nnz:
+            return super().column_sums(on_links)
+        return self.folded.column_sums(on_links)[..., self.repeats.twin]
+
+    @cached_property
+    def _twin_links(self) -> Array:
+        twin, folded = self.repeats.twin, self.folded
+        return np.searchsorted(folded._cells, twin[self.rows] * folded.n + twin[self.cols])
+
+    def unfolded(self, on_links: Array) -> Array:
+        is_whole = on_links.shape[-1] == self._matrix.nnz
+        return on_links if is_whole else on_links[..., self._twin_links]
 
 
 Durbin: TypeAlias = Matrices | None  # those of W(x) terms, if the model has weights

@@ -1,27 +1,31 @@
 """Block-diagonal matrices, as a panel's are, whose equal blocks are worked on once."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
 
-from bayespatial.base.arrays import Array, Matrix, Sparse
+from bayespatial.base.arrays import ALL, Array, Matrix, Positions, Sparse
 from bayespatial.numerics.inverse import Multiplier
 from bayespatial.numerics.logdet import solver
+from bayespatial.numerics.repeated import Repeated, block_diagonal, blockwise
 from bayespatial.numerics.spectrum import Spectrum
 from bayespatial.weights.sources import from_links, taken
 
 _LISTED_EIGENVALUES = 2000
+_SPARED_LINKS = 100_000  # for each distinct block; with fewer, the loop over them costs more
 
 
-def block_diagonal(blocks: Sequence[Sparse], rows: Sequence[Array]) -> Sparse:
-    """Each block on its own rows and columns."""
-    cells = [block.tocoo() for block in blocks]
-    links = [(at[c.row], at[c.col], c.data) for c, at in zip(cells, rows)]
-    first, second, values = map(np.concatenate, zip(*links))
-    return from_links(first, second, values, sum(map(len, rows)))
+def stacked(parts: Sequence[Sparse], rows: Sequence[Array]) -> Sparse:
+    """Each part on its own rows and columns. One that recurs is held once, if it is large."""
+    distinct, copies = {id(part): part for part in parts}, defaultdict(list)
+    for part, at in zip(parts, rows):
+        copies[id(part)].append(at)
+    spared = sum(part.nnz for part in parts) - sum(part.nnz for part in distinct.values())
+    build = Repeated.of if spared > _SPARED_LINKS * len(distinct) else block_diagonal
+    return build(list(distinct.values()), list(map(np.array, copies.values())))
 
 
 def part_of(matrix: Matrix, rows: Array) -> Matrix:
@@ -42,24 +46,24 @@ class Repeats:
 
     def solver(self, links: Matrix) -> Callable[[Array], Array]:
         solvers = [solver(part_of(links, copies[0])) for copies in self.blocks]
-
-        def solve(right: Array) -> Array:
-            out = np.empty(right.shape)
-            for copies, of_block in zip(self.blocks, solvers):
-                sides = right[copies.T]
-                out[copies.T] = of_block(sides.reshape(len(sides), -1)).reshape(sides.shape)
-            return out
-
-        return solve
+        return partial(blockwise, solvers, self.blocks)
 
 
 class Condensed:
-    """The distinct blocks of a pattern, and of the links at which its inverse is wanted."""
+    """The distinct blocks of a pattern, and of the links at which its inverse is wanted.
 
-    def __init__(self, repeats: Repeats | None, pattern: Sparse, wanted: Sparse | None) -> None:
-        self._repeats, self.wanted, self._twin_links = repeats, wanted, np.zeros(0, dtype=int)
+    If it is `folded`, those links repeat as the pattern does, and entries stay on the distinct.
+    """
+
+    def __init__(
+        self, repeats: Repeats | None, pattern: Sparse, wanted: Sparse | None, folded: bool = False
+    ) -> None:
+        self._repeats, self.wanted = repeats, wanted
+        self._twin_links: Positions = ALL
         self.pattern = sp.csr_array(self.of(pattern))
-        if repeats and wanted is not None:
+        if folded and wanted is not None:
+            self.wanted = sp.csr_array(self.of(wanted))
+        elif repeats and wanted is not None:
             links, size = wanted.tocoo(), len(repeats.distinct)
             cells = repeats.twin[links.row] * size + repeats.twin[links.col]
             cells, self._twin_links = np.unique(cells, return_inverse=True)

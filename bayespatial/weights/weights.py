@@ -40,7 +40,7 @@ from bayespatial.weights.normalize import (
     with_values,
 )
 from bayespatial.weights.provenance import Places, Provenance
-from bayespatial.weights.repeats import StackedSpectrum, block_diagonal
+from bayespatial.weights.repeats import StackedSpectrum, stacked
 from bayespatial.weights.sources import WeightsLike, labelled_matrix, provenance_of, taken
 
 _Diagonal: TypeAlias = Literal["raise", "drop"]
@@ -745,7 +745,7 @@ class Weights(Shown):
         cls, parts: Sequence["Weights"], rows: Sequence[Array], ids: pd.Index
     ) -> "Weights":
         """Each period's weights on its own rows of a panel."""
-        matrix, first = block_diagonal([part._matrix for part in parts], rows), parts[0]
+        matrix, first = stacked([part._matrix for part in parts], rows), parts[0]
         weights = cls._of(matrix, ids, first._normalize, first._shares, matrix)
         weights._lazy.value = StackedSpectrum(matrix, [part._spectrum for part in parts])
         return weights._from(first._provenance.settled())

@@ -25,7 +25,8 @@ class Fixed(Dependence):
     learned = False
 
     def __init__(self, weights: Weights) -> None:
-        self.weights, self.ids, self.matrix = weights, weights.ids, weights.sparse
+        self.weights, self.ids = weights, weights.ids
+        self.matrix = 1.0 * weights._matrix  # a copy, in which a panel's blocks stay held once
         self.spectrum = weights._spectrum
 
     @property
