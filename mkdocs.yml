@@ -65,19 +65,24 @@ nav:
           - Formulas: formulas.md
           - Smooths: smooths.md
           - Weights: weights.md
-          - Files: files.md
+          - Matching weights to data: matching.md
+          - Files of data: files.md
+          - Files of weights: weights-files.md
           - Priors: priors.md
+          - Simulating: simulation.md
           - Controls: controls.md
       - Fit and report:
           - Sampling: sampling.md
           - Robust intervals: intervals.md
           - Impacts: impacts.md
+          - What if, and for whom: what-if.md
           - Impacts between units: impacts-between-units.md
           - Checking a result: checking.md
           - Comparing models: comparison.md
           - Tests of nested models: nested-tests.md
           - Tables for a paper: tables.md
-          - Prediction and maps: prediction.md
+          - Prediction: prediction.md
+          - Residuals and maps: residuals.md
           - Reference estimators: reference-estimators.md
           - Standard errors of estimates: standard-errors.md
           - Saving: saving.md
@@ -96,12 +101,14 @@ nav:
           - Several lags: several-lags.md
           - Systems of equations: systems.md
           - A system's results: system-results.md
+          - A system's priors and likelihoods: system-priors.md
           - Reference estimators of systems: system-estimators.md
       - Further:
           - From R and spreg: from-r-and-spreg.md
           - Published results: published.md
           - Raw PyMC: raw-pymc.md
           - Many fits: many-fits.md
+          - The command line: command-line.md
           - Limits: limits.md
           - Changelog: changelog.md
   - Notebooks:
