@@ -1,16 +1,13 @@
-"""What compilation adds to a first call: the first ever, and the first of each later process.
-
-    python -m benchmarks.performance.first_calls
-
-Two fresh processes share a cache of Numba's that starts empty. Each does every piece of work twice,
-in the order of the table, so a row leaves out what the rows above it have compiled.
-"""
+"""What imports and compilation add to a first call, in fresh processes with empty Numba caches."""
 
 import json
 import os
+import subprocess
 import sys
 import tempfile
 import warnings
+from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -20,8 +17,9 @@ from benchmarks.debarsy_ertur import mixture
 from benchmarks.mccloud.speed import simulated
 from benchmarks.outcomes import design
 from benchmarks.performance import speed
-from benchmarks.report import cpu_timed, markdown, measured
+from benchmarks.study import ROOT, Run, checked_out, cpu_timed, measured, table
 
+RELEASE = "140a724"
 QUIET = {"seed": 1, "progressbar": False}
 
 
@@ -49,19 +47,43 @@ WORK = {
 }
 
 
-def main():
-    if "--run" in sys.argv:
-        warnings.simplefilter("ignore")
-        speed.finish_imports("sample")
-        extra = {name: cpu_timed(own)[0] - cpu_timed(own)[0] for name, own in WORK.items()}
-        print(json.dumps(extra))
-        return
-    with tempfile.TemporaryDirectory() as cache:
-        os.environ.update(NUMBA_CACHE_DIR=cache, OPENBLAS_NUM_THREADS="1")
-        columns = "ever, CPU s", "in a later process, CPU s"
-        found = {name: measured(sys.executable, "-m", __spec__.name, "--run") for name in columns}
-    print(markdown(pd.DataFrame(found).rename_axis("the first call takes longer by")))
+def print_extra_seconds():
+    """Each piece of work twice, so a row leaves out what the rows above it have compiled."""
+    warnings.simplefilter("ignore")
+    speed.finish_imports("sample")
+    print(
+        json.dumps({name: cpu_timed(work)[0] - cpu_timed(work)[0] for name, work in WORK.items()})
+    )
 
 
-if __name__ == "__main__":
-    main()
+@table
+def compiling(run: Run) -> pd.DataFrame:
+    if run.quick:
+        extra = {"a probit": cpu_timed(probit)[0] - cpu_timed(probit)[0]}
+    else:
+        program = f"import {__name__} as study; study.print_extra_seconds()"
+        with tempfile.TemporaryDirectory() as cache, patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
+            extra = measured(sys.executable, "-c", program)
+    return pd.DataFrame({"Takes longer by, CPU s": extra}).rename_axis("The first call ever of")
+
+
+def process_seconds(code: Path, arguments: list[str]) -> list[float]:
+    """Of the command's first run ever, and of its second."""
+    seconds = []
+    with tempfile.TemporaryDirectory() as folder:
+        settings = os.environ | {"PYTHONPATH": str(code), "NUMBA_CACHE_DIR": folder}
+        for _ in range(2):
+            before, command = os.times(), [sys.executable, "-m", "bayespatial", *arguments]
+            subprocess.run(command, cwd=folder, env=settings, check=True, capture_output=True)
+            seconds.append(sum(os.times()[2:4]) - sum(before[2:4]))
+    return seconds
+
+
+@table
+def demo(run: Run) -> pd.DataFrame:
+    arguments = run.size(["demo"], ["--version"])
+    with tempfile.TemporaryDirectory() as folder:
+        release = ROOT if run.quick else checked_out(RELEASE, Path(folder))
+        then, now = (np.array(process_seconds(code, arguments)) for code in (release, ROOT))
+    columns = {f"CPU s at {RELEASE}": then, "CPU s": now, "Ratio": now / then}
+    return pd.DataFrame(columns, pd.Index(["the first ever", "a later one"], name="Run"))
