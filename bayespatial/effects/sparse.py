@@ -117,12 +117,13 @@ class SparseEffects(Effects):
     def cross(
         self, expanded: Sequence[Array] | Array, rows: Positions = ALL, weights: Array | None = None
     ) -> Array:
-        right = [
-            z[:, None] if weights is None else weights.T[:, :, None] * z[:, None] for z in expanded
-        ]
-        left = [columns[rows] for columns in self.expanded]
+        right = [z[:, :, None] for z in expanded]
+        if weights is not None:  # with draws fastest, the products need no copy to be flat
+            by_row = np.ascontiguousarray(weights.T)[:, None]
+            right = [np.multiply(z, by_row, order="C") for z in right]
+        left = self.expanded if rows is ALL else [columns[rows] for columns in self.expanded]
         out = np.array(self.pairs.products(left, [z.reshape(len(z), -1) for z in right]))
-        return out.reshape(len(out), self.size, *right[0].shape[1:]).swapaxes(1, 2)
+        return out.reshape(len(out), self.size, *right[0].shape[1:]).transpose(0, 3, 1, 2)
 
     @cached_property
     def pattern(self) -> Pattern:

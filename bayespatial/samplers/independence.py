@@ -13,12 +13,21 @@ from bayespatial.base.progress import Progress
 from bayespatial.numerics import psis
 from bayespatial.numerics.optimize import LogDensity, Mode
 from bayespatial.samplers.loop import AIMED_SHARE, Chains, Kernel
-from bayespatial.samplers.proposal import Blend, Proposal, Separable, Student, Warped, moments
+from bayespatial.samplers.proposal import (
+    Blend,
+    Proposal,
+    Separable,
+    Student,
+    Warped,
+    moments,
+    regressed,
+)
 
 ADAPTED_COORDINATES = 24
 MOST_ROUNDS = 10
 GOOD_EFFICIENCY = 0.6
 _WORTH_ADAPTING = 0.3  # below this efficiency of the first fitted proposal, local moves are faster
+_SMALL_MISFIT = 1.0  # a variance of the log weights, which leaves an efficiency of 0.37
 _BATCH = 1000
 
 
@@ -43,6 +52,11 @@ def tempered(log_weights: Array, least: float) -> Array:
     return normalised(power * log_weights)
 
 
+def _near_normal(mean: Array, covariance: Array) -> Blend:
+    dfs = 20 + 4 * len(mean), 4 + len(mean)
+    return Blend([Student(mean, covariance, df) for df in dfs], np.array([0.85, 0.15]))
+
+
 class Independence(Kernel):
     """`modes` cover the first coordinates. Any others are close to standard normal by design.
 
@@ -65,7 +79,8 @@ class Independence(Kernel):
         self._can_stall, self._is_multimodal = can_stall, len(modes) > 1
         leading = len(modes[0].point)
         self._size, self._adapted = size, size if size <= ADAPTED_COORDINATES else leading
-        self._proposal = self._padded(self._first(modes), leading)
+        self._mode, self._is_near_normal, rest = modes[0], False, size - leading
+        self._proposal = self._padded(self._first(modes), np.zeros(rest), np.ones(rest))
         self._history: list[tuple[Proposal, Array, Array]] = []
         self._proposed: list[Array] = []  # each proposal's log density at the points of all
         self._restart()
@@ -78,12 +93,10 @@ class Independence(Kernel):
         self._points, self._values = np.empty((0, self._size)), np.empty(0)
         self.log_weights, self._uniforms = np.empty(0), np.empty(0)
 
-    def _padded(self, proposal: Proposal, leading: int) -> Proposal:
-        rest = self._size - leading
-        if rest == 0:
+    def _padded(self, proposal: Proposal, means: Array, sds: Array) -> Proposal:
+        if not len(means):
             return proposal
-        near = [Student(np.zeros(rest), np.eye(rest), df) for df in (20 + 10 * rest, 4 + rest)]
-        return Separable(proposal, Blend([*near], np.array([0.85, 0.15])), leading)
+        return Separable(proposal, _near_normal(means, np.diag(sds**2)), self._size - len(means))
 
     def _evaluate(self, points: Array) -> Array:
         values = []
@@ -105,8 +118,35 @@ class Independence(Kernel):
         self._pool = points, values, normalised(log_weights)
         log_weights -= (1 - self.power) * np.nan_to_num(values, neginf=0.0)
         weights = tempered(log_weights, 40 + 10 * self._adapted)
-        fitted = self._fitted(points[:, : self._adapted], weights, parts)
-        self._proposal = self._padded(fitted, self._adapted)
+        if self._size <= ADAPTED_COORDINATES:
+            self._proposal = self._fitted(points, weights, parts)
+            return
+        first, rest = np.hsplit(points, [self._adapted])
+        flatter = tempered(log_weights, np.isfinite(log_weights).sum() / 3)
+        fitted = self._from_mode(first, flatter, values + (rest**2).sum(axis=1) / 2, weights)
+        self._is_near_normal = fitted is not None
+        self._proposal = fitted = fitted or self._fitted(first, weights, parts)
+        if rest.size:
+            means, sds, _ = regressed(rest, flatter, values - fitted.log_density(first))
+            self._proposal = self._padded(fitted, means, sds)
+
+    def _from_mode(
+        self, points: Array, flatter: Array, values: Array, weights: Array
+    ) -> Proposal | None:
+        """The mode's normal, moved and stretched, unless a fitted covariance would do better.
+
+        That adds to the variance of the log weights its number of entries over the effective draws.
+        """
+        size = points.shape[1]
+        if self._is_multimodal or size <= ADAPTED_COORDINATES:
+            return None
+        centre, root = self._mode.point, np.linalg.cholesky(self._mode.covariance)
+        means, sds, misfit = regressed((points - centre) @ np.linalg.inv(root).T, flatter, values)
+        if not misfit < max(size**2 / 2 * (weights**2).sum(), _SMALL_MISFIT):
+            return None
+        normal = _near_normal(centre + root @ means, root * sds**2 @ root.T)
+        # The bent margins still reach a long tail of one coordinate, which adds little misfit.
+        return Blend([normal, self._fitted(points, weights, 1)], np.array([0.7, 0.3]))
 
     def _warped(self, points: Array, weights: Array, parts: int) -> Warped:
         parts = int(np.clip(1 / (weights**2).sum() // (15 * self._adapted), 1, parts))
@@ -138,7 +178,8 @@ class Independence(Kernel):
         self._restart()
 
     def _fit_in_rounds(self) -> None:
-        size, best, stalls = max(500, 60 * self._adapted), 0.0, 0
+        size = max(500, 60 * self._adapted, min(12 * self._size, 1000))
+        best, stalls = 0.0, 0
         least = _WORTH_ADAPTING if self._can_stall and not self._is_multimodal else 0.0
         for step in range(MOST_ROUNDS):
             efficiency = self._explore(size)
@@ -146,9 +187,10 @@ class Independence(Kernel):
             self._refit(6 if self._is_multimodal or step > 1 or (step and not good) else 1)
             stalls = stalls + 1 if efficiency < 1.15 * best else 0
             best = max(best, efficiency)
-            if step > 0 and efficiency < least:
+            if efficiency < least * min(step / 3, 1):  # the first proposals are rough
                 break
-            if good or (step > 2 and efficiency > 0.35) or (stalls >= 2 and best > 0.15):
+            is_learned = step > (0 if self._is_near_normal else 2)
+            if good or (is_learned and efficiency > 0.35) or (stalls >= 2 and best > 0.15):
                 break
             size = int(size * 1.3)
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from scipy.sparse.linalg import lsqr
 from scipy.special import gammaln, ndtr
 
 from bayespatial.base.arrays import Array, log_sum
@@ -124,6 +125,24 @@ def moments(points: Array, weights: Array) -> tuple[Array, Array]:
     weights = weights / weights.sum()
     mean = weights @ points
     return mean, (points - mean).T * weights @ (points - mean)
+
+
+def regressed(scores: Array, weights: Array, log_density: Array) -> tuple[Array, Array, float]:
+    """The means and sds of independent normals, by least squares on a log density near N(0, I).
+
+    Last comes the variance that they leave in the log weights. The error of this fit shrinks with
+    that variance, whereas moments are as noisy for a normal target as for any other.
+    """
+    size, used = scores.shape[1], weights > 0
+    scores, weights = scores[used], weights[used] / weights[used].sum()
+    squares = scores**2 / 2
+    # A ridge holds each coordinate near the standard one, but hardly holds their common scale.
+    columns = np.c_[scores, squares, squares.sum(axis=1), log_density[used] + squares.sum(axis=1)]
+    columns = (columns - weights @ columns) * np.sqrt(weights)[:, None]
+    ridge = size * (weights**2).sum() / 2
+    fit, _, _, residual = lsqr(columns[:, :-1], columns[:, -1], np.sqrt(ridge), 1e-4, 1e-4)[:4]
+    precisions = np.clip(1 - fit[size:-1] - fit[-1], 0.25, 4.0)
+    return fit[:size] / precisions, precisions**-0.5, residual**2
 
 
 def resampled(weights: Array, size: int, rng: np.random.Generator) -> Array:
