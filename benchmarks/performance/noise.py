@@ -15,7 +15,7 @@ DESIGNS = {
 
 def panel(units: int, periods: int, noise: str) -> tuple[pd.DataFrame, bsp.Weights]:
     rng = np.random.default_rng(0)
-    W = bsp.Weights.knn(rng.random((units, 2)), k=4)
+    W = bsp.Weights(bsp.Weights.knn(rng.random((units, 2)), k=4).sparse, ids=list(range(units)))
     shape, is_student = (periods, units), noise == "student"
     e = rng.standard_t(3, shape) if is_student else rng.normal(size=shape)
     e *= 1.0 if is_student else rng.lognormal(0, 0.5, units)
@@ -30,22 +30,21 @@ def panel(units: int, periods: int, noise: str) -> tuple[pd.DataFrame, bsp.Weigh
 @table
 def cost(run: Run) -> pd.DataFrame:
     """CPU seconds from Model(...) to the posterior, as the mean over seeds."""
-    rows, draws = {}, run.size(1000, 50)
+    rows, draws, seeds = {}, run.size(1000, 50), run.size(2, 1)
     for name, (formula, noise) in run.some(DESIGNS).items():
-        for periods, seeds in run.size([(30, 2), (300, 1)], [(8, 1)]):
-            data, W = panel(run.size(46, 12), periods, noise)
+        data, W = panel(*run.size((46, 30), (12, 8)), noise)
 
-            def fit(noise: str, seed: int, formula=formula, data=data, W=W) -> bsp.Posterior:
-                model = bsp.Model(formula, data, lag=W, id="unit", time="period", noise=noise)
-                return model.sample(draws, seed=seed, progressbar=False)
+        def fit(noise: str, seed: int, formula=formula, data=data, W=W) -> bsp.Posterior:
+            model = bsp.Model(formula, data, lag=W, id="unit", time="period", noise=noise)
+            return model.sample(draws, seed=seed, progressbar=False)
 
-            fit("normal", 0)  # imports
-            plain = np.mean([cpu_timed(fit, "normal", seed)[0] for seed in range(seeds)])
-            times, fits = zip(*(cpu_timed(fit, noise, seed) for seed in range(seeds)))
-            rows[name, f"{len(data):,}"] = {
-                "plain, s": plain,
-                "modelled, s": np.mean(times),
-                "ratio": np.mean(times) / plain,
-                "least ESS": min(found.summary()["ess_bulk"].min() for found in fits),
-            }
+        fit("normal", 0)  # imports
+        plain = np.mean([cpu_timed(fit, "normal", seed)[0] for seed in range(seeds)])
+        times, fits = zip(*(cpu_timed(fit, noise, seed) for seed in range(seeds)))
+        rows[name, f"{len(data):,}"] = {
+            "plain, s": plain,
+            "modelled, s": np.mean(times),
+            "ratio": np.mean(times) / plain,
+            "least ESS": min(found.summary()["ess_bulk"].min() for found in fits),
+        }
     return pd.DataFrame(rows).T.rename_axis(["noise", "rows"])
