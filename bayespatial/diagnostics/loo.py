@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from bayespatial.base import compat
-from bayespatial.base.arrays import Array, ArrayLike
+from bayespatial.base.arrays import ALL, Array, ArrayLike, Positions
 from bayespatial.base.foreign import ELPDData
 from bayespatial.base.parallel import threaded
 from bayespatial.base.progress import Progress
@@ -26,8 +26,13 @@ def _smoothed_block(task: tuple[Array, float]) -> tuple[Array, float, Array | No
     return *task, leave_one_out(by_unit, tail) if by_unit.shape[1] >= 100 else None
 
 
-def psis_loo(log_density_blocks: Iterable[Array], ids: ArrayLike) -> ELPDData:
-    """ArviZ's ELPDData, from blocks of chains by draws by units that are never held together."""
+def psis_loo(
+    log_density_blocks: Iterable[Array], ids: ArrayLike, order: Positions = ALL
+) -> ELPDData:
+    """ArviZ's ELPDData, from blocks of chains by draws by units that are never held together.
+
+    They run through `ids[order]`.
+    """
     import xarray as xr
 
     pointwise, shapes, penalty, part = [], [], 0.0, None
@@ -46,6 +51,7 @@ def psis_loo(log_density_blocks: Iterable[Array], ids: ArrayLike) -> ELPDData:
             penalty += float(found[2, ~odd].sum())
             progress(block.shape[-1])
     units = {"unit": np.asarray(ids)}
-    elpd_i = xr.DataArray(np.concatenate(pointwise), units, "unit", "elpd_i")
-    k = xr.DataArray(np.concatenate(shapes), units, "unit", "pareto_k")
+    back = np.argsort(np.arange(len(units["unit"]))[order])
+    elpd_i = xr.DataArray(np.concatenate(pointwise)[back], units, "unit", "elpd_i")
+    k = xr.DataArray(np.concatenate(shapes)[back], units, "unit", "pareto_k")
     return compat.loo_result(part, elpd_i, k, penalty)

@@ -23,7 +23,7 @@ _POOLED_NUMBERS = 2**22
 _FEW_GROUPS, _FLAT_RIDGE = 100, 1e-4
 
 
-def _unit_solve(projection: Projection, sums: Array) -> Array:
+def unit_solve(projection: Projection, sums: Array) -> Array:
     """The projection's iterations stop at an error that suits columns of about unit length."""
     lengths = np.linalg.norm(sums, axis=0) + 1e-300
     return projection.solve(sums / lengths) * lengths
@@ -105,7 +105,7 @@ class SparseEffects(Effects):
         if projection and is_lone and not (self.filter.members or np.ptp(weights)):
             placing = sp.eye_array(projection.size, format="csr")[projection.kept]
             return lambda sums: (
-                placing @ _unit_solve(projection, placing.T @ sums) / (weights[0] + ridge[0, 0])
+                placing @ unit_solve(projection, placing.T @ sums) / (weights[0] + ridge[0, 0])
             )
         roots = self.roots(self.entries(weights[None]), values, ridge)
         return lambda sums: roots.backward(roots.forward(sums[None]))[0]

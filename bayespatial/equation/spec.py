@@ -454,7 +454,7 @@ class Spec:
         if self.unseen:
             return self.lag.within_period.times(values, lambda r: self.outcomes(values, r), rows)
         weights = np.c_[np.ones(n_draws(values)), -self.theta(values)]
-        return weights @ np.c_[self.y[rows], self.lagged_y[rows]].T
+        return np.dot(np.c_[self.y[rows], self.lagged_y[rows]], weights.T).T
 
     def outcomes(self, values: Values, rows: Positions = ALL) -> Array:
         """y, with those of its unseen entries that the values hold: draws by units."""

@@ -248,7 +248,9 @@ class Family:
 
     def statistics(self, y: Array) -> dict[str, Array]:
         """Of each row of data, for a posterior predictive check."""
-        scores = (y - y.mean(axis=1, keepdims=True)) / y.std(axis=1, keepdims=True)
-        shape = {"skewness": (scores**3).mean(axis=1), "kurtosis": (scores**4).mean(axis=1)}
+        mean, sd = y.mean(axis=1), y.std(axis=1)
+        scores = (y - mean[:, None]) / sd[:, None]
+        squares = scores**2  # NumPy takes any higher power by way of a logarithm
+        shape = {"skewness": (squares * scores).mean(axis=1), "kurtosis": (squares**2).mean(axis=1)}
         ends = {"minimum": y.min(axis=1), "maximum": y.max(axis=1)}
-        return {"mean": y.mean(axis=1), "sd": y.std(axis=1), **shape, **ends}
+        return {"mean": mean, "sd": sd, **shape, **ends}

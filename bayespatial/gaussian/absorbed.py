@@ -6,7 +6,7 @@ import numpy as np
 
 from bayespatial.base.arrays import Array, Values, blocks, total
 from bayespatial.base.draws import n_draws, take
-from bayespatial.effects.sparse import SparseEffects
+from bayespatial.effects.sparse import SparseEffects, unit_solve
 from bayespatial.effects.unseen import UnseenEffects
 from bayespatial.equation.spec import Spec
 from bayespatial.equation.unseen import UNSEEN
@@ -53,13 +53,16 @@ def _prior_mean(spec: Spec, values: Values) -> Array:
 
 
 def _projected(spec: Spec, effects: SparseEffects, values: Values, drawn: bool) -> Array:
-    """Least squares on perturbed residuals is an exact draw."""
+    """Least squares on perturbed residuals is an exact draw. It reads only their sums by group."""
     projection, ridge = effects.projection, effects.ridge(values)
     assert projection is not None
-    target = (spec.innovations(values) + ridge * _prior_mean(spec, values)) / (1 + ridge)
+    columns, sums = projection.columns, projection.columns.T @ spec.innovations(values).T
+    if "fe_sd" in values:
+        sums += columns.T @ columns @ (ridge * spec.absorbed_mean(values)).T
     if drawn:
-        target += _shocks(spec, values, spec.n) / np.sqrt(1 + ridge)
-    return projection.normalised(projection.coefficients(target.T).T)
+        root = projection.gram_root
+        sums += root @ (_shocks(spec, values, root.shape[1]) * np.sqrt(1 + ridge)).T
+    return projection.normalised(unit_solve(projection, sums).T / (1 + ridge))
 
 
 def _weighted(spec: Spec, effects: SparseEffects, values: Values, drawn: bool) -> Array:

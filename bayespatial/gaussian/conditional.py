@@ -6,10 +6,10 @@ holds the lags in time too, so z_i is given the later periods as well.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from bayespatial.base.arrays import ALL, Array, Positions, Sparse, Values, blocks
 from bayespatial.base.parallel import threaded
@@ -39,7 +39,9 @@ class NormalConditionals:
     """For normal noise, and a z that is observed."""
 
     def __init__(self, spec: Spec, values: Values) -> None:
-        self.spec, self.values, self._matrices = spec, values, spec.operator.by_columns
+        self.spec, self._matrices = spec, spec.operator.by_columns
+        # With the draws side by side in memory, a few units' numbers are read without a copy.
+        self.values = values | {"fe": np.asfortranarray(values["fe"])} if "fe" in values else values
         self._weights = np.ascontiguousarray(spec.operator.on_columns(values).T)
         self._b = spec.weights_on_columns(values)
         small = spec.n * len(self._b) <= _CACHED_NUMBERS
@@ -52,46 +54,51 @@ class NormalConditionals:
             return self.spec.innovations(self.values, rows, self._b).T
         return self._all[rows]
 
+    def _links(self, units: Array) -> tuple[Array, Array, Array]:
+        """Those in the units' columns of R, where each unit's start, and the unit of each."""
+        first, last = (self._matrices.pattern.indptr[units + end] for end in (0, 1))
+        starts = np.r_[0, (last - first).cumsum()]
+        owner = np.repeat(np.arange(len(units)), last - first)
+        return np.arange(starts[-1]) + (first - starts[:-1])[owner], starts, owner
+
     def columns(self, units: Array) -> UnitColumns:
-        matrices = self._matrices
-        first = matrices.pattern.indptr[units]
-        counts = matrices.pattern.indptr[units + 1] - first
-        starts, owner = np.r_[0, counts.cumsum()], np.repeat(np.arange(len(units)), counts)
-        local = np.arange(starts[-1])
-        links = local + (first - starts[:-1])[owner]
+        matrices, (links, starts, owner) = self._matrices, self._links(units)
         rows, which = np.unique(matrices.cols[links], return_inverse=True)
         sd = self.spec.noise.sd(self.values, rows).T
         innovations = self._innovations(rows) / sd
         entries = matrices.values[links] @ self._weights / (sd[which] if len(sd) > 1 else sd)
-        summing = sp.csr_array((np.ones(len(local)), local, starts))
+        summing = sp.csr_array((np.ones(len(links)), np.arange(len(links)), starts))
         on_diagonal = matrices.rows[links] == matrices.cols[links]
         return UnitColumns(entries, innovations[which], summing, owner, on_diagonal)
 
     def _runs(self, length: int) -> Iterator[slice]:
-        depth = len(self._matrices.rows) // self.spec.n + 1
+        depth = 2 if self._is_simple else len(self._matrices.rows) // self.spec.n + 1
         return blocks(length, len(self._b) * depth, 2**21)
 
-    @cached_property
-    def _members(self) -> list[Sparse] | None:
-        """R' by its members, if they are few and the noise is plain."""
-        is_simple = self.spec.noise.is_plain and self._matrices.size <= 4
-        return self._matrices.members() if is_simple else None
+    @property
+    def _is_simple(self) -> bool:
+        """Whether R has few members and the noise is plain, so that no link needs its own draws."""
+        return self.spec.noise.is_plain and self._matrices.size <= 4
 
     def normal(self, units: Array) -> tuple[Array, Array]:
         """The move to the conditional mean, and the precision, as units by draws."""
-        if self._members is None:
+        from bayespatial.numerics.passes import normal_conditionals
+
+        if not self._is_simple:
             return self.columns(units).normal()
-        members, weights = [member[units] for member in self._members], self._weights
-        rows = np.unique(np.concatenate([member.indices for member in members]))
+        (links, starts, _), weights = self._links(units), self._weights
+        rows, which = np.unique(self._matrices.cols[links], return_inverse=True)
         innovations = np.ascontiguousarray(self._innovations(rows))
-        score = members[0][:, rows] @ innovations
-        for member, weight in zip(members[1:], weights[1:]):
-            score += (member[:, rows] @ innovations) * weight
-        products = np.transpose([a.multiply(b).sum(axis=1) for a in members for b in members])
-        precision = products @ (weights[:, None] * weights).reshape(products.shape[1], -1)
-        score /= precision
-        precision /= self.values["sigma"] ** 2
-        return np.negative(score, out=score), precision
+        entries, scaled = (
+            self._matrices.values[links].toarray(),
+            weights / self.values["sigma"] ** 2,
+        )
+        products = np.add.reduceat(entries[:, :, None] * entries[:, None], starts[:-1])
+        pairs = (weights[:, None] * scaled).reshape(-1, len(self._b))
+        precision = np.dot(products.reshape(len(units), -1), pairs)
+        move = np.empty_like(precision)
+        normal_conditionals(starts, which, entries, scaled, innovations, move, precision)
+        return move, precision
 
     def _log_density(self, units: Array) -> Array:
         move, precision = self.normal(units)
@@ -107,9 +114,14 @@ class NormalConditionals:
         draw = mean + rng.standard_normal(mean.shape) / np.sqrt(precision)
         return [self.spec.y[units] + move.T for move in (mean, draw)]
 
-    def log_densities(self) -> Iterator[Array]:
-        """log p(y_i | the others), draws by units, a block of units at a time."""
-        seen = np.arange(self.spec.n)[self.spec.seen]
+    def nearby_order(self) -> Array:
+        """Of the seen units, such that a run of them meets few innovations beside its own."""
+        order = reverse_cuthill_mckee(self._matrices.pattern)
+        return np.argsort(np.argsort(order)[self.spec.seen])
+
+    def log_densities(self, order: Positions = ALL) -> Iterator[Array]:
+        """log p(y_i | the others), draws by seen units, a block of units at a time."""
+        seen = np.arange(self.spec.n)[self.spec.seen][order]
         return threaded(self._log_density, (seen[run] for run in self._runs(len(seen))))
 
     def predictions(self, wanted: Array, rng: np.random.Generator) -> tuple[Array, ...]:

@@ -9,19 +9,19 @@ from scipy.special import softmax
 
 from bayespatial.base.arrays import Array, blocks
 
+_FACTORS = 32
+
 
 def _pareto_fit(excess: Array) -> tuple[Array, Array]:
     """Shapes and scales, for rows in ascending order."""
+    from bayespatial.numerics.passes import products_on_grid
+
     size = excess.shape[1]
     points = 30 + int(np.sqrt(size))
     grid = 1 - np.sqrt(points / (np.arange(points) + 0.5))
     b = grid / (3 * excess[:, [int(size / 4 + 0.5) - 1]]) + 1 / excess[:, -1:]
-    # One logarithm serves a product of four factors, which cannot overflow.
-    quarters = np.pad(excess, ((0, 0), (0, -size % 4))).reshape(len(b), 4, 1, -1)
-    product = 1 - b[:, :, None] * quarters[:, 0]
-    for j in range(1, 4):
-        product *= 1 - b[:, :, None] * quarters[:, j]
-    k = np.log(product, out=product).sum(axis=2) / size
+    # One logarithm serves many factors. A unit whose product overflows counts as odd.
+    k = np.log(products_on_grid(b, excess, _FACTORS)).sum(axis=1) / size
     mean = (softmax(size * (np.log(-b / k) - k - 1), axis=1) * b).sum(axis=1)
     shape = np.log1p(-mean[:, None] * excess).mean(axis=1)
     return (size * shape + 5) / (size + 10), -shape / mean

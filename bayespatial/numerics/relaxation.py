@@ -19,7 +19,7 @@ def _lag_sweep(
     x: Array,
     old: Array,
 ) -> float:
-    lagged, moves, end = np.zeros(len(rho)), np.zeros(len(rho)), np.uint64(len(rho) - 1)
+    lagged, moves, end = np.zeros(len(rho)), 0.0, np.uint64(len(rho) - 1)
     for i in range(np.uint64(len(right))):
         links = range(np.uint64(starts[i]), np.uint64(starts[i + np.uint64(1)]))
         if len(rho) <= 2:  # sums that stay in registers; a lone column is both
@@ -38,11 +38,11 @@ def _lag_sweep(
                     lagged[s] += entry * old[j, s]
         for s in range(len(rho)):
             value = right[i, s] + rho[s] * lagged[s]
-            moves[s] += (value - old[i, s]) ** 2
+            moves += (value - old[i, s]) ** 2
             lagged[s] = value
         for s in range(len(rho)):
             x[i, s] = lagged[s]
-    return moves.sum()
+    return moves
 
 
 def multiplied(

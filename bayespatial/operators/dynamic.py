@@ -94,8 +94,8 @@ class Dynamic(Operator):
         """A period at a time. `out` is rows by draws, and holds any earlier periods."""
         theta = self._theta_in_time(values).T
         for weights, rows in periods:
-            carried = np.sum([w * (b[rows] @ out) for b, w in zip(self._in_time, theta)], axis=0)
-            out[rows] = multiply(weights, values, right[:, rows] + carried.T).T
+            carried = total(w * (b[rows] @ out) for b, w in zip(self._in_time, theta))
+            out[rows] = multiply(weights, values, (right.T[rows] + carried).T).T
         return out.T
 
     def inverse(self, values: Values) -> Inverse:

@@ -25,6 +25,7 @@ from bayespatial.weights.repeats import Repeats
 
 MOST_NODES = 96
 _CHEAP_UNITS, _SWEPT_UNITS = 500, 5000
+_CHEAP_NUMBERS = 2**17  # of draws times units; so few are not worth a compilation
 SWEPT_RADIUS = 0.9  # beyond it, a few factorisations cost less than sweeps do
 
 
@@ -166,7 +167,8 @@ def multiply(lag: Dependence | None, values: Values, right: Array, name: str = "
     """S_s @ right[s] for each draw s."""
     if lag is None:
         return right
-    is_large = lag.matrices.n > _CHEAP_UNITS and not lag.matrices.is_dense
+    is_large = lag.matrices.n > _CHEAP_UNITS or right.size > _CHEAP_NUMBERS
+    is_large = is_large and not lag.matrices.is_dense
     if is_large and np.abs(values[name]).max() * lag.scale <= SWEPT_RADIUS:
         return lag.swept(values, values[name], right)
     out = np.zeros_like(right)

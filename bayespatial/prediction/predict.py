@@ -221,8 +221,9 @@ class PredictionSample:
         return self.G.solve(values, sides - in_trend)
 
     def _outcomes(self, values: Values, innovations: Array, is_replicate: bool = False) -> Array:
-        errors = self.F.solve(values, innovations)
-        return self.solved(values, np.add(errors, self.sides(values), out=errors), is_replicate)
+        errors, sides = self.F.solve(values, innovations), self.sides(values)
+        np.add(sides.T, errors.T, out=sides.T)  # in the order in which `sides` is laid out
+        return self.solved(values, sides, is_replicate)
 
     def replicate(self, values: Values, rng: np.random.Generator) -> Array:
         """The seen outcomes drawn afresh, given the regressors, instruments and first periods."""
@@ -244,7 +245,7 @@ class PredictionSample:
         """`reduced`, with blocks of draws side by side. Each has a generator of its own."""
         runs = list(blocks(n_draws(values), self.n, 2**21))
         generators = rng.spawn(len(runs)) if rng and len(runs) > 1 else [rng] * len(runs)
-        out = np.empty((n_draws(values), len(self.wanted)))
+        out = np.empty((n_draws(values), len(self.wanted)), order="F")
 
         def fill(task: tuple[slice, np.random.Generator | None]) -> None:
             out[task[0]] = self.reduced(take(values, task[0]), task[1])

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bayespatial.base.arrays import Array, Sparse, Values
+from bayespatial.base.arrays import Array, Sparse, Values, blocks
 from bayespatial.base.errors import BayespatialError, listing, warn
 from bayespatial.equation.spec import Spec
 from bayespatial.equation.table import check_unique, identified, read_columns, used_columns
@@ -132,5 +132,8 @@ def totals_of(
 def shifts_of_z(spec: Spec, values: Values, frame: Frame) -> Array:
     """Draws by units. In a dynamic panel a change carries on into the later periods."""
     b = spec.weights_on_columns(values)
-    push = spec.design.fitted(b, frame) - spec.design.fitted(b) + spec.offset(frame) - spec.offset()
+    push = spec.design.fitted(b, frame)
+    for rows in blocks(spec.n, len(b), 2**18):
+        push[:, rows] -= spec.design.fitted(b, rows=rows)
+    push += spec.offset(frame) - spec.offset()
     return spec.lag.solve(values, push)

@@ -1,6 +1,6 @@
 """A model's posterior."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -238,10 +238,6 @@ class Posterior(Fit, Sampled):
             values = draw_hyperparameters(self.spec, draws, {}, rng)
             return values | draw_coefficients(self.model._stack, values, {}, rng)
 
-    def _log_densities(self, values: Values) -> Iterator[Array]:
-        conditionals = conditionals_of(self.spec, self._with_absorbed(values))
-        return map(self.draws.by_chain, conditionals.log_densities())
-
     def _leave_one_out(self) -> ELPDData:
         if added := self.info.get("added"):
             warn(
@@ -249,14 +245,18 @@ class Posterior(Fit, Sampled):
                 f"also has {listing(added)}. It is wrong if those enter the likelihood of y."
             )
         values = self._paired(None if self.spec.noise.is_normal else STUDENT_LOO_DRAWS)
-        return psis_loo(self._log_densities(values), self.spec.id_labels())
+        conditionals = conditionals_of(self.spec, self._with_absorbed(values))
+        order = conditionals.nearby_order()
+        densities = map(self.draws.by_chain, conditionals.log_densities(order))
+        return psis_loo(densities, self.spec.id_labels(), order)
 
     def _log_likelihood(self) -> Dataset:
         if n_draws(values := self._paired(None)) < len(self.draws):
             raise BayespatialError(
                 f"With so many units only some draws keep their z. {NEVER_WHOLE}"
             )
-        densities = np.concatenate(list(self._log_densities(values)), axis=-1)
+        conditionals = conditionals_of(self.spec, self._with_absorbed(values))
+        densities = self.draws.by_chain(np.hstack(list(conditionals.log_densities())))
         return compat.dataset({"y": densities}, *dimensions(self.spec))
 
     def _replicates(self, draws: int | None, seed: int | None) -> Dataset:

@@ -194,7 +194,7 @@ class Design:
         else:
             columns = ungrouped.columns(frame, rows)
         if ungrouped is self:
-            return b @ columns.T
+            return np.dot(columns, b.T).T  # laid out by rows, as a sparse product is
         columns = sp.hstack([sp.csr_array(columns), *self.group_columns(frame, rows)], "csr")
         order = np.argsort(np.argsort(self.grouped, kind="stable"))
         return b @ columns[:, order].T

@@ -198,6 +198,15 @@ class Projection:
             out += 2 * np.log(np.abs(np.linalg.qr(idle).R.diagonal())).sum()
         return float(out)
 
+    @cached_property
+    def gram_root(self) -> Sparse:
+        """L with L L' = D'D among the kept groups. Given a `root`, it has a column for each."""
+        if self.root is None:
+            return sp.csr_array(self.columns.T)
+        first = sp.diags_array(np.sqrt(self.counts[self.first]))
+        lower = sp.block_array([[first, None], [self.shares.T @ first, sp.csr_array(self.root)]])
+        return sp.eye_array(self.size, format="csr")[self.kept].T.tocsr() @ lower
+
     def idle(self, effects: Array) -> Array:
         """The part of each column of effects on D that moves no row, on the terms as written."""
         sums = self.columns.T @ (self.columns @ effects)

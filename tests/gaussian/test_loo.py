@@ -3,6 +3,7 @@
 from itertools import islice
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from scipy.integrate import quad
@@ -10,7 +11,9 @@ from scipy.special import logsumexp
 from towns import CASES, along, case, dense, draws_of, few_draws, kernel, knn, sample, spread, town
 
 import bayespatial as bsp
+from bayespatial.diagnostics.loo import psis_loo
 from bayespatial.gaussian import conditional
+from bayespatial.prediction.leave_one_out import conditionals_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:(Leave-one-out is|Estimated shape|The inplace)")
 
@@ -185,3 +188,30 @@ def test_a_unit_that_decides_the_fit_is_named():
     data.loc["h7", ["x", "y"]] = 30, -30
     with pytest.warns(bsp.ConvergenceWarning, match="Leave-one-out is unreliable.*h7"):
         sample(bsp.Model("y ~ x", data, lag=knn(data))).loo()
+
+
+@pytest.mark.parametrize("name", list(CASES)[:3])
+def test_the_order_of_the_work_does_not_show(name):
+    fit = case(name).fit
+    conditionals = conditionals_of(fit.spec, fit._working.values)
+    assert (np.diff(conditionals.nearby_order()) < 0).any() or not fit.spec.operator.members
+    densities = fit.draws.by_chain(np.hstack(list(conditionals.log_densities())))
+    expected, found = psis_loo([densities], fit.spec.id_labels()), fit.loo()
+    assert found.elpd_i["unit"].equals(expected.elpd_i["unit"])
+    np.testing.assert_allclose(found.elpd_i, expected.elpd_i)
+    np.testing.assert_allclose(found.pareto_k, expected.pareto_k, atol=1e-8)
+
+
+def test_neighbours_are_worked_on_together():
+    """A run of units needs the innovations of all their neighbours."""
+    place = np.random.default_rng(0).permutation(200)
+    links = 1.0 * (np.abs(place[:, None] - place) == 1)
+    data = pd.DataFrame({"y": np.random.default_rng(1).normal(size=200)})
+    spec = bsp.Model("y ~ 1", data, lag=bsp.Weights(links, ids=data.index)).spec
+    values = {
+        "rho": np.zeros(1),
+        "sigma": np.ones(1),
+        "coefficients": np.zeros((1, spec.design.size)),
+    }
+    order = conditional.NormalConditionals(spec, values).nearby_order()
+    assert (np.abs(np.diff(place[order])) <= 2).all()

@@ -83,13 +83,13 @@ class Dependence:
         """(I - rho G)^-1 times each row, a few at a time so that they stay in the cache."""
         from bayespatial.numerics.relaxation import multiplied
 
-        out, order = np.empty(right.shape), np.argsort(np.abs(rho))  # like ones take as long
+        out = np.empty_like(right, float)
+        together = 32 * int(np.clip(2**16 // right.shape[1], 1, 8))  # fills the vector registers
 
         def solve(run: slice) -> None:
-            draws = order[run]
-            out[draws] = multiplied(self._links(values, draws[0]), rho[draws], right[draws].T).T
+            out[run] = multiplied(self._links(values, run.start), rho[run], right[run].T).T
 
-        runs = blocks(len(rho), 1, 1 if self.learned else 32)
+        runs = blocks(len(rho), 1, 1 if self.learned else together)
         list((threaded if right.size > 2**17 else map)(solve, runs))
         return out
 
