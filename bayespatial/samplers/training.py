@@ -17,7 +17,11 @@ from bayespatial.samplers.target import Target
 TOLERANCE = 0.03  # in posterior sds; the Monte Carlo error of a mean of 1,000 independent draws
 EXACT_UNITS = 200  # up to here a run can afford to do without an emulator that fails
 _ROUGH = 0.5  # an error that leaves the modes and the proposal as they are
-_CANDIDATES, _MOST_ROUNDS = 320, 6
+_CANDIDATES = 320
+
+
+def _rounds(target: Target) -> int:
+    return target.emulator.rounds if target.emulator else 1
 
 
 def teach(target: Target) -> None:
@@ -30,7 +34,7 @@ def teach(target: Target) -> None:
         if p.priors[0].family == "Normal" and p.name in target.prior.slices:
             spread[target.prior.slices[p.name]] = p.unit
     values = target.constrain(
-        first + spread * target.rng.standard_normal((emulator.points, len(spread)))
+        first + spread * target.rng.standard_normal((emulator.first_points, len(spread)))
     )
     emulator.learn(emulator.measure(emulator.across_prior(values)))
 
@@ -58,7 +62,7 @@ def at_modes(target: Target, search: Callable[[], list[Mode]]) -> list[Mode]:
         return target.whole(np.vstack([chosen, *(mode.point for mode in modes)]))
 
     teach(target)
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_rounds(target)):
         modes = search()
         if train(target, near, 0.0) < _ROUGH:
             break
@@ -75,7 +79,7 @@ def adapted(
     for _ in range(3):
         kernel, errors = kernel_at(modes), list[float]()
         kernel.adapt()
-        while len(errors) < _MOST_ROUNDS and not (errors and errors[-1] < TOLERANCE):
+        while len(errors) < _rounds(target) and not (errors and errors[-1] < TOLERANCE):
             errors.append(train(target, kernel.preview))
         if target.emulator and not errors[-1] < 2 * TOLERANCE:
             repeats = target.spec.lag.weights and target.spec.lag.weights.repeats

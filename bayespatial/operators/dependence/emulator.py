@@ -59,8 +59,9 @@ class Emulator:
     def __init__(self, lag: Learned) -> None:
         self._lag, matrices = lag, lag.matrices
         self._is_large = matrices.n > _LARGE_UNITS
-        # How many points to measure at a time. Much data leaves a small region to learn.
-        self.points = 12 if self._is_large else 32
+        # How many points to measure across the prior, how many at a time after that, and how often
+        # at most in each stage. Much data leaves a small region to learn.
+        self.first_points, self.points, self.rounds = (12, 8, 9) if self._is_large else (32, 32, 6)
         self.is_retired = False  # once it has proved too rough; `evaluate` is then exact
         self._square, norm = matrices.quadratic_forms
         values, vectors = np.linalg.eigh(norm)
@@ -105,7 +106,7 @@ class Emulator:
 
     def across_prior(self, values: Values) -> Values:
         """The first points to measure, from some that lie around the sampler's start."""
-        return values | {"rho": np.linspace(-0.8, 0.95, self.points)}
+        return values | {"rho": np.linspace(-0.8, 0.95, self.first_points)}
 
     def measure(self, values: Values) -> Measured:
         lag, rho = self._lag, values["rho"]
