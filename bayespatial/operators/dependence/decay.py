@@ -90,7 +90,7 @@ class Decay(Learnable):
 
     The functions are straight between 80 distances, evenly spaced on a log scale, and the reported
     curves are those. Above 50 units, or 25 for one-way distances, the spectral radius and the
-    log-determinant are interpolated between some 60 to 150 exact values, as for a large `Mixture`.
+    log-determinant are interpolated between some 35 to 150 exact values, as for a large `Mixture`.
     `fit.info["logdet_error"]` is the most that this moves a mean, in posterior sds, and above 0.1
     it gives a warning. `model.pymc` uses exact values.
 
