@@ -1,8 +1,8 @@
 """Our CPU time beside that of R, CHOLMOD, spreg and neighbayes.
 
 Each contestant has a fresh process with one BLAS thread, its data at hand and its imports done.
-Its time is the least of a few runs, each on weights that have cached nothing. A peer that is not
-installed has no row, and a quick run starts no process, and so has no peers.
+Its time is the least of a few runs, each on weights that have cached nothing. The first fit
+may also load compiled loops. A peer that is not installed has no row, and a quick run has no peers.
 
     apt install r-cran-spatialreg; pip install ".[benchmarks]"
 
@@ -84,7 +84,7 @@ def ours(name, quick=False):
         runs.append([seconds, whole, time.perf_counter() - started, peak_megabytes()])
     out = dict(zip(["fit", "with_impacts", "elapsed", "megabytes"], np.min(runs, axis=0)))
     summary = fit.summary()
-    out["rho"] = summary.loc["rho", "estimate"]
+    out["rho"], out["first"] = summary.loc["rho", "estimate"], runs[0][0]
     return out | ({"ess": float(summary["ess_bulk"].min())} if method == "sample" else {})
 
 
@@ -147,7 +147,12 @@ def peers_of(everything):
 def raced(run, names, peers):
     names = names[: run.size(None, 1)]
     rows = {name: ours(name, True) if run.quick else called_apart(ours, name) for name in names}
-    columns = {"fit": "Fit, CPU s", "with_impacts": "With impacts, CPU s", "megabytes": "Peak MB"}
+    columns = {
+        "first": "First fit, CPU s",
+        "fit": "Fit, CPU s",
+        "with_impacts": "With impacts, CPU s",
+        "megabytes": "Peak MB",
+    }
     found = pd.DataFrame((peers | rows).values(), list(peers | rows))
     out = found.reindex(columns=list(columns)).rename(columns=columns)
     out["ρ"] = found["rho"].map("{:.4f}".format, na_action="ignore")

@@ -30,5 +30,6 @@ once <- function() {
   c(fit = seconds, with_impacts = seconds + more, rho = unname(fit$rho), megabytes = megabytes())
 }
 
-least <- apply(replicate(as.integer(arguments[3]), once()), 1, min)
+runs <- replicate(as.integer(arguments[3]), once())
+least <- c(apply(runs, 1, min), first = runs[["fit", 1]])
 cat("{", toString(sprintf('"%s": %.10g', names(least), least)), "}\n", sep = "")
