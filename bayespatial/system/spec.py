@@ -269,8 +269,8 @@ def specify_system(
 def _known(sources: Mapping[str, Any]) -> Sources:
     for role in (role for role, source in sources.items() if isinstance(source, Learnable)):
         raise BayespatialError(
-            f"A System takes known Weights as {role}=, not a Mixture or a Decay. Learn the weights "
-            "in a Model of one equation, or fit the system with each candidate."
+            f"A System takes known Weights as {role}=, not a Mixture, a Decay, Layers or MESS. "
+            "Fit those in a Model of one equation, or fit the system with each candidate matrix."
         )
     return {role: source for role, source in sources.items() if source is not None}
 
