@@ -19,11 +19,14 @@ def with_absorbed(spec: Spec, values: Values, drawn: bool = True) -> Values:
     if spec.holds_effects(values):
         return values
     effects = spec.absorbed_effects
+    assert spec.design.projection is not None
     is_plain = not spec.filter.members and spec.noise.sd(take(values, slice(1))).size == 1
     width = spec.n + (0 if is_plain else effects.numbers)
-    chunks = (take(values, draws) for draws in blocks(n_draws(values), width))
-    method = _projected if is_plain else _weighted
-    return values | {"fe": np.vstack([method(spec, effects, chunk, drawn) for chunk in chunks])}
+    method, numbers = (_projected, 2**19) if is_plain else (_weighted, 2**22)
+    out = np.empty((n_draws(values), spec.design.projection.size), order="F")
+    for draws in blocks(len(out), width, numbers):
+        out[draws] = method(spec, effects, take(values, draws), drawn)
+    return values | {"fe": out}
 
 
 def _with_unseen(spec: Spec, start: Array, values: Values, drawn: bool) -> Values:
@@ -41,8 +44,10 @@ def _shocks(spec: Spec, values: Values, size: int) -> Array:
     """Each draw is its own seed, so it has the same effects however the draws are thinned."""
     keys = np.c_[values["sigma"], spec.theta(values), spec.weights_on_columns(values)]
     seeds = (int.from_bytes(hashlib.sha256(key.tobytes()).digest()[:8]) for key in keys)
-    normal = np.array([np.random.default_rng(seed).standard_normal(size) for seed in seeds])
-    return values["sigma"][:, None] * normal
+    out = np.empty((len(keys), size))
+    for seed, row in zip(seeds, out):
+        np.random.default_rng(seed).standard_normal(out=row)
+    return np.multiply(out, values["sigma"][:, None], out=out)
 
 
 def _prior_mean(spec: Spec, values: Values) -> Array:

@@ -263,7 +263,7 @@ class Projection:
     def normalised(self, effects: Array) -> Array:
         """Draws of effects on D, as those of the terms as written. Each grouping's levels but the
         first's are moved to average 0 over the rows."""
-        out = effects @ self.written.T if self.has_slopes else effects.copy()
+        out = effects @ self.written.T if self.has_slopes else np.copy(effects)
         for where in (self.spans[j] for j in self.levels[1:]):
             mean = (out[:, where] @ self.counts[where] / self.n)[:, None]
             out[:, where] -= mean
