@@ -82,10 +82,10 @@ def calls():
         )
     needed = {"variable": "x", "term": "z", "groups": "g", "path": "out.csv", "by": data["z"]}
     needed |= {"ids": data.index, "how": "row", "rho": 0.5, "data": data, "coords": XY}
-    needed |= {"changed": data[["z"]] / 2}
+    needed |= {"changed": data[["z"]] / 2, "placebo": fit.placebo("z", refits=19, seed=1)}
     for owner in (W, fit, drawn, local("local_gmm")):
         own = needed | ({} if owner in (W, fit) else {"term": "y1: x1", "by": "half"})
-        own |= {"equation": "y1"}
+        own |= {"equation": "y1", "restrictions": "z = 0" if owner is fit else "y1: x1 = 0"}
         for name, method in inspect.getmembers(type(owner), inspect.isfunction):
             if name[0] == "_" or name.endswith("weight_curve"):
                 continue

@@ -14,7 +14,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 import bayespatial as bsp
-from benchmarks.report import markdown
+from benchmarks.study import markdown
 
 LINEAR = "log(price) ~ age + I(age**2) + log(lotsize) + log(livingarea) + baths"
 SMOOTH = "log(price) ~ baths + s(age, k=8) + s(log(lotsize)) + s(log(livingarea))"

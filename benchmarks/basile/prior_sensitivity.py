@@ -8,7 +8,7 @@ import pandas as pd
 
 import bayespatial as bsp
 from benchmarks.performance.speed import SMOOTH, lucas
-from benchmarks.report import markdown
+from benchmarks.study import markdown
 
 VARIABLES = ["baths", "age", "log(lotsize)", "log(livingarea)"]
 DRAWS = 2500

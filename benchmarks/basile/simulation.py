@@ -13,7 +13,7 @@ from scipy.sparse import eye_array
 from scipy.sparse.linalg import spsolve
 
 import bayespatial as bsp
-from benchmarks.report import markdown
+from benchmarks.study import markdown
 
 UNITS = 400
 

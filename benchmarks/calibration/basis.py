@@ -12,7 +12,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 import bayespatial as bsp
-from benchmarks.report import markdown
+from benchmarks.study import markdown
 
 RHO, UNITS, COORDS = 0.4, 300, ("east", "north")
 # The half-waves across the map in each direction, how the two combine, and the trend's sd.

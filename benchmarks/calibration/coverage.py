@@ -19,7 +19,7 @@ import scipy.sparse as sp
 from joblib import Parallel, delayed
 
 import bayespatial as bsp
-from benchmarks.report import made_folder, markdown
+from benchmarks.study import made_folder, markdown
 
 COORDS, BATCH = ("east", "north"), 10
 EFFECTS = ["direct", "indirect", "total"]

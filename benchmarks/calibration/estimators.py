@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import bayespatial as bsp
-from benchmarks.report import markdown
+from benchmarks.study import markdown
 
 QUIETLY = {"n_jobs": 1, "progressbar": False}
 

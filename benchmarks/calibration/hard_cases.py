@@ -19,7 +19,7 @@ from joblib import Parallel, delayed
 from scipy.special import softmax
 
 import bayespatial as bsp
-from benchmarks.report import markdown
+from benchmarks.study import markdown
 
 LEVELS = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
 FINE = 400

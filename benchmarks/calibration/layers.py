@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import bayespatial as bsp
-from benchmarks.report import markdown
+from benchmarks.study import markdown
 
 UNITS = 150
 TRUTHS = {"opposite signs": [0.65, -0.45], "regimes": [0.7, 0.2]}

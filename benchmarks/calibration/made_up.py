@@ -15,7 +15,7 @@ import pandas as pd
 import bayespatial as bsp
 from bayespatial.diagnostics.placebo import MadeUpTables
 from benchmarks.calibration.placebo import KEYS, found_in, model
-from benchmarks.report import markdown
+from benchmarks.study import markdown
 
 REFITS, PERIODS = 19, 8
 CASES = {  # units, the rho of the regressor's field, and the real effect

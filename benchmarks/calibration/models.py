@@ -20,7 +20,7 @@ from joblib import Parallel, delayed
 
 import bayespatial as bsp
 from benchmarks.calibration.ranks import rank, verdict
-from benchmarks.report import made_folder, markdown
+from benchmarks.study import made_folder, markdown
 
 UNITS, KEPT, BATCH = 60, 99, 25
 # A wrong Jacobian pushes these away from 0. Over a symmetric prior, only their sizes show that.

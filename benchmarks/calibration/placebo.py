@@ -17,7 +17,7 @@ from scipy.special import softmax
 
 import bayespatial as bsp
 from bayespatial.results.fit import Fit
-from benchmarks.report import ROOT, markdown
+from benchmarks.study import ROOT, markdown
 
 EFFECTS, KEYS = "fe(id) + fe(year)", {"id": "id", "time": "year"}
 SAMPLING = {"draws": 250, "chains": 2, "progressbar": False}

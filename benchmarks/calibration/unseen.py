@@ -17,7 +17,7 @@ from joblib import Parallel, delayed
 import bayespatial as bsp
 from bayespatial.equation.specify import seen_alone
 from bayespatial.model import model_of
-from benchmarks.report import markdown
+from benchmarks.study import markdown
 
 RHO, ROWS = 0.5, ["rho", "direct", "indirect"]
 

@@ -19,7 +19,7 @@ from joblib import Parallel, delayed
 from scipy.spatial.distance import cdist
 
 import bayespatial as bsp
-from benchmarks.report import markdown
+from benchmarks.study import markdown
 
 XY, BATCH = ("east", "north"), 25
 TWO_WAY = "x + fe(id) + fe(t)"

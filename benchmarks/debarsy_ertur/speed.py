@@ -16,7 +16,7 @@ from pathlib import Path
 import pandas as pd
 
 import bayespatial as bsp
-from benchmarks.report import markdown, measured
+from benchmarks.study import markdown, measured
 
 FORMULA = (
     "ln_tfp ~ log(investment_share/(labour_growth + 0.05)) + log(rd_share)"

@@ -26,7 +26,7 @@ from benchmarks.koroglu_sun.design import (
     strong,
     tuned,
 )
-from benchmarks.report import markdown
+from benchmarks.study import markdown
 
 GRID = np.linspace(0.1, 3, 30)
 

@@ -27,7 +27,7 @@ from benchmarks.koroglu_sun.design import (
     tuned,
     weak,
 )
-from benchmarks.report import markdown
+from benchmarks.study import markdown
 
 COLUMNS = ["g", "m", "theta, first step", "theta", "theta, oracle", "direct", "indirect"]
 FEASIBLE = [name for name in COLUMNS if name != "theta, oracle"]

@@ -13,7 +13,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 import bayespatial as bsp
-from benchmarks.report import markdown
+from benchmarks.study import markdown
 
 ROWS, LINK = 200, 0.5
 MULTIPLIER = np.linalg.inv([[1, -LINK], [-LINK, 1]])

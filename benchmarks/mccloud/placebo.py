@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import bayespatial as bsp
-from benchmarks.report import markdown
+from benchmarks.study import markdown
 
 UNITS, PERIODS, SMALL = 50, 10, 0.15
 EQUATIONS = {"y1": "y1 ~ y2 + x1", "y2": "y2 ~ y1 + x2"}

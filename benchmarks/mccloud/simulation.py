@@ -20,7 +20,7 @@ from scipy.sparse.linalg import spsolve
 import bayespatial as bsp
 from bayespatial.base.parallel import parallel_map, spawn_seeds
 from bayespatial.system.results.base import effect_columns
-from benchmarks.report import markdown
+from benchmarks.study import markdown
 
 ROWS, COUNTRIES, PERIODS = 463, 114, 9
 EQUATIONS = {"y1": "y1 ~ y2 + x1", "y2": "y2 ~ y1 + x2"}

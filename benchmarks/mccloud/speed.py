@@ -9,7 +9,7 @@ import pandas as pd
 
 import bayespatial as bsp
 from benchmarks.mccloud import simulation
-from benchmarks.report import ROOT, cpu_timed, markdown
+from benchmarks.study import ROOT, cpu_timed, markdown
 
 GROWTH = "log_initial_income + pop_growth + investment + inflation + government + openness"
 FDI = "schooling + openness + inflation + exchange_rate + log_gdp"

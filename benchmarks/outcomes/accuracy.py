@@ -19,7 +19,7 @@ from scipy.sparse.linalg import spsolve
 
 import bayespatial as bsp
 from benchmarks.outcomes.design import places
-from benchmarks.report import ROOT, markdown
+from benchmarks.study import ROOT, markdown
 
 OBSERVED = {
     "poisson": lambda z, rng: rng.poisson(np.exp(z)),

@@ -17,7 +17,7 @@ import pandas as pd
 
 import bayespatial as bsp
 from benchmarks.outcomes.design import places
-from benchmarks.report import markdown
+from benchmarks.study import markdown
 
 RHO, SLOPE, SIGMA = 0.4, 0.4, {"probit": 1.0, "tobit": 1.0, "poisson": 0.6}
 DESIGNS = [

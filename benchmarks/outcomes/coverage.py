@@ -17,7 +17,7 @@ from scipy.stats import norm
 
 import bayespatial as bsp
 from benchmarks.outcomes.design import CUTS, RHO, TRUTH, latent, observed, places, trend
-from benchmarks.report import markdown
+from benchmarks.study import markdown
 
 UNITS, STEP, TRIALS, NUGGET = 250, 1e-5, 30, 1.0
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(40)

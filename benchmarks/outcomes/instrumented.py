@@ -15,7 +15,7 @@ import pandas as pd
 import bayespatial as bsp
 from benchmarks.outcomes.coverage import EXPECTED
 from benchmarks.outcomes.design import places
-from benchmarks.report import markdown
+from benchmarks.study import markdown
 
 UNITS, RHO, SLOPE, CONTROL, STEP = 400, 0.4, 0.4, -0.7, 1e-6
 SIGMA = {"probit": 1.0, "tobit": 1.0, "poisson": 0.6}

@@ -18,7 +18,7 @@ from scipy.io import mmwrite
 
 import bayespatial as bsp
 from benchmarks.outcomes.design import TRUTH, places, simulated
-from benchmarks.report import cpu_timed, made_folder, markdown, measured, peak_megabytes
+from benchmarks.study import cpu_timed, made_folder, markdown, measured, peak_megabytes
 
 WARMING_UNITS = 5500  # enough to load all the compiled code
 

@@ -15,7 +15,7 @@ from joblib import Parallel, delayed
 
 import bayespatial as bsp
 from benchmarks.panels.design import places, simulated, true_impacts
-from benchmarks.report import markdown
+from benchmarks.study import markdown
 
 DYNAMIC = {"rho": 0.3, "L(y)": 0.4, "W(L(y))": 0.1, "x": 1.0}
 STATIC = {"rho": 0.3, "x": 1.0}

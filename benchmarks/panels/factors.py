@@ -14,7 +14,7 @@ import pandas as pd
 
 import bayespatial as bsp
 from benchmarks.panels.design import among, places, solved, true_impacts
-from benchmarks.report import markdown
+from benchmarks.study import markdown
 
 TRUTH = {"rho": 0.4, "x": 1.0}
 DESIGNS = {

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import bayespatial as bsp
-from benchmarks.report import markdown
+from benchmarks.study import markdown
 
 UNITS, PERIODS, RHO, PERSISTENCE = 100, 8, 0.4, 0.5
 DESIGNS = {  # how many units adopt in each period

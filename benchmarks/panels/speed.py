@@ -22,7 +22,7 @@ import pandas as pd
 import bayespatial as bsp
 from benchmarks.panels.design import places, simulated
 from benchmarks.performance.speed import finish_imports
-from benchmarks.report import markdown, measured, peak_megabytes
+from benchmarks.study import markdown, measured, peak_megabytes
 
 STATIC, DYNAMIC = {"rho": 0.3, "x": 1.0}, {"rho": 0.3, "L(y)": 0.4, "W(L(y))": 0.1, "x": 1.0}
 EFFECTS = " + fe(unit) + fe(year)"

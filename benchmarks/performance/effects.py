@@ -14,7 +14,7 @@ import pandas as pd
 
 import bayespatial as bsp
 from benchmarks.performance import scale, speed
-from benchmarks.report import markdown
+from benchmarks.study import markdown
 
 
 def seconds(formula, data, W, method, **options):

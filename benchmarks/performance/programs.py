@@ -15,7 +15,7 @@ import warnings
 
 import pandas as pd
 
-from benchmarks.report import ROOT, markdown, measured
+from benchmarks.study import ROOT, markdown, measured
 
 TERMS = ["log(y60)", "log(saving)", "log(labour_growth + 0.05)"]
 GROWTH = "log(labour_growth + 0.05)"

@@ -18,7 +18,7 @@ from scipy.special import softmax
 
 import bayespatial as bsp
 from benchmarks.performance import speed
-from benchmarks.report import markdown, measured, peak_megabytes
+from benchmarks.study import markdown, measured, peak_megabytes
 
 FORMULA = "y ~ s(a) + s(b) + s(c) + te(east, north, k=8)"
 RHO = 0.5

@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 import bayespatial as bsp
-from benchmarks.report import ROOT, checked_out
+from benchmarks.study import ROOT, checked_out
 
 XY = ("east", "north")
 SHORT = {"draws": 100, "chains": 2, "seed": 1, "progressbar": False}

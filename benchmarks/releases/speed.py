@@ -24,7 +24,7 @@ from benchmarks.debarsy_ertur import mixture
 from benchmarks.koroglu_sun import large
 from benchmarks.outcomes import design
 from benchmarks.performance import scale, speed
-from benchmarks.report import ROOT, checked_out, markdown, measured, peak_megabytes
+from benchmarks.study import ROOT, checked_out, markdown, measured, peak_megabytes
 
 COORDS, QUIET = ("east", "north"), {"seed": 1, "progressbar": False}
 BALTIMORE = "log(PRICE) ~ DWELL*log(SQFT) + C(BMENT) + NBATH + AC + s(AGE) + s(log(LOTSZ))"

@@ -19,7 +19,7 @@ import bayespatial as bsp
 from bayespatial.selection import models
 from bayespatial.selection.score_tests import suggested
 from benchmarks.outcomes.design import places
-from benchmarks.report import markdown
+from benchmarks.study import markdown
 
 FORMULA, BETA = "y ~ x + z", np.array([1.0, -0.5])
 

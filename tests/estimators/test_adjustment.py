@@ -157,12 +157,10 @@ def test_the_series_estimator_absorbs_effects_whatever_they_are():
     np.testing.assert_allclose(fit.fixed_effects()["estimate"], expected[3:], rtol=1e-7)
 
 
-def test_what_cannot_take_effects_says_so():
-    data, W, _ = regions()
-    with pytest.raises(bsp.BayespatialError, match="once fe.. terms are absorbed. Use 'ml'"):
-        bsp.Model("y ~ x + fe(region)", data, lag=W).estimate("gmm")
-    with pytest.raises(bsp.BayespatialError, match="formula of a Model"):
-        bsp.System({"y": "y ~ q + x + fe(region)", "q": "q ~ y + w"}, data)
+def test_a_systems_equations_need_the_same_effects():
+    data, _, _ = regions()
+    with pytest.raises(bsp.BayespatialError, match="same fe"):
+        bsp.System({"y": "y ~ q + x + fe(region)", "q": "q ~ y + w"}, data).sample(seed=1)
 
 
 def test_a_likelihood_ratio_needs_one_adjustment():

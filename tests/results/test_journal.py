@@ -112,6 +112,13 @@ def test_the_foot_counts_factors_and_keeps_a_kernels_details_for_the_notes():
     assert "Intervals of b: Driscoll and Kraay's, with" in repr(table)
 
 
+def test_effects_that_spread_with_the_errors_have_their_row():
+    data, W, _ = panel(20, 7)
+    formulas = {"a": "y ~ x", "b": "y ~ x + re(unit, spatial=True)"}
+    fits = {k: bsp.Model(f, data, error=W, **IDS).estimate("ml") for k, f in formulas.items()}
+    assert bsp.side_by_side(fits).attrs["footer"]["re(unit, spatial=True)"] == ["No", "Yes"]
+
+
 def test_first_stages_give_their_strength_and_their_rows_only_if_asked():
     x, z, v, e = np.random.default_rng(0).normal(size=(4, 100))
     data = pd.DataFrame({"x": x, "z": z, "q": z + v, "y": x + z + 2 * v + e})

@@ -259,7 +259,7 @@ def test_intervals_are_called_robust_if_the_draws_were_mapped():
     system = bsp.System(TWO, two(300).assign(unit=np.arange(300) // 5), cluster="unit")
     assert posterior(system)._intervals == "the textbook's"
     mapped = posterior(system, beta_working=np.zeros((400, 6)))
-    assert mapped._intervals == "clustered by unit (60 clusters)"
+    assert mapped._intervals == "clustered by unit (60 clusters), for the average coefficients"
     assert mapped.summary()["sd"].iloc[0] > 0
 
 
