@@ -18,6 +18,7 @@ XY, QUIET = ("east", "north"), {"seed": 1, "progressbar": False}
 NONSENSE = ["nonsense", -1.5, [object()]]
 # Any text will do for these.
 FREE = {"label": NONSENSE, "path": ["nonsense"], "buf": ["nonsense"], "missing": NONSENSE}
+FREE |= {"above": [-1.5]}
 FREE |= {"at": [-1.5], "rho": [-1.5], "caption": ["nonsense"], "notes": ["nonsense"]}
 
 
