@@ -53,8 +53,8 @@ _in_use = WeakValueDictionary[bytes, Locality]()
 
 def locality(links: Sparse) -> Locality:
     """One for all the matrices on the same links, for as long as anything holds it."""
-    digest = sha256(links.indptr.astype(np.int64))
-    digest.update(np.ascontiguousarray(links.indices, np.int32))
+    digest = sha256(links.indptr.astype(np.int64).data)
+    digest.update(np.ascontiguousarray(links.indices, np.int32).data)
     if (found := _in_use.get(key := digest.digest())) is None:
         found = _in_use[key] = Locality(links)
     return found

@@ -7,6 +7,7 @@ nothing is left to import or compile. The time is CPU time from Model(...) to th
 import json
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pandas as pd
@@ -45,7 +46,9 @@ def with_impacts(run: Run):
         found = dict.fromkeys([EARLIER, "now"], {"300": timed(300)})
     else:
         with tempfile.TemporaryDirectory() as folder:
-            found = {EARLIER: at(checked_out(EARLIER, Path(folder))), "now": at(ROOT)}
+            folders = checked_out(EARLIER, Path(folder)), ROOT
+            with ThreadPoolExecutor() as pool:  # side by side, so both meet the same load
+                found = dict(zip([EARLIER, "now"], pool.map(at, folders)))
     frames = {code: pd.DataFrame(rows).T.infer_objects() for code, rows in found.items()}
     for frame in frames.values():
         seconds = frame["CPU seconds"]
