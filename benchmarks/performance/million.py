@@ -1,7 +1,8 @@
 """A million units with impacts, against the code of an earlier commit.
 
-The model is that of `scale`. Each fit has a fresh process, which first makes a smaller fit so that
-nothing is left to import or compile. The time is CPU time from Model(...) to the impacts table.
+Three smooths and a trend, on points with 6 nearest neighbours.
+Each commit has a fresh process, which first makes a smaller fit so that nothing is left to compile.
+The time is CPU time from Model(...) to the impacts table.
 """
 
 import json
@@ -10,17 +11,39 @@ import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
-from benchmarks.performance import scale, speed
+import bayespatial as bsp
 from benchmarks.study import ROOT, Run, checked_out, cpu_timed, measured, peak_megabytes, table
 
 EARLIER = "140a724"
 UNITS = 10**6
+FORMULA = "y ~ s(a) + s(b) + s(c) + te(east, north, k=8)"
+RHO = 0.5
+
+
+def simulated(n):
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame(rng.random((n, 5)), columns=["a", "b", "c", "east", "north"])
+    W = bsp.Weights.knn(data, coords=("east", "north"), k=6)
+    mean = np.sin(5 * data["a"]) + 2 * data["b"] ** 2 + np.exp(-3 * data["c"])
+    mean += np.sin(3 * data["east"]) * np.cos(4 * data["north"])
+    y = shocks = mean.to_numpy() + 0.5 * rng.normal(size=n)
+    links = RHO * W.sparse
+    for _ in range(50):
+        y = shocks + links @ y
+    return data.assign(y=y), W
+
+
+def fitted(data, W):
+    fit = bsp.Model(FORMULA, data, lag=W).sample(seed=1, progressbar=False)
+    fit.impacts()
+    return fit
 
 
 def timed(n):
-    seconds, fit = cpu_timed(speed.fitted, scale.FORMULA, *scale.simulated(n), "sample")
+    seconds, fit = cpu_timed(fitted, *simulated(n))
     rho = fit.summary().loc["rho"]
     return {
         "CPU seconds": seconds,

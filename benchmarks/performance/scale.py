@@ -18,23 +18,8 @@ from scipy.special import softmax
 
 import bayespatial as bsp
 from benchmarks.performance import speed
+from benchmarks.performance.million import FORMULA, simulated
 from benchmarks.study import markdown, measured, peak_megabytes
-
-FORMULA = "y ~ s(a) + s(b) + s(c) + te(east, north, k=8)"
-RHO = 0.5
-
-
-def simulated(n):
-    rng = np.random.default_rng(1)
-    data = pd.DataFrame(rng.random((n, 5)), columns=["a", "b", "c", "east", "north"])
-    W = bsp.Weights.knn(data, coords=("east", "north"), k=6)
-    mean = np.sin(5 * data["a"]) + 2 * data["b"] ** 2 + np.exp(-3 * data["c"])
-    mean += np.sin(3 * data["east"]) * np.cos(4 * data["north"])
-    y = shocks = mean.to_numpy() + 0.5 * rng.normal(size=n)
-    links = RHO * W.sparse
-    for _ in range(50):
-        y = shocks + links @ y
-    return data.assign(y=y), W
 
 
 def run(n):
