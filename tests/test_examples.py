@@ -48,7 +48,7 @@ def test_the_raw_pymc_example_undoes_the_attenuation():
 @pytest.mark.parametrize("name", ["basile", "debarsy_ertur", "koroglu_sun"])
 def test_a_program_in_models_samples_the_notebooks_posterior(name, monkeypatch):
     monkeypatch.syspath_prepend(ROOT)
-    found = script("benchmarks/performance/programs.py").run(name)
+    found = script("tests/programs.py").run(name)
     assert found["divergences"] == 0 and float(found["largest R-hat"]) <= 1.01
     assert found["worst gap, in Monte Carlo errors"] < 4.5
 

@@ -1,45 +1,26 @@
-"""CPU time of a converged posterior against local GMM's, on the stand-in panel.
-
-python -m benchmarks.mccloud.speed
-"""
-
-import warnings
+"""CPU time of a converged posterior against local GMM's, on the stand-in panel."""
 
 import pandas as pd
 
 import bayespatial as bsp
-from benchmarks.mccloud import simulation
-from benchmarks.study import ROOT, cpu_timed, markdown
+from benchmarks.study import ROOT, Run, cpu_timed, table
 
 GROWTH = "log_initial_income + pop_growth + investment + inflation + government + openness"
 FDI = "schooling + openness + inflation + exchange_rate + log_gdp"
 EQUATIONS = {"growth": f"growth ~ fdi + {GROWTH}", "fdi": f"fdi ~ growth + {FDI}"}
 VARYING = {"varying": "s(corruption) + re(iso3) + re(period)", "ordered": "period"}
+BANDWIDTHS = {"corruption": 1, "iso3": 0.5, "period": 0.5}  # of a quick run
 
 
-def timed(work, *arguments, **options):
-    return cpu_timed(work, *arguments, seed=1, progressbar=False, **options)
-
-
-def sampled(system):
-    seconds, fit = timed(system.sample)
-    return {"posterior, s": seconds, "converged": str(fit.converged), "thin": fit.info["thin"]}
-
-
-def simulated(rows):
-    return simulation.panel("smooth", 1, rows)[0]
-
-
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    first = simulated(simulation.ROWS)  # compiles, if nothing has yet
-    timed(first.sample, 4, tune=4), timed(first.estimate, "local_gmm", bootstrap=20)
-    panel, rows = pd.read_csv(ROOT / "models" / "data" / "fdi" / "panel.csv"), {}
-    for name in ("fertility", "life_expectancy"):
-        system = bsp.System(
-            EQUATIONS, panel, instruments={"fdi": "log_area", "growth": name}, **VARYING
-        )
-        rows[name] = {"baseline, s": timed(system.estimate, "local_gmm")[0]} | sampled(system)
-        print(name, rows[name], flush=True)
-    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("case")
-    print(markdown(table.assign(ratio=table["posterior, s"] / table["baseline, s"])))
+@table
+def stand_in(run: Run) -> pd.DataFrame:
+    panel = pd.read_csv(ROOT / "models" / "data" / "fdi" / "panel.csv")
+    instruments = {"fdi": "log_area", "growth": "fertility"}
+    system = bsp.System(EQUATIONS, panel, instruments=instruments, **VARYING)
+    options = {"seed": 1, "progressbar": False}
+    short = run.size({}, {"draws": 4, "tune": 2, "chains": 1})
+    seconds, fit = cpu_timed(system.sample, **options, **short)
+    short = run.size({}, {"bootstrap": 2, "bandwidths": BANDWIDTHS})
+    reference = cpu_timed(system.estimate, "local_gmm", **options, **short)[0]
+    row = {"Posterior": seconds, "Thinned by": fit.info["thin"], "Local GMM": reference}
+    return pd.DataFrame(row | {"Ratio": seconds / reference}, ["CPU seconds"])

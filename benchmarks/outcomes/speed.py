@@ -1,14 +1,8 @@
-"""A default posterior with the impacts of one variable, beside the normal model of the same table.
+"""A default posterior with the impacts of one variable, beside the normal model of its table."""
 
-python -m benchmarks.outcomes.speed [--families probit] [--units 10000 100000] [--tmb FOLDER]
-
-Each row has a fresh process. With --tmb, R's TMB fits the fewest counts too, and is built there.
-"""
-
-import argparse
-import json
 import shutil
 import sys
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -17,8 +11,8 @@ import pandas as pd
 from scipy.io import mmwrite
 
 import bayespatial as bsp
-from benchmarks.outcomes.design import TRUTH, places, simulated
-from benchmarks.study import cpu_timed, made_folder, markdown, measured, peak_megabytes
+from benchmarks.outcomes.design import places, simulated
+from benchmarks.study import Run, cpu_timed, measured, peak_megabytes, table
 
 WARMING_UNITS = 5500  # enough to load all the compiled code
 
@@ -36,49 +30,48 @@ def timed(name, family, n):
     return sampling, cpu_timed(fit.impacts, "x")[0], fit.summary()
 
 
-def run(family, n):
-    for name in ("normal", family):
+def row_of(family, n, repeats):
+    for name in ("normal", family)[: 2 * (repeats > 1)]:
         timed(name, family, WARMING_UNITS)
-    normal = np.median([sum(timed("normal", family, n)[:2]) for _ in range(3)])
-    sampling, impacts, table = timed(family, family, n)
+    normal = np.median([sum(timed("normal", family, n)[:2]) for _ in range(repeats)])
+    sampling, impacts, summary = timed(family, family, n)
     return {
-        "sampling, CPU s": sampling,
-        "impacts, CPU s": impacts,
-        "normal, CPU s": normal,
-        "ratio": (sampling + impacts) / normal,
-        "rho": table.loc["rho", "estimate"],
-        "its sd": table.loc["rho", "sd"],
-        "least ESS": table["ess_bulk"].min(),
+        "Sampling, CPU s": sampling,
+        "Impacts, CPU s": impacts,
+        "The normal model, both, CPU s": normal,
+        "Ratio": (sampling + impacts) / normal,
+        "Least ESS": summary["ess_bulk"].min(),
+        "Peak MB": peak_megabytes(),
     }
 
 
-def by_tmb(folder, n):
-    W, here = places(n), Path(__file__).parent
-    simulated("poisson", W, np.random.default_rng(1)).to_csv(folder / "data.csv")
-    mmwrite(folder / "W.mtx", W.sparse)
-    shutil.copy2(here / "speed_tmb.cpp", folder)
-    return measured("Rscript", here / "speed_tmb.R", folder)
+def apart(family, n):
+    """In a fresh process, so that the peak of memory is its own."""
+    code = f"import json, {__name__} as s; print(json.dumps(s.row_of({family!r}, {n}, 3)))"
+    return measured(sys.executable, "-c", code)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--families", nargs="*", choices=list(TRUTH), default=list(TRUTH))
-    parser.add_argument("--units", nargs="+", type=int, default=[10_000, 100_000])
-    parser.add_argument("--tmb", type=made_folder)
-    parser.add_argument("--run", nargs=2, help=argparse.SUPPRESS)
-    arguments = parser.parse_args()
-    if arguments.run:
-        print(json.dumps(run(arguments.run[0], int(arguments.run[1])) | {"MB": peak_megabytes()}))
-        return
-    runs = {
-        (family, n): measured(sys.executable, "-m", __spec__.name, "--run", family, str(n))
-        for family in arguments.families
-        for n in arguments.units
+@table
+def families(run: Run) -> pd.DataFrame:
+    rows = {
+        (family, f"{n:,}"): row_of(family, n, 1) if run.quick else apart(family, n)
+        for family in ("probit", "poisson")
+        for n in run.size([10_000, 100_000], [200])
     }
-    if arguments.tmb:
-        runs["poisson by TMB", min(arguments.units)] = by_tmb(arguments.tmb, min(arguments.units))
-    print(markdown(pd.DataFrame(runs).T.rename_axis(["family", "units"])))
+    return pd.DataFrame(rows).T.rename_axis(["Family", "Units"])
 
 
-if __name__ == "__main__":
-    main()
+@table
+def beside_tmb(run: Run) -> pd.DataFrame:
+    """It needs R with TMB, which a quick run does without."""
+    W, here = places(n := run.size(10_000, 200)), Path(__file__).parent
+    seconds, _, summary = timed("poisson", "poisson", n)
+    rows = {"our posterior": [seconds, *summary.loc["rho", ["estimate", "sd"]]]}
+    if not run.quick:
+        with tempfile.TemporaryDirectory() as folder:
+            simulated("poisson", W, np.random.default_rng(1)).to_csv(f"{folder}/data.csv")
+            mmwrite(f"{folder}/W.mtx", W.sparse)
+            shutil.copy2(here / "speed_tmb.cpp", folder)
+            found = measured("Rscript", here / "speed_tmb.R", folder)
+        rows["TMB"] = [found[key] for key in ("sampling, CPU s", "rho", "its sd")]
+    return pd.DataFrame(rows, ["CPU s", "ρ", "Its sd"]).T

@@ -1,21 +1,8 @@
-"""The programs in models/, as they are run, against Model.sample on the notebook's model.
+"""The programs in models/, as they are run, against Model.sample on the notebook's model."""
 
-    python -m benchmarks.performance.programs [basile debarsy_ertur koroglu_sun] [--runs 2]
-
-Each runs in a fresh process, imports included. The last run counts, so its caches are warm.
-"""
-
-import argparse
-import json
-import os
 import runpy
-import sys
-import time
-import warnings
 
-import pandas as pd
-
-from benchmarks.study import ROOT, markdown, measured
+from cases import ROOT
 
 TERMS = ["log(y60)", "log(saving)", "log(labour_growth + 0.05)"]
 GROWTH = "log(labour_growth + 0.05)"
@@ -55,16 +42,14 @@ PROGRAMS = {own.__name__: own for own in (basile, debarsy_ertur, koroglu_sun)}
 
 
 def run(name):
-    started = time.perf_counter()
     program = runpy.run_path(str(ROOT / "models" / f"{name}.py"), run_name="__main__")
-    seconds, idata = time.perf_counter() - started, program["idata"]
+    idata = program["idata"]
     fit, rows = PROGRAMS[name](program["bsp"], program)
     names = list({row.partition("[")[0] for row in rows})
     plain = program["az"].summary(idata, names, round_to="none").loc[list(rows)].rename(index=rows)
     ours = fit.summary().loc[plain.index]
     error = (plain["mcse_mean"] ** 2 + ours["sd"] ** 2 / ours["ess_bulk"]) ** 0.5
     return {
-        "seconds": seconds,
         "divergences": int(idata.sample_stats["diverging"].sum()),
         "largest R-hat": f"{plain['r_hat'].max():.3f}",
         "least ESS": plain["ess_bulk"].min(),
@@ -72,21 +57,3 @@ def run(name):
         .abs()
         .max(),
     }
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("programs", nargs="*", default=list(PROGRAMS))
-    parser.add_argument("--runs", type=int, default=2)
-    parser.add_argument("--run", action="store_true", help=argparse.SUPPRESS)
-    arguments, found = parser.parse_args(), {}
-    if arguments.run:
-        warnings.simplefilter("ignore")
-        print("\n" + json.dumps(run(arguments.programs[0])))
-        sys.exit()
-    os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    for name in arguments.programs:
-        for _ in range(arguments.runs):
-            found[name] = measured(sys.executable, "-m", __spec__.name, "--run", name)
-            print(name, found[name], file=sys.stderr, flush=True)
-    print(markdown(pd.DataFrame(found).T.rename_axis("program")))
