@@ -129,6 +129,9 @@ nav:
       - Hardware and method: figures/index.md
       - figures/speed.md
       - figures/coverage.md
+      - figures/panels.md
+      - figures/outcomes.md
+      - figures/estimators.md
       - figures/intervals.md
       - figures/unseen.md
       - figures/policy.md

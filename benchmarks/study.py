@@ -70,6 +70,17 @@ def averaged(tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
     return every.groupby(level=list(range(every.index.nlevels)), sort=False).mean()
 
 
+def with_rmse(scores: Iterable[pd.DataFrame]) -> pd.DataFrame:
+    """The means of `scored` tables, with the root of the mean squared error."""
+    means = averaged(score.assign(rmse=score["bias"] ** 2) for score in scores)
+    return means.assign(rmse=np.sqrt(means["rmse"]))
+
+
+def tabled(rows: Mapping[Any, Mapping[str, Any]], *names: str) -> pd.DataFrame:
+    """A row for each key. `names` head the keys' columns."""
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows))).rename_axis(list(names))
+
+
 def cpu_timed(work: Callable[..., T], *arguments: object, **options: object) -> tuple[float, T]:
     """The CPU seconds of a call, and its result."""
     started = time.process_time()

@@ -1,20 +1,15 @@
 """Predict a random fifth of the untrimmed Lucas County sales of 1995 from the rest.
 
 The weights link 10 nearest neighbours: among the training rows to fit, and among all to predict.
-Replication r splits the rows with seed r, and the table gives means over the replications.
-
-    python -m benchmarks.basile.holdout [--replications 1] [--n-jobs 1]
 """
 
-import argparse
-import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 
 import bayespatial as bsp
-from benchmarks.study import markdown
+from benchmarks.study import Run, scored, table, tabled
 
 LINEAR = "log(price) ~ age + I(age**2) + log(lotsize) + log(livingarea) + baths"
 SMOOTH = "log(price) ~ baths + s(age, k=8) + s(log(lotsize)) + s(log(livingarea))"
@@ -25,46 +20,34 @@ def neighbours(houses):
     return bsp.Weights.knn(houses, coords=("east", "north"), k=10)
 
 
-def scores(table, truth):
-    error = table["estimate"] - truth
-    return {
-        "RMSE": np.sqrt(np.mean(error**2)),
-        "mean absolute error": error.abs().mean(),
-        "coverage of 95%": truth.between(table["lower"], table["upper"]).mean(),
-        "mean width": (table["upper"] - table["lower"]).mean(),
-    }
+MODELS = {
+    "smooths": SMOOTH,
+    "smooths and spatial trend": TREND,
+    "linear SAR": LINEAR,
+    "PS-SAR": TREND,
+}
 
 
-def replicate(seed):
-    warnings.filterwarnings("ignore", ".*beyond the fitted range", bsp.DataWarning)
-    houses = bsp.datasets.lucas(1995, trimmed=False)
+def trial(name, houses, options, seed):
     held = np.random.default_rng(seed).permutation(len(houses)) < len(houses) // 5
-    train, new, truth = houses[~held], houses[held].drop(columns="price"), houses["price"][held]
-    W, everyone = neighbours(train), neighbours(houses)
-    models = {
-        "smooths": bsp.Model(SMOOTH, train),
-        "smooths and trend": bsp.Model(TREND, train),
-        "linear SAR": bsp.Model(LINEAR, train, lag=W),
-        "PS-SAR": bsp.Model(TREND, train, lag=W),
-    }
-    rows = {}
-    for name, model in models.items():
-        fit = model.sample(seed=seed, progressbar=False)
-        table = fit.predict(new, "conditional", everyone if "SAR" in name else None)
-        rows[name] = scores(table, np.log(truth)) | {"converged": float(fit.converged)}
-    return pd.DataFrame(rows).T
+    train, new = houses[~held], houses[held].drop(columns="price")
+    W, everyone = (neighbours(train), neighbours(houses)) if "SAR" in name else (None, None)
+    fit = bsp.Model(MODELS[name], train, lag=W).sample(**options, seed=seed, progressbar=False)
+    score = scored(fit.predict(new, "conditional", everyone), np.log(houses["price"][held]))
+    return {**score.mean(), "rmse": np.sqrt(np.mean(score["bias"] ** 2))}
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=1)
-    parser.add_argument("--n-jobs", type=int, default=1)
-    options = parser.parse_args()
-    tasks = (delayed(replicate)(seed) for seed in range(options.replications))
-    results = pd.concat(dict(enumerate(Parallel(options.n_jobs)(tasks))), names=["split", "model"])
-    table = results.groupby("model", sort=False).mean()
-    coverage = results["coverage of 95%"].groupby("model")
-    table["coverage, by split"] = coverage.agg(lambda c: f"{c.min():.3f} to {c.max():.3f}")
-    errors = results["RMSE"].unstack()
-    table["splits where PS-SAR has less RMSE"] = errors.gt(errors["PS-SAR"], axis=0).sum()
-    print(markdown(table))
+@table
+def predictions(run: Run) -> pd.DataFrame:
+    rows, houses = {}, bsp.datasets.lucas(1995, trimmed=False).iloc[:: run.size(1, 20)]
+    for name in run.some(MODELS):
+        work = partial(trial, name, houses, run.size({}, {"draws": 25}))
+        splits = pd.DataFrame(run.replicated(work, 5))
+        covers = splits["covers"]
+        rows[name] = {
+            "RMSE": f"{splits['rmse'].mean():.3f}",
+            "Coverage of 95% intervals": f"{covers.mean():.1f}%",
+            "Range over the splits": f"{covers.min():.1f} to {covers.max():.1f}%",
+            "Mean width": f"{splits['width'].mean():.2f}",
+        }
+    return tabled(rows, "Model")

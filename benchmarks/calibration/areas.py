@@ -1,48 +1,47 @@
-"""Coverage of a slope beside car() in normal models: python -m benchmarks.calibration.areas [N]."""
+"""The coverage of a slope beside car() in normal models."""
 
-import sys
-import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
 import bayespatial as bsp
+from benchmarks.study import Run, scored, table, tabled, with_rmse
 
-SIDE, SLOPE = 10, 1.0
-DESIGNS = {  # periods, the noise's sd, and whether that grows with |x|
-    "cross-section": (1, 0.5, False),
-    "cross-section, unequal variances": (1, 0.5, True),
-    "panel, unequal variances": (3, 0.5, True),
+SIDE, SLOPE, SIGMA = 10, 1.0, 0.5
+DESIGNS = {  # periods, and whether the noise's sd grows with |x|
+    "a cross-section": (1, False),
+    "the same, with noise in proportion to the size of x": (1, True),
+    "three periods, with such noise": (3, True),
 }
 
 
-def study(periods: int, sigma: float, is_unequal: bool, replications: int) -> dict[str, float]:
-    path, n, rng = np.eye(SIDE, k=1), SIDE**2, np.random.default_rng(0)
+def trial(periods, is_unequal, rng, draws, seed):
+    path, n = np.eye(SIDE, k=1), SIDE**2
     links = np.kron(np.eye(SIDE), path + path.T) + np.kron(path + path.T, np.eye(SIDE))
     weights = bsp.Weights(sp.csr_array(links), ids=range(n))
     covariance = np.linalg.pinv(np.diag(links.sum(axis=1)) - links, 1e-10)
     covariance /= np.exp(np.log(covariance.diagonal()).mean())
     data = pd.DataFrame({"id": np.arange(n * periods) % n, "t": np.arange(n * periods) // n})
-    rows = []
-    for seed in range(replications):
-        trend, field = rng.multivariate_normal(np.zeros(n), covariance, 2)[:, data.id]
-        x = (trend + rng.normal(size=len(data))) / np.sqrt(2)
-        noise = sigma * (np.abs(x) if is_unequal else 1.0) * rng.normal(size=len(data))
-        table, time = data.assign(x=x, y=SLOPE * x + field + noise), "t" if periods > 1 else None
-        model = bsp.Model("y ~ x + car(id)", table, id="id", time=time, durbin=weights)
-        rows.append(model.sample(draws=150, seed=seed).summary().loc["x"])
-    found = pd.DataFrame(rows)
-    return {
-        "coverage": ((found.lower < SLOPE) & (found.upper > SLOPE)).mean(),
-        "mean sd": found.sd.mean(),
-        "error": np.sqrt(((found.estimate - SLOPE) ** 2).mean()),
-    }
+    trend, field = rng.multivariate_normal(np.zeros(n), covariance, 2)[:, data.id]
+    x = (trend + rng.normal(size=len(data))) / np.sqrt(2)
+    noise = SIGMA * (np.abs(x) if is_unequal else 1.0) * rng.normal(size=len(data))
+    data, time = data.assign(x=x, y=SLOPE * x + field + noise), "t" if periods > 1 else None
+    model = bsp.Model("y ~ x + car(id)", data, id="id", time=time, durbin=weights)
+    found = model.sample(draws, seed=seed, progressbar=False).summary().loc[["x"]]
+    return scored(found, SLOPE).assign(sd=found["sd"])
 
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore", bsp.ConvergenceWarning)  # the chains are short
-    number = int(sys.argv[1]) if len(sys.argv) > 1 else 100
-    print(
-        pd.DataFrame({name: study(*design, number) for name, design in DESIGNS.items()}).T.round(3)
-    )
+@table
+def coverage(run: Run) -> pd.DataFrame:
+    rows = {}
+    for name, design in run.some(DESIGNS).items():
+        work = partial(trial, *design, np.random.default_rng(0), run.size(150, 20))
+        slope = with_rmse(run.replicated(work, 60)).loc["x"]
+        rows[name] = {
+            "The slope's 95% interval covers": f"{slope['covers']:.0f}",
+            "Its mean sd": f"{slope['sd']:.3f}",
+            "Its root mean squared error": f"{slope['rmse']:.3f}",
+        }
+    return tabled(rows, "Design")

@@ -1,28 +1,21 @@
-"""Bias, RMSE and coverage of rho and the impacts at fixed true values.
+"""Bias, RMSE and coverage of rho and the impacts at fixed true values, with robust=False.
 
 Calibration from the prior cannot see a fault of the prior. Here the effects, trends and weights are
-set once for each design, and the regressor and the noise are drawn afresh with dense algebra. Every
-fit counts, and those that warn of their convergence are counted too.
-
-    python -m benchmarks.calibration.coverage --n-jobs 2 [--designs Durbin] [--data-sets 300]
+set once for each design, and the regressor and the noise are drawn afresh with dense algebra.
 """
 
-import argparse
-import time
 import warnings
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
-from joblib import Parallel, delayed
 
 import bayespatial as bsp
-from benchmarks.study import made_folder, markdown
+from benchmarks.study import Run, scored, table, tabled, with_rmse
 
-COORDS, BATCH = ("east", "north"), 10
-EFFECTS = ["direct", "indirect", "total"]
+COORDS = ("east", "north")
 
 
 @dataclass
@@ -119,100 +112,86 @@ def decay():
     return Design("y ~ x + C(region)", data, roles, links, effects[data["region"]], reference=None)
 
 
+# Each design's stream of seeds, and its maker.
 DESIGNS = {
-    "36 region dummies, rho 0": lambda: dummies(0.0),
-    "36 region dummies": lambda: dummies(0.5),
-    "36 region dummies, rho 0.9": lambda: dummies(0.9),
-    "48 units by 10 periods": lambda: panel(48, 10),
-    "120 by 2": lambda: panel(120, 2),
-    "48 by 6, binary W": lambda: panel(48, 6, binary=True),
-    "50 units, rho 0.9": intercept,
-    "te(), no trend": lambda: trend(0.0),
-    "te(), wiggly trend": lambda: trend(1.5),
-    "Durbin": lambda: dummies(0.5, "y ~ x + W(x) + C(region)", lagged_x=0.5),
-    "lag and error": lag_and_error,
-    "Mixture": mixture,
-    "Decay": decay,
-    "te(k=6), wiggly trend": lambda: trend(1.5, k=6),
-    "30 by 10, re() and dummies": lambda: panel(30, 10, terms="re(unit) + C(period)"),
+    "400 units, 36 region dummies, ρ = 0": (0, lambda: dummies(0.0)),
+    "the same, ρ = 0.5": (1, lambda: dummies(0.5)),
+    "the same, ρ = 0.9": (2, lambda: dummies(0.9)),
+    "the same with `W(x)`": (9, lambda: dummies(0.5, "y ~ x + W(x) + C(region)", lagged_x=0.5)),
+    "the same with spatial errors": (10, lag_and_error),
+    "48 units by 10 periods, `fe()` of both": (3, lambda: panel(48, 10)),
+    "120 by 2": (4, lambda: panel(120, 2)),
+    "48 by 6, binary W": (5, lambda: panel(48, 6, binary=True)),
+    "30 by 10, `re()` and period dummies": (
+        14,
+        lambda: panel(30, 10, terms="re(unit) + C(period)"),
+    ),
+    "50 units, an intercept, ρ = 0.9": (6, intercept),
+    "200 units, `te()`, no trend in truth": (7, lambda: trend(0.0)),
+    "the same, a wiggly trend": (8, lambda: trend(1.5)),
+    "the same, with too small a basis": (13, lambda: trend(1.5, k=6)),
+    "a `Mixture`, 16 dummies": (11, mixture),
+    "a `Decay`, 9 dummies": (12, decay),
 }
+FITS = ["Default", "`adjust=False`", "ML or REML", "The same, adjusted"]
 
 
 @cache
 def design_of(name):
-    return DESIGNS[name]()
+    return DESIGNS[name][1]()
 
 
-def fits(design, data, seed):
-    for label, adjust in (("default", True), ("adjust=False", False)):
-        model = bsp.Model(design.formula, data, adjust=adjust, **design.roles)
+def fits(design, data, draws, seed):
+    for adjust in (True, False):
+        model = bsp.Model(design.formula, data, adjust=adjust, robust=False, **design.roles)
         # NUTS is slow on a Decay's ridges. A run that would fall back warns, and counts.
         method = "auto" if design.reference else "collapsed"
-        yield label, model.sample(500, seed=seed, method=method, progressbar=False)
-    for label, adjust in (("ML", False), ("ML, adjusted", True)) if design.reference else ():
-        yield label, model.estimate(design.reference, adjust=adjust)
+        yield model.sample(draws, seed=seed, method=method, progressbar=False)
+    for adjust in (False, True) if design.reference else ():
+        yield model.estimate(design.reference, adjust=adjust)
 
 
-def batch(name, seeds):
-    design, rows = design_of(name), []
-    for seed in seeds:
-        data = design.draw(np.random.default_rng([list(DESIGNS).index(name), seed]))
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            for label, fit in fits(design, data, seed):
-                impacts = fit.impacts("x", draws=None if design.reference else 400).loc["x"]
-                table = pd.concat([fit.summary().loc[["rho"]], impacts])
-                doubted = any(w.category is bsp.ConvergenceWarning for w in caught)
-                caught.clear()
-                rows += [
-                    (
-                        label,
-                        row,
-                        own.estimate - design.truth[row],
-                        own.lower <= design.truth[row] <= own.upper,
-                        doubted,
-                    )
-                    for row, own in table.iterrows()
-                ]
-    return rows
+@cache  # both tables are of the same fits
+def trial(name, draws, seed):
+    design, scores = design_of(name), {}
+    data = design.draw(np.random.default_rng([DESIGNS[name][0], seed]))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        for label, fit in zip(FITS, fits(design, data, draws, seed)):
+            effects = fit.impacts("x", draws=None if design.reference else 400).loc["x"]
+            found = pd.concat([fit.summary(), effects]).loc[list(design.truth)]
+            warned = any(w.category is bsp.ConvergenceWarning for w in caught)
+            scores[label] = scored(found, pd.Series(design.truth)).assign(warned=warned)
+            caught.clear()
+    return pd.concat(scores)
 
 
-def summarised(rows):
-    out = {}
-    for label, own in rows.groupby("fit", sort=False):
-        by = dict(list(own.groupby("row")))
-        out[label] = {"sets": len(by["rho"]), "warned": by["rho"]["warned"].sum()}
-        for row in ["rho", *EFFECTS]:
-            error = by[row]["error"]
-            out[label][f"{row}: bias"] = f"{error.mean():.3f}"
-            out[label][f"{row}: RMSE"] = f"{np.sqrt((error**2).mean()):.3f}"
-        out[label] |= {
-            f"covers {row}": f"{by[row]['covers'].mean():.2f}" for row in ["rho", *EFFECTS]
-        }
-    return pd.DataFrame(out).T
+def results(run):
+    for name in run.some(DESIGNS):
+        times = 300 if design_of(name).reference else 100
+        yield name, run.replicated(partial(trial, name, run.size(500, 50)), times)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--designs", nargs="+", choices=list(DESIGNS), default=list(DESIGNS))
-    parser.add_argument("--data-sets", type=int, default=300, help="a third for learned weights")
-    parser.add_argument("--n-jobs", type=int, default=1)
-    parser.add_argument("--keep", type=made_folder, help="a folder for the errors of each design")
-    arguments, tables = parser.parse_args(), {}
-    for name in arguments.designs:
-        total, started = (
-            arguments.data_sets // (1 if design_of(name).reference else 3),
-            time.monotonic(),
-        )
-        tasks = [delayed(batch)(name, range(total)[k : k + BATCH]) for k in range(0, total, BATCH)]
-        found = [row for part in Parallel(arguments.n_jobs)(tasks) for row in part]
-        rows = pd.DataFrame(found, columns=["fit", "row", "error", "covers", "warned"])
-        if arguments.keep:
-            rows.to_csv(arguments.keep / f"{name}.csv")
-        tables[name] = summarised(rows)
-        print(f"{name}, {time.monotonic() - started:.0f} s\n{tables[name].to_string()}", flush=True)
-    print("\n" + markdown(pd.concat(tables, names=["design", "fit"])))
+def cells(means, digits):
+    form = f"{{bias:+.{digits}f}}, {{rmse:.{digits}f}}, {{covers:.0f}}%"
+    return means.apply(lambda row: form.format(**row), axis=1)
 
 
-if __name__ == "__main__":
-    main()
+@table
+def rho(run: Run) -> pd.DataFrame:
+    rows = {}
+    for name, scores in results(run):
+        counts = sum(score["warned"] for score in scores)[:, "rho"]
+        warned = "; ".join(f"{fit}: {count}" for fit, count in counts.items() if count)
+        rows[name] = {**cells(with_rmse(scores), 3)[:, "rho"], "Warned of convergence": warned}
+    return tabled(rows, "Design")
+
+
+@table
+def impacts(run: Run) -> pd.DataFrame:
+    columns = {effect.title(): (FITS[0], effect) for effect in ("direct", "indirect", "total")}
+    columns |= {f"Total, {fit}": (fit, "total") for fit in FITS[1:3]}
+    rows = {}
+    for name, scores in results(run):
+        found = cells(with_rmse(scores), 2)
+        rows[name] = {column: found.get(key, "") for column, key in columns.items()}
+    return tabled(rows, "Design")

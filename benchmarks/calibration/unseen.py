@@ -1,23 +1,19 @@
 """How often 95% intervals cover when some rows lack their outcome, or a panel lacks some cells.
 
-Those rows either acted on their neighbours, or did not exist. Each data set is fitted as it is by
-default, and with the weights renormalised on the seen rows.
-
-    python -m benchmarks.calibration.unseen [--data-sets 100] [--n-jobs 2] [--method ml]
+Those rows either acted on their neighbours, or did not exist. Each data set is fitted by ML as it
+is by default, and with the weights renormalised on the seen rows.
 """
 
-import argparse
-import warnings
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 
 import bayespatial as bsp
 from bayespatial.equation.specify import seen_alone
 from bayespatial.model import model_of
-from benchmarks.study import markdown
+from benchmarks.study import Run, averaged, scored, table, tabled
 
 RHO, ROWS = 0.5, ["rho", "direct", "indirect"]
 
@@ -32,13 +28,14 @@ class Design:
     spillover: float = 0.0
     ar: float = 0.0
     lost: float = 0.2
+    data_sets: int = 46
 
 
 DESIGNS = {
-    "cross-section, no y": Design(200, 1, lost=0.3),
+    "cross-section, no y": Design(200, 1, lost=0.3, data_sets=58),
     "panel, unseen": Design(),
     "panel, did not exist": Design(existed=False),
-    "untidy Durbin panel, unseen": Design(spillover=0.5, ar=0.6),
+    "untidy Durbin panel, unseen": Design(spillover=0.5, ar=0.6, data_sets=58),
 }
 
 
@@ -70,43 +67,47 @@ def data_set(design, seed):
     return bsp.Model(formula, data, lag=W, id="id", **options), np.r_[RHO, sums[1:] / sums[0]]
 
 
-def intervals(model, method):
-    if method == "sample":
-        fit = model.sample(200, chains=2, seed=1, method="collapsed", progressbar=False)
-    else:
-        fit = model.estimate(method, progressbar=False)
-    table = pd.concat([fit.summary(), fit.impacts("x").loc["x"]]).loc[ROWS]
-    return table[["estimate", "lower", "upper"]].to_numpy().T
+def judged(model, truth):
+    fit = model.estimate("ml", progressbar=False)
+    found = pd.concat([fit.summary(), fit.impacts("x").loc["x"]]).loc[ROWS]
+    return scored(found, truth).assign(power=100.0 * (found["lower"] > 0))
 
 
-def trial(name, seed, method):
-    warnings.simplefilter("ignore")
-    model, truth = data_set(DESIGNS[name], seed)
-    found = {"default": intervals(model, method)}
-    is_kept = model.spec.unseen is not None
-    alone = intervals(model_of(seen_alone(model.spec)), method) if is_kept else found["default"]
-    return [
-        {"Data": name, "Fit": fit, "kept": 100 * (is_kept and fit == "default")}
-        | dict(zip(ROWS, 100 * ((lower < truth) & (truth < upper))))
-        | {"bias of rho": estimate[0] - RHO, "width of rho": upper[0] - lower[0]}
-        | {"width of indirect": upper[2] - lower[2], "power": 100 * (lower[2] > 0)}
-        for fit, (estimate, lower, upper) in (found | {"seen rows alone": alone}).items()
-    ]
+def trial(design, seed):
+    model, truth = data_set(design, seed)
+    default, is_kept = judged(model, truth), model.spec.unseen is not None
+    alone = judged(model_of(seen_alone(model.spec)), truth) if is_kept else default
+    return pd.concat({"default": default, "seen rows alone": alone}).assign(kept=100 * is_kept)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data-sets", type=int, default=100)
-    parser.add_argument("--n-jobs", type=int, default=2)
-    parser.add_argument("--method", default="sample", choices=["sample", "ml", "reml"])
-    parser.add_argument("--designs", nargs="+", default=list(DESIGNS), choices=list(DESIGNS))
-    given = parser.parse_args()
-    for name in given.designs:
-        tasks = (delayed(trial)(name, seed, given.method) for seed in range(given.data_sets))
-        rows = pd.DataFrame([row for pair in Parallel(given.n_jobs)(tasks) for row in pair])
-        table = rows.groupby(["Data", "Fit"], sort=False).mean().round(3)
-        print(markdown(table), flush=True)
+@table
+def coverage(run: Run) -> pd.DataFrame:
+    rows = {}
+    for name, design in run.some(DESIGNS).items():
+        means = averaged(run.replicated(partial(trial, design), design.data_sets))
+        for fit in means.index.unique(0):
+            rho, direct, indirect = (means.loc[fit].loc[row] for row in ROWS)
+            rows[name, fit] = {
+                "Kept": f"{rho['kept']:.0f}" if fit == "default" else "",
+                "ρ": f"{rho['covers']:.0f}",
+                "Direct": f"{direct['covers']:.0f}",
+                "Indirect": f"{indirect['covers']:.0f}",
+                "Bias of ρ": f"{rho['bias']:+.3f}",
+                "Width of ρ": f"{rho['width']:.2f}",
+                "Width of indirect": f"{indirect['width']:.2f}",
+                "Power": f"{indirect['power']:.0f}",
+            }
+    return tabled(rows, "Data", "Fit")
 
 
-if __name__ == "__main__":
-    main()
+@table
+def cross_section(run: Run) -> pd.DataFrame:
+    name = "cross-section, no y"
+    scores = run.replicated(lambda seed: judged(*data_set(DESIGNS[name], seed)), 331)
+    rho = averaged(scores).loc["rho"]
+    row = {
+        "Data sets": len(scores),
+        "ρ": f"{rho['covers']:.0f}",
+        "Bias of ρ": f"{rho['bias']:+.3f}",
+    }
+    return tabled({name: row}, "Data")

@@ -1,25 +1,21 @@
 """How often 95% intervals of impacts on the response cover fixed true values, in each family.
 
 The true impacts are differences of the expected response in dense algebra. Every fit counts,
-converged or not. Under --method ep, data sets that would go to the exact sampler are only counted.
-
-    python -m benchmarks.outcomes.coverage --n-jobs 2 [--data-sets 100] [--rows probit]
+converged or not. One that would go to the exact sampler is counted as failed.
 """
 
-import argparse
-import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 from scipy.special import expit
 from scipy.stats import norm
 
 import bayespatial as bsp
 from benchmarks.outcomes.design import CUTS, RHO, TRUTH, latent, observed, places, trend
-from benchmarks.study import markdown
+from benchmarks.study import Run, averaged, scored, table, tabled
 
-UNITS, STEP, TRIALS, NUGGET = 250, 1e-5, 30, 1.0
+STEP = 1e-5
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(40)
 EXPECTED = {
     "probit": lambda m, s: norm.cdf(m / s),
@@ -29,22 +25,13 @@ EXPECTED = {
     "ordered": lambda m, s: sum(norm.cdf((m - cut) / s) for cut in CUTS),
     "negbin": lambda m, s: np.exp(m + s**2 / 2),
 }
-# The family of the data, and the options of the fit.
-ROWS = {family: (family, {"family": family}) for family in TRUTH} | {
-    "binomial": ("logit", {"family": "logit", "trials": "n"}),
-    "overdispersed binomial": ("logit", {"family": "logit", "trials": "n"}),
-    "negbin as poisson": ("negbin", {"family": "poisson"}),
-    "negbin as textbook poisson": ("negbin", {"family": "poisson", "adjust": False}),
-    "probit as normal": ("probit", {}),
-    "tobit as normal": ("tobit", {}),
-    "poisson as normal": ("poisson", {}),
-}
+FAMILIES = {"probit": "probit", "Tobit": "tobit", "ordered": "ordered", "logit": "logit"}
+FAMILIES |= {"counts": "poisson", "negative binomial": "negbin"}
 
 
-def true_impacts(family, data, W, nugget):
+def true_impacts(family, data, W):
     S = np.linalg.inv(np.eye(W.n) - RHO * W.sparse.toarray())
     now, sd, out = trend(family, data), TRUTH[family][-1] * np.linalg.norm(S, axis=1), {}
-    sd = np.hypot(sd, nugget)
     for name, ends, width in (("x", (data["x"] + STEP, data["x"]), STEP), ("d", (1, 0), 1)):
         changes = [trend(family, data.assign(**{name: end})) - now for end in ends]
         alone = [EXPECTED[family](S @ now + S.diagonal() * change, sd).mean() for change in changes]
@@ -58,54 +45,45 @@ def true_impacts(family, data, W, nugget):
     return pd.Series(out)
 
 
-def judged(row, seed, units=UNITS, method="auto", is_smooth=False):
-    warnings.simplefilter("ignore")
-    (family, options), W = ROWS[row], places(units)
+def data_set(family, W, seed):
     rng = np.random.default_rng([list(TRUTH).index(family), seed])
     data, z = latent(family, W, rng)
-    trials = TRIALS if "trials" in options else 1
-    nugget = NUGGET * row.startswith("overdispersed")
-    z += nugget * rng.normal(size=units)
-    y = sum(observed(family, z, rng) for _ in range(trials))
-    truth = trials * true_impacts(family, data, W, nugget)
-    formula = "y ~ x + d + " + ("s(v, k=8)" if is_smooth else "sin(v)")
-    model = bsp.Model(formula, data.assign(y=y, n=trials), lag=W, **options)
-    try:
-        fit = model.sample(200, chains=2, seed=seed, method=method, progressbar=False)
-    except bsp.BayespatialError as error:
-        return {
-            "fell back": (gave_way := "cannot be trusted" in str(error)),
-            "failed": not gave_way,
+    rng.normal(size=W.n)  # the tables' streams of random numbers skip these
+    return data.assign(y=observed(family, z, rng))
+
+
+def trial(family, W, seed):
+    data = data_set(family, W, seed)
+    model = bsp.Model("y ~ x + d + sin(v)", data, lag=W, family=family)
+    fit = model.sample(200, chains=2, seed=seed, method="ep", progressbar=False)
+    rho, truth = fit.summary().loc[["rho"]], true_impacts(family, data, W)
+    impacts = scored(fit.impacts(["x", "d"]).loc[truth.index], truth)
+    impacts.index = impacts.index.map(", ".join)
+    return pd.concat([scored(rho, RHO).assign(sd=rho["sd"]).rename({"rho": "ρ"}), impacts])
+
+
+@table
+def families(run: Run) -> pd.DataFrame:
+    rows, W = {}, places(run.size(250, 100))
+    for name, family in run.some(FAMILIES).items():
+        means = averaged(run.replicated(partial(trial, family, W), 120))
+        rows[name] = {
+            **means["covers"].map("{:.0f}".format),
+            "Bias of ρ": f"{means['bias']['ρ']:+.2f}",
+            "Its posterior sd": f"{means['sd']['ρ']:.2f}",
         }
-    table, rho = fit.impacts(["x", "d"]), fit.summary().loc["rho"]
-    covers = (table["lower"] <= truth) & (truth <= table["upper"])
-    return (
-        {"rho": rho["lower"] <= RHO <= rho["upper"]}
-        | {" ".join(name): does for name, does in covers.items()}
-        | {"bias of rho": rho["estimate"] - RHO, "sd of rho": rho["sd"]}
-        | {"fell back": bool(fit.info.get("fallback")), "failed": False}
-        | {"R-hat above 1.05": fit.diagnostics["r_hat"].max() > 1.05}
-    )
+    return tabled(rows, "Data")
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", nargs="+", choices=list(ROWS), default=list(ROWS))
-    parser.add_argument("--data-sets", type=int, default=100)
-    parser.add_argument("--units", type=int, default=UNITS)
-    parser.add_argument("--method", choices=["auto", "ep"], default="auto")
-    parser.add_argument("--smooth", action="store_true", help="learn the curve in v")
-    parser.add_argument("--n-jobs", type=int, default=1)
-    arguments = parser.parse_args()
-    for row in arguments.rows:
-        seeds = range(arguments.data_sets)
-        tasks = (
-            delayed(judged)(row, seed, arguments.units, arguments.method, arguments.smooth)
-            for seed in seeds
-        )
-        found = pd.DataFrame(Parallel(arguments.n_jobs)(tasks)).astype(float)
-        print(markdown(found.mean().round(3).to_frame(row).T), flush=True)
+@table
+def as_normal(run: Run) -> pd.DataFrame:
+    def judged(family, seed):
+        model = bsp.Model("y ~ x + d + s(v, k=8)", data_set(family, W, seed), lag=W)
+        fit = model.sample(run.size(200, 25), chains=2, seed=seed, progressbar=False)
+        return scored(fit.summary().loc[["rho"]], RHO)
 
-
-if __name__ == "__main__":
-    main()
+    rows, W = {}, places(200)
+    for name in run.size(["probit", "Tobit", "counts"], ["probit"]):
+        means = averaged(run.replicated(partial(judged, FAMILIES[name]), 200))
+        rows[name] = {"ρ": f"{means['covers']['rho']:.0f}"}
+    return tabled(rows, "Data")

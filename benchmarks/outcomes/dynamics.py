@@ -1,22 +1,26 @@
 """Coverage of dynamic probits and counts, whose process began long before the sample.
 
-python -m benchmarks.outcomes.dynamics DATA_SETS UNITS [designs, such as probit-latent-re]
+A fit that would go to the exact chains, which take minutes, is counted as failed.
 """
 
-import sys
-import time
-import warnings
-from itertools import product
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy.stats import norm
 
 import bayespatial as bsp
+from benchmarks.study import Run, scored, table, tabled
 
 RHO, GAMMA, SLOPE, TAU, BURN_IN = 0.3, 0.4, 0.6, 0.5, 40
 SIGMA = {"probit": 1.0, "poisson": 0.5}
 LAGS = {"probit": "L(I(y > 0))", "poisson": "L(log1p(y))"}
+DATA_SETS = {  # by the family, the lag, and whether the units have effects
+    ("probit", "latent", False): 23,
+    ("probit", "latent", True): 19,
+    ("probit", "observed", True): 13,
+    ("poisson", "observed", True): 7,
+}
 
 
 def panel(
@@ -40,42 +44,37 @@ def panel(
         past = z if lag == "latent" else y if family == "probit" else np.log1p(y)
         columns = {"id": np.arange(units), "year": t, "x": level + shock, "y": y, "slope": slope}
         tables.append(pd.DataFrame(columns))
-    table = pd.concat(tables[BURN_IN:], ignore_index=True)
-    slopes = SLOPE * table.pop("slope").to_numpy().reshape(periods, units)[1:].mean(axis=0)
+    data = pd.concat(tables[BURN_IN:], ignore_index=True)
+    slopes = SLOPE * data.pop("slope").to_numpy().reshape(periods, units)[1:].mean(axis=0)
     direct, total = np.mean(slopes * np.diag(S)), np.mean(slopes * S.sum(axis=1))
     truths = {"gamma": GAMMA, "rho": RHO, "direct": direct, "indirect": total - direct}
-    return table, W, truths | ({"long run": SLOPE / (1 - RHO - GAMMA)} if lag == "latent" else {})
+    return data, W, truths | ({"long run": SLOPE / (1 - RHO - GAMMA)} if lag == "latent" else {})
 
 
-def one(family: str, lag: str, effects: str, seed: int, units: int) -> dict[str, float]:
-    table, W, truths = panel(family, lag, TAU * (effects == "re"), seed, units)
+def trial(family, lag, has_effects, draws, seed):
+    data, W, truths = panel(family, lag, TAU * has_effects, seed)
     term = "L(y)" if lag == "latent" else LAGS[family]
-    formula = f"y ~ {term} + x" + " + re(id)" * (effects == "re")
-    model = bsp.Model(formula, table, lag=W, id="id", time="year", family=family)
-    try:
-        fit = model.sample(250, seed=seed, method="ep", progressbar=False)
-    except bsp.BayespatialError:  # by default the exact chains would run, which take minutes
-        return {"handed over": 1}
-    summary, impacts = fit.summary(), fit.impacts("x", draws=400).loc["x"]
-    rows = {"gamma": summary.loc[term], "rho": summary.loc["rho"]} | dict(impacts.iterrows())
+    formula = f"y ~ {term} + x" + " + re(id)" * has_effects
+    model = bsp.Model(formula, data, lag=W, id="id", time="year", family=family)
+    fit = model.sample(draws, seed=seed, method="ep", progressbar=False)
+    found = [fit.summary().rename({term: "gamma"}), fit.impacts("x", draws=400).loc["x"]]
     if lag == "latent":
-        rows["long run"] = fit.impacts("x", horizon="long", scale="latent", draws=400).iloc[-1]
-    out = {name: rows[name]["lower"] <= x <= rows[name]["upper"] for name, x in truths.items()}
-    out |= {f"bias of {name}": rows[name]["estimate"] - truths[name] for name in ("gamma", "rho")}
-    return out | {"handed over": 0}
+        long_run = fit.impacts("x", horizon="long", scale="latent", draws=400).loc["x"]
+        found.append(long_run.loc[["total"]].rename({"total": "long run"}))
+    scores = scored(pd.concat(found).loc[list(truths)], pd.Series(truths))
+    return scores.rename({"gamma": "γ", "rho": "ρ"})
 
 
-def main(size: int, units: int, designs: list[str]) -> None:
-    warnings.simplefilter("ignore")
-    every = map("-".join, product(SIGMA, ("latent", "observed"), ("none", "re")))
-    for design in designs or every:
-        start = time.process_time()
-        found = pd.DataFrame(
-            [one(*design.split("-"), seed, units) for seed in range(size)], dtype=float
-        )
-        seconds = (time.process_time() - start) / size
-        print(design, size, found.mean().round(3).to_dict(), f"{seconds:.1f} s a fit", flush=True)
-
-
-if __name__ == "__main__":
-    main(int(sys.argv[1]), int(sys.argv[2]), sys.argv[3:])
+@table
+def coverage(run: Run) -> pd.DataFrame:
+    rows = {}
+    for (family, lag, has_effects), times in run.some(DATA_SETS).items():
+        work = partial(trial, family, lag, has_effects, run.size(250, 25))
+        scores = run.replicated(work, times)
+        errors = pd.Series([score["bias"]["γ"] for score in scores])
+        rows[family, "z" if lag == "latent" else "the outcome", "yes" if has_effects else "no"] = {
+            "Fits": len(scores),
+            **sum(score["covers"] / 100 for score in scores),
+            "Bias of γ (its error)": f"{errors.mean():+.2f} ({errors.sem():.2f})",
+        }
+    return tabled(rows, "Family", "Lag", "`re(id)`")

@@ -1,21 +1,17 @@
-"""How often a panel's 95% intervals cover fixed true values.
+"""How often a panel's 95% intervals cover fixed true values, with robust=False.
 
-100 units, with effects of the units and of the periods. T counts the periods that are fitted. Every
-fit counts, and those that warn of their convergence are counted beside them.
-
-    python -m benchmarks.panels.coverage --n-jobs 2 [--data-sets 400] [--designs "T = 3"]
+100 units, with effects of the units and of the periods. T counts the periods that are fitted.
 """
 
-import argparse
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 
 import bayespatial as bsp
 from benchmarks.panels.design import places, simulated, true_impacts
-from benchmarks.study import markdown
+from benchmarks.study import Run, averaged, scored, table, tabled
 
 DYNAMIC = {"rho": 0.3, "L(y)": 0.4, "W(L(y))": 0.1, "x": 1.0}
 STATIC = {"rho": 0.3, "x": 1.0}
@@ -28,72 +24,62 @@ DESIGNS = {
     "static, T = 5, a fifth missing": (5, STATIC, {"missing": 0.2}),
     "T = 5, a fifth unseen": (5, DYNAMIC, {"missing": 0.2, "unseen": True}),
     "T = 3, weak x": (3, DYNAMIC | {"x": 0.3}, {}),
-    "random effects": (5, STATIC, {"correlation": 0.0}),
-    "random effects, correlated": (5, STATIC, {"correlation": 0.5}),
 }
 IMPACTS = ["direct", "total", "long-run direct", "long-run total"]
-UNITS, BATCH = 100, 20
+NAMES = {"rho": "ρ", "L(y)": "`L(y)`"} | {impact: impact.capitalize() for impact in IMPACTS}
 
 
-def fits(name, data, W, seed):
-    terms = [term for term in DESIGNS[name][1] if term != "rho"]
-    terms += ["re(unit)" if "random" in name else "fe(unit)", "fe(year)"]
-
-    def model(**options):
-        return bsp.Model(f"y ~ {' + '.join(terms)}", data, lag=W, id="unit", time="year", **options)
-
-    yield "posterior", model().sample(500, seed=seed, progressbar=False)
+def fits(name, data, W, draws, seed):
+    terms = " + ".join(term for term in DESIGNS[name][1] if term != "rho")
+    options = {"lag": W, "id": "unit", "time": "year", "robust": False}
+    model = partial(bsp.Model, f"y ~ {terms} + fe(unit) + fe(year)", data, **options)
+    yield "posterior", model().sample(draws, seed=seed, progressbar=False)
     if name == "T = 5":
-        yield "textbook posterior", model(adjust=False).sample(500, seed=seed, progressbar=False)
+        yield "`adjust=False`", model(adjust=False).sample(draws, seed=seed, progressbar=False)
     if name in list(DESIGNS)[:4]:
-        yield "ML", model().estimate("reml" if "20" in name else "ml")
+        method = "reml" if "20" in name else "ml"
+        yield method.upper(), model().estimate(method)
 
 
 def judged(fit, truth, W):
-    table = fit.summary().loc[list(truth)].assign(truth=list(truth.values()))
-    expected = dict(zip(IMPACTS, true_impacts(W, fit.model.ids, truth)))
+    found = [fit.summary()]
     for horizon, prefix in ((0, ""), ("long", "long-run "))[: 1 + ("L(y)" in truth)]:
         try:
             impacts = fit.impacts("x", horizon=horizon, draws=1000).loc["x"]
         except bsp.BayespatialError:  # an unstable estimate has no long run, and so misses it
-            impacts = pd.DataFrame(np.nan, ["direct", "total"], table.columns)
-        for effect in ("direct", "total"):
-            table.loc[prefix + effect] = {**impacts.loc[effect], "truth": expected[prefix + effect]}
-    covers = (table["lower"] <= table["truth"]) & (table["truth"] <= table["upper"])
-    errors = (table["estimate"] - table["truth"]).filter(["rho", "L(y)"])
-    return {**covers.drop("W(L(y))", errors="ignore"), **errors.add_prefix("bias of ")}
+            impacts = pd.DataFrame(np.nan, ["direct", "total"], found[0].columns)
+        found.append(impacts.add_prefix(prefix, axis=0))
+    found = pd.concat(found).filter(list(NAMES), axis=0)
+    truth = pd.Series(truth | dict(zip(IMPACTS, true_impacts(W, fit.model.ids, truth))))
+    return scored(found, truth[found.index]).rename(NAMES)
 
 
-def batch(name, seeds):
-    (periods, truth, options), W, rows = DESIGNS[name], places(UNITS), []
-    for seed in seeds:
-        rng = np.random.default_rng([list(DESIGNS).index(name), seed])
-        data = simulated(W, periods, truth, rng, **options)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            for label, fit in fits(name, data, W, seed):
-                said = " ".join(str(warning.message) for warning in caught)
-                flags = {"not converged": not getattr(fit, "converged", "not settle" not in said)}
-                flags["warned"] = any(w.category is bsp.IdentificationWarning for w in caught)
-                rows.append({"fit": label, **judged(fit, truth, W), **flags})
-                caught.clear()
-    return rows
+def trial(name, W, draws, seed):
+    (periods, truth, options), scores = DESIGNS[name], {}
+    rng = np.random.default_rng([list(DESIGNS).index(name), seed])
+    data = simulated(W, periods, truth, rng, **options)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        for label, fit in fits(name, data, W, draws, seed):
+            said = " ".join(str(warning.message) for warning in caught)
+            converged = getattr(fit, "converged", "not settle" not in said)
+            scores[label] = judged(fit, truth, W).assign(unsettled=100 * (not converged))
+            caught.clear()
+    return pd.concat(scores)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--designs", nargs="+", choices=list(DESIGNS), default=list(DESIGNS))
-    parser.add_argument("--data-sets", type=int, default=400)
-    parser.add_argument("--n-jobs", type=int, default=1)
-    arguments, tables = parser.parse_args(), {}
-    for name in arguments.designs:
-        seeds = range(arguments.data_sets)
-        tasks = [delayed(batch)(name, seeds[k : k + BATCH]) for k in seeds[::BATCH]]
-        rows = pd.DataFrame([row for part in Parallel(arguments.n_jobs)(tasks) for row in part])
-        tables[name] = rows.groupby("fit", sort=False).mean().round(3)
-        print(f"{name}\n{tables[name].to_string()}", flush=True)
-    print("\n" + markdown(pd.concat(tables, names=["design"])))
-
-
-if __name__ == "__main__":
-    main()
+@table
+def intervals(run: Run) -> pd.DataFrame:
+    rows, W = {}, places(run.size(100, 30))
+    for name in run.some(DESIGNS):
+        work = partial(trial, name, W, run.size(500, 50))
+        means = averaged(run.replicated(work, 900 if name == "T = 20" else 300))
+        for fit in means.index.unique(0):
+            found = means.loc[fit]
+            biases = found["bias"].filter(["ρ", "`L(y)`"]).add_prefix("Bias of ")
+            unsettled = found["unsettled"]["ρ"]
+            rows[name, fit] = {
+                **found["covers"].map("{:.0f}".format),
+                **biases.map("{:+.3f}".format),
+                "Not converged": f"{unsettled:.0f}%" if unsettled else "",
+            }
+    return tabled(rows, "Design", "Fit")

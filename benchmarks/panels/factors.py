@@ -1,32 +1,21 @@
-"""How often 95% intervals cover beside common factors, with factors() and without.
+"""How often the posterior's 95% intervals cover beside common factors, with factors() and without.
 
 100 units. The exposures are smooth in space, the shocks persist, and x moves with both. The units'
-variances differ. `--posterior` samples in place of maximum likelihood.
-
-    python -m benchmarks.panels.factors [--data-sets 200] [--designs "two factors"] [--posterior]
+variances differ.
 """
 
-import argparse
-import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 import bayespatial as bsp
-from benchmarks.panels.design import among, places, solved, true_impacts
-from benchmarks.study import markdown
+from benchmarks.panels.design import places, solved, true_impacts
+from benchmarks.study import Run, scored, table, tabled, with_rmse
 
 TRUTH = {"rho": 0.4, "x": 1.0}
-DESIGNS = {
-    "no factor": {"factors": 0},
-    "one factor": {"factors": 1},
-    "two factors": {"factors": 2},
-    "two factors, T = 20": {"factors": 2, "periods": 20},
-    "two factors, AR(1) errors": {"factors": 2, "ar1": 0.5},
-    "two factors, a tenth missing": {"factors": 2, "missing": 0.1},
-    "one weak factor": {"factors": 1, "strength": 0.3},
-    "one factor, x a policy of one date": {"factors": 1, "is_policy": True},
-}
+# By the number of factors, and whether the formula has the term.
+DATA_SETS = {(0, True): 18, (1, False): 18, (1, True): 63, (2, False): 18, (2, True): 63}
 FORMULA, KEYS = "y ~ x + fe(unit) + fe(year)", {"id": "unit", "time": "year"}
 
 
@@ -37,26 +26,18 @@ def persistent(rng, shape, ar1):
     return out
 
 
-def simulated(
-    W, rng, factors, periods=10, ar1=0.0, spatial=0.0, missing=0.0, strength=1.0, is_policy=False
-):
+def simulated(W, rng, factors, periods=10, strength=1.0):
     n, links = W.n, W.sparse
     exposures = solved(0.6 * links, rng.normal(size=(n, factors)))
     exposures, shocks = exposures / exposures.std(axis=0), persistent(rng, (factors, periods), 0.5)
     x = (0.5 * exposures + 0.5 * rng.normal(size=(n, factors))) @ shocks
     x += persistent(rng, (n, periods), 0.5)
-    if is_policy:
-        is_treated = exposures.sum(axis=1) + rng.normal(size=n) > 0
-        x = 1.0 * np.outer(is_treated, np.arange(periods) >= periods // 2)
-    errors = persistent(rng, (n, periods), ar1) * np.exp(rng.normal(size=(n, 1)) / 4)
-    sides = TRUTH["x"] * x + strength * exposures @ shocks + solved(spatial * links, errors)
+    errors = rng.normal(size=(n, periods)) * np.exp(rng.normal(size=(n, 1)) / 4)
+    sides = TRUTH["x"] * x + strength * exposures @ shocks + errors
     sides += rng.normal(size=(n, 1)) + rng.normal(size=periods)
-    is_there = rng.random((n, periods)) >= missing
-    if missing:
-        y = [solved(TRUTH["rho"] * among(links, p), s) for p, s in zip(is_there.T, sides.T)]
-    y = np.transpose(y) if missing else solved(TRUTH["rho"] * links, sides)
+    y = solved(TRUTH["rho"] * links, sides)
     index = pd.MultiIndex.from_product([W.ids, range(periods)], names=["unit", "year"])
-    return pd.DataFrame({"y": y.ravel(), "x": x.ravel()}, index)[is_there.ravel()].reset_index()
+    return pd.DataFrame({"y": y.ravel(), "x": x.ravel()}, index).reset_index()
 
 
 def noise_panel(W, rng, periods, factors=0, ar1=0.0, spatial=0.0, missing=0.0):
@@ -69,42 +50,30 @@ def noise_panel(W, rng, periods, factors=0, ar1=0.0, spatial=0.0, missing=0.0):
     return data[rng.random(len(data)) >= missing].reset_index()
 
 
-def judged(data, W, term, seed, is_posterior):
-    model = bsp.Model(FORMULA + term, data, lag=W, **KEYS)
-    fit = model.sample(250, seed=seed, progressbar=False) if is_posterior else model.estimate("ml")
-    table = fit.impacts("x", draws=500).loc["x"].loc[["direct", "indirect", "total"]]
-    table.loc["rho"] = fit.summary().loc["rho"]
+def trial(W, factors, has_term, draws, seed):
+    data = simulated(W, np.random.default_rng([factors, seed]), factors)
+    model = bsp.Model(FORMULA + " + factors()" * has_term, data, lag=W, **KEYS)
+    fit = model.sample(draws, seed=seed, progressbar=False)
     direct, total = true_impacts(W, model.ids, TRUTH)[:2]
-    truth = [direct, total - direct, total, TRUTH["rho"]]
-    out = dict(100 * ((table["lower"] <= truth) & (truth <= table["upper"])))
-    found = model.spec.options["factors"]["shocks"].shape[1] if term else np.nan
-    error = table.loc["direct", "estimate"] - direct
-    return out | {
-        "factors": found,
-        "advised": 100 * ("Add factors()" in repr(fit)),
-        "RMSE": error**2,
-    }
+    truth = {"rho": TRUTH["rho"], "direct": direct, "indirect": total - direct, "total": total}
+    found = pd.concat([fit.summary(), fit.impacts("x", draws=500).loc["x"]]).loc[list(truth)]
+    too_few = has_term and model.spec.options["factors"]["shocks"].shape[1] < factors
+    advised = 100 * ("Add factors()" in repr(fit))
+    return scored(found, pd.Series(truth)).assign(advised=advised, too_few=too_few)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data-sets", type=int, default=200)
-    parser.add_argument("--designs", nargs="+", default=list(DESIGNS))
-    parser.add_argument("--terms", nargs="+", default=["none", "factors()"])
-    parser.add_argument("--posterior", action="store_true")
-    options, W, rows = parser.parse_args(), places(100), {}
-    warnings.simplefilter("ignore", bsp.BayespatialWarning)
-    for name in options.designs:
-        for term in options.terms:
-            found, added = [], "" if term == "none" else f" + {term}"
-            for seed in range(options.data_sets):
-                rng = np.random.default_rng([list(DESIGNS).index(name), seed])
-                data = simulated(W, rng, **DESIGNS[name])
-                found.append(judged(data, W, added, seed, options.posterior))
-            rows[name, term] = pd.DataFrame(found).mean()
-    table = pd.DataFrame(rows).T.rename_axis(["design", "term"])
-    print(markdown(table.assign(RMSE=np.sqrt(table["RMSE"])).round(2)))
-
-
-if __name__ == "__main__":
-    main()
+@table
+def coverage(run: Run) -> pd.DataFrame:
+    rows, W = {}, places(run.size(100, 30))
+    for (factors, has_term), times in run.some(DATA_SETS).items():
+        scores = run.replicated(partial(trial, W, factors, has_term, run.size(250, 50)), times)
+        means = with_rmse(scores)
+        direct = means.loc["direct"]
+        rows[("none", "one", "two")[factors], "`factors()`" if has_term else "none"] = {
+            "Data sets": len(scores),
+            **dict(zip(["ρ", "Direct", "Indirect", "Total"], means["covers"].map("{:.0f}".format))),
+            "RMSE of direct": f"{direct['rmse']:.2f}",
+            "Fits that advise the term": "" if has_term else f"{direct['advised']:.0f}%",
+            "Fits that find too few": round(direct["too_few"] * len(scores)) if has_term else "",
+        }
+    return tabled(rows, "Factors", "Term")

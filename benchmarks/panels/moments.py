@@ -1,29 +1,25 @@
-"""Coverage of GMM beside fe() and re(spatial=True), and the J test's size and power.
+"""Coverage of GMM beside fe() and re(spatial=True), and the J test's size and power."""
 
-python -m benchmarks.panels.moments [data sets] [cases]
-"""
-
-import sys
-import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 import bayespatial as bsp
+from benchmarks.study import Run, averaged, scored, table, tabled
 
 UNITS, PERIODS, IDS = 100, 5, {"id": "unit", "time": "year"}
 TWO_WAY, SPREADING = "fe(unit) + fe(year)", "re(unit, spatial=True)"
-# The effects, rho, lambda, and the method.
+# The effects, rho, and lambda.
 CASES = {
-    "lag": (TWO_WAY, 0.4, 0.0, "gmm"),
-    "lag, regions by year": ("fe(unit) + fe(cell)", 0.4, 0.0, "gmm"),
-    "errors": (TWO_WAY, 0.0, 0.5, "gmm"),
-    "both": (TWO_WAY, 0.4, 0.5, "gmm"),
-    "random": (SPREADING, 0.0, 0.5, "gmm"),
-    "random, lag": (SPREADING, 0.4, 0.5, "gmm"),
-    "random, lag, ml": (SPREADING, 0.4, 0.5, "ml"),
-    "random, posterior": (SPREADING, 0.0, 0.5, "sample"),
+    "lag": (TWO_WAY, 0.4, 0.0),
+    "lag, regions by year": ("fe(unit) + fe(cell)", 0.4, 0.0),
+    "errors": (TWO_WAY, 0.0, 0.5),
+    "both": (TWO_WAY, 0.4, 0.5),
+    "random": (SPREADING, 0.0, 0.5),
+    "random, lag": (SPREADING, 0.4, 0.5),
 }
+NAMES = {"rho": "ρ", "lambda": "λ", "icc": "`icc`", "x": "Slope"}
 _fixed = np.random.default_rng(0)
 POINTS, SDS = _fixed.random((UNITS, 2)), np.exp(0.4 * _fixed.standard_normal(UNITS))
 SDS /= np.sqrt(np.mean(SDS**2))
@@ -49,37 +45,50 @@ def data_set(effects, rho, lam, rng):
     return pd.DataFrame({name: column.ravel() for name, column in columns.items()})
 
 
-def coverage(name, size):
-    effects, rho, lam, method = CASES[name]
+def trial(name, method, seed):
+    effects, rho, lam = CASES[name]
     roles = {"lag": NEAR if rho else None, "error": NEAR if lam else None}
     truth = pd.Series({"rho": rho, "lambda": lam, "icc": 0.5 * (effects == SPREADING), "x": 1.0})
-    truth, tables = truth[truth > 0], []
-    for seed in range(size):
-        data = data_set(effects, rho, lam, np.random.default_rng([1, seed]))
-        model = bsp.Model(f"y ~ x + {effects}", data, **roles, **IDS)
-        if method == "sample":
-            fit = model.sample(draws=400, chains=2, seed=seed, progressbar=False)
-        else:
-            fit = model.estimate(method, progressbar=False)
-        table = fit.summary().loc[truth.index]
-        is_inside = (table["lower"] < truth) & (truth < table["upper"])
-        tables.append(pd.DataFrame({"bias": table["estimate"] - truth, "covered": is_inside}))
-    return pd.concat(tables).groupby(level=0, sort=False).mean().round(3).T
+    truth, data = truth[truth > 0], data_set(effects, rho, lam, np.random.default_rng([1, seed]))
+    model = bsp.Model(f"y ~ x + {effects}", data, **roles, **IDS)
+    if method == "posterior":
+        fit = model.sample(draws=400, chains=2, seed=seed, progressbar=False)
+    else:
+        fit = model.estimate(method.lower(), progressbar=False)
+    return scored(fit.summary().loc[truth.index], truth).rename(NAMES)
 
 
-def j_tests(size):
-    """Shares rejected at 5%. With 19 bootstrap samples that is a J above all of theirs."""
-    rows = []
-    for seed in range(size):
+@table
+def gmm(run: Run) -> pd.DataFrame:
+    rows = {}
+    for name, (effects, *_) in run.some(CASES).items():
+        means = averaged(run.replicated(partial(trial, name, "GMM"), 250))
+        cells = means.apply(lambda row: "{covers:.0f} ({bias:+.3f})".format(**row), axis=1)
+        rows[name, f"`{effects}`"] = {**cells, "Slope": f"{means['covers']['Slope']:.0f}"}
+    return tabled(rows, "Case", "Effects").reindex(columns=NAMES.values())
+
+
+@table
+def likelihood(run: Run) -> pd.DataFrame:
+    rows = {}
+    for method, times in run.some({"ML": 120, "posterior": 40}).items():
+        scores = run.replicated(partial(trial, "random, lag", method), times)
+        rows[method] = {"Data sets": len(scores), **averaged(scores)["covers"][["ρ", "λ"]]}
+    return tabled(rows, "Fit")
+
+
+@table
+def j_test(run: Run) -> pd.DataFrame:
+    """With 19 bootstrap samples, a rejection at 5% is a J above all of theirs."""
+
+    def rejects(seed):
         data = data_set(TWO_WAY, 0.4, 0.0, np.random.default_rng([2, seed]))
-        candidates = {"true": NEAR, "false": WIDE}
-        options = {"bootstrap": 19, "seed": seed, "n_jobs": 1}
-        rows.append(bsp.mj_test(f"y ~ x + {TWO_WAY}", data, candidates, **options, **IDS).table)
-    return (pd.concat(rows)[["p_value", "p_asymptotic"]] <= 0.05).groupby(level=0).mean()
+        options = {"bootstrap": run.size(19, 2), "seed": seed, "n_jobs": 1}
+        test = bsp.mj_test(
+            f"y ~ x + {TWO_WAY}", data, {"true": NEAR, "false": WIDE}, **options, **IDS
+        )
+        return test.table.loc[["true", "false"], ["p_value", "p_asymptotic"]] <= 0.05
 
-
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    size = int(sys.argv[1]) if sys.argv[1:] else 300
-    for name in sys.argv[2:] or [*CASES, "J"]:
-        print(name, j_tests(size) if name == "J" else coverage(name, size), sep="\n")
+    found = run.replicated(rejects, 45)
+    counts = sum(found).astype(str) + f" of {len(found)}"
+    return counts.rename(columns="Rejected by `{}`".format).rename_axis("Matrix")

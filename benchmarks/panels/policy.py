@@ -1,20 +1,16 @@
-"""How often the 95% intervals of a staggered policy's effects cover, and its test of trends.
+"""How often REML's 95% intervals of a staggered policy's effects cover, and its test of trends.
 
 100 units over 8 periods, with rho = 0.4 and errors that persist and differ in variance. The effects
 grow, are larger for early adopters, and spill over. The adopters are drawn anew for each data set.
-The two-way dummy and the test of trends are fitted by REML.
-
-    python -m benchmarks.panels.policy [--data-sets 200] [--methods reml posterior] [--designs ...]
 """
 
-import argparse
-import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 import bayespatial as bsp
-from benchmarks.study import markdown
+from benchmarks.study import Run, averaged, scored, table, tabled
 
 UNITS, PERIODS, RHO, PERSISTENCE = 100, 8, 0.4, 0.5
 DESIGNS = {  # how many units adopt in each period
@@ -22,7 +18,6 @@ DESIGNS = {  # how many units adopt in each period
     "cohorts of 1 or 2": {3: 1, 4: 2, 5: 1, 6: 2, 7: 1},
     "none is never treated": {3: 25, 5: 25, 7: 50},
 }
-MAIN = "cohorts of 15"
 EFFECTS = " + x + fe(id) + fe(year)"
 
 
@@ -50,62 +45,63 @@ def simulated(cohorts, seed, rho=RHO, spillover=0.5, trend=0.0, units=UNITS):
     return data.assign(treated=1.0 * (data["since"] >= 0)), W
 
 
-def fitted(terms, data, W, method, seed):
-    model = bsp.Model(f"y ~ {terms}{EFFECTS}", data, lag=W, id="id", time="year")
-    if method == "posterior":
-        return model.sample(500, seed=seed, progressbar=False)
-    return model.estimate(method)
+def fitted(terms, data, W):
+    return bsp.Model(f"y ~ {terms}{EFFECTS}", data, lag=W, id="id", time="year").estimate("reml")
 
 
-def records(cohorts, method, seed, has_dummy):
-    data, W = simulated(cohorts, seed)
+def trial(cohorts, has_dummy, units, seed):
+    data, W = simulated(cohorts, seed, units=units)
     has_controls = data.groupby("year")["treated"].transform("min") == 0
     treated = data[(data["treated"] == 1) & has_controls]
-    fit = fitted("event(first) + W(event(first))", data, W, method, seed)
-    tables = [("average", fit.impacts("event(first)").droplevel(0), treated)]
-    study = fit.event_study()
+    fit = fitted("event(first) + W(event(first))", data, W)
+    tables, study = (
+        {"average": (fit.impacts("event(first)").droplevel(0), treated)},
+        fit.event_study(),
+    )
     for since, rows in treated.groupby("since"):
-        tables.append((f"since {since:.0f}", study.loc[int(since)], rows))
+        name = {0: "at adoption", 1: "1 period on"}.get(since, f"{since:.0f}")
+        tables[name] = study.loc[int(since)], rows
     if has_dummy:
-        dummy = fitted("treated + W(treated)", data, W, "reml", seed).impacts("treated")
-        tables.append(("two-way dummy", dummy.droplevel(0), treated))
-    for name, table, rows in tables:
-        for effect in ("direct", "indirect"):
-            truth, found = rows[effect].mean(), table.loc[effect]
-            covers = 100.0 * (found["lower"] <= truth <= found["upper"])
-            yield name, effect, truth, found["estimate"] - truth, covers
+        dummy = fitted("treated + W(treated)", data, W).impacts("treated").droplevel(0)
+        tables["average, by `treated + W(treated)`"] = dummy, treated
+    scores = {}
+    for name, (found, rows) in tables.items():
+        truth = rows[["direct", "indirect"]].mean()
+        scores[name] = scored(found.loc[truth.index], truth).assign(truth=truth)
+    return pd.concat(scores)
 
 
-def rejects(cohorts, seed, trend):
-    data, W = simulated(cohorts, seed, trend=trend)
-    fit = fitted("event(first, before=3) + W(event(first))", data, W, "reml", seed)
-    return fit.trend_test()["p_value"] < 0.05
+def coverage(run, design, times, has_dummy):
+    work = partial(trial, DESIGNS[design], has_dummy, run.size(UNITS, 50))
+    means, columns = averaged(run.replicated(work, times)), {}
+    for effect, name in {"direct": "Direct", "indirect": "Spillover"}.items():
+        for column, form in {"truth": "{:.2f}", "bias": "{:.2f}", "covers": "{:.1f}"}.items():
+            columns[f"{name}: {column}"] = means[column][:, effect].map(form.format)
+    return pd.DataFrame(columns).rename_axis("Effect")
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data-sets", type=int, default=200)
-    parser.add_argument("--methods", nargs="+", default=["reml", "posterior"])
-    parser.add_argument("--designs", nargs="+", default=list(DESIGNS), choices=list(DESIGNS))
-    parser.add_argument("--trends", nargs="*", type=float, default=[0.0, 0.2])
-    options = parser.parse_args()
-    warnings.simplefilter("ignore")
-    seeds = range(options.data_sets)
-    for design in options.designs:
-        for method in options.methods:
-            rows = [
-                row
-                for seed in seeds
-                for row in records(DESIGNS[design], method, seed, design == MAIN)
-            ]
-            table = pd.DataFrame(rows, columns=["of", "effect", "truth", "bias", "covers"])
-            table = table.groupby(["of", "effect"]).mean().unstack().round(2)
-            table.columns = [f"{effect}: {column}" for column, effect in table.columns]
-            print(f"\n{design}, {method}\n\n{markdown(table)}", flush=True)
-        for trend in options.trends:
-            share = np.mean([rejects(DESIGNS[design], seed, trend) for seed in seeds])
-            print(f"With a trend of {trend}, the test rejects in {share:.1%}.", flush=True)
+@table
+def large_cohorts(run: Run) -> pd.DataFrame:
+    return coverage(run, "cohorts of 15", 67, has_dummy=True)
 
 
-if __name__ == "__main__":
-    main()
+@table
+def small_cohorts(run: Run) -> pd.DataFrame:
+    return coverage(run, "cohorts of 1 or 2", 150, has_dummy=False)
+
+
+def rejects(cohorts, trend, units, seed):
+    data, W = simulated(cohorts, seed, trend=trend, units=units)
+    return (
+        fitted("event(first, before=3) + W(event(first))", data, W).trend_test()["p_value"] < 0.05
+    )
+
+
+@table
+def trends(run: Run) -> pd.DataFrame:
+    rows, data_sets = {}, {("of 15", 0): 67, ("of 15", 0.2): 34, ("of 1 or 2", 0): 67}
+    for (size, trend), times in run.some(data_sets).items():
+        work = partial(rejects, DESIGNS[f"cohorts {size}"], trend, run.size(UNITS, 50))
+        found = run.replicated(work, times)
+        rows[size, trend] = {"Rejects": f"{sum(found)} of {len(found)}"}
+    return tabled(rows, "Cohorts", "Adopters' own trend, a period")

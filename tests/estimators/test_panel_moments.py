@@ -164,7 +164,7 @@ def test_a_centred_moment_has_mean_zero_beside_effects():
 
 @pytest.mark.parametrize("name", ["lag", "lag, regions by year", "errors", "both", "random, lag"])
 def test_gmm_finds_fixed_truths(name):
-    effects, rho, lam, _ = moments.CASES[name]
+    effects, rho, lam = moments.CASES[name]
     roles = {"lag": moments.NEAR if rho else None, "error": moments.NEAR if lam else None}
     truth, scores = pd.Series({"rho": rho, "lambda": lam, "x": 1.0}).loc[lambda v: v > 0], []
     for seed in range(8):
