@@ -13,10 +13,9 @@ import numpy as np
 import pandas as pd
 
 import bayespatial as bsp
-from benchmarks.debarsy_ertur import mixture
-from benchmarks.mccloud.speed import simulated
+from benchmarks.mccloud import simulation
 from benchmarks.outcomes import design
-from benchmarks.performance import speed
+from benchmarks.performance import learned, speed
 from benchmarks.study import ROOT, Run, checked_out, cpu_timed, measured, table
 
 RELEASE = "140a724"
@@ -28,8 +27,8 @@ def lucas():
 
 
 def mixed():
-    data, candidates = mixture.simulated(3000, False, 0)
-    bsp.Model("y ~ s(x)", data, lag=bsp.Mixture(candidates)).sample(**QUIET).impacts()
+    case = learned.mixture(3000)
+    bsp.Model(case.formula, case.data, lag=case.learned).sample(**QUIET).impacts()
 
 
 def probit():
@@ -43,7 +42,7 @@ WORK = {
     "its reduced-form prediction": lambda: lucas().predict(kind="reduced"),
     "a Mixture of 3,000 units, with impacts": mixed,
     "a probit": probit,
-    "a System": lambda: simulated(200).sample(4, tune=4, **QUIET),
+    "a System": lambda: simulation.panel("smooth", 1, 200)[0].sample(4, tune=4, **QUIET),
 }
 
 
