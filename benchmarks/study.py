@@ -19,6 +19,7 @@ import numpy as np
 import pandas as pd
 
 import bayespatial as bsp
+from bayespatial.base.parallel import spawn_seeds
 
 T = TypeVar("T")
 ROOT = Path(__file__).parents[1]
@@ -51,6 +52,11 @@ class Run:
                 self.failures.append(str(error))
         return out
 
+    def spawned(self, work: Callable[[int], T], root: int, times: int) -> list[T]:
+        """`replicated`, with seeds that are spawned from `root`."""
+        seeds = spawn_seeds(root, self.times or times)
+        return self.replicated(lambda k: work(seeds[k]), times)
+
 
 def table(function: T) -> T:
     function.is_table = True  # type: ignore[attr-defined]
@@ -79,6 +85,11 @@ def with_rmse(scores: Iterable[pd.DataFrame]) -> pd.DataFrame:
 def tabled(rows: Mapping[Any, Mapping[str, Any]], *names: str) -> pd.DataFrame:
     """A row for each key. `names` head the keys' columns."""
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows))).rename_axis(list(names))
+
+
+def bracketed(values: pd.Series) -> str:
+    """The mean over data sets, with its Monte Carlo error."""
+    return f"{values.mean():.3g} ({values.sem():.1g})" if values.notna().any() else ""
 
 
 def cpu_timed(work: Callable[..., T], *arguments: object, **options: object) -> tuple[float, T]:

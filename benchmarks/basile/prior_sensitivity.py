@@ -1,14 +1,12 @@
-"""How far the Lucas 1995 impacts move when one default prior is three times wider or narrower.
+"""How far the Lucas 1995 impacts move when one default prior is three times wider or narrower."""
 
-python -m benchmarks.basile.prior_sensitivity
-"""
+from functools import partial
 
-import numpy as np
 import pandas as pd
 
 import bayespatial as bsp
-from benchmarks.performance.speed import SMOOTH, lucas
-from benchmarks.study import markdown
+from benchmarks.performance.speed import SMOOTH, few_houses, lucas
+from benchmarks.study import Run, table
 
 VARIABLES = ["baths", "age", "log(lotsize)", "log(livingarea)"]
 DRAWS = 2500
@@ -23,29 +21,39 @@ def stretched(prior, factor):
     return other
 
 
-def main():
-    houses, W = lucas(False)
-    default = bsp.Model(SMOOTH, houses, lag=W)
-    groups = {name: [name] for name in default.priors if name.startswith("tau") or "[" not in name}
-    groups["every tau"] = [name for name in default.priors if name.startswith("tau")]
-    groups["the smooths' straight lines"] = [n for n in default.priors if n[:2] in ("s(", "te")]
-    base = default.sample(4 * DRAWS, seed=0, progressbar=False)
-    impacts, rows = base.impacts(VARIABLES), {}
-    for label, names in groups.items():
-        rows[label] = {}
-        for column, factor in (("3 times narrower", 1 / 3), ("3 times wider", 3)):
-            if label == "rho" and factor > 1:
-                rows[label][column] = "fills the stable range already"
-                continue
-            priors = {name: stretched(default.priors[name], factor) for name in names}
-            model = bsp.Model(SMOOTH, houses, lag=W, priors=priors)
-            moved = model.sample(DRAWS, seed=1, progressbar=False).impacts(VARIABLES)
-            rows[label][column] = ((moved - impacts)["estimate"].abs() / impacts["sd"]).max()
-    print("The largest move of a direct, indirect or total impact, in its posterior sds:\n")
-    print(markdown(pd.DataFrame(rows).T.rename_axis("prior"), 1))
-    error = np.sqrt(5 / base.summary().loc["rho", "ess_bulk"])
-    print(f"\nThe Monte Carlo error of one such move is about {error:.2f}.")
+@table
+def moves(run: Run) -> pd.DataFrame:
+    houses, W = few_houses(150) if run.quick else lucas(False)
+    model, draws = partial(bsp.Model, SMOOTH, houses, lag=W, robust=False), run.size(DRAWS, 25)
+    options = {"method": "collapsed", "chains": run.size(4, 1), "progressbar": False}
+    default = model().priors
+    impacts = model().sample(4 * draws, seed=0, **options).impacts(VARIABLES)
 
+    def move(names, factor):
+        priors = {name: stretched(default[name], factor) for name in names}
+        moved = model(priors=priors).sample(draws, seed=1, **options).impacts(VARIABLES)
+        return ((moved - impacts)["estimate"].abs() / impacts["sd"]).max()
 
-if __name__ == "__main__":
-    main()
+    taus = [name for name in default if name.startswith("tau")]
+    lines = [name for name in default if name[:2] in ("s(", "te")]
+    groups = {
+        "`rho`": [["rho"]],
+        "`sigma`, `Intercept`, `baths`, or the smooths' straight lines": [
+            ["sigma"],
+            ["Intercept"],
+            ["baths"],
+            lines,
+        ],
+        "any one `tau`": [[name] for name in taus],
+        "every `tau`": [taus],
+    }
+    rows = {
+        label: {
+            "Narrower": max(move(names, 1 / 3) for names in group),
+            "Wider": "it fills the stable range already"
+            if label == "`rho`"
+            else max(move(names, 3) for names in group),
+        }
+        for label, group in run.some(groups).items()
+    }
+    return pd.DataFrame(rows).T.rename_axis("Prior")

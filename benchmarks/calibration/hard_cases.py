@@ -4,22 +4,18 @@ The judge shares no code with the collapsed likelihood. Quadrature uses the dens
 y on a grid of the hyperparameters, and NUTS runs on the explicit PyMC model. A fit is right if,
 for each parameter, the share of its draws below the judge's 2.5, 25, 50, 75 and 97.5% points is
 within 4 Monte Carlo errors of that.
-
-    python -m benchmarks.calibration.hard_cases [--data-sets 20] [--n-jobs 2]
 """
 
-import argparse
-import warnings
+from functools import partial
 
 import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
-from joblib import Parallel, delayed
 from scipy.special import softmax
 
 import bayespatial as bsp
-from benchmarks.study import markdown
+from benchmarks.study import Run, table
 
 LEVELS = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
 FINE = 400
@@ -146,41 +142,31 @@ def worst_gap(fit, judge):
 
 CASES = {
     "30 units": (small, by_quadrature),
-    "rho = 0.98": (near_unit_root, by_quadrature),
+    "ρ = 0.98": (near_unit_root, by_quadrature),
     "a smooth that is a straight line": (straight_line, by_quadrature),
-    "lag and error on one W, weak regressor": (two_modes, by_quadrature),
+    "lag and error on one W, with a weak regressor": (two_modes, by_quadrature),
     "12 smooths": (twelve_smooths, by_nuts),
 }
 
 
 def replicate(build, judge, seed):
-    warnings.simplefilter("ignore")
     model = build(np.random.default_rng(seed))
     fit = model.sample(seed=seed, progressbar=False)
     return worst_gap(fit, judge(model, fit)), not fit.converged, fit.method == "nuts"
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data-sets", type=int, default=20, help="a tenth of it for NUTS")
-    parser.add_argument("--n-jobs", type=int, default=1)
-    arguments, rows = parser.parse_args(), {}
-    for name, (build, judge) in CASES.items():
-        seeds = range(max(1, arguments.data_sets // (10 if judge is by_nuts else 1)))
-        found = Parallel(arguments.n_jobs)(delayed(replicate)(build, judge, s) for s in seeds)
-        gaps, warned, fell_back = map(np.array, zip(*found))
+@table
+def gaps(run: Run) -> pd.DataFrame:
+    rows = {}
+    for name, (build, judge) in run.some(CASES).items():
+        found = run.replicated(partial(replicate, build, judge), 2 if judge is by_nuts else 20)
+        worst, warned, fell_back = map(np.array, zip(*found))
         rows[name] = {
-            "judge": "NUTS" if judge is by_nuts else "quadrature",
-            "data sets": len(gaps),
-            "right": int((gaps < 4).sum()),
-            "silently wrong": int((~(gaps < 4) & ~warned).sum()),
-            "warned": int(warned.sum()),
-            "fell back": int(fell_back.sum()),
-            "worst gap": gaps.max(),
+            "Judge": "NUTS" if judge is by_nuts else "quadrature",
+            "Data sets": len(worst),
+            "Right": (worst < 4).sum(),
+            "Warned": warned.sum(),
+            "Fell back": fell_back.sum(),
+            "Worst gap, in errors": worst.max(),
         }
-        print(name, rows[name], flush=True)
-    print("\n" + markdown(pd.DataFrame(rows).T.rename_axis("case"), 2))
-
-
-if __name__ == "__main__":
-    main()
+    return pd.DataFrame(rows).T.rename_axis("Case")

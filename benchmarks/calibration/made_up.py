@@ -1,28 +1,25 @@
 """The size and the power of fit.placebo, where an omitted variable is smooth in space.
 
-    python -m benchmarks.calibration.made_up [--by least_squares] [--tries 400] [--real-tries 100]
-
-"ml" is fit.placebo itself, with a lag. "least_squares" takes the same made-up tables and a textbook
-t statistic, which is far quicker and leans on them harder.
+It takes fit.placebo's made-up tables and a textbook t statistic, which is far quicker than refits
+and leans on the tables harder.
 """
 
-import argparse
-import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 import bayespatial as bsp
 from bayespatial.diagnostics.placebo import MadeUpTables
-from benchmarks.calibration.placebo import KEYS, found_in, model
-from benchmarks.study import markdown
+from benchmarks.calibration.placebo import KEYS, model
+from benchmarks.study import Run, table
 
 REFITS, PERIODS = 19, 8
 CASES = {  # units, the rho of the regressor's field, and the real effect
-    "cross-section, rough": (300, 0.0, 0.4),
-    "cross-section, smooth": (300, 0.95, 0.8),
-    "panel, smooth": (80, 0.9, 0.8),
-    "panel, clustered policy": (80, 0.9, 3.0),
+    "rough, in 300 units": (300, 0.0, 0.4),
+    "smooth, in 300 units": (300, 0.95, 0.8),
+    "smooth, in 80 units by 8 periods": (80, 0.9, 0.8),
+    "a clustered policy, in the same panel": (80, 0.9, 3.0),
 }
 
 
@@ -36,9 +33,9 @@ def simulated(case, effect, rng):
         values = np.linalg.solve(np.eye(n) - rho * W.sparse, rng.normal(size=(n, columns)))
         return (values / values.std()).cumsum(axis=1)
 
-    periods = PERIODS if case.startswith("panel") else 1
+    periods = 1 if n == 300 else PERIODS
     law = field(rho, periods)
-    if case.endswith("policy"):
+    if "policy" in case:
         start = np.array([3, 5, PERIODS, PERIODS])[law[:, 0].argsort().argsort() * 4 // n]
         law = 1.0 * (np.arange(periods) >= start[:, None])
     y = effect * law + field(0.95, periods) + rng.normal(size=law.shape)
@@ -62,32 +59,16 @@ def by_least_squares(specified, rng):
     return real > 1.96, all(t(tables.draw(rng)) < real for _ in range(REFITS))
 
 
-def by_ml(specified, rng):
-    fit = specified.estimate("ml")
-    table = fit.placebo("law", REFITS, seed=rng, progressbar=False)
-    return found_in(fit)["direct"], table.loc[("law", "direct"), "p_value"] <= 0.05
+def tried(case, effect, seed):
+    rng = np.random.default_rng(seed)
+    return by_least_squares(simulated(case, effect, rng), rng)
 
 
-METHODS = {"least_squares": by_least_squares, "ml": by_ml}
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--by", choices=METHODS, default="least_squares")
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
-    parser.add_argument("--tries", type=int, default=400)
-    parser.add_argument("--real-tries", type=int, default=100)
-    arguments, rates = parser.parse_args(), {}
-    warnings.simplefilter("ignore")
-    for case in arguments.cases:
-        effects = {"none": (0, arguments.tries), "real": (CASES[case][2], arguments.real_tries)}
-        for name, (effect, tries) in effects.items():
-            generators = map(np.random.default_rng, range(tries))
-            found = [METHODS[arguments.by](simulated(case, effect, g), g) for g in generators]
-            for by, rate in zip(["interval", "placebo"], np.mean(found, axis=0)):
-                rates.setdefault(f"{name}: {by}", {})[case] = 100 * rate
-    print(markdown(pd.DataFrame(rates).rename_axis(arguments.by)))
-
-
-if __name__ == "__main__":
-    main()
+@table
+def found(run: Run) -> pd.DataFrame:
+    rows = {}
+    for case, (*_, real) in run.some(CASES).items():
+        for name, effect, tries in (("No effect", 0, 100), ("Real effect", real, 20)):
+            rates = 100 * np.mean(run.replicated(partial(tried, case, effect), tries), axis=0)
+            rows.setdefault(case, {}).update(zip([f"{name}: t test", f"{name}: placebo"], rates))
+    return pd.DataFrame(rows).T.rename_axis("Regressor")

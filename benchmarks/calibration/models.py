@@ -3,24 +3,19 @@
 Each replication draws parameters from the frozen default priors and data from the model, samples
 with robust=False, and ranks the truth among the draws. If the sampler is right, the ranks
 are uniform. The last case drops the log-determinant, and must fail.
-
-    python -m benchmarks.calibration.models --n-jobs 2 [--cases SAR PS-SAR] [--replications 500]
 """
 
-import argparse
 import contextlib
 import copy
-import time
-import warnings
+from functools import cache, partial
 from unittest import mock
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 
 import bayespatial as bsp
 from benchmarks.calibration.ranks import rank, verdict
-from benchmarks.study import made_folder, markdown
+from benchmarks.study import Run, table
 
 UNITS, KEPT, BATCH = 60, 99, 25
 # A wrong Jacobian pushes these away from 0. Over a symmetric prior, only their sizes show that.
@@ -31,6 +26,8 @@ OPTIONS |= dict.fromkeys(["Decay", "Decay with W(x)", "monotone Decay"], {"metho
 FAMILIES = ["probit", "tobit", "poisson"]
 OPTIONS |= dict.fromkeys(FAMILIES, {"draws": 200})
 BROKEN = "SAR without its log-determinant"
+TIMES = dict.fromkeys(["SEM", "PS", "PS-SEM", BROKEN], 500) | {"PS-SAR by NUTS": 40}
+LABELS = dict(zip(FAMILIES, [f"{name}, with a smooth" for name in ("probit", "Tobit", "Poisson")]))
 
 
 def with_latent(data, W, family):
@@ -38,12 +35,13 @@ def with_latent(data, W, family):
     y = {"probit": data["y"] > 0, "tobit": data["y"].clip(0), "poisson": np.exp(data["y"]).round()}
     data, formula = data.assign(y=y[family]), "y ~ x + s(z, k=6) + offset(w / 2)"
     priors = copy.deepcopy(dict(bsp.Model(formula, data, lag=W, family=family).priors))
-    for prior in (own for own in priors.values() if own.family == "Normal"):
+    for prior in (p for p in priors.values() if p.family == "Normal"):
         prior.parameters["sigma"] /= 10
     priors |= {"rho": "Uniform(-0.8, 0.8)", "tau[s(z)]": "HalfNormal(0.7)"}
     return bsp.Model(formula, data, lag=W, family=family, priors=priors)
 
 
+@cache
 def models():
     rng = np.random.default_rng(0)
     columns = ["east", "north", "x", "z", "w", "y"]
@@ -75,7 +73,7 @@ def models():
         "Decay with W(x)": ("y ~ s(z, k=5, by=x) + W(x)", {"lag": decay}),
         "monotone Decay": ("y ~ x + z", {"lag": falling}),
         "fixed effects": ("y ~ x + fe(g) + fe(half)", {"lag": W, "error": M}),
-        "fixed effects, instruments": ("y ~ e + fe(g)", {"lag": W, "instruments": {"e": ["w"]}}),
+        "fixed effects and instruments": ("y ~ e + fe(g)", {"lag": W, "instruments": {"e": ["w"]}}),
     }
     panel = data.assign(unit=data.index % 15, year=data.index // 15)
     among = {"lag": bsp.Weights.knn(data[:15], coords, k=3), "id": "unit", "time": "year"}
@@ -86,13 +84,14 @@ def models():
         "dynamic panel, pooled": ("y ~ L(y) + W(L(y)) + x + L(x)", panel[3:]),
     }
     panels = {
-        name: bsp.Model(f, table, robust=False, **among) for name, (f, table) in panels.items()
+        name: partial(bsp.Model, f, table, robust=False, **among)
+        for name, (f, table) in panels.items()
     }
     plain = {
-        name: bsp.Model(f, data, robust=False, **options)
+        name: partial(bsp.Model, f, data, robust=False, **options)
         for name, (f, options) in specifications.items()
     }
-    return plain | panels | {family: with_latent(data, W, family) for family in FAMILIES}
+    return plain | panels | {family: partial(with_latent, data, W, family) for family in FAMILIES}
 
 
 def replicate(case, simulation, seed):
@@ -115,44 +114,28 @@ def replicate(case, simulation, seed):
         out[f"long-run {effect} impact"] = rank(
             value, draws.sel(variable=variable).to_numpy().ravel(), KEPT
         )
-    return out | {"fell back": bool(fit.info.get("fallback")), "warned": not fit.converged}
+    return out | {"Warned": not fit.converged}
 
 
 def batch(case, start, size):
-    warnings.simplefilter("ignore")
-    model = models()[case]
     seed = list(models()).index(case) * 10**6 + start
-    simulations = bsp.simulate(model, replications=size * (1 + (case in FAMILIES)), seed=seed)
+    simulations = bsp.simulate(
+        models()[case](), replications=size * (1 + (case in FAMILIES)), seed=seed
+    )
     # A choice by the data alone leaves the ranks uniform.
     least = 2 if case == "probit" else 3
     simulations = [s for s in simulations if s.response.nunique() >= least][:size]
     return [replicate(case, s, seed + 500_000 + k) for k, s in enumerate(simulations)]
 
 
-def main():
-    warnings.simplefilter("ignore", bsp.DataWarning)
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="+", choices=list(models()), default=list(models()))
-    parser.add_argument("--replications", type=int, default=500, help="a fifth of it for NUTS")
-    parser.add_argument("--n-jobs", type=int, default=1)
-    parser.add_argument("--keep", type=made_folder, help="a folder for the ranks of each case")
-    arguments = parser.parse_args()
-    # The bands are those of the whole study, even if only some of its cases are run.
-    truths = [bsp.simulate(model, seed=0) for name, model in models().items() if name != BROKEN]
+@table
+def ranks(run: Run) -> pd.DataFrame:
+    cases, rows = sorted(run.some(models()), key=BROKEN.__eq__), {}
+    truths = [bsp.simulate(models()[case](), seed=0) for case in cases if case != BROKEN]
     checks = sum(len(s.truth) + len(s.impacts()) // (1 if "rho" in s.truth else 3) for s in truths)
     checks += sum(s.truth.index.isin(STRENGTHS).sum() for s in truths)
-    print(f"{checks} checks; each passes with a p-value above {0.05 / checks:.5f}.\n")
-    rows = {}
-    for case in arguments.cases:
-        total, started = arguments.replications // (5 if "NUTS" in case else 1), time.monotonic()
-        tasks = [delayed(batch)(case, k, min(BATCH, total - k)) for k in range(0, total, BATCH)]
-        table = pd.DataFrame([row for part in Parallel(arguments.n_jobs)(tasks) for row in part])
-        if arguments.keep:
-            table.to_csv(arguments.keep / f"{case}.csv")
-        rows[case] = verdict(table, KEPT, checks)
-        print(f"{case}, {time.monotonic() - started:.0f} s: {rows[case]}", flush=True)
-    print("\n" + markdown(pd.DataFrame(rows).T.rename_axis("model")))
-
-
-if __name__ == "__main__":
-    main()
+    for case in cases:
+        total = run.size(run.times or TIMES.get(case, 300 if "panel" in case else 200), 2)
+        found = [r for k in range(0, total, BATCH) for r in batch(case, k, min(BATCH, total - k))]
+        rows[LABELS.get(case, case)] = verdict(pd.DataFrame(found), KEPT, checks)
+    return pd.DataFrame(rows).T.rename_axis("Model")

@@ -46,10 +46,11 @@ def verdict(table: pd.DataFrame, draws: int, checks: int) -> dict:
     """A row of a study's table. Columns of booleans are counted, and all others hold ranks."""
     flags = table.select_dtypes(bool)
     found = uniformity(table.drop(columns=flags.columns), draws, checks)
+    coverage = found["coverage"]
     return {
-        "replications": len(table),
-        "uniform": f"{found['uniform'].sum()} of {len(found)}",
-        "least p-value": f"{found['p_value'].min():.2g} ({found['p_value'].idxmin()})",
-        "90% coverage": f"{found['coverage'].min():.2f} to {found['coverage'].max():.2f}",
+        "Replications": len(table),
+        "Checks that pass": f"{found['uniform'].sum()} of {len(found)}",
+        "Least p-value": f"{found['p_value'].min():.2g}",
+        "Coverage of 90% intervals": f"{coverage.min():.2f} to {coverage.max():.2f}",
         **flags.sum().to_dict(),
     }

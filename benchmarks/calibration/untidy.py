@@ -2,26 +2,21 @@
 
 The map has a town, so that the units' links differ in number. x is skewed and correlated in space,
 and in a panel it persists as the errors do. Fits that are refused are counted beside the rest.
-
-    python -m benchmarks.calibration.untidy [--data-sets 200] [--n-jobs 2] [--designs "AR(1)" ...]
 """
 
-import argparse
 import copy
-import warnings
-from contextlib import suppress
+import re
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 from scipy.spatial.distance import cdist
 
 import bayespatial as bsp
-from benchmarks.study import markdown
+from benchmarks.study import Run, averaged, table
 
-XY, BATCH = ("east", "north"), 25
+XY = ("east", "north")
 TWO_WAY = "x + fe(id) + fe(t)"
 
 
@@ -182,40 +177,25 @@ def fits(arguments, options, seed):
 
 def one(name, seed):
     *given, truth = simulated(DESIGNS[name], np.random.default_rng([*name.encode(), seed]))
-    for label, fit in fits(*given, seed):
-        yield label, judged(fit, truth)
+    found = {label: judged(fit, truth) for label, fit in fits(*given, seed)}
+    ratios = found["default"][1] / found["textbook"][1]
+    rows = pd.DataFrame({label: row for label, (row, _) in found.items()}).T
+    return rows.assign(width_of_rho=ratios.iloc[0], width_of_direct=ratios.iloc[1])
 
 
-def batch(judge, name, seeds):
-    warnings.simplefilter("ignore")
-    rows = []
-    for seed in seeds:
-        found = {}
-        with suppress(bsp.BayespatialError):
-            found.update(judge(name, seed))
-        for label, (row, widths) in found.items():
-            ratios = (widths / found["textbook"][1]).set_axis(["width of rho", "width of direct"])
-            rows.append({"fit": label, **row, **ratios})
-    return rows
-
-
-def study(description, designs, judge, data_sets):
-    """`judge` gives the fits of one data set, each with its label. The textbook's is first."""
-    parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--designs", nargs="+", choices=list(designs), default=list(designs))
-    parser.add_argument("--data-sets", type=int, default=data_sets)
-    parser.add_argument("--n-jobs", type=int, default=1)
-    arguments, tables = parser.parse_args(), {}
-    for name in arguments.designs:
-        seeds = range(arguments.data_sets)
-        tasks = [delayed(batch)(judge, name, seeds[k : k + BATCH]) for k in seeds[::BATCH]]
-        rows = pd.DataFrame([row for part in Parallel(arguments.n_jobs)(tasks) for row in part])
-        groups = rows.groupby("fit", sort=False)
-        failed = arguments.data_sets - groups.size()
-        tables[name] = groups.mean().round(3).assign(failed=failed)
-        print(f"{name}\n{tables[name].to_string()}", flush=True)
-    print("\n" + markdown(pd.concat(tables, names=["design"])))
-
-
-if __name__ == "__main__":
-    study(__doc__, DESIGNS, one, 200)
+@table
+def coverage(run: Run) -> pd.DataFrame:
+    rows = {}
+    for name in run.some(DESIGNS):
+        means = averaged(run.replicated(partial(one, name), 200))
+        covers = means.filter(["rho", "direct", "indirect", "other"]).T
+        cells = {fit: " / ".join(map("{:.0f}".format, covers[fit])) for fit in covers}
+        rows[re.sub(r"\w+\(\)|Mixture|Decay", r"`\g<0>`", name)] = {
+            "Textbook": cells["textbook"],
+            "Default": cells["default"],
+            "ML or REML": cells.get("ML or REML", ""),
+            "Bias of ρ: textbook, default": "{:+.3f}, {:+.3f}".format(*means["bias"]),
+            "Width of ρ, direct": "{:.2f}, {:.2f}".format(*means.filter(like="width").iloc[0]),
+            "Power": means.loc["default", "power"],
+        }
+    return pd.DataFrame(rows).T.rename_axis("Data")

@@ -100,12 +100,3 @@ def paper_cells():
 
 def neighbour_cells():
     return [Cell(n, GROUPS, rho) for n in SIDES for rho in (0.4, 0.6)]
-
-
-def show(title, table, digits=3):
-    """Print a DataFrame as a Markdown table."""
-    table = table.reset_index()
-    print(f"\n### {title}\n\n| {' | '.join(map(str, table))} |\n|{'---|' * table.shape[1]}")
-    for row in table.itertuples(index=False):
-        cells = [f"{v:.{digits}f}" if isinstance(v, float) else str(v) for v in row]
-        print(f"| {' | '.join(cells).replace('nan', '')} |", flush=True)

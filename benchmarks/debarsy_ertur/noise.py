@@ -1,12 +1,9 @@
 """The pilot that chose the default noise of select_weights, on seeds that the study does not use.
 
-    python -m benchmarks.debarsy_ertur.noise --replications 20
-
 To afford many noise models, each posterior is found by importance sampling around its mode, with
 the library's priors but none of its code.
 """
 
-import argparse
 from functools import cache
 
 import numpy as np
@@ -15,18 +12,18 @@ from scipy.optimize import minimize
 from scipy.special import digamma, gammaln, logsumexp
 from scipy.stats import rankdata
 
-from bayespatial.base.parallel import parallel_map
-from benchmarks.debarsy_ertur.design import matrices, neighbour_cells, paper_cells, regressors, show
+from benchmarks.debarsy_ertur.design import matrices, neighbour_cells, paper_cells, regressors
+from benchmarks.study import Run, averaged, table
 
 SEED, PROPOSALS, DF = 7001, 500, 10
 # Whether it is Student-t, what the log sd is linear in, and the prior sd of a standardised slope.
 NOISES = {
     "normal": (False, (), 1),
     "student": (True, (), 1),
-    "student ~ regressors": (True, ("regressors",), 1),
-    "~ regressors": (False, ("regressors",), 1),
-    "~ ranks of regressors and feedback, prior sd 1": (False, ("ranks",), 1),
-    "~ ranks of regressors and feedback, prior sd 0.5": (False, ("ranks",), 0.5),
+    "student ~ x1 + x2": (True, ("regressors",), 1),
+    "~ x1 + x2": (False, ("regressors",), 1),
+    "wider": (False, ("ranks",), 1),
+    "auto": (False, ("ranks",), 0.5),
 }
 
 
@@ -96,38 +93,28 @@ def posterior(cell, y, noise, rng):
     return np.c_[rho, own, total - own, total], np.exp(weights - logsumexp(weights))
 
 
-def run(task):
-    cell, replications = task
-    rng, rows = np.random.default_rng(SEED), []
+def covered(run, cell, times):
+    """For each data set and noise, whether the intervals hold rho and the direct impact of x1."""
+    rng, y = np.random.default_rng(SEED), cell.responses(run.times or times, SEED)
     truth = np.repeat(list(cell.truth.values()), [1, 2, 2, 2])
-    for y in cell.responses(replications, SEED):
-        for noise in NOISES:
-            draws, weights = posterior(cell, y, noise, rng)
-            covered = np.abs(weights @ (draws < truth) - 0.5) < 0.475
-            error = weights @ draws - truth
-            rows.append(
-                {
-                    "noise": noise,
-                    "bias of rho": error[0],
-                    "bias of direct x1": error[1],
-                    "covers rho": covered[0],
-                    "covers direct x1": covered[1],
-                    "covers all impacts": covered[1:].mean(),
-                }
-            )
-    return pd.DataFrame(rows).set_index("noise").astype(float)
+
+    def one(j):
+        fits = {noise: posterior(cell, y[j], noise, rng) for noise in NOISES}
+        below = {noise: weights @ (draws < truth) for noise, (draws, weights) in fits.items()}
+        return (pd.DataFrame(below).T[[0, 1]] - 0.5).abs() < 0.475
+
+    return run.replicated(one, times)
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--replications", type=int, default=20, help="in a cell of the paper's")
-    parser.add_argument("--n-jobs", type=int, default=1)
-    args = parser.parse_args()
-    for title, cells, factor in (
-        ("The paper's design", paper_cells(), 1),
-        ("Variance that grows with the number of neighbours", neighbour_cells(), 5),
-    ):
-        tasks = [(cell, factor * args.replications) for cell in cells]
-        table = pd.concat(parallel_map(run, tasks, args.n_jobs))
-        means = table.groupby("noise", sort=False).mean()
-        show(f"{title}: {len(table) // len(NOISES):,} data sets", means)
+@table
+def coverage(run: Run) -> pd.DataFrame:
+    paper, groups = (
+        averaged(rows for cell in run.size(cells, cells[:1]) for rows in covered(run, cell, times))
+        for cells, times in ((paper_cells(), 20), (neighbour_cells(), 100))
+    )
+    columns = {
+        "paper's design, 800 sets: rho": paper[0],
+        "direct impact of x1": paper[1],
+        "variance by neighbours, 400 sets: rho": groups[0],
+    }
+    return pd.DataFrame(columns).drop("wider").rename('`"{}"`'.format).rename_axis("noise")

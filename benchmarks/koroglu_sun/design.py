@@ -5,7 +5,6 @@
 with d uniform, x = d / 2 + N(0, 1), and u normal (Koroglu and Sun 2016, eq. 17).
 """
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -16,6 +15,7 @@ import pandas as pd
 from scipy.spatial.distance import pdist, squareform
 
 import bayespatial as bsp
+from benchmarks.study import Run
 
 FORMULA = "y ~ 0 + s(d, by=x) + W(x)"
 IMPACT_DRAWS = 48  # each needs an inverse; the mean of so few adds 2% to a squared error
@@ -31,7 +31,7 @@ class Sample:
 
     def model(self, **options) -> bsp.Model:
         lag = bsp.Decay(squareform(self.pairs), ids=self.data.index, **options)
-        return bsp.Model(FORMULA, self.data, lag=lag)
+        return bsp.Model(FORMULA, self.data, lag=lag, robust=False)
 
     def impacts(self) -> np.ndarray:
         return dense_impacts(self.g(self.pairs), self.g(self.pairs), self.theta)
@@ -79,32 +79,15 @@ def at_pairs(fit, sample: Sample, term: str | None = None) -> np.ndarray:
     return np.interp(sample.pairs, grid, fit.weight_curve(grid, term)["estimate"])
 
 
-def quietly(function: Callable, *arguments, **options):
-    """Unstable estimates and failed checks are counted in the tables instead."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", bsp.BayespatialWarning)
-        return function(*arguments, **options)
-
-
-def series_estimates(sample: Sample, **options) -> Iterator[tuple[str, object]]:
+def series_estimates(run: Run, sample: Sample, **options) -> Iterator[tuple[str, object]]:
     """The series estimate at every size and scale, by name. One that is refused is left out."""
     nearest = np.median(np.sort(squareform(sample.pairs), axis=1)[:, 1])
-    for k, scale in product(SIZES, SCALES):
-        model = quietly(sample.model, k=k, scale=scale * nearest)
+    for k, scale in run.size(product(SIZES, SCALES), [(1, 1)]):
+        model = sample.model(k=k, scale=scale * nearest)
         with suppress(bsp.BayespatialError):
-            fit = quietly(model.estimate, "np2sls", bootstrap=0, **options)
-            yield f"series, k = {k}, scale = {scale:g}", fit
+            yield f"k = {k}, scale {scale:g}", model.estimate("np2sls", bootstrap=0, **options)
 
 
-def tuned(errors: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
-    """Of replications indexed by setting, those of the setting with the least mean in each column.
-
-    The choice is made with hindsight, which favours the series estimator.
-    """
-    best = errors[columns].groupby(level=0).mean().idxmin()
-    names = {own: f"{own} (best for {', '.join(best.index[best == own])})" for own in best.unique()}
-    return errors.loc[list(names)].rename(names)
-
-
-def posterior(model: bsp.Model, seed: int):
-    return quietly(model.sample, 500, seed=seed, method="collapsed", progressbar=False)
+def posterior(run: Run, model: bsp.Model, seed: int):
+    draws = run.size({"draws": 500}, {"draws": IMPACT_DRAWS, "tune": 10, "chains": 1})
+    return model.sample(seed=seed, method="collapsed", progressbar=False, **draws)

@@ -2,18 +2,15 @@
 
 Two equations have two-way fixed effects, and every regressor and error is an AR(1) within its unit.
 The placebo does nothing, and its like, `small`, has a coefficient of 0.15.
-
-    python -m benchmarks.mccloud.placebo
 """
 
-import argparse
-import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 import bayespatial as bsp
-from benchmarks.study import markdown
+from benchmarks.study import Run, bracketed, table
 
 UNITS, PERIODS, SMALL = 50, 10, 0.15
 EQUATIONS = {"y1": "y1 ~ y2 + x1", "y2": "y2 ~ y1 + x2"}
@@ -36,29 +33,27 @@ def system_of(persistence, seed):
     return bsp.System(equations, data.assign(unit=unit, period=period), id="unit", time="period")
 
 
-def replicate(persistence, seed):
+def replicate(persistence, size, seed):
     """The working draws are what robust=False gives."""
-    fit = system_of(persistence, seed).sample(200, chains=1, tune=12, seed=seed, progressbar=False)
+    fit = system_of(persistence, seed).sample(size, chains=1, tune=12, seed=seed, progressbar=False)
     rows = {}
-    for kind, name in (("default", "beta"), ("robust=False", "beta_working")):
+    for kind, name in (("default", "beta"), ("`robust=False`", "beta_working")):
         draws = fit.idata.posterior[name][0].to_pandas()
         ends = pd.DataFrame(
             np.quantile(draws, [0.025, 0.975], 0, method="weibull"), None, draws.columns
         )
         lower, upper = ends.iloc[0], ends.iloc[1]
         rows[persistence, kind] = {
-            "false findings": (lower * upper > 0).filter(like="placebo").mean(),
-            "power": (lower > 0).filter(like="small").mean(),
-            "cross-effects covered": np.mean([lower[k] < v < upper[k] for k, v in LINKS.items()]),
+            "False findings at 5%": (lower * upper > 0).filter(like="placebo").mean(),
+            "Power": (lower > 0).filter(like="small").mean(),
+            "Cross-effects covered": np.mean([lower[k] < v < upper[k] for k, v in LINKS.items()]),
         }
     return pd.DataFrame(rows).T
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--replications", type=int, default=40)
-    seeds = range(parser.parse_args().replications)
-    warnings.simplefilter("ignore", bsp.BayespatialWarning)
-    tables = [replicate(persistence, seed) for persistence in (0.8, 0.0) for seed in seeds]
-    every = pd.concat(tables).groupby(level=[0, 1], sort=False)
-    print(markdown(every.mean()), "Their standard errors", markdown(every.sem(), 2), sep="\n\n")
+@table
+def findings(run: Run) -> pd.DataFrame:
+    works = [partial(replicate, ar, run.size(200, 20)) for ar in run.size([0.8, 0.0], [0.8])]
+    every = pd.concat(rows for work in works for rows in run.replicated(work, 40))
+    found = every.groupby(level=[0, 1], sort=False).agg(bracketed)
+    return found.rename_axis(["The errors' AR(1)", "Intervals"])

@@ -1,14 +1,9 @@
 """Coverage and error of the cross-effects on simulated panels of the paper's size.
 
-    python -m benchmarks.mccloud.simulation [DESIGN ...]
-    python -m benchmarks.mccloud.simulation smooth --local-gmm
-
 Each posterior is one short chain. The coefficients of x1 and x2 are constant, so a slope that is
 reported for them is a false one.
 """
 
-import argparse
-import warnings
 from functools import partial
 from types import SimpleNamespace
 
@@ -18,9 +13,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
 import bayespatial as bsp
-from bayespatial.base.parallel import parallel_map, spawn_seeds
 from bayespatial.system.results.base import effect_columns
-from benchmarks.study import markdown
+from benchmarks.study import Run, bracketed, table
 
 ROWS, COUNTRIES, PERIODS = 463, 114, 9
 EQUATIONS = {"y1": "y1 ~ y2 + x1", "y2": "y2 ~ y1 + x2"}
@@ -107,15 +101,17 @@ def scores(fit, true):
     links, totals = by_row(fit, TERMS), fit.impact_draws().posterior["total"][0].to_pandas()
     gaps = np.median(links, axis=0) - true.links
     out = {
-        "bias": gaps.mean(),
-        "rmse": np.sqrt(np.mean(gaps**2)),
-        "rows": holds(links, true.links),
-        "curves": holds(np.stack([curve(fit, j) for j in range(2)], axis=-1), true.curves),
-        "average cross-effects": holds(links.mean(axis=1), true.links.mean(axis=0)),
-        "average of x": holds(by_row(fit, INSTRUMENTS).mean(axis=1), true.pull),
-        "total impacts": holds(totals[list(true.totals)], np.array([*true.totals.values()])),
+        "Bias": gaps.mean(),
+        "RMSE": np.sqrt(np.mean(gaps**2)),
+        "Each row's cross-effect": holds(links, true.links),
+        "Its curve in the moderator": holds(
+            np.stack([curve(fit, j) for j in range(2)], axis=-1), true.curves
+        ),
+        "Its average": holds(links.mean(axis=1), true.links.mean(axis=0)),
+        "Average coefficient of x": holds(by_row(fit, INSTRUMENTS).mean(axis=1), true.pull),
+        "Total impacts": holds(totals[list(true.totals)], np.array([*true.totals.values()])),
     }
-    return out | ({"rho": holds(fit.draws.values["rho"], RHO)} if fit.spec.lag else {})
+    return out | ({"ρ": holds(fit.draws.values["rho"], RHO)} if fit.spec.lag else {})
 
 
 def evidence(fit, terms):
@@ -126,55 +122,67 @@ def evidence(fit, terms):
     )
 
 
-def replicate(design, with_gmm, seed):
-    warnings.simplefilter("ignore", bsp.BayespatialWarning)
-    system, true = panel(design, seed)
-    options = {"seed": seed, "progressbar": False}
-    try:
-        fits = {"posterior": system.sample(240, chains=1, tune=24, **options)}
-        found = scores(fits["posterior"], true)
-    except bsp.BayespatialError as error:
-        print(design, seed, error)
-        return None
-    if not with_gmm:
-        return found, {}
-    fits["local GMM"] = local = system.estimate("local_gmm", **options)
-    gaps = np.column_stack([local.coefficients(term)["estimate"] for term in TERMS]) - true.links
-    signs = np.sign(true.slopes)
-    slopes = {n: (evidence(f, TERMS) * signs, evidence(f, INSTRUMENTS)) for n, f in fits.items()}
-    return found | {"local GMM's rmse": np.sqrt(np.mean(gaps**2))}, slopes
+def fitted(run, design, seed):
+    system, true = panel(design, seed, run.size(ROWS, 200))
+    fit = system.sample(
+        run.size(240, 6), chains=1, tune=run.size(24, 4), seed=seed, progressbar=False
+    )
+    return system, fit, true
 
 
-def power(slopes):
-    """At the critical value that reports 5% of the slopes that are not there. The errors are from
-    a bootstrap of the panels, which finds that value again."""
+@table
+def coverage(run: Run) -> pd.DataFrame:
+    def one(design, seed):
+        return scores(*fitted(run, design, seed)[1:])
 
-    def found(some):
-        out = {}
-        for name in slopes[0]:
-            real, null = map(np.array, zip(*(slopes[k][name] for k in some)))
-            cut = np.nanquantile(np.abs(null), 0.95)
-            out |= {f"{name}: critical value": cut, f"{name}: found": np.mean(real > cut)}
-            out[f"{name}: wrong sign"] = np.mean(real < -cut)
-        return out | {"difference": out["posterior: found"] - out["local GMM: found"]}
-
-    again = np.random.default_rng(0).integers(len(slopes), size=(200, len(slopes)))
-    errors = pd.DataFrame(map(found, again)).std()
-    return pd.DataFrame({"estimate": found(range(len(slopes))), "error": errors})
+    rows = {}
+    for number, design in enumerate(run.size(DESIGNS, DESIGNS[:1])):
+        found = run.spawned(partial(one, design), number, 10 if design == "spatial" else 30)
+        rows[f"`{design}`"] = pd.DataFrame(found).apply(bracketed)
+    return pd.DataFrame(rows).reindex(rows[f"`{design}`"].index).T.rename_axis("Design")
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("designs", nargs="*", default=DESIGNS)
-    parser.add_argument("--replications", type=int, default=30)
-    parser.add_argument("--local-gmm", action="store_true")
-    parser.add_argument("--n-jobs", type=int, default=1)
-    options = parser.parse_args()
-    for design in options.designs:
-        seeds = spawn_seeds(DESIGNS.index(design), options.replications)
-        task = partial(replicate, design, options.local_gmm)
-        found, slopes = zip(*filter(None, parallel_map(task, seeds, options.n_jobs)))
-        print(f"\n{design}: {len(seeds) - len(found)} of {len(seeds)} fits failed\n")
-        print(markdown(pd.DataFrame(found).agg(["mean", "sem"])), flush=True)
-        if options.local_gmm:
-            print("\n" + markdown(power(slopes)))
+def both_methods(run, seed):
+    """By method, the evidence for the true slopes and for the false ones, and the RMSE."""
+    system, posterior, true = fitted(run, "smooth", seed)
+    local = system.estimate(
+        "local_gmm", seed=seed, progressbar=False, **run.size({}, {"bootstrap": 20})
+    )
+    links = np.column_stack([local.coefficients(term)["estimate"] for term in TERMS])
+    fits = {
+        "posterior": (posterior, np.median(by_row(posterior, TERMS), axis=0)),
+        "local GMM": (local, links),
+    }
+    return {
+        name: (
+            evidence(fit, TERMS) * np.sign(true.slopes),
+            evidence(fit, INSTRUMENTS),
+            np.sqrt(np.mean((estimate - true.links) ** 2)),
+        )
+        for name, (fit, estimate) in fits.items()
+    }
+
+
+@table
+def slopes(run: Run) -> pd.DataFrame:
+    """The errors are from a bootstrap of the panels, which finds the critical value again."""
+
+    def rates(real, null):
+        cut = np.nanquantile(np.abs(null), 0.95)
+        return cut, np.mean(real > cut), np.mean(real < -cut)
+
+    panels, rows = run.spawned(partial(both_methods, run), 0, 30), {}
+    again = np.random.default_rng(0).integers(len(panels), size=(200, len(panels)))
+    for name in panels[0]:
+        real, null, rmse = map(np.array, zip(*(one[name] for one in panels)))
+        cut, found, wrong = rates(real, null)
+        errors = np.std([rates(real[some], null[some]) for some in again], axis=0, ddof=1)
+        rows[name] = {
+            "Critical value": f"a sign's probability of {cut + 0.5:.2f}"
+            if name == "posterior"
+            else f"a t-statistic of {cut:.1f}",
+            "True slopes found": f"{found:.2f} ({errors[1]:.1g})",
+            "With the wrong sign": f"{wrong:.1g} ({errors[2]:.1g})",
+            "RMSE of the cross-effects": bracketed(pd.Series(rmse)),
+        }
+    return pd.DataFrame(rows).T.rename_axis("Method")

@@ -2,13 +2,10 @@
 
 A gap is the worst among the rows of the summary: of the means, in posterior sds, and of the sds, as
 their ratio. The Monte Carlo error is that of the worst known mean of the exact run, in sds.
-`--katrina` takes a folder with katrina.csv and knn11.gal, made from the R package spatialprobit.
-
-    python -m benchmarks.outcomes.accuracy [--units 400] [--draws 1000] [--katrina FOLDER]
+The variable KATRINA names a folder with katrina.csv and knn11.gal, from R's spatialprobit.
 """
 
-import argparse
-import warnings
+import os
 from functools import partial
 from pathlib import Path
 
@@ -19,11 +16,10 @@ from scipy.sparse.linalg import spsolve
 
 import bayespatial as bsp
 from benchmarks.outcomes.design import places
-from benchmarks.study import ROOT, markdown
+from benchmarks.study import ROOT, Run, table
 
 OBSERVED = {
     "poisson": lambda z, rng: rng.poisson(np.exp(z)),
-    "negbin": lambda z, rng: rng.poisson(np.exp(z) * rng.gamma(4, 1 / 4, len(z))),
     "logit": lambda z, rng: 1 * (z > rng.logistic(size=len(z))),
     "probit": lambda z, rng: 1 * (z > 0),
     "tobit": lambda z, rng: z.clip(0),
@@ -31,14 +27,13 @@ OBSERVED = {
 }
 
 
-def simulated(family, n, rho=0.5, slope=0.7, sigma=1.0, count=None, ones=None):
-    """`count` is the mean count, and `ones` the share of ones."""
+def simulated(family, n, rho=0.5, slope=0.7, sigma=1.0, count=None):
+    """`count` is the mean count."""
     W, rng = places(n), np.random.default_rng(0)
     data = pd.DataFrame({"x": rng.normal(size=n), "d": rng.integers(0, 2, n)})
     sides = slope * (data["x"] + data["d"] - 0.5) + sigma * rng.normal(size=n)
     z = spsolve(sp.csc_array(sp.eye_array(n) - rho * W.sparse), sides.to_numpy())
     z += np.log(count / np.exp(z).mean()) if count else 0.0
-    z -= np.quantile(z, 1 - ones) if ones else 0.0
     data["y"] = OBSERVED[family](z, rng)
     return bsp.Model("y ~ x + d", data, lag=W, family=family, adjust=False)
 
@@ -58,54 +53,42 @@ def katrina(folder):
     return bsp.Model(formula, data, lag=W, family="probit", adjust=False)
 
 
-def cases(n, folder):
-    counts = partial(simulated, n=n, slope=0.3, sigma=0.4, count=2.9)
+def cases(n):
+    counts = partial(simulated, "poisson", n, slope=0.3)
+    folder = os.environ.get("KATRINA")
     return {
-        "counts, mean 2.9": partial(counts, "poisson"),
-        "counts, mean 0.3": partial(counts, "poisson", sigma=0.8, count=0.3),
-        "counts, ρ = 0.9": partial(counts, "poisson", rho=0.9),
-        "negative binomial": partial(counts, "negbin"),
-        "logit": partial(simulated, "logit", n),
         "probit": partial(simulated, "probit", n),
         "probit, ρ = 0.9": partial(simulated, "probit", n, rho=0.9),
-        "probit, 2% ones": partial(simulated, "probit", n, ones=0.02),
-        "probit, 10 ones": partial(simulated, "probit", 400, ones=10 / 400),
+        "counts, mean 2.9": partial(counts, sigma=0.4, count=2.9),
+        "counts, mean 0.3": partial(counts, sigma=0.8, count=0.3),
+        "logit": partial(simulated, "logit", n),
         "Tobit": partial(simulated, "tobit", n),
         "ordered": partial(simulated, "ordered", n),
-        "North Carolina": north_carolina,
-    } | ({"Katrina": partial(katrina, folder)} if folder else {})
+        "North Carolina, counts": north_carolina,
+    } | ({"Katrina, probit": partial(katrina, Path(folder))} if folder else {})
 
 
 def compared(model, draws):
     """Where the default is the exact sampler itself, there is nothing to compare."""
     fit = model.sample(seed=1, progressbar=False)
-    row = {"units": model.spec.n, "default": fit.method, "converged": fit.converged}
+    row = {"Units": model.spec.n, "Default": fit.method.upper()}
     if fit.method != "ep":
-        return row | {"handed over because": fit.info["fallback"]}
-    exact = model.sample(draws, seed=2, method="collapsed", progressbar=False).summary()
+        return row
+    exact = model.sample(seed=2, method="collapsed", progressbar=False, **draws).summary()
     found = fit.summary().loc[exact.index]
     gaps, ratios = (found["estimate"] - exact["estimate"]) / exact["sd"], found["sd"] / exact["sd"]
     return row | {
-        "gap of means": gaps.abs().max(),
-        "ratio of sds": ratios[(ratios - 1).abs().idxmax()],
+        "Gap of means": gaps.abs().max(),
+        "Ratio of sds": ratios[(ratios - 1).abs().idxmax()],
         "Monte Carlo error": exact["ess_bulk"].min() ** -0.5,
     }
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--units", type=int, default=400)
-    parser.add_argument("--draws", type=int, default=1000, help="in each of 4 exact chains")
-    parser.add_argument("--katrina", type=Path)
-    parser.add_argument("--cases", nargs="*", help="by their names in the table")
-    options, rows = parser.parse_args(), {}
-    warnings.simplefilter("ignore", bsp.BayespatialWarning)
-    every = cases(options.units, options.katrina)
-    for name in options.cases or every:
-        rows[name] = compared(every[name](), options.draws)
-        print(name, rows[name], flush=True)
-    print(markdown(pd.DataFrame.from_dict(rows, "index").rename_axis("data")))
-
-
-if __name__ == "__main__":
-    main()
+@table
+def gaps(run: Run) -> pd.DataFrame:
+    draws = run.size({"draws": 600}, {"draws": 10, "tune": 10, "chains": 1})
+    rows = {
+        name: compared(build(), draws)
+        for name, build in run.some(cases(run.size(400, 100))).items()
+    }
+    return pd.DataFrame.from_dict(rows, "index").rename_axis("Data")

@@ -4,20 +4,16 @@ A panel has 60 units by 8 periods, and a cross-section 600 rows in 30 regions, o
 are spread over the map. Half of the variance of x, and all of `null`, which does nothing, is shared
 within a cluster. So is half of the errors' in the untidy designs. One fit gives both intervals,
 since it keeps its working draws.
-
-    python -m benchmarks.outcomes.clustered [--data-sets 100] [--designs panel-probit-untidy]
 """
 
-import argparse
-import warnings
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 
 import bayespatial as bsp
 from benchmarks.outcomes.design import places
-from benchmarks.study import markdown
+from benchmarks.study import Run, averaged, table
 
 RHO, SLOPE, SIGMA = 0.4, 0.4, {"probit": 1.0, "tobit": 1.0, "poisson": 0.6}
 DESIGNS = [
@@ -75,31 +71,42 @@ def judged(design, seed):
         low, high = np.quantile([rho, x, x / (1 - rho), null], [0.025, 0.975], axis=1)
         truth = np.array([RHO, SLOPE, SLOPE / (1 - RHO), 0])
         covers, width = 100 * ((low < truth) & (truth < high)), high - low
-        yield {
-            "design": design,
-            "intervals": intervals,
-            **dict(zip(["rho", "x", "total of x"], covers)),
-            "finds null": 100 - covers[3],
-            "finds x": 100 * (low[1] > 0),
-            "width of rho": width[0],
-            "width of x": width[1],
-            "bias of rho": np.median(rho) - RHO,
-            "fell back": 100 * (fit.method != "ep"),
-        }
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=DESIGNS)
-    parser.add_argument("--data-sets", type=int, default=100)
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore")
-    for design in arguments.designs:
-        rows = pd.DataFrame(r for seed in range(arguments.data_sets) for r in judged(design, seed))
-        print(
-            markdown(rows.groupby(["design", "intervals"], sort=False).mean().round(3)), flush=True
+        yield (
+            intervals,
+            {
+                **dict(zip(["Covers ρ", "Covers x", "Covers x / (1 − ρ)"], covers)),
+                "Finds the idle regressor": 100 - covers[3],
+                "Finds x": 100 * (low[1] > 0),
+                "Width of ρ": width[0],
+                "Width of x": width[1],
+                "Bias of ρ": np.median(rho) - RHO,
+                "Fell back": 100 * (fit.method != "ep"),
+            },
         )
 
 
-if __name__ == "__main__":
-    main()
+def compared(run, designs, times, title):
+    def both(design, seed):
+        return pd.DataFrame(dict(judged(design, seed))).T
+
+    means = {
+        label: averaged(run.replicated(partial(both, design), times))
+        for label, design in run.some(designs).items()
+    }
+    return pd.concat(means, names=[title, "Intervals"])
+
+
+@table
+def probit(run: Run) -> pd.DataFrame:
+    designs = {"persistent": "panel-probit-untidy", "clean": "panel-probit-clean"}
+    return compared(run, designs, 60, "Errors")
+
+
+@table
+def others(run: Run) -> pd.DataFrame:
+    designs = {
+        "a panel of counts, persistent errors": "panel-poisson-untidy",
+        "a probit, with shocks to scattered sectors": "sectors-probit-untidy",
+        "a clean probit, clustered by region": "regions-probit-clean",
+    }
+    return compared(run, designs, 30, "Design").drop(columns=["Bias of ρ", "Fell back"])

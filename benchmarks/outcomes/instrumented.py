@@ -2,12 +2,9 @@
 
 There are 400 units. The outcome's error holds 0.7 sigma times the first stage's. The true impacts
 are slopes of the expected response over both errors, in dense algebra.
-
-    python -m benchmarks.outcomes.instrumented [--data-sets 100] [--families probit]
 """
 
-import argparse
-import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,10 +12,11 @@ import pandas as pd
 import bayespatial as bsp
 from benchmarks.outcomes.coverage import EXPECTED
 from benchmarks.outcomes.design import places
-from benchmarks.study import markdown
+from benchmarks.study import Run, averaged, scored, table
 
 UNITS, RHO, SLOPE, CONTROL, STEP = 400, 0.4, 0.4, -0.7, 1e-6
 SIGMA = {"probit": 1.0, "tobit": 1.0, "poisson": 0.6}
+FITTED = {"with `instruments=`": {"q": ["w"]}, "as if q were exogenous": None}
 
 
 def simulated(family, W, rng):
@@ -35,36 +33,23 @@ def simulated(family, W, rng):
     return pd.DataFrame({"x": x, "w": w, "q": q, "y": y}), truth
 
 
-def judged(family, W, seed):
-    data, impacts = simulated(family, W, np.random.default_rng([list(SIGMA).index(family), seed]))
-    for fitted, instruments in (("instrumented", {"q": ["w"]}), ("as exogenous", None)):
-        model = bsp.Model("y ~ x + q", data, lag=W, family=family, instruments=instruments)
+def judged(W, seed):
+    (data, impacts), rows = simulated("probit", W, np.random.default_rng([0, seed])), {}
+    for fitted, instruments in FITTED.items():
+        model = bsp.Model("y ~ x + q", data, lag=W, family="probit", instruments=instruments)
         fit = model.sample(250, seed=seed, progressbar=False)
-        found = fit.summary().loc[["rho", "q"]], fit.impacts("q").loc["q"].loc[["direct", "total"]]
-        table, truth = pd.concat(found), [RHO, SLOPE, *impacts]
-        yield {
-            "family": family,
-            "fitted": fitted,
-            **(100 * ((table["lower"] < truth) & (truth < table["upper"]))),
-            "finds q": 100 * (table.loc["q", "lower"] > 0),
-            "direct over truth": table.loc["direct", "estimate"] / impacts[0],
-            "fell back": 100 * (fit.method != "ep"),
+        effects = fit.impacts("q").loc["q"].loc[["direct", "total"]]
+        found = pd.concat([fit.summary().loc[["rho", "q"]], effects]).rename({"rho": "ρ"})
+        rows[fitted] = {
+            **scored(found, np.array([RHO, SLOPE, *impacts]))["covers"].add_prefix("Covers "),
+            "Finds q": 100 * (found.loc["q", "lower"] > 0),
+            "Direct impact over the truth": found.loc["direct", "estimate"] / impacts[0],
+            "Fell back": 100 * (fit.method != "ep"),
         }
+    return pd.DataFrame(rows).T
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--families", nargs="+", choices=list(SIGMA), default=list(SIGMA))
-    parser.add_argument("--data-sets", type=int, default=100)
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore")
-    W = places(UNITS)
-    for family in arguments.families:
-        rows = pd.DataFrame(
-            r for seed in range(arguments.data_sets) for r in judged(family, W, seed)
-        )
-        print(markdown(rows.groupby(["family", "fitted"], sort=False).mean().round(2)), flush=True)
-
-
-if __name__ == "__main__":
-    main()
+@table
+def probit(run: Run) -> pd.DataFrame:
+    W = places(run.size(UNITS, 150))
+    return averaged(run.replicated(partial(judged, W), 40)).rename_axis("Fitted")

@@ -2,26 +2,28 @@
 
 Each data set has two regressors with coefficients 1 and -0.5, and noise of sd 1. rho or lambda is
 drawn from 0.2 to 0.7, and each W(x) from 0.25 to 1 times its x's coefficient, with either sign.
-Guessing finds a sixth. `--durbin-sds` tries other widths of the prior of W(x) on the same data.
-
-    python -m benchmarks.selection.models --n-jobs 2 [--data-sets 40] [--durbin-sds 0.25 0.5 5]
+Guessing finds a sixth.
 """
 
-import argparse
-import warnings
+from functools import partial
 from unittest import mock
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 
 import bayespatial as bsp
 from bayespatial.selection import models
 from bayespatial.selection.score_tests import suggested
 from benchmarks.outcomes.design import places
-from benchmarks.study import markdown
+from benchmarks.study import Run, averaged, scored, table
 
 FORMULA, BETA = "y ~ x + z", np.array([1.0, -0.5])
+WIDTHS = {
+    "`select_model`": 1,
+    "the same, with the prior of `W(x)` half as wide": 0.5,
+    "ten times as wide": 10,
+}
+COVERS = ["Averaged direct impact covers", "Total"]
 
 
 def simulated(kind, W, rng):
@@ -37,56 +39,30 @@ def simulated(kind, W, rng):
     return pd.DataFrame({"x": X[:, 0], "z": X[:, 1], "y": y}), {"direct": direct, "total": total}
 
 
-def judged(n, kind, seeds, widths):
-    warnings.simplefilter("ignore")
-    W, rows = places(n), []
-    for seed in seeds:
-        data, truth = simulated(
-            kind, W, np.random.default_rng([n, list(models.KINDS).index(kind), seed])
-        )
-        choice = suggested(bsp.spatial_tests(FORMULA, data, W)["p_value"])
-        rows.append({"units": n, "by": "LM tests", kind: choice == kind, "all": choice == kind})
-        for width in widths:
-            with mock.patch.object(models, "DURBIN_SDS", width):
-                found = bsp.select_model(FORMULA, data, W, seed=seed, draws=500, progressbar=False)
-            table = found.impacts("x").loc["x"]
-            covers = {
-                f"{e} covers": table["lower"][e] <= t <= table["upper"][e] for e, t in truth.items()
-            }
-            is_right = dict.fromkeys([kind, "all"], found.choice == kind)
-            rows.append(
-                {
-                    "units": n,
-                    "by": f"prior sd {width:g}",
-                    **is_right,
-                    **covers,
-                    "not converged": not found.converged,
-                }
+def judged(W, kind, widths, draws, seed):
+    rng = np.random.default_rng([W.n, list(models.KINDS).index(kind), seed])
+    data, truth = simulated(kind, W, rng)
+    choice = suggested(bsp.spatial_tests(FORMULA, data, W, robust=False)["p_value"])
+    rows = {"the sequence of LM tests": dict.fromkeys([kind, "All"], 100.0 * (choice == kind))}
+    for label, width in widths.items():
+        with mock.patch.object(models, "DURBIN_SDS", width * models.DURBIN_SDS):
+            found = bsp.select_model(
+                FORMULA, data, W, robust=False, seed=seed, progressbar=False, **draws
             )
-    return rows
+        covers = scored(found.impacts("x").loc["x"].loc[list(truth)], pd.Series(truth))["covers"]
+        rows[label] = dict.fromkeys([kind, "All"], 100.0 * (found.choice == kind))
+        rows[label] |= dict(zip(COVERS, covers)) | {"Not converged": 100.0 * (not found.converged)}
+    return pd.DataFrame(rows).T
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data-sets", type=int, default=40, help="from each model")
-    parser.add_argument("--durbin-sds", type=float, nargs="+", default=[models.DURBIN_SDS])
-    parser.add_argument("--units", type=int, nargs="+", default=[200, 1000])
-    parser.add_argument("--n-jobs", type=int, default=1)
-    arguments = parser.parse_args()
-    for n in arguments.units:
-        tasks = (
-            delayed(judged)(n, kind, range(arguments.data_sets), arguments.durbin_sds)
-            for kind in models.KINDS
-        )
-        rows = pd.DataFrame([row for part in Parallel(arguments.n_jobs)(tasks) for row in part])
-        table = (
-            rows.set_index(["units", "by"]).astype(float).groupby(level=[0, 1], sort=False).mean()
-        )
-        print(
-            markdown(table[[*models.KINDS, *table.columns.difference(models.KINDS)]].round(3)),
-            flush=True,
-        )
-
-
-if __name__ == "__main__":
-    main()
+@table
+def chosen(run: Run) -> pd.DataFrame:
+    means, draws = {}, run.size({"draws": 500}, {"draws": 50, "chains": 1})
+    for n, widths in run.some({200: WIDTHS, 1000: {"`select_model`": 1}}).items():
+        works = [
+            partial(judged, places(n), kind, run.some(widths), draws)
+            for kind in run.some(models.KINDS)
+        ]
+        means[f"{n:,}"] = averaged(rows for work in works for rows in run.replicated(work, 20))
+    found = pd.concat(means, names=["Units", "Chosen by"])
+    return found.filter([*models.KINDS, "All", *COVERS, "Not converged"])
