@@ -56,8 +56,8 @@ def replicate(run: Run, seed: int) -> pd.DataFrame:
             squareform(sample.pairs**-2), ids=sample.data.index, normalize="row"
         ),
     }
-    for name, W in wrong.items():
-        for kind, formula in run.some(FIXED).items():
+    for kind, formula in run.some(FIXED).items():
+        for name, W in run.some(wrong).items():
             model = bsp.Model(formula, sample.data, lag=W, robust=False)
             fit = model.estimate("reml")
             impacts = fit.impacts("x", draws=2)["estimate"].to_numpy()
