@@ -88,6 +88,7 @@ def series_estimates(run: Run, sample: Sample, **options) -> Iterator[tuple[str,
             yield f"k = {k}, scale {scale:g}", model.estimate("np2sls", bootstrap=0, **options)
 
 
-def posterior(run: Run, model: bsp.Model, seed: int):
-    draws = run.size({"draws": 500}, {"draws": IMPACT_DRAWS, "tune": 10, "chains": 1})
+def posterior(run: Run, sample: Sample, seed: int):
+    draws = run.size({"draws": 500}, {"draws": 8, "tune": 4, "chains": 1})
+    model = sample.model(**run.size({}, {"k": 2}))
     return model.sample(seed=seed, method="collapsed", progressbar=False, **draws)

@@ -43,7 +43,7 @@ def replicate(run: Run, seed: int) -> pd.DataFrame:
                 covered = (curve["lower"] <= g) & (g <= curve["upper"])
                 rows[name][f"{label} covered"] = 100 * covered.mean()
 
-    fit = posterior(run, sample.model(), seed)
+    fit = posterior(run, sample, seed)
     impacts = fit.impacts("x", draws=IMPACT_DRAWS)["estimate"].to_numpy()
     add("posterior", fit, impacts, not fit.converged)
     for name, fit in series_estimates(run, sample, terms=3):

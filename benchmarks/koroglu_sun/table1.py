@@ -74,7 +74,7 @@ def zero_errors(n: int, seed: int) -> dict:
 
 def posterior_errors(run: Run, n: int, seed: int) -> dict:
     sample = weak(n, seed)
-    fit, truth = posterior(run, sample.model(), seed), sample.g(sample.pairs)
+    fit, truth = posterior(run, sample, seed), sample.g(sample.pairs)
     impacts = fit.impacts("x", draws=IMPACT_DRAWS)["estimate"].to_numpy()[:2]
     return {
         "g": rmse(at_pairs(fit, sample), truth),
