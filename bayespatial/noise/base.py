@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -20,11 +20,21 @@ FrameOf: TypeAlias = Callable[[Design], Frame]  # other rows, as each design rea
 MIXING = "mixing"  # among the values: each row's precision in a Student-t's scale mixture
 
 
+class Scores(NamedTuple):
+    """The penalised coefficients of the log scale. The parameter `name` has them in prior sds."""
+
+    name: str
+    tau: Parameter
+    penalties: Array  # their prior precisions are tau^-2 @ penalties
+    information: Array  # Fisher's, on the coefficients
+
+
 class Noise:
     """As it stands, every row has the scale sigma, which is a parameter unless it is given."""
 
     formula: Formula | None = None  # of the log scale
     case_weights: Expression | None = None
+    scores: Scores | None = None
     log_roots = 0.0  # the sum of the logs of `roots`
 
     def __init__(

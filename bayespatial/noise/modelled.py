@@ -13,7 +13,7 @@ from bayespatial.base.arrays import ALL, Array, Positions, Values
 from bayespatial.base.checks import refuse_rows
 from bayespatial.base.draws import n_draws
 from bayespatial.base.errors import BayespatialError
-from bayespatial.noise.base import FrameOf, Noise
+from bayespatial.noise.base import FrameOf, Noise, Scores
 from bayespatial.priors.chooser import PriorChooser
 from bayespatial.priors.coefficients import Coefficients
 from bayespatial.priors.parameter import Parameter
@@ -56,6 +56,9 @@ class ModelledNoise(Noise):
             standard = [Prior("Normal", 0, 1)] * len(names)
             scores = Parameter("log_sd_unit", standard, np.zeros(len(names)), "sd_basis", names)
             self.parameters += [tau, replace(scores, unit=0.5, reported=False)]
+            centred = (columns - self._means)[:, self.penalised]
+            information = 2 * centred.T @ centred  # a normal row has 2 on its log sd
+            self.scores = Scores(scores.name, tau, terms.penalties[:, self.penalised], information)
 
     def roots(self, frame: Frame | None = None) -> Array:
         if not self.case_weights:

@@ -85,6 +85,10 @@ class Density:
         self.untransformed = sizes.keys() - transformed - self._simplexes.keys()
         self._groups = [_Scalars(group) for group in members.values()]
 
+    def retune(self, mode: Values) -> bool:
+        """Whether it has moved its coordinates to suit the posterior's mode."""
+        return False
+
     def _named(self, natural: Array, points: Array) -> Values:
         values = {}
         for name, where in self.slices.items():

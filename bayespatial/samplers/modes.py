@@ -20,8 +20,8 @@ def find_modes(target: Target, searches: Sequence[Starts]) -> list[Mode]:
     density, scales = target.leading_density, target.typical_moves()[: target.leading]
     best = find_mode(density, target.unconstrain(target.start)[0, : target.leading], scales)
     for _ in range(2):
-        if best and target.likelihood.retune(target.constrain(target.whole(best.point))):
-            best = find_mode(density, best.point, scales)
+        if best and (moved := target.retuned(best.point)) is not None:
+            best = find_mode(density, moved, scales)
     if best is None:
         raise BayespatialError(
             "The posterior density cannot be computed. The regressors may fit the response "

@@ -13,6 +13,7 @@ from bayespatial.operators.dependence.emulator import Emulator
 from bayespatial.operators.dependence.learned import Learned
 from bayespatial.priors.parameter import Parameter, free_values, start, whole_values
 from bayespatial.samplers.bridge import bridge_evidence
+from bayespatial.samplers.centring import PartlyCentred
 from bayespatial.samplers.density import Density
 from bayespatial.samplers.loop import Chains
 from bayespatial.samplers.run import Run, checked
@@ -40,7 +41,8 @@ class Target:
         self.likelihood, self.parameters = likelihood, likelihood.parameters
         self.start = {p.name: np.array([start(p)]) for p in self.parameters}
         self.start = stable.start(self.start) if stable else self.start
-        self.prior = Density(self.parameters)
+        scores = spec.noise.scores
+        self.prior = PartlyCentred(self.parameters, scores) if scores else Density(self.parameters)
         standard = self.prior.slices.get(STANDARD)
         self.leading = standard.start if standard else self.prior.size
 
@@ -71,6 +73,15 @@ class Target:
         if self.stable:
             values += np.log(np.fmax(self.spec.lag.stability(self.constrain(points)), 1e-300))
         return values
+
+    def retuned(self, mode: Array) -> Array | None:
+        """Suit the likelihood and the coordinates to a mode. Where it is then, if either moved."""
+        values = self.constrain(self.whole(mode))
+        if self.prior.retune(free_values(self.parameters, values)):
+            mode = self.unconstrain(values)[0, : self.leading]
+            self.likelihood.retune(values)
+            return mode
+        return mode if self.likelihood.retune(values) else None
 
     def coordinates(self, parameter: Parameter) -> Array:
         return np.r_[tuple(self.prior.slices[n] for n in free_values([parameter], self.start))]

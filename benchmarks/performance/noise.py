@@ -10,6 +10,7 @@ STATIC = "y ~ x + fe(unit) + fe(period)"
 DESIGNS = {
     "Student-t noise in a dynamic panel": (f"{STATIC} + L(y)", "student"),
     "a variance for each unit": (STATIC, "~ C(unit)"),
+    "a variance for each unit, partly pooled": (STATIC, "~ re(unit)"),
 }
 
 
