@@ -11,6 +11,7 @@ The prior of tau does not follow: scaling it too pushed rho up under a wiggly tr
 from types import ModuleType
 
 import numpy as np
+from scipy.linalg import qr
 
 from bayespatial.base.arrays import Array, Matrix, Values, blocks
 from bayespatial.base.foreign import TensorVariable
@@ -24,7 +25,7 @@ LOG_FACTORS = -30.0, 30.0  # without cycles the traces can grow past what a floa
 
 def orthonormal(design: Design, columns: Array) -> Array:
     """A basis of what the absorbed effects leave of some columns, in their order."""
-    return np.linalg.qr(design.within(columns))[0]
+    return qr(design.within(columns), mode="economic", check_finite=False)[0]
 
 
 class Adjustment:

@@ -27,16 +27,20 @@ def probe_count(spec: Spec, point: Values) -> int:
 
 def signs(keys: Array, count: int, seed: int = 0) -> Array:
     """Dealt out in the order of the keys, so that no order of the rows matters."""
-    out = np.empty((len(keys), count))
-    out[np.argsort(keys, kind="stable")] = np.random.default_rng(seed).choice([-1.0, 1], out.shape)
-    return out
+    order = np.argsort(keys)
+    if not (np.diff(keys[order]) > 0).all():  # only ties need the slower sort
+        order = np.argsort(keys, kind="stable")
+    rank = np.empty_like(order)
+    rank[order] = np.arange(len(keys))
+    bits = np.random.default_rng(seed).integers(0, 2, (len(keys), count), np.int32).astype(np.int8)
+    return (2 * bits - 1).take(rank, axis=0).astype(float)
 
 
 def probes_of(codes: Array, keys: Array, count: int) -> Array:
     """Rows by columns, whose outer product is 1 within a cluster and on average 0 between two."""
     if (size := codes.max() + 1) <= count:
         return np.eye(size)[codes]
-    return signs(np.bincount(codes, keys), count)[codes] / np.sqrt(count)
+    return signs(np.bincount(codes, keys), count).take(codes, axis=0) / np.sqrt(count)
 
 
 def _inside(links: Sparse, codes: Array, right: Array) -> Array:

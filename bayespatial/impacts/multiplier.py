@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from bayespatial.base.arrays import Array
 from bayespatial.base.parallel import threaded
@@ -17,6 +18,7 @@ from bayespatial.weights.matrices import RepeatedMatrices
 from bayespatial.weights.repeats import Condensed
 
 _KEPT_NUMBERS = 2**21
+_SHARING_NODES = 4
 _LARGE_DESIGN = 100_000  # cells, from which a posterior has loaded Numba already, or gains by it
 
 
@@ -27,6 +29,7 @@ class Multipliers:
         self._is_sampled = is_sampled  # an estimate is too quick to wait for Numba
         self.spec, self._durbin = spec, spec.design.frame.durbin if spec.design.has_lags else None
         self._known: dict[float, Multiplier] = {}  # impacts and curves meet the same nodes
+        self._ahead: dict[float | None, Multiplier] = {}
         self.receivers: Array | None = None
 
     def received_by(self, receivers: Array) -> "Multipliers":
@@ -75,10 +78,23 @@ class Multipliers:
             return found
         return replace(found, column_sums=node.transposed(sums.T).T)
 
+    def _selected(self, node: Node) -> Multiplier:
+        """Probes serve the next few nodes too, which then wait to be asked for."""
+        if node.key in self._ahead:
+            return self._ahead.pop(node.key)
+        links, later = self.condensed.of(node.links), node.later[: _SHARING_NODES - 1]
+        if self.inverse.exact or not node.key or max(map(abs, (node.key, *later))) >= 1:
+            return node.selected(links, self.inverse)
+        multiples = np.r_[node.key, later] / node.key
+        found, *others = self.inverse.probed(sp.csr_array(links), node.radius, multiples)
+        self._ahead.clear()
+        self._ahead.update(zip(later, others))
+        return found
+
     def _of_all(self, node: Node) -> Multiplier:
         if node.links is not None:
             if (found := self._known.get(node.key)) is None:  # type: ignore[arg-type]
-                found = node.selected(self.condensed.of(node.links), self.inverse)
+                found = self._selected(node)
                 size = found.diagonal.size + found.entries.size
                 if node.key is not None and size * (1 + len(self._known)) <= _KEPT_NUMBERS:
                     self._known[node.key] = found

@@ -7,11 +7,12 @@ from operator import call
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg.blas import daxpy, saxpy
 
 from bayespatial.base.arrays import Array, Matrix, Sparse, blocks
 from bayespatial.base.parallel import scratch_zeros, threaded
 from bayespatial.numerics.locality import Locality, locality
-from bayespatial.numerics.traces import probes, series_length
+from bayespatial.numerics.traces import probe_halves, probes, series_length
 
 # Work is the sum of the cubed sizes of the blocks. Up to this much, the inverse is exact.
 EXACT_WORK = 1e10
@@ -91,7 +92,9 @@ class SelectedInverse:
         is_safe = radius < 1 or abs(links - links.T).max() < 1e-12
         if self._fronts and is_safe and (found := self._fronts.inverse(self._entries(links))):
             return Multiplier(found[0][None], found[1][None], found[2])
-        return self._sweep(links) if self.exact or radius >= 1 else self._probe(links, radius)
+        if self.exact or radius >= 1:
+            return self._sweep(links)
+        return self.probed(links, radius, np.ones(1))[0]
 
     def _entries(self, links: Sparse) -> Array:
         """On the pattern's links, of which sums and products of matrices may have dropped some."""
@@ -144,44 +147,55 @@ class SelectedInverse:
     def _of_probes(self) -> Locality:
         return self._locality if self.wanted is None else locality(self._pattern)
 
-    @cached_property
-    def _signs(self) -> list[Array]:
-        """The probes in two halves, one for each thread."""
-        return [half.copy() for half in np.hsplit(probes(self.n, np.float32), 2)]
-
-    def _probe(self, links: Sparse, radius: float) -> Multiplier:
+    def probed(self, links: Sparse, radius: float, multiples: Array) -> list[Multiplier]:
+        """Estimates for some multiples of the links, which share their powers."""
+        top = np.abs(multiples).max()
         links, rank = self._of_probes.ordered(self._entries(links)), self._of_probes.rank
+        links.data *= top
+        shares, radius, n = multiples / top, radius * top, self.n
         rows, cols = rank[self._rows], rank[self._cols]
         # The probes' own error dwarfs that of single precision, which halves the memory to read.
-        single = links.astype(np.float32)
+        single = sp.csr_array((links.data.astype(np.float32), links.indices, links.indptr), (n, n))
 
-        def beyond_square(signs: Array) -> Array:
-            power, tail = single @ (single @ signs), np.zeros_like(signs)
-            for _ in range(series_length(radius, 1e-5) - 2):
+        def beyond_square(signs: Array) -> list[Array]:
+            power = single @ (single @ signs)
+            tails = [np.zeros(signs.size, np.float32) for _ in shares]
+            for order in range(3, series_length(radius, 1e-5) + 1):
                 power = single @ power
-                tail += power
-            signs, tail = (each.reshape(self.n, ERROR_GROUPS // 2, -1) for each in (signs, tail))
-            pairs = (signs, tail), (signs[rows], tail[cols])
-            return np.hstack([np.einsum("igk,igk->gi", *pair) for pair in pairs]) / signs.shape[2]
+                tails = [saxpy(power.ravel(), t, a=s**order) for t, s in zip(tails, shares)]
+            signs, found = signs.reshape(n, ERROR_GROUPS // 2, -1), []
+            while tails:
+                tail = tails.pop(0).reshape(signs.shape)
+                pairs = (signs, tail), (signs[rows], tail[cols])
+                sums = np.hstack([np.einsum("igk,igk->gi", *pair) for pair in pairs])
+                found.append(sums / signs.shape[2])
+            return found
 
-        def up_to_square() -> Array:
-            there_and_back = links.multiply(sp.csr_array(links.T)) @ np.ones(self.n)
-            entries = (rows == cols) + (links + links @ links)[cols, rows] if len(rows) else []
-            return np.r_[1 + links.diagonal() + there_and_back, entries]
+        def up_to_square() -> list[Array]:
+            first, second = links.diagonal(), links.multiply(sp.csr_array(links.T)) @ np.ones(n)
+            if len(rows):
+                first = np.r_[first, links[cols, rows]]
+                second = np.r_[second, (links @ links)[cols, rows]]
+            identity = np.r_[np.ones(n), rows == cols]
+            return [identity + share * first + share**2 * second for share in shares]
 
-        def column_sums() -> Array:
-            ones, sums = np.ones(self.n), np.ones(self.n)
-            for _ in range(10 * series_length(radius, 1e-10)):
+        def column_sums() -> list[Array]:
+            ones, sums = np.ones(n), [np.ones(n) for _ in shares]
+            for order in range(1, 10 * series_length(radius, 1e-10) + 1):
                 ones = links.T @ ones
-                sums += ones
-                if np.abs(ones).max() < 1e-10:
+                sums = [daxpy(ones, each, a=s**order) for each, s in zip(sums, shares)]
+                if max(ones.max(), -ones.min()) < 1e-10:
                     break
             return sums
 
-        tasks: list[Callable[[], Array]] = [partial(beyond_square, half) for half in self._signs]
-        *tails, head, sums = threaded(call, [*tasks, up_to_square, column_sums])
-        found = np.vstack(tails) + head
-        return Multiplier(found[:, rank], found[:, self.n :], sums[rank])
+        tasks: list[Callable[[], list[Array]]] = [
+            partial(beyond_square, half) for half in probe_halves(n)
+        ]
+        out = []
+        for *tails, head, sums in zip(*threaded(call, [*tasks, up_to_square, column_sums])):
+            found = np.vstack(tails) + head
+            out.append(Multiplier(found.take(rank, axis=1), found[:, n:].copy(), sums[rank]))
+        return out
 
 
 def polynomial_sums(links: Sparse, polynomials: Array, weights: Array) -> Array:

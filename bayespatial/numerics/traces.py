@@ -17,6 +17,7 @@ from bayespatial.base.parallel import threaded
 
 PROBES = 16
 MOST_TERMS = 1024
+_COMPILED_LINKS = 2_000_000  # from so many, exact traces repay the loading of Numba
 # The lengths of a log-determinant's series, and the largest |x| for each but the last.
 _LENGTHS = np.array([16, 24, 32, 40, 48, 64, 96, 128, 512])
 _REACHES = np.r_[1e-6 ** (1 / _LENGTHS[:-2]), 0.92]
@@ -29,6 +30,15 @@ def probes(n: int, kind: type = float) -> Array:
     return signs
 
 
+def probe_halves(n: int) -> list[Array]:
+    """The same in single precision, in a half for each thread. The whole is never held."""
+    rng, halves = np.random.default_rng(0), np.empty((2, n, PROBES // 2), np.float32)
+    for rows in blocks(n, PROBES, 2**16):
+        bits = rng.integers(0, 2, (rows.stop - rows.start, 2, PROBES // 2), np.int32)
+        halves[:, rows] = (2 * bits - 1).swapaxes(0, 1)
+    return list(halves)
+
+
 def series_length(radius: float, tolerance: float) -> int:
     """How many powers it takes for radius**k to fall below the tolerance."""
     needed = np.log(tolerance) / np.log(np.clip(radius, 1e-3, 1 - 1e-9))
@@ -37,6 +47,10 @@ def series_length(radius: float, tolerance: float) -> int:
 
 def exact_traces(matrix: Sparse, order: int) -> list[float]:
     transposed = sp.csr_array(matrix.T)
+    if order > 2 and matrix.nnz > _COMPILED_LINKS:
+        from bayespatial.numerics.walks import closed_walks
+
+        return list(closed_walks(sp.csr_array(matrix), transposed))
     traces = [matrix.trace(), matrix.multiply(transposed).data.sum()]
     if order > 2:
         n, higher = matrix.shape[0], np.zeros(2)
@@ -66,8 +80,7 @@ class SeriesLogdet:
         self._matrix, self._exact_order = matrix, exact_order
         self._exact: list[float] = []
         # Each half of the probes has a thread. Single precision halves the memory that they read.
-        signs, self._single = probes(matrix.shape[0], np.float32), matrix.astype(np.float32)
-        self._probes = [np.ascontiguousarray(half) for half in np.hsplit(signs, 2)]
+        self._probes, self._single = probe_halves(matrix.shape[0]), matrix.astype(np.float32)
         self._powers = list(self._probes)
         self._traces: list[Array] = []
 

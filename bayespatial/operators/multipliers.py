@@ -6,14 +6,14 @@ they are some of the draws; otherwise each draw is its own node.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.polynomial import chebyshev
 
-from bayespatial.base.arrays import ALL, Array, Matrix, Positions, Values
+from bayespatial.base.arrays import Array, Matrix, Values
 from bayespatial.base.draws import n_draws
 from bayespatial.base.errors import BayespatialError
 from bayespatial.numerics.inverse import Multiplier, SelectedInverse
@@ -38,6 +38,8 @@ class Node:
     count: int  # of all the nodes
     key: float | None = None  # its rho, where that alone tells it from others
     repeats: Repeats | None = None
+    # The keys of the next nodes, whose links are multiples of these.
+    later: tuple[float, ...] = field(default=(), kw_only=True)
 
     @cached_property
     def solve(self) -> Callable[[Array], Array]:
@@ -125,9 +127,10 @@ def _nodes(lag: Dependence | None, values: Values, name: str, rough: bool) -> It
         if not is_cheap and np.abs(x).max() >= 1:
             found = _tested_interpolation(lag.matrices.matrix(np.array([1 / lag.scale])), x)
         if found:
-            for at, weights in zip(found[0], found[1].T):
+            for k, (at, weights) in enumerate(zip(found[0], found[1].T), 1):
                 links = lag.matrices.matrix(np.array([at / lag.scale]))
-                yield Node(links, abs(at), every, weights, len(found[0]), at)
+                later = tuple(found[0][k:])
+                yield Node(links, abs(at), every, weights, len(found[0]), at, later=later)
             return
     theta = rho[:, None] * (values[MEMBER_WEIGHTS] if lag.learned else 1.0)
     distinct, first, which = np.unique(theta, axis=0, return_index=True, return_inverse=True)
@@ -150,17 +153,22 @@ def inverse_of(lag: Dependence, theta: Array, rho: float) -> Callable[[Array, bo
     """S or its transpose times some columns, for one draw. Equal periods share a factorisation."""
     links, radius, none = lag.matrices.matrix(theta), abs(rho) * lag.scale, np.zeros(0)
     is_small = lag.repeats and len(lag.repeats.distinct) <= _SWEPT_UNITS
-    order: Positions = ALL
-    rank: Positions = ALL
+    local = None
     if sp.issparse(links) and lag.matrices.n > SCATTERED_UNITS and not lag.repeats:
         local = locality(links)
-        links, order, rank = local.ordered(links.data), local.order, local.rank
+        links = local.ordered(np.asarray(links.data))
 
     @cache
     def node(is_transposed: bool) -> Node:
         return Node(links.T if is_transposed else links, radius, none, none, 1, None, lag.repeats)
 
-    return lambda x, t: node(t).solve(x) if is_small else node(t).swept(x[order], 3e-4)[rank]
+    def times(x: Array, is_transposed: bool) -> Array:
+        if local is None:
+            return node(is_transposed).solve(x) if is_small else node(is_transposed).swept(x, 3e-4)
+        ordered = node(is_transposed).swept(x.take(local.order, axis=0), 3e-4)
+        return ordered.take(local.rank, axis=0)  # for rows, far faster than indexing
+
+    return times
 
 
 def multiply(lag: Dependence | None, values: Values, right: Array, name: str = "rho") -> Array:

@@ -145,6 +145,8 @@ class Matrices:
 
     @cached_property
     def stacked(self) -> Sparse:
+        if self.values.shape == (self.values.nnz, 1):  # one matrix, which is stored so already
+            return self.on_links(self.values.data)
         cells = self.values.tocoo()
         position = (self.rows[cells.row] * self.size + cells.col, self.cols[cells.row])
         return sp.csr_array((cells.data, position), shape=(self.n * self.size, self.n))
