@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import reduce
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import block_diag, cho_factor, cho_solve
 
 from bayespatial.base.arrays import Array, blocks, side_by_side, spans
 from bayespatial.base.parallel import threaded
@@ -18,22 +18,34 @@ _SIGNALS = np.logspace(-1, 5, 19)  # the variance of the strongest new pattern, 
 
 
 def _left_over(spec: Spec, added: Callable[[slice], list[Array]]) -> Array:
-    """Cross-products of [added, z, Wz] beyond the effects and the design, taken unpenalised."""
+    """Cross-products of [added, z, Wz] beyond the effects and the design, taken unpenalised.
+
+    Those between two of the added parts are not computed, and must not be read.
+    """
     design, projection = spec.design.ungrouped, spec.design.projection
     sides = np.c_[spec.z - spec.offset(), spec.lagged_y]
     sides -= sides.mean(axis=0)
     means = spec.main.means[~spec.design.grouped]
 
     def of_some(rows: slice) -> tuple[Array, Array]:
-        given = design.matrix(rows) - means
-        columns = side_by_side([np.ones((len(given), 1)), given, *added(rows), sides[rows]])
-        sums = projection.columns[rows].T @ columns if projection else columns[:0]
-        return columns.T @ columns, sums
+        given, parts = design.matrix(rows) - means, added(rows)
+        shared = side_by_side([np.ones((len(given), 1)), given, sides[rows]])
+        products = block_diag(*(part.T @ part for part in [shared, *parts]))
+        first, *others = spans(part.shape[1] for part in [shared, *parts])
+        for part, where in zip(parts, others):
+            products[first, where] = shared.T @ part
+            products[where, first] = products[first, where].T
+        if not projection:
+            return products, products[:0]
+        return products, np.hstack([projection.columns[rows].T @ x for x in [shared, *parts]])
 
     gram = sums = np.zeros(())
-    for products, by_group in threaded(of_some, blocks(spec.n, 3 * design.size, 2**21)):
+    for products, by_group in threaded(of_some, blocks(spec.n, 3 * design.size, 2**20)):
         gram, sums = gram + products, sums + by_group
-    lengths, p = np.sqrt(gram.diagonal()) + 1e-100, design.size + 1
+    p = design.size + 1
+    order = np.r_[:p, p + sides.shape[1] : len(gram), p : p + sides.shape[1]]
+    gram, sums = gram[np.ix_(order, order)], sums[:, order]
+    lengths = np.sqrt(gram.diagonal()) + 1e-100
     scaled = gram / lengths / lengths[:, None]
     if projection:
         scaled -= (sums / lengths).T @ projection.solve(sums / lengths)

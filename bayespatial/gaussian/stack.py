@@ -76,7 +76,8 @@ class Stack:
             spec.z[rows] - spec.offset()[rows],
         ]
         pieces += [self._lags[rows], *(stage.columns(rows) for stage in spec.stages)]
-        out = np.column_stack(pieces) - self._shift
+        out = np.column_stack(pieces).astype(float, copy=False)
+        out -= self._shift
         if spec.design.projection and len(self._by_group):
             out[:, self._by_group] -= spec.design.projection.columns[rows] @ self._group_levels
         return out

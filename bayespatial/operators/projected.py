@@ -43,7 +43,8 @@ class FixedTraces:
         self.scale, matrix = lag.scale, lag.matrix / lag.scale
         if matrix.shape[0] > SCATTERED_UNITS and not lag.repeats:
             self._locality = local = locality(matrix)  # held, so that the series shares it
-            matrix, bases = local.ordered(matrix.data), [basis[local.order] for basis in bases]
+            matrix, order = local.ordered(matrix.data), local.order
+            bases = [q.take(order, 0) if isinstance(q, np.ndarray) else q[order] for q in bases]
         self.of_whole, moments = np.zeros(len(bases)), np.zeros((_MOST_TERMS, len(bases)))
         self.rates, orders = np.ones(len(bases)), np.arange(1, _MOST_TERMS + 1)
         run = threaded if matrix.nnz > _THREADED_LINKS else map
