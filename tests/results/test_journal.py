@@ -108,6 +108,7 @@ def test_the_foot_counts_factors_and_keeps_a_kernels_details_for_the_notes():
     }
     table = bsp.side_by_side(fits)
     assert table.attrs["footer"]["Common factors"] == ["2", ""]
+    assert "factors(2)" not in table.attrs["footer"]
     assert table.attrs["footer"]["Intervals"][1] == "Driscoll and Kraay"
     assert "Intervals of b: Driscoll and Kraay's, with" in repr(table)
 
@@ -191,3 +192,19 @@ def test_no_text_is_written_under_a_documents_name(fits, tmp_path):
     assert not list(tmp_path.iterdir())
     table.to_word(tmp_path / "t.html")
     assert (tmp_path / "t.html").read_text("utf-8") == table.to_word()
+
+
+def test_rows_of_one_label_are_written_as_one_unless_a_fit_has_both():
+    data = panel(20, 7)[0].assign(noise=np.random.default_rng(0).normal(size=140))
+    terms = {"a": "noise", "b": "x", "c": "x + noise"}
+    fits = {k: bsp.Model(f"y ~ {text}", data, **IDS).estimate("ols") for k, text in terms.items()}
+
+    def rows(names, labels):
+        table = bsp.side_by_side({k: fits[k] for k in names}, labels=labels)
+        lines = (line.split("|")[1:-1] for line in table.to_markdown(stars=True).splitlines())
+        return [[c.strip() for c in line[1:]] for line in lines if line and "Dose" in line[0]]
+
+    alike = {"x": "Dose", "noise": "Dose"}
+    (noise,), (x,) = rows("ab", {"noise": "Dose"}), rows("ab", {"x": "Dose"})
+    assert x[1].endswith("*") and rows("ab", alike) == [[noise[0], x[1]]]
+    assert len(rows("abc", alike)) == 2

@@ -12,6 +12,7 @@ from bayespatial.base.errors import BayespatialError, suggestion
 from bayespatial.equation import clusters
 from bayespatial.results.result import Result, Sampled
 from bayespatial.terms.design import Design
+from bayespatial.terms.factors import AbsorbedFactors
 
 Fits: TypeAlias = Mapping[str, Result]
 Foot: TypeAlias = dict[str, list[str]]  # a text for each fit, by row
@@ -48,6 +49,8 @@ def described(fits: Fits, models: list[str], shown: Iterable[Hashable]) -> Foot:
 def _effects(design: Design, shown: set[str]) -> list[str]:
     """Its sets of effects, with the dummies of any category that the table does not show."""
     labels = list(design.absorbed.labels) if design.absorbed else []
+    if isinstance(design.absorbed, AbsorbedFactors):
+        labels.pop()  # they have a row of their own, with their number
     random = [smooth for smooth in design.smooths if smooth.function == "re"]
     for block in (block for block in design.blocks if not block.is_added):
         is_category = block.is_categorical and len(block.expressions) == 1 and not block.lagged

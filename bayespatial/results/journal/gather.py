@@ -86,7 +86,8 @@ def side_by_side(
     rows
         Those to keep, in their order.
     labels
-        What a paper calls some rows, variables, effects, horizons or rows of the foot.
+        What a paper calls some rows, variables, effects, horizons or rows of the foot. Rows of
+        different fits that get one label are written as one row.
     statistics
         The measures at its foot, among "loglik", "aic", "bic", "log_evidence", "elpd_loo" and
         "pseudo_r2". By default they are those of the first four that can be compared. If you name

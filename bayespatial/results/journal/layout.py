@@ -86,11 +86,11 @@ def lay_out(
         head.append([Cell(""), *(Cell(labels.get(h, horizon_name(h))) for _, h in columns)])
     values = table.to_numpy(float).reshape(len(table), len(columns), len(COLUMNS))
     counts, body = np.zeros(values.shape[:2], int) if stars is None else stars, []
-    for label, row, marks in zip(table.index, values, counts):
+    names = [_named(label, labels, greek) for label in table.index]
+    for name, row, marks in _shared_rows(names, values, counts):
         places = _places(row, digits)
         above, below = zip(*(_texts(numbers, places, show) for numbers in row))
-        name = Cell(_named(label, labels, greek))
-        body.append([name, *(Cell(text, 1, True, int(k)) for text, k in zip(above, marks))])
+        body.append([Cell(name), *(Cell(text, 1, True, int(k)) for text, k in zip(above, marks))])
         body.append([Cell(""), *(Cell(text, 1, True) for text in below)])
     foot = [
         [Cell(labels.get(name, name)), *map(Cell, texts, spans.values())]
@@ -116,6 +116,20 @@ def _named(label: Hashable, given: Mapping[Hashable, str], greek: bool) -> str:
         return ": ".join(given.get(part, str(part)) for part in label)
     stem, bracket, rest = str(label).partition("[")
     return (_SYMBOLS.get(stem, stem) if greek else stem) + bracket + rest
+
+
+def _shared_rows(names: list[str], values: Array, stars: Array) -> list[tuple[str, Array, Array]]:
+    """Rows that are labelled alike become one, unless some fit has a number in both."""
+    out: list[tuple[str, Array, Array]] = []
+    for name, row, marks in zip(names, values, stars):
+        filled = ~np.isnan(row[:, 0])
+        for earlier, numbers, counts in out:
+            if earlier == name and np.isnan(numbers[filled, 0]).all():
+                numbers[filled], counts[filled] = row[filled], marks[filled]
+                break
+        else:
+            out.append((name, row.copy(), marks.copy()))
+    return out
 
 
 def _places(row: Array, digits: int) -> int:
