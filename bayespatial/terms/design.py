@@ -362,6 +362,11 @@ class Design:
         """A variable by its label, or any numeric expression that the terms hold."""
         if isinstance(name, str) and name in self.variables:
             return self.variables[name]
+        for label, row in self.impact_rows.items():
+            if isinstance(row, Expression) and row.function == "event" and name in row.columns:
+                raise BayespatialError(
+                    f"{name} holds the dates of adoption. For the policy's impacts, name {label!r}."
+                )
         for expression in (e for e in self._held(name) if lags_too or e.function != "W"):
             self.frame.numbers(expression)
             return expression

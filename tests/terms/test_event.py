@@ -170,3 +170,9 @@ def test_refusals(terms, first, message):
 def test_zero_for_never_is_refused():
     with pytest.raises(bsp.BayespatialError, match="0 is no period"):
         plain(DATA.assign(year=DATA["year"] + 1, first=DATA["first"].fillna(0)))
+
+
+@pytest.mark.parametrize("method", ["impacts", "unit_impacts"])
+def test_the_column_of_dates_points_to_the_policy(fit, method):
+    with pytest.raises(bsp.BayespatialError, match=r"name 'event\(first\)'"):
+        getattr(fit, method)("first")
