@@ -114,6 +114,8 @@ nav:
   - Notebooks:
       - Quick start: notebooks/quickstart.md
       - Panels: notebooks/panels.md
+      - A policy that spills over: notebooks/policy.md
+      - A disease map: notebooks/disease_map.md
       - Probit and counts: notebooks/outcomes.md
       - The papers:
           - Basile et al.: notebooks/basile.md
