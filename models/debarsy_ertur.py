@@ -2,8 +2,8 @@
 
     ln TFP = rho W ln TFP + investment + R&D + labour growth + noise of a modelled variance
 
-These are the notebook's posteriors, with the priors and the variance of bayespatial.select_weights.
-Their intervals are those of robust=False.
+These are the notebook's posteriors, with the priors, the control and the variance of
+bayespatial.select_weights. Their intervals are those of robust=False.
 The 55 countries are a public stand-in for the paper's data; see data/growth/SOURCES.md.
 """
 
@@ -56,7 +56,10 @@ def build(countries, W, heteroskedastic=True):
         terms = {"level": (1, 10 * spread)}  # each has its columns and the sd of its prior
         for name, column in zip(["investment", "rd", "labour"], x.T):
             terms[name] = column, 5 * spread / column.std()
-        offset = y.mean() * (1 - strength * G.sum() / len(y))
+        # The rows of W sum to a multiple of human capital. That control frees rho from y's unit.
+        capital = countries["human_capital"].to_numpy()
+        terms["row_sums"] = capital - capital.mean(), 5 * spread / capital.std()
+        offset = y.mean() * (1 - strength * G.sum(axis=1))
         mu = bsp.linear_predictor(terms, y, sigma, rho=strength, W=G, offset=offset, adjust=True)
         bsp.SAR("y", mu, strength, sigma, G, observed=y)
     return model
