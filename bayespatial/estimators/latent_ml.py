@@ -78,7 +78,8 @@ def _of_support(maximum: _Maximum, support: Support, move: Array | float = 0.0) 
     """`move` is added to b and the effects."""
     field = maximum.field
     prior = field.core.precision(maximum.spec.completed(support.values))[0]
-    variances = inverse(support.root @ support.root.T + np.diag(prior)).diagonal()
+    root = np.exp(support.log_sizes)[:, None] * support.root
+    variances = inverse(root @ root.T + np.diag(prior)).diagonal()
     edf = recovery.by_term(field.stack, np.r_[1 - prior * variances, support.edf][None])
     drawn = np.r_[support.b, support.x[field.n_open :]] + move
     return _values_of(maximum, support.values, drawn[None], edf)

@@ -66,7 +66,8 @@ class Support(NamedTuple):
     units: Array  # one over each sd of b
     correction: Array
     b: Array
-    root: Array  # R, where RR' is the likelihood's precision of b, so that no blend is negative
+    root: Array  # R, where DRR'D is the likelihood's precision of b, so that no blend is negative
+    log_sizes: Array  # of D, which varies most, and in logs cannot be blended to 0
     x: Array
     sites: Array
     edf: Array
@@ -76,11 +77,11 @@ class Support(NamedTuple):
         units = np.sqrt(run.joint.precision.diagonal())
         information = run.joint.precision - np.diag(run.given.prior_precision)
         sizes, vectors = np.linalg.eigh(information / np.outer(units, units))
-        root = units[:, None] * (vectors * np.sqrt(np.maximum(sizes, 0))) @ vectors.T
+        root = (vectors * np.sqrt(np.maximum(sizes, 0))) @ vectors.T
         (b, x), correction = run.means, np.array(run.pair_correction[0])
         sds = np.sqrt(inverse(run.joint.precision).diagonal())
-        rest = np.array(run.sites), run.effects_edf()
-        return cls(values, run.log_evidence, slopes, 1 / sds, correction, b, root, x, *rest)
+        rest = np.log(units), x, np.array(run.sites), run.effects_edf()
+        return cls(values, run.log_evidence, slopes, 1 / sds, correction, b, root, *rest)
 
 
 class Interpolated(Likelihood):
@@ -180,6 +181,7 @@ class Interpolated(Likelihood):
         precision, usual = core.precision(values), core.precision(self.like_supports(values))
         gaps, bordered = b - core.prior_mean, np.zeros((len(b), core.size + 1, core.size + 1))
         roots = self.between(weights, "root")
+        roots *= np.exp(self.between(weights, "log_sizes"))[..., None]
         bordered[:, :-1, :-1] = roots @ roots.mT
         bordered[:, -1, :-1] = bordered[:, :-1, -1] = (usual - precision) * gaps
         diagonal = np.einsum("kii->ki", bordered)

@@ -147,5 +147,5 @@ class Uncentred:
         density -= np.einsum("ij,ij->i", innovations, innovations) / (2 * sigma**2)
         density += family.kernel(spec.y, z + self._exposure).sum(axis=1)
         if family.parameters:
-            density += family.constant(spec.y).sum(axis=1)
+            density += family.constant(spec.y).sum(axis=-1)
         return Placed(np.where(is_near, density, -np.inf), z, innovations)

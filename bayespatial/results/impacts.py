@@ -12,7 +12,7 @@ from bayespatial.base import limits
 from bayespatial.base.arrays import Array, Values
 from bayespatial.base.checks import check_choice, check_count, check_flag, names_in, warn_of_idle
 from bayespatial.base.draws import n_draws, take
-from bayespatial.base.errors import BayespatialError
+from bayespatial.base.errors import BayespatialError, warn
 from bayespatial.base.foreign import Axes, OnAxes
 from bayespatial.base.notices import silenced
 from bayespatial.base.parallel import generator
@@ -546,4 +546,12 @@ class ImpactResult(Result):
         table = self.pairwise_impacts(
             variable, ids, ids, period=period, scale=scale, prob=prob, draws=draws
         )
+        ends = self.summary(prob).filter(
+            spec.lag.parameters[0].rows if spec.lag.weights else [], axis=0
+        )
+        if len(ends) and (ends["lower"] * ends["upper"] < 0).all() and not spec.design.has_lags:
+            warn(
+                "The lag's interval holds 0, and so do those of the strongest impacts. Any arrows "
+                "are slight ones, through a third unit. See pairwise_impacts for the others."
+            )
         return plot_network(table, variable, xy, names, links, labels, prob, seed, ax, shapes)

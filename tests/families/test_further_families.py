@@ -164,6 +164,17 @@ def test_a_fit_predicts_checks_and_opens_again(response, tmp_path):
     assert replicates.dtype == fit.idata.observed_data["y"].dtype
 
 
+@pytest.mark.long
+def test_a_binomials_coefficients_have_no_wild_draws():
+    """The intercept's precision varies thirtyfold over this posterior, and is interpolated."""
+    data, W = answers(80)
+    model = bsp.Model("events ~ x + d", data, lag=W, **OPTIONS["events"])
+    exact = quickly(model, method="collapsed").parameter_draws()["Intercept"]
+    for seed in (1, 2, 3):
+        draws = model.sample(seed=seed).parameter_draws()["Intercept"]
+        assert (draws - exact.median()).abs().max() < 12 * exact.std()
+
+
 def test_new_rows_bring_their_trials_and_limits_and_categories_add_up():
     data = answers(80)[0]
     new = data[:3].set_axis([100, 101, 102])

@@ -260,7 +260,9 @@ def test_a_panel_with_effects_and_a_mixture_saves_what_it_has_kept_of_z(tmp_path
     data["y"] = pd.Categorical(np.where(data["y"], "open", "shut"), ["shut", "open"])
     mixture = bsp.Mixture(dict(zip("ab", towns("probit")[1:])))
     formula = "y ~ s(v, k=5, by=x) + L(x) + re(unit) + fe(year)"
-    fit = quickly(model("probit", formula, data, lag=mixture, id="unit", time="year"))
+    fit = quickly(
+        model("probit", formula, data, lag=mixture, id="unit", time="year"), method="collapsed"
+    )
     fit.save(tmp_path / "fit.nc")
     loaded = bsp.load(tmp_path / "fit.nc")
     assert fit.info["latent_stride"] > 1 and repr(loaded) == repr(fit)

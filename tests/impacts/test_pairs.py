@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
-from cases import median_and_sd
+from cases import median_and_sd, world
 from matplotlib.patches import FancyArrowPatch
 from rivals import FORMULA, dense, outcome, rivals
 
@@ -174,3 +174,10 @@ def test_the_force_layout_keeps_linked_units_together():
     xy = force_layout(1.0 * (club[:, None] == club), seed=0)
     distance = np.linalg.norm(xy[:, None] - xy, axis=-1)
     assert distance[club[:, None] == club].max() < distance[club[:, None] != club].min()
+
+
+def test_a_network_under_a_lag_that_may_be_0_says_what_its_arrows_are():
+    data, W, _ = world(40, rho=0.0)
+    fit = bsp.Model("y ~ x", data, lag=W).estimate("ml")
+    with pytest.warns(bsp.BayespatialWarning, match="through a third unit"):
+        fit.plot_network("x", ("east", "north"))
