@@ -36,7 +36,7 @@ def covered(design, seed):
 @table
 def coverage(run: Run) -> pd.DataFrame:
     counts = {
-        f"{design}: {first} and {second}": sum(run.replicated(partial(covered, design), 20))
+        f"{design}: {first} and {second}": sum(run.replicated(partial(covered, design), 100))
         for design, (first, second) in run.some(TRUTHS).items()
     }
     return pd.concat(counts, names=["true ρ's", "method"]).set_axis(

@@ -45,15 +45,19 @@ def simulated(cohorts, seed, rho=RHO, spillover=0.5, trend=0.0, units=UNITS):
     return data.assign(treated=1.0 * (data["since"] >= 0)), W
 
 
-def fitted(terms, data, W):
-    return bsp.Model(f"y ~ {terms}{EFFECTS}", data, lag=W, id="id", time="year").estimate("reml")
+def fitted(terms, data, W, seed=None):
+    """The posterior if it has a seed, and else REML."""
+    model = bsp.Model(f"y ~ {terms}{EFFECTS}", data, lag=W, id="id", time="year")
+    if seed is None:
+        return model.estimate("reml")
+    return model.sample(500, seed=seed, progressbar=False)
 
 
-def trial(cohorts, has_dummy, units, seed):
+def trial(cohorts, has_dummy, is_sampled, units, seed):
     data, W = simulated(cohorts, seed, units=units)
     has_controls = data.groupby("year")["treated"].transform("min") == 0
     treated = data[(data["treated"] == 1) & has_controls]
-    fit = fitted("event(first) + W(event(first))", data, W)
+    fit = fitted("event(first) + W(event(first))", data, W, seed if is_sampled else None)
     tables, study = (
         {"average": (fit.impacts("event(first)").droplevel(0), treated)},
         fit.event_study(),
@@ -71,13 +75,18 @@ def trial(cohorts, has_dummy, units, seed):
     return pd.concat(scores)
 
 
-def coverage(run, design, times, has_dummy):
-    work = partial(trial, DESIGNS[design], has_dummy, run.size(UNITS, 50))
+def coverage(run, design, times, has_dummy, is_sampled=False):
+    work = partial(trial, DESIGNS[design], has_dummy, is_sampled, run.size(UNITS, 50))
     means, columns = averaged(run.replicated(work, times)), {}
     for effect, name in {"direct": "Direct", "indirect": "Spillover"}.items():
         for column, form in {"truth": "{:.2f}", "bias": "{:.2f}", "covers": "{:.1f}"}.items():
             columns[f"{name}: {column}"] = means[column][:, effect].map(form.format)
     return pd.DataFrame(columns).rename_axis("Effect")
+
+
+@table
+def posterior(run: Run) -> pd.DataFrame:
+    return coverage(run, "cohorts of 15", 200, has_dummy=False, is_sampled=True)
 
 
 @table
