@@ -1,6 +1,7 @@
 import gc
 import os
 import sys
+from pathlib import Path
 
 # Tests run in parallel processes, which would otherwise fight over the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -9,6 +10,8 @@ if sys.version_info >= (3, 12):
     # PyTensor 3 spends a second in g++ on each small inner graph, even under FAST_COMPILE. The
     # package needs no compiler, and under Python 3.11 it is tested with one.
     os.environ.setdefault("PYTENSOR_FLAGS", "cxx=")
+# For the studies' data. It comes last, so that an installed package is the one tested.
+sys.path.append(str(Path(__file__).parents[1]))
 # Each full collection walks the whole heap of PyMC and Numba.
 gc.set_threshold(50_000, 20, 20)
 
