@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayespatial.base.arrays import Array, Coordinates, Dims, Values
+from bayespatial.base.arrays import Array, Coordinates, Dims, Values, log_sum
 from bayespatial.base.foreign import Container, ELPDData
 
 if TYPE_CHECKING:
@@ -127,8 +127,21 @@ def cholesky_class() -> type:
     return type(pt.linalg.cholesky(pt.matrix()).owner.op.core_op)
 
 
+def _unsmoothed_loo(block: Array) -> tuple[ELPDData, Array, float]:
+    """What ArviZ 0 gives for draws too few to have a tail, which ArviZ 1 refuses."""
+    draws, units = block[..., 0].size, block.shape[-1]
+    like = arviz_loo(np.tile(np.linspace(-1, 0, 100)[:, None], (1, 1, units)), 1.0)[0]
+    like.n_samples, like.pareto_k = draws, like.pareto_k * 0 + np.inf
+    fitted, inverse = (
+        log_sum(sign * block.reshape(draws, units)) - np.log(draws) for sign in (1, -1)
+    )
+    return like, -inverse, float((fitted + inverse).sum())
+
+
 def arviz_loo(block: Array, efficiency: float) -> tuple[ELPDData, Array, float]:
     """With its pointwise values, and its effective number of parameters."""
+    if NEW_ARVIZ and tail_length(block[..., 0].size, efficiency) < 5:
+        return _unsmoothed_loo(block)
     group = dataset({"y": block}, {"y": ["unit"]}, {})
     some = container({"posterior": group.isel(unit=[0]), "log_likelihood": group})
     with warnings.catch_warnings(), np.errstate(all="ignore"):

@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from pytensor import graph_replace
+from pytensor.graph.replace import graph_replace
 from scipy.stats import norm
 
 import bayespatial as bsp
