@@ -9,6 +9,7 @@ from bayespatial.base.version import __version__ as __version__
 from bayespatial.graph.distributions import SAR as SAR
 from bayespatial.graph.distributions import logdet as logdet
 from bayespatial.graph.distributions import spectral_radius as spectral_radius
+from bayespatial.graph.linear_predictor import linear_predictor as linear_predictor
 from bayespatial.loading import load as load
 from bayespatial.model import Model as Model
 from bayespatial.operators.dependence.decay import Decay as Decay
@@ -37,7 +38,6 @@ from bayespatial.selection.weights import select_weights as select_weights
 from bayespatial.simulation import Simulation as Simulation
 from bayespatial.simulation import simulate as simulate
 from bayespatial.system.model import System as System
-from bayespatial.system.predictor_graph import linear_predictor as linear_predictor
 from bayespatial.system.results.estimate import LocalEstimate as LocalEstimate
 from bayespatial.system.results.estimate import SystemEstimate as SystemEstimate
 from bayespatial.system.results.posterior import SystemPosterior as SystemPosterior

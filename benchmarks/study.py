@@ -137,9 +137,3 @@ def markdown(found: pd.DataFrame, digits: int = 3) -> str:
     header = [re.sub(r"^(index|level_\d+)$", "", cell(name)) for name in found.columns]
     rows = [header, ["---"] * len(header), *(map(cell, r) for r in found.itertuples(index=False))]
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
-
-
-def made_folder(name: str) -> Path:
-    """An argument's folder, made at once so that a long study cannot fail for the lack of it."""
-    Path(name).mkdir(parents=True, exist_ok=True)
-    return Path(name)

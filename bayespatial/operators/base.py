@@ -219,14 +219,6 @@ class Autoregression(Operator):
     scale = 1.0  # it is stable for |coefficient| scale < 1
     bound = 1.0  # of the usual range, on either side of 0
 
-    def inverse(self, values: Values) -> Inverse:
-        """At the first draw, for many columns."""
-        if not self.members:
-            return lambda right, is_transposed: right
-        links = self.links(self.theta(values)[0])
-        solvers = cache(lambda is_transposed: solver(links.T if is_transposed else links))
-        return lambda right, is_transposed: solvers(is_transposed)(right)
-
     @property
     def factors(self) -> list["Autoregression"]:
         return [self]

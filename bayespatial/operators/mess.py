@@ -66,6 +66,9 @@ class Polynomial:
         return sp.csr_array(self @ np.eye(n))
 
 
+_as_sparse: Callable[[Sparse, Array], Any] = Polynomial  # which stands where sparse ones do
+
+
 @dataclass
 class PolynomialNode(Node):
     """Its part of the multiplier is a polynomial in `links`."""
@@ -117,15 +120,13 @@ class MatrixExponential(SpatialLag):
 
     @cached_property
     def members(self) -> list[Sparse]:
-        return [self._polynomial(row) for row in np.eye(len(_ORDERS))[1:]]
+        matrix = self._unit_weights
+        return [_as_sparse(matrix, row) for row in np.eye(len(_ORDERS))[1:]]
 
     @property
     def _unit_weights(self) -> Sparse:
         matrix = self._known.matrix
         return matrix if self._radius == 1 else matrix / self._radius
-
-    def _polynomial(self, coefficients: Array) -> Any:
-        return Polynomial(self._unit_weights, coefficients)
 
     def _terms(self, values: Values, sign: int = 1) -> Array:
         return _series(sign * self._radius * values[self.name])
@@ -137,13 +138,13 @@ class MatrixExponential(SpatialLag):
         return -_series(self._radius * values[self.name].reshape((-1,)), _ORDERS[1:])
 
     def links(self, theta: Array) -> Sparse:
-        return self._polynomial(np.r_[0.0, theta])
+        return _as_sparse(self._unit_weights, np.r_[0.0, theta])
 
     def first_order(self, theta: Array, links: Sparse) -> Sparse:
         return theta[0] * self._unit_weights
 
     def matrix(self, values: Values) -> Sparse:
-        return self._polynomial(self._terms(values)[0])
+        return _as_sparse(self._unit_weights, self._terms(values)[0])
 
     def expanded(self, columns: Matrix) -> list[Matrix]:
         out, matrix = [columns], self._unit_weights
