@@ -37,6 +37,7 @@ if __name__ == "__main__":
     model = bsp.Model("y ~ x + s(z)", data, lag=W)
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         there = pool.apply_async(sample, [model])
+        there.wait()  # the pool's thread pickles the model, whose caches a fit here would change
         here = sample(model)
         assert there.get().summary().equals(here.summary())
         assert pool.apply(sample, [model]).impacts().equals(here.impacts())
